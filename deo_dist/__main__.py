@@ -1,0 +1,3 @@
+from deo_dist.cli.main import main
+
+main()

@@ -1,0 +1,1 @@
+"""The `deo` command: parse, call the library, print."""

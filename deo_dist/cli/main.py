@@ -1,0 +1,188 @@
+"""The commands, their options and their exit codes. The library is imported only once one is chosen."""
+
+import logging
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, TypeVar
+
+import typer
+from typer import Argument, Option
+
+import deo_dist as deo
+from deo_dist.cli import display
+from deo_dist.cli import options as opt
+from deo_dist.errors import DeoError, InputError
+
+if TYPE_CHECKING:
+    from deo_dist.runs.result import Record
+
+Reported = TypeVar("Reported", bound="Record")
+
+app = typer.Typer(
+    help="Find the cheapest servers, buffers or downtime reductions by simulation, with a proof.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+
+
+def _version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(version("deo-dist"))
+        raise typer.Exit
+
+
+@app.callback()
+def _common(
+    version: Annotated[
+        bool, Option("--version", callback=_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    handler = logging.StreamHandler()
+    handler.setFormatter(logging.Formatter("warning: %(message)s"))
+    logging.getLogger("deo_dist").handlers = [handler]
+    logging.getLogger("deo_dist").propagate = False
+
+
+def _report(work: Callable[[], Reported], show: Callable[[Any], None], as_json: bool) -> None:
+    """Do a command's work, print what it found even if it is interrupted, and exit with the right code."""
+    from contextlib import redirect_stdout
+
+    from deo_dist.runs.storage import to_json
+
+    record: Record
+    try:
+        with redirect_stdout(sys.stderr):  # a user's model may print
+            record = work()
+    except deo.Interrupted as interruption:
+        record = interruption.result
+    if as_json:
+        print(to_json(record.to_dict()))
+    else:
+        show(record)
+    raise typer.Exit(130 if record.stopped == "interrupted" else record.exit_code)
+
+
+@app.command()
+def solve(
+    study: opt.StudyFile,
+    method: Annotated[str, Option(help="A built-in method, or module:Class.")] = "deo",
+    option: Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="An option of the method.")] = None,
+    time_limit: opt.TimeLimit = None,
+    max_simulations: opt.MaxSimulations = None,
+    gap: Annotated[float, Option(metavar="G", help="Stop when the bounds are this close; 0.01 is 1%.")] = 0.0,
+    workers: opt.Workers = None,
+    address: opt.Address = None,
+    seed: opt.Seed = None,
+    out: opt.Out = None,
+    no_track: opt.NoTrack = False,
+    json: opt.Json = False,
+) -> None:
+    """Find the best design."""
+
+    def work() -> "deo.Result":
+        with display.live_progress() as progress:
+            return deo.solve(
+                study,
+                method=method,
+                options=opt.assignments("--option", option),
+                time_limit=time_limit,
+                max_simulations=max_simulations,
+                gap=gap,
+                workers=workers,
+                address=address,
+                seed=seed,
+                out=out,
+                track=not no_track,
+                progress=progress,
+            )
+
+    _report(work, display.solution, json)
+
+
+@app.command()
+def simulate(
+    study: opt.StudyFile,
+    servers: opt.Servers = None,
+    buffers: opt.Buffers = None,
+    values: opt.Set = None,
+    workers: opt.Workers = None,
+    address: opt.Address = None,
+    seed: opt.Seed = None,
+    out: opt.Out = None,
+    no_track: opt.NoTrack = False,
+    json: opt.Json = False,
+) -> None:
+    """Evaluate one design."""
+
+    def work() -> "deo.Simulation":
+        return deo.simulate(
+            study,
+            opt.assignments("--set", values),
+            servers=opt.number_list("--servers", servers),
+            buffers=opt.number_list("--buffers", buffers),
+            workers=workers,
+            address=address,
+            seed=seed,
+            out=out,
+            track=not no_track,
+        )
+
+    _report(work, display.simulation, json)
+
+
+@app.command()
+def verify(
+    folder: opt.Folder,
+    workers: opt.Workers = None,
+    address: opt.Address = None,
+    no_track: opt.Untracked = False,
+    json: opt.Json = False,
+) -> None:
+    """Check a run's proof from scratch. Exits 1 if it does not hold."""
+    _report(lambda: deo.verify(folder, workers=workers, address=address), display.verification, json)
+
+
+@app.command()
+def init(
+    example: Annotated[str, Argument(help="Which shipped study to copy.")] = "quickstart",
+    into: Annotated[Path, Option(help="The folder to write to.")] = Path(),
+    show: Annotated[bool, Option("--list", help="List the examples instead.")] = False,
+) -> None:
+    """Write a commented study to start from."""
+    from deo_dist.commands.init import examples, init
+
+    if show:
+        display.out.print("\n".join(examples()))
+    else:
+        display.out.print(f"Wrote {', '.join(map(str, init(example, into)))}.")
+
+
+@app.command()
+def ui(port: Annotated[int, Option(min=1, max=65535, help="The port on 127.0.0.1.")] = 5000) -> None:
+    """Open the MLflow UI on the runs of this folder."""
+    import webbrowser
+
+    from deo_dist.commands.ui import serve_ui
+
+    def announce(url: str) -> None:
+        print(f"MLflow is at {url}", flush=True)
+        if sys.stdout.isatty():
+            webbrowser.open(url)
+
+    serve_ui(port, announce)
+
+
+def main() -> None:
+    try:
+        app(prog_name="deo")
+    except DeoError as error:
+        display.err.print(f"error: {error}")
+        if "--json" in sys.argv:
+            import json
+
+            print(json.dumps({"error": str(error)}))
+        sys.exit(2 if isinstance(error, InputError) else 1)

@@ -1,0 +1,48 @@
+"""`deo init`: copy a shipped study to start from."""
+
+from pathlib import Path
+
+from deo_dist.errors import InputError, suggest
+from deo_dist.runs.storage import write_file, writing
+from deo_dist.study.files import leaves, read_toml
+
+
+def _shipped() -> Path:
+    package = Path(__file__).parent.parent
+    clone = package.parent / "studies"
+    return clone if (clone / "quickstart.toml").exists() else package / "examples"
+
+
+def examples() -> dict[str, Path]:
+    """The shipped studies and experiments, by their path without the ending."""
+    root = _shipped()
+    return {path.relative_to(root).with_suffix("").as_posix(): path for path in sorted(root.rglob("*.toml"))}
+
+
+def init(example: str, folder: Path) -> list[Path]:
+    """Copy `example` and the files that it names into `folder`. The first path returned is the study."""
+    known = examples()
+    matches = [path for name, path in known.items() if example.removesuffix(".toml") in (name, path.stem)]
+    if len(matches) != 1:
+        raise InputError(f"unknown example {example!r}; {suggest(example, known)}")
+    sources = _with_companions(matches[0])
+    for source in sources:
+        target = folder / source.name
+        if target.exists() and (source == sources[0] or target.read_bytes() != source.read_bytes()):
+            raise InputError(f"{target} exists already; move it, or give another folder with --into")
+    with writing(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+    for source in sources:
+        write_file(folder / source.name, source.read_bytes())
+    return [folder / source.name for source in sources]
+
+
+def _with_companions(path: Path) -> list[Path]:
+    found = [path]
+    if path.suffix == ".toml":
+        for _, value in leaves(read_toml(path)):
+            if isinstance(value, str):
+                companion = path.parent / (f"{value.partition(':')[0]}.py" if ":" in value else value)
+                if companion.is_file() and companion not in found:
+                    found += _with_companions(companion)
+    return found

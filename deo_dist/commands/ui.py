@@ -1,0 +1,57 @@
+"""`deo ui`: the MLflow UI on this folder's runs."""
+
+import os
+import socket
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+
+from deo_dist.errors import DeoError, InputError
+from deo_dist.runs.tracking import SILENT, tracking_uri, without_secrets
+from deo_dist.runtime.signals import Interruption
+
+_VIEW = "#/experiments?workflowType=machine_learning"
+
+
+def _listening(port: int) -> bool:
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+def serve_ui(port: int, announce: Callable[[str], None]) -> None:
+    """Serve on loopback until interrupted. A tracking server has a UI of its own, which is only announced."""
+    uri = tracking_uri()
+    if uri.startswith(("http://", "https://")):
+        announce(f"{without_secrets(uri).rstrip('/')}/{_VIEW}")
+        return
+    if uri.startswith("sqlite:///") and not Path(uri.removeprefix("sqlite:///")).exists():
+        raise InputError(f"no runs are tracked in {uri}; run `deo solve` in this folder first")
+    if _listening(port):
+        raise InputError(f"port {port} is in use; choose another with --port")
+    # The store goes by environment, since a command line would show its password to other users.
+    settings = {"MLFLOW_BACKEND_STORE_URI": uri, "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}
+    command = [sys.executable, "-P", "-m", "mlflow", "server", "--host", "127.0.0.1", "--port", str(port)]
+    with Interruption() as interruption:
+        server = psutil.Popen(
+            [*command, "--workers", "1", "--uvicorn-opts", "--log-level warning"],
+            env={**os.environ, **SILENT, **settings},
+            stdout=subprocess.DEVNULL,
+        )
+        try:
+            announced = False
+            while not interruption.requested:
+                if server.poll() is not None and not interruption.requested:
+                    raise DeoError(f"the MLflow server ended with code {server.returncode}")
+                if not announced and (announced := _listening(port)):
+                    announce(f"http://127.0.0.1:{port}/{_VIEW}")
+                time.sleep(0.2)
+        finally:
+            with suppress(psutil.Error):
+                for process in [*server.children(recursive=True), server]:
+                    process.kill()
+            server.wait()

@@ -1,0 +1,154 @@
+"""`deo verify`: check a run's proof from scratch. It uses the model, and nothing of any method."""
+
+import math
+import time
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from deo_dist.commands.session import placement
+from deo_dist.errors import DeoError, InputError
+from deo_dist.models.base import Design
+from deo_dist.problem import Outcome, Problem
+from deo_dist.runs.coverage import uncovered
+from deo_dist.runs.folder import RunFolder
+from deo_dist.runs.result import Record
+from deo_dist.runs.storage import read_json
+from deo_dist.runtime.evaluator import Evaluator
+from deo_dist.runtime.pools import open_pool
+from deo_dist.study.files import AnyPath
+
+
+@dataclass(kw_only=True)
+class Verification(Record):
+    valid: bool
+    reason: str
+    """What was proven, or else the first thing that is wrong."""
+
+    @property
+    def exit_code(self) -> int:
+        return 0 if self.valid else 1
+
+
+class _FlawError(Exception):
+    pass
+
+
+def verify(run: AnyPath, *, workers: int | None = None, address: str | None = None) -> Verification:
+    """Rebuild the sample of the run in folder `run`, and simulate and check its whole certificate."""
+    began = time.monotonic()
+    where = placement(workers, address)
+    folder = RunFolder(run)
+    folder.require("solve")
+    evaluator = None
+    try:
+        try:
+            problem = Problem(folder.study())
+            claim = _Claim(problem, folder)
+        except InputError as error:
+            raise _FlawError(str(error)) from None
+        with open_pool(where.workers, where.address) as pool:
+            pool.load(problem.model)
+            evaluator = Evaluator(problem, pool)
+            valid, reason = True, claim.check(evaluator)
+    except _FlawError as flaw:
+        valid, reason = False, str(flaw)
+    return Verification(
+        valid=valid,
+        reason=reason,
+        simulations=evaluator.simulations if evaluator else 0,
+        seconds={"total": time.monotonic() - began},
+        run_dir=str(folder.path),
+    )
+
+
+class _Claim:
+    def __init__(self, problem: Problem, folder: RunFolder) -> None:
+        self._problem = problem
+        result = folder.result() or {}
+        if not (folder.path / "certificate.json").exists():
+            raise _FlawError(
+                f"there is no certificate.json: the run's status is {result.get('status', 'unfinished')}"
+            )
+        self._stated = stated = read_json(folder.path / "certificate.json")
+        for key in ("status", "design", "cost"):
+            if result.get(key) != stated.get(key):
+                raise _FlawError(f"the {key} in result.json is not the one in certificate.json")
+        try:
+            names = [decision.name for decision in problem.decisions]
+            if stated["decisions"] != names or (stated["status"] == "optimal") != bool(stated["design"]):
+                raise ValueError("it does not fit the study")
+            self._best = stated["design"] and self._design([stated["design"][name] for name in names])
+            self._regions = [(problem.bottom, self._design(corner)) for corner in stated["infeasible"]]
+            self._regions += [(self._design(low), self._design(high)) for low, high in stated["boxes"]]
+            self._tangents = [self._design(point) for point in stated["tangents"]]
+        except (KeyError, TypeError, ValueError) as error:
+            raise _FlawError(f"certificate.json is damaged: {error!r}") from None
+
+    def _design(self, values: list[Any]) -> Design:
+        try:
+            self._problem.require(tuple(values))
+        except DeoError:
+            raise _FlawError(f"the design {values} is not one that the study allows") from None
+        return tuple(values)
+
+    def check(self, evaluator: Evaluator) -> str:
+        problem = self._problem
+        best = self._check_best(evaluator.result(self._best)) if self._best else None
+        corners = [design for region in self._regions for design in region[problem.monotone :]]
+        evaluator.submit(corners)
+        self._check_coverage(best)
+        for low, high in self._regions:
+            outcome = evaluator.result(high)
+            self._check_region(outcome if problem.monotone else evaluator.result(low), outcome, best)
+        count = f"{len(self._regions):,} simulated design(s)"
+        if best is None:
+            return f"{count} rule out every design"
+        return f"the design is feasible, and {count} rule out every better one"
+
+    def _check_best(self, best: Outcome) -> Outcome:
+        problem = self._problem
+        if not problem.feasible(best):
+            missed = [str(limit) for limit in problem.limits if limit.excess(best.metrics[limit.metric]) > 0]
+            raise _FlawError(f"the design is not feasible: it misses {', '.join(missed) or 'the budget'}")
+        if problem.cost(best.design) != self._stated["cost"]:
+            raise _FlawError(f"the design costs {problem.cost(best.design):g}, not {self._stated['cost']}")
+        for name, value in self._stated["metrics"].items():
+            found = best.metrics.get(name, math.nan)
+            if value is not None and not math.isclose(found, value, rel_tol=1e-9, abs_tol=1e-12):
+                raise _FlawError(
+                    f"{name} is {found:.10g}, not {value:.10g}: the design or the sample was altered"
+                )
+        return best
+
+    def _check_region(self, low: Outcome, high: Outcome, best: Outcome | None) -> None:
+        problem, model = self._problem, self._problem.model
+
+        def at_best(metric: str, sense: int) -> float:
+            if low.design == high.design and not problem.monotone:
+                return high.metrics[metric]
+            return (
+                model.best_case(metric, low.values, high.values)
+                if model.bounded(metric, sense)
+                else sense * math.inf
+            )
+
+        if any(limit.excess(at_best(limit.metric, limit.sense)) > 0 for limit in problem.limits):
+            return
+        if not (problem.maximize and best and at_best(problem.maximize, 1) <= best.metrics[problem.maximize]):
+            raise _FlawError(f"{problem.named(high.design)} is listed as infeasible, but it is not")
+
+    def _check_coverage(self, best: Outcome | None) -> None:
+        problem = self._problem
+        ceiling = min(problem.budget, problem.cost(problem.top))
+        if best and not problem.maximize:
+            ceiling = problem.cost(best.design) - problem.grain / 2
+        bottom = np.array(problem.bottom, np.int64)
+        regions = np.array(self._regions, np.int64).reshape(-1, 2, len(bottom)) - bottom
+        lows, highs = np.ascontiguousarray(regions.swapaxes(0, 1), np.int16)
+        top = (np.array(problem.top) - bottom).astype(np.int16)
+        money = ceiling - problem.cost(problem.bottom) + 1e-13 * ceiling
+        if (gap := uncovered(lows, highs, top, problem.unit_costs, money)).size:
+            design = tuple((bottom + gap).tolist())
+            raise _FlawError(f"a cut is missing: nothing listed rules out {problem.named(design)}")

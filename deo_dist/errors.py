@@ -1,0 +1,20 @@
+"""The errors that users are meant to read."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class DeoError(Exception):
+    """A run could not be carried out. The command line prints the message and exits 1."""
+
+
+class InputError(DeoError, ValueError):
+    """A study, data file or option is wrong. The command line exits 2."""
+
+
+def suggest(word: str, choices: Iterable[str]) -> str:
+    """The end of a message about an unknown `word`: the closest choice, or else all of them."""
+    known = list(choices)
+    if close := difflib.get_close_matches(word.lower(), known, n=1):
+        return f"did you mean {close[0]!r}?"
+    return f"choose from {', '.join(known)}" if known else "there are none"

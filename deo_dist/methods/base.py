@@ -1,0 +1,50 @@
+"""What a method is, and how one is found by name."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from typing import Any
+
+from deo_dist.errors import InputError, suggest
+from deo_dist.methods.search import Search
+from deo_dist.problem import Problem
+from deo_dist.study.section import Section, parse
+from deo_dist.user_code import load_object
+
+BUILT_IN = {
+    "deo": "deo_dist.methods.deo.method:Deo",
+}
+
+
+class Method(Section):
+    """A search method. Its fields are its options."""
+
+    @classmethod
+    def objection(cls, problem: Problem) -> str | None:
+        """Why the method does not fit `problem`, if it does not."""
+        return None
+
+    def warm_up(self, problem: Problem) -> None:
+        """Load or compile what the search needs. Runs while the workers start, off the clock."""
+
+    @abstractmethod
+    def solve(self, search: Search) -> None:
+        """Search until done. When the budget runs out, `search` raises and the run ends in order."""
+
+
+def find_method(name: str) -> type[Method]:
+    """A built-in method, or a user's by its import path."""
+    if name not in BUILT_IN and ":" not in name:
+        raise InputError(f"unknown method {name!r}; {suggest(name, BUILT_IN)}")
+    kind = load_object(BUILT_IN.get(name, name))
+    if not (isinstance(kind, type) and issubclass(kind, Method)):
+        raise InputError(f"{name} is not a subclass of deo_dist.Method")
+    return kind
+
+
+def choose_method(name: str, options: Mapping[str, Any], problem: Problem) -> Method:
+    method = parse(find_method(name), options, f"options of {name}")
+    if objection := method.objection(problem):
+        fitting = [other for other in BUILT_IN if not find_method(other).objection(problem)]
+        others = f"Methods that do: {', '.join(fitting)}" if fitting else "No built-in method does"
+        raise InputError(f"{name} does not fit this study: {objection}. {others}.")
+    return method

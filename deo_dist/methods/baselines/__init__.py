@@ -1,0 +1,1 @@
+"""The published methods and general-purpose optimisers that `deo` is compared with."""

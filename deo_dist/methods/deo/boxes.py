@@ -1,0 +1,245 @@
+"""The compiled loop of the box search: shrink a box, split it, or name a corner to simulate.
+
+A box is a row: its low corner, its high corner, how often a corner has failed to close it, and the
+cut that it waits for. Only the ceiling and confirmed cuts discard any part of a box. A part that a cut
+still being simulated would cover is parked, and comes back if that cut fails.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from deo_dist.arrays import Array, Floats, Ints, compiled
+from deo_dist.methods.deo.estimate import Tables
+
+TRIES, OWNER = -2, -1
+OPEN, PARKED, CUTS = range(3)
+
+
+class State(NamedTuple):
+    counts: Ints
+    """The rows in use of `open`, `parked` and `corners`."""
+    open: Array
+    parked: Array
+    corners: Array
+    confirmed: Array
+    used: Array
+    reaches: Array
+    """A bit for each corner in row first[j] + v, set if its decision j is at least v."""
+    first: Ints
+
+
+@compiled
+def add_corner(state: State, corner: Array, confirmed: bool) -> int:
+    cut = state.counts[CUTS]
+    state.counts[CUTS] += 1
+    state.confirmed[cut] = confirmed
+    for j in range(corner.size):
+        state.corners[cut, j] = corner[j]
+        for row in range(state.first[j], state.first[j] + corner[j] + 1):
+            state.reaches[row, cut >> 6] |= np.uint64(1) << np.uint64(cut & 63)
+    return int(cut)
+
+
+@compiled
+def _copy(source: Array, target: Array) -> None:
+    for k in range(source.size):
+        target[k] = source[k]
+
+
+@compiled
+def _park(state: State, box: Array, cut: int, j: int) -> None:
+    """Unless `cut` is confirmed, keep the part of `box` that it covers: all but the top of decision j."""
+    state.used[cut] = True
+    if not state.confirmed[cut]:
+        part = state.parked[state.counts[PARKED]]
+        state.counts[PARKED] += 1
+        _copy(box, part)
+        high = state.corners.shape[1] + j
+        part[high], part[OWNER] = min(part[high], state.corners[cut, j]), cut
+
+
+@compiled
+def _shrink(box: Array, costs: Floats, ceiling: float) -> int:
+    """Lower the high corner to what is affordable. Returns 1 if it moved, and -1 if nothing is."""
+    size, spare, moved = costs.size, ceiling, 0
+    for j in range(size):
+        spare -= costs[j] * box[j]
+    if spare < 0:
+        return -1
+    for j in range(size):
+        if costs[j] * (box[size + j] - box[j]) > spare:
+            box[size + j], moved = box[j] + int(spare / costs[j]), 1
+    return moved
+
+
+@compiled
+def _tighten(state: State, box: Array, costs: Floats, ceiling: float, scratch: Array) -> bool:
+    """Cut off what known corners cover, wherever the rest is again a box. False if nothing is left."""
+    size, words = costs.size, (state.counts[CUTS] + 63) >> 6
+    whole, nearly, best = scratch[0], scratch[1], np.empty(size, np.int64)
+    if _shrink(box, costs, ceiling) < 0:
+        return False
+    while True:
+        for word in range(words):
+            whole[word] = nearly[word] = ~np.uint64(0)
+        for j in range(size):
+            best[j] = -1
+            low, high = state.reaches[state.first[j] + box[j]], state.reaches[state.first[j] + box[size + j]]
+            for word in range(words):
+                nearly[word] = (nearly[word] & high[word]) | (whole[word] & low[word])
+                whole[word] &= high[word]
+        # `nearly` marks the corners that reach the high corner in all decisions but at most one.
+        for word in range(words):
+            bits, cut = nearly[word], word << 6
+            while bits:
+                if bits & np.uint64(1):
+                    j = 0
+                    while j < size and state.corners[cut, j] >= box[size + j]:
+                        j += 1
+                    if j == size:
+                        _park(state, box, cut, 0)
+                        return False
+                    if best[j] < 0 or state.corners[cut, j] > state.corners[best[j], j]:
+                        best[j] = cut
+                bits >>= np.uint64(1)
+                cut += 1
+        for j in range(size):
+            if best[j] >= 0:
+                _park(state, box, best[j], j)
+                box[j] = state.corners[best[j], j] + 1
+        moved = _shrink(box, costs, ceiling)
+        if moved <= 0:
+            return moved == 0
+        box[TRIES] = 0
+
+
+@compiled
+def _guess(tables: Tables, first: Ints, design: Array, pull: Floats) -> float:
+    """The guessed shortfall. `pull` gets its slope in each decision's loss."""
+    guess = tables.base
+    for j in range(design.size):
+        pull[j] = 0.0
+        for k in range(design.size):
+            pull[j] += tables.pairs[j, k] * tables.loss[first[k] + design[k]]
+        guess += tables.curve[first[j] + design[j]] + 0.5 * pull[j] * tables.loss[first[j] + design[j]]
+    return guess
+
+
+@compiled
+def _gain(tables: Tables, pull: float, low: int, high: int) -> float:
+    """How much the guess falls between two cells of one decision. Never much less than when probed."""
+    loss = tables.loss[low] - tables.loss[high]
+    return float(max(tables.curve[low] - tables.curve[high] + pull * loss, 0.2 * loss, 1e-12))
+
+
+@compiled
+def _raise(tables: Tables, first: Ints, corner: Array, pull: Floats, spare: float) -> None:
+    """Use up `spare` shortfall on the steps that cost least of it, so that the cut covers other boxes."""
+    while True:
+        chosen, least = -1, spare
+        for j in range(corner.size):
+            cell = first[j] + corner[j]
+            if cell + 1 < first[j + 1]:
+                gain = _gain(tables, pull[j], cell, cell + 1)
+                if gain < least:
+                    chosen, least = j, gain
+        if chosen < 0:
+            return
+        cell = first[chosen] + corner[chosen]
+        corner[chosen] += 1
+        spare -= least
+        for j in range(corner.size):
+            pull[j] += tables.pairs[j, chosen] * (tables.loss[cell + 1] - tables.loss[cell])
+
+
+@compiled
+def _split(
+    tables: Tables, first: Ints, box: Array, pull: Floats, costs: Floats, wanted: float
+) -> tuple[int, int]:
+    """The decision and value to split at: the lower part should fall short, the upper use up money."""
+    size, chosen, at, best = costs.size, -1, 0, -1.0
+    for j in range(size):
+        for value in range(box[j], box[size + j]):
+            gain = _gain(tables, pull[j], first[j] + value, first[j] + box[size + j])
+            score = (min(gain, wanted) + 1e-3 * gain) * (costs[j] + 1e-12) * (value + 1 - box[j])
+            if score > best:
+                chosen, at, best = j, value, score
+    return chosen, at
+
+
+@compiled
+def explore(state: State, tables: Tables, costs: Floats, ceiling: float, wanted: int) -> None:
+    """Work through open boxes, depth first, until `wanted` new corners await simulation.
+
+    Returns sooner when the arrays are nearly full, or after so many boxes that the caller should look up.
+    """
+    size, counts = costs.size, state.counts
+    box, corner = np.empty(2 * size + 2, np.int32), np.empty(size, np.int32)
+    pull, scratch = np.empty(size), np.empty((2, state.reaches.shape[1]), np.uint64)
+    last, margin = counts[CUTS] + wanted, 2.5 * tables.error + 1e-9
+    for _ in range(5000):
+        room = min(len(state.open) - counts[OPEN], len(state.parked) - counts[PARKED])
+        if counts[OPEN] == 0 or counts[CUTS] == last or room < state.first[size] + 2:
+            return
+        counts[OPEN] -= 1
+        _copy(state.open[counts[OPEN]], box)
+        if not _tighten(state, box, costs, ceiling, scratch):
+            continue
+        _copy(box[size : 2 * size], corner)
+        guess = _guess(tables, state.first, corner, pull)
+        price, single = 0.0, True
+        for j in range(size):
+            price += costs[j] * corner[j]
+            single &= box[j] == corner[j]
+
+        # A corner that has failed once is tried without raising it; after that the box is split.
+        if single or (box[TRIES] < 2 and (guess > 0 or price <= ceiling)):
+            box[TRIES] += 1
+            if box[TRIES] == 1:
+                _raise(tables, state.first, corner, pull, guess - margin)
+            _park(state, box, add_corner(state, corner, False), 0)
+        else:
+            j, value = _split(tables, state.first, box, pull, costs, margin - min(guess, 0.0))
+            box[TRIES] = 0
+            lower, upper = state.open[counts[OPEN]], state.open[counts[OPEN] + 1]
+            counts[OPEN] += 2
+            _copy(box, lower)
+            _copy(box, upper)
+            lower[size + j], upper[j] = value, value + 1
+
+
+def new_state(spans: Ints) -> State:
+    """One open box, from zero to `spans`, and no cuts."""
+    first = np.concatenate([[0], np.cumsum(spans + 1)])
+    whole = np.concatenate([0 * spans, spans, [0, 0]]).astype(np.int32)[None]
+    flags = np.empty(0, np.bool_)
+    corners, reaches = np.empty((0, len(spans)), np.int32), np.zeros((first[-1], 0), np.uint64)
+    return State(np.array([1, 0, 0]), whole, whole.copy(), corners, flags, flags, reaches, first)
+
+
+def with_room(state: State, rows: int) -> State:
+    """`state` with space for so many more corners and boxes."""
+    spare = rows + 2 * int(state.first[-1]) + 4
+    corners = _grown(state.corners, int(state.counts[CUTS]) + rows)
+    missing = (len(corners) + 63) // 64 - state.reaches.shape[1]
+    return state._replace(
+        open=_grown(state.open, int(state.counts[OPEN]) + spare),
+        parked=_grown(state.parked, int(state.counts[PARKED]) + spare),
+        corners=corners,
+        confirmed=_grown(state.confirmed, len(corners)),
+        used=_grown(state.used, len(corners)),
+        reaches=np.pad(state.reaches, ((0, 0), (0, missing))) if missing else state.reaches,
+    )
+
+
+def _grown(array: Array, rows: int) -> Array:
+    if len(array) >= rows:
+        return array
+    return np.concatenate([array, np.zeros((rows, *array.shape[1:]), array.dtype)])
+
+
+def warm_up() -> None:
+    state = with_room(new_state(np.zeros(1, np.int64)), 2)
+    add_corner(state, np.zeros(1, np.int32), True)
+    explore(state, Tables(0.0, np.zeros(1), np.zeros(1), np.zeros((1, 1)), 0.0), np.ones(1), 0.0, 1)

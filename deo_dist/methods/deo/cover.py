@@ -1,0 +1,130 @@
+"""Settling one goal: cover every affordable design with cuts, or find one that meets it."""
+
+from collections import deque
+from collections.abc import Callable
+
+import numpy as np
+
+from deo_dist.arrays import Array, Ints
+from deo_dist.methods.deo import boxes
+from deo_dist.methods.deo.boxes import CUTS, OPEN, OWNER, PARKED, TRIES
+from deo_dist.methods.deo.estimate import Estimate, knots
+from deo_dist.methods.goal import Goal
+from deo_dist.methods.master import undominated
+from deo_dist.methods.search import Search
+from deo_dist.models.base import Design
+from deo_dist.problem import Evidence, Outcome, Problem
+
+# Results are taken in the order they were asked for, so many at a time. With a window that does not
+# depend on the workers either, the search is the same on any cluster, and a resumed run retraces it.
+_CHUNK = 16
+
+
+def probes(problem: Problem) -> list[dict[int, Design]]:
+    """For each decision, the largest design with that decision alone lowered to each of its knots."""
+    return [
+        {step: (*problem.top[:j], d.low + step, *problem.top[j + 1 :]) for step in knots(int(d.high - d.low))}
+        for j, d in enumerate(problem.decisions)
+    ]
+
+
+class Cover:
+    def __init__(
+        self, search: Search, goal: Goal, window: int, merge: Callable[[list[Design]], None]
+    ) -> None:
+        """`window` is the most simulations to keep in flight; `merge` is told of each new cut."""
+        self._search, self._goal, self._window, self._merge = search, goal, window, merge
+        problem = search.problem
+        self._bottom = np.array(problem.bottom, np.int64)
+        self._lowest = search.result(problem.bottom)
+        # The margin errs towards keeping a box; a design's own cost has the last word.
+        self._spare = goal.ceiling - problem.cost(problem.bottom) + 1e-12 * abs(goal.ceiling)
+        self._boxes: list[tuple[Design, Design]] = []
+        self._state = boxes.new_state(np.array(problem.top, np.int64) - self._bottom)
+        probed = [{v: goal.shortfall(search.result(d)) for v, d in line.items()} for line in probes(problem)]
+        self._estimate = Estimate(self._state.first, probed, goal.shortfall(search.result(problem.top)))
+        self._unlearned: list[Outcome] = []
+        known = list(search.seen.values())
+        for start in range(max(0, len(known) - 3000), len(known), 200):
+            self._learn(known[start : start + 200])
+        cuts = [outcome for outcome in known if goal.rules_out(self._lowest, outcome)]
+        self._state = boxes.with_room(self._state, len(cuts))
+        for corner in self._offsets(cuts).astype(np.int32):
+            boxes.add_corner(self._state, corner, True)
+
+    def run(self) -> Evidence | None:
+        """The evidence that no design meets the goal. None if one does."""
+        search, counts = self._search, self._state.counts
+        flying: deque[tuple[int, Design]] = deque()
+        while counts[OPEN] or flying:
+            while counts[OPEN] and (wanted := self._in_flight() - len(flying)) > 0:
+                search.budget.check()
+                self._state = boxes.with_room(self._state, wanted)
+                before = int(counts[CUTS])
+                costs = search.problem.unit_costs
+                boxes.explore(self._state, self._tables, costs, self._spare, min(wanted, _CHUNK))
+                corners = self._designs(self._state.corners[before : counts[CUTS]])
+                flying.extend(enumerate(corners, before))
+                search.submit(corners)
+            taken = [flying.popleft() for _ in range(min(_CHUNK, len(flying)))]
+            results = {cut: search.result(design) for cut, design in taken}
+            if any(self._goal.met(outcome) for outcome in results.values()):
+                search.evaluate(design for _, design in flying)
+                return None
+            self._settle(results)
+        cuts = self._state.corners[np.flatnonzero(self._state.confirmed & self._state.used)]
+        return Evidence(self._designs(undominated(cuts) if len(cuts) < 2000 else cuts), self._boxes)
+
+    def _in_flight(self) -> int:
+        """Corners chosen far ahead of their results overlap, which only a long search can afford."""
+        return min(self._window, max(96, len(self._search.seen) // 20))
+
+    def _settle(self, results: dict[int, Outcome]) -> None:
+        """Confirm the corners that are cuts, and reopen the boxes that waited for the others."""
+        state, size = self._state, len(self._bottom)
+        failed = [cut for cut, outcome in results.items() if not self._goal.rules_out(self._lowest, outcome)]
+        state.confirmed[list(results)] = True
+        state.confirmed[failed] = False
+        for cut in failed:
+            state.reaches[:, cut >> 6] &= ~np.uint64(1 << (cut & 63))
+        self._merge([outcome.design for cut, outcome in results.items() if cut not in failed])
+
+        parked = state.parked[: state.counts[PARKED]]
+        settled = parked[:, OWNER] <= max(results, default=-1)
+        back = parked[settled & ~state.confirmed[parked[:, OWNER]]]
+        back[(back[:, size : 2 * size] == state.corners[back[:, OWNER]]).all(axis=1), TRIES] = 2
+        state.counts[PARKED] -= settled.sum()
+        state.parked[: state.counts[PARKED]] = parked[~settled]
+        back = back[~self._closed_alone(back, results)]
+        self._state = boxes.with_room(self._state, len(back))
+        self._state.open[state.counts[OPEN] : state.counts[OPEN] + len(back)] = back
+        state.counts[OPEN] += len(back)
+
+        self._unlearned += results.values()
+        if len(self._unlearned) >= min(len(self._search.seen) / 50, 128):
+            self._learn(self._unlearned)
+            self._unlearned = []
+
+    def _closed_alone(self, back: Array, results: dict[int, Outcome]) -> Array:
+        """Which boxes fall to a bound from their own low corner, or are one design that is too dear."""
+        search, size = self._search, len(self._bottom)
+        closed = np.zeros(len(back), np.bool_)
+        lows, highs = self._designs(back[:, :size]), [results[cut] for cut in back[:, OWNER].tolist()]
+        short = [k for k, high in enumerate(highs) if self._goal.shortfall(high) > 0]
+        for k, low in zip(short, search.evaluate(lows[k] for k in short), strict=True):
+            if self._goal.rules_out(low, highs[k]):
+                closed[k] = True
+                self._boxes.append((low.design, highs[k].design))
+        too_dear = [search.problem.cost(low) > self._goal.ceiling for low in lows]
+        return closed | np.array(too_dear, np.bool_)
+
+    def _learn(self, outcomes: list[Outcome]) -> None:
+        self._estimate.learn(self._offsets(outcomes), np.array([self._goal.shortfall(o) for o in outcomes]))
+        self._tables = self._estimate.tables()
+
+    def _offsets(self, outcomes: list[Outcome]) -> Ints:
+        designs = np.array([outcome.design for outcome in outcomes], np.int64)
+        return designs.reshape(len(outcomes), len(self._bottom)) - self._bottom
+
+    def _designs(self, offsets: Array) -> list[Design]:
+        return list(map(tuple, (offsets + self._bottom).tolist()))

@@ -1,0 +1,195 @@
+"""Finding a good design in few simulations. Nothing here proves anything."""
+
+import itertools
+import math
+from collections.abc import Iterable
+
+import numpy as np
+
+from deo_dist.arrays import Floats
+from deo_dist.methods.master import Master, Plane, planes
+from deo_dist.methods.search import Search
+from deo_dist.models.base import Design
+from deo_dist.problem import Outcome
+
+_ROUND = 32  # neighbours simulated before moving to the best of them
+
+
+def _finite(values: Floats) -> Floats:
+    return np.where(np.isfinite(values), values, 0.0)
+
+
+class Walk:
+    """Moves between designs, guided by gradients where the model has them and by differences otherwise."""
+
+    def __init__(self, search: Search) -> None:
+        self.search, self.problem = search, search.problem
+        self._costs = np.maximum(self.problem.unit_costs, 1e-9 * self.problem.grain)
+        self._low, self._high = np.array(self.problem.bottom), np.array(self.problem.top)
+        self._strides = np.maximum((self._high - self._low) // 8, 1)
+
+    def _badness(self, outcome: Outcome) -> float:
+        """What more resources should lower: the miss of the limits or, once they hold, the objective."""
+        excess = self.problem.excess(outcome)
+        if self.problem.maximize and excess <= 0:
+            return -math.exp(math.asinh(outcome.metrics[self.problem.maximize]))
+        return excess
+
+    def _rank(self, outcome: Outcome) -> tuple[float, float, float]:
+        """Lower is better. Among equal costs more slack is better, since it may pay for the next drop."""
+        over = max(self.problem.cost(outcome.design) - self.problem.budget, 0.0)
+        if self.problem.feasible(outcome):
+            return 0.0, self.problem.score(outcome), self.problem.excess(outcome)
+        return 1.0 + (over > 0), over, self.problem.excess(outcome)
+
+    def _moved(self, design: Design, *moves: tuple[int, float]) -> Design:
+        values = list(design)
+        for j, step in moves:
+            values[j] = int(min(max(values[j] + step, self._low[j]), self._high[j]))
+        return tuple(values)
+
+    def _differences(self, outcome: Outcome, steps: Floats) -> Floats:
+        """The change in badness for each decision moved by its step; NaN where it cannot move."""
+        moved = [self._moved(outcome.design, (j, step)) for j, step in enumerate(steps)]
+        here = self._badness(outcome)
+        found = self.search.evaluate(moved)
+        return np.array([np.nan if o.design == outcome.design else self._badness(o) - here for o in found])
+
+    def _gains(self, outcome: Outcome) -> Floats:
+        """How much one more unit of each decision lowers the badness, up to a common factor."""
+        if outcome.slopes is None:
+            return _finite(-self._differences(outcome, self._strides) / self._strides)
+        problem = self.problem
+        slopes = dict(zip(problem.steered, outcome.slopes.mean(axis=0), strict=True))
+        if problem.maximize and problem.excess(outcome) <= 0:
+            return _finite(slopes[problem.maximize])
+        worst = max(problem.limits, key=lambda limit: limit.excess(outcome.metrics[limit.metric]))
+        return _finite(worst.sense * slopes[worst.metric] / worst.scale)
+
+    def climb(self) -> Outcome:
+        """From the smallest design, follow the master's approximate cuts until the limits hold."""
+        search, problem = self.search, self.problem
+        master = Master(problem, mip_max_nodes=50, presolve="off", mip_heuristic_run_feasibility_jump=False)
+        [slack] = master.program.columns(1)
+        [here] = search.evaluate([problem.bottom], gradient=True)
+        while (excess := problem.excess(here)) > 0 or problem.maximize:
+            gains = self._gains(here) * (np.array(here.design) < self._high)
+            worth = gains / self._costs
+            if worth.max() <= 0:
+                break
+            # A cut holds only near its design, so the master may take one stride in each decision, and may
+            # leave the rest of the shortfall to the next cut rather than buy what helps little.
+            reach = np.minimum(here.design + self._strides * (worth >= 0.3 * worth.max()), self._high)
+            step = tuple(reach.tolist())
+            if excess > 0:
+                with search.in_master():
+                    for plane in planes(problem, here) or [Plane(here.design, -gains, excess)]:
+                        master.add_plane(plane, slack)
+                    master.program.set_bounds(master.x, here.design, reach)
+                    master.program.set_costs(np.array([slack]), 1e6)
+                    proposal = master.solve().design
+                if proposal and proposal != here.design:
+                    step = proposal
+            if problem.cost(step) > problem.budget:
+                step = self._spent(here.design, worth)
+                if step == here.design:
+                    break
+            [here] = search.evaluate([step], gradient=True)
+        return here
+
+    def _spent(self, design: Design, worth: Floats) -> Design:
+        """`design` with as much of the best affordable decision as the budget and a stride allow."""
+        spare = self.problem.budget - self.problem.cost(design)
+        for j in np.argsort(-worth, kind="stable"):
+            moved = self._moved(design, (j, min(self._strides[j], spare / self._costs[j] + 1e-9) // 1))
+            if moved != design and self.problem.cost(moved) <= self.problem.budget:
+                return moved
+        return design
+
+    def zigzag(self, here: Outcome) -> None:
+        """Cross the boundary back and forth: drop what helps least, then add what helps most."""
+        search, problem = self.search, self.problem
+        stride, idle = int(self._strides.max()), 0
+        while here.slopes is not None and stride:
+            worth = self._gains(here) / self._costs
+            spare = problem.budget - problem.cost(here.design)
+            drop = spare < self._costs.min() * stride if problem.maximize else problem.excess(here) <= 0
+            order = np.argsort(worth if drop else -worth, kind="stable")
+            moves = (self._moved(here.design, (j, -stride if drop else stride)) for j in order)
+            fresh = list(itertools.islice((design for design in moves if design not in search.seen), 2))
+            if not fresh:
+                return
+            best = search.score
+            tried = search.evaluate(fresh, gradient=True)
+            here = min(tried, key=lambda o: (self._badness(o) > 0, self._badness(o)))
+            idle = 0 if search.score < best else idle + 1
+            if idle > 3:
+                stride, idle = stride // 2, 0
+                here = search.incumbent or here
+
+    def polish(self, *, coarse: bool = False) -> None:
+        """Descend from the best design so far until no drop, addition or swap of one unit is better."""
+        here = self.search.incumbent or min(self.search.seen.values(), key=self._rank)
+        stride = max(int(self._strides.max()) // 4, 1) if coarse else 1
+        while stride:
+            better = self._improved(here, stride)
+            if better is None:
+                stride //= 2
+            else:
+                here = better
+                self.search.prefer(here)
+
+    def _improved(self, here: Outcome, stride: int) -> Outcome | None:
+        problem, steps = self.problem, np.full(len(self._costs), stride)
+        singles = [
+            self._moved(here.design, (j, step)) for step in (-stride, stride) for j in range(len(steps))
+        ]
+        self.search.submit(singles)
+        losses, gains = self._differences(here, -steps), -self._differences(here, steps)
+
+        def swap(pair: tuple[int, int]) -> Design:
+            out, into = pair
+            return self._moved(here.design, (out, -stride), (into, stride))
+
+        # The single moves predict each swap, so the promising ones go first, and several at once before them.
+        pairs = [
+            (j, k)
+            for j, k in itertools.permutations(range(len(steps)), 2)
+            if np.isfinite(losses[j] - gains[k])
+        ]
+        pairs.sort(key=lambda pair: losses[pair[0]] - gains[pair[1]])
+        limit = problem.budget if problem.maximize else problem.cost(here.design)
+        if not problem.feasible(here):
+            limit = problem.budget
+        swaps = [design for design in map(swap, pairs) if problem.cost(design) <= limit]
+        candidates = singles + self._combined(here, losses, gains, stride)
+        start = 0
+        while candidates or start < len(swaps):
+            size = _ROUND if start else 8
+            if better := self._best(here, candidates + swaps[start : start + size]):
+                return better
+            candidates, start = [], start + size
+            self.search.submit(swaps[start : start + 3 * _ROUND])
+        return None
+
+    def _combined(self, here: Outcome, losses: Floats, gains: Floats, stride: int) -> list[Design]:
+        """Designs that drop the least useful decisions and add the most useful, a few of each."""
+        drops = [j for j in np.argsort(losses / self._costs, kind="stable") if np.isfinite(losses[j])]
+        adds = [j for j in np.argsort(-gains / self._costs, kind="stable") if np.isfinite(gains[j])]
+        promising = []
+        for dropped, added in itertools.product(range(len(drops) + 1), range(len(adds) + 1)):
+            if dropped + added > 2 and not set(drops[:dropped]) & set(adds[:added]):
+                change = losses[drops[:dropped]].sum() - gains[adds[:added]].sum()
+                moves = [(j, -stride) for j in drops[:dropped]] + [(j, stride) for j in adds[:added]]
+                design = self._moved(here.design, *moves)
+                saved = self.problem.cost(here.design) - self.problem.cost(design)
+                if self.problem.maximize:
+                    if change < 0 and self.problem.cost(design) <= self.problem.budget:
+                        promising.append((0.0, change, design))
+                elif saved >= 0 and change < (-self._badness(here) if saved else 0):
+                    promising.append((-saved, change, design))
+        return [design for *_, design in sorted(promising)[:4]]
+
+    def _best(self, here: Outcome, designs: Iterable[Design]) -> Outcome | None:
+        best = min([here, *self.search.evaluate(designs)], key=self._rank)
+        return None if best is here else best

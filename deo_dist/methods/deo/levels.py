@@ -1,0 +1,44 @@
+"""Which level of the objective to rule out next.
+
+A proof at the incumbent's level says nothing until it is complete. Easier levels first give a run that
+is stopped early a good bound, and since effort grows geometrically they add little to one that is not.
+"""
+
+import math
+
+from deo_dist.methods.search import Search
+
+_STEP_GROWTH = 2.5  # the aim for each level's effort over all before it
+_LEAP_GROWTH = 60  # go straight to the last level if it looks no more than this much harder
+_EASY = 20  # simulations; fewer say nothing about growth
+
+
+class Levels:
+    def __init__(self, search: Search, start: float) -> None:
+        self._search = search
+        self._before = len(search.seen)
+        self._history = [(start, _EASY)]
+
+    def next(self) -> float:
+        search, problem = self._search, self._search.problem
+        if search.incumbent is None:
+            return math.inf
+        last = search.score - search.gap * abs(search.score) * (1 - 1e-9)
+        level, effort = self._history[-1]
+        step = (last - level) / 4
+        if len(self._history) > 1:
+            earlier, less = self._history[-2]
+            rate = math.log(effort / less) / (level - earlier)
+            trivial = len(self._history) > 8 and effort <= 10 * _EASY
+            if trivial or (effort > 10 * _EASY and rate * (last - level) <= math.log(_LEAP_GROWTH)):
+                step = math.inf
+            elif rate > 0:
+                step = min(step, math.log(_STEP_GROWTH) / rate)
+        wanted = min(level + step, last)
+        if not problem.maximize:
+            wanted = problem.least_cost_from(wanted)
+            last = problem.least_cost_from(last)
+        return min(wanted if wanted > level and len(self._history) < 40 else last, search.score)
+
+    def ruled_out(self, level: float) -> None:
+        self._history.append((level, max(len(self._search.seen) - self._before, _EASY)))

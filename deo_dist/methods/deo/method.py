@@ -1,0 +1,64 @@
+"""The default method, start to finish."""
+
+import math
+from contextlib import closing
+from typing import Annotated
+
+from pydantic import Field
+
+from deo_dist.methods.base import Method
+from deo_dist.methods.deo import boxes
+from deo_dist.methods.deo.bounding import BackgroundMaster
+from deo_dist.methods.deo.cover import Cover, probes
+from deo_dist.methods.deo.incumbent import Walk
+from deo_dist.methods.deo.levels import Levels
+from deo_dist.methods.goal import Goal, settle_by_extremes
+from deo_dist.methods.search import Search
+from deo_dist.problem import Problem
+from deo_dist.study.section import Count, Real
+
+
+class Deo(Method):
+    window: Count = 4096
+    """The most simulations in flight."""
+    master_share: Annotated[Real, Field(ge=0, le=1)] = 0.02
+    """The share of one core that the master may use during the proof."""
+
+    def warm_up(self, problem: Problem) -> None:
+        boxes.warm_up()
+
+    def solve(self, search: Search) -> None:
+        problem = search.problem
+        search.submit([problem.bottom], gradient=True)
+        if settle_by_extremes(search):
+            return
+        walk = Walk(search)
+        walk.zigzag(walk.climb())
+        walk.polish(coarse=True)
+        if problem.provable:
+            self._prove(search, walk)
+        else:
+            search.notes.append(
+                "No proof: more of a decision is not known to help every metric here, so nothing bounds the "
+                "designs that were not simulated. The method `enumeration` tries them all."
+            )
+
+    def _prove(self, search: Search, walk: Walk) -> None:
+        problem = search.problem
+        known = search.evaluate(design for line in probes(problem) for design in line.values())
+        levels = Levels(search, search.bound or 0.0)
+        share = self.master_share if problem.monotone and not problem.maximize else 0.0
+        with closing(BackgroundMaster(search, share)) as master:
+            master.merge([outcome.design for outcome in known if problem.excess(outcome) > 0])
+            # The master's bound is reported at once, but a proof ends on the boxes alone, so that it
+            # is the same whenever HiGHS answers and rests on none of its tolerances.
+            proven = -math.inf
+            while not search.closes(proven):
+                level = levels.next()
+                evidence = Cover(search, Goal.below(problem, level), self.window, master.merge).run()
+                if evidence is None:
+                    walk.polish()
+                else:
+                    search.evidence, proven = evidence, level
+                    search.prove(level)
+                    levels.ruled_out(level)

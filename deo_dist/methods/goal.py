@@ -1,0 +1,62 @@
+"""A level of the objective, restated as a question: is any affordable design good enough?"""
+
+import math
+from dataclasses import dataclass
+
+from deo_dist.methods.search import Search
+from deo_dist.problem import Evidence, Limit, Outcome, Problem
+
+
+@dataclass(frozen=True)
+class Goal:
+    """Met by a design that costs at most `ceiling` and holds every one of `limits`."""
+
+    problem: Problem
+    ceiling: float
+    limits: list[Limit]
+
+    @classmethod
+    def below(cls, problem: Problem, level: float) -> "Goal":
+        """The goal of scoring less than `level`, which if infinite is to be feasible at all."""
+        if level == math.inf:
+            return cls(problem, min(problem.budget, problem.cost(problem.top)), problem.limits)
+        if problem.maximize:
+            better = Limit(problem.maximize, 1, math.nextafter(-level, math.inf))
+            return cls(problem, problem.budget, [*problem.limits, better])
+        return cls(problem, level - problem.grain / 2, problem.limits)
+
+    def shortfall(self, outcome: Outcome) -> float:
+        return max((limit.excess(outcome.metrics[limit.metric]) for limit in self.limits), default=-1.0)
+
+    def met(self, outcome: Outcome) -> bool:
+        return self.shortfall(outcome) <= 0 and self.problem.cost(outcome.design) <= self.ceiling
+
+    def rules_out(self, low: Outcome, high: Outcome) -> bool:
+        """Whether every design between the two provably misses a limit."""
+        if self.problem.monotone:
+            return self.shortfall(high) > 0
+        best_case = self.problem.model.best_case
+        return any(
+            limit.excess(best_case(limit.metric, low.values, high.values)) > 0 for limit in self.limits
+        )
+
+
+def settle_by_extremes(search: Search) -> bool:
+    """Simulate the smallest and the largest design, and take the bound they give. True if that decides it."""
+    problem = search.problem
+    if problem.cost(problem.bottom) > problem.budget:
+        search.prove(math.inf)
+        return True
+    if not problem.provable:
+        search.evaluate([problem.bottom, problem.top])
+        return False
+    if not problem.maximize:
+        search.prove(problem.cost(problem.bottom))
+    low, high = search.evaluate([problem.bottom, problem.top])
+    if Goal.below(problem, math.inf).rules_out(low, high):
+        search.evidence = Evidence([high.design])
+        search.prove(math.inf)
+    elif problem.maximize:
+        search.evidence = Evidence([high.design])
+        search.prove(-problem.model.best_case(problem.maximize, low.values, high.values))
+    return search.closed

@@ -1,0 +1,97 @@
+"""The master problem of whole-number decisions: the cheapest design that no cut excludes."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from deo_dist.arrays import Floats, Ints
+from deo_dist.milp import Program
+from deo_dist.models.base import Design
+from deo_dist.problem import Outcome, Problem
+
+
+@dataclass(frozen=True)
+class Plane:
+    """An approximate cut: slopes . (x - at) + excess <= 0. It may exclude feasible designs."""
+
+    at: Design
+    slopes: Floats
+    excess: float
+
+
+@dataclass(frozen=True)
+class Proposal:
+    design: Design | None
+    bound: float
+    """On the cost of any design that the cuts allow; valid for the problem only if all are exact."""
+    finished: bool
+
+
+def planes(problem: Problem, outcome: Outcome) -> list[Plane]:
+    """An approximate cut for each limit that `outcome` misses, if it has a gradient."""
+    if outcome.slopes is None:
+        return []
+    slopes = dict(zip(problem.steered, outcome.slopes.mean(axis=0), strict=True))
+    return [
+        Plane(outcome.design, -limit.sense * slopes[limit.metric] / limit.scale, excess)
+        for limit in problem.limits
+        if (excess := limit.excess(outcome.metrics[limit.metric])) > 0
+    ]
+
+
+def undominated(corners: Ints) -> Ints:
+    """The rows that lie below no other row."""
+    kept = np.empty_like(corners)
+    count = 0
+    for corner in corners[np.argsort(-corners.sum(axis=1), kind="stable")]:
+        if not (kept[:count] >= corner).all(axis=1).any():
+            kept[count] = corner
+            count += 1
+    return kept[:count]
+
+
+class Master:
+    def __init__(self, problem: Problem, stop: Callable[[], bool] | None = None, **options: Any) -> None:
+        self.problem = problem
+        self.program = Program(stop, **options)
+        # Costs near 1 keep HiGHS's absolute tolerances meaningful whatever the currency.
+        self._unit = float(problem.unit_costs.max(initial=0.0)) or 1.0
+        costs = problem.unit_costs / self._unit
+        self.x = self.program.columns(len(costs), problem.bottom, problem.top, costs, whole=True)
+        self._units: list[Ints] = []
+
+    def units(self) -> list[Ints]:
+        """For each decision, binaries of which the k-th is 1 if it is more than k above its minimum."""
+        if not self._units:
+            for column, decision in zip(self.x, self.problem.decisions, strict=True):
+                flags = self.program.columns(int(decision.high - decision.low), 0, 1, whole=True)
+                self.program.rows([(flags[:-1], 1), (flags[1:], -1)], low=0)
+                self.program.row([column, *flags], [1] + [-1] * len(flags), decision.low, decision.low)
+                self._units.append(flags)
+        return self._units
+
+    def exclude_below(self, corner: Design) -> None:
+        """The exact cut of an infeasible design: some decision must exceed it."""
+        steps = zip(self.units(), corner, self.problem.bottom, strict=True)
+        flags = [units[int(value - low)] for units, value, low in steps if value - low < len(units)]
+        self.program.row(flags, 1, low=1)
+
+    def add_plane(self, plane: Plane, slack: int | None = None) -> int:
+        """Add the cut, in units of its own excess; a `slack` column lets a design fall short of it."""
+        slopes = np.clip(plane.slopes / plane.excess, -1e6, 1e6)
+        slopes[np.abs(slopes) < 1e-8] = 0.0
+        columns, weights = [*self.x], [*slopes]
+        if slack is not None:
+            columns, weights = [*columns, slack], [*weights, -1.0]
+        return self.program.row(columns, weights, high=float(slopes @ plane.at) - 1)
+
+    def solve(self, seconds: float = math.inf) -> Proposal:
+        solution = self.program.solve(seconds)
+        design = (
+            None if solution.values is None else tuple(round(v) for v in solution.values[self.x].tolist())
+        )
+        bound = self.problem.least_cost_from((solution.bound - 1e-5) * self._unit)  # less HiGHS's tolerance
+        return Proposal(design, bound, solution.finished)

@@ -1,0 +1,128 @@
+"""HiGHS, with statuses turned into errors and a solve that can be interrupted."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import highspy
+import numpy as np
+
+from deo_dist.arrays import Array, Floats, Ints
+from deo_dist.errors import DeoError
+
+_Status = highspy.HighsModelStatus
+_UNFINISHED = (_Status.kTimeLimit, _Status.kInterrupt, _Status.kSolutionLimit, _Status.kIterationLimit)
+Numbers = float | Sequence[float] | Array
+
+
+@dataclass(frozen=True)
+class Solution:
+    values: Floats | None
+    """The best point found, if any."""
+    bound: float
+    """No point has a lower objective; infinite if the program is infeasible."""
+    finished: bool
+
+
+class Program:
+    """A linear or mixed-integer program, to be minimised."""
+
+    def __init__(self, stop: Callable[[], bool] | None = None, **options: Any) -> None:
+        self.highs: Any = highspy.Highs()  # type: ignore[no-untyped-call]
+        self._integer = False
+        for name, value in ({"output_flag": False, "mip_rel_gap": 0.0} | options).items():
+            self._check(self.highs.setOptionValue(name, value))
+        if stop:
+            for callback in (
+                self.highs.cbMipInterrupt,
+                self.highs.cbSimplexInterrupt,
+                self.highs.cbIpmInterrupt,
+            ):
+                callback.subscribe(lambda event: event.interrupt(stop()))
+
+    @staticmethod
+    def _check(status: Any) -> None:
+        if status == highspy.HighsStatus.kError:
+            raise DeoError("HiGHS refused the program; costs or times may be too large or too far apart")
+
+    def columns(
+        self,
+        count: int,
+        low: Numbers = 0.0,
+        high: Numbers = math.inf,
+        cost: Numbers = 0.0,
+        *,
+        whole: bool = False,
+    ) -> Ints:
+        """Add variables, and return their indices."""
+        indices: Ints = self.highs.getNumCol() + np.arange(count)
+        self._check(self.highs.addVars(count, _each(low, count), _each(high, count)))
+        self.set_costs(indices, cost)
+        if whole and count:
+            self._integer = True
+            kinds = np.full(count, highspy.HighsVarType.kInteger)
+            self._check(self.highs.changeColsIntegrality(count, indices.astype(np.int32), kinds))
+        return indices
+
+    def row(self, columns: Numbers, weights: Numbers, low: float = -math.inf, high: float = math.inf) -> int:
+        indices = np.asarray(columns, np.int32).ravel()
+        self._check(self.highs.addRow(low, high, len(indices), indices, _each(weights, len(indices))))
+        return int(self.highs.getNumRow()) - 1
+
+    def rows(
+        self, terms: list[tuple[Any, Numbers]], low: Numbers = -math.inf, high: Numbers = math.inf
+    ) -> Ints:
+        """Add many rows of one shape: each term is the columns and the weights of one summand."""
+        columns = np.column_stack(np.broadcast_arrays(*(np.atleast_1d(term[0]) for term in terms)))
+        count, width = columns.shape
+        weights = np.column_stack([_each(term[1], count) for term in terms])
+        indices: Ints = self.highs.getNumRow() + np.arange(count)
+        starts, flat = np.arange(count, dtype=np.int32) * width, columns.ravel().astype(np.int32)
+        bounds = _each(low, count), _each(high, count)
+        self._check(self.highs.addRows(count, *bounds, flat.size, starts, flat, weights.ravel()))
+        return indices
+
+    def drop_rows_from(self, first: int) -> None:
+        rows = np.arange(first, self.highs.getNumRow(), dtype=np.int32)
+        self._check(self.highs.deleteRows(len(rows), rows))
+
+    def set_costs(self, columns: Ints, cost: Numbers) -> None:
+        count = len(columns)
+        self._check(self.highs.changeColsCost(count, columns.astype(np.int32), _each(cost, count)))
+
+    def set_bounds(self, columns: Ints, low: Numbers, high: Numbers) -> None:
+        count = len(columns)
+        indices = columns.astype(np.int32)
+        self._check(self.highs.changeColsBounds(count, indices, _each(low, count), _each(high, count)))
+
+    def solve(self, seconds: float = math.inf) -> Solution:
+        # The limit applies to each run of a MILP, but to all runs of an LP together.
+        spent = 0.0 if self._integer else self.highs.getRunTime()
+        self.highs.setOptionValue("time_limit", spent + max(seconds, 1e-3))
+        self.highs.run()
+        status, info = self.highs.getModelStatus(), self.highs.getInfo()
+        if status == _Status.kInfeasible:
+            return Solution(None, math.inf, True)
+        if status == _Status.kModelEmpty:
+            return Solution(np.empty(0), 0.0, True)
+        if status != _Status.kOptimal and status not in _UNFINISHED:
+            raise DeoError(f"HiGHS could not solve the program: {self.highs.modelStatusToString(status)}")
+        finished = status == _Status.kOptimal
+        found = finished or (self._integer and info.primal_solution_status == highspy.kSolutionStatusFeasible)
+        bound = (
+            info.mip_dual_bound if self._integer else info.objective_function_value if finished else -math.inf
+        )
+        return Solution(np.array(self.highs.getSolution().col_value) if found else None, bound, finished)
+
+    def duals(self) -> Floats:
+        return np.array(self.highs.getSolution().row_dual)
+
+    def write(self, path: Path) -> None:
+        if self.highs.writeModel(str(path)) == highspy.HighsStatus.kError:
+            raise DeoError(f"cannot write {path}")
+
+
+def _each(numbers: Numbers, count: int) -> Floats:
+    return np.array(np.broadcast_to(np.asarray(numbers, np.float64), count))

@@ -1,0 +1,1 @@
+"""Serial lines of parallel-server stages with finite buffers."""

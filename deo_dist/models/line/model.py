@@ -1,0 +1,221 @@
+"""A serial line whose servers and buffers are the decisions."""
+
+import numpy as np
+
+from deo_dist.arrays import Floats, Ints
+from deo_dist.models.base import Decision, Description, Model, mean
+from deo_dist.models.line import kernel, trace
+from deo_dist.models.line.history import History, Layout, history
+from deo_dist.models.line.lanes import LANES
+from deo_dist.models.line.sample import LineSample, Path
+from deo_dist.study.line import Line, Range
+from deo_dist.study.sampling import replay_notes
+from deo_dist.study.schema import Study
+
+
+class LineModel(Model):
+    lanes = LANES
+
+    def __init__(self, line: Line, study: Study) -> None:
+        self.sample = LineSample(line, study.sample)
+        self.names = list(line.stages)
+        self.before = line.blocking == "before"
+        self.saturated = line.arrivals is None
+        self._replicates = study.sample.replicates
+        self._paths: dict[int, Path] = {}
+        self._base_throughput: dict[int, float] = {}
+
+        # Servers and places as one vector, stage by stage; the decisions fill its `_slots`.
+        decisions, slots, fixed = [], [], list[int]()
+        for name, stage in line.stages.items():
+            for key, value in (("servers", stage.servers), ("buffer_after", stage.buffer_after)):
+                if isinstance(value, Range):
+                    decisions.append(Decision(f"{name}.{key}", value.min, value.max, value.cost))
+                    slots.append(len(fixed))
+                    value = value.min
+                fixed.append(self.sample.jobs if value is None else min(value, self.sample.jobs))
+        self.decisions = tuple(decisions)
+        self._slots, self._fixed = np.array(slots, np.int64), np.array(fixed, np.int64)
+        self._bottom = np.array([d.low for d in decisions], np.float64)
+        most = self.layout(np.array([d.high for d in decisions], np.float64))
+        self._padding = int(most.servers.sum())
+        tightest = Layout(most.servers, self.layout(self._bottom).places, self.before)
+        self.has_gradient = bool(tightest.delays(self.sample.jobs).min() >= 0)
+
+        wanted = {constraint.metric for constraint in study.constraint}
+        wanted |= {study.objective.maximize} if study.objective else set()
+        self.metrics = (
+            *("mean_system_time", "throughput"),
+            *(() if self.saturated else ("mean_wait",)),
+            *(("throughput_gain", "_base") if "throughput_gain" in wanted else ()),
+            *(("_makespan", "_warmed") if self.sample.warmup else ()),
+        )
+        self.notes = replay_notes(self._replicates, self.sample.random)
+        stored = 8 * (len(set(self.sample.rows())) + 1) * self._replicates
+        self.memory = self.sample.jobs * (stored + 44 * len(self.names) + 64)  # the rest is one history
+
+    def layout(self, design: Floats) -> Layout:
+        values = self._fixed.copy()
+        values[self._slots] = np.minimum(design, self.sample.jobs)
+        return Layout(values[0::2].copy(), values[1::2].copy(), self.before)
+
+    def path(self, replicate: int, servers: int = 0) -> Path:
+        path = self._paths.get(replicate)
+        if path is None or path.padding < servers:
+            # Replicates beyond the study's own are visited once, so they do not pile up.
+            self._paths = {r: kept for r, kept in self._paths.items() if r < self._replicates}
+            path = self._paths[replicate] = self.sample.path(replicate, max(servers, self._padding))
+        return path
+
+    def history(self, design: Floats, replicate: int) -> History:
+        layout = self.layout(design)
+        return history(self.path(replicate, layout.servers.sum()), layout)
+
+    def simulate(self, designs: Floats, replicate: int) -> Floats:
+        return self._metrics(self._totals(designs, replicate), replicate)
+
+    def _totals(self, designs: Floats, replicate: int) -> Floats:
+        jobs, warmup = self.sample.jobs, self.sample.warmup
+        values = np.tile(self._fixed, (len(designs), 1))
+        values[:, self._slots] = np.minimum(designs, jobs)
+        servers = values[:, 0::2]
+        delays = Layout(servers, values[:, 1::2], self.before).delays(jobs)
+        path = self.path(replicate, servers.sum(axis=1).max())
+        totals = np.empty((len(designs), 4))
+        in_steps = delays.min(axis=1) >= 0
+        for index in np.flatnonzero(~in_steps):
+            events = self.history(designs[index], replicate)
+            totals[index] = self._sum_up(path, events.starts[0], events.departures[-1])
+        rest = np.flatnonzero(in_steps)
+        for first in range(0, len(rest), LANES):
+            group = np.resize(rest[first : first + LANES], LANES)
+            lanes = np.ascontiguousarray(servers[group].T), np.ascontiguousarray(delays[group].T)
+            totals[group] = kernel.sweep(path.times, path.first, jobs, warmup, *lanes, self.before)
+        return totals
+
+    def _sum_up(self, path: Path, entered: Floats, left: Floats) -> Floats:
+        """The kernel's totals, to the last bit: a design's result must not depend on how it was run."""
+        warmup = self.sample.warmup
+        sums = [np.cumsum((events - path.row(0))[warmup:])[-1] for events in (left, entered)]
+        return np.array([*sums, left[-1], left[warmup - 1] if warmup else 0.0])
+
+    def _throughput(self, span: Floats) -> Floats:
+        with np.errstate(divide="ignore"):
+            return (self.sample.jobs - self.sample.warmup) / np.maximum(span, 0.0)
+
+    def _base(self, replicate: int) -> float:
+        if replicate not in self._base_throughput:
+            totals = self._totals(self._bottom[None], replicate)[0]
+            span = totals[kernel.MAKESPAN] - totals[kernel.WARMED]
+            self._base_throughput[replicate] = float(self._throughput(span))
+        return self._base_throughput[replicate]
+
+    def _metrics(self, totals: Floats, replicate: int) -> Floats:
+        leaving, entering, makespan, warmed = totals.T
+        counted = self.sample.jobs - self.sample.warmup
+        columns = {
+            "mean_system_time": (leaving - entering if self.saturated else leaving) / counted,
+            "throughput": self._throughput(makespan - warmed),
+            "mean_wait": entering / counted,
+            "_makespan": makespan,
+            "_warmed": warmed,
+        }
+        if "throughput_gain" in self.metrics:
+            columns["_base"] = np.full(len(totals), self._base(replicate))
+            columns["throughput_gain"] = columns["throughput"] / columns["_base"] - 1
+        return np.column_stack([columns[metric] for metric in self.metrics])
+
+    def flows(self, design: Floats, replicate: int, metrics: list[str]) -> tuple[Floats, dict[str, Floats]]:
+        """The totals, and each metric's flows through the server and blocking arcs (see `trace.backward`)."""
+        jobs, warmup = self.sample.jobs, self.sample.warmup
+        layout = self.layout(design)
+        path = self.path(replicate, layout.servers.sum())
+        delays, lag = layout.delays(jobs), int((layout.servers - 1).sum())
+        triggers = np.empty((jobs + lag, len(self.names)), np.int32)
+        entered, left = np.empty((2, jobs + lag, 1))
+        trace.forward(
+            path.times, path.first, jobs, layout.servers, delays, self.before, triggers, entered, left
+        )
+        totals = self._sum_up(path, entered[:jobs, 0], left[lag:, 0])
+
+        flows = {}
+        for metric in metrics:
+            leaving, entering = np.zeros((2, jobs + lag), np.int64)
+            scale = 1 / (jobs - warmup)
+            if metric == "mean_system_time":
+                leaving[lag + warmup :] = 1
+                entering[warmup:jobs] = -self.saturated
+            elif metric == "mean_wait":
+                entering[warmup:jobs] = 1
+            else:
+                leaving[-1] = 1
+                if warmup:
+                    leaving[lag + warmup - 1] = -1
+                scale *= -(float(self._throughput(totals[kernel.MAKESPAN] - totals[kernel.WARMED])) ** 2)
+                scale /= self._base(replicate) if metric == "throughput_gain" else 1
+            flows[metric] = scale * trace.backward(triggers, delays, self.before, leaving, entering)
+        return totals, flows
+
+    def differentiate(self, design: Floats, replicate: int, metrics: list[str]) -> tuple[Floats, Floats]:
+        totals, flows = self.flows(design, replicate, metrics)
+        # One more server or place moves the arc's origin one departure earlier. A stage's servers also
+        # hold the jobs that block the stage before it.
+        gap = totals[kernel.MAKESPAN] / self.sample.jobs
+        slopes = np.empty((len(metrics), len(self._fixed)))
+        for row, (queued, blocked) in zip(slopes, flows.values(), strict=True):
+            row[0::2], row[1::2] = -gap * (queued + np.roll(blocked, 1)), -gap * blocked
+        return self._metrics(totals[None], replicate)[0], slopes[:, self._slots]
+
+    def trend(self, metric: str) -> int:
+        if metric in ("throughput", "throughput_gain"):
+            return 0 if self.sample.warmup else 1
+        # A line that never starves admits jobs sooner when it is larger, which can lengthen their stay.
+        return 0 if self.saturated else -1
+
+    def bounded(self, metric: str, sense: int) -> bool:
+        return sense == (1 if metric in ("throughput", "throughput_gain") else self.trend(metric))
+
+    def best_case(self, metric: str, low: Floats, high: Floats) -> float:
+        if self.trend(metric):
+            return super().best_case(metric, low, high)
+        # The last job leaves no sooner than at the high corner; the warm-up ends no later than at the low.
+        column = self.metrics.index
+        best = self._throughput(high[:, column("_makespan")] - low[:, column("_warmed")])
+        return mean(best if metric == "throughput" else best / high[:, column("_base")] - 1)
+
+    def describe(self, design: Floats, replicate: int) -> Description:
+        events = self.history(design, replicate)
+        rows = events.by_stage(self.sample.warmup, self.saturated)
+        notes = [] if self.saturated else self._overload(events.path, events.layout, rows[0]["waiting"] > 0)
+        return Description([{"stage": name} | row for name, row in zip(self.names, rows, strict=True)], notes)
+
+    def _overload(self, path: Path, layout: Layout, queues: bool) -> list[str]:
+        """A note if jobs arrive as fast as the line can take them."""
+        horizon = path.row(0)[-1]
+        if not horizon:
+            return []
+        meaning = "Waiting grows with the length of the run, so these times are not long-run values."
+        loads = np.array([path.row(j + 1).sum() / horizon for j in range(len(self.names))])
+        j = int(np.argmax(loads / layout.servers))
+        stage = f"{self.names[j]} has a load of {loads[j]:.3g} on {layout.servers[j]} server(s)"
+        if loads[j] > layout.servers[j] * (1 + 1e-9):
+            return [f"The line is unstable: {stage}. {meaning}"]
+        if (queues or j) and loads[j] > 0.99 * layout.servers[j] and self.sample.random:
+            return [f"The line is unstable, or too close to it for this sample to tell: {stage}."]
+        # Blocking wastes capacity, so time the line with every job there from the start.
+        times = path.times.copy()
+        times[path.first[0] : path.first[0] + path.jobs] = 0.0
+        left = history(Path(times, path.first, path.jobs, path.padding), layout).departures[-1]
+        if (needed := left[-1] - left[0]) > horizon * (1 + 1e-9):
+            return [
+                f"The line is unstable: blocking lets it serve {horizon / needed:.1%} of arrivals. {meaning}"
+            ]
+        return []
+
+    def warm_up(self) -> None:
+        self.path(0)
+        one: Ints = np.ones((1, LANES), np.int64)
+        path = Path(np.zeros(2), np.zeros(2, np.int64), 1, 0)
+        kernel.sweep(path.times, path.first, 1, 0, one, 0 * one, False)
+        history(path, Layout(one[0, :1], one[0, :1], False))
+        trace.backward(np.zeros((1, 1), np.int32), 0 * one[0, :1], False, one[0], one[0])

@@ -1,0 +1,50 @@
+"""One run of a line as a linear program, whose least solution is the simulation (Chan and Schruben)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from deo_dist.arrays import Ints
+from deo_dist.milp import Program
+from deo_dist.models.line.history import Layout
+from deo_dist.models.line.sample import Path
+
+
+@dataclass(frozen=True)
+class Events:
+    """Columns as [stage, count], and the rows of each kind of arc by stage."""
+
+    starts: Ints
+    departures: Ints
+    service_rows: list[Ints]
+    server_rows: list[Ints]
+    blocking_rows: list[Ints]
+
+
+def add_events(program: Program, path: Path, layout: Layout, sources: Ints | None = None) -> Events:
+    """Add the events and their precedences.
+
+    With parallel servers jobs overtake, and the program is linear only once `sources` fixes which start
+    each departure belongs to.
+    """
+    jobs, stages = path.jobs, len(layout.servers)
+    starts, departures = program.columns(2 * stages * jobs).reshape(2, stages, jobs)
+    program.set_bounds(starts[0], path.row(0), np.inf)
+    events = Events(starts, departures, [], [], [])
+
+    def after(later: Ints, earlier: Ints, lag: int) -> Ints:
+        return program.rows([(later[lag:], 1), (earlier[: max(jobs - lag, 0)], -1)], low=0)
+
+    for j in range(stages):
+        order = np.arange(jobs) if sources is None else sources[j]
+        events.service_rows.append(
+            program.rows([(departures[j], 1), (starts[j, order], -1)], path.row(j + 1)[order])
+        )
+        events.server_rows.append(after(starts[j], departures[j], layout.servers[j]))
+        if j + 1 < stages:
+            after(starts[j + 1], departures[j], 0)
+            held_up = starts[j] if layout.before else departures[j]
+            events.blocking_rows.append(
+                after(held_up, departures[j + 1], layout.places[j] + layout.servers[j + 1])
+            )
+    return events

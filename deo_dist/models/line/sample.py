@@ -1,0 +1,116 @@
+"""The arrival, service and repair times of a line, replicate by replicate."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from deo_dist.arrays import Floats, Ints
+from deo_dist.errors import InputError
+from deo_dist.study.line import Line
+from deo_dist.study.sampling import Source, job_count, source
+from deo_dist.study.schema import Sample
+
+MOST_FAILURES = 100_000_000
+
+
+@dataclass(frozen=True)
+class Mode:
+    """A failure mode of the stage at position `stage`."""
+
+    name: str
+    stage: int
+    uptime: Source
+    repair: Source
+
+
+@dataclass(frozen=True)
+class Path:
+    """One replicate, laid out for the kernels: row 0 holds arrivals, the others services with repairs."""
+
+    times: Floats
+    first: Ints
+    jobs: int
+    padding: int
+
+    def row(self, index: int) -> Floats:
+        return self.times[self.first[index] : self.first[index] + self.jobs]
+
+
+class LineSample:
+    def __init__(self, line: Line, sample: Sample) -> None:
+        shared = sample.streams == "shared"
+        self.seed, self.warmup = sample.seed, sample.warmup
+        self.arrivals = None if line.arrivals is None else source("arrivals", line.arrivals, shared=shared)
+        self.services: list[Source] = []
+        self.modes: list[Mode] = []
+        for j, (name, stage) in enumerate(line.stages.items()):
+            self.services.append(source(f"{name}.service", stage.service, shared=shared))
+            for failure in stage.failure:
+                mode = f"{name}.{failure.name}"
+                uptime = source(f"{mode}.uptime", failure.uptime)
+                self.modes.append(Mode(mode, j, uptime, source(f"{mode}.repair", failure.repair)))
+        self.jobs = job_count(sample, self.services + ([self.arrivals] if self.arrivals else []))
+
+    @property
+    def random(self) -> bool:
+        failures = [time for mode in self.modes for time in (mode.uptime, mode.repair)]
+        return any(time and time.random for time in [self.arrivals, *self.services, *failures])
+
+    def arrival_times(self, replicate: int) -> Floats:
+        if self.arrivals is None:
+            return np.zeros(self.jobs)
+        return np.cumsum(self.arrivals.draw(self.jobs, self.seed, replicate))
+
+    def work(self, stage: int, replicate: int) -> Floats:
+        """The service times without repairs."""
+        return self.services[stage].draw(self.jobs, self.seed, replicate)
+
+    def failures(self, mode: Mode, work: Floats, replicate: int) -> tuple[Ints, Floats]:
+        """The service that each failure interrupts, and its repair time.
+
+        Uptime runs on the stage's work, summed in order of starts, so no design can move a failure.
+        """
+        worked = np.cumsum(work)
+        count = mode.uptime.rows or 1024
+        while (moments := np.cumsum(mode.uptime.draw(count, self.seed, replicate)))[-1] < worked[-1]:
+            if mode.uptime.rows:
+                raise InputError(
+                    f"{mode.uptime.name}: the data covers {moments[-1]:g} of working time but the jobs "
+                    f"need {worked[-1]:g}; lower sample.jobs, or set resample = true"
+                )
+            if count * worked[-1] > MOST_FAILURES * moments[-1]:
+                raise InputError(f"{mode.uptime.name}: too short; the limit is {MOST_FAILURES:,} failures")
+            count = int(1.1 * count * worked[-1] / moments[-1]) + 1024
+        struck = np.searchsorted(worked, moments[moments < worked[-1]], side="right")
+        return struck, mode.repair.draw(len(struck), self.seed, replicate)
+
+    def rows(self) -> list[int]:
+        """For each stage, the first stage that has the very same times, as shared streams often give."""
+        failing = {mode.stage for mode in self.modes}
+        seen: dict[object, int] = {}
+        keys = [
+            (service.time,)
+            if j not in failing
+            and not isinstance(service.time, np.ndarray)
+            and (service.shared or not service.random)
+            else j
+            for j, service in enumerate(self.services)
+        ]
+        return [seen.setdefault(key, j) for j, key in enumerate(keys)]
+
+    def path(self, replicate: int, padding: int) -> Path:
+        rows = self.rows()
+        distinct = sorted(set(rows))
+        block = np.zeros((len(distinct) + 1, self.jobs + 2 * padding))
+        block[:, padding + self.jobs :] = np.inf
+        body = block[:, padding : padding + self.jobs]
+        body[0] = self.arrival_times(replicate)
+        for times, stage in zip(body[1:], distinct, strict=True):
+            times[:] = work = self.work(stage, replicate)
+            for mode in self.modes:
+                if mode.stage == stage:
+                    np.add.at(times, *self.failures(mode, work, replicate))
+        if not np.isfinite(body.sum()):
+            raise InputError("line: the times are too large to add up")
+        first = np.array([0] + [distinct.index(row) + 1 for row in rows]) * block.shape[1] + padding
+        return Path(block.ravel(), first, self.jobs, padding)

@@ -1,0 +1,155 @@
+"""The optimisation problem: a model, limits on its metrics, and an objective."""
+
+import math
+from dataclasses import dataclass, field
+from fractions import Fraction
+from functools import cached_property
+
+import numpy as np
+
+from deo_dist.arrays import Floats
+from deo_dist.errors import DeoError, InputError, suggest
+from deo_dist.models.base import Design, Model, mean
+from deo_dist.models.build import build_model
+from deo_dist.study.schema import Study
+
+
+@dataclass(frozen=True, slots=True)
+class Outcome:
+    """A simulated design."""
+
+    design: Design
+    metrics: dict[str, float]
+    """The means over replicates."""
+    values: Floats
+    """[replicate, metric], in the model's order."""
+    slopes: Floats | None = None
+    """[replicate, metric, decision] for `Problem.steered`, if the gradient was asked for."""
+
+
+@dataclass
+class Evidence:
+    """Simulated designs that together rule out everything better than the incumbent."""
+
+    corners: list[Design] = field(default_factory=list)
+    """Each rules out itself and every design below it."""
+    boxes: list[tuple[Design, Design]] = field(default_factory=list)
+    """Each (low, high) rules out the designs between its corners."""
+    tangents: list[Design] = field(default_factory=list)
+    """The gradient at each gives a plane that bounds a convex metric."""
+
+
+@dataclass(frozen=True)
+class Limit:
+    """`metric` must be at least (`sense` 1) or at most (-1) `value`."""
+
+    metric: str
+    sense: int
+    value: float
+
+    def excess(self, reached: float) -> float:
+        """How far `reached` misses the limit, relative to it: positive exactly when it misses."""
+        return self.sense * (self.value - reached) / self.scale
+
+    @property
+    def scale(self) -> float:
+        return abs(self.value) or 1.0
+
+    def __str__(self) -> str:
+        return f"{self.metric} {'>=' if self.sense > 0 else '<='} {self.value:g}"
+
+
+class Problem:
+    """Least cost within the limits or, if `maximize` names a metric, the most of it within `budget`."""
+
+    def __init__(self, study: Study) -> None:
+        self.study = study
+        self.model: Model = build_model(study)
+        self.decisions = self.model.decisions
+        self.replicates = study.sample.replicates
+        self.bottom: Design = tuple(decision.low for decision in self.decisions)
+        self.top: Design = tuple(decision.high for decision in self.decisions)
+        self.maximize = study.objective.maximize if study.objective else None
+        self.budget = study.objective.budget if study.objective else math.inf
+        self.limits: list[Limit] = []
+        for number, constraint in enumerate(study.constraint, 1):
+            self._require_metric(f"constraint[{number}].metric", constraint.metric)
+            for sense, value in ((-1, constraint.max), (1, constraint.min)):
+                if value is not None:
+                    self.limits.append(Limit(constraint.metric, sense, value))
+        if self.maximize is not None:
+            self._require_metric("objective.maximize", self.maximize)
+        goals = [limit.metric for limit in self.limits] + ([self.maximize] if self.maximize else [])
+        self.steered = list(dict.fromkeys(goals))
+
+    def _require_metric(self, where: str, metric: str) -> None:
+        known = [name for name in self.model.metrics if not name.startswith("_")]
+        if metric not in known:
+            raise InputError(f"{where}: this system has no metric {metric!r}; {suggest(metric, known)}")
+
+    def require(self, design: Design) -> None:
+        """Refuse a design that a method had no right to ask for."""
+        if len(design) != len(self.decisions):
+            raise DeoError(f"a design needs {len(self.decisions)} values, but the method gave {design}")
+        for decision, value in zip(self.decisions, design, strict=True):
+            if not decision.allows(value):
+                raise DeoError(f"the method chose {decision.name} = {value}, which the study does not allow")
+
+    def outcome(self, design: Design, values: Floats, slopes: Floats | None = None) -> Outcome:
+        means = values[0].tolist() if len(values) == 1 else [mean(column) for column in values.T]
+        return Outcome(design, dict(zip(self.model.metrics, means, strict=True)), values, slopes)
+
+    def cost(self, design: Design) -> float:
+        """The sum over decisions, rid of rounding noise so that equal costs compare equal."""
+        total = math.fsum(d.price(value) for d, value in zip(self.decisions, design, strict=True))
+        return float(f"{total:.13g}")
+
+    @cached_property
+    def unit_costs(self) -> Floats:
+        return np.array([decision.cost for decision in self.decisions], np.float64)
+
+    @cached_property
+    def grain(self) -> float:
+        """The least amount by which two costs can differ; closer than a billionth, they count as equal."""
+        costs = [Fraction(repr(float(d.cost))) for d in self.decisions if d.cost and d.high > d.low]
+        common = math.lcm(*(cost.denominator for cost in costs))
+        exact = math.gcd(*(int(cost * common) for cost in costs)) / common
+        return max(exact, 1e-9 * abs(self.cost(self.top))) or 1.0
+
+    def least_cost_from(self, amount: float) -> float:
+        """The least cost of at least `amount` that a design could have."""
+        base = self.cost(self.bottom)
+        if amount <= base or amount == math.inf:
+            return max(amount, base)
+        return float(f"{base + math.ceil((amount - base) / self.grain - 1e-9) * self.grain:.13g}")
+
+    def excess(self, outcome: Outcome) -> float:
+        """The worst miss of any limit: zero or less if all hold."""
+        return max((limit.excess(outcome.metrics[limit.metric]) for limit in self.limits), default=-1.0)
+
+    def feasible(self, outcome: Outcome) -> bool:
+        return self.excess(outcome) <= 0 and (
+            self.maximize is None or self.cost(outcome.design) <= self.budget
+        )
+
+    def score(self, outcome: Outcome) -> float:
+        """The objective, to be minimised: the cost, or minus the metric to maximise."""
+        return -outcome.metrics[self.maximize] if self.maximize else self.cost(outcome.design)
+
+    @cached_property
+    def _senses(self) -> list[tuple[str, int]]:
+        senses = [(limit.metric, limit.sense) for limit in self.limits]
+        return senses + ([(self.maximize, 1)] if self.maximize else [])
+
+    @cached_property
+    def monotone(self) -> bool:
+        """Whether more of a decision provably never hurts."""
+        return all(self.model.trend(metric) == sense for metric, sense in self._senses)
+
+    @cached_property
+    def provable(self) -> bool:
+        """Whether the corners of a box can rule out the designs inside it."""
+        return all(self.model.bounded(metric, sense) for metric, sense in self._senses)
+
+    def named(self, design: Design) -> dict[str, float]:
+        return {decision.name: value for decision, value in zip(self.decisions, design, strict=True)}

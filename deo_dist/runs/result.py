@@ -1,0 +1,87 @@
+"""What a run returns, and `result.json`."""
+
+from dataclasses import dataclass, field, fields
+from typing import TYPE_CHECKING, Any, Literal, Self
+
+from deo_dist.runs.folder import FORMAT
+
+if TYPE_CHECKING:
+    import polars as pl
+
+Status = Literal["optimal", "feasible", "infeasible", "unknown"]
+
+
+@dataclass(kw_only=True)
+class Record:
+    """What every command that simulates reports."""
+
+    simulations: int
+    seconds: dict[str, float]
+    notes: list[str] = field(default_factory=list)
+    stopped: str | None = None
+    """Why the run ended early: `time limit`, `simulation limit` or `interrupted`."""
+    run_dir: str = ""
+    mlflow_run_id: str | None = None
+
+    @property
+    def exit_code(self) -> int:
+        return 0
+
+    def to_dict(self) -> dict[str, Any]:
+        """The JSON object of `--json` and `result.json`."""
+        own = [f.name for f in fields(self) if f.name not in Record.__dataclass_fields__]
+        return {"format": FORMAT} | {
+            name: getattr(self, name) for name in [*own, *Record.__dataclass_fields__]
+        }
+
+    @classmethod
+    def from_dict(cls, stored: dict[str, Any]) -> Self:
+        return cls(**{f.name: stored[f.name] for f in fields(cls) if f.name in stored})
+
+
+def frame(rows: list[dict[str, Any]]) -> "pl.DataFrame":
+    import polars as pl
+
+    return pl.DataFrame(rows, infer_schema_length=None)
+
+
+@dataclass(kw_only=True)
+class Simulation(Record):
+    """One design on the study's sample."""
+
+    cost: float | None
+    design: dict[str, float] | None
+    metrics: dict[str, float] | None
+    feasible: bool | None = None
+    by_stage: list[dict[str, Any]] = field(default_factory=list)
+
+    @property
+    def stages(self) -> "pl.DataFrame":
+        """Servers, utilisation, waiting and blocking by stage."""
+        return frame(self.by_stage)
+
+
+@dataclass(kw_only=True)
+class Result(Simulation):
+    """The best design that a search found, and what is proven about it."""
+
+    status: Status
+    method: str
+    objective: str
+    """`cost`, or the metric that was maximised. The bounds are on this."""
+    lower_bound: float | None
+    upper_bound: float | None
+    reused: int = 0
+    details: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def exit_code(self) -> int:
+        return {"infeasible": 3, "unknown": 4}.get(self.status, 0)
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C or SIGTERM ended a run. What it had found is saved, and is in `result`."""
+
+    def __init__(self, result: Record) -> None:
+        super().__init__()
+        self.result = result

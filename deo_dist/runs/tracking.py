@@ -1,0 +1,165 @@
+"""The driver's side of MLflow: one helper process does all the writing.
+
+MLflow takes seconds to import and minutes to give up on a dead server. In a process of its own, at low
+priority, it cannot slow a search; and when the driver is killed, it still closes the run.
+"""
+
+import atexit
+import itertools
+import json
+import logging
+import os
+import queue
+import re
+import subprocess
+import sys
+import threading
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, ClassVar
+
+import psutil
+
+from deo_dist.runs.folder import RUNS
+
+log = logging.getLogger("deo_dist")
+
+SILENT = {
+    "MLFLOW_DISABLE_TELEMETRY": "true",
+    "DO_NOT_TRACK": "true",
+    "MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT": "true",
+    "MLFLOW_DISABLE_AGENT_HINT": "true",
+}
+_IMPATIENT = {"MLFLOW_HTTP_REQUEST_MAX_RETRIES": "1", "MLFLOW_HTTP_REQUEST_TIMEOUT": "10"}
+_PATIENCE = 120  # seconds without any answer; a busy machine needs a good part of it to import MLflow
+
+
+def tracking_uri() -> str:
+    return os.environ.get("MLFLOW_TRACKING_URI") or f"sqlite:///{RUNS.absolute() / 'mlflow.db'}"
+
+
+def without_secrets(text: str) -> str:
+    text = re.sub(r"(?<=://)[^/\s]*@", "", text)
+    for name, value in os.environ.items():
+        if re.search("TOKEN|PASSWORD|SECRET", name) and len(value) > 3:
+            text = text.replace(value, "***")
+    return text
+
+
+class _Helper:
+    running: ClassVar["_Helper | None"] = None
+
+    def __init__(self, environment: dict[str, str]) -> None:
+        self.environment = environment
+        self.process = subprocess.Popen(
+            [sys.executable, "-P", "-m", "deo_dist.runs.upload"],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.DEVNULL,
+            env={**os.environ, **environment},
+            text=True,
+            process_group=0,  # Ctrl-C is for the driver, which then ends the run properly
+        )
+        with suppress(psutil.Error):
+            psutil.Process(self.process.pid).nice(10)
+        self.outbox: queue.Queue[str | None] = queue.Queue()
+        self.inboxes: dict[int, queue.Queue[dict[str, Any]]] = {}
+        self._numbers = itertools.count()
+        for work in (self._write, self._read):
+            threading.Thread(target=work, daemon=True).start()
+        atexit.register(self.stop)
+
+    @classmethod
+    def shared(cls) -> "_Helper":
+        """One helper serves all runs of this process, unless MLflow's settings change."""
+        settings = {name: value for name, value in os.environ.items() if name.startswith("MLFLOW_")}
+        environment = _IMPATIENT | settings | SILENT
+        if cls.running and (cls.running.environment != environment or cls.running.process.poll() is not None):
+            cls.running.stop()
+            cls.running = None
+        cls.running = cls.running or cls(environment)
+        return cls.running
+
+    def ask(self, request: dict[str, Any], inbox: queue.Queue[dict[str, Any]]) -> None:
+        number = next(self._numbers)
+        self.inboxes[number] = inbox
+        self.outbox.put(json.dumps(request | {"number": number}) + "\n")
+
+    def _write(self) -> None:
+        assert self.process.stdin
+        with suppress(OSError), self.process.stdin as pipe:
+            while line := self.outbox.get():
+                pipe.write(line)
+                pipe.flush()
+
+    def _read(self) -> None:
+        assert self.process.stdout
+        with self.process.stdout as pipe:
+            for reply in map(json.loads, pipe):
+                self.inboxes.pop(reply["number"]).put(reply)
+        for inbox in list(self.inboxes.values()):
+            inbox.put({"error": "the process that writes to MLflow has ended"})
+
+    def stop(self, seconds: float = 10) -> None:
+        self.outbox.put(None)
+        with suppress(subprocess.TimeoutExpired):
+            self.process.wait(seconds)
+        self.process.kill()
+        self.process.wait()
+
+
+class Tracker:
+    """Mirrors one command's run folders into MLflow. A failure costs a warning and nothing else."""
+
+    def __init__(self, enabled: bool = True) -> None:
+        self._helper = _Helper.shared() if enabled else None
+        uri = tracking_uri()
+        if uri.startswith("sqlite:///"):
+            uri = f"sqlite:///{Path(uri.removeprefix('sqlite:///')).absolute()}"
+        artifacts = None
+        if uri.startswith("sqlite:///"):
+            artifacts = (Path(uri.removeprefix("sqlite:///")).parent / "mlflow-artifacts").as_uri()
+        self._store = [uri, os.environ.get("MLFLOW_EXPERIMENT_NAME", "deo-dist"), artifacts]
+        self._inbox: queue.Queue[dict[str, Any]] = queue.Queue()
+        self._asked = 0
+        self.error: str | None = None
+
+    def _ask(self, verb: str, path: Path, state: str | None, fresh: bool) -> None:
+        if self._helper:
+            request = {"verb": verb, "path": str(path.absolute()), "state": state, "fresh": fresh}
+            self._helper.ask(request | {"store": self._store}, self._inbox)
+            self._asked += 1
+
+    def begin(self, path: Path, *, fresh: bool) -> None:
+        """Open the folder's MLflow run and follow its progress. `fresh`: it was never tracked before."""
+        self._ask("begin", path, None, fresh)
+
+    def send(self, path: Path, state: str, *, fresh: bool = False) -> None:
+        """Upload all of a folder whose run has ended in MLflow's `state`. Does not wait."""
+        self._ask("send", path, state, fresh)
+
+    def wait(self) -> str | None:
+        """Wait for everything sent. Returns the last run's id, or None and sets `error`."""
+        run = None
+        while self._helper and self._asked:
+            try:
+                reply = self._inbox.get(timeout=_PATIENCE)
+            except queue.Empty:
+                reply = {"error": f"no answer in {_PATIENCE} s"}
+            self._asked -= 1
+            if "error" in reply:
+                self.error = without_secrets(reply["error"]).splitlines()[0][:300]
+                if self._asked:  # the rest would fail too, each as slowly
+                    self._helper.stop(0)
+                self._asked = 0
+                return None
+            run = reply["run"]
+        return run
+
+    def finish(self, path: Path, state: str) -> str | None:
+        """Upload the folder and wait. Returns its MLflow run's id."""
+        self.send(path, state)
+        run = self.wait()
+        if self.error:
+            log.warning("MLflow did not get this run (%s). Send it later: deo upload %s", self.error, path)
+        return run

@@ -1,0 +1,1 @@
+"""Where simulations run: the evaluator, its pools of workers, and Ray."""

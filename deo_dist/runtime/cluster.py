@@ -1,0 +1,125 @@
+"""Starting a private Ray on loopback, or joining a cluster. Neither contacts any other host."""
+
+import logging
+import os
+import secrets
+import shutil
+import signal
+import sys
+import tempfile
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Any
+from unittest.mock import patch
+
+import psutil
+
+from deo_dist.errors import DeoError
+
+# Ray reads these when it is imported, and its child processes inherit them.
+QUIET = {
+    "RAY_USAGE_STATS_ENABLED": "0",
+    "RAY_USAGE_STATS_REPORT_URL": "http://127.0.0.1:9",
+    "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
+    "RAY_ACCEL_ENV_VAR_OVERRIDE_ON_ZERO": "0",
+}
+LOOPBACK = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@contextmanager
+def ray_session(address: str | None = None, cpus: int | None = None) -> Iterator[None]:
+    """Keep a Ray available. Inside the block, every run uses it instead of starting its own.
+
+    It is the one that this process is already connected to, or the cluster at `address` or
+    `RAY_ADDRESS`, or else a new local one with `cpus` slots, which is gone afterwards.
+    """
+    if "ray" in sys.modules and sys.modules["ray"].is_initialized():
+        yield
+        return
+    address = address or os.environ.get("RAY_ADDRESS")
+    with ExitStack() as stack:
+        stack.enter_context(_environment(QUIET))
+        if address and address != "local":
+            from deo_dist.runtime.joining import check_cluster
+
+            _connect(stack, address=check_cluster(address))
+        else:
+            _start_local(stack, max(cpus or 0, cores()))
+        yield
+
+
+@contextmanager
+def _environment(values: dict[str, str]) -> Iterator[None]:
+    before = {name: os.environ.get(name) for name in values}
+    os.environ.update(values)
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            if value is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = value
+
+
+def _start_local(stack: ExitStack, cpus: int) -> None:
+    # With a token of its own, Ray has no reason to write one into the user's home.
+    private = {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": secrets.token_hex(32)}
+    stack.enter_context(_environment(LOOPBACK | private))
+    # Socket paths inside this folder may not be much over 100 characters long.
+    parent = os.environ.get("RAY_TMPDIR") or tempfile.gettempdir()
+    folder = tempfile.mkdtemp(prefix="deo", dir=parent if len(parent) < 24 else "/tmp")
+    stack.callback(shutil.rmtree, folder, ignore_errors=True)
+
+    from ray._private import node, ray_constants
+
+    stack.enter_context(patch.object(ray_constants, "ENABLE_RAY_CLUSTER", False))  # if imported earlier
+    # The API server asks cloud metadata addresses where it runs, even with usage statistics off. It and
+    # the two monitors serve no purpose here. Should Ray rename one, this raises rather than start it.
+    for service in ("start_api_server", "start_monitor", "start_log_monitor"):
+        stack.enter_context(patch.object(node.Node, service, lambda *args, **keys: None))
+    settings = {"enable_metrics_collection": False, "task_events_report_interval_ms": 0}
+    _connect(
+        stack,
+        address="local",
+        num_cpus=cpus,
+        num_gpus=0,
+        include_dashboard=False,
+        _temp_dir=folder,
+        _system_config=settings,
+    )
+    stack.callback(_shut_down, folder)
+
+
+def _shut_down(folder: str) -> None:
+    """Stop Ray, and then whatever of its processes outlived it."""
+    family = []
+    for child in psutil.Process().children():
+        with suppress(psutil.Error):
+            if folder in " ".join(child.cmdline()):
+                family += [child, *child.children(recursive=True)]
+    sys.modules["ray"].shutdown()
+    for process in family:
+        with suppress(psutil.Error):
+            process.kill()
+
+
+def _connect(stack: ExitStack, **keys: Any) -> None:
+    import ray
+    from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
+
+    AuthenticationTokenLoader.instance().reset_cache()
+    handler = signal.getsignal(signal.SIGTERM)
+    stack.callback(ray.shutdown)
+    try:
+        ray.init(logging_level=logging.ERROR, log_to_driver=False, **keys)
+    except Exception as error:
+        raise DeoError(f"Ray could not start: {error}. With --workers 0 it is not needed.") from error
+    finally:
+        if threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGTERM, handler)  # Ray replaces it

@@ -1,0 +1,166 @@
+"""The one way to a simulation. It owns the cache, the budget, the journal and the batching."""
+
+import math
+import time
+from collections import deque
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from deo_dist.arrays import Floats
+from deo_dist.models.base import Description, Design
+from deo_dist.problem import Outcome, Problem
+from deo_dist.runtime.tasks import Pool, Reply, Task
+
+# A call to an actor costs about a millisecond, so a batch should run for many times that.
+BATCH_SECONDS = 0.04
+_POLL_SECONDS = 0.1
+
+
+class Stop(BaseException):
+    """The budget is spent, or the user interrupted. Methods let it pass."""
+
+
+@dataclass
+class Budget:
+    seconds: float = math.inf
+    simulations: float = math.inf
+    interrupted: Callable[[], bool] = lambda: False
+    began: float = field(default_factory=time.monotonic)
+
+    @property
+    def elapsed(self) -> float:
+        return time.monotonic() - self.began
+
+    def check(self) -> None:
+        if self.interrupted():
+            raise Stop("interrupted")
+        if self.elapsed >= self.seconds:
+            raise Stop("time limit")
+
+
+class Evaluator:
+    """Simulates each design once, on every replicate, and keeps the outcome."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        pool: Pool,
+        budget: Budget | None = None,
+        *,
+        earlier: Iterable[Outcome] = (),
+        record: Callable[[list[Outcome]], None] = lambda outcomes: None,
+        replicates: range | None = None,
+    ) -> None:
+        self.problem, self.pool, self.budget = problem, pool, budget or Budget()
+        self.outcomes: dict[Design, Outcome] = {outcome.design: outcome for outcome in earlier}
+        self.reused = len(self.outcomes)
+        self.seconds = 0.0
+        """Time inside simulations, summed over workers."""
+        self.tick: Callable[[], None] = lambda: None
+        """Called now and then while waiting."""
+        self._record = record
+        self._replicates = replicates or range(problem.replicates)
+        self._queue: deque[tuple[Design, bool]] = deque()
+        self._tasks: deque[Task] = deque()
+        self._parts: dict[Design, dict[int, Any]] = {}
+        self._started = 0
+        self._pace: float | None = None
+
+    @property
+    def simulations(self) -> int:
+        return len(self.outcomes) - self.reused
+
+    def submit(self, designs: Iterable[Design], *, gradient: bool = False) -> None:
+        """Start simulating those of `designs` that are new, and return at once."""
+        for design in designs:
+            if design not in self.outcomes and design not in self._parts:
+                self._parts[design] = {}
+                self._queue.append((design, gradient and self.problem.model.has_gradient))
+        if self._parts and not self.pool.room():
+            self._collect(0)
+        self._dispatch()
+
+    def result(self, design: Design) -> Outcome:
+        """Wait for one design. The others go on running, and are taken in as they finish."""
+        self.budget.check()
+        if design not in self.outcomes and design not in self._parts:
+            self.submit([design])
+        while design not in self.outcomes:
+            if self.simulations >= self.budget.simulations:
+                raise Stop("simulation limit")
+            self.budget.check()
+            self._collect(_POLL_SECONDS)
+            self._dispatch()
+            self.tick()
+        return self.outcomes[design]
+
+    def describe(self, design: Design) -> list[Description]:
+        """The inside of `design` on each replicate. It ends the search: waiting designs are dropped."""
+        self._queue.clear()
+        self._tasks = deque(Task("describe", [design], replicate) for replicate in self._replicates)
+        found: dict[int, Description] = {}
+        while len(found) < len(self._replicates):
+            if self.budget.interrupted():
+                raise Stop("interrupted")
+            self._dispatch()
+            for task, reply in self.pool.finished(_POLL_SECONDS):
+                if task.kind == "describe":
+                    found[task.replicate] = self._answers(reply)[0]
+        return [found[replicate] for replicate in self._replicates]
+
+    def _dispatch(self) -> None:
+        while self.pool.room() > 0:
+            if not self._tasks:
+                self._form_batch()
+            if not self._tasks:
+                return
+            self.pool.start(self._tasks.popleft())
+
+    def _form_batch(self) -> None:
+        """Turn the head of the queue into one task for each replicate."""
+        allowed = min(len(self._queue), self.budget.simulations - self._started)
+        if allowed < 1:
+            return
+        gradient, lanes = self._queue[0][1], self.problem.model.lanes
+        worthwhile = BATCH_SECONDS / self._pace if self._pace else 1
+        fair = len(self._queue) * len(self._replicates) / self.pool.size
+        size = 1 if gradient else lanes * math.ceil(min(worthwhile, fair) / lanes)
+        designs: list[Design] = []
+        while len(designs) < min(size, allowed) and self._queue[0][1] == gradient:
+            designs.append(self._queue.popleft()[0])
+        self._started += len(designs)
+        metrics = tuple(self.problem.steered) if gradient else ()
+        for replicate in self._replicates:
+            self._tasks.append(Task("differentiate" if gradient else "simulate", designs, replicate, metrics))
+
+    @staticmethod
+    def _answers(reply: Reply) -> Any:
+        if reply.error:
+            raise reply.error
+        return reply.answers
+
+    def _collect(self, timeout: float) -> None:
+        for task, reply in self.pool.finished(timeout):
+            complete = []
+            for design, answer in zip(task.designs, self._answers(reply), strict=True):
+                if (parts := self._parts.get(design)) is None:
+                    continue  # a repeat of what is already known
+                parts[task.replicate] = answer
+                if len(parts) == len(self._replicates):
+                    complete.append(self._combine(design, task.kind == "differentiate"))
+            self._record(complete)
+            self.seconds += reply.seconds
+            if task.kind == "simulate":
+                pace = reply.seconds / max(len(task.designs), self.problem.model.lanes)
+                self._pace = pace if self._pace is None else 0.7 * self._pace + 0.3 * pace
+
+    def _combine(self, design: Design, gradient: bool) -> Outcome:
+        parts = self._parts.pop(design)
+        ordered = [parts[replicate] for replicate in self._replicates]
+        slopes: Floats | None = np.array([part[1] for part in ordered]) if gradient else None
+        values = np.array([part[0] for part in ordered] if gradient else ordered)
+        outcome = self.outcomes[design] = self.problem.outcome(design, values, slopes)
+        return outcome

@@ -1,0 +1,2 @@
+def check_cluster(address: str) -> str:
+    return address

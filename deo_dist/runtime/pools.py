@@ -1,0 +1,26 @@
+"""Opening the pool that the user's options ask for."""
+
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+
+from threadpoolctl import threadpool_limits
+
+from deo_dist.runtime.cluster import ray_session
+from deo_dist.runtime.tasks import InProcess, Pool
+
+
+@contextmanager
+def open_pool(
+    workers: int | None, address: str | None, check: Callable[[], None] = lambda: None
+) -> Iterator[Pool]:
+    """`check` is called while waiting for workers, and may raise."""
+    # The driver's matrices are small; BLAS threads would only spin on the workers' cores.
+    with threadpool_limits(1):
+        if workers == 0:
+            yield InProcess()
+            return
+        with ray_session(address, workers):
+            from deo_dist.runtime.actors import ActorPool
+
+            with closing(ActorPool(workers, check)) as pool:
+                yield pool

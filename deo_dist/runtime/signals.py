@@ -1,0 +1,37 @@
+"""Turning Ctrl-C and SIGTERM into a request to stop, so that a run ends in order."""
+
+import signal
+import threading
+from types import FrameType
+from typing import Any, Self
+
+from deo_dist.runtime.evaluator import Stop
+
+
+class Interruption:
+    """While entered, the first signal sets `requested`. A second breaks out of whatever is running."""
+
+    def __init__(self) -> None:
+        self.requested = False
+        self._previous: dict[int, Any] = {}
+
+    def __enter__(self) -> Self:
+        if threading.current_thread() is threading.main_thread():
+            self._previous = {n: signal.signal(n, self._handle) for n in (signal.SIGINT, signal.SIGTERM)}
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        for number, handler in self._previous.items():
+            signal.signal(number, handler)
+
+    def _handle(self, number: int, frame: FrameType | None) -> None:
+        again, self.requested = self.requested, True
+        if again:
+            raise KeyboardInterrupt
+
+    def is_requested(self) -> bool:
+        return self.requested
+
+    def check(self) -> None:
+        if self.requested:
+            raise Stop("interrupted")

@@ -1,0 +1,121 @@
+"""The work that a pool is given, and how a worker does it."""
+
+import time
+import traceback
+from abc import ABC, abstractmethod
+from collections import deque
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from deo_dist.errors import DeoError, InputError
+from deo_dist.models.base import Design, Model
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    kind: Literal["simulate", "differentiate", "describe"]
+    designs: list[Design]
+    replicate: int
+    metrics: tuple[str, ...] = ()
+    """Those to differentiate."""
+
+
+@dataclass(frozen=True)
+class Reply:
+    answers: Any
+    """One for each design, as the model's method gives it."""
+    seconds: float
+    error: DeoError | None = None
+
+
+def perform(model: Model, task: Task) -> Reply:
+    """Do `task`. A model that raises gives a reply that names the design, never a result."""
+    began = time.perf_counter()
+    designs = np.array(task.designs, np.float64)
+    try:
+        answers: Any
+        if task.kind == "simulate":
+            answers = model.simulate(designs, task.replicate)
+        elif task.kind == "differentiate":
+            answers = [model.differentiate(row, task.replicate, list(task.metrics)) for row in designs]
+        else:
+            answers = [model.describe(row, task.replicate) for row in designs]
+    except InputError as error:
+        return Reply(None, 0.0, InputError(str(error)))
+    except Exception as error:
+        if len(designs) > 1:
+            for design in task.designs:
+                if (alone := perform(model, Task(task.kind, [design], task.replicate, task.metrics))).error:
+                    return alone
+        cause = str(error) if isinstance(error, DeoError) else traceback.format_exc(-3).rstrip()
+        return Reply(None, 0.0, DeoError(f"the simulation of {label(model, task)} failed: {cause}"))
+    return Reply(answers, time.perf_counter() - began)
+
+
+def label(model: Model, task: Task) -> str:
+    values = zip(model.decisions, task.designs[0], strict=True)
+    design = ", ".join(f"{decision.name}={value:g}" for decision, value in values) or "the system"
+    others = f" or one of {len(task.designs) - 1} designs sent with it" if len(task.designs) > 1 else ""
+    return f"{design}{others} (replicate {task.replicate + 1})"
+
+
+def prepare(model: Model, copies: int) -> None:
+    """Get `model` ready in this process, one of `copies` on the machine."""
+    import psutil
+
+    free = psutil.virtual_memory().available
+    if model.memory * copies > free:
+        raise InputError(
+            f"sample.jobs: the sample needs {model.memory / 2**30:,.1f} GiB in each of {copies} worker(s), "
+            f"and {free / 2**30:,.1f} GiB are free; lower sample.jobs, sample.replicates or --workers"
+        )
+    model.warm_up()
+
+
+class Pool(ABC):
+    """Workers that hold one model."""
+
+    @property
+    def size(self) -> int:
+        return 1
+
+    @abstractmethod
+    def load(self, model: Model) -> None:
+        """Give the workers a model in place of any before it, and wait until they are ready."""
+
+    @abstractmethod
+    def room(self) -> int:
+        """How many more tasks it wants now."""
+
+    @abstractmethod
+    def start(self, task: Task) -> None: ...
+
+    @abstractmethod
+    def finished(self, timeout: float) -> list[tuple[Task, Reply]]:
+        """The tasks that are done, each exactly once. Waits up to `timeout` seconds for the first."""
+
+    def close(self) -> None:  # noqa: B027 (optional)
+        """Give up what is still running."""
+
+
+class InProcess(Pool):
+    """The calling process as the only worker."""
+
+    def load(self, model: Model) -> None:
+        prepare(model, 1)
+        self._model = model
+        self._waiting: deque[Task] = deque()
+
+    def room(self) -> int:
+        return 1 - len(self._waiting)
+
+    def start(self, task: Task) -> None:
+        self._waiting.append(task)
+
+    def finished(self, timeout: float) -> list[tuple[Task, Reply]]:
+        if not (self._waiting and timeout):
+            return []
+        task = self._waiting.popleft()
+        return [(task, perform(self._model, task))]

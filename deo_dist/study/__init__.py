@@ -1,0 +1,1 @@
+"""What a user describes: the schema, its files and its random streams."""

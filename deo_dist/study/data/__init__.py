@@ -1,0 +1,1 @@
+"""Times from the files that users have."""

@@ -1,0 +1,68 @@
+"""Reading and writing study files."""
+
+import codecs
+import tomllib
+from collections.abc import Callable, Iterator
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from deo_dist.errors import InputError
+from deo_dist.study.schema import Study
+
+AnyPath = str | PathLike[str]
+
+
+def load_study(path: AnyPath) -> Study:
+    """Read a study file. Data files are found relative to it."""
+    path = Path(path)
+    table = {"name": path.stem[:100]} | read_toml(path)
+    try:
+        return Study(**anchored(table, path.parent))
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    try:
+        raw = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    try:
+        return tomllib.loads(raw.decode("utf-16" if wide else "utf-8-sig"))
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        raise InputError(f"{path}: line {line} is not UTF-8; save the file as UTF-8") from None
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path} is not valid TOML: {error}") from None
+
+
+def anchored(table: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """`table` with the path of every data file made absolute."""
+
+    def anchor(value: Any) -> Any:
+        if isinstance(value, dict) and isinstance(value.get("file"), str):
+            return value | {"file": str((folder / value["file"]).absolute())}
+        return value
+
+    changed: dict[str, Any] = transformed(table, anchor)
+    return changed
+
+
+def transformed(value: Any, change: Callable[[Any], Any]) -> Any:
+    """A copy of nested tables and lists, with `change` applied to everything in them."""
+    if isinstance(value, dict):
+        value = {key: transformed(item, change) for key, item in value.items()}
+    elif isinstance(value, list):
+        value = [transformed(item, change) for item in value]
+    return change(value)
+
+
+def leaves(value: Any, path: str = "") -> Iterator[tuple[str, Any]]:
+    """Every plain value in nested tables and lists, with its dotted path. Lists count from 1."""
+    if isinstance(value, dict | list):
+        for key, item in value.items() if isinstance(value, dict) else enumerate(value, 1):
+            yield from leaves(item, f"{path}.{key}" if path else str(key))
+    else:
+        yield path, value

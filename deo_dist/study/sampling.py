@@ -1,0 +1,89 @@
+"""Turning the times of a study into numbers, each from a stream of its own.
+
+A stream is fixed by (seed, replicate, the source's name) and nothing else. So workers agree without
+talking, other stages do not disturb it, and a longer sample begins with the shorter one.
+"""
+
+import hashlib
+from dataclasses import dataclass
+
+import numpy as np
+
+from deo_dist.arrays import Floats
+from deo_dist.errors import InputError
+from deo_dist.study.schema import Sample
+from deo_dist.study.times import Data, Distribution, Time
+
+DEFAULT_JOBS = 100_000
+
+
+def stream(seed: int, replicate: int, name: str) -> np.random.Generator:
+    key = np.frombuffer(hashlib.sha256(f"{seed}/{replicate}/{name}".encode()).digest(), "<u4")
+    return np.random.Generator(np.random.PCG64(np.random.SeedSequence(key.tolist())))
+
+
+@dataclass(frozen=True)
+class Source:
+    """A time with its file already read, so that it can go to a worker that has no such file."""
+
+    name: str
+    time: float | Distribution | Floats
+    resample: bool = False
+    shared: bool = False
+
+    @property
+    def rows(self) -> int | None:
+        """How many values there are to replay, or None if they never run out."""
+        return len(self.time) if isinstance(self.time, np.ndarray) and not self.resample else None
+
+    @property
+    def random(self) -> bool:
+        return self.resample or isinstance(self.time, Distribution)
+
+    def require(self, count: int) -> None:
+        if self.rows is not None and self.rows < count:
+            raise InputError(
+                f"{self.name}: the data has {self.rows:,} rows but {count:,} are needed; "
+                "lower sample.jobs, or set resample = true"
+            )
+
+    def draw(self, count: int, seed: int, replicate: int) -> Floats:
+        """The first `count` values."""
+        self.require(count)
+        if not self.random:
+            return self.time[:count] if isinstance(self.time, np.ndarray) else np.full(count, self.time)
+        shares = stream(seed, replicate, "shared" if self.shared else self.name).random(count)
+        if isinstance(self.time, Distribution):
+            return self.time.quantiles(shares)
+        ordered = np.asarray(self.time)
+        return ordered[(shares * len(ordered)).astype(np.int64)]
+
+
+def source(name: str, time: Time, *, shared: bool = False) -> Source:
+    if not isinstance(time, Data):
+        return Source(name, time, shared=shared)
+
+    from deo_dist.study.data.reader import read_times
+
+    try:
+        values = read_times(time)
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+    # Sorted, a draw is a quantile, which is what shared streams have in common.
+    return Source(name, np.sort(values) if time.resample else values, time.resample, shared)
+
+
+def job_count(sample: Sample, sources: list[Source]) -> int:
+    """The jobs to simulate: as the study says, or else as many as the data has."""
+    jobs = sample.jobs or min((s.rows for s in sources if s.rows is not None), default=DEFAULT_JOBS)
+    for each in sources:
+        each.require(jobs)
+    if sample.warmup >= jobs:
+        raise InputError(f"sample.warmup ({sample.warmup:,}) leaves none of the {jobs:,} jobs to measure")
+    return jobs
+
+
+def replay_notes(replicates: int, random: bool) -> list[str]:
+    if random or replicates == 1:
+        return []
+    return [f"Nothing in this study is random, so its {replicates} replicates are identical; see `resample`."]

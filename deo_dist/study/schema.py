@@ -1,0 +1,68 @@
+"""A study: a system, the sample to simulate it on, and what to achieve."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, ValidationError, model_validator
+
+from deo_dist.errors import InputError
+from deo_dist.study.line import Line
+from deo_dist.study.section import Count, Name, NonNegative, Real, Section, Whole, explain
+
+
+class Sample(Section):
+    jobs: Count | None = None
+    replicates: Annotated[Count, Field(le=100_000)] = 1
+    warmup: Annotated[Whole, Field(ge=0)] = 0
+    seed: Annotated[Whole, Field(ge=0, lt=2**63)] = 1
+    streams: Literal["independent", "shared"] = "independent"
+
+
+class Constraint(Section):
+    metric: str
+    max: Real | None = None
+    min: Real | None = None
+
+    @model_validator(mode="after")
+    def _has_limit(self) -> Self:
+        if self.max is None and self.min is None:
+            raise ValueError("needs a limit, max or min")
+        if self.max is not None and self.min is not None and self.min > self.max:
+            raise ValueError(f"min ({self.min:g}) is above max ({self.max:g})")
+        return self
+
+
+class Objective(Section):
+    maximize: str
+    budget: NonNegative
+
+
+class Study(Section):
+    """A study. The keyword arguments are the keys of a study file, with dicts for its tables."""
+
+    name: Name = "study"
+    line: Line
+    sample: Sample = Sample()
+    constraint: tuple[Constraint, ...] = ()
+    objective: Objective | None = None
+
+    def __init__(self, /, **keys: Any) -> None:
+        try:
+            super().__init__(**keys)
+        except ValidationError as error:
+            raise InputError(explain(error)) from None
+
+    def table(self) -> dict[str, Any]:
+        """The study as plain dicts and lists; `Study(**table)` is the same study."""
+        table: dict[str, Any] = _with_lists(self.model_dump(exclude_none=True))
+        return table
+
+    def with_sample(self, **keys: Any) -> "Study":
+        """A copy with these keys of `[sample]` replaced."""
+        table = self.table()
+        return Study(**table | {"sample": table["sample"] | keys})
+
+
+def _with_lists(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _with_lists(item) for key, item in value.items()}
+    return [_with_lists(item) for item in value] if isinstance(value, tuple | list) else value

@@ -1,0 +1,141 @@
+"""The ways to write a time: a number, a distribution, a data file or an array."""
+
+import math
+from collections.abc import Mapping
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import Discriminator, PlainSerializer, PlainValidator, Tag, field_validator, model_validator
+
+from deo_dist.arrays import Floats
+from deo_dist.errors import suggest
+from deo_dist.study.section import Count, NonNegative, Positive, Section
+
+# Each distribution's required and optional parameters.
+_PARAMETERS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
+    "exponential": (("mean",), ()),
+    "truncnorm": (("mean", "sd"), ("low", "high")),
+    "lognormal": (("mean", "sd"), ()),
+    "gamma": (("mean", "sd"), ()),
+    "weibull": (("mean", "sd"), ()),
+    "uniform": (("low", "high"), ()),
+    "triangular": (("low", "mode", "high"), ()),
+}
+
+
+class Distribution(Section):
+    dist: str
+    mean: Positive | None = None
+    sd: NonNegative | None = None
+    low: NonNegative | None = None
+    mode: NonNegative | None = None
+    high: NonNegative | None = None
+
+    @field_validator("dist")
+    @classmethod
+    def _known(cls, name: str) -> str:
+        if name not in _PARAMETERS:
+            raise ValueError(f"unknown distribution {name!r}; {suggest(name, _PARAMETERS)}")
+        return name
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        required, optional = _PARAMETERS[self.dist]
+        given = self.parameters
+        for name in required:
+            if name not in given:
+                raise ValueError(f"{self.dist} needs {name!r}")
+        for name in given:
+            if name not in required + optional:
+                raise ValueError(f"{self.dist} takes {', '.join(required + optional)}, not {name!r}")
+        low, high = self.support
+        if low > high:
+            raise ValueError(f"low ({low:g}) is above high ({high:g})")
+        if not low <= given.get("mode", low) <= high:
+            raise ValueError(f"mode ({self.mode:g}) must lie between low and high")
+        if self.dist == "truncnorm" and max(low - given["mean"], given["mean"] - high) > 6 * given["sd"]:
+            raise ValueError("low to high lies more than 6 sd from the mean, so it holds no probability")
+        if self.dist == "weibull" and self.sd and not 0.001 <= self.sd / given["mean"] <= 100:
+            raise ValueError("a weibull's sd must be between 0.001 and 100 times its mean")
+        return self
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        return self.model_dump(exclude={"dist"}, exclude_none=True)
+
+    @property
+    def support(self) -> tuple[float, float]:
+        widest = 2 * self.mean if self.dist == "truncnorm" and self.mean else math.inf
+        return self.low or 0.0, widest if self.high is None else self.high
+
+    def quantiles(self, shares: Floats) -> Floats:
+        """The inverse of the distribution function. Shared streams need every draw made this way."""
+        low, high = self.support
+        mean, sd = self.mean or 0.0, self.sd or 0.0
+        if self.dist == "exponential":
+            return np.asarray(-mean * np.log1p(-shares))
+        if self.dist == "uniform" or low == high:
+            return low + (high - low) * shares
+        if self.mode is not None:
+            rising = low + np.sqrt(shares * (high - low) * (self.mode - low))
+            falling = high - np.sqrt((1 - shares) * (high - low) * (high - self.mode))
+            return np.where(shares * (high - low) < self.mode - low, rising, falling)
+        if sd == 0:
+            return np.full_like(shares, mean)
+
+        from scipy import special
+
+        values: Floats
+        spread = math.log1p((sd / mean) ** 2)
+        if self.dist == "truncnorm":
+            below, above = special.ndtr((low - mean) / sd), special.ndtr((high - mean) / sd)
+            values = np.clip(mean + sd * special.ndtri(below + shares * (above - below)), low, high)
+        elif self.dist == "lognormal":
+            values = mean * np.exp(math.sqrt(spread) * special.ndtri(shares) - spread / 2)
+        elif self.dist == "gamma":
+            values = sd**2 / mean * special.gammaincinv((mean / sd) ** 2, shares)
+        else:
+            from scipy.optimize import brentq
+
+            # The inverse of the Weibull shape, from 1 + cv^2 = G(1 + 2p) / G(1 + p)^2.
+            power = brentq(lambda p: math.lgamma(1 + 2 * p) - 2 * math.lgamma(1 + p) - spread, 1e-5, 50)
+            values = mean / math.gamma(1 + power) * (-np.log1p(-shares)) ** power
+        return np.asarray(values, np.float64)
+
+
+class Data(Section):
+    """Times from a file."""
+
+    file: str
+    column: str | Count | None = None
+    resample: bool = False
+
+
+def _checked_array(value: Any) -> Floats:
+    try:
+        array = np.array(value, np.float64)
+    except (TypeError, ValueError):
+        raise ValueError("should be a list of numbers") from None
+    if array.ndim != 1 or not array.size:
+        raise ValueError(f"should be one non-empty row of numbers, got shape {array.shape}")
+    if (bad := np.flatnonzero(~(np.isfinite(array) & (array >= 0)))).size:
+        raise ValueError(f"value {bad[0] + 1} is {array[bad[0]]}; times must be finite and not negative")
+    array.flags.writeable = False
+    return array
+
+
+def _form(value: Any) -> str:
+    if isinstance(value, Data) or (isinstance(value, Mapping) and {"file", "column"} & value.keys()):
+        return "<data>"
+    if isinstance(value, Distribution | Mapping):
+        return "<distribution>"
+    return "<array>" if hasattr(value, "__len__") and not isinstance(value, str) else "<number>"
+
+
+Time = Annotated[
+    Annotated[NonNegative, Tag("<number>")]
+    | Annotated[Distribution, Tag("<distribution>")]
+    | Annotated[Data, Tag("<data>")]
+    | Annotated[Floats, PlainValidator(_checked_array), PlainSerializer(lambda array: array), Tag("<array>")],
+    Discriminator(_form),
+]

@@ -1,0 +1,27 @@
+import argparse
+import contextlib
+import os
+import tempfile
+from pathlib import Path
+
+from benchmarks import servers
+from benchmarks.measuring import SECTIONS
+
+MODULES = (servers,)  # importing them fills SECTIONS
+
+parser = argparse.ArgumentParser(prog="scripts/benchmark")
+parser.add_argument("sections", nargs="*", help=f"default: all of {', '.join(SECTIONS)}")
+parser.add_argument("--seeds", type=int, nargs="+", default=[1], help="the samples to solve")
+parser.add_argument("--stages", type=int, nargs="+", default=range(9, 16), help="for `proofs`")
+options = parser.parse_args()
+if unknown := set(options.sections) - set(SECTIONS):
+    parser.error(f"unknown sections: {', '.join(unknown)}")
+for name, value in vars(options).items():
+    if isinstance(value, Path):
+        setattr(options, name, value.absolute())
+for name in ("RAY_ADDRESS", "MLFLOW_TRACKING_URI"):
+    os.environ.pop(name, None)
+for name in options.sections or SECTIONS:
+    print(f"\n## {name}: {SECTIONS[name].__doc__}", flush=True)
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        SECTIONS[name](options)

@@ -1,0 +1,129 @@
+"""Server allocation: the kernel, proofs, large lines, actors and start-up."""
+
+import math
+import statistics
+import subprocess
+import sys
+
+import ciw
+import numpy as np
+import psutil
+from benchmarks.measuring import STUDIES, command, fastest, history, improving_neighbours, norm, say, section
+
+from deo_dist import load_study, ray_session, solve
+from deo_dist.models.build import build_model
+
+DESIGN = np.array([6, 6, 6, 6, 7, 7, 8, 8, 9.0])
+
+
+@section
+def kernel(options):
+    """nanoseconds for each job and stage on Norm 9, beside Ciw"""
+    model, few = build_model(norm(9)), 5000
+    path = model.path(0)
+    network = ciw.create_network(
+        arrival_distributions=[ciw.dists.Sequential([*np.diff(path.row(0)[:few], prepend=0), 1e12])]
+        + [None] * 8,
+        service_distributions=[ciw.dists.Sequential(path.row(j + 1)[:few].tolist()) for j in range(9)],
+        number_of_servers=DESIGN.astype(int).tolist(),
+        queue_capacities=[math.inf] + [5] * 8,
+        routing=np.eye(9, k=1).tolist(),
+    )
+    batch = DESIGN + np.eye(9)[:8]
+    model.warm_up()
+    peer, single, batched, gradient = fastest(
+        lambda: ciw.Simulation(network).simulate_until_max_time(1e9),
+        lambda: model.simulate(DESIGN[None], 0),
+        lambda: model.simulate(batch, 0),
+        lambda: model.differentiate(DESIGN, 0, ["mean_system_time"]),
+        rounds=5,
+    )
+    peer, single, batched, gradient = (
+        np.array([peer / few, single / 1e5, batched / 8e5, gradient / 1e5]) * 1e9 / 9
+    )
+    say(ciw=round(peer), one_design=single, in_a_batch=batched, with_gradient=gradient)
+    say(ratio_one=round(peer / single), ratio_batch=round(peer / batched), gradient_in_runs=gradient / single)
+    for jobs in (10**5, 10**6, 10**7):
+        model = build_model(norm(9, jobs=jobs, streams="independent"))
+        samples = model.path(0).times.nbytes
+        before = psutil.Process().memory_info().rss
+        [seconds] = fastest(lambda model=model: model.simulate(DESIGN[None], 0), rounds=5)
+        extra = psutil.Process().memory_info().rss - before
+        say(jobs=jobs, ns=seconds / jobs / 9 * 1e9, samples_mb=samples / 1e6, further_mb=extra / 1e6)
+
+
+def report(study):
+    result = command("solve", study, "--time-limit", 900)
+    figures = {key: result[key] for key in ("status", "cost", "lower_bound", "simulations")}
+    say(
+        study=study.name,
+        seed=study.sample.seed,
+        **figures,
+        search=result["seconds"]["search"],
+        wall=result["wall"],
+    )
+    return result
+
+
+@section
+def published(options):
+    """the paper's instances, start-up and MLflow included"""
+    for name in ("norm-5", "exp-8", "norm-9", "norm-10", "norm-15-independent"):
+        for seed in options.seeds:
+            report(load_study(STUDIES / f"servers/{name}.toml").with_sample(seed=seed))
+
+
+@section
+def proofs(options):
+    """growth by stage, and the time to verify"""
+    for stages in options.stages:
+        for seed in options.seeds:
+            result = report(norm(stages, seed=seed))
+            if seed == options.seeds[0] and stages <= 14:
+                check = command("verify", result["run_dir"])
+                say(valid=check["valid"], simulations=check["simulations"], wall=check["wall"])
+
+
+@section
+def twenty(options):
+    """20 stages for 30 s"""
+    for seed in options.seeds:
+        study = norm(20, seed=seed)
+        result = command("solve", study, "--time-limit", 30)
+        found = [row for row in history(result) if row["upper_bound"]]
+        near = next(row for row in found if row["upper_bound"] <= 1.05 * result["cost"])
+        final = next(row for row in found if row["upper_bound"] == result["cost"])
+        say(
+            seed=seed,
+            first_feasible=found[0]["seconds"],
+            within_5_percent=near["seconds"],
+            final=final["seconds"],
+        )
+        say(
+            cost=result["cost"],
+            lower_bound=result["lower_bound"],
+            improving=improving_neighbours(study, result),
+        )
+
+
+@section
+def actors(options):
+    """seconds of search by workers, median of five"""
+    with ray_session("local"):
+        for study in (norm(11), norm(11, jobs=2000), norm(5), norm(5, jobs=2000)):
+            runs = [
+                [solve(study, workers=n, track=False).seconds["search"] for n in (0, 1, 2)] for _ in range(5)
+            ]
+            none, one, two = map(statistics.median, zip(*runs, strict=True))
+            say(study=study.name, jobs=study.sample.jobs, none=none, one=one, two=two, two_over_one=one / two)
+
+
+@section
+def startup(options):
+    """wall seconds, warm"""
+    [seconds] = fastest(
+        lambda: subprocess.run([sys.executable, "-m", "deo_dist", "--help"], capture_output=True)
+    )
+    command("solve", STUDIES / "quickstart.toml")
+    walls = [command("solve", STUDIES / "quickstart.toml")["wall"] for _ in range(3)]
+    say(help=seconds, quickstart=statistics.median(walls))

@@ -1,0 +1,159 @@
+"""Studies and plain reference answers that several test files use."""
+
+import itertools
+import json
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import psutil
+import tomli_w
+
+from deo_dist import Study
+from deo_dist.commands.run import Run, Settings
+from deo_dist.methods.base import choose_method
+from deo_dist.problem import Problem
+
+ROOT = Path(__file__).parent.parent
+STUDIES = ROOT / "studies"
+DEO = [sys.executable, "-m", "deo_dist"]
+QUIETLY = {"workers": 0, "track": False}
+
+
+def exponential(mean):
+    return {"dist": "exponential", "mean": mean}
+
+
+def norm(stages, jobs=2000, **sample):
+    stage = {
+        "count": stages,
+        "service": {"dist": "truncnorm", "mean": 10, "sd": 10},
+        "servers": {"min": 6, "max": 15},
+        "buffer_after": 5,
+    }
+    return Study(
+        name=f"norm-{stages}",
+        line={"arrivals": {"dist": "truncnorm", "mean": 2, "sd": 2}, "stage": [stage]},
+        sample={"jobs": jobs, "streams": "shared"} | sample,
+        constraint=[{"metric": "mean_system_time", "max": 11.2 * stages}],
+    )
+
+
+def changed(study, **keys):
+    return Study(**study.table() | keys)
+
+
+def save(study, path="study.toml"):
+    Path(path).write_text(tomli_w.dumps(study.table()))
+    return str(path)
+
+
+def all_designs(problem):
+    """Every design with its cost and mean metrics, straight from the model."""
+    designs = list(itertools.product(*(range(d.low, d.high + 1) for d in problem.decisions)))
+    runs = [problem.model.simulate(np.array(designs, float), r) for r in range(problem.replicates)]
+    metrics = [dict(zip(problem.model.metrics, row, strict=True)) for row in np.mean(runs, axis=0)]
+    costs = [sum(d.cost * x for d, x in zip(problem.decisions, design, strict=True)) for design in designs]
+    return designs, costs, metrics
+
+
+def brute_force(study):
+    """The best objective value, or None if no design is feasible."""
+    _, costs, metrics = all_designs(Problem(study))
+    feasible = [
+        (cost, found)
+        for cost, found in zip(costs, metrics, strict=True)
+        if all(c.max is None or found[c.metric] <= c.max for c in study.constraint)
+        and all(c.min is None or found[c.metric] >= c.min for c in study.constraint)
+    ]
+    if goal := study.objective:
+        return max((m[goal.maximize] for cost, m in feasible if cost <= goal.budget + 1e-9), default=None)
+    return min((cost for cost, _ in feasible), default=None)
+
+
+def with_targets(study, rng, metrics):
+    """`study` with a limit on each of `metrics` somewhere inside what its designs reach."""
+    found = all_designs(Problem(study))[2]
+    limits = []
+    for metric in metrics:
+        key = "min" if metric.startswith("throughput") else "max"
+        share = rng.uniform(0.05, 0.6)
+        value = np.quantile([each[metric] for each in found], share if key == "max" else 1 - share)
+        limits.append({"metric": metric, key: float(value) * (1 + (1e-9 if key == "max" else -1e-9))})
+    return changed(study, constraint=limits)
+
+
+def random_servers(seed, *, replicates=None):
+    """A small server problem with uneven costs and up to three constraints."""
+    rng = np.random.default_rng(seed)
+    stages = [
+        {
+            "service": exponential(rng.uniform(1, 3)),
+            "servers": {
+                "min": 1,
+                "max": int(rng.integers(4, 7)),
+                "cost": float(rng.choice([1, 2.5, 0.3, np.pi])),
+            },
+            "buffer_after": int(rng.integers(0, 4)),
+        }
+        for _ in range(rng.integers(2, 5))
+    ]
+    sample = {"jobs": 300, "seed": seed, "replicates": replicates or int(rng.integers(1, 4))}
+    study = Study(line={"arrivals": exponential(1), "stage": stages}, sample=sample)
+    return with_targets(study, rng, ["mean_system_time", "throughput", "mean_wait"][: rng.integers(1, 4)])
+
+
+class Memory(list):
+    """A journal that is kept in memory."""
+
+    def read(self):
+        return list(self)
+
+
+def run_on(pool, study, method="deo", options=None, journal=None, **settings):
+    """Solve on an open pool. Returns the result, its certificate and the run."""
+    problem = Problem(study)
+    pool.load(problem.model)
+    run = Run(
+        problem, pool, Settings(method=method, **settings), Memory() if journal is None else journal, Memory()
+    )
+    return *run.solve(choose_method(method, options or {}, problem)), run
+
+
+def deo(*arguments, code=0, **keys):
+    """Run the command. Returns the finished process, with `json` set if --json was given."""
+    done = subprocess.run([*DEO, *map(str, arguments)], capture_output=True, text=True, timeout=300, **keys)
+    assert done.returncode == code, done.stderr
+    if "--json" in arguments:
+        done.json = json.loads(done.stdout)
+    return done
+
+
+def until(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "gave up waiting"
+        time.sleep(0.05)
+    return value
+
+
+def lines_in(path):
+    return Path(path).read_bytes().count(b"\n") if Path(path).exists() else 0
+
+
+def alive(processes):
+    def running(process):
+        try:
+            return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+        except psutil.NoSuchProcess:
+            return False
+
+    return [process for process in processes if running(process)]
+
+
+def mlflow_client(uri=None):
+    from mlflow import MlflowClient
+
+    return MlflowClient(uri or f"sqlite:///{Path('runs/mlflow.db').absolute()}")

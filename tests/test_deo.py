@@ -1,0 +1,104 @@
+import numpy as np
+import pytest
+from cases import QUIETLY, STUDIES, Memory, all_designs, brute_force, changed, norm, random_servers, run_on
+
+from deo_dist import solve
+from deo_dist.methods.master import Master, undominated
+from deo_dist.problem import Problem
+from deo_dist.runtime.pools import open_pool
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_equals_brute_force(pool, seed):
+    study = random_servers(seed)
+    result, *_ = run_on(pool, study)
+    assert result.status == "optimal"
+    assert result.cost == result.lower_bound == pytest.approx(brute_force(study))
+
+
+def test_the_search_is_the_same_on_any_workers(pool):
+    result, certificate, _ = run_on(pool, norm(8, replicates=2))
+    with open_pool(0, None) as alone:
+        expected, expected_certificate, _ = run_on(alone, norm(8, replicates=2))
+    assert (result.design, result.metrics, result.simulations) == (
+        expected.design,
+        expected.metrics,
+        expected.simulations,
+    )
+    assert certificate == expected_certificate
+
+
+def test_no_design_is_simulated_twice(pool):
+    journal = Memory()
+    result, *_ = run_on(pool, norm(8), journal=journal)
+    designs = [design for record in journal for design in record["designs"]]
+    assert len(designs) == len(set(designs)) == result.simulations
+
+
+@pytest.mark.parametrize(
+    ("name", "published"), [("norm-5", 32), ("exp-8", 62), ("norm-9", 63), ("norm-10", 71)]
+)
+def test_proves_the_published_optima(name, published):
+    result = solve(STUDIES / "servers" / f"{name}.toml", **QUIETLY)
+    assert result.status == "optimal" and abs(result.cost - published) <= 1
+
+
+def test_an_unreachable_target_names_the_best_value():
+    study = changed(random_servers(1), constraint=[{"metric": "mean_system_time", "max": 0.1}])
+    best = min(metrics["mean_system_time"] for metrics in all_designs(Problem(study))[2])
+    result = solve(study, **QUIETLY)
+    assert (result.status, result.design, result.cost) == ("infeasible", None, None)
+    assert f"best reachable is {best:.6g}" in result.notes[0]
+
+
+@pytest.mark.parametrize("limit", [1, 2, 5, 40, 300])
+def test_a_stopped_run_keeps_to_its_budget_with_valid_bounds(pool, limit):
+    optimum = run_on(pool, norm(10))[0].cost
+    result, certificate, _ = run_on(pool, norm(10), max_simulations=limit)
+    assert (result.simulations, result.stopped, certificate) == (limit, "simulation limit", None)
+    assert result.status == ("unknown" if limit == 1 else "feasible")
+    assert result.lower_bound <= optimum <= (result.cost or np.inf)
+    assert result.lower_bound > 60 or limit < 300
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_gap_is_honoured_and_is_not_called_optimal(seed):
+    study = random_servers(seed)
+    result = solve(study, gap=0.2, **QUIETLY)
+    assert result.lower_bound - 1e-9 <= brute_force(study) <= result.cost + 1e-9
+    assert result.cost - result.lower_bound <= 0.2 * result.cost
+    assert (result.status == "optimal") == (result.cost == result.lower_bound)
+
+
+def test_free_and_pinned_decisions():
+    table = random_servers(3).table()
+    table["line"]["stage"][0]["servers"]["cost"] = 0
+    table["line"]["stage"][1]["servers"] |= {"min": 4, "max": 4}
+    study = changed(random_servers(3), line=table["line"])
+    assert solve(study, **QUIETLY).cost == pytest.approx(brute_force(study))
+
+
+def test_a_limit_that_more_servers_can_break_gets_no_proof():
+    study = random_servers(2)
+    limit = study.constraint[0].max
+    result = solve(
+        changed(study, constraint=[{"metric": "mean_system_time", "max": limit, "min": 0.1}]), **QUIETLY
+    )
+    assert (result.status, result.lower_bound) == ("feasible", None)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_master_on_all_exact_cuts_gives_the_optimum(seed):
+    study = random_servers(seed)
+    problem = Problem(study)
+    designs, _, metrics = all_designs(problem)
+    limits = problem.limits
+    infeasible = [
+        d for d, m in zip(designs, metrics, strict=True) if any(x.excess(m[x.metric]) > 0 for x in limits)
+    ]
+    master = Master(problem)
+    for corner in undominated(np.array(infeasible)).tolist():
+        master.exclude_below(corner)
+    proposal = master.solve()
+    assert problem.cost(proposal.design) == pytest.approx(brute_force(study))
+    assert 0 <= problem.cost(proposal.design) - proposal.bound < 1e-3
