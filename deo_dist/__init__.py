@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 _HOMES = {
+    "Benchmark": "commands.bench",
     "DeoError": "errors",
     "InputError": "errors",
     "Interrupted": "runs.result",
@@ -16,14 +17,23 @@ _HOMES = {
     "Search": "methods.search",
     "Simulation": "runs.result",
     "Study": "study.schema",
+    "bench": "commands.bench",
     "load_study": "study.files",
     "ray_session": "runtime.cluster",
+    "resume": "commands.resume",
     "simulate": "commands.simulate",
     "solve": "commands.solve",
+    "upload": "commands.resume",
     "verify": "commands.verify",
+    "write_report": "commands.report",
 }
 
 if TYPE_CHECKING:
+    from deo_dist.commands.bench import Benchmark as Benchmark
+    from deo_dist.commands.bench import bench as bench
+    from deo_dist.commands.report import write_report as write_report
+    from deo_dist.commands.resume import resume as resume
+    from deo_dist.commands.resume import upload as upload
     from deo_dist.commands.run import Progress as Progress
     from deo_dist.commands.simulate import simulate as simulate
     from deo_dist.commands.solve import solve as solve

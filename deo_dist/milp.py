@@ -32,7 +32,9 @@ class Program:
     def __init__(self, stop: Callable[[], bool] | None = None, **options: Any) -> None:
         self.highs: Any = highspy.Highs()  # type: ignore[no-untyped-call]
         self._integer = False
-        for name, value in ({"output_flag": False, "mip_rel_gap": 0.0} | options).items():
+        for name, value in (
+            {"output_flag": False, "mip_rel_gap": 0.0, "mip_abs_gap": 1e-10} | options
+        ).items():
             self._check(self.highs.setOptionValue(name, value))
         if stop:
             for callback in (
@@ -69,7 +71,7 @@ class Program:
     def row(self, columns: Numbers, weights: Numbers, low: float = -math.inf, high: float = math.inf) -> int:
         indices = np.asarray(columns, np.int32).ravel()
         self._check(self.highs.addRow(low, high, len(indices), indices, _each(weights, len(indices))))
-        return int(self.highs.getNumRow()) - 1
+        return self.row_count - 1
 
     def rows(
         self, terms: list[tuple[Any, Numbers]], low: Numbers = -math.inf, high: Numbers = math.inf
@@ -78,14 +80,18 @@ class Program:
         columns = np.column_stack(np.broadcast_arrays(*(np.atleast_1d(term[0]) for term in terms)))
         count, width = columns.shape
         weights = np.column_stack([_each(term[1], count) for term in terms])
-        indices: Ints = self.highs.getNumRow() + np.arange(count)
+        indices = self.row_count + np.arange(count)
         starts, flat = np.arange(count, dtype=np.int32) * width, columns.ravel().astype(np.int32)
         bounds = _each(low, count), _each(high, count)
         self._check(self.highs.addRows(count, *bounds, flat.size, starts, flat, weights.ravel()))
         return indices
 
+    @property
+    def row_count(self) -> int:
+        return int(self.highs.getNumRow())
+
     def drop_rows_from(self, first: int) -> None:
-        rows = np.arange(first, self.highs.getNumRow(), dtype=np.int32)
+        rows = np.arange(first, self.row_count, dtype=np.int32)
         self._check(self.highs.deleteRows(len(rows), rows))
 
     def set_costs(self, columns: Ints, cost: Numbers) -> None:

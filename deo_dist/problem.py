@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from deo_dist.arrays import Floats
-from deo_dist.errors import DeoError, InputError, suggest
+from deo_dist.errors import InputError, suggest
 from deo_dist.models.base import Design, Model, mean
 from deo_dist.models.build import build_model
 from deo_dist.study.schema import Study
@@ -71,6 +71,7 @@ class Problem:
         self.top: Design = tuple(decision.high for decision in self.decisions)
         self.maximize = study.objective.maximize if study.objective else None
         self.budget = study.objective.budget if study.objective else math.inf
+        self.whole = all(decision.whole for decision in self.decisions)
         self.limits: list[Limit] = []
         for number, constraint in enumerate(study.constraint, 1):
             self._require_metric(f"constraint[{number}].metric", constraint.metric)
@@ -87,13 +88,10 @@ class Problem:
         if metric not in known:
             raise InputError(f"{where}: this system has no metric {metric!r}; {suggest(metric, known)}")
 
-    def require(self, design: Design) -> None:
-        """Refuse a design that a method had no right to ask for."""
-        if len(design) != len(self.decisions):
-            raise DeoError(f"a design needs {len(self.decisions)} values, but the method gave {design}")
-        for decision, value in zip(self.decisions, design, strict=True):
-            if not decision.allows(value):
-                raise DeoError(f"the method chose {decision.name} = {value}, which the study does not allow")
+    def allows(self, design: Design) -> bool:
+        return len(design) == len(self.decisions) and all(
+            d.allows(x) for d, x in zip(self.decisions, design, strict=True)
+        )
 
     def outcome(self, design: Design, values: Floats, slopes: Floats | None = None) -> Outcome:
         means = values[0].tolist() if len(values) == 1 else [mean(column) for column in values.T]

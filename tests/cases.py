@@ -116,9 +116,8 @@ def run_on(pool, study, method="deo", options=None, journal=None, **settings):
     """Solve on an open pool. Returns the result, its certificate and the run."""
     problem = Problem(study)
     pool.load(problem.model)
-    run = Run(
-        problem, pool, Settings(method=method, **settings), Memory() if journal is None else journal, Memory()
-    )
+    chosen = Settings(method=method, **settings)
+    run = Run(problem, pool, chosen, Memory() if journal is None else journal, Memory(), chosen.budget())
     return *run.solve(choose_method(method, options or {}, problem)), run
 
 

@@ -1,7 +1,9 @@
+from contextlib import closing
+
 import pytest
 
 import deo_dist
-from deo_dist.runtime.pools import open_pool
+from deo_dist.runtime.tasks import InProcess
 
 
 @pytest.fixture(autouse=True)
@@ -22,7 +24,11 @@ def ray():
 
 @pytest.fixture(scope="module", params=["in-process", "actors"])
 def pool(request):
-    if request.param == "actors":
-        request.getfixturevalue("ray")
-    with open_pool(2 if request.param == "actors" else 0, None) as opened:
-        yield opened
+    if request.param == "in-process":
+        yield InProcess()
+        return
+    request.getfixturevalue("ray")
+    from deo_dist.runtime.actors import ActorPool
+
+    with closing(ActorPool(2)) as actors:  # directly, since the driver keeps simulations this short
+        yield actors

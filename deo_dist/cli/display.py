@@ -10,7 +10,10 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from deo_dist.report.wording import PAIRED, SUMMARY, cell, figure, headline, with_margins
+
 if TYPE_CHECKING:
+    from deo_dist.commands.bench import Benchmark
     from deo_dist.commands.run import Progress
     from deo_dist.commands.verify import Verification
     from deo_dist.runs.result import Record, Result, Simulation
@@ -18,14 +21,6 @@ if TYPE_CHECKING:
 # Users' names and paths must never be read as markup.
 out = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
 err = Console(markup=False, highlight=False, emoji=False, soft_wrap=True, stderr=True)
-
-
-def figure(value: Any) -> str:
-    if isinstance(value, bool):
-        return "yes" if value else "no"
-    if isinstance(value, float):
-        return f"{value:,.0f}" if 1e6 <= abs(value) < 1e15 else f"{value:.6g}"
-    return "-" if value is None else str(value)
 
 
 def table(rows: list[dict[str, Any]]) -> None:
@@ -36,9 +31,7 @@ def table(rows: list[dict[str, Any]]) -> None:
         textual = any(isinstance(row[name], str) for row in rows)
         shown.add_column(Text(name), justify="left" if textual else "right", overflow="fold")
     for row in rows:
-        shown.add_row(
-            *(Text(f"{v:.4g}" if isinstance(v, float) and abs(v) < 100 else figure(v)) for v in row.values())
-        )
+        shown.add_row(*(Text(cell(value)) for value in row.values()))
     out.print(shown, width=None if out.is_terminal else 200, soft_wrap=False, crop=False)
 
 
@@ -100,19 +93,7 @@ def simulation(result: "Simulation") -> None:
 
 
 def solution(result: "Result") -> None:
-    maximised = result.objective != "cost"
-    found = f"cost {figure(result.cost)}"
-    if maximised and result.metrics:
-        found = f"{result.objective} {figure(result.metrics[result.objective])} at {found}"
-    bound = result.upper_bound if maximised else result.lower_bound
-    limit = "" if bound is None else f"; no design does better than {figure(bound)}"
-    headline = {
-        "optimal": f"Optimal: {found}, proven on this sample.",
-        "feasible": f"Feasible: {found}, not proven optimal{limit}.",
-        "infeasible": "Infeasible: no design meets the target on this sample.",
-        "unknown": f"No feasible design was found{limit}.",
-    }
-    out.print(headline[result.status], style="bold")
+    out.print(headline(result), style="bold")
     design(result)
     reused = f" and {result.reused:,} reused" if result.reused else ""
     out.print(f"{result.simulations:,} simulations{reused} in {result.seconds['search']:.1f} s of search.")
@@ -127,3 +108,46 @@ def verification(result: "Verification") -> None:
         out.print(f"Verified: {result.reason}.", style="bold")
     else:
         err.print(f"Not verified: {result.reason}.", style="bold red")
+
+
+@contextmanager
+def progress_bar() -> Iterator[Callable[[int, int], None]]:
+    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
+
+    bar = Progress(
+        "runs",
+        BarColumn(),
+        MofNCompleteColumn(),
+        TimeRemainingColumn(),
+        "left",
+        console=err,
+        speed_estimate_period=3600,
+        transient=True,
+        disable=not err.is_terminal,
+    )
+    task, printed = bar.add_task("runs", total=None), 0.0
+
+    def show(done: int, total: int) -> None:
+        nonlocal printed
+        bar.update(task, completed=done, total=total)
+        if not err.is_terminal and (elapsed := bar.tasks[0].elapsed or 0) - printed > 10:
+            printed = elapsed
+            err.print(f"{done} of {total} runs, about {figure(bar.tasks[0].time_remaining)} s left")
+
+    with bar:
+        yield show
+
+
+def benchmark(result: "Benchmark") -> None:
+    if not result.run_dir:
+        table([{key: value for key, value in row.items() if key != "case"} for row in result.by_run])
+        out.print(f"{len(result.by_run):,} runs.")
+        return
+    table(with_margins(result.by_method, SUMMARY))
+    table(with_margins(result.paired, PAIRED))
+    out.print(
+        "Means over seeds, with 95% intervals. Censored runs hit their limit, and count with what they had."
+    )
+    if result.stopped:
+        out.print(f"Stopped early. To go on: deo resume {shlex.quote(result.run_dir)}")
+    footer(result)

@@ -135,6 +135,64 @@ def simulate(
 
 
 @app.command()
+def bench(
+    experiment: Annotated[Path, Argument(help="An experiment file (TOML).")],
+    dry_run: Annotated[bool, Option("--dry-run", help="List the runs, and do none.")] = False,
+    workers: opt.Workers = None,
+    address: opt.Address = None,
+    seed: opt.Seed = None,
+    out: opt.Out = None,
+    no_track: opt.NoTrack = False,
+    json: opt.Json = False,
+) -> None:
+    """Run factors x methods x seeds, and compare them."""
+
+    def work() -> "Record":
+        with display.progress_bar() as progress:
+            keys: dict[str, Any] = {"workers": workers, "address": address, "seed": seed, "out": out}
+            return deo.bench(experiment, dry_run=dry_run, track=not no_track, progress=progress, **keys)
+
+    _report(work, display.benchmark, json)
+
+
+@app.command()
+def resume(
+    folder: opt.Folder,
+    time_limit: opt.TimeLimit = None,
+    max_simulations: opt.MaxSimulations = None,
+    workers: opt.Workers = None,
+    address: opt.Address = None,
+    no_track: opt.NoTrack = False,
+    json: opt.Json = False,
+) -> None:
+    """Continue an interrupted solve or bench. A limit given here is for the new work alone."""
+    from deo_dist.runs.folder import RunFolder
+
+    many = RunFolder(folder).info["command"] == "bench"
+
+    def work() -> "Record":
+        with display.progress_bar() if many else display.live_progress() as progress:
+            keys: dict[str, Any] = {"workers": workers, "address": address, "progress": progress}
+            return deo.resume(
+                folder, time_limit=time_limit, max_simulations=max_simulations, track=not no_track, **keys
+            )
+
+    _report(work, display.benchmark if many else display.solution, json)
+
+
+@app.command()
+def upload(folder: opt.Folder) -> None:
+    """Send a run's folder to MLflow. What is there already is not repeated."""
+    display.out.print(f"MLflow has it as run {deo.upload(folder)}.")
+
+
+@app.command()
+def report(folder: opt.Folder, no_track: opt.NoTrack = False) -> None:
+    """Write a run's report.html, and its figures as SVG and PDF."""
+    display.out.print(str(deo.write_report(folder, track=not no_track)))
+
+
+@app.command()
 def verify(
     folder: opt.Folder,
     workers: opt.Workers = None,

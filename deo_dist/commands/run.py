@@ -11,11 +11,13 @@ from pydantic import Field
 from deo_dist.methods.base import Method
 from deo_dist.methods.search import Search
 from deo_dist.models.base import merged
+from deo_dist.models.declared import contradiction
 from deo_dist.problem import Outcome, Problem
 from deo_dist.runs.certificate import certificate
 from deo_dist.runs.journal import from_records, to_record
 from deo_dist.runs.result import Result, Status
-from deo_dist.runtime.evaluator import Budget, Evaluator, Stop
+from deo_dist.runtime.budget import Budget, Stop
+from deo_dist.runtime.evaluator import Evaluator
 from deo_dist.runtime.tasks import Pool
 from deo_dist.study.section import Count, Positive, Real, Section, Whole
 
@@ -30,6 +32,9 @@ class Settings(Section):
     gap: Annotated[Real, Field(ge=0, lt=1)] = 0.0
     repeat: Whole = 0
     """Which of several runs of a random method on one sample this is."""
+
+    def budget(self, interrupted: Callable[[], bool] = lambda: False) -> Budget:
+        return Budget(self.time_limit or math.inf, self.max_simulations or math.inf, interrupted)
 
 
 @dataclass(frozen=True)
@@ -48,6 +53,12 @@ class Records(Protocol):
     def append(self, record: dict[str, Any]) -> None: ...
 
 
+def spent(journal: list[dict[str, Any]], history: list[dict[str, Any]]) -> tuple[float, int]:
+    """The seconds and simulations that a run has used so far."""
+    seconds = max((record["seconds"] for record in journal[-1:] + history[-1:]), default=0.0)
+    return seconds, sum(len(record["designs"]) for record in journal)
+
+
 class Run:
     """Continues from whatever `journal` and `history` hold, and adds to them."""
 
@@ -58,17 +69,16 @@ class Run:
         settings: Settings,
         journal: Records,
         history: Records,
-        interrupted: Callable[[], bool] = lambda: False,
+        budget: Budget,
         watch: Callable[[Progress], None] | None = None,
     ) -> None:
         self._problem, self._settings, self._journal, self._history = problem, settings, journal, history
         records, rows = journal.read(), history.read()
-        self._earlier_seconds = max((record["seconds"] for record in records[-1:] + rows[-1:]), default=0.0)
+        self._earlier_seconds = spent(records, rows)[0]
         self._best = rows[-1] if rows else {"lower_bound": None, "upper_bound": None}
         earlier = from_records(problem, records)
-        self._budget = Budget(
-            settings.time_limit or math.inf, settings.max_simulations or math.inf, interrupted
-        )
+        self._budget = budget
+        budget.began = time.monotonic()
         self.evaluator = Evaluator(problem, pool, self._budget, earlier=earlier, record=self._record)
         self.search = Search(self.evaluator, gap=settings.gap, repeat=settings.repeat)
         self.search.changed = self._note_bounds
@@ -113,6 +123,7 @@ class Run:
             stopped = str(stop) if isinstance(stop, Stop) else "interrupted"
             search.take_the_rest()
         seconds = {"search": self._budget.elapsed, "simulation": self.evaluator.seconds}
+        self._check_declaration()
         last = self._progress()
         self._history.append(vars(last))
 
@@ -146,6 +157,17 @@ class Run:
                 result.stopped = "interrupted"
         proven = status in ("optimal", "infeasible")
         return result, certificate(problem, result, search.evidence) if proven else None
+
+    def _check_declaration(self) -> None:
+        """Where monotonicity is the user's word, say so, or withdraw the bound if a result denies it."""
+        search, model = self.search, self._problem.model
+        results = {design: outcome.metrics for design, outcome in self.evaluator.outcomes.items()}
+        if found := contradiction(model, results):
+            search.notes.append(f"{found}. No bound or proof is claimed.")
+            search.bound = None
+            self._best = {"lower_bound": None, "upper_bound": None}
+        elif model.declared and search.bound is not None:
+            search.notes.append("The proof rests on the study's `monotone = true`; no result contradicts it.")
 
     def _status(self) -> Status:
         search = self.search

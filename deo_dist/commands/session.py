@@ -1,7 +1,7 @@
 """What every command does around its own work: options, folder, signals, workers and MLflow."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
@@ -12,8 +12,8 @@ from deo_dist.errors import DeoError, InputError
 from deo_dist.runs.folder import RunFolder
 from deo_dist.runs.result import Interrupted, Record
 from deo_dist.runs.storage import write_json
-from deo_dist.runs.tracking import Tracker
-from deo_dist.runtime.evaluator import Stop
+from deo_dist.runs.tracking import Tracker, mlflow_state
+from deo_dist.runtime.budget import Stop
 from deo_dist.runtime.pools import open_pool
 from deo_dist.runtime.signals import Interruption
 from deo_dist.runtime.tasks import Pool
@@ -37,10 +37,16 @@ def placement(workers: int | None, address: str | None) -> Placement:
     return parse(Placement, {"workers": workers, "address": address})
 
 
-def read_study(study: Study | AnyPath, seed: int | None) -> tuple[Study, Path | None]:
-    """The study with `seed` applied, and the file that it came from."""
+def read_study(
+    study: Study | AnyPath, seed: int | None, simulator: Callable[..., Any] | None = None
+) -> tuple[Study, Path | None]:
+    """The study with `seed` and `simulator` applied, and the file that it came from."""
     source = None if isinstance(study, Study) else Path(study)
     loaded = study if isinstance(study, Study) else load_study(study)
+    if simulator:
+        table = loaded.table()
+        kept = {key: value for key, value in table.get("simulator", {}).items() if key != "file"}
+        loaded = Study(**table | {"simulator": kept | {"function": simulator}})
     return loaded if seed is None else loaded.with_sample(seed=seed), source
 
 
@@ -51,7 +57,7 @@ class Session:
         self.folder, self.tracker = folder, tracker
         self.interruption = stack.enter_context(Interruption())
         self.concluded = False
-        self._where = where
+        self.where = where
         self._began = time.monotonic()
 
     @property
@@ -60,7 +66,7 @@ class Session:
 
     @contextmanager
     def pool(self) -> Iterator[Pool]:
-        with open_pool(self._where.workers, self._where.address, self.interruption.check) as pool:
+        with open_pool(self.where.workers, self.where.address, self.interruption.check) as pool:
             yield pool
 
     def conclude(self, record: Reported) -> Reported:
@@ -75,16 +81,12 @@ class Session:
         return record
 
 
-def mlflow_state(result: dict[str, Any] | None) -> str:
-    return "KILLED" if result is None or result.get("stopped") == "interrupted" else "FINISHED"
-
-
 @contextmanager
-def session(folder: RunFolder, where: Placement, track: bool, *, fresh: bool = True) -> Iterator[Session]:
+def session(folder: RunFolder, where: Placement, track: bool) -> Iterator[Session]:
     with ExitStack() as stack:
         stack.enter_context(folder.held())
         current = Session(folder, where, stack, Tracker(track))
-        current.tracker.begin(folder.path, fresh=fresh)
+        current.tracker.begin(folder.path)
         try:
             yield current
         except BaseException as error:

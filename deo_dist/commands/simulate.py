@@ -1,7 +1,8 @@
 """`deo simulate`: evaluate one design."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
+from typing import Any
 
 from deo_dist.commands.run import shown
 from deo_dist.commands.session import placement, read_study, session
@@ -10,7 +11,8 @@ from deo_dist.models.base import Design, merged
 from deo_dist.problem import Problem
 from deo_dist.runs.folder import RunFolder
 from deo_dist.runs.result import Simulation
-from deo_dist.runtime.evaluator import Budget, Evaluator
+from deo_dist.runtime.budget import Budget
+from deo_dist.runtime.evaluator import Evaluator
 from deo_dist.study.files import AnyPath
 from deo_dist.study.line import Range
 from deo_dist.study.schema import Study
@@ -22,6 +24,7 @@ def simulate(
     *,
     servers: Sequence[int] | None = None,
     buffers: Sequence[int] | None = None,
+    simulator: Callable[..., Any] | None = None,
     workers: int | None = None,
     address: str | None = None,
     seed: int | None = None,
@@ -30,7 +33,7 @@ def simulate(
 ) -> Simulation:
     """Simulate one design. A decision that is given no value is at its minimum."""
     where = placement(workers, address)
-    study, source = read_study(study, seed)
+    study, source = read_study(study, seed, simulator)
     values = _by_position(study, "servers", servers) | _by_position(study, "buffer_after", buffers)
     for name, value in (design or {}).items():
         if not isinstance(value, Real) or isinstance(value, bool):
@@ -66,6 +69,8 @@ def simulate(
 def _by_position(study: Study, key: str, values: Sequence[int] | None) -> dict[str, float]:
     if values is None:
         return {}
+    if study.line is None:
+        raise InputError("--servers and --buffers are for lines; use --set")
     names = list(study.line.stages)[: None if key == "servers" else -1]
     if len(values) != len(names):
         what = "servers: one for each stage" if key == "servers" else "buffers: one between each two stages"
@@ -80,7 +85,7 @@ def pin(study: Study, values: Mapping[str, float]) -> tuple[Problem, Design]:
     """The problem and design in which `values` hold, whether they set decisions or replace fixed numbers."""
     settable: dict[str, int] = {}
     table = study.table()
-    stages = study.line.stages
+    stages = study.line.stages if study.line else {}
     changed = False
     for name, stage in stages.items():
         for key in ("servers", "buffer_after")[: 1 if name == next(reversed(stages)) else 2]:

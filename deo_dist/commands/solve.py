@@ -12,6 +12,7 @@ from deo_dist.problem import Problem
 from deo_dist.runs.folder import RunFolder
 from deo_dist.runs.result import Result
 from deo_dist.runs.storage import write_json
+from deo_dist.runtime.budget import Budget
 from deo_dist.study.files import AnyPath
 from deo_dist.study.schema import Study
 from deo_dist.study.section import parse
@@ -25,6 +26,7 @@ def solve(
     time_limit: float | None = None,
     max_simulations: int | None = None,
     gap: float = 0.0,
+    simulator: Callable[..., Any] | None = None,
     workers: int | None = None,
     address: str | None = None,
     seed: int | None = None,
@@ -36,12 +38,13 @@ def solve(
     given = {"time_limit": time_limit, "max_simulations": max_simulations, "gap": gap}
     settings = parse(Settings, given | {"method": method, "options": options or {}})
     where = placement(workers, address)
-    study, source = read_study(study, seed)
+    study, source = read_study(study, seed, simulator)
     problem, chosen = set_up(study, settings)
     recorded = settings.model_dump() | {"options": chosen.model_dump(mode="json"), "workers": workers}
     folder = RunFolder.create(out, "solve", study.table(), source, settings=recorded, track=track)
     with session(folder, where, track) as current:
-        return solve_in(current, problem, chosen, settings, progress)
+        budget = settings.budget(current.interruption.is_requested)
+        return solve_in(current, problem, chosen, settings, budget, progress)
 
 
 def set_up(study: Study, settings: Settings) -> tuple[Problem, Method]:
@@ -61,6 +64,7 @@ def solve_in(
     problem: Problem,
     method: Method,
     settings: Settings,
+    budget: Budget,
     progress: Callable[[Progress], None] | None,
 ) -> Result:
     folder = current.folder
@@ -69,8 +73,7 @@ def solve_in(
         with current.pool() as pool:
             pool.load(problem.model)
             warming.result()
-            interrupted = current.interruption.is_requested
-            run = Run(problem, pool, settings, folder.journal, folder.progress, interrupted, progress)
+            run = Run(problem, pool, settings, folder.journal, folder.progress, budget, progress)
             result, certificate = run.solve(method)
     if certificate:
         write_json(folder.path / "certificate.json", certificate, None)

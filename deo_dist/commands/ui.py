@@ -7,12 +7,11 @@ import sys
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from pathlib import Path
 
 import psutil
 
 from deo_dist.errors import DeoError, InputError
-from deo_dist.runs.tracking import SILENT, tracking_uri, without_secrets
+from deo_dist.runs.tracking import SILENT, database_file, tracking_uri, without_secrets
 from deo_dist.runtime.signals import Interruption
 
 _VIEW = "#/experiments?workflowType=machine_learning"
@@ -29,7 +28,7 @@ def serve_ui(port: int, announce: Callable[[str], None]) -> None:
     if uri.startswith(("http://", "https://")):
         announce(f"{without_secrets(uri).rstrip('/')}/{_VIEW}")
         return
-    if uri.startswith("sqlite:///") and not Path(uri.removeprefix("sqlite:///")).exists():
+    if (database := database_file(uri)) and not database.exists():
         raise InputError(f"no runs are tracked in {uri}; run `deo solve` in this folder first")
     if _listening(port):
         raise InputError(f"port {port} is in use; choose another with --port")

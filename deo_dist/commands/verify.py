@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from deo_dist.commands.session import placement
-from deo_dist.errors import DeoError, InputError
+from deo_dist.errors import InputError
 from deo_dist.models.base import Design
+from deo_dist.models.declared import contradiction
 from deo_dist.problem import Outcome, Problem
 from deo_dist.runs.coverage import uncovered
 from deo_dist.runs.folder import RunFolder
@@ -87,10 +88,8 @@ class _Claim:
             raise _FlawError(f"certificate.json is damaged: {error!r}") from None
 
     def _design(self, values: list[Any]) -> Design:
-        try:
-            self._problem.require(tuple(values))
-        except DeoError:
-            raise _FlawError(f"the design {values} is not one that the study allows") from None
+        if not self._problem.allows(tuple(values)):
+            raise _FlawError(f"the design {values} is not one that the study allows")
         return tuple(values)
 
     def check(self, evaluator: Evaluator) -> str:
@@ -102,7 +101,10 @@ class _Claim:
         for low, high in self._regions:
             outcome = evaluator.result(high)
             self._check_region(outcome if problem.monotone else evaluator.result(low), outcome, best)
-        count = f"{len(self._regions):,} simulated design(s)"
+        if found := contradiction(problem.model, {d: o.metrics for d, o in evaluator.outcomes.items()}):
+            raise _FlawError(found)
+        count = "given the declared monotonicity, " * bool(problem.model.declared)
+        count += f"{len(self._regions):,} simulated design(s)"
         if best is None:
             return f"{count} rule out every design"
         return f"the design is feasible, and {count} rule out every better one"

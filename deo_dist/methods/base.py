@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 from deo_dist.errors import InputError, suggest
 from deo_dist.methods.search import Search
@@ -12,11 +12,19 @@ from deo_dist.user_code import load_object
 
 BUILT_IN = {
     "deo": "deo_dist.methods.deo.method:Deo",
+    "deo-paper": "deo_dist.methods.baselines.cutting:DeoPaper",
+    "benders-approx": "deo_dist.methods.baselines.cutting:BendersApprox",
+    "enumeration": "deo_dist.methods.baselines.enumeration:Enumeration",
+    "aha-ps1": "deo_dist.methods.baselines.aha:AhaPs1",
+    "optuna": "deo_dist.methods.baselines.optuna:Optuna",
 }
 
 
 class Method(Section):
     """A search method. Its fields are its options."""
+
+    random: ClassVar[bool] = False
+    """Whether it draws from `search.rng`, so that a benchmark should repeat it."""
 
     @classmethod
     def objection(cls, problem: Problem) -> str | None:
@@ -29,6 +37,10 @@ class Method(Section):
     @abstractmethod
     def solve(self, search: Search) -> None:
         """Search until done. When the budget runs out, `search` raises and the run ends in order."""
+
+
+def needs_whole_numbers(problem: Problem) -> str | None:
+    return None if problem.whole else "it decides whole numbers, not downtime reductions"
 
 
 def find_method(name: str) -> type[Method]:

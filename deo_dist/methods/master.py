@@ -21,6 +21,11 @@ class Plane:
     slopes: Floats
     excess: float
 
+    def in_excesses(self) -> Floats:
+        """The slopes in units of the excess, so that no tolerance can let `at` itself pass."""
+        slopes = np.clip(np.nan_to_num(self.slopes / self.excess), -1e6, 1e6)
+        return np.where(np.abs(slopes) < 1e-8, 0.0, slopes)
+
 
 @dataclass(frozen=True)
 class Proposal:
@@ -80,9 +85,8 @@ class Master:
         self.program.row(flags, 1, low=1)
 
     def add_plane(self, plane: Plane, slack: int | None = None) -> int:
-        """Add the cut, in units of its own excess; a `slack` column lets a design fall short of it."""
-        slopes = np.clip(plane.slopes / plane.excess, -1e6, 1e6)
-        slopes[np.abs(slopes) < 1e-8] = 0.0
+        """Add the cut. A `slack` column lets a design fall short of it."""
+        slopes = plane.in_excesses()
         columns, weights = [*self.x], [*slopes]
         if slack is not None:
             columns, weights = [*columns, slack], [*weights, -1.0]

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from deo_dist.errors import DeoError
 from deo_dist.models.base import Design
 from deo_dist.problem import Evidence, Outcome, Problem
 from deo_dist.runtime.evaluator import Evaluator
@@ -43,8 +44,8 @@ class Search:
 
     def result(self, design: Design) -> Outcome:
         """Wait for a design's outcome. A design is simulated once, however often it is asked for."""
-        if design not in self.seen:
-            self.problem.require(design)
+        if design not in self.seen and not self.problem.allows(design):
+            raise DeoError(f"the method asked for {design}, which is not a design of this study")
         outcome = self._evaluator.result(design)
         if design not in self.seen:
             self.seen[design] = outcome

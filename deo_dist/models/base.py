@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -20,6 +20,7 @@ class Decision:
     low: float
     high: float
     cost: float
+    whole: ClassVar[bool] = True
 
     def price(self, value: float) -> float:
         return self.cost * value
@@ -61,6 +62,9 @@ class Model(ABC):
 
     notes: list[str]
     """What the user should be told about any result on this model."""
+
+    declared: dict[str, int] = {}  # noqa: RUF012 (never changed in place)
+    """The trends that rest on the user's word."""
 
     lanes = 1
     """How many designs cost no more to simulate together than one alone."""

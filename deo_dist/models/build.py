@@ -1,10 +1,18 @@
 """The model that a study describes."""
 
+from deo_dist.errors import InputError
 from deo_dist.models.base import Model
 from deo_dist.study.schema import Study
 
 
 def build_model(study: Study) -> Model:
-    from deo_dist.models.line.model import LineModel
+    """Each kind is imported only when used, since loading compiled code takes time."""
+    if study.line:
+        from deo_dist.models.line.model import LineModel
 
-    return LineModel(study.line, study)
+        return LineModel(study.line, study)
+    if study.simulator:
+        from deo_dist.models.custom import CustomModel
+
+        return CustomModel(study.simulator, study)
+    raise InputError("the study describes no system: it needs a [line] or a [simulator]")

@@ -21,6 +21,7 @@ from deo_dist.errors import DeoError, InputError
 from deo_dist.runs.storage import Log, read_json, write_file, write_json, writing
 from deo_dist.study.files import AnyPath, anchored, leaves, load_study, read_toml, transformed
 from deo_dist.study.schema import Study
+from deo_dist.study.simulator import by_import_path
 
 FORMAT = 1
 RUNS = Path("runs")
@@ -82,7 +83,7 @@ class RunFolder:
                     raise InputError(
                         f"{path} already has a {taken}, which would be lost; choose another --out"
                     )
-            stored = _with_arrays_saved(anchored(table, Path()), path)
+            stored = _storable(anchored(table, Path()), path)
             files = {value for key, value in leaves(stored) if key.endswith(".file")}
             fingerprints = {file: digest(path / file) for file in sorted(files)}
             write_file(path / name, tomli_w.dumps(stored))
@@ -108,6 +109,10 @@ class RunFolder:
             finally:
                 self.journal.close()
                 self.progress.close()
+
+    def child(self, number: int) -> Path:
+        """The folder of one of a benchmark's runs."""
+        return self.path / "runs" / f"{number:04}"
 
     def require(self, *commands: str) -> None:
         if self.info["command"] not in commands:
@@ -155,8 +160,12 @@ def _exclusive(path: Path) -> Iterator[None]:
         lock.release()
 
 
-def _with_arrays_saved(table: dict[str, Any], folder: Path) -> Any:
+def _storable(table: dict[str, Any], folder: Path) -> Any:
+    """`table` with arrays saved as files, and functions named."""
+
     def save(value: Any) -> Any:
+        if isinstance(value, dict) and "function" in value:
+            return by_import_path(value)
         if not isinstance(value, np.ndarray):
             return value
         content = io.BytesIO()

@@ -42,7 +42,7 @@ class Record:
 def frame(rows: list[dict[str, Any]]) -> "pl.DataFrame":
     import polars as pl
 
-    return pl.DataFrame(rows, infer_schema_length=None)
+    return pl.DataFrame(rows, infer_schema_length=None, strict=False)
 
 
 @dataclass(kw_only=True)

@@ -38,6 +38,17 @@ def tracking_uri() -> str:
     return os.environ.get("MLFLOW_TRACKING_URI") or f"sqlite:///{RUNS.absolute() / 'mlflow.db'}"
 
 
+def database_file(uri: str) -> Path | None:
+    return Path(uri.removeprefix("sqlite:///")).absolute() if uri.startswith("sqlite:///") else None
+
+
+def mlflow_state(result: dict[str, Any] | None) -> str:
+    """MLflow's word for how a run ended, given its result.json."""
+    if result is None or result.get("stopped") == "interrupted":
+        return "KILLED"
+    return "FAILED" if result.get("error") else "FINISHED"
+
+
 def without_secrets(text: str) -> str:
     text = re.sub(r"(?<=://)[^/\s]*@", "", text)
     for name, value in os.environ.items():
@@ -114,29 +125,27 @@ class Tracker:
     def __init__(self, enabled: bool = True) -> None:
         self._helper = _Helper.shared() if enabled else None
         uri = tracking_uri()
-        if uri.startswith("sqlite:///"):
-            uri = f"sqlite:///{Path(uri.removeprefix('sqlite:///')).absolute()}"
         artifacts = None
-        if uri.startswith("sqlite:///"):
-            artifacts = (Path(uri.removeprefix("sqlite:///")).parent / "mlflow-artifacts").as_uri()
+        if database := database_file(uri):
+            uri, artifacts = f"sqlite:///{database}", (database.parent / "mlflow-artifacts").as_uri()
         self._store = [uri, os.environ.get("MLFLOW_EXPERIMENT_NAME", "deo-dist"), artifacts]
         self._inbox: queue.Queue[dict[str, Any]] = queue.Queue()
         self._asked = 0
         self.error: str | None = None
 
-    def _ask(self, verb: str, path: Path, state: str | None, fresh: bool) -> None:
+    def _ask(self, verb: str, path: Path, state: str | None) -> None:
         if self._helper:
-            request = {"verb": verb, "path": str(path.absolute()), "state": state, "fresh": fresh}
+            request = {"verb": verb, "path": str(path.absolute()), "state": state}
             self._helper.ask(request | {"store": self._store}, self._inbox)
             self._asked += 1
 
-    def begin(self, path: Path, *, fresh: bool) -> None:
-        """Open the folder's MLflow run and follow its progress. `fresh`: it was never tracked before."""
-        self._ask("begin", path, None, fresh)
+    def begin(self, path: Path) -> None:
+        """Open the folder's MLflow run and follow its progress."""
+        self._ask("begin", path, None)
 
-    def send(self, path: Path, state: str, *, fresh: bool = False) -> None:
+    def send(self, path: Path, state: str) -> None:
         """Upload all of a folder whose run has ended in MLflow's `state`. Does not wait."""
-        self._ask("send", path, state, fresh)
+        self._ask("send", path, state)
 
     def wait(self) -> str | None:
         """Wait for everything sent. Returns the last run's id, or None and sets `error`."""

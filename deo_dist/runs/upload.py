@@ -21,6 +21,7 @@ from mlflow.entities import Metric, Param, RunTag
 
 from deo_dist.runs.folder import RunFolder
 from deo_dist.runs.storage import write_json
+from deo_dist.runs.tracking import database_file, mlflow_state
 from deo_dist.study.files import leaves
 
 _ARTIFACTS = (
@@ -41,11 +42,11 @@ def _key(text: str) -> str:
 
 class Uploader:
     def __init__(self, uri: str, experiment: str, artifacts: str | None) -> None:
-        database = Path(uri.removeprefix("sqlite:///")) if uri.startswith("sqlite:///") else None
-        if database:
+        if database := database_file(uri):
             database.parent.mkdir(parents=True, exist_ok=True)
-        # Two processes that create the tables or the experiment at once would collide.
-        with FileLock(f"{database}.lock") if database else nullcontext():
+        # Two processes that create the tables, the experiment or one run at once would collide.
+        self._lock = FileLock(f"{database}.lock") if database else nullcontext()
+        with self._lock:
             self._client = MlflowClient(uri)
             self._experiment = self._find_experiment(experiment, artifacts)
         self._runs: dict[str, str] = {}
@@ -64,10 +65,11 @@ class Uploader:
             return self._find_experiment(f"{name}+", artifacts)
         return str(found.experiment_id)
 
-    def sync(self, path: Path, state: str | None, fresh: bool = False) -> str:
+    def sync(self, path: Path, state: str | None) -> str:
         """Send the folder's progress and, if the run has ended in `state`, the rest. Returns the run's id."""
         folder = RunFolder(path)
-        run = self._run(folder, fresh)
+        with self._lock:
+            run = self._run(folder)
         started = folder.info["started"]
         rows = folder.progress.read()
         metrics = [
@@ -95,20 +97,20 @@ class Uploader:
         return run
 
     def reopen(self, path: Path) -> None:
-        self._client.update_run(self._run(RunFolder(path), False), "RUNNING")
+        self._client.update_run(self._run(RunFolder(path)), "RUNNING")
 
-    def _run(self, folder: RunFolder, fresh: bool) -> str:
-        """The folder's MLflow run, made if need be. `fresh` says that there cannot be one yet."""
+    def _run(self, folder: RunFolder) -> str:
+        """The folder's MLflow run, made if need be."""
         info = folder.info
         if info["id"] in self._runs:
             return self._runs[info["id"]]
         query = f"tags.`deo.id` = '{info['id']}'"
-        if not fresh and (found := self._client.search_runs([self._experiment], query)):
+        if found := self._client.search_runs([self._experiment], query):
             run, described = found[0].info.run_id, bool(found[0].data.params)
         else:
             tags = {"deo.id": info["id"], "deo.command": info["command"]}
             if info.get("parent"):
-                tags["mlflow.parentRunId"] = self._run(RunFolder(folder.path / info["parent"]), False)
+                tags["mlflow.parentRunId"] = self._run(RunFolder(folder.path / info["parent"]))
             title = info.get("title", info["name"])
             created = self._client.create_run(self._experiment, int(1000 * info["started"]), tags, title)
             run, described = created.info.run_id, False
@@ -168,7 +170,7 @@ def serve() -> None:
         try:
             if store not in uploaders or request["verb"] == "begin":
                 uploaders[store] = Uploader(*store)
-            reply = {"run": uploaders[store].sync(path, request["state"], request["fresh"])}
+            reply = {"run": uploaders[store].sync(path, request["state"])}
             if request["verb"] == "begin":
                 uploaders[store].reopen(path)
                 following[path] = uploaders[store]
@@ -178,7 +180,7 @@ def serve() -> None:
             print(json.dumps(reply | {"number": request["number"]}), file=replies)
     for path, uploader in following.items():
         with suppress(Exception):
-            uploader.sync(path, "KILLED")
+            uploader.sync(path, mlflow_state(RunFolder(path).result()))
 
 
 if __name__ == "__main__":

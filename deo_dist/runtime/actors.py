@@ -10,9 +10,11 @@ from typing import Any
 
 import ray
 from ray.exceptions import RayError, RayTaskError
+from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from deo_dist.errors import DeoError, InputError
 from deo_dist.models.base import Model
+from deo_dist.runtime.shipping import ship_user_code
 from deo_dist.runtime.tasks import Pool, Reply, Task, label, perform, prepare
 
 _DEPTH = 2  # tasks in flight for each actor, so that none waits for the driver
@@ -59,10 +61,19 @@ def seconds_setting(name: str) -> float | None:
 
 
 class ActorPool(Pool):
-    def __init__(self, workers: int | None, check: Callable[[], None] = lambda: None) -> None:
-        """One actor for each CPU of the cluster, unless `workers` says how many. `check` may raise."""
+    def __init__(
+        self, workers: int | None, check: Callable[[], None] = lambda: None, *, beside_caller: bool = False
+    ) -> None:
+        """One actor for each CPU of the cluster, unless `workers` says how many. `check` may raise.
+
+        `beside_caller` puts them on this node, in CPUs that the caller has already reserved.
+        """
         self._workers, self._check = workers, check
-        self._kind: Any = ray.remote(num_cpus=1)(Simulator)
+        placing: dict[str, Any] = {"num_cpus": 1}
+        if beside_caller:
+            here = NodeAffinitySchedulingStrategy(ray.get_runtime_context().get_node_id(), soft=False)
+            placing = {"num_cpus": 0, "scheduling_strategy": here}
+        self._kind: Any = ray.remote(**placing)(Simulator)
         self._actors: list[_Actor] = []
         self._retries: deque[Task] = deque()
         self._failures: Counter[Task] = Counter()
@@ -73,13 +84,18 @@ class ActorPool(Pool):
         self._warned = False
 
     def load(self, model: Model) -> None:
-        self._model, self._shipped, self._longest = model, ray.put(model), 0.0
+        ship_user_code(model)
+        try:
+            self._model, self._shipped, self._longest = model, ray.put(model), 0.0
+        except TypeError as error:
+            reason = error.__cause__ or error
+            raise InputError(
+                f"the simulator cannot be sent to a worker ({reason}); try --workers 0"
+            ) from None
         self._retries.clear()
         for actor in list(self._actors):
-            if actor.running:
-                self._dismiss(actor)
-            else:
-                actor.loading = actor.handle.load.remote(self._shipped, 1)
+            actor.running.clear()  # the answers are for the model before
+            actor.loading = actor.handle.load.remote(self._shipped, 1)
         self._review()
         # Start the clock with every actor that can be had soon; the rest join when they are ready.
         began, first = time.monotonic(), None

@@ -47,6 +47,8 @@ def ray_session(address: str | None = None, cpus: int | None = None) -> Iterator
         if address and address != "local":
             from deo_dist.runtime.joining import check_cluster
 
+            if address.startswith(("127.", "localhost:")):
+                stack.enter_context(_environment(LOOPBACK))
             _connect(stack, address=check_cluster(address))
         else:
             _start_local(stack, max(cpus or 0, cores()))

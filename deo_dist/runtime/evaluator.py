@@ -4,7 +4,6 @@ import math
 import time
 from collections import deque
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -12,33 +11,12 @@ import numpy as np
 from deo_dist.arrays import Floats
 from deo_dist.models.base import Description, Design
 from deo_dist.problem import Outcome, Problem
+from deo_dist.runtime.budget import Budget, Stop
 from deo_dist.runtime.tasks import Pool, Reply, Task
 
 # A call to an actor costs about a millisecond, so a batch should run for many times that.
 BATCH_SECONDS = 0.04
 _POLL_SECONDS = 0.1
-
-
-class Stop(BaseException):
-    """The budget is spent, or the user interrupted. Methods let it pass."""
-
-
-@dataclass
-class Budget:
-    seconds: float = math.inf
-    simulations: float = math.inf
-    interrupted: Callable[[], bool] = lambda: False
-    began: float = field(default_factory=time.monotonic)
-
-    @property
-    def elapsed(self) -> float:
-        return time.monotonic() - self.began
-
-    def check(self) -> None:
-        if self.interrupted():
-            raise Stop("interrupted")
-        if self.elapsed >= self.seconds:
-            raise Stop("time limit")
 
 
 class Evaluator:
@@ -57,6 +35,8 @@ class Evaluator:
         self.problem, self.pool, self.budget = problem, pool, budget or Budget()
         self.outcomes: dict[Design, Outcome] = {outcome.design: outcome for outcome in earlier}
         self.reused = len(self.outcomes)
+        if self.reused:
+            self.budget.began = None
         self.seconds = 0.0
         """Time inside simulations, summed over workers."""
         self.tick: Callable[[], None] = lambda: None
@@ -77,6 +57,7 @@ class Evaluator:
         """Start simulating those of `designs` that are new, and return at once."""
         for design in designs:
             if design not in self.outcomes and design not in self._parts:
+                self.budget.began = self.budget.began or time.monotonic()
                 self._parts[design] = {}
                 self._queue.append((design, gradient and self.problem.model.has_gradient))
         if self._parts and not self.pool.room():

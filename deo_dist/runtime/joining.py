@@ -1,2 +1,63 @@
+"""Checking a cluster's address, token and version first, since Ray takes minutes to give up on them."""
+
+import os
+import socket
+import subprocess
+import sys
+
+from deo_dist.errors import DeoError, InputError
+
+_SECONDS = 20
+
+# In a process of its own: Ray's client retries in native code, where nothing can interrupt it.
+_PROBE = """
+import json, platform, sys
+import ray
+from ray._raylet import GcsClient
+try:
+    found = json.loads(GcsClient(address=sys.argv[1]).internal_kv_get(b"CLUSTER_METADATA", b"cluster", 5))
+except Exception as error:
+    sys.exit(f"{type(error).__name__}: {error}")
+print(found["ray_version"], found["python_version"], ray.__version__, platform.python_version())
+"""
+
+
 def check_cluster(address: str) -> str:
+    """Returns `address`, or raises an error that says what is wrong with it."""
+    if address == "auto":
+        return address
+    host, _, port = address.rpartition(":")
+    if "://" in address or not host or not port.isdecimal() or not 0 < int(port) < 65536:
+        raise InputError(
+            f"the Ray address should be auto or the head node's HOST:PORT (often 6379), got {address!r}"
+        )
+    try:
+        socket.create_connection((host.strip("[]"), int(port)), timeout=5).close()
+    except OSError as error:
+        raise DeoError(
+            f"wrong address: no Ray cluster answers at {address} ({error.strerror or error})"
+        ) from None
+
+    hurried = {"RAY_py_gcs_connect_timeout_s": "3", "RAY_gcs_rpc_server_connect_timeout_s": "2"}
+    command = [sys.executable, "-P", "-c", _PROBE, address]
+    try:
+        probe = subprocess.run(
+            command, env={**os.environ, **hurried}, capture_output=True, text=True, timeout=_SECONDS
+        )
+    except subprocess.TimeoutExpired:
+        raise DeoError(f"wrong address: {address} does not answer as a Ray head node") from None
+    if probe.returncode:
+        if "token" in probe.stderr.lower() or "authentic" in probe.stderr.lower():
+            raise DeoError(
+                f"wrong token: the cluster at {address} refused it, or none was given; "
+                "set RAY_AUTH_TOKEN or RAY_AUTH_TOKEN_PATH to the cluster's"
+            )
+        raise DeoError(f"wrong address: {address} does not answer as a Ray head node")
+    versions = probe.stdout.split()[-4:]
+    if versions[:2] != versions[2:]:
+        raise DeoError(
+            "wrong version: the cluster has Ray {} on Python {}, and this machine Ray {} on Python {}".format(
+                *versions
+            )
+        )
     return address

@@ -39,9 +39,12 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 
 def anchored(table: dict[str, Any], folder: Path) -> dict[str, Any]:
-    """`table` with the path of every data file made absolute."""
+    """`table` with the path of every data file and user's module made absolute."""
 
     def anchor(value: Any) -> Any:
+        if isinstance(value, dict) and isinstance(value.get("function"), str) and "file" not in value:
+            source = folder / f"{value['function'].partition(':')[0]}.py"
+            value = value | {"file": source.name} if source.is_file() else value
         if isinstance(value, dict) and isinstance(value.get("file"), str):
             return value | {"file": str((folder / value["file"]).absolute())}
         return value

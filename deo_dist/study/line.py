@@ -15,7 +15,7 @@ WIDEST_RANGE = 10_000
 class Range(Section):
     """A whole number that the search decides."""
 
-    min: Whole
+    min: Whole = 0
     max: Whole
     cost: NonNegative = 1
 

@@ -5,8 +5,9 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, ValidationError, model_validator
 
 from deo_dist.errors import InputError
-from deo_dist.study.line import Line
+from deo_dist.study.line import Line, Range
 from deo_dist.study.section import Count, Name, NonNegative, Real, Section, Whole, explain
+from deo_dist.study.simulator import Simulator
 
 
 class Sample(Section):
@@ -40,7 +41,9 @@ class Study(Section):
     """A study. The keyword arguments are the keys of a study file, with dicts for its tables."""
 
     name: Name = "study"
-    line: Line
+    line: Line | None = None
+    simulator: Simulator | None = None
+    decisions: dict[Name, Range] = Field(default_factory=dict)
     sample: Sample = Sample()
     constraint: tuple[Constraint, ...] = ()
     objective: Objective | None = None
@@ -51,10 +54,23 @@ class Study(Section):
         except ValidationError as error:
             raise InputError(explain(error)) from None
 
+    @model_validator(mode="after")
+    def _one_system(self) -> Self:
+        if sum(system is not None for system in (self.line, self.simulator)) > 1:
+            raise ValueError("a study has one system: [line] or [simulator]")
+        if self.line and self.decisions:
+            raise ValueError("decisions: a line's decisions are ranges in its stages")
+        return self
+
+    @property
+    def targets(self) -> list[str]:
+        """The metrics that the constraints and the objective name."""
+        return [c.metric for c in self.constraint] + ([self.objective.maximize] if self.objective else [])
+
     def table(self) -> dict[str, Any]:
         """The study as plain dicts and lists; `Study(**table)` is the same study."""
         table: dict[str, Any] = _with_lists(self.model_dump(exclude_none=True))
-        return table
+        return {key: value for key, value in table.items() if value != {}}
 
     def with_sample(self, **keys: Any) -> "Study":
         """A copy with these keys of `[sample]` replaced."""

@@ -73,13 +73,13 @@ class Distribution(Section):
         low, high = self.support
         mean, sd = self.mean or 0.0, self.sd or 0.0
         if self.dist == "exponential":
-            return np.asarray(-mean * np.log1p(-shares))
+            return np.asarray(-mean * np.log1p(-shares), np.float64)
         if self.dist == "uniform" or low == high:
             return low + (high - low) * shares
         if self.mode is not None:
             rising = low + np.sqrt(shares * (high - low) * (self.mode - low))
             falling = high - np.sqrt((1 - shares) * (high - low) * (high - self.mode))
-            return np.where(shares * (high - low) < self.mode - low, rising, falling)
+            return np.asarray(np.where(shares * (high - low) < self.mode - low, rising, falling), np.float64)
         if sd == 0:
             return np.full_like(shares, mean)
 

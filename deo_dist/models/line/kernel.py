@@ -17,7 +17,7 @@ and draining the line need no branches.
 import numpy as np
 
 from deo_dist.arrays import Floats, Ints, compiled
-from deo_dist.models.line.lanes import LANES, add, aligned, earlier, gather, later, load, store
+from deo_dist.models.line.lanes import LANES, add, aligned, earlier, gather, later, load, spread, store
 
 # Columns of the totals: sums over the counted jobs of last departure and of first start, each less the
 # arrival time; the last departure; and the departure that ends the warm-up.
@@ -60,23 +60,33 @@ def sweep(
         slot += (depth[j] + 1) * LANES
 
     arrivals = times[first[0] :]
-    same = np.zeros(LANES, np.int64)
+    # Where the lanes agree, as they do when only servers or only buffers vary, one load serves them all.
+    same_servers = same_delays = True
+    for j in range(stages):
+        same_servers &= servers[j].min() == servers[j].max()
+        same_delays &= delays[j].min() == delays[j].max()
     edge = aligned(2 * LANES)
     totals = np.zeros((LANES, 4))
     turn = 0
     for step in range(jobs + lag.max()):
         now = (ring + turn) * row
-        moment = gather(arrivals, step, same, 0)
+        moment = spread(arrivals[np.uint64(step)])
         slot = 0
         for j in range(stages):
             here = j * LANES
-            unblocked = gather(released, now, blockers, here)
+            if same_delays:
+                unblocked = load(released, now + blockers[np.uint64(here)])
+            else:
+                unblocked = gather(released, now, blockers, here)
             start = later(moment, load(released, now - row + here))
             if before:
                 start = later(start, unblocked)
             if j == 0:
                 store(edge, 0, start)
-            finish = add(start, gather(times, step, reads, here))
+            if same_servers:
+                finish = add(start, spread(times[np.uint64(step + reads[np.uint64(here)])]))
+            else:
+                finish = add(start, gather(times, step, reads, here))
             low = load(held, slot)
             moment = earlier(low, finish)
             for _ in range(depth[j]):

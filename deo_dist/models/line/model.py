@@ -42,12 +42,10 @@ class LineModel(Model):
         tightest = Layout(most.servers, self.layout(self._bottom).places, self.before)
         self.has_gradient = bool(tightest.delays(self.sample.jobs).min() >= 0)
 
-        wanted = {constraint.metric for constraint in study.constraint}
-        wanted |= {study.objective.maximize} if study.objective else set()
         self.metrics = (
             *("mean_system_time", "throughput"),
             *(() if self.saturated else ("mean_wait",)),
-            *(("throughput_gain", "_base") if "throughput_gain" in wanted else ()),
+            *(("throughput_gain", "_base") if "throughput_gain" in study.targets else ()),
             *(("_makespan", "_warmed") if self.sample.warmup else ()),
         )
         self.notes = replay_notes(self._replicates, self.sample.random)

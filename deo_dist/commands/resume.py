@@ -1,0 +1,72 @@
+"""`deo resume` and `deo upload`: picking up a run's folder again."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+from deo_dist.commands.run import Settings, spent
+from deo_dist.commands.session import placement, session
+from deo_dist.commands.solve import set_up, solve_in
+from deo_dist.errors import DeoError
+from deo_dist.runs.folder import RunFolder
+from deo_dist.runs.result import Result
+from deo_dist.runs.tracking import Tracker, mlflow_state
+from deo_dist.runtime.budget import Budget
+from deo_dist.study.files import AnyPath
+from deo_dist.study.section import parse
+
+if TYPE_CHECKING:
+    from deo_dist.commands.bench import Benchmark
+
+
+def resume(
+    run: AnyPath,
+    *,
+    time_limit: float | None = None,
+    max_simulations: int | None = None,
+    workers: int | None = None,
+    address: str | None = None,
+    track: bool = True,
+    progress: Callable[..., None] | None = None,
+) -> "Result | Benchmark":
+    """Continue the solve or benchmark in folder `run`. A limit given here is for the new work alone."""
+    where = placement(workers, address)
+    given = parse(Settings, {"time_limit": time_limit, "max_simulations": max_simulations})
+    folder = RunFolder(run)
+    folder.require("solve", "bench")
+    folder.check_source()
+    track = track and folder.info.get("track", True)
+    if folder.info["command"] == "bench":
+        from deo_dist.commands.bench import bench_in, stored_plan
+
+        experiment, runs = stored_plan(folder)
+        more = Budget(time_limit or 0, max_simulations or 0) if given.budget().limited else None
+        with session(folder, where, track) as current:
+            return bench_in(current, experiment, runs, progress, more)
+
+    settings = stored_settings(folder)
+    problem, method = set_up(folder.study(), settings)
+    with session(folder, where, track) as current:
+        budget = (given if given.budget().limited else settings).budget(current.interruption.is_requested)
+        if not given.budget().limited:
+            # What is left of the first limits; or, if the run had used them up, as much again.
+            seconds, simulations = spent(folder.journal.read(), folder.progress.read())
+            if seconds < budget.seconds and simulations < budget.simulations:
+                budget.seconds -= seconds
+                budget.simulations -= simulations
+        return solve_in(current, problem, method, settings, budget, progress)
+
+
+def stored_settings(folder: RunFolder) -> Settings:
+    stored: dict[str, Any] = folder.info["settings"]
+    return parse(Settings, {key: value for key, value in stored.items() if key in Settings.model_fields})
+
+
+def upload(run: AnyPath) -> str:
+    """Send the folder `run` to MLflow, adding only what is missing there. Returns the MLflow run's id."""
+    folder, tracker = RunFolder(run), Tracker()
+    children = [RunFolder(path.parent) for path in sorted(folder.path.glob("runs/*/run.json"))]
+    for each in [*children, folder]:
+        tracker.send(each.path, mlflow_state(each.result()))
+    if (identity := tracker.wait()) is None:
+        raise DeoError(f"MLflow did not get the run: {tracker.error}")
+    return identity

@@ -1,0 +1,220 @@
+"""An experiment file, and the runs that it stands for."""
+
+import itertools
+import json
+import math
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import Field
+
+from deo_dist.commands.run import Settings
+from deo_dist.errors import InputError
+from deo_dist.experiments.formula import evaluate
+from deo_dist.methods.base import find_method
+from deo_dist.study.files import AnyPath, anchored, read_toml, transformed
+from deo_dist.study.schema import Study
+from deo_dist.study.section import Count, Name, NonNegative, Positive, Section, Whole, parse
+from deo_dist.user_code import search_in
+
+MOST_RUNS = 100_000
+
+
+class Contender(Section):
+    name: str
+    label: Name | None = None
+    options: dict[str, Any] = Field(default_factory=dict)
+
+
+class Experiment(Section):
+    name: Name = "experiment"
+    study: dict[str, Any]
+    factors: dict[str, Any] = Field(default_factory=dict)
+    case: tuple[dict[str, Any], ...] = ()
+    set: dict[str, Any] = Field(default_factory=dict)
+    method: Annotated[tuple[Contender, ...], Field(min_length=1)] = (Contender(name="deo"),)
+    seeds: Count | Annotated[tuple[Whole, ...], Field(min_length=1)] | None = None
+    repeats: Count = 1
+    time_limit: Positive | None = None
+    max_simulations: Count | None = None
+    gap: NonNegative = 0.0
+    cpus: Count = 1
+
+
+@dataclass(frozen=True)
+class PlannedRun:
+    number: int
+    case: str
+    factors: dict[str, Any]
+    label: str
+    study: Study
+    settings: Settings
+
+    def identity(self) -> dict[str, Any]:
+        """The columns that tell this run from the others."""
+        fixed = {"run": self.number, "case": self.case, "method": self.label}
+        return fixed | {"seed": self.study.sample.seed, "repeat": self.settings.repeat} | self.factors
+
+
+def read_experiment(experiment: AnyPath | Mapping[str, Any], depth: int = 0) -> dict[str, Any]:
+    """The experiment's table, with its base study written in and every file path absolute."""
+    if isinstance(experiment, Mapping):
+        table, folder = {"name": "experiment", **experiment}, Path()
+    else:
+        table, folder = {"name": Path(experiment).stem} | read_toml(Path(experiment)), Path(experiment).parent
+    search_in(folder)
+    if isinstance(base := table.get("study"), str | Path):
+        table["study"] = anchored(read_toml(folder / base), (folder / base).parent)
+    elif isinstance(base, Study):
+        table["study"] = base.table()
+    table = anchored(table, folder)
+    if (parent := table.pop("extends", None)) is None:
+        return table
+    if depth > 10 or not isinstance(parent, str):
+        raise InputError("extends: should name another experiment file, and not in a circle")
+    inherited = read_experiment(folder / parent, depth + 1)
+    both = [
+        key for key in ("factors", "set") if all(isinstance(t.get(key), dict) for t in (inherited, table))
+    ]
+    return inherited | table | {key: inherited[key] | table[key] for key in both}
+
+
+def plan(experiment: Experiment) -> list[PlannedRun]:
+    """Every run, with the methods innermost so that an unfinished benchmark is still balanced."""
+    labels = [contender.label or contender.name for contender in experiment.method]
+    if (twice := Counter(labels).most_common(1)[0])[1] > 1:
+        raise InputError(f"two methods are called {twice[0]!r}; give each a `label`")
+    seeds = range(1, experiment.seeds + 1) if isinstance(experiment.seeds, int) else experiment.seeds
+    repeats = [experiment.repeats if find_method(each.name).random else 1 for each in experiment.method]
+    cases = _cases(experiment)
+    if (count := len(cases) * len(seeds or [1]) * sum(repeats)) > MOST_RUNS:
+        raise InputError(f"the experiment has {count:,} runs; the limit is {MOST_RUNS:,}")
+
+    limits = experiment.model_dump(include={"time_limit", "max_simulations", "gap"})
+    runs: list[PlannedRun] = []
+    for levels, fields in cases:
+        factors = {name: _label(level) for name, level in levels.items()}
+        case = ", ".join(f"{name}={level}" for name, level in factors.items()) or "base"
+        try:
+            study = Study(**_resolved(_assigned(experiment.study, fields, experiment.set), levels))
+            options = [_resolved(contender.options, levels) for contender in experiment.method]
+            for contender, chosen in zip(experiment.method, options, strict=True):
+                parse(find_method(contender.name), chosen, f"options of {contender.name}")
+        except InputError as error:
+            raise InputError(f"case {case}: {error}") from None
+        for seed in seeds or [study.sample.seed]:
+            seeded = study.with_sample(seed=seed)
+            for contender, label, chosen, times in zip(
+                experiment.method, labels, options, repeats, strict=True
+            ):
+                for repeat in range(times):
+                    keys = {"method": contender.name, "options": chosen, "repeat": repeat}
+                    runs.append(
+                        PlannedRun(
+                            len(runs) + 1, case, factors, label, seeded, parse(Settings, limits | keys)
+                        )
+                    )
+    return runs
+
+
+def _cases(experiment: Experiment) -> list[tuple[dict[str, Any], dict[str, Any]]]:
+    """Each listed case crossed with all factors: its levels by name, and the study fields that it sets."""
+    axes: list[list[tuple[dict[str, Any], dict[str, Any]]]] = []
+    if experiment.case:
+        axes.append([(_dotted(case), {}) for case in experiment.case])
+        if any(levels.keys() != axes[0][0][0].keys() for levels, _ in axes[0]):
+            raise InputError("every [[case]] must give the same factors")
+    for name, levels in _dotted(experiment.factors).items():
+        if (
+            isinstance(levels, dict)
+            and levels
+            and all(isinstance(fields, dict) for fields in levels.values())
+        ):
+            axes.append([({name: level}, fields) for level, fields in levels.items()])
+        elif isinstance(levels, list | tuple) and levels:
+            axes.append([({name: level}, {}) for level in levels])
+        else:
+            raise InputError(f"factors.{name}: should be a list of levels, or a table of named levels")
+    if (count := math.prod(map(len, axes))) > MOST_RUNS:
+        raise InputError(f"the experiment has {count:,} cases; the limit is {MOST_RUNS:,} runs")
+
+    used = repr([experiment.study, experiment.set, experiment.method, experiment.factors])
+    cases = []
+    for combination in itertools.product(*axes):
+        levels, fields = dict[str, Any](), dict[str, Any]()
+        for named, assigned in combination:
+            levels |= named
+            fields |= assigned | {name: level for name, level in named.items() if _is_field(name)}
+        cases.append((levels, fields))
+    for name in cases[0][0]:
+        if name in ("run", "case", "method", "seed", "repeat"):
+            raise InputError(f"a factor cannot be called {name!r}, which is a column of the results")
+        if (
+            not _is_field(name)
+            and used.count(name) <= (name in experiment.factors)
+            and _plain(experiment, name)
+        ):
+            raise InputError(f"the factor {name!r} is no study field, and no formula uses it")
+    if len({repr(levels) for levels, _ in cases}) < len(cases):
+        raise InputError("two cases have the same levels")
+    return cases
+
+
+def _plain(experiment: Experiment, factor: str) -> bool:
+    return not isinstance(experiment.factors.get(factor), dict)
+
+
+def _is_field(name: str) -> bool:
+    return name.split(".")[0] in Study.model_fields
+
+
+def _dotted(table: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    """TOML reads an unquoted `sample.jobs` as nested tables; this makes it one key again."""
+    flat: dict[str, Any] = {}
+    for key, value in table.items():
+        nested = isinstance(value, dict) and "." not in key and _is_field(prefix + key)
+        flat |= _dotted(value, f"{prefix}{key}.") if nested else {prefix + key: value}
+    return flat
+
+
+def _assigned(study: dict[str, Any], *changes: dict[str, Any]) -> dict[str, Any]:
+    """A copy of `study` with values put at dotted paths. Lists count from 1; `*` is every item."""
+
+    def put(place: Any, steps: list[str], value: Any, path: str) -> None:
+        keys: list[Any] = [steps[0]]
+        if isinstance(place, list):
+            keys = [k for k in range(len(place)) if steps[0] in ("*", str(k + 1))]
+            if not keys:
+                raise InputError(f"{path}: expected * or a position from 1 to {len(place)}, got {steps[0]!r}")
+        elif not isinstance(place, dict):
+            raise InputError(f"{path}: {place!r} is not a table, so it has no {steps[0]!r}")
+        for key in keys:
+            if len(steps) == 1:
+                place[key] = transformed(value, lambda same: same)
+            else:
+                put(
+                    place[key] if isinstance(place, list) else place.setdefault(key, {}),
+                    steps[1:],
+                    value,
+                    path,
+                )
+
+    copy: dict[str, Any] = transformed(study, lambda same: same)
+    for change in reversed(changes):
+        for path, value in _dotted(change).items():
+            put(copy, path.split("."), value, path)
+    return copy
+
+
+def _resolved(table: dict[str, Any], levels: dict[str, Any]) -> dict[str, Any]:
+    def resolve(value: Any) -> Any:
+        return evaluate(value[1:], levels) if isinstance(value, str) and value.startswith("=") else value
+
+    return {key: value if key == "name" else transformed(value, resolve) for key, value in table.items()}
+
+
+def _label(level: Any) -> Any:
+    return level if isinstance(level, str | int | float) else json.dumps(level, default=str)

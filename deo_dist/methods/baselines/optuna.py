@@ -1,0 +1,59 @@
+"""Optuna's constrained samplers, as a general-purpose optimiser would be used."""
+
+import importlib.util
+import math
+from typing import ClassVar, Literal
+
+from deo_dist.methods.base import Method, needs_whole_numbers
+from deo_dist.methods.search import Search
+from deo_dist.problem import Problem
+from deo_dist.study.section import Count
+
+
+class Optuna(Method):
+    random: ClassVar[bool] = True
+
+    sampler: Literal["tpe", "nsga2"] = "tpe"
+    multivariate: bool = True
+    """Whether TPE models the decisions jointly."""
+    batch: Count = 1
+    """Trials in flight. More uses more workers, with staler advice."""
+    trials: Count | None = None
+    """By default the run's limit decides, or else 500."""
+    patience: Count = 300
+    """Trials in a row that bring no new design, before stopping."""
+
+    @classmethod
+    def objection(cls, problem: Problem) -> str | None:
+        if importlib.util.find_spec("optuna") is None:
+            return "it needs the extra deo-dist[optuna]"
+        return needs_whole_numbers(problem)
+
+    def warm_up(self, problem: Problem) -> None:
+        importlib.import_module("optuna")
+
+    def solve(self, search: Search) -> None:
+        import optuna
+
+        optuna.logging.set_verbosity(optuna.logging.ERROR)
+        problem, seed = search.problem, int(search.rng.integers(2**31))
+        study = optuna.create_study(
+            sampler=optuna.samplers.TPESampler(seed=seed, multivariate=self.multivariate)
+            if self.sampler == "tpe"
+            else optuna.samplers.NSGAIISampler(seed=seed)
+        )
+        left, idle = self.trials or (math.inf if search.budget.limited else 500), 0
+        while left > 0 and idle < self.patience:
+            trials = [study.ask() for _ in range(int(min(self.batch, left)))]
+            designs = [
+                tuple(trial.suggest_int(d.name, int(d.low), int(d.high)) for d in problem.decisions)
+                for trial in trials
+            ]
+            idle = idle + len(trials) if all(design in search.seen for design in designs) else 0
+            left -= len(trials)
+            for trial, outcome in zip(trials, search.evaluate(designs), strict=True):
+                for number, limit in enumerate(problem.limits):
+                    trial.set_constraint(str(number), limit.excess(outcome.metrics[limit.metric]))
+                if problem.maximize:
+                    trial.set_constraint("budget", problem.cost(outcome.design) - problem.budget)
+                study.tell(trial, problem.score(outcome))

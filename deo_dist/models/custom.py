@@ -1,0 +1,82 @@
+"""A user's own simulator: a function from a design and a seed to metrics."""
+
+import math
+from collections.abc import Callable, Mapping
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from deo_dist.arrays import Floats
+from deo_dist.errors import DeoError, InputError, suggest
+from deo_dist.models.declared import DeclaredModel
+from deo_dist.study.sampling import stream
+from deo_dist.study.schema import Study
+from deo_dist.study.simulator import UNNAMED, Simulator
+from deo_dist.user_code import load_object
+
+
+def _function(given: str | Callable[..., Any], simulator: Simulator) -> Callable[..., Any]:
+    if not isinstance(given, str):
+        return given
+    if given.startswith(UNNAMED):
+        raise InputError(
+            f"the simulator was a function that cannot be imported ({given}); "
+            "to resume, verify or validate a run, define it in a module of its own"
+        )
+    same_module = given.partition(":")[0] == str(simulator.function).partition(":")[0]
+    found = load_object(given, Path(simulator.file) if simulator.file and same_module else None)
+    if not callable(found):
+        raise InputError(f"simulator: {given} is not a function")
+    function: Callable[..., Any] = found
+    return function
+
+
+class CustomModel(DeclaredModel):
+    def __init__(self, simulator: Simulator, study: Study) -> None:
+        super().__init__(study, simulator.monotone)
+        if simulator.function is None:
+            raise InputError("simulator.function: is required, unless `solve` is given a simulator")
+        self.function = _function(simulator.function, simulator)
+        self.gradient = simulator.gradient and _function(simulator.gradient, simulator)
+        self.has_gradient = bool(self.gradient)
+        self.metrics = tuple(dict.fromkeys([*study.targets, *simulator.metrics]))
+        if not self.metrics:
+            raise InputError("simulator.metrics: name the metrics to report, since no constraint does")
+        self._seed = study.sample.seed
+
+    def _arguments(self, design: Floats, replicate: int) -> tuple[dict[str, int], int]:
+        named = {decision.name: int(value) for decision, value in zip(self.decisions, design, strict=True)}
+        return named, int(stream(self._seed, replicate, "simulator").integers(2**31))
+
+    def simulate(self, designs: Floats, replicate: int) -> Floats:
+        answers = [self.function(*self._arguments(design, replicate)) for design in designs]
+        return np.array([[_number(answer, name, "metric") for name in self.metrics] for answer in answers])
+
+    def differentiate(self, design: Floats, replicate: int, metrics: list[str]) -> tuple[Floats, Floats]:
+        assert callable(self.gradient)
+        answer = self.gradient(*self._arguments(design, replicate))
+        slopes = [
+            [
+                _number(_entry(answer, metric, "gradient"), decision.name, "slope")
+                for decision in self.decisions
+            ]
+            for metric in metrics
+        ]
+        return self.simulate(design[None], replicate)[0], np.array(slopes)
+
+
+def _entry(answer: Any, name: str, what: str) -> Any:
+    if not isinstance(answer, Mapping):
+        raise InputError(f"simulator: expected a dict with the {what} {name!r}, got {answer!r:.60}")
+    if name not in answer:
+        raise InputError(f"simulator: it returned no {what} {name!r}; {suggest(name, map(str, answer))}")
+    return answer[name]
+
+
+def _number(answer: Any, name: str, what: str) -> float:
+    value = _entry(answer, name, what)
+    if not isinstance(value, Real) or math.isnan(value):
+        raise DeoError(f"its {what} {name!r} is {value!r:.60}, which is not a number")
+    return float(value)

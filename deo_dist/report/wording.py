@@ -1,0 +1,71 @@
+"""How figures and verdicts are written, in the terminal and in reports alike."""
+
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from deo_dist.runs.result import Result
+
+# The columns that people read first, with their headings.
+SUMMARY = {
+    "case": "case",
+    "method": "method",
+    "runs": "runs",
+    "censored": "censored",
+    "proven": "proven",
+    "value": "objective",
+    "gap": "gap to best",
+    "seconds_to_final": "seconds to final",
+    "simulations_to_final": "simulations to final",
+}
+PAIRED = {
+    "case": "case",
+    "method": "method",
+    "reference": "against",
+    "reference_wins": "worse",
+    "ties": "tied",
+    "reference_losses": "better",
+    "sign_test_p": "p",
+    "worse_by": "worse by",
+    "simulation_ratio": "times the simulations",
+}
+
+
+def figure(value: Any, digits: int = 6) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, float):
+        return f"{value:,.0f}" if 10**digits <= abs(value) < 1e15 else f"{value:.{digits}g}"
+    return "-" if value is None else str(value)
+
+
+def cell(value: Any) -> str:
+    return figure(value, 4)
+
+
+def with_margins(rows: list[dict[str, Any]], columns: dict[str, str]) -> list[dict[str, Any]]:
+    """The chosen columns, each with its interval written beside it if it has one."""
+
+    def shown(row: dict[str, Any], key: str) -> Any:
+        low, high = row.get(f"{key}_low"), row.get(f"{key}_high")
+        return (
+            row[key]
+            if low is None or low == high
+            else f"{cell(row[key])} ({figure(low, 3)} to {figure(high, 3)})"
+        )
+
+    return [{heading: shown(row, key) for key, heading in columns.items()} for row in rows]
+
+
+def headline(result: "Result") -> str:
+    maximised = result.objective != "cost"
+    found = f"cost {figure(result.cost)}"
+    if maximised and result.metrics:
+        found = f"{result.objective} {figure(result.metrics[result.objective])} at {found}"
+    bound = result.upper_bound if maximised else result.lower_bound
+    limit = "" if bound is None else f"; no design does better than {figure(bound)}"
+    return {
+        "optimal": f"Optimal: {found}, proven on this sample.",
+        "feasible": f"Feasible: {found}, not proven optimal{limit}.",
+        "infeasible": "Infeasible: no design meets the target on this sample.",
+        "unknown": f"No feasible design was found{limit}.",
+    }[result.status]

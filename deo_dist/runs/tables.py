@@ -1,0 +1,22 @@
+"""Writing a table as Parquet and as CSV."""
+
+import io
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from deo_dist.runs.result import frame
+from deo_dist.runs.storage import write_file
+
+_FORMULA = r"^([=+\-@\t\r])"
+
+
+def write_table(folder: Path, name: str, rows: list[dict[str, Any]]) -> None:
+    table, parquet = frame(rows), io.BytesIO()
+    table.write_parquet(parquet)
+    write_file(folder / f"{name}.parquet", parquet.getvalue())
+    # A spreadsheet would run text that starts like a formula; an apostrophe keeps it text.
+    safe = table.with_columns(pl.col(pl.String).str.replace(_FORMULA, "'$1"))
+    safe.columns = pl.Series(table.columns, dtype=pl.String).str.replace(_FORMULA, "'$1").to_list()
+    write_file(folder / f"{name}.csv", safe.write_csv())

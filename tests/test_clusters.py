@@ -1,0 +1,151 @@
+import json
+import os
+import shlex
+import shutil
+import subprocess
+import sys
+from importlib.metadata import version
+from importlib.resources import files
+from pathlib import Path
+
+import faulty
+import jsonschema
+import kubernetes_validate
+import psutil
+import pytest
+import yaml
+from cases import DEO, QUIETLY, ROOT, alive, deo, exponential, lines_in, mlflow_client, norm, save, until
+
+from deo_dist import Study, solve
+
+TOOLS = Path(sys.executable).parent
+
+
+class Local:
+    def __init__(self, folder):
+        self.folder = folder
+        exports = self("up", "--nodes", 2, "--mlflow").splitlines()
+        self.env = os.environ | dict(shlex.split(line)[1].split("=", 1) for line in exports)
+
+    def __call__(self, *arguments):
+        command = [sys.executable, ROOT / "clusters/local.py", *map(str, arguments), "--folder", self.folder]
+        return subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
+
+    def processes(self, *names):
+        started = json.loads((self.folder / "state.json").read_text())["processes"]
+        leaders = [psutil.Process(started[name][0]) for name in names or started]
+        return [process for leader in leaders for process in (leader, *leader.children(recursive=True))]
+
+    def simulating_on(self, node):
+        try:
+            return any(process.name().startswith("ray::Simulator") for process in self.processes(node))
+        except psutil.Error:
+            return False
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    local = Local(tmp_path_factory.mktemp("cluster"))
+    yield local
+    family = local.processes()
+    local("down")
+    until(lambda: not alive(family), 20)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"RAY_AUTH_TOKEN": "0" * 64}, "wrong token"),
+        ({"RAY_AUTH_TOKEN_PATH": "", "HOME": "."}, "wrong token"),
+        ({"RAY_ADDRESS": "127.0.0.1:9"}, "wrong address"),
+    ],
+)
+def test_a_wrong_token_or_address_is_named(cluster, change, message):
+    assert message in deo("solve", save(norm(3)), "--no-track", code=1, env=cluster.env | change).stderr
+
+
+def test_a_wrong_version_is_named(cluster):
+    Path("sitecustomize.py").write_text("import platform\nplatform.python_version = lambda: '3.99.0'\n")
+    failed = deo(
+        "solve", save(norm(3)), "--no-track", code=1, env=cluster.env | {"PYTHONPATH": str(Path.cwd())}
+    )
+    assert "wrong version" in failed.stderr and "3.99.0" in failed.stderr
+
+
+def test_a_submitted_job_brings_its_data_and_reaches_mlflow(cluster, tmp_path):
+    Path("job").mkdir()
+    Path("job/times.csv").write_text("t\n" + "2\n3\n5\n" * 99)
+    line = {"arrivals": exponential(1), "stage": [{"service": {"file": "times.csv"}, "servers": {"max": 9}}]}
+    save(Study(line=line, constraint=[{"metric": "mean_system_time", "max": 4}]), "job/study.toml")
+    submit = [
+        TOOLS / "ray",
+        "job",
+        "submit",
+        "--address",
+        cluster.env["RAY_API_SERVER_ADDRESS"],
+        "--working-dir",
+        "job",
+    ]
+    subprocess.run(
+        [*submit, "--", *DEO, "solve", "study.toml", "--out", tmp_path / "run"], env=cluster.env, check=True
+    )
+    result = json.loads(Path("run/result.json").read_text())
+    assert result["cost"] == solve("job/study.toml", **QUIETLY).cost
+    run = mlflow_client(cluster.env["MLFLOW_TRACKING_URI"]).get_run(result["mlflow_run_id"])
+    assert run.info.status == "FINISHED"
+    token = Path(cluster.env["RAY_AUTH_TOKEN_PATH"]).read_text()
+    assert token not in str(run.to_dictionary()) + "".join(path.read_text() for path in Path("run").iterdir())
+
+
+def test_nodes_join_and_leave_and_mlflow_dies_in_mid_search(cluster):
+    Path("code").mkdir()
+    shutil.copy(faulty.__file__, "code/sibling.py")
+    gate = Path("gate").absolute()
+    Path("code/model.py").write_text(
+        "import os, time\nfrom sibling import delay\n"
+        f"def slow(design, seed):\n    time.sleep(0 if os.path.exists({str(gate)!r}) else 0.5)\n"
+        "    return {'delay': delay(design)}\n"
+    )
+    study = save(faulty.study("model:slow"), "code/study.toml")
+    command = [*DEO, "solve", study, "--out", "run", "--json"]
+    with subprocess.Popen(
+        command, env=cluster.env, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+    ) as driver:
+        try:
+            until(lambda: lines_in("run/journal.jsonl") > 2)
+            shutil.rmtree("code")  # the node that joins has no file to import
+            cluster("add")
+            until(lambda: cluster.simulating_on("node3"))
+            cluster("remove", "node2")
+            cluster("remove", "mlflow")
+        finally:
+            gate.touch()
+        output, errors = driver.communicate()
+    undisturbed = solve(faulty.study(lambda design, seed: {"delay": faulty.delay(design)}), **QUIETLY)
+    assert (json.loads(output)["status"], json.loads(output)["design"]) == ("optimal", undisturbed.design)
+    assert errors.count("MLflow did not get this run") == 1
+
+
+def test_the_autoscaler_file_fits_rays_schema():
+    schema = json.loads(files("ray").joinpath("autoscaler/ray-schema.json").read_text())
+    jsonschema.validate(yaml.safe_load((ROOT / "clusters/aws.yaml").read_text()), schema)
+
+
+def test_the_rayjobs_pods_fit_the_kubernetes_schema():
+    spec = yaml.safe_load((ROOT / "clusters/rayjob.yaml").read_text())["spec"]["rayClusterSpec"]
+    assert (spec["rayVersion"], spec["authOptions"]) == (version("ray"), {"mode": "token"})
+    for group in (spec["headGroupSpec"], *spec["workerGroupSpecs"]):
+        pod = {"apiVersion": "v1", "kind": "Pod", "metadata": {"name": "pod"}} | group["template"]
+        kubernetes_validate.validate(pod, kubernetes_validate.latest_version(), strict=True)
+
+
+def test_the_shell_scripts_pass_shellcheck():
+    candidates = [
+        path
+        for folder in ("clusters", "scripts", ".ci")
+        for path in (ROOT / folder).iterdir()
+        if path.is_file()
+    ]
+    scripts = [path for path in candidates if path.read_text().startswith("#!/usr/bin/env bash")]
+    assert ROOT / "clusters/slurm.sbatch" in scripts
+    subprocess.run([TOOLS / "shellcheck", *scripts], check=True)
