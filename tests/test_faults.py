@@ -29,6 +29,15 @@ def slow_study():
     return save(faulty.study("model:slow"))
 
 
+def workers_of(driver):
+    """Its processes, but for Ray's idle agents, which take a minute to notice that they are orphans."""
+    return [
+        child
+        for child in driver.children(recursive=True)
+        if "agent" not in str(child.cmdline()).lower() or "raylet" in child.name()
+    ]
+
+
 def journalled(folder):
     lines = Path(folder, "journal.jsonl").read_text().splitlines()
     return [tuple(design) for line in lines for design in json.loads(line)["designs"]]
@@ -78,9 +87,9 @@ def test_a_killed_driver_is_resumed(sent, workers, moment):
         until(lambda: lines_in("run/journal.jsonl") >= moment)
         with pytest.raises(DeoError, match="in use by another run"):
             resume("run", **QUIETLY)
-        family = driver.children(recursive=True)
+        family = workers_of(driver)
         driver.send_signal(sent)
-    until(lambda: not alive(family), 90)
+    until(lambda: not alive(family), 40)
     client = mlflow_client()
     [killed] = client.search_runs(["1"])
     assert killed.info.status == "KILLED"
@@ -100,9 +109,9 @@ def test_a_killed_benchmark_is_resumed():
     Path("trial.toml").write_text(tomli_w.dumps({"study": slow_study(), "seeds": 3, "max_simulations": 150}))
     with psutil.Popen([*DEO, "bench", "trial.toml", "--out", "run", "--no-track"]) as driver:
         until(lambda: lines_in("run/runs/0003/journal.jsonl"))
-        family = driver.children(recursive=True)
+        family = workers_of(driver)
         driver.kill()
-    until(lambda: not alive(family), 90)
+    until(lambda: not alive(family), 40)
     finished, begun = Path("run/runs/0001/result.json").read_text(), journalled("run/runs/0003")
     runs = resume("run", workers=0).runs
     assert runs["simulations"].to_list() == [150] * 3 and runs["cost"].to_list() == [OPTIMUM] * 3

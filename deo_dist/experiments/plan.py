@@ -3,6 +3,7 @@
 import itertools
 import json
 import math
+import re
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -15,7 +16,7 @@ from deo_dist.commands.run import Settings
 from deo_dist.errors import InputError
 from deo_dist.experiments.formula import evaluate
 from deo_dist.methods.base import find_method
-from deo_dist.study.files import AnyPath, anchored, read_toml, transformed
+from deo_dist.study.files import AnyPath, anchored, leaves, read_toml, transformed
 from deo_dist.study.schema import Study
 from deo_dist.study.section import Count, Name, NonNegative, Positive, Section, Whole, parse
 from deo_dist.user_code import search_in
@@ -141,7 +142,8 @@ def _cases(experiment: Experiment) -> list[tuple[dict[str, Any], dict[str, Any]]
     if (count := math.prod(map(len, axes))) > MOST_RUNS:
         raise InputError(f"the experiment has {count:,} cases; the limit is {MOST_RUNS:,} runs")
 
-    used = repr([experiment.study, experiment.set, experiment.method, experiment.factors])
+    formulas = [v for _, v in leaves(experiment.model_dump()) if isinstance(v, str) and v[:1] == "="]
+    used = set(re.findall(r"\w+", " ".join(formulas)))
     cases = []
     for combination in itertools.product(*axes):
         levels, fields = dict[str, Any](), dict[str, Any]()
@@ -152,19 +154,11 @@ def _cases(experiment: Experiment) -> list[tuple[dict[str, Any], dict[str, Any]]
     for name in cases[0][0]:
         if name in ("run", "case", "method", "seed", "repeat"):
             raise InputError(f"a factor cannot be called {name!r}, which is a column of the results")
-        if (
-            not _is_field(name)
-            and used.count(name) <= (name in experiment.factors)
-            and _plain(experiment, name)
-        ):
+        if not (_is_field(name) or name in used or isinstance(experiment.factors.get(name), dict)):
             raise InputError(f"the factor {name!r} is no study field, and no formula uses it")
     if len({repr(levels) for levels, _ in cases}) < len(cases):
         raise InputError("two cases have the same levels")
     return cases
-
-
-def _plain(experiment: Experiment, factor: str) -> bool:
-    return not isinstance(experiment.factors.get(factor), dict)
 
 
 def _is_field(name: str) -> bool:

@@ -64,7 +64,7 @@ def transformed(value: Any, change: Callable[[Any], Any]) -> Any:
 
 def leaves(value: Any, path: str = "") -> Iterator[tuple[str, Any]]:
     """Every plain value in nested tables and lists, with its dotted path. Lists count from 1."""
-    if isinstance(value, dict | list):
+    if isinstance(value, dict | list | tuple):
         for key, item in value.items() if isinstance(value, dict) else enumerate(value, 1):
             yield from leaves(item, f"{path}.{key}" if path else str(key))
     else:

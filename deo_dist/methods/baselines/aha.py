@@ -21,16 +21,16 @@ from deo_dist.study.section import Count, Positive, Real
 class AhaPs1(Method):
     random: ClassVar[bool] = True
 
-    samples: Count = 5
+    samples: Count = 10
     """Designs drawn from the box in each iteration."""
-    first_factor: Positive = 5.0
+    first_factor: Positive = 8.0
     """The first penalty for missing a limit by its own size, as a multiple of the objective."""
     theta_a: Annotated[Real, Field(gt=1)] = math.sqrt(1.3)
     """Multiplies a design's factor at each visit that finds it infeasible."""
     theta_d: Annotated[Real, Field(gt=0, lt=1)] = 0.7
     """Multiplies it at each visit that finds it feasible."""
     stall: Count = 20
-    """Iterations without a new leader in the smallest box, before its neighbours are checked."""
+    """Iterations without a better new design in the smallest box, before its neighbours are checked."""
     patience: Count = 10
     """Fruitless restarts before stopping. Under a limit, any new simulation counts as fruit."""
 
@@ -55,6 +55,7 @@ class AhaPs1(Method):
         low, high = bottom, top
         taken: list[set[float]] = [set() for _ in bottom]
         scores: dict[Design, float] = {}
+        found: dict[Design, int] = {}  # the order of first visits
         leader, stalled = None, 0
 
         def visit(designs: Array) -> Design:
@@ -62,18 +63,20 @@ class AhaPs1(Method):
             batch = dict.fromkeys([*map(tuple, designs.tolist()), *([leader] if leader else [])])
             for outcome in search.evaluate(batch):
                 scores[outcome.design] = self._penalised(search.problem, outcome, factors)
+                found.setdefault(outcome.design, len(found))
                 for values, value in zip(taken, outcome.design, strict=True):
                     values.add(value)
             return min(scores, key=scores.__getitem__)
 
         while True:
+            known = len(scores)
             best = visit(search.rng.integers(low, high + 1, (self.samples, len(low))))
             collapsed = (np.abs([low - best, high - best]) <= 1).all()
-            stalled = stalled + 1 if best == leader and collapsed else 0
+            stalled = stalled + 1 if found[best] < known and collapsed else 0
             if stalled >= self.stall:
                 steps = np.eye(len(low), dtype=np.int64)
                 best, stalled = visit(np.clip(np.concatenate([best + steps, best - steps]), bottom, top)), 0
-                if best == leader:
+                if found[best] < known:
                     return
             leader = best
             sides = list(zip(taken, leader, bottom, top, strict=True))
