@@ -18,6 +18,7 @@ _HOMES = {
     "Simulation": "runs.result",
     "Study": "study.schema",
     "bench": "commands.bench",
+    "bottleneck": "commands.bottleneck",
     "load_study": "study.files",
     "ray_session": "runtime.cluster",
     "resume": "commands.resume",
@@ -31,6 +32,7 @@ _HOMES = {
 if TYPE_CHECKING:
     from deo_dist.commands.bench import Benchmark as Benchmark
     from deo_dist.commands.bench import bench as bench
+    from deo_dist.commands.bottleneck import bottleneck as bottleneck
     from deo_dist.commands.report import write_report as write_report
     from deo_dist.commands.resume import resume as resume
     from deo_dist.commands.resume import upload as upload

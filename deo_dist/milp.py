@@ -31,7 +31,7 @@ class Program:
 
     def __init__(self, stop: Callable[[], bool] | None = None, **options: Any) -> None:
         self.highs: Any = highspy.Highs()  # type: ignore[no-untyped-call]
-        self._integer = False
+        self._whole: set[int] = set()
         for name, value in (
             {"output_flag": False, "mip_rel_gap": 0.0, "mip_abs_gap": 1e-10} | options
         ).items():
@@ -62,10 +62,8 @@ class Program:
         indices: Ints = self.highs.getNumCol() + np.arange(count)
         self._check(self.highs.addVars(count, _each(low, count), _each(high, count)))
         self.set_costs(indices, cost)
-        if whole and count:
-            self._integer = True
-            kinds = np.full(count, highspy.HighsVarType.kInteger)
-            self._check(self.highs.changeColsIntegrality(count, indices.astype(np.int32), kinds))
+        if whole:
+            self.set_whole(indices, True)
         return indices
 
     def row(self, columns: Numbers, weights: Numbers, low: float = -math.inf, high: float = math.inf) -> int:
@@ -98,6 +96,13 @@ class Program:
         count = len(columns)
         self._check(self.highs.changeColsCost(count, columns.astype(np.int32), _each(cost, count)))
 
+    def set_whole(self, columns: Ints, whole: bool) -> None:
+        (self._whole.update if whole else self._whole.difference_update)(columns.tolist())
+        kinds = np.full(
+            len(columns), highspy.HighsVarType.kInteger if whole else highspy.HighsVarType.kContinuous
+        )
+        self._check(self.highs.changeColsIntegrality(len(columns), columns.astype(np.int32), kinds))
+
     def set_bounds(self, columns: Ints, low: Numbers, high: Numbers) -> None:
         count = len(columns)
         indices = columns.astype(np.int32)
@@ -105,7 +110,7 @@ class Program:
 
     def solve(self, seconds: float = math.inf) -> Solution:
         # The limit applies to each run of a MILP, but to all runs of an LP together.
-        spent = 0.0 if self._integer else self.highs.getRunTime()
+        spent = 0.0 if self._whole else self.highs.getRunTime()
         self.highs.setOptionValue("time_limit", spent + max(seconds, 1e-3))
         self.highs.run()
         status, info = self.highs.getModelStatus(), self.highs.getInfo()
@@ -116,14 +121,19 @@ class Program:
         if status != _Status.kOptimal and status not in _UNFINISHED:
             raise DeoError(f"HiGHS could not solve the program: {self.highs.modelStatusToString(status)}")
         finished = status == _Status.kOptimal
-        found = finished or (self._integer and info.primal_solution_status == highspy.kSolutionStatusFeasible)
+        found = finished or (
+            bool(self._whole) and info.primal_solution_status == highspy.kSolutionStatusFeasible
+        )
         bound = (
-            info.mip_dual_bound if self._integer else info.objective_function_value if finished else -math.inf
+            info.mip_dual_bound if self._whole else info.objective_function_value if finished else -math.inf
         )
         return Solution(np.array(self.highs.getSolution().col_value) if found else None, bound, finished)
 
     def duals(self) -> Floats:
         return np.array(self.highs.getSolution().row_dual)
+
+    def reduced_costs(self) -> Floats:
+        return np.array(self.highs.getSolution().col_dual)
 
     def write(self, path: Path) -> None:
         if self.highs.writeModel(str(path)) == highspy.HighsStatus.kError:

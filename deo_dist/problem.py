@@ -82,6 +82,8 @@ class Problem:
             self._require_metric("objective.maximize", self.maximize)
         goals = [limit.metric for limit in self.limits] + ([self.maximize] if self.maximize else [])
         self.steered = list(dict.fromkeys(goals))
+        if not (self.whole or self.monotone):
+            raise InputError("with reductions, the only targets are more throughput or throughput_gain")
 
     def _require_metric(self, where: str, metric: str) -> None:
         known = [name for name in self.model.metrics if not name.startswith("_")]
@@ -120,6 +122,10 @@ class Problem:
         if amount <= base or amount == math.inf:
             return max(amount, base)
         return float(f"{base + math.ceil((amount - base) / self.grain - 1e-9) * self.grain:.13g}")
+
+    def tolerance(self, score: float) -> float:
+        """How near a bound must come to prove `score` optimal. Only real-valued decisions need any."""
+        return 0.0 if self.whole else 1e-6 * (abs(score) + (self.maximize == "throughput_gain"))
 
     def excess(self, outcome: Outcome) -> float:
         """The worst miss of any limit: zero or less if all hold."""

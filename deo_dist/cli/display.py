@@ -10,10 +10,20 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from deo_dist.report.wording import PAIRED, SUMMARY, cell, figure, headline, with_margins
+from deo_dist.report.wording import (
+    PAIRED,
+    SUMMARY,
+    bottleneck_tables,
+    bottleneck_verdict,
+    cell,
+    figure,
+    headline,
+    with_margins,
+)
 
 if TYPE_CHECKING:
     from deo_dist.commands.bench import Benchmark
+    from deo_dist.commands.bottleneck import Bottlenecks
     from deo_dist.commands.run import Progress
     from deo_dist.commands.verify import Verification
     from deo_dist.runs.result import Record, Result, Simulation
@@ -150,4 +160,11 @@ def benchmark(result: "Benchmark") -> None:
     )
     if result.stopped:
         out.print(f"Stopped early. To go on: deo resume {shlex.quote(result.run_dir)}")
+    footer(result)
+
+
+def bottlenecks(result: "Bottlenecks") -> None:
+    out.print(bottleneck_verdict(result), style="bold")
+    for rows in bottleneck_tables(result).values():
+        table(rows)
     footer(result)

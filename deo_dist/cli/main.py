@@ -181,6 +181,29 @@ def resume(
 
 
 @app.command()
+def bottleneck(
+    study: opt.StudyFile,
+    buffers: opt.Buffers = None,
+    values: opt.Set = None,
+    replicates: Annotated[int | None, Option(help="For the intervals.", show_default="at least 10")] = None,
+    workers: opt.Workers = None,
+    address: opt.Address = None,
+    seed: opt.Seed = None,
+    out: opt.Out = None,
+    no_track: opt.NoTrack = False,
+    json: opt.Json = False,
+) -> None:
+    """Rank machines and failure modes by what shorter repairs would gain."""
+
+    def work() -> "Record":
+        keys: dict[str, Any] = {"workers": workers, "address": address, "seed": seed, "out": out}
+        keys |= {"buffers": opt.number_list("--buffers", buffers), "replicates": replicates}
+        return deo.bottleneck(study, opt.assignments("--set", values), track=not no_track, **keys)
+
+    _report(work, display.bottlenecks, json)
+
+
+@app.command()
 def upload(folder: opt.Folder) -> None:
     """Send a run's folder to MLflow. What is there already is not repeated."""
     display.out.print(f"MLflow has it as run {deo.upload(folder)}.")

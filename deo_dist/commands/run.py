@@ -128,6 +128,11 @@ class Run:
         self._history.append(vars(last))
 
         best, status = search.incumbent, self._status()
+        if stopped and status in (
+            "optimal",
+            "infeasible",
+        ):  # the bounds met, but the certificate is unfinished
+            status = "feasible" if best else "unknown"
         result = Result(
             status=status,
             method=self._settings.method,
@@ -155,7 +160,7 @@ class Run:
                 result.notes += description.notes
             except Stop:
                 result.stopped = "interrupted"
-        proven = status in ("optimal", "infeasible")
+        proven = status in ("optimal", "infeasible") and search.certified
         return result, certificate(problem, result, search.evidence) if proven else None
 
     def _check_declaration(self) -> None:
@@ -171,7 +176,10 @@ class Run:
 
     def _status(self) -> Status:
         search = self.search
-        complete = search.bound is not None and search.bound >= search.score
+        complete = search.bound is not None and (
+            search.bound >= search.score
+            or (search.incumbent and search.score - search.bound <= self._problem.tolerance(search.score))
+        )
         if search.incumbent:
             return "optimal" if complete else "feasible"
         return "infeasible" if complete else "unknown"

@@ -34,11 +34,7 @@ def simulate(
     """Simulate one design. A decision that is given no value is at its minimum."""
     where = placement(workers, address)
     study, source = read_study(study, seed, simulator)
-    values = _by_position(study, "servers", servers) | _by_position(study, "buffer_after", buffers)
-    for name, value in (design or {}).items():
-        if not isinstance(value, Real) or isinstance(value, bool):
-            raise InputError(f"{name} should be a number, got {value!r}")
-        values[name] = int(value) if value % 1 == 0 else float(value)
+    values = given_values(study, design, servers, buffers)
     problem, chosen = pin(study, values)
     named = problem.named(chosen)
     defaults = [name for name in named if name not in values]
@@ -64,6 +60,20 @@ def simulate(
                 notes=notes + problem.model.notes + description.notes,
             )
         )
+
+
+def given_values(
+    study: Study,
+    design: Mapping[str, float] | None,
+    servers: Sequence[int] | None,
+    buffers: Sequence[int] | None,
+) -> dict[str, float]:
+    values = _by_position(study, "servers", servers) | _by_position(study, "buffer_after", buffers)
+    for name, value in (design or {}).items():
+        if not isinstance(value, Real) or isinstance(value, bool):
+            raise InputError(f"{name} should be a number, got {value!r}")
+        values[name] = int(value) if value % 1 == 0 else float(value)
+    return values
 
 
 def _by_position(study: Study, key: str, values: Sequence[int] | None) -> dict[str, float]:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from deo_dist.commands.session import placement
+from deo_dist.envelope import Envelope
 from deo_dist.errors import InputError
 from deo_dist.models.base import Design
 from deo_dist.models.declared import contradiction
@@ -94,17 +95,21 @@ class _Claim:
 
     def check(self, evaluator: Evaluator) -> str:
         problem = self._problem
+        evaluator.submit(self._tangents, gradient=True)
         best = self._check_best(evaluator.result(self._best)) if self._best else None
         corners = [design for region in self._regions for design in region[problem.monotone :]]
         evaluator.submit(corners)
-        self._check_coverage(best)
+        if problem.whole:
+            self._check_coverage(best)
+        else:
+            self._check_planes(evaluator, best)
         for low, high in self._regions:
             outcome = evaluator.result(high)
             self._check_region(outcome if problem.monotone else evaluator.result(low), outcome, best)
         if found := contradiction(problem.model, {d: o.metrics for d, o in evaluator.outcomes.items()}):
             raise _FlawError(found)
         count = "given the declared monotonicity, " * bool(problem.model.declared)
-        count += f"{len(self._regions):,} simulated design(s)"
+        count += f"{len(self._regions) + len(self._tangents):,} simulated design(s)"
         if best is None:
             return f"{count} rule out every design"
         return f"the design is feasible, and {count} rule out every better one"
@@ -140,6 +145,18 @@ class _Claim:
             return
         if not (problem.maximize and best and at_best(problem.maximize, 1) <= best.metrics[problem.maximize]):
             raise _FlawError(f"{problem.named(high.design)} is listed as infeasible, but it is not")
+
+    def _check_planes(self, evaluator: Evaluator, best: Outcome | None) -> None:
+        """Real-valued decisions: the tangents alone must bound the objective, as HiGHS finds."""
+        problem = self._problem
+        if any(high == problem.top for _, high in self._regions):
+            return
+        envelope = Envelope(problem, [evaluator.result(problem.bottom), evaluator.result(problem.top)])
+        for point in self._tangents:
+            envelope.add_tangents(evaluator.result(point))
+        bound, score = envelope.solve().bound, problem.score(best) if best else math.inf
+        if bound < (score - 1.01 * problem.tolerance(score) if best else score):
+            raise _FlawError(f"a cut is missing: those listed bound the objective only at {abs(bound):.8g}")
 
     def _check_coverage(self, best: Outcome | None) -> None:
         problem = self._problem

@@ -17,6 +17,10 @@ BUILT_IN = {
     "enumeration": "deo_dist.methods.baselines.enumeration:Enumeration",
     "aha-ps1": "deo_dist.methods.baselines.aha:AhaPs1",
     "optuna": "deo_dist.methods.baselines.optuna:Optuna",
+    "milp": "deo_dist.methods.baselines.whole_milp:WholeMilp",
+    "time-buffer": "deo_dist.methods.baselines.time_buffer:TimeBuffer",
+    "benders-lp": "deo_dist.methods.downtime.benders:BendersLp",
+    "continuous-improvement": "deo_dist.methods.downtime.improvement:ContinuousImprovement",
 }
 
 
@@ -31,6 +35,9 @@ class Method(Section):
         """Why the method does not fit `problem`, if it does not."""
         return None
 
+    def check(self, problem: Problem) -> None:
+        """Raise an InputError if these options cannot work on `problem`."""
+
     def warm_up(self, problem: Problem) -> None:
         """Load or compile what the search needs. Runs while the workers start, off the clock."""
 
@@ -41,6 +48,10 @@ class Method(Section):
 
 def needs_whole_numbers(problem: Problem) -> str | None:
     return None if problem.whole else "it decides whole numbers, not downtime reductions"
+
+
+def needs_reductions(problem: Problem) -> str | None:
+    return "it decides downtime reductions" if problem.whole else None
 
 
 def find_method(name: str) -> type[Method]:
@@ -59,4 +70,5 @@ def choose_method(name: str, options: Mapping[str, Any], problem: Problem) -> Me
         fitting = [other for other in BUILT_IN if not find_method(other).objection(problem)]
         others = f"Methods that do: {', '.join(fitting)}" if fitting else "No built-in method does"
         raise InputError(f"{name} does not fit this study: {objection}. {others}.")
+    method.check(problem)
     return method

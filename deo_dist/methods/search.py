@@ -29,6 +29,8 @@ class Search:
         self.bound: float | None = None
         """No feasible design scores below this; infinite if there is none."""
         self.evidence = Evidence()
+        self.certified = True
+        """Whether `evidence` will be complete if the search closes."""
         self.notes: list[str] = []
         self.details: dict[str, Any] = {}
         """Figures of the method's own, for the result."""
@@ -82,7 +84,8 @@ class Search:
 
     def closes(self, bound: float) -> bool:
         """Whether `bound` meets the incumbent, or comes within the gap that the user accepts."""
-        return bound >= self.score or self.score - bound <= self.gap * abs(self.score) < math.inf
+        accepted = max(self.gap * abs(self.score), self.problem.tolerance(self.score))
+        return bound >= self.score or (self.incumbent is not None and self.score - bound <= accepted)
 
     @property
     def closed(self) -> bool:

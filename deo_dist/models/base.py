@@ -39,6 +39,8 @@ class Description:
 
     rows: list[dict[str, Any]] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    figures: list[list[float]] = field(default_factory=list)
+    """Anything further, for the command that knows the model."""
 
 
 def merged(replicates: list[Description]) -> Description:
@@ -66,6 +68,8 @@ class Model(ABC):
     declared: dict[str, int] = {}  # noqa: RUF012 (never changed in place)
     """The trends that rest on the user's word."""
 
+    random = True
+    """Whether replicates differ."""
     lanes = 1
     """How many designs cost no more to simulate together than one alone."""
     has_gradient = False
@@ -94,6 +98,10 @@ class Model(ABC):
     def best_case(self, metric: str, low: Floats, high: Floats) -> float:
         """A value that no design in a box beats, from the [replicate, metric] results of its corners."""
         return mean(high[:, self.metrics.index(metric)])
+
+    def lifted(self, design: Design, slopes: Floats) -> Design:
+        """A design at least as large whose differentiated metrics are provably the very same."""
+        return design
 
     def warm_up(self) -> None:  # noqa: B027 (optional)
         """Load whatever the first simulation would otherwise wait for."""

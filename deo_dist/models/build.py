@@ -7,6 +7,10 @@ from deo_dist.study.schema import Study
 
 def build_model(study: Study) -> Model:
     """Each kind is imported only when used, since loading compiled code takes time."""
+    if study.line and any(failure.reduce for stage in study.line.stage for failure in stage.failure):
+        from deo_dist.models.line.downtime import DowntimeModel
+
+        return DowntimeModel(study.line, study)
     if study.line:
         from deo_dist.models.line.model import LineModel
 

@@ -111,6 +111,19 @@ def stacked(stages: list[Row], parts: tuple[str, ...], label: str) -> Figure:
     return figure
 
 
+def bottlenecks(modes: list[Row], stages: list[Row]) -> Iterator[Chart]:
+    figure, [axes] = panels(1, 3)
+    margins = [(row["sensitivity_high"] or row["sensitivity"]) - row["sensitivity"] for row in modes]
+    axes.bar(range(len(modes)), [row["sensitivity"] for row in modes], yerr=margins, color=COLOURS[0])
+    _categories(axes, [row["mode"] for row in modes])
+    axes.set_ylabel("throughput gained")
+    yield Chart(
+        "bottlenecks", "The gain for a unit of time off each mode's mean repair, with 95% intervals.", figure
+    )
+    figure = stacked(stages, ("working", "down", "starved", "blocked"), "share of time")
+    yield Chart("machine-time", "How each machine spends its time.", figure)
+
+
 def convergence(runs: list[Row], histories: Histories) -> Iterator[Chart]:
     cases = list(grouped(runs, "case").items())
     methods = [method for (method,) in grouped(runs, "method")]

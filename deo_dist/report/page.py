@@ -12,11 +12,21 @@ import jinja2
 import matplotlib
 import tomli_w
 
+from deo_dist.commands.bottleneck import Bottlenecks
 from deo_dist.errors import InputError
 from deo_dist.experiments.statistics import grouped
 from deo_dist.report import figures
 from deo_dist.report.figures import Chart
-from deo_dist.report.wording import PAIRED, SUMMARY, cell, figure, headline, with_margins
+from deo_dist.report.wording import (
+    PAIRED,
+    SUMMARY,
+    bottleneck_tables,
+    bottleneck_verdict,
+    cell,
+    figure,
+    headline,
+    with_margins,
+)
 from deo_dist.runs.folder import RunFolder
 from deo_dist.runs.result import Result, Simulation
 from deo_dist.runs.storage import write_file, writing
@@ -80,10 +90,20 @@ def _bench(folder: RunFolder, stored: dict[str, Any]) -> _Content:
     return _Content(verdict, tables, charts)
 
 
+def _bottleneck(folder: RunFolder, stored: dict[str, Any]) -> _Content:
+    result = Bottlenecks.from_dict(stored)
+    return _Content(
+        bottleneck_verdict(result),
+        bottleneck_tables(result),
+        figures.bottlenecks(result.by_mode, result.by_stage),
+    )
+
+
 _CONTENTS: dict[str, Callable[[RunFolder, dict[str, Any]], _Content]] = {
     "solve": _solve,
     "simulate": _simulation,
     "bench": _bench,
+    "bottleneck": _bottleneck,
 }
 
 

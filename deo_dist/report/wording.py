@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from deo_dist.commands.bottleneck import Bottlenecks
     from deo_dist.runs.result import Result
 
 # The columns that people read first, with their headings.
@@ -69,3 +70,25 @@ def headline(result: "Result") -> str:
         "infeasible": "Infeasible: no design meets the target on this sample.",
         "unknown": f"No feasible design was found{limit}.",
     }[result.status]
+
+
+def bottleneck_verdict(result: "Bottlenecks") -> str:
+    def leader(name: str, tied: list[str]) -> str:
+        return f"{name}, which these replicates cannot tell apart from {', '.join(tied)}" if tied else name
+
+    return (
+        f"The bottleneck is {leader(result.bottleneck, result.tied)}. "
+        f"Among failure modes it is {leader(result.bottleneck_mode, result.tied_modes)}. "
+        f"The arrow method gives {', '.join(result.arrow_method)}."
+    )
+
+
+def bottleneck_tables(result: "Bottlenecks") -> dict[str, list[dict[str, Any]]]:
+    gain = {"sensitivity": "throughput gained for a unit off the mean repair"}
+    return {
+        "Machines": with_margins(result.by_machine, {"machine": "machine"} | gain),
+        "Failure modes": with_margins(result.by_mode, {"mode": "mode"} | gain),
+        "Shares of time": [
+            {k: row[k] for k in ("stage", "working", "down", "starved", "blocked")} for row in result.by_stage
+        ],
+    }

@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Discriminator, Field, Tag, model_validator
 
+from deo_dist.study.reduction import Reduce
 from deo_dist.study.section import Count, Name, NonNegative, Section, Whole
 from deo_dist.study.times import Time
 
@@ -53,6 +54,7 @@ class Failure(Section):
     name: Name = "failure"
     uptime: Time
     repair: Time
+    reduce: Reduce | None = None
 
 
 class Stage(Section):

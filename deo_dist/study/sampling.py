@@ -40,6 +40,10 @@ class Source:
     def random(self) -> bool:
         return self.resample or isinstance(self.time, Distribution)
 
+    @property
+    def least(self) -> float:
+        return self.time.support[0] if isinstance(self.time, Distribution) else float(np.min(self.time))
+
     def require(self, count: int) -> None:
         if self.rows is not None and self.rows < count:
             raise InputError(

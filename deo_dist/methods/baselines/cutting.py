@@ -92,11 +92,13 @@ class BendersApprox(_Cutting):
     cut: Literal["paper", "plane"] = "paper"
     """The paper's cut lapses for designs with less of some decision; `plane` holds everywhere."""
 
+    def check(self, problem: Problem) -> None:
+        if self.lower_bounds and not problem.allows(self.lower_bounds):
+            raise InputError("lower_bounds needs one value for each decision, inside its range")
+
     def solve(self, search: Search) -> None:
         problem = search.problem
         design: Design | None = self.lower_bounds or problem.bottom
-        if self.lower_bounds and not problem.allows(self.lower_bounds):
-            raise InputError("lower_bounds needs one value for each decision, inside its range")
         master = Master(problem, search.budget.interrupted)
         master.program.set_bounds(master.x, self.lower_bounds or problem.bottom, problem.top)
         while design is not None:

@@ -49,7 +49,11 @@ class Cover:
             self._learn(known[start : start + 200])
         cuts = [outcome for outcome in known if goal.rules_out(self._lowest, outcome)]
         self._state = boxes.with_room(self._state, len(cuts))
-        for corner in self._offsets(cuts).astype(np.int32):
+        lift = problem.model.lifted
+        corners = [
+            o.design if o.slopes is None or not problem.monotone else lift(o.design, o.slopes) for o in cuts
+        ]
+        for corner in self._offsets(corners).astype(np.int32):
             boxes.add_corner(self._state, corner, True)
 
     def run(self) -> Evidence | None:
@@ -119,12 +123,13 @@ class Cover:
         return closed | np.array(too_dear, np.bool_)
 
     def _learn(self, outcomes: list[Outcome]) -> None:
-        self._estimate.learn(self._offsets(outcomes), np.array([self._goal.shortfall(o) for o in outcomes]))
+        self._estimate.learn(
+            self._offsets([o.design for o in outcomes]), np.array([self._goal.shortfall(o) for o in outcomes])
+        )
         self._tables = self._estimate.tables()
 
-    def _offsets(self, outcomes: list[Outcome]) -> Ints:
-        designs = np.array([outcome.design for outcome in outcomes], np.int64)
-        return designs.reshape(len(outcomes), len(self._bottom)) - self._bottom
+    def _offsets(self, designs: list[Design]) -> Ints:
+        return np.array(designs, np.int64).reshape(len(designs), len(self._bottom)) - self._bottom
 
     def _designs(self, offsets: Array) -> list[Design]:
         return list(map(tuple, (offsets + self._bottom).tolist()))

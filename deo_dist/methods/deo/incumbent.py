@@ -22,10 +22,10 @@ def _finite(values: Floats) -> Floats:
 class Walk:
     """Moves between designs, guided by gradients where the model has them and by differences otherwise."""
 
-    def __init__(self, search: Search) -> None:
+    def __init__(self, search: Search, low: Design | None = None, high: Design | None = None) -> None:
         self.search, self.problem = search, search.problem
         self._costs = np.maximum(self.problem.unit_costs, 1e-9 * self.problem.grain)
-        self._low, self._high = np.array(self.problem.bottom), np.array(self.problem.top)
+        self._low, self._high = np.array(low or self.problem.bottom), np.array(high or self.problem.top)
         self._strides = np.maximum((self._high - self._low) // 8, 1)
 
     def _badness(self, outcome: Outcome) -> float:
@@ -71,7 +71,7 @@ class Walk:
         search, problem = self.search, self.problem
         master = Master(problem, mip_max_nodes=50, presolve="off", mip_heuristic_run_feasibility_jump=False)
         [slack] = master.program.columns(1)
-        [here] = search.evaluate([problem.bottom], gradient=True)
+        [here] = search.evaluate([tuple(self._low.tolist())], gradient=True)
         while (excess := problem.excess(here)) > 0 or problem.maximize:
             gains = self._gains(here) * (np.array(here.design) < self._high)
             worth = gains / self._costs

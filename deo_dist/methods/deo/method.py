@@ -12,6 +12,7 @@ from deo_dist.methods.deo.bounding import BackgroundMaster
 from deo_dist.methods.deo.cover import Cover, probes
 from deo_dist.methods.deo.incumbent import Walk
 from deo_dist.methods.deo.levels import Levels
+from deo_dist.methods.downtime.benders import Benders
 from deo_dist.methods.goal import Goal, settle_by_extremes
 from deo_dist.methods.search import Search
 from deo_dist.problem import Problem
@@ -25,18 +26,31 @@ class Deo(Method):
     """The share of one core that the master may use during the proof."""
 
     def warm_up(self, problem: Problem) -> None:
-        boxes.warm_up()
+        if problem.whole:
+            boxes.warm_up()
 
     def solve(self, search: Search) -> None:
         problem = search.problem
-        search.submit([problem.bottom], gradient=True)
-        if settle_by_extremes(search):
+        if not problem.whole:
+            Benders(search).run()
             return
-        walk = Walk(search)
+        search.submit([problem.bottom], gradient=True)
+        if not settle_by_extremes(search):
+            self.search_with(search, Walk(search))
+
+    def certify(self, search: Search) -> None:
+        """Collect the evidence for an optimum that another method has found."""
+        if search.problem.whole:
+            self._prove(search, Walk(search))
+        else:
+            Benders(search).run()
+
+    def search_with(self, search: Search, walk: Walk) -> None:
+        """Find an incumbent by `walk`, and then prove it or a better one over the study's whole range."""
         walk.zigzag(walk.climb())
         walk.polish(coarse=True)
-        if problem.provable:
-            self._prove(search, walk)
+        if search.problem.provable:
+            self._prove(search, Walk(search))
         else:
             search.notes.append(
                 "No proof: more of a decision is not known to help every metric here, so nothing bounds the "

@@ -3,7 +3,7 @@
 import numpy as np
 
 from deo_dist.arrays import Floats, Ints
-from deo_dist.models.base import Decision, Description, Model, mean
+from deo_dist.models.base import Decision, Description, Design, Model, mean
 from deo_dist.models.line import kernel, trace
 from deo_dist.models.line.history import History, Layout, history
 from deo_dist.models.line.lanes import LANES
@@ -48,6 +48,8 @@ class LineModel(Model):
             *(("throughput_gain", "_base") if "throughput_gain" in study.targets else ()),
             *(("_makespan", "_warmed") if self.sample.warmup else ()),
         )
+        self.random = self.sample.random
+        self.single_servers = bool((most.servers == 1).all())
         self.notes = replay_notes(self._replicates, self.sample.random)
         stored = 8 * (len(set(self.sample.rows())) + 1) * self._replicates
         self.memory = self.sample.jobs * (stored + 44 * len(self.names) + 64)  # the rest is one history
@@ -180,6 +182,13 @@ class LineModel(Model):
         column = self.metrics.index
         best = self._throughput(high[:, column("_makespan")] - low[:, column("_warmed")])
         return mean(best if metric == "throughput" else best / high[:, column("_base")] - 1)
+
+    def lifted(self, design: Design, slopes: Floats) -> Design:
+        """Without overtaking, a buffer that is on no critical path can grow and leave every path."""
+        if not self.single_servers:
+            return design
+        idle = ~slopes.any(axis=(0, 1))
+        return tuple(np.where(idle, [d.high for d in self.decisions], design).tolist())
 
     def describe(self, design: Floats, replicate: int) -> Description:
         events = self.history(design, replicate)

@@ -1,10 +1,11 @@
 """One run of a line as a linear program, whose least solution is the simulation (Chan and Schruben)."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from deo_dist.arrays import Ints
+from deo_dist.arrays import Floats, Ints
 from deo_dist.milp import Program
 from deo_dist.models.line.history import Layout
 from deo_dist.models.line.sample import Path
@@ -16,30 +17,34 @@ class Events:
 
     starts: Ints
     departures: Ints
-    service_rows: list[Ints]
     server_rows: list[Ints]
     blocking_rows: list[Ints]
 
 
-def add_events(program: Program, path: Path, layout: Layout, sources: Ints | None = None) -> Events:
+def add_events(
+    program: Program,
+    path: Path,
+    layout: Layout,
+    sources: Ints | None = None,
+    reductions: Sequence[tuple[int, int, Floats]] = (),
+) -> Events:
     """Add the events and their precedences.
 
     With parallel servers jobs overtake, and the program is linear only once `sources` fixes which start
-    each departure belongs to.
+    each departure belongs to. A reduction is a stage, a column, and what a unit of it saves each job.
     """
     jobs, stages = path.jobs, len(layout.servers)
     starts, departures = program.columns(2 * stages * jobs).reshape(2, stages, jobs)
     program.set_bounds(starts[0], path.row(0), np.inf)
-    events = Events(starts, departures, [], [], [])
+    events = Events(starts, departures, [], [])
 
     def after(later: Ints, earlier: Ints, lag: int) -> Ints:
         return program.rows([(later[lag:], 1), (earlier[: max(jobs - lag, 0)], -1)], low=0)
 
     for j in range(stages):
         order = np.arange(jobs) if sources is None else sources[j]
-        events.service_rows.append(
-            program.rows([(departures[j], 1), (starts[j, order], -1)], path.row(j + 1)[order])
-        )
+        saved = [(column, savings) for stage, column, savings in reductions if stage == j]
+        program.rows([(departures[j], 1), (starts[j, order], -1), *saved], path.row(j + 1)[order])
         events.server_rows.append(after(starts[j], departures[j], layout.servers[j]))
         if j + 1 < stages:
             after(starts[j + 1], departures[j], 0)

@@ -1,0 +1,87 @@
+"""Alfieri and Matta's bounding procedure, and then a search inside its bounds."""
+
+from typing import Literal
+
+import numpy as np
+
+from deo_dist.methods.base import Method
+from deo_dist.methods.deo.incumbent import Walk
+from deo_dist.methods.deo.method import Deo
+from deo_dist.methods.goal import settle_by_extremes
+from deo_dist.methods.search import Search
+from deo_dist.models.line import time_buffers
+from deo_dist.models.line.model import LineModel
+from deo_dist.problem import Problem
+from deo_dist.study.section import Count, Positive
+
+
+class TimeBuffer(Method):
+    """The bounds are not theorems about the optimum, so they steer the search and do not limit the proof."""
+
+    lags: Count | None = None
+    """The paper's K; by default the largest capacity."""
+    scale: Positive = 1.0
+    """Multiplies the optimal time buffers before bounding, as in the paper's Table 1."""
+    solver: Literal["cuts", "lp"] = "cuts"
+    """Cuts from the longest path, or the paper's whole LP."""
+
+    @classmethod
+    def objection(cls, problem: Problem) -> str | None:
+        model = problem.model
+        if (
+            not isinstance(model, LineModel)
+            or not model.single_servers
+            or len(problem.decisions) != len(model.names) - 1
+        ):
+            return "it needs a line of single machines with every buffer a decision"
+        if problem.maximize or [(limit.metric, limit.sense) for limit in problem.limits] != [
+            ("throughput", 1)
+        ]:
+            return "it needs a minimum throughput as the only target"
+        return "it works on one replicate" if problem.replicates > 1 else None
+
+    def warm_up(self, problem: Problem) -> None:
+        Deo().warm_up(problem)
+        time_buffers.longest_path(np.zeros(1), np.zeros((1, 1)), np.zeros((0, 1)), 0)
+
+    def solve(self, search: Search) -> None:
+        problem, model = search.problem, search.problem.model
+        assert isinstance(model, LineModel)
+        if settle_by_extremes(search):
+            return
+        path, warmup = model.path(0), model.sample.warmup
+        arrivals, times = path.row(0), np.array([path.row(j + 1) for j in range(len(model.names))])
+        span, lags = (path.jobs - warmup) / problem.limits[0].value, self.lags or int(max(problem.top)) + 1
+        with search.in_master():
+            buffers = time_buffers.cheapest(
+                arrivals,
+                times,
+                problem.unit_costs,
+                lags,
+                span,
+                warmup,
+                whole_lp=self.solver == "lp",
+                check=search.budget.check,
+            )
+        if buffers is None:
+            search.notes.append("No time buffers meet the target, so they give no bounds.")
+            walk = Walk(search)
+        else:
+            buffers = self.scale * buffers
+            starts = time_buffers.longest_path(arrivals, times, buffers, 0)[0] - times
+            # The paper's capacity counts the place on the next machine.
+            bounds = np.array(list(map(time_buffers.capacity_bounds, starts, buffers))).T - 1
+            low, high = (tuple(side) for side in np.clip(bounds, problem.bottom, problem.top).tolist())
+            least, most = (outcome.metrics["throughput"] for outcome in search.evaluate([low, high]))
+            search.details = {
+                "time_buffers": buffers.sum(axis=1).tolist(),
+                "lower": bounds[0].tolist(),
+                "upper": bounds[1].tolist(),
+                "throughput_lower": least,
+                "throughput_upper": most,
+            }
+            search.notes.append(
+                f"Time buffers bound the places by {bounds[0].tolist()} and {bounds[1].tolist()}."
+            )
+            walk = Walk(search, low, high)
+        Deo().search_with(search, walk)

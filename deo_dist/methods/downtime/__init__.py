@@ -1,0 +1,1 @@
+"""Methods for downtime reduction, where the makespan is convex in the decisions."""

@@ -1,0 +1,219 @@
+"""A line of single machines whose decisions shorten repairs (Zhang and Matta).
+
+A reduction x takes x times a fixed amount off each repair. The makespan is the longest path through the
+events, so it is convex in x, and the critical path of one run gives a plane that lies under it everywhere.
+"""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from deo_dist.arrays import Floats, Ints
+from deo_dist.errors import InputError
+from deo_dist.milp import Program
+from deo_dist.models.base import Decision, Description, Model
+from deo_dist.models.line import critical_path
+from deo_dist.models.line.history import Layout
+from deo_dist.models.line.program import Events, add_events
+from deo_dist.models.line.sample import LineSample, Mode
+from deo_dist.study.line import Line, Range
+from deo_dist.study.reduction import Reduce
+from deo_dist.study.sampling import replay_notes
+from deo_dist.study.schema import Study
+
+
+@dataclass(frozen=True)
+class Reduction(Decision):
+    """Zero, which is free, or a real number on one of the pieces of `Reduce.pieces`."""
+
+    pieces: list[tuple[float, float, float, float]]
+    whole: ClassVar[bool] = False
+
+    def price(self, value: float) -> float:
+        prices = [
+            cost + unit * (value - low) for low, high, cost, unit in self.pieces if low <= value <= high
+        ]
+        return min(prices) if value else 0.0
+
+    def plain(self, value: float) -> float:
+        return float(value)
+
+    def allows(self, value: float) -> bool:
+        return value == 0 or any(low <= value <= high for low, high, _, _ in self.pieces)
+
+
+def _saving(mode: Mode, reduce: Reduce) -> tuple[float, float]:
+    """(p, q) such that a unit of reduction takes p r + q off a repair r: equations 16 to 18."""
+    least = mode.repair.least
+    floor = least if reduce.floor is None else reduce.floor
+    if floor > least:
+        raise InputError(f"{mode.name}.reduce: floor ({floor:g}) is above the shortest repair ({least:g})")
+    shift = {"shift": 1.0, "scale": 0.0, "combination": floor if reduce.shift is None else reduce.shift}[
+        reduce.kind
+    ]
+    if shift * reduce.most > floor * (1 + 1e-12):
+        raise InputError(
+            f"{mode.name}.reduce: max would take {shift * reduce.most:g} off a repair of {floor:g}"
+        )
+    return (0.0, 1.0) if reduce.kind == "shift" else (1.0, shift - floor)
+
+
+@dataclass(frozen=True)
+class _Path:
+    """One replicate; see `critical_path.run`. A failure's owner is its decision, or one past the last."""
+
+    arrivals: Floats
+    varying: Floats
+    work: Floats
+    cells: Ints
+    repairs: Floats
+    savings: Floats
+    owners: Ints
+
+
+class DowntimeModel(Model):
+    has_gradient = True
+
+    def __init__(self, line: Line, study: Study) -> None:
+        stages = line.stages
+        for name, stage in stages.items():
+            if stage.servers != 1 or isinstance(stage.buffer_after, Range):
+                raise InputError(
+                    f"{name}: downtime analysis needs one server and a fixed buffer at every stage, "
+                    "since only then does one path of events make the throughput"
+                )
+        if study.sample.warmup:
+            raise InputError("sample.warmup: with reductions it must be 0, or throughput has no valid bound")
+        self.sample = LineSample(line, study.sample)
+        self.names, self.before = list(stages), line.blocking == "before"
+        places = [self.sample.jobs if s.buffer_after is None else s.buffer_after for s in stages.values()]
+        self.places = np.minimum(np.array(places, np.int64), self.sample.jobs)
+        reduces = [failure.reduce for stage in stages.values() for failure in stage.failure]
+        reduced = [(mode, reduce) for mode, reduce in zip(self.sample.modes, reduces, strict=True) if reduce]
+        self.decisions = tuple(Reduction(mode.name, 0.0, r.most, 0.0, r.pieces) for mode, r in reduced)
+        self._savings = {mode.name: (k, *_saving(mode, reduce)) for k, (mode, reduce) in enumerate(reduced)}
+        self.metrics = ("mean_system_time", "throughput", "throughput_gain")
+        self.random = self.sample.random
+        self.notes = replay_notes(study.sample.replicates, self.sample.random)
+
+        times = [service.time for service in self.sample.services]
+        steady = np.array([isinstance(time, float) for time in times])
+        self._constants = np.array([time if isinstance(time, float) else 0.0 for time in times])
+        self._rows = np.where(steady, -1, np.cumsum(~steady) - 1)
+        self._replicates = study.sample.replicates
+        self.memory = self.sample.jobs * (len(times) + 24 + 8 * self._replicates * (int((~steady).sum()) + 1))
+        self._paths: dict[int, _Path] = {}
+        self._bases: dict[int, float] = {}
+
+    def path(self, replicate: int) -> _Path:
+        if replicate not in self._paths:
+            self._paths = {r: kept for r, kept in self._paths.items() if r < self._replicates}
+            self._paths[replicate] = self._draw(replicate)
+        return self._paths[replicate]
+
+    def _draw(self, replicate: int) -> _Path:
+        sample, machines = self.sample, len(self.names)
+        varying, totals = np.empty((self._rows.max() + 1, sample.jobs)), np.empty(machines)
+        found = [np.empty((4, 0))]
+        for j, row in enumerate(self._rows):
+            work = sample.work(j, replicate)
+            totals[j] = work.sum()
+            if row >= 0:
+                varying[row] = work
+            for mode in (mode for mode in sample.modes if mode.stage == j):
+                struck, repairs = sample.failures(mode, work, replicate)
+                owner, share, amount = self._savings.get(mode.name, (len(self.decisions), 0.0, 0.0))
+                found.append(
+                    np.array([struck * machines + j, repairs, share * repairs + amount, owner + 0 * struck])
+                )
+        table = np.concatenate(found, axis=1)
+        cells, repairs, savings, owners = np.ascontiguousarray(table[:, np.argsort(table[0], kind="stable")])
+        arrivals = sample.arrival_times(replicate) if sample.arrivals else np.empty(0)
+        return _Path(
+            arrivals,
+            varying,
+            totals,
+            np.append(cells, -1).astype(np.int64),
+            repairs,
+            savings,
+            owners.astype(np.int64),
+        )
+
+    def _repairs(self, design: Floats, path: _Path) -> Floats:
+        return np.maximum(path.repairs - np.append(design, 0.0)[path.owners] * path.savings, 0.0)
+
+    def _run(self, design: Floats, replicate: int) -> tuple[float, float, Floats, Floats]:
+        """The makespan, the total time in the line, the idle times, and the makespan's slopes."""
+        path = self.path(replicate)
+        places = np.where(self.places < self.sample.jobs, self.places, -1)
+        triggers = np.empty((self.sample.jobs, len(self.names)), np.uint8)
+        times = (
+            path.arrivals,
+            self._constants,
+            path.varying,
+            self._rows,
+            path.cells,
+            self._repairs(design, path),
+        )
+        makespan, total, idle = critical_path.run(*times, places, self.before, triggers)
+        if makespan <= 0:
+            raise InputError("line: no stage takes any time, so there is no throughput to improve")
+        critical = critical_path.on_path(path.cells, places, self.before, triggers)
+        slopes = -np.bincount(path.owners[critical], path.savings[critical], len(design) + 1)[:-1]
+        if not design.any():
+            self._bases[replicate] = makespan
+        return makespan, total, idle, slopes.astype(np.float64)
+
+    def differentiate(self, design: Floats, replicate: int, metrics: list[str]) -> tuple[Floats, Floats]:
+        makespan, total, _, slopes = self._run(design, replicate)
+        base = self._bases.get(replicate) or self._run(0 * design, replicate)[0]
+        jobs = self.sample.jobs
+        factors = {"throughput": -jobs / makespan**2, "throughput_gain": -base / makespan**2}
+        values = np.array([total / jobs, jobs / makespan, base / makespan - 1])
+        return values, np.array([factors[metric] * slopes for metric in metrics])
+
+    def simulate(self, designs: Floats, replicate: int) -> Floats:
+        return np.array([self.differentiate(design, replicate, [])[0] for design in designs])
+
+    def trend(self, metric: str) -> int:
+        return int(metric.startswith("throughput"))
+
+    def describe(self, design: Floats, replicate: int) -> Description:
+        makespan, _, (starved, blocked, waited), _ = self._run(design, replicate)
+        path, jobs = self.path(replicate), self.sample.jobs
+        machines = path.cells[:-1] % len(self.names)
+        down = np.bincount(machines, self._repairs(design, path), len(self.names))
+        rows = [
+            {
+                "stage": name,
+                "failures": float((machines == j).sum()),
+                "working": float(path.work[j] / makespan),
+                "down": float(down[j] / makespan),
+                "starved": float(starved[j] / makespan),
+                "blocked": float(blocked[j] / makespan),
+                "waiting": float(waited[j] / jobs),
+                "blocking": float(blocked[j] / jobs),
+            }
+            for j, name in enumerate(self.names)
+        ]
+        counts = np.bincount(path.owners, minlength=len(design) + 1)[:-1]
+        means = np.bincount(path.owners, path.repairs, len(design) + 1)[:-1] / np.maximum(counts, 1)
+        return Description(rows, figures=[means.tolist(), counts.tolist()])
+
+    def _savings_by_part(self, replicate: int) -> Floats:
+        """[decision, part]: the time that a unit of reduction takes off each part at its machine."""
+        path = self.path(replicate)
+        savings = np.zeros((len(self.decisions) + 1, self.sample.jobs))
+        np.add.at(savings, (path.owners, path.cells[:-1] // len(self.names)), path.savings)
+        return savings[:-1]
+
+    def add_events(self, program: Program, x: Ints, replicate: int) -> Events:
+        """The run as a linear program in the reductions `x`."""
+        layout = Layout(np.ones(len(self.names), np.int64), self.places, self.before)
+        stages = [mode.stage for mode in self.sample.modes if mode.name in self._savings]
+        terms = list(zip(stages, x, self._savings_by_part(replicate), strict=True))
+        return add_events(program, self.sample.path(replicate, 0), layout, reductions=terms)
+
+    def warm_up(self) -> None:
+        self._run(np.zeros(len(self.decisions)), 0)
