@@ -19,6 +19,7 @@ _HOMES = {
     "Study": "study.schema",
     "bench": "commands.bench",
     "bottleneck": "commands.bottleneck",
+    "inspect": "commands.inspect",
     "load_study": "study.files",
     "ray_session": "runtime.cluster",
     "resume": "commands.resume",
@@ -33,6 +34,7 @@ if TYPE_CHECKING:
     from deo_dist.commands.bench import Benchmark as Benchmark
     from deo_dist.commands.bench import bench as bench
     from deo_dist.commands.bottleneck import bottleneck as bottleneck
+    from deo_dist.commands.inspect import inspect as inspect
     from deo_dist.commands.report import write_report as write_report
     from deo_dist.commands.resume import resume as resume
     from deo_dist.commands.resume import upload as upload

@@ -24,6 +24,7 @@ from deo_dist.report.wording import (
 if TYPE_CHECKING:
     from deo_dist.commands.bench import Benchmark
     from deo_dist.commands.bottleneck import Bottlenecks
+    from deo_dist.commands.inspect import Inspection
     from deo_dist.commands.run import Progress
     from deo_dist.commands.verify import Verification
     from deo_dist.runs.result import Record, Result, Simulation
@@ -168,3 +169,25 @@ def bottlenecks(result: "Bottlenecks") -> None:
     for rows in bottleneck_tables(result).values():
         table(rows)
     footer(result)
+
+
+def inspection(found: "Inspection") -> None:
+    out.print(f"{found.file}: {found.rows:,} rows, {len(found.columns)} column(s).", style="bold")
+    for each in found.summaries:
+        if each.problem:
+            out.print(f"\n{each.column}: not read; {each.problem}", style="dim")
+            continue
+        out.print(
+            f"\n{each.column}: {each.count:,} values, in {each.unit or 'the unit of the file'}", style="bold"
+        )
+        figures = {name: getattr(each, name) for name in ("mean", "sd", "least", "median", "most", "zeros")}
+        out.print("  " + "  ".join(f"{k} {figure(v, 7)}" for k, v in figures.items() if v is not None))
+        tallest = max(height for _, height in each.histogram)
+        for begins, height in each.histogram:
+            out.print(f"  {figure(begins, 4):>10} {'#' * round(40 * height / tallest)} {figure(height)}")
+        out.print(f"  {each.study_line}")
+        if each.fit_distance is not None:
+            quality = "poor, so prefer the data" if each.fit_distance > 0.1 else "the best fit"
+            out.print(f"  {each.fit}  # {quality}: Kolmogorov-Smirnov distance {each.fit_distance:.3f}")
+    for note in found.notes:
+        out.print(note, style="yellow")

@@ -204,6 +204,31 @@ def bottleneck(
 
 
 @app.command()
+def inspect(
+    file: Annotated[Path, Argument(help="CSV, TSV, space-separated, Parquet or xlsx.")],
+    column: Annotated[str | None, Option(help="A name, or a number from 1.", show_default="each")] = None,
+    start: Annotated[str | None, Option(help="With --end, in place of --column.")] = None,
+    end: str | None = None,
+    sheet: str | None = None,
+    where: Annotated[list[str] | None, Option(metavar="COLUMN=VALUE", help="Keep only such rows.")] = None,
+    option: Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="Any setting for data.")] = None,
+    time_unit: Annotated[str | None, Option(show_default="seconds")] = None,
+    json: opt.Json = False,
+) -> None:
+    """Show what is read from a data file, and the line for a study."""
+    from deo_dist.runs.storage import to_json
+
+    named = {"column": column, "start": start, "end": end, "sheet": sheet}
+    keys: dict[str, Any] = {k: int(v) if v.isdecimal() else v for k, v in named.items() if v}
+    keys |= {"where": opt.assignments("--where", where) or None, "time_unit": time_unit}
+    found = deo.inspect(file, **keys | opt.assignments("--option", option))
+    if json:
+        print(to_json(found.to_dict()))
+    else:
+        display.inspection(found)
+
+
+@app.command()
 def upload(folder: opt.Folder) -> None:
     """Send a run's folder to MLflow. What is there already is not repeated."""
     display.out.print(f"MLflow has it as run {deo.upload(folder)}.")

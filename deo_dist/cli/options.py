@@ -1,6 +1,7 @@
 """The options that commands share, and the parsing of those that hold lists."""
 
 import tomllib
+from datetime import date, time
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -59,7 +60,8 @@ def assignments(flag: str, pairs: list[str] | None) -> dict[str, Any]:
         if not equals:
             raise InputError(f"{flag} should be NAME=VALUE, got {pair!r}")
         try:
-            values[name.strip()] = tomllib.loads(f"value = {text}")["value"]
+            value = tomllib.loads(f"value = {text}")["value"]
+            values[name.strip()] = text if isinstance(value, date | time) else value
         except tomllib.TOMLDecodeError:
             values[name.strip()] = text
     return values

@@ -16,7 +16,7 @@ from deo_dist.commands.run import Settings
 from deo_dist.errors import InputError
 from deo_dist.experiments.formula import evaluate
 from deo_dist.methods.base import find_method
-from deo_dist.study.files import AnyPath, anchored, leaves, read_toml, transformed
+from deo_dist.study.files import AnyPath, anchored, leaves, located, read_toml, transformed
 from deo_dist.study.schema import Study
 from deo_dist.study.section import Count, Name, NonNegative, Positive, Section, Whole, parse
 from deo_dist.user_code import search_in
@@ -68,7 +68,7 @@ def read_experiment(experiment: AnyPath | Mapping[str, Any], depth: int = 0) -> 
         table, folder = {"name": Path(experiment).stem} | read_toml(Path(experiment)), Path(experiment).parent
     search_in(folder)
     if isinstance(base := table.get("study"), str | Path):
-        table["study"] = anchored(read_toml(folder / base), (folder / base).parent)
+        table["study"] = anchored(read_toml(path := located(folder, str(base))), path.parent)
     elif isinstance(base, Study):
         table["study"] = base.table()
     table = anchored(table, folder)
@@ -76,7 +76,7 @@ def read_experiment(experiment: AnyPath | Mapping[str, Any], depth: int = 0) -> 
         return table
     if depth > 10 or not isinstance(parent, str):
         raise InputError("extends: should name another experiment file, and not in a circle")
-    inherited = read_experiment(folder / parent, depth + 1)
+    inherited = read_experiment(located(folder, parent), depth + 1)
     both = [
         key for key in ("factors", "set") if all(isinstance(t.get(key), dict) for t in (inherited, table))
     ]

@@ -1,11 +1,21 @@
 """The model that a study describes."""
 
+import sys
+
 from deo_dist.errors import InputError
 from deo_dist.models.base import Model
 from deo_dist.study.schema import Study
 
 
 def build_model(study: Study) -> Model:
+    try:
+        return _model(study)
+    finally:
+        if reader := sys.modules.get("deo_dist.study.data.table"):
+            reader.forget()
+
+
+def _model(study: Study) -> Model:
     """Each kind is imported only when used, since loading compiled code takes time."""
     if study.line and any(failure.reduce for stage in study.line.stage for failure in stage.failure):
         from deo_dist.models.line.downtime import DowntimeModel

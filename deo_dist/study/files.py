@@ -1,6 +1,9 @@
 """Reading and writing study files."""
 
 import codecs
+import json
+import os
+import re
 import tomllib
 from collections.abc import Callable, Iterator
 from os import PathLike
@@ -30,12 +33,34 @@ def read_toml(path: Path) -> dict[str, Any]:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     try:
-        return tomllib.loads(raw.decode("utf-16" if wide else "utf-8-sig"))
+        return _parsed(raw.decode("utf-16" if wide else "utf-8-sig"))
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
         raise InputError(f"{path}: line {line} is not UTF-8; save the file as UTF-8") from None
     except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path} is not valid TOML: {error}") from None
+        cause = ""
+        if b"\0" in raw and not wide:
+            cause = "; it looks like UTF-16 with no byte-order mark, so save it as UTF-8"
+        elif re.search("[\u2018\u2019\u201c\u201d]", raw.decode(errors="ignore")):
+            cause = "; it has curly quotes, where TOML needs straight ones"
+        raise InputError(f"{path} is not valid TOML: {error}{cause}") from None
+
+
+def _parsed(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError:
+        # In double quotes, most of a Windows path's backslashes are errors.
+        paths = r'\b(file|study|extends)\s*=\s*"[^"\n]*"'
+        return tomllib.loads(
+            re.sub(paths, lambda path: re.sub(r"\\+", "/", path[0]), re.sub("\r+\n?", "\n", text))
+        )
+
+
+def located(folder: Path, file: str) -> Path:
+    """`file` as seen from `folder`. A Windows path is understood, even if TOML read a \\t in it as a tab."""
+    slashed = re.sub(r"\\+", "/", re.sub(r"[\t\n\r\b\f]", lambda escape: json.dumps(escape[0])[1:-1], file))
+    return (folder / (file if os.path.lexists(folder / file) else slashed)).absolute()
 
 
 def anchored(table: dict[str, Any], folder: Path) -> dict[str, Any]:
@@ -46,7 +71,7 @@ def anchored(table: dict[str, Any], folder: Path) -> dict[str, Any]:
             source = folder / f"{value['function'].partition(':')[0]}.py"
             value = value | {"file": source.name} if source.is_file() else value
         if isinstance(value, dict) and isinstance(value.get("file"), str):
-            return value | {"file": str((folder / value["file"]).absolute())}
+            return value | {"file": str(located(folder, value["file"]))}
         return value
 
     changed: dict[str, Any] = transformed(table, anchor)

@@ -11,8 +11,10 @@ import numpy as np
 
 from deo_dist.arrays import Floats
 from deo_dist.errors import InputError
-from deo_dist.study.schema import Sample
-from deo_dist.study.times import Data, Distribution, Time
+from deo_dist.study.data.profile import Profile
+from deo_dist.study.data.settings import Data
+from deo_dist.study.schema import Sample, Study
+from deo_dist.study.times import Distribution, Time
 
 DEFAULT_JOBS = 100_000
 
@@ -27,9 +29,10 @@ class Source:
     """A time with its file already read, so that it can go to a worker that has no such file."""
 
     name: str
-    time: float | Distribution | Floats
+    time: float | Distribution | Profile | Floats
     resample: bool = False
     shared: bool = False
+    notes: tuple[str, ...] = ()
 
     @property
     def rows(self) -> int | None:
@@ -38,10 +41,11 @@ class Source:
 
     @property
     def random(self) -> bool:
-        return self.resample or isinstance(self.time, Distribution)
+        return self.resample or isinstance(self.time, Distribution | Profile)
 
     @property
     def least(self) -> float:
+        assert not isinstance(self.time, Profile)
         return self.time.support[0] if isinstance(self.time, Distribution) else float(np.min(self.time))
 
     def require(self, count: int) -> None:
@@ -59,22 +63,31 @@ class Source:
         shares = stream(seed, replicate, "shared" if self.shared else self.name).random(count)
         if isinstance(self.time, Distribution):
             return self.time.quantiles(shares)
+        if isinstance(self.time, Profile):
+            return self.time.gaps(shares)
         ordered = np.asarray(self.time)
         return ordered[(shares * len(ordered)).astype(np.int64)]
 
 
-def source(name: str, time: Time, *, shared: bool = False) -> Source:
+def source(name: str, time: Time, study: Study, *, shared: bool = False, arrivals: bool = False) -> Source:
+    """`shared` says whether the time follows `streams = "shared"`; `arrivals`, whether it can be a gap."""
+    shared = shared and study.sample.streams == "shared"
     if not isinstance(time, Data):
         return Source(name, time, shared=shared)
 
     from deo_dist.study.data.reader import read_times
 
     try:
-        values = read_times(time)
+        reading = read_times(time, study.time_unit, arrivals=arrivals)
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
-    # Sorted, a draw is a quantile, which is what shared streams have in common.
-    return Source(name, np.sort(values) if time.resample else values, time.resample, shared)
+    times = reading.times
+    if time.resample and not isinstance(times, Profile):
+        # Sorted, a draw is a quantile, which is what shared streams have in common.
+        times = np.sort(times[reading.from_timestamps :])
+        if not len(times):
+            raise InputError(f"{name}: one arrival gives no gap to resample")
+    return Source(name, times, time.resample, shared, tuple(reading.notes))
 
 
 def job_count(sample: Sample, sources: list[Source]) -> int:
@@ -87,7 +100,9 @@ def job_count(sample: Sample, sources: list[Source]) -> int:
     return jobs
 
 
-def replay_notes(replicates: int, random: bool) -> list[str]:
-    if random or replicates == 1:
-        return []
-    return [f"Nothing in this study is random, so its {replicates} replicates are identical; see `resample`."]
+def source_notes(sources: list[Source], replicates: int) -> list[str]:
+    """What the user should know about how the times were read, and how they repeat."""
+    notes = list(dict.fromkeys(note for each in sources for note in each.notes))
+    if replicates > 1 and not any(each.random for each in sources):
+        notes.append(f"Nothing here is random, so the {replicates} replicates are identical; see `resample`.")
+    return notes

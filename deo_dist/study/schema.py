@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, ValidationError, model_validator
 
 from deo_dist.errors import InputError
+from deo_dist.study.data.settings import Unit
 from deo_dist.study.line import Line, Range
 from deo_dist.study.section import Count, Name, NonNegative, Real, Section, Whole, explain
 from deo_dist.study.simulator import Simulator
@@ -41,6 +42,7 @@ class Study(Section):
     """A study. The keyword arguments are the keys of a study file, with dicts for its tables."""
 
     name: Name = "study"
+    time_unit: Unit | None = None
     line: Line | None = None
     simulator: Simulator | None = None
     decisions: dict[Name, Range] = Field(default_factory=dict)

@@ -9,7 +9,8 @@ from pydantic import Discriminator, PlainSerializer, PlainValidator, Tag, field_
 
 from deo_dist.arrays import Floats
 from deo_dist.errors import suggest
-from deo_dist.study.section import Count, NonNegative, Positive, Section
+from deo_dist.study.data.settings import Data
+from deo_dist.study.section import NonNegative, Positive, Section
 
 # Each distribution's required and optional parameters.
 _PARAMETERS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
@@ -101,14 +102,6 @@ class Distribution(Section):
             power = brentq(lambda p: math.lgamma(1 + 2 * p) - 2 * math.lgamma(1 + p) - spread, 1e-5, 50)
             values = mean / math.gamma(1 + power) * (-np.log1p(-shares)) ** power
         return np.asarray(values, np.float64)
-
-
-class Data(Section):
-    """Times from a file."""
-
-    file: str
-    column: str | Count | None = None
-    resample: bool = False
 
 
 def _checked_array(value: Any) -> Floats:

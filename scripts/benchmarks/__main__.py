@@ -4,15 +4,16 @@ import os
 import tempfile
 from pathlib import Path
 
-from benchmarks import servers
+from benchmarks import buffers, data, downtime, scale, servers
 from benchmarks.measuring import SECTIONS
 
-MODULES = (servers,)  # importing them fills SECTIONS
+MODULES = (servers, buffers, downtime, scale, data)  # importing them fills SECTIONS
 
 parser = argparse.ArgumentParser(prog="scripts/benchmark")
 parser.add_argument("sections", nargs="*", help=f"default: all of {', '.join(SECTIONS)}")
 parser.add_argument("--seeds", type=int, nargs="+", default=[1], help="the samples to solve")
 parser.add_argument("--stages", type=int, nargs="+", default=range(9, 16), help="for `proofs`")
+parser.add_argument("--line-c", type=Path, help="processingtime_C.txt, for `replayed`")
 options = parser.parse_args()
 if unknown := set(options.sections) - set(SECTIONS):
     parser.error(f"unknown sections: {', '.join(unknown)}")
@@ -21,6 +22,7 @@ for name, value in vars(options).items():
         setattr(options, name, value.absolute())
 for name in ("RAY_ADDRESS", "MLFLOW_TRACKING_URI"):
     os.environ.pop(name, None)
+os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
 for name in options.sections or SECTIONS:
     print(f"\n## {name}: {SECTIONS[name].__doc__}", flush=True)
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):

@@ -19,7 +19,6 @@ from deo_dist.models.line.program import Events, add_events
 from deo_dist.models.line.sample import LineSample, Mode
 from deo_dist.study.line import Line, Range
 from deo_dist.study.reduction import Reduce
-from deo_dist.study.sampling import replay_notes
 from deo_dist.study.schema import Study
 
 
@@ -85,7 +84,7 @@ class DowntimeModel(Model):
                 )
         if study.sample.warmup:
             raise InputError("sample.warmup: with reductions it must be 0, or throughput has no valid bound")
-        self.sample = LineSample(line, study.sample)
+        self.sample = LineSample(line, study)
         self.names, self.before = list(stages), line.blocking == "before"
         places = [self.sample.jobs if s.buffer_after is None else s.buffer_after for s in stages.values()]
         self.places = np.minimum(np.array(places, np.int64), self.sample.jobs)
@@ -95,7 +94,7 @@ class DowntimeModel(Model):
         self._savings = {mode.name: (k, *_saving(mode, reduce)) for k, (mode, reduce) in enumerate(reduced)}
         self.metrics = ("mean_system_time", "throughput", "throughput_gain")
         self.random = self.sample.random
-        self.notes = replay_notes(study.sample.replicates, self.sample.random)
+        self.notes = self.sample.notes
 
         times = [service.time for service in self.sample.services]
         steady = np.array([isinstance(time, float) for time in times])

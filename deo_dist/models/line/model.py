@@ -9,7 +9,6 @@ from deo_dist.models.line.history import History, Layout, history
 from deo_dist.models.line.lanes import LANES
 from deo_dist.models.line.sample import LineSample, Path
 from deo_dist.study.line import Line, Range
-from deo_dist.study.sampling import replay_notes
 from deo_dist.study.schema import Study
 
 
@@ -17,7 +16,7 @@ class LineModel(Model):
     lanes = LANES
 
     def __init__(self, line: Line, study: Study) -> None:
-        self.sample = LineSample(line, study.sample)
+        self.sample = LineSample(line, study)
         self.names = list(line.stages)
         self.before = line.blocking == "before"
         self.saturated = line.arrivals is None
@@ -50,7 +49,7 @@ class LineModel(Model):
         )
         self.random = self.sample.random
         self.single_servers = bool((most.servers == 1).all())
-        self.notes = replay_notes(self._replicates, self.sample.random)
+        self.notes = self.sample.notes
         stored = 8 * (len(set(self.sample.rows())) + 1) * self._replicates
         self.memory = self.sample.jobs * (stored + 44 * len(self.names) + 64)  # the rest is one history
 

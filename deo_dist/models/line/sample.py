@@ -7,8 +7,8 @@ import numpy as np
 from deo_dist.arrays import Floats, Ints
 from deo_dist.errors import InputError
 from deo_dist.study.line import Line
-from deo_dist.study.sampling import Source, job_count, source
-from deo_dist.study.schema import Sample
+from deo_dist.study.sampling import Source, job_count, source, source_notes
+from deo_dist.study.schema import Study
 
 MOST_FAILURES = 100_000_000
 
@@ -37,24 +37,33 @@ class Path:
 
 
 class LineSample:
-    def __init__(self, line: Line, sample: Sample) -> None:
-        shared = sample.streams == "shared"
-        self.seed, self.warmup = sample.seed, sample.warmup
-        self.arrivals = None if line.arrivals is None else source("arrivals", line.arrivals, shared=shared)
+    def __init__(self, line: Line, study: Study) -> None:
+        self.seed, self.warmup = study.sample.seed, study.sample.warmup
+        self.arrivals = None
+        if line.arrivals is not None:
+            self.arrivals = source("arrivals", line.arrivals, study, shared=True, arrivals=True)
         self.services: list[Source] = []
         self.modes: list[Mode] = []
         for j, (name, stage) in enumerate(line.stages.items()):
-            self.services.append(source(f"{name}.service", stage.service, shared=shared))
+            self.services.append(source(f"{name}.service", stage.service, study, shared=True))
             for failure in stage.failure:
                 mode = f"{name}.{failure.name}"
-                uptime = source(f"{mode}.uptime", failure.uptime)
-                self.modes.append(Mode(mode, j, uptime, source(f"{mode}.repair", failure.repair)))
-        self.jobs = job_count(sample, self.services + ([self.arrivals] if self.arrivals else []))
-
-    @property
-    def random(self) -> bool:
-        failures = [time for mode in self.modes for time in (mode.uptime, mode.repair)]
-        return any(time and time.random for time in [self.arrivals, *self.services, *failures])
+                uptime = source(f"{mode}.uptime", failure.uptime, study)
+                self.modes.append(Mode(mode, j, uptime, source(f"{mode}.repair", failure.repair, study)))
+        by_job = self.services + ([self.arrivals] if self.arrivals else [])
+        self.jobs = job_count(study.sample, by_job)
+        sources = by_job + [time for mode in self.modes for time in (mode.uptime, mode.repair)]
+        self.random = any(time.random for time in sources)
+        self.notes = source_notes(sources, study.sample.replicates)
+        if not study.sample.jobs and any((time.rows or 0) > self.jobs for time in by_job):
+            self.notes.append(f"The data differ in length, so the first {self.jobs:,} of each are used.")
+        if any(
+            stage.servers != 1 and time.rows
+            for stage, time in zip(line.stages.values(), self.services, strict=True)
+        ):
+            self.notes.append(
+                "A stage takes its replayed times in order of starts; they do not follow a job."
+            )
 
     def arrival_times(self, replicate: int) -> Floats:
         if self.arrivals is None:

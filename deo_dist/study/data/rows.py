@@ -1,0 +1,89 @@
+"""The rows of a table that a study asks for, and what becomes of those that cannot be used."""
+
+from typing import Any, NoReturn
+
+import numpy as np
+import polars as pl
+
+from deo_dist.arrays import Array
+from deo_dist.errors import InputError, suggest
+from deo_dist.study.data.layout import folded
+from deo_dist.study.data.settings import Data
+from deo_dist.study.data.table import Table
+from deo_dist.study.data.values import numbers
+
+_SUMMARY = r"(?i)^((grand |sub)?totals?|sum|summe|gesamt|average|mean)\s*:?$"
+
+
+class Rows:
+    def __init__(self, table: Table, data: Data) -> None:
+        self.table, self.data, self.cells = table, data, table.cells
+        self.notes = list(table.notes)
+        for name, test in (data.where or {}).items():
+            numbered = name.isdigit() and name not in (table.names or [])
+            key = table.find(int(name) if numbered else name)
+            self.cells = self.cells.filter(self._passes(key, test))
+        if not self.cells.height:
+            raise InputError(f"{table.file}: no row passes every test of `where`")
+        self.good = np.ones(self.cells.height, np.bool_)
+        self.reject(self.cells["overflows"].to_numpy(), None, "it has more cells than the table has columns")
+        last = self.cells.tail(3)
+        summary = last.select(pl.any_horizontal(pl.col(pl.String).str.contains(_SUMMARY))).to_series()
+        totals = np.zeros_like(self.good)
+        totals[-last.height :] = summary.fill_null(False).to_numpy()
+        self.reject(totals, None, "it looks like a total, not an observation")
+
+    def _passes(self, key: str, test: Any) -> pl.Series:
+        if not isinstance(test, dict):
+            return self.holds(key, test)
+        passes = pl.repeat(True, self.cells.height, eager=True)
+        if "not" in test:
+            passes &= ~self.holds(key, test["not"], required=False)
+        if {"min", "max"} & test.keys():
+            self.good = np.ones(self.cells.height, np.bool_)
+            values = numbers(self, key)
+            self.reject(np.isnan(values), key, "is not a number")
+            passes &= pl.Series((values >= test.get("min", -np.inf)) & (values <= test.get("max", np.inf)))
+        return passes
+
+    def holds(self, key: str, wanted: Any, *, required: bool = True) -> pl.Series:
+        """Which rows have one of the `wanted` values, whatever the case, and however a number is written."""
+        present = self.table.cells[key].fill_null("").unique(maintain_order=True)
+        number = present.str.replace(",", ".").cast(pl.Float64, strict=False)
+        plain = pl.Series([folded(cell) for cell in present], dtype=pl.String)
+        chosen: list[str] = []
+        for value in wanted if isinstance(wanted, list | tuple) else [wanted]:
+            same = number == value if type(value) in (int, float) else plain == folded(str(value))
+            if required and not same.any():
+                raise InputError(
+                    f"{self.table.file}: column {self.table.column(key)!r} has no {value!r}; "
+                    f"{suggest(str(value), present.head(20))}"
+                )
+            chosen += present.filter(same).to_list()
+        return self.cells[key].fill_null("").is_in(chosen)
+
+    def _place(self, index: int, key: str | None) -> str:
+        row = f"row {self.cells['row'][index]}"
+        if key is None:
+            return f"{row}:"
+        cell = self.cells[key][index]
+        shown = "the empty cell" if cell is None else repr(cell[:60])
+        return f"{row}, column {self.table.column(key)!r}: {shown}"
+
+    def refuse(self, marked: Array, key: str | None, problem: str) -> NoReturn:
+        """Stop at the first of the `marked` rows."""
+        raise InputError(f"{self.table.file}, {self._place(int(np.argmax(marked)), key)} {problem}")
+
+    def reject(self, marked: Array, key: str | None, problem: str) -> None:
+        """Leave out the `marked` rows and say so, if the study allows that; otherwise stop."""
+        if not (count := int((marked := marked & self.good).sum())):
+            return
+        if not self.data.skip_bad:
+            others = f" ({count - 1:,} more like it)" if count > 1 else ""
+            self.refuse(marked, key, f"{problem}{others}; correct it, or set skip_bad = true")
+        self.notes.append(
+            f"{count:,} row(s) were left out, such as {self._place(int(np.argmax(marked)), key)} {problem}"
+        )
+        self.good &= ~marked
+        if not self.good.any():
+            self.refuse(marked, key, f"{problem}, and no usable row is left")
