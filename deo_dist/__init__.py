@@ -21,6 +21,7 @@ _HOMES = {
     "bottleneck": "commands.bottleneck",
     "inspect": "commands.inspect",
     "load_study": "study.files",
+    "mpr": "commands.mpr",
     "ray_session": "runtime.cluster",
     "resume": "commands.resume",
     "simulate": "commands.simulate",
@@ -35,6 +36,7 @@ if TYPE_CHECKING:
     from deo_dist.commands.bench import bench as bench
     from deo_dist.commands.bottleneck import bottleneck as bottleneck
     from deo_dist.commands.inspect import inspect as inspect
+    from deo_dist.commands.mpr import mpr as mpr
     from deo_dist.commands.report import write_report as write_report
     from deo_dist.commands.resume import resume as resume
     from deo_dist.commands.resume import upload as upload

@@ -10,6 +10,7 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -19,8 +20,8 @@ from deo_dist.models.base import Design
 from deo_dist.models.line.downtime import Reduction
 from deo_dist.problem import Outcome, Problem
 
-_TIGHT = dict.fromkeys(("mip_feasibility_tolerance", "primal_feasibility_tolerance"), 1e-9)
-_LEAN = dict.fromkeys(
+_TIGHT: dict[str, Any] = dict.fromkeys(("mip_feasibility_tolerance", "primal_feasibility_tolerance"), 1e-9)
+_LEAN: dict[str, Any] = dict.fromkeys(
     (f"mip_heuristic_run_{name}" for name in ("feasibility_jump", "rins", "rens", "root_reduced_cost")), False
 )
 

@@ -1,6 +1,7 @@
 """HiGHS, with statuses turned into errors and a solve that can be interrupted."""
 
 import math
+import tempfile
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -29,7 +30,11 @@ class Solution:
 class Program:
     """A linear or mixed-integer program, to be minimised."""
 
-    def __init__(self, stop: Callable[[], bool] | None = None, **options: Any) -> None:
+    def __init__(
+        self, stop: Callable[[], bool] | None = None, *, named: bool = False, **options: Any
+    ) -> None:
+        """Names are kept only if the program is `named`, since they take time."""
+        self._named = named
         self.highs: Any = highspy.Highs()  # type: ignore[no-untyped-call]
         self._whole: set[int] = set()
         for name, value in (
@@ -57,13 +62,16 @@ class Program:
         cost: Numbers = 0.0,
         *,
         whole: bool = False,
+        name: str = "",
+        first: int = 0,
     ) -> Ints:
-        """Add variables, and return their indices."""
-        indices: Ints = self.highs.getNumCol() + np.arange(count)
+        """Add variables `name.first` onwards, and return their indices."""
+        indices: Ints = self.column_count + np.arange(count)
         self._check(self.highs.addVars(count, _each(low, count), _each(high, count)))
         self.set_costs(indices, cost)
         if whole:
             self.set_whole(indices, True)
+        self._label(self.highs.passColName, indices, name, first)
         return indices
 
     def row(self, columns: Numbers, weights: Numbers, low: float = -math.inf, high: float = math.inf) -> int:
@@ -72,7 +80,12 @@ class Program:
         return self.row_count - 1
 
     def rows(
-        self, terms: list[tuple[Any, Numbers]], low: Numbers = -math.inf, high: Numbers = math.inf
+        self,
+        terms: list[tuple[Any, Numbers]],
+        low: Numbers = -math.inf,
+        high: Numbers = math.inf,
+        *,
+        name: str = "",
     ) -> Ints:
         """Add many rows of one shape: each term is the columns and the weights of one summand."""
         columns = np.column_stack(np.broadcast_arrays(*(np.atleast_1d(term[0]) for term in terms)))
@@ -82,7 +95,16 @@ class Program:
         starts, flat = np.arange(count, dtype=np.int32) * width, columns.ravel().astype(np.int32)
         bounds = _each(low, count), _each(high, count)
         self._check(self.highs.addRows(count, *bounds, flat.size, starts, flat, weights.ravel()))
+        self._label(self.highs.passRowName, indices, name, 1)
         return indices
+
+    def _label(self, assign: Callable[[int, str], Any], indices: Ints, name: str, first: int) -> None:
+        for number, index in enumerate(indices.tolist() if self._named and name else [], first):
+            assign(index, f"{name}.{number}")
+
+    @property
+    def column_count(self) -> int:
+        return int(self.highs.getNumCol())
 
     @property
     def row_count(self) -> int:
@@ -135,9 +157,13 @@ class Program:
     def reduced_costs(self) -> Floats:
         return np.array(self.highs.getSolution().col_dual)
 
-    def write(self, path: Path) -> None:
-        if self.highs.writeModel(str(path)) == highspy.HighsStatus.kError:
-            raise DeoError(f"cannot write {path}")
+    def written(self, suffix: str) -> bytes:
+        """The program in the format that `suffix` names, .lp or .mps."""
+        with tempfile.TemporaryDirectory() as folder:
+            path = Path(folder, f"model{suffix}")
+            if self.highs.writeModel(str(path)) == highspy.HighsStatus.kError:
+                raise DeoError(f"cannot write the program to {folder}")
+            return path.read_bytes()
 
 
 def _each(numbers: Numbers, count: int) -> Floats:

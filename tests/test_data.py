@@ -119,6 +119,13 @@ def test_columns_by_number(content, column):
             {"skip_bad": True},
             [300],
         ),
+        (
+            "t\n45300.25\n45300.5\n",
+            {"arrivals": True, "timestamps": True},
+            "spreadsheet's date",
+            {"unit": "days"},
+            [0, 21600],
+        ),
         ("t\n8:00:00\n8:00:30\n", {"arrivals": True}, "gap or a time of day", {"timestamps": True}, [0, 30]),
     ],
 )
@@ -128,6 +135,12 @@ def test_what_is_unclear_is_refused_with_the_setting_that_resolves_it(
     with pytest.raises(InputError, match=rf"a \[1\].csv.*{message}"):
         read(content, **{"column": "t"} | settings)
     assert read(content, **{"column": "t"} | settings | remedy) == expected
+
+
+def test_a_value_that_where_nearly_matches_is_reported():
+    found = reading("k,t\nWeld,1\nweld.,2\n", column="t", where={"k": "Weld"})
+    assert found.times.tolist() == [1]
+    assert "'weld.' is not counted as 'Weld'" in found.notes[0]
 
 
 def test_what_is_left_out_is_reported():

@@ -18,6 +18,7 @@ from deo_dist.report.wording import (
     cell,
     figure,
     headline,
+    program_verdict,
     with_margins,
 )
 
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     from deo_dist.commands.bench import Benchmark
     from deo_dist.commands.bottleneck import Bottlenecks
     from deo_dist.commands.inspect import Inspection
+    from deo_dist.commands.mpr import Representation
     from deo_dist.commands.run import Progress
     from deo_dist.commands.verify import Verification
     from deo_dist.runs.result import Record, Result, Simulation
@@ -191,3 +193,10 @@ def inspection(found: "Inspection") -> None:
             out.print(f"  {each.fit}  # {quality}: Kolmogorov-Smirnov distance {each.fit_distance:.3f}")
     for note in found.notes:
         out.print(note, style="yellow")
+
+
+def program(result: "Representation") -> None:
+    out.print(f"Wrote {result.file}: {result.rows:,} rows and {result.columns:,} columns.")
+    if result.equal is not None:
+        out.print(program_verdict(result), style="bold")
+    footer(result)

@@ -1,5 +1,6 @@
 """The commands, their options and their exit codes. The library is imported only once one is chosen."""
 
+import io
 import logging
 import sys
 from collections.abc import Callable
@@ -109,6 +110,9 @@ def simulate(
     servers: opt.Servers = None,
     buffers: opt.Buffers = None,
     values: opt.Set = None,
+    event_log: Annotated[
+        Path | None, Option(help="Write an event model's first replicate here, as CSV.")
+    ] = None,
     workers: opt.Workers = None,
     address: opt.Address = None,
     seed: opt.Seed = None,
@@ -124,6 +128,7 @@ def simulate(
             opt.assignments("--set", values),
             servers=opt.number_list("--servers", servers),
             buffers=opt.number_list("--buffers", buffers),
+            event_log=event_log,
             workers=workers,
             address=address,
             seed=seed,
@@ -201,6 +206,37 @@ def bottleneck(
         return deo.bottleneck(study, opt.assignments("--set", values), track=not no_track, **keys)
 
     _report(work, display.bottlenecks, json)
+
+
+@app.command()
+def mpr(
+    study: opt.StudyFile,
+    check: Annotated[
+        bool, Option("--check", help="Solve it; exit 1 unless it equals the simulation.")
+    ] = False,
+    file: Annotated[
+        Path | None, Option(help="An .lp or .mps file.", show_default="model.lp in the run's folder")
+    ] = None,
+    jobs: Annotated[int | None, Option(help="Replaces the study's number of jobs.")] = None,
+    values: opt.Set = None,
+    time_limit: Annotated[float, Option(metavar="S", min=0, help="For --check.")] = 600,
+    workers: Annotated[int | None, Option(hidden=True)] = None,  # accepted, but one short run needs no Ray
+    address: Annotated[str | None, Option(hidden=True)] = None,
+    seed: opt.Seed = None,
+    out: opt.Out = None,
+    no_track: opt.NoTrack = False,
+    json: opt.Json = False,
+) -> None:
+    """Write the simulation of one design as a mathematical program."""
+    keys: dict[str, Any] = {
+        "file": file,
+        "check": check,
+        "jobs": jobs,
+        "time_limit": time_limit,
+        "seed": seed,
+    }
+    design = opt.assignments("--set", values)
+    _report(lambda: deo.mpr(study, design, out=out, track=not no_track, **keys), display.program, json)
 
 
 @app.command()
@@ -283,6 +319,8 @@ def ui(port: Annotated[int, Option(min=1, max=65535, help="The port on 127.0.0.1
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a name may be beyond the terminal's code page
     try:
         app(prog_name="deo")
     except DeoError as error:

@@ -2,7 +2,10 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
+from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from deo_dist.commands.run import shown
 from deo_dist.commands.session import placement, read_study, session
@@ -11,6 +14,7 @@ from deo_dist.models.base import Design, merged
 from deo_dist.problem import Problem
 from deo_dist.runs.folder import RunFolder
 from deo_dist.runs.result import Simulation
+from deo_dist.runs.storage import write_file
 from deo_dist.runtime.budget import Budget
 from deo_dist.runtime.evaluator import Evaluator
 from deo_dist.study.files import AnyPath
@@ -25,6 +29,7 @@ def simulate(
     servers: Sequence[int] | None = None,
     buffers: Sequence[int] | None = None,
     simulator: Callable[..., Any] | None = None,
+    event_log: AnyPath | None = None,
     workers: int | None = None,
     address: str | None = None,
     seed: int | None = None,
@@ -36,6 +41,8 @@ def simulate(
     study, source = read_study(study, seed, simulator)
     values = given_values(study, design, servers, buffers)
     problem, chosen = pin(study, values)
+    if event_log and not study.events:
+        raise InputError("--event-log needs a study with [events]")
     named = problem.named(chosen)
     defaults = [name for name in named if name not in values]
     named |= {name: value for name, value in values.items() if name not in named}
@@ -47,6 +54,8 @@ def simulate(
             evaluator = Evaluator(problem, pool, Budget(interrupted=current.interruption.is_requested))
             outcome = evaluator.result(chosen)
             description = merged(evaluator.describe(chosen))
+        if event_log:
+            _write_log(problem, chosen, Path(event_log))
         notes = [f"At their minimum, since no value was given: {', '.join(defaults)}."] if defaults else []
         return current.conclude(
             Simulation(
@@ -60,6 +69,15 @@ def simulate(
                 notes=notes + problem.model.notes + description.notes,
             )
         )
+
+
+def _write_log(problem: Problem, design: Design, path: Path) -> None:
+    import polars as pl
+
+    from deo_dist.models.events.model import EventModel
+
+    assert isinstance(problem.model, EventModel)
+    write_file(path, pl.DataFrame(problem.model.log(np.array(design, np.float64), 0)).write_csv())
 
 
 def given_values(

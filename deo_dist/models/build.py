@@ -25,8 +25,12 @@ def _model(study: Study) -> Model:
         from deo_dist.models.line.model import LineModel
 
         return LineModel(study.line, study)
+    if study.events:
+        from deo_dist.models.events.model import EventModel
+
+        return EventModel(study.events, study)
     if study.simulator:
         from deo_dist.models.custom import CustomModel
 
         return CustomModel(study.simulator, study)
-    raise InputError("the study describes no system: it needs a [line] or a [simulator]")
+    raise InputError("the study describes no system: it needs a [line], [events] or a [simulator]")

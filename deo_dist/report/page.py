@@ -13,6 +13,7 @@ import matplotlib
 import tomli_w
 
 from deo_dist.commands.bottleneck import Bottlenecks
+from deo_dist.commands.mpr import Representation
 from deo_dist.errors import InputError
 from deo_dist.experiments.statistics import grouped
 from deo_dist.report import figures
@@ -25,6 +26,7 @@ from deo_dist.report.wording import (
     cell,
     figure,
     headline,
+    program_verdict,
     with_margins,
 )
 from deo_dist.runs.folder import RunFolder
@@ -99,11 +101,17 @@ def _bottleneck(folder: RunFolder, stored: dict[str, Any]) -> _Content:
     )
 
 
+def _mpr(folder: RunFolder, stored: dict[str, Any]) -> _Content:
+    size = {key: stored[key] for key in ("file", "rows", "columns")}
+    return _Content(program_verdict(Representation.from_dict(stored)), {"Program": [size]}, [])
+
+
 _CONTENTS: dict[str, Callable[[RunFolder, dict[str, Any]], _Content]] = {
     "solve": _solve,
     "simulate": _simulation,
     "bench": _bench,
     "bottleneck": _bottleneck,
+    "mpr": _mpr,
 }
 
 

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from deo_dist.commands.bottleneck import Bottlenecks
+    from deo_dist.commands.mpr import Representation
     from deo_dist.runs.result import Result
 
 # The columns that people read first, with their headings.
@@ -92,3 +93,16 @@ def bottleneck_tables(result: "Bottlenecks") -> dict[str, list[dict[str, Any]]]:
             {k: row[k] for k in ("stage", "working", "down", "starved", "blocked")} for row in result.by_stage
         ],
     }
+
+
+def program_verdict(result: "Representation") -> str:
+    if result.equal is None:
+        return "The program was not solved."
+    if result.stopped:
+        return f"Not checked: HiGHS was stopped ({result.stopped})."
+    gaps = ", ".join(
+        f"{sense}, {'no solution in that order' if gap is None else f'off by at most {gap:.1g}'}"
+        for sense, gap in result.differences.items()
+    )
+    verdict = "equal" if result.equal else "DO NOT equal"
+    return f"The program's {result.event_times:,} event times {verdict} the simulation's: {gaps}."

@@ -43,6 +43,8 @@ def read_toml(path: Path) -> dict[str, Any]:
             cause = "; it looks like UTF-16 with no byte-order mark, so save it as UTF-8"
         elif re.search("[\u2018\u2019\u201c\u201d]", raw.decode(errors="ignore")):
             cause = "; it has curly quotes, where TOML needs straight ones"
+        elif "\u00a0".encode() in raw:
+            cause = "; it has no-break spaces, where TOML needs plain ones"
         raise InputError(f"{path} is not valid TOML: {error}{cause}") from None
 
 

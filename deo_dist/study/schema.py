@@ -6,6 +6,7 @@ from pydantic import Field, ValidationError, model_validator
 
 from deo_dist.errors import InputError
 from deo_dist.study.data.settings import Unit
+from deo_dist.study.events import Events
 from deo_dist.study.line import Line, Range
 from deo_dist.study.section import Count, Name, NonNegative, Real, Section, Whole, explain
 from deo_dist.study.simulator import Simulator
@@ -44,6 +45,7 @@ class Study(Section):
     name: Name = "study"
     time_unit: Unit | None = None
     line: Line | None = None
+    events: Events | None = None
     simulator: Simulator | None = None
     decisions: dict[Name, Range] = Field(default_factory=dict)
     sample: Sample = Sample()
@@ -58,10 +60,12 @@ class Study(Section):
 
     @model_validator(mode="after")
     def _one_system(self) -> Self:
-        if sum(system is not None for system in (self.line, self.simulator)) > 1:
-            raise ValueError("a study has one system: [line] or [simulator]")
+        if sum(system is not None for system in (self.line, self.events, self.simulator)) > 1:
+            raise ValueError("a study has one system: [line], [events] or [simulator]")
         if self.line and self.decisions:
             raise ValueError("decisions: a line's decisions are ranges in its stages")
+        if self.events:
+            self.events.check_names(self.decisions)
         return self
 
     @property

@@ -34,22 +34,29 @@ def add_events(
     each departure belongs to. A reduction is a stage, a column, and what a unit of it saves each job.
     """
     jobs, stages = path.jobs, len(layout.servers)
-    starts, departures = program.columns(2 * stages * jobs).reshape(2, stages, jobs)
+    starts, departures = (
+        np.array([program.columns(jobs, name=f"{event}.s{j + 1}", first=1) for j in range(stages)])
+        for event in ("start", "depart")
+    )
     program.set_bounds(starts[0], path.row(0), np.inf)
     events = Events(starts, departures, [], [])
 
-    def after(later: Ints, earlier: Ints, lag: int) -> Ints:
-        return program.rows([(later[lag:], 1), (earlier[: max(jobs - lag, 0)], -1)], low=0)
+    def after(later: Ints, earlier: Ints, lag: int, name: str) -> Ints:
+        return program.rows([(later[lag:], 1), (earlier[: max(jobs - lag, 0)], -1)], low=0, name=name)
 
     for j in range(stages):
         order = np.arange(jobs) if sources is None else sources[j]
         saved = [(column, savings) for stage, column, savings in reductions if stage == j]
-        program.rows([(departures[j], 1), (starts[j, order], -1), *saved], path.row(j + 1)[order])
-        events.server_rows.append(after(starts[j], departures[j], layout.servers[j]))
+        program.rows(
+            [(departures[j], 1), (starts[j, order], -1), *saved],
+            path.row(j + 1)[order],
+            name=f"service.s{j + 1}",
+        )
+        events.server_rows.append(after(starts[j], departures[j], layout.servers[j], f"server.s{j + 1}"))
         if j + 1 < stages:
-            after(starts[j + 1], departures[j], 0)
+            after(starts[j + 1], departures[j], 0, f"handover.s{j + 1}")
             held_up = starts[j] if layout.before else departures[j]
             events.blocking_rows.append(
-                after(held_up, departures[j + 1], layout.places[j] + layout.servers[j + 1])
+                after(held_up, departures[j + 1], layout.places[j] + layout.servers[j + 1], f"room.s{j + 1}")
             )
     return events

@@ -81,6 +81,11 @@ class _Reader:
     def _moments(self, keys: list[str]) -> list[Values]:
         """Clock times become timestamps if the study names a column of dates."""
         columns = read_values(self.rows, keys, of_day=True)
+        if columns[0].kind == "number" and not self.data.unit:
+            amounts = columns[0].amounts[self.rows.good]
+            if ((amounts > 36526) & (amounts < 55000)).all() and (amounts % 1).any():  # 2000 to 2050
+                advice = 'could be a spreadsheet\'s date; set unit = "days", or the unit that it is in'
+                self.rows.refuse(self.rows.good, keys[0], advice)
         if not self.data.date or columns[0].kind == "timestamp":
             return columns
         if columns[0].kind == "number" and not self.data.unit:

@@ -1,5 +1,6 @@
 """The rows of a table that a study asks for, and what becomes of those that cannot be used."""
 
+import re
 from typing import Any, NoReturn
 
 import numpy as np
@@ -60,6 +61,9 @@ class Rows:
                     f"{suggest(str(value), present.head(20))}"
                 )
             chosen += present.filter(same).to_list()
+            if isinstance(value, str) and (letters := re.sub(r"\W", "", folded(value))):
+                for other in present.filter(~same & (plain.str.replace_all(r"\W", "") == letters)):
+                    self.notes.append(f"{other!r} is not counted as {value!r}; `where` takes a list of both")
         return self.cells[key].fill_null("").is_in(chosen)
 
     def _place(self, index: int, key: str | None) -> str:

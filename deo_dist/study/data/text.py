@@ -27,7 +27,7 @@ _SPARE = 3  # columns beyond the table's width, in which a row that is too long 
 def as_utf8(raw: bytes, data: Data, notes: list[str]) -> bytes:
     """With every line ending in a line feed."""
     encoding = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), data.encoding)
-    if not encoding and b"\0" in raw[:64]:
+    if not encoding and 8 * raw[:256].count(0) > len(raw[:256]):
         encoding = "utf-16-be" if raw[:256:2].count(0) > raw[1:256:2].count(0) else "utf-16-le"
     try:
         if encoding or not raw.isascii():
@@ -38,7 +38,7 @@ def as_utf8(raw: bytes, data: Data, notes: list[str]) -> bytes:
             raise InputError(f"{data.file}, row {row}: this is not {encoding} text; set encoding") from None
         notes.append("it is not UTF-8, so its text was read as Windows-1252; `encoding` names another")
         raw = raw.decode("cp1252", "replace").encode()
-    if re.search(rb"[\0-\x08]", raw[:4096]):
+    if len(re.findall(rb"[\0-\x08]", raw[:256])) > 4:
         raise InputError(f"{data.file} is not text, Parquet or a spreadsheet")
     raw = raw.removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a")
     return raw.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in raw else raw
