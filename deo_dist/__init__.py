@@ -19,6 +19,7 @@ _HOMES = {
     "Study": "study.schema",
     "bench": "commands.bench",
     "bottleneck": "commands.bottleneck",
+    "frontier": "commands.frontier",
     "inspect": "commands.inspect",
     "load_study": "study.files",
     "mpr": "commands.mpr",
@@ -27,6 +28,7 @@ _HOMES = {
     "simulate": "commands.simulate",
     "solve": "commands.solve",
     "upload": "commands.resume",
+    "validate": "commands.validate",
     "verify": "commands.verify",
     "write_report": "commands.report",
 }
@@ -35,6 +37,7 @@ if TYPE_CHECKING:
     from deo_dist.commands.bench import Benchmark as Benchmark
     from deo_dist.commands.bench import bench as bench
     from deo_dist.commands.bottleneck import bottleneck as bottleneck
+    from deo_dist.commands.frontier import frontier as frontier
     from deo_dist.commands.inspect import inspect as inspect
     from deo_dist.commands.mpr import mpr as mpr
     from deo_dist.commands.report import write_report as write_report
@@ -43,6 +46,7 @@ if TYPE_CHECKING:
     from deo_dist.commands.run import Progress as Progress
     from deo_dist.commands.simulate import simulate as simulate
     from deo_dist.commands.solve import solve as solve
+    from deo_dist.commands.validate import validate as validate
     from deo_dist.commands.verify import verify as verify
     from deo_dist.errors import DeoError as DeoError
     from deo_dist.errors import InputError as InputError

@@ -62,22 +62,23 @@ class Limit:
 class Problem:
     """Least cost within the limits or, if `maximize` names a metric, the most of it within `budget`."""
 
-    def __init__(self, study: Study) -> None:
+    def __init__(self, study: Study, model: Model | None = None) -> None:
+        """`model` saves building it again, for a study that differs only in its limits or budget."""
         self.study = study
-        self.model: Model = build_model(study)
+        self.model = model or build_model(study)
         self.decisions = self.model.decisions
         self.replicates = study.sample.replicates
         self.bottom: Design = tuple(decision.low for decision in self.decisions)
         self.top: Design = tuple(decision.high for decision in self.decisions)
-        self.maximize = study.objective.maximize if study.objective else None
+        self.maximize = study.targets[-1] if study.objective else None
         self.budget = study.objective.budget if study.objective else math.inf
         self.whole = all(decision.whole for decision in self.decisions)
         self.limits: list[Limit] = []
-        for number, constraint in enumerate(study.constraint, 1):
-            self._require_metric(f"constraint[{number}].metric", constraint.metric)
+        for k, (constraint, metric) in enumerate(zip(study.constraint, study.targets, strict=False)):
+            self._require_metric(f"constraint[{k + 1}].metric", metric)
             for sense, value in ((-1, constraint.max), (1, constraint.min)):
                 if value is not None:
-                    self.limits.append(Limit(constraint.metric, sense, value))
+                    self.limits.append(Limit(metric, sense, value))
         if self.maximize is not None:
             self._require_metric("objective.maximize", self.maximize)
         goals = [limit.metric for limit in self.limits] + ([self.maximize] if self.maximize else [])

@@ -16,18 +16,23 @@ from deo_dist.report.wording import (
     bottleneck_tables,
     bottleneck_verdict,
     cell,
+    confirmation_tables,
     figure,
+    frontier_table,
     headline,
     program_verdict,
+    verdict_table,
     with_margins,
 )
 
 if TYPE_CHECKING:
     from deo_dist.commands.bench import Benchmark
     from deo_dist.commands.bottleneck import Bottlenecks
+    from deo_dist.commands.frontier import Frontier
     from deo_dist.commands.inspect import Inspection
     from deo_dist.commands.mpr import Representation
     from deo_dist.commands.run import Progress
+    from deo_dist.commands.validate import Validation
     from deo_dist.commands.verify import Verification
     from deo_dist.runs.result import Record, Result, Simulation
 
@@ -108,11 +113,18 @@ def simulation(result: "Simulation") -> None:
 def solution(result: "Result") -> None:
     out.print(headline(result), style="bold")
     design(result)
+    for title, rows in confirmation_tables(result).items():
+        if rows:
+            out.print(f"{title}:")
+            table(rows)
     reused = f" and {result.reused:,} reused" if result.reused else ""
     out.print(f"{result.simulations:,} simulations{reused} in {result.seconds['search']:.1f} s of search.")
     folder = shlex.quote(result.run_dir)
     if result.stopped:
         out.print(f"Stopped early ({result.stopped}). To go on: deo resume {folder}")
+    if result.design and not result.confirmation:
+        claim = "proof" if result.status == "optimal" else "result"
+        out.print(f"The {claim} is for this sample. To test it on fresh ones: deo validate {folder}")
     footer(result)
 
 
@@ -199,4 +211,28 @@ def program(result: "Representation") -> None:
     out.print(f"Wrote {result.file}: {result.rows:,} rows and {result.columns:,} columns.")
     if result.equal is not None:
         out.print(program_verdict(result), style="bold")
+    footer(result)
+
+
+def validation(result: "Validation") -> None:
+    said = {
+        "meets": "The design meets every constraint",
+        "misses": "The design misses a constraint",
+        "too close to call": "Too close to call",
+    }.get(result.verdict or "", "The design's metrics")
+    out.print(
+        f"{said}, on {result.replicates} fresh replicates at {100 * result.confidence:g}%.", style="bold"
+    )
+    table(verdict_table(result.constraints))
+    table([{key: figure(value) for key, value in row.items()} for row in result.metrics])
+    if result.verdict not in ("meets", None):
+        out.print("`deo solve --confidence 0.95` finds a design that fresh replicates confirm.")
+    footer(result)
+
+
+def frontier(result: "Frontier") -> None:
+    table(frontier_table(result))
+    out.print(f"{result.simulations:,} simulations. The plot is in report.html, the table in frontier.csv.")
+    if result.stopped:
+        out.print(f"Stopped early ({result.stopped}). To go on: deo resume {shlex.quote(result.run_dir)}")
     footer(result)

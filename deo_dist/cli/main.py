@@ -70,11 +70,15 @@ def _report(work: Callable[[], Reported], show: Callable[[Any], None], as_json: 
 @app.command()
 def solve(
     study: opt.StudyFile,
-    method: Annotated[str, Option(help="A built-in method, or module:Class.")] = "deo",
-    option: Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="An option of the method.")] = None,
+    method: opt.Method = "deo",
+    option: opt.MethodOptions = None,
     time_limit: opt.TimeLimit = None,
     max_simulations: opt.MaxSimulations = None,
-    gap: Annotated[float, Option(metavar="G", help="Stop when the bounds are this close; 0.01 is 1%.")] = 0.0,
+    gap: opt.Gap = 0.0,
+    confidence: Annotated[
+        float | None,
+        Option(metavar="P", help="Find the cheapest design that fresh replicates confirm; try 0.95."),
+    ] = None,
     workers: opt.Workers = None,
     address: opt.Address = None,
     seed: opt.Seed = None,
@@ -93,6 +97,7 @@ def solve(
                 time_limit=time_limit,
                 max_simulations=max_simulations,
                 gap=gap,
+                confidence=confidence,
                 workers=workers,
                 address=address,
                 seed=seed,
@@ -170,19 +175,71 @@ def resume(
     no_track: opt.NoTrack = False,
     json: opt.Json = False,
 ) -> None:
-    """Continue an interrupted solve or bench. A limit given here is for the new work alone."""
+    """Continue a solve, bench or frontier. A limit given here is for the new work alone."""
     from deo_dist.runs.folder import RunFolder
 
-    many = RunFolder(folder).info["command"] == "bench"
+    command = RunFolder(folder).info["command"]
 
     def work() -> "Record":
-        with display.progress_bar() if many else display.live_progress() as progress:
+        with display.progress_bar() if command == "bench" else display.live_progress() as progress:
             keys: dict[str, Any] = {"workers": workers, "address": address, "progress": progress}
             return deo.resume(
                 folder, time_limit=time_limit, max_simulations=max_simulations, track=not no_track, **keys
             )
 
-    _report(work, display.benchmark if many else display.solution, json)
+    shows: dict[str, Any] = {"bench": display.benchmark, "frontier": display.frontier}
+    _report(work, shows.get(command, display.solution), json)
+
+
+@app.command()
+def validate(
+    folder: opt.Folder,
+    replicates: Annotated[int, Option(help="How many fresh replicates.")] = 30,
+    confidence: Annotated[float, Option(metavar="P", help="Of each interval.")] = 0.95,
+    workers: opt.Workers = None,
+    address: opt.Address = None,
+    seed: opt.Seed = None,
+    out: Annotated[Path | None, Option(help="The folder for validation.json.", show_default="DIR")] = None,
+    no_track: opt.NoTrack = False,
+    json: opt.Json = False,
+) -> None:
+    """Test a run's design on fresh replicates."""
+    keys: dict[str, Any] = {"workers": workers, "address": address, "seed": seed, "out": out}
+    keys |= {"replicates": replicates, "confidence": confidence, "track": not no_track}
+    _report(lambda: deo.validate(folder, **keys), display.validation, json)
+
+
+@app.command()
+def frontier(
+    study: opt.StudyFile,
+    targets: Annotated[
+        str | None, Option(metavar="90,95,100", help="The limits or budgets to solve for.")
+    ] = None,
+    points: Annotated[int, Option(help="Without --targets: how many, around the study's own.")] = 10,
+    constraint: Annotated[int, Option(help="Which constraint's limit varies, from 1.")] = 1,
+    method: opt.Method = "deo",
+    option: opt.MethodOptions = None,
+    time_limit: opt.TimeLimit = None,
+    max_simulations: opt.MaxSimulations = None,
+    gap: opt.Gap = 0.0,
+    workers: opt.Workers = None,
+    address: opt.Address = None,
+    seed: opt.Seed = None,
+    out: opt.Out = None,
+    no_track: opt.NoTrack = False,
+    json: opt.Json = False,
+) -> None:
+    """Cost against target, or throughput against budget. Limits are for each point."""
+
+    def work() -> "Record":
+        keys: dict[str, Any] = {"workers": workers, "address": address, "seed": seed, "out": out}
+        keys |= {"targets": opt.number_list("--targets", targets, float), "points": points}
+        keys |= {"method": method, "options": opt.assignments("--option", option), "gap": gap}
+        keys |= {"time_limit": time_limit, "max_simulations": max_simulations, "track": not no_track}
+        with display.live_progress() as progress:
+            return deo.frontier(study, constraint=constraint, progress=progress, **keys)
+
+    _report(work, display.frontier, json)
 
 
 @app.command()

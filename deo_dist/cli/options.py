@@ -35,6 +35,9 @@ Untracked = Annotated[bool, Option("--no-track", hidden=True)]  # accepted where
 Json = Annotated[
     bool, Option("--json", help="Print one JSON object and nothing else.", rich_help_panel=_RUNNING)
 ]
+Method = Annotated[str, Option(help="A built-in method, or module:Class.")]
+MethodOptions = Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="An option of the method.")]
+Gap = Annotated[float, Option(metavar="G", help="Stop when the bounds are this close; 0.01 is 1%.")]
 TimeLimit = Annotated[float | None, Option(metavar="S", help="Stop searching after this many seconds.")]
 MaxSimulations = Annotated[int | None, Option(metavar="N", help="Stop after simulating this many designs.")]
 Servers = Annotated[str | None, Option(metavar="6,7,7", help="Servers at each stage.")]

@@ -130,6 +130,7 @@ def _build(program: Program, model: Model, design: Floats) -> _Built:
             steps * (9 * slots + 3 * len(model.conditions) + 10 * len(model.names)), f"{steps:,} events"
         )
         tally = model.run(design, 0, traced=True)
+        program.highs.setOptionValue("presolve", "off")  # propagation alone solves it, many times faster
         # The simulation gives only sizes: the steps, one delay more than it used, and how close times come.
         delays = {e: model.delays(e, tally.scheduled[e] + 1, 0) for e in model.net.timed.tolist()}
         moments = np.unique(np.concatenate([[0.0], tally.times, tally.due[np.isfinite(tally.due)]]))

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
+from deo_dist.commands.frontier import Frontier, Sweep, frontier_in
 from deo_dist.commands.run import Settings, spent
 from deo_dist.commands.session import placement, session
 from deo_dist.commands.solve import set_up, solve_in
@@ -27,12 +28,12 @@ def resume(
     address: str | None = None,
     track: bool = True,
     progress: Callable[..., None] | None = None,
-) -> "Result | Benchmark":
-    """Continue the solve or benchmark in folder `run`. A limit given here is for the new work alone."""
+) -> "Result | Benchmark | Frontier":
+    """Continue the solve, benchmark or frontier in `run`. A limit given here is for the new work alone."""
     where = placement(workers, address)
     given = parse(Settings, {"time_limit": time_limit, "max_simulations": max_simulations})
     folder = RunFolder(run)
-    folder.require("solve", "bench")
+    folder.require("solve", "bench", "frontier")
     folder.check_source()
     track = track and folder.info.get("track", True)
     if folder.info["command"] == "bench":
@@ -46,6 +47,14 @@ def resume(
     settings = stored_settings(folder)
     problem, method = set_up(folder.study(), settings)
     with session(folder, where, track) as current:
+        if folder.info["command"] == "frontier":
+            sweep = parse(Sweep, {key: folder.info["settings"][key] for key in Sweep.model_fields})
+            limits = (
+                given.model_dump(include={"time_limit", "max_simulations"}) if given.budget().limited else {}
+            )
+            return frontier_in(
+                current, problem, method, settings.model_copy(update=limits), sweep, progress, again=True
+            )
         budget = (given if given.budget().limited else settings).budget(current.interruption.is_requested)
         if not given.budget().limited:
             # What is left of the first limits; or, if the run had used them up, as much again.

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Annotated, Any, Protocol
 
@@ -21,6 +21,8 @@ from deo_dist.runtime.evaluator import Evaluator
 from deo_dist.runtime.tasks import Pool
 from deo_dist.study.section import Count, Positive, Real, Section, Whole
 
+Confidence = Annotated[Real, Field(ge=0.5, lt=1)]
+
 
 class Settings(Section):
     """How to solve a study."""
@@ -30,6 +32,7 @@ class Settings(Section):
     time_limit: Positive | None = None
     max_simulations: Count | None = None
     gap: Annotated[Real, Field(ge=0, lt=1)] = 0.0
+    confidence: Confidence | None = None
     repeat: Whole = 0
     """Which of several runs of a random method on one sample this is."""
 
@@ -71,14 +74,17 @@ class Run:
         history: Records,
         budget: Budget,
         watch: Callable[[Progress], None] | None = None,
+        known: Sequence[Outcome] = (),
     ) -> None:
+        """`known` are outcomes on the same sample, from other runs, for the search to start with."""
+        self._known = known
         self._problem, self._settings, self._journal, self._history = problem, settings, journal, history
         records, rows = journal.read(), history.read()
         self._earlier_seconds = spent(records, rows)[0]
         self._best = rows[-1] if rows else {"lower_bound": None, "upper_bound": None}
-        earlier = from_records(problem, records)
+        earlier = [*known, *from_records(problem, records)]
         self._budget = budget
-        budget.began = time.monotonic()
+        budget.start()
         self.evaluator = Evaluator(problem, pool, self._budget, earlier=earlier, record=self._record)
         self.search = Search(self.evaluator, gap=settings.gap, repeat=settings.repeat)
         self.search.changed = self._note_bounds
@@ -118,6 +124,7 @@ class Run:
         """The result and, if it is proven, its certificate."""
         search, problem, stopped = self.search, self._problem, None
         try:
+            search.evaluate(outcome.design for outcome in self._known)
             method.solve(search)
         except (Stop, KeyboardInterrupt) as stop:
             stopped = str(stop) if isinstance(stop, Stop) else "interrupted"
@@ -144,7 +151,7 @@ class Run:
             metrics=shown(best.metrics) if best else None,
             feasible=best is not None,
             simulations=self.evaluator.simulations,
-            reused=self.evaluator.reused,
+            reused=self.evaluator.reused - len(self._known),
             seconds=seconds | {"master": search.master_seconds},
             details=search.details,
             notes=problem.model.notes

@@ -69,11 +69,16 @@ class Session:
         with open_pool(self.where.workers, self.where.address, self.interruption.check) as pool:
             yield pool
 
-    def conclude(self, record: Reported) -> Reported:
-        """Save and upload `record`, and return it; if the run was interrupted, raise with it."""
+    def conclude(self, record: Reported, then: Callable[[RunFolder], Any] | None = None) -> Reported:
+        """Save and upload `record`, and return it; if the run was interrupted, raise with it.
+
+        `then` may add files that need the saved result.
+        """
         record.run_dir = str(self.folder.path)
         record.seconds = {"total": self.elapsed} | record.seconds
         write_json(self.folder.path / "result.json", record.to_dict())
+        if then:
+            then(self.folder)
         self.concluded = True
         record.mlflow_run_id = self.tracker.finish(self.folder.path, mlflow_state(record.to_dict()))
         if record.stopped == "interrupted":

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+from deo_dist.commands.confirm import check_confirmable, confirm_in
 from deo_dist.commands.run import Progress, Run, Settings
 from deo_dist.commands.session import Session, placement, read_study, session
 from deo_dist.errors import InputError
@@ -26,6 +27,7 @@ def solve(
     time_limit: float | None = None,
     max_simulations: int | None = None,
     gap: float = 0.0,
+    confidence: float | None = None,
     simulator: Callable[..., Any] | None = None,
     workers: int | None = None,
     address: str | None = None,
@@ -35,7 +37,12 @@ def solve(
     progress: Callable[[Progress], None] | None = None,
 ) -> Result:
     """Find the best design of `study`. The arguments are those of `deo solve`; see docs/python.md."""
-    given = {"time_limit": time_limit, "max_simulations": max_simulations, "gap": gap}
+    given = {
+        "time_limit": time_limit,
+        "max_simulations": max_simulations,
+        "gap": gap,
+        "confidence": confidence,
+    }
     settings = parse(Settings, given | {"method": method, "options": options or {}})
     where = placement(workers, address)
     study, source = read_study(study, seed, simulator)
@@ -56,6 +63,8 @@ def set_up(study: Study, settings: Settings) -> tuple[Problem, Method]:
         )
     if not problem.steered:
         raise InputError("the study has no target: add a [[constraint]] or an [objective]")
+    if settings.confidence:
+        check_confirmable(problem)
     return problem, choose_method(settings.method, settings.options, problem)
 
 
@@ -67,6 +76,8 @@ def solve_in(
     budget: Budget,
     progress: Callable[[Progress], None] | None,
 ) -> Result:
+    if settings.confidence:
+        return confirm_in(current, problem, method, settings, budget, progress)
     folder = current.folder
     with ThreadPoolExecutor(1) as beside:
         warming = beside.submit(method.warm_up, problem)

@@ -20,6 +20,7 @@ from deo_dist.runs.storage import read_json
 from deo_dist.runtime.evaluator import Evaluator
 from deo_dist.runtime.pools import open_pool
 from deo_dist.study.files import AnyPath
+from deo_dist.study.schema import Study
 
 
 @dataclass(kw_only=True)
@@ -46,7 +47,7 @@ def verify(run: AnyPath, *, workers: int | None = None, address: str | None = No
     evaluator = None
     try:
         try:
-            problem = Problem(folder.study())
+            problem = Problem(_sampled(folder))
             claim = _Claim(problem, folder)
         except InputError as error:
             raise _FlawError(str(error)) from None
@@ -63,6 +64,17 @@ def verify(run: AnyPath, *, workers: int | None = None, address: str | None = No
         seconds={"total": time.monotonic() - began},
         run_dir=str(folder.path),
     )
+
+
+def _sampled(folder: RunFolder) -> Study:
+    """The study, on the larger sample that `--confidence` may have proven it on."""
+    path = folder.path / "certificate.json"
+    replicates = (
+        read_json(path).get("replicates")
+        if path.exists() and folder.info["settings"].get("confidence")
+        else None
+    )
+    return folder.study().with_sample(replicates=replicates) if replicates else folder.study()
 
 
 class _Claim:

@@ -23,6 +23,8 @@ class Search:
         self.rng = np.random.default_rng([self.problem.study.sample.seed, repeat])
         """For methods that draw at random. It is seeded, so a resumed run retraces its steps."""
         self.gap = gap
+        self.start: Design | None = None
+        """The answer to a similar problem, if there is one."""
         self.incumbent: Outcome | None = None
         self.score = math.inf
         """The incumbent's cost, or minus the metric being maximised."""

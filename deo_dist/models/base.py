@@ -65,6 +65,9 @@ class Model(ABC):
     notes: list[str]
     """What the user should be told about any result on this model."""
 
+    unvaried: list[str] = []  # noqa: RUF012 (never changed in place)
+    """A note on the inputs that fresh replicates only replay, if there are any."""
+
     declared: dict[str, int] = {}  # noqa: RUF012 (never changed in place)
     """The trends that rest on the user's word."""
 

@@ -98,6 +98,26 @@ def allocation(result: Simulation) -> Iterator[Chart]:
         yield Chart("waiting", "Where jobs wait: queued before each stage, and blocked by the next.", figure)
 
 
+def frontier(points: list[Row], varied: str, metric: str) -> Iterator[Chart]:
+    key, label = ("reached", metric) if varied == "budget" else ("cost", "cost")
+    if not (found := [point for point in points if point[key] is not None]):
+        return
+    figure, [axes] = panels(1, 3.2)
+    axes.plot([p["target"] for p in found], [p[key] for p in found], color=COLOURS[0], linewidth=0.8)
+    handles = {}
+    for name, column, proven, style in (
+        ("proven", key, True, {"marker": "o"}),
+        ("best found", key, False, {"marker": "o", "markerfacecolor": "white"}),
+        ("bound", "bound", False, {"marker": "_"}),
+    ):
+        if chosen := [p for p in found if (p["status"] == "optimal") == proven and p[column] is not None]:
+            across, up = [p["target"] for p in chosen], [p[column] for p in chosen]
+            [handles[name]] = axes.plot(across, up, color=COLOURS[0], linestyle="", **style)  # type: ignore[arg-type]
+    axes.set(xlabel=varied if varied == "budget" else f"target: {varied}", ylabel=label)
+    _legend(figure, handles)
+    yield Chart("frontier", f"The best {label} at each point. The lines only join the points.", figure)
+
+
 def stacked(stages: list[Row], parts: tuple[str, ...], label: str) -> Figure:
     figure, [axes] = panels(1)
     base, handles = np.zeros(len(stages)), {}

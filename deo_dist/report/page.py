@@ -13,6 +13,7 @@ import matplotlib
 import tomli_w
 
 from deo_dist.commands.bottleneck import Bottlenecks
+from deo_dist.commands.frontier import Frontier
 from deo_dist.commands.mpr import Representation
 from deo_dist.errors import InputError
 from deo_dist.experiments.statistics import grouped
@@ -24,14 +25,17 @@ from deo_dist.report.wording import (
     bottleneck_tables,
     bottleneck_verdict,
     cell,
+    confirmation_tables,
     figure,
+    frontier_table,
     headline,
     program_verdict,
+    verdict_table,
     with_margins,
 )
 from deo_dist.runs.folder import RunFolder
 from deo_dist.runs.result import Result, Simulation
-from deo_dist.runs.storage import write_file, writing
+from deo_dist.runs.storage import read_json, write_file, writing
 
 
 @dataclass(frozen=True)
@@ -44,6 +48,8 @@ class _Content:
 def _simulation(folder: RunFolder, stored: dict[str, Any]) -> _Content:
     result = Simulation.from_dict(stored)
     tables = {"Metrics": [result.metrics] if result.metrics else [], "By stage": result.by_stage}
+    if (path := folder.path / "validation.json").exists():
+        tables["Validation"] = verdict_table(read_json(path)["constraints"])
     return _Content(f"One design, of cost {figure(result.cost)}.", tables, figures.allocation(result))
 
 
@@ -54,7 +60,9 @@ def _solve(folder: RunFolder, stored: dict[str, Any]) -> _Content:
     effort = {"method": result.method, "simulations": result.simulations + result.reused}
     effort |= {f"{name} seconds": value for name, value in result.seconds.items()}
     charts = [*figures.bounds(folder.progress.read(), result.objective), *design.charts]
-    return _Content(headline(result), design.tables | {"Search": [effort]}, charts)
+    return _Content(
+        headline(result), design.tables | confirmation_tables(result) | {"Search": [effort]}, charts
+    )
 
 
 def _bench(folder: RunFolder, stored: dict[str, Any]) -> _Content:
@@ -101,6 +109,14 @@ def _bottleneck(folder: RunFolder, stored: dict[str, Any]) -> _Content:
     )
 
 
+def _frontier(folder: RunFolder, stored: dict[str, Any]) -> _Content:
+    found = Frontier.from_dict(stored)
+    proven = sum(point["status"] in ("optimal", "infeasible") for point in found.points)
+    verdict = f"{len(found.points)} points, of which {proven} are proven on this sample."
+    charts = figures.frontier(found.points, found.varied, found.metric)
+    return _Content(verdict, {"Points": frontier_table(found)}, charts)
+
+
 def _mpr(folder: RunFolder, stored: dict[str, Any]) -> _Content:
     size = {key: stored[key] for key in ("file", "rows", "columns")}
     return _Content(program_verdict(Representation.from_dict(stored)), {"Program": [size]}, [])
@@ -111,6 +127,7 @@ _CONTENTS: dict[str, Callable[[RunFolder, dict[str, Any]], _Content]] = {
     "simulate": _simulation,
     "bench": _bench,
     "bottleneck": _bottleneck,
+    "frontier": _frontier,
     "mpr": _mpr,
 }
 

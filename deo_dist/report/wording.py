@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from deo_dist.commands.bottleneck import Bottlenecks
+    from deo_dist.commands.frontier import Frontier
     from deo_dist.commands.mpr import Representation
     from deo_dist.runs.result import Result
 
@@ -65,6 +66,13 @@ def headline(result: "Result") -> str:
         found = f"{result.objective} {figure(result.metrics[result.objective])} at {found}"
     bound = result.upper_bound if maximised else result.lower_bound
     limit = "" if bound is None else f"; no design does better than {figure(bound)}"
+    if result.confirmation and result.status != "infeasible":
+        confidence = f"{100 * result.confirmation['confidence']:g}%"
+        if not result.design:
+            return f"No design could be confirmed at {confidence}."
+        proof = "; optimal on the last sample" if result.status == "optimal" else ""
+        replicates = result.confirmation["replicates"]
+        return f"Confirmed at {confidence} on {replicates} fresh replicates: {found}{proof}."
     return {
         "optimal": f"Optimal: {found}, proven on this sample.",
         "feasible": f"Feasible: {found}, not proven optimal{limit}.",
@@ -106,3 +114,48 @@ def program_verdict(result: "Representation") -> str:
     )
     verdict = "equal" if result.equal else "DO NOT equal"
     return f"The program's {result.event_times:,} event times {verdict} the simulation's: {gaps}."
+
+
+def verdict_table(constraints: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """With digits enough to see which side of its limit an interval is on."""
+    return [
+        {
+            "constraint": row["constraint"],
+            "fresh mean": figure(row["mean"]),
+            "interval": f"{figure(row['mean_low'])} to {figure(row['mean_high'])}",
+            "verdict": row["verdict"],
+        }
+        for row in constraints
+    ]
+
+
+def confirmation_tables(result: "Result") -> dict[str, list[dict[str, Any]]]:
+    found = result.confirmation or {"constraints": [], "too_close": []}
+    close = [
+        {"cost": each["cost"], "design": _listed(each["design"])} | row
+        for each in found["too_close"]
+        for row in verdict_table(each["constraints"])
+    ]
+    return {
+        "On fresh replicates": verdict_table(found["constraints"]),
+        "Cheaper, but too close to call": close,
+    }
+
+
+def _listed(design: dict[str, float] | None) -> str:
+    return ",".join(map(cell, design.values())) if design else "-"
+
+
+def frontier_table(found: "Frontier") -> list[dict[str, Any]]:
+    return [
+        {
+            found.varied: figure(point["target"]),
+            "status": point["status"],
+            "cost": figure(point["cost"]),
+            "reached": figure(point["reached"]),
+            "bound": figure(point["bound"]),
+            "simulations": point["simulations"],
+            "design": _listed(point["design"]),
+        }
+        for point in found.points
+    ]

@@ -72,6 +72,8 @@ class Result(Simulation):
     lower_bound: float | None
     upper_bound: float | None
     reused: int = 0
+    confirmation: dict[str, Any] | None = None
+    """What fresh replicates showed, if a confidence was asked for."""
     details: dict[str, Any] = field(default_factory=dict)
 
     @property

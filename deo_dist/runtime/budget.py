@@ -31,6 +31,9 @@ class Budget:
     def limited(self) -> bool:
         return min(self.seconds, self.simulations) < math.inf
 
+    def start(self) -> None:
+        self.began = time.monotonic()
+
     def check(self) -> None:
         if self.interrupted() or self.remaining <= 0:
             self.give_up()

@@ -106,3 +106,10 @@ def source_notes(sources: list[Source], replicates: int) -> list[str]:
     if replicates > 1 and not any(each.random for each in sources):
         notes.append(f"Nothing here is random, so the {replicates} replicates are identical; see `resample`.")
     return notes
+
+
+def unvaried_notes(sources: list[Source]) -> list[str]:
+    replayed = ", ".join(each.name for each in sources if each.rows)
+    return [f"Every replicate replays the same {replayed}, so the intervals leave out that noise."] * bool(
+        replayed
+    )

@@ -11,6 +11,9 @@ from deo_dist.study.line import Line, Range
 from deo_dist.study.section import Count, Name, NonNegative, Real, Section, Whole, explain
 from deo_dist.study.simulator import Simulator
 
+LEVELS = ("service_level", "wait_level")
+"""The metrics of a line that are shares of jobs `within` a time."""
+
 
 class Sample(Section):
     jobs: Count | None = None
@@ -24,6 +27,7 @@ class Constraint(Section):
     metric: str
     max: Real | None = None
     min: Real | None = None
+    within: NonNegative | None = None
 
     @model_validator(mode="after")
     def _has_limit(self) -> Self:
@@ -37,6 +41,7 @@ class Constraint(Section):
 class Objective(Section):
     maximize: str
     budget: NonNegative
+    within: NonNegative | None = None
 
 
 class Study(Section):
@@ -64,14 +69,38 @@ class Study(Section):
             raise ValueError("a study has one system: [line], [events] or [simulator]")
         if self.line and self.decisions:
             raise ValueError("decisions: a line's decisions are ranges in its stages")
+        for metric, within in self._wanted:
+            if self.line and metric in LEVELS and within is None:
+                raise ValueError(f"{metric} needs `within`, the time that counts as good")
+            if within is not None and not (self.line and metric in LEVELS):
+                raise ValueError(f"`within` is for a line's {' and '.join(LEVELS)}, not for {metric!r}")
+        for limit in self.constraint:
+            if limit.within is not None and max(limit.min or 0, limit.max or 0) > 1:
+                raise ValueError(f"{limit.metric} is a share from 0 to 1, so write 80% as 0.8")
         if self.events:
             self.events.check_names(self.decisions)
         return self
 
     @property
+    def _wanted(self) -> list[tuple[str, float | None]]:
+        goal = [(self.objective.maximize, self.objective.within)] if self.objective else []
+        return [(c.metric, c.within) for c in self.constraint] + goal
+
+    @property
     def targets(self) -> list[str]:
-        """The metrics that the constraints and the objective name."""
-        return [c.metric for c in self.constraint] + ([self.objective.maximize] if self.objective else [])
+        """The metric of each constraint, and then the objective's. One used with several `within` gets each
+        as a suffix."""
+        wanted = self._wanted
+        return [
+            f"{metric}_{within:.12g}" if any(m == metric and w != within for m, w in wanted) else metric
+            for metric, within in wanted
+        ]
+
+    @property
+    def levels(self) -> dict[str, tuple[str, float]]:
+        """Each target that is one of LEVELS: which, and within what time."""
+        named = zip(self.targets, self._wanted, strict=True)
+        return {name: (metric, within) for name, (metric, within) in named if within is not None}
 
     def table(self) -> dict[str, Any]:
         """The study as plain dicts and lists; `Study(**table)` is the same study."""

@@ -67,11 +67,12 @@ class Walk:
         return _finite(worst.sense * slopes[worst.metric] / worst.scale)
 
     def climb(self) -> Outcome:
-        """From the smallest design, follow the master's approximate cuts until the limits hold."""
+        """From a warm start or the smallest design, follow approximate cuts until the limits hold."""
         search, problem = self.search, self.problem
         master = Master(problem, mip_max_nodes=50, presolve="off", mip_heuristic_run_feasibility_jump=False)
         [slack] = master.program.columns(1)
-        [here] = search.evaluate([tuple(self._low.tolist())], gradient=True)
+        start = search.start if search.start and problem.cost(search.start) <= problem.budget else self._low
+        [here] = search.evaluate([tuple(np.clip(start, self._low, self._high).tolist())], gradient=True)
         while (excess := problem.excess(here)) > 0 or problem.maximize:
             gains = self._gains(here) * (np.array(here.design) < self._high)
             worth = gains / self._costs

@@ -33,7 +33,7 @@ class Benders:
         self.envelope = Envelope(
             problem, search.evaluate([problem.bottom, problem.top]), search.budget.interrupted
         )
-        self._start([problem.bottom, problem.top])
+        self._start([problem.bottom, problem.top, *search.seen, *([search.start] if search.start else [])])
         while True:
             self._merge()
             choice, before = self._solve(), len(self._merged)

@@ -11,7 +11,7 @@ from deo_dist.models.events import kernel
 from deo_dist.models.events.kernel import CAUSE, CONDITION, EVENT, LAST, NUMBER, SUM, UNLIMITED, WARMED
 from deo_dist.study.conditions import ONE, Linear, inequalities, linear
 from deo_dist.study.events import Events
-from deo_dist.study.sampling import job_count, source, source_notes
+from deo_dist.study.sampling import job_count, source, source_notes, unvaried_notes
 from deo_dist.study.schema import Study
 
 
@@ -40,6 +40,7 @@ class EventModel(DeclaredModel):
         }
         self.random = any(each.random for each in self._sources.values())
         self.notes = source_notes(list(self._sources.values()), study.sample.replicates)
+        self.unvaried = unvaried_notes(list(self._sources.values()))
         self._drawn: dict[int, tuple[Floats, Ints]] = {}
 
         measured = {name for metric in events.metrics.values() for name in metric.events}

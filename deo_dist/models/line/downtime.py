@@ -94,7 +94,7 @@ class DowntimeModel(Model):
         self._savings = {mode.name: (k, *_saving(mode, reduce)) for k, (mode, reduce) in enumerate(reduced)}
         self.metrics = ("mean_system_time", "throughput", "throughput_gain")
         self.random = self.sample.random
-        self.notes = self.sample.notes
+        self.notes, self.unvaried = self.sample.notes, self.sample.unvaried
 
         times = [service.time for service in self.sample.services]
         steady = np.array([isinstance(time, float) for time in times])

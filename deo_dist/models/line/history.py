@@ -35,14 +35,14 @@ class History:
     sources: Ints
     """The start that each departure belongs to."""
 
-    def system_times(self, entered: Floats) -> Floats:
-        """Each job's own time in the line, in order of arrival."""
+    def exits(self) -> Floats:
+        """When each job leaves the line, in order of arrival."""
         order = np.arange(self.path.jobs)
         for sources in self.sources:
             order = order[sources]
         left = np.empty(self.path.jobs)
         left[order] = self.departures[-1]
-        return left - entered
+        return left
 
     def by_stage(self, warmup: int, saturated: bool) -> list[dict[str, Any]]:
         """Utilisation as a share of the servers' time; waiting and blocking as times for each job."""

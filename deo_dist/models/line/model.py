@@ -3,6 +3,7 @@
 import numpy as np
 
 from deo_dist.arrays import Floats, Ints
+from deo_dist.errors import InputError
 from deo_dist.models.base import Decision, Description, Design, Model, mean
 from deo_dist.models.line import kernel, trace
 from deo_dist.models.line.history import History, Layout, history
@@ -10,6 +11,8 @@ from deo_dist.models.line.lanes import LANES
 from deo_dist.models.line.sample import LineSample, Path
 from deo_dist.study.line import Line, Range
 from deo_dist.study.schema import Study
+
+_MEANS = {"service_level": "mean_system_time", "wait_level": "mean_wait"}
 
 
 class LineModel(Model):
@@ -41,15 +44,27 @@ class LineModel(Model):
         tightest = Layout(most.servers, self.layout(self._bottom).places, self.before)
         self.has_gradient = bool(tightest.delays(self.sample.jobs).min() >= 0)
 
+        self._levels = study.levels
+        if self.saturated and any(kind == "wait_level" for kind, _ in self._levels.values()):
+            raise InputError(
+                "wait_level needs line.arrivals: in a line that never starves, nobody waits to enter"
+            )
+        # Jobs keep their order up to the last stage unless one with parallel servers has uneven times.
+        uneven = [not isinstance(s.time, float) for s in self.sample.services]
+        uneven = [
+            varies or bool(stage.failure) for varies, stage in zip(uneven, line.stages.values(), strict=True)
+        ]
+        self._overtaking = bool(((most.servers > 1) & uneven)[:-1].any())
         self.metrics = (
             *("mean_system_time", "throughput"),
             *(() if self.saturated else ("mean_wait",)),
             *(("throughput_gain", "_base") if "throughput_gain" in study.targets else ()),
+            *self._levels,
             *(("_makespan", "_warmed") if self.sample.warmup else ()),
         )
         self.random = self.sample.random
         self.single_servers = bool((most.servers == 1).all())
-        self.notes = self.sample.notes
+        self.notes, self.unvaried = self.sample.notes, self.sample.unvaried
         stored = 8 * (len(set(self.sample.rows())) + 1) * self._replicates
         self.memory = self.sample.jobs * (stored + 44 * len(self.names) + 64)  # the rest is one history
 
@@ -71,7 +86,7 @@ class LineModel(Model):
         return history(self.path(replicate, layout.servers.sum()), layout)
 
     def simulate(self, designs: Floats, replicate: int) -> Floats:
-        return self._metrics(self._totals(designs, replicate), replicate)
+        return self._metrics(designs, self._totals(designs, replicate), replicate)
 
     def _totals(self, designs: Floats, replicate: int) -> Floats:
         jobs, warmup = self.sample.jobs, self.sample.warmup
@@ -109,7 +124,17 @@ class LineModel(Model):
             self._base_throughput[replicate] = float(self._throughput(span))
         return self._base_throughput[replicate]
 
-    def _metrics(self, totals: Floats, replicate: int) -> Floats:
+    def _shares(self, design: Floats, replicate: int) -> list[float]:
+        events, warmup = self.history(design, replicate), self.sample.warmup
+        came = events.starts[0] if self.saturated else events.path.row(0)
+        ends = {"wait_level": events.starts[0], "service_level": events.exits()}
+        # A time that equals `within` counts, even if adding it up has left it a rounding above.
+        return [
+            float((ends[kind] <= (came + within) * (1 + 1e-14))[warmup:].mean())
+            for kind, within in self._levels.values()
+        ]
+
+    def _metrics(self, designs: Floats, totals: Floats, replicate: int) -> Floats:
         leaving, entering, makespan, warmed = totals.T
         counted = self.sample.jobs - self.sample.warmup
         columns = {
@@ -119,6 +144,9 @@ class LineModel(Model):
             "_makespan": makespan,
             "_warmed": warmed,
         }
+        if self._levels:
+            shares = np.array([self._shares(design, replicate) for design in designs])
+            columns |= dict(zip(self._levels, shares.T, strict=True))
         if "throughput_gain" in self.metrics:
             columns["_base"] = np.full(len(totals), self._base(replicate))
             columns["throughput_gain"] = columns["throughput"] / columns["_base"] - 1
@@ -156,18 +184,29 @@ class LineModel(Model):
         return totals, flows
 
     def differentiate(self, design: Floats, replicate: int, metrics: list[str]) -> tuple[Floats, Floats]:
-        totals, flows = self.flows(design, replicate, metrics)
+        # A share has no slope, so it borrows that of the mean which it is about.
+        means = [_MEANS[self._levels[name][0]] if name in self._levels else name for name in metrics]
+        totals, flows = self.flows(design, replicate, means)
+        values = self._metrics(design[None], totals[None], replicate)[0]
         # One more server or place moves the arc's origin one departure earlier. A stage's servers also
         # hold the jobs that block the stage before it.
         gap = totals[kernel.MAKESPAN] / self.sample.jobs
         slopes = np.empty((len(metrics), len(self._fixed)))
-        for row, (queued, blocked) in zip(slopes, flows.values(), strict=True):
+        for row, name, lender in zip(slopes, metrics, means, strict=True):
+            queued, blocked = flows[lender]
             row[0::2], row[1::2] = -gap * (queued + np.roll(blocked, 1)), -gap * blocked
-        return self._metrics(totals[None], replicate)[0], slopes[:, self._slots]
+            if name != lender:
+                share, typical = values[[self.metrics.index(name), self.metrics.index(lender)]]
+                row *= -max(share * (1 - share), 0.01) / (typical or 1)
+        return values, slopes[:, self._slots]
 
     def trend(self, metric: str) -> int:
         if metric in ("throughput", "throughput_gain"):
             return 0 if self.sample.warmup else 1
+        if metric in self._levels:
+            return int(
+                not self.saturated and (self._levels[metric][0] == "wait_level" or not self._overtaking)
+            )
         # A line that never starves admits jobs sooner when it is larger, which can lengthen their stay.
         return 0 if self.saturated else -1
 
