@@ -110,6 +110,12 @@ class Program:
     def row_count(self) -> int:
         return int(self.highs.getNumRow())
 
+    def change_row(self, row: int, high: float, weights: dict[int, float] | None = None) -> None:
+        """Give a row that has no lower limit another upper one, and other weights by column."""
+        self._check(self.highs.changeRowBounds(int(row), -math.inf, high))
+        for column, weight in (weights or {}).items():
+            self._check(self.highs.changeCoeff(int(row), int(column), weight))
+
     def drop_rows_from(self, first: int) -> None:
         rows = np.arange(first, self.row_count, dtype=np.int32)
         self._check(self.highs.deleteRows(len(rows), rows))

@@ -42,7 +42,7 @@ def test_heuristics_come_close_on_the_papers_line(method, options):
 @pytest.mark.parametrize(("method", "options"), HEURISTICS)
 def test_heuristics_never_claim_infeasibility(method, options):
     study = changed(random_servers(0), constraint=[{"metric": "mean_system_time", "max": 0.01}])
-    assert solve(study, method=method, options=options, **QUIETLY).status == "unknown"
+    assert solve(study, method=method, options=options, max_simulations=100, **QUIETLY).status == "unknown"
 
 
 @pytest.mark.parametrize("method", ["deo", "deo-paper", "benders-approx", "enumeration", "aha-ps1", "optuna"])

@@ -2,13 +2,15 @@
 
 import math
 import time
+from collections import deque
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from deo_dist.commands.session import placement
-from deo_dist.envelope import Envelope
+from deo_dist.envelope.master import Envelope
+from deo_dist.envelope.tree import Tree
 from deo_dist.errors import InputError
 from deo_dist.models.base import Design
 from deo_dist.models.declared import contradiction
@@ -163,12 +165,19 @@ class _Claim:
         problem = self._problem
         if any(high == problem.top for _, high in self._regions):
             return
-        envelope = Envelope(problem, [evaluator.result(problem.bottom), evaluator.result(problem.top)])
+        # With one replicate this is one MILP; only the chords of several need the tree.
+        extremes = [evaluator.result(problem.bottom), evaluator.result(problem.top)]
+        envelope = Envelope(problem, extremes, relaxed=problem.replicates > 1)
         for point in self._tangents:
             envelope.add_tangents(evaluator.result(point))
-        bound, score = envelope.solve().bound, problem.score(best) if best else math.inf
-        if bound < (score - 1.01 * problem.tolerance(score) if best else score):
-            raise _FlawError(f"a cut is missing: those listed bound the objective only at {abs(bound):.8g}")
+        score = problem.score(best) if best else math.inf
+        enough = score - 1.01 * problem.tolerance(score) if best else score
+        tree = Tree(envelope, lambda: score, lambda bound: bound >= enough)
+        deque(tree.choices(), 0)
+        if tree.bound < enough:
+            raise _FlawError(
+                f"a cut is missing: those listed bound the objective only at {abs(tree.bound):.8g}"
+            )
 
     def _check_coverage(self, best: Outcome | None) -> None:
         problem = self._problem

@@ -5,10 +5,11 @@ import math
 import numpy as np
 
 from deo_dist.arrays import Floats, Ints
-from deo_dist.envelope import Envelope
+from deo_dist.envelope.master import Choice, Envelope
 from deo_dist.errors import InputError
 from deo_dist.methods.base import Method
 from deo_dist.methods.deo.method import Deo
+from deo_dist.methods.downtime.benders import explore
 from deo_dist.methods.goal import settle_by_extremes
 from deo_dist.methods.master import Master
 from deo_dist.methods.search import Search
@@ -32,7 +33,7 @@ class WholeMilp(Method):
             return "it is written for lines"
         if not problem.whole:
             return None
-        if not problem.monotone or any(metric.startswith("service_level") for metric in problem.steered):
+        if not problem.monotone or problem.study.levels:
             return "a program may delay events, so it needs linear metrics that no delay improves"
         if problem.replicates > 1 and any(metric.startswith("throughput") for metric in problem.steered):
             return "mean throughput over replicates is not linear"
@@ -70,17 +71,20 @@ class WholeMilp(Method):
 def _reduce(search: Search) -> None:
     problem, model = search.problem, search.problem.model
     assert isinstance(model, DowntimeModel)
-    envelope = Envelope(problem, search.evaluate([problem.bottom, problem.top]), search.budget.interrupted)
+    envelope = Envelope(problem, search.evaluate([problem.bottom, problem.top]), search.budget)
     for replicate in range(problem.replicates):
         envelope.tie(replicate, model.add_events(envelope.program, envelope.x, replicate).departures[-1, -1])
-    with search.in_master():
-        choice = envelope.solve(search.budget.remaining)
-    search.prove(choice.bound)
-    if choice.design:
-        [outcome] = search.evaluate([choice.design], gradient=True)
-        search.evaluate(envelope.repairs(choice, outcome), gradient=True)
-    if not choice.finished:
-        search.budget.give_up()
+
+    def attempt(choice: Choice) -> None:
+        # The time limit has passed if this is HiGHS's last word, which should still count.
+        limit, search.budget.seconds = search.budget.seconds, math.inf
+        try:
+            [outcome] = search.evaluate([choice.design], gradient=True)
+            search.evaluate(envelope.repairs(choice, outcome), gradient=True)
+        finally:
+            search.budget.seconds = limit
+
+    search.prove(explore(search, envelope, attempt))
 
 
 def _allocate(search: Search) -> None:

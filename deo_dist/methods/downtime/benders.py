@@ -2,11 +2,12 @@
 
 import math
 from collections import deque
+from collections.abc import Callable
 
 import numpy as np
 
-from deo_dist.arrays import Floats
-from deo_dist.envelope import Choice, Envelope
+from deo_dist.envelope.master import Choice, Envelope
+from deo_dist.envelope.tree import Tree
 from deo_dist.methods.base import Method, needs_reductions
 from deo_dist.methods.goal import settle_by_extremes
 from deo_dist.methods.search import Search
@@ -16,58 +17,60 @@ from deo_dist.models.line.downtime import DowntimeModel
 from deo_dist.problem import Evidence, Outcome, Problem
 
 
+def explore(search: Search, envelope: Envelope, attempt: Callable[[Choice], None]) -> float:
+    """Give `attempt` each choice that could beat the incumbent. Returns the bound at the end."""
+    tree = Tree(envelope, lambda: search.score, search.closes)
+    choices = tree.choices()
+    try:
+        while True:
+            with search.in_master():
+                choice = next(choices, None)
+            if choice is None:
+                return tree.bound
+            if not search.closes(tree.bound):
+                search.prove(tree.bound)
+            attempt(choice)
+    except TimeoutError:
+        if not search.closes(tree.bound) and tree.bound > -math.inf:
+            search.prove(tree.bound)
+        search.budget.give_up()
+
+
 class Benders:
-    """Each solve of the whole master picks which modes to reduce. Rounds of its much quicker LP then
-    settle by how much, until that choice is solved or beaten."""
+    """One tree over the choices of modes. Where its LP gives a design, that is simulated for a new plane."""
 
     def __init__(self, search: Search) -> None:
         self.search, self.problem = search, search.problem
         self._flying: deque[Design] = deque()
         self._merged: dict[Design, None] = {}
+        self._centres: dict[bytes, Design] = {}
 
     def run(self) -> None:
         search, problem = self.search, self.problem
         search.submit([problem.bottom, problem.top], gradient=True)
         if not search.closed and settle_by_extremes(search):
             return
-        self.envelope = Envelope(
-            problem, search.evaluate([problem.bottom, problem.top]), search.budget.interrupted
-        )
-        self._start([problem.bottom, problem.top, *search.seen, *([search.start] if search.start else [])])
-        while True:
-            self._merge()
-            choice, before = self._solve(), len(self._merged)
-            if search.closes(choice.bound) or choice.design is None:
-                break
-            search.prove(choice.bound)
-            self._settle(choice)
-            self._merge()
-            if len(self._merged) == before:
-                search.notes.append(
-                    "The master repeats itself within HiGHS's tolerance, so the gap stays open."
-                )
-                break
+        extremes = search.evaluate([problem.bottom, problem.top])
+        self.envelope = Envelope(problem, extremes, search.budget, relaxed=True)
+        self._start([*search.seen, *([search.start] if search.start else [])])
+        self._merge()
+        bound = explore(search, self.envelope, self._try)
+        self._merge()
+        if not search.closes(bound):
+            search.notes.append("The master repeats itself within HiGHS's tolerance, so the gap stays open.")
         search.evidence = Evidence(tangents=list(self._merged))
-        search.prove(choice.bound)
+        search.prove(bound)
 
-    def _solve(self, pieces: Floats | None = None) -> Choice:
-        with self.search.in_master():
-            choice = self.envelope.solve(self.search.budget.remaining, pieces)
-        if not choice.finished:
-            self.search.budget.give_up()
-        return choice
-
-    def _settle(self, choice: Choice) -> None:
-        search, centre = self.search, choice.design
-        while (
-            choice.design and centre and choice.design not in self._merged and not search.closes(choice.bound)
-        ):
+    def _try(self, choice: Choice) -> None:
+        if choice.design not in self._merged:
             # Plain trial points swing from side to side. Their running mean gives cuts near the optimum.
-            centre = tuple(((np.array(centre) + choice.design) / 2).tolist())
+            key = choice.pieces.astype(np.bool_).tobytes()
+            mean = (np.array(self._centres.get(key, choice.design)) + choice.design) / 2
+            centre = self._centres[key] = tuple(mean.tolist())
             self._start([choice.design, *([centre] if self.problem.allows(centre) else [])])
-            self._merge()
-            self._start(self.envelope.repairs(choice, search.result(choice.design)))
-            choice = self._solve(choice.pieces)
+        self._merge()
+        repairs = self.envelope.repairs(choice, self.search.result(choice.design))
+        self._start([design for design in repairs if self.problem.cost(design) < self.search.score])
 
     def _start(self, designs: list[Design]) -> None:
         self._flying.extend(designs)
