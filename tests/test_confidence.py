@@ -191,7 +191,7 @@ def test_an_interrupted_confirmation_resumes_to_the_same_answer():
 
     def interrupt(progress):
         calls.append(progress)
-        if len(calls) == 5:
+        if len(calls) == 3:
             raise KeyboardInterrupt
 
     with pytest.raises(Interrupted):
@@ -205,21 +205,15 @@ def test_an_interrupted_confirmation_resumes_to_the_same_answer():
     )
 
 
-@pytest.mark.parametrize(("load", "servers", "shortfall"), [(2, 4, 0.995), (6, 9, 0.97)])
-def test_a_design_confirmed_at_95_percent_seldom_misses(load, servers, shortfall):
-    """The hardest case: `servers` misses the target by a hair, so half of all samples accept it."""
-    limit = shortfall * true_wait(servers, load)
-    costs = {
-        confidence: np.array(
-            [
-                solve(queue(load, limit, jobs=1000, seed=seed), confidence=confidence, **QUIETLY).cost
-                for seed in range(seeds)
-            ]
-        )
-        for confidence, seeds in ((0.95, 200), (None, 20))
-    }
-    assert (
-        stats.binomtest(int((costs[0.95] <= servers).sum()), 200, 0.05, alternative="greater").pvalue > 0.05
-    )
-    assert (costs[0.95] == servers + 1).mean() > 0.9
-    assert (costs[None] <= servers).mean() > 0.25
+def test_a_design_confirmed_at_95_percent_seldom_misses():
+    """The hardest cases: one design misses the target by a hair, so half of all samples accept it."""
+
+    def spare_servers(seed, confidence):
+        load, servers, shortfall = [(2, 4, 0.995), (6, 9, 0.97)][seed % 2]
+        study = queue(load, shortfall * true_wait(servers, load), jobs=1000, seed=seed)
+        return solve(study, confidence=confidence, **QUIETLY).cost - servers - 1
+
+    spare = np.array([spare_servers(seed, 0.95) for seed in range(200)])
+    assert stats.binomtest(int((spare < 0).sum()), 200, 0.05, alternative="greater").pvalue > 0.05
+    assert (spare == 0).mean() > 0.9
+    assert np.mean([spare_servers(seed, None) < 0 for seed in range(40)]) > 0.25

@@ -47,7 +47,9 @@ class Point:
     values: Floats | None
     finished: bool
     flattery: Floats
-    """How much each replicate's chord lowers the bound, to first order."""
+    """How far each replicate's chord lies above 1 / z."""
+    lost: float
+    """How much that lowers the bound, to first order."""
 
 
 class Envelope:
@@ -164,15 +166,15 @@ class Envelope:
     def solve(self, node: Node) -> Point:
         self._enter(node)
         solution = self._run(whole=not self._relaxed)
-        flattery = np.zeros(len(self._chords))
+        flattery, lost = np.zeros(len(self._chords)), 0.0
         if solution.values is not None and solution.finished and len(flattery):
             if not self._relaxed:  # only an LP has duals
                 self.program.set_bounds(self._whole, *[solution.values[self._whole].round()] * 2)
                 self._run()
             slope = self._score(solution.bound + 1) - self._score(solution.bound)
-            excess = solution.values[self._speeds] - 1e4 / solution.values[self._z]
-            flattery = slope * np.abs(self.program.duals()[self._chords]) * excess.clip(0)
-        return Point(self._score(solution.bound), solution.values, solution.finished, flattery)
+            flattery = (solution.values[self._speeds] - 1e4 / solution.values[self._z]).clip(0)
+            lost = slope * float(np.abs(self.program.duals()[self._chords]) @ flattery)
+        return Point(self._score(solution.bound), solution.values, solution.finished, flattery, lost)
 
     def narrowed(self, node: Node, score: float) -> Node | None:
         """`node` with each z held to what a design of at most `score` can have; None if there is none."""

@@ -40,37 +40,36 @@ class Tree:
                     yield envelope.choice(point)
                 raise TimeoutError
             if self.closes(bound):
-                children = []
+                floor, children = min(floor, bound), []
             elif bound > rest:
                 pass  # planes that came since have put another node first
-            elif (narrower := self._narrowed(node, point)) is not node:
-                children = [narrower] if narrower else []
-                bound = bound if narrower else math.inf
+            elif 5 * point.lost > self.score() - bound and (narrower := self._narrowed(node)) is not None:
+                children = narrower
             elif (column := envelope.fractional(point)) is not None:
                 value = envelope.at(point, column)
                 children = _halves(node, column, math.floor(value), math.ceil(value))
             else:
                 rows = envelope.program.row_count
                 yield envelope.choice(point)
-                if envelope.program.row_count == rows:
-                    children = self._bisected(node, point)
-            floor = floor if children else min(floor, bound)
+                if envelope.program.row_count > rows:
+                    pass  # solve it again
+                elif point.flattery.max(initial=0.0) > 1e-8:
+                    narrower = self._narrowed(node)
+                    children = self._bisected(node, point) if narrower is None else narrower
+                else:
+                    floor, children = min(floor, bound), []
             for child in children:
                 heapq.heappush(nodes, (bound, next(order), child))
         self.bound = min(floor, nodes[0][0] if nodes else math.inf)
 
-    def _narrowed(self, node: Node, point: Point) -> Node | None:
-        """If the chords are what keeps the bound low: `node` with the ranges that a better design allows."""
-        if not 5 * point.flattery.sum() > self.score() - point.bound:
-            return node
+    def _narrowed(self, node: Node) -> list[Node] | None:
+        """`node` within the ranges that a better design allows, if any; None if they are much the same."""
         if (narrower := self.envelope.narrowed(node, self.score())) is None:
-            return None
+            return []
         before, after = (self.envelope.widths(each) for each in (node, narrower))
-        return narrower if (after**2).sum() < 0.7 * (before**2).sum() else node
+        return [narrower] if (after**2).sum() < 0.7 * (before**2).sum() else None
 
     def _bisected(self, node: Node, point: Point) -> list[Node]:
-        if not point.flattery.max(initial=0.0) > 1e-9 * abs(point.bound):
-            return []
         column = int(np.argmax(point.flattery))
         middle = (self.envelope.at(point, column) + (node.low[column] + node.high[column]) / 2) / 2
         return _halves(node, column, middle, middle)
