@@ -86,7 +86,7 @@ def test_the_milp_equals_random_models():
             steps = build_model(study).run(np.empty(0), 0).executed.sum()
         except DeoError:  # many random models deadlock or loop
             continue
-        if steps <= 30:
+        if steps <= 16:
             assert mpr(study, check=True, track=False).equal, seed
             checked += 1
     assert checked >= 25

@@ -38,16 +38,22 @@ def lines(options):
 @section
 def bounding(options):
     """the time-buffer procedure on ten samples: least, mean and most"""
-    for name in ("terminating", "steady-state"):
+    for name, scale in (("terminating", 0.5), ("terminating", 1), ("terminating", 2), ("steady-state", 1)):
         study = load_study(STUDIES / f"buffers/{name}.toml")
-        results = [solve(study, method="time-buffer", seed=s, workers=0, track=False) for s in range(1, 11)]
+        keys = {"method": "time-buffer", "options": {"scale": scale}, "workers": 0, "track": False}
+        results = [solve(study, seed=s, **keys) for s in range(1, 11)]
         rows = [
             {"places": result.cost, "seconds": result.seconds["search"]}
             | {key: np.sum(value) for key, value in result.details.items()}
             for result in results
             if result.details
         ]
-        say(study=name, proven=sum(result.status == "optimal" for result in results), with_bounds=len(rows))
+        say(
+            study=name,
+            scale=scale,
+            proven=sum(result.status == "optimal" for result in results),
+            with_bounds=len(rows),
+        )
         for key in rows[0]:
             values = np.array([row[key] for row in rows], float)
             say(figure=key, least=values.min(), mean=values.mean(), most=values.max())

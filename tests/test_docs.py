@@ -1,0 +1,88 @@
+"""Every example in the docs runs, and prints what the page shows."""
+
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import typer
+from cases import ROOT
+
+import deo_dist
+from deo_dist import load_study
+from deo_dist.cli.main import app, main
+from deo_dist.models.build import build_model
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+COMMANDS = typer.main.get_command(app).commands
+# Lines that hold a time, or a folder with a time in its name.
+VARYING = re.compile(r" s of search|runs/|^\.\.\.$")
+
+
+def options(command):
+    return {
+        name for each in COMMANDS[command].params if not getattr(each, "hidden", False) for name in each.opts
+    }
+
+
+def run(line, capsys, monkeypatch):
+    """Other tests cover Ray and MLflow, whose start-up would take most of the time here."""
+    program, *arguments = shlex.split(line)
+    if not program.endswith("deo"):
+        return subprocess.run([program, *arguments], capture_output=True, text=True, check=True).stdout
+    arguments += ["--workers=0"] * ("--workers" in options(arguments[0]))
+    arguments += ["--no-track"] * ("--no-track" in options(arguments[0]))
+    monkeypatch.setattr(sys, "argv", ["deo", *arguments])
+    with pytest.raises(SystemExit) as ended:
+        main()
+    printed = capsys.readouterr()
+    return printed.out + printed.err * bool(ended.value.code)
+
+
+def blocks(page):
+    return re.findall(r"^```(\w+)\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+
+
+def save_or_execute(kind, text):
+    if named := re.match(r"# file: (\S+)", text):
+        Path(named[1]).write_text(text)
+        if kind == "toml" and "[study" not in text:
+            assert build_model(load_study(named[1])).decisions
+    else:
+        assert kind == "python", "give the example a `# file:` line, so that it is checked"
+        exec(text, {})
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
+def test_examples(page, capsys, monkeypatch):
+    Path("studies").symlink_to(ROOT / "studies")
+    for kind, text in blocks(page):
+        if kind == "console":
+            for line, shown in re.findall(r"^\$ (.*)\n((?:(?!\$ ).*\n)*)", text, re.MULTILINE):
+                printed = [each.split() for each in run(line, capsys, monkeypatch).splitlines()]
+                assert shown, f"the page shows no output for {line}"
+                assert ["error:"] not in [words[:1] for words in printed] or "error:" in shown
+                for each in shown.splitlines():
+                    assert not each or VARYING.search(each) or each.split() in printed, (line, printed)
+        elif kind != "sh":  # those install or start clusters; .ci/run and test_clusters.py do as they say
+            save_or_execute(kind, text)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links(page):
+    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE) if anchor else [""]
+        assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+
+
+def test_the_references_are_complete():
+    commands, python = ((ROOT / f"docs/{name}.md").read_text() for name in ("commands", "python"))
+    for name in COMMANDS:
+        assert f"`deo {name}" in commands
+        assert [flag for flag in options(name) if flag.startswith("--") and f"`{flag}" not in commands] == []
+    extending = (ROOT / "docs/architecture.md").read_text()
+    assert [name for name in deo_dist.__all__ if name not in python + extending] == []
