@@ -50,7 +50,7 @@ def table(rows: list[dict[str, Any]]) -> None:
         shown.add_column(Text(name), justify="left" if textual else "right", overflow="fold")
     for row in rows:
         shown.add_row(*(Text(cell(value)) for value in row.values()))
-    out.print(shown, width=None if out.is_terminal else 200, soft_wrap=False, crop=False)
+    (out if out.is_terminal else Console(width=1000)).print(shown, soft_wrap=False, crop=False)
 
 
 @contextmanager

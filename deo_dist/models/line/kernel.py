@@ -112,3 +112,44 @@ def sweep(
             elif 0 <= job < warmup:
                 totals[lane, WARMED] = edge[LANES + lane]
     return totals
+
+
+@compiled
+def sweep_single(times: Floats, first: Ints, jobs: int, warmup: int, delays: Ints, before: bool) -> Floats:
+    """`sweep` for single machines, where no job overtakes and no stage lags, so a step is one job."""
+    stages = delays.shape[0]
+    ring, row = delays.max() + 1, (stages + 1) * LANES
+    released = aligned(2 * ring * row)
+    blockers = np.empty(stages * LANES, np.int64)
+    for j in range(stages):
+        for lane in range(LANES):
+            blocker = j + 1 if delays[j, lane] else stages
+            blockers[j * LANES + lane] = blocker * LANES + lane - delays[j, lane] * row
+    leaving, entering, moment, warmed = spread(0.0), spread(0.0), spread(0.0), spread(0.0)
+    turn = 0
+    for job in range(jobs):
+        now, arrival = (ring + turn) * row, times[np.uint64(first[0] + job)]
+        moment = spread(arrival)
+        entered = later(moment, load(released, now - row))
+        if before:
+            entered = later(entered, gather(released, now, blockers, 0))
+        for j in range(stages):
+            here, time = j * LANES, spread(times[np.uint64(first[np.uint64(j + 1)] + job)])
+            free, unblocked = load(released, now - row + here), gather(released, now, blockers, here)
+            # Arranged so that only two operations wait for the stage before.
+            other = add(later(free, unblocked), time) if before else later(add(free, time), unblocked)
+            moment = later(add(moment, time), other)
+            store(released, now + here, moment)
+            store(released, turn * row + here, moment)
+        turn = turn + 1 if turn + 1 < ring else 0
+        if job < warmup:
+            warmed = moment
+        else:
+            leaving = add(leaving, add(moment, spread(-arrival)))
+            entering = add(entering, add(entered, spread(-arrival)))
+    totals = np.empty(4 * LANES)
+    store(totals, LEAVING * LANES, leaving)
+    store(totals, ENTERING * LANES, entering)
+    store(totals, MAKESPAN * LANES, moment)
+    store(totals, WARMED * LANES, warmed)
+    return totals.reshape(4, LANES).T

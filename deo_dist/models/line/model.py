@@ -104,7 +104,12 @@ class LineModel(Model):
         for first in range(0, len(rest), LANES):
             group = np.resize(rest[first : first + LANES], LANES)
             lanes = np.ascontiguousarray(servers[group].T), np.ascontiguousarray(delays[group].T)
-            totals[group] = kernel.sweep(path.times, path.first, jobs, warmup, *lanes, self.before)
+            if self.single_servers and lanes[0].max() == 1:
+                totals[group] = kernel.sweep_single(
+                    path.times, path.first, jobs, warmup, lanes[1], self.before
+                )
+            else:
+                totals[group] = kernel.sweep(path.times, path.first, jobs, warmup, *lanes, self.before)
         return totals
 
     def _sum_up(self, path: Path, entered: Floats, left: Floats) -> Floats:
@@ -261,6 +266,9 @@ class LineModel(Model):
         self.path(0)
         one: Ints = np.ones((1, LANES), np.int64)
         path = Path(np.zeros(2), np.zeros(2, np.int64), 1, 0)
-        kernel.sweep(path.times, path.first, 1, 0, one, 0 * one, False)
+        if self.single_servers:
+            kernel.sweep_single(path.times, path.first, 1, 0, 0 * one, False)
+        else:
+            kernel.sweep(path.times, path.first, 1, 0, one, 0 * one, False)
         history(path, Layout(one[0, :1], one[0, :1], False))
         trace.backward(np.zeros((1, 1), np.int32), 0 * one[0, :1], False, one[0], one[0])
