@@ -9,12 +9,15 @@ import subprocess
 from pathlib import Path
 
 import faulty
+import numpy as np
 import psutil
 import pytest
 import tomli_w
 from cases import DEO, QUIETLY, Memory, alive, deo, lines_in, mlflow_client, norm, run_on, save, until
 
 from deo_dist import DeoError, InputError, bench, resume, solve, upload, verify
+from deo_dist.problem import Problem
+from deo_dist.runtime.evaluator import Evaluator
 from deo_dist.runtime.tasks import InProcess
 
 OPTIMUM = min(
@@ -188,3 +191,11 @@ def test_a_folder_from_a_later_release_is_refused():
     Path("run/run.json").write_text('{"format": 2}')
     with pytest.raises(InputError, match=r"format 2.*upgrade"):
         resume("run", **QUIETLY)
+
+
+def test_what_one_evaluator_leaves_running_does_not_reach_the_next(pool):
+    problem = Problem(norm(3))
+    pool.load(problem.model)
+    Evaluator(problem, pool).submit([problem.top], gradient=True)
+    found = Evaluator(problem, pool, replicates=range(7, 8)).result(problem.top)
+    assert found.values.tolist() == problem.model.simulate(np.array([problem.top], float), 7).tolist()

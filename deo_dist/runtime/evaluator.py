@@ -3,7 +3,7 @@
 import math
 import time
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -14,8 +14,9 @@ from deo_dist.problem import Outcome, Problem
 from deo_dist.runtime.budget import Budget, Stop
 from deo_dist.runtime.tasks import Pool, Reply, Task
 
-# A call to an actor costs about a millisecond, so a batch should run for many times that.
-BATCH_SECONDS = 0.04
+# A call costs the driver and the actor about a millisecond each. A batch should run for many times that,
+# and for longer the more actors the one driver has to serve.
+_BATCH_SECONDS, _BATCH_SECONDS_AN_ACTOR = 0.04, 0.008
 _POLL_SECONDS = 0.1
 
 
@@ -45,6 +46,7 @@ class Evaluator:
         self._replicates = replicates or range(problem.replicates)
         self._queue: deque[tuple[Design, bool]] = deque()
         self._tasks: deque[Task] = deque()
+        self._away: set[Task] = set()
         self._parts: dict[Design, dict[int, Any]] = {}
         self._started = 0
         self._pace: float | None = None
@@ -87,7 +89,7 @@ class Evaluator:
             if self.budget.interrupted():
                 raise Stop("interrupted")
             self._dispatch()
-            for task, reply in self.pool.finished(_POLL_SECONDS):
+            for task, reply in self._finished(_POLL_SECONDS):
                 if task.kind == "describe":
                     found[task.replicate] = self._answers(reply)[0]
         return [found[replicate] for replicate in self._replicates]
@@ -98,7 +100,8 @@ class Evaluator:
                 self._form_batch()
             if not self._tasks:
                 return
-            self.pool.start(self._tasks.popleft())
+            self._away.add(task := self._tasks.popleft())
+            self.pool.start(task)
 
     def _form_batch(self) -> None:
         """Turn the head of the queue into one task for each replicate."""
@@ -106,8 +109,9 @@ class Evaluator:
         if allowed < 1:
             return
         gradient, lanes = self._queue[0][1], self.problem.model.lanes
-        worthwhile = BATCH_SECONDS / self._pace if self._pace else 1
-        fair = len(self._queue) * len(self._replicates) / self.pool.size
+        seconds = max(_BATCH_SECONDS, _BATCH_SECONDS_AN_ACTOR * self.pool.size)
+        worthwhile = seconds / self._pace if self._pace else 1
+        fair = len(self._parts) * len(self._replicates) / (2 * self.pool.size - 1)
         size = 1 if gradient else lanes * math.ceil(min(worthwhile, fair) / lanes)
         designs: list[Design] = []
         while len(designs) < min(size, allowed) and self._queue[0][1] == gradient:
@@ -123,12 +127,18 @@ class Evaluator:
             raise reply.error
         return reply.answers
 
-    def _collect(self, timeout: float) -> None:
+    def _finished(self, timeout: float) -> Iterator[tuple[Task, Reply]]:
+        """Without repeats, or what an earlier evaluator left running on the pool."""
         for task, reply in self.pool.finished(timeout):
+            if task in self._away:
+                self._away.remove(task)
+                yield task, reply
+
+    def _collect(self, timeout: float) -> None:
+        for task, reply in self._finished(timeout):
             complete = []
             for design, answer in zip(task.designs, self._answers(reply), strict=True):
-                if (parts := self._parts.get(design)) is None:
-                    continue  # a repeat of what is already known
+                parts = self._parts[design]
                 parts[task.replicate] = answer
                 if len(parts) == len(self._replicates):
                     complete.append(self._combine(design, task.kind == "differentiate"))

@@ -3,7 +3,7 @@
 from concurrent.futures import ThreadPoolExecutor
 
 from deo_dist.models.base import Model
-from deo_dist.runtime.tasks import InProcess, Pool, Reply, Task
+from deo_dist.runtime.tasks import InProcess, Pool, Reply, Task, perform
 
 _QUICK = 2e-4  # seconds a design; a search then spends as long choosing designs as simulating them
 _SMALL = 50e6  # bytes
@@ -13,38 +13,30 @@ class NearbyWhenQuick(Pool):
     """Actors, except for simulations so short that no batch of them would repay the call."""
 
     def __init__(self, actors: Pool) -> None:
-        self._actors, self._here = actors, InProcess()
+        self._actors = self._current = actors
 
     def load(self, model: Model) -> None:
-        # A user's code stays out of the driver, where a crash or a hang could not be survived.
-        self._allowed = model.lanes > 1 and model.memory < _SMALL
-        self._lanes, self._quick, self._away = model.lanes, False, 0
+        here = InProcess()
         with ThreadPoolExecutor(1) as beside:
-            loading = beside.submit(self._here.load, model) if self._allowed else None
+            # A user's code stays out of the driver, where a crash or a hang could not be survived.
+            allowed = model.lanes > 1 and model.memory < _SMALL
+            loading = beside.submit(here.load, model) if allowed else None
             self._actors.load(model)
             if loading:
                 loading.result()
-
-    def _current(self) -> Pool:
-        return self._here if self._quick else self._actors
+        trial = Task("simulate", [tuple(d.high for d in model.decisions)] * model.lanes, 0)
+        quick = allowed and min(perform(model, trial).seconds for _ in range(3)) < _QUICK * model.lanes
+        self._current = here if quick else self._actors
 
     @property
     def size(self) -> int:
-        return self._current().size
+        return self._current.size
 
     def room(self) -> int:
-        return self._current().room()
+        return self._current.room()
 
     def start(self, task: Task) -> None:
-        self._away += not self._quick
-        self._current().start(task)
+        self._current.start(task)
 
     def finished(self, timeout: float) -> list[tuple[Task, Reply]]:
-        if self._quick and not self._away:
-            return self._here.finished(timeout)
-        done = self._actors.finished(timeout)
-        self._away -= len(done)
-        for task, reply in done:
-            if self._allowed and task.kind == "simulate" and not reply.error:
-                self._quick |= reply.seconds / max(len(task.designs), self._lanes) < _QUICK
-        return done
+        return self._current.finished(timeout)

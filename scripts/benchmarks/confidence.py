@@ -3,33 +3,23 @@
 import math
 
 import numpy as np
-from benchmarks.measuring import norm, say, section
+from benchmarks.measuring import command, norm, say, section
 
-from deo_dist import Study, frontier, ray_session, solve
+from deo_dist import Study, solve
 
 
 @section
 def frontiers(options):
-    """ten points of Norm 9, beside ten solves"""
-    study = norm(9)
-    with ray_session("local"):
-        solve(norm(3), track=False)
-        found = frontier(study, track=False)
-        alone = [
-            solve(
-                Study(**study.table() | {"constraint": [{"metric": found.metric, "max": target}]}),
-                track=False,
-            )
-            for target in found.table["target"]
-        ]
-    assert found.table["cost"].to_list() == [result.cost for result in alone]
-    say(costs=found.table["cost"].to_list())
-    say(way="frontier", simulations=found.simulations, search=found.seconds["search"])
-    say(
-        way="solves",
-        simulations=sum(r.simulations for r in alone),
-        search=sum(r.seconds["search"] for r in alone),
-    )
+    """ten points of Norm 7 and Norm 9, beside ten solves"""
+    for stages in (7, 9):
+        study = norm(stages)
+        found = command("frontier", study)
+        limits = [{"metric": found["metric"], "max": point["target"]} for point in found["points"]]
+        alone = [command("solve", Study(**study.table() | {"constraint": [limit]})) for limit in limits]
+        assert [point["cost"] for point in found["points"]] == [result["cost"] for result in alone]
+        for way, results in (("frontier", [found]), ("solves", alone)):
+            simulations, wall = (sum(result[key] for result in results) for key in ("simulations", "wall"))
+            say(stages=stages, way=way, simulations=simulations, wall=wall)
 
 
 @section

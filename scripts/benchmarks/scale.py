@@ -33,7 +33,7 @@ def sleepers(options):
 @section
 def driver(options):
     """the driver's ceiling, on samples so short that simulating costs next to nothing"""
-    study = norm(17, jobs=100)
+    study = norm(19, jobs=100)
     result = command("solve", study, "--workers", 0, "--no-track", "--max-simulations", 130_000, memory=True)
     own = result["seconds"]["search"] - result["seconds"]["simulation"]
     say(results=result["simulations"], a_second=result["simulations"] / own, gigabytes=result["gigabytes"])

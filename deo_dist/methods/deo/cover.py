@@ -81,7 +81,8 @@ class Cover:
 
     def _in_flight(self) -> int:
         """Corners chosen far ahead of their results overlap, which only a long search can afford."""
-        return min(self._window, max(96, len(self._search.seen) // 20))
+        done = len(self._search.seen)
+        return min(self._window, max(96, min(done // 6, 256), done // 20))
 
     def _settle(self, results: dict[int, Outcome]) -> None:
         """Confirm the corners that are cuts, and reopen the boxes that waited for the others."""
