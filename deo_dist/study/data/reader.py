@@ -1,6 +1,7 @@
 """Times from the rows of a file: durations, gaps between arrivals and logs."""
 
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 import polars as pl
@@ -48,7 +49,8 @@ def read_times(
         times = reader.uptimes(data.start, data.end) if data.between else reader.spans(data.start, data.end)
     else:
         times = reader.column(arrivals)
-    notes = [f"{rows.table.file}: {note}." for note in rows.notes]
+    file = rows.table.file.replace(data.file, Path(data.file).name)
+    notes = [f"{file}: {note}." for note in rows.notes]
     return Reading(times, reader.unit, notes, reader.from_timestamps)
 
 
