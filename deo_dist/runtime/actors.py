@@ -172,7 +172,7 @@ class ActorPool(Pool):
         elif now - self._staffed > _PLACEMENT_SECONDS:
             raise DeoError(f"the Ray cluster has had no free CPU for {_PLACEMENT_SECONDS} s")
         elif now - self._staffed > 30 and not self._warned:
-            log.warning("Waiting for a free CPU on the Ray cluster.")
+            log.warning("No worker is ready yet. Each needs a free CPU, and compiles on first use.")
             self._warned = True
 
     def _replace_hung(self) -> None:
