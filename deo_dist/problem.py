@@ -27,6 +27,20 @@ class Outcome:
     """[replicate, metric, decision] for `Problem.steered`, if the gradient was asked for."""
 
 
+@dataclass(frozen=True, slots=True)
+class PathCut:
+    """One run of `Model.path_cut`."""
+
+    design: Design
+    """The corner, followed by the aim."""
+    values: Floats
+    """[replicate, metric, 1 + decision] for `Problem.steered`."""
+
+    @property
+    def corner(self) -> Design:
+        return self.design[: len(self.design) // 2]
+
+
 @dataclass
 class Evidence:
     """Simulated designs that together rule out everything better than the incumbent."""
@@ -37,6 +51,8 @@ class Evidence:
     """Each (low, high) rules out the designs between its corners."""
     tangents: list[Design] = field(default_factory=list)
     """The gradient at each gives a plane that bounds a convex metric."""
+    path_cuts: dict[Design, list[tuple[Design, Design]]] = field(default_factory=dict)
+    """For each `PathCut.design`, the (low, high) boxes in which it rules out every affordable design."""
 
 
 @dataclass(frozen=True)
@@ -124,6 +140,12 @@ class Problem:
             return max(amount, base)
         return float(f"{base + math.ceil((amount - base) / self.grain - 1e-9) * self.grain:.13g}")
 
+    def spendable(self, ceiling: float) -> float:
+        """The most that a design costing up to `ceiling` can cost above the smallest design."""
+        money = ceiling - self.cost(self.bottom)
+        whole_grains = math.floor(money / self.grain + 1e-9) * self.grain
+        return min(money, whole_grains + 1e-9 * abs(self.cost(self.top)))
+
     def tolerance(self, score: float) -> float:
         """How near a bound must come to prove `score` optimal. Only real-valued decisions need any."""
         return 0.0 if self.whole else 1e-6 * (abs(score) + (self.maximize == "throughput_gain"))
@@ -155,6 +177,10 @@ class Problem:
     def provable(self) -> bool:
         """Whether the corners of a box can rule out the designs inside it."""
         return all(self.model.bounded(metric, sense) for metric, sense in self._senses)
+
+    @cached_property
+    def has_path_cuts(self) -> bool:
+        return self.monotone and all(metric in self.model.rates for metric in self.steered)
 
     def named(self, design: Design) -> dict[str, float]:
         return {decision.name: value for decision, value in zip(self.decisions, design, strict=True)}

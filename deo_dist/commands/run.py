@@ -12,7 +12,7 @@ from deo_dist.methods.base import Method
 from deo_dist.methods.search import Search
 from deo_dist.models.base import merged
 from deo_dist.models.declared import contradiction
-from deo_dist.problem import Outcome, Problem
+from deo_dist.problem import Outcome, PathCut, Problem
 from deo_dist.runs.certificate import certificate
 from deo_dist.runs.journal import from_records, to_record
 from deo_dist.runs.result import Result, Status
@@ -91,9 +91,9 @@ class Run:
         self._watch, self._watched = watch, 0.0
         self.evaluator.tick = self._tick
 
-    def _record(self, outcomes: list[Outcome]) -> None:
-        if outcomes:
-            self._journal.append(to_record(outcomes, self._earlier_seconds + self._budget.elapsed))
+    def _record(self, batch: list[Outcome | PathCut]) -> None:
+        if batch:
+            self._journal.append(to_record(batch, self._earlier_seconds + self._budget.elapsed))
 
     def _progress(self) -> Progress:
         """The best bounds so far, including those that a resumed search has yet to retrace."""
@@ -103,7 +103,7 @@ class Run:
         low, high = (_negated(found), _negated(proven)) if self._problem.maximize else (proven, found)
         return Progress(
             self._earlier_seconds + self._budget.elapsed,
-            len(search.seen),
+            search.taken,
             max((v for v in (low, self._best["lower_bound"]) if v is not None), default=None),
             min((v for v in (high, self._best["upper_bound"]) if v is not None), default=None),
         )

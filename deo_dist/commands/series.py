@@ -56,9 +56,9 @@ class Series:
         folder = self._folder(problem, title)
         stored = folder.result()
         if stored and stored["stopped"] != "interrupted" and not (again and stored["stopped"]):
-            result, outcomes = Result.from_dict(stored), from_records(problem, folder.journal.read())
-            self.known |= {outcome.design: outcome for outcome in outcomes}
-            self.reused += len(outcomes)
+            result, earlier = Result.from_dict(stored), from_records(problem, folder.journal.read())
+            self.known |= {each.design: each for each in earlier if isinstance(each, Outcome)}
+            self.reused += len(earlier)
         else:
             result = self._run(problem, folder, budget)
         if not result.mlflow_run_id:

@@ -3,7 +3,9 @@
 import math
 import time
 from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,8 +16,8 @@ from deo_dist.envelope.tree import Tree
 from deo_dist.errors import InputError
 from deo_dist.models.base import Design
 from deo_dist.models.declared import contradiction
-from deo_dist.problem import Outcome, Problem
-from deo_dist.runs.coverage import uncovered
+from deo_dist.problem import Outcome, PathCut, Problem
+from deo_dist.runs.coverage import least_on_box, uncovered
 from deo_dist.runs.folder import RunFolder
 from deo_dist.runs.result import Record
 from deo_dist.runs.storage import read_json
@@ -99,6 +101,7 @@ class _Claim:
             self._regions = [(problem.bottom, self._design(corner)) for corner in stated["infeasible"]]
             self._regions += [(self._design(low), self._design(high)) for low, high in stated["boxes"]]
             self._tangents = [self._design(point) for point in stated["tangents"]]
+            self._cuts = [self._path_cut(**entry) for entry in stated["path_cuts"]]
         except (KeyError, TypeError, ValueError) as error:
             raise _FlawError(f"certificate.json is damaged: {error!r}") from None
 
@@ -107,12 +110,19 @@ class _Claim:
             raise _FlawError(f"the design {values} is not one that the study allows")
         return tuple(values)
 
+    def _path_cut(self, corner: Any, aim: Any, boxes: Any) -> tuple[Design, list[tuple[Design, Design]]]:
+        listed = [(self._design(low), self._design(high)) for low, high in boxes]
+        if not (self._problem.has_path_cuts and len(aim) == len(corner) and np.isfinite(aim).all()):
+            raise ValueError("a path cut does not fit the study")
+        return (*self._design(corner), *aim), listed
+
     def check(self, evaluator: Evaluator) -> str:
         problem = self._problem
         evaluator.submit(self._tangents, gradient=True)
         best = self._check_best(evaluator.result(self._best)) if self._best else None
         corners = [design for region in self._regions for design in region[problem.monotone :]]
         evaluator.submit(corners)
+        evaluator.submit_cuts(design for design, _ in self._cuts)
         if problem.whole:
             self._check_coverage(best)
         else:
@@ -120,10 +130,12 @@ class _Claim:
         for low, high in self._regions:
             outcome = evaluator.result(high)
             self._check_region(outcome if problem.monotone else evaluator.result(low), outcome, best)
+        for design, boxes in self._cuts:
+            self._check_cut(evaluator.cut(design), boxes, best)
         if found := contradiction(problem.model, {d: o.metrics for d, o in evaluator.outcomes.items()}):
             raise _FlawError(found)
         count = "given the declared monotonicity, " * bool(problem.model.declared)
-        count += f"{len(self._regions) + len(self._tangents):,} simulated design(s)"
+        count += f"{len(self._regions) + len(self._tangents) + len(self._cuts):,} simulated design(s)"
         if best is None:
             return f"{count} rule out every design"
         return f"the design is feasible, and {count} rule out every better one"
@@ -155,10 +167,30 @@ class _Claim:
                 else sense * math.inf
             )
 
-        if any(limit.excess(at_best(limit.metric, limit.sense)) > 0 for limit in problem.limits):
-            return
-        if not (problem.maximize and best and at_best(problem.maximize, 1) <= best.metrics[problem.maximize]):
+        if not self._beaten(at_best, best):
             raise _FlawError(f"{problem.named(high.design)} is listed as infeasible, but it is not")
+
+    def _beaten(self, at_best: Callable[[str, int], float], best: Outcome | None) -> bool:
+        """Whether designs that reach at best so much miss a limit, or do no better than `best`."""
+        goal = self._problem.maximize
+        if any(limit.excess(at_best(limit.metric, limit.sense)) > 0 for limit in self._problem.limits):
+            return True
+        return bool(goal and best and at_best(goal, 1) <= best.metrics[goal])
+
+    def _check_cut(self, cut: PathCut, boxes: list[tuple[Design, Design]], best: Outcome | None) -> None:
+        money = self._money(best)
+        for low, high in boxes:
+            if not self._beaten(partial(self._most, cut, low, high, money), best):
+                raise _FlawError(f"a path cut does not rule out its box from {low} to {high}")
+
+    def _most(self, cut: PathCut, low: Design, high: Design, money: float, metric: str, sense: int) -> float:
+        """What `cut` allows of `metric` in the box."""
+        problem, costs = self._problem, self._problem.unit_costs
+        planes = cut.values[:, problem.steered.index(metric)]
+        left = money - float(costs @ np.subtract(low, problem.bottom))
+        least = least_on_box(planes, np.array(cut.corner), np.array(low), np.array(high), costs, left)
+        with np.errstate(divide="ignore"):
+            return problem.model.rates[metric] + float((1 / least).mean())
 
     def _check_planes(self, evaluator: Evaluator, best: Outcome | None) -> None:
         """Real-valued decisions: the tangents alone must bound the objective, as HiGHS finds."""
@@ -179,16 +211,21 @@ class _Claim:
                 f"a cut is missing: those listed bound the objective only at {abs(tree.bound):.8g}"
             )
 
-    def _check_coverage(self, best: Outcome | None) -> None:
+    def _money(self, best: Outcome | None) -> float:
+        """The most that a better design can cost above the smallest."""
         problem = self._problem
         ceiling = min(problem.budget, problem.cost(problem.top))
         if best and not problem.maximize:
             ceiling = problem.cost(best.design) - problem.grain / 2
+        return problem.spendable(ceiling) + 1e-13 * ceiling
+
+    def _check_coverage(self, best: Outcome | None) -> None:
+        problem = self._problem
         bottom = np.array(problem.bottom, np.int64)
-        regions = np.array(self._regions, np.int64).reshape(-1, 2, len(bottom)) - bottom
+        listed = self._regions + [box for _, boxes in self._cuts for box in boxes]
+        regions = np.array(listed, np.int64).reshape(-1, 2, len(bottom)) - bottom
         lows, highs = np.ascontiguousarray(regions.swapaxes(0, 1), np.int16)
         top = (np.array(problem.top) - bottom).astype(np.int16)
-        money = ceiling - problem.cost(problem.bottom) + 1e-13 * ceiling
-        if (gap := uncovered(lows, highs, top, problem.unit_costs, money)).size:
+        if (gap := uncovered(lows, highs, top, problem.unit_costs, self._money(best))).size:
             design = tuple((bottom + gap).tolist())
             raise _FlawError(f"a cut is missing: nothing listed rules out {problem.named(design)}")

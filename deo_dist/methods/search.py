@@ -10,7 +10,7 @@ import numpy as np
 
 from deo_dist.errors import DeoError
 from deo_dist.models.base import Design
-from deo_dist.problem import Evidence, Outcome, Problem
+from deo_dist.problem import Evidence, Outcome, PathCut, Problem
 from deo_dist.runtime.evaluator import Evaluator
 
 
@@ -41,6 +41,12 @@ class Search:
         """The outcomes taken so far, in order."""
         self.changed: Callable[[], None] = lambda: None
         self._evaluator = evaluator
+        self._cuts: set[Design] = set()
+
+    @property
+    def taken(self) -> int:
+        """How many simulations the method has taken, path cuts included."""
+        return len(self.seen) + len(self._cuts)
 
     def submit(self, designs: Iterable[Design], *, gradient: bool = False) -> None:
         """Start simulations without waiting for them."""
@@ -61,6 +67,15 @@ class Search:
         listed = list(designs)
         self.submit(listed, gradient=gradient)
         return [self.result(design) for design in listed]
+
+    def submit_cuts(self, designs: Iterable[Design]) -> None:
+        """Start path cuts, each given as a corner followed by an aim."""
+        self._evaluator.submit_cuts(designs)
+
+    def cut(self, design: Design) -> PathCut:
+        cut = self._evaluator.cut(design)
+        self._cuts.add(design)
+        return cut
 
     def _consider(self, outcome: Outcome) -> None:
         if self.problem.feasible(outcome) and (score := self.problem.score(outcome)) < self.score:

@@ -71,6 +71,9 @@ class Model(ABC):
     declared: dict[str, int] = {}  # noqa: RUF012 (never changed in place)
     """The trends that rest on the user's word."""
 
+    rates: dict[str, float] = {}  # noqa: RUF012 (never changed in place)
+    """The metrics that `path_cut` bounds, each with its value when no job ever leaves."""
+
     random = True
     """Whether replicates differ."""
     lanes = 1
@@ -86,6 +89,17 @@ class Model(ABC):
     def differentiate(self, design: Floats, replicate: int, metrics: list[str]) -> tuple[Floats, Floats]:
         """All metrics, and the slopes of `metrics` as [metric, decision]. Called only if `has_gradient`."""
         raise NotImplementedError
+
+    def path_cut(self, corner: Floats, aim: Floats, replicate: int, metrics: list[str]) -> Floats:
+        """A plane p for each of `metrics`, as [metric, 1 + decision], that is meant to be tight at `aim`.
+
+        At every design x <= corner, the metric is at most rates[metric] + 1 / (p[0] + p[1:] . (corner - x)).
+        """
+        raise NotImplementedError
+
+    def suits_path_cuts(self) -> bool:
+        """Whether they are likely to repay their cost, which is that of about five designs in a batch."""
+        return False
 
     def describe(self, design: Floats, replicate: int) -> Description:
         return Description()

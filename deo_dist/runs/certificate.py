@@ -8,6 +8,7 @@ from deo_dist.runs.result import Result
 
 
 def certificate(problem: Problem, result: Result, evidence: Evidence) -> dict[str, Any]:
+    size = len(problem.decisions)
     return {
         "format": FORMAT,
         "status": result.status,
@@ -18,4 +19,8 @@ def certificate(problem: Problem, result: Result, evidence: Evidence) -> dict[st
         "infeasible": evidence.corners,
         "boxes": evidence.boxes,
         "tangents": evidence.tangents,
+        "path_cuts": [
+            {"corner": design[:size], "aim": design[size:], "boxes": boxes}
+            for design, boxes in evidence.path_cuts.items()
+        ],
     }

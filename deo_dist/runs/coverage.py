@@ -62,3 +62,20 @@ def uncovered(lows: Array, highs: Array, top: Array, costs: Floats, money: float
             stack.append((low, lower_high, touching))
             stack.append((upper_low, high, touching))
     return top[:0].copy()
+
+
+def least_on_box(
+    planes: Floats, corner: Array, low: Array, high: Array, costs: Floats, money: float
+) -> Floats:
+    """A bound under each plane [..., 1 + decision], in the box, spending up to `money` more than `low`.
+
+    Any price put on money gives such a bound (weak duality), so this takes the best of a few prices.
+    """
+    if (high > corner).any():
+        return np.zeros(planes.shape[:-1])  # the planes hold only up to their corner
+    slopes = planes[..., 1:]
+    prices = np.concatenate([0 * slopes[..., :1], slopes[..., costs > 0] / costs[costs > 0]], axis=-1)
+    surplus = np.maximum(slopes[..., None, :] - prices[..., None] * costs, 0) @ np.maximum(high - low, 0)
+    gained = (prices * money + surplus).min(axis=-1)
+    least: Floats = np.maximum(planes[..., 0] + slopes @ (corner - low) - gained, 0)
+    return least

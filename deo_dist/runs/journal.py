@@ -4,28 +4,28 @@ from typing import Any
 
 import numpy as np
 
-from deo_dist.problem import Outcome, Problem
+from deo_dist.problem import Outcome, PathCut, Problem
 
 
-def to_record(outcomes: list[Outcome], seconds: float) -> dict[str, Any]:
+def to_record(batch: list[Outcome | PathCut], seconds: float) -> dict[str, Any]:
+    """A batch is all of one kind."""
     record = {
         "seconds": round(seconds, 3),
-        "designs": [outcome.design for outcome in outcomes],
-        "values": [outcome.values.tolist() for outcome in outcomes],
+        "designs": [each.design for each in batch],
+        "path_cuts" if isinstance(batch[0], PathCut) else "values": [each.values.tolist() for each in batch],
     }
-    if any(outcome.slopes is not None for outcome in outcomes):
-        record["slopes"] = [None if o.slopes is None else o.slopes.tolist() for o in outcomes]
+    if slopes := [o.slopes.tolist() for o in batch if isinstance(o, Outcome) and o.slopes is not None]:
+        record["slopes"] = slopes
     return record
 
 
-def from_records(problem: Problem, records: list[dict[str, Any]]) -> list[Outcome]:
-    return [
-        problem.outcome(tuple(design), np.array(values), None if slopes is None else np.array(slopes))
-        for record in records
-        for design, values, slopes in zip(
-            record["designs"],
-            record["values"],
-            record.get("slopes", [None] * len(record["designs"])),
-            strict=True,
-        )
-    ]
+def from_records(problem: Problem, records: list[dict[str, Any]]) -> list[Outcome | PathCut]:
+    found: list[Outcome | PathCut] = []
+    for record in records:
+        for k, design in enumerate(map(tuple, record["designs"])):
+            if "path_cuts" in record:
+                found.append(PathCut(design, np.array(record["path_cuts"][k])))
+            else:
+                slopes = np.array(record["slopes"][k]) if "slopes" in record else None
+                found.append(problem.outcome(design, np.array(record["values"][k]), slopes))
+    return found

@@ -3,16 +3,16 @@
 import math
 import time
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from deo_dist.arrays import Floats
 from deo_dist.models.base import Description, Design
-from deo_dist.problem import Outcome, Problem
+from deo_dist.problem import Outcome, PathCut, Problem
 from deo_dist.runtime.budget import Budget, Stop
-from deo_dist.runtime.tasks import Pool, Reply, Task
+from deo_dist.runtime.tasks import Kind, Pool, Reply, Task
 
 # A call costs the driver and the actor about a millisecond each. A batch should run for many times that,
 # and for longer the more actors the one driver has to serve.
@@ -29,13 +29,14 @@ class Evaluator:
         pool: Pool,
         budget: Budget | None = None,
         *,
-        earlier: Iterable[Outcome] = (),
-        record: Callable[[list[Outcome]], None] = lambda outcomes: None,
+        earlier: Sequence[Outcome | PathCut] = (),
+        record: Callable[[list[Outcome | PathCut]], None] = lambda results: None,
         replicates: range | None = None,
     ) -> None:
         self.problem, self.pool, self.budget = problem, pool, budget or Budget()
-        self.outcomes: dict[Design, Outcome] = {outcome.design: outcome for outcome in earlier}
-        self.reused = len(self.outcomes)
+        self.outcomes = {each.design: each for each in earlier if isinstance(each, Outcome)}
+        self._cuts = {each.design: each for each in earlier if isinstance(each, PathCut)}
+        self.reused = len(self.outcomes) + len(self._cuts)
         if self.reused:
             self.budget.began = None
         self.seconds = 0.0
@@ -44,41 +45,56 @@ class Evaluator:
         """Called now and then while waiting."""
         self._record = record
         self._replicates = replicates or range(problem.replicates)
-        self._queue: deque[tuple[Design, bool]] = deque()
+        self._queue: deque[tuple[Design, Kind]] = deque()
         self._tasks: deque[Task] = deque()
         self._away: set[Task] = set()
         self._parts: dict[Design, dict[int, Any]] = {}
         self._started = 0
-        self._pace: float | None = None
+        self._paces: dict[Kind, float] = {}
 
     @property
     def simulations(self) -> int:
-        return len(self.outcomes) - self.reused
+        return len(self.outcomes) + len(self._cuts) - self.reused
 
     def submit(self, designs: Iterable[Design], *, gradient: bool = False) -> None:
         """Start simulating those of `designs` that are new, and return at once."""
+        sloped = gradient and self.problem.model.has_gradient
+        self._submit(designs, "differentiate" if sloped else "simulate", self.outcomes)
+
+    def result(self, design: Design) -> Outcome:
+        """Wait for one design. The others go on running, and are taken in as they finish."""
+        self._wait(design, "simulate", self.outcomes)
+        return self.outcomes[design]
+
+    def submit_cuts(self, designs: Iterable[Design]) -> None:
+        """As `submit`, for each `PathCut.design`. A cut counts as a simulation."""
+        self._submit(designs, "cut", self._cuts)
+
+    def cut(self, design: Design) -> PathCut:
+        self._wait(design, "cut", self._cuts)
+        return self._cuts[design]
+
+    def _submit(self, designs: Iterable[Design], kind: Kind, done: Mapping[Design, object]) -> None:
         for design in designs:
-            if design not in self.outcomes and design not in self._parts:
+            if design not in done and design not in self._parts:
                 self.budget.began = self.budget.began or time.monotonic()
                 self._parts[design] = {}
-                self._queue.append((design, gradient and self.problem.model.has_gradient))
+                self._queue.append((design, kind))
         if self._parts and not self.pool.room():
             self._collect(0)
         self._dispatch()
 
-    def result(self, design: Design) -> Outcome:
-        """Wait for one design. The others go on running, and are taken in as they finish."""
+    def _wait(self, design: Design, kind: Kind, done: Mapping[Design, object]) -> None:
         self.budget.check()
-        if design not in self.outcomes and design not in self._parts:
-            self.submit([design])
-        while design not in self.outcomes:
+        if design not in done and design not in self._parts:
+            self._submit([design], kind, done)
+        while design not in done:
             if self.simulations >= self.budget.simulations:
                 raise Stop("simulation limit")
             self.budget.check()
             self._collect(_POLL_SECONDS)
             self._dispatch()
             self.tick()
-        return self.outcomes[design]
 
     def describe(self, design: Design) -> list[Description]:
         """The inside of `design` on each replicate. It ends the search: waiting designs are dropped."""
@@ -108,18 +124,21 @@ class Evaluator:
         allowed = min(len(self._queue), self.budget.simulations - self._started)
         if allowed < 1:
             return
-        gradient, lanes = self._queue[0][1], self.problem.model.lanes
+        kind = self._queue[0][1]
+        lanes, pace = self._lanes(kind), self._paces.get(kind)
         seconds = max(_BATCH_SECONDS, _BATCH_SECONDS_AN_ACTOR * self.pool.size)
-        worthwhile = seconds / self._pace if self._pace else 1
+        worthwhile = seconds / pace if pace else 1
         fair = len(self._parts) * len(self._replicates) / (2 * self.pool.size - 1)
-        size = 1 if gradient else lanes * math.ceil(min(worthwhile, fair) / lanes)
+        size = 1 if kind == "differentiate" else lanes * math.ceil(min(worthwhile, fair) / lanes)
         designs: list[Design] = []
-        while len(designs) < min(size, allowed) and self._queue[0][1] == gradient:
+        while len(designs) < min(size, allowed) and self._queue[0][1] == kind:
             designs.append(self._queue.popleft()[0])
         self._started += len(designs)
-        metrics = tuple(self.problem.steered) if gradient else ()
-        for replicate in self._replicates:
-            self._tasks.append(Task("differentiate" if gradient else "simulate", designs, replicate, metrics))
+        metrics = () if kind == "simulate" else tuple(self.problem.steered)
+        self._tasks.extend(Task(kind, designs, replicate, metrics) for replicate in self._replicates)
+
+    def _lanes(self, kind: Kind) -> int:
+        return self.problem.model.lanes if kind == "simulate" else 1
 
     @staticmethod
     def _answers(reply: Reply) -> Any:
@@ -141,16 +160,19 @@ class Evaluator:
                 parts = self._parts[design]
                 parts[task.replicate] = answer
                 if len(parts) == len(self._replicates):
-                    complete.append(self._combine(design, task.kind == "differentiate"))
+                    complete.append(self._combine(design, task.kind))
             self._record(complete)
             self.seconds += reply.seconds
-            if task.kind == "simulate":
-                pace = reply.seconds / max(len(task.designs), self.problem.model.lanes)
-                self._pace = pace if self._pace is None else 0.7 * self._pace + 0.3 * pace
+            pace = reply.seconds / max(len(task.designs), self._lanes(task.kind))
+            self._paces[task.kind] = 0.7 * self._paces.get(task.kind, pace) + 0.3 * pace
 
-    def _combine(self, design: Design, gradient: bool) -> Outcome:
+    def _combine(self, design: Design, kind: Kind) -> Outcome | PathCut:
         parts = self._parts.pop(design)
         ordered = [parts[replicate] for replicate in self._replicates]
+        if kind == "cut":
+            cut = self._cuts[design] = PathCut(design, np.array(ordered))
+            return cut
+        gradient = kind == "differentiate"
         slopes: Floats | None = np.array([part[1] for part in ordered]) if gradient else None
         values = np.array([part[0] for part in ordered] if gradient else ordered)
         outcome = self.outcomes[design] = self.problem.outcome(design, values, slopes)

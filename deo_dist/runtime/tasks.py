@@ -12,14 +12,17 @@ import numpy as np
 from deo_dist.errors import DeoError, InputError
 from deo_dist.models.base import Design, Model
 
+Kind = Literal["simulate", "differentiate", "cut", "describe"]
+
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    kind: Literal["simulate", "differentiate", "describe"]
+    kind: Kind
     designs: list[Design]
+    """For a cut, each is a corner followed by an aim."""
     replicate: int
     metrics: tuple[str, ...] = ()
-    """Those to differentiate."""
+    """Those to differentiate or cut."""
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,11 @@ def perform(model: Model, task: Task) -> Reply:
             answers = model.simulate(designs, task.replicate)
         elif task.kind == "differentiate":
             answers = [model.differentiate(row, task.replicate, list(task.metrics)) for row in designs]
+        elif task.kind == "cut":
+            pairs = designs.reshape(len(designs), 2, -1)
+            answers = [
+                model.path_cut(corner, aim, task.replicate, list(task.metrics)) for corner, aim in pairs
+            ]
         else:
             answers = [model.describe(row, task.replicate) for row in designs]
     except InputError as error:
@@ -55,7 +63,7 @@ def perform(model: Model, task: Task) -> Reply:
 
 
 def label(model: Model, task: Task) -> str:
-    values = zip(model.decisions, task.designs[0], strict=True)
+    values = zip(model.decisions, task.designs[0], strict=False)
     design = ", ".join(f"{decision.name}={value:g}" for decision, value in values) or "the system"
     others = f" or one of {len(task.designs) - 1} designs sent with it" if len(task.designs) > 1 else ""
     return f"{design}{others} (replicate {task.replicate + 1})"

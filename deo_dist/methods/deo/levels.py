@@ -16,7 +16,7 @@ _EASY = 20  # simulations; fewer say nothing about growth
 class Levels:
     def __init__(self, search: Search, start: float) -> None:
         self._search = search
-        self._before = len(search.seen)
+        self._before = search.taken
         self._history = [(start, _EASY)]
 
     def next(self) -> float:
@@ -41,4 +41,4 @@ class Levels:
         return min(wanted if wanted > level and len(self._history) < 40 else last, search.score)
 
     def ruled_out(self, level: float) -> None:
-        self._history.append((level, max(len(self._search.seen) - self._before, _EASY)))
+        self._history.append((level, max(self._search.taken - self._before, _EASY)))

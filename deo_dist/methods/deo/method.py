@@ -1,13 +1,15 @@
 """The default method, start to finish."""
 
 import math
+from collections.abc import Callable
 from contextlib import closing
-from typing import Annotated
+from typing import Annotated, Literal
 
 from pydantic import Field
 
+from deo_dist.errors import InputError
 from deo_dist.methods.base import Method
-from deo_dist.methods.deo import boxes
+from deo_dist.methods.deo import boxes, planes
 from deo_dist.methods.deo.bounding import BackgroundMaster
 from deo_dist.methods.deo.cover import Cover, probes
 from deo_dist.methods.deo.incumbent import Walk
@@ -15,7 +17,7 @@ from deo_dist.methods.deo.levels import Levels
 from deo_dist.methods.downtime.benders import Benders
 from deo_dist.methods.goal import Goal, settle_by_extremes
 from deo_dist.methods.search import Search
-from deo_dist.problem import Problem
+from deo_dist.problem import Evidence, Problem
 from deo_dist.study.section import Count, Real
 
 
@@ -24,10 +26,23 @@ class Deo(Method):
     """The most simulations in flight."""
     master_share: Annotated[Real, Field(ge=0, le=1)] = 0.02
     """The share of one core that the master may use during the proof."""
+    cuts: Literal["auto", "corner", "path"] = "auto"
+    """What closes a box. `auto` takes path cuts where they apply and the model expects them to pay."""
+
+    def check(self, problem: Problem) -> None:
+        if self.cuts == "path" and not problem.has_path_cuts:
+            raise InputError(
+                "cuts = path needs buffers between single machines, no warm-up, and only throughput to raise"
+            )
+
+    def _by_paths(self, problem: Problem) -> bool:
+        if self.cuts == "auto":
+            return problem.has_path_cuts and problem.model.suits_path_cuts()
+        return self.cuts == "path"
 
     def warm_up(self, problem: Problem) -> None:
         if problem.whole:
-            boxes.warm_up()
+            (planes if self._by_paths(problem) else boxes).warm_up()
 
     def solve(self, search: Search) -> None:
         problem = search.problem
@@ -41,7 +56,7 @@ class Deo(Method):
     def certify(self, search: Search) -> None:
         """Collect the evidence for an optimum that another method has found."""
         if search.problem.whole:
-            self._prove(search, Walk(search))
+            self._prove(search)
         else:
             Benders(search).run()
 
@@ -50,29 +65,36 @@ class Deo(Method):
         walk.zigzag(walk.climb())
         walk.polish(coarse=True)
         if search.problem.provable:
-            self._prove(search, Walk(search))
+            self._prove(search)
         else:
             search.notes.append(
                 "No proof: more of a decision is not known to help every metric here, so nothing bounds the "
                 "designs that were not simulated. The method `enumeration` tries them all."
             )
 
-    def _prove(self, search: Search, walk: Walk) -> None:
+    def _prove(self, search: Search) -> None:
         problem = search.problem
+        if self._by_paths(problem):
+            _by_levels(search, lambda goal: planes.PlaneCover(search, goal, self.window).run())
+            return
         known = search.evaluate(design for line in probes(problem) for design in line.values())
-        levels = Levels(search, search.bound or 0.0)
         share = self.master_share if problem.monotone and not problem.maximize else 0.0
         with closing(BackgroundMaster(search, share)) as master:
             master.merge([outcome.design for outcome in known if problem.excess(outcome) > 0])
-            # The master's bound is reported at once, but a proof ends on the boxes alone, so that it
-            # is the same whenever HiGHS answers and rests on none of its tolerances.
-            proven = -math.inf
-            while not search.closes(proven):
-                level = levels.next()
-                evidence = Cover(search, Goal.below(problem, level), self.window, master.merge).run()
-                if evidence is None:
-                    walk.polish()
-                else:
-                    search.evidence, proven = evidence, level
-                    search.prove(level)
-                    levels.ruled_out(level)
+            _by_levels(search, lambda goal: Cover(search, goal, self.window, master.merge).run())
+
+
+def _by_levels(search: Search, settle: Callable[[Goal], Evidence | None]) -> None:
+    levels, walk = Levels(search, search.bound or 0.0), Walk(search)
+    # The master's bound is reported at once, but a proof ends on the boxes alone, so that it is the same
+    # whenever HiGHS answers and rests on none of its tolerances.
+    proven = -math.inf
+    while not search.closes(proven):
+        level = levels.next()
+        evidence = settle(Goal.below(search.problem, level))
+        if evidence is None:
+            walk.polish()
+        else:
+            search.evidence, proven = evidence, level
+            search.prove(level)
+            levels.ruled_out(level)

@@ -5,7 +5,7 @@ import numpy as np
 from deo_dist.arrays import Floats, Ints
 from deo_dist.errors import InputError
 from deo_dist.models.base import Decision, Description, Design, Model, mean
-from deo_dist.models.line import kernel, trace
+from deo_dist.models.line import kernel, path_cuts, trace
 from deo_dist.models.line.history import History, Layout, history
 from deo_dist.models.line.lanes import LANES
 from deo_dist.models.line.sample import LineSample, Path
@@ -13,6 +13,7 @@ from deo_dist.study.line import Line, Range
 from deo_dist.study.schema import Study
 
 _MEANS = {"service_level": "mean_system_time", "wait_level": "mean_wait"}
+_CREDIT = 0.9  # the share of a mean service that a path is expected to gain from a part it no longer skips
 
 
 class LineModel(Model):
@@ -64,6 +65,8 @@ class LineModel(Model):
         )
         self.random = self.sample.random
         self.single_servers = bool((most.servers == 1).all())
+        if self.single_servers and not self.sample.warmup:
+            self.rates = {"throughput": 0.0, "throughput_gain": -1.0}
         self.notes, self.unvaried = self.sample.notes, self.sample.unvaried
         stored = 8 * (len(set(self.sample.rows())) + 1) * self._replicates
         self.memory = self.sample.jobs * (stored + 44 * len(self.names) + 64)  # the rest is one history
@@ -205,6 +208,22 @@ class LineModel(Model):
                 row *= -max(share * (1 - share), 0.01) / (typical or 1)
         return values, slopes[:, self._slots]
 
+    def path_cut(self, corner: Floats, aim: Floats, replicate: int, metrics: list[str]) -> Floats:
+        path, places, jobs = self.path(replicate), self.layout(corner).places, self.sample.jobs
+        fewer = np.zeros(len(self._fixed))
+        fewer[self._slots] = corner - aim
+        credits = _CREDIT * fewer[1::2] * np.maximum(path.means, np.roll(path.means, -1))
+        triggers = path_cuts.choose_path(path.times, path.first, jobs, places, credits, self.before)
+        length, *by_buffer = path_cuts.plane(path.times, path.first, places, self.before, triggers)
+        slopes = np.zeros(len(self._fixed))
+        slopes[1::2] = by_buffer
+        # The kernel adds the same times in another order, so allow for the rounding of both sums.
+        pace = np.array([length, *slopes[self._slots]]) / jobs * (1 - (jobs + len(slopes) + 64) * 2.0**-50)
+        return np.array([pace * (self._base(replicate) if self.rates[name] else 1) for name in metrics])
+
+    def suits_path_cuts(self) -> bool:
+        return self.sample.mostly_steady()
+
     def trend(self, metric: str) -> int:
         if metric in ("throughput", "throughput_gain"):
             return 0 if self.sample.warmup else 1
@@ -270,5 +289,8 @@ class LineModel(Model):
             kernel.sweep_single(path.times, path.first, 1, 0, 0 * one, False)
         else:
             kernel.sweep(path.times, path.first, 1, 0, one, 0 * one, False)
+        if self.rates:
+            triggers = path_cuts.choose_path(path.times, path.first, 1, one[0, :1], np.zeros(1), False)
+            path_cuts.plane(path.times, path.first, one[0, :1], False, triggers)
         history(path, Layout(one[0, :1], one[0, :1], False))
         trace.backward(np.zeros((1, 1), np.int32), 0 * one[0, :1], False, one[0], one[0])

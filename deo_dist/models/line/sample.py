@@ -1,6 +1,7 @@
 """The arrival, service and repair times of a line, replicate by replicate."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -34,6 +35,11 @@ class Path:
 
     def row(self, index: int) -> Floats:
         return self.times[self.first[index] : self.first[index] + self.jobs]
+
+    @cached_property
+    def means(self) -> Floats:
+        """Each stage's mean service."""
+        return np.array([self.row(index).mean() for index in range(1, len(self.first))])
 
 
 class LineSample:
@@ -94,6 +100,21 @@ class LineSample:
         struck = np.searchsorted(worked, moments[moments < worked[-1]], side="right")
         return struck, mode.repair.draw(len(struck), self.seed, replicate)
 
+    def fill(self, times: Floats, stage: int, replicate: int) -> None:
+        """Fill `times` with the stage's first services, repairs included."""
+        times[:] = work = self.services[stage].draw(len(times), self.seed, replicate)
+        for mode in self.modes:
+            if mode.stage == stage:
+                np.add.at(times, *self.failures(mode, work, replicate))
+
+    def mostly_steady(self) -> bool:
+        """Whether most services are alike, so that the variation comes from a few long stops."""
+        times = np.empty((len(self.services), min(self.jobs, 20_000)))
+        for stage, row in enumerate(times):
+            self.fill(row, stage, 0)
+        middle_half = np.ptp(np.quantile(times, [0.25, 0.75], axis=1), axis=0)
+        return bool(middle_half.sum() <= 0.4 * times.std(axis=1).sum())
+
     def rows(self) -> list[int]:
         """For each stage, the first stage that has the very same times, as shared streams often give."""
         failing = {mode.stage for mode in self.modes}
@@ -116,10 +137,7 @@ class LineSample:
         body = block[:, padding : padding + self.jobs]
         body[0] = self.arrival_times(replicate)
         for times, stage in zip(body[1:], distinct, strict=True):
-            times[:] = work = self.work(stage, replicate)
-            for mode in self.modes:
-                if mode.stage == stage:
-                    np.add.at(times, *self.failures(mode, work, replicate))
+            self.fill(times, stage, replicate)
         if not np.isfinite(body.sum()):
             raise InputError("line: the times are too large to add up")
         first = np.array([0] + [distinct.index(row) + 1 for row in rows]) * block.shape[1] + padding

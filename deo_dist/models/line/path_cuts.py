@@ -1,0 +1,80 @@
+"""A plane under the makespan of a line of single machines, for all buffers up to a corner.
+
+No path through the events is longer than the makespan. A path steps along a machine, on to the next
+machine, or back to an earlier one over blocking arcs, and such a *jump* skips one part for each place in
+between. With fewer places the same path still exists, and can serve the parts that it no longer skips on
+the machine that the jump leaves or reaches. So any path gives a bound that is linear in the buffers.
+
+The corner's own critical path jumps too seldom to bound small buffers well. We therefore credit each
+blocking arc with the work that it would gain at an *aim* below the corner, and take the longest path with
+those credits. They only choose the path: its length and slopes are then added up from the true times.
+"""
+
+import numpy as np
+
+from deo_dist.arrays import Array, Floats, Ints, compiled
+
+_OWN, _HELD = 1, 2  # the start waited for the machine itself; the event waited for the next machine
+
+
+@compiled
+def choose_path(times: Floats, first: Ints, jobs: int, places: Ints, credits: Floats, before: bool) -> Array:
+    """The trigger of each [part, machine]. `times` and `first` are as in `kernel.sweep`."""
+    machines = places.size
+    mask = 1
+    for count in places:
+        while mask <= count < jobs:
+            mask = 2 * mask + 1
+    left = np.full((mask + 1, machines + 1), -np.inf)
+    blockers = np.array([j + 1 if places[j] < jobs else machines for j in range(machines)], np.uint64)
+    triggers = np.empty((jobs, machines), np.uint8)
+    for i in range(jobs):
+        now, previous = np.uint64(i & mask), np.uint64((i - 1) & mask)
+        moment = times[np.uint64(first[0] + i)]
+        for j in range(machines):
+            time = times[np.uint64(first[np.uint64(j + 1)] + i)]
+            free = left[previous, j]
+            room = left[np.uint64((i - places[j] - 1) & mask), blockers[j]] + credits[j]
+            if before:
+                room += time
+            finish = max(moment, free) + time
+            triggers[i, j] = _OWN * (free > moment) + _HELD * (room > finish)
+            left[now, j] = moment = max(finish, room)
+    return triggers
+
+
+@compiled
+def plane(times: Floats, first: Ints, places: Ints, before: bool, triggers: Array) -> Floats:
+    """The path's length, and then for each buffer the least that a place fewer adds to it."""
+    jobs, machines = triggers.shape
+    # From gains[at[j, k]] on: the work that all jumps from k back to j gain with 1, 2, ... places fewer.
+    # Jumps skip different parts, so one entry for each part is room enough.
+    gains, at, used = np.zeros(jobs), np.full((machines, machines), -1), 0
+    length, i, j = 0.0, jobs - 1, machines - 1
+    while j >= 0:
+        trigger, landing = triggers[i, j], first[j + 1] + i
+        if before or not trigger & _HELD:
+            length += times[landing]
+        if not trigger & _HELD:
+            i, j = i - (trigger & _OWN), j - 1 + (trigger & _OWN)
+            continue
+        k, skipped = j + 1, places[j]
+        i -= places[j] + 1
+        while not before and triggers[i, k] & _HELD:
+            i, k, skipped = i - places[k] - 1, k + 1, skipped + places[k]
+        if at[j, k] < 0:
+            at[j, k], used = used, used + skipped
+        by_leaving_later = by_landing_sooner = 0.0
+        for fewer in range(skipped):
+            by_leaving_later += times[first[k + 1] + i + 1 + fewer]
+            by_landing_sooner += times[landing - before - fewer]
+            gains[at[j, k] + fewer] += max(by_leaving_later, by_landing_sooner)
+        j = k
+
+    found = np.zeros(1 + machines)
+    found[0] = times[first[0] + i] + length
+    for reached, source in np.argwhere(at >= 0):
+        start, most = at[reached, source], places[reached:source].sum()
+        if most > 0:
+            found[1 + reached : 1 + source] += (gains[start : start + most] / np.arange(1, most + 1)).min()
+    return found
