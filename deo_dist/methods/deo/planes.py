@@ -169,7 +169,9 @@ class PlaneCover:
         return turned
 
     def _split(self, box: _Box, slopes: Floats) -> None:
-        j = np.argmax((box.high - box.low) * np.sqrt(slopes) * (self._costs > 0))
+        # A cut is loose in proportion to how far its corner is above the aim.
+        slack = (box.high - box.aim).clip(0) + 0.3
+        j = np.argmax(slack * np.sqrt(slopes) * (self._costs * (box.high - box.low) > 0))
         lower, upper = (replace(box, low=box.low.copy(), high=box.high.copy(), tied=False) for _ in range(2))
         lower.high[j] = (box.low[j] + box.high[j]) // 2
         upper.low[j] = lower.high[j] + 1

@@ -13,7 +13,9 @@ from deo_dist.study.line import Line, Range
 from deo_dist.study.schema import Study
 
 _MEANS = {"service_level": "mean_system_time", "wait_level": "mean_wait"}
-_CREDIT = 0.9  # the share of a mean service that a path is expected to gain from a part it no longer skips
+# The share of a typical service that a path is credited for a part it no longer skips. Just under one, or
+# it would jump for the credit alone.
+_CREDIT = 0.97
 
 
 class LineModel(Model):
@@ -212,9 +214,11 @@ class LineModel(Model):
         path, places, jobs = self.path(replicate), self.layout(corner).places, self.sample.jobs
         fewer = np.zeros(len(self._fixed))
         fewer[self._slots] = corner - aim
-        credits = _CREDIT * fewer[1::2] * np.maximum(path.means, np.roll(path.means, -1))
+        credits = _CREDIT * fewer[1::2] * np.maximum(path.medians, np.roll(path.medians, -1))
         triggers = path_cuts.choose_path(path.times, path.first, jobs, places, credits, self.before)
-        length, *by_buffer = path_cuts.plane(path.times, path.first, places, self.before, triggers)
+        length, *by_buffer = path_cuts.plane(
+            path.times, path.first, path.shortest, places, self.before, triggers
+        )
         slopes = np.zeros(len(self._fixed))
         slopes[1::2] = by_buffer
         # The kernel adds the same times in another order, so allow for the rounding of both sums.
@@ -291,6 +295,6 @@ class LineModel(Model):
             kernel.sweep(path.times, path.first, 1, 0, one, 0 * one, False)
         if self.rates:
             triggers = path_cuts.choose_path(path.times, path.first, 1, one[0, :1], np.zeros(1), False)
-            path_cuts.plane(path.times, path.first, one[0, :1], False, triggers)
+            path_cuts.plane(path.times, path.first, np.zeros(1), one[0, :1], False, triggers)
         history(path, Layout(one[0, :1], one[0, :1], False))
         trace.backward(np.zeros((1, 1), np.int32), 0 * one[0, :1], False, one[0], one[0])

@@ -3,7 +3,7 @@
 No path through the events is longer than the makespan. A path steps along a machine, on to the next
 machine, or back to an earlier one over blocking arcs, and such a *jump* skips one part for each place in
 between. With fewer places the same path still exists, and can serve the parts that it no longer skips on
-the machine that the jump leaves or reaches. So any path gives a bound that is linear in the buffers.
+a machine that the jump leaves, passes or reaches. So any path gives a bound that is linear in the buffers.
 
 The corner's own critical path jumps too seldom to bound small buffers well. We therefore credit each
 blocking arc with the work that it would gain at an *aim* below the corner, and take the longest path with
@@ -44,8 +44,14 @@ def choose_path(times: Floats, first: Ints, jobs: int, places: Ints, credits: Fl
 
 
 @compiled
-def plane(times: Floats, first: Ints, places: Ints, before: bool, triggers: Array) -> Floats:
-    """The path's length, and then for each buffer the least that a place fewer adds to it."""
+def plane(
+    times: Floats, first: Ints, shortest: Floats, places: Ints, before: bool, triggers: Array
+) -> Floats:
+    """The path's length, and then for each buffer the least that a place fewer adds to it.
+
+    `shortest` is each machine's shortest time. Which parts a machine in mid-jump would serve depends on
+    the single buffers, so only that much of them is certain.
+    """
     jobs, machines = triggers.shape
     # From gains[at[j, k]] on: the work that all jumps from k back to j gain with 1, 2, ... places fewer.
     # Jumps skip different parts, so one entry for each part is room enough.
@@ -58,9 +64,10 @@ def plane(times: Floats, first: Ints, places: Ints, before: bool, triggers: Arra
         if not trigger & _HELD:
             i, j = i - (trigger & _OWN), j - 1 + (trigger & _OWN)
             continue
-        k, skipped = j + 1, places[j]
+        k, skipped, on_the_way = j + 1, places[j], 0.0
         i -= places[j] + 1
         while not before and triggers[i, k] & _HELD:
+            on_the_way = max(on_the_way, shortest[k])
             i, k, skipped = i - places[k] - 1, k + 1, skipped + places[k]
         if at[j, k] < 0:
             at[j, k], used = used, used + skipped
@@ -68,7 +75,7 @@ def plane(times: Floats, first: Ints, places: Ints, before: bool, triggers: Arra
         for fewer in range(skipped):
             by_leaving_later += times[first[k + 1] + i + 1 + fewer]
             by_landing_sooner += times[landing - before - fewer]
-            gains[at[j, k] + fewer] += max(by_leaving_later, by_landing_sooner)
+            gains[at[j, k] + fewer] += max(by_leaving_later, by_landing_sooner, (fewer + 1) * on_the_way)
         j = k
 
     found = np.zeros(1 + machines)

@@ -37,9 +37,13 @@ class Path:
         return self.times[self.first[index] : self.first[index] + self.jobs]
 
     @cached_property
-    def means(self) -> Floats:
-        """Each stage's mean service."""
-        return np.array([self.row(index).mean() for index in range(1, len(self.first))])
+    def medians(self) -> Floats:
+        """Each stage's median service."""
+        return np.array([np.median(self.row(index)) for index in range(1, len(self.first))])
+
+    @cached_property
+    def shortest(self) -> Floats:
+        return np.array([self.row(index).min() for index in range(1, len(self.first))])
 
 
 class LineSample:
