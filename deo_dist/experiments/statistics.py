@@ -6,6 +6,8 @@ The seed is the unit of evidence: repeats on one sample are averaged before any 
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -100,7 +102,9 @@ def summarise(runs: list[Row]) -> list[Row]:
             "proven_high": float(share.high),
         }
         for name in ("value", "cost", "gap", "seconds_to_final", "simulations_to_final"):
-            row |= _with_interval(name, _by_seed(done, lambda run, name=name: run[name]).values())  # type: ignore[misc]
+            values = _by_seed(done, itemgetter(name)).values()
+            # With few seeds, an interval can reach below zero, where only an objective can be.
+            row |= _with_interval(name, values, float if name == "value" else partial(max, 0.0))
         row["median_seconds_to_proof"] = censored_median([run["seconds"] for run in done], proven)
         hit = [run["seconds_to_best"] is not None for run in done]
         for unit in ("seconds", "simulations"):

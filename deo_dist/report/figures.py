@@ -49,19 +49,26 @@ def _line(k: int) -> dict[str, Any]:
 
 def _legend(figure: Figure, handles: dict[str, Any]) -> None:
     figure.legend(
-        list(handles.values()), list(handles), loc="outside upper center", ncols=min(len(handles), 5)
+        list(handles.values()),
+        list(handles),
+        loc="outside upper center",
+        ncols=math.ceil(len(handles) / math.ceil(len(handles) / 5)),
     )
 
 
 def _log(axes: Axes, which: str) -> None:
-    axes.set(**{f"{which}scale": "log"})
+    """Call it once the data are drawn. A narrow range stays linear, since it would hold too few labels."""
     axis = axes.xaxis if which == "x" else axes.yaxis
+    if axis.get_data_interval()[1] < 30 * axis.get_minpos():
+        return
+    axes.set(**{f"{which}scale": "log"})
     axis.set_major_formatter("{x:g}")
     axis.set_minor_formatter("")
 
 
 def _categories(axes: Axes, names: list[Any]) -> None:
-    crowded = sum(len(str(name)) for name in names) > 30
+    room = 70 // axes.get_gridspec().ncols  # type: ignore[union-attr]
+    crowded = len(names) * max((len(str(name)) + 1 for name in names), default=0) > room
     axes.set_xticks(range(len(names)), map(str, names), rotation=90 if crowded else 0)
 
 

@@ -148,6 +148,7 @@ def write_page(folder: RunFolder) -> Path:
         notes=stored.get("notes", []),
         tables=content.tables,
         charts=charts,
+        charts_first=folder.info["command"] == "bench",  # its tables run to pages
         source=tomli_w.dumps(folder.table()),
         versions=folder.info["versions"],
         cell=cell,

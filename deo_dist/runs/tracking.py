@@ -27,6 +27,7 @@ log = logging.getLogger("deo_dist")
 SILENT = {
     "MLFLOW_DISABLE_TELEMETRY": "true",
     "DO_NOT_TRACK": "true",
+    "MLFLOW_MODEL_CATALOG_URI": "",  # some pages of the UI would have the server download it
     "MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT": "true",
     "MLFLOW_DISABLE_AGENT_HINT": "true",
 }
