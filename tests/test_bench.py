@@ -173,6 +173,7 @@ def test_statistics_on_figures_worked_by_hand():
         (20, 20 + 4.3027 * 10 / math.sqrt(3)), rel=1e-4
     )
     assert (second["gap"], second["censored"]) == pytest.approx((0.2 / 3, 3))
+    assert second["gap_low"] == 0  # Student's limit would be -0.077
     assert (first["median_simulations_to_best"], second["median_simulations_to_best"]) == (5, None)
     [pair] = compare(runs, histories)
     assert (pair["reference_wins"], pair["ties"], pair["sign_test_p"]) == (2, 1, 0.5)
