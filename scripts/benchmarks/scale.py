@@ -35,6 +35,7 @@ def driver(options):
     """the driver's ceiling, on samples so short that simulating costs next to nothing"""
     study = norm(19, jobs=100)
     result = command("solve", study, "--workers", 0, "--no-track", "--max-simulations", 130_000, memory=True)
+    assert result["simulations"] > 100_000, "the search ended too soon to show the ceiling"
     own = result["seconds"]["search"] - result["seconds"]["simulation"]
     say(results=result["simulations"], a_second=result["simulations"] / own, gigabytes=result["gigabytes"])
 
