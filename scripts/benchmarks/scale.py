@@ -33,7 +33,7 @@ def sleepers(options):
 @section
 def driver(options):
     """the driver's ceiling, on samples so short that simulating costs next to nothing"""
-    study = norm(19, jobs=100)
+    study = norm(20, jobs=300)
     result = command("solve", study, "--workers", 0, "--no-track", "--max-simulations", 130_000, memory=True)
     assert result["simulations"] > 100_000, "the search ended too soon to show the ceiling"
     own = result["seconds"]["search"] - result["seconds"]["simulation"]
