@@ -75,6 +75,11 @@ class Limit:
         return f"{self.metric} {'>=' if self.sense > 0 else '<='} {self.value:g}"
 
 
+def _tidy(money: float) -> float:
+    """`money` rid of rounding noise, so that equal amounts compare equal."""
+    return float(f"{money:.13g}")
+
+
 class Problem:
     """Least cost within the limits or, if `maximize` names a metric, the most of it within `budget`."""
 
@@ -87,7 +92,7 @@ class Problem:
         self.bottom: Design = tuple(decision.low for decision in self.decisions)
         self.top: Design = tuple(decision.high for decision in self.decisions)
         self.maximize = study.targets[-1] if study.objective else None
-        self.budget = study.objective.budget if study.objective else math.inf
+        self.budget = _tidy(study.objective.budget) if study.objective else math.inf
         self.whole = all(decision.whole for decision in self.decisions)
         self.limits: list[Limit] = []
         for k, (constraint, metric) in enumerate(zip(study.constraint, study.targets, strict=False)):
@@ -117,9 +122,7 @@ class Problem:
         return Outcome(design, dict(zip(self.model.metrics, means, strict=True)), values, slopes)
 
     def cost(self, design: Design) -> float:
-        """The sum over decisions, rid of rounding noise so that equal costs compare equal."""
-        total = math.fsum(d.price(value) for d, value in zip(self.decisions, design, strict=True))
-        return float(f"{total:.13g}")
+        return _tidy(math.fsum(d.price(value) for d, value in zip(self.decisions, design, strict=True)))
 
     @cached_property
     def unit_costs(self) -> Floats:
@@ -138,7 +141,7 @@ class Problem:
         base = self.cost(self.bottom)
         if amount <= base or amount == math.inf:
             return max(amount, base)
-        return float(f"{base + math.ceil((amount - base) / self.grain - 1e-9) * self.grain:.13g}")
+        return _tidy(base + math.ceil((amount - base) / self.grain - 1e-9) * self.grain)
 
     def spendable(self, ceiling: float) -> float:
         """The most that a design costing up to `ceiling` can cost above the smallest design."""

@@ -107,6 +107,15 @@ def test_certificates_hold_with_a_warm_up_and_a_budget(seed, method):
         assert verify(name, workers=0).valid
 
 
+@pytest.mark.parametrize("cuts", ["corner", "path"])
+@pytest.mark.parametrize("costs", [(0.7, 0.1), (np.pi, 1.2), (np.e, 1.2)])
+def test_a_budget_buys_a_design_of_just_that_cost(costs, cuts):
+    buffers = [{"max": 1, "cost": cost} for cost in costs]
+    study = saturated([1] * 3, buffers, 500, objective={"maximize": "throughput", "budget": sum(costs)})
+    result = solve(study, options={"cuts": cuts}, out="run", **QUIETLY)
+    assert list(result.design.values()) == [1, 1] and verify("run", workers=0).valid
+
+
 def test_the_warm_up_bound_holds_where_monotonicity_fails():
     problem = Problem(random_buffers(0, jobs=60, warmup=30, most=3))
     designs = np.array(all_designs(problem)[0])

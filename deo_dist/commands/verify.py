@@ -217,7 +217,7 @@ class _Claim:
         ceiling = min(problem.budget, problem.cost(problem.top))
         if best and not problem.maximize:
             ceiling = problem.cost(best.design) - problem.grain / 2
-        return problem.spendable(ceiling) + 1e-13 * ceiling
+        return problem.spendable(ceiling) + 5e-13 * ceiling  # costs are compared to 13 digits
 
     def _check_coverage(self, best: Outcome | None) -> None:
         problem = self._problem

@@ -66,7 +66,7 @@ class RunFolder:
     ) -> "RunFolder":
         """A new folder for `table`, a study or experiment, which was read from `source`."""
         identity = secrets.token_hex(16)
-        stamp = f"{slug(table['name'])}-{time.strftime('%Y%m%d-%H%M%S')}-{identity[:4]}"
+        stamp = f"{slug(table['name'])}-{time.strftime('%Y%m%d-%H%M%S')}-{identity[:10]}"
         path = RUNS / stamp if out is None else Path(out)
         if path.exists() and not path.is_dir():
             raise InputError(f"--out: {path} is a file, not a folder")
