@@ -25,6 +25,14 @@ class Goal:
             return cls(problem, problem.budget, [*problem.limits, better])
         return cls(problem, level - problem.grain / 2, problem.limits)
 
+    @property
+    def money(self) -> float:
+        """What can be spent above the smallest design.
+
+        The margin errs towards keeping a box; a design's own cost has the last word.
+        """
+        return self.problem.spendable(self.ceiling) + 1e-12 * abs(self.ceiling)
+
     def shortfall(self, outcome: Outcome) -> float:
         return max((limit.excess(outcome.metrics[limit.metric]) for limit in self.limits), default=-1.0)
 

@@ -22,10 +22,13 @@ def to_record(batch: list[Outcome | PathCut], seconds: float) -> dict[str, Any]:
 def from_records(problem: Problem, records: list[dict[str, Any]]) -> list[Outcome | PathCut]:
     found: list[Outcome | PathCut] = []
     for record in records:
-        for k, design in enumerate(map(tuple, record["designs"])):
-            if "path_cuts" in record:
-                found.append(PathCut(design, np.array(record["path_cuts"][k])))
-            else:
-                slopes = np.array(record["slopes"][k]) if "slopes" in record else None
-                found.append(problem.outcome(design, np.array(record["values"][k]), slopes))
+        designs = list(map(tuple, record["designs"]))
+        if "path_cuts" in record:
+            found += [
+                PathCut(d, np.array(planes)) for d, planes in zip(designs, record["path_cuts"], strict=True)
+            ]
+        else:
+            slopes = map(np.array, record["slopes"]) if "slopes" in record else [None] * len(designs)
+            rows = zip(designs, record["values"], slopes, strict=True)
+            found += [problem.outcome(design, np.array(values), slope) for design, values, slope in rows]
     return found

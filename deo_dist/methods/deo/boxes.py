@@ -60,16 +60,16 @@ def _park(state: State, box: Array, cut: int, j: int) -> None:
 
 
 @compiled
-def _shrink(box: Array, costs: Floats, ceiling: float) -> int:
-    """Lower the high corner to what is affordable. Returns 1 if it moved, and -1 if nothing is."""
-    size, spare, moved = costs.size, ceiling, 0
-    for j in range(size):
-        spare -= costs[j] * box[j]
+def shrink(low: Array, high: Array, costs: Floats, ceiling: float) -> int:
+    """Lower `high` to what is affordable. Returns 1 if it moved, and -1 if nothing is."""
+    spare, moved = ceiling, 0
+    for j in range(costs.size):
+        spare -= costs[j] * low[j]
     if spare < 0:
         return -1
-    for j in range(size):
-        if costs[j] * (box[size + j] - box[j]) > spare:
-            box[size + j], moved = box[j] + int(spare / costs[j]), 1
+    for j in range(costs.size):
+        if costs[j] * (high[j] - low[j]) > spare:
+            high[j], moved = low[j] + int(spare / costs[j]), 1
     return moved
 
 
@@ -78,7 +78,8 @@ def _tighten(state: State, box: Array, costs: Floats, ceiling: float, scratch: A
     """Cut off what known corners cover, wherever the rest is again a box. False if nothing is left."""
     size, words = costs.size, (state.counts[CUTS] + 63) >> 6
     whole, nearly, best = scratch[0], scratch[1], np.empty(size, np.int64)
-    if _shrink(box, costs, ceiling) < 0:
+    bottom, top = box[:size], box[size : 2 * size]
+    if shrink(bottom, top, costs, ceiling) < 0:
         return False
     while True:
         for word in range(words):
@@ -108,7 +109,7 @@ def _tighten(state: State, box: Array, costs: Floats, ceiling: float, scratch: A
             if best[j] >= 0:
                 _park(state, box, best[j], j)
                 box[j] = state.corners[best[j], j] + 1
-        moved = _shrink(box, costs, ceiling)
+        moved = shrink(bottom, top, costs, ceiling)
         if moved <= 0:
             return moved == 0
         box[TRIES] = 0

@@ -37,8 +37,7 @@ class Cover:
         problem = search.problem
         self._bottom = np.array(problem.bottom, np.int64)
         self._lowest = search.result(problem.bottom)
-        # The margin errs towards keeping a box; a design's own cost has the last word.
-        self._spare = goal.ceiling - problem.cost(problem.bottom) + 1e-12 * abs(goal.ceiling)
+        self._spare = goal.money
         self._boxes: list[tuple[Design, Design]] = []
         self._state = boxes.new_state(np.array(problem.top, np.int64) - self._bottom)
         probed = [{v: goal.shortfall(search.result(d)) for v, d in line.items()} for line in probes(problem)]

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from deo_dist.arrays import Floats, Ints, compiled
+from deo_dist.methods.deo.boxes import shrink
 from deo_dist.methods.goal import Goal
 from deo_dist.methods.search import Search
 from deo_dist.models.base import Design
@@ -69,6 +70,7 @@ def narrow(
 def warm_up() -> None:
     one = np.ones(1, np.int64)
     narrow(np.ones((1, 2)), one, 1.0, one, one, np.ones(1), 1.0)
+    shrink(one, one, np.ones(1), 1.0)
 
 
 @dataclass(frozen=True)
@@ -91,7 +93,7 @@ class PlaneCover:
         self._search, self._goal, self._window = search, goal, window
         problem = search.problem
         self._bottom, self._costs = np.array(problem.bottom, np.int64), problem.unit_costs
-        self._money = problem.spendable(goal.ceiling) + 1e-12 * abs(goal.ceiling)
+        self._money = goal.money
         needs = [
             (problem.steered.index(k.metric), k.value - problem.model.rates[k.metric]) for k in goal.limits
         ]
@@ -106,13 +108,15 @@ class PlaneCover:
         flying: deque[tuple[_Box, Design, bool]] = deque()
         found = False
         while flying or (self._open and not found):
-            while self._open and not found and len(flying) < self._in_flight():
+            new: list[tuple[_Box, Design, bool]] = []
+            while self._open and not found and len(flying) + len(new) < self._in_flight():
                 search.budget.check()
                 box = self._open.pop()
                 if self._narrow(box, box.cuts) >= 0:
-                    flying.append(self._chosen(box))
-            search.submit(design for _, design, plain in flying if plain)
-            search.submit_cuts(design for _, design, plain in flying if not plain)
+                    new.append(self._chosen(box))
+            search.submit(design for _, design, plain in new if plain)
+            search.submit_cuts(design for _, design, plain in new if not plain)
+            flying.extend(new)
             for _ in range(min(_CHUNK, len(flying))):
                 box, design, plain = flying.popleft()
                 if not plain:
@@ -199,12 +203,7 @@ class PlaneCover:
         return least if self._shrink(box) else -1.0
 
     def _shrink(self, box: _Box) -> bool:
-        """Lower the high corner to what is affordable. False if nothing is."""
-        left = self._money - self._costs @ box.low
-        dear = self._costs * (box.high - box.low) > left
-        if left >= 0:
-            box.high[dear] = box.low[dear] + (left / self._costs[dear]).astype(np.int64)
-        return bool(left >= 0)
+        return shrink(box.low, box.high, self._costs, self._money) >= 0
 
     def _design(self, offsets: Ints) -> Design:
         return tuple((offsets + self._bottom).tolist())

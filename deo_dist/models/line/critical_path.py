@@ -4,7 +4,7 @@ import numpy as np
 
 from deo_dist.arrays import Array, Floats, Ints, compiled
 
-_OWN, _HELD = 1, 2  # the start waited for the machine itself; the event waited for the next machine
+OWN, HELD = 1, 2  # the start waited for the machine itself; the event waited for the next machine
 
 
 @compiled
@@ -48,7 +48,7 @@ def run(
             start = max(ready, room) if before else ready
             finish = start + time
             done = finish if before else max(finish, room)
-            triggers[i, j] = _OWN * (free > moment) + _HELD * (room > (ready if before else finish))
+            triggers[i, j] = OWN * (free > moment) + HELD * (room > (ready if before else finish))
             idle[0, j] += ready - free
             idle[1, j] += (start - ready) + (done - finish)
             if j or arrivals.size:
@@ -68,13 +68,13 @@ def on_path(cells: Ints, places: Ints, before: bool, triggers: Array) -> Array:
     i, j, failure = parts - 1, machines - 1, cells.size - 2
     while i >= 0 and j >= 0:
         trigger, cell = triggers[i, j], i * machines + j
-        if before or not trigger & _HELD:
+        if before or not trigger & HELD:
             while failure >= 0 and cells[failure] >= cell:
                 found[failure] = cells[failure] == cell
                 failure -= 1
-        if trigger & _HELD:
+        if trigger & HELD:
             i, j = i - places[j] - 1, j + 1
-        elif trigger & _OWN:
+        elif trigger & OWN:
             i -= 1
         else:
             j -= 1

@@ -226,7 +226,7 @@ class LineModel(Model):
         return np.array([pace * (self._base(replicate) if self.rates[name] else 1) for name in metrics])
 
     def suits_path_cuts(self) -> bool:
-        return self.sample.mostly_steady()
+        return self.sample.mostly_steady
 
     def trend(self, metric: str) -> int:
         if metric in ("throughput", "throughput_gain"):

@@ -13,8 +13,7 @@ those credits. They only choose the path: its length and slopes are then added u
 import numpy as np
 
 from deo_dist.arrays import Array, Floats, Ints, compiled
-
-_OWN, _HELD = 1, 2  # the start waited for the machine itself; the event waited for the next machine
+from deo_dist.models.line.critical_path import HELD, OWN
 
 
 @compiled
@@ -38,7 +37,7 @@ def choose_path(times: Floats, first: Ints, jobs: int, places: Ints, credits: Fl
             if before:
                 room += time
             finish = max(moment, free) + time
-            triggers[i, j] = _OWN * (free > moment) + _HELD * (room > finish)
+            triggers[i, j] = OWN * (free > moment) + HELD * (room > finish)
             left[now, j] = moment = max(finish, room)
     return triggers
 
@@ -59,14 +58,14 @@ def plane(
     length, i, j = 0.0, jobs - 1, machines - 1
     while j >= 0:
         trigger, landing = triggers[i, j], first[j + 1] + i
-        if before or not trigger & _HELD:
+        if before or not trigger & HELD:
             length += times[landing]
-        if not trigger & _HELD:
-            i, j = i - (trigger & _OWN), j - 1 + (trigger & _OWN)
+        if not trigger & HELD:
+            i, j = i - (trigger & OWN), j - 1 + (trigger & OWN)
             continue
         k, skipped, on_the_way = j + 1, places[j], 0.0
         i -= places[j] + 1
-        while not before and triggers[i, k] & _HELD:
+        while not before and triggers[i, k] & HELD:
             on_the_way = max(on_the_way, shortest[k])
             i, k, skipped = i - places[k] - 1, k + 1, skipped + places[k]
         if at[j, k] < 0:

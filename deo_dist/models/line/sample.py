@@ -111,6 +111,7 @@ class LineSample:
             if mode.stage == stage:
                 np.add.at(times, *self.failures(mode, work, replicate))
 
+    @cached_property
     def mostly_steady(self) -> bool:
         """Whether most services are alike, so that the variation comes from a few long stops."""
         times = np.empty((len(self.services), min(self.jobs, 20_000)))
