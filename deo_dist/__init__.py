@@ -7,12 +7,12 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 _HOMES = {
-    "Benchmark": "commands.bench",
+    "Benchmark": "runs.records",
     "DeoError": "errors",
     "InputError": "errors",
     "Interrupted": "runs.result",
     "Method": "methods.base",
-    "Progress": "commands.run",
+    "Progress": "solving.run",
     "Result": "runs.result",
     "Search": "methods.search",
     "Simulation": "runs.result",
@@ -34,7 +34,6 @@ _HOMES = {
 }
 
 if TYPE_CHECKING:
-    from deo_dist.commands.bench import Benchmark as Benchmark
     from deo_dist.commands.bench import bench as bench
     from deo_dist.commands.bottleneck import bottleneck as bottleneck
     from deo_dist.commands.frontier import frontier as frontier
@@ -43,7 +42,6 @@ if TYPE_CHECKING:
     from deo_dist.commands.report import write_report as write_report
     from deo_dist.commands.resume import resume as resume
     from deo_dist.commands.resume import upload as upload
-    from deo_dist.commands.run import Progress as Progress
     from deo_dist.commands.simulate import simulate as simulate
     from deo_dist.commands.solve import solve as solve
     from deo_dist.commands.validate import validate as validate
@@ -52,10 +50,12 @@ if TYPE_CHECKING:
     from deo_dist.errors import InputError as InputError
     from deo_dist.methods.base import Method as Method
     from deo_dist.methods.search import Search as Search
+    from deo_dist.runs.records import Benchmark as Benchmark
     from deo_dist.runs.result import Interrupted as Interrupted
     from deo_dist.runs.result import Result as Result
     from deo_dist.runs.result import Simulation as Simulation
     from deo_dist.runtime.cluster import ray_session as ray_session
+    from deo_dist.solving.run import Progress as Progress
     from deo_dist.study.files import load_study as load_study
     from deo_dist.study.schema import Study as Study
 else:

@@ -1,7 +1,7 @@
 """The optimisation problem: a model, limits on its metrics, and an objective."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
 
@@ -9,8 +9,10 @@ import numpy as np
 
 from deo_dist.arrays import Floats
 from deo_dist.errors import InputError, suggest
-from deo_dist.models.base import Design, Model, mean
+from deo_dist.models.base import Model, mean
 from deo_dist.models.build import build_model
+from deo_dist.models.capabilities import BoxBounding, Declared, Differentiable, PathCutting
+from deo_dist.models.decisions import Design, Reduction
 from deo_dist.study.schema import Study
 
 
@@ -25,34 +27,6 @@ class Outcome:
     """[replicate, metric], in the model's order."""
     slopes: Floats | None = None
     """[replicate, metric, decision] for `Problem.steered`, if the gradient was asked for."""
-
-
-@dataclass(frozen=True, slots=True)
-class PathCut:
-    """One run of `Model.path_cut`."""
-
-    design: Design
-    """The corner, followed by the aim."""
-    values: Floats
-    """[replicate, metric, 1 + decision] for `Problem.steered`."""
-
-    @property
-    def corner(self) -> Design:
-        return self.design[: len(self.design) // 2]
-
-
-@dataclass
-class Evidence:
-    """Simulated designs that together rule out everything better than the incumbent."""
-
-    corners: list[Design] = field(default_factory=list)
-    """Each rules out itself and every design below it."""
-    boxes: list[tuple[Design, Design]] = field(default_factory=list)
-    """Each (low, high) rules out the designs between its corners."""
-    tangents: list[Design] = field(default_factory=list)
-    """The gradient at each gives a plane that bounds a convex metric."""
-    path_cuts: dict[Design, list[tuple[Design, Design]]] = field(default_factory=dict)
-    """For each `PathCut.design`, the (low, high) boxes in which it rules out every affordable design."""
 
 
 @dataclass(frozen=True)
@@ -93,7 +67,8 @@ class Problem:
         self.top: Design = tuple(decision.high for decision in self.decisions)
         self.maximize = study.targets[-1] if study.objective else None
         self.budget = _tidy(study.objective.budget) if study.objective else math.inf
-        self.whole = all(decision.whole for decision in self.decisions)
+        self.reductions = [d for d in self.decisions if isinstance(d, Reduction)]
+        """The decisions, if they shorten repairs. Otherwise they are whole numbers."""
         self.limits: list[Limit] = []
         for k, (constraint, metric) in enumerate(zip(study.constraint, study.targets, strict=False)):
             self._require_metric(f"constraint[{k + 1}].metric", metric)
@@ -104,7 +79,7 @@ class Problem:
             self._require_metric("objective.maximize", self.maximize)
         goals = [limit.metric for limit in self.limits] + ([self.maximize] if self.maximize else [])
         self.steered = list(dict.fromkeys(goals))
-        if not (self.whole or self.monotone):
+        if self.reductions and not self.monotone:
             raise InputError("with reductions, the only targets are more throughput or throughput_gain")
 
     def _require_metric(self, where: str, metric: str) -> None:
@@ -151,7 +126,9 @@ class Problem:
 
     def tolerance(self, score: float) -> float:
         """How near a bound must come to prove `score` optimal. Only real-valued decisions need any."""
-        return 0.0 if self.whole else 1e-6 * (abs(score) + (self.maximize == "throughput_gain"))
+        if not self.reductions:
+            return 0.0
+        return 1e-6 * (abs(score) + 1) if self.maximize == "throughput_gain" else 1e-6 * abs(score)
 
     def excess(self, outcome: Outcome) -> float:
         """The worst miss of any limit: zero or less if all hold."""
@@ -179,11 +156,47 @@ class Problem:
     @cached_property
     def provable(self) -> bool:
         """Whether the corners of a box can rule out the designs inside it."""
-        return all(self.model.bounded(metric, sense) for metric, sense in self._senses)
+        return all(self.bounded(metric, sense) for metric, sense in self._senses)
 
     @cached_property
     def has_path_cuts(self) -> bool:
-        return self.monotone and all(metric in self.model.rates for metric in self.steered)
+        model = self.model.offers(PathCutting)
+        return bool(model and self.monotone and all(metric in model.offsets for metric in self.steered))
+
+    @cached_property
+    def has_gradient(self) -> bool:
+        return self.model.offers(Differentiable) is not None
+
+    @cached_property
+    def declared(self) -> dict[str, int]:
+        """The trends that rest on the user's word."""
+        model = self.model.offers(Declared)
+        return model.declared if model else {}
+
+    @cached_property
+    def random(self) -> bool:
+        """Whether replicates differ."""
+        return self.model.sources is None or any(source.random for source in self.model.sources)
+
+    @cached_property
+    def _bounding(self) -> BoxBounding | None:
+        return self.model.offers(BoxBounding)
+
+    def bounded(self, metric: str, sense: int) -> bool:
+        """Whether `best_case` bounds `metric` from above (`sense` 1) or from below (-1)."""
+        return self.model.trend(metric) == sense or bool(
+            self._bounding and self._bounding.bounded(metric, sense)
+        )
+
+    def best_case(self, metric: str, low: Outcome, high: Outcome) -> float:
+        """A value that no design between the two beats, if the metric is `bounded`."""
+        if self.model.trend(metric) or not self._bounding:
+            return high.metrics[metric]
+        return self._bounding.best_case(metric, low.values, high.values)
 
     def named(self, design: Design) -> dict[str, float]:
         return {decision.name: value for decision, value in zip(self.decisions, design, strict=True)}
+
+
+def shown(metrics: dict[str, float]) -> dict[str, float]:
+    return {name: value for name, value in metrics.items() if not name.startswith("_")}

@@ -12,9 +12,10 @@ import psutil
 import tomli_w
 
 from deo_dist import Study
-from deo_dist.commands.run import Run, Settings
 from deo_dist.methods.base import choose_method
 from deo_dist.problem import Problem
+from deo_dist.solving.run import Run
+from deo_dist.solving.settings import Settings
 
 ROOT = Path(__file__).parent.parent
 STUDIES = ROOT / "studies"
@@ -117,7 +118,7 @@ def run_on(pool, study, method="deo", options=None, journal=None, **settings):
     problem = Problem(study)
     pool.load(problem.model)
     chosen = Settings(method=method, **settings)
-    run = Run(problem, pool, chosen, Memory() if journal is None else journal, Memory(), chosen.budget())
+    run = Run(problem, pool, chosen, Memory() if journal is None else journal, Memory(), chosen.allowance())
     return *run.solve(choose_method(method, options or {}, problem)), run
 
 
@@ -156,3 +157,31 @@ def mlflow_client(uri=None):
     from mlflow import MlflowClient
 
     return MlflowClient(uri or f"sqlite:///{Path('runs/mlflow.db').absolute()}")
+
+
+TRIANGLE = {"dist": "triangular", "low": 1, "mode": 2, "high": 9}
+
+
+COSTS = {
+    "linear": {"max": 0.8, "unit_cost": 100},
+    "charged": {"max": 0.8, "unit_cost": 100, "fixed_cost": 10},
+    "piecewise": {"points": [[0.2, 30], [0.5, 45], [0.8, 90]], "fixed_cost": 5},
+    "proposals": {"proposals": [[0.3, 25], [0.8, 85]]},
+}
+
+
+def failing_line(reduce, seed=1, jobs=150, blocking="after", **sample):
+    rng = np.random.default_rng(seed)
+    stages = [
+        {
+            "service": exponential(1) if j == 1 else rng.uniform(0.8, 1.2),
+            "buffer_after": int(rng.integers(0, 3)),
+            "failure": [
+                {"name": name, "uptime": exponential(uptime), "repair": TRIANGLE}
+                | ({"reduce": reduce} if reduce else {})
+                for name, uptime in (("jam", rng.uniform(2, 9)), ("wear", 20))[: 1 + j % 2]
+            ],
+        }
+        for j in range(3)
+    ]
+    return Study(line={"stage": stages, "blocking": blocking}, sample={"jobs": jobs, "seed": seed} | sample)

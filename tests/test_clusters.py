@@ -38,7 +38,7 @@ class Local:
 
     def simulating_on(self, node):
         try:
-            return any(process.name().startswith("ray::Simulator") for process in self.processes(node))
+            return any(process.name().startswith("ray::Worker") for process in self.processes(node))
         except psutil.Error:
             return False
 

@@ -26,15 +26,17 @@ from deo_dist.report.wording import (
 )
 
 if TYPE_CHECKING:
-    from deo_dist.commands.bench import Benchmark
-    from deo_dist.commands.bottleneck import Bottlenecks
-    from deo_dist.commands.frontier import Frontier
     from deo_dist.commands.inspect import Inspection
-    from deo_dist.commands.mpr import Representation
-    from deo_dist.commands.run import Progress
-    from deo_dist.commands.validate import Validation
-    from deo_dist.commands.verify import Verification
+    from deo_dist.runs.records import (
+        Benchmark,
+        Bottlenecks,
+        Frontier,
+        Representation,
+        Validation,
+        Verification,
+    )
     from deo_dist.runs.result import Record, Result, Simulation
+    from deo_dist.solving.run import Progress
 
 # Users' names and paths must never be read as markup.
 out = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)

@@ -2,53 +2,23 @@
 
 import itertools
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from deo_dist.allowance import Allowance
 from deo_dist.arrays import Floats
-from deo_dist.commands.session import placement, read_study, session
-from deo_dist.commands.simulate import given_values, pin
 from deo_dist.errors import InputError
 from deo_dist.intervals import half_width, mean_interval
-from deo_dist.models.base import merged
-from deo_dist.models.line.downtime import DowntimeModel
 from deo_dist.problem import Problem
+from deo_dist.requests import Describe, with_gradient
 from deo_dist.runs.folder import RunFolder
-from deo_dist.runs.result import Record, frame
-from deo_dist.runtime.budget import Budget
+from deo_dist.runs.records import Bottlenecks
 from deo_dist.runtime.evaluator import Evaluator
+from deo_dist.solving.designs import given_values, pin
+from deo_dist.solving.session import placement, read_study, session
 from deo_dist.study.files import AnyPath
 from deo_dist.study.schema import Study
-
-if TYPE_CHECKING:
-    import polars as pl
-
-
-@dataclass(kw_only=True)
-class Bottlenecks(Record):
-    """Rankings by the throughput gained for each unit of time taken off the mean repair."""
-
-    bottleneck: str
-    tied: list[str]
-    """The machines that cannot be told apart from it."""
-    bottleneck_mode: str
-    tied_modes: list[str]
-    arrow_method: list[str]
-    """That method's bottlenecks, the most severe first."""
-    by_machine: list[dict[str, Any]]
-    by_mode: list[dict[str, Any]]
-    by_stage: list[dict[str, Any]]
-    metrics: dict[str, float]
-
-    @property
-    def machines(self) -> "pl.DataFrame":
-        return frame(self.by_machine)
-
-    @property
-    def modes(self) -> "pl.DataFrame":
-        return frame(self.by_mode)
 
 
 def bottleneck(
@@ -67,34 +37,27 @@ def bottleneck(
     where = placement(workers, address)
     study, source = read_study(study, seed)
     problem = _probing(study, given_values(study, design, None, buffers), replicates)
-    model = problem.model
-    assert isinstance(model, DowntimeModel)
     folder = RunFolder.create(out, "bottleneck", problem.study.table(), source, settings={"workers": workers})
     with session(folder, where, track) as current:
         with current.pool() as pool:
-            pool.load(model)
-            evaluator = Evaluator(problem, pool, Budget(interrupted=current.interruption.is_requested))
-            evaluator.submit([problem.bottom], gradient=True)
-            outcome = evaluator.result(problem.bottom)
-            runs = evaluator.describe(problem.bottom)
+            pool.load(problem.model)
+            evaluator = Evaluator(problem, pool, Allowance(interrupted=current.interruption.is_requested))
+            outcome = evaluator.answer(with_gradient(problem), problem.bottom)
+            tables = evaluator.answer(Describe(), problem.bottom).tables
         assert outcome.slopes is not None
         # Each mode's repairs are scaled towards zero, so a unit of reduction is one mean repair.
-        gains, stages = outcome.slopes[:, 0], np.array([mode.stage for mode in model.sample.modes])
-        means, counts = np.mean([run.figures for run in runs], axis=0)
+        gains, modes, by_stage = outcome.slopes[:, 0], tables["by_mode"], tables["by_stage"]
         by_mode, tied_modes = _ranking(
-            "mode", {m.name: gains[:, k] / (means[k] or 1) for k, m in enumerate(model.sample.modes)}
+            "mode", {mode["mode"]: gains[:, k] / (mode["repair"] or 1) for k, mode in enumerate(modes)}
         )
-        machines = {}
-        for j, name in enumerate(model.names):
-            own = stages == j
-            repair = float(means[own] @ counts[own] / counts[own].sum()) if counts[own].any() else 0.0
-            machines[name] = gains[:, own].sum(axis=1) / (repair or 1)
-        by_machine, tied = _ranking("machine", machines)
-        by_stage = merged(runs).rows
-        notes = ["The study's warm-up is not used: the ranking is for the whole run."] * bool(
-            study.sample.warmup
+        by_machine, tied = _ranking(
+            "machine", {row["stage"]: _machine_gain(row["stage"], modes, gains) for row in by_stage}
         )
-        notes += [] if len(runs) > 1 else ["With one replicate there are no intervals, and no test of ties."]
+        notes = []
+        if study.sample.warmup:
+            notes.append("The study's warm-up is not used: the ranking is for the whole run.")
+        if problem.replicates == 1:
+            notes.append("With one replicate there are no intervals, and no test of ties.")
         return current.conclude(
             Bottlenecks(
                 bottleneck=by_machine[0]["machine"],
@@ -133,9 +96,17 @@ def _probing(study: Study, values: dict[str, float], replicates: int | None) -> 
         failures = [dict(failure) | {"reduce": {"max": 1, "floor": 0}} for failure in stage.failure]
         stages.append(dict(stage) | sizes | {"failure": failures})
     if replicates is None:
-        replicates = max(study.sample.replicates, 10) if plain.model.random else 1
+        replicates = max(study.sample.replicates, 10) if plain.random else 1
     keys = {"line": table["line"] | {"stage": stages}, "objective": {"maximize": "throughput", "budget": 0}}
     return Problem(Study(**table | keys).with_sample(replicates=replicates, warmup=0))
+
+
+def _machine_gain(stage: str, modes: list[dict[str, Any]], gains: Floats) -> Floats:
+    """By replicate, for a unit of time off the mean of all the machine's repairs."""
+    own = [k for k, mode in enumerate(modes) if mode["stage"] == stage]
+    failures = sum(modes[k]["failures"] for k in own)
+    repair = sum(modes[k]["repair"] * modes[k]["failures"] for k in own) / failures if failures else 0.0
+    return np.asarray(gains[:, own].sum(axis=1) / (repair or 1))
 
 
 def _ranking(kind: str, gains: dict[str, Floats]) -> tuple[list[dict[str, Any]], list[str]]:

@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 
 from deo_dist.arrays import Floats
+from deo_dist.data.fitting import best_fit
+from deo_dist.data.profile import Profile
+from deo_dist.data.reader import OnlyArrivalsError, Reading, read_times
+from deo_dist.data.settings import Data
+from deo_dist.data.table import Table, read_table
 from deo_dist.errors import InputError
-from deo_dist.study.data.fitting import best_fit
-from deo_dist.study.data.profile import Profile
-from deo_dist.study.data.reader import OnlyArrivalsError, Reading, read_times
-from deo_dist.study.data.settings import Data
-from deo_dist.study.data.table import Table, read_table
+from deo_dist.section import parse
 from deo_dist.study.files import AnyPath
 from deo_dist.study.schema import Study
-from deo_dist.study.section import parse
 
 _BINS = 12
 

@@ -3,20 +3,23 @@
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-from deo_dist.commands.frontier import Frontier, Sweep, frontier_in
-from deo_dist.commands.run import Settings, spent
-from deo_dist.commands.session import placement, session
-from deo_dist.commands.solve import set_up, solve_in
+from deo_dist.allowance import Allowance
+from deo_dist.commands.frontier import with_report
 from deo_dist.errors import DeoError
 from deo_dist.runs.folder import RunFolder
+from deo_dist.runs.records import Frontier
 from deo_dist.runs.result import Result
 from deo_dist.runs.tracking import Tracker, mlflow_state
-from deo_dist.runtime.budget import Budget
+from deo_dist.section import parse
+from deo_dist.solving.frontier import Sweep, frontier_in
+from deo_dist.solving.run import spent
+from deo_dist.solving.session import placement, session
+from deo_dist.solving.settings import Settings
+from deo_dist.solving.solve import set_up, solve_in
 from deo_dist.study.files import AnyPath
-from deo_dist.study.section import parse
 
 if TYPE_CHECKING:
-    from deo_dist.commands.bench import Benchmark
+    from deo_dist.runs.records import Benchmark
 
 
 def resume(
@@ -37,10 +40,10 @@ def resume(
     folder.check_source()
     track = track and folder.info.get("track", True)
     if folder.info["command"] == "bench":
-        from deo_dist.commands.bench import bench_in, stored_plan
+        from deo_dist.experiments.bench import bench_in, stored_plan
 
         experiment, runs = stored_plan(folder)
-        more = Budget(time_limit or 0, max_simulations or 0) if given.budget().limited else None
+        more = Allowance(time_limit or 0, max_simulations or 0) if given.allowance().limited else None
         with session(folder, where, track) as current:
             return bench_in(current, experiment, runs, progress, more)
 
@@ -50,19 +53,24 @@ def resume(
         if folder.info["command"] == "frontier":
             sweep = parse(Sweep, {key: folder.info["settings"][key] for key in Sweep.model_fields})
             limits = (
-                given.model_dump(include={"time_limit", "max_simulations"}) if given.budget().limited else {}
+                given.model_dump(include={"time_limit", "max_simulations"})
+                if given.allowance().limited
+                else {}
             )
-            return frontier_in(
-                current, problem, method, settings.model_copy(update=limits), sweep, progress, again=True
+            each = settings.model_copy(update=limits)
+            return with_report(
+                current, frontier_in(current, problem, method, each, sweep, progress, again=True)
             )
-        budget = (given if given.budget().limited else settings).budget(current.interruption.is_requested)
-        if not given.budget().limited:
+        allowance = (given if given.allowance().limited else settings).allowance(
+            current.interruption.is_requested
+        )
+        if not given.allowance().limited:
             # What is left of the first limits; or, if the run had used them up, as much again.
             seconds, simulations = spent(folder.journal.read(), folder.progress.read())
-            if seconds < budget.seconds and simulations < budget.simulations:
-                budget.seconds -= seconds
-                budget.simulations -= simulations
-        return solve_in(current, problem, method, settings, budget, progress)
+            if seconds < allowance.seconds and simulations < allowance.simulations:
+                allowance.seconds -= seconds
+                allowance.simulations -= simulations
+        return solve_in(current, problem, method, settings, allowance, progress)
 
 
 def stored_settings(folder: RunFolder) -> Settings:

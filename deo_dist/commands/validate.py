@@ -1,84 +1,30 @@
 """`deo validate`: a run's design on replicates that no search has seen."""
 
-import math
 import time
-from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated
 
 from pydantic import Field
 
-from deo_dist.commands.run import Confidence, shown
-from deo_dist.commands.session import placement
-from deo_dist.commands.simulate import pin
 from deo_dist.errors import InputError
-from deo_dist.intervals import half_width
-from deo_dist.problem import Outcome, Problem
+from deo_dist.problem import shown
 from deo_dist.runs.folder import RunFolder
-from deo_dist.runs.result import Record, frame
+from deo_dist.runs.records import Validation
 from deo_dist.runs.storage import write_json, writing
 from deo_dist.runs.tracking import Tracker, mlflow_state
 from deo_dist.runtime.evaluator import Evaluator
 from deo_dist.runtime.pools import open_pool
+from deo_dist.section import Section, Whole, parse
+from deo_dist.solving.designs import pin
+from deo_dist.solving.fresh import fresh, interval, judge, replay_notes, require_randomness
+from deo_dist.solving.session import placement
+from deo_dist.solving.settings import Confidence
 from deo_dist.study.files import AnyPath
-from deo_dist.study.section import Section, Whole, parse
-
-if TYPE_CHECKING:
-    import polars as pl
-
-MEETS, MISSES, TOO_CLOSE = "meets", "misses", "too close to call"
 
 
 class _Options(Section):
     replicates: Annotated[Whole, Field(ge=2, le=100_000)]
     confidence: Confidence
-
-
-@dataclass(kw_only=True)
-class Validation(Record):
-    verdict: str | None
-    """That of the worst constraint; None if the study has none."""
-    design: dict[str, float]
-    confidence: float
-    replicates: int
-    constraints: list[dict[str, Any]]
-    metrics: list[dict[str, Any]]
-
-    @property
-    def table(self) -> "pl.DataFrame":
-        return frame(self.constraints)
-
-
-def fresh(block: int, count: int) -> range:
-    """Replicates beyond any that a study can have. Block 1 is for `validate`, the rest for `--confidence`."""
-    return range(block * 10**6, block * 10**6 + count)
-
-
-def require_randomness(problem: Problem) -> None:
-    if not problem.model.random:
-        raise InputError(
-            "nothing in this study is random, so fresh replicates would repeat the sample; "
-            "give its data `resample = true`, or use a distribution"
-        )
-
-
-def interval(problem: Problem, outcome: Outcome, metric: str, tail: float) -> dict[str, float]:
-    mean = outcome.metrics[metric]
-    values = outcome.values[:, problem.model.metrics.index(metric)]
-    margin = half_width(values, tail) if math.isfinite(mean) else 0.0
-    return {"mean": mean, "mean_low": mean - margin, "mean_high": mean + margin}
-
-
-def judge(problem: Problem, outcome: Outcome, tail: float) -> tuple[str | None, list[dict[str, Any]]]:
-    """The worst verdict, and each constraint's. A wrong `meets` or `misses` has a chance of `tail`."""
-    rows = []
-    for limit in problem.limits:
-        found = interval(problem, outcome, limit.metric, tail)
-        low, high = sorted(limit.excess(found[end]) for end in ("mean_low", "mean_high"))
-        verdict = MEETS if high <= 0 else MISSES if low > 0 else TOO_CLOSE
-        rows.append({"constraint": str(limit), **found, "verdict": verdict})
-    verdicts = {row["verdict"] for row in rows}
-    return next((verdict for verdict in (MISSES, TOO_CLOSE, MEETS) if verdict in verdicts), None), rows
 
 
 def validate(
@@ -125,7 +71,7 @@ def validate(
         ],
         simulations=1,
         seconds={"total": time.monotonic() - began, "simulation": evaluator.seconds},
-        notes=problem.model.notes + problem.model.unvaried,
+        notes=problem.model.notes + replay_notes(problem),
         run_dir=str(into),
     )
     with writing(into):

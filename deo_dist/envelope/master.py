@@ -12,12 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from deo_dist.arrays import Floats
+from deo_dist.allowance import Allowance
+from deo_dist.arrays import Floats, Ints
 from deo_dist.milp import Program, Solution
-from deo_dist.models.base import Design
-from deo_dist.models.line.downtime import Reduction
+from deo_dist.models.decisions import Design
 from deo_dist.problem import Outcome, Problem
-from deo_dist.runtime.budget import Budget
 
 _TIGHT: dict[str, Any] = dict.fromkeys(("mip_feasibility_tolerance", "primal_feasibility_tolerance"), 1e-9)
 _LEAN: dict[str, Any] = dict.fromkeys(
@@ -57,7 +56,7 @@ class Envelope:
         self,
         problem: Problem,
         extremes: list[Outcome],
-        budget: Budget | None = None,
+        allowance: Allowance | None = None,
         *,
         relaxed: bool = False,
     ) -> None:
@@ -67,18 +66,13 @@ class Envelope:
         planes are added.
         """
         self.problem, (bottom, top) = problem, extremes
-        self._budget, self._relaxed = budget or Budget(), relaxed
-        self.program = program = Program(self._budget.interrupted, **_TIGHT, **_LEAN)
+        self._allowance, self._relaxed = allowance or Allowance(), relaxed
+        self.program = program = Program(self._allowance.interrupted, **_TIGHT, **_LEAN)
         self._column = problem.model.metrics.index("throughput")
         self._rates = bottom.values[:, self._column]
         self._unit = problem.cost(problem.top) / 100 or 1.0
 
-        listed = [
-            (j, *piece)
-            for j, d in enumerate(problem.decisions)
-            if isinstance(d, Reduction)
-            for piece in d.pieces
-        ]
+        listed = [(j, *piece) for j, decision in enumerate(problem.reductions) for piece in decision.pieces]
         owners, self._from, self._to, self._start, self._slope = np.array(listed).T
         self._owners = owners.astype(np.int64)
         self.x = program.columns(len(problem.decisions), 0, problem.top)
@@ -140,12 +134,13 @@ class Envelope:
     def add_plane(self, replicate: int, at: Design, percent: float, slopes: Floats) -> None:
         self.program.row([self._z[replicate], *self.x], [1, *-slopes], low=percent - float(slopes @ at))
 
-    def base_makespan(self, replicate: int) -> float:
-        return float(self.problem.model.sample.jobs / self._rates[replicate])  # type: ignore[attr-defined]
+    def base_makespan(self, replicate: int, jobs: int) -> float:
+        return float(jobs / self._rates[replicate])
 
-    def tie(self, replicate: int, makespan: int) -> None:
-        """Make z follow the column `makespan`, in place of planes."""
-        self.program.row([self._z[replicate], makespan], [self.base_makespan(replicate) / 100, -1], low=0)
+    def tie(self, replicate: int, leaving: Ints) -> None:
+        """Make z follow the last of the columns `leaving`, in place of planes."""
+        base = self.base_makespan(replicate, len(leaving))
+        self.program.row([self._z[replicate], leaving[-1]], [base / 100, -1], low=0)
 
     def _score(self, objective: float) -> float:
         if not self.problem.maximize or math.isinf(objective):
@@ -161,7 +156,7 @@ class Envelope:
 
     def _run(self, *, whole: bool = False) -> Solution:
         self.program.set_whole(self._whole, whole)
-        return self.program.solve(self._budget.remaining)
+        return self.program.solve(self._allowance.remaining)
 
     def solve(self, node: Node) -> Point:
         self._enter(node)

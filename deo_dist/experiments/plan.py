@@ -12,13 +12,13 @@ from typing import Annotated, Any
 
 from pydantic import Field
 
-from deo_dist.commands.run import Settings
 from deo_dist.errors import InputError
 from deo_dist.experiments.formula import evaluate
 from deo_dist.methods.base import find_method
+from deo_dist.section import Count, Name, NonNegative, Positive, Section, Whole, parse
+from deo_dist.solving.settings import Settings
 from deo_dist.study.files import AnyPath, anchored, leaves, located, read_toml, transformed
 from deo_dist.study.schema import Study
-from deo_dist.study.section import Count, Name, NonNegative, Positive, Section, Whole, parse
 from deo_dist.user_code import search_in
 
 MOST_RUNS = 100_000

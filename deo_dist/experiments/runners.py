@@ -1,23 +1,23 @@
 """Doing a benchmark's runs, here or on Ray. Runners write no files: their records go to the driver."""
 
+import math
 import threading
-import time
 import traceback
 from collections import deque
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from contextlib import closing
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 from threadpoolctl import threadpool_limits
 
-from deo_dist.commands.run import Records, Run, Settings
+from deo_dist.allowance import Allowance
 from deo_dist.errors import DeoError
 from deo_dist.methods.base import Method
 from deo_dist.problem import Problem
-from deo_dist.runtime.budget import Budget
 from deo_dist.runtime.tasks import InProcess, Pool
-
-_ATTEMPTS = 3
+from deo_dist.solving.run import Records, Run
+from deo_dist.solving.settings import Settings
 
 
 @dataclass
@@ -25,7 +25,7 @@ class Job:
     problem: Problem
     method: Method
     settings: Settings
-    budget: Budget
+    allowance: Allowance
     journal: Records
     history: Records
 
@@ -58,7 +58,7 @@ def do(job: Job, pool: Pool) -> Ending:
     try:
         job.method.warm_up(job.problem)
         pool.load(job.problem.model)
-        run = Run(job.problem, pool, job.settings, job.journal, job.history, job.budget)
+        run = Run(job.problem, pool, job.settings, job.journal, job.history, job.allowance)
         result, certificate = run.solve(job.method, describe=False)
     except Exception as error:
         return failure(error)
@@ -69,7 +69,7 @@ def run_here(assignments: Iterator[Assignment], interrupted: Callable[[], bool])
     with threadpool_limits(1):
         for assignment in assignments:
             job = assignment.job()
-            job.budget.interrupted = interrupted
+            job.allowance.interrupted = interrupted
             assignment.end(do(job, InProcess()))
             if interrupted():
                 return
@@ -88,6 +88,18 @@ class _Relay:
     def append(self, record: dict[str, Any]) -> None:
         self.fresh.append(record)
 
+    def fetch(self) -> list[dict[str, Any]]:
+        return [self.fresh.popleft() for _ in range(len(self.fresh))]
+
+
+@dataclass(frozen=True)
+class _News:
+    """What a runner has added since it was last asked."""
+
+    journal: list[dict[str, Any]]
+    history: list[dict[str, Any]]
+    ending: Ending | None
+
 
 class Runner:
     """An actor that reserves all the CPUs of one run at a time.
@@ -105,106 +117,92 @@ class Runner:
     def ready(self) -> None:
         """Returns once the actor has been placed."""
 
-    def start(self, job: Job) -> tuple[Any, ...]:
-        self._job, self._ending = job, list[Ending]()
-        self._thread = threading.Thread(target=lambda: self._ending.append(do(job, self._pool)), daemon=True)
+    def start(self, job: Job) -> _News:
+        self._job, self._ending = job, Ending(error="the run exited")
+        self._thread = threading.Thread(target=self._work, daemon=True)
         self._thread.start()
         return self.poll()
 
-    def poll(self) -> tuple[Any, ...]:
-        """The new journal and history records, and the ending if there is one, within a second."""
+    def _work(self) -> None:
+        self._ending = do(self._job, self._pool)
+
+    def poll(self) -> _News:
+        """Answers within a second."""
+        journal, history = self._job.journal, self._job.history
+        assert isinstance(journal, _Relay) and isinstance(history, _Relay)
         self._thread.join(1)
-        ending = None if self._thread.is_alive() else (self._ending or [Ending(error="the run exited")])[0]
-        relays = [
-            relay.fresh for relay in (self._job.journal, self._job.history) if isinstance(relay, _Relay)
-        ]
-        return *([relay.popleft() for _ in range(len(relay))] for relay in relays), ending
+        ending = None if self._thread.is_alive() else self._ending
+        return _News(journal.fetch(), history.fetch(), ending)
 
 
-@dataclass
-class _Seat:
-    actor: Any
-    assignment: Assignment | None = None
-    job: Job | None = None
-    deadline: float = float("inf")
+class _Benchmarking:
+    """The supervisor's duty: whole runs. One whose actor is lost continues elsewhere from its journal."""
+
+    depth = 1
+    attempts = 3
+
+    def __init__(self, cpus: int, workers: int | None) -> None:
+        import ray
+
+        self._cpus, self._workers = cpus, workers
+        self._kind: Any = ray.remote(num_cpus=cpus)(Runner)
+        self._jobs: dict[Assignment, Job] = {}
+        self.left = math.inf
+        """How many runs are unfinished, once the last has been started."""
+
+    def wanted(self, cpus: list[float]) -> int:
+        fit = self._workers // self._cpus if self._workers else sum(int(n) // self._cpus for n in cpus)
+        return int(max(min(fit, self.left), 1))
+
+    def hire(self) -> Any:
+        return self._kind.remote(self._cpus)
+
+    def prepare(self, actor: Any) -> Any:
+        return actor.ready.remote()
+
+    def send(self, actor: Any, job: Assignment) -> Any:
+        from deo_dist.runtime.shipping import ship_user_code
+
+        work = self._jobs[job] = job.job()
+        ship_user_code(work.method, work.problem.model)
+        return actor.start.remote(
+            replace(work, journal=_Relay(work.journal.read()), history=_Relay(work.history.read()))
+        )
+
+    def receive(self, actor: Any, job: Assignment, reply: _News) -> Any | None:
+        work = self._jobs[job]
+        for record in reply.journal:
+            work.journal.append(record)
+        for record in reply.history:
+            work.history.append(record)
+        if reply.ending is None:
+            return actor.poll.remote()
+        del self._jobs[job]
+        job.end(reply.ending)
+        return None
+
+    def patience(self, job: Assignment) -> float:
+        return 3 * self._jobs[job].allowance.seconds + 120
+
+    def lose(self, job: Assignment, reason: str, *, final: bool) -> None:
+        del self._jobs[job]
+        if final:
+            job.end(Ending(error=f"{reason}, {self.attempts} times"))
 
 
 def run_on_ray(
     assignments: Iterator[Assignment], cpus: int, workers: int | None, interrupted: Callable[[], bool]
 ) -> None:
-    """Keep as many runs going as fit. One whose worker dies or hangs continues elsewhere from its journal."""
-    import ray
-    from ray.exceptions import RayError
+    """Keep as many runs going as fit."""
+    from deo_dist.runtime.supervisor import Supervisor
 
-    from deo_dist.runtime.shipping import ship_user_code
-
-    kind: Any = ray.remote(num_cpus=cpus)(Runner)
-    seats: dict[Any, _Seat] = {}  # by the answer that each is awaited for
-    waiting: deque[Assignment] = deque()
-    losses: dict[int, int] = {}
-    counted = 0.0
-
-    def lose(seat: _Seat, reason: str) -> None:
-        ray.kill(seat.actor)
-        if lost := seat.assignment:
-            losses[id(lost)] = losses.get(id(lost), 0) + 1
-            if losses[id(lost)] < _ATTEMPTS:
-                waiting.append(lost)
-            else:
-                del losses[id(lost)]
-                lost.end(Ending(error=f"{reason}, {_ATTEMPTS} times"))
-
-    def work_left() -> bool:
-        if not waiting and (following := next(assignments, None)):
-            waiting.append(following)
-        return bool(waiting)
-
-    try:
-        while not interrupted() and (work_left() or any(seat.assignment for seat in seats.values())):
-            if waiting and time.monotonic() - counted > 1:
-                counted = time.monotonic()
-                fit = sum(
-                    int(node["Resources"].get("CPU", 0)) // cpus for node in ray.nodes() if node["Alive"]
-                )
-                for _ in range(max(workers // cpus if workers else fit, 1) - len(seats)):
-                    actor = kind.remote(cpus)
-                    seats[actor.ready.remote()] = _Seat(actor)
-            for answer in ray.wait(list(seats), timeout=0.2)[0] if seats else []:
-                seat = seats.pop(answer)
-                try:
-                    reply = ray.get(answer)
-                except RayError as error:
-                    if not seat.assignment and getattr(error, "actor_init_failed", False):
-                        raise DeoError(f"a worker could not start: {error}") from None
-                    lose(seat, f"its worker died ({str(error).splitlines()[-1]})")
-                    continue
-                if seat.assignment and seat.job:
-                    for log, records in zip((seat.job.journal, seat.job.history), reply, strict=False):
-                        for record in records:
-                            log.append(record)
-                    if reply[-1] is None:
-                        seats[seat.actor.poll.remote()] = seat
-                        continue
-                    losses.pop(id(seat.assignment), None)
-                    seat.assignment.end(reply[-1])
-                if not work_left():
-                    ray.kill(seat.actor)
-                    continue
-                assignment = waiting.popleft()
-                job = assignment.job()
-                ship_user_code(job.method, job.problem.model)
-                sent = Job(
-                    job.problem,
-                    job.method,
-                    job.settings,
-                    job.budget,
-                    _Relay(job.journal.read()),
-                    _Relay(job.history.read()),
-                )
-                deadline = time.monotonic() + 3 * job.budget.seconds + 120
-                seats[seat.actor.start.remote(sent)] = _Seat(seat.actor, assignment, job, deadline)
-            for answer in [answer for answer, seat in seats.items() if time.monotonic() > seat.deadline]:
-                lose(seats.pop(answer), "it ran far beyond its time limit")
-    finally:
-        for seat in seats.values():
-            ray.kill(seat.actor)
+    duty = _Benchmarking(cpus, workers)
+    with closing(Supervisor[Assignment](duty)) as supervisor:
+        following = next(assignments, None)
+        while not interrupted() and (following or supervisor.unfinished):
+            while following and supervisor.room():
+                supervisor.start(following)
+                following = next(assignments, None)
+            if following is None:
+                duty.left = supervisor.unfinished
+            supervisor.step(0.2)

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 from deo_dist.errors import InputError, suggest
 from deo_dist.methods.search import Search
 from deo_dist.problem import Problem
-from deo_dist.study.section import Section, parse
+from deo_dist.section import Section, parse
 from deo_dist.user_code import load_object
 
 BUILT_IN = {
@@ -43,15 +43,15 @@ class Method(Section):
 
     @abstractmethod
     def solve(self, search: Search) -> None:
-        """Search until done. When the budget runs out, `search` raises and the run ends in order."""
+        """Search until done. When a limit is reached, `search` raises and the run ends in order."""
 
 
 def needs_whole_numbers(problem: Problem) -> str | None:
-    return None if problem.whole else "it decides whole numbers, not downtime reductions"
+    return "it decides whole numbers, not downtime reductions" if problem.reductions else None
 
 
 def needs_reductions(problem: Problem) -> str | None:
-    return "it decides downtime reductions" if problem.whole else None
+    return None if problem.reductions else "it decides downtime reductions"
 
 
 def find_method(name: str) -> type[Method]:

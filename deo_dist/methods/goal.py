@@ -4,7 +4,8 @@ import math
 from dataclasses import dataclass
 
 from deo_dist.methods.search import Search
-from deo_dist.problem import Evidence, Limit, Outcome, Problem
+from deo_dist.problem import Limit, Outcome, Problem
+from deo_dist.proof.corners import Corner
 
 
 @dataclass(frozen=True)
@@ -43,28 +44,24 @@ class Goal:
         """Whether every design between the two provably misses a limit."""
         if self.problem.monotone:
             return self.shortfall(high) > 0
-        best_case = self.problem.model.best_case
-        return any(
-            limit.excess(best_case(limit.metric, low.values, high.values)) > 0 for limit in self.limits
-        )
+        best_case = self.problem.best_case
+        return any(limit.excess(best_case(limit.metric, low, high)) > 0 for limit in self.limits)
 
 
 def settle_by_extremes(search: Search) -> bool:
     """Simulate the smallest and the largest design, and take the bound they give. True if that decides it."""
     problem = search.problem
     if problem.cost(problem.bottom) > problem.budget:
-        search.prove(math.inf)
+        search.prove(math.inf, [])
         return True
     if not problem.provable:
         search.evaluate([problem.bottom, problem.top])
         return False
     if not problem.maximize:
-        search.prove(problem.cost(problem.bottom))
+        search.prove(problem.cost(problem.bottom), [])
     low, high = search.evaluate([problem.bottom, problem.top])
     if Goal.below(problem, math.inf).rules_out(low, high):
-        search.evidence = Evidence([high.design])
-        search.prove(math.inf)
+        search.prove(math.inf, [Corner(high.design)])
     elif problem.maximize:
-        search.evidence = Evidence([high.design])
-        search.prove(-problem.model.best_case(problem.maximize, low.values, high.values))
+        search.prove(-problem.best_case(problem.maximize, low, high), [Corner(high.design)])
     return search.closed

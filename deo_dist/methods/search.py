@@ -1,25 +1,42 @@
-"""What a method sees of a run: the problem, simulations, the incumbent and the bound."""
+"""What a method sees of a run. It alone owns the incumbent, the bounds and the status."""
 
 import math
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from deo_dist.errors import DeoError
-from deo_dist.models.base import Design
-from deo_dist.problem import Evidence, Outcome, PathCut, Problem
+from deo_dist.models.decisions import Design
+from deo_dist.problem import Outcome, Problem
+from deo_dist.proof.certificate import Certificate
+from deo_dist.proof.cut import Claim, Evidence
+from deo_dist.proof.monotonicity import contradiction
+from deo_dist.requests import SIMULATE, Answer, Request, with_gradient
+from deo_dist.runs.result import Status
 from deo_dist.runtime.evaluator import Evaluator
+
+
+class Bounds(NamedTuple):
+    """On the objective, as users see them."""
+
+    lower: float | None = None
+    upper: float | None = None
 
 
 class Search:
     """A method's whole world. Every outcome that it takes is a candidate for the incumbent."""
 
-    def __init__(self, evaluator: Evaluator, *, gap: float = 0.0, repeat: int = 0) -> None:
+    def __init__(
+        self, evaluator: Evaluator, *, gap: float = 0.0, repeat: int = 0, earlier: Bounds | None = None
+    ) -> None:
+        """`earlier` are the bounds that a resumed search has yet to retrace."""
         self.problem: Problem = evaluator.problem
-        self.budget = evaluator.budget
+        self.allowance = evaluator.allowance
+        """The time and simulations that are left."""
+        self.budget = self.allowance  # its name in the first release
         self.rng = np.random.default_rng([self.problem.study.sample.seed, repeat])
         """For methods that draw at random. It is seeded, so a resumed run retraces its steps."""
         self.gap = gap
@@ -30,7 +47,7 @@ class Search:
         """The incumbent's cost, or minus the metric being maximised."""
         self.bound: float | None = None
         """No feasible design scores below this; infinite if there is none."""
-        self.evidence = Evidence()
+        self.evidence: Evidence = []
         self.certified = True
         """Whether `evidence` will be complete if the search closes."""
         self.notes: list[str] = []
@@ -40,17 +57,18 @@ class Search:
         self.seen: dict[Design, Outcome] = {}
         """The outcomes taken so far, in order."""
         self.changed: Callable[[], None] = lambda: None
-        self._evaluator = evaluator
-        self._cuts: set[Design] = set()
+        self._evaluator, self._earlier = evaluator, earlier or Bounds()
+        self._other_answers: set[tuple[str, Design]] = set()
+        self._stopped = False
 
     @property
     def taken(self) -> int:
-        """How many simulations the method has taken, path cuts included."""
-        return len(self.seen) + len(self._cuts)
+        """How many answers the method has taken, of any request."""
+        return len(self.seen) + len(self._other_answers)
 
     def submit(self, designs: Iterable[Design], *, gradient: bool = False) -> None:
         """Start simulations without waiting for them."""
-        self._evaluator.submit(designs, gradient=gradient)
+        self._evaluator.submit(with_gradient(self.problem) if gradient else SIMULATE, designs)
 
     def result(self, design: Design) -> Outcome:
         """Wait for a design's outcome. A design is simulated once, however often it is asked for."""
@@ -68,14 +86,14 @@ class Search:
         self.submit(listed, gradient=gradient)
         return [self.result(design) for design in listed]
 
-    def submit_cuts(self, designs: Iterable[Design]) -> None:
-        """Start path cuts, each given as a corner followed by an aim."""
-        self._evaluator.submit_cuts(designs)
+    def ask(self, request: Request[Any], designs: Iterable[Design]) -> None:
+        """As `submit`, for another kind of request. Each design counts as a simulation."""
+        self._evaluator.submit(request, designs)
 
-    def cut(self, design: Design) -> PathCut:
-        cut = self._evaluator.cut(design)
-        self._cuts.add(design)
-        return cut
+    def answer(self, request: Request[Answer], design: Design) -> Answer:
+        found = self._evaluator.answer(request, design)
+        self._other_answers.add((request.key, design))
+        return found
 
     def _consider(self, outcome: Outcome) -> None:
         if self.problem.feasible(outcome) and (score := self.problem.score(outcome)) < self.score:
@@ -87,22 +105,25 @@ class Search:
         if self.problem.feasible(outcome) and self.problem.score(outcome) == self.score:
             self.incumbent = outcome
 
-    def take_the_rest(self) -> None:
-        """Consider what was simulated but not yet taken when the method was stopped."""
-        for outcome in self._evaluator.outcomes.values():
-            self._consider(outcome)
-
-    def prove(self, bound: float) -> None:
+    def prove(self, bound: float, evidence: Evidence | None = None) -> None:
         """Record that no feasible design other than the incumbent scores below `bound`."""
         bound = min(bound, self.score)
+        if evidence is not None:
+            self.evidence = evidence
         if self.bound is None or bound > self.bound:
             self.bound = bound
             self.changed()
 
     def closes(self, bound: float) -> bool:
         """Whether `bound` meets the incumbent, or comes within the gap that the user accepts."""
-        accepted = max(self.gap * abs(self.score), self.problem.tolerance(self.score))
-        return bound >= self.score or (self.incumbent is not None and self.score - bound <= accepted)
+        return self._meets(bound) or (
+            self.incumbent is not None and self.score - bound <= self.gap * abs(self.score)
+        )
+
+    def _meets(self, bound: float) -> bool:
+        if self.incumbent is None:
+            return bound == math.inf
+        return self.score - bound <= self.problem.tolerance(self.score)
 
     @property
     def closed(self) -> bool:
@@ -115,3 +136,42 @@ class Search:
             yield
         finally:
             self.master_seconds += time.perf_counter() - began
+
+    def end(self, *, stopped: bool) -> None:
+        """Settle what is claimed, once the method has returned or was `stopped`."""
+        self._stopped = stopped
+        if stopped:
+            for outcome in self._evaluator.outcomes.values():  # simulated, but not yet taken
+                self._consider(outcome)
+        if found := contradiction(self.problem, self._evaluator.outcomes):
+            self.notes.append(f"{found}. No bound or proof is claimed.")
+            self.bound, self._earlier = None, Bounds()
+        elif self.problem.declared and self.bound is not None:
+            self.notes.append("The proof rests on the study's `monotone = true`; no result contradicts it.")
+
+    @property
+    def bounds(self) -> Bounds:
+        proven = None if self.bound is None or math.isinf(self.bound) else self.bound
+        found = self.score if self.incumbent else None
+        lower, upper = (_negated(found), _negated(proven)) if self.problem.maximize else (proven, found)
+        return Bounds(
+            max((v for v in (lower, self._earlier.lower) if v is not None), default=None),
+            min((v for v in (upper, self._earlier.upper) if v is not None), default=None),
+        )
+
+    @property
+    def status(self) -> Status:
+        proven = self.bound is not None and self._meets(self.bound) and not self._stopped
+        if self.incumbent:
+            return "optimal" if proven else "feasible"
+        return "infeasible" if proven else "unknown"
+
+    @property
+    def certificate(self) -> Certificate | None:
+        if self.status in ("optimal", "infeasible") and self.certified:
+            return Certificate.of(Claim(self.problem, self.incumbent), self.evidence)
+        return None
+
+
+def _negated(value: float | None) -> float | None:
+    return None if value is None else -value

@@ -1,58 +1,58 @@
-"""What every model offers to the evaluator and the methods."""
+"""What every model offers. What only some can do is in capabilities.py."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from deo_dist.arrays import Floats
+from deo_dist.models.decisions import Decision
+from deo_dist.study.sampling import Source
 
-Design = tuple[float, ...]
-"""One value for each decision, in the model's order. Whole-number decisions hold ints."""
-
-
-@dataclass(frozen=True)
-class Decision:
-    """A whole number from `low` to `high`, at `cost` a unit."""
-
-    name: str
-    low: float
-    high: float
-    cost: float
-    whole: ClassVar[bool] = True
-
-    def price(self, value: float) -> float:
-        return self.cost * value
-
-    def plain(self, value: float) -> float:
-        """`value` as designs hold it."""
-        return int(value)
-
-    def allows(self, value: float) -> bool:
-        return self.low <= value <= self.high and value % 1 == 0
+Capability = TypeVar("Capability")
+Rows = list[dict[str, Any]]
 
 
 @dataclass
 class Description:
-    """What happened inside one simulation: a table, and anything the user should be told."""
+    """What happened inside one simulation."""
 
-    rows: list[dict[str, Any]] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
-    figures: list[list[float]] = field(default_factory=list)
-    """Anything further, for the command that knows the model."""
+    tables: dict[str, Rows] = field(default_factory=dict)
+    """By the name of the result's field, such as `by_stage`."""
+    notes: dict[str, str] = field(default_factory=dict)
+    """What the user should be told about this design, by subject."""
 
 
 def merged(replicates: list[Description]) -> Description:
-    """The tables' mean over replicates, and the notes of the first replicate that has any."""
-    rows = [
-        {
-            key: mean(np.array([row[key] for row in alike])) if isinstance(value, float) else value
-            for key, value in alike[0].items()
-        }
-        for alike in zip(*(each.rows for each in replicates), strict=True)
-    ]
-    return Description(rows, next((each.notes for each in replicates if each.notes), []))
+    """The tables' means over replicates, and the first note on each subject."""
+    whole = Description()
+    for name in replicates[0].tables:
+        by_row = zip(*(each.tables[name] for each in replicates), strict=True)
+        whole.tables[name] = [_mean_row(rows) for rows in by_row]
+    for each in replicates:
+        for subject, note in each.notes.items():
+            whole.notes.setdefault(subject, note)
+    return whole
+
+
+def _mean_row(rows: tuple[dict[str, Any], ...]) -> dict[str, Any]:
+    return {
+        key: mean(np.array([row[key] for row in rows])) if isinstance(value, float) else value
+        for key, value in rows[0].items()
+    }
+
+
+@dataclass(frozen=True)
+class Footprint:
+    """What the runtime must know to place a model's simulations."""
+
+    memory: int = 0
+    """The bytes that one worker needs."""
+    lanes: int = 1
+    """How many designs cost no more to simulate together than one alone."""
+    safe_in_driver: bool = False
+    """Whether every simulation ends, and none can crash the process."""
 
 
 class Model(ABC):
@@ -60,46 +60,18 @@ class Model(ABC):
 
     decisions: tuple[Decision, ...]
     metrics: tuple[str, ...]
-    """The columns that a simulation returns. Those that start with _ serve `best_case` and are not shown."""
-
+    """The columns that a simulation returns. Those that start with _ serve bounds, and are not shown."""
     notes: list[str]
     """What the user should be told about any result on this model."""
-
-    unvaried: list[str] = []  # noqa: RUF012 (never changed in place)
-    """A note on the inputs that fresh replicates only replay, if there are any."""
-
-    declared: dict[str, int] = {}  # noqa: RUF012 (never changed in place)
-    """The trends that rest on the user's word."""
-
-    rates: dict[str, float] = {}  # noqa: RUF012 (never changed in place)
-    """The metrics that `path_cut` bounds, each with its value when no job ever leaves."""
-
-    random = True
-    """Whether replicates differ."""
-    lanes = 1
-    """How many designs cost no more to simulate together than one alone."""
-    has_gradient = False
-    memory = 0
-    """The bytes that one worker needs."""
+    sources: list[Source] | None = None
+    """Every time that it draws or replays. None if only the user's code knows."""
+    footprint = Footprint()
+    withheld: frozenset[type] = frozenset()
+    """The capabilities that its class has, but that do not hold for this study."""
 
     @abstractmethod
     def simulate(self, designs: Floats, replicate: int) -> Floats:
         """[design, metric] for [design, decision]."""
-
-    def differentiate(self, design: Floats, replicate: int, metrics: list[str]) -> tuple[Floats, Floats]:
-        """All metrics, and the slopes of `metrics` as [metric, decision]. Called only if `has_gradient`."""
-        raise NotImplementedError
-
-    def path_cut(self, corner: Floats, aim: Floats, replicate: int, metrics: list[str]) -> Floats:
-        """A plane p for each of `metrics`, as [metric, 1 + decision], that is meant to be tight at `aim`.
-
-        At every design x <= corner, the metric is at most rates[metric] + 1 / (p[0] + p[1:] . (corner - x)).
-        """
-        raise NotImplementedError
-
-    def suits_path_cuts(self) -> bool:
-        """Whether they are likely to repay their cost, which is that of about five designs in a batch."""
-        return False
 
     def describe(self, design: Floats, replicate: int) -> Description:
         return Description()
@@ -108,20 +80,18 @@ class Model(ABC):
         """1 if more of any decision provably never lowers `metric`, -1 if it never raises it, else 0."""
         return 0
 
-    def bounded(self, metric: str, sense: int) -> bool:
-        """Whether `best_case` bounds `metric` from above (`sense` 1) or from below (-1)."""
-        return self.trend(metric) == sense
-
-    def best_case(self, metric: str, low: Floats, high: Floats) -> float:
-        """A value that no design in a box beats, from the [replicate, metric] results of its corners."""
-        return mean(high[:, self.metrics.index(metric)])
-
-    def lifted(self, design: Design, slopes: Floats) -> Design:
-        """A design at least as large whose differentiated metrics are provably the very same."""
-        return design
-
     def warm_up(self) -> None:  # noqa: B027 (optional)
         """Load whatever the first simulation would otherwise wait for."""
+
+    def offers(self, capability: type[Capability]) -> Capability | None:
+        """The model as a `capability`, if it has that one."""
+        return self if isinstance(self, capability) and capability not in self.withheld else None
+
+    def needs(self, capability: type[Capability]) -> Capability:
+        """As `offers`, for a caller that has asked before."""
+        found = self.offers(capability)
+        assert found is not None, f"the model is not {capability.__name__}"
+        return found
 
 
 def mean(values: Floats) -> float:

@@ -11,7 +11,7 @@ def build_model(study: Study) -> Model:
     try:
         return _model(study)
     finally:
-        if reader := sys.modules.get("deo_dist.study.data.table"):
+        if reader := sys.modules.get("deo_dist.data.table"):
             reader.forget()
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from deo_dist.arrays import Floats
 from deo_dist.errors import DeoError, InputError, suggest
+from deo_dist.models.capabilities import Differentiable
 from deo_dist.models.declared import DeclaredModel
 from deo_dist.study.sampling import stream
 from deo_dist.study.schema import Study
@@ -40,7 +41,8 @@ class CustomModel(DeclaredModel):
             raise InputError("simulator.function: is required, unless `solve` is given a simulator")
         self.function = _function(simulator.function, simulator)
         self.gradient = simulator.gradient and _function(simulator.gradient, simulator)
-        self.has_gradient = bool(self.gradient)
+        if not self.gradient:
+            self.withheld = frozenset([Differentiable])
         self.metrics = tuple(dict.fromkeys([*study.targets, *simulator.metrics]))
         if not self.metrics:
             raise InputError("simulator.metrics: name the metrics to report, since no constraint does")

@@ -12,9 +12,6 @@ import jinja2
 import matplotlib
 import tomli_w
 
-from deo_dist.commands.bottleneck import Bottlenecks
-from deo_dist.commands.frontier import Frontier
-from deo_dist.commands.mpr import Representation
 from deo_dist.errors import InputError
 from deo_dist.experiments.statistics import grouped
 from deo_dist.report import figures
@@ -34,6 +31,7 @@ from deo_dist.report.wording import (
     with_margins,
 )
 from deo_dist.runs.folder import RunFolder
+from deo_dist.runs.records import Bottlenecks, Frontier, Representation
 from deo_dist.runs.result import Result, Simulation
 from deo_dist.runs.storage import read_json, write_file, writing
 

@@ -3,9 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from deo_dist.commands.bottleneck import Bottlenecks
-    from deo_dist.commands.frontier import Frontier
-    from deo_dist.commands.mpr import Representation
+    from deo_dist.runs.records import Bottlenecks, Frontier, Representation
     from deo_dist.runs.result import Result
 
 # The columns that people read first, with their headings.

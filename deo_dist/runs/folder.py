@@ -18,7 +18,7 @@ import tomli_w
 from filelock import FileLock, Timeout
 
 from deo_dist.errors import DeoError, InputError
-from deo_dist.runs.storage import Log, read_json, write_file, write_json, writing
+from deo_dist.runs.storage import JsonLines, read_json, write_file, write_json, writing
 from deo_dist.study.files import AnyPath, anchored, leaves, load_study, read_toml, transformed
 from deo_dist.study.schema import Study
 from deo_dist.study.simulator import by_import_path
@@ -57,8 +57,8 @@ class RunFolder:
                 f"{self.path} has format {self.info.get('format')!r}, and this release reads {FORMAT}; "
                 "upgrade deo-dist"
             )
-        self.journal = Log(self.path / "journal.jsonl")
-        self.progress = Log(self.path / "progress.jsonl")
+        self.journal = JsonLines(self.path / "journal.jsonl")
+        self.progress = JsonLines(self.path / "progress.jsonl")
 
     @classmethod
     def create(

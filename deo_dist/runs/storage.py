@@ -60,7 +60,7 @@ def read_json(path: Path) -> dict[str, Any]:
     return value
 
 
-class Log:
+class JsonLines:
     """A file of JSON lines that only grows. A last line that was cut short does not count."""
 
     def __init__(self, path: Path) -> None:

@@ -1,4 +1,4 @@
-"""The driver's side of MLflow: one helper process does all the writing.
+"""The driver's side of MLflow: one process of its own does all the writing.
 
 MLflow takes seconds to import and minutes to give up on a dead server. In a process of its own, at low
 priority, it cannot slow a search; and when the driver is killed, it still closes the run.
@@ -58,8 +58,8 @@ def without_secrets(text: str) -> str:
     return text
 
 
-class _Helper:
-    running: ClassVar["_Helper | None"] = None
+class _Writer:
+    running: ClassVar["_Writer | None"] = None
 
     def __init__(self, environment: dict[str, str]) -> None:
         self.environment = environment
@@ -82,8 +82,8 @@ class _Helper:
         atexit.register(self.stop)
 
     @classmethod
-    def shared(cls) -> "_Helper":
-        """One helper serves all runs of this process, unless MLflow's settings change."""
+    def shared(cls) -> "_Writer":
+        """One writer serves all runs of this process, unless MLflow's settings change."""
         settings = {name: value for name, value in os.environ.items() if name.startswith("MLFLOW_")}
         environment = _IMPATIENT | settings | SILENT
         if cls.running and (cls.running.environment != environment or cls.running.process.poll() is not None):
@@ -124,7 +124,7 @@ class Tracker:
     """Mirrors one command's run folders into MLflow. A failure costs a warning and nothing else."""
 
     def __init__(self, enabled: bool = True) -> None:
-        self._helper = _Helper.shared() if enabled else None
+        self._writer = _Writer.shared() if enabled else None
         uri = tracking_uri()
         artifacts = None
         if database := database_file(uri):
@@ -135,9 +135,9 @@ class Tracker:
         self.error: str | None = None
 
     def _ask(self, verb: str, path: Path, state: str | None) -> None:
-        if self._helper:
+        if self._writer:
             request = {"verb": verb, "path": str(path.absolute()), "state": state}
-            self._helper.ask(request | {"store": self._store}, self._inbox)
+            self._writer.ask(request | {"store": self._store}, self._inbox)
             self._asked += 1
 
     def begin(self, path: Path) -> None:
@@ -151,7 +151,7 @@ class Tracker:
     def wait(self) -> str | None:
         """Wait for everything sent. Returns the last run's id, or None and sets `error`."""
         run = None
-        while self._helper and self._asked:
+        while self._writer and self._asked:
             try:
                 reply = self._inbox.get(timeout=_PATIENCE)
             except queue.Empty:
@@ -160,7 +160,7 @@ class Tracker:
             if "error" in reply:
                 self.error = without_secrets(reply["error"]).splitlines()[0][:300]
                 if self._asked:  # the rest would fail too, each as slowly
-                    self._helper.stop(0)
+                    self._writer.stop(0)
                 self._asked = 0
                 return None
             run = reply["run"]

@@ -1,30 +1,24 @@
-"""A pool of Ray actors that replaces those that die or hang, and grows with the cluster."""
+"""A pool of Ray actors that simulate."""
 
 import logging
 import os
 import time
-from collections import Counter, deque
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from typing import Any
 
 import ray
-from ray.exceptions import RayError, RayTaskError
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from deo_dist.errors import DeoError, InputError
 from deo_dist.models.base import Model
 from deo_dist.runtime.shipping import ship_user_code
+from deo_dist.runtime.supervisor import Supervisor
 from deo_dist.runtime.tasks import Pool, Reply, Task, label, perform, prepare
-
-_DEPTH = 2  # tasks in flight for each actor, so that none waits for the driver
-_ATTEMPTS = 4
-_PLACEMENT_SECONDS = 600
 
 log = logging.getLogger("deo_dist")
 
 
-class Simulator:
+class Worker:
     """The actor. It draws the samples when it is given a model, and keeps them."""
 
     def load(self, model: Model, copies: int) -> DeoError | None:
@@ -39,15 +33,6 @@ class Simulator:
         return perform(self._model, task)
 
 
-@dataclass(eq=False)
-class _Actor:
-    handle: Any
-    loading: Any = None
-    running: dict[Any, Task] = field(default_factory=dict)
-    since: float = 0.0
-    """When it began its current task."""
-
-
 def seconds_setting(name: str) -> float | None:
     """A positive number of seconds from the environment, if set."""
     if (text := os.environ.get(name)) is None:
@@ -60,6 +45,63 @@ def seconds_setting(name: str) -> float | None:
     raise InputError(f"{name} should be a positive number of seconds, got {text!r}")
 
 
+class _Simulating:
+    """The supervisor's duty: tasks on one model."""
+
+    depth = 2  # so that no actor waits for the driver
+    attempts = 4
+
+    def __init__(self, workers: int | None, placing: dict[str, Any]) -> None:
+        self._workers = workers
+        self._kind: Any = ray.remote(**placing)(Worker)
+        self._timeout = seconds_setting("DEO_TASK_TIMEOUT")
+        self._copies, self._counted = 1, False
+        self.done: list[tuple[Task, Reply]] = []
+
+    def change_to(self, model: Model) -> None:
+        ship_user_code(model)
+        try:
+            self._shipped = ray.put(model)
+        except TypeError as error:
+            reason = error.__cause__ or error
+            raise InputError(
+                f"the simulator cannot be sent to a worker ({reason}); try --workers 0"
+            ) from None
+        self._model, self._longest, self._copies = model, 0.0, 1
+
+    def wanted(self, cpus: list[float]) -> int:
+        wanted = self._workers or max(int(sum(cpus)), 1)
+        # The first actors on one machine all look at its free memory before any has taken its share.
+        self._copies = wanted if len(cpus) == 1 and not self._counted else 1
+        self._counted = True
+        return wanted
+
+    def hire(self) -> Any:
+        return self._kind.remote()
+
+    def prepare(self, actor: Any) -> Any:
+        return actor.load.remote(self._shipped, self._copies)
+
+    def send(self, actor: Any, job: Task) -> Any:
+        return actor.perform.remote(job)
+
+    def receive(self, actor: Any, job: Task, reply: Reply) -> None:
+        self._longest = max(self._longest, reply.seconds)
+        self.done.append((job, reply))
+
+    def patience(self, job: Task) -> float:
+        return self._timeout or (30 + 50 * self._longest if self._longest else 600)
+
+    def lose(self, job: Task, reason: str, *, final: bool) -> None:
+        if reason.startswith("no answer"):
+            reason += " (see DEO_TASK_TIMEOUT)"
+        if final:
+            raise DeoError(
+                f"the simulation of {label(self._model, job)} failed {self.attempts} times: {reason}"
+            )
+        log.warning("Repeating a simulation elsewhere: %s.", reason)
+
+
 class ActorPool(Pool):
     def __init__(
         self, workers: int | None, check: Callable[[], None] = lambda: None, *, beside_caller: bool = False
@@ -68,142 +110,40 @@ class ActorPool(Pool):
 
         `beside_caller` puts them on this node, in CPUs that the caller has already reserved.
         """
-        self._workers, self._check = workers, check
         placing: dict[str, Any] = {"num_cpus": 1}
         if beside_caller:
             here = NodeAffinitySchedulingStrategy(ray.get_runtime_context().get_node_id(), soft=False)
             placing = {"num_cpus": 0, "scheduling_strategy": here}
-        self._kind: Any = ray.remote(**placing)(Simulator)
-        self._actors: list[_Actor] = []
-        self._retries: deque[Task] = deque()
-        self._failures: Counter[Task] = Counter()
-        self._timeout = seconds_setting("DEO_TASK_TIMEOUT")
-        self._longest = self._reviewed = 0.0
-        self._staffed = time.monotonic()
-        self._lost_loading = 0
-        self._warned = False
+        self._check, self._duty = check, _Simulating(workers, placing)
+        self._supervisor: Supervisor[Task] = Supervisor(self._duty)
 
     def load(self, model: Model) -> None:
-        ship_user_code(model)
-        try:
-            self._model, self._shipped, self._longest = model, ray.put(model), 0.0
-        except TypeError as error:
-            reason = error.__cause__ or error
-            raise InputError(
-                f"the simulator cannot be sent to a worker ({reason}); try --workers 0"
-            ) from None
-        self._retries.clear()
-        for actor in list(self._actors):
-            actor.running.clear()  # the answers are for the model before
-            actor.loading = actor.handle.load.remote(self._shipped, 1)
-        self._review()
+        self._duty.change_to(model)
+        self._supervisor.prepare_again()
         # Start the clock with every actor that can be had soon; the rest join when they are ready.
         began, first = time.monotonic(), None
-        while any(actor.loading for actor in self._actors) or not self._actors:
+        while not self._supervisor.all_ready:
             self._check()
-            self.finished(0.1)
-            if self._ready():
+            self._supervisor.step(0.1)
+            if self._supervisor.size:
                 first = first or time.monotonic()
                 if time.monotonic() - first > max(2.0, first - began):
                     break
 
-    def _ready(self) -> list[_Actor]:
-        return [actor for actor in self._actors if not actor.loading]
-
     @property
     def size(self) -> int:
-        return max(len(self._ready()), 1)
+        return max(self._supervisor.size, 1)
 
     def room(self) -> int:
-        return max(sum(_DEPTH - len(actor.running) for actor in self._ready()) - len(self._retries), 0)
+        return self._supervisor.room()
 
     def start(self, task: Task) -> None:
-        actor = min(self._ready(), key=lambda actor: len(actor.running))
-        if not actor.running:
-            actor.since = time.monotonic()
-        actor.running[actor.handle.perform.remote(task)] = task
+        self._supervisor.start(task)
 
     def finished(self, timeout: float) -> list[tuple[Task, Reply]]:
-        if time.monotonic() - self._reviewed > 1:
-            self._review()
-        while self._retries and any(len(actor.running) < _DEPTH for actor in self._ready()):
-            self.start(self._retries.popleft())
-        owners = {ref: a for a in self._actors for ref in ([a.loading] if a.loading else a.running)}
-        if not owners:
-            time.sleep(timeout)
-            return []
-        ready, _ = ray.wait(list(owners), timeout=timeout)
-        if ready and len(owners) > 2 * _DEPTH:
-            ready, _ = ray.wait(list(owners), num_returns=len(owners), timeout=0)
-        done = []
-        for ref in ready:
-            actor = owners[ref]
-            if actor not in self._actors:
-                continue  # written off a moment ago, and its tasks handed to others
-            try:
-                reply = ray.get(ref)
-            except RayTaskError as error:
-                raise DeoError(f"a worker could not run the model: {error.cause or error}") from error
-            except RayError as error:
-                self._replace(actor, f"its worker died ({str(error).splitlines()[0]})")
-                continue
-            if actor.loading:
-                if reply:
-                    raise reply
-                actor.loading, self._lost_loading = None, 0
-            else:
-                actor.since, self._longest = time.monotonic(), max(self._longest, reply.seconds)
-                done.append((actor.running.pop(ref), reply))
-        if not ready:
-            self._replace_hung()
+        self._supervisor.step(timeout)
+        done, self._duty.done = self._duty.done, []
         return done
 
-    def _review(self) -> None:
-        """Bring the number of actors up to what is wanted, and give up on a cluster that offers none."""
-        now = self._reviewed = time.monotonic()
-        nodes = [node["Resources"].get("CPU", 0) for node in ray.nodes() if node["Alive"]]
-        wanted = self._workers or max(int(sum(nodes)), 1)
-        copies = wanted if len(nodes) == 1 and not self._actors else 1
-        while len(self._actors) < wanted:
-            handle = self._kind.remote()
-            self._actors.append(_Actor(handle, handle.load.remote(self._shipped, copies)))
-        if self._ready():
-            self._staffed, self._warned = now, False
-        elif now - self._staffed > _PLACEMENT_SECONDS:
-            raise DeoError(f"the Ray cluster has had no free CPU for {_PLACEMENT_SECONDS} s")
-        elif now - self._staffed > 30 and not self._warned:
-            log.warning("No worker is ready yet. Each needs a free CPU, and compiles on first use.")
-            self._warned = True
-
-    def _replace_hung(self) -> None:
-        usual = self._timeout or (30 + 50 * self._longest if self._longest else 600)
-        for actor in self._ready():
-            if actor.running:
-                patience = usual * 2 ** self._failures[next(iter(actor.running.values()))]
-                if time.monotonic() - actor.since > patience:
-                    self._replace(actor, f"no answer in {patience:.0f} s (see DEO_TASK_TIMEOUT)")
-
-    def _replace(self, actor: _Actor, reason: str) -> None:
-        self._dismiss(actor)
-        self._retries.extend(actor.running.values())
-        if actor.loading:
-            self._lost_loading += 1
-            if self._lost_loading > _ATTEMPTS * (len(self._actors) + 1):
-                raise DeoError(f"the model could not be loaded: {reason}")
-        elif actor.running:
-            task = next(iter(actor.running.values()))
-            self._failures[task] += 1
-            if self._failures[task] >= _ATTEMPTS:
-                raise DeoError(
-                    f"the simulation of {label(self._model, task)} failed {_ATTEMPTS} times: {reason}"
-                )
-            log.warning("Repeating a simulation elsewhere: %s.", reason)
-        self._reviewed = 0.0
-
-    def _dismiss(self, actor: _Actor) -> None:
-        self._actors.remove(actor)
-        ray.kill(actor.handle)
-
     def close(self) -> None:
-        for actor in list(self._actors):
-            self._dismiss(actor)
+        self._supervisor.close()

@@ -1,114 +1,114 @@
-"""The one way to a simulation. It owns the cache, the budget, the journal and the batching."""
+"""Getting requests done: the cache, the allowance, the journal and the batching."""
 
 import math
 import time
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
-
-from deo_dist.arrays import Floats
-from deo_dist.models.base import Description, Design
-from deo_dist.problem import Outcome, PathCut, Problem
-from deo_dist.runtime.budget import Budget, Stop
-from deo_dist.runtime.tasks import Kind, Pool, Reply, Task
+from deo_dist.allowance import Allowance, Stop
+from deo_dist.models.decisions import Design
+from deo_dist.problem import Outcome, Problem
+from deo_dist.requests import SIMULATE, Answer, Request
+from deo_dist.runtime.tasks import Pool, Task
 
 # A call costs the driver and the actor about a millisecond each. A batch should run for many times that,
 # and for longer the more actors the one driver has to serve.
 _BATCH_SECONDS, _BATCH_SECONDS_AN_ACTOR = 0.04, 0.008
 _POLL_SECONDS = 0.1
 
+JournalRecord = dict[str, Any]
+
+
+@dataclass
+class _Answers:
+    """Those of the requests that share a key."""
+
+    done: dict[Design, Any] = field(default_factory=dict)
+    parts: dict[Design, dict[int, Any]] = field(default_factory=dict)
+    """By replicate, for each design that has been asked for and is not done."""
+
 
 class Evaluator:
-    """Simulates each design once, on every replicate, and keeps the outcome."""
+    """Does each request once for a design, on every replicate, and keeps the answer."""
 
     def __init__(
         self,
         problem: Problem,
         pool: Pool,
-        budget: Budget | None = None,
+        allowance: Allowance | None = None,
         *,
-        earlier: Sequence[Outcome | PathCut] = (),
-        record: Callable[[list[Outcome | PathCut]], None] = lambda results: None,
+        earlier: Sequence[JournalRecord] = (),
+        known: Sequence[Outcome] = (),
+        record: Callable[[JournalRecord], None] | None = None,
         replicates: range | None = None,
     ) -> None:
-        self.problem, self.pool, self.budget = problem, pool, budget or Budget()
-        self.outcomes = {each.design: each for each in earlier if isinstance(each, Outcome)}
-        self._cuts = {each.design: each for each in earlier if isinstance(each, PathCut)}
-        self.reused = len(self.outcomes) + len(self._cuts)
-        if self.reused:
-            self.budget.began = None
+        """`earlier` is what `record` was given in a run before. `known` are outcomes from elsewhere."""
+        self.problem, self.pool, self.allowance = problem, pool, allowance or Allowance()
+        self.simulations = 0
+        """How many answers are new."""
+        self.reused = sum(len(each["designs"]) for each in earlier)
+        if self.reused or known:
+            self.allowance.began = None
         self.seconds = 0.0
         """Time inside simulations, summed over workers."""
         self.tick: Callable[[], None] = lambda: None
         """Called now and then while waiting."""
-        self._record = record
+        self._earlier, self._record = earlier, record
         self._replicates = replicates or range(problem.replicates)
-        self._queue: deque[tuple[Design, Kind]] = deque()
+        self._by_key: dict[str, _Answers] = {}
+        self._queue: deque[tuple[Request[Any], Design]] = deque()
         self._tasks: deque[Task] = deque()
         self._away: set[Task] = set()
-        self._parts: dict[Design, dict[int, Any]] = {}
         self._started = 0
-        self._paces: dict[Kind, float] = {}
+        self._paces: dict[Request[Any], float] = {}
+        self.outcomes: dict[Design, Outcome] = self._answers(SIMULATE).done
+        self.outcomes.update((outcome.design, outcome) for outcome in known)
+
+    def _answers(self, request: Request[Any]) -> _Answers:
+        if request.key not in self._by_key:
+            answers = self._by_key[request.key] = _Answers()
+            for record in self._earlier:
+                if request.key in record:
+                    found = request.from_record(self.problem, record)
+                    answers.done.update(zip(map(tuple, record["designs"]), found, strict=True))
+        return self._by_key[request.key]
 
     @property
-    def simulations(self) -> int:
-        return len(self.outcomes) + len(self._cuts) - self.reused
+    def _unfinished(self) -> int:
+        return sum(len(answers.parts) for answers in self._by_key.values())
 
-    def submit(self, designs: Iterable[Design], *, gradient: bool = False) -> None:
-        """Start simulating those of `designs` that are new, and return at once."""
-        sloped = gradient and self.problem.model.has_gradient
-        self._submit(designs, "differentiate" if sloped else "simulate", self.outcomes)
-
-    def result(self, design: Design) -> Outcome:
-        """Wait for one design. The others go on running, and are taken in as they finish."""
-        self._wait(design, "simulate", self.outcomes)
-        return self.outcomes[design]
-
-    def submit_cuts(self, designs: Iterable[Design]) -> None:
-        """As `submit`, for each `PathCut.design`. A cut counts as a simulation."""
-        self._submit(designs, "cut", self._cuts)
-
-    def cut(self, design: Design) -> PathCut:
-        self._wait(design, "cut", self._cuts)
-        return self._cuts[design]
-
-    def _submit(self, designs: Iterable[Design], kind: Kind, done: Mapping[Design, object]) -> None:
+    def submit(self, request: Request[Any], designs: Iterable[Design]) -> None:
+        """Start on those of `designs` that are new, and return at once."""
+        answers = self._answers(request)
         for design in designs:
-            if design not in done and design not in self._parts:
-                self.budget.began = self.budget.began or time.monotonic()
-                self._parts[design] = {}
-                self._queue.append((design, kind))
-        if self._parts and not self.pool.room():
+            if design not in answers.done and design not in answers.parts:
+                self.allowance.began = self.allowance.began or time.monotonic()
+                answers.parts[design] = {}
+                self._queue.append((request, design))
+        if self._unfinished and not self.pool.room():
             self._collect(0)
         self._dispatch()
 
-    def _wait(self, design: Design, kind: Kind, done: Mapping[Design, object]) -> None:
-        self.budget.check()
-        if design not in done and design not in self._parts:
-            self._submit([design], kind, done)
-        while design not in done:
-            if self.simulations >= self.budget.simulations:
+    def answer(self, request: Request[Answer], design: Design) -> Answer:
+        """Wait for one design. The others go on running, and are taken in as they finish."""
+        answers = self._answers(request)
+        self.allowance.check()
+        if design not in answers.done and design not in answers.parts:
+            self.submit(request, [design])
+        while design not in answers.done:
+            if self.simulations >= self.allowance.simulations:
                 raise Stop("simulation limit")
-            self.budget.check()
+            self.allowance.check()
             self._collect(_POLL_SECONDS)
             self._dispatch()
             self.tick()
+        found: Answer = answers.done[design]
+        return found
 
-    def describe(self, design: Design) -> list[Description]:
-        """The inside of `design` on each replicate. It ends the search: waiting designs are dropped."""
-        self._queue.clear()
-        self._tasks = deque(Task("describe", [design], replicate) for replicate in self._replicates)
-        found: dict[int, Description] = {}
-        while len(found) < len(self._replicates):
-            if self.budget.interrupted():
-                raise Stop("interrupted")
-            self._dispatch()
-            for task, reply in self._finished(_POLL_SECONDS):
-                if task.kind == "describe":
-                    found[task.replicate] = self._answers(reply)[0]
-        return [found[replicate] for replicate in self._replicates]
+    def result(self, design: Design) -> Outcome:
+        return self.answer(SIMULATE, design)
 
     def _dispatch(self) -> None:
         while self.pool.room() > 0:
@@ -121,59 +121,49 @@ class Evaluator:
 
     def _form_batch(self) -> None:
         """Turn the head of the queue into one task for each replicate."""
-        allowed = min(len(self._queue), self.budget.simulations - self._started)
+        allowed = min(len(self._queue), self.allowance.simulations - self._started)
         if allowed < 1:
             return
-        kind = self._queue[0][1]
-        lanes, pace = self._lanes(kind), self._paces.get(kind)
+        request = self._queue[0][0]
+        size = min(self._batch_size(request), allowed)
+        designs: list[Design] = []
+        while len(designs) < size and (self._queue[0][0] is request or self._queue[0][0] == request):
+            designs.append(self._queue.popleft()[1])
+        self._started += len(designs)
+        self._tasks.extend(Task(request, designs, replicate) for replicate in self._replicates)
+
+    def _batch_size(self, request: Request[Any]) -> int:
+        if not request.batched:
+            return 1
+        lanes, pace = request.lanes(self.problem.model), self._paces.get(request)
         seconds = max(_BATCH_SECONDS, _BATCH_SECONDS_AN_ACTOR * self.pool.size)
         worthwhile = seconds / pace if pace else 1
-        fair = len(self._parts) * len(self._replicates) / (2 * self.pool.size - 1)
-        size = 1 if kind == "differentiate" else lanes * math.ceil(min(worthwhile, fair) / lanes)
-        designs: list[Design] = []
-        while len(designs) < min(size, allowed) and self._queue[0][1] == kind:
-            designs.append(self._queue.popleft()[0])
-        self._started += len(designs)
-        metrics = () if kind == "simulate" else tuple(self.problem.steered)
-        self._tasks.extend(Task(kind, designs, replicate, metrics) for replicate in self._replicates)
-
-    def _lanes(self, kind: Kind) -> int:
-        return self.problem.model.lanes if kind == "simulate" else 1
-
-    @staticmethod
-    def _answers(reply: Reply) -> Any:
-        if reply.error:
-            raise reply.error
-        return reply.answers
-
-    def _finished(self, timeout: float) -> Iterator[tuple[Task, Reply]]:
-        """Without repeats, or what an earlier evaluator left running on the pool."""
-        for task, reply in self.pool.finished(timeout):
-            if task in self._away:
-                self._away.remove(task)
-                yield task, reply
+        fair = self._unfinished * len(self._replicates) / (2 * self.pool.size - 1)
+        return lanes * math.ceil(min(worthwhile, fair) / lanes)
 
     def _collect(self, timeout: float) -> None:
-        for task, reply in self._finished(timeout):
-            complete = []
-            for design, answer in zip(task.designs, self._answers(reply), strict=True):
-                parts = self._parts[design]
-                parts[task.replicate] = answer
-                if len(parts) == len(self._replicates):
-                    complete.append(self._combine(design, task.kind))
-            self._record(complete)
+        for task, reply in self.pool.finished(timeout):
+            if task not in self._away:
+                continue  # a repeat, or what an earlier evaluator left running on the pool
+            self._away.remove(task)
+            if reply.error:
+                raise reply.error
+            self._take(task, reply.answers)
             self.seconds += reply.seconds
-            pace = reply.seconds / max(len(task.designs), self._lanes(task.kind))
-            self._paces[task.kind] = 0.7 * self._paces.get(task.kind, pace) + 0.3 * pace
+            pace = reply.seconds / max(len(task.designs), task.request.lanes(self.problem.model))
+            self._paces[task.request] = 0.7 * self._paces.get(task.request, pace) + 0.3 * pace
 
-    def _combine(self, design: Design, kind: Kind) -> Outcome | PathCut:
-        parts = self._parts.pop(design)
-        ordered = [parts[replicate] for replicate in self._replicates]
-        if kind == "cut":
-            cut = self._cuts[design] = PathCut(design, np.array(ordered))
-            return cut
-        gradient = kind == "differentiate"
-        slopes: Floats | None = np.array([part[1] for part in ordered]) if gradient else None
-        values = np.array([part[0] for part in ordered] if gradient else ordered)
-        outcome = self.outcomes[design] = self.problem.outcome(design, values, slopes)
-        return outcome
+    def _take(self, task: Task, found: Sequence[Any]) -> None:
+        request, answers, complete = task.request, self._answers(task.request), []
+        for design, part in zip(task.designs, found, strict=True):
+            parts = answers.parts[design]
+            parts[task.replicate] = part
+            if len(parts) == len(self._replicates):
+                del answers.parts[design]
+                answers.done[design] = request.combine(
+                    self.problem, design, [parts[r] for r in self._replicates]
+                )
+                complete.append(design)
+        self.simulations += len(complete)
+        if complete and self._record and (kept := request.to_record([answers.done[d] for d in complete])):
+            self._record({"designs": complete} | kept)

@@ -3,13 +3,14 @@
 from concurrent.futures import ThreadPoolExecutor
 
 from deo_dist.models.base import Model
+from deo_dist.requests import SIMULATE
 from deo_dist.runtime.tasks import InProcess, Pool, Reply, Task, perform
 
 _QUICK = 2e-4  # seconds a design; a search then spends as long choosing designs as simulating them
 _SMALL = 50e6  # bytes
 
 
-class NearbyWhenQuick(Pool):
+class ActorsOrDriver(Pool):
     """Actors, except for simulations so short that no batch of them would repay the call."""
 
     def __init__(self, actors: Pool) -> None:
@@ -18,14 +19,15 @@ class NearbyWhenQuick(Pool):
     def load(self, model: Model) -> None:
         here = InProcess()
         with ThreadPoolExecutor(1) as beside:
-            # A user's code stays out of the driver, where a crash or a hang could not be survived.
-            allowed = model.lanes > 1 and model.memory < _SMALL
+            allowed = model.footprint.safe_in_driver and model.footprint.memory < _SMALL
             loading = beside.submit(here.load, model) if allowed else None
             self._actors.load(model)
             if loading:
                 loading.result()
-        trial = Task("simulate", [tuple(d.high for d in model.decisions)] * model.lanes, 0)
-        quick = allowed and min(perform(model, trial).seconds for _ in range(3)) < _QUICK * model.lanes
+        trial = Task(SIMULATE, [tuple(d.high for d in model.decisions)] * model.footprint.lanes, 0)
+        quick = (
+            allowed and min(perform(model, trial).seconds for _ in range(3)) < _QUICK * model.footprint.lanes
+        )
         self._current = here if quick else self._actors
 
     @property

@@ -6,7 +6,7 @@ from contextlib import closing, contextmanager
 from threadpoolctl import threadpool_limits
 
 from deo_dist.runtime.cluster import ray_session
-from deo_dist.runtime.nearby import NearbyWhenQuick
+from deo_dist.runtime.nearby import ActorsOrDriver
 from deo_dist.runtime.tasks import InProcess, Pool
 
 
@@ -24,4 +24,4 @@ def open_pool(
             from deo_dist.runtime.actors import ActorPool
 
             with closing(ActorPool(workers, check)) as pool:
-                yield NearbyWhenQuick(pool)
+                yield ActorsOrDriver(pool)

@@ -5,30 +5,27 @@ import traceback
 from abc import ABC, abstractmethod
 from collections import deque
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
 from deo_dist.errors import DeoError, InputError
-from deo_dist.models.base import Design, Model
-
-Kind = Literal["simulate", "differentiate", "cut", "describe"]
+from deo_dist.models.base import Model
+from deo_dist.models.decisions import Design
+from deo_dist.requests import Request
 
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    kind: Kind
+    request: Request[Any]
     designs: list[Design]
-    """For a cut, each is a corner followed by an aim."""
     replicate: int
-    metrics: tuple[str, ...] = ()
-    """Those to differentiate or cut."""
 
 
 @dataclass(frozen=True)
 class Reply:
     answers: Any
-    """One for each design, as the model's method gives it."""
+    """One for each design, as the request's `run` gives it."""
     seconds: float
     error: DeoError | None = None
 
@@ -38,24 +35,13 @@ def perform(model: Model, task: Task) -> Reply:
     began = time.perf_counter()
     designs = np.array(task.designs, np.float64)
     try:
-        answers: Any
-        if task.kind == "simulate":
-            answers = model.simulate(designs, task.replicate)
-        elif task.kind == "differentiate":
-            answers = [model.differentiate(row, task.replicate, list(task.metrics)) for row in designs]
-        elif task.kind == "cut":
-            pairs = designs.reshape(len(designs), 2, -1)
-            answers = [
-                model.path_cut(corner, aim, task.replicate, list(task.metrics)) for corner, aim in pairs
-            ]
-        else:
-            answers = [model.describe(row, task.replicate) for row in designs]
+        answers = task.request.run(model, designs, task.replicate)
     except InputError as error:
         return Reply(None, 0.0, InputError(str(error)))
     except Exception as error:
         if len(designs) > 1:
             for design in task.designs:
-                if (alone := perform(model, Task(task.kind, [design], task.replicate, task.metrics))).error:
+                if (alone := perform(model, Task(task.request, [design], task.replicate))).error:
                     return alone
         cause = str(error) if isinstance(error, DeoError) else traceback.format_exc(-3).rstrip()
         return Reply(None, 0.0, DeoError(f"the simulation of {label(model, task)} failed: {cause}"))
@@ -73,10 +59,10 @@ def prepare(model: Model, copies: int) -> None:
     """Get `model` ready in this process, one of `copies` on the machine."""
     import psutil
 
-    free = psutil.virtual_memory().available
-    if model.memory * copies > free:
+    free, needed = psutil.virtual_memory().available, model.footprint.memory
+    if needed * copies > free:
         raise InputError(
-            f"sample.jobs: the sample needs {model.memory / 2**30:,.1f} GiB in each of {copies} worker(s), "
+            f"sample.jobs: the sample needs {needed / 2**30:,.1f} GiB in each of {copies} worker(s), "
             f"and {free / 2**30:,.1f} GiB are free; lower sample.jobs, sample.replicates or --workers"
         )
     model.warm_up()

@@ -6,8 +6,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Discriminator, Field, Tag, model_validator
 
+from deo_dist.section import Count, Name, NonNegative, Section, Whole
 from deo_dist.study.reduction import Reduce
-from deo_dist.study.section import Count, Name, NonNegative, Section, Whole
 from deo_dist.study.times import Time
 
 WIDEST_RANGE = 10_000

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from deo_dist.arrays import Floats
+from deo_dist.data.profile import Profile
+from deo_dist.data.settings import Data
 from deo_dist.errors import InputError
-from deo_dist.study.data.profile import Profile
-from deo_dist.study.data.settings import Data
 from deo_dist.study.schema import Sample, Study
 from deo_dist.study.times import Distribution, Time
 
@@ -75,7 +75,7 @@ def source(name: str, time: Time, study: Study, *, shared: bool = False, arrival
     if not isinstance(time, Data):
         return Source(name, time, shared=shared)
 
-    from deo_dist.study.data.reader import read_times
+    from deo_dist.data.reader import read_times
 
     try:
         reading = read_times(time, study.time_unit, arrivals=arrivals)
@@ -106,10 +106,3 @@ def source_notes(sources: list[Source], replicates: int) -> list[str]:
     if replicates > 1 and not any(each.random for each in sources):
         notes.append(f"Nothing here is random, so the {replicates} replicates are identical; see `resample`.")
     return notes
-
-
-def unvaried_notes(sources: list[Source]) -> list[str]:
-    replayed = ", ".join(each.name for each in sources if each.rows)
-    return [f"Every replicate replays the same {replayed}, so the intervals leave out that noise."] * bool(
-        replayed
-    )

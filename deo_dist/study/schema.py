@@ -4,11 +4,11 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, ValidationError, model_validator
 
+from deo_dist.data.settings import Unit
 from deo_dist.errors import InputError
-from deo_dist.study.data.settings import Unit
+from deo_dist.section import Count, Name, NonNegative, Real, Section, Whole, explain
 from deo_dist.study.events import Events
 from deo_dist.study.line import Line, Range
-from deo_dist.study.section import Count, Name, NonNegative, Real, Section, Whole, explain
 from deo_dist.study.simulator import Simulator
 
 LEVELS = ("service_level", "wait_level")

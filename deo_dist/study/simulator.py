@@ -4,7 +4,7 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
-from deo_dist.study.section import Section
+from deo_dist.section import Section
 
 UNNAMED = "<unnamed>"
 

@@ -8,9 +8,9 @@ import numpy as np
 from pydantic import Discriminator, PlainSerializer, PlainValidator, Tag, field_validator, model_validator
 
 from deo_dist.arrays import Floats
+from deo_dist.data.settings import Data
 from deo_dist.errors import suggest
-from deo_dist.study.data.settings import Data
-from deo_dist.study.section import NonNegative, Positive, Section
+from deo_dist.section import NonNegative, Positive, Section
 
 # Each distribution's required and optional parameters.
 _PARAMETERS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {

@@ -4,9 +4,9 @@ import numpy as np
 import polars as pl
 from benchmarks.measuring import fastest, say, section
 
-from deo_dist.study.data import table
-from deo_dist.study.data.reader import read_times
-from deo_dist.study.data.settings import Data
+from deo_dist.data import table
+from deo_dist.data.reader import read_times
+from deo_dist.data.settings import Data
 
 
 @section

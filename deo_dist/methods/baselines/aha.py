@@ -13,9 +13,9 @@ from pydantic import Field
 from deo_dist.arrays import Array, Floats
 from deo_dist.methods.base import Method, needs_whole_numbers
 from deo_dist.methods.search import Search
-from deo_dist.models.base import Design
+from deo_dist.models.decisions import Design
 from deo_dist.problem import Outcome, Problem
-from deo_dist.study.section import Count, Positive, Real
+from deo_dist.section import Count, Positive, Real
 
 
 class AhaPs1(Method):
@@ -47,7 +47,7 @@ class AhaPs1(Method):
         while idle < self.patience:
             score, seen = search.score, len(search.seen)
             self._descend(search, factors)
-            fruitful = len(search.seen) > seen if search.budget.limited else search.score < score
+            fruitful = len(search.seen) > seen if search.allowance.limited else search.score < score
             idle = 0 if fruitful else idle + 1
 
     def _descend(self, search: Search, factors: dict[Design, Floats]) -> None:

@@ -11,9 +11,11 @@ from deo_dist.methods.base import Method, needs_whole_numbers
 from deo_dist.methods.goal import settle_by_extremes
 from deo_dist.methods.master import Master, Plane, Proposal, planes
 from deo_dist.methods.search import Search
-from deo_dist.models.base import Design
+from deo_dist.models.decisions import Design
 from deo_dist.problem import Outcome, Problem
-from deo_dist.study.section import Positive, Real, Whole
+from deo_dist.proof.corners import Corner
+from deo_dist.proof.cut import Evidence
+from deo_dist.section import Positive, Real, Whole
 
 
 class _Cutting(Method):
@@ -21,14 +23,14 @@ class _Cutting(Method):
     def objection(cls, problem: Problem) -> str | None:
         if problem.maximize:
             return "it only minimises cost"
-        return needs_whole_numbers(problem) or (None if problem.model.has_gradient else "it needs a gradient")
+        return needs_whole_numbers(problem) or (None if problem.has_gradient else "it needs a gradient")
 
 
 def _solved(search: Search, master: Master) -> Proposal:
     with search.in_master():
-        proposal = master.solve(search.budget.remaining)
+        proposal = master.solve(search.allowance.remaining)
     if not proposal.finished:
-        search.budget.give_up()
+        search.allowance.give_up()
     return proposal
 
 
@@ -51,9 +53,10 @@ class DeoPaper(_Cutting):
         search.submit([problem.bottom], gradient=True)
         if settle_by_extremes(search):
             return
-        master = Master(problem, search.budget.interrupted)
+        master = Master(problem, search.allowance.interrupted)
         master.units()
         design: Design | None = problem.bottom
+        evidence: Evidence = []
         while not search.closed:
             exact_rows = master.program.row_count
             missed: list[Outcome] = []
@@ -72,9 +75,9 @@ class DeoPaper(_Cutting):
             for outcome, larger in zip(missed, dominating, strict=True):
                 corner = outcome.design if problem.feasible(larger) else larger.design
                 master.exclude_below(corner)
-                search.evidence.corners.append(corner)
+                evidence.append(Corner(corner))
             design = _solved(search, master).design
-            search.prove(math.inf if design is None else problem.cost(design))
+            search.prove(math.inf if design is None else problem.cost(design), evidence)
 
     def _dominating(self, problem: Problem, outcome: Outcome) -> Design:
         steepness = np.abs([plane.slopes for plane in planes(problem, outcome)]).max(axis=0, initial=0.0)
@@ -99,7 +102,7 @@ class BendersApprox(_Cutting):
     def solve(self, search: Search) -> None:
         problem = search.problem
         design: Design | None = self.lower_bounds or problem.bottom
-        master = Master(problem, search.budget.interrupted)
+        master = Master(problem, search.allowance.interrupted)
         master.program.set_bounds(master.x, self.lower_bounds or problem.bottom, problem.top)
         while design is not None:
             [outcome] = search.evaluate([design], gradient=True)

@@ -9,9 +9,10 @@ from collections.abc import Iterator
 from deo_dist.methods.base import Method, needs_whole_numbers
 from deo_dist.methods.goal import settle_by_extremes
 from deo_dist.methods.search import Search
-from deo_dist.models.base import Design
-from deo_dist.problem import Evidence, Problem
-from deo_dist.study.section import Count
+from deo_dist.models.decisions import Design
+from deo_dist.problem import Problem
+from deo_dist.proof.corners import Box, Corner
+from deo_dist.section import Count
 
 
 def by_cost(problem: Problem) -> Iterator[Design]:
@@ -63,6 +64,6 @@ class Enumeration(Method):
             outermost = (
                 d for d in tried if d in beaten and not any(e in beaten for _, e in _raised(problem, d))
             )
-            search.evidence = Evidence(list(outermost))
+            search.evidence = [Corner(design) for design in outermost]
         else:
-            search.evidence = Evidence(boxes=[(d, d) for d in tried if d in beaten])
+            search.evidence = [Box(d, d) for d in tried if d in beaten]

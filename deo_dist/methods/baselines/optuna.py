@@ -7,7 +7,7 @@ from typing import ClassVar, Literal
 from deo_dist.methods.base import Method, needs_whole_numbers
 from deo_dist.methods.search import Search
 from deo_dist.problem import Problem
-from deo_dist.study.section import Count
+from deo_dist.section import Count
 
 
 class Optuna(Method):
@@ -42,7 +42,7 @@ class Optuna(Method):
             if self.sampler == "tpe"
             else optuna.samplers.NSGAIISampler(seed=seed)
         )
-        left, idle = self.trials or (math.inf if search.budget.limited else 500), 0
+        left, idle = self.trials or (math.inf if search.allowance.limited else 500), 0
         while left > 0 and idle < self.patience:
             trials = [study.ask() for _ in range(int(min(self.batch, left)))]
             designs = [

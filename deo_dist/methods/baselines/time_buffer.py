@@ -5,14 +5,14 @@ from typing import Literal
 import numpy as np
 
 from deo_dist.methods.base import Method
+from deo_dist.methods.baselines import time_buffer_lp
 from deo_dist.methods.deo.incumbent import Walk
 from deo_dist.methods.deo.method import Deo
 from deo_dist.methods.goal import settle_by_extremes
 from deo_dist.methods.search import Search
-from deo_dist.models.line import time_buffers
-from deo_dist.models.line.model import LineModel
+from deo_dist.models.capabilities import SingleMachines
 from deo_dist.problem import Problem
-from deo_dist.study.section import Count, Positive
+from deo_dist.section import Count, Positive
 
 
 class TimeBuffer(Method):
@@ -27,12 +27,7 @@ class TimeBuffer(Method):
 
     @classmethod
     def objection(cls, problem: Problem) -> str | None:
-        model = problem.model
-        if (
-            not isinstance(model, LineModel)
-            or not model.single_servers
-            or len(problem.decisions) != len(model.names) - 1
-        ):
+        if not problem.model.offers(SingleMachines):
             return "it needs a line of single machines with every buffer a decision"
         if problem.maximize or [(limit.metric, limit.sense) for limit in problem.limits] != [
             ("throughput", 1)
@@ -42,18 +37,20 @@ class TimeBuffer(Method):
 
     def warm_up(self, problem: Problem) -> None:
         Deo().warm_up(problem)
-        time_buffers.longest_path(np.zeros(1), np.zeros((1, 1)), np.zeros((0, 1)), 0)
+        time_buffer_lp.longest_path(np.zeros(1), np.zeros((1, 1)), np.zeros((0, 1)), 0)
 
     def solve(self, search: Search) -> None:
-        problem, model = search.problem, search.problem.model
-        assert isinstance(model, LineModel)
+        problem = search.problem
         if settle_by_extremes(search):
             return
-        path, warmup = model.path(0), model.sample.warmup
-        arrivals, times = path.row(0), np.array([path.row(j + 1) for j in range(len(model.names))])
-        span, lags = (path.jobs - warmup) / problem.limits[0].value, self.lags or int(max(problem.top)) + 1
+        arrivals, times = problem.model.needs(SingleMachines).machine_times(0)
+        warmup = problem.study.sample.warmup
+        span, lags = (
+            (len(arrivals) - warmup) / problem.limits[0].value,
+            self.lags or int(max(problem.top)) + 1,
+        )
         with search.in_master():
-            buffers = time_buffers.cheapest(
+            buffers = time_buffer_lp.cheapest(
                 arrivals,
                 times,
                 problem.unit_costs,
@@ -61,16 +58,16 @@ class TimeBuffer(Method):
                 span,
                 warmup,
                 whole_lp=self.solver == "lp",
-                check=search.budget.check,
+                check=search.allowance.check,
             )
         if buffers is None:
             search.notes.append("No time buffers meet the target, so they give no bounds.")
             walk = Walk(search)
         else:
             buffers = self.scale * buffers
-            starts = time_buffers.longest_path(arrivals, times, buffers, 0)[0] - times
+            starts = time_buffer_lp.longest_path(arrivals, times, buffers, 0)[0] - times
             # The paper's capacity counts the place on the next machine.
-            bounds = np.array(list(map(time_buffers.capacity_bounds, starts, buffers))).T - 1
+            bounds = np.array(list(map(time_buffer_lp.capacity_bounds, starts, buffers))).T - 1
             low, high = (tuple(side) for side in np.clip(bounds, problem.bottom, problem.top).tolist())
             least, most = (outcome.metrics["throughput"] for outcome in search.evaluate([low, high]))
             search.details = {

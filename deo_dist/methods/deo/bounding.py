@@ -7,7 +7,7 @@ import numpy as np
 
 from deo_dist.methods.master import Master, undominated
 from deo_dist.methods.search import Search
-from deo_dist.models.base import Design
+from deo_dist.models.decisions import Design
 
 # Beyond this HiGHS gets nowhere in its share of the time. Leaving cuts out keeps the bound valid.
 _MOST_CUTS = 1500

@@ -12,8 +12,11 @@ from deo_dist.methods.deo.estimate import Estimate, knots
 from deo_dist.methods.goal import Goal
 from deo_dist.methods.master import undominated
 from deo_dist.methods.search import Search
-from deo_dist.models.base import Design
-from deo_dist.problem import Evidence, Outcome, Problem
+from deo_dist.models.capabilities import Lifting
+from deo_dist.models.decisions import Design
+from deo_dist.problem import Outcome, Problem
+from deo_dist.proof.corners import Box, Corner
+from deo_dist.proof.cut import Evidence
 
 # Results are taken in the order they were asked for, so many at a time. With a window that does not
 # depend on the workers either, the search is the same on any cluster, and a resumed run retraces it.
@@ -38,7 +41,7 @@ class Cover:
         self._bottom = np.array(problem.bottom, np.int64)
         self._lowest = search.result(problem.bottom)
         self._spare = goal.money
-        self._boxes: list[tuple[Design, Design]] = []
+        self._boxes: list[Box] = []
         self._state = boxes.new_state(np.array(problem.top, np.int64) - self._bottom)
         probed = [{v: goal.shortfall(search.result(d)) for v, d in line.items()} for line in probes(problem)]
         self._estimate = Estimate(self._state.first, probed, goal.shortfall(search.result(problem.top)))
@@ -48,9 +51,10 @@ class Cover:
             self._learn(known[start : start + 200])
         cuts = [outcome for outcome in known if goal.rules_out(self._lowest, outcome)]
         self._state = boxes.with_room(self._state, len(cuts))
-        lift = problem.model.lifted
+        lifting = problem.model.offers(Lifting) if problem.monotone else None
         corners = [
-            o.design if o.slopes is None or not problem.monotone else lift(o.design, o.slopes) for o in cuts
+            lifting.lifted(cut.design, cut.slopes) if lifting and cut.slopes is not None else cut.design
+            for cut in cuts
         ]
         for corner in self._offsets(corners).astype(np.int32):
             boxes.add_corner(self._state, corner, True)
@@ -61,7 +65,7 @@ class Cover:
         flying: deque[tuple[int, Design]] = deque()
         while counts[OPEN] or flying:
             while counts[OPEN] and (wanted := self._in_flight() - len(flying)) > 0:
-                search.budget.check()
+                search.allowance.check()
                 self._state = boxes.with_room(self._state, wanted)
                 before = int(counts[CUTS])
                 costs = search.problem.unit_costs
@@ -76,7 +80,8 @@ class Cover:
                 return None
             self._settle(results)
         cuts = self._state.corners[np.flatnonzero(self._state.confirmed & self._state.used)]
-        return Evidence(self._designs(undominated(cuts) if len(cuts) < 2000 else cuts), self._boxes)
+        corners = self._designs(undominated(cuts) if len(cuts) < 2000 else cuts)
+        return [*map(Corner, corners), *self._boxes]
 
     def _in_flight(self) -> int:
         """Corners chosen far ahead of their results overlap, which only a long search can afford."""
@@ -118,7 +123,7 @@ class Cover:
         for k, low in zip(short, search.evaluate(lows[k] for k in short), strict=True):
             if self._goal.rules_out(low, highs[k]):
                 closed[k] = True
-                self._boxes.append((low.design, highs[k].design))
+                self._boxes.append(Box(low.design, highs[k].design))
         too_dear = [search.problem.cost(low) > self._goal.ceiling for low in lows]
         return closed | np.array(too_dear, np.bool_)
 

@@ -13,7 +13,16 @@ import numpy as np
 from deo_dist.arrays import Floats, Ints
 
 _MEMORY = 2000  # results until a weight has fallen to 1 / e
-_MOST_PAIRS = 600
+_MOST_PAIRS = 600  # more would fit better, but each refit solves a system of this size
+# A *loss* is a shortfall in units of the largest design's slack, so a loss of 1 is just at the limit.
+_WORST_PROBE = 3  # beyond this, a probe's loss would only distort its neighbours
+_WORST_RESULT = 10  # likewise for a result
+_NO_LOSS = 1e-4  # smaller losses count as none
+_RAMP_POWER = 0.7  # below 1, it lets the fit enlarge small losses more readily than large ones
+_OWN_WEIGHT = 0.3  # how readily one decision's curve is rescaled, beside all of them together
+_NEAR_LIMIT = 0.3  # a result this far from the limit has half the weight
+_SETTLING = 100  # results near the limit until the typical error is wholly renewed
+_RIDGE = 0.2  # times the squared error: more trusts the probes, less trusts the results
 
 
 class Tables(NamedTuple):
@@ -50,20 +59,21 @@ class Estimate:
         for j, probe in enumerate(probes):
             values = sorted(probe)
             # A decision that fails on its own is cut off anyway, so how badly it fails is of no interest.
-            losses = np.clip(np.nan_to_num([(probe[v] - top) / self._scale for v in values]), 0, 3)
+            losses = np.clip(np.nan_to_num([(probe[v] - top) / self._scale for v in values]), 0, _WORST_PROBE)
             losses = np.maximum.accumulate(losses[::-1])[::-1]
             curve = (
-                np.exp(np.interp(np.arange(first[j + 1] - first[j]), values, np.log(losses + 1e-4))) - 1e-4
+                np.exp(np.interp(np.arange(first[j + 1] - first[j]), values, np.log(losses + _NO_LOSS)))
+                - _NO_LOSS
             )
             self._loss[first[j] : first[j + 1]] = curve
             for upper, lower in itertools.pairwise(losses):
-                if upper - lower > 1e-4 and lower < 1:
+                if upper - lower > _NO_LOSS and lower < 1:
                     ramps.append(np.zeros(first[-1]))
                     # Small losses with all else at its best can be large in a tight design.
                     step = (np.clip(curve, lower, upper) - lower) / (upper - lower)
-                    ramps[-1][first[j] : first[j + 1]] = step * (upper - lower) ** 0.7
+                    ramps[-1][first[j] : first[j + 1]] = step * (upper - lower) ** _RAMP_POWER
         own = np.repeat(np.eye(len(probes)), np.diff(first), axis=0) * self._loss[:, None]
-        self._basis = np.column_stack([self._loss, own * 0.3, *ramps])
+        self._basis = np.column_stack([self._loss, own * _OWN_WEIGHT, *ramps])
         left, right = np.triu_indices(len(probes), 1)
         nearest = np.argsort(right - left, kind="stable")[:_MOST_PAIRS]
         self._left, self._right = left[nearest], right[nearest]
@@ -82,16 +92,16 @@ class Estimate:
 
     def learn(self, designs: Ints, shortfalls: Floats) -> None:
         features, plain = self._features(designs)
-        losses = np.clip(np.nan_to_num((shortfalls - self._top) / self._scale), -10, 10)
+        losses = np.clip(np.nan_to_num((shortfalls - self._top) / self._scale), -_WORST_RESULT, _WORST_RESULT)
         misses = losses - plain - features @ self._weights
-        trust = 1 / (1 + ((losses - 1) / 0.3) ** 2)
-        share = min(trust.sum() / 100, 1.0)
+        trust = 1 / (1 + ((losses - 1) / _NEAR_LIMIT) ** 2)
+        share = min(trust.sum() / _SETTLING, 1.0)
         self._error += share * (float(trust @ np.abs(misses) / trust.sum()) - self._error)
         kept = np.exp(-len(designs) / _MEMORY)
         weighted = features.T * trust
         self._gram = kept * self._gram + weighted @ features
         self._moment = kept * self._moment + weighted @ (losses - plain)
-        ridge = max(self._error, 1e-4) ** 2 * 0.2
+        ridge = max(self._error, _NO_LOSS) ** 2 * _RIDGE
         self._weights = np.linalg.solve(self._gram + ridge * np.eye(len(self._gram)), self._moment)
 
     def tables(self) -> Tables:

@@ -17,8 +17,10 @@ from deo_dist.methods.deo.levels import Levels
 from deo_dist.methods.downtime.benders import Benders
 from deo_dist.methods.goal import Goal, settle_by_extremes
 from deo_dist.methods.search import Search
-from deo_dist.problem import Evidence, Problem
-from deo_dist.study.section import Count, Real
+from deo_dist.models.capabilities import PathCutting
+from deo_dist.problem import Problem
+from deo_dist.proof.cut import Evidence
+from deo_dist.section import Count, Real
 
 
 class Deo(Method):
@@ -37,16 +39,16 @@ class Deo(Method):
 
     def _by_paths(self, problem: Problem) -> bool:
         if self.cuts == "auto":
-            return problem.has_path_cuts and problem.model.suits_path_cuts()
+            return problem.has_path_cuts and problem.model.needs(PathCutting).suits_path_cuts()
         return self.cuts == "path"
 
     def warm_up(self, problem: Problem) -> None:
-        if problem.whole:
+        if not problem.reductions:
             (planes if self._by_paths(problem) else boxes).warm_up()
 
     def solve(self, search: Search) -> None:
         problem = search.problem
-        if not problem.whole:
+        if problem.reductions:
             Benders(search).run()
             return
         search.submit([problem.bottom], gradient=True)
@@ -55,10 +57,10 @@ class Deo(Method):
 
     def certify(self, search: Search) -> None:
         """Collect the evidence for an optimum that another method has found."""
-        if search.problem.whole:
-            self._prove(search)
-        else:
+        if search.problem.reductions:
             Benders(search).run()
+        else:
+            self._prove(search)
 
     def search_with(self, search: Search, walk: Walk) -> None:
         """Find an incumbent by `walk`, and then prove it or a better one over the study's whole range."""
@@ -95,6 +97,6 @@ def _by_levels(search: Search, settle: Callable[[Goal], Evidence | None]) -> Non
         if evidence is None:
             walk.polish()
         else:
-            search.evidence, proven = evidence, level
-            search.prove(level)
+            proven = level
+            search.prove(level, evidence)
             levels.ruled_out(level)

@@ -13,8 +13,11 @@ from deo_dist.arrays import Floats, Ints, compiled
 from deo_dist.methods.deo.boxes import shrink
 from deo_dist.methods.goal import Goal
 from deo_dist.methods.search import Search
-from deo_dist.models.base import Design
-from deo_dist.problem import Evidence, PathCut
+from deo_dist.models.capabilities import PathCutting
+from deo_dist.models.decisions import Design
+from deo_dist.proof.corners import Corner
+from deo_dist.proof.cut import Evidence
+from deo_dist.proof.path_cuts import CutPath, PathCut, PathPlanes
 
 _CHUNK = 8  # results are taken in order, so many at a time, as in cover.py
 _KEPT = 3  # how many of its forebears' cuts a box is tried against
@@ -79,7 +82,7 @@ class _Box:
     high: Ints
     aim: Floats
     """Where the best affordable design is thought to be."""
-    cuts: tuple[PathCut, ...] = ()
+    cuts: tuple[PathPlanes, ...] = ()
     tied: bool = False
     """Whether a cut came within rounding of closing it, as where many designs have one throughput."""
 
@@ -94,13 +97,14 @@ class PlaneCover:
         problem = search.problem
         self._bottom, self._costs = np.array(problem.bottom, np.int64), problem.unit_costs
         self._money = goal.money
-        needs = [
-            (problem.steered.index(k.metric), k.value - problem.model.rates[k.metric]) for k in goal.limits
-        ]
+        offsets = problem.model.needs(PathCutting).offsets
+        needs = [(problem.steered.index(k.metric), k.value - offsets[k.metric]) for k in goal.limits]
         self._needs = [(row, need) for row, need in needs if need > 0]
         spans = np.array(problem.top, np.int64) - self._bottom
         self._open = [_Box(0 * spans, spans, 0.0 * spans)]
-        self._evidence = Evidence()
+        self._request = CutPath(tuple(problem.steered))
+        self._corners: list[Corner] = []
+        self._cuts: dict[Design, PathCut] = {}
 
     def run(self) -> Evidence | None:
         """The evidence that no design meets the goal. None if one does."""
@@ -110,24 +114,24 @@ class PlaneCover:
         while flying or (self._open and not found):
             new: list[tuple[_Box, Design, bool]] = []
             while self._open and not found and len(flying) + len(new) < self._in_flight():
-                search.budget.check()
+                search.allowance.check()
                 box = self._open.pop()
                 if self._narrow(box, box.cuts) >= 0:
                     new.append(self._chosen(box))
             search.submit(design for _, design, plain in new if plain)
-            search.submit_cuts(design for _, design, plain in new if not plain)
+            search.ask(self._request, (design for _, design, plain in new if not plain))
             flying.extend(new)
             for _ in range(min(_CHUNK, len(flying))):
                 box, design, plain = flying.popleft()
                 if not plain:
-                    self._use(box, search.cut(design))
+                    self._use(box, search.answer(self._request, design))
                 elif self._goal.met(outcome := search.result(design)):
                     found = True
                 elif self._goal.shortfall(outcome) > 0:
-                    self._evidence.corners.append(design)
+                    self._corners.append(Corner(design))
                 elif self._costs @ (box.high - box.low) > 0:
                     self._split(box, np.ones(len(box.low)))
-        return None if found else self._evidence
+        return None if found else [*self._corners, *self._cuts.values()]
 
     def _in_flight(self) -> int:
         """Depth first finds a design that meets the goal soonest, so the window opens only slowly."""
@@ -150,7 +154,7 @@ class PlaneCover:
         moved = (aim + np.interp(self._money, prices, steps) * widths).clip(box.low, box.high)
         return np.where(self._costs > 0, moved, box.high)
 
-    def _use(self, box: _Box, cut: PathCut) -> None:
+    def _use(self, box: _Box, cut: PathPlanes) -> None:
         before = box.size()
         spare = self._narrow(box, (cut,))
         if spare < 0:
@@ -181,8 +185,12 @@ class PlaneCover:
         upper.low[j] = lower.high[j] + 1
         self._open += [lower, upper] if box.aim[j] >= upper.low[j] else [upper, lower]
 
-    def _narrow(self, box: _Box, cuts: tuple[PathCut, ...]) -> float:
-        """Shrink `box` in place by the money and `cuts`. The least that a cut spares; negative if closed."""
+    def _narrow(self, box: _Box, cuts: tuple[PathPlanes, ...]) -> float:
+        """Shrink `box` in place by the money and `cuts`.
+
+        Returns the least share, over the cuts, by which `narrow` lets a design exceed its need. That is
+        negative if nothing is left of the box.
+        """
         least, moved = np.inf, True
         while moved:
             moved = False
@@ -195,8 +203,8 @@ class PlaneCover:
                     spare, taken = narrow(planes, corner, need, box.low, box.high, self._costs, self._money)
                     parts = [(box.low, box.high)] if spare < 0 else taken
                     for low, high in parts:
-                        listed = self._evidence.path_cuts.setdefault(cut.design, [])
-                        listed.append((self._design(low), self._design(high)))
+                        listed = self._cuts.setdefault(cut.corner + cut.aim, PathCut(cut.corner, cut.aim, []))
+                        listed.boxes.append((self._design(low), self._design(high)))
                     if spare < 0:
                         return spare
                     least, moved = min(least, spare), moved or len(taken) > 0

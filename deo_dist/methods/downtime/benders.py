@@ -12,9 +12,10 @@ from deo_dist.methods.base import Method, needs_reductions
 from deo_dist.methods.goal import settle_by_extremes
 from deo_dist.methods.search import Search
 from deo_dist.milp import Program
-from deo_dist.models.base import Design
-from deo_dist.models.line.downtime import DowntimeModel
-from deo_dist.problem import Evidence, Outcome, Problem
+from deo_dist.models.capabilities import DesignProgram
+from deo_dist.models.decisions import Design
+from deo_dist.problem import Outcome, Problem
+from deo_dist.proof.tangents import Tangent
 
 
 def explore(search: Search, envelope: Envelope, attempt: Callable[[Choice], None]) -> float:
@@ -33,7 +34,7 @@ def explore(search: Search, envelope: Envelope, attempt: Callable[[Choice], None
     except TimeoutError:
         if not search.closes(tree.bound) and tree.bound > -math.inf:
             search.prove(tree.bound)
-        search.budget.give_up()
+        search.allowance.give_up()
 
 
 class Benders:
@@ -51,15 +52,14 @@ class Benders:
         if not search.closed and settle_by_extremes(search):
             return
         extremes = search.evaluate([problem.bottom, problem.top])
-        self.envelope = Envelope(problem, extremes, search.budget, relaxed=True)
+        self.envelope = Envelope(problem, extremes, search.allowance, relaxed=True)
         self._start([*search.seen, *([search.start] if search.start else [])])
         self._merge()
         bound = explore(search, self.envelope, self._try)
         self._merge()
         if not search.closes(bound):
             search.notes.append("The master repeats itself within HiGHS's tolerance, so the gap stays open.")
-        search.evidence = Evidence(tangents=list(self._merged))
-        search.prove(bound)
+        search.prove(bound, [Tangent(design) for design in self._merged])
 
     def _try(self, choice: Choice) -> None:
         if choice.design not in self._merged:
@@ -90,22 +90,23 @@ class Benders:
 class _WithLp(Benders):
     def __init__(self, search: Search) -> None:
         super().__init__(search)
-        model = self.problem.model
-        assert isinstance(model, DowntimeModel)
+        model = self.problem.model.needs(DesignProgram)
         self._subproblems = []
         for replicate in range(self.problem.replicates):
-            program = Program(search.budget.interrupted)
-            x = program.columns(len(model.decisions))
-            program.set_costs(model.add_events(program, x, replicate).departures[-1, -1:], 1)
+            program = Program(search.allowance.interrupted)
+            x = program.columns(len(self.problem.decisions))
+            leaving = model.add_designs(program, x, replicate).leaving
+            program.set_costs(leaving[-1:], 1)
+            self._jobs = len(leaving)
             self._subproblems.append((program, x))
 
     def cut(self, outcome: Outcome) -> None:
         for replicate, (program, x) in enumerate(self._subproblems):
             program.set_bounds(x, outcome.design, outcome.design)
-            solution = program.solve(self.search.budget.remaining)
+            solution = program.solve(self.search.allowance.remaining)
             if not solution.finished or math.isinf(solution.bound):
-                self.search.budget.give_up()
-            scale = 100 / self.envelope.base_makespan(replicate)
+                self.search.allowance.give_up()
+            scale = 100 / self.envelope.base_makespan(replicate, self._jobs)
             self.envelope.add_plane(
                 replicate, outcome.design, scale * solution.bound, scale * program.reduced_costs()[x]
             )

@@ -7,10 +7,9 @@ from pydantic import Field
 
 from deo_dist.methods.base import Method, needs_reductions
 from deo_dist.methods.search import Search
-from deo_dist.models.base import Design
-from deo_dist.models.line.downtime import Reduction
+from deo_dist.models.decisions import Design, Reduction
 from deo_dist.problem import Problem
-from deo_dist.study.section import Real
+from deo_dist.section import Real
 
 
 class ContinuousImprovement(Method):
@@ -33,9 +32,8 @@ class ContinuousImprovement(Method):
                 return
             offers = []
             for j, (decision, slope) in enumerate(
-                zip(problem.decisions, here.slopes.mean(axis=0)[0], strict=True)
+                zip(problem.reductions, here.slopes.mean(axis=0)[0], strict=True)
             ):
-                assert isinstance(decision, Reduction)
                 larger = _with(design, j, self._next(decision, design[j]))
                 if problem.cost(larger) > problem.budget:
                     larger = _boundary(

@@ -6,12 +6,16 @@ import numpy as np
 
 from deo_dist.arrays import Floats, Ints
 from deo_dist.errors import DeoError, InputError
+from deo_dist.milp import Program
+from deo_dist.models.base import Footprint
+from deo_dist.models.capabilities import WrittenRun, require_small
 from deo_dist.models.declared import DeclaredModel
 from deo_dist.models.events import kernel
 from deo_dist.models.events.kernel import CAUSE, CONDITION, EVENT, LAST, NUMBER, SUM, UNLIMITED, WARMED
+from deo_dist.models.events.program import Rules, add_steps
 from deo_dist.study.conditions import ONE, Linear, inequalities, linear
 from deo_dist.study.events import Events
-from deo_dist.study.sampling import job_count, source, source_notes, unvaried_notes
+from deo_dist.study.sampling import job_count, source, source_notes
 from deo_dist.study.schema import Study
 
 
@@ -20,8 +24,6 @@ def _matrix(rows: list[Linear], names: list[str]) -> Ints:
 
 
 class EventModel(DeclaredModel):
-    has_gradient = True
-
     def __init__(self, events: Events, study: Study) -> None:
         super().__init__(study, events.monotone)
         self.names, self.states = [event.name for event in events.event], list(events.state)
@@ -38,9 +40,8 @@ class EventModel(DeclaredModel):
             for e, event in enumerate(events.event)
             if event.delay is not None and not event.immediate
         }
-        self.random = any(each.random for each in self._sources.values())
-        self.notes = source_notes(list(self._sources.values()), study.sample.replicates)
-        self.unvaried = unvaried_notes(list(self._sources.values()))
+        self.sources = list(self._sources.values())
+        self.notes = source_notes(self.sources, study.sample.replicates)
         self._drawn: dict[int, tuple[Floats, Ints]] = {}
 
         measured = {name for metric in events.metrics.values() for name in metric.events}
@@ -51,9 +52,8 @@ class EventModel(DeclaredModel):
         for name in measured:
             if limits[self.names.index(name)] <= study.sample.warmup:
                 raise InputError(f"sample.warmup leaves no execution of {name!r} to measure")
-        self.memory = int(np.where(limits < UNLIMITED, limits, self.jobs).sum(dtype=float)) * (
-            72 + 8 * study.sample.replicates
-        )
+        drawn = int(np.where(limits < UNLIMITED, limits, self.jobs).sum(dtype=float))
+        self.footprint = Footprint(drawn * (72 + 8 * study.sample.replicates))
 
         # States and slacks are linear in (1, decisions) at the start, and in the executions after that.
         inputs = [ONE, *study.decisions]
@@ -207,6 +207,22 @@ class EventModel(DeclaredModel):
             "number": tally.steps[:, NUMBER] + 1,
             "cause": tally.steps[:, CAUSE] + 1,
         } | {f"state.{name}": states[:, s] for s, name in enumerate(self.states)}
+
+    def add_run(self, program: Program, design: Floats) -> WrittenRun:
+        tally = self.run(design, 0)
+        steps, slots = int(tally.executed.sum()), int((tally.scheduled + 1)[self.net.timed].sum())
+        rows_a_step = 9 * slots + 3 * len(self.conditions) + 10 * len(self.names)
+        require_small(steps * rows_a_step, f"{steps:,} events")
+        tally = self.run(design, 0, traced=True)
+        # The simulation gives only sizes: the steps, one delay more than it used, and how close times come.
+        delays = {e: self.delays(e, tally.scheduled[e] + 1, 0) for e in self.net.timed.tolist()}
+        moments = np.unique(np.concatenate([[0.0], tally.times, tally.due[np.isfinite(tally.due)]]))
+        gaps = np.diff(moments)
+        margin = float(gaps[gaps > 1e-12 * moments[-1]].min(initial=1.0)) / 2
+        rules = Rules(self.names, self.net, self.effects, self.slack(design))
+        found = add_steps(program, rules, delays, steps, margin)
+        order = found.executes[tally.steps[:, EVENT], np.arange(steps)]
+        return WrittenRun(found.times, tally.times, {"minimised": 1, "maximised": -1}, order)
 
     def warm_up(self) -> None:
         self._draw(0)

@@ -11,10 +11,21 @@ import numpy as np
 
 from deo_dist.arrays import Floats, Ints
 from deo_dist.milp import Numbers, Program
-from deo_dist.models.events.kernel import UNLIMITED
-from deo_dist.models.events.model import EventModel
+from deo_dist.models.events.kernel import UNLIMITED, Net
 
 Terms = list[tuple[Ints, Numbers]]
+
+
+@dataclass(frozen=True)
+class Rules:
+    """An event model at one design."""
+
+    names: list[str]
+    net: Net
+    effects: Ints
+    """[event, condition]: what an execution adds to the slack."""
+    slack: Ints
+    """At the start."""
 
 
 @dataclass(frozen=True)
@@ -25,12 +36,11 @@ class Steps:
     """[event, step]"""
 
 
-def add_steps(
-    program: Program, model: EventModel, design: Floats, delays: dict[int, Floats], steps: int, margin: float
-) -> Steps:
+def add_steps(program: Program, rules: Rules, delays: dict[int, Floats], steps: int, margin: float) -> Steps:
     """`steps` executions, in which each timed event may use its `delays`. Times within `margin` are equal."""
-    builder = _Builder(program, model, steps, float(sum(each.sum() for each in delays.values())) + 2 * margin)
-    ready = [builder.readiness(e, model.slack(design), delays) for e in range(len(model.names))]
+    program.highs.setOptionValue("presolve", "off")  # propagation alone solves it, many times faster
+    builder = _Builder(program, rules, steps, float(sum(each.sum() for each in delays.values())) + 2 * margin)
+    ready = [builder.readiness(e, rules.slack, delays) for e in range(len(rules.names))]
     builder.immediates(ready)
     for e, each in delays.items():
         builder.timed(e, ready[e], each, margin)
@@ -40,20 +50,20 @@ def add_steps(
 class _Builder:
     """Index k of a column's array is the moment after step k, or step k + 1 for what a step does."""
 
-    def __init__(self, program: Program, model: EventModel, steps: int, horizon: float) -> None:
-        self.program, self.model, self.net, self.steps, self.big = program, model, model.net, steps, horizon
+    def __init__(self, program: Program, rules: Rules, steps: int, horizon: float) -> None:
+        self.program, self.rules, self.net, self.steps, self.big = program, rules, rules.net, steps, horizon
         self.time = program.columns(steps + 1, 0, horizon, name="time")
-        self.executes = np.array([self._binaries(f"executes.{name}", 1) for name in model.names])
-        self.count = np.array([program.columns(steps + 1, 0, steps, name=f"count.{n}") for n in model.names])
+        self.executes = np.array([self._binaries(f"executes.{name}", 1) for name in rules.names])
+        self.count = np.array([program.columns(steps + 1, 0, steps, name=f"count.{n}") for n in rules.names])
         self.issued = {
-            e: program.columns(steps + 1, 0, steps, name=f"issued.{model.names[e]}") for e in self.net.timed
+            e: program.columns(steps + 1, 0, steps, name=f"issued.{rules.names[e]}") for e in self.net.timed
         }
         program.set_bounds(
             np.array([self.time[0], *self.count[:, 0], *(n[0] for n in self.issued.values())]), 0, 0
         )
         program.rows([(self.time[1:], 1), (self.time[:-1], -1)], low=0, name="clock")
         program.rows([(each, 1) for each in self.executes], 1, 1, name="one_event")
-        for name, count, executes in zip(model.names, self.count, self.executes, strict=True):
+        for name, count, executes in zip(rules.names, self.count, self.executes, strict=True):
             program.rows([(count[1:], 1), (count[:-1], -1), (executes, -1)], 0, 0, name=f"counting.{name}")
 
     def _binaries(self, name: str, first: int = 0, extra: int = 0) -> Ints:
@@ -70,12 +80,12 @@ class _Builder:
 
     def readiness(self, e: int, slack: Ints, delays: dict[int, Floats]) -> Ints:
         """Binaries that are 1 exactly where event e has all that it needs (C8, D2 to D7)."""
-        net, name, count = self.net, self.model.names[e], self.count[:, :-1]
+        net, name, count = self.net, self.rules.names[e], self.count[:, :-1]
         begun = self.issued[e][:-1] if e in delays else count[e]
         needs = [
             self._holds(
                 f"{name}.when{k + 1}",
-                [(count[f], int(amount)) for f, amount in enumerate(self.model.effects[:, c]) if amount],
+                [(count[f], int(amount)) for f, amount in enumerate(self.rules.effects[:, c]) if amount],
                 slack[c],
             )
             for k, c in enumerate(np.flatnonzero(net.owners == e))
@@ -99,7 +109,7 @@ class _Builder:
         """The first ready event with no delay is next, and takes no time."""
         earlier: Terms = []
         for e in self.net.immediate:
-            name = self.model.names[e]
+            name = self.rules.names[e]
             earlier.append((self.executes[e], 1))
             self.program.rows([(ready[e], 1), (self.executes[e], -1)], low=0, name=f"may.{name}")
             self.program.rows([*earlier, (ready[e], -1)], low=0, name=f"must.{name}")
@@ -108,7 +118,7 @@ class _Builder:
 
     def timed(self, e: int, ready: Ints, delays: Floats, margin: float) -> None:
         """Each execution is due its delay after it is scheduled (B, C1, C2), and happens then (A)."""
-        rows, big, name = self.program.rows, 2 * self.big, self.model.names[e]
+        rows, big, name = self.program.rows, 2 * self.big, self.rules.names[e]
         before, now = self.time[:-1], self.time[1:]
         rows([(self.issued[e][1:], 1), (self.issued[e][:-1], -1), (ready, -1)], 0, 0, name=f"issuing.{name}")
         dues = self.program.columns(len(delays), 0, self.big, name=f"due.{name}", first=1)

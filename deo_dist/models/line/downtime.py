@@ -5,41 +5,22 @@ events, so it is convex in x, and the critical path of one run gives a plane tha
 """
 
 from dataclasses import dataclass
-from typing import ClassVar
 
 import numpy as np
 
 from deo_dist.arrays import Floats, Ints
 from deo_dist.errors import InputError
 from deo_dist.milp import Program
-from deo_dist.models.base import Decision, Description, Model
+from deo_dist.models.base import Description, Footprint, Model
+from deo_dist.models.capabilities import WrittenJobs
+from deo_dist.models.decisions import Reduction
 from deo_dist.models.line import critical_path
 from deo_dist.models.line.history import Layout
-from deo_dist.models.line.program import Events, add_events
+from deo_dist.models.line.program import add_events
 from deo_dist.models.line.sample import LineSample, Mode
 from deo_dist.study.line import Line, Range
 from deo_dist.study.reduction import Reduce
 from deo_dist.study.schema import Study
-
-
-@dataclass(frozen=True)
-class Reduction(Decision):
-    """Zero, which is free, or a real number on one of the pieces of `Reduce.pieces`."""
-
-    pieces: list[tuple[float, float, float, float]]
-    whole: ClassVar[bool] = False
-
-    def price(self, value: float) -> float:
-        prices = [
-            cost + unit * (value - low) for low, high, cost, unit in self.pieces if low <= value <= high
-        ]
-        return min(prices) if value else 0.0
-
-    def plain(self, value: float) -> float:
-        return float(value)
-
-    def allows(self, value: float) -> bool:
-        return value == 0 or any(low <= value <= high for low, high, _, _ in self.pieces)
 
 
 def _saving(mode: Mode, reduce: Reduce) -> tuple[float, float]:
@@ -72,8 +53,6 @@ class _Path:
 
 
 class DowntimeModel(Model):
-    has_gradient = True
-
     def __init__(self, line: Line, study: Study) -> None:
         stages = line.stages
         for name, stage in stages.items():
@@ -91,17 +70,18 @@ class DowntimeModel(Model):
         reduces = [failure.reduce for stage in stages.values() for failure in stage.failure]
         reduced = [(mode, reduce) for mode, reduce in zip(self.sample.modes, reduces, strict=True) if reduce]
         self.decisions = tuple(Reduction(mode.name, 0.0, r.most, 0.0, r.pieces) for mode, r in reduced)
+        self._reduced = [mode for mode, _ in reduced]
         self._savings = {mode.name: (k, *_saving(mode, reduce)) for k, (mode, reduce) in enumerate(reduced)}
         self.metrics = ("mean_system_time", "throughput", "throughput_gain")
-        self.random = self.sample.random
-        self.notes, self.unvaried = self.sample.notes, self.sample.unvaried
+        self.notes, self.sources = self.sample.notes, self.sample.sources
 
         times = [service.time for service in self.sample.services]
         steady = np.array([isinstance(time, float) for time in times])
         self._constants = np.array([time if isinstance(time, float) else 0.0 for time in times])
         self._rows = np.where(steady, -1, np.cumsum(~steady) - 1)
         self._replicates = study.sample.replicates
-        self.memory = self.sample.jobs * (len(times) + 24 + 8 * self._replicates * (int((~steady).sum()) + 1))
+        stored = 8 * self._replicates * (int((~steady).sum()) + 1)
+        self.footprint = Footprint(self.sample.jobs * (len(times) + 24 + stored), safe_in_driver=True)
         self._paths: dict[int, _Path] = {}
         self._bases: dict[int, float] = {}
 
@@ -198,7 +178,16 @@ class DowntimeModel(Model):
         ]
         counts = np.bincount(path.owners, minlength=len(design) + 1)[:-1]
         means = np.bincount(path.owners, path.repairs, len(design) + 1)[:-1] / np.maximum(counts, 1)
-        return Description(rows, figures=[means.tolist(), counts.tolist()])
+        modes = [
+            {
+                "mode": mode.name,
+                "stage": self.names[mode.stage],
+                "failures": float(count),
+                "repair": float(repair),
+            }
+            for mode, count, repair in zip(self._reduced, counts, means, strict=True)
+        ]
+        return Description({"by_stage": rows, "by_mode": modes})
 
     def _savings_by_part(self, replicate: int) -> Floats:
         """[decision, part]: the time that a unit of reduction takes off each part at its machine."""
@@ -207,12 +196,17 @@ class DowntimeModel(Model):
         np.add.at(savings, (path.owners, path.cells[:-1] // len(self.names)), path.savings)
         return savings[:-1]
 
-    def add_events(self, program: Program, x: Ints, replicate: int) -> Events:
-        """The run as a linear program in the reductions `x`."""
+    def design_rows(self) -> int:
+        return 4 * self.sample.jobs * len(self.names)
+
+    def add_designs(self, program: Program, x: Ints, replicate: int) -> WrittenJobs:
+        """The run is linear in the reductions."""
         layout = Layout(np.ones(len(self.names), np.int64), self.places, self.before)
-        stages = [mode.stage for mode in self.sample.modes if mode.name in self._savings]
+        stages = [mode.stage for mode in self._reduced]
         terms = list(zip(stages, x, self._savings_by_part(replicate), strict=True))
-        return add_events(program, self.sample.path(replicate, 0), layout, reductions=terms)
+        path = self.sample.path(replicate, 0)
+        events = add_events(program, path, layout, reductions=terms)
+        return WrittenJobs(events.starts[0], events.departures[-1], path.row(0).mean())
 
     def warm_up(self) -> None:
         self._run(np.zeros(len(self.decisions)), 0)

@@ -4,10 +4,23 @@ import numpy as np
 
 from deo_dist.arrays import Floats, Ints
 from deo_dist.errors import InputError
-from deo_dist.models.base import Decision, Description, Design, Model, mean
+from deo_dist.milp import Program
+from deo_dist.models.base import Description, Footprint, Model, mean
+from deo_dist.models.capabilities import (
+    Differentiable,
+    Lifting,
+    PathCutting,
+    SingleMachines,
+    WrittenJobs,
+    WrittenRun,
+    require_small,
+)
+from deo_dist.models.decisions import Decision, Design
 from deo_dist.models.line import kernel, path_cuts, trace
+from deo_dist.models.line.design_program import add_line
 from deo_dist.models.line.history import History, Layout, history
 from deo_dist.models.line.lanes import LANES
+from deo_dist.models.line.program import add_history
 from deo_dist.models.line.sample import LineSample, Path
 from deo_dist.study.line import Line, Range
 from deo_dist.study.schema import Study
@@ -19,8 +32,6 @@ _CREDIT = 0.97
 
 
 class LineModel(Model):
-    lanes = LANES
-
     def __init__(self, line: Line, study: Study) -> None:
         self.sample = LineSample(line, study)
         self.names = list(line.stages)
@@ -42,10 +53,10 @@ class LineModel(Model):
         self.decisions = tuple(decisions)
         self._slots, self._fixed = np.array(slots, np.int64), np.array(fixed, np.int64)
         self._bottom = np.array([d.low for d in decisions], np.float64)
-        most = self.layout(np.array([d.high for d in decisions], np.float64))
+        self._top = np.array([d.high for d in decisions], np.float64)
+        most = self.layout(self._top)
         self._padding = int(most.servers.sum())
         tightest = Layout(most.servers, self.layout(self._bottom).places, self.before)
-        self.has_gradient = bool(tightest.delays(self.sample.jobs).min() >= 0)
 
         self._levels = study.levels
         if self.saturated and any(kind == "wait_level" for kind, _ in self._levels.values()):
@@ -65,13 +76,19 @@ class LineModel(Model):
             *self._levels,
             *(("_makespan", "_warmed") if self.sample.warmup else ()),
         )
-        self.random = self.sample.random
         self.single_servers = bool((most.servers == 1).all())
-        if self.single_servers and not self.sample.warmup:
-            self.rates = {"throughput": 0.0, "throughput_gain": -1.0}
-        self.notes, self.unvaried = self.sample.notes, self.sample.unvaried
+        self.offsets = {"throughput": 0.0, "throughput_gain": -1.0}
+        holds = {
+            Differentiable: tightest.delays(self.sample.jobs).min() >= 0,
+            Lifting: self.single_servers,
+            PathCutting: self.single_servers and not self.sample.warmup,
+            SingleMachines: self.single_servers and len(decisions) == len(self.names) - 1,
+        }
+        self.withheld = frozenset(capability for capability, held in holds.items() if not held)
+        self.notes, self.sources = self.sample.notes, self.sample.sources
         stored = 8 * (len(set(self.sample.rows())) + 1) * self._replicates
-        self.memory = self.sample.jobs * (stored + 44 * len(self.names) + 64)  # the rest is one history
+        one_history = 44 * len(self.names) + 64
+        self.footprint = Footprint(self.sample.jobs * (stored + one_history), LANES, safe_in_driver=True)
 
     def layout(self, design: Floats) -> Layout:
         values = self._fixed.copy()
@@ -223,7 +240,7 @@ class LineModel(Model):
         slopes[1::2] = by_buffer
         # The kernel adds the same times in another order, so allow for the rounding of both sums.
         pace = np.array([length, *slopes[self._slots]]) / jobs * (1 - (jobs + len(slopes) + 64) * 2.0**-50)
-        return np.array([pace * (self._base(replicate) if self.rates[name] else 1) for name in metrics])
+        return np.array([pace * (self._base(replicate) if self.offsets[name] else 1) for name in metrics])
 
     def suits_path_cuts(self) -> bool:
         return self.sample.mostly_steady
@@ -239,11 +256,9 @@ class LineModel(Model):
         return 0 if self.saturated else -1
 
     def bounded(self, metric: str, sense: int) -> bool:
-        return sense == (1 if metric in ("throughput", "throughput_gain") else self.trend(metric))
+        return sense == 1 and metric in ("throughput", "throughput_gain")
 
     def best_case(self, metric: str, low: Floats, high: Floats) -> float:
-        if self.trend(metric):
-            return super().best_case(metric, low, high)
         # The last job leaves no sooner than at the high corner; the warm-up ends no later than at the low.
         column = self.metrics.index
         best = self._throughput(high[:, column("_makespan")] - low[:, column("_warmed")])
@@ -251,39 +266,61 @@ class LineModel(Model):
 
     def lifted(self, design: Design, slopes: Floats) -> Design:
         """Without overtaking, a buffer that is on no critical path can grow and leave every path."""
-        if not self.single_servers:
-            return design
         idle = ~slopes.any(axis=(0, 1))
         return tuple(np.where(idle, [d.high for d in self.decisions], design).tolist())
 
     def describe(self, design: Floats, replicate: int) -> Description:
         events = self.history(design, replicate)
         rows = events.by_stage(self.sample.warmup, self.saturated)
-        notes = [] if self.saturated else self._overload(events.path, events.layout, rows[0]["waiting"] > 0)
-        return Description([{"stage": name} | row for name, row in zip(self.names, rows, strict=True)], notes)
+        notes = {}
+        if not self.saturated and (
+            note := self._overload(events.path, events.layout, rows[0]["waiting"] > 0)
+        ):
+            notes["unstable"] = note
+        named = [{"stage": name} | row for name, row in zip(self.names, rows, strict=True)]
+        return Description({"by_stage": named}, notes)
 
-    def _overload(self, path: Path, layout: Layout, queues: bool) -> list[str]:
+    def machine_times(self, replicate: int) -> tuple[Floats, Floats]:
+        path = self.path(replicate)
+        return path.row(0), np.array([path.row(j + 1) for j in range(len(self.names))])
+
+    def add_run(self, program: Program, design: Floats) -> WrittenRun:
+        require_small(4 * self.sample.jobs * len(self.names), f"{self.sample.jobs:,} jobs")
+        return add_history(program, self.history(design, 0))
+
+    def design_rows(self) -> int:
+        jobs, parallel = self.sample.jobs, int((self.layout(self._top).servers > 1).sum())
+        choices = int((self._top - self._bottom).sum())
+        return jobs * (4 * len(self.names) + 2 * choices + parallel * jobs // 2)
+
+    def add_designs(self, program: Program, x: Ints, replicate: int) -> WrittenJobs:
+        slow, fast = self.history(self._bottom, replicate), self.history(self._top, replicate)
+        starts, departures = add_line(program, x, self.decisions, self.names, slow, fast)
+        counted = slice(self.sample.warmup, None)
+        return WrittenJobs(starts[0, counted], departures[-1, counted], slow.path.row(0)[counted].mean())
+
+    def _overload(self, path: Path, layout: Layout, queues: bool) -> str | None:
         """A note if jobs arrive as fast as the line can take them."""
         horizon = path.row(0)[-1]
         if not horizon:
-            return []
+            return None
         meaning = "Waiting grows with the length of the run, so these times are not long-run values."
         loads = np.array([path.row(j + 1).sum() / horizon for j in range(len(self.names))])
         j = int(np.argmax(loads / layout.servers))
         stage = f"{self.names[j]} has a load of {loads[j]:.3g} on {layout.servers[j]} server(s)"
         if loads[j] > layout.servers[j] * (1 + 1e-9):
-            return [f"The line is unstable: {stage}. {meaning}"]
+            return f"The line is unstable: {stage}. {meaning}"
         if (queues or j) and loads[j] > 0.99 * layout.servers[j] and self.sample.random:
-            return [f"The line is unstable, or too close to it for this sample to tell: {stage}."]
+            return f"The line is unstable, or too close to it for this sample to tell: {stage}."
         # Blocking wastes capacity, so time the line with every job there from the start.
         times = path.times.copy()
         times[path.first[0] : path.first[0] + path.jobs] = 0.0
         left = history(Path(times, path.first, path.jobs, path.padding), layout).departures[-1]
         if (needed := left[-1] - left[0]) > horizon * (1 + 1e-9):
-            return [
+            return (
                 f"The line is unstable: blocking lets it serve {horizon / needed:.1%} of arrivals. {meaning}"
-            ]
-        return []
+            )
+        return None
 
     def warm_up(self) -> None:
         self.path(0)
@@ -293,7 +330,7 @@ class LineModel(Model):
             kernel.sweep_single(path.times, path.first, 1, 0, 0 * one, False)
         else:
             kernel.sweep(path.times, path.first, 1, 0, one, 0 * one, False)
-        if self.rates:
+        if self.offers(PathCutting):
             triggers = path_cuts.choose_path(path.times, path.first, 1, one[0, :1], np.zeros(1), False)
             path_cuts.plane(path.times, path.first, np.zeros(1), one[0, :1], False, triggers)
         history(path, Layout(one[0, :1], one[0, :1], False))

@@ -7,12 +7,13 @@ import numpy as np
 
 from deo_dist.arrays import Floats, Ints
 from deo_dist.milp import Program
-from deo_dist.models.line.history import Layout
+from deo_dist.models.capabilities import WrittenRun
+from deo_dist.models.line.history import History, Layout
 from deo_dist.models.line.sample import Path
 
 
 @dataclass(frozen=True)
-class Events:
+class EventColumns:
     """Columns as [stage, count], and the rows of each kind of arc by stage."""
 
     starts: Ints
@@ -27,7 +28,7 @@ def add_events(
     layout: Layout,
     sources: Ints | None = None,
     reductions: Sequence[tuple[int, int, Floats]] = (),
-) -> Events:
+) -> EventColumns:
     """Add the events and their precedences.
 
     With parallel servers jobs overtake, and the program is linear only once `sources` fixes which start
@@ -39,7 +40,7 @@ def add_events(
         for event in ("start", "depart")
     )
     program.set_bounds(starts[0], path.row(0), np.inf)
-    events = Events(starts, departures, [], [])
+    events = EventColumns(starts, departures, [], [])
 
     def after(later: Ints, earlier: Ints, lag: int, name: str) -> Ints:
         return program.rows([(later[lag:], 1), (earlier[: max(jobs - lag, 0)], -1)], low=0, name=name)
@@ -60,3 +61,14 @@ def add_events(
                 after(held_up, departures[j + 1], layout.places[j] + layout.servers[j + 1], f"room.s{j + 1}")
             )
     return events
+
+
+def add_history(program: Program, history: History) -> WrittenRun:
+    events = add_events(program, history.path, history.layout, history.sources)
+    times = np.append(events.starts, events.departures)
+    run = WrittenRun(times, np.append(history.starts, history.departures), {"minimised": 1}, times[:0])
+    if history.layout.servers.max() > 1:
+        run.notes.append(
+            "With parallel servers, the order in which jobs finish is taken from the simulation."
+        )
+    return run

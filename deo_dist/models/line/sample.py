@@ -8,7 +8,7 @@ import numpy as np
 from deo_dist.arrays import Floats, Ints
 from deo_dist.errors import InputError
 from deo_dist.study.line import Line
-from deo_dist.study.sampling import Source, job_count, source, source_notes, unvaried_notes
+from deo_dist.study.sampling import Source, job_count, source, source_notes
 from deo_dist.study.schema import Study
 
 MOST_FAILURES = 100_000_000
@@ -62,10 +62,9 @@ class LineSample:
                 self.modes.append(Mode(mode, j, uptime, source(f"{mode}.repair", failure.repair, study)))
         by_job = self.services + ([self.arrivals] if self.arrivals else [])
         self.jobs = job_count(study.sample, by_job)
-        sources = by_job + [time for mode in self.modes for time in (mode.uptime, mode.repair)]
+        self.sources = sources = by_job + [time for mode in self.modes for time in (mode.uptime, mode.repair)]
         self.random = any(time.random for time in sources)
         self.notes = source_notes(sources, study.sample.replicates)
-        self.unvaried = unvaried_notes(sources)
         if not study.sample.jobs and any((time.rows or 0) > self.jobs for time in by_job):
             self.notes.append(f"The data differ in length, so the first {self.jobs:,} of each are used.")
         if any(

@@ -1,0 +1,43 @@
+"""How long a search may go on, and how it is told to stop."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NoReturn
+
+
+class Stop(BaseException):
+    """The allowance is spent, or the user interrupted. Methods let it pass."""
+
+
+@dataclass
+class Allowance:
+    seconds: float = math.inf
+    simulations: float = math.inf
+    interrupted: Callable[[], bool] = lambda: False
+    began: float | None = field(default_factory=time.monotonic)
+    """None while a resumed search retraces its journal, which is free."""
+
+    @property
+    def elapsed(self) -> float:
+        return 0.0 if self.began is None else time.monotonic() - self.began
+
+    @property
+    def remaining(self) -> float:
+        return self.seconds - self.elapsed
+
+    @property
+    def limited(self) -> bool:
+        return min(self.seconds, self.simulations) < math.inf
+
+    def start(self) -> None:
+        self.began = time.monotonic()
+
+    def check(self) -> None:
+        if self.interrupted() or self.remaining <= 0:
+            self.give_up()
+
+    def give_up(self) -> NoReturn:
+        """Stop, because the user interrupted or else because the time is up."""
+        raise Stop("interrupted" if self.interrupted() else "time limit")

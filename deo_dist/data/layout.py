@@ -1,0 +1,49 @@
+"""Telling a file's title, header and values apart, from its first rows."""
+
+import re
+import unicodedata
+from collections import Counter
+
+from deo_dist.data.settings import Data
+
+HEAD = 200
+"""How many rows are looked at."""
+
+_VALUE = re.compile(r"[-+]?[.,]?\d[\d\s.,:/'+TZeE-]*( ?[a-zA-Z]{1,3})?")
+
+
+def folded(name: str) -> str:
+    """`name` without what differs between exports of one table: case, spacing and composed letters."""
+    return re.sub(r"[\s_\ufeff\u200b]+", " ", unicodedata.normalize("NFKC", name).casefold()).strip()
+
+
+def is_value(cell: str) -> bool:
+    return bool(_VALUE.fullmatch(cell.strip()))
+
+
+def names_all(row: list[str], data: Data) -> bool:
+    return bool(data.names) and set(map(folded, data.names)) <= set(map(folded, row))
+
+
+def find_header(rows: list[list[str]], data: Data) -> tuple[list[str] | None, int]:
+    """The header's cells if there is one, and how many rows come before the values."""
+    if not isinstance(data.header, bool | None):
+        return (rows[data.header - 1] if data.header <= len(rows) else []), data.header
+    for k, row in enumerate(rows if data.header is not False else []):
+        if names_all(row, data):
+            return row, k + 1
+
+    filled = [sum(bool(cell.strip()) for cell in row) for row in rows]
+    usual = max(Counter(filter(None, filled)).most_common(), key=lambda pair: pair[::-1], default=(0, 0))[0]
+    full = [k for k, count in enumerate(filled) if 2 * count > usual]
+    if not full:
+        return None, 0
+    valued = [k for k, row in enumerate(rows) if any(map(is_value, row))]
+    first = next((k for k in full if k in valued), full[0] + 1)
+    above = [k for k in full if k < first]
+    if data.header is False or not (above or data.header):
+        # A first row with gaps is still data if it holds nothing but values.
+        bare = (k for k in valued if all(is_value(cell) for cell in rows[k] if cell.strip()))
+        return None, min(first, next(bare, first))
+    header = above[-1] if above else first
+    return rows[header], header + 1

@@ -1,0 +1,120 @@
+"""The table that names a data file and says how to read it."""
+
+import codecs
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, StrictBool, field_validator, model_validator
+
+from deo_dist.errors import suggest
+from deo_dist.section import Count, Section
+
+SECONDS = {"milliseconds": 0.001, "seconds": 1.0, "minutes": 60.0, "hours": 3600.0, "days": 86400.0}
+SPELLINGS = {
+    spelling: unit
+    for unit, short in zip(SECONDS, ("ms", "s sec secs", "min mins", "h hr hrs", "d"), strict=True)
+    for spelling in (unit, unit[:-1], *short.split())
+}
+
+
+def _unit(name: Any) -> str:
+    if str(name).lower() not in SPELLINGS:
+        raise ValueError(f"unknown unit {name!r}; {suggest(str(name), SECONDS)}")
+    return SPELLINGS[name.lower()]
+
+
+Unit = Annotated[str, BeforeValidator(_unit)]
+Column = str | Count
+Cell = StrictBool | int | float | str
+
+
+def _is_cells(value: Any) -> bool:
+    cells = value if isinstance(value, list | tuple) else [value]
+    return bool(cells) and all(isinstance(cell, int | float | str) for cell in cells)
+
+
+class Log(Section):
+    """An event log: a row when each part starts, and another when it finishes."""
+
+    id: Column
+    event: Column
+    start: Cell
+    finish: Cell
+    repeats: Literal["all", "first"] | None = None
+    """What to do with a part that comes more than once."""
+
+
+class Data(Section):
+    """Times from a file; see docs/data.md."""
+
+    file: str
+    column: Column | None = None
+    start: Column | None = None
+    end: Column | None = None
+    date: Column | None = None
+    where: dict[str, Any] | None = None
+    resample: bool = False
+
+    timestamps: bool | None = None
+    between: bool | None = None
+    log: Log | None = None
+    rate: Column | None = None
+    period: Column | None = None
+    per: Literal["period"] | Unit | None = None
+
+    sheet: Column | None = None
+    header: StrictBool | Count | None = None
+    separator: Annotated[str, Field(pattern=r"^[\t -~]$")] | None = None
+    encoding: str | None = None
+    decimal: Literal[".", ","] | None = None
+    date_format: str | None = None
+    unit: Unit | None = None
+    skip_bad: bool | None = None
+
+    @field_validator("encoding")
+    @classmethod
+    def _known_encoding(cls, name: str) -> str:
+        try:
+            "a".encode(name)
+        except LookupError:
+            raise ValueError(f"unknown encoding {name!r}; try cp1252, cp1251 or shift_jis") from None
+        return codecs.lookup(name).name
+
+    @field_validator("where")
+    @classmethod
+    def _tests(cls, where: dict[str, Any]) -> dict[str, Any]:
+        for name, test in where.items():
+            for key, value in test.items() if isinstance(test, dict) else [("not", test)]:
+                number = isinstance(value, int | float)
+                if not (_is_cells(value) if key == "not" else key in ("min", "max") and number):
+                    raise ValueError(
+                        f"{name!r} takes text or a number, a list of them, {{ not = ... }}, "
+                        "or { min = ..., max = ... } with numbers"
+                    )
+        return where
+
+    @model_validator(mode="after")
+    def _one_reading(self) -> Self:
+        given = {key for key in type(self).model_fields if getattr(self, key) not in (None, False)}
+        if ("start" in given) != ("end" in given):
+            raise ValueError("start and end go together")
+        for key, needs in (("between", "start"), ("log", "column"), ("period", "rate"), ("per", "rate")):
+            if key in given and needs not in given:
+                raise ValueError(f"{key} needs {needs}")
+        for key, others in (
+            ("start", {"column", "period", "timestamps"}),
+            ("rate", {"column", "resample", "between", "timestamps", "date"}),
+            ("log", {"timestamps"}),
+        ):
+            if key in given and (clash := sorted(others & given)):
+                raise ValueError(f"{key} does not go with {clash[0]}")
+        if "rate" in given and not given & {"period", "start"}:
+            raise ValueError("rate needs period, or start and end")
+        return self
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The columns that are called by name, which tell the header from a title."""
+        columns = [self.column, self.start, self.end, self.date, self.rate, self.period]
+        columns += [self.log.id, self.log.event] if self.log else []
+        columns += [name for name in self.where or {} if not name.isdigit()]
+        return tuple(column for column in columns if isinstance(column, str))

@@ -1,0 +1,190 @@
+"""Numbers, durations and moments from the text of cells. What cannot be read becomes NaN."""
+
+from dataclasses import dataclass
+from datetime import date, datetime
+from typing import Literal
+
+import numpy as np
+import polars as pl
+
+from deo_dist.arrays import Array, Floats
+from deo_dist.data.rows import Rows
+from deo_dist.data.settings import SECONDS, SPELLINGS
+
+DAY = 86400.0
+_GROUPS = " '\u00a0\u202f\u2019"
+_CLOCK = r"(?P<h>\d+):(?P<m>[0-5]\d)(?::(?P<s>[0-5]\d(?:[.,]\d+)?))?"
+_MOMENT = (
+    rf"(?i)^(?:(?P<day>.*\d|\d+ days?)[ T,]+)?{_CLOCK}"
+    r" ?(?P<half>[ap])?(?:\.?m\.?)? ?(?P<zone>Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)?$"
+)
+_EXCEL_ZERO = date(1899, 12, 31).toordinal()  # the day on which a spreadsheet's times fall
+_DATES = [
+    *(f"%Y{s}%m{s}%d" for s in ("-", "/", ".", "")),
+    *(f"{a}{s}{b}{s}{y}" for s in "/-" for y in ("%Y", "%y") for a, b in (("%d", "%m"), ("%m", "%d"))),
+    *(f"%d{s}{m}{s}{y}" for s in " -" for m in ("%b", "%B") for y in ("%Y", "%y")),
+    *("%d.%m.%Y", "%d.%m.%y", "%y-%m-%d", "%y%m%d", "%d%m%y", "%m%d%y"),
+    *("%b %d, %Y", "%B %d, %Y", "%b %d %Y", "%A, %B %d, %Y", "%a, %d %b %Y"),
+]
+
+
+@dataclass(frozen=True)
+class Values:
+    amounts: Floats
+    kind: Literal["number", "clock", "timestamp"]
+    """A number is as the file has it. The others are in seconds; timestamps from a midnight near them."""
+
+
+def _flags(series: pl.Series) -> Array:
+    return series.fill_null(False).to_numpy()
+
+
+def _floats(series: pl.Series) -> Floats:
+    return np.array(series.cast(pl.Float64, strict=False).to_numpy(), np.float64)
+
+
+def _written_with(cells: pl.Series, point: str) -> Array:
+    group = _GROUPS + ("," if point == "." else ".")
+    whole = rf"(\d+|[1-9]\d{{0,2}}([{group}]\d{{2,3}})*[{group}]\d{{3}})"
+    return _flags(cells.str.contains(rf"^[-+]?({whole}([{point}]\d*)?|[{point}]\d+)([eE][-+]?\d+)?$"))
+
+
+def numbers(rows: Rows, key: str, cells: pl.Series | None = None) -> Floats:
+    """The decimal mark is the study's, or else the only one that fits the column or the rest of the file."""
+    cells = rows.cells[key] if cells is None else cells
+    point: str | None = rows.data.decimal if rows.table.separator else None
+    plain = _floats(cells)
+    unsure = point == "," or (point is None and rows.table.separator == ";")
+    if not unsure and np.isnan(plain).sum() == cells.null_count():
+        return plain
+    point = point or rows.data.decimal
+    if point is None:
+        around = pl.concat(rows.table.cells.head(1000).select(pl.col(pl.String)).get_columns())
+        for evidence in (cells, around):
+            dots, commas = _written_with(evidence, "."), _written_with(evidence, ",")
+            if lead := int(dots.sum()) - int(commas.sum()):
+                point = "." if lead > 0 else ","
+                break
+    if point is None:
+        marked = _flags(cells.str.contains("[.,]" if unsure else ","))
+        if (marked := marked & (_written_with(cells, ".") | _written_with(cells, ","))).any():
+            rows.refuse(marked, key, 'could hold decimals or thousands; set decimal = "." or decimal = ","')
+        point = "."
+    digits = cells.str.replace_all(f"[^0-9eE+{point}-]", "").str.replace(",", ".", literal=True)
+    return np.where(_written_with(cells, point), _floats(digits), np.nan)
+
+
+def _days(rows: Rows, key: str, cells: pl.Series) -> Floats:
+    """Ordinal days, in the one format that fits the most cells."""
+    distinct = cells.drop_nulls().unique(maintain_order=True).to_list()
+
+    def read(text: str, form: str) -> int | None:
+        if len(text) != {"%Y%m%d": 8, "%y%m%d": 6, "%d%m%y": 6, "%m%d%y": 6}.get(form, len(text)):
+            return None
+        try:
+            return datetime.strptime(text, form).toordinal()
+        except ValueError:
+            return None
+
+    given = rows.data.date_format
+    forms = [given.split("%H")[0].split("%I")[0].rstrip(" T,")] if given else _DATES
+    forms = [form for form in forms if any(read(text, form) for text in distinct[:20])]
+    readings = {form: [read(text, form) for text in distinct] for form in forms}
+    most = max((sum(map(bool, days)) for days in readings.values()), default=0)
+    best = [form for form, days in readings.items() if sum(map(bool, days)) == most]
+    if not best:
+        return np.full(len(cells), np.nan)
+    # With only one date in the file, it makes no difference which it is.
+    for rival in best[1:] if len(distinct) > 1 else []:
+        if differing := [
+            t for t, a, b in zip(distinct, readings[best[0]], readings[rival], strict=True) if a != b
+        ]:
+            marked = _flags(rows.cells[key].str.starts_with(differing[0]))
+            rows.refuse(marked, key, f'could be two dates; set date_format = "{best[0]}" or "{rival}"')
+    return _floats(cells.replace_strict(distinct, readings[best[0]], default=None, return_dtype=pl.Int64))
+
+
+def _quick(cells: pl.Series) -> Values | None:
+    """The commonest spellings, which polars reads several times faster than the general pattern."""
+    for form in ("%H:%M:%S%.f", "%Y-%m-%d %H:%M:%S%.f", "%Y-%m-%dT%H:%M:%S%.f"):
+        kind = pl.Time if form.startswith("%H") else pl.Datetime("ns")
+        for part in (cells.drop_nulls().head(5), cells):
+            parsed = part.str.strptime(kind, form, strict=False, cache=False)
+            if parsed.null_count() > part.null_count():
+                break
+        else:
+            nanoseconds = parsed.to_physical()
+            if kind == pl.Time:
+                return Values(_floats(nanoseconds) / 1e9, "clock")
+            if (first := nanoseconds.drop_nulls().sort()[0]) > 0:
+                return Values(_floats(nanoseconds - (first - first % (86400 * 10**9))) / 1e9, "timestamp")
+    return None
+
+
+def _clock_times(rows: Rows, key: str, cells: pl.Series, *, of_day: bool) -> Values:
+    if not rows.data.date_format and (quick := _quick(cells)):
+        return quick
+    parts = cells.str.extract_groups(_MOMENT).struct.unnest()
+    hours, seconds = _floats(parts["h"]), _floats(parts["s"].str.replace(",", ".", literal=True))
+    half, dated = parts["half"].str.to_lowercase(), _flags(parts["day"].is_not_null())
+    hours = np.where(half.is_null().to_numpy(), hours, hours % 12 + 12 * _flags(half == "p"))
+    amounts = 3600 * hours + 60 * _floats(parts["m"]) + np.nan_to_num(seconds)
+    short = np.isnan(seconds) & ~np.isnan(amounts) & ~dated & half.is_null().to_numpy()
+    if short.any() and not (of_day and rows.data.unit is None):
+        if rows.data.unit not in ("minutes", "hours"):
+            rows.refuse(short, key, 'could be m:ss or h:mm; set unit = "minutes" or unit = "hours"')
+        amounts[short] /= 3600 / SECONDS[rows.data.unit or ""]
+
+    elapsed = _floats(parts["day"].str.extract(r"^(\d+) days?$"))
+    if not (dated & np.isnan(elapsed)).any():
+        return Values(amounts + DAY * np.nan_to_num(elapsed), "clock")
+    # A date alone is its midnight, as spreadsheets write it.
+    days = _days(rows, key, parts["day"].zip_with(parts["h"].is_not_null(), cells))
+    amounts[parts["h"].is_null().to_numpy()] = 0.0
+    if not (days > _EXCEL_ZERO + 60).any():
+        return Values(amounts + DAY * np.maximum(days - _EXCEL_ZERO, 0), "clock")
+    if (zoned := parts["zone"].is_not_null().to_numpy()).any():
+        offset = parts["zone"].str.extract_groups(r"([-+])(\d\d):?(\d\d)?").struct.unnest()
+        ahead = 3600 * np.nan_to_num(_floats(offset["2"])) + 60 * np.nan_to_num(_floats(offset["3"]))
+        amounts = np.where(zoned, amounts - np.where(_flags(offset["1"] == "-"), -ahead, ahead), np.nan)
+    return Values(amounts + DAY * (days - np.nanmin(days)), "timestamp")
+
+
+def _with_units(rows: Rows, key: str, cells: pl.Series) -> Values:
+    parts = cells.str.extract_groups(r"^(.*\d)\s*([A-Za-z]+)\.?$").struct.unnest()
+    sizes = {spelling: SECONDS[unit] for spelling, unit in SPELLINGS.items()}
+    scale = parts["2"].str.to_lowercase().replace_strict(sizes, default=None, return_dtype=pl.Float64)
+    return Values(numbers(rows, key, parts["1"]) * _floats(scale), "clock")
+
+
+def read_values(rows: Rows, keys: list[str], *, of_day: bool = False) -> list[Values]:
+    """The columns at `keys`, read as one so that they agree on a format. Rejects what is unreadable.
+
+    With `of_day`, 8:30 is a time of day; otherwise it is a duration, and ambiguous.
+    """
+    cells = pl.concat([rows.cells[key] for key in keys])
+    sample = cells.drop_nulls().head(200)
+    if 2 * sample.str.contains(r"\d:\d").sum() > len(sample):
+        read = _clock_times(rows, keys[0], cells, of_day=of_day)
+    elif 2 * sample.str.contains(rf"(?i)\d\s*({'|'.join(SPELLINGS)})\.?$").sum() > len(sample):
+        read = Values(
+            np.concatenate([_with_units(rows, key, rows.cells[key]).amounts for key in keys]), "clock"
+        )
+    else:
+        read = Values(np.concatenate([numbers(rows, key) for key in keys]), "number")
+    columns = [Values(part, read.kind) for part in np.split(read.amounts, len(keys))]
+    what = {
+        "number": "a number",
+        "clock": "a time",
+        "timestamp": "a timestamp like the others (see date_format)",
+    }
+    for key, values in zip(keys, columns, strict=True):
+        rows.reject(~np.isfinite(values.amounts), key, f"is not {what[read.kind]}")
+    return columns
+
+
+def read_days(rows: Rows, key: str) -> Floats:
+    """Days since the first, from a column of dates."""
+    days = _days(rows, key, rows.cells[key].str.replace(r"[ T]00:00(:00(\.0+)?)?$|\.0$", ""))
+    rows.reject(np.isnan(days), key, "is not a date like the others (see date_format)")
+    return np.asarray(days - np.nanmin(days))

@@ -1,0 +1,116 @@
+"""What only some models can do. Code outside this package asks `model.offers(...)`, never for a class."""
+
+from dataclasses import dataclass, field
+from typing import Any, Protocol, runtime_checkable
+
+from deo_dist.arrays import Floats, Ints
+from deo_dist.errors import InputError
+from deo_dist.milp import Program
+from deo_dist.models.decisions import Design
+
+MOST_ROWS = 2_000_000
+
+
+@runtime_checkable
+class Differentiable(Protocol):
+    def differentiate(self, design: Floats, replicate: int, metrics: list[str]) -> tuple[Floats, Floats]:
+        """All metrics, and the slopes of `metrics` as [metric, decision], from one run."""
+
+
+@runtime_checkable
+class Lifting(Protocol):
+    def lifted(self, design: Design, slopes: Floats) -> Design:
+        """A design at least as large whose differentiated metrics are provably the very same."""
+
+
+@runtime_checkable
+class BoxBounding(Protocol):
+    """Bounds a metric that is not monotone, from both corners of a box."""
+
+    def bounded(self, metric: str, sense: int) -> bool:
+        """Whether `best_case` bounds `metric` from above (`sense` 1) or from below (-1)."""
+
+    def best_case(self, metric: str, low: Floats, high: Floats) -> float:
+        """A value that no design in the box beats, from the [replicate, metric] results of its corners."""
+
+
+@runtime_checkable
+class PathCutting(Protocol):
+    offsets: dict[str, float]
+    """The metrics that it bounds, each with the `offset` in the formula below."""
+
+    def path_cut(self, corner: Floats, aim: Floats, replicate: int, metrics: list[str]) -> Floats:
+        """A plane p for each of `metrics`, as [metric, 1 + decision], that is meant to be tight at `aim`.
+
+        At every design x <= corner, metric <= offset + 1 / (p[0] + p[1:] . (corner - x)).
+        """
+
+    def suits_path_cuts(self) -> bool:
+        """Whether they are likely to repay their cost, which is that of about five designs in a batch."""
+
+
+@runtime_checkable
+class Declared(Protocol):
+    declared: dict[str, int]
+    """The trends that rest on the user's word."""
+
+
+@runtime_checkable
+class Logging(Protocol):
+    def log(self, design: Floats, replicate: int) -> dict[str, Any]:
+        """The columns of a table with a row for each event."""
+
+
+@dataclass(frozen=True)
+class WrittenRun:
+    """One simulation as rows and columns of a program."""
+
+    times: Ints
+    """The columns of the event times."""
+    expected: Floats
+    """Their values in the simulation."""
+    senses: dict[str, int]
+    """The weights on those columns whose optimum must be the simulation, by name."""
+    order: Ints
+    """The binaries that are 1 if the events come in the simulation's order."""
+    notes: list[str] = field(default_factory=list)
+
+
+@runtime_checkable
+class RunProgram(Protocol):
+    def add_run(self, program: Program, design: Floats) -> WrittenRun:
+        """Add the first replicate of one design."""
+
+
+def require_small(rows: int, what: str) -> None:
+    if rows > MOST_ROWS:
+        raise InputError(
+            f"the program for {what} would have about {rows:,} rows, and the limit is {MOST_ROWS:,}; "
+            "lower sample.jobs, or pass --jobs"
+        )
+
+
+@dataclass(frozen=True)
+class WrittenJobs:
+    """The counted jobs of one replicate, in a program whose decisions are columns too."""
+
+    entering: Ints
+    leaving: Ints
+    mean_arrival: float
+
+
+@runtime_checkable
+class DesignProgram(Protocol):
+    def design_rows(self) -> int:
+        """About how many rows `add_designs` adds."""
+
+    def add_designs(self, program: Program, x: Ints, replicate: int) -> WrittenJobs:
+        """Add events that come no earlier than in the simulation of the design in the columns `x`."""
+
+
+@runtime_checkable
+class SingleMachines(Protocol):
+    """A serial line in which every buffer, and nothing else, is a decision."""
+
+    def machine_times(self, replicate: int) -> tuple[Floats, Floats]:
+        """The moments of arrival, and the times as [machine, part]."""

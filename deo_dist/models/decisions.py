@@ -1,0 +1,45 @@
+"""What can be decided: whole numbers of a resource, and reductions of repair times."""
+
+from dataclasses import dataclass
+
+Design = tuple[float, ...]
+"""One value for each decision, in the model's order. Whole-number decisions hold ints."""
+
+
+@dataclass(frozen=True)
+class Decision:
+    """A whole number from `low` to `high`, at `cost` a unit."""
+
+    name: str
+    low: float
+    high: float
+    cost: float
+
+    def price(self, value: float) -> float:
+        return self.cost * value
+
+    def plain(self, value: float) -> float:
+        """`value` as designs hold it."""
+        return int(value)
+
+    def allows(self, value: float) -> bool:
+        return self.low <= value <= self.high and value % 1 == 0
+
+
+@dataclass(frozen=True)
+class Reduction(Decision):
+    """Zero, which is free, or a real number on one of the pieces of `Reduce.pieces`."""
+
+    pieces: list[tuple[float, float, float, float]]
+
+    def price(self, value: float) -> float:
+        prices = [
+            cost + unit * (value - low) for low, high, cost, unit in self.pieces if low <= value <= high
+        ]
+        return min(prices) if value else 0.0
+
+    def plain(self, value: float) -> float:
+        return float(value)
+
+    def allows(self, value: float) -> bool:
+        return value == 0 or any(low <= value <= high for low, high, _, _ in self.pieces)

@@ -1,0 +1,78 @@
+"""The check that a certificate's regions cover every affordable design. It shares nothing with the search."""
+
+import numpy as np
+
+from deo_dist.arrays import Array, Floats, compiled
+from deo_dist.models.decisions import Design
+from deo_dist.proof.cut import Claim, Evidence
+
+
+@compiled
+def uncovered(lows: Array, highs: Array, top: Array, costs: Floats, money: float) -> Array:
+    """A design from zero to `top`, costing at most `money`, that lies in no region; empty if none does.
+
+    Region r runs from lows[r] to highs[r]. Boxes are split until one region holds each whole. Every box
+    keeps the regions that touch it at the front of `order`, which its parts only permute further.
+    """
+    size = top.size
+    order = np.arange(len(highs))
+    floors = lows.any()
+    votes = np.zeros((size, top.max() + 1))
+    stack = [(np.zeros_like(top), top.copy(), len(order))]
+    while stack:
+        low, high, candidates = stack.pop()
+        left = money - (costs * low).sum()
+        if left < 0:
+            continue
+        for j in range(size):
+            if costs[j] * (high[j] - low[j]) > left:
+                high[j] = low[j] + int(left / costs[j])
+
+        votes[:] = 0.0
+        touching, fewest = 0, 2 * size
+        for position in range(candidates):
+            region = order[position]
+            apart = short = 0
+            for j in range(size):
+                apart += highs[region, j] < low[j]
+                short += highs[region, j] < high[j]
+            if floors:
+                for j in range(size):
+                    apart += lows[region, j] > high[j]
+                    short += lows[region, j] > low[j]
+            if apart:
+                continue
+            order[position], order[touching] = order[touching], region
+            touching += 1
+            fewest = min(fewest, short)
+            if short == 0:
+                break
+            if short <= fewest + 2:
+                # Split along the faces of the regions that come nearest to holding the box.
+                weight = 1e9 if short == 1 else 0.25**short
+                for j in range(size):
+                    if highs[region, j] < high[j]:
+                        votes[j, highs[region, j]] += weight
+                    if lows[region, j] > low[j]:
+                        votes[j, lows[region, j] - 1] += weight
+        if touching == 0:
+            return low
+        if fewest > 0:
+            j, value = divmod(votes.argmax(), votes.shape[1])
+            lower_high, upper_low = high.copy(), low.copy()
+            lower_high[j], upper_low[j] = value, value + 1
+            stack.append((low, lower_high, touching))
+            stack.append((upper_low, high, touching))
+    return top[:0].copy()
+
+
+def first_gap(claim: Claim, evidence: Evidence) -> Design | None:
+    """A design that could be better than claimed, and lies in no cut's region."""
+    problem = claim.problem
+    listed = [region for cut in evidence for region in cut.regions(problem)]
+    bottom = np.array(problem.bottom, np.int64)
+    regions = np.array(listed, np.int64).reshape(-1, 2, len(bottom)) - bottom
+    lows, highs = np.ascontiguousarray(regions.swapaxes(0, 1), np.int16)
+    top = (np.array(problem.top) - bottom).astype(np.int16)
+    gap = uncovered(lows, highs, top, problem.unit_costs, claim.money)
+    return tuple((bottom + gap).tolist()) if gap.size else None

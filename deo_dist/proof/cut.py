@@ -1,0 +1,77 @@
+"""What every kind of cut has, and the claim that it is checked against."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar, Self
+
+from deo_dist.models.decisions import Design
+from deo_dist.problem import Outcome, Problem
+from deo_dist.requests import Answering, Request
+
+Region = tuple[Design, Design]
+"""The designs from a low corner to a high one."""
+
+
+class FlawError(Exception):
+    """A proof does not hold. The message says why."""
+
+
+@dataclass(frozen=True)
+class Claim:
+    """No design is better than `best`; or, if that is None, no design is feasible."""
+
+    problem: Problem
+    best: Outcome | None
+
+    @cached_property
+    def money(self) -> float:
+        """The most that a better design can cost above the smallest."""
+        problem = self.problem
+        ceiling = min(problem.budget, problem.cost(problem.top))
+        if self.best and not problem.maximize:
+            ceiling = problem.cost(self.best.design) - problem.grain / 2
+        return problem.spendable(ceiling) + 5e-13 * ceiling  # costs are compared to 13 digits
+
+    def beats(self, at_best: Callable[[str, int], float]) -> bool:
+        """Whether designs miss a limit or are no better, given the best that each (metric, sense) can be."""
+        goal = self.problem.maximize
+        if any(limit.excess(at_best(limit.metric, limit.sense)) > 0 for limit in self.problem.limits):
+            return True
+        return bool(goal and self.best and at_best(goal, 1) <= self.best.metrics[goal])
+
+
+class Cut(ABC):
+    """A piece of evidence: simulations that show some regions to hold no better design."""
+
+    key: ClassVar[str]
+    """The name of its list in certificate.json."""
+
+    @abstractmethod
+    def to_json(self) -> Any: ...
+
+    @classmethod
+    @abstractmethod
+    def from_json(cls, problem: Problem, entry: Any) -> Self:
+        """May raise a KeyError, TypeError or ValueError for a damaged entry."""
+
+    @abstractmethod
+    def requests(self, problem: Problem) -> list[tuple[Request[Any], Design]]:
+        """What `check` will ask for, so that all cuts can be simulated at once."""
+
+    @abstractmethod
+    def regions(self, problem: Problem) -> list[Region]: ...
+
+    @abstractmethod
+    def check(self, claim: Claim, simulations: Answering) -> None:
+        """Raise a FlawError unless every design in the regions is too dear, infeasible or no better."""
+
+
+Evidence = list[Cut]
+
+
+def read_design(problem: Problem, values: Any) -> Design:
+    if not problem.allows(tuple(values)):
+        raise FlawError(f"the design {values} is not one that the study allows")
+    return tuple(values)

@@ -1,0 +1,104 @@
+"""Cuts from one path through the events: a plane that bounds throughput below a corner."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+
+from deo_dist.arrays import Array, Floats
+from deo_dist.models.base import Model
+from deo_dist.models.capabilities import PathCutting
+from deo_dist.models.decisions import Design
+from deo_dist.problem import Problem
+from deo_dist.proof.cut import Claim, Cut, FlawError, Region, read_design
+from deo_dist.requests import Answering, Request
+
+
+@dataclass(frozen=True, slots=True)
+class PathPlanes:
+    """What `PathCutting.path_cut` found."""
+
+    corner: Design
+    aim: tuple[float, ...]
+    values: Floats
+    """[replicate, metric, 1 + decision] for `Problem.steered`."""
+
+
+@dataclass(frozen=True)
+class CutPath(Request[PathPlanes]):
+    """Its subject is a corner followed by an aim."""
+
+    key = "path_cuts"
+    metrics: tuple[str, ...]
+
+    def run(self, model: Model, designs: Floats, replicate: int) -> Any:
+        cutting, pairs = model.needs(PathCutting), designs.reshape(len(designs), 2, -1)
+        return [cutting.path_cut(corner, aim, replicate, list(self.metrics)) for corner, aim in pairs]
+
+    def combine(self, problem: Problem, design: Design, parts: list[Any]) -> PathPlanes:
+        size = len(problem.decisions)
+        return PathPlanes(design[:size], design[size:], np.array(parts))
+
+    def to_record(self, answers: list[PathPlanes]) -> dict[str, Any]:
+        return {self.key: [planes.values.tolist() for planes in answers]}
+
+
+@dataclass(frozen=True)
+class PathCut(Cut):
+    """Rules out the affordable designs in each of `boxes`."""
+
+    key = "path_cuts"
+    corner: Design
+    aim: tuple[float, ...]
+    boxes: list[Region]
+
+    def to_json(self) -> Any:
+        return {"corner": self.corner, "aim": self.aim, "boxes": self.boxes}
+
+    @classmethod
+    def from_json(cls, problem: Problem, entry: Any) -> Self:
+        corner, aim = read_design(problem, entry["corner"]), tuple(entry["aim"])
+        if not (problem.has_path_cuts and len(aim) == len(corner) and np.isfinite(aim).all()):
+            raise ValueError("a path cut does not fit the study")
+        boxes = [(read_design(problem, low), read_design(problem, high)) for low, high in entry["boxes"]]
+        return cls(corner, aim, boxes)
+
+    def requests(self, problem: Problem) -> list[tuple[Request[Any], Design]]:
+        return [(CutPath(tuple(problem.steered)), self.corner + self.aim)]
+
+    def regions(self, problem: Problem) -> list[Region]:
+        return self.boxes
+
+    def check(self, claim: Claim, simulations: Answering) -> None:
+        problem, costs = claim.problem, claim.problem.unit_costs
+        planes = simulations.answer(*self.requests(problem)[0]).values
+        offsets = problem.model.needs(PathCutting).offsets
+
+        def at_best(low: Design, high: Design, metric: str, sense: int) -> float:
+            money = claim.money - float(costs @ np.subtract(low, problem.bottom))
+            own = planes[:, problem.steered.index(metric)]
+            least = least_on_box(own, np.array(self.corner), np.array(low), np.array(high), costs, money)
+            with np.errstate(divide="ignore"):
+                return offsets[metric] + float((1 / least).mean())
+
+        for low, high in self.boxes:
+            if not claim.beats(partial(at_best, low, high)):
+                raise FlawError(f"a path cut does not rule out its box from {low} to {high}")
+
+
+def least_on_box(
+    planes: Floats, corner: Array, low: Array, high: Array, costs: Floats, money: float
+) -> Floats:
+    """A bound under each plane [..., 1 + decision], in the box, spending up to `money` more than `low`.
+
+    Any price put on money gives such a bound (weak duality), so this takes the best of a few prices.
+    """
+    if (high > corner).any():
+        return np.zeros(planes.shape[:-1])  # the planes hold only up to their corner
+    slopes = planes[..., 1:]
+    prices = np.concatenate([0 * slopes[..., :1], slopes[..., costs > 0] / costs[costs > 0]], axis=-1)
+    surplus = np.maximum(slopes[..., None, :] - prices[..., None] * costs, 0) @ np.maximum(high - low, 0)
+    gained = (prices * money + surplus).min(axis=-1)
+    least: Floats = np.maximum(planes[..., 0] + slopes @ (corner - low) - gained, 0)
+    return least

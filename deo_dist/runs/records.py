@@ -1,0 +1,120 @@
+"""What the commands other than `solve` and `simulate` return."""
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+from deo_dist.runs.result import Record, frame
+
+if TYPE_CHECKING:
+    import polars as pl
+
+
+@dataclass(kw_only=True)
+class Benchmark(Record):
+    """A benchmark's tables. In a dry run, only `runs` is filled."""
+
+    by_run: list[dict[str, Any]]
+    by_method: list[dict[str, Any]] = field(default_factory=list)
+    paired: list[dict[str, Any]] = field(default_factory=list)
+
+    @property
+    def runs(self) -> "pl.DataFrame":
+        return frame(self.by_run)
+
+    @property
+    def summary(self) -> "pl.DataFrame":
+        return frame(self.by_method)
+
+    @property
+    def comparisons(self) -> "pl.DataFrame":
+        return frame(self.paired)
+
+
+@dataclass(kw_only=True)
+class Bottlenecks(Record):
+    """Rankings by the throughput gained for each unit of time taken off the mean repair."""
+
+    bottleneck: str
+    tied: list[str]
+    """The machines that cannot be told apart from it."""
+    bottleneck_mode: str
+    tied_modes: list[str]
+    arrow_method: list[str]
+    """That method's bottlenecks, the most severe first."""
+    by_machine: list[dict[str, Any]]
+    by_mode: list[dict[str, Any]]
+    by_stage: list[dict[str, Any]]
+    metrics: dict[str, float]
+
+    @property
+    def machines(self) -> "pl.DataFrame":
+        return frame(self.by_machine)
+
+    @property
+    def modes(self) -> "pl.DataFrame":
+        return frame(self.by_mode)
+
+
+@dataclass(kw_only=True)
+class Frontier(Record):
+    varied: str
+    """`budget`, or the limit that the targets are for, such as `throughput >=`."""
+    metric: str
+    points: list[dict[str, Any]]
+    reused: int = 0
+
+    @property
+    def table(self) -> "pl.DataFrame":
+        """A row for each point, with a column for each decision."""
+        return frame(self.rows)
+
+    @property
+    def rows(self) -> list[dict[str, Any]]:
+        return [
+            {key: value for key, value in point.items() if key != "design"}
+            | {f"design.{name}": value for name, value in (point["design"] or {}).items()}
+            for point in self.points
+        ]
+
+
+@dataclass(kw_only=True)
+class Representation(Record):
+    file: str
+    design: dict[str, float]
+    rows: int
+    columns: int
+    event_times: int
+    equal: bool | None = None
+    """Whether the program's event times are the simulation's; None if that was not checked."""
+    differences: dict[str, float | None] = field(default_factory=dict)
+    """The largest in any event time, by objective; None if HiGHS found no optimum or another order."""
+
+    @property
+    def exit_code(self) -> int:
+        return int(self.equal is False)
+
+
+@dataclass(kw_only=True)
+class Validation(Record):
+    verdict: str | None
+    """That of the worst constraint; None if the study has none."""
+    design: dict[str, float]
+    confidence: float
+    replicates: int
+    constraints: list[dict[str, Any]]
+    metrics: list[dict[str, Any]]
+
+    @property
+    def table(self) -> "pl.DataFrame":
+        return frame(self.constraints)
+
+
+@dataclass(kw_only=True)
+class Verification(Record):
+    valid: bool
+    reason: str
+    """What was proven, or else the first thing that is wrong."""
+
+    @property
+    def exit_code(self) -> int:
+        return 0 if self.valid else 1

@@ -1,0 +1,200 @@
+"""Keeping a set of Ray actors at work: starting them, and replacing those that die or hang.
+
+A solve's simulations and a benchmark's runs are both *jobs* here. A job whose actor is lost goes to another.
+"""
+
+import logging
+import time
+from collections import Counter, deque
+from dataclasses import dataclass, field
+from typing import Any, Generic, Protocol, TypeVar
+
+import ray
+from ray.exceptions import RayError, RayTaskError
+
+from deo_dist.errors import DeoError
+
+_PLACEMENT_SECONDS = 600
+_REVIEW_SECONDS = 1
+
+log = logging.getLogger("deo_dist")
+
+Job = TypeVar("Job")
+AnyJob = TypeVar("AnyJob", contravariant=True)
+
+
+class Duty(Protocol[AnyJob]):
+    """What a supervisor's actors are, and what it does with them. Calls to actors return Ray's references."""
+
+    depth: int
+    """The jobs that an actor may have at once."""
+    attempts: int
+    """How often a job may lose its actor."""
+
+    def wanted(self, cpus: list[float]) -> int:
+        """How many actors to keep, given each node's CPUs."""
+
+    def hire(self) -> Any:
+        """A new actor's handle."""
+
+    def prepare(self, actor: Any) -> Any:
+        """An actor's first call. It takes jobs once that has returned None; an error returned is raised."""
+
+    def send(self, actor: Any, job: AnyJob) -> Any: ...
+
+    def receive(self, actor: Any, job: AnyJob, reply: Any) -> Any | None:
+        """Take in a reply. Returns a further call if the job goes on, and None if it is done."""
+
+    def patience(self, job: AnyJob) -> float:
+        """The seconds after which an actor that is still on `job` counts as hung."""
+
+    def lose(self, job: AnyJob, reason: str, *, final: bool) -> None:
+        """`job` has lost its actor. Unless that is `final`, it will be sent again."""
+
+
+@dataclass(eq=False)
+class _Actor(Generic[Job]):
+    handle: Any
+    preparing: Any
+    running: dict[Any, Job] = field(default_factory=dict)
+    since: float = 0.0
+    """When it began its current job."""
+
+
+class Supervisor(Generic[Job]):
+    def __init__(self, duty: Duty[Job]) -> None:
+        self._duty = duty
+        self._actors: list[_Actor[Job]] = []
+        self._retries: deque[Job] = deque()
+        self._losses: Counter[Job] = Counter()
+        self._lost_preparing = 0
+        self._reviewed = -float("inf")
+        self._staffed = time.monotonic()
+        self._warned = False
+
+    def _ready(self) -> list[_Actor[Job]]:
+        return [actor for actor in self._actors if not actor.preparing]
+
+    @property
+    def size(self) -> int:
+        """The actors that can take jobs."""
+        return len(self._ready())
+
+    @property
+    def all_ready(self) -> bool:
+        return 0 < self.size == len(self._actors)
+
+    @property
+    def unfinished(self) -> int:
+        return len(self._retries) + sum(len(actor.running) for actor in self._actors)
+
+    def room(self) -> int:
+        """How many more jobs it can start now."""
+        return max(self._duty.depth * self.size - self.unfinished, 0)
+
+    def start(self, job: Job) -> None:
+        actor = min(self._ready(), key=lambda actor: len(actor.running))
+        if not actor.running:
+            actor.since = time.monotonic()
+        actor.running[self._duty.send(actor.handle, job)] = job
+
+    def prepare_again(self) -> None:
+        """Forget all jobs, and have every actor prepare anew."""
+        self._retries.clear()
+        for actor in self._actors:
+            actor.running.clear()
+            actor.preparing = self._duty.prepare(actor.handle)
+        self._staffed = time.monotonic()
+
+    def step(self, timeout: float) -> None:
+        """Pass on the replies that have come, waiting up to `timeout` seconds for the first."""
+        if time.monotonic() - self._reviewed > _REVIEW_SECONDS:
+            self._review()
+        while self._retries and any(len(actor.running) < self._duty.depth for actor in self._ready()):
+            self.start(self._retries.popleft())
+        owners = {call: a for a in self._actors for call in ([a.preparing] if a.preparing else a.running)}
+        if not owners:
+            time.sleep(timeout)
+            return
+        answered, _ = ray.wait(list(owners), timeout=timeout)
+        if answered and len(owners) > 4:  # among a few calls, asking again costs more than it finds
+            answered, _ = ray.wait(list(owners), num_returns=len(owners), timeout=0)
+        for call in answered:
+            if owners[call] in self._actors:  # or else it was replaced a moment ago
+                self._take(owners[call], call)
+        self._replace_hung()
+
+    def _take(self, actor: _Actor[Job], call: Any) -> None:
+        try:
+            reply = ray.get(call)
+        except RayTaskError as error:
+            if actor.preparing:
+                raise DeoError(f"a worker could not run the model: {error.cause or error}") from error
+            self._replace(actor, f"its worker failed ({error.cause or error})")
+            return
+        except RayError as error:
+            if getattr(error, "actor_init_failed", False):
+                raise DeoError(f"a worker could not start: {error}") from None
+            self._replace(actor, f"its worker died ({str(error).splitlines()[0]})")
+            return
+        if actor.preparing:
+            if reply:
+                raise reply
+            actor.preparing, self._lost_preparing = None, 0
+            return
+        job = actor.running.pop(call)
+        if (further := self._duty.receive(actor.handle, job, reply)) is not None:
+            actor.running[further] = job
+        else:
+            actor.since = time.monotonic()
+            self._losses.pop(job, None)
+
+    def _review(self) -> None:
+        """Bring the number of actors to what is wanted, and give up on a cluster that offers none."""
+        now = self._reviewed = time.monotonic()
+        wanted = self._duty.wanted([node["Resources"].get("CPU", 0) for node in ray.nodes() if node["Alive"]])
+        while len(self._actors) < wanted:
+            handle = self._duty.hire()
+            self._actors.append(_Actor(handle, self._duty.prepare(handle)))
+        idle = sorted((a for a in self._actors if not a.running), key=lambda a: not a.preparing)
+        for actor in idle[: len(self._actors) - wanted]:
+            self._dismiss(actor)
+        if self.size:
+            self._staffed, self._warned = now, False
+        elif now - self._staffed > _PLACEMENT_SECONDS:
+            raise DeoError(f"the Ray cluster has had no free CPU for {_PLACEMENT_SECONDS} s")
+        elif now - self._staffed > 30 and not self._warned:
+            log.warning("No worker is ready yet. Each needs a free CPU, and compiles on first use.")
+            self._warned = True
+
+    def _replace_hung(self) -> None:
+        now = time.monotonic()
+        for actor in [actor for actor in self._actors if actor.running]:
+            call, job = next(iter(actor.running.items()))
+            patience = self._duty.patience(job) * 2 ** self._losses[job]
+            # The driver may have been busy while the reply waited.
+            if now - actor.since > patience and not ray.wait([call], timeout=0)[0]:
+                self._replace(actor, f"no answer in {patience:.0f} s")
+
+    def _replace(self, actor: _Actor[Job], reason: str) -> None:
+        self._dismiss(actor)
+        self._reviewed = -float("inf")
+        if actor.preparing:
+            self._lost_preparing += 1
+            if self._lost_preparing > self._duty.attempts * (len(self._actors) + 1):
+                raise DeoError(f"the model could not be loaded: {reason}")
+        if not actor.running:
+            return
+        current, *queued = actor.running.values()
+        self._losses[current] += 1
+        final = self._losses[current] >= self._duty.attempts
+        self._retries.extend(queued if final else [current, *queued])
+        self._duty.lose(current, reason, final=final)
+
+    def _dismiss(self, actor: _Actor[Job]) -> None:
+        self._actors.remove(actor)
+        ray.kill(actor.handle)
+
+    def close(self) -> None:
+        for actor in list(self._actors):
+            self._dismiss(actor)

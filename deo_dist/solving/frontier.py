@@ -1,0 +1,127 @@
+"""One study, solved for a series of targets or budgets."""
+
+import math
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+
+from deo_dist.allowance import Allowance, Stop
+from deo_dist.errors import InputError
+from deo_dist.methods.base import Method
+from deo_dist.problem import Problem
+from deo_dist.runs.records import Frontier
+from deo_dist.runtime.evaluator import Evaluator
+from deo_dist.section import Count, Real, Section
+from deo_dist.solving.run import Progress
+from deo_dist.solving.series import Series
+from deo_dist.solving.session import Session
+from deo_dist.solving.settings import Settings
+from deo_dist.study.schema import Study
+
+
+class Sweep(Section):
+    targets: tuple[Real, ...] | None = None
+    points: Count = 10
+    constraint: Count = 1
+
+
+def _side(problem: Problem, sweep: Sweep) -> tuple[str, str, float]:
+    """The metric, `min`, `max` or `budget`, and the study's own value for that."""
+    if problem.maximize:
+        return problem.maximize, "budget", problem.budget
+    limit = problem.study.constraint[sweep.constraint - 1]
+    name = problem.study.targets[sweep.constraint - 1]
+    return (name, "min", limit.min or 0.0) if limit.max is None else (name, "max", limit.max)
+
+
+def at_target(problem: Problem, sweep: Sweep, target: float) -> Problem:
+    table = problem.study.table()
+    changed = table["objective"] if problem.maximize else table["constraint"][sweep.constraint - 1]
+    changed[_side(problem, sweep)[1]] = target
+    return Problem(Study(**table), problem.model)
+
+
+def _spread(problem: Problem, sweep: Sweep, evaluator: Evaluator) -> list[float]:
+    """Targets around the study's own, within what designs can reach."""
+    metric, _, own = _side(problem, sweep)
+    if problem.maximize:
+        least, most = problem.cost(problem.bottom), problem.cost(problem.top)
+        values = np.linspace(least, min(2 * own - least, most) if own > least else most, sweep.points)
+    else:
+        # Cost climbs ever faster near the best value, so the points crowd towards it.
+        worst, best = (evaluator.result(design).metrics[metric] for design in (problem.bottom, problem.top))
+        span = worst - best if math.isfinite(worst) else 4 * (own - best)
+        share = (own - best) / span if span else 0.0
+        low, high = (share / 2, min(2 * share, 1)) if 0 < share < 1 else (0.05, 1)
+        values = best + span * np.geomspace(low, high, sweep.points)
+    if not np.isfinite(values).all():
+        raise InputError(f"{metric} is not finite at the largest design; give the targets with --targets")
+    step = np.abs(np.diff(values)).min(initial=abs(values[0]) or np.inf)
+    return [
+        round(value, 1 - math.floor(math.log10(step))) if 0 < step < np.inf else value
+        for value in values.tolist()
+    ]
+
+
+def frontier_in(
+    current: Session,
+    problem: Problem,
+    method: Method,
+    settings: Settings,
+    sweep: Sweep,
+    progress: Callable[[Progress], None] | None,
+    *,
+    again: bool = False,
+) -> Frontier:
+    from deo_dist.runs.tables import write_table
+
+    metric, side, _ = _side(problem, sweep)
+    varied = {"budget": "budget", "min": f"{metric} >=", "max": f"{metric} <="}[side]
+    points: list[dict[str, Any]] = []
+    notes, stopped, interrupted = dict.fromkeys(problem.model.notes), None, current.interruption.is_requested
+    with ThreadPoolExecutor(1) as beside:
+        warming = beside.submit(method.warm_up, problem)
+        with current.pool() as pool:
+            series = Series(current, pool, settings, method, progress)
+            series.load(problem)
+            warming.result()
+            evaluator = Evaluator(problem, pool, Allowance(interrupted=interrupted))
+            try:
+                targets = sweep.targets or _spread(problem, sweep, evaluator)
+                # From cheap to dear: every cut of an easier target still holds for a harder one.
+                for target in sorted(set(targets), reverse=side == "max"):
+                    title, allowance = f"{varied} {target:g}", settings.allowance(interrupted)
+                    result = series.solve(
+                        at_target(problem, sweep, target), title, allowance, again=again
+                    ).result
+                    stopped = stopped or result.stopped
+                    notes |= dict.fromkeys(note for note in result.notes if "monotone" in note)
+                    points.append(
+                        {
+                            "target": target,
+                            "status": result.status,
+                            "cost": result.cost,
+                            "reached": result.metrics and result.metrics[metric],
+                            "bound": result.upper_bound if problem.maximize else result.lower_bound,
+                            "simulations": result.simulations + result.reused,
+                            "design": result.design,
+                            "run_dir": result.run_dir,
+                        }
+                    )
+            except Stop:
+                stopped = "interrupted"
+    found = Frontier(
+        varied=varied,
+        metric=metric,
+        points=points,
+        simulations=series.simulations + evaluator.simulations,
+        reused=series.reused,
+        seconds=series.seconds,
+        notes=list(notes),
+        stopped=stopped,
+    )
+    if points:
+        write_table(current.folder.path, "frontier", found.rows)
+    return found

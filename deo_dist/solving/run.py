@@ -1,0 +1,155 @@
+"""One run of one method on a pool, wherever it takes place, and the result that it amounts to."""
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from deo_dist.allowance import Allowance, Stop
+from deo_dist.methods.base import Method
+from deo_dist.methods.search import Bounds, Search
+from deo_dist.problem import Outcome, Problem, shown
+from deo_dist.requests import Describe
+from deo_dist.runs.folder import FORMAT
+from deo_dist.runs.result import Result
+from deo_dist.runtime.evaluator import Evaluator
+from deo_dist.runtime.tasks import Pool
+from deo_dist.solving.settings import Settings
+
+
+@dataclass(frozen=True)
+class Progress:
+    """Where a search stands. The bounds are on the objective."""
+
+    seconds: float
+    simulations: int
+    lower_bound: float | None
+    upper_bound: float | None
+
+
+class Records(Protocol):
+    def read(self) -> list[dict[str, Any]]: ...
+
+    def append(self, record: dict[str, Any]) -> None: ...
+
+
+def spent(journal: list[dict[str, Any]], history: list[dict[str, Any]]) -> tuple[float, int]:
+    """The seconds and simulations that a run has used so far."""
+    seconds = max((record["seconds"] for record in journal[-1:] + history[-1:]), default=0.0)
+    return seconds, sum(len(record["designs"]) for record in journal)
+
+
+class Run:
+    """Continues from whatever `journal` and `history` hold, and adds to them."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        pool: Pool,
+        settings: Settings,
+        journal: Records,
+        history: Records,
+        allowance: Allowance,
+        watch: Callable[[Progress], None] | None = None,
+        known: Sequence[Outcome] = (),
+    ) -> None:
+        """`known` are outcomes on the same sample, from other runs, for the search to start with."""
+        self._known = known
+        self._problem, self._pool, self._settings = problem, pool, settings
+        self._journal, self._history, self._allowance = journal, history, allowance
+        records, rows = journal.read(), history.read()
+        self._earlier_seconds = spent(records, rows)[0]
+        self._noted = Bounds(rows[-1]["lower_bound"], rows[-1]["upper_bound"]) if rows else Bounds()
+        allowance.start()
+        self.evaluator = Evaluator(
+            problem, pool, allowance, earlier=records, known=known, record=self._record
+        )
+        self.search = Search(self.evaluator, gap=settings.gap, repeat=settings.repeat, earlier=self._noted)
+        self.search.changed = self._note_bounds
+        self._watch, self._watched = watch, 0.0
+        self.evaluator.tick = self._tick
+
+    @property
+    def _seconds(self) -> float:
+        return self._earlier_seconds + self._allowance.elapsed
+
+    def _record(self, record: dict[str, Any]) -> None:
+        self._journal.append({"seconds": round(self._seconds, 3)} | record)
+
+    def _progress(self) -> Progress:
+        return Progress(self._seconds, self.search.taken, *self.search.bounds)
+
+    def _note_bounds(self) -> None:
+        if self.search.bounds != self._noted:
+            self._noted = self.search.bounds
+            self._history.append(vars(self._progress()))
+            self._tick()
+
+    def _tick(self) -> None:
+        if self._watch and time.monotonic() - self._watched > 0.1:
+            self._watched = time.monotonic()
+            self._watch(self._progress())
+
+    def solve(self, method: Method, *, describe: bool = True) -> tuple[Result, dict[str, Any] | None]:
+        """The result and, if it is proven, its certificate."""
+        search, problem, stopped = self.search, self._problem, None
+        try:
+            search.evaluate(outcome.design for outcome in self._known)
+            method.solve(search)
+        except Stop as stop:
+            stopped = str(stop)
+        except KeyboardInterrupt:
+            stopped = "interrupted"
+        search.end(stopped=stopped is not None)
+        self._history.append(vars(self._progress()))
+        result = self._result(stopped)
+
+        best = search.incumbent
+        if describe and stopped != "interrupted" and (best or result.status == "infeasible"):
+            evaluator = Evaluator(problem, self._pool, Allowance(interrupted=self._allowance.interrupted))
+            try:
+                description = evaluator.answer(Describe(), best.design if best else problem.top)
+                result.by_stage = description.tables.get("by_stage", []) if best else []
+                result.notes += description.notes.values()
+            except Stop:
+                result.stopped = "interrupted"
+        certificate = search.certificate
+        return result, {"format": FORMAT} | certificate.to_json() if certificate else None
+
+    def _result(self, stopped: str | None) -> Result:
+        search, problem, best = self.search, self._problem, self.search.incumbent
+        notes, bounds = problem.model.notes + search.notes, search.bounds
+        if search.status == "infeasible":
+            notes, bounds = notes + self._why_infeasible(), Bounds()
+        return Result(
+            status=search.status,
+            method=self._settings.method,
+            objective=problem.maximize or "cost",
+            cost=problem.cost(best.design) if best else None,
+            lower_bound=bounds.lower,
+            upper_bound=bounds.upper,
+            design=problem.named(best.design) if best else None,
+            metrics=shown(best.metrics) if best else None,
+            feasible=best is not None,
+            simulations=self.evaluator.simulations,
+            reused=self.evaluator.reused,
+            seconds={
+                "search": self._allowance.elapsed,
+                "simulation": self.evaluator.seconds,
+                "master": search.master_seconds,
+            },
+            details=search.details,
+            notes=notes,
+            stopped=stopped,
+        )
+
+    def _why_infeasible(self) -> list[str]:
+        problem = self._problem
+        if problem.cost(problem.bottom) > problem.budget:
+            return [f"The smallest design costs {problem.cost(problem.bottom):g}, more than the budget."]
+        notes = []
+        for limit in problem.limits:
+            values = [outcome.metrics[limit.metric] for outcome in self.evaluator.outcomes.values()]
+            if values and limit.excess(best := min(values, key=limit.excess)) > 0:
+                notes.append(f"No design has {limit}: the best reachable is {best:.6g}.")
+        return notes or ["No affordable design meets all the constraints at once."]

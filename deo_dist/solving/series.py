@@ -1,0 +1,99 @@
+"""Several related solves under one command, each in a run folder of its own and helped by those before."""
+
+import shutil
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from deo_dist.allowance import Allowance, Stop
+from deo_dist.methods.base import Method
+from deo_dist.models.decisions import Design
+from deo_dist.problem import Outcome, Problem
+from deo_dist.runs.folder import RunFolder
+from deo_dist.runs.result import Result
+from deo_dist.runs.storage import write_json
+from deo_dist.runs.tracking import mlflow_state
+from deo_dist.runtime.evaluator import Evaluator
+from deo_dist.runtime.tasks import Pool
+from deo_dist.solving.run import Progress, Run
+from deo_dist.solving.session import Session
+from deo_dist.solving.settings import Settings
+
+
+@dataclass(frozen=True)
+class Solved:
+    result: Result
+    design: Design | None
+    folder: RunFolder
+
+
+class Series:
+    """A solve that its folder shows to be over is read back, so that the whole command can be resumed."""
+
+    def __init__(
+        self,
+        current: Session,
+        pool: Pool,
+        settings: Settings,
+        method: Method,
+        progress: Callable[[Progress], None] | None,
+    ) -> None:
+        self._current, self._pool, self._settings, self._method = current, pool, settings, method
+        self._progress, self._number = progress, 0
+        self._start: Design | None = None
+        self.known: dict[Design, Outcome] = {}
+        """Every outcome on the present sample."""
+        self.simulations = self.reused = 0
+        self.seconds = {"search": 0.0, "simulation": 0.0, "master": 0.0}
+
+    def load(self, problem: Problem) -> None:
+        """Change to the sample of `problem`."""
+        self._pool.load(problem.model)
+        self.known = {}
+
+    def solve(self, problem: Problem, title: str, allowance: Allowance, *, again: bool = False) -> Solved:
+        """With `again`, a solve that once hit its limit goes on. Raises `Stop` if the user interrupts."""
+        self._number += 1
+        folder = self._folder(problem, title)
+        stored = folder.result()
+        if stored and stored["stopped"] != "interrupted" and not (again and stored["stopped"]):
+            result, earlier = (
+                Result.from_dict(stored),
+                Evaluator(problem, self._pool, earlier=folder.journal.read()),
+            )
+            self.known |= earlier.outcomes
+            self.reused += earlier.reused
+        else:
+            result = self._run(problem, folder, allowance)
+        if not result.mlflow_run_id:
+            self._current.tracker.send(folder.path, mlflow_state(result.to_dict()))
+        if result.stopped == "interrupted":
+            raise Stop("interrupted")
+        design = tuple(result.design.values()) if result.design else None
+        self._start = design or self._start
+        return Solved(result, design, folder)
+
+    def _folder(self, problem: Problem, title: str) -> RunFolder:
+        path = self._current.folder.child(self._number)
+        if (path / "run.json").exists():
+            return RunFolder(path)
+        shutil.rmtree(path, ignore_errors=True)  # the driver was killed while making it
+        info: dict[str, Any] = {"settings": self._settings.model_dump(), "title": title, "parent": "../.."}
+        return RunFolder.create(path, "solve", problem.study.table(), **info)
+
+    def _run(self, problem: Problem, folder: RunFolder, allowance: Allowance) -> Result:
+        with folder.held():
+            known = list(self.known.values())
+            logs = folder.journal, folder.progress
+            run = Run(problem, self._pool, self._settings, *logs, allowance, self._progress, known)
+            run.search.start = self._start
+            result, certificate = run.solve(self._method)
+        self.known = run.evaluator.outcomes
+        self.simulations += result.simulations
+        self.reused += result.reused
+        self.seconds = {name: total + result.seconds[name] for name, total in self.seconds.items()}
+        result.run_dir, result.seconds["total"] = str(folder.path), result.seconds["search"]
+        if certificate:
+            write_json(folder.path / "certificate.json", certificate, None)
+        write_json(folder.path / "result.json", result.to_dict())
+        return result

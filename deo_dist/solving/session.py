@@ -1,0 +1,105 @@
+"""What every command does around its own work: options, folder, signals, workers and MLflow."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Annotated, Any, TypeVar
+
+from pydantic import Field
+
+from deo_dist.allowance import Stop
+from deo_dist.errors import DeoError, InputError
+from deo_dist.runs.folder import RunFolder
+from deo_dist.runs.result import Interrupted, Record
+from deo_dist.runs.storage import write_json
+from deo_dist.runs.tracking import Tracker, mlflow_state
+from deo_dist.runtime.pools import open_pool
+from deo_dist.runtime.signals import Interruption
+from deo_dist.runtime.tasks import Pool
+from deo_dist.section import Section, Whole, parse
+from deo_dist.study.files import AnyPath, load_study
+from deo_dist.study.schema import Study
+
+Reported = TypeVar("Reported", bound=Record)
+
+
+class Placement(Section):
+    """Where simulations run."""
+
+    workers: Annotated[Whole, Field(ge=0)] | None = None
+    address: str | None = None
+
+
+def placement(workers: int | None, address: str | None) -> Placement:
+    if workers == 0 and address:
+        raise InputError("--workers 0 runs without Ray, so it cannot use --address")
+    return parse(Placement, {"workers": workers, "address": address})
+
+
+def read_study(
+    study: Study | AnyPath, seed: int | None, simulator: Callable[..., Any] | None = None
+) -> tuple[Study, Path | None]:
+    """The study with `seed` and `simulator` applied, and the file that it came from."""
+    source = None if isinstance(study, Study) else Path(study)
+    loaded = study if isinstance(study, Study) else load_study(study)
+    if simulator:
+        table = loaded.table()
+        kept = {key: value for key, value in table.get("simulator", {}).items() if key != "file"}
+        loaded = Study(**table | {"simulator": kept | {"function": simulator}})
+    return loaded if seed is None else loaded.with_sample(seed=seed), source
+
+
+class Session:
+    """One command at work in one folder."""
+
+    def __init__(self, folder: RunFolder, where: Placement, stack: ExitStack, tracker: Tracker) -> None:
+        self.folder, self.tracker = folder, tracker
+        self.interruption = stack.enter_context(Interruption())
+        self.concluded = False
+        self.where = where
+        self._began = time.monotonic()
+
+    @property
+    def elapsed(self) -> float:
+        return time.monotonic() - self._began
+
+    @contextmanager
+    def pool(self) -> Iterator[Pool]:
+        with open_pool(self.where.workers, self.where.address, self.interruption.check) as pool:
+            yield pool
+
+    def conclude(self, record: Reported, then: Callable[[RunFolder], Any] | None = None) -> Reported:
+        """Save and upload `record`, and return it; if the run was interrupted, raise with it.
+
+        `then` may add files that need the saved result.
+        """
+        record.run_dir = str(self.folder.path)
+        record.seconds = {"total": self.elapsed} | record.seconds
+        write_json(self.folder.path / "result.json", record.to_dict())
+        if then:
+            then(self.folder)
+        self.concluded = True
+        record.mlflow_run_id = self.tracker.finish(self.folder.path, mlflow_state(record.to_dict()))
+        if record.stopped == "interrupted":
+            raise Interrupted(record)
+        return record
+
+
+@contextmanager
+def session(folder: RunFolder, where: Placement, track: bool) -> Iterator[Session]:
+    with ExitStack() as stack:
+        stack.enter_context(folder.held())
+        current = Session(folder, where, stack, Tracker(track))
+        current.tracker.begin(folder.path)
+        try:
+            yield current
+        except BaseException as error:
+            if not current.concluded:
+                with suppress(DeoError):
+                    current.tracker.finish(
+                        folder.path, "FAILED" if isinstance(error, Exception) else "KILLED"
+                    )
+            if isinstance(error, Stop):
+                raise KeyboardInterrupt from None
+            raise

@@ -1,0 +1,26 @@
+"""How to solve a study."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Annotated, Any
+
+from pydantic import Field
+
+from deo_dist.allowance import Allowance
+from deo_dist.section import Count, Positive, Real, Section, Whole
+
+Confidence = Annotated[Real, Field(ge=0.5, lt=1)]
+
+
+class Settings(Section):
+    method: str = "deo"
+    options: Mapping[str, Any] = {}
+    time_limit: Positive | None = None
+    max_simulations: Count | None = None
+    gap: Annotated[Real, Field(ge=0, lt=1)] = 0.0
+    confidence: Confidence | None = None
+    repeat: Whole = 0
+    """Which of several runs of a random method on one sample this is."""
+
+    def allowance(self, interrupted: Callable[[], bool] = lambda: False) -> Allowance:
+        return Allowance(self.time_limit or math.inf, self.max_simulations or math.inf, interrupted)

@@ -1,0 +1,53 @@
+"""One solve in one folder, whether new or resumed."""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+
+from deo_dist.allowance import Allowance
+from deo_dist.errors import InputError
+from deo_dist.methods.base import Method, choose_method
+from deo_dist.problem import Problem
+from deo_dist.runs.result import Result
+from deo_dist.runs.storage import write_json
+from deo_dist.solving.confirm import check_confirmable, confirm_in
+from deo_dist.solving.run import Progress, Run
+from deo_dist.solving.session import Session
+from deo_dist.solving.settings import Settings
+from deo_dist.study.schema import Study
+
+
+def set_up(study: Study, settings: Settings) -> tuple[Problem, Method]:
+    problem = Problem(study)
+    if not problem.decisions:
+        raise InputError(
+            "the study has nothing to decide: give a range such as servers = { min = 1, max = 9 }, "
+            "or run `deo simulate`"
+        )
+    if not problem.steered:
+        raise InputError("the study has no target: add a [[constraint]] or an [objective]")
+    if settings.confidence:
+        check_confirmable(problem)
+    return problem, choose_method(settings.method, settings.options, problem)
+
+
+def solve_in(
+    current: Session,
+    problem: Problem,
+    method: Method,
+    settings: Settings,
+    allowance: Allowance,
+    progress: Callable[[Progress], None] | None,
+) -> Result:
+    if settings.confidence:
+        return confirm_in(current, problem, method, settings, allowance, progress)
+    folder = current.folder
+    with ThreadPoolExecutor(1) as beside:
+        warming = beside.submit(method.warm_up, problem)
+        with current.pool() as pool:
+            pool.load(problem.model)
+            warming.result()
+            run = Run(problem, pool, settings, folder.journal, folder.progress, allowance, progress)
+            result, certificate = run.solve(method)
+    if certificate:
+        write_json(folder.path / "certificate.json", certificate, None)
+    return current.conclude(result)
