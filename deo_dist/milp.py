@@ -1,7 +1,13 @@
-"""HiGHS, with statuses turned into errors and a solve that can be interrupted."""
+"""HiGHS, with statuses turned into errors and a solve that can be interrupted.
+
+HiGHS's tolerances are absolute, so it must never see the user's units. A column that is a time has a `unit`,
+its typical size. HiGHS gets that column in units, and each row with such columns divided by its largest term.
+Callers read and write plain values throughout.
+"""
 
 import math
 import tempfile
+from array import array
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,6 +21,7 @@ from deo_dist.errors import DeoError
 
 _Status = highspy.HighsModelStatus
 _UNFINISHED = (_Status.kTimeLimit, _Status.kInterrupt, _Status.kSolutionLimit, _Status.kIterationLimit)
+_CONFUSED = (_Status.kUnknown, _Status.kSolveError, _Status.kNotset)
 Numbers = float | Sequence[float] | Array
 
 
@@ -31,10 +38,20 @@ class Program:
     """A linear or mixed-integer program, to be minimised."""
 
     def __init__(
-        self, stop: Callable[[], bool] | None = None, *, named: bool = False, **options: Any
+        self,
+        stop: Callable[[], bool] | None = None,
+        *,
+        named: bool = False,
+        scaled: bool = True,
+        **options: Any,
     ) -> None:
-        """Names are kept only if the program is `named`, since they take time."""
-        self._named = named
+        """Names are kept only if the program is `named`, since they take time.
+
+        One that is written out for the user is not `scaled`.
+        """
+        self._named, self._scaled = named, scaled
+        self._column_units = np.zeros(1)  # 0 where there is none; the last stands for all later columns
+        self._row_units = array("d")
         self.highs: Any = highspy.Highs()  # type: ignore[no-untyped-call]
         self._whole: set[int] = set()
         for name, value in (
@@ -61,13 +78,18 @@ class Program:
         high: Numbers = math.inf,
         cost: Numbers = 0.0,
         *,
+        unit: Numbers = 0.0,
         whole: bool = False,
         name: str = "",
         first: int = 0,
     ) -> Ints:
         """Add variables `name.first` onwards, and return their indices."""
         indices: Ints = self.column_count + np.arange(count)
-        self._check(self.highs.addVars(count, _each(low, count), _each(high, count)))
+        if self._scaled and np.any(unit):
+            gap = np.zeros(self.column_count + 1 - len(self._column_units))
+            self._column_units = np.concatenate([self._column_units[:-1], gap, _each(unit, count), [0.0]])
+        units = self._units(indices)
+        self._check(self.highs.addVars(count, _each(low, count) / units, _each(high, count) / units))
         self.set_costs(indices, cost)
         if whole:
             self.set_whole(indices, True)
@@ -76,7 +98,8 @@ class Program:
 
     def row(self, columns: Numbers, weights: Numbers, low: float = -math.inf, high: float = math.inf) -> int:
         indices = np.asarray(columns, np.int32).ravel()
-        self._check(self.highs.addRow(low, high, len(indices), indices, _each(weights, len(indices))))
+        [scaled], [unit] = self._scale_rows(indices[None], _each(weights, len(indices))[None])
+        self._check(self.highs.addRow(low / unit, high / unit, len(indices), indices, scaled))
         return self.row_count - 1
 
     def rows(
@@ -90,13 +113,24 @@ class Program:
         """Add many rows of one shape: each term is the columns and the weights of one summand."""
         columns = np.column_stack(np.broadcast_arrays(*(np.atleast_1d(term[0]) for term in terms)))
         count, width = columns.shape
-        weights = np.column_stack([_each(term[1], count) for term in terms])
+        weights, units = self._scale_rows(columns, np.column_stack([_each(term[1], count) for term in terms]))
         indices = self.row_count + np.arange(count)
         starts, flat = np.arange(count, dtype=np.int32) * width, columns.ravel().astype(np.int32)
-        bounds = _each(low, count), _each(high, count)
+        bounds = _each(low, count) / units, _each(high, count) / units
         self._check(self.highs.addRows(count, *bounds, flat.size, starts, flat, weights.ravel()))
         self._label(self.highs.passRowName, indices, name, 1)
         return indices
+
+    def _units(self, columns: Array, otherwise: float = 1.0) -> Floats:
+        units = self._column_units[np.minimum(columns, len(self._column_units) - 1)]
+        return np.where(units > 0, units, otherwise)
+
+    def _scale_rows(self, columns: Array, weights: Floats) -> tuple[Floats, Floats]:
+        """The weights of new rows as HiGHS gets them, and each row's unit."""
+        largest = np.abs(weights * self._units(columns, 0.0)).max(axis=1, initial=0.0)
+        units = np.where(largest > 0, largest, 1.0)
+        self._row_units.extend(units.tolist())
+        return weights * self._units(columns) / units[:, None], units
 
     def _label(self, assign: Callable[[int, str], Any], indices: Ints, name: str, first: int) -> None:
         for number, index in enumerate(indices.tolist() if self._named and name else [], first):
@@ -112,17 +146,21 @@ class Program:
 
     def change_row(self, row: int, high: float, weights: dict[int, float] | None = None) -> None:
         """Give a row that has no lower limit another upper one, and other weights by column."""
-        self._check(self.highs.changeRowBounds(int(row), -math.inf, high))
+        unit = self._row_units[row]
+        self._check(self.highs.changeRowBounds(int(row), -math.inf, high / unit))
         for column, weight in (weights or {}).items():
-            self._check(self.highs.changeCoeff(int(row), int(column), weight))
+            scaled = weight * float(self._units(np.array(column))) / unit
+            self._check(self.highs.changeCoeff(int(row), int(column), scaled))
 
     def drop_rows_from(self, first: int) -> None:
         rows = np.arange(first, self.row_count, dtype=np.int32)
         self._check(self.highs.deleteRows(len(rows), rows))
+        del self._row_units[first:]
 
     def set_costs(self, columns: Ints, cost: Numbers) -> None:
-        count = len(columns)
-        self._check(self.highs.changeColsCost(count, columns.astype(np.int32), _each(cost, count)))
+        """The caller keeps the objective near 1."""
+        costs = _each(cost, len(columns)) * self._units(columns)
+        self._check(self.highs.changeColsCost(len(columns), columns.astype(np.int32), costs))
 
     def set_whole(self, columns: Ints, whole: bool) -> None:
         (self._whole.update if whole else self._whole.difference_update)(columns.tolist())
@@ -133,14 +171,17 @@ class Program:
 
     def set_bounds(self, columns: Ints, low: Numbers, high: Numbers) -> None:
         count = len(columns)
-        indices = columns.astype(np.int32)
-        self._check(self.highs.changeColsBounds(count, indices, _each(low, count), _each(high, count)))
+        bounds = (_each(side, count) / self._units(columns) for side in (low, high))
+        self._check(self.highs.changeColsBounds(count, columns.astype(np.int32), *bounds))
 
     def solve(self, seconds: float = math.inf) -> Solution:
         # The limit applies to each run of a MILP, but to all runs of an LP together.
         spent = 0.0 if self._whole else self.highs.getRunTime()
         self.highs.setOptionValue("time_limit", spent + max(seconds, 1e-3))
         self.highs.run()
+        if self.highs.getModelStatus() in _CONFUSED:  # mostly by the basis of the solve before
+            self.highs.clearSolver()
+            self.highs.run()
         status, info = self.highs.getModelStatus(), self.highs.getInfo()
         if status == _Status.kInfeasible:
             return Solution(None, math.inf, True)
@@ -155,13 +196,17 @@ class Program:
         bound = (
             info.mip_dual_bound if self._whole else info.objective_function_value if finished else -math.inf
         )
-        return Solution(np.array(self.highs.getSolution().col_value) if found else None, bound, finished)
+        return Solution(self._values() if found else None, bound, finished)
+
+    def _values(self) -> Floats:
+        values: Floats = self.highs.getSolution().col_value * self._units(np.arange(self.column_count))
+        return values
 
     def duals(self) -> Floats:
-        return np.array(self.highs.getSolution().row_dual)
+        return np.array(self.highs.getSolution().row_dual) / np.array(self._row_units)
 
     def reduced_costs(self) -> Floats:
-        return np.array(self.highs.getSolution().col_dual)
+        return np.array(self.highs.getSolution().col_dual) / self._units(np.arange(self.column_count))
 
     def written(self, suffix: str) -> bytes:
         """The program in the format that `suffix` names, .lp or .mps."""

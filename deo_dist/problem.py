@@ -1,6 +1,7 @@
 """The optimisation problem: a model, limits on its metrics, and an objective."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
@@ -40,6 +41,10 @@ class Limit:
     def excess(self, reached: float) -> float:
         """How far `reached` misses the limit, relative to it: positive exactly when it misses."""
         return self.sense * (self.value - reached) / self.scale
+
+    def slack(self, reached: float) -> float:
+        """How much better than the limit `reached` is, in the metric's own unit."""
+        return self.sense * (reached - self.value)
 
     @property
     def scale(self) -> float:
@@ -92,6 +97,12 @@ class Problem:
             d.allows(x) for d, x in zip(self.decisions, design, strict=True)
         )
 
+    def raised(self, design: Design, first: int = 0) -> Iterator[tuple[int, Design]]:
+        """Each decision from `first` on that can grow, and the design with a unit more of it."""
+        for j in range(first, len(design)):
+            if design[j] < self.top[j]:
+                yield j, (*design[:j], design[j] + 1, *design[j + 1 :])
+
     def outcome(self, design: Design, values: Floats, slopes: Floats | None = None) -> Outcome:
         means = values[0].tolist() if len(values) == 1 else [mean(column) for column in values.T]
         return Outcome(design, dict(zip(self.model.metrics, means, strict=True)), values, slopes)
@@ -105,11 +116,27 @@ class Problem:
 
     @cached_property
     def grain(self) -> float:
-        """The least amount by which two costs can differ; closer than a billionth, they count as equal."""
+        """The least amount by which two costs can differ. Closer than `resolution`, they count as equal."""
         costs = [Fraction(repr(float(d.cost))) for d in self.decisions if d.cost and d.high > d.low]
         common = math.lcm(*(cost.denominator for cost in costs))
         exact = math.gcd(*(int(cost * common) for cost in costs)) / common
-        return max(exact, 1e-9 * abs(self.cost(self.top))) or 1.0
+        return max(exact, self.resolution) or 1.0
+
+    @cached_property
+    def resolution(self) -> float:
+        """A billionth of the dearest design's cost; or less, to tell the cheapest decision's steps apart."""
+        dearest = abs(self.cost(self.top))
+        cheapest = float(self.unit_costs[self.unit_costs > 0].min(initial=dearest))
+        return min(max(1e-3 * cheapest, 1e-11 * dearest), 1e-9 * dearest)
+
+    @property
+    def rounding_notes(self) -> list[str]:
+        if not (lost := [d.name for d in self.decisions if 0 < d.cost < self.resolution and d.high > d.low]):
+            return []
+        return [
+            f"Costs within {self.resolution:.2g} count as equal here, which is more than a unit of "
+            f"{', '.join(lost)}. Narrow the ranges to tell them apart."
+        ]
 
     def least_cost_from(self, amount: float) -> float:
         """The least cost of at least `amount` that a design could have."""
@@ -122,7 +149,7 @@ class Problem:
         """The most that a design costing up to `ceiling` can cost above the smallest design."""
         money = ceiling - self.cost(self.bottom)
         whole_grains = math.floor(money / self.grain + 1e-9) * self.grain
-        return min(money, whole_grains + 1e-9 * abs(self.cost(self.top)))
+        return min(money, whole_grains + self.resolution)
 
     def tolerance(self, score: float) -> float:
         """How near a bound must come to prove `score` optimal. Only real-valued decisions need any."""

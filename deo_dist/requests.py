@@ -9,7 +9,7 @@ import numpy as np
 
 from deo_dist.arrays import Floats
 from deo_dist.models.base import Description, Model, merged
-from deo_dist.models.capabilities import Differentiable, Logging
+from deo_dist.models.capabilities import Differentiable, Exposed, Exposure, Logging
 from deo_dist.models.decisions import Design
 from deo_dist.problem import Outcome, Problem
 
@@ -128,3 +128,17 @@ class LogEvents(Request[dict[str, Any]]):
 
     def combine(self, problem: Problem, design: Design, parts: list[Any]) -> dict[str, Any]:
         return dict(parts[0])
+
+
+@dataclass(frozen=True)
+class Expose(Request[Exposure | None]):
+    """None for a model that cannot say."""
+
+    key = "exposures"
+
+    def run(self, model: Model, designs: Floats, replicate: int) -> Any:
+        exposed = model.offers(Exposed)
+        return [exposed.exposure(design) if exposed else None for design in designs]
+
+    def combine(self, problem: Problem, design: Design, parts: list[Exposure | None]) -> Exposure | None:
+        return parts[0]

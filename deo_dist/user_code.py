@@ -1,8 +1,11 @@
 """Finding a user's function or class by its import path."""
 
+import ast
 import hashlib
 import importlib
 import sys
+import sysconfig
+from collections.abc import Iterator
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -51,3 +54,51 @@ def _from_file(file: Path) -> ModuleType:
             del sys.modules[name]
             raise
     return sys.modules[name]
+
+
+def is_installed(path: Path) -> bool:
+    """Whether a file belongs to Python, to an installed package or to deo-dist, and not to the user."""
+    homes = [*map(Path, sysconfig.get_paths().values()), Path(__file__).parent]
+    return bool({"site-packages", "dist-packages"} & set(path.parts)) or any(map(path.is_relative_to, homes))
+
+
+def own_modules(name: str) -> list[tuple[Path, int]]:
+    """The file of the user's module `name`, if it is loaded, and those that it imports.
+
+    Each comes with how many folders it lies below the one that imports start from.
+    """
+    file = getattr(sys.modules.get(name), "__file__", None)
+    if not file or not file.endswith(".py") or is_installed(path := Path(file).absolute()):
+        return []
+    root = path.parents[name.count(".") + (path.name == "__init__.py")]
+    files = [path, *imported_from(path, root)] if path.is_file() else []
+    return [(each, len(each.relative_to(root).parts) - 1) for each in files]
+
+
+def imported_from(script: Path, root: Path) -> list[Path]:
+    """The modules under `root` that `script` imports, directly or not, at the top or inside a function."""
+    found, waiting = set(), [script]
+    while waiting:
+        for module in _imports(waiting.pop(), root):
+            for file in (module.with_name(f"{module.name}.py"), module / "__init__.py"):
+                if file.is_relative_to(root) and file != script and file not in found and file.is_file():
+                    found.add(file)
+                    waiting.append(file)
+    return sorted(found)
+
+
+def _imports(file: Path, root: Path) -> Iterator[Path]:
+    """Each module or package that an import statement could mean, as a path without its ending."""
+    try:
+        tree = ast.parse(file.read_bytes())
+    except (OSError, SyntaxError, ValueError):
+        return  # importing it will say what is wrong
+    for node in ast.walk(tree):
+        base, names = root, []
+        if isinstance(node, ast.Import):
+            names = [alias.name for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            base = file.parents[min(node.level, len(file.parents)) - 1] if node.level else root
+            names = [f"{node.module}.{alias.name}" if node.module else alias.name for alias in node.names]
+        for parts in (name.split(".") for name in names):
+            yield from (base.joinpath(*parts[: k + 1]) for k in range(len(parts)))

@@ -3,7 +3,7 @@ from contextlib import closing
 import pytest
 
 import deo_dist
-from deo_dist.runtime.tasks import InProcess
+from deo_dist.runtime.local import InProcess
 
 
 @pytest.fixture(autouse=True)

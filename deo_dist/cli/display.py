@@ -20,6 +20,7 @@ from deo_dist.report.wording import (
     figure,
     frontier_table,
     headline,
+    interval_table,
     program_verdict,
     verdict_table,
     with_margins,
@@ -115,6 +116,9 @@ def simulation(result: "Simulation") -> None:
 def solution(result: "Result") -> None:
     out.print(headline(result), style="bold")
     design(result)
+    if result.interval_replicates and not result.confirmation:
+        ranges = [f"{row['metric']} {row['true value, at 95%']}" for row in interval_table(result)[:6]]
+        out.print(f"On {result.interval_replicates} fresh replicates, at 95%: {', '.join(ranges)}")
     for title, rows in confirmation_tables(result).items():
         if rows:
             out.print(f"{title}:")
@@ -133,6 +137,9 @@ def solution(result: "Result") -> None:
 def verification(result: "Verification") -> None:
     if result.valid:
         out.print(f"Verified: {result.reason}.", style="bold")
+        out.print(f"Not checked, since they cannot be worked out again: {', '.join(result.unchecked)}.")
+        for note in result.notes:
+            out.print(note, style="yellow")
     else:
         err.print(f"Not verified: {result.reason}.", style="bold red")
 

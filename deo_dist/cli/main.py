@@ -50,13 +50,12 @@ def _common(
 
 def _report(work: Callable[[], Reported], show: Callable[[Any], None], as_json: bool) -> None:
     """Do a command's work, print what it found even if it is interrupted, and exit with the right code."""
-    from contextlib import redirect_stdout
-
     from deo_dist.runs.storage import to_json
+    from deo_dist.runtime.output import stdout_to_stderr
 
     record: Record
     try:
-        with redirect_stdout(sys.stderr):  # a user's model may print
+        with stdout_to_stderr():  # a user's model may print
             record = work()
     except deo.Interrupted as interruption:
         record = interruption.result
@@ -194,7 +193,10 @@ def resume(
 @app.command()
 def validate(
     folder: opt.Folder,
-    replicates: Annotated[int, Option(help="How many fresh replicates.")] = 30,
+    replicates: Annotated[
+        int | None,
+        Option(help="How many fresh replicates.", show_default="30, or as many as skew and rare events need"),
+    ] = None,
     confidence: Annotated[float, Option(metavar="P", help="Of each interval.")] = 0.95,
     workers: opt.Workers = None,
     address: opt.Address = None,

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from deo_dist.arrays import Floats
 from deo_dist.errors import InputError
 from deo_dist.milp import Program
 from deo_dist.models.capabilities import RunProgram
@@ -37,26 +38,19 @@ def mpr(
     if file and Path(file).suffix.lower() not in _FORMATS:
         raise InputError(f"--file should end in .lp or .mps, got {str(file)!r}")
     study, source = read_study(study, seed)
-    study = study if jobs is None else study.with_sample(jobs=jobs, warmup=0)
+    study = study if jobs is None else study.with_sample(jobs=jobs, warmup=0, warmup_time=None)
     problem, chosen = pin(study, given_values(study, design, None, None))
-    asked: list[Callable[[], bool]] = []
-
-    def stopping() -> bool:
-        return any(is_requested() for is_requested in asked)
-
-    program = Program(stopping, named=True, mip_feasibility_tolerance=1e-9, primal_feasibility_tolerance=1e-9)
     if not (model := problem.model.offers(RunProgram)):
         raise InputError("mpr needs [events], or a [line] without `reduce`")
     prepare(problem.model, 1)
-    built = model.add_run(program, np.array(chosen, np.float64))
+    values, program = np.array(chosen, np.float64), Program(named=True, scaled=False)
+    built = model.add_run(program, values)
     program.set_costs(built.times, 1)
     settings = {"design": problem.named(chosen), "check": check}
     folder = RunFolder.create(out, "mpr", problem.study.table(), source, settings=settings)
     with session(folder, placement(0, None), track) as current:
-        asked.append(current.interruption.is_requested)
         path = Path(file or folder.path / "model.lp")
         write_file(path, program.written(path.suffix.lower()))
-        deadline = time.monotonic() + time_limit
         result = Representation(
             file=str(path),
             design=problem.named(chosen),
@@ -67,15 +61,25 @@ def mpr(
             seconds={},
             notes=problem.model.notes + built.notes,
         )
-        for name, sense in built.senses.items() if check else ():
-            program.set_costs(built.times, sense)
-            solution = program.solve(deadline - time.monotonic())
-            result.differences[name] = None
-            if not solution.finished:
-                result.stopped = "interrupted" if stopping() else "time limit"
-            elif solution.values is not None and (solution.values[built.order] > 0.5).all():
-                result.differences[name] = float(np.abs(solution.values[built.times] - built.expected).max())
         if check:
-            allowed = 1e-7 * (1 + built.expected.max())
-            result.equal = all(gap is not None and gap <= allowed for gap in result.differences.values())
+            _check(result, model, values, time_limit, current.interruption.is_requested)
         return current.conclude(result)
+
+
+def _check(
+    result: Representation, model: RunProgram, design: Floats, seconds: float, interrupted: Callable[[], bool]
+) -> None:
+    """Solve the same program, scaled, and note in `result` how its times compare with the simulation's."""
+    deadline = time.monotonic() + seconds
+    program = Program(interrupted, mip_feasibility_tolerance=1e-9, primal_feasibility_tolerance=1e-9)
+    built = model.add_run(program, design)
+    for name, sense in built.senses.items():
+        program.set_costs(built.times, sense / built.unit)
+        solution = program.solve(deadline - time.monotonic())
+        result.differences[name] = None
+        if not solution.finished:
+            result.stopped = "interrupted" if interrupted() else "time limit"
+        elif solution.values is not None and (solution.values[built.order] > 0.5).all():
+            result.differences[name] = float(np.abs(solution.values[built.times] - built.expected).max())
+    allowed = 1e-7 * (built.unit + built.expected.max())
+    result.equal = all(gap is not None and gap <= allowed for gap in result.differences.values())

@@ -37,7 +37,7 @@ def resume(
     given = parse(Settings, {"time_limit": time_limit, "max_simulations": max_simulations})
     folder = RunFolder(run)
     folder.require("solve", "bench", "frontier")
-    folder.check_source()
+    folder.source()
     track = track and folder.info.get("track", True)
     if folder.info["command"] == "bench":
         from deo_dist.experiments.bench import bench_in, stored_plan
@@ -49,6 +49,8 @@ def resume(
 
     settings = stored_settings(folder)
     problem, method = set_up(folder.study(), settings)
+    if (stored := folder.result()) and not stored.get("stopped") and not stored.get("error"):
+        return _finished(folder, stored, track)
     with session(folder, where, track) as current:
         if folder.info["command"] == "frontier":
             sweep = parse(Sweep, {key: folder.info["settings"][key] for key in Sweep.model_fields})
@@ -73,6 +75,25 @@ def resume(
         return solve_in(current, problem, method, settings, allowance, progress)
 
 
+def _finished(folder: RunFolder, stored: dict[str, Any], track: bool) -> Result | Frontier:
+    """A run that is over is given back as it is, and sent to MLflow if that lacks it."""
+    found = Frontier.from_dict(stored) if folder.info["command"] == "frontier" else Result.from_dict(stored)
+    found.run_dir = str(folder.path)
+    if isinstance(found, Frontier):
+        for number, point in enumerate(found.points, 1):
+            point["run_dir"] = str(folder.child(number))
+    if track:
+        tracker = Tracker()
+        for child in _children(folder):
+            tracker.send(child.path, mlflow_state(child.result()))
+        found.mlflow_run_id = tracker.finish(folder.path, mlflow_state(stored))
+    return found
+
+
+def _children(folder: RunFolder) -> list[RunFolder]:
+    return [RunFolder(path.parent) for path in sorted(folder.path.glob("runs/*/run.json"))]
+
+
 def stored_settings(folder: RunFolder) -> Settings:
     stored: dict[str, Any] = folder.info["settings"]
     return parse(Settings, {key: value for key, value in stored.items() if key in Settings.model_fields})
@@ -81,8 +102,7 @@ def stored_settings(folder: RunFolder) -> Settings:
 def upload(run: AnyPath) -> str:
     """Send the folder `run` to MLflow, adding only what is missing there. Returns the MLflow run's id."""
     folder, tracker = RunFolder(run), Tracker()
-    children = [RunFolder(path.parent) for path in sorted(folder.path.glob("runs/*/run.json"))]
-    for each in [*children, folder]:
+    for each in [*_children(folder), folder]:
         tracker.send(each.path, mlflow_state(each.result()))
     if (identity := tracker.wait()) is None:
         raise DeoError(f"MLflow did not get the run: {tracker.error}")

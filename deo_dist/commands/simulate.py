@@ -13,9 +13,11 @@ from deo_dist.runs.folder import RunFolder
 from deo_dist.runs.result import Simulation
 from deo_dist.runs.storage import write_file
 from deo_dist.runtime.evaluator import Evaluator
+from deo_dist.solving.assessment import attach
 from deo_dist.solving.designs import given_values, pin
 from deo_dist.solving.session import placement, read_study, session
 from deo_dist.study.files import AnyPath
+from deo_dist.study.idle_keys import idle_keys
 from deo_dist.study.schema import Study
 
 
@@ -57,15 +59,15 @@ def simulate(
                 first = Evaluator(problem, pool, evaluator.allowance, replicates=range(1))
                 write_file(Path(event_log), pl.DataFrame(first.answer(LogEvents(), chosen)).write_csv())
         notes = [f"At their minimum, since no value was given: {', '.join(defaults)}."] if defaults else []
-        return current.conclude(
-            Simulation(
-                cost=problem.cost(chosen),
-                design=named,
-                metrics=shown(outcome.metrics),
-                feasible=problem.feasible(outcome) if problem.steered else None,
-                by_stage=description.tables.get("by_stage", []),
-                simulations=1,
-                seconds={"simulation": evaluator.seconds},
-                notes=notes + problem.model.notes + list(description.notes.values()),
-            )
+        result = Simulation(
+            cost=problem.cost(chosen),
+            design=named,
+            metrics=shown(outcome.metrics),
+            feasible=problem.feasible(outcome) if problem.steered else None,
+            simulations=1,
+            seconds={"simulation": evaluator.seconds},
+            notes=notes + problem.model.notes,
         )
+        attach(result, description)
+        result.notes += idle_keys(study)
+        return current.conclude(result)

@@ -12,25 +12,26 @@ from deo_dist.runs.folder import RunFolder
 from deo_dist.runs.records import Validation
 from deo_dist.runs.storage import write_json, writing
 from deo_dist.runs.tracking import Tracker, mlflow_state
-from deo_dist.runtime.evaluator import Evaluator
-from deo_dist.runtime.pools import open_pool
 from deo_dist.section import Section, Whole, parse
+from deo_dist.solving.assessment import describe
 from deo_dist.solving.designs import pin
-from deo_dist.solving.fresh import fresh, interval, judge, replay_notes, require_randomness
-from deo_dist.solving.session import placement
+from deo_dist.solving.fresh import VALIDATING, Fresh, replay_notes, require_randomness
+from deo_dist.solving.session import checking_pool, placement
 from deo_dist.solving.settings import Confidence
 from deo_dist.study.files import AnyPath
 
+_USUAL = 30
+
 
 class _Options(Section):
-    replicates: Annotated[Whole, Field(ge=2, le=100_000)]
+    replicates: Annotated[Whole, Field(ge=2, le=100_000)] | None
     confidence: Confidence
 
 
 def validate(
     run: AnyPath,
     *,
-    replicates: int = 30,
+    replicates: int | None = None,
     confidence: float = 0.95,
     workers: int | None = None,
     address: str | None = None,
@@ -38,7 +39,10 @@ def validate(
     out: AnyPath | None = None,
     track: bool = True,
 ) -> Validation:
-    """Test the design in the folder `run`, and write validation.json there, or into `out`."""
+    """Test the design in the folder `run`, and write validation.json there, or into `out`.
+
+    By default it takes 30 `replicates`, or as many more as skew and rare events need.
+    """
     began = time.monotonic()
     parse(_Options, {"replicates": replicates, "confidence": confidence})
     where, folder = placement(workers, address), RunFolder(run)
@@ -49,29 +53,28 @@ def validate(
             f"{folder.path} has no design to validate: it is {stored.get('status', 'unfinished')}"
         )
     problem, design = pin(
-        folder.study().with_sample(replicates=1, **{} if seed is None else {"seed": seed}), stored["design"]
+        folder.study().with_sample(**{} if seed is None else {"seed": seed}), stored["design"]
     )
     require_randomness(problem)
     tracker = Tracker(track and not out and bool(stored.get("mlflow_run_id")))
-    with open_pool(where.workers, where.address) as pool:
-        pool.load(problem.model)
-        evaluator = Evaluator(problem, pool, replicates=fresh(1, replicates))
-        outcome = evaluator.result(design)
     tail = (1 - confidence) / 2
-    verdict, rows = judge(problem, outcome, tail)
+    with checking_pool(where) as (pool, allowance):
+        pool.load(problem.model)
+        fresh = Fresh(problem, pool, allowance, VALIDATING)
+        [trial] = fresh.trials([design], replicates) if replicates else fresh.enough([design], _USUAL, tail)
+        notes = describe(problem, pool, allowance, design).notes.values()
+    verdict, rows = trial.judge(tail)
     into = folder.path if out is None else Path(out)
     result = Validation(
         verdict=verdict,
         design=stored["design"],
         confidence=confidence,
-        replicates=replicates,
+        replicates=trial.replicates,
         constraints=rows,
-        metrics=[
-            {"metric": name} | interval(problem, outcome, name, tail) for name in shown(outcome.metrics)
-        ],
+        metrics=[{"metric": name} | trial.row(name, tail) for name in shown(trial.outcome.metrics)],
         simulations=1,
-        seconds={"total": time.monotonic() - began, "simulation": evaluator.seconds},
-        notes=problem.model.notes + replay_notes(problem),
+        seconds={"total": time.monotonic() - began, "simulation": fresh.seconds},
+        notes=[*problem.model.notes, *notes, *trial.notes(tail), *replay_notes(problem)],
         run_dir=str(into),
     )
     with writing(into):

@@ -2,7 +2,7 @@
 
 import shutil
 from collections.abc import Callable, Iterator
-from pathlib import Path
+from dataclasses import replace
 from typing import Any
 
 from deo_dist.allowance import Allowance
@@ -18,18 +18,16 @@ from deo_dist.section import parse
 from deo_dist.solving.run import spent
 from deo_dist.solving.session import Session
 from deo_dist.solving.solve import set_up
-from deo_dist.study.files import anchored
 from deo_dist.user_code import search_in
 
 Counting = Callable[[int, int], None]
 
 
 def stored_plan(folder: RunFolder) -> tuple[Experiment, list[PlannedRun]]:
-    folder.check_inputs()
-    if folder.info["source"]:
-        search_in(Path(folder.info["source"]["path"]).parent)
-    experiment = parse(Experiment, anchored(folder.table(), folder.path))
-    return experiment, plan(experiment)
+    if source := folder.source():
+        search_in(source.parent)
+    experiment = parse(Experiment, folder.located_table())
+    return experiment, [replace(run, study=folder.migrated(run.study)) for run in plan(experiment)]
 
 
 class _Child:
@@ -121,7 +119,7 @@ def _tabulate(current: Session, runs: list[PlannedRun]) -> Benchmark:
     from deo_dist.experiments.statistics import compare, summarise, with_gaps
     from deo_dist.runs.tables import write_table
 
-    rows, histories = [], {}
+    rows, histories, unstable = [], {}, []
     for run in runs:
         if (path := current.folder.child(run.number) / "result.json").exists():
             folder = RunFolder(path.parent)
@@ -129,6 +127,10 @@ def _tabulate(current: Session, runs: list[PlannedRun]) -> Benchmark:
             if result.get("stopped") != "interrupted":
                 identity = run.identity()
                 measured = _measured(result)
+                if result.get("design"):
+                    unstable += [
+                        f"Run {run.number}: {note}" for note in result["notes"] if "unstable" in note
+                    ]
                 rows.append(
                     {f"factor.{k}" if k in measured else k: v for k, v in identity.items()} | measured
                 )
@@ -143,7 +145,8 @@ def _tabulate(current: Session, runs: list[PlannedRun]) -> Benchmark:
             f"Run {row['run']} failed: {row['error'].strip().splitlines()[-1]}"
             for row in rows
             if row["error"]
-        ],
+        ]
+        + unstable,
         stopped="interrupted" if len(rows) < len(runs) else None,
     )
     progress = [{"run": number} | point for number, history in histories.items() for point in history]
@@ -172,4 +175,5 @@ def _measured(result: dict[str, Any]) -> dict[str, Any]:
         "master_seconds": result["seconds"].get("master"),
         "design": " ".join(f"{value:g}" for value in (result.get("design") or {}).values()),
         "error": result.get("error"),
+        "notes": " ".join(result.get("notes", [])),
     }

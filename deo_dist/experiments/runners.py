@@ -15,7 +15,9 @@ from deo_dist.allowance import Allowance
 from deo_dist.errors import DeoError
 from deo_dist.methods.base import Method
 from deo_dist.problem import Problem
-from deo_dist.runtime.tasks import InProcess, Pool
+from deo_dist.runtime.local import InProcess
+from deo_dist.runtime.output import Capture, echo
+from deo_dist.runtime.tasks import Pool
 from deo_dist.solving.run import Records, Run
 from deo_dist.solving.settings import Settings
 
@@ -59,7 +61,7 @@ def do(job: Job, pool: Pool) -> Ending:
         job.method.warm_up(job.problem)
         pool.load(job.problem.model)
         run = Run(job.problem, pool, job.settings, job.journal, job.history, job.allowance)
-        result, certificate = run.solve(job.method, describe=False)
+        result, certificate = run.solve(job.method)
     except Exception as error:
         return failure(error)
     return Ending(result.to_dict(), certificate)
@@ -70,7 +72,8 @@ def run_here(assignments: Iterator[Assignment], interrupted: Callable[[], bool])
         for assignment in assignments:
             job = assignment.job()
             job.allowance.interrupted = interrupted
-            assignment.end(do(job, InProcess()))
+            with closing(InProcess()) as pool:
+                assignment.end(do(job, pool))
             if interrupted():
                 return
 
@@ -99,6 +102,7 @@ class _News:
     journal: list[dict[str, Any]]
     history: list[dict[str, Any]]
     ending: Ending | None
+    output: str
 
 
 class Runner:
@@ -112,6 +116,7 @@ class Runner:
         from deo_dist.runtime.actors import ActorPool
 
         threadpool_limits(1)
+        self._capture = Capture()
         self._pool: Pool = InProcess() if cpus == 1 else ActorPool(cpus, beside_caller=True)
 
     def ready(self) -> None:
@@ -132,7 +137,7 @@ class Runner:
         assert isinstance(journal, _Relay) and isinstance(history, _Relay)
         self._thread.join(1)
         ending = None if self._thread.is_alive() else self._ending
-        return _News(journal.fetch(), history.fetch(), ending)
+        return _News(journal.fetch(), history.fetch(), ending, self._capture.fetch())
 
 
 class _Benchmarking:
@@ -171,6 +176,7 @@ class _Benchmarking:
 
     def receive(self, actor: Any, job: Assignment, reply: _News) -> Any | None:
         work = self._jobs[job]
+        echo(reply.output)
         for record in reply.journal:
             work.journal.append(record)
         for record in reply.history:

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 from deo_dist.methods.search import Search
 from deo_dist.problem import Limit, Outcome, Problem
-from deo_dist.proof.corners import Corner
+from deo_dist.proof.corners import Box, Corner
+from deo_dist.proof.cut import Evidence
 
 
 @dataclass(frozen=True)
@@ -65,3 +66,12 @@ def settle_by_extremes(search: Search) -> bool:
     elif problem.maximize:
         search.prove(-problem.best_case(problem.maximize, low, high), [Corner(high.design)])
     return search.closed
+
+
+def evidence_seen(search: Search) -> Evidence:
+    """The cuts that the outcomes so far amount to."""
+    problem, goal = search.problem, Goal.below(search.problem, search.score)
+    beaten = dict.fromkeys(design for design, outcome in search.seen.items() if goal.shortfall(outcome) > 0)
+    if not problem.monotone:
+        return [Box(design, design) for design in beaten]
+    return [Corner(d) for d in beaten if not any(larger in beaten for _, larger in problem.raised(d))]

@@ -47,9 +47,6 @@ class Search:
         """The incumbent's cost, or minus the metric being maximised."""
         self.bound: float | None = None
         """No feasible design scores below this; infinite if there is none."""
-        self.evidence: Evidence = []
-        self.certified = True
-        """Whether `evidence` will be complete if the search closes."""
         self.notes: list[str] = []
         self.details: dict[str, Any] = {}
         """Figures of the method's own, for the result."""
@@ -59,7 +56,8 @@ class Search:
         self.changed: Callable[[], None] = lambda: None
         self._evaluator, self._earlier = evaluator, earlier or Bounds()
         self._other_answers: set[tuple[str, Design]] = set()
-        self._stopped = False
+        self._certified: float | None = None
+        self._evidence: Evidence = []
 
     @property
     def taken(self) -> int:
@@ -98,6 +96,12 @@ class Search:
     def _consider(self, outcome: Outcome) -> None:
         if self.problem.feasible(outcome) and (score := self.problem.score(outcome)) < self.score:
             self.incumbent, self.score = outcome, score
+            if self.bound is not None and self.bound - score > self.problem.tolerance(score):
+                if not self.problem.declared:  # or else `end` says what is wrong
+                    self.notes.append(
+                        "A design beat a bound that the method had claimed, so that is withdrawn."
+                    )
+                self.drop_claim()
             self.changed()
 
     def prefer(self, outcome: Outcome) -> None:
@@ -106,13 +110,32 @@ class Search:
             self.incumbent = outcome
 
     def prove(self, bound: float, evidence: Evidence | None = None) -> None:
-        """Record that no feasible design other than the incumbent scores below `bound`."""
+        """Record that no feasible design other than the incumbent scores below `bound`.
+
+        Without `evidence` it is the method's word, which is reported but makes nothing `optimal`.
+        """
         bound = min(bound, self.score)
-        if evidence is not None:
-            self.evidence = evidence
+        if evidence is not None and (self._certified is None or bound >= self._certified):
+            self._certified, self._evidence = bound, evidence
         if self.bound is None or bound > self.bound:
             self.bound = bound
             self.changed()
+
+    def drop_claim(self) -> None:
+        """Go back to the bound that has evidence."""
+        if self._certified is not None and self._certified - self.score > self.problem.tolerance(self.score):
+            self._certified = None
+        self.bound, self._earlier = self._certified, Bounds()
+
+    @property
+    def proven(self) -> bool:
+        """Whether evidence shows the incumbent to be optimal, or that there is none."""
+        return self._certified is not None and self._meets(self._certified)
+
+    @property
+    def lacks_certificate(self) -> bool:
+        """Whether that is claimed, without the evidence."""
+        return self.bound is not None and self._meets(self.bound) and not self.proven
 
     def closes(self, bound: float) -> bool:
         """Whether `bound` meets the incumbent, or comes within the gap that the user accepts."""
@@ -139,19 +162,19 @@ class Search:
 
     def end(self, *, stopped: bool) -> None:
         """Settle what is claimed, once the method has returned or was `stopped`."""
-        self._stopped = stopped
         if stopped:
             for outcome in self._evaluator.outcomes.values():  # simulated, but not yet taken
                 self._consider(outcome)
         if found := contradiction(self.problem, self._evaluator.outcomes):
             self.notes.append(f"{found}. No bound or proof is claimed.")
-            self.bound, self._earlier = None, Bounds()
+            self._certified = None
+            self.drop_claim()
         elif self.problem.declared and self.bound is not None:
             self.notes.append("The proof rests on the study's `monotone = true`; no result contradicts it.")
 
     @property
     def bounds(self) -> Bounds:
-        proven = None if self.bound is None or math.isinf(self.bound) else self.bound
+        proven = None if self.bound is None or math.isinf(self.bound) else min(self.bound, self.score)
         found = self.score if self.incumbent else None
         lower, upper = (_negated(found), _negated(proven)) if self.problem.maximize else (proven, found)
         return Bounds(
@@ -161,15 +184,14 @@ class Search:
 
     @property
     def status(self) -> Status:
-        proven = self.bound is not None and self._meets(self.bound) and not self._stopped
         if self.incumbent:
-            return "optimal" if proven else "feasible"
-        return "infeasible" if proven else "unknown"
+            return "optimal" if self.proven else "feasible"
+        return "infeasible" if self.proven else "unknown"
 
     @property
     def certificate(self) -> Certificate | None:
-        if self.status in ("optimal", "infeasible") and self.certified:
-            return Certificate.of(Claim(self.problem, self.incumbent), self.evidence)
+        if self.proven:
+            return Certificate.of(Claim(self.problem, self.incumbent), self._evidence)
         return None
 
 

@@ -54,6 +54,11 @@ class Footprint:
     safe_in_driver: bool = False
     """Whether every simulation ends, and none can crash the process."""
 
+    @property
+    def light(self) -> bool:
+        """Whether a simulation is sure to be over in a moment."""
+        return self.safe_in_driver and self.memory < 50e6
+
 
 class Model(ABC):
     """A system on its sample. It is pickled to each worker once, and draws its samples there."""

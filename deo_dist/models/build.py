@@ -21,6 +21,12 @@ def _model(study: Study) -> Model:
         from deo_dist.models.line.downtime import DowntimeModel
 
         return DowntimeModel(study.line, study)
+    if study.line and any(
+        stage.by_server(failure) for stage in study.line.stage for failure in stage.failure
+    ):
+        from deo_dist.models.line.per_server import PerServerLine
+
+        return PerServerLine(study.line, study)
     if study.line:
         from deo_dist.models.line.model import LineModel
 

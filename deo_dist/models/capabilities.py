@@ -7,6 +7,7 @@ from deo_dist.arrays import Floats, Ints
 from deo_dist.errors import InputError
 from deo_dist.milp import Program
 from deo_dist.models.decisions import Design
+from deo_dist.study.sampling import Source
 
 MOST_ROWS = 2_000_000
 
@@ -61,6 +62,27 @@ class Logging(Protocol):
         """The columns of a table with a row for each event."""
 
 
+@dataclass
+class Exposure:
+    """What a few replicates of a design could miss."""
+
+    rare: dict[str, float] = field(default_factory=dict)
+    """Events that matter and that a run may not have, each with how often a run has it on average."""
+    times: list[list[tuple[Source, float]]] = field(default_factory=list)
+    """For each place where jobs are held up, the times spent there and how many of each a run draws."""
+    waits: set[str] = field(default_factory=set)
+    """The metrics that grow with the square of a long time, as a mean wait does."""
+    steps: dict[str, float] = field(default_factory=dict)
+    """For a metric that counts things, what one more adds to it in a run."""
+    ranges: dict[str, tuple[float, float]] = field(default_factory=dict)
+    """The values that a metric can have."""
+
+
+@runtime_checkable
+class Exposed(Protocol):
+    def exposure(self, design: Floats) -> Exposure: ...
+
+
 @dataclass(frozen=True)
 class WrittenRun:
     """One simulation as rows and columns of a program."""
@@ -73,6 +95,8 @@ class WrittenRun:
     """The weights on those columns whose optimum must be the simulation, by name."""
     order: Ints
     """The binaries that are 1 if the events come in the simulation's order."""
+    unit: float
+    """A typical time."""
     notes: list[str] = field(default_factory=list)
 
 

@@ -11,10 +11,10 @@ from deo_dist.proof.corners import Box, Corner
 from deo_dist.proof.coverage import first_gap
 from deo_dist.proof.cut import Claim, Cut, Evidence, FlawError, read_design
 from deo_dist.proof.path_cuts import PathCut
-from deo_dist.proof.tangents import Tangent, check_planes
+from deo_dist.proof.tangents import Tangents
 from deo_dist.requests import SIMULATE, Answering, Request
 
-KINDS: tuple[type[Cut], ...] = (Tangent, Corner, Box, PathCut)
+KINDS: tuple[type[Cut], ...] = (Tangents, Corner, Box, PathCut)
 
 
 @dataclass(frozen=True)
@@ -42,27 +42,26 @@ class Certificate:
             "decisions": [decision.name for decision in self.problem.decisions],
         }
         for kind in KINDS:
-            stated[kind.key] = [cut.to_json() for cut in self.evidence if isinstance(cut, kind)]
+            stated |= kind.write([cut for cut in self.evidence if isinstance(cut, kind)])
         return stated
 
     @classmethod
     def from_json(cls, problem: Problem, stated: dict[str, Any]) -> Self:
-        """A kind of cut that is newer than the certificate has no list in it."""
         names = [decision.name for decision in problem.decisions]
         try:
             status = "optimal" if stated["design"] else "infeasible"
             if stated["decisions"] != names or stated["status"] != status:
                 raise ValueError("it does not fit the study")
-            evidence = [kind.from_json(problem, e) for kind in KINDS for e in stated.get(kind.key, [])]
+            evidence = [cut for kind in KINDS for cut in kind.read(problem, stated)]
             if status == "infeasible":
                 return cls(problem, None, None, None, evidence)
             design = read_design(problem, [stated["design"][name] for name in names])
             return cls(problem, design, stated["cost"], dict(stated["metrics"]), evidence)
-        except (KeyError, TypeError, ValueError) as error:
+        except (AttributeError, KeyError, OverflowError, TypeError, ValueError) as error:
             raise FlawError(f"certificate.json is damaged: {error!r}") from None
 
-    def check(self, simulations: Answering) -> Claim:
-        """Simulate it all again. Returns what is thereby proven, or raises a FlawError."""
+    def claim(self, simulations: Answering) -> Claim:
+        """Start all its simulations, and check the design. Raises a FlawError if that is not as stated."""
         problem = self.problem
         wanted: dict[Request[Any], list[Design]] = defaultdict(list)
         for cut in self.evidence:
@@ -76,14 +75,14 @@ class Certificate:
         best = simulations.answer(SIMULATE, self.design) if self.design else None
         if best:
             self._check_best(best)
-        claim = Claim(problem, best)
-        if problem.reductions:
-            check_planes(claim, self.evidence, simulations)
-        elif gap := first_gap(claim, self.evidence):
-            raise FlawError(f"a cut is missing: nothing listed rules out {problem.named(gap)}")
+        return Claim(problem, best)
+
+    def check(self, claim: Claim, simulations: Answering) -> None:
+        """Raise a FlawError unless the evidence proves `claim`."""
+        if gap := first_gap(claim, self.evidence):
+            raise FlawError(f"a cut is missing: nothing listed rules out {self.problem.named(gap)}")
         for cut in self.evidence:
             cut.check(claim, simulations)
-        return claim
 
     def _check_best(self, best: Outcome) -> None:
         problem = self.problem
@@ -92,9 +91,20 @@ class Certificate:
             raise FlawError(f"the design is not feasible: it misses {', '.join(missed) or 'the budget'}")
         if problem.cost(best.design) != self.cost:
             raise FlawError(f"the design costs {problem.cost(best.design):g}, not {self.cost}")
-        for name, value in (self.metrics or {}).items():
-            found = best.metrics.get(name, math.nan)
-            if value is not None and not math.isclose(found, value, rel_tol=1e-9, abs_tol=1e-12):
-                raise FlawError(
-                    f"{name} is {found:.10g}, not {value:.10g}: the design or the sample was altered"
-                )
+        for name, found in shown(best.metrics).items():
+            if not agrees(found, stated := (self.metrics or {}).get(name)):
+                raise FlawError(f"{name} is {found:.10g}, not {stated}: the design or the sample was altered")
+
+
+def agrees(found: Any, stated: Any) -> bool:
+    """Whether a stored value is the one found, but for rounding. JSON has null for what is not finite."""
+    if isinstance(found, dict):
+        alike = isinstance(stated, dict) and found.keys() == stated.keys()
+        return alike and all(agrees(value, stated[key]) for key, value in found.items())
+    if isinstance(found, list | tuple):
+        return isinstance(stated, list) and len(found) == len(stated) and all(map(agrees, found, stated))
+    if isinstance(found, float) and not math.isfinite(found):
+        return stated is None
+    if isinstance(found, float) and isinstance(stated, int | float):
+        return math.isclose(found, stated, rel_tol=1e-9, abs_tol=1e-18)
+    return bool(found == stated)

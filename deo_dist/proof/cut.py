@@ -1,7 +1,8 @@
 """What every kind of cut has, and the claim that it is checked against."""
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar, Self
@@ -34,12 +35,20 @@ class Claim:
             ceiling = problem.cost(self.best.design) - problem.grain / 2
         return problem.spendable(ceiling) + 5e-13 * ceiling  # costs are compared to 13 digits
 
+    @cached_property
+    def enough(self) -> float:
+        """A bound on the score that proves the claim. Only real-valued decisions have any tolerance."""
+        if self.best is None:
+            return math.inf
+        score = self.problem.score(self.best)
+        return score - 1.01 * self.problem.tolerance(score)
+
     def beats(self, at_best: Callable[[str, int], float]) -> bool:
         """Whether designs miss a limit or are no better, given the best that each (metric, sense) can be."""
         goal = self.problem.maximize
         if any(limit.excess(at_best(limit.metric, limit.sense)) > 0 for limit in self.problem.limits):
             return True
-        return bool(goal and self.best and at_best(goal, 1) <= self.best.metrics[goal])
+        return bool(goal and self.best and -at_best(goal, 1) >= self.enough)
 
 
 class Cut(ABC):
@@ -55,6 +64,15 @@ class Cut(ABC):
     @abstractmethod
     def from_json(cls, problem: Problem, entry: Any) -> Self:
         """May raise a KeyError, TypeError or ValueError for a damaged entry."""
+
+    @classmethod
+    def write(cls, cuts: Sequence[Self]) -> dict[str, Any]:
+        return {cls.key: [cut.to_json() for cut in cuts]}
+
+    @classmethod
+    def read(cls, problem: Problem, stated: dict[str, Any]) -> list[Self]:
+        """A kind of cut that is newer than the certificate has no list in it."""
+        return [cls.from_json(problem, entry) for entry in stated.get(cls.key, [])]
 
     @abstractmethod
     def requests(self, problem: Problem) -> list[tuple[Request[Any], Design]]:

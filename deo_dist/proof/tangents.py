@@ -1,55 +1,101 @@
-"""Cuts for downtime reduction: planes under the makespan."""
+"""The cut for downtime reduction: planes under the makespan, and a tree of multipliers that combines them."""
 
 import math
-from collections import deque
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
-from deo_dist.envelope.master import Envelope
-from deo_dist.envelope.tree import Tree
+import numpy as np
+
 from deo_dist.models.decisions import Design
 from deo_dist.problem import Problem
-from deo_dist.proof.cut import Claim, Cut, Evidence, FlawError, Region, read_design
+from deo_dist.proof.cut import Claim, Cut, FlawError, Region, read_design
+from deo_dist.proof.duals import Multipliers, Relaxation
 from deo_dist.requests import SIMULATE, Answering, Request, with_gradient
 
 
+class Split(NamedTuple):
+    """See `Ranges.halves`."""
+
+    position: int
+    value: float
+
+
 @dataclass(frozen=True)
-class Tangent(Cut):
-    """A design whose gradient gives a plane. Only all the planes together rule anything out."""
+class Tangents(Cut):
+    """Rules out every design at once."""
 
     key = "tangents"
-    design: Design
+    designs: list[Design]
+    """Where the planes touch."""
+    tree: list[Split | Multipliers]
+    """A split is followed by its lower part and then its upper. The first release stored none."""
 
     def to_json(self) -> Any:
-        return self.design
+        return {self.key: self.designs, "tree": [_step_to_json(step) for step in self.tree]}
 
     @classmethod
     def from_json(cls, problem: Problem, entry: Any) -> Self:
-        return cls(read_design(problem, entry))
+        if not problem.reductions:
+            raise ValueError("tangents do not fit the study")
+        designs = [read_design(problem, design) for design in entry[cls.key]]
+        return cls(designs, [_step_from_json(problem, step) for step in entry.get("tree", [])])
+
+    @classmethod
+    def write(cls, cuts: Sequence[Self]) -> dict[str, Any]:
+        return dict(cuts[0].to_json()) if cuts else {cls.key: []}
+
+    @classmethod
+    def read(cls, problem: Problem, stated: dict[str, Any]) -> list[Self]:
+        return [cls.from_json(problem, stated)] if stated.get(cls.key) else []
 
     def requests(self, problem: Problem) -> list[tuple[Request[Any], Design]]:
-        return [(with_gradient(problem), self.design)]
+        return [(with_gradient(problem), design) for design in self.designs]
 
     def regions(self, problem: Problem) -> list[Region]:
-        return []
+        return [(problem.bottom, problem.top)]
 
     def check(self, claim: Claim, simulations: Answering) -> None:
-        """A plane is true wherever it is taken."""
+        problem = claim.problem
+        relaxation = Relaxation(
+            problem, *(simulations.answer(SIMULATE, d) for d in (problem.bottom, problem.top))
+        )
+        for request, design in self.requests(problem):
+            relaxation.add_tangent(simulations.answer(request, design))
+        waiting = [relaxation.root]
+        for step in self.tree:
+            if not waiting:
+                raise FlawError("certificate.json is damaged: its tree goes on after the last leaf")
+            ranges = waiting.pop()
+            if isinstance(step, Split):
+                waiting += reversed(ranges.halves(*step, whole=step.position >= problem.replicates))
+            elif (step.planes >= len(relaxation.planes)).any():
+                raise FlawError("a cut is missing: the tree uses a tangent that is not listed")
+            elif not (bound := relaxation.bound(ranges, step)) >= claim.enough:
+                raise FlawError(
+                    f"a cut is missing: those listed bound the objective only at {abs(bound):.8g}"
+                )
+        if waiting:
+            raise FlawError("a cut is missing: the tree leaves some designs out")
 
 
-def check_planes(claim: Claim, evidence: Evidence, simulations: Answering) -> None:
-    """The tangents alone must bound the objective, as HiGHS finds."""
-    problem, best = claim.problem, claim.best
-    if any((problem.bottom, problem.top) in cut.regions(problem) for cut in evidence):
-        return
-    extremes = [simulations.answer(SIMULATE, design) for design in (problem.bottom, problem.top)]
-    envelope = Envelope(problem, extremes, relaxed=problem.replicates > 1)
-    for cut in evidence:
-        if isinstance(cut, Tangent):
-            envelope.add_tangents(simulations.answer(SIMULATE, cut.design))
-    score = problem.score(best) if best else math.inf
-    enough = score - 1.01 * problem.tolerance(score) if best else score
-    tree = Tree(envelope, lambda: score, lambda bound: bound >= enough)
-    deque(tree.choices(), 0)
-    if tree.bound < enough:
-        raise FlawError(f"a cut is missing: those listed bound the objective only at {abs(tree.bound):.8g}")
+def _step_to_json(step: Split | Multipliers) -> dict[str, Any]:
+    if isinstance(step, Split):
+        return {"split": step.position, "at": step.value}
+    return {name: np.asarray(value).tolist() for name, value in vars(step).items()}
+
+
+def _step_from_json(problem: Problem, step: dict[str, Any]) -> Split | Multipliers:
+    if "split" in step:
+        positions = problem.replicates + 1 + sum(len(decision.pieces) for decision in problem.reductions)
+        if step["split"] not in range(positions) or not math.isfinite(step["at"]):
+            raise ValueError("a split does not fit the study")
+        return Split(int(step["split"]), step["at"])
+    limits, weights = np.array(step["limits"], np.float64), np.array(step["weights"], np.float64)
+    planes = np.array(step["planes"], np.int64)
+    numbers = np.concatenate([[step["objective"], step["budget"]], limits, weights, planes], dtype=np.float64)
+    if len(limits) != len(problem.limits) or len(planes) != len(weights):
+        raise ValueError("multipliers do not fit the study")
+    if not (np.isfinite(numbers) & (numbers >= 0)).all():
+        raise ValueError("a multiplier is negative, or is no number")
+    return Multipliers(step["objective"], step["budget"], limits, planes, weights)

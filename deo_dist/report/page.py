@@ -26,6 +26,7 @@ from deo_dist.report.wording import (
     figure,
     frontier_table,
     headline,
+    interval_table,
     program_verdict,
     verdict_table,
     with_margins,
@@ -59,7 +60,12 @@ def _solve(folder: RunFolder, stored: dict[str, Any]) -> _Content:
     effort |= {f"{name} seconds": value for name, value in result.seconds.items()}
     charts = [*figures.bounds(folder.progress.read(), result.objective), *design.charts]
     return _Content(
-        headline(result), design.tables | confirmation_tables(result) | {"Search": [effort]}, charts
+        headline(result),
+        design.tables
+        | {"Beyond the sample": interval_table(result)}
+        | confirmation_tables(result)
+        | {"Search": [effort]},
+        charts,
     )
 
 
@@ -143,7 +149,7 @@ def write_page(folder: RunFolder) -> Path:
     page = template.render(
         title=folder.info["name"],
         verdict=content.verdict,
-        notes=stored.get("notes", []),
+        notes=_notes(folder, stored),
         tables=content.tables,
         charts=charts,
         charts_first=folder.info["command"] == "bench",  # its tables run to pages
@@ -153,6 +159,11 @@ def write_page(folder: RunFolder) -> Path:
     )
     write_file(folder.path / "report.html", page)
     return folder.path / "report.html"
+
+
+def _notes(folder: RunFolder, stored: dict[str, Any]) -> list[str]:
+    path = folder.path / "validation.json"
+    return list(dict.fromkeys(stored.get("notes", []) + (read_json(path)["notes"] if path.exists() else [])))
 
 
 def _saved(chart: Chart, into: Path) -> dict[str, str]:

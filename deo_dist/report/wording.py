@@ -127,6 +127,13 @@ def verdict_table(constraints: list[dict[str, Any]]) -> list[dict[str, Any]]:
     ]
 
 
+def interval_table(result: "Result") -> list[dict[str, Any]]:
+    return [
+        {"metric": metric, "true value, at 95%": f"{figure(low, 5)} to {figure(high, 5)}"}
+        for metric, (low, high) in result.intervals.items()
+    ]
+
+
 def confirmation_tables(result: "Result") -> dict[str, list[dict[str, Any]]]:
     found = result.confirmation or {"constraints": [], "too_close": []}
     close = [

@@ -7,7 +7,7 @@ import re
 import secrets
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
@@ -18,12 +18,17 @@ import tomli_w
 from filelock import FileLock, Timeout
 
 from deo_dist.errors import DeoError, InputError
+from deo_dist.runs.inputs import digest, find
+from deo_dist.runs.migration import with_first_release_counts
 from deo_dist.runs.storage import JsonLines, read_json, write_file, write_json, writing
-from deo_dist.study.files import AnyPath, anchored, leaves, load_study, read_toml, transformed
+from deo_dist.study.files import AnyPath, anchored, leaves, read_toml, transformed
 from deo_dist.study.schema import Study
 from deo_dist.study.simulator import by_import_path
+from deo_dist.user_code import imported_from, own_modules, search_in
 
 FORMAT = 1
+REVISION = 2
+"""Within a format, later revisions only add files and fields. The first release recorded none."""
 RUNS = Path("runs")
 
 
@@ -31,14 +36,6 @@ RUNS = Path("runs")
 def versions() -> dict[str, str]:
     packages = ("deo-dist", "numpy", "numba", "scipy", "highspy", "ray", "mlflow", "polars")
     return {"python": platform.python_version()} | {name: version(name) for name in packages}
-
-
-def digest(path: Path) -> str:
-    try:
-        with path.open("rb") as file:
-            return hashlib.file_digest(file, "sha256").hexdigest()
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from None
 
 
 def slug(name: str) -> str:
@@ -59,6 +56,8 @@ class RunFolder:
             )
         self.journal = JsonLines(self.path / "journal.jsonl")
         self.progress = JsonLines(self.path / "progress.jsonl")
+        self.is_new = False
+        """Whether this command made it."""
 
     @classmethod
     def create(
@@ -85,20 +84,29 @@ class RunFolder:
                     )
             stored = _storable(anchored(table, Path()), path)
             files = {value for key, value in leaves(stored) if key.endswith(".file")}
-            fingerprints = {file: digest(path / file) for file in sorted(files)}
+            scripts = sorted(file for file in files if file.endswith(".py"))
+            code = {
+                str(file): depth for named in _named_code(stored, info) for file, depth in own_modules(named)
+            }
+            fingerprints = {file: digest(path / file) for file in sorted(files | code.keys())}
             write_file(path / name, tomli_w.dumps(stored))
             facts = {
                 "format": FORMAT,
+                "revision": REVISION,
                 "id": identity,
                 "command": command,
                 "name": table["name"],
                 "started": time.time(),
                 "versions": versions(),
                 "sha256": fingerprints | {name: digest(path / name)},
+                "modules": {file: _imported(Path(file)) for file in scripts},
+                "code": code,
                 "source": source and {"path": str(source.absolute()), "sha256": digest(source)},
             }
             write_json(path / "run.json", facts | info)
-        return cls(path)
+        folder = cls(path)
+        folder.is_new = True
+        return folder
 
     @contextmanager
     def held(self) -> Iterator[None]:
@@ -120,26 +128,78 @@ class RunFolder:
                 f"{self.path} holds a `deo {self.info['command']}`, not a {' or '.join(commands)}"
             )
 
-    def check_inputs(self) -> None:
-        """Refuse to go on if the stored study, or a file that it reads, is not what the run began with."""
-        for file, expected in self.info["sha256"].items():
-            if digest(self.path / file) != expected:
-                raise InputError(f"{self.path / file} has changed since the run began")
+    def inputs(self) -> dict[str, Path]:
+        """Where each file that the run reads is now. Refuses one that is not what the run began with."""
+        found = {}
+        for file, fingerprint in self.info["sha256"].items():
+            if (place := find(file, fingerprint, self.path)) is None:
+                raise InputError(
+                    f"cannot find {file}, which the run reads; put it in {self.path}, or in a folder above "
+                    "that"
+                )
+            found[file] = place.absolute()
+        for file, modules in self.info.get("modules", {}).items():
+            for module, fingerprint in modules.items():
+                # An import finds a module only beside the file that is used.
+                if digest(place := found[file].parent / module) != fingerprint:
+                    raise InputError(
+                        f"{place} has changed since the run began; restore it, or start a new run"
+                    )
+        for file in self.info.get("code", []):
+            search_in(found[file].parents[self.info["code"][file]])
+        return found
 
-    def check_source(self) -> None:
-        """Likewise for the file that the user wrote, if it is still there."""
-        source = self.info["source"]
-        if source and Path(source["path"]).is_file() and digest(Path(source["path"])) != source["sha256"]:
-            raise InputError(
-                f"{source['path']} has changed since the run began; restore it, or start a new run"
-            )
+    def source(self) -> Path | None:
+        """The file that the user wrote, if it is still to be found. Refuses it if it has changed."""
+        if not (source := self.info["source"]):
+            return None
+        try:
+            return find(source["path"], source["sha256"], self.path)
+        except InputError:
+            if Path(source["path"]).is_file():
+                raise
+            return None  # some other file of that name
+
+    @property
+    def _table_file(self) -> Path:
+        return self.path / ("experiment.toml" if self.info["command"] == "bench" else "study.toml")
 
     def table(self) -> dict[str, Any]:
-        return read_toml(self.path / ("experiment.toml" if self.info["command"] == "bench" else "study.toml"))
+        """As it is stored."""
+        return read_toml(self._table_file)
+
+    def located_table(self) -> dict[str, Any]:
+        """With every file where it is now."""
+        inputs = self.inputs()
+
+        def locate(value: Any) -> Any:
+            if isinstance(value, dict) and isinstance(value.get("file"), str) and value["file"] in inputs:
+                return value | {"file": str(inputs[value["file"]])}
+            return value
+
+        located: dict[str, Any] = transformed(self.table(), locate)
+        return located
 
     def study(self) -> Study:
-        self.check_inputs()
-        return load_study(self.path / "study.toml")
+        return self.migrated(Study(**self.located_table()))
+
+    def migrated(self, study: Study) -> Study:
+        """`study`, written so that it means what it meant to the release that made the folder."""
+        return study if "revision" in self.info else with_first_release_counts(study)
+
+    def discard(self) -> None:
+        """Take back a folder in which nothing was found, so that its name can be used again."""
+        if any(path.stat().st_size for path in self.path.glob("**/journal.jsonl")) or self.result():
+            return
+        made = ["run.json", self._table_file.name, "journal.jsonl", "progress.jsonl", ".lock"]
+        with suppress(OSError):
+            for child in self.path.glob("runs/*/run.json"):
+                RunFolder(child.parent).discard()
+            for file in made + [file for file in self.info["sha256"] if file.startswith("times-")]:
+                (self.path / file).unlink(missing_ok=True)
+        for folder in (self.path / "runs", self.path):
+            with suppress(OSError):  # it holds something of the user's
+                folder.rmdir()
 
     def result(self) -> dict[str, Any] | None:
         path = self.path / "result.json"
@@ -158,6 +218,25 @@ def _exclusive(path: Path) -> Iterator[None]:
         yield
     finally:
         lock.release()
+
+
+def _imported(script: Path) -> dict[str, str]:
+    """The fingerprints of the modules beside a user's `script` that it imports."""
+    return {
+        str(file.relative_to(script.parent)): digest(file) for file in imported_from(script, script.parent)
+    }
+
+
+def _named_code(table: dict[str, Any], info: dict[str, Any]) -> set[str]:
+    """The modules that are given by import path alone: users' methods, and simulators in packages."""
+    paths = [
+        info.get("settings", {}).get("method", ""),
+        *(each.get("name", "") for each in table.get("method", [])),
+    ]
+    simulator = table.get("simulator") or table.get("study", {}).get("simulator") or {}
+    scripted = str(simulator.get("function")).partition(":")[0] if "file" in simulator else None
+    paths += [simulator.get(key, "") for key in ("function", "gradient")]
+    return {path.partition(":")[0] for path in paths if ":" in path} - {scripted}
 
 
 def _storable(table: dict[str, Any], folder: Path) -> Any:

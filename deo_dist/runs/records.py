@@ -71,7 +71,7 @@ class Frontier(Record):
     @property
     def rows(self) -> list[dict[str, Any]]:
         return [
-            {key: value for key, value in point.items() if key != "design"}
+            {key: value for key, value in point.items() if key not in ("design", "intervals")}
             | {f"design.{name}": value for name, value in (point["design"] or {}).items()}
             for point in self.points
         ]
@@ -114,6 +114,10 @@ class Verification(Record):
     valid: bool
     reason: str
     """What was proven, or else the first thing that is wrong."""
+    checked: list[str] = field(default_factory=list)
+    """The fields of result.json that were found to be right."""
+    unchecked: list[str] = field(default_factory=list)
+    """Those that cannot be worked out again."""
 
     @property
     def exit_code(self) -> int:

@@ -72,6 +72,10 @@ class Result(Simulation):
     lower_bound: float | None
     upper_bound: float | None
     reused: int = 0
+    intervals: dict[str, list[float]] = field(default_factory=dict)
+    """For each metric of the targets, limits for the design's true value at 95%."""
+    interval_replicates: int = 0
+    """The fresh replicates that those are from."""
     confirmation: dict[str, Any] | None = None
     """What fresh replicates showed, if a confidence was asked for."""
     details: dict[str, Any] = field(default_factory=dict)

@@ -14,6 +14,8 @@ import re
 import subprocess
 import sys
 import threading
+import time
+from collections import deque
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, ClassVar
@@ -110,7 +112,7 @@ class _Writer:
             for reply in map(json.loads, pipe):
                 self.inboxes.pop(reply["number"]).put(reply)
         for inbox in list(self.inboxes.values()):
-            inbox.put({"error": "the process that writes to MLflow has ended"})
+            inbox.put({"error": "the process that writes to MLflow has ended", "final": True})
 
     def stop(self, seconds: float = 10) -> None:
         self.outbox.put(None)
@@ -131,14 +133,14 @@ class Tracker:
             uri, artifacts = f"sqlite:///{database}", (database.parent / "mlflow-artifacts").as_uri()
         self._store = [uri, os.environ.get("MLFLOW_EXPERIMENT_NAME", "deo-dist"), artifacts]
         self._inbox: queue.Queue[dict[str, Any]] = queue.Queue()
-        self._asked = 0
+        self._asked: deque[tuple[str, Path, str | None]] = deque()
         self.error: str | None = None
 
     def _ask(self, verb: str, path: Path, state: str | None) -> None:
         if self._writer:
             request = {"verb": verb, "path": str(path.absolute()), "state": state}
             self._writer.ask(request | {"store": self._store}, self._inbox)
-            self._asked += 1
+            self._asked.append((verb, path, state))
 
     def begin(self, path: Path) -> None:
         """Open the folder's MLflow run and follow its progress."""
@@ -149,22 +151,34 @@ class Tracker:
         self._ask("send", path, state)
 
     def wait(self) -> str | None:
-        """Wait for everything sent. Returns the last run's id, or None and sets `error`."""
-        run = None
+        """Wait for everything sent. Returns the last run's id, or None and sets `error`.
+
+        What failed during an outage is sent again, unless MLflow is still down.
+        """
+        if not self._asked:
+            return None
+        last, began, failures = self._asked[-1][1], time.time(), 0
+        runs, retried = dict[Path, str](), set[Path]()
         while self._writer and self._asked:
             try:
                 reply = self._inbox.get(timeout=_PATIENCE)
             except queue.Empty:
-                reply = {"error": f"no answer in {_PATIENCE} s"}
-            self._asked -= 1
-            if "error" in reply:
+                reply = {"error": f"no answer in {_PATIENCE} s", "final": True}
+            verb, path, state = self._asked.popleft()
+            if "error" not in reply:
+                runs[path], failures = reply["run"], 0
+                continue
+            failures += reply.get("time", began) >= began
+            if reply.get("final") or path in retried or failures > 1:
                 self.error = without_secrets(reply["error"]).splitlines()[0][:300]
                 if self._asked:  # the rest would fail too, each as slowly
                     self._writer.stop(0)
-                self._asked = 0
+                self._asked.clear()
                 return None
-            run = reply["run"]
-        return run
+            if verb == "send":
+                retried.add(path)
+                self._ask(verb, path, state)
+        return runs.get(last)
 
     def finish(self, path: Path, state: str) -> str | None:
         """Upload the folder and wait. Returns its MLflow run's id."""

@@ -11,6 +11,7 @@ import queue
 import re
 import sys
 import threading
+import time
 from contextlib import nullcontext, suppress
 from pathlib import Path
 from typing import Any
@@ -33,6 +34,7 @@ _ARTIFACTS = (
     "*.csv",
     "*.parquet",
 )
+_SOMETIMES = ("cost", "lower_bound", "upper_bound")
 _FOLLOW_SECONDS = 2
 
 
@@ -51,6 +53,7 @@ class Uploader:
             self._experiment = self._find_experiment(experiment, artifacts)
         self._runs: dict[str, str] = {}
         self._sent: dict[str, int] = {}
+        self._untouched: set[str] = set()
 
     def _find_experiment(self, name: str, artifacts: str | None) -> str:
         found = self._client.get_experiment_by_name(name)
@@ -83,18 +86,37 @@ class Uploader:
             if result.get("mlflow_run_id") != run:
                 with suppress(Exception):  # a folder may be read-only and still worth uploading
                     write_json(path / "result.json", result | {"mlflow_run_id": run})
-            # A store ignores a point that it already has, so these must be the same every time.
-            moment = int(1000 * (started + result["seconds"]["total"]))
-            metrics += [Metric(name, value, moment, 0) for name, value in _figures(result).items()]
+            metrics += self._final(run, result, metrics, int(1000 * (started + result["seconds"]["total"])))
             tags = [RunTag(name, str(result[name])) for name in ("status", "stopped") if name in result]
         if metrics or tags:
             self._client.log_batch(run, metrics, tags=tags)
+            self._untouched.discard(run)
         self._sent[run] = len(rows)
         if state:
             for file in (file for pattern in _ARTIFACTS for file in sorted(path.glob(pattern))):
                 self._client.log_artifact(run, str(file))
             self._client.set_terminated(run, state)
         return run
+
+    def _final(self, run: str, result: dict[str, Any], sending: list[Metric], moment: int) -> list[Metric]:
+        """The points that leave every metric as it is in `result`, after those that are being sent.
+
+        MLflow shows the point with the highest step, and among those the latest. It cannot forget a metric,
+        so one that no longer has a value ends as NaN.
+        """
+        stored = []
+        if run not in self._untouched:
+            stored = list(map(Metric.from_proto, self._client.get_run(run).data.to_proto().metrics))
+        last = {point.key: point for point in sorted([*stored, *sending], key=_precedence)}
+        ours = [name for name in last if name in _SOMETIMES or name.startswith(("design.", "seconds."))]
+        wanted = dict.fromkeys(ours, math.nan) | _figures(result)
+        points = []
+        for name, value in wanted.items():
+            if (shown := last.get(name)) is None:
+                points.append(Metric(name, value, moment, 0))
+            elif shown.value != value and not (math.isnan(shown.value) and math.isnan(value)):
+                points.append(Metric(name, value, max(moment, shown.timestamp + 1), shown.step))
+        return points
 
     def reopen(self, path: Path) -> None:
         self._client.update_run(self._run(RunFolder(path)), "RUNNING")
@@ -114,10 +136,15 @@ class Uploader:
             title = info.get("title", info["name"])
             created = self._client.create_run(self._experiment, int(1000 * info["started"]), tags, title)
             run, described = created.info.run_id, False
+            self._untouched.add(run)
         if not described:
             self._client.log_batch(run, params=[Param(k, v) for k, v in _parameters(folder).items()])
         self._runs[info["id"]] = str(run)
         return str(run)
+
+
+def _precedence(point: Metric) -> tuple[int, int, float]:
+    return point.step, point.timestamp, point.value
 
 
 def _parameters(folder: RunFolder) -> dict[str, str]:
@@ -130,7 +157,7 @@ def _parameters(folder: RunFolder) -> dict[str, str]:
 
 
 def _figures(result: dict[str, Any]) -> dict[str, float]:
-    names = ("cost", "simulations", "reused", "seconds", "metrics", "design")
+    names = ("metrics", "design", "cost", "lower_bound", "upper_bound", "simulations", "reused", "seconds")
     figures = leaves({name: result[name] for name in names if name in result})
     return {
         _key(name.removeprefix("metrics.")): value
@@ -154,33 +181,39 @@ def serve() -> None:
 
     threading.Thread(target=listen, daemon=True).start()
     uploaders: dict[tuple[Any, ...], Uploader] = {}
-    following: dict[Path, Uploader] = {}
+    following: dict[Path, tuple[Any, ...]] = {}
+
+    def uploader(store: tuple[Any, ...]) -> Uploader:
+        if store not in uploaders:
+            uploaders[store] = Uploader(*store)
+        return uploaders[store]
+
     while True:
         try:
             request = requests.get(timeout=_FOLLOW_SECONDS)
         except queue.Empty:
-            for path, uploader in following.items():
+            for path, store in following.items():
                 with suppress(Exception):  # the last sync of the run will try again, and report
-                    uploader.sync(path, None)
+                    uploader(store).sync(path, None)
             continue
         if request is None:
             break
         path, store = Path(request["path"]), tuple(request["store"])
         following.pop(path, None)
+        if request["verb"] == "begin":
+            uploaders.pop(store, None)  # the store may have been replaced since the last run
+            following[path] = store
         try:
-            if store not in uploaders or request["verb"] == "begin":
-                uploaders[store] = Uploader(*store)
-            reply = {"run": uploaders[store].sync(path, request["state"])}
+            reply: dict[str, Any] = {"run": uploader(store).sync(path, request["state"])}
             if request["verb"] == "begin":
-                uploaders[store].reopen(path)
-                following[path] = uploaders[store]
+                uploader(store).reopen(path)
         except Exception as error:
-            reply = {"error": f"{type(error).__name__}: {error}"}
+            reply = {"error": f"{type(error).__name__}: {error}", "time": time.time()}
         with suppress(OSError):
             print(json.dumps(reply | {"number": request["number"]}), file=replies)
-    for path, uploader in following.items():
+    for path, store in following.items():
         with suppress(Exception):
-            uploader.sync(path, mlflow_state(RunFolder(path).result()))
+            uploader(store).sync(path, mlflow_state(RunFolder(path).result()))
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ import logging
 import os
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import ray
@@ -11,6 +12,7 @@ from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from deo_dist.errors import DeoError, InputError
 from deo_dist.models.base import Model
+from deo_dist.runtime.output import Capture, echo
 from deo_dist.runtime.shipping import ship_user_code
 from deo_dist.runtime.supervisor import Supervisor
 from deo_dist.runtime.tasks import Pool, Reply, Task, label, perform, prepare
@@ -21,6 +23,9 @@ log = logging.getLogger("deo_dist")
 class Worker:
     """The actor. It draws the samples when it is given a model, and keeps them."""
 
+    def __init__(self) -> None:
+        self._capture = Capture()
+
     def load(self, model: Model, copies: int) -> DeoError | None:
         self._model = model
         try:
@@ -30,7 +35,8 @@ class Worker:
         return None
 
     def perform(self, task: Task) -> Reply:
-        return perform(self._model, task)
+        reply = perform(self._model, task)
+        return replace(reply, output=self._capture.fetch())
 
 
 def seconds_setting(name: str) -> float | None:
@@ -87,6 +93,7 @@ class _Simulating:
 
     def receive(self, actor: Any, job: Task, reply: Reply) -> None:
         self._longest = max(self._longest, reply.seconds)
+        echo(reply.output)
         self.done.append((job, reply))
 
     def patience(self, job: Task) -> float:
@@ -144,6 +151,9 @@ class ActorPool(Pool):
         self._supervisor.step(timeout)
         done, self._duty.done = self._duty.done, []
         return done
+
+    def abandon(self) -> None:
+        self._supervisor.abandon(after=1.0)
 
     def close(self) -> None:
         self._supervisor.close()

@@ -4,10 +4,10 @@ from concurrent.futures import ThreadPoolExecutor
 
 from deo_dist.models.base import Model
 from deo_dist.requests import SIMULATE
-from deo_dist.runtime.tasks import InProcess, Pool, Reply, Task, perform
+from deo_dist.runtime.local import InProcess
+from deo_dist.runtime.tasks import Pool, Reply, Task, perform
 
 _QUICK = 2e-4  # seconds a design; a search then spends as long choosing designs as simulating them
-_SMALL = 50e6  # bytes
 
 
 class ActorsOrDriver(Pool):
@@ -19,7 +19,7 @@ class ActorsOrDriver(Pool):
     def load(self, model: Model) -> None:
         here = InProcess()
         with ThreadPoolExecutor(1) as beside:
-            allowed = model.footprint.safe_in_driver and model.footprint.memory < _SMALL
+            allowed = model.footprint.light
             loading = beside.submit(here.load, model) if allowed else None
             self._actors.load(model)
             if loading:
@@ -39,6 +39,9 @@ class ActorsOrDriver(Pool):
 
     def start(self, task: Task) -> None:
         self._current.start(task)
+
+    def abandon(self) -> None:
+        self._current.abandon()
 
     def finished(self, timeout: float) -> list[tuple[Task, Reply]]:
         return self._current.finished(timeout)

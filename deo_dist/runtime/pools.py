@@ -6,8 +6,9 @@ from contextlib import closing, contextmanager
 from threadpoolctl import threadpool_limits
 
 from deo_dist.runtime.cluster import ray_session
+from deo_dist.runtime.local import InProcess
 from deo_dist.runtime.nearby import ActorsOrDriver
-from deo_dist.runtime.tasks import InProcess, Pool
+from deo_dist.runtime.tasks import Pool
 
 
 @contextmanager
@@ -18,7 +19,8 @@ def open_pool(
     # The driver's matrices are small; BLAS threads would only spin on the workers' cores.
     with threadpool_limits(1):
         if workers == 0:
-            yield InProcess()
+            with closing(InProcess(check)) as here:
+                yield here
             return
         with ray_session(address, workers):
             from deo_dist.runtime.actors import ActorPool

@@ -1,12 +1,11 @@
 """Getting a user's code to workers that cannot import it."""
 
 import sys
-import sysconfig
 from pathlib import Path
 
 from ray import cloudpickle
 
-from deo_dist.user_code import FOLDERS
+from deo_dist.user_code import FOLDERS, is_installed
 
 
 def ship_user_code(*things: object) -> None:
@@ -16,14 +15,10 @@ def ship_user_code(*things: object) -> None:
         for part in (thing, *vars(thing).values()):
             if file := getattr(sys.modules.get(getattr(part, "__module__", None) or ""), "__file__", None):
                 folders.add(Path(file).parent)
-    installed = [Path(path) for path in sysconfig.get_paths().values()] + [Path(__file__).parents[1]]
-    ours = [folder for folder in folders if not any(map(folder.is_relative_to, installed))]
+    ours = [folder for folder in folders if not is_installed(folder)]
     prefixes = tuple(str(folder) for folder in ours)
     for name, module in list(sys.modules.items()) if ours else []:
         file = str(vars(module).get("__file__") or "") if hasattr(module, "__dict__") else ""
-        if file.startswith(prefixes) and file.endswith(".py") and name == module.__name__ != "__main__":
-            path = Path(file)
-            if not {"site-packages", "dist-packages"} & set(path.parts) and not any(
-                map(path.is_relative_to, installed)
-            ):
-                cloudpickle.register_pickle_by_value(module)
+        source = file.startswith(prefixes) and file.endswith(".py") and not is_installed(Path(file))
+        if source and name == module.__name__ != "__main__":
+            cloudpickle.register_pickle_by_value(module)

@@ -106,6 +106,15 @@ class Supervisor(Generic[Job]):
             actor.preparing = self._duty.prepare(actor.handle)
         self._staffed = time.monotonic()
 
+    def abandon(self, after: float) -> None:
+        """Forget the jobs that wait, and those that have run for so many seconds, with their actors."""
+        self._retries.clear()
+        for actor in list(self._actors):
+            late = actor.running and time.monotonic() - actor.since > after
+            if late and not ray.wait(list(actor.running), timeout=0)[0]:
+                self._dismiss(actor)
+                self._reviewed = -float("inf")
+
     def step(self, timeout: float) -> None:
         """Pass on the replies that have come, waiting up to `timeout` seconds for the first."""
         if time.monotonic() - self._reviewed > _REVIEW_SECONDS:

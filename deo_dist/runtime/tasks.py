@@ -3,7 +3,6 @@
 import time
 import traceback
 from abc import ABC, abstractmethod
-from collections import deque
 from dataclasses import dataclass
 from typing import Any
 
@@ -28,6 +27,8 @@ class Reply:
     """One for each design, as the request's `run` gives it."""
     seconds: float
     error: DeoError | None = None
+    output: str = ""
+    """What it printed, if that was on another process."""
 
 
 def perform(model: Model, task: Task) -> Reply:
@@ -90,26 +91,8 @@ class Pool(ABC):
     def finished(self, timeout: float) -> list[tuple[Task, Reply]]:
         """The tasks that are done, each exactly once. Waits up to `timeout` seconds for the first."""
 
-    def close(self) -> None:  # noqa: B027 (optional)
-        """Give up what is still running."""
+    def abandon(self) -> None:  # noqa: B027 (optional)
+        """Nobody waits for the running tasks, so end those that would hold a worker for long."""
 
-
-class InProcess(Pool):
-    """The calling process as the only worker."""
-
-    def load(self, model: Model) -> None:
-        prepare(model, 1)
-        self._model = model
-        self._waiting: deque[Task] = deque()
-
-    def room(self) -> int:
-        return 1 - len(self._waiting)
-
-    def start(self, task: Task) -> None:
-        self._waiting.append(task)
-
-    def finished(self, timeout: float) -> list[tuple[Task, Reply]]:
-        if not (self._waiting and timeout):
-            return []
-        task = self._waiting.popleft()
-        return [(task, perform(self._model, task))]
+    def close(self) -> None:
+        self.abandon()

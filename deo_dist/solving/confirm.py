@@ -7,25 +7,28 @@ wrong only if some test wrongly says `meets`, and all the tests' chances of that
 
 import math
 from collections.abc import Callable
-from contextlib import closing
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from deo_dist.allowance import Allowance, Stop
+from deo_dist.arrays import Floats
 from deo_dist.errors import InputError
 from deo_dist.methods.base import Method
 from deo_dist.models.decisions import Design
-from deo_dist.problem import Outcome, Problem, shown
-from deo_dist.requests import SIMULATE, Describe
+from deo_dist.problem import Problem, shown
 from deo_dist.runs.result import Result
-from deo_dist.runs.storage import JsonLines, read_json, write_json
+from deo_dist.runs.storage import read_json, write_json
 from deo_dist.runtime.evaluator import Evaluator
 from deo_dist.runtime.tasks import Pool
-from deo_dist.solving.fresh import MEETS, MISSES, TOO_CLOSE, fresh, judge, replay_notes, require_randomness
+from deo_dist.solving.assessment import attach, describe, intervals
+from deo_dist.solving.fresh import CONFIRMING, Fresh, replay_notes, require_randomness
 from deo_dist.solving.run import Progress
 from deo_dist.solving.series import Series, Solved
 from deo_dist.solving.session import Session
 from deo_dist.solving.settings import Settings
+from deo_dist.solving.trial import MEETS, MISSES, TOO_CLOSE, Trial
 from deo_dist.study.schema import Study
 
 LOOKS = 4
@@ -43,60 +46,49 @@ def check_confirmable(problem: Problem) -> None:
 
 @dataclass(frozen=True)
 class _Test:
-    design: Design
+    trial: Trial
+    tail: float
     cost: float
     verdict: str | None
     constraints: list[dict[str, Any]]
-    outcome: Outcome
+
+    @property
+    def design(self) -> Design:
+        return self.trial.outcome.design
 
 
 class _Looks:
     def __init__(
         self, current: Session, pool: Pool, series: Series, allowance: Allowance, risk: float
     ) -> None:
-        self._current, self._pool, self._series, self._allowance, self._risk = (
-            current,
-            pool,
-            series,
-            allowance,
-            risk,
-        )
+        self._current, self._pool, self._series = current, pool, series
+        self._allowance, self._risk = allowance, risk
         self.tests: dict[Design, _Test] = {}
         """The last test of each design; a confirmed one is not tested again."""
         self.last: tuple[Problem, Solved] | None = None
         self.stopped: str | None = None
-        self.simulations = 0
+        self.blocks: list[Fresh] = []
 
     @property
     def best(self) -> _Test | None:
         return min((t for t in self.tests.values() if t.verdict == MEETS), key=lambda t: t.cost, default=None)
 
-    def _fresh(self, problem: Problem, designs: list[Design], block: int, count: int) -> list[Outcome]:
-        with closing(JsonLines(self._current.folder.path / f"fresh-{block}.jsonl")) as log:
-            evaluator = Evaluator(
-                problem,
-                self._pool,
-                Allowance(self._allowance.remaining, interrupted=self._allowance.interrupted),
-                earlier=log.read(),
-                record=log.append,
-                replicates=fresh(block, count),
-            )
-            evaluator.submit(SIMULATE, designs)
-            outcomes = [evaluator.result(design) for design in designs]
-        self.simulations += evaluator.simulations
-        self._series.seconds["simulation"] += evaluator.seconds
-        return outcomes
+    @property
+    def simulations(self) -> int:
+        return self._series.simulations + sum(block.simulations for block in self.blocks)
+
+    def _next_block(self, problem: Problem) -> Fresh:
+        number, journals = CONFIRMING + len(self.blocks), self._current.folder.path
+        self.blocks.append(Fresh(problem, self._pool, self._allowance, number, journals))
+        return self.blocks[-1]
 
     def _solve(self, problem: Problem, title: str) -> Solved:
         """A limit is shared out, so that a hard proof leaves something for the tests."""
         self._allowance.check()
-        if (left := self._allowance.simulations - self._series.simulations - self.simulations) < 1:
+        if (left := self._allowance.simulations - self.simulations) < 1:
             raise Stop("simulation limit")
-        share = Allowance(
-            self._allowance.remaining / 4,
-            left if math.isinf(left) else max(left // 4, 1),
-            self._allowance.interrupted,
-        )
+        simulations = left if math.isinf(left) else max(left // 4, 1)
+        share = Allowance(self._allowance.remaining / 4, simulations, self._allowance.interrupted)
         return self._series.solve(problem, title, share)
 
     def take(self, problem: Problem, look: int) -> bool:
@@ -107,36 +99,54 @@ class _Looks:
         self.last = problem, exact
         centre, count = exact.design or problem.top, _FRESH * 2**look
         # The pilot's spread sets how far the limits move, so it is kept apart from the test's replicates.
-        [pilot] = self._fresh(problem, [centre], 2 + 2 * look, _PILOT)
+        [pilot] = self._next_block(problem).trials([centre], _PILOT)
+        spreads = np.nan_to_num([pilot.values(k.metric).std(ddof=1) for k in problem.limits], posinf=0.0)
+        noise = 1.5 * spreads / math.sqrt(problem.replicates)
+        tighter = self._tighter(problem, noise + 4 * spreads / math.sqrt(count))
         candidates = {centre}
-        for name, errors in (
-            ("looser", -1.5 / math.sqrt(problem.replicates)),
-            ("tighter", 1.5 / math.sqrt(problem.replicates) + 4 / math.sqrt(count)),
-        ):
-            moved = self._solve(_moved(problem, pilot, errors), f"{title}, {name}")
-            candidates.add(moved.design or problem.top)
+        for name, steps in (("looser", -noise), ("tighter", tighter)):
+            candidates.add(self._solve(_moved(problem, steps), f"{title}, {name}").design or problem.top)
 
         ceiling = self.best.cost if self.best else math.inf
         candidates |= {test.design for test in self.tests.values() if test.verdict == TOO_CLOSE}
         tested = sorted(design for design in candidates if problem.cost(design) < ceiling)
-        for outcome in self._fresh(problem, tested, 3 + 2 * look, count):
-            verdict, rows = judge(problem, outcome, self._risk / LOOKS / len(tested))
-            self.tests[outcome.design] = _Test(
-                outcome.design, problem.cost(outcome.design), verdict, rows, outcome
-            )
+        tail = self._risk / LOOKS / max(len(tested), 1)
+        for design, trial in zip(tested, self._next_block(problem).enough(tested, count, tail), strict=True):
+            self.tests[design] = _Test(trial, tail, problem.cost(design), *trial.judge(tail))
         if exact.result.status == "infeasible" and all(t.verdict == MISSES for t in self.tests.values()):
             return True
         return self.best is not None and self.best.cost <= problem.cost(centre)
 
+    def _tighter(self, problem: Problem, steps: Floats) -> Floats:
+        """`steps`, but short of the unreachable, and enough to shut out the dearest design that failed."""
+        failed = None if self.best else max(self.tests.values(), key=lambda test: test.cost, default=None)
+        left = Allowance(self._allowance.remaining, interrupted=self._allowance.interrupted)
+        sample = Evaluator(problem, self._pool, left, known=list(self._series.known.values()))
+        steps = steps.copy()
+        for k, limit in enumerate(problem.limits):
+            # Each of these is how much better than the limit a value is.
+            reachable = math.inf
+            if problem.bounded(limit.metric, limit.sense):
+                reachable = limit.slack(sample.result(problem.top).metrics[limit.metric])
+            steps[k] = min(steps[k], max(0.8 * reachable, 0.0))
+            if failed and failed.constraints[k]["verdict"] != MEETS:
+                here = limit.slack(sample.result(failed.design).metrics[limit.metric])
+                lacking = -min(map(limit.slack, failed.trial.interval(limit.metric, failed.tail)))
+                further = min(max(lacking, 0.05 * limit.scale), (reachable - here) / 2)
+                steps[k] = max(steps[k], here + further) if math.isfinite(here + further) else steps[k]
+        return steps
 
-def _moved(problem: Problem, pilot: Outcome, errors: float) -> Problem:
-    """`problem` with each limit tighter by so many standard deviations of a replicate."""
-    table = problem.study.table()
-    for limit, metric in zip(table["constraint"], problem.study.targets, strict=True):
-        spread = float(pilot.values[:, problem.model.metrics.index(metric)].std(ddof=1))
+
+def _moved(problem: Problem, steps: Floats) -> Problem:
+    """`problem` with each of its limits tighter by a step."""
+    table, remaining = problem.study.table(), iter(steps.tolist())
+    for limit in table["constraint"]:
         room = (limit.get("max", math.inf) - limit.get("min", -math.inf)) / 2.5
-        step = min(errors * spread, room) if math.isfinite(spread) else 0.0
-        limit |= {key: limit[key] + sign * step for key, sign in (("min", 1), ("max", -1)) if key in limit}
+        for key, sign in (("max", -1), ("min", 1)):
+            if key in limit:
+                limit[key] += sign * min(next(remaining), room)
+                if "within" in limit:  # a share
+                    limit[key] = min(max(limit[key], 0.0), 1.0)
     return Problem(Study(**table), problem.model)
 
 
@@ -152,7 +162,7 @@ def confirm_in(
     each = settings.model_copy(update={"confidence": None})
     with current.pool() as pool:
         method.warm_up(problem)
-        series = Series(current, pool, each, method, progress)
+        series = Series(current, pool, each, method, progress, assessed=False)
         looks = _Looks(current, pool, series, allowance, 1 - settings.confidence)
         allowance.start()
         done = len(current.folder.progress.read())
@@ -169,12 +179,14 @@ def confirm_in(
                     break
         except Stop as stop:
             looks.stopped = str(stop)
+            pool.abandon()
         result = _result(problem, looks, settings, series)
         result.seconds["search"] = allowance.elapsed
-        if looks.best and looks.last and looks.stopped != "interrupted":
-            _relate_to_sample(result, looks.best.design, *looks.last, pool, current)
-        elif looks.last and result.status == "infeasible":
-            _certify(result, *looks.last, current)
+        try:
+            if looks.last and looks.stopped != "interrupted":
+                _relate_to_sample(result, looks.best, *looks.last, pool, current)
+        except Stop:
+            result.stopped = "interrupted"
     return current.conclude(result)
 
 
@@ -183,6 +195,12 @@ def _result(problem: Problem, looks: _Looks, settings: Settings, series: Series)
     close = [t for t in looks.tests.values() if t.verdict == TOO_CLOSE and (not best or t.cost < best.cost)]
     sample = looks.last[1].result if looks.last else None
     hopeless = sample and sample.status == "infeasible" and not close and not looks.stopped
+    notes = (sample.notes if sample else problem.model.notes) + replay_notes(problem)
+    if sample and sample.status == "infeasible" and not hopeless:
+        notes = problem.model.notes + replay_notes(problem)  # the rest say why that sample had no design
+    if not best and close:
+        nearest = min(close, key=lambda test: test.cost)
+        notes += nearest.trial.notes(nearest.tail)
     return Result(
         status="feasible" if best else "infeasible" if hopeless else "unknown",
         method=settings.method,
@@ -191,15 +209,18 @@ def _result(problem: Problem, looks: _Looks, settings: Settings, series: Series)
         lower_bound=None,
         upper_bound=best.cost if best else None,
         design=problem.named(best.design) if best else None,
-        metrics=shown(best.outcome.metrics) if best else None,
+        metrics=shown(best.trial.outcome.metrics) if best else None,
         feasible=best is not None,
-        simulations=series.simulations + looks.simulations,
+        simulations=looks.simulations,
+        intervals=intervals(best.trial) if best else {},
+        interval_replicates=best.trial.replicates if best else 0,
         reused=series.reused,
-        seconds=series.seconds,
+        seconds=series.seconds
+        | {"simulation": series.seconds["simulation"] + sum(b.seconds for b in looks.blocks)},
         confirmation={
             "confidence": settings.confidence,
             "confirmed": best is not None,
-            "replicates": len(best.outcome.values) if best else 0,
+            "replicates": best.trial.replicates if best else 0,
             "constraints": best.constraints if best else [],
             "too_close": [
                 {"cost": test.cost, "design": problem.named(test.design), "constraints": test.constraints}
@@ -207,24 +228,29 @@ def _result(problem: Problem, looks: _Looks, settings: Settings, series: Series)
             ],
             "sample_run": sample and sample.run_dir,
         },
-        notes=(sample.notes if sample else problem.model.notes) + replay_notes(problem),
+        notes=list(dict.fromkeys(notes)),
         stopped=looks.stopped,
     )
 
 
 def _relate_to_sample(
-    result: Result, design: Design, problem: Problem, exact: Solved, pool: Pool, current: Session
+    result: Result, best: _Test | None, problem: Problem, exact: Solved, pool: Pool, current: Session
 ) -> None:
-    """Add what the last sample proves about the confirmed design, and its table by stage."""
+    """Add what the last sample says about the confirmed design, or about there being none."""
+    allowance = Allowance(interrupted=current.interruption.is_requested)
+    if best is None and result.status != "infeasible":
+        return
     pool.load(problem.model)
-    evaluator = Evaluator(problem, pool)
-    outcome, bound = evaluator.result(design), exact.result.lower_bound
+    attach(result, describe(problem, pool, allowance, best.design if best else problem.top))
+    if best is None:
+        _certify(result, problem, exact, current)
+        return
+    outcome = Evaluator(problem, pool, allowance).result(best.design)
     result.metrics = shown(outcome.metrics)
-    result.by_stage = evaluator.answer(Describe(), design).tables.get("by_stage", [])
     if not problem.feasible(outcome):
         result.notes.append("The design misses the target on the search's own, smaller sample.")
         return
-    result.lower_bound = bound
+    result.lower_bound = exact.result.lower_bound
     if exact.result.status == "optimal" and result.cost == exact.result.cost:
         result.status = "optimal"
         _certify(result, problem, exact, current)

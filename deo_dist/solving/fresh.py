@@ -1,18 +1,89 @@
-"""Judging a design on replicates that no search has seen."""
+"""Simulating designs on replicates that no search has seen."""
 
-import math
-from typing import Any
+from contextlib import ExitStack, closing
+from pathlib import Path
 
+import numpy as np
+
+from deo_dist.allowance import Allowance
 from deo_dist.errors import InputError
-from deo_dist.intervals import half_width
-from deo_dist.problem import Outcome, Problem
+from deo_dist.models.decisions import Design
+from deo_dist.problem import Problem
+from deo_dist.requests import SIMULATE, Expose
+from deo_dist.runs.storage import JsonLines
+from deo_dist.runtime.evaluator import Evaluator
+from deo_dist.runtime.tasks import Pool
+from deo_dist.solving.trial import MOST_FOR_SKEW, Trial
 
-MEETS, MISSES, TOO_CLOSE = "meets", "misses", "too close to call"
+# Replicates come in blocks of a million, beyond any that a study can have. Each use has its own.
+VALIDATING, INTERVALS = 1, 100
+CONFIRMING = 2
+"""And the seven after it: a pilot and a test for each look."""
+
+_MOST_REPLICATES = 20_000
+_MOST_DRAWS = 3e8  # in all the replicates that a test adds by itself: some ten seconds
 
 
-def fresh(block: int, count: int) -> range:
-    """Replicates beyond any that a study can have. Block 1 is for `validate`, the rest for `--confidence`."""
-    return range(block * 10**6, block * 10**6 + count)
+class Fresh:
+    """One block of replicates."""
+
+    def __init__(
+        self, problem: Problem, pool: Pool, allowance: Allowance, block: int, journals: Path | None = None
+    ) -> None:
+        """With a folder for `journals`, a resumed command reads the results back."""
+        self._problem, self._pool, self._allowance = problem, pool, allowance
+        self._block, self._journals = block, journals
+        self._trials: dict[Design, Trial] = {}
+        self.simulations, self.seconds = 0, 0.0
+
+    def _evaluator(self, replicates: range, journal: JsonLines | None = None) -> Evaluator:
+        left = Allowance(self._allowance.remaining, interrupted=self._allowance.interrupted)
+        earlier, record = (journal.read(), journal.append) if journal else ([], None)
+        return Evaluator(
+            self._problem, self._pool, left, earlier=earlier, record=record, replicates=replicates
+        )
+
+    def trials(self, designs: list[Design], count: int) -> list[Trial]:
+        """On the block's first `count` replicates. All of `designs` must have had equally many so far."""
+        done = self._trials[designs[0]].replicates if designs and designs[0] in self._trials else 0
+        with ExitStack() as stack:
+            journal = None
+            if self._journals:
+                name = f"fresh-{self._block}-{done}-{count}" if done else f"fresh-{self._block}"
+                journal = stack.enter_context(closing(JsonLines(self._journals / f"{name}.jsonl")))
+            evaluator = self._evaluator(
+                range(self._block * 10**6 + done, self._block * 10**6 + count), journal
+            )
+            evaluator.submit(SIMULATE, designs)
+            outcomes = [evaluator.result(design) for design in designs]
+        self.seconds += evaluator.seconds
+        self.simulations += 0 if done else evaluator.simulations
+        for outcome in outcomes:
+            if before := self._trials.get(outcome.design):
+                values, exposure = np.concatenate([before.outcome.values, outcome.values]), before.exposure
+            else:
+                values, exposure = outcome.values, self._evaluator(range(1)).answer(Expose(), outcome.design)
+            self._trials[outcome.design] = Trial(
+                self._problem, self._problem.outcome(outcome.design, values), exposure
+            )
+        return [self._trials[design] for design in designs]
+
+    def enough(self, designs: list[Design], count: int, tail: float) -> list[Trial]:
+        """On `count` replicates, and on more where a verdict needs them and they can be afforded."""
+        trials = self.trials(designs, count)
+        while wanting := [t for t in trials if t.replicates < t.needed(tail) <= _affordable(t)]:
+            count = max(2 * count, min(trial.needed(tail) for trial in wanting))
+            trials = self.trials([trial.outcome.design for trial in wanting], count)
+        return [self._trials[design] for design in designs]
+
+
+def _draws(trial: Trial) -> float:
+    """About how many times one replicate draws; 0 if that is not known."""
+    return sum(count for times in (trial.exposure.times if trial.exposure else []) for _, count in times)
+
+
+def _affordable(trial: Trial) -> float:
+    return min(_MOST_DRAWS / _draws(trial), _MOST_REPLICATES) if _draws(trial) else MOST_FOR_SKEW
 
 
 def require_randomness(problem: Problem) -> None:
@@ -21,25 +92,6 @@ def require_randomness(problem: Problem) -> None:
             "nothing in this study is random, so fresh replicates would repeat the sample; "
             "give its data `resample = true`, or use a distribution"
         )
-
-
-def interval(problem: Problem, outcome: Outcome, metric: str, tail: float) -> dict[str, float]:
-    mean = outcome.metrics[metric]
-    values = outcome.values[:, problem.model.metrics.index(metric)]
-    margin = half_width(values, tail) if math.isfinite(mean) else 0.0
-    return {"mean": mean, "mean_low": mean - margin, "mean_high": mean + margin}
-
-
-def judge(problem: Problem, outcome: Outcome, tail: float) -> tuple[str | None, list[dict[str, Any]]]:
-    """The worst verdict, and each constraint's. A wrong `meets` or `misses` has a chance of `tail`."""
-    rows = []
-    for limit in problem.limits:
-        found = interval(problem, outcome, limit.metric, tail)
-        low, high = sorted(limit.excess(found[end]) for end in ("mean_low", "mean_high"))
-        verdict = MEETS if high <= 0 else MISSES if low > 0 else TOO_CLOSE
-        rows.append({"constraint": str(limit), **found, "verdict": verdict})
-    verdicts = {row["verdict"] for row in rows}
-    return next((verdict for verdict in (MISSES, TOO_CLOSE, MEETS) if verdict in verdicts), None), rows
 
 
 def replay_notes(problem: Problem) -> list[str]:

@@ -1,6 +1,7 @@
 """One study, solved for a series of targets or budgets."""
 
 import math
+from collections import defaultdict
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -80,7 +81,8 @@ def frontier_in(
     metric, side, _ = _side(problem, sweep)
     varied = {"budget": "budget", "min": f"{metric} >=", "max": f"{metric} <="}[side]
     points: list[dict[str, Any]] = []
-    notes, stopped, interrupted = dict.fromkeys(problem.model.notes), None, current.interruption.is_requested
+    noted: dict[str, list[str]] = defaultdict(list)
+    stopped, interrupted = None, current.interruption.is_requested
     with ThreadPoolExecutor(1) as beside:
         warming = beside.submit(method.warm_up, problem)
         with current.pool() as pool:
@@ -97,7 +99,8 @@ def frontier_in(
                         at_target(problem, sweep, target), title, allowance, again=again
                     ).result
                     stopped = stopped or result.stopped
-                    notes |= dict.fromkeys(note for note in result.notes if "monotone" in note)
+                    for note in result.notes:
+                        noted[note].append(f"{target:g}")
                     points.append(
                         {
                             "target": target,
@@ -107,6 +110,7 @@ def frontier_in(
                             "bound": result.upper_bound if problem.maximize else result.lower_bound,
                             "simulations": result.simulations + result.reused,
                             "design": result.design,
+                            "intervals": result.intervals,
                             "run_dir": result.run_dir,
                         }
                     )
@@ -119,7 +123,10 @@ def frontier_in(
         simulations=series.simulations + evaluator.simulations,
         reused=series.reused,
         seconds=series.seconds,
-        notes=list(notes),
+        notes=[
+            note if len(at) == len(points) else f"At {varied} {', '.join(at)}: {note}"
+            for note, at in noted.items()
+        ],
         stopped=stopped,
     )
     if points:

@@ -2,19 +2,23 @@
 
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 from deo_dist.allowance import Allowance, Stop
 from deo_dist.methods.base import Method
+from deo_dist.methods.certify import certify
 from deo_dist.methods.search import Bounds, Search
 from deo_dist.problem import Outcome, Problem, shown
-from deo_dist.requests import Describe
 from deo_dist.runs.folder import FORMAT
 from deo_dist.runs.result import Result
 from deo_dist.runtime.evaluator import Evaluator
 from deo_dist.runtime.tasks import Pool
+from deo_dist.solving.assessment import assess
 from deo_dist.solving.settings import Settings
+from deo_dist.study.idle_keys import idle_keys
+
+_GRACE = 1.0  # seconds past a time limit, for the design's tables and intervals
 
 
 @dataclass(frozen=True)
@@ -90,35 +94,54 @@ class Run:
             self._watched = time.monotonic()
             self._watch(self._progress())
 
-    def solve(self, method: Method, *, describe: bool = True) -> tuple[Result, dict[str, Any] | None]:
-        """The result and, if it is proven, its certificate."""
+    def solve(self, method: Method, *, assessed: bool = True) -> tuple[Result, dict[str, Any] | None]:
+        """The result and, if it is proven, its certificate. If `assessed`, it has tables and intervals."""
         search, problem, stopped = self.search, self._problem, None
+        own_work = None
         try:
             search.evaluate(outcome.design for outcome in self._known)
             method.solve(search)
+            if search.lacks_certificate:
+                own_work = self._work()
+                search.changed = lambda: None  # the history is the method's
+                certify(search)
         except Stop as stop:
             stopped = str(stop)
         except KeyboardInterrupt:
             stopped = "interrupted"
         search.end(stopped=stopped is not None)
-        self._history.append(vars(self._progress()))
-        result = self._result(stopped)
+        if search.lacks_certificate:
+            search.notes.append("The bounds meet, but the run stopped before it had a certificate.")
+        result = self._result(None if search.proven else stopped)
+        last = self._progress()
+        if own_work:
+            seconds, simulations, taken = own_work
+            result.seconds["certificate"], result.seconds["search"] = (
+                result.seconds["search"] - seconds,
+                seconds,
+            )
+            result.details["certificate_simulations"] = result.simulations - simulations
+            result.simulations = simulations
+            last = replace(last, seconds=self._earlier_seconds + seconds, simulations=taken)
+        self._history.append(vars(last))
 
-        best = search.incumbent
-        if describe and stopped != "interrupted" and (best or result.status == "infeasible"):
-            evaluator = Evaluator(problem, self._pool, Allowance(interrupted=self._allowance.interrupted))
-            try:
-                description = evaluator.answer(Describe(), best.design if best else problem.top)
-                result.by_stage = description.tables.get("by_stage", []) if best else []
-                result.notes += description.notes.values()
-            except Stop:
-                result.stopped = "interrupted"
+        if stopped:
+            self._pool.abandon()
+        if assessed and stopped != "interrupted":
+            left = Allowance(
+                max(self._allowance.remaining, 0) + _GRACE, interrupted=self._allowance.interrupted
+            )
+            assess(result, problem, self._pool, left, search.incumbent)
+        result.notes += idle_keys(problem.study)
         certificate = search.certificate
         return result, {"format": FORMAT} | certificate.to_json() if certificate else None
 
+    def _work(self) -> tuple[float, int, int]:
+        return self._allowance.elapsed, self.evaluator.simulations, self.search.taken
+
     def _result(self, stopped: str | None) -> Result:
         search, problem, best = self.search, self._problem, self.search.incumbent
-        notes, bounds = problem.model.notes + search.notes, search.bounds
+        notes, bounds = problem.model.notes + search.notes + problem.rounding_notes, search.bounds
         if search.status == "infeasible":
             notes, bounds = notes + self._why_infeasible(), Bounds()
         return Result(

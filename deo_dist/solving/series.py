@@ -37,7 +37,10 @@ class Series:
         settings: Settings,
         method: Method,
         progress: Callable[[Progress], None] | None,
+        *,
+        assessed: bool = True,
     ) -> None:
+        self._assessed = assessed
         self._current, self._pool, self._settings, self._method = current, pool, settings, method
         self._progress, self._number = progress, 0
         self._start: Design | None = None
@@ -63,6 +66,7 @@ class Series:
             )
             self.known |= earlier.outcomes
             self.reused += earlier.reused
+            result.run_dir = str(folder.path)
         else:
             result = self._run(problem, folder, allowance)
         if not result.mlflow_run_id:
@@ -87,7 +91,7 @@ class Series:
             logs = folder.journal, folder.progress
             run = Run(problem, self._pool, self._settings, *logs, allowance, self._progress, known)
             run.search.start = self._start
-            result, certificate = run.solve(self._method)
+            result, certificate = run.solve(self._method, assessed=self._assessed)
         self.known = run.evaluator.outcomes
         self.simulations += result.simulations
         self.reused += result.reused

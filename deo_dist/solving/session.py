@@ -8,7 +8,7 @@ from typing import Annotated, Any, TypeVar
 
 from pydantic import Field
 
-from deo_dist.allowance import Stop
+from deo_dist.allowance import Allowance, Stop
 from deo_dist.errors import DeoError, InputError
 from deo_dist.runs.folder import RunFolder
 from deo_dist.runs.result import Interrupted, Record
@@ -87,6 +87,19 @@ class Session:
 
 
 @contextmanager
+def checking_pool(where: Placement) -> Iterator[tuple[Pool, Allowance]]:
+    """Workers for a command that keeps no folder of its own, and so has nothing to save when interrupted."""
+    try:
+        with (
+            Interruption() as interruption,
+            open_pool(where.workers, where.address, interruption.check) as pool,
+        ):
+            yield pool, Allowance(interrupted=interruption.is_requested)
+    except Stop:
+        raise KeyboardInterrupt from None
+
+
+@contextmanager
 def session(folder: RunFolder, where: Placement, track: bool) -> Iterator[Session]:
     with ExitStack() as stack:
         stack.enter_context(folder.held())
@@ -100,6 +113,8 @@ def session(folder: RunFolder, where: Placement, track: bool) -> Iterator[Sessio
                     current.tracker.finish(
                         folder.path, "FAILED" if isinstance(error, Exception) else "KILLED"
                     )
+                if folder.is_new and isinstance(error, DeoError):
+                    folder.discard()
             if isinstance(error, Stop):
                 raise KeyboardInterrupt from None
             raise

@@ -32,7 +32,13 @@ class Event(Section):
     parallel: Count | None = None
     """How many executions may be pending: by default one, or with `after` any number."""
     count: Literal["jobs"] | Count | None = None
-    change: dict[str, Annotated[Whole, Field(ge=-(10**9), le=10**9)]] = Field(default_factory=dict)
+    change: dict[str, Whole | str] = Field(default_factory=dict)
+    """What it adds to each state: a number, or a sum of decisions."""
+
+    @property
+    def arrives(self) -> bool:
+        """Whether it is a *source*: it waits for nothing but its delay."""
+        return not (self.when.strip() or self.after or self.immediate)
 
     @property
     def immediate(self) -> bool:
@@ -62,6 +68,7 @@ class Events(Section):
     event: Annotated[tuple[Event, ...], Field(min_length=1)]
     metrics: Annotated[dict[Word, Metric], Field(min_length=1)]
     monotone: bool = False
+    may_be_negative: tuple[str, ...] = ()
 
     def check_names(self, decisions: Collection[str]) -> None:
         """Raise a ValueError, with its place, for a name that is unknown or used twice."""
@@ -77,7 +84,11 @@ class Events(Section):
                     raise ValueError("another event has this name")
                 inequalities(event.when, [*self.state, *decisions])
                 _require("state variable", event.change, self.state)
+                for amount in event.change.values():
+                    linear(amount, decisions)
                 _require("event", [event.after] if event.after else [], names)
+        with _at("may_be_negative"):
+            _require("state variable", self.may_be_negative, self.state)
         for name, metric in self.metrics.items():
             with _at(f"metrics.{name}"):
                 _require("event", metric.events, names)

@@ -8,7 +8,7 @@ from pydantic import Discriminator, Field, Tag, model_validator
 
 from deo_dist.section import Count, Name, NonNegative, Section, Whole
 from deo_dist.study.reduction import Reduce
-from deo_dist.study.times import Time
+from deo_dist.study.times import Distribution, Time
 
 WIDEST_RANGE = 10_000
 
@@ -54,6 +54,8 @@ class Failure(Section):
     name: Name = "failure"
     uptime: Time
     repair: Time
+    per_server: bool = False
+    """Whether each server has an uptime of its own. Otherwise it runs on the work of all of them."""
     reduce: Reduce | None = None
 
 
@@ -64,6 +66,15 @@ class Stage(Section):
     servers: Servers = 1
     buffer_after: Places | None = None
     failure: tuple[Failure, ...] = ()
+
+    @property
+    def most_servers(self) -> int:
+        return self.servers.max if isinstance(self.servers, Range) else self.servers
+
+    def by_server(self, failure: Failure) -> bool:
+        """Whether it matters which server has worked how long. With exponential uptimes it does not."""
+        memoryless = isinstance(failure.uptime, Distribution) and failure.uptime.dist == "exponential"
+        return failure.per_server and self.most_servers > 1 and not memoryless
 
     @model_validator(mode="after")
     def _distinct_failures(self) -> Self:

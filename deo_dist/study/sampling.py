@@ -48,6 +48,31 @@ class Source:
         assert not isinstance(self.time, Profile)
         return self.time.support[0] if isinstance(self.time, Distribution) else float(np.min(self.time))
 
+    def quantiles(self, shares: Floats) -> Floats:
+        """The times that these shares of all draws lie below. Not for a table of rates."""
+        if isinstance(self.time, Distribution):
+            return self.time.quantiles(shares)
+        assert not isinstance(self.time, Profile)
+        ordered = np.atleast_1d(self.time) if self.resample else np.sort(np.atleast_1d(self.time))
+        return ordered[np.minimum(shares * len(ordered), len(ordered) - 1).astype(np.int64)]
+
+    def moment(self, power: int, beyond: float = 0.0) -> float:
+        """The mean of time ** power, counting only draws above the quantile `beyond`."""
+        if isinstance(self.time, Profile):
+            return float(self.time.lengths.sum() / self.time.expected.sum()) ** power
+        if not isinstance(self.time, Distribution):
+            ordered = np.sort(np.atleast_1d(self.time))
+            above = np.clip(np.arange(1, len(ordered) + 1) - beyond * len(ordered), 0, 1)
+            return float(above @ ordered**power) / len(ordered)
+        return self.time.moment(power, beyond)
+
+    def chance_within(self, time: float) -> float:
+        """The chance that a draw is at most `time`, roughly."""
+        if isinstance(self.time, Profile):
+            return -float(np.expm1(-time / self.moment(1)))
+        shares = np.geomspace(1e-12, 1 - 1e-9, 2000)
+        return float(shares[self.quantiles(shares) <= time].max(initial=0.0))
+
     def require(self, count: int) -> None:
         if self.rows is not None and self.rows < count:
             raise InputError(
@@ -61,12 +86,7 @@ class Source:
         if not self.random:
             return self.time[:count] if isinstance(self.time, np.ndarray) else np.full(count, self.time)
         shares = stream(seed, replicate, "shared" if self.shared else self.name).random(count)
-        if isinstance(self.time, Distribution):
-            return self.time.quantiles(shares)
-        if isinstance(self.time, Profile):
-            return self.time.gaps(shares)
-        ordered = np.asarray(self.time)
-        return ordered[(shares * len(ordered)).astype(np.int64)]
+        return self.time.gaps(shares) if isinstance(self.time, Profile) else self.quantiles(shares)
 
 
 def source(name: str, time: Time, study: Study, *, shared: bool = False, arrivals: bool = False) -> Source:

@@ -6,7 +6,7 @@ from pydantic import Field, ValidationError, model_validator
 
 from deo_dist.data.settings import Unit
 from deo_dist.errors import InputError
-from deo_dist.section import Count, Name, NonNegative, Real, Section, Whole, explain
+from deo_dist.section import Count, Name, NonNegative, Positive, Real, Section, Whole, explain
 from deo_dist.study.events import Events
 from deo_dist.study.line import Line, Range
 from deo_dist.study.simulator import Simulator
@@ -19,8 +19,21 @@ class Sample(Section):
     jobs: Count | None = None
     replicates: Annotated[Count, Field(le=100_000)] = 1
     warmup: Annotated[Whole, Field(ge=0)] = 0
+    horizon: Positive | None = None
+    """Arrivals stop at this time, and those present finish. In place of `jobs`."""
+    warmup_time: NonNegative | None = None
     seed: Annotated[Whole, Field(ge=0, lt=2**63)] = 1
     streams: Literal["independent", "shared"] = "independent"
+
+    @model_validator(mode="after")
+    def _one_length(self) -> Self:
+        if self.horizon and self.jobs:
+            raise ValueError("give the length of a run as jobs or as horizon, not both")
+        if self.warmup and (self.horizon or self.warmup_time):
+            raise ValueError("warmup counts jobs; with horizon or warmup_time, give warmup_time alone")
+        if self.horizon and (self.warmup_time or 0) >= self.horizon:
+            raise ValueError(f"warmup_time leaves nothing of the horizon ({self.horizon:g}) to measure")
+        return self
 
 
 class Constraint(Section):
@@ -69,6 +82,8 @@ class Study(Section):
             raise ValueError("a study has one system: [line], [events] or [simulator]")
         if self.line and self.decisions:
             raise ValueError("decisions: a line's decisions are ranges in its stages")
+        if self.line and (self.sample.horizon or self.sample.warmup_time):
+            raise ValueError("sample: a line's run is counted in jobs, so give jobs and warmup")
         for metric, within in self._wanted:
             if self.line and metric in LEVELS and within is None:
                 raise ValueError(f"{metric} needs `within`, the time that counts as good")
@@ -110,6 +125,10 @@ class Study(Section):
     def with_sample(self, **keys: Any) -> "Study":
         """A copy with these keys of `[sample]` replaced."""
         table = self.table()
+        if keys.get("jobs"):
+            table["sample"].pop("horizon", None)
+        if keys.get("horizon"):
+            table["sample"].pop("jobs", None)
         return Study(**table | {"sample": table["sample"] | keys})
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import Annotated, Any, Self
 
 import numpy as np
@@ -102,6 +103,17 @@ class Distribution(Section):
             power = brentq(lambda p: math.lgamma(1 + 2 * p) - 2 * math.lgamma(1 + p) - spread, 1e-5, 50)
             values = mean / math.gamma(1 + power) * (-np.log1p(-shares)) ** power
         return np.asarray(values, np.float64)
+
+    def moment(self, power: int, beyond: float = 0.0) -> float:
+        """The mean of time ** power, counting only draws above the quantile `beyond`."""
+        return _moment(self, power, beyond)
+
+
+@lru_cache(1024)
+def _moment(distribution: Distribution, power: int, beyond: float) -> float:
+    """By the midpoint rule, on slices of probability that get ever thinner towards the tail."""
+    tails = (1 - beyond) * np.exp(-(np.linspace(0, math.sqrt(math.log(1e15 * (1 - beyond))), 1001) ** 2))
+    return float(-np.diff(tails) @ distribution.quantiles(1 - (tails[1:] + tails[:-1]) / 2) ** power)
 
 
 def _checked_array(value: Any) -> Floats:

@@ -49,7 +49,7 @@ def events(options):
     """the assembly system beside SimPy, and its proof"""
     study, jobs, design = load_study(STUDIES / "events/assembly.toml"), 20_000, [3, 4, 3, 2, 6, 6]
     model, longer = build_model(study.with_sample(jobs=jobs)), build_model(study)
-    delays = [longer.delays(e, 2 * jobs, 0).tolist() for e in model.net.timed]
+    delays = [longer.delays(e, 2 * jobs, 0).tolist() for e in model.timed]
     ours, theirs = fastest(
         lambda: model.simulate(np.array([design], float), 0),
         lambda: assembly_in_simpy(design, delays, jobs),

@@ -3,7 +3,7 @@ import pytest
 from cases import QUIETLY, Memory, brute_force, changed, norm, random_servers, run_on
 
 from deo_dist import InputError, solve, verify
-from deo_dist.runtime.tasks import InProcess
+from deo_dist.runtime.local import InProcess
 
 HEURISTICS = [
     ("benders-approx", {}),

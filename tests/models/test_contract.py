@@ -11,7 +11,7 @@ from cases import STUDIES as SHIPPED
 from deo_dist import Study, load_study, solve, verify
 from deo_dist.models import capabilities
 from deo_dist.problem import Problem
-from deo_dist.runtime.tasks import InProcess
+from deo_dist.runtime.local import InProcess
 
 
 def clerks(design, seed):

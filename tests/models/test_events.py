@@ -95,8 +95,8 @@ def test_the_milp_equals_random_models():
 def test_the_check_fails_when_the_simulation_is_wrong(monkeypatch):
     draw = EventModel._draw
 
-    def skewed(self, replicate, short=None):
-        draw(self, replicate, short)
+    def skewed(self, replicate):
+        draw(self, replicate)
         self._drawn[replicate][0][3] += 1e-3
 
     monkeypatch.setattr(EventModel, "_draw", skewed)
@@ -188,7 +188,7 @@ def test_flows_are_the_slopes_in_the_delays():
 
     tally = model(delays).run(design, 0, traced=True)
     own = tally.steps[:, EVENT] == 6
-    flows = model(delays).flows(tally, "mean_flow_time")[own][np.argsort(tally.steps[own, NUMBER])]
+    flows = model(delays).flows(design, tally, "mean_flow_time")[own][np.argsort(tally.steps[own, NUMBER])]
     moved = [model(delays + 1e-7 * unit).simulate(design[None], 0)[0, 0] for unit in np.eye(30)]
     assert flows == pytest.approx(
         (np.array(moved) - model(delays).simulate(design[None], 0)[0, 0]) / 1e-7, abs=1e-5

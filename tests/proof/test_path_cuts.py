@@ -13,7 +13,7 @@ from deo_dist.methods.search import Search
 from deo_dist.problem import Problem
 from deo_dist.proof.path_cuts import least_on_box
 from deo_dist.runtime.evaluator import Evaluator
-from deo_dist.runtime.tasks import InProcess
+from deo_dist.runtime.local import InProcess
 
 PATHS = {"cuts": "path"}
 

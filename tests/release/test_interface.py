@@ -18,6 +18,8 @@ from deo_dist.methods.base import find_method
 
 RELEASED = json.loads(Path(__file__).with_name("interface.json").read_text())
 SAMPLES = json.loads(Path(__file__).with_name("samples.json").read_text())
+# A fixed 30 replicates gave wrong verdicts, so 30 is now where the default starts.
+NOW_AUTOMATIC = {("validate", "replicates")}
 
 
 def test_names():
@@ -35,7 +37,7 @@ def test_arguments_keep_their_places_and_defaults(function):
         assert parameter.kind.name == kind
         if kind == "POSITIONAL_OR_KEYWORD":
             assert order[position] == name
-        if default:
+        if default and (function, name) not in NOW_AUTOMATIC:
             assert parameter.default == default[0]
     assert [name for name, added in present.items() if added.default is added.empty] == []
 

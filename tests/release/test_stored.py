@@ -13,6 +13,7 @@ import deo_dist as deo
 
 PROJECT = Path(__file__).with_name("format-1")
 PROVEN = ["corners", "boxes", "path-cuts", "tangents", "chords", "infeasible", "events", "confidence"]
+PROVEN += ["data", "simulator"]  # which read files of the project
 
 
 @pytest.fixture(autouse=True)
@@ -29,6 +30,7 @@ def test_a_proof_verifies_reports_and_resumes(name):
     run, before = f"runs/{name}", stored(name)
     verdict = deo.verify(run, workers=0)
     assert verdict.valid, verdict.reason
+    assert "lower_bound" in verdict.checked
     assert "sample" in deo.write_report(run, track=False).read_text()
     after = deo.resume(run, **QUIETLY)
     assert after.status == before["status"] and after.cost == pytest.approx(before["cost"])
@@ -79,7 +81,7 @@ def test_an_mlflow_store_keeps_its_runs_and_takes_more():
     added = {name: deo.upload(f"runs/{name}") for name in others}
 
     client = mlflow_client()
-    assert len(client.search_runs(["1"])) == len(list(Path("runs").rglob("run.json"))) - 2  # data, simulator
+    assert len(client.search_runs(["1"])) == len(list(Path("runs").rglob("run.json")))
     assert len(client.get_metric_history(stored("corners")["mlflow_run_id"], "cost")) == 1
     continued = client.get_run(resumed.mlflow_run_id)
     assert (continued.info.status, continued.data.tags["status"]) == ("FINISHED", "optimal")

@@ -2,12 +2,13 @@ import json
 import os
 import socket
 import subprocess
+import time
 from pathlib import Path
 
 import pytest
 from cases import DEO, deo, mlflow_client, norm, save
 
-from deo_dist import upload
+from deo_dist import resume, solve, upload
 
 
 @pytest.mark.parametrize("listening", [False, True], ids=["down", "never answers"])
@@ -39,3 +40,39 @@ def test_two_runs_at_once_in_one_working_folder():
     assert {mlflow_client().get_run(result["mlflow_run_id"]).info.status for result in results} == {
         "FINISHED"
     }
+
+
+def assert_equal_to_result(folder):
+    result = json.loads(Path(folder, "result.json").read_text())
+    run = mlflow_client().get_run(result["mlflow_run_id"])
+    expected = {
+        name: result[name] for name in ("cost", "lower_bound", "upper_bound", "simulations", "reused")
+    }
+    expected |= {f"design.{name}": value for name, value in result["design"].items()} | result["metrics"]
+    expected |= {f"seconds.{name}": value for name, value in result["seconds"].items()}
+    assert {name: run.data.metrics[name] for name in expected} == expected
+    assert (run.data.tags["status"], run.data.tags["stopped"]) == (result["status"], str(result["stopped"]))
+
+
+def test_mlflow_ends_equal_to_the_result_after_a_shorter_second_leg():
+    solve(norm(6), max_simulations=2, out="run", workers=0, progress=lambda now: time.sleep(1))
+    assert_equal_to_result("run")
+    assert resume("run", max_simulations=9999, workers=0).status == "optimal"
+    assert_equal_to_result("run")
+
+
+def test_an_outage_at_the_start_does_not_cancel_the_upload(caplog):
+    solve(norm(2), workers=0)  # so that the writer is up, and answers at once
+    database = Path("runs/mlflow.db")
+    database.rename("aside.db")
+    database.write_text("not a database" * 100)
+
+    def restore(now):
+        if Path("aside.db").exists():
+            time.sleep(3)
+            database.write_bytes(Path("aside.db").read_bytes())
+            Path("aside.db").unlink()
+
+    solve(norm(3), out="run", workers=0, progress=restore)
+    assert "MLflow did not get" not in caplog.text
+    assert_equal_to_result("run")

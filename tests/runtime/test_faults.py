@@ -16,7 +16,7 @@ from deo_dist import DeoError, InputError, bench, resume, solve
 from deo_dist.problem import Problem
 from deo_dist.requests import with_gradient
 from deo_dist.runtime.evaluator import Evaluator
-from deo_dist.runtime.tasks import InProcess
+from deo_dist.runtime.local import InProcess
 
 OPTIMUM = min(
     sum(x)

@@ -1,6 +1,5 @@
 """The two published cutting-plane methods. Both solve the master after every simulation."""
 
-import math
 from typing import Annotated, Literal
 
 import numpy as np
@@ -8,13 +7,12 @@ from pydantic import Field
 
 from deo_dist.errors import InputError
 from deo_dist.methods.base import Method, needs_whole_numbers
+from deo_dist.methods.certify import certify
 from deo_dist.methods.goal import settle_by_extremes
 from deo_dist.methods.master import Master, Plane, Proposal, planes
 from deo_dist.methods.search import Search
 from deo_dist.models.decisions import Design
 from deo_dist.problem import Outcome, Problem
-from deo_dist.proof.corners import Corner
-from deo_dist.proof.cut import Evidence
 from deo_dist.section import Positive, Real, Whole
 
 
@@ -56,7 +54,6 @@ class DeoPaper(_Cutting):
         master = Master(problem, search.allowance.interrupted)
         master.units()
         design: Design | None = problem.bottom
-        evidence: Evidence = []
         while not search.closed:
             exact_rows = master.program.row_count
             missed: list[Outcome] = []
@@ -75,9 +72,12 @@ class DeoPaper(_Cutting):
             for outcome, larger in zip(missed, dominating, strict=True):
                 corner = outcome.design if problem.feasible(larger) else larger.design
                 master.exclude_below(corner)
-                evidence.append(Corner(corner))
-            design = _solved(search, master).design
-            search.prove(math.inf if design is None else problem.cost(design), evidence)
+            proposal = _solved(search, master)
+            design = proposal.design
+            search.prove(proposal.bound)
+            if not search.closed and (design is None or problem.cost(design) >= search.score):
+                certify(search)  # HiGHS sees nothing cheaper, but its tolerance is wider than a step in cost
+                return
 
     def _dominating(self, problem: Problem, outcome: Outcome) -> Design:
         steepness = np.abs([plane.slopes for plane in planes(problem, outcome)]).max(axis=0, initial=0.0)

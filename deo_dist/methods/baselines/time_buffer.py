@@ -33,6 +33,8 @@ class TimeBuffer(Method):
             ("throughput", 1)
         ]:
             return "it needs a minimum throughput as the only target"
+        if problem.limits[0].value <= 0:
+            return "it needs a target above zero"
         return "it works on one replicate" if problem.replicates > 1 else None
 
     def warm_up(self, problem: Problem) -> None:
@@ -49,11 +51,13 @@ class TimeBuffer(Method):
             (len(arrivals) - warmup) / problem.limits[0].value,
             self.lags or int(max(problem.top)) + 1,
         )
+        unit = float(times.mean()) or 1.0  # the LP's tolerances are absolute
+        arrivals, times, span = arrivals / unit, times / unit, span / unit
         with search.in_master():
             buffers = time_buffer_lp.cheapest(
                 arrivals,
                 times,
-                problem.unit_costs,
+                problem.unit_costs / (problem.unit_costs.max() or 1.0),
                 lags,
                 span,
                 warmup,
@@ -71,7 +75,7 @@ class TimeBuffer(Method):
             low, high = (tuple(side) for side in np.clip(bounds, problem.bottom, problem.top).tolist())
             least, most = (outcome.metrics["throughput"] for outcome in search.evaluate([low, high]))
             search.details = {
-                "time_buffers": buffers.sum(axis=1).tolist(),
+                "time_buffers": (unit * buffers.sum(axis=1)).tolist(),
                 "lower": bounds[0].tolist(),
                 "upper": bounds[1].tolist(),
                 "throughput_lower": least,

@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from deo_dist.envelope.master import Choice, Envelope
 from deo_dist.errors import InputError
 from deo_dist.methods.base import Method
-from deo_dist.methods.deo.method import Deo
+from deo_dist.methods.certify import certify
 from deo_dist.methods.downtime.benders import explore
+from deo_dist.methods.downtime.envelope import Choice, Envelope
 from deo_dist.methods.goal import settle_by_extremes
 from deo_dist.methods.master import Master
 from deo_dist.methods.search import Search
@@ -21,7 +21,7 @@ class WholeMilp(Method):
     most_rows: Count = 500_000
     """Larger programs are refused."""
     certify: bool = True
-    """HiGHS's proof cannot be exported, so collect cuts for `deo verify` afterwards, as `deo` would."""
+    """HiGHS's proof cannot be exported, so `deo` proves the optimum again. Whether that work counts."""
 
     @classmethod
     def objection(cls, problem: Problem) -> str | None:
@@ -53,14 +53,14 @@ class WholeMilp(Method):
         else:
             _allocate(search)
         if self.certify:
-            Deo().certify(search)
+            certify(search)
         else:
-            search.certified = False
+            search.prove(math.inf)
 
 
 def _reduce(search: Search) -> None:
     problem, model = search.problem, search.problem.model.needs(DesignProgram)
-    envelope = Envelope(problem, search.evaluate([problem.bottom, problem.top]), search.allowance)
+    envelope = Envelope(problem, search.evaluate([problem.bottom, problem.top]), search.allowance, "milp")
     for replicate in range(problem.replicates):
         envelope.tie(replicate, model.add_designs(envelope.program, envelope.x, replicate).leaving)
 
@@ -73,7 +73,7 @@ def _reduce(search: Search) -> None:
         finally:
             search.allowance.seconds = limit
 
-    search.prove(explore(search, envelope, attempt))
+    explore(search, envelope, attempt)
 
 
 def _allocate(search: Search) -> None:
@@ -93,9 +93,10 @@ def _allocate(search: Search) -> None:
             events = np.concatenate(entered if limit.metric == "mean_wait" else left)
             program.row(events, 1, high=(limit.value + arrived) * len(events))
     if problem.maximize:
-        program.row(master.x, problem.unit_costs, high=problem.budget)
+        money = float(problem.unit_costs.max()) or 1.0
+        program.row(master.x, problem.unit_costs / money, high=problem.budget / money)
         program.set_costs(master.x, 0)
-        program.set_costs(left[0][-1:], 1)
+        program.set_costs(left[0][-1:], base if 0 < base < math.inf else 1)
 
     while True:
         with search.in_master():
@@ -106,6 +107,7 @@ def _allocate(search: Search) -> None:
                 search.prove(proposal.bound)
             search.allowance.give_up()
         if outcome is None or problem.feasible(outcome):
-            search.prove(math.inf)
             return
-        master.exclude_below(outcome.design)  # it passed only within HiGHS's tolerance
+        if problem.excess(outcome) <= 0:  # it overspends within HiGHS's tolerance
+            return
+        master.exclude_below(outcome.design)  # it passed only within that tolerance

@@ -25,6 +25,8 @@ class Levels:
             return math.inf
         last = search.score - search.gap * abs(search.score) * (1 - 1e-9)
         level, effort = self._history[-1]
+        if level >= search.score:
+            return search.score
         step = (last - level) / 4
         if len(self._history) > 1:
             earlier, less = self._history[-2]

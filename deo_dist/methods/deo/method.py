@@ -59,35 +59,36 @@ class Deo(Method):
         """Collect the evidence for an optimum that another method has found."""
         if search.problem.reductions:
             Benders(search).run()
-        else:
-            self._prove(search)
+        elif not settle_by_extremes(search):
+            self._prove(search, search.score)
 
     def search_with(self, search: Search, walk: Walk) -> None:
         """Find an incumbent by `walk`, and then prove it or a better one over the study's whole range."""
         walk.zigzag(walk.climb())
         walk.polish(coarse=True)
         if search.problem.provable:
-            self._prove(search)
+            self._prove(search, search.bound or 0.0)
         else:
             search.notes.append(
                 "No proof: more of a decision is not known to help every metric here, so nothing bounds the "
                 "designs that were not simulated. The method `enumeration` tries them all."
             )
 
-    def _prove(self, search: Search) -> None:
+    def _prove(self, search: Search, start: float) -> None:
+        """Rule out the levels of the objective above `start`."""
         problem = search.problem
         if self._by_paths(problem):
-            _by_levels(search, lambda goal: planes.PlaneCover(search, goal, self.window).run())
+            _by_levels(search, start, lambda goal: planes.PlaneCover(search, goal, self.window).run())
             return
         known = search.evaluate(design for line in probes(problem) for design in line.values())
         share = self.master_share if problem.monotone and not problem.maximize else 0.0
         with closing(BackgroundMaster(search, share)) as master:
             master.merge([outcome.design for outcome in known if problem.excess(outcome) > 0])
-            _by_levels(search, lambda goal: Cover(search, goal, self.window, master.merge).run())
+            _by_levels(search, start, lambda goal: Cover(search, goal, self.window, master.merge).run())
 
 
-def _by_levels(search: Search, settle: Callable[[Goal], Evidence | None]) -> None:
-    levels, walk = Levels(search, search.bound or 0.0), Walk(search)
+def _by_levels(search: Search, start: float, settle: Callable[[Goal], Evidence | None]) -> None:
+    levels, walk = Levels(search, start), Walk(search)
     # The master's bound is reported at once, but a proof ends on the boxes alone, so that it is the same
     # whenever HiGHS answers and rests on none of its tolerances.
     proven = -math.inf

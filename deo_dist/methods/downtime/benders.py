@@ -6,20 +6,21 @@ from collections.abc import Callable
 
 import numpy as np
 
-from deo_dist.envelope.master import Choice, Envelope
-from deo_dist.envelope.tree import Tree
 from deo_dist.methods.base import Method, needs_reductions
+from deo_dist.methods.downtime.envelope import Choice, Envelope, Mode
+from deo_dist.methods.downtime.tree import Tree
 from deo_dist.methods.goal import settle_by_extremes
 from deo_dist.methods.search import Search
 from deo_dist.milp import Program
 from deo_dist.models.capabilities import DesignProgram
 from deo_dist.models.decisions import Design
 from deo_dist.problem import Outcome, Problem
-from deo_dist.proof.tangents import Tangent
+from deo_dist.proof.cut import Evidence
+from deo_dist.proof.tangents import Tangents
 
 
-def explore(search: Search, envelope: Envelope, attempt: Callable[[Choice], None]) -> float:
-    """Give `attempt` each choice that could beat the incumbent. Returns the bound at the end."""
+def explore(search: Search, envelope: Envelope, attempt: Callable[[Choice], None]) -> Tree:
+    """Give `attempt` each choice that could beat the incumbent. Returns the finished tree."""
     tree = Tree(envelope, lambda: search.score, search.closes)
     choices = tree.choices()
     try:
@@ -27,8 +28,8 @@ def explore(search: Search, envelope: Envelope, attempt: Callable[[Choice], None
             with search.in_master():
                 choice = next(choices, None)
             if choice is None:
-                return tree.bound
-            if not search.closes(tree.bound):
+                return tree
+            if not search.closes(tree.bound) and tree.bound > -math.inf:
                 search.prove(tree.bound)
             attempt(choice)
     except TimeoutError:
@@ -40,6 +41,8 @@ def explore(search: Search, envelope: Envelope, attempt: Callable[[Choice], None
 class Benders:
     """One tree over the choices of modes. Where its LP gives a design, that is simulated for a new plane."""
 
+    mode: Mode = "checked"
+
     def __init__(self, search: Search) -> None:
         self.search, self.problem = search, search.problem
         self._flying: deque[Design] = deque()
@@ -49,17 +52,21 @@ class Benders:
     def run(self) -> None:
         search, problem = self.search, self.problem
         search.submit([problem.bottom, problem.top], gradient=True)
-        if not search.closed and settle_by_extremes(search):
+        if settle_by_extremes(search):
             return
         extremes = search.evaluate([problem.bottom, problem.top])
-        self.envelope = Envelope(problem, extremes, search.allowance, relaxed=True)
+        self.envelope = Envelope(problem, extremes, search.allowance, self.mode)
         self._start([*search.seen, *([search.start] if search.start else [])])
         self._merge()
-        bound = explore(search, self.envelope, self._try)
+        tree = explore(search, self.envelope, self._try)
         self._merge()
-        if not search.closes(bound):
-            search.notes.append("The master repeats itself within HiGHS's tolerance, so the gap stays open.")
-        search.prove(bound, [Tangent(design) for design in self._merged])
+        if not search.closes(tree.bound):
+            search.notes.append("HiGHS's tolerance cannot carry a proof here, so a gap stays open.")
+        if tree.bound > -math.inf:
+            evidence: Evidence | None = None
+            if self.mode == "checked":
+                evidence = [Tangents(list(self._merged), tree.steps())]
+            search.prove(tree.bound, evidence)
 
     def _try(self, choice: Choice) -> None:
         if choice.design not in self._merged:
@@ -84,31 +91,33 @@ class Benders:
                 self.cut(outcome)
 
     def cut(self, outcome: Outcome) -> None:
-        self.envelope.add_tangents(outcome)
+        self.envelope.add_tangent(outcome)
 
 
 class _WithLp(Benders):
+    mode = "lp"
+
     def __init__(self, search: Search) -> None:
         super().__init__(search)
         model = self.problem.model.needs(DesignProgram)
         self._subproblems = []
         for replicate in range(self.problem.replicates):
             program = Program(search.allowance.interrupted)
-            x = program.columns(len(self.problem.decisions))
+            x = program.columns(len(self.problem.decisions), unit=self.problem.top)
             leaving = model.add_designs(program, x, replicate).leaving
-            program.set_costs(leaving[-1:], 1)
-            self._jobs = len(leaving)
-            self._subproblems.append((program, x))
+            self._subproblems.append((program, x, leaving))
 
     def cut(self, outcome: Outcome) -> None:
-        for replicate, (program, x) in enumerate(self._subproblems):
+        for replicate, (program, x, leaving) in enumerate(self._subproblems):
+            jobs = len(leaving)
+            program.set_costs(leaving[-1:], jobs / self.envelope.base_makespan(replicate, jobs))
             program.set_bounds(x, outcome.design, outcome.design)
             solution = program.solve(self.search.allowance.remaining)
             if not solution.finished or math.isinf(solution.bound):
                 self.search.allowance.give_up()
-            scale = 100 / self.envelope.base_makespan(replicate, self._jobs)
+            slopes = program.reduced_costs()[x] / jobs
             self.envelope.add_plane(
-                replicate, outcome.design, scale * solution.bound, scale * program.reduced_costs()[x]
+                replicate, np.append(solution.bound / jobs - slopes @ outcome.design, slopes)
             )
 
 

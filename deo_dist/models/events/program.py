@@ -36,10 +36,14 @@ class Steps:
     """[event, step]"""
 
 
-def add_steps(program: Program, rules: Rules, delays: dict[int, Floats], steps: int, margin: float) -> Steps:
+def add_steps(
+    program: Program, rules: Rules, delays: dict[int, Floats], steps: int, margin: float, unit: float
+) -> Steps:
     """`steps` executions, in which each timed event may use its `delays`. Times within `margin` are equal."""
     program.highs.setOptionValue("presolve", "off")  # propagation alone solves it, many times faster
-    builder = _Builder(program, rules, steps, float(sum(each.sum() for each in delays.values())) + 2 * margin)
+    builder = _Builder(
+        program, rules, steps, float(sum(each.sum() for each in delays.values())) + 2 * margin, unit
+    )
     ready = [builder.readiness(e, rules.slack, delays) for e in range(len(rules.names))]
     builder.immediates(ready)
     for e, each in delays.items():
@@ -50,9 +54,10 @@ def add_steps(program: Program, rules: Rules, delays: dict[int, Floats], steps: 
 class _Builder:
     """Index k of a column's array is the moment after step k, or step k + 1 for what a step does."""
 
-    def __init__(self, program: Program, rules: Rules, steps: int, horizon: float) -> None:
+    def __init__(self, program: Program, rules: Rules, steps: int, horizon: float, unit: float) -> None:
+        self.unit = unit
         self.program, self.rules, self.net, self.steps, self.big = program, rules, rules.net, steps, horizon
-        self.time = program.columns(steps + 1, 0, horizon, name="time")
+        self.time = program.columns(steps + 1, 0, horizon, unit=unit, name="time")
         self.executes = np.array([self._binaries(f"executes.{name}", 1) for name in rules.names])
         self.count = np.array([program.columns(steps + 1, 0, steps, name=f"count.{n}") for n in rules.names])
         self.issued = {
@@ -121,7 +126,7 @@ class _Builder:
         rows, big, name = self.program.rows, 2 * self.big, self.rules.names[e]
         before, now = self.time[:-1], self.time[1:]
         rows([(self.issued[e][1:], 1), (self.issued[e][:-1], -1), (ready, -1)], 0, 0, name=f"issuing.{name}")
-        dues = self.program.columns(len(delays), 0, self.big, name=f"due.{name}", first=1)
+        dues = self.program.columns(len(delays), 0, self.big, unit=self.unit, name=f"due.{name}", first=1)
         later: Terms = [(self.executes[f], -margin) for f in self.net.timed if f > e]
         listed, finished = list[Ints](), list[Ints]()
         for i, (due, delay) in enumerate(zip(dues, delays, strict=True)):

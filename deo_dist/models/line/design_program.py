@@ -15,13 +15,13 @@ def add_line(
     stages, jobs = slow.starts.shape
     earliest = np.concatenate([fast.starts, fast.departures]).ravel()
     latest = np.concatenate([slow.starts, slow.departures]).ravel()
-    columns = program.columns(earliest.size, earliest, latest)
+    columns = program.columns(earliest.size, earliest, latest, unit=slow.path.typical_time)
     starts, departures = columns.reshape(2, stages, jobs)
     column_of = dict(zip((decision.name for decision in decisions), x, strict=True))
 
     def slack(later: Ints, earlier: Ints, gap: Floats | float = 0.0) -> Floats:
         widest: Floats = latest[earlier - columns[0]] + gap - earliest[later - columns[0]]
-        return np.maximum(widest, 0.0) + 1e-6
+        return np.maximum(widest, 0.0) + 1e-6 * slow.path.typical_time
 
     def lagged(later: Ints, earlier: Ints, least: int, most: int, adding: list[str]) -> None:
         """later[i] >= earlier[i - lag], where the lag is `least` plus what the named decisions add."""

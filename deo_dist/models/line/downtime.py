@@ -12,7 +12,7 @@ from deo_dist.arrays import Floats, Ints
 from deo_dist.errors import InputError
 from deo_dist.milp import Program
 from deo_dist.models.base import Description, Footprint, Model
-from deo_dist.models.capabilities import WrittenJobs
+from deo_dist.models.capabilities import Exposure, WrittenJobs
 from deo_dist.models.decisions import Reduction
 from deo_dist.models.line import critical_path
 from deo_dist.models.line.history import Layout
@@ -195,6 +195,9 @@ class DowntimeModel(Model):
         savings = np.zeros((len(self.decisions) + 1, self.sample.jobs))
         np.add.at(savings, (path.owners, path.cells[:-1] // len(self.names)), path.savings)
         return savings[:-1]
+
+    def exposure(self, design: Floats) -> Exposure:
+        return self.sample.exposure()
 
     def design_rows(self) -> int:
         return 4 * self.sample.jobs * len(self.names)

@@ -8,6 +8,7 @@ from deo_dist.milp import Program
 from deo_dist.models.base import Description, Footprint, Model, mean
 from deo_dist.models.capabilities import (
     Differentiable,
+    Exposure,
     Lifting,
     PathCutting,
     SingleMachines,
@@ -20,6 +21,7 @@ from deo_dist.models.line import kernel, path_cuts, trace
 from deo_dist.models.line.design_program import add_line
 from deo_dist.models.line.history import History, Layout, history
 from deo_dist.models.line.lanes import LANES
+from deo_dist.models.line.notes import design_notes
 from deo_dist.models.line.program import add_history
 from deo_dist.models.line.sample import LineSample, Path
 from deo_dist.study.line import Line, Range
@@ -272,13 +274,8 @@ class LineModel(Model):
     def describe(self, design: Floats, replicate: int) -> Description:
         events = self.history(design, replicate)
         rows = events.by_stage(self.sample.warmup, self.saturated)
-        notes = {}
-        if not self.saturated and (
-            note := self._overload(events.path, events.layout, rows[0]["waiting"] > 0)
-        ):
-            notes["unstable"] = note
         named = [{"stage": name} | row for name, row in zip(self.names, rows, strict=True)]
-        return Description({"by_stage": named}, notes)
+        return Description({"by_stage": named}, design_notes(self.sample, self.names, events))
 
     def machine_times(self, replicate: int) -> tuple[Floats, Floats]:
         path = self.path(replicate)
@@ -299,28 +296,11 @@ class LineModel(Model):
         counted = slice(self.sample.warmup, None)
         return WrittenJobs(starts[0, counted], departures[-1, counted], slow.path.row(0)[counted].mean())
 
-    def _overload(self, path: Path, layout: Layout, queues: bool) -> str | None:
-        """A note if jobs arrive as fast as the line can take them."""
-        horizon = path.row(0)[-1]
-        if not horizon:
-            return None
-        meaning = "Waiting grows with the length of the run, so these times are not long-run values."
-        loads = np.array([path.row(j + 1).sum() / horizon for j in range(len(self.names))])
-        j = int(np.argmax(loads / layout.servers))
-        stage = f"{self.names[j]} has a load of {loads[j]:.3g} on {layout.servers[j]} server(s)"
-        if loads[j] > layout.servers[j] * (1 + 1e-9):
-            return f"The line is unstable: {stage}. {meaning}"
-        if (queues or j) and loads[j] > 0.99 * layout.servers[j] and self.sample.random:
-            return f"The line is unstable, or too close to it for this sample to tell: {stage}."
-        # Blocking wastes capacity, so time the line with every job there from the start.
-        times = path.times.copy()
-        times[path.first[0] : path.first[0] + path.jobs] = 0.0
-        left = history(Path(times, path.first, path.jobs, path.padding), layout).departures[-1]
-        if (needed := left[-1] - left[0]) > horizon * (1 + 1e-9):
-            return (
-                f"The line is unstable: blocking lets it serve {horizon / needed:.1%} of arrivals. {meaning}"
-            )
-        return None
+    def exposure(self, design: Floats) -> Exposure:
+        found = self.sample.exposure()
+        found.steps = dict.fromkeys(self._levels, 1 / (self.sample.jobs - self.sample.warmup))
+        found.ranges |= dict.fromkeys(self._levels, (0.0, 1.0))
+        return found
 
     def warm_up(self) -> None:
         self.path(0)

@@ -36,7 +36,12 @@ def add_events(
     """
     jobs, stages = path.jobs, len(layout.servers)
     starts, departures = (
-        np.array([program.columns(jobs, name=f"{event}.s{j + 1}", first=1) for j in range(stages)])
+        np.array(
+            [
+                program.columns(jobs, unit=path.typical_time, name=f"{event}.s{j + 1}", first=1)
+                for j in range(stages)
+            ]
+        )
         for event in ("start", "depart")
     )
     program.set_bounds(starts[0], path.row(0), np.inf)
@@ -66,7 +71,13 @@ def add_events(
 def add_history(program: Program, history: History) -> WrittenRun:
     events = add_events(program, history.path, history.layout, history.sources)
     times = np.append(events.starts, events.departures)
-    run = WrittenRun(times, np.append(history.starts, history.departures), {"minimised": 1}, times[:0])
+    run = WrittenRun(
+        times,
+        np.append(history.starts, history.departures),
+        {"minimised": 1},
+        times[:0],
+        history.path.typical_time,
+    )
     if history.layout.servers.max() > 1:
         run.notes.append(
             "With parallel servers, the order in which jobs finish is taken from the simulation."

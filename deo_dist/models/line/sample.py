@@ -7,6 +7,7 @@ import numpy as np
 
 from deo_dist.arrays import Floats, Ints
 from deo_dist.errors import InputError
+from deo_dist.models.capabilities import Exposure
 from deo_dist.study.line import Line
 from deo_dist.study.sampling import Source, job_count, source, source_notes
 from deo_dist.study.schema import Study
@@ -22,6 +23,8 @@ class Mode:
     stage: int
     uptime: Source
     repair: Source
+    by_server: bool
+    """If so, its repairs are not in a `Path`, since they depend on the design."""
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,11 @@ class Path:
         return np.array([np.median(self.row(index)) for index in range(1, len(self.first))])
 
     @cached_property
+    def typical_time(self) -> float:
+        """The longest of the stages' mean services: the unit of time in a program."""
+        return max(float(self.row(index).mean()) for index in range(1, len(self.first))) or 1.0
+
+    @cached_property
     def shortest(self) -> Floats:
         return np.array([self.row(index).min() for index in range(1, len(self.first))])
 
@@ -54,17 +62,26 @@ class LineSample:
             self.arrivals = source("arrivals", line.arrivals, study, shared=True, arrivals=True)
         self.services: list[Source] = []
         self.modes: list[Mode] = []
+        pooled = []
         for j, (name, stage) in enumerate(line.stages.items()):
             self.services.append(source(f"{name}.service", stage.service, study, shared=True))
             for failure in stage.failure:
                 mode = f"{name}.{failure.name}"
                 uptime = source(f"{mode}.uptime", failure.uptime, study)
-                self.modes.append(Mode(mode, j, uptime, source(f"{mode}.repair", failure.repair, study)))
+                repair = source(f"{mode}.repair", failure.repair, study)
+                self.modes.append(Mode(mode, j, uptime, repair, stage.by_server(failure)))
+                if stage.most_servers > 1 and not failure.per_server:
+                    pooled.append(mode)
         by_job = self.services + ([self.arrivals] if self.arrivals else [])
         self.jobs = job_count(study.sample, by_job)
         self.sources = sources = by_job + [time for mode in self.modes for time in (mode.uptime, mode.repair)]
         self.random = any(time.random for time in sources)
         self.notes = source_notes(sources, study.sample.replicates)
+        if pooled:
+            self.notes.append(
+                f"Failures are pooled for {', '.join(pooled)}: the uptime runs on the work of all the "
+                "stage's servers together. `per_server = true` gives each its own."
+            )
         if not study.sample.jobs and any((time.rows or 0) > self.jobs for time in by_job):
             self.notes.append(f"The data differ in length, so the first {self.jobs:,} of each are used.")
         if any(
@@ -90,24 +107,56 @@ class LineSample:
         Uptime runs on the stage's work, summed in order of starts, so no design can move a failure.
         """
         worked = np.cumsum(work)
+        moments, repairs = self.breakdowns(mode, worked[-1], replicate)
+        return np.searchsorted(worked, moments, side="right"), repairs
+
+    def breakdowns(self, mode: Mode, work: float, replicate: int) -> tuple[Floats, Floats]:
+        """The working times of all failures within so much `work`, and their repair times."""
         count = mode.uptime.rows or 1024
-        while (moments := np.cumsum(mode.uptime.draw(count, self.seed, replicate)))[-1] < worked[-1]:
+        while (moments := np.cumsum(mode.uptime.draw(count, self.seed, replicate)))[-1] < work:
             if mode.uptime.rows:
                 raise InputError(
                     f"{mode.uptime.name}: the data covers {moments[-1]:g} of working time but the jobs "
-                    f"need {worked[-1]:g}; lower sample.jobs, or set resample = true"
+                    f"need {work:g}; lower sample.jobs, or set resample = true"
                 )
-            if count * worked[-1] > MOST_FAILURES * moments[-1]:
+            if count * work > MOST_FAILURES * moments[-1]:
                 raise InputError(f"{mode.uptime.name}: too short; the limit is {MOST_FAILURES:,} failures")
-            count = int(1.1 * count * worked[-1] / moments[-1]) + 1024
-        struck = np.searchsorted(worked, moments[moments < worked[-1]], side="right")
-        return struck, mode.repair.draw(len(struck), self.seed, replicate)
+            count = int(1.1 * count * work / moments[-1]) + 1024
+        moments = moments[moments < work]
+        return moments, mode.repair.draw(len(moments), self.seed, replicate)
+
+    def exposure(self) -> Exposure:
+        found = Exposure(waits={"mean_system_time", "mean_wait"})
+        found.ranges = dict.fromkeys(("mean_system_time", "mean_wait", "throughput"), (0.0, np.inf))
+        for stage, service in enumerate(self.services):
+            times = [(service, float(self.jobs))]
+            work = self.jobs * service.moment(1)
+            for mode in (mode for mode in self.modes if mode.stage == stage):
+                failures = max(mode.uptime.chance_within(work), work / (mode.uptime.moment(1) or 1) - 1)
+                times.append((mode.repair, failures))
+                # Repairs add to waiting as their squares do. So slight a share cannot change a verdict.
+                matters = failures * mode.repair.moment(2) > 1e-4 * self.jobs * service.moment(2)
+                if matters and mode.uptime.random:
+                    found.rare[f"the failure {mode.name}"] = failures
+            if any(time.random for time, _ in times) or len(times) > 1:
+                found.times.append(times)
+        return found
+
+    def long_run_load(self, stage: int) -> float | None:
+        """The servers that the stage keeps busy, from the distributions. None if any time is replayed."""
+        modes = [mode for mode in self.modes if mode.stage == stage]
+        if not self.arrivals or self.arrivals.rows or self.services[stage].rows:
+            return None
+        if not self.arrivals.moment(1) or any(mode.uptime.rows or mode.repair.rows for mode in modes):
+            return None
+        down = sum(mode.repair.moment(1) / mode.uptime.moment(1) for mode in modes)
+        return self.services[stage].moment(1) * (1 + down) / self.arrivals.moment(1)
 
     def fill(self, times: Floats, stage: int, replicate: int) -> None:
         """Fill `times` with the stage's first services, repairs included."""
         times[:] = work = self.services[stage].draw(len(times), self.seed, replicate)
         for mode in self.modes:
-            if mode.stage == stage:
+            if mode.stage == stage and not mode.by_server:
                 np.add.at(times, *self.failures(mode, work, replicate))
 
     @cached_property

@@ -1,0 +1,26 @@
+"""Finding the certificate for an optimum that a method has claimed without one."""
+
+import math
+
+from deo_dist.methods.deo.method import Deo
+from deo_dist.methods.exhaustion import exhaust
+from deo_dist.methods.goal import evidence_seen
+from deo_dist.methods.search import Search
+from deo_dist.proof.coverage import first_gap
+from deo_dist.proof.cut import Claim
+
+
+def certify(search: Search) -> None:
+    """Prove the incumbent optimal, or the better design that turns up on the way."""
+    problem, claimed = search.problem, search.score
+    search.drop_claim()
+    search.gap = 0.0
+    evidence = [] if problem.reductions else evidence_seen(search)
+    if first_gap(Claim(problem, search.incumbent), evidence) is None:
+        search.prove(math.inf, evidence)
+    elif problem.provable:
+        Deo().certify(search)
+    else:
+        exhaust(search)
+    if search.incumbent and claimed - search.score > problem.tolerance(search.score):
+        search.notes.append("The method's own optimum was wrong: checking it found this better design.")

@@ -1,0 +1,32 @@
+"""Completing a certificate of the first release, which lists tangents but no multipliers.
+
+Nothing here needs to be right: `deo verify` checks the tree that it finds like any other.
+"""
+
+import itertools
+import math
+
+from deo_dist.allowance import Allowance
+from deo_dist.methods.downtime.envelope import Envelope
+from deo_dist.methods.downtime.tree import Tree
+from deo_dist.proof.cut import Claim
+from deo_dist.proof.tangents import Tangents
+from deo_dist.requests import SIMULATE, Answering
+
+_MOST_CHOICES = 2000  # a true claim needs a few, to narrow chords; a false one could go on for ever
+
+
+def with_tree(cut: Tangents, claim: Claim, simulations: Answering) -> Tangents:
+    problem = claim.problem
+    extremes = [simulations.answer(SIMULATE, design) for design in (problem.bottom, problem.top)]
+    envelope = Envelope(problem, extremes, Allowance(), "checked")
+    outcomes = [simulations.answer(request, design) for request, design in cut.requests(problem)]
+    for outcome in outcomes:
+        envelope.add_tangent(outcome)
+    disproven = any(problem.feasible(o) and problem.score(o) < claim.enough for o in outcomes + extremes)
+    score = problem.score(claim.best) if claim.best else math.inf
+    tree = Tree(envelope, lambda: score, lambda bound: bound >= claim.enough)
+    for _ in itertools.islice(tree.choices(), _MOST_CHOICES):
+        if disproven or tree.floor < claim.enough:
+            break
+    return Tangents(cut.designs, tree.steps())

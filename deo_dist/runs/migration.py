@@ -1,0 +1,28 @@
+"""Reading a study that an earlier release stored, so that it gives the results that it gave then."""
+
+import numpy as np
+
+from deo_dist.data.settings import Data
+from deo_dist.study.sampling import DEFAULT_JOBS
+from deo_dist.study.schema import Study
+from deo_dist.study.times import Time
+
+
+def _replayed(time: Time | None) -> bool:
+    return isinstance(time, np.ndarray) or (isinstance(time, Data) and not (time.resample or time.rate))
+
+
+def with_first_release_counts(study: Study) -> Study:
+    """In the first release, an event that a metric named stopped after `jobs` executions."""
+    if not study.events:
+        return study
+    table, measured = study.table(), {name for m in study.events.metrics.values() for name in m.events}
+    by_job = []
+    for event, stored in zip(study.events.event, table["events"]["event"], strict=True):
+        if event.name in measured:
+            stored.setdefault("count", "jobs")
+        if stored.get("count") == "jobs":
+            by_job.append(event.delay)
+    if not any(map(_replayed, by_job)):
+        table["sample"].setdefault("jobs", DEFAULT_JOBS)
+    return Study(**table)

@@ -1,0 +1,113 @@
+"""The calling process as the only worker."""
+
+import ctypes
+import queue
+import threading
+import weakref
+from collections import deque
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+from deo_dist.arrays import Ints
+from deo_dist.halting import Halted, halt_flag
+from deo_dist.models.base import Model
+from deo_dist.runtime.tasks import Pool, Reply, Task, perform, prepare
+
+
+class _Thread:
+    """Makes one call at a time, so that its caller can go on watching the clock and the signals."""
+
+    def __init__(self) -> None:
+        self._calls: queue.SimpleQueue[Callable[[], Any] | None] = queue.SimpleQueue()
+        self._results: queue.SimpleQueue[tuple[Any, BaseException | None]] = queue.SimpleQueue()
+        self._thread = threading.Thread(target=self._serve, args=(self._calls, self._results), daemon=True)
+        self._thread.start()
+        weakref.finalize(self, self._calls.put, None)
+        self.begin(halt_flag)
+        self._flag: Ints = self.result(None)
+
+    @staticmethod
+    def _serve(calls: queue.SimpleQueue[Any], results: queue.SimpleQueue[Any]) -> None:
+        with suppress(Halted):
+            while call := calls.get():
+                try:
+                    results.put((call(), None))
+                except BaseException as error:
+                    results.put((None, error))
+
+    def begin(self, call: Callable[[], Any]) -> None:
+        self._calls.put(call)
+
+    def result(self, timeout: float | None) -> Any:
+        """Raises queue.Empty if the call is not over yet."""
+        value, error = self._results.get(timeout=timeout)
+        if error:
+            raise error
+        return value
+
+    def halt(self) -> None:
+        """End the call. Our kernels watch the flag; Python code gets an exception at its next line."""
+        self._flag[0] = 1
+        self._calls.put(None)
+        identity = ctypes.c_ulong(self._thread.ident or 0)
+        ctypes.pythonapi.PyThreadState_SetAsyncExc(identity, ctypes.py_object(Halted))
+        self._thread.join(0.1)
+
+
+class InProcess(Pool):
+    """It works only while its caller waits, so that a run on it takes one core."""
+
+    def __init__(self, check: Callable[[], None] = lambda: None) -> None:
+        """`check` is called while a model loads, and may raise."""
+        self._check = check
+        self._thread: _Thread | None = None
+        self._waiting: deque[Task] = deque()
+        self._busy = False
+
+    def load(self, model: Model) -> None:
+        self.abandon()
+        self._model = model
+        self._begin(partial(prepare, model, 1))
+        while self._busy:
+            self._check()
+            with suppress(queue.Empty):
+                self._result(0.1)
+
+    def _begin(self, call: Callable[[], Any]) -> None:
+        self._thread = self._thread or _Thread()
+        self._thread.begin(call)
+        self._busy = True
+
+    def _result(self, timeout: float) -> Any:
+        assert self._thread
+        value = self._thread.result(timeout)
+        self._busy = False
+        return value
+
+    def room(self) -> int:
+        return 1 - len(self._waiting)
+
+    def start(self, task: Task) -> None:
+        self._waiting.append(task)
+
+    def finished(self, timeout: float) -> list[tuple[Task, Reply]]:
+        if not (self._waiting and timeout):
+            return []
+        if self._model.footprint.light:
+            reply = perform(self._model, self._waiting[0])
+        else:
+            if not self._busy:
+                self._begin(partial(perform, self._model, self._waiting[0]))
+            try:
+                reply = self._result(timeout)
+            except queue.Empty:
+                return []
+        return [(self._waiting.popleft(), reply)]
+
+    def abandon(self) -> None:
+        if self._busy and self._thread:
+            self._thread.halt()
+            self._thread, self._busy = None, False
+        self._waiting.clear()

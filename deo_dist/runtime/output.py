@@ -1,0 +1,59 @@
+"""Keeping what a user's code prints out of standard output, and bringing it back from other processes.
+
+It works on file descriptors, so it holds for compiled code and child processes too.
+"""
+
+import ctypes
+import os
+import re
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout, suppress
+
+_RAYS_OWN = re.compile(r"^:(job_id|task_name|actor_name|task_attempt_\w+):.*\n", re.MULTILINE)
+
+
+def _flush() -> None:
+    for stream in (sys.stdout, sys.stderr, sys.__stdout__):
+        with suppress(AttributeError, OSError, ValueError):
+            stream.flush()  # type: ignore[union-attr]
+    ctypes.CDLL(None).fflush(None)
+
+
+@contextmanager
+def stdout_to_stderr() -> Iterator[None]:
+    _flush()
+    kept = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        with redirect_stdout(sys.stderr):
+            yield
+    finally:
+        _flush()
+        os.dup2(kept, 1)
+        os.close(kept)
+
+
+class Capture:
+    """Takes all that this process prints from now on. For an actor, whose logs nobody sees."""
+
+    def __init__(self) -> None:
+        self._file = tempfile.TemporaryFile("a+b")  # noqa: SIM115 (it lasts as long as the process)
+        self._fetched = 0
+        _flush()
+        for descriptor in (1, 2):
+            os.dup2(self._file.fileno(), descriptor)
+
+    def fetch(self) -> str:
+        """What is new since the last call."""
+        _flush()
+        size = os.fstat(self._file.fileno()).st_size
+        new = os.pread(self._file.fileno(), size - self._fetched, self._fetched)
+        self._fetched += len(new)
+        return _RAYS_OWN.sub("", new.decode(errors="replace"))
+
+
+def echo(output: str) -> None:
+    if output:
+        print(output, end="", file=sys.stderr, flush=True)

@@ -1,0 +1,113 @@
+"""What a result says about its design beyond the search: tables, notes, and intervals for the true values."""
+
+import math
+
+from deo_dist.allowance import Allowance, Stop
+from deo_dist.models.base import Description
+from deo_dist.models.decisions import Design
+from deo_dist.problem import Limit, Outcome, Problem
+from deo_dist.requests import Describe
+from deo_dist.runs.result import Result, Simulation
+from deo_dist.runtime.evaluator import Evaluator
+from deo_dist.runtime.tasks import Pool
+from deo_dist.solving.fresh import INTERVALS, Fresh, replay_notes
+from deo_dist.solving.trial import MEETS, MISSES, Trial
+
+TAIL = 0.025
+_FEWEST, MOST_REPLICATES = 5, 20  # fresh replicates
+_NEGLIGIBLE = 0.01  # noise, as a share of the limit
+
+
+def describe(problem: Problem, pool: Pool, allowance: Allowance, design: Design) -> Description:
+    left = Allowance(allowance.remaining, interrupted=allowance.interrupted)
+    return Evaluator(problem, pool, left).answer(Describe(), design)
+
+
+def attach(result: Simulation, description: Description) -> None:
+    if result.design is not None:
+        result.by_stage = description.tables.get("by_stage", [])
+    result.notes += description.notes.values()
+
+
+def intervals(trial: Trial) -> dict[str, list[float]]:
+    return {metric: list(trial.interval(metric, TAIL)) for metric in trial.problem.steered}
+
+
+def assess(result: Result, problem: Problem, pool: Pool, allowance: Allowance, best: Outcome | None) -> None:
+    """Complete `result`, as far as the allowance goes."""
+    try:
+        if best or result.status == "infeasible":
+            attach(result, describe(problem, pool, allowance, best.design if best else problem.top))
+        if best:
+            _add_intervals(result, Fresh(problem, pool, allowance, INTERVALS), problem, best)
+    except Stop as stop:
+        pool.abandon()
+        if str(stop) == "interrupted":
+            result.stopped = "interrupted"
+        elif best and not result.intervals:
+            result.notes.append("The time limit left no room for intervals; `deo validate` gives them.")
+
+
+def _add_intervals(result: Result, fresh: Fresh, problem: Problem, best: Outcome) -> None:
+    if not problem.random:
+        result.intervals = {metric: [best.metrics[metric]] * 2 for metric in problem.steered}
+        return
+    # They may add a fifth to the search's own runs, or whatever they like where a run takes a moment.
+    affordable = (result.simulations + result.reused) * problem.replicates // 5
+    count = (
+        MOST_REPLICATES if problem.model.footprint.light else min(max(affordable, _FEWEST), MOST_REPLICATES)
+    )
+    notes = list(result.notes)
+    for replicates in sorted({_FEWEST, count}):  # so that a time limit leaves at least the first
+        [trial] = fresh.trials([best.design], replicates)
+        result.intervals, result.interval_replicates = intervals(trial), replicates
+        result.notes = notes + _warnings(trial, best) + replay_notes(problem)
+
+
+def _warnings(trial: Trial, best: Outcome) -> list[str]:
+    """If the sample is too short to decide: why, and the length that would do."""
+    problem = trial.problem
+    if trial.exposure and trial.exposure.rare:
+        name, each_run = min(trial.exposure.rare.items(), key=lambda pair: pair[1])
+        if (seen := each_run * problem.replicates) < 10:
+            return [_too_short(problem, f"{name} comes about {seen:.2g} time(s) in it", 30 / seen)]
+    found = [_warning(trial, best, limit) for limit in problem.limits]
+    return [max(found, key=lambda pair: pair[0])[1]] if any(factor for factor, _ in found) else []
+
+
+def _warning(trial: Trial, best: Outcome, limit: Limit) -> tuple[float, str]:
+    """By what factor the sample should grow, or 0, and the words for it."""
+    problem, true = trial.problem, trial.outcome.metrics[limit.metric]
+    if not math.isfinite(true + best.metrics[limit.metric]):
+        return 0, ""
+    # How far the sample's value is apt to be from the true one.
+    noise = 2 * float(trial.values(limit.metric).std(ddof=1)) / math.sqrt(problem.replicates)
+    noise = max(noise, abs(best.metrics[limit.metric] - true))
+    margin, negligible = abs(limit.value - true), _NEGLIGIBLE * abs(limit.value)
+    verdict = trial.by_interval(limit, TAIL)
+    if verdict == MEETS and noise <= max(margin, 2 * negligible):
+        return 0, ""
+    low, high = trial.interval(limit.metric, TAIL)
+    fact = f"the target is {limit}, and this design's true value is {low:.5g} to {high:.5g}"
+    if noise <= negligible and verdict != MISSES:
+        return 1, f"The design is at the edge: {fact}. `--confidence 0.95` finds one with a margin."
+    factor = max((2 * noise / (max(min(margin, noise), 2 * negligible) or noise or 1)) ** 2, 4)
+    return factor, _too_short(
+        problem, f"{fact}, while samples of this size are off by up to {noise:.2g}", factor
+    )
+
+
+def _too_short(problem: Problem, why: str, factor: float) -> str:
+    sample = problem.study.sample
+    replicates = f"replicates = {_rounded(factor * problem.replicates):_}"
+    if sample.jobs and not problem.study.simulator:
+        replicates = f"jobs = {_rounded(factor * sample.jobs):_}, or {replicates},"
+    return (
+        f"This sample is too short to decide: {why}. About {replicates} would do; or use `--confidence 0.95`."
+    )
+
+
+def _rounded(count: float) -> int:
+    """Up, to two digits."""
+    step = 10 ** max(len(str(math.ceil(count))) - 2, 0)
+    return int(math.ceil(count / step) * step)

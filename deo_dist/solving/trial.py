@@ -1,0 +1,151 @@
+"""What fresh replicates of one design say about its true metrics, and whether they are enough to say it.
+
+Student's interval alone is too narrow where the mean hangs on what few runs see. So it is widened for skew,
+and for the share of the declared times that is too rare to have been drawn. A verdict of `meets` is withheld
+until rare events have come often enough, and the sample is large enough for its own skewness.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from deo_dist.arrays import Floats
+from deo_dist.intervals import chance_limits, skewed_limits, skewness
+from deo_dist.models.capabilities import Exposure
+from deo_dist.problem import Limit, Outcome, Problem
+
+MEETS, MISSES, TOO_CLOSE = "meets", "misses", "too close to call"
+OFTEN_ENOUGH = 60
+"""How often a rare event must be expected in all the replicates together."""
+_COCHRAN = 25  # a mean is near normal from so many times the squared skewness of replicates
+MOST_FOR_SKEW = 2000
+# A few runs of a heavy tail look mild. So where nothing is declared, even mild skew calls for more.
+_SUSPECT_SKEW, _FOR_UNKNOWN_TAIL = 0.75, 240
+_FAR = 3  # standard deviations of one replicate: a limit that is further off needs no such care
+_CLUSTER = 10  # late or lost jobs come in bursts, of about so many
+
+
+@dataclass(frozen=True)
+class Trial:
+    problem: Problem
+    outcome: Outcome
+    exposure: Exposure | None
+    """None for a user's simulator, of which only the results are known."""
+
+    @property
+    def replicates(self) -> int:
+        return len(self.outcome.values)
+
+    def values(self, metric: str) -> Floats:
+        return self.outcome.values[:, self.problem.model.metrics.index(metric)]
+
+    def _is_chance(self, metric: str) -> bool:
+        """Whether a user's metric looks like the chance of something that each run has or has not."""
+        values = self.values(metric)
+        if self.exposure or not np.isin(values, (0, 1)).all():
+            return False
+        return bool(np.ptp(values)) or any(
+            k.metric == metric and 0 < k.value < 1 for k in self.problem.limits
+        )
+
+    def _unseen(self, power: int) -> float:
+        """At any place, the most of its total of time ** power that comes less than once in all runs."""
+        shares = [0.0]
+        for times in self.exposure.times if self.exposure else []:
+            total = sum(count * source.moment(power) for source, count in times)
+            rare = sum(
+                count * source.moment(power, beyond=1 - 1 / min(max(count * self.replicates, 1), 1e12))
+                for source, count in times
+            )
+            shares.append(rare / total if total else 0.0)
+        return min(max(shares), 0.999)
+
+    def interval(self, metric: str, tail: float) -> tuple[float, float]:
+        """Limits for the true value, each of which is wrong with a chance of about `tail` or less."""
+        values, mean = self.values(metric), self.outcome.metrics[metric]
+        if not math.isfinite(mean) or not self.problem.random:
+            return mean, mean
+        if self._is_chance(metric):
+            return chance_limits(int(values.sum()), len(values), tail)
+        low, high = skewed_limits(values, tail)
+        if not self.exposure:
+            # A run further out than any so far is missed with chance `tail` if it is as rare as -ln(tail) /
+            # n.
+            lopsided = float(values.max() + values.min()) - 2 * mean
+            margin = -math.log(tail) * 1.5 * lopsided / len(values)
+            return low + min(margin, 0.0), high + max(margin, 0.0)
+        if metric in self.exposure.waits:
+            unseen = self._unseen(2)
+            high += abs(mean) * unseen / (1 - unseen)
+        else:
+            margin = abs(mean) * self._unseen(1)
+            low, high = low - margin, high + margin
+        # However alike the runs were, something that none of them had can still come now and then.
+        margin = -math.log(tail) * _CLUSTER * self.exposure.steps.get(metric, 0.0) / len(values)
+        least, most = self.exposure.ranges.get(metric, (-math.inf, math.inf))
+        return max(min(low, mean - margin), least), min(max(high, mean + margin), most)
+
+    def row(self, metric: str, tail: float) -> dict[str, float]:
+        low, high = self.interval(metric, tail)
+        return {"mean": self.outcome.metrics[metric], "mean_low": low, "mean_high": high}
+
+    def by_interval(self, limit: Limit, tail: float) -> str:
+        low, high = sorted(map(limit.excess, self.interval(limit.metric, tail)))
+        return MEETS if high <= 0 else MISSES if low > 0 else TOO_CLOSE
+
+    def rare_doubt(self) -> tuple[int, str] | None:
+        """The replicates that the rarest declared event needs, and why, if these are too few."""
+        if not (self.exposure and self.exposure.rare):
+            return None
+        name, each_run = min(self.exposure.rare.items(), key=lambda pair: pair[1])
+        if (needed := math.ceil(OFTEN_ENOUGH / each_run)) <= self.replicates:
+            return None
+        return (
+            needed,
+            f"{name} comes about {each_run * self.replicates:.2g} time(s) in {self.replicates:,} replicates",
+        )
+
+    def doubt(self, limit: Limit, tail: float) -> tuple[int, str] | None:
+        """The replicates that a verdict on `limit` needs, and why, if these are too few."""
+        verdict, values = self.by_interval(limit, tail), self.values(limit.metric)
+        if verdict == MISSES or not np.isfinite(values).all():
+            return None
+        if rare := self.rare_doubt():
+            return rare
+        if self._is_chance(limit.metric):
+            # Enough to expect ten of the rarer outcome, were the design just at its limit.
+            needed = math.ceil(10 / max(min(limit.value, 1 - limit.value), 1e-9))
+            if verdict == TOO_CLOSE and needed > len(values):
+                return needed, f"{limit.metric} is 0 or 1 in each run"
+            return None
+        near = abs(limit.value - values.mean()) < _FAR * values.std()
+        skew = -limit.sense * skewness(values)
+        needed = min(math.ceil(_COCHRAN * skew**2), MOST_FOR_SKEW)
+        if not self.exposure and skew > _SUSPECT_SKEW:
+            needed = max(needed, _FOR_UNKNOWN_TAIL)
+        if near and skew > 0 and needed > len(values):
+            return needed, f"{limit.metric} has a skewness of {skew:.2g} over {len(values):,} replicates"
+        return None
+
+    def needed(self, tail: float) -> int:
+        """The replicates that would answer every doubt that it has now."""
+        doubts = [self.doubt(limit, tail) for limit in self.problem.limits]
+        return max((doubt[0] for doubt in doubts if doubt), default=self.replicates)
+
+    def judge(self, tail: float) -> tuple[str | None, list[dict[str, Any]]]:
+        """The worst verdict, and each constraint's."""
+        rows = []
+        for limit in self.problem.limits:
+            verdict = TOO_CLOSE if self.doubt(limit, tail) else self.by_interval(limit, tail)
+            rows.append({"constraint": str(limit), **self.row(limit.metric, tail), "verdict": verdict})
+        verdicts = {row["verdict"] for row in rows}
+        return next((verdict for verdict in (MISSES, TOO_CLOSE, MEETS) if verdict in verdicts), None), rows
+
+    def notes(self, tail: float) -> list[str]:
+        doubts = filter(None, (self.doubt(limit, tail) for limit in self.problem.limits))
+        found = [
+            f"No verdict can be trusted yet: {why}. It takes about {needed:,}." for needed, why in doubts
+        ]
+        return list(dict.fromkeys(found))

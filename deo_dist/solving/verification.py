@@ -1,0 +1,122 @@
+"""Checking a run's certificate, and every claim in its result.json that can be worked out again."""
+
+from typing import Any
+
+from deo_dist.allowance import Allowance
+from deo_dist.errors import InputError
+from deo_dist.problem import Problem, shown
+from deo_dist.proof.certificate import Certificate, agrees
+from deo_dist.proof.cut import Claim, FlawError
+from deo_dist.proof.monotonicity import contradiction
+from deo_dist.proof.tangents import Tangents
+from deo_dist.runs.folder import RunFolder
+from deo_dist.runs.records import Verification
+from deo_dist.runs.storage import read_json
+from deo_dist.runtime.evaluator import Evaluator
+from deo_dist.runtime.tasks import Pool
+from deo_dist.solving.assessment import MOST_REPLICATES, describe, intervals
+from deo_dist.solving.fresh import INTERVALS, Fresh
+
+_NO_CLAIMS = ("format", "run_dir", "mlflow_run_id")
+
+
+class Verifier:
+    """Both steps raise a FlawError for the first thing that is wrong."""
+
+    def __init__(self, folder: RunFolder) -> None:
+        self._settings = folder.info["settings"]
+        try:
+            study, self._result = folder.study(), folder.result() or {}
+            if not (path := folder.path / "certificate.json").exists():
+                status = self._result.get("status", "unfinished")
+                raise FlawError(f"there is no certificate.json: the run's status is {status}")
+            stated = read_json(path)
+            if (
+                self._settings.get("confidence") and "replicates" in stated
+            ):  # it was proven on a larger sample
+                if stated["replicates"] not in [study.sample.replicates * 2**look for look in range(4)]:
+                    raise FlawError("certificate.json is damaged: no look has so many replicates")
+                study = study.with_sample(replicates=stated["replicates"])
+            self.problem = Problem(study)
+        except InputError as error:
+            raise FlawError(str(error)) from None
+        for key in ("status", "design", "cost"):
+            if self._result.get(key) != stated.get(key):
+                raise FlawError(f"the {key} in result.json is not the one in certificate.json")
+        self._certificate = Certificate.from_json(self.problem, stated)
+
+    def check(self, pool: Pool, allowance: Allowance, verdict: Verification) -> None:
+        """Fill in `verdict`."""
+        certificate, evaluator = self._certificate, Evaluator(self.problem, pool, allowance)
+        try:
+            claim = certificate.claim(evaluator)
+            for position, cut in enumerate(certificate.evidence):
+                if isinstance(cut, Tangents) and not cut.tree:
+                    from deo_dist.methods.downtime.migration import with_tree
+
+                    certificate.evidence[position] = with_tree(cut, claim, evaluator)
+            certificate.check(claim, evaluator)
+        finally:
+            verdict.simulations = evaluator.simulations
+        if found := contradiction(self.problem, evaluator.outcomes):
+            raise FlawError(found)
+
+        expected = self._from_claim(claim)
+        if claim.best:
+            description = describe(self.problem, pool, allowance, claim.best.design)
+            verdict.notes = list(description.notes.values())
+            # A run that was stopped, or that the first release benchmarked, may lack these.
+            expected |= {name: rows for name, rows in description.tables.items() if self._result.get(name)}
+            expected |= self._intervals(claim, pool, allowance)
+        for name, value in expected.items():
+            if not agrees(value, self._result.get(name)):
+                raise FlawError(f"the {name} in result.json should be {value!r:.200}")
+        verdict.checked = ["status", "design", "cost", *expected]
+        verdict.unchecked = [
+            name
+            for name, value in self._result.items()
+            if value and name not in (*verdict.checked, *_NO_CLAIMS)
+        ]
+        verdict.valid, verdict.reason = True, self._in_words(claim)
+
+    def _from_claim(self, claim: Claim) -> dict[str, Any]:
+        problem, best = self.problem, claim.best
+        expected: dict[str, Any] = {
+            "method": self._settings["method"],
+            "objective": problem.maximize or "cost",
+            "feasible": best is not None,
+            "metrics": best and shown(best.metrics),
+            "lower_bound": None,
+            "upper_bound": None,
+        }
+        if best:
+            sign, score = (-1 if problem.maximize else 1), problem.score(best)
+            expected |= dict.fromkeys(("lower_bound", "upper_bound"), sign * score)
+            stated = self._result.get(proven := "upper_bound" if problem.maximize else "lower_bound")
+            if isinstance(stated, int | float) and claim.enough <= sign * stated <= score:
+                expected[proven] = stated  # with real-valued decisions it may fall short, by the tolerance
+        return expected
+
+    def _intervals(self, claim: Claim, pool: Pool, allowance: Allowance) -> dict[str, Any]:
+        assert claim.best
+        count = self._result.get("interval_replicates")
+        if not self._result.get("intervals") or self._settings.get("confidence"):
+            return {}
+        if not self.problem.random:
+            return {
+                "intervals": {metric: [claim.best.metrics[metric]] * 2 for metric in self.problem.steered}
+            }
+        if not isinstance(count, int) or not 2 <= count <= MOST_REPLICATES:
+            raise FlawError(f"no solve takes its intervals from {count!r:.20} replicates")
+        [trial] = Fresh(self.problem, pool, allowance, INTERVALS).trials([claim.best.design], count)
+        return {"intervals": intervals(trial), "interval_replicates": count}
+
+    def _in_words(self, claim: Claim) -> str:
+        evidence = self._certificate.evidence
+        count = sum(len(cut.designs) if isinstance(cut, Tangents) else 1 for cut in evidence)
+        cuts = f"{count:,} simulated design(s)"
+        if self.problem.declared:
+            cuts = f"given the declared monotonicity, {cuts}"
+        if claim.best is None:
+            return f"{cuts} rule out every design"
+        return f"the design is feasible, and {cuts} rule out every better one"
