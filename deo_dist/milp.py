@@ -199,11 +199,12 @@ class Program:
         return Solution(self._values() if found else None, bound, finished)
 
     def _values(self) -> Floats:
-        values: Floats = self.highs.getSolution().col_value * self._units(np.arange(self.column_count))
+        values = np.array(self.highs.getSolution().col_value, np.float64)
+        values *= self._units(np.arange(self.column_count))
         return values
 
     def duals(self) -> Floats:
-        return np.array(self.highs.getSolution().row_dual) / np.array(self._row_units)
+        return np.asarray(self.highs.getSolution().row_dual / np.array(self._row_units), np.float64)
 
     def reduced_costs(self) -> Floats:
         return np.array(self.highs.getSolution().col_dual) / self._units(np.arange(self.column_count))

@@ -37,6 +37,8 @@ class Limit:
     metric: str
     sense: int
     value: float
+    constraint: int | None = None
+    """The position in the study of the constraint that it comes from."""
 
     def excess(self, reached: float) -> float:
         """How far `reached` misses the limit, relative to it: positive exactly when it misses."""
@@ -75,22 +77,28 @@ class Problem:
         self.reductions = [d for d in self.decisions if isinstance(d, Reduction)]
         """The decisions, if they shorten repairs. Otherwise they are whole numbers."""
         self.limits: list[Limit] = []
-        for k, (constraint, metric) in enumerate(zip(study.constraint, study.targets, strict=False)):
-            self._require_metric(f"constraint[{k + 1}].metric", metric)
-            for sense, value in ((-1, constraint.max), (1, constraint.min)):
-                if value is not None:
-                    self.limits.append(Limit(metric, sense, value))
+        for k, (constraint, target) in enumerate(zip(study.constraint, study.targets, strict=False)):
+            self._require_metric(f"constraint[{k + 1}].metric", target)
+            for metric in study.windows(k) or [target]:
+                for sense, value in ((-1, constraint.max), (1, constraint.min)):
+                    if value is not None:
+                        self.limits.append(Limit(metric, sense, value, k))
         if self.maximize is not None:
             self._require_metric("objective.maximize", self.maximize)
         goals = [limit.metric for limit in self.limits] + ([self.maximize] if self.maximize else [])
         self.steered = list(dict.fromkeys(goals))
+        self.reported = list(dict.fromkeys(study.targets + goals))
+        """The metrics of the targets: as a whole, and in any windows."""
         if self.reductions and not self.monotone:
             raise InputError("with reductions, the only targets are more throughput or throughput_gain")
 
     def _require_metric(self, where: str, metric: str) -> None:
         known = [name for name in self.model.metrics if not name.startswith("_")]
         if metric not in known:
-            raise InputError(f"{where}: this system has no metric {metric!r}; {suggest(metric, known)}")
+            raise InputError(
+                f"{where}: this system has no metric {metric!r}; "
+                f"{suggest(metric, [name for name in known if '@' not in name])}"
+            )
 
     def allows(self, design: Design) -> bool:
         return len(design) == len(self.decisions) and all(
@@ -161,6 +169,11 @@ class Problem:
         """The worst miss of any limit: zero or less if all hold."""
         return max((limit.excess(outcome.metrics[limit.metric]) for limit in self.limits), default=-1.0)
 
+    def worst(self, constraint: int, metrics: dict[str, float]) -> float:
+        """The value of a constraint's metric: in its worst window, if it has several."""
+        limits = [limit for limit in self.limits if limit.constraint == constraint]
+        return metrics[max(limits, key=lambda limit: limit.excess(metrics[limit.metric])).metric]
+
     def feasible(self, outcome: Outcome) -> bool:
         return self.excess(outcome) <= 0 and (
             self.maximize is None or self.cost(outcome.design) <= self.budget
@@ -171,19 +184,19 @@ class Problem:
         return -outcome.metrics[self.maximize] if self.maximize else self.cost(outcome.design)
 
     @cached_property
-    def _senses(self) -> list[tuple[str, int]]:
+    def senses(self) -> list[tuple[str, int]]:
         senses = [(limit.metric, limit.sense) for limit in self.limits]
         return senses + ([(self.maximize, 1)] if self.maximize else [])
 
     @cached_property
     def monotone(self) -> bool:
         """Whether more of a decision provably never hurts."""
-        return all(self.model.trend(metric) == sense for metric, sense in self._senses)
+        return all(self.model.trend(metric) == sense for metric, sense in self.senses)
 
     @cached_property
     def provable(self) -> bool:
         """Whether the corners of a box can rule out the designs inside it."""
-        return all(self.bounded(metric, sense) for metric, sense in self._senses)
+        return all(self.bounded(metric, sense) for metric, sense in self.senses)
 
     @cached_property
     def has_path_cuts(self) -> bool:

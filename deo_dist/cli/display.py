@@ -20,10 +20,13 @@ from deo_dist.report.wording import (
     figure,
     frontier_table,
     headline,
+    headline_metrics,
     interval_table,
     program_verdict,
     verdict_table,
+    whole_metrics,
     with_margins,
+    worst_windows,
 )
 
 if TYPE_CHECKING:
@@ -82,7 +85,9 @@ def live_progress() -> Iterator[Callable[["Progress"], None]]:
 def design(simulation: "Simulation") -> None:
     rows = simulation.by_stage
     table(rows)
-    listed = {f"{row['stage']}.{key}" for row in rows for key in row}
+    listed = {
+        f"{row['stage']}.{key}" for row in rows for key in ("servers", "buffer_after", "queue") if key in row
+    }
     table(
         [
             {"decision": name, "value": v}
@@ -90,8 +95,12 @@ def design(simulation: "Simulation") -> None:
             if name not in listed
         ]
     )
+    table(simulation.by_class if len(simulation.by_class) > 1 else [])
+    table(worst_windows(simulation))
     if simulation.metrics:
-        out.print("  ".join(f"{name} {figure(value)}" for name, value in simulation.metrics.items()))
+        out.print(
+            "  ".join(f"{name} {figure(value)}" for name, value in headline_metrics(simulation).items())
+        )
 
 
 def footer(record: "Record") -> None:
@@ -233,7 +242,13 @@ def validation(result: "Validation") -> None:
         f"{said}, on {result.replicates} fresh replicates at {100 * result.confidence:g}%.", style="bold"
     )
     table(verdict_table(result.constraints))
-    table([{key: figure(value) for key, value in row.items()} for row in result.metrics])
+    table(
+        [
+            {key: figure(value) for key, value in row.items()}
+            for row in result.metrics
+            if whole_metrics({row["metric"]: 0})
+        ]
+    )
     if result.verdict not in ("meets", None):
         out.print("`deo solve --confidence 0.95` finds a design that fresh replicates confirm.")
     footer(result)

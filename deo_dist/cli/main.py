@@ -115,7 +115,7 @@ def simulate(
     buffers: opt.Buffers = None,
     values: opt.Set = None,
     event_log: Annotated[
-        Path | None, Option(help="Write an event model's first replicate here, as CSV.")
+        Path | None, Option(help="Write the first replicate of a network or event model here, as CSV.")
     ] = None,
     workers: opt.Workers = None,
     address: opt.Address = None,

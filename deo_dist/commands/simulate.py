@@ -41,7 +41,7 @@ def simulate(
     values = given_values(study, design, servers, buffers)
     problem, chosen = pin(study, values)
     if event_log and not problem.model.offers(Logging):
-        raise InputError("--event-log needs a study with [events]")
+        raise InputError("--event-log needs a study with [events] or a [network]")
     named = problem.named(chosen)
     defaults = [name for name in named if name not in values]
     named |= {name: value for name, value in values.items() if name not in named}
@@ -56,8 +56,12 @@ def simulate(
             if event_log:
                 import polars as pl
 
+                from deo_dist.runs.tables import csv_text
+
                 first = Evaluator(problem, pool, evaluator.allowance, replicates=range(1))
-                write_file(Path(event_log), pl.DataFrame(first.answer(LogEvents(), chosen)).write_csv())
+                write_file(
+                    Path(event_log), csv_text(pl.DataFrame(first.answer(LogEvents(), chosen)).fill_nan(None))
+                )
         notes = [f"At their minimum, since no value was given: {', '.join(defaults)}."] if defaults else []
         result = Simulation(
             cost=problem.cost(chosen),

@@ -31,6 +31,10 @@ def _model(study: Study) -> Model:
         from deo_dist.models.line.model import LineModel
 
         return LineModel(study.line, study)
+    if study.network:
+        from deo_dist.models.network.model import NetworkModel
+
+        return NetworkModel(study.network, study)
     if study.events:
         from deo_dist.models.events.model import EventModel
 
@@ -39,4 +43,4 @@ def _model(study: Study) -> Model:
         from deo_dist.models.custom import CustomModel
 
         return CustomModel(study.simulator, study)
-    raise InputError("the study describes no system: it needs a [line], [events] or a [simulator]")
+    raise InputError("the study describes no system: it needs a [line], [network], [events] or a [simulator]")

@@ -50,6 +50,36 @@ class PathCutting(Protocol):
         """Whether they are likely to repay their cost, which is that of about five designs in a batch."""
 
 
+@dataclass(frozen=True)
+class Coverage:
+    """How decisions add up to the *levels* that a simulation sees, such as the agents on duty in a period."""
+
+    matrix: Ints
+    """[level, decision], of zeros and ones."""
+    periods: list[list[tuple[float, float]]]
+    """When in the cycle each level applies."""
+    cycle: float
+
+
+@runtime_checkable
+class Staffed(Protocol):
+    """Its trends hold for the levels too, whether or not any design gives just those."""
+
+    coverage: Coverage
+
+    def simulate_levels(self, levels: Floats, replicate: int) -> Floats:
+        """[row, metric] for [row, level]."""
+
+
+@runtime_checkable
+class Explaining(Protocol):
+    def obstacle(self, metric: str) -> str | None:
+        """Why `metric` is not known to be monotone."""
+
+    def objection(self) -> str | None:
+        """Why no design can be sought, if the study shows that by itself."""
+
+
 @runtime_checkable
 class Declared(Protocol):
     declared: dict[str, int]
@@ -76,6 +106,19 @@ class Exposure:
     """For a metric that counts things, what one more adds to it in a run."""
     ranges: dict[str, tuple[float, float]] = field(default_factory=dict)
     """The values that a metric can have."""
+
+    def add_failure(
+        self, name: str, uptime: Source, repair: Source, work: float, squares: float
+    ) -> tuple[Source, float]:
+        """Note a failure mode where a run's services add up to `work`, and their squares to `squares`.
+
+        Returns its entry for `times`.
+        """
+        failures = max(uptime.chance_within(work), work / (uptime.moment(1) or 1) - 1)
+        # Repairs add to waiting as their squares do. So slight a share cannot change a verdict.
+        if uptime.random and failures * repair.moment(2) > 1e-4 * squares:
+            self.rare[f"the failure {name}"] = failures
+        return repair, failures
 
 
 @runtime_checkable

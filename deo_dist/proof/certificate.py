@@ -11,10 +11,11 @@ from deo_dist.proof.corners import Box, Corner
 from deo_dist.proof.coverage import first_gap
 from deo_dist.proof.cut import Claim, Cut, Evidence, FlawError, read_design
 from deo_dist.proof.path_cuts import PathCut
+from deo_dist.proof.staffing import Understaffed
 from deo_dist.proof.tangents import Tangents
 from deo_dist.requests import SIMULATE, Answering, Request
 
-KINDS: tuple[type[Cut], ...] = (Tangents, Corner, Box, PathCut)
+KINDS: tuple[type[Cut], ...] = (Tangents, Corner, Box, PathCut, Understaffed)
 
 
 @dataclass(frozen=True)

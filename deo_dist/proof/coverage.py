@@ -70,9 +70,10 @@ def first_gap(claim: Claim, evidence: Evidence) -> Design | None:
     """A design that could be better than claimed, and lies in no cut's region."""
     problem = claim.problem
     listed = [region for cut in evidence for region in cut.regions(problem)]
+    if (problem.bottom, problem.top) in listed:
+        return None
     if problem.reductions:  # real numbers, which only a cut on all designs can cover
-        free = claim.best and not problem.maximize and claim.enough <= 0
-        return None if free or (problem.bottom, problem.top) in listed else problem.bottom
+        return None if claim.best and not problem.maximize and claim.enough <= 0 else problem.bottom
     bottom = np.array(problem.bottom, np.int64)
     regions = np.array(listed, np.int64).reshape(-1, 2, len(bottom)) - bottom
     lows, highs = np.ascontiguousarray(regions.swapaxes(0, 1), np.int16)

@@ -57,6 +57,11 @@ class Cut(ABC):
     key: ClassVar[str]
     """The name of its list in certificate.json."""
 
+    @property
+    def size(self) -> int:
+        """How many simulated designs it stands for."""
+        return 1
+
     @abstractmethod
     def to_json(self) -> Any: ...
 

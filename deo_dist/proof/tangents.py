@@ -31,6 +31,10 @@ class Tangents(Cut):
     tree: list[Split | Multipliers]
     """A split is followed by its lower part and then its upper. The first release stored none."""
 
+    @property
+    def size(self) -> int:
+        return len(self.designs)
+
     def to_json(self) -> Any:
         return {self.key: self.designs, "tree": [_step_to_json(step) for step in self.tree]}
 

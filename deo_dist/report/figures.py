@@ -47,7 +47,7 @@ def _line(k: int) -> dict[str, Any]:
     return {"color": COLOURS[k % len(COLOURS)], "linestyle": _DASHES[k % len(_DASHES)]}
 
 
-def _legend(figure: Figure, handles: dict[str, Any]) -> None:
+def legend(figure: Figure, handles: dict[str, Any]) -> None:
     figure.legend(
         list(handles.values()),
         list(handles),
@@ -86,7 +86,7 @@ def bounds(history: list[Row], objective: str) -> Iterator[Chart]:
         axes.set(xlabel=unit, ylabel=objective)
         _log(axes, "x")
     if handles:
-        _legend(figure, handles)
+        legend(figure, handles)
         yield Chart("bounds", "The bounds on the optimum as the search went on.", figure)
 
 
@@ -101,7 +101,11 @@ def allocation(result: Simulation) -> Iterator[Chart]:
             axes.yaxis.set_major_locator(MaxNLocator(integer=True))
         yield Chart("allocation", "The value of each decision.", figure)
     if result.by_stage:
-        figure = stacked(result.by_stage, ("waiting", "blocking"), "mean time for each job")
+        figure = stacked(
+            [row for row in result.by_stage if row["waiting"] is not None],
+            ("waiting", "blocking"),
+            "mean time for each job",
+        )
         yield Chart("waiting", "Where jobs wait: queued before each stage, and blocked by the next.", figure)
 
 
@@ -121,7 +125,7 @@ def frontier(points: list[Row], varied: str, metric: str) -> Iterator[Chart]:
             across, up = [p["target"] for p in chosen], [p[column] for p in chosen]
             [handles[name]] = axes.plot(across, up, color=COLOURS[0], linestyle="", **style)  # type: ignore[arg-type]
     axes.set(xlabel=varied if varied == "budget" else f"target: {varied}", ylabel=label)
-    _legend(figure, handles)
+    legend(figure, handles)
     yield Chart("frontier", f"The best {label} at each point. The lines only join the points.", figure)
 
 
@@ -134,7 +138,7 @@ def stacked(stages: list[Row], parts: tuple[str, ...], label: str) -> Figure:
         base = base + heights
     _categories(axes, [row["stage"] for row in stages])
     axes.set_ylabel(label)
-    _legend(figure, handles)
+    legend(figure, handles)
     return figure
 
 
@@ -178,7 +182,7 @@ def convergence(runs: list[Row], histories: Histories) -> Iterator[Chart]:
             axes.set(xlabel=unit, ylabel=of_case[0]["objective"] or "")
             _log(axes, "x")
         if handles:
-            _legend(figure, handles)
+            legend(figure, handles)
             some = f" The first {_MOST_PANELS} cases are shown." if len(cases) > _MOST_PANELS else ""
             caption = f"The incumbent against {unit}: the median over runs, and the middle 80% of them.{some}"
             yield Chart(f"incumbent-by-{unit}", caption, figure)
@@ -211,7 +215,7 @@ def growth(runs: list[Row], factors: list[str]) -> Iterator[Chart]:
         axes.set(xlabel=factor, ylabel="seconds")
         axes.set_xticks(sorted({run[factor] for run in runs}))
         _log(axes, "y")
-    _legend(figure, handles)
+    legend(figure, handles)
     caption = "The time of each run, and the median. A triangle hit its limit, and would have taken longer."
     yield Chart("time-by-factor", caption, figure)
 
@@ -228,7 +232,7 @@ def solvability(runs: list[Row]) -> Iterator[Chart]:
             [handles[method]] = axes.step(steps, shares, where="post", **_line(k))
         axes.set(xlabel=unit, ylabel="share of runs", ylim=(-0.02, 1.02))
         _log(axes, "x")
-    _legend(figure, handles)
+    legend(figure, handles)
     yield Chart(
         "solvability", "The share of runs that have reached the best known value of their sample.", figure
     )
@@ -256,7 +260,7 @@ def effects(runs: list[Row], factors: list[str]) -> Iterator[Chart]:
                 axes.legend(*zip(*lines, strict=True), fontsize=7)
             _categories(axes, names)
             axes.set(xlabel=factor, ylabel=label)
-        _legend(figure, handles)
+        legend(figure, handles)
         yield Chart(
             f"effects-on-{measure}", f"Main effects on the {label}, with Kruskal-Wallis p-values.", figure
         )

@@ -14,7 +14,7 @@ import tomli_w
 
 from deo_dist.errors import InputError
 from deo_dist.experiments.statistics import grouped
-from deo_dist.report import figures
+from deo_dist.report import figures, networks
 from deo_dist.report.figures import Chart
 from deo_dist.report.wording import (
     PAIRED,
@@ -26,6 +26,7 @@ from deo_dist.report.wording import (
     figure,
     frontier_table,
     headline,
+    headline_metrics,
     interval_table,
     program_verdict,
     verdict_table,
@@ -46,10 +47,17 @@ class _Content:
 
 def _simulation(folder: RunFolder, stored: dict[str, Any]) -> _Content:
     result = Simulation.from_dict(stored)
-    tables = {"Metrics": [result.metrics] if result.metrics else [], "By stage": result.by_stage}
+    tables = {
+        "Metrics": [headline_metrics(result)] if result.metrics else [],
+        "By station" if result.by_class else "By stage": result.by_stage,
+        "By class": result.by_class,
+        "By window": result.by_window,
+    }
     if (path := folder.path / "validation.json").exists():
         tables["Validation"] = verdict_table(read_json(path)["constraints"])
-    return _Content(f"One design, of cost {figure(result.cost)}.", tables, figures.allocation(result))
+    limits = [k["min"] for k in folder.table().get("constraint", []) if "each" in k and "min" in k]
+    charts = [*networks.charts(result, max(limits, default=None)), *figures.allocation(result)]
+    return _Content(f"One design, of cost {figure(result.cost)}.", tables, charts)
 
 
 def _solve(folder: RunFolder, stored: dict[str, Any]) -> _Content:
@@ -58,7 +66,7 @@ def _solve(folder: RunFolder, stored: dict[str, Any]) -> _Content:
     result, design = Result.from_dict(stored), _simulation(folder, stored)
     effort = {"method": result.method, "simulations": result.simulations + result.reused}
     effort |= {f"{name} seconds": value for name, value in result.seconds.items()}
-    charts = [*figures.bounds(folder.progress.read(), result.objective), *design.charts]
+    charts = [*design.charts, *figures.bounds(folder.progress.read(), result.objective)]
     return _Content(
         headline(result),
         design.tables
@@ -152,7 +160,7 @@ def write_page(folder: RunFolder) -> Path:
         notes=_notes(folder, stored),
         tables=content.tables,
         charts=charts,
-        charts_first=folder.info["command"] == "bench",  # its tables run to pages
+        charts_first=bool(stored.get("by_run") or stored.get("by_window")),  # those tables run to pages
         source=tomli_w.dumps(folder.table()),
         versions=folder.info["versions"],
         cell=cell,

@@ -1,11 +1,14 @@
 """How figures and verdicts are written, in the terminal and in reports alike."""
 
+import re
+from collections import defaultdict
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from deo_dist.runs.records import Bottlenecks, Frontier, Representation
-    from deo_dist.runs.result import Result
+    from deo_dist.runs.result import Result, Simulation
 
+_TABLED = ("mean_system_time", "mean_wait", "throughput", "lost_share", "abandoned_share", "utilisation")
 # The columns that people read first, with their headings.
 SUMMARY = {
     "case": "case",
@@ -115,7 +118,15 @@ def program_verdict(result: "Representation") -> str:
 
 
 def verdict_table(constraints: list[dict[str, Any]]) -> list[dict[str, Any]]:
-    """With digits enough to see which side of its limit an interval is on."""
+    """With digits enough to see which side of its limit an interval is on.
+
+    Of many windows, only those that do not meet their limit are shown, and the closest that does.
+    """
+    met = [row for row in constraints if row["verdict"] == "meets" and "@" in row["constraint"]]
+    if len(met) > 6:
+        closest = min if ">=" in met[0]["constraint"] else max
+        kept = closest(met, key=lambda row: row["mean"])
+        constraints = [row for row in constraints if row is kept or row not in met]
     return [
         {
             "constraint": row["constraint"],
@@ -127,10 +138,46 @@ def verdict_table(constraints: list[dict[str, Any]]) -> list[dict[str, Any]]:
     ]
 
 
+def whole_metrics(metrics: dict[str, Any] | None) -> dict[str, Any]:
+    """Without those of single windows, such as `wait_level@60-120`."""
+    return {
+        name: value for name, value in (metrics or {}).items() if not re.search(r"@[\d.e+]+-[\d.e+-]+$", name)
+    }
+
+
+def headline_metrics(result: "Simulation") -> dict[str, float]:
+    """For a network, without what its tables show by station and by class."""
+    tabled = tuple(f".{kind}" for kind in _TABLED)
+    return {
+        name: value
+        for name, value in whole_metrics(result.metrics).items()
+        if not (result.by_class and name.endswith(tabled))
+    }
+
+
+def worst_windows(result: "Simulation") -> list[dict[str, Any]]:
+    """For each metric with windows, its least and greatest value."""
+    by_metric = defaultdict(list)
+    for name in (result.metrics or {}).keys() - whole_metrics(result.metrics).keys():
+        metric, _, window = name.rpartition("@")
+        if (value := (result.metrics or {})[name]) is not None:
+            by_metric[metric].append((value, window))
+    return [
+        {
+            "by window": metric,
+            "least": min(found)[0],
+            "in": min(found)[1],
+            "most": max(found)[0],
+            "at": max(found)[1],
+        }
+        for metric, found in sorted(by_metric.items())
+    ]
+
+
 def interval_table(result: "Result") -> list[dict[str, Any]]:
     return [
         {"metric": metric, "true value, at 95%": f"{figure(low, 5)} to {figure(high, 5)}"}
-        for metric, (low, high) in result.intervals.items()
+        for metric, (low, high) in whole_metrics(result.intervals).items()
     ]
 
 

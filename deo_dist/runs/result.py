@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     import polars as pl
 
 Status = Literal["optimal", "feasible", "infeasible", "unknown"]
+TABLES = ("by_stage", "by_class", "by_window", "by_link")
 
 
 @dataclass(kw_only=True)
@@ -54,6 +55,20 @@ class Simulation(Record):
     metrics: dict[str, float] | None
     feasible: bool | None = None
     by_stage: list[dict[str, Any]] = field(default_factory=list)
+    """A row for each stage of a line, or each station and resource of a network."""
+    by_class: list[dict[str, Any]] = field(default_factory=list)
+    by_window: list[dict[str, Any]] = field(default_factory=list)
+    by_link: list[dict[str, Any]] = field(default_factory=list)
+
+    @property
+    def classes(self) -> "pl.DataFrame":
+        """A network's results for each source."""
+        return frame(self.by_class)
+
+    @property
+    def windows(self) -> "pl.DataFrame":
+        """A network's staffing, demand and service through the cycle."""
+        return frame(self.by_window)
 
     @property
     def stages(self) -> "pl.DataFrame":

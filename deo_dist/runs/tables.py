@@ -16,7 +16,11 @@ def write_table(folder: Path, name: str, rows: list[dict[str, Any]]) -> None:
     table, parquet = frame(rows), io.BytesIO()
     table.write_parquet(parquet)
     write_file(folder / f"{name}.parquet", parquet.getvalue())
-    # A spreadsheet would run text that starts like a formula; an apostrophe keeps it text.
+    write_file(folder / f"{name}.csv", csv_text(table))
+
+
+def csv_text(table: pl.DataFrame) -> str:
+    """A spreadsheet would run text that starts like a formula; an apostrophe keeps it text."""
     safe = table.with_columns(pl.col(pl.String).str.replace(_FORMULA, "'$1"))
     safe.columns = pl.Series(table.columns, dtype=pl.String).str.replace(_FORMULA, "'$1").to_list()
-    write_file(folder / f"{name}.csv", safe.write_csv())
+    return safe.write_csv()

@@ -7,14 +7,15 @@ from deo_dist.models.base import Description
 from deo_dist.models.decisions import Design
 from deo_dist.problem import Limit, Outcome, Problem
 from deo_dist.requests import Describe
-from deo_dist.runs.result import Result, Simulation
+from deo_dist.runs.result import TABLES, Result, Simulation
 from deo_dist.runtime.evaluator import Evaluator
 from deo_dist.runtime.tasks import Pool
 from deo_dist.solving.fresh import INTERVALS, Fresh, replay_notes
 from deo_dist.solving.trial import MEETS, MISSES, Trial
 
 TAIL = 0.025
-_FEWEST, MOST_REPLICATES = 5, 20  # fresh replicates
+_FEWEST, _USUAL = 5, 20  # fresh replicates
+_MOMENT = 5e6  # draws
 _NEGLIGIBLE = 0.01  # noise, as a share of the limit
 
 
@@ -25,12 +26,13 @@ def describe(problem: Problem, pool: Pool, allowance: Allowance, design: Design)
 
 def attach(result: Simulation, description: Description) -> None:
     if result.design is not None:
-        result.by_stage = description.tables.get("by_stage", [])
+        for name in TABLES:
+            setattr(result, name, description.tables.get(name, []))
     result.notes += description.notes.values()
 
 
 def intervals(trial: Trial) -> dict[str, list[float]]:
-    return {metric: list(trial.interval(metric, TAIL)) for metric in trial.problem.steered}
+    return {metric: list(trial.interval(metric, TAIL)) for metric in trial.problem.reported}
 
 
 def assess(result: Result, problem: Problem, pool: Pool, allowance: Allowance, best: Outcome | None) -> None:
@@ -50,18 +52,27 @@ def assess(result: Result, problem: Problem, pool: Pool, allowance: Allowance, b
 
 def _add_intervals(result: Result, fresh: Fresh, problem: Problem, best: Outcome) -> None:
     if not problem.random:
-        result.intervals = {metric: [best.metrics[metric]] * 2 for metric in problem.steered}
+        result.intervals = {metric: [best.metrics[metric]] * 2 for metric in problem.reported}
         return
-    # They may add a fifth to the search's own runs, or whatever they like where a run takes a moment.
-    affordable = (result.simulations + result.reused) * problem.replicates // 5
-    count = (
-        MOST_REPLICATES if problem.model.footprint.light else min(max(affordable, _FEWEST), MOST_REPLICATES)
-    )
     notes = list(result.notes)
-    for replicates in sorted({_FEWEST, count}):  # so that a time limit leaves at least the first
-        [trial] = fresh.trials([best.design], replicates)
-        result.intervals, result.interval_replicates = intervals(trial), replicates
+
+    def take(count: int) -> Trial:
+        [trial] = fresh.trials([best.design], count)
+        result.intervals, result.interval_replicates = intervals(trial), count
         result.notes = notes + _warnings(trial, best) + replay_notes(problem)
+        return trial
+
+    first = take(_FEWEST)  # so that a time limit leaves at least these
+    # More may add a fifth to the search's own runs, or as many as take a moment.
+    affordable = (result.simulations + result.reused) * problem.replicates // 5
+    if first.draws:
+        affordable = max(affordable, int(_MOMENT / first.draws))
+    if (count := min(affordable, most_replicates(problem))) > _FEWEST:
+        take(count)
+
+
+def most_replicates(problem: Problem) -> int:
+    return max(_USUAL, problem.replicates)
 
 
 def _warnings(trial: Trial, best: Outcome) -> list[str]:

@@ -138,14 +138,15 @@ class _Looks:
 
 
 def _moved(problem: Problem, steps: Floats) -> Problem:
-    """`problem` with each of its limits tighter by a step."""
-    table, remaining = problem.study.table(), iter(steps.tolist())
-    for limit in table["constraint"]:
+    """`problem` with each of its limits tighter by a step. A constraint's windows all take the longest."""
+    table = problem.study.table()
+    for k, limit in enumerate(table["constraint"]):
         room = (limit.get("max", math.inf) - limit.get("min", -math.inf)) / 2.5
-        for key, sign in (("max", -1), ("min", 1)):
+        for key, sense in (("max", -1), ("min", 1)):
+            own = steps[[(each.constraint, each.sense) == (k, sense) for each in problem.limits]]
             if key in limit:
-                limit[key] += sign * min(next(remaining), room)
-                if "within" in limit:  # a share
+                limit[key] += sense * min(max(own.tolist(), key=abs), room)
+                if "within" in limit or (problem.study.network and limit["metric"].endswith("_share")):
                     limit[key] = min(max(limit[key], 0.0), 1.0)
     return Problem(Study(**table), problem.model)
 

@@ -1,12 +1,15 @@
 """A design that the user gives, value by value."""
 
 from collections.abc import Mapping, Sequence
+from functools import reduce
 from numbers import Real
+from operator import getitem
 
 from deo_dist.errors import InputError, suggest
 from deo_dist.models.decisions import Design
 from deo_dist.problem import Problem
-from deo_dist.study.line import Range
+from deo_dist.study.line import Line, Range
+from deo_dist.study.network import Network
 from deo_dist.study.schema import Study
 
 
@@ -27,9 +30,12 @@ def given_values(
 def _by_position(study: Study, key: str, values: Sequence[int] | None) -> dict[str, float]:
     if values is None:
         return {}
-    if study.line is None:
-        raise InputError("--servers and --buffers are for lines; use --set")
-    names = list(study.line.stages)[: None if key == "servers" else -1]
+    if study.network and key == "servers":
+        names = list(study.network.stations)
+    elif study.line:
+        names = list(study.line.stages) if key == "servers" else list(study.line.stages)[:-1]
+    else:
+        raise InputError("--servers is for lines and networks, and --buffers for lines; use --set")
     if len(values) != len(names):
         what = "servers: one for each stage" if key == "servers" else "buffers: one between each two stages"
         raise InputError(f"{what} makes {len(names)} values, got {len(values)}")
@@ -41,22 +47,11 @@ def _by_position(study: Study, key: str, values: Sequence[int] | None) -> dict[s
 
 def pin(study: Study, values: Mapping[str, float]) -> tuple[Problem, Design]:
     """The problem and design in which `values` hold, whether they set decisions or replace fixed numbers."""
-    settable: dict[str, int] = {}
-    table = study.table()
-    stages = study.line.stages if study.line else {}
-    changed = False
-    for name, stage in stages.items():
-        for key in ("servers", "buffer_after")[: 1 if name == next(reversed(stages)) else 2]:
-            settable[f"{name}.{key}"] = least = 1 if key == "servers" else 0
-            if (value := values.get(f"{name}.{key}")) is None:
-                continue
-            if not (value >= least and value % 1 == 0):
-                raise InputError(f"{name}.{key} should be a whole number of at least {least}, got {value}")
-            if not isinstance(getattr(stage, key), Range):
-                stages[name], changed = stages[name].model_copy(update={key: int(value)}), True
-    if changed:
-        study = Study(**table | {"line": table["line"] | {"stage": list(stages.values())}})
-
+    settable: list[str] = []
+    if study.line:
+        study, settable = _pin_line(study, study.line, values)
+    elif study.network:
+        study, settable = _pin_network(study, study.network, values)
     problem = Problem(study)
     decisions = {decision.name: decision for decision in problem.decisions}
     for name, value in values.items():
@@ -67,3 +62,37 @@ def pin(study: Study, values: Mapping[str, float]) -> tuple[Problem, Design]:
     return problem, tuple(
         decision.plain(values.get(name, decision.low)) for name, decision in decisions.items()
     )
+
+
+def _size(name: str, value: float, least: int) -> int:
+    if not (value >= least and value % 1 == 0):
+        raise InputError(f"{name} should be a whole number of at least {least}, got {value}")
+    return int(value)
+
+
+def _pin_line(study: Study, line: Line, values: Mapping[str, float]) -> tuple[Study, list[str]]:
+    """The study with its fixed numbers replaced, and the names of all its numbers."""
+    stages, changed = line.stages, False
+    sizes = [(name, "servers", 1) for name in stages] + [
+        (name, "buffer_after", 0) for name in list(stages)[:-1]
+    ]
+    for name, key, least in sizes:
+        if (value := values.get(f"{name}.{key}")) is not None:
+            size = _size(f"{name}.{key}", value, least)
+            if not isinstance(getattr(stages[name], key), Range):
+                stages[name], changed = stages[name].model_copy(update={key: size}), True
+    if changed:
+        table = study.table()
+        study = Study(**table | {"line": table["line"] | {"stage": list(stages.values())}})
+    return study, [f"{name}.{key}" for name, key, _ in sizes]
+
+
+def _pin_network(study: Study, network: Network, values: Mapping[str, float]) -> tuple[Study, list[str]]:
+    """As `_pin_line`."""
+    table = study.table()
+    for name, given, (*path, key) in network.sizes():
+        if name in values:
+            size = _size(name, values[name], 0 if key == "queue" or "shift" in path else 1)
+            if not isinstance(given, Range):
+                reduce(getitem, path, table["network"])[key] = size
+    return Study(**table), [name for name, *_ in network.sizes()]

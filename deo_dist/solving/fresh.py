@@ -77,13 +77,8 @@ class Fresh:
         return [self._trials[design] for design in designs]
 
 
-def _draws(trial: Trial) -> float:
-    """About how many times one replicate draws; 0 if that is not known."""
-    return sum(count for times in (trial.exposure.times if trial.exposure else []) for _, count in times)
-
-
 def _affordable(trial: Trial) -> float:
-    return min(_MOST_DRAWS / _draws(trial), _MOST_REPLICATES) if _draws(trial) else MOST_FOR_SKEW
+    return min(_MOST_DRAWS / trial.draws, _MOST_REPLICATES) if trial.draws else MOST_FOR_SKEW
 
 
 def require_randomness(problem: Problem) -> None:

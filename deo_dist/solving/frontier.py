@@ -44,6 +44,10 @@ def at_target(problem: Problem, sweep: Sweep, target: float) -> Problem:
     return Problem(Study(**table), problem.model)
 
 
+def _reached(problem: Problem, sweep: Sweep, metrics: dict[str, float]) -> float:
+    return metrics[problem.maximize] if problem.maximize else problem.worst(sweep.constraint - 1, metrics)
+
+
 def _spread(problem: Problem, sweep: Sweep, evaluator: Evaluator) -> list[float]:
     """Targets around the study's own, within what designs can reach."""
     metric, _, own = _side(problem, sweep)
@@ -52,7 +56,8 @@ def _spread(problem: Problem, sweep: Sweep, evaluator: Evaluator) -> list[float]
         values = np.linspace(least, min(2 * own - least, most) if own > least else most, sweep.points)
     else:
         # Cost climbs ever faster near the best value, so the points crowd towards it.
-        worst, best = (evaluator.result(design).metrics[metric] for design in (problem.bottom, problem.top))
+        extremes = (evaluator.result(design).metrics for design in (problem.bottom, problem.top))
+        worst, best = (_reached(problem, sweep, metrics) for metrics in extremes)
         span = worst - best if math.isfinite(worst) else 4 * (own - best)
         share = (own - best) / span if span else 0.0
         low, high = (share / 2, min(2 * share, 1)) if 0 < share < 1 else (0.05, 1)
@@ -106,7 +111,7 @@ def frontier_in(
                             "target": target,
                             "status": result.status,
                             "cost": result.cost,
-                            "reached": result.metrics and result.metrics[metric],
+                            "reached": result.metrics and _reached(problem, sweep, result.metrics),
                             "bound": result.upper_bound if problem.maximize else result.lower_bound,
                             "simulations": result.simulations + result.reused,
                             "design": result.design,

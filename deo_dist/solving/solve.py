@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from deo_dist.allowance import Allowance
 from deo_dist.errors import InputError
 from deo_dist.methods.base import Method, choose_method
+from deo_dist.models.capabilities import Explaining
 from deo_dist.problem import Problem
 from deo_dist.runs.result import Result
 from deo_dist.runs.storage import write_json
@@ -25,6 +26,8 @@ def set_up(study: Study, settings: Settings) -> tuple[Problem, Method]:
         )
     if not problem.steered:
         raise InputError("the study has no target: add a [[constraint]] or an [objective]")
+    if (model := problem.model.offers(Explaining)) and (objection := model.objection()):
+        raise InputError(objection)
     if settings.confidence:
         check_confirmable(problem)
     return problem, choose_method(settings.method, settings.options, problem)

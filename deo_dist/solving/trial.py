@@ -38,6 +38,11 @@ class Trial:
     def replicates(self) -> int:
         return len(self.outcome.values)
 
+    @property
+    def draws(self) -> float:
+        """About how many times one replicate draws; 0 if that is not known."""
+        return sum(count for times in (self.exposure.times if self.exposure else []) for _, count in times)
+
     def values(self, metric: str) -> Floats:
         return self.outcome.values[:, self.problem.model.metrics.index(metric)]
 

@@ -8,13 +8,14 @@ from deo_dist.problem import Problem, shown
 from deo_dist.proof.certificate import Certificate, agrees
 from deo_dist.proof.cut import Claim, FlawError
 from deo_dist.proof.monotonicity import contradiction
+from deo_dist.proof.staffing import Understaffed
 from deo_dist.proof.tangents import Tangents
 from deo_dist.runs.folder import RunFolder
 from deo_dist.runs.records import Verification
 from deo_dist.runs.storage import read_json
 from deo_dist.runtime.evaluator import Evaluator
 from deo_dist.runtime.tasks import Pool
-from deo_dist.solving.assessment import MOST_REPLICATES, describe, intervals
+from deo_dist.solving.assessment import describe, intervals, most_replicates
 from deo_dist.solving.fresh import INTERVALS, Fresh
 
 _NO_CLAIMS = ("format", "run_dir", "mlflow_run_id")
@@ -104,19 +105,21 @@ class Verifier:
             return {}
         if not self.problem.random:
             return {
-                "intervals": {metric: [claim.best.metrics[metric]] * 2 for metric in self.problem.steered}
+                "intervals": {metric: [claim.best.metrics[metric]] * 2 for metric in self.problem.reported}
             }
-        if not isinstance(count, int) or not 2 <= count <= MOST_REPLICATES:
+        if not isinstance(count, int) or not 2 <= count <= most_replicates(self.problem):
             raise FlawError(f"no solve takes its intervals from {count!r:.20} replicates")
         [trial] = Fresh(self.problem, pool, allowance, INTERVALS).trials([claim.best.design], count)
         return {"intervals": intervals(trial), "interval_replicates": count}
 
     def _in_words(self, claim: Claim) -> str:
         evidence = self._certificate.evidence
-        count = sum(len(cut.designs) if isinstance(cut, Tangents) else 1 for cut in evidence)
+        count = sum(cut.size for cut in evidence)
         cuts = f"{count:,} simulated design(s)"
         if self.problem.declared:
             cuts = f"given the declared monotonicity, {cuts}"
+        if any(isinstance(cut, Understaffed) for cut in evidence):
+            cuts = f"by an integer program on HiGHS, {cuts}"
         if claim.best is None:
             return f"{cuts} rule out every design"
         return f"the design is feasible, and {cuts} rule out every better one"

@@ -19,8 +19,12 @@ from deo_dist.study.times import Distribution, Time
 DEFAULT_JOBS = 100_000
 
 
+def stream_key(seed: int, replicate: int, name: str) -> bytes:
+    return hashlib.sha256(f"{seed}/{replicate}/{name}".encode()).digest()
+
+
 def stream(seed: int, replicate: int, name: str) -> np.random.Generator:
-    key = np.frombuffer(hashlib.sha256(f"{seed}/{replicate}/{name}".encode()).digest(), "<u4")
+    key = np.frombuffer(stream_key(seed, replicate, name), "<u4")
     return np.random.Generator(np.random.PCG64(np.random.SeedSequence(key.tolist())))
 
 

@@ -9,10 +9,12 @@ from deo_dist.errors import InputError
 from deo_dist.section import Count, Name, NonNegative, Positive, Real, Section, Whole, explain
 from deo_dist.study.events import Events
 from deo_dist.study.line import Line, Range
+from deo_dist.study.network import Network
 from deo_dist.study.simulator import Simulator
 
 LEVELS = ("service_level", "wait_level")
-"""The metrics of a line that are shares of jobs `within` a time."""
+"""The metrics that are shares of jobs `within` a time."""
+_MOST_WINDOWS = 2016
 
 
 class Sample(Section):
@@ -41,6 +43,8 @@ class Constraint(Section):
     max: Real | None = None
     min: Real | None = None
     within: NonNegative | None = None
+    each: Positive | None = None
+    """It must hold for the arrivals of every window of this length in the cycle."""
 
     @model_validator(mode="after")
     def _has_limit(self) -> Self:
@@ -63,6 +67,7 @@ class Study(Section):
     name: Name = "study"
     time_unit: Unit | None = None
     line: Line | None = None
+    network: Network | None = None
     events: Events | None = None
     simulator: Simulator | None = None
     decisions: dict[Name, Range] = Field(default_factory=dict)
@@ -78,23 +83,49 @@ class Study(Section):
 
     @model_validator(mode="after")
     def _one_system(self) -> Self:
-        if sum(system is not None for system in (self.line, self.events, self.simulator)) > 1:
-            raise ValueError("a study has one system: [line], [events] or [simulator]")
+        if sum(system is not None for system in (self.line, self.network, self.events, self.simulator)) > 1:
+            raise ValueError("a study has one system: [line], [network], [events] or [simulator]")
         if self.line and self.decisions:
             raise ValueError("decisions: a line's decisions are ranges in its stages")
+        if self.network and self.decisions:
+            raise ValueError("decisions: a network's decisions are ranges in its stations")
         if self.line and (self.sample.horizon or self.sample.warmup_time):
             raise ValueError("sample: a line's run is counted in jobs, so give jobs and warmup")
         for metric, within in self._wanted:
-            if self.line and metric in LEVELS and within is None:
+            is_level = bool(self.line or self.network) and metric.rpartition(".")[2] in LEVELS
+            if is_level and within is None:
                 raise ValueError(f"{metric} needs `within`, the time that counts as good")
-            if within is not None and not (self.line and metric in LEVELS):
-                raise ValueError(f"`within` is for a line's {' and '.join(LEVELS)}, not for {metric!r}")
-        for limit in self.constraint:
-            if limit.within is not None and max(limit.min or 0, limit.max or 0) > 1:
+            if within is not None and not is_level:
+                raise ValueError(f"`within` is for {' and '.join(LEVELS)}, not for {metric!r}")
+        for k, limit in enumerate(self.constraint, 1):
+            is_share = limit.within is not None or (self.network and limit.metric.endswith("_share"))
+            if is_share and max(limit.min or 0, limit.max or 0) > 1:
                 raise ValueError(f"{limit.metric} is a share from 0 to 1, so write 80% as 0.8")
+            if limit.each:
+                self._check_windows(f"constraint[{k}].each", limit.metric, limit.each)
         if self.events:
             self.events.check_names(self.decisions)
         return self
+
+    def _check_windows(self, place: str, metric: str, each: float) -> None:
+        if not (self.network and self.network.cycle):
+            raise ValueError(f"{place}: needs a [network] with a `cycle`")
+        count = self.network.cycle / each
+        if abs(count - round(count)) > 1e-6 or not 1 <= round(count) <= _MOST_WINDOWS:
+            raise ValueError(
+                f"{place}: should divide the cycle of {self.network.cycle:g} into 1 to {_MOST_WINDOWS:,} "
+                "windows"
+            )
+        if metric.rpartition(".")[2] in ("throughput", "utilisation"):
+            raise ValueError(f"{place}: windows are of arrivals, so they are not for {metric}")
+
+    def windows(self, constraint: int) -> dict[str, tuple[float, float]]:
+        """What a constraint with `each` stands for: metrics like `wait_level@60-120`, with their times."""
+        each, metric = self.constraint[constraint].each, self.targets[constraint]
+        if not (each and self.network and self.network.cycle):
+            return {}
+        spans = [(k * each, (k + 1) * each) for k in range(round(self.network.cycle / each))]
+        return {f"{metric}@{start:.8g}-{end:.8g}": (start, end) for start, end in spans}
 
     @property
     def _wanted(self) -> list[tuple[str, float | None]]:

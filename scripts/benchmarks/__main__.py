@@ -4,10 +4,19 @@ import os
 import tempfile
 from pathlib import Path
 
-from benchmarks import buffers, confidence, data, downtime, events, scale, servers
+from benchmarks import buffers, confidence, data, downtime, events, networks, scale, servers
 from benchmarks.measuring import SECTIONS
 
-MODULES = (servers, buffers, downtime, events, scale, data, confidence)  # importing them fills SECTIONS
+MODULES = (
+    servers,
+    buffers,
+    downtime,
+    events,
+    networks,
+    scale,
+    data,
+    confidence,
+)  # importing them fills SECTIONS
 
 parser = argparse.ArgumentParser(prog="scripts/benchmark")
 parser.add_argument("sections", nargs="*", help=f"default: all of {', '.join(SECTIONS)}")

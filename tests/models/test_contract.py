@@ -33,6 +33,8 @@ STUDIES = {
         failing_line(COSTS["charged"]), constraint=[{"metric": "throughput_gain", "min": 0.1}]
     ),
     "events": lambda: load_study(SHIPPED / "events/ggm.toml").with_sample(jobs=200),
+    "network": lambda: load_study(SHIPPED / "networks/cafe.toml").with_sample(jobs=300),
+    "classes": lambda: load_study(SHIPPED / "networks/clinic.toml").with_sample(jobs=300),
     "simulator": lambda: Study(
         simulator={"function": clerks, "monotone": True},
         decisions={name: {"min": 1, "max": 6} for name in ("day", "night")},

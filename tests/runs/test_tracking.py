@@ -62,16 +62,15 @@ def test_mlflow_ends_equal_to_the_result_after_a_shorter_second_leg():
 
 
 def test_an_outage_at_the_start_does_not_cancel_the_upload(caplog):
-    solve(norm(2), workers=0)  # so that the writer is up, and answers at once
-    database = Path("runs/mlflow.db")
-    database.rename("aside.db")
-    database.write_text("not a database" * 100)
+    Path("runs").touch()  # where the store's folder should be
+    solve(norm(2), out="first", workers=0)
+    assert "MLflow did not get" in caplog.text  # so the writer is up, and fails at once
+    caplog.clear()
 
     def restore(now):
-        if Path("aside.db").exists():
-            time.sleep(3)
-            database.write_bytes(Path("aside.db").read_bytes())
-            Path("aside.db").unlink()
+        if Path("runs").is_file():
+            time.sleep(1)
+            Path("runs").unlink()
 
     solve(norm(3), out="run", workers=0, progress=restore)
     assert "MLflow did not get" not in caplog.text

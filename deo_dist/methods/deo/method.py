@@ -17,7 +17,8 @@ from deo_dist.methods.deo.levels import Levels
 from deo_dist.methods.downtime.benders import Benders
 from deo_dist.methods.goal import Goal, settle_by_extremes
 from deo_dist.methods.search import Search
-from deo_dist.models.capabilities import PathCutting
+from deo_dist.methods.shifts.schedule import Scheduler, suits_schedule
+from deo_dist.models.capabilities import Explaining, PathCutting
 from deo_dist.problem import Problem
 from deo_dist.proof.cut import Evidence
 from deo_dist.section import Count, Real
@@ -43,7 +44,7 @@ class Deo(Method):
         return self.cuts == "path"
 
     def warm_up(self, problem: Problem) -> None:
-        if not problem.reductions:
+        if not (problem.reductions or suits_schedule(problem)):
             (planes if self._by_paths(problem) else boxes).warm_up()
 
     def solve(self, search: Search) -> None:
@@ -52,14 +53,26 @@ class Deo(Method):
             Benders(search).run()
             return
         search.submit([problem.bottom], gradient=True)
-        if not settle_by_extremes(search):
-            self.search_with(search, Walk(search))
+        if settle_by_extremes(search):
+            return
+        if suits_schedule(problem):
+            Scheduler(search).run()
+            if problem.monotone:
+                return
+            search.notes.append(why_unproven(problem))
+            Walk(search).polish()
+            return
+        self.search_with(search, Walk(search))
 
     def certify(self, search: Search) -> None:
         """Collect the evidence for an optimum that another method has found."""
         if search.problem.reductions:
             Benders(search).run()
-        elif not settle_by_extremes(search):
+        elif settle_by_extremes(search):
+            return
+        elif suits_schedule(search.problem) and search.problem.monotone:
+            Scheduler(search).run()
+        else:
             self._prove(search, search.score)
 
     def search_with(self, search: Search, walk: Walk) -> None:
@@ -69,10 +82,7 @@ class Deo(Method):
         if search.problem.provable:
             self._prove(search, search.bound or 0.0)
         else:
-            search.notes.append(
-                "No proof: more of a decision is not known to help every metric here, so nothing bounds the "
-                "designs that were not simulated. The method `enumeration` tries them all."
-            )
+            search.notes.append(why_unproven(search.problem))
 
     def _prove(self, search: Search, start: float) -> None:
         """Rule out the levels of the objective above `start`."""
@@ -101,3 +111,14 @@ def _by_levels(search: Search, start: float, settle: Callable[[Goal], Evidence |
             proven = level
             search.prove(level, evidence)
             levels.ruled_out(level)
+
+
+def why_unproven(problem: Problem) -> str:
+    metric = next(metric for metric, sense in problem.senses if not problem.bounded(metric, sense))
+    reason = ""
+    if model := problem.model.offers(Explaining):
+        reason = f", because {model.obstacle(metric) or 'the target is against its trend'}"
+    return (
+        f"No proof: more of a decision is not known to help {metric.partition('@')[0]}{reason}. So nothing "
+        "bounds the designs that were not simulated. The method `enumeration` tries them all."
+    )

@@ -42,7 +42,7 @@ class EventModel(DeclaredModel):
             self.withheld = frozenset([Differentiable])  # the flows see only the decisions in conditions
         counts = self._systems.at(np.array([decision.low for decision in self.decisions])).net.counts
         expected = 1024 if study.sample.horizon else self._systems.jobs + self._systems.jobs // 16 + 64
-        self._sizes = np.where(counts < UNLIMITED, counts, expected)
+        self._sizes = np.where(counts < UNLIMITED, counts, expected) * np.isin(range(len(counts)), self.timed)
         """How many delays to draw for each event. It grows when a run needs more."""
         self.footprint = Footprint(int(self._sizes.sum(dtype=float)) * (80 + 8 * study.sample.replicates))
         self._drawn: dict[int, tuple[Floats, Ints]] = {}

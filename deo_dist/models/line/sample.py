@@ -130,14 +130,9 @@ class LineSample:
         found.ranges = dict.fromkeys(("mean_system_time", "mean_wait", "throughput"), (0.0, np.inf))
         for stage, service in enumerate(self.services):
             times = [(service, float(self.jobs))]
-            work = self.jobs * service.moment(1)
+            work, squares = self.jobs * service.moment(1), self.jobs * service.moment(2)
             for mode in (mode for mode in self.modes if mode.stage == stage):
-                failures = max(mode.uptime.chance_within(work), work / (mode.uptime.moment(1) or 1) - 1)
-                times.append((mode.repair, failures))
-                # Repairs add to waiting as their squares do. So slight a share cannot change a verdict.
-                matters = failures * mode.repair.moment(2) > 1e-4 * self.jobs * service.moment(2)
-                if matters and mode.uptime.random:
-                    found.rare[f"the failure {mode.name}"] = failures
+                times.append(found.add_failure(mode.name, mode.uptime, mode.repair, work, squares))
             if any(time.random for time, _ in times) or len(times) > 1:
                 found.times.append(times)
         return found

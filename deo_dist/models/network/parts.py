@@ -1,0 +1,164 @@
+"""What the kernel is built from: the calendar, lists of jobs, random times and tallies."""
+
+from typing import Any
+
+import numpy as np
+
+from deo_dist.arrays import inlined
+from deo_dist.models.network.state import (
+    CONSTANT,
+    PROMPT_STAYS,
+    PROMPT_WAITS,
+    RESAMPLE,
+    SERVED,
+    STAY,
+    TABLE,
+    WAIT,
+    Index,
+    Run,
+)
+
+# An event's rank holds its kind, then its place among ties, then the job or source that it is about.
+KIND_SHIFT, _ORDER_SHIFT = 60, 26
+SUBJECT = 2**_ORDER_SHIFT - 1
+_ORDERS = 2 ** (KIND_SHIFT - _ORDER_SHIFT) - 1
+
+# A distribution is a table of quantiles for each tail: OCTAVES halvings of the tail's probability from one
+# half down, each cut into SLICES straight pieces. The times are within about 3e-5 of the mean of the exact
+# ones.
+OCTAVES, _SLICE_BITS = 45, 6
+SLICES = 2**_SLICE_BITS
+TAIL_POINTS = OCTAVES * SLICES + 1
+_REST_BITS = 52 - _SLICE_BITS
+_FIRST_SLICE = (1022 - OCTAVES) * SLICES  # in the bits of a float
+
+
+@inlined
+def schedule(run: Run, time: float, kind: int, order: Index, subject: Index) -> int:
+    """Returns the event's rank."""
+    clock, calendar = run.clock[0], run.calendar
+    rank = kind << KIND_SHIFT | (np.int64(order) & _ORDERS) << _ORDER_SHIFT | np.int64(subject)
+    clock.events += 1
+    _rise(calendar, np.uint64(clock.events), time, rank)
+    return int(rank)
+
+
+@inlined
+def _rise(calendar: Any, hole: Any, time: float, rank: Any) -> None:
+    """The calendar is a binary heap from row 1. Row 0 comes before everything."""
+    while True:
+        parent = calendar[hole >> np.uint64(1)]
+        if parent.time < time or (parent.time == time and parent.rank < rank):
+            break
+        calendar[hole].time, calendar[hole].rank = parent.time, parent.rank
+        hole >>= np.uint64(1)
+    calendar[hole].time, calendar[hole].rank = time, rank
+
+
+@inlined
+def next_event(run: Run) -> tuple[float, int]:
+    clock, calendar, one = run.clock[0], run.calendar, np.uint64(1)
+    time, rank = calendar[1].time, calendar[1].rank
+    size = np.uint64(clock.events)
+    last_time, last_rank = calendar[size].time, calendar[size].rank
+    calendar[size].time = np.inf
+    clock.events -= 1
+    # Moving the hole all the way down needs no branch that the processor could mispredict.
+    hole, child = one, one + one
+    while child < size:
+        left, right = calendar[child], calendar[child + one]
+        if right.time == left.time:
+            child += np.uint64(right.rank < left.rank)
+        else:
+            child += np.uint64(right.time < left.time)
+        calendar[hole].time, calendar[hole].rank = calendar[child].time, calendar[child].rank
+        hole, child = child, child + child
+    if size > one:
+        _rise(calendar, hole, last_time, last_rank)
+    return time, rank
+
+
+@inlined
+def insert(run: Run, job: Index, ahead_of: Index) -> None:
+    """Ahead of a list's head is the end of that list."""
+    jobs = run.jobs
+    before = jobs[ahead_of].before
+    jobs[job].before, jobs[job].after = before, ahead_of
+    jobs[before].after = jobs[ahead_of].before = job
+
+
+@inlined
+def remove(run: Run, job: Index) -> None:
+    jobs = run.jobs
+    jobs[jobs[job].before].after, jobs[jobs[job].after].before = jobs[job].after, jobs[job].before
+
+
+@inlined
+def first_in(run: Run, head: Index) -> Any:
+    first = run.jobs[head].after
+    return np.uint32(0) if first == head else first
+
+
+@inlined
+def _bits(run: Run, time: int, job: Index) -> Any:
+    """64 random bits, by SplitMix64: of the time's next draw, or of this visit of `job` if it has its own."""
+    row = run.times[time]
+    position = np.uint64(row.drawn)
+    row.drawn += 1
+    if job and run.clock[0].by_job:
+        own = run.jobs[job]
+        position = run.sources[own.source].key + np.uint64((own.number << 20) + own.visits)
+    bits = row.key + position * np.uint64(0x9E3779B97F4A7C15)
+    bits = (bits ^ bits >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ bits >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
+    return bits ^ bits >> np.uint64(31)
+
+
+@inlined
+def uniform(run: Run, time: int, job: Index) -> float:
+    return float(np.int64(_bits(run, time, job) >> np.uint64(11)) * 2.0**-53)
+
+
+@inlined
+def draw(run: Run, time: int, job: Index) -> Any:
+    """The next value of a time. If its data has run out, the clock says so."""
+    row, values = run.times[time], run.values
+    if row.kind == TABLE:
+        bits = _bits(run, time, job)
+        upper = np.int64(bits >> np.uint64(63))
+        # Mirrored in the upper half, so that the same bits give the same quantile of any kind of time.
+        tail = (np.int64(bits >> np.uint64(19)) ^ -upper) & (2**44 - 1)
+        pattern = np.float64((tail + 0.5) * 2.0**-45).view(np.int64)
+        at = np.uint64(row.first + upper * TAIL_POINTS + (pattern >> _REST_BITS) - _FIRST_SLICE)
+        along = (pattern & (2**_REST_BITS - 1)) * 2.0**-_REST_BITS
+        return values[at] + along * (values[at + np.uint64(1)] - values[at])
+    if row.kind == CONSTANT:
+        row.drawn += 1
+        return values[row.first]
+    if row.kind == RESAMPLE:
+        return values[np.uint64(row.first + int(uniform(run, time, job) * row.size))]
+    if row.drawn == row.size:
+        run.clock[0].dry = time
+        return 1e300
+    row.drawn += 1
+    return values[np.uint64(row.first + row.drawn - 1)]
+
+
+@inlined
+def tally(run: Run, scope: int, outcome: int, came: float, waited: float) -> None:
+    """A job that came to `scope` is done with it."""
+    clock = run.clock[0]
+    stay = clock.now - came
+    for k in range(run.first_probe[scope], run.first_probe[scope + 1]):
+        probe = run.probes[np.uint32(k)]
+        cell = np.uint64(probe.cell)
+        if probe.windows > 1:
+            cell += np.uint64(np.int64(came / probe.each * (1 + 1e-14)) % np.int64(probe.windows))
+        run.cells[cell, outcome] += 1
+        if outcome == SERVED:
+            # A time that equals `within` counts, even if adding it up has left it a rounding above.
+            within = probe.within + 1e-14 * clock.now
+            run.cells[cell, STAY] += stay
+            run.cells[cell, WAIT] += waited
+            run.cells[cell, PROMPT_STAYS] += stay <= within
+            run.cells[cell, PROMPT_WAITS] += waited <= within

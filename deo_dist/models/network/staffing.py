@@ -1,0 +1,85 @@
+"""From a network's decisions to what the kernel sees: who is on duty when, places, and caps."""
+
+import itertools
+
+import numpy as np
+
+from deo_dist.arrays import Floats, Ints
+from deo_dist.models.capabilities import Coverage
+from deo_dist.models.decisions import Decision
+from deo_dist.models.network.state import UNLIMITED
+from deo_dist.study.line import Range
+from deo_dist.study.network import Network
+
+
+def _edges(network: Network) -> Floats:
+    """The ends of the periods in which no shift begins or ends."""
+    cycle, shifts = network.cycle or 1.0, [shift for crew in network.crews for shift in crew.shift]
+    moments = np.sort([cycle, *(m % cycle for s in shifts for m in (s.start, s.start + s.length))])
+    return moments[np.diff(moments, prepend=0.0) > 1e-9 * cycle].clip(max=cycle)
+
+
+class Staffing:
+    """The kernel's *sizes* are each crew's servers by period, each station's places, and the caps.
+
+    Each is a fixed part plus one level, which is a sum of decisions.
+    """
+
+    def __init__(self, network: Network) -> None:
+        listed = {name: size for name, size, _ in network.sizes()}
+        self.decisions = tuple(
+            Decision(n, r.min, r.max, r.cost) for n, r in listed.items() if isinstance(r, Range)
+        )
+        self.edges, cycle = _edges(network), network.cycle or 1.0
+        self.edges[-1] = cycle
+        self._periods = list(itertools.pairwise([0.0, *self.edges.tolist()]))
+        self._crews, self._stations = len(network.crews), len(network.station)
+        whole = [(0.0, cycle)]
+        # For each size, the numbers in the study that add up to it, and when it applies.
+        parts: list[tuple[list[str], list[tuple[float, float]]]] = []
+        for crew in network.crews:
+            for start, end in self._periods:
+                covering = [s.name for s in crew.shift if ((start + end) / 2 - s.start) % cycle < s.length]
+                names = [f"{crew.name}.{name}" for name in (covering if crew.shift else ["servers"])]
+                parts.append((names, [(start, end)]))
+        parts += [([f"{station.name}.queue"], whole) for station in network.station]
+        parts += [([f"{source.name}.cap"], whole) for source in network.source] + [(["cap"], whole)]
+
+        fixed = {name: size for name, size in listed.items() if isinstance(size, int)}
+        self._fixed = np.array(
+            [
+                sum(min(fixed.get(n, 0), UNLIMITED) if n in listed else UNLIMITED for n in names)
+                for names, _ in parts
+            ],
+            np.int64,
+        )
+        levels: dict[tuple[str, ...], list[tuple[float, float]]] = {}
+        decided = [tuple(name for name in names if isinstance(listed.get(name), Range)) for names, _ in parts]
+        for summed, (_, periods) in zip(decided, parts, strict=True):
+            if summed:
+                levels.setdefault(summed, []).extend(periods)
+        position = {names: k for k, names in enumerate(levels)}
+        self._level_of = np.array([position.get(names, len(levels)) for names in decided])
+        matrix = np.array([[d.name in names for d in self.decisions] for names in levels], np.int64)
+        self.coverage = Coverage(
+            matrix.reshape(len(levels), len(self.decisions)), list(levels.values()), cycle
+        )
+
+    def levels(self, design: Floats) -> Floats:
+        return np.asarray(self.coverage.matrix @ design, np.float64)
+
+    def sizes(self, levels: Floats) -> tuple[Ints, Ints, Ints]:
+        """Servers as [crew, period]; each station's places; and each source's cap, then the network's."""
+        sizes = self._fixed + np.append(levels, 0).astype(np.int64)[self._level_of]
+        duties, places, caps = np.split(sizes, np.cumsum([self._crews * len(self.edges), self._stations]))
+        return duties.reshape(self._crews, -1), places, caps
+
+    def on_duty(self, duties: Ints, start: float, end: float) -> Floats:
+        """Each crew's server time between two moments."""
+        begins = np.append(0.0, self.edges[:-1])
+
+        def until(moment: float) -> Floats:
+            cycles, within = divmod(moment, self.edges[-1])
+            return np.asarray(cycles * (self.edges - begins) + np.clip(within, begins, self.edges) - begins)
+
+        return np.asarray(duties @ (until(end) - until(start)))

@@ -1,0 +1,64 @@
+"""A network's times, as the tables from which the kernel draws them."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from deo_dist.arrays import Array, Floats
+from deo_dist.data.profile import Profile
+from deo_dist.models.network.parts import OCTAVES, SLICES, TAIL_POINTS
+from deo_dist.models.network.state import CONSTANT, REPLAY, RESAMPLE, TABLE, TIME
+from deo_dist.study.sampling import Source, stream_key
+from deo_dist.study.times import Distribution
+
+_UNIT_EXPONENTIAL = Distribution(dist="exponential", mean=1)
+
+
+@lru_cache(256)
+def _quantiles(distribution: Distribution) -> Floats:
+    octave, within = np.divmod(np.arange(TAIL_POINTS), SLICES)
+    tails = 2.0 ** (octave - OCTAVES - 1) * (1 + within / SLICES)
+    return distribution.quantiles(np.concatenate([tails, 1 - tails]))
+
+
+def key_of(seed: int, replicate: int, name: str) -> int:
+    return int.from_bytes(stream_key(seed, replicate, name)[:8], "little")
+
+
+class Times:
+    def __init__(self) -> None:
+        self.sources: list[Source] = []
+        """By the index that the kernel knows them by."""
+        self._rows: list[tuple[int, int, int]] = []
+        self._values: list[Floats] = []
+        self._size = 0
+        self._tables: dict[Distribution, int] = {}
+
+    def store(self, values: Floats) -> int:
+        """Where these values begin among all."""
+        self._values.append(values)
+        self._size += len(values)
+        return self._size - len(values)
+
+    def add(self, source: Source) -> int:
+        """A table of rates is drawn as gaps of mean 1, which the kernel stretches."""
+        time = _UNIT_EXPONENTIAL if isinstance(source.time, Profile) else source.time
+        if isinstance(time, Distribution):
+            if time not in self._tables:
+                self._tables[time] = self.store(_quantiles(time))
+            self._rows.append((TABLE, self._tables[time], 0))
+        elif isinstance(time, np.ndarray):
+            self._rows.append((RESAMPLE if source.resample else REPLAY, self.store(time), len(time)))
+        else:
+            self._rows.append((CONSTANT, self.store(np.array([time])), 1))
+        self.sources.append(source)
+        return len(self.sources) - 1
+
+    def tables(self) -> tuple[Array, Floats]:
+        times = np.zeros(len(self._rows), TIME)
+        times["kind"], times["first"], times["size"] = np.array(self._rows).T
+        return times, np.concatenate(self._values, dtype=np.float64)
+
+    def keys(self, seed: int, replicate: int) -> Array:
+        names = ["shared" if source.shared else source.name for source in self.sources]
+        return np.array([key_of(seed, replicate, name) for name in names], np.uint64)

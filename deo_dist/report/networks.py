@@ -1,0 +1,133 @@
+"""The figures for a network: its stations with their loads, and staffing through the cycle."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.figure import Figure
+from matplotlib.patches import FancyArrowPatch
+
+from deo_dist.experiments.statistics import Row, grouped
+from deo_dist.report.figures import COLOURS, Chart, legend
+from deo_dist.runs.result import Simulation
+
+_MOST_STATIONS, _MOST_ROTAS = 40, 6
+_MOST_COLUMNS = 6  # a longer network turns, and runs back underneath
+
+
+def charts(result: Simulation, target: float | None) -> Iterator[Chart]:
+    if result.by_link and len(result.by_stage) <= _MOST_STATIONS:
+        caption = "Each station's servers, utilisation and mean wait, and each link's jobs a unit of time."
+        yield Chart("network", caption, _diagram(result))
+    rotas = [rows for rows in grouped(result.by_window, "station").values() if rows[0]["on_duty"] is not None]
+    rotas.sort(key=lambda rows: len({row["on_duty"] for row in rows}) == 1)
+    for number, rows in enumerate(rotas[:_MOST_ROTAS], 1):
+        caption = f"{rows[0]['station']}: servers against the load that arrives, and the service given."
+        yield Chart(f"staffing-{number}", caption, _rota(rows, target))
+
+
+def _places(sources: list[str], links: list[Row]) -> dict[str, tuple[float, float]]:
+    """Each name goes one column after the last that leads to it, leaving out links that loop back."""
+    onward = defaultdict(list)
+    for link in sorted(links, key=lambda link: -link["rate"]):
+        onward[link["from"]].append(link["to"])
+    finished: list[str] = []
+    entered: set[str] = set()
+
+    def visit(name: str) -> None:
+        if name not in entered:
+            entered.add(name)
+            for following in onward[name]:
+                visit(following)
+            finished.append(name)
+
+    for source in sources:
+        visit(source)
+    depth = dict.fromkeys(reversed(finished), 0)
+    for position, name in enumerate(order := list(depth)):
+        for following in onward[name]:
+            if following in order[position + 1 :]:
+                depth[following] = max(depth[following], depth[name] + 1)
+    columns = [[name for name in depth if depth[name] == d] for d in range(max(depth.values()) + 1)]
+    tallest, places = max(map(len, columns)), {}
+    for d, column in enumerate(columns):
+        band, across = divmod(d, _MOST_COLUMNS)
+        for k, name in enumerate(column):
+            down = band * (tallest + 0.3) + k - (len(column) - 1) / 2
+            places[name] = float(_MOST_COLUMNS - 1 - across if band % 2 else across), -down
+    return places
+
+
+def _diagram(result: Simulation) -> Figure:
+    sources, stations = (
+        [row["class"] for row in result.by_class],
+        {row["stage"]: row for row in result.by_stage},
+    )
+    places = _places(sources, result.by_link)
+    (left, bottom), (right, top) = (
+        np.min(list(places.values()), axis=0),
+        np.max(list(places.values()), axis=0),
+    )
+    figure = Figure((1.55 * (right - left + 1), 1.15 * (top - bottom + 1.4)))
+    axes = figure.add_axes((0, 0, 1, 1), xlim=(left - 0.5, right + 0.5), ylim=(bottom - 0.7, top + 0.7))
+    axes.set_axis_off()
+    boxes = {}
+    for name, place in places.items():
+        label, style = name[:18], {"boxstyle": "round4", "facecolor": "white", "edgecolor": "#999999"}
+        if row := stations.get(name):
+            busy = row["utilisation"]
+            label += "\nunlimited" if busy is None else f"\n{row['servers'] or 'shifts'}: {busy:.0%} busy"
+            label += f"\nwait {row['waiting']:.3g}" if row["waiting"] is not None else ""
+            colour: Any = colormaps["YlOrRd"](0.6 * min(busy or 0, 1) ** 2)
+            style = {"boxstyle": "square", "facecolor": colour, "edgecolor": "black"}
+        boxes[name] = axes.text(*place, label, ha="center", va="center", fontsize=8, bbox=style)
+    figure.draw_without_rendering()  # so that arrows can stop at the boxes' edges
+    pairs = {(link["from"], link["to"]) for link in result.by_link}
+    for link in result.by_link:
+        start, end = np.array(places[link["from"]]), np.array(places[link["to"]])
+        if link["from"] == link["to"]:
+            axes.text(start[0], start[1] + 0.36, f"again: {link['rate']:.3g}", ha="center", fontsize=7)
+            continue
+        straight = (link["to"], link["from"]) not in pairs and np.abs(end - start).max() <= 1.5
+        bend = 0.0 if straight else 0.45 / float(np.hypot(*(end - start))) ** 0.7
+        ends: dict[str, Any] = {
+            "patchA": boxes[link["from"]].get_bbox_patch(),
+            "patchB": boxes[link["to"]].get_bbox_patch(),
+        }
+        look: dict[str, Any] = {"arrowstyle": "-|>", "mutation_scale": 9, "color": "#555555", "zorder": 4}
+        axes.add_patch(
+            FancyArrowPatch(tuple(start), tuple(end), connectionstyle=f"arc3,rad={bend}", **ends, **look)
+        )
+        x, y = (start + end) / 2 + 0.65 * bend * np.array([end[1] - start[1], start[0] - end[0]])
+        backing = {"facecolor": "white", "edgecolor": "none", "pad": 0.5}
+        axes.text(
+            x, y + 0.1 * straight, f"{link['rate']:.3g}", ha="center", va="center", fontsize=7, bbox=backing
+        )
+    return figure
+
+
+def _rota(rows: list[Row], target: float | None) -> Figure:
+    figure = Figure((7.5, 4.4), layout="constrained")
+    grid = figure.add_gridspec(2, height_ratios=(3, 2))
+    upper = figure.add_subplot(grid[0])
+    lower = figure.add_subplot(grid[1], sharex=upper)
+    edges = [rows[0]["start"], *(row["end"] for row in rows)]
+
+    def column(name: str) -> Any:
+        return np.array([row[name] for row in rows], np.float64)
+
+    handles: dict[str, Any] = {
+        "load": upper.stairs(column("load"), edges, fill=True, color=COLOURS[5], alpha=0.6),
+        "on duty": upper.stairs(column("on_duty"), edges, baseline=None, color=COLOURS[0], linewidth=1.5),
+    }
+    upper.set(ylabel="servers", ylim=(0, None))
+    service = "mean_wait" if rows[0]["wait_level"] is None else "wait_level"
+    values = np.where(column("arrival_rate") > 0, column(service), np.nan)
+    handles[service] = lower.stairs(values, edges, baseline=None, color=COLOURS[2], linewidth=1.5)
+    if service == "wait_level" and target is not None:
+        handles["target"] = lower.axhline(target, color=COLOURS[1], linestyle="--", linewidth=1)
+    lower.set(xlabel="time in the cycle", ylabel=service, xlim=(edges[0], edges[-1]))
+    legend(figure, handles)
+    return figure
