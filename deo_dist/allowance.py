@@ -11,11 +11,15 @@ class Stop(BaseException):
     """The allowance is spent, or the user interrupted. Methods let it pass."""
 
 
+AMOUNTS = ("seconds", "simulations", "replications")
+
+
 @dataclass
 class Allowance:
     seconds: float = math.inf
     simulations: float = math.inf
     interrupted: Callable[[], bool] = lambda: False
+    replications: float = math.inf
     began: float | None = field(default_factory=time.monotonic)
     """None while a resumed search retraces its journal, which is free."""
 
@@ -29,7 +33,15 @@ class Allowance:
 
     @property
     def limited(self) -> bool:
-        return min(self.seconds, self.simulations) < math.inf
+        return min(self.seconds, self.simulations, self.replications) < math.inf
+
+    def less(self, used: "Allowance") -> "Allowance":
+        amounts = {name: getattr(self, name) - getattr(used, name) for name in AMOUNTS}
+        return Allowance(**amounts, interrupted=self.interrupted)
+
+    @property
+    def exhausted(self) -> bool:
+        return min(self.seconds, self.simulations, self.replications) <= 0
 
     def start(self) -> None:
         self.began = time.monotonic()

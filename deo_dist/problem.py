@@ -1,7 +1,7 @@
 """The optimisation problem: a model, limits on its metrics, and an objective."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
@@ -14,6 +14,7 @@ from deo_dist.models.base import Model, mean
 from deo_dist.models.build import build_model
 from deo_dist.models.capabilities import BoxBounding, Declared, Differentiable, PathCutting
 from deo_dist.models.decisions import Design, Reduction
+from deo_dist.rules import rules_of
 from deo_dist.study.schema import Study
 
 
@@ -62,7 +63,7 @@ def _tidy(money: float) -> float:
 
 
 class Problem:
-    """Least cost within the limits or, if `maximize` names a metric, the most of it within `budget`."""
+    """Least cost within the limits or, if `optimised` names a metric, the best of it within `budget`."""
 
     def __init__(self, study: Study, model: Model | None = None) -> None:
         """`model` saves building it again, for a study that differs only in its limits or budget."""
@@ -72,25 +73,35 @@ class Problem:
         self.replicates = study.sample.replicates
         self.bottom: Design = tuple(decision.low for decision in self.decisions)
         self.top: Design = tuple(decision.high for decision in self.decisions)
-        self.maximize = study.targets[-1] if study.objective else None
-        self.budget = _tidy(study.objective.budget) if study.objective else math.inf
+        self.optimised = study.targets[-1] if study.objective else None
+        self.sense = study.objective.sense if study.objective else -1
+        """1 if more of the objective is better, else -1."""
+        budget = study.objective.budget if study.objective else None
+        self.budget = math.inf if budget is None else _tidy(budget)
+        self.rules = rules_of(study.constraint, self.decisions)
         self.reductions = [d for d in self.decisions if isinstance(d, Reduction)]
         """The decisions, if they shorten repairs. Otherwise they are whole numbers."""
         self.limits: list[Limit] = []
         for k, (constraint, target) in enumerate(zip(study.constraint, study.targets, strict=False)):
+            if constraint.sum:
+                continue
             self._require_metric(f"constraint[{k + 1}].metric", target)
             for metric in study.windows(k) or [target]:
                 for sense, value in ((-1, constraint.max), (1, constraint.min)):
                     if value is not None:
                         self.limits.append(Limit(metric, sense, value, k))
-        if self.maximize is not None:
-            self._require_metric("objective.maximize", self.maximize)
-        goals = [limit.metric for limit in self.limits] + ([self.maximize] if self.maximize else [])
+        if self.optimised is not None:
+            self._require_metric(f"objective.{'maximize' if self.sense > 0 else 'minimize'}", self.optimised)
+        goals = [limit.metric for limit in self.limits] + ([self.optimised] if self.optimised else [])
         self.steered = list(dict.fromkeys(goals))
-        self.reported = list(dict.fromkeys(study.targets + goals))
+        self.reported = list(dict.fromkeys(filter(None, study.targets + goals)))
         """The metrics of the targets: as a whole, and in any windows."""
         if self.reductions and not self.monotone:
             raise InputError("with reductions, the only targets are more throughput or throughput_gain")
+        if self.reductions and self.rules:
+            raise InputError(
+                "with reductions there can be no constraint on a sum; a budget limits their cost"
+            )
 
     def _require_metric(self, where: str, metric: str) -> None:
         known = [name for name in self.model.metrics if not name.startswith("_")]
@@ -133,7 +144,7 @@ class Problem:
     @cached_property
     def resolution(self) -> float:
         """A billionth of the dearest design's cost; or less, to tell the cheapest decision's steps apart."""
-        dearest = abs(self.cost(self.top))
+        dearest = max(abs(self.cost(self.top)), abs(self.cost(self.bottom)))
         cheapest = float(self.unit_costs[self.unit_costs > 0].min(initial=dearest))
         return min(max(1e-3 * cheapest, 1e-11 * dearest), 1e-9 * dearest)
 
@@ -145,6 +156,11 @@ class Problem:
             f"Costs within {self.resolution:.2g} count as equal here, which is more than a unit of "
             f"{', '.join(lost)}. Narrow the ranges to tell them apart."
         ]
+
+    @cached_property
+    def fixed_cost(self) -> float:
+        """What a design costs beyond `unit_costs` times its values: 0 unless a decision has a step."""
+        return math.fsum(decision.price(0) for decision in self.decisions)
 
     def least_cost_from(self, amount: float) -> float:
         """The least cost of at least `amount` that a design could have."""
@@ -163,7 +179,7 @@ class Problem:
         """How near a bound must come to prove `score` optimal. Only real-valued decisions need any."""
         if not self.reductions:
             return 0.0
-        return 1e-6 * (abs(score) + 1) if self.maximize == "throughput_gain" else 1e-6 * abs(score)
+        return 1e-6 * (abs(score) + 1) if self.optimised == "throughput_gain" else 1e-6 * abs(score)
 
     def excess(self, outcome: Outcome) -> float:
         """The worst miss of any limit: zero or less if all hold."""
@@ -174,19 +190,21 @@ class Problem:
         limits = [limit for limit in self.limits if limit.constraint == constraint]
         return metrics[max(limits, key=lambda limit: limit.excess(metrics[limit.metric])).metric]
 
+    def admits(self, design: Design) -> bool:
+        """Whether it keeps the budget and the constraints on sums."""
+        return (self.budget == math.inf or self.cost(design) <= self.budget) and not self.rules.broken(design)
+
     def feasible(self, outcome: Outcome) -> bool:
-        return self.excess(outcome) <= 0 and (
-            self.maximize is None or self.cost(outcome.design) <= self.budget
-        )
+        return self.excess(outcome) <= 0 and self.admits(outcome.design)
 
     def score(self, outcome: Outcome) -> float:
-        """The objective, to be minimised: the cost, or minus the metric to maximise."""
-        return -outcome.metrics[self.maximize] if self.maximize else self.cost(outcome.design)
+        """The objective, to be minimised: the cost or the metric, negated if more is better."""
+        return -self.sense * outcome.metrics[self.optimised] if self.optimised else self.cost(outcome.design)
 
     @cached_property
     def senses(self) -> list[tuple[str, int]]:
         senses = [(limit.metric, limit.sense) for limit in self.limits]
-        return senses + ([(self.maximize, 1)] if self.maximize else [])
+        return senses + ([(self.optimised, self.sense)] if self.optimised else [])
 
     @cached_property
     def monotone(self) -> bool:
@@ -201,7 +219,8 @@ class Problem:
     @cached_property
     def has_path_cuts(self) -> bool:
         model = self.model.offers(PathCutting)
-        return bool(model and self.monotone and all(metric in model.offsets for metric in self.steered))
+        plain = self.monotone and not self.rules
+        return bool(model and plain and all(metric in model.offsets for metric in self.steered))
 
     @cached_property
     def has_gradient(self) -> bool:
@@ -234,8 +253,14 @@ class Problem:
             return high.metrics[metric]
         return self._bounding.best_case(metric, low.values, high.values)
 
+    def design_of(self, named: Mapping[str, float]) -> Design:
+        return tuple(decision.plain(named[decision.name]) for decision in self.decisions)
+
     def named(self, design: Design) -> dict[str, float]:
-        return {decision.name: value for decision, value in zip(self.decisions, design, strict=True)}
+        return {
+            decision.name: decision.shown(value)
+            for decision, value in zip(self.decisions, design, strict=True)
+        }
 
 
 def shown(metrics: dict[str, float]) -> dict[str, float]:

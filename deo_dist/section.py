@@ -53,7 +53,9 @@ def explain(error: ValidationError, where: str = "") -> str:
     for part in first["loc"]:
         if isinstance(part, int):
             where += f"[{part + 1}]"
-        elif not part.startswith("<"):  # the tags that tell alternatives apart are written <so>
+        elif not part.startswith(
+            ("<", "function-before[")
+        ):  # the tags that tell alternatives apart are written <so>
             where += f".{part}" if where else part
     if first["type"] == "missing":
         problem = "is required"

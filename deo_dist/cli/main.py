@@ -73,10 +73,11 @@ def solve(
     option: opt.MethodOptions = None,
     time_limit: opt.TimeLimit = None,
     max_simulations: opt.MaxSimulations = None,
+    max_replications: opt.MaxReplications = None,
     gap: opt.Gap = 0.0,
     confidence: Annotated[
         float | None,
-        Option(metavar="P", help="Find the cheapest design that fresh replicates confirm; try 0.95."),
+        Option(metavar="P", help="Find the best design that fresh replicates confirm; try 0.95."),
     ] = None,
     workers: opt.Workers = None,
     address: opt.Address = None,
@@ -95,6 +96,7 @@ def solve(
                 options=opt.assignments("--option", option),
                 time_limit=time_limit,
                 max_simulations=max_simulations,
+                max_replications=max_replications,
                 gap=gap,
                 confidence=confidence,
                 workers=workers,
@@ -169,6 +171,7 @@ def resume(
     folder: opt.Folder,
     time_limit: opt.TimeLimit = None,
     max_simulations: opt.MaxSimulations = None,
+    max_replications: opt.MaxReplications = None,
     workers: opt.Workers = None,
     address: opt.Address = None,
     no_track: opt.NoTrack = False,
@@ -183,7 +186,12 @@ def resume(
         with display.progress_bar() if command == "bench" else display.live_progress() as progress:
             keys: dict[str, Any] = {"workers": workers, "address": address, "progress": progress}
             return deo.resume(
-                folder, time_limit=time_limit, max_simulations=max_simulations, track=not no_track, **keys
+                folder,
+                time_limit=time_limit,
+                max_simulations=max_simulations,
+                max_replications=max_replications,
+                track=not no_track,
+                **keys,
             )
 
     shows: dict[str, Any] = {"bench": display.benchmark, "frontier": display.frontier}
@@ -223,6 +231,7 @@ def frontier(
     option: opt.MethodOptions = None,
     time_limit: opt.TimeLimit = None,
     max_simulations: opt.MaxSimulations = None,
+    max_replications: opt.MaxReplications = None,
     gap: opt.Gap = 0.0,
     workers: opt.Workers = None,
     address: opt.Address = None,
@@ -237,7 +246,12 @@ def frontier(
         keys: dict[str, Any] = {"workers": workers, "address": address, "seed": seed, "out": out}
         keys |= {"targets": opt.number_list("--targets", targets, float), "points": points}
         keys |= {"method": method, "options": opt.assignments("--option", option), "gap": gap}
-        keys |= {"time_limit": time_limit, "max_simulations": max_simulations, "track": not no_track}
+        keys |= {
+            "time_limit": time_limit,
+            "max_simulations": max_simulations,
+            "max_replications": max_replications,
+            "track": not no_track,
+        }
         with display.live_progress() as progress:
             return deo.frontier(study, constraint=constraint, progress=progress, **keys)
 

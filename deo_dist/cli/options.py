@@ -40,6 +40,9 @@ MethodOptions = Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="A
 Gap = Annotated[float, Option(metavar="G", help="Stop when the bounds are this close; 0.01 is 1%.")]
 TimeLimit = Annotated[float | None, Option(metavar="S", help="Stop searching after this many seconds.")]
 MaxSimulations = Annotated[int | None, Option(metavar="N", help="Stop after simulating this many designs.")]
+MaxReplications = Annotated[
+    int | None, Option(metavar="N", help="Stop after this many runs of one design on one replicate.")
+]
 Servers = Annotated[str | None, Option(metavar="6,7,7", help="Servers at each stage.")]
 Buffers = Annotated[str | None, Option(metavar="5,5", help="Places after each stage but the last.")]
 Set = Annotated[

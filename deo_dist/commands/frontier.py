@@ -7,7 +7,7 @@ from deo_dist.errors import InputError
 from deo_dist.runs.folder import RunFolder
 from deo_dist.runs.records import Frontier
 from deo_dist.section import parse
-from deo_dist.solving.frontier import Sweep, at_target, frontier_in
+from deo_dist.solving.frontier import Sweep, at_target, frontier_in, varies_budget
 from deo_dist.solving.run import Progress
 from deo_dist.solving.session import Session, placement, read_study, session
 from deo_dist.solving.settings import Settings
@@ -26,6 +26,7 @@ def frontier(
     options: Mapping[str, Any] | None = None,
     time_limit: float | None = None,
     max_simulations: int | None = None,
+    max_replications: int | None = None,
     gap: float = 0.0,
     simulator: Callable[..., Any] | None = None,
     workers: int | None = None,
@@ -36,15 +37,22 @@ def frontier(
     progress: Callable[[Progress], None] | None = None,
 ) -> Frontier:
     """Solve for each of `targets`, which are budgets if the study has one. The limits are for each point."""
-    given = {"time_limit": time_limit, "max_simulations": max_simulations, "gap": gap}
+    given = {
+        "time_limit": time_limit,
+        "max_simulations": max_simulations,
+        "max_replications": max_replications,
+        "gap": gap,
+    }
     settings = parse(Settings, given | {"method": method, "options": options or {}})
     listed = None if targets is None else tuple(targets)
     sweep = parse(Sweep, {"targets": listed, "points": points, "constraint": constraint})
     where = placement(workers, address)
     study, source = read_study(study, seed, simulator)
     problem, chosen = set_up(study, settings)
-    if not problem.maximize and constraint > len(study.constraint):
+    if not varies_budget(problem) and constraint > len(study.constraint):
         raise InputError(f"--constraint: the study has only {len(study.constraint)}")
+    if not varies_budget(problem) and study.constraint[constraint - 1].sum:
+        raise InputError(f"--constraint: number {constraint} is on a sum; choose one on a metric")
     for target in sweep.targets or ():
         at_target(problem, sweep, target)
     recorded = settings.model_dump() | sweep.model_dump()

@@ -14,7 +14,7 @@ from deo_dist.section import parse
 from deo_dist.solving.frontier import Sweep, frontier_in
 from deo_dist.solving.run import spent
 from deo_dist.solving.session import placement, session
-from deo_dist.solving.settings import Settings
+from deo_dist.solving.settings import LIMITS, Settings
 from deo_dist.solving.solve import set_up, solve_in
 from deo_dist.study.files import AnyPath
 
@@ -27,6 +27,7 @@ def resume(
     *,
     time_limit: float | None = None,
     max_simulations: int | None = None,
+    max_replications: int | None = None,
     workers: int | None = None,
     address: str | None = None,
     track: bool = True,
@@ -34,7 +35,10 @@ def resume(
 ) -> "Result | Benchmark | Frontier":
     """Continue the solve, benchmark or frontier in `run`. A limit given here is for the new work alone."""
     where = placement(workers, address)
-    given = parse(Settings, {"time_limit": time_limit, "max_simulations": max_simulations})
+    given = parse(
+        Settings,
+        {"time_limit": time_limit, "max_simulations": max_simulations, "max_replications": max_replications},
+    )
     folder = RunFolder(run)
     folder.require("solve", "bench", "frontier")
     folder.source()
@@ -43,7 +47,11 @@ def resume(
         from deo_dist.experiments.bench import bench_in, stored_plan
 
         experiment, runs = stored_plan(folder)
-        more = Allowance(time_limit or 0, max_simulations or 0) if given.allowance().limited else None
+        more = (
+            Allowance(time_limit or 0, max_simulations or 0, replications=max_replications or 0)
+            if given.allowance().limited
+            else None
+        )
         with session(folder, where, track) as current:
             return bench_in(current, experiment, runs, progress, more)
 
@@ -54,11 +62,7 @@ def resume(
     with session(folder, where, track) as current:
         if folder.info["command"] == "frontier":
             sweep = parse(Sweep, {key: folder.info["settings"][key] for key in Sweep.model_fields})
-            limits = (
-                given.model_dump(include={"time_limit", "max_simulations"})
-                if given.allowance().limited
-                else {}
-            )
+            limits = given.model_dump(include=LIMITS) if given.allowance().limited else {}
             each = settings.model_copy(update=limits)
             return with_report(
                 current, frontier_in(current, problem, method, each, sweep, progress, again=True)
@@ -68,10 +72,8 @@ def resume(
         )
         if not given.allowance().limited:
             # What is left of the first limits; or, if the run had used them up, as much again.
-            seconds, simulations = spent(folder.journal.read(), folder.progress.read())
-            if seconds < allowance.seconds and simulations < allowance.simulations:
-                allowance.seconds -= seconds
-                allowance.simulations -= simulations
+            left = allowance.less(spent(folder.journal.read(), folder.progress.read()))
+            allowance = allowance if left.exhausted else left
         return solve_in(current, problem, method, settings, allowance, progress)
 
 

@@ -63,11 +63,12 @@ def simulate(
                     Path(event_log), csv_text(pl.DataFrame(first.answer(LogEvents(), chosen)).fill_nan(None))
                 )
         notes = [f"At their minimum, since no value was given: {', '.join(defaults)}."] if defaults else []
+        notes += [f"The design breaks {rule}." for rule in problem.rules.broken(chosen)]
         result = Simulation(
             cost=problem.cost(chosen),
             design=named,
             metrics=shown(outcome.metrics),
-            feasible=problem.feasible(outcome) if problem.steered else None,
+            feasible=problem.feasible(outcome) if problem.steered or problem.rules else None,
             simulations=1,
             seconds={"simulation": evaluator.seconds},
             notes=notes + problem.model.notes,

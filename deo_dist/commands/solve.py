@@ -21,6 +21,7 @@ def solve(
     options: Mapping[str, Any] | None = None,
     time_limit: float | None = None,
     max_simulations: int | None = None,
+    max_replications: int | None = None,
     gap: float = 0.0,
     confidence: float | None = None,
     simulator: Callable[..., Any] | None = None,
@@ -35,6 +36,7 @@ def solve(
     given = {
         "time_limit": time_limit,
         "max_simulations": max_simulations,
+        "max_replications": max_replications,
         "gap": gap,
         "confidence": confidence,
     }

@@ -5,12 +5,13 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
-from deo_dist.allowance import Allowance
+from deo_dist.allowance import AMOUNTS, Allowance
 from deo_dist.errors import InputError
 from deo_dist.experiments.plan import Experiment, PlannedRun, plan
 from deo_dist.experiments.runners import Ending, Job, run_here, run_on_ray
 from deo_dist.runs.folder import FORMAT, RunFolder
 from deo_dist.runs.records import Benchmark
+from deo_dist.runs.result import Result
 from deo_dist.runs.storage import write_json
 from deo_dist.runs.tracking import mlflow_state
 from deo_dist.runtime.cluster import ray_session
@@ -45,9 +46,11 @@ class _Child:
             settings = run.settings.model_dump() | {"label": run.label}
             self._folder = RunFolder.create(path, "solve", run.study.table(), settings=settings, **factors)
         self._full = run.settings.allowance()
-        seconds, simulations = spent(self._folder.journal.read(), self._folder.progress.read())
-        self._full.seconds = max(self._full.seconds, seconds) + more.seconds
-        self._full.simulations = max(self._full.simulations, simulations) + more.simulations
+        used = spent(self._folder.journal.read(), self._folder.progress.read())
+        for name in AMOUNTS:
+            setattr(
+                self._full, name, max(getattr(self._full, name), getattr(used, name)) + getattr(more, name)
+            )
 
     def set_up(self) -> bool:
         """Whether the run can start; if not, it is recorded as failed."""
@@ -60,8 +63,8 @@ class _Child:
 
     def job(self) -> Job:
         journal, history = self._folder.journal, self._folder.progress
-        seconds, simulations = spent(journal.read(), history.read())
-        allowance = Allowance(max(self._full.seconds - seconds, 1e-6), self._full.simulations - simulations)
+        allowance = self._full.less(spent(journal.read(), history.read()))
+        allowance.seconds = max(allowance.seconds, 1e-6)
         return Job(self._problem, self._method, self._run.settings, allowance, journal, history)
 
     def end(self, ending: Ending) -> None:
@@ -71,7 +74,7 @@ class _Child:
         if ending.certificate:
             write_json(folder.path / "certificate.json", ending.certificate, None)
         result = ending.result or {"format": FORMAT, "status": "failed", "error": ending.error, "seconds": {}}
-        seconds = {"total": spent([], folder.progress.read())[0]} | result["seconds"]
+        seconds = {"total": spent([], folder.progress.read()).seconds} | result["seconds"]
         write_json(folder.path / "result.json", result | {"seconds": seconds, "run_dir": str(folder.path)})
         self._current.tracker.send(folder.path, mlflow_state(result))
         self._ended()
@@ -102,7 +105,7 @@ def bench_in(
             progress(done, len(runs))
 
     def children() -> Iterator[_Child]:
-        made = (_Child(current, run, more or Allowance(0, 0), count) for run in pending)
+        made = (_Child(current, run, more or Allowance(0, 0, replications=0), count) for run in pending)
         return (child for child in made if child.set_up())
 
     count()
@@ -126,7 +129,9 @@ def _tabulate(current: Session, runs: list[PlannedRun]) -> Benchmark:
             result, histories[run.number] = folder.result() or {}, folder.progress.read()
             if result.get("stopped") != "interrupted":
                 identity = run.identity()
-                measured = _measured(result)
+                measured = _measured(
+                    result | {"all_replications": spent(folder.journal.read(), []).replications}
+                )
                 if result.get("design"):
                     unstable += [
                         f"Run {run.number}: {note}" for note in result["notes"] if "unstable" in note
@@ -163,14 +168,16 @@ def _tabulate(current: Session, runs: list[PlannedRun]) -> Benchmark:
 
 
 def _measured(result: dict[str, Any]) -> dict[str, Any]:
-    objective = result.get("objective")
+    found = None if result.get("error") else Result.from_dict(result)
     return {
         "status": result["status"],
-        "objective": objective,
-        "value": result.get("cost") if objective == "cost" else (result.get("metrics") or {}).get(objective),
+        "objective": found and found.objective,
+        "sense": found and found.sense,
+        "value": found and found.value,
         **{name: result.get(name) for name in ("cost", "lower_bound", "upper_bound")},
         "censored": bool(result.get("stopped")),
         "simulations": result.get("simulations", 0) + result.get("reused", 0),
+        "replications": result.get("all_replications"),
         "seconds": result["seconds"]["total"],
         "master_seconds": result["seconds"].get("master"),
         "design": " ".join(f"{value:g}" for value in (result.get("design") or {}).values()),

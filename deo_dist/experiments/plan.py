@@ -16,7 +16,7 @@ from deo_dist.errors import InputError
 from deo_dist.experiments.formula import evaluate
 from deo_dist.methods.base import find_method
 from deo_dist.section import Count, Name, NonNegative, Positive, Section, Whole, parse
-from deo_dist.solving.settings import Settings
+from deo_dist.solving.settings import LIMITS, Settings
 from deo_dist.study.files import AnyPath, anchored, leaves, located, read_toml, transformed
 from deo_dist.study.schema import Study
 from deo_dist.user_code import search_in
@@ -41,6 +41,7 @@ class Experiment(Section):
     repeats: Count = 1
     time_limit: Positive | None = None
     max_simulations: Count | None = None
+    max_replications: Count | None = None
     gap: NonNegative = 0.0
     cpus: Count = 1
 
@@ -94,7 +95,7 @@ def plan(experiment: Experiment) -> list[PlannedRun]:
     if (count := len(cases) * len(seeds or [1]) * sum(repeats)) > MOST_RUNS:
         raise InputError(f"the experiment has {count:,} runs; the limit is {MOST_RUNS:,}")
 
-    limits = experiment.model_dump(include={"time_limit", "max_simulations", "gap"})
+    limits = experiment.model_dump(include={*LIMITS, "gap"})
     runs: list[PlannedRun] = []
     for levels, fields in cases:
         factors = {name: _label(level) for name, level in levels.items()}

@@ -28,7 +28,9 @@ def grouped(rows: Iterable[Row], *keys: str) -> dict[tuple[Any, ...], list[Row]]
 
 def sign(run: Row) -> int:
     """1 if less of the run's objective is better, else -1."""
-    return 1 if run["objective"] in ("cost", None) else -1
+    if sense := run.get("sense"):
+        return 1 if sense == "minimize" else -1
+    return 1 if run["objective"] in ("cost", None) else -1  # as the first release stored it
 
 
 def incumbents(run: Row, history: list[Row]) -> list[tuple[float, int, float]]:

@@ -50,6 +50,10 @@ def needs_whole_numbers(problem: Problem) -> str | None:
     return "it decides whole numbers, not downtime reductions" if problem.reductions else None
 
 
+def needs_no_sums(problem: Problem) -> str | None:
+    return "it starts from designs that a constraint on a sum may forbid" if problem.rules else None
+
+
 def needs_reductions(problem: Problem) -> str | None:
     return None if problem.reductions else "it decides downtime reductions"
 

@@ -20,11 +20,12 @@ class Goal:
     @classmethod
     def below(cls, problem: Problem, level: float) -> "Goal":
         """The goal of scoring less than `level`, which if infinite is to be feasible at all."""
+        most = min(problem.budget, problem.cost(problem.top))
         if level == math.inf:
-            return cls(problem, min(problem.budget, problem.cost(problem.top)), problem.limits)
-        if problem.maximize:
-            better = Limit(problem.maximize, 1, math.nextafter(-level, math.inf))
-            return cls(problem, problem.budget, [*problem.limits, better])
+            return cls(problem, most, problem.limits)
+        if problem.optimised:
+            better = Limit(problem.optimised, problem.sense, problem.sense * math.nextafter(-level, math.inf))
+            return cls(problem, most, [*problem.limits, better])
         return cls(problem, level - problem.grain / 2, problem.limits)
 
     @property
@@ -39,7 +40,8 @@ class Goal:
         return max((limit.excess(outcome.metrics[limit.metric]) for limit in self.limits), default=-1.0)
 
     def met(self, outcome: Outcome) -> bool:
-        return self.shortfall(outcome) <= 0 and self.problem.cost(outcome.design) <= self.ceiling
+        affordable = self.problem.cost(outcome.design) <= self.ceiling
+        return self.shortfall(outcome) <= 0 and affordable and not self.problem.rules.broken(outcome.design)
 
     def rules_out(self, low: Outcome, high: Outcome) -> bool:
         """Whether every design between the two provably misses a limit."""
@@ -56,15 +58,17 @@ def settle_by_extremes(search: Search) -> bool:
         search.prove(math.inf, [])
         return True
     if not problem.provable:
-        search.evaluate([problem.bottom, problem.top])
+        search.evaluate(
+            design for design in (problem.bottom, problem.top) if not problem.rules.broken(design)
+        )
         return False
-    if not problem.maximize:
+    if not problem.optimised:
         search.prove(problem.cost(problem.bottom), [])
     low, high = search.evaluate([problem.bottom, problem.top])
     if Goal.below(problem, math.inf).rules_out(low, high):
         search.prove(math.inf, [Corner(high.design)])
-    elif problem.maximize:
-        search.prove(-problem.best_case(problem.maximize, low, high), [Corner(high.design)])
+    elif problem.optimised:
+        search.prove(-problem.sense * problem.best_case(problem.optimised, low, high), [Corner(high.design)])
     return search.closed
 
 

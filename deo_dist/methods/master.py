@@ -66,6 +66,7 @@ class Master:
         self._unit = float(problem.unit_costs.max(initial=0.0)) or 1.0
         costs = problem.unit_costs / self._unit
         self.x = self.program.columns(len(costs), problem.bottom, problem.top, costs, whole=True)
+        problem.rules.add_to(self.program, self.x)
         # HiGHS may take a cost of 1e-7 for none, and so be off by that for each unit of each decision.
         self._tolerance = 1e-5 + 1e-6 * (sum(problem.top) - sum(problem.bottom))
         self._units: list[Ints] = []
@@ -99,5 +100,7 @@ class Master:
         design = (
             None if solution.values is None else tuple(round(v) for v in solution.values[self.x].tolist())
         )
-        bound = self.problem.least_cost_from((solution.bound - self._tolerance) * self._unit)
+        bound = self.problem.least_cost_from(
+            (solution.bound - self._tolerance) * self._unit + self.problem.fixed_cost
+        )
         return Proposal(design, bound, solution.finished)

@@ -44,7 +44,7 @@ class Search:
         """The answer to a similar problem, if there is one."""
         self.incumbent: Outcome | None = None
         self.score = math.inf
-        """The incumbent's cost, or minus the metric being maximised."""
+        """The incumbent's objective, negated if more is better."""
         self.bound: float | None = None
         """No feasible design scores below this; infinite if there is none."""
         self.notes: list[str] = []
@@ -64,17 +64,42 @@ class Search:
         """How many answers the method has taken, of any request."""
         return len(self.seen) + len(self._other_answers)
 
-    def submit(self, designs: Iterable[Design], *, gradient: bool = False) -> None:
-        """Start simulations without waiting for them."""
-        self._evaluator.submit(with_gradient(self.problem) if gradient else SIMULATE, designs)
+    def submit(
+        self, designs: Iterable[Design], *, gradient: bool = False, replicates: Iterable[int] | None = None
+    ) -> None:
+        """Start simulations without waiting for them: on the given `replicates`, or else on all."""
+        if replicates is None:
+            self._evaluator.submit(with_gradient(self.problem) if gradient else SIMULATE, designs)
+        else:
+            self._evaluator.submit(SIMULATE, designs, self._checked(replicates))
+
+    def _checked(self, replicates: Iterable[int]) -> list[int]:
+        listed = list(dict.fromkeys(map(int, replicates)))
+        if not listed or min(listed) < 0 or max(listed) >= self.problem.replicates:
+            raise DeoError(
+                f"the method asked for replicates {listed!r:.60}, but has 0 to {self.problem.replicates - 1}"
+            )
+        return listed
+
+    def _require(self, design: Design) -> None:
+        if design not in self.seen and not self.problem.allows(design):
+            raise DeoError(f"the method asked for {design}, which is not a design of this study")
+
+    def sample(self, design: Design, replicates: Iterable[int]) -> Outcome:
+        """Wait for a design's outcome on some replicates. Only `result` can make it the incumbent."""
+        self._require(design)
+        values = self._evaluator.values(design, self._checked(replicates))
+        if design not in self.seen:
+            self._other_answers.add((SIMULATE.key, design))
+        return self.problem.outcome(design, values)
 
     def result(self, design: Design) -> Outcome:
         """Wait for a design's outcome. A design is simulated once, however often it is asked for."""
-        if design not in self.seen and not self.problem.allows(design):
-            raise DeoError(f"the method asked for {design}, which is not a design of this study")
+        self._require(design)
         outcome = self._evaluator.result(design)
         if design not in self.seen:
             self.seen[design] = outcome
+            self._other_answers.discard((SIMULATE.key, design))
             self._consider(outcome)
         return outcome
 
@@ -83,6 +108,14 @@ class Search:
         listed = list(designs)
         self.submit(listed, gradient=gradient)
         return [self.result(design) for design in listed]
+
+    @property
+    def affordable(self) -> float:
+        """How many more designs the limits leave room for, on every replicate. Time is a guess."""
+        left = self.allowance.less(self._evaluator.started)
+        pace = max(self.allowance.elapsed, 1e-9) / max(self._evaluator.replications, 1)
+        replications = min(left.replications, self.allowance.remaining / 2 / pace)
+        return min(left.simulations, replications / self.problem.replicates)
 
     def ask(self, request: Request[Any], designs: Iterable[Design]) -> None:
         """As `submit`, for another kind of request. Each design counts as a simulation."""
@@ -176,7 +209,7 @@ class Search:
     def bounds(self) -> Bounds:
         proven = None if self.bound is None or math.isinf(self.bound) else min(self.bound, self.score)
         found = self.score if self.incumbent else None
-        lower, upper = (_negated(found), _negated(proven)) if self.problem.maximize else (proven, found)
+        lower, upper = (_negated(found), _negated(proven)) if self.problem.sense > 0 else (proven, found)
         return Bounds(
             max((v for v in (lower, self._earlier.lower) if v is not None), default=None),
             min((v for v in (upper, self._earlier.upper) if v is not None), default=None),

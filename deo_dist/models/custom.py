@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from functools import lru_cache
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -34,6 +35,11 @@ def _function(given: str | Callable[..., Any], simulator: Simulator) -> Callable
     return function
 
 
+@lru_cache(2**16)
+def _seed(seed: int, replicate: int) -> int:
+    return int(stream(seed, replicate, "simulator").integers(2**31))
+
+
 class CustomModel(DeclaredModel):
     def __init__(self, simulator: Simulator, study: Study) -> None:
         super().__init__(study, simulator.monotone)
@@ -43,14 +49,18 @@ class CustomModel(DeclaredModel):
         self.gradient = simulator.gradient and _function(simulator.gradient, simulator)
         if not self.gradient:
             self.withheld = frozenset([Differentiable])
-        self.metrics = tuple(dict.fromkeys([*study.targets, *simulator.metrics]))
+        self.metrics = tuple(dict.fromkeys(filter(None, [*study.targets, *simulator.metrics])))
         if not self.metrics:
             raise InputError("simulator.metrics: name the metrics to report, since no constraint does")
+        self._steps = [grid.step or 1 for grid in study.decisions.values()]
         self._seed = study.sample.seed
 
-    def _arguments(self, design: Floats, replicate: int) -> tuple[dict[str, int], int]:
-        named = {decision.name: int(value) for decision, value in zip(self.decisions, design, strict=True)}
-        return named, int(stream(self._seed, replicate, "simulator").integers(2**31))
+    def _arguments(self, design: Floats, replicate: int) -> tuple[dict[str, float], int]:
+        named = {
+            decision.name: decision.shown(int(value))
+            for decision, value in zip(self.decisions, design, strict=True)
+        }
+        return named, _seed(self._seed, replicate)
 
     def simulate(self, designs: Floats, replicate: int) -> Floats:
         answers = [self.function(*self._arguments(design, replicate)) for design in designs]
@@ -66,7 +76,7 @@ class CustomModel(DeclaredModel):
             ]
             for metric in metrics
         ]
-        return self.simulate(design[None], replicate)[0], np.array(slopes)
+        return self.simulate(design[None], replicate)[0], np.array(slopes) * self._steps
 
 
 def _entry(answer: Any, name: str, what: str) -> Any:

@@ -1,6 +1,8 @@
 """What can be decided: whole numbers of a resource, and reductions of repair times."""
 
+import math
 from dataclasses import dataclass
+from decimal import Decimal
 
 Design = tuple[float, ...]
 """One value for each decision, in the model's order. Whole-number decisions hold ints."""
@@ -19,11 +21,34 @@ class Decision:
         return self.cost * value
 
     def plain(self, value: float) -> float:
-        """`value` as designs hold it."""
-        return int(value)
+        """A value that the user gives, as designs hold it."""
+        return int(value) if value % 1 == 0 else value
+
+    def shown(self, value: float) -> float:
+        """A design's value, as the user sees it."""
+        return value
 
     def allows(self, value: float) -> bool:
         return self.low <= value <= self.high and value % 1 == 0
+
+
+@dataclass(frozen=True)
+class Stepped(Decision):
+    """Designs count its steps from `origin`, so that methods see whole numbers. `cost` is for a step."""
+
+    origin: float
+    step: float
+
+    def price(self, value: float) -> float:
+        return self.cost * (self.origin / self.step + value)
+
+    def plain(self, value: float) -> float:
+        steps = (value - self.origin) / self.step
+        return round(steps) if math.isfinite(steps) and abs(steps - round(steps)) < 1e-6 else steps
+
+    def shown(self, value: float) -> float:
+        """In decimal arithmetic, so that three steps of 0.1 are 0.3."""
+        return float(Decimal(repr(self.origin)) + int(value) * Decimal(repr(self.step)))
 
 
 @dataclass(frozen=True)

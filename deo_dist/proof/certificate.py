@@ -56,7 +56,7 @@ class Certificate:
             evidence = [cut for kind in KINDS for cut in kind.read(problem, stated)]
             if status == "infeasible":
                 return cls(problem, None, None, None, evidence)
-            design = read_design(problem, [stated["design"][name] for name in names])
+            design = read_design(problem, problem.design_of(stated["design"]))
             return cls(problem, design, stated["cost"], dict(stated["metrics"]), evidence)
         except (AttributeError, KeyError, OverflowError, TypeError, ValueError) as error:
             raise FlawError(f"certificate.json is damaged: {error!r}") from None
@@ -89,6 +89,7 @@ class Certificate:
         problem = self.problem
         if not problem.feasible(best):
             missed = [str(limit) for limit in problem.limits if limit.excess(best.metrics[limit.metric]) > 0]
+            missed += problem.rules.broken(best.design)
             raise FlawError(f"the design is not feasible: it misses {', '.join(missed) or 'the budget'}")
         if problem.cost(best.design) != self.cost:
             raise FlawError(f"the design costs {problem.cost(best.design):g}, not {self.cost}")

@@ -8,8 +8,12 @@ from deo_dist.proof.cut import Claim, Evidence
 
 
 @compiled
-def uncovered(lows: Array, highs: Array, top: Array, costs: Floats, money: float) -> Array:
-    """A design from zero to `top`, costing at most `money`, that lies in no region; empty if none does.
+def uncovered(
+    lows: Array, highs: Array, top: Array, costs: Floats, money: float, weights: Floats, most: Floats
+) -> Array:
+    """A design from zero to `top`, that lies in no region; empty if none does.
+
+    It costs at most `money`, and has weights @ design <= most.
 
     Region r runs from lows[r] to highs[r]. Boxes are split until one region holds each whole. Every box
     keeps the regions that touch it at the front of `order`, which its parts only permute further.
@@ -27,6 +31,13 @@ def uncovered(lows: Array, highs: Array, top: Array, costs: Floats, money: float
         for j in range(size):
             if costs[j] * (high[j] - low[j]) > left:
                 high[j] = low[j] + int(left / costs[j])
+
+        hopeless = broken = False
+        for row in range(len(most)):
+            hopeless |= np.minimum(weights[row] * low, weights[row] * high).sum() > most[row]
+            broken |= (weights[row] * low).sum() > most[row]
+        if hopeless:
+            continue
 
         votes[:] = 0.0
         touching, fewest = 0, 2 * size
@@ -56,7 +67,10 @@ def uncovered(lows: Array, highs: Array, top: Array, costs: Floats, money: float
                     if lows[region, j] > low[j]:
                         votes[j, lows[region, j] - 1] += weight
         if touching == 0:
-            return low
+            if not broken:
+                return low
+            widest = np.argmax(high - low)
+            votes[widest, (low[widest] + high[widest]) // 2] = 1.0
         if fewest > 0:
             j, value = divmod(votes.argmax(), votes.shape[1])
             lower_high, upper_low = high.copy(), low.copy()
@@ -73,10 +87,13 @@ def first_gap(claim: Claim, evidence: Evidence) -> Design | None:
     if (problem.bottom, problem.top) in listed:
         return None
     if problem.reductions:  # real numbers, which only a cut on all designs can cover
-        return None if claim.best and not problem.maximize and claim.enough <= 0 else problem.bottom
+        return None if claim.best and not problem.optimised and claim.enough <= 0 else problem.bottom
     bottom = np.array(problem.bottom, np.int64)
     regions = np.array(listed, np.int64).reshape(-1, 2, len(bottom)) - bottom
     lows, highs = np.ascontiguousarray(regions.swapaxes(0, 1), np.int16)
+    rules = problem.rules
     top = (np.array(problem.top) - bottom).astype(np.int16)
-    gap = uncovered(lows, highs, top, problem.unit_costs, claim.money)
+    gap = uncovered(
+        lows, highs, top, problem.unit_costs, claim.money, rules.weights, rules.most - rules.weights @ bottom
+    )
     return tuple((bottom + gap).tolist()) if gap.size else None

@@ -31,9 +31,9 @@ class Claim:
         """The most that a better design can cost above the smallest."""
         problem = self.problem
         ceiling = min(problem.budget, problem.cost(problem.top))
-        if self.best and not problem.maximize:
+        if self.best and not problem.optimised:
             ceiling = problem.cost(self.best.design) - problem.grain / 2
-        return problem.spendable(ceiling) + 5e-13 * ceiling  # costs are compared to 13 digits
+        return problem.spendable(ceiling) + 5e-13 * abs(ceiling)  # costs are compared to 13 digits
 
     @cached_property
     def enough(self) -> float:
@@ -45,10 +45,10 @@ class Claim:
 
     def beats(self, at_best: Callable[[str, int], float]) -> bool:
         """Whether designs miss a limit or are no better, given the best that each (metric, sense) can be."""
-        goal = self.problem.maximize
+        goal, sense = self.problem.optimised, self.problem.sense
         if any(limit.excess(at_best(limit.metric, limit.sense)) > 0 for limit in self.problem.limits):
             return True
-        return bool(goal and self.best and -at_best(goal, 1) >= self.enough)
+        return bool(goal and self.best and -sense * at_best(goal, sense) >= self.enough)
 
 
 class Cut(ABC):

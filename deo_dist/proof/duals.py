@@ -100,9 +100,9 @@ class Relaxation:
             weights, offset = self.terms(limit.metric)
             speeds += multiplier * weights
             constant -= multiplier * (limit.value + offset)
-        if problem.maximize:
+        if problem.optimised:
             price, constant = given.budget, constant + given.budget * problem.budget
-            speeds += given.objective * self.terms(problem.maximize)[0] * (count > 1)
+            speeds += given.objective * self.terms(problem.optimised)[0] * (count > 1)
         else:
             price = given.objective
         plane = given.weights @ self.planes[given.planes]
@@ -115,15 +115,15 @@ class Relaxation:
         rest = constant - plane[0] + by_decisions
         rest += _ROUNDING * (abs(constant) + abs(plane[0]) + abs(by_decisions) + by_paces)
 
-        if problem.maximize and count == 1:
+        if problem.optimised and count == 1:
             if rest + by_paces < 0:
                 return math.inf
-            weights, offset = self.terms(problem.maximize)
+            weights, offset = self.terms(problem.optimised)
             needed = -(rest + speeds[0] / fastest[0]) / pulls[0] if pulls[0] else 0.0
             return offset - float(weights[0] / max(needed, fastest[0]))
         if not given.objective:
             return math.inf if rest + by_paces < 0 else -math.inf
-        offset = self.terms(problem.maximize)[1] if problem.maximize else 0.0
+        offset = self.terms(problem.optimised)[1] if problem.optimised else 0.0
         return offset - float(rest + by_paces) / given.objective
 
     def _most_by_decisions(self, ranges: Ranges, price: float, slopes: Floats) -> float:

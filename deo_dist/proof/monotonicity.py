@@ -15,13 +15,14 @@ def contradiction(problem: Problem, results: dict[Design, Outcome]) -> str | Non
         order = np.argsort(values, kind="stable")
         worse, better = _inverted(np.array(designs, np.float64)[order], values[order])
         if worse >= 0:
-            larger, smaller = (
-                f"{', '.join(f'{d.name}={x}' for d, x in zip(problem.decisions, design, strict=True))} "
-                f"gives {results[design].metrics[metric]:.8g}"
-                for design in (designs[order[worse]], designs[order[better]])
-            )
+            larger, smaller = (_gives(problem, results[designs[order[k]]], metric) for k in (worse, better))
             return f"{metric} is not monotone as declared: {smaller}, but {larger}"
     return None
+
+
+def _gives(problem: Problem, outcome: Outcome, metric: str) -> str:
+    values = ", ".join(f"{name}={value}" for name, value in problem.named(outcome.design).items())
+    return f"{values} gives {outcome.metrics[metric]:.8g}"
 
 
 @compiled

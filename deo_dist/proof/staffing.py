@@ -65,7 +65,7 @@ class Understaffed(Cut):
     @classmethod
     def from_json(cls, problem: Problem, entry: Any) -> Self:
         model, levels = problem.model.offers(Staffed), np.array(entry, np.int64)
-        if not (model and problem.monotone and not problem.maximize and whole_costs(problem) is not None):
+        if not (model and problem.monotone and not problem.optimised and whole_costs(problem) is not None):
             raise ValueError("staffing levels do not fit the study")
         if len(levels) and (levels.shape[1:] != (len(model.coverage.matrix),) or (levels < 0).any()):
             raise ValueError("staffing levels do not fit the study's shifts")
@@ -100,6 +100,7 @@ class Understaffed(Cut):
 
         program = Program()
         x = program.columns(len(costs), problem.bottom, problem.top, costs, whole=True)
+        problem.rules.add_to(program, x)
         if claim.best:
             program.row(x, costs, high=float(costs @ np.array(claim.best.design)) - 0.5)
         for row, floor in zip(matrix, floors, strict=True):

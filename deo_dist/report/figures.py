@@ -109,8 +109,10 @@ def allocation(result: Simulation) -> Iterator[Chart]:
         yield Chart("waiting", "Where jobs wait: queued before each stage, and blocked by the next.", figure)
 
 
-def frontier(points: list[Row], varied: str, metric: str) -> Iterator[Chart]:
-    key, label = ("reached", metric) if varied == "budget" else ("cost", "cost")
+def frontier(points: list[Row], varied: str, metric: str, objective: str | None) -> Iterator[Chart]:
+    key, label = "value", objective
+    if objective is None:  # as the first release stored it
+        key, label = ("reached", metric) if varied == "budget" else ("cost", "cost")
     if not (found := [point for point in points if point[key] is not None]):
         return
     figure, [axes] = panels(1, 3.2)

@@ -125,7 +125,7 @@ def _frontier(folder: RunFolder, stored: dict[str, Any]) -> _Content:
     found = Frontier.from_dict(stored)
     proven = sum(point["status"] in ("optimal", "infeasible") for point in found.points)
     verdict = f"{len(found.points)} points, of which {proven} are proven on this sample."
-    charts = figures.frontier(found.points, found.varied, found.metric)
+    charts = figures.frontier(found.points, found.varied, found.metric, found.objective)
     return _Content(verdict, {"Points": frontier_table(found)}, charts)
 
 

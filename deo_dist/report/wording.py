@@ -61,17 +61,19 @@ def with_margins(rows: list[dict[str, Any]], columns: dict[str, str]) -> list[di
 
 
 def headline(result: "Result") -> str:
-    maximised = result.objective != "cost"
-    found = f"cost {figure(result.cost)}"
-    if maximised and result.metrics:
-        found = f"{result.objective} {figure(result.metrics[result.objective])} at {found}"
-    bound = result.upper_bound if maximised else result.lower_bound
+    found, bound = f"cost {figure(result.cost)}", result.proven_side
+    if result.objective != "cost":
+        found = f"{result.objective} {figure(result.value)} at {found}"
+    elif result.value != result.cost:  # a simulator's own metric of that name
+        found = f"simulated cost {figure(result.value)}"
     limit = "" if bound is None else f"; no design does better than {figure(bound)}"
     if result.confirmation and result.status != "infeasible":
         confidence = f"{100 * result.confirmation['confidence']:g}%"
         if not result.design:
             return f"No design could be confirmed at {confidence}."
         proof = "; optimal on the last sample" if result.status == "optimal" else ""
+        if true := result.confirmation.get("objective"):
+            found += f", truly {figure(true['mean_low'], 5)} to {figure(true['mean_high'], 5)}"
         replicates = result.confirmation["replicates"]
         return f"Confirmed at {confidence} on {replicates} fresh replicates: {found}{proof}."
     return {
@@ -204,6 +206,11 @@ def frontier_table(found: "Frontier") -> list[dict[str, Any]]:
             found.varied: figure(point["target"]),
             "status": point["status"],
             "cost": figure(point["cost"]),
+            **(
+                {}
+                if found.objective in (None, "cost", found.metric)
+                else {str(found.objective): figure(point["value"])}
+            ),
             "reached": figure(point["reached"]),
             "bound": figure(point["bound"]),
             "simulations": point["simulations"],

@@ -61,6 +61,7 @@ class Frontier(Record):
     """`budget`, or the limit that the targets are for, such as `throughput >=`."""
     metric: str
     points: list[dict[str, Any]]
+    objective: str | None = None
     reused: int = 0
 
     @property

@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     import polars as pl
 
 Status = Literal["optimal", "feasible", "infeasible", "unknown"]
+SENSES = {-1: "minimize", 1: "maximize"}
 TABLES = ("by_stage", "by_class", "by_window", "by_link")
 
 
@@ -83,10 +84,16 @@ class Result(Simulation):
     status: Status
     method: str
     objective: str
-    """`cost`, or the metric that was maximised. The bounds are on this."""
+    """`cost`, or the metric that was optimised. The bounds are on this."""
+    sense: str = ""
+    """`minimize` or `maximize`."""
+    value: float | None = None
+    """The objective's, at the design."""
     lower_bound: float | None
     upper_bound: float | None
     reused: int = 0
+    replications: int = 0
+    """The runs of one design on one replicate that `simulations` took."""
     intervals: dict[str, list[float]] = field(default_factory=dict)
     """For each metric of the targets, limits for the design's true value at 95%."""
     interval_replicates: int = 0
@@ -94,6 +101,16 @@ class Result(Simulation):
     confirmation: dict[str, Any] | None = None
     """What fresh replicates showed, if a confidence was asked for."""
     details: dict[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if not self.sense:  # the first release only maximised metrics, and did not record these
+            self.sense = "minimize" if self.objective == "cost" else "maximize"
+            self.value = self.cost if self.objective == "cost" else (self.metrics or {}).get(self.objective)
+
+    @property
+    def proven_side(self) -> float | None:
+        """The bound that no design beats."""
+        return self.upper_bound if self.sense == "maximize" else self.lower_bound
 
     @property
     def exit_code(self) -> int:

@@ -34,7 +34,7 @@ _ARTIFACTS = (
     "*.csv",
     "*.parquet",
 )
-_SOMETIMES = ("cost", "lower_bound", "upper_bound")
+_SOMETIMES = ("cost", "value", "lower_bound", "upper_bound")
 _FOLLOW_SECONDS = 2
 
 
@@ -157,10 +157,21 @@ def _parameters(folder: RunFolder) -> dict[str, str]:
 
 
 def _figures(result: dict[str, Any]) -> dict[str, float]:
-    names = ("metrics", "design", "cost", "lower_bound", "upper_bound", "simulations", "reused", "seconds")
+    names = (
+        "metrics",
+        "design",
+        "cost",
+        "value",
+        "lower_bound",
+        "upper_bound",
+        "simulations",
+        "reused",
+        "replications",
+        "seconds",
+    )
     figures = leaves({name: result[name] for name in names if name in result})
     return {
-        _key(name.removeprefix("metrics.")): value
+        _key(name if name.removeprefix("metrics.") in names else name.removeprefix("metrics.")): value
         for name, value in figures
         if isinstance(value, int | float) and math.isfinite(value)
     }

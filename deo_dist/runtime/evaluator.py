@@ -5,9 +5,12 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from deo_dist.allowance import Allowance, Stop
+from deo_dist.arrays import Floats
 from deo_dist.models.decisions import Design
 from deo_dist.problem import Outcome, Problem
 from deo_dist.requests import SIMULATE, Answer, Request
@@ -21,17 +24,39 @@ _POLL_SECONDS = 0.1
 JournalRecord = dict[str, Any]
 
 
+def new_designs(records: Iterable[JournalRecord]) -> int:
+    """A design that comes again, on further replicates, counts once."""
+    return sum(len(record["designs"]) - record.get("again", 0) for record in records)
+
+
+@dataclass(slots=True)
+class _Begun:
+    """A design that is not yet done on every replicate."""
+
+    parts: dict[int, Any] = field(default_factory=dict)
+    asked: set[int] = field(default_factory=set)
+    whole: bool = False
+    """Whether every replicate has been asked for."""
+    started: bool = False
+    counted: bool = False
+
+
 @dataclass
 class _Answers:
     """Those of the requests that share a key."""
 
     done: dict[Design, Any] = field(default_factory=dict)
-    parts: dict[Design, dict[int, Any]] = field(default_factory=dict)
-    """By replicate, for each design that has been asked for and is not done."""
+    begun: dict[Design, _Begun] = field(default_factory=dict)
+
+
+class _Entry(NamedTuple):
+    request: Request[Any]
+    design: Design
+    replicates: Sequence[int]
 
 
 class Evaluator:
-    """Does each request once for a design, on every replicate, and keeps the answer."""
+    """Does each request once for a design and a replicate, and keeps the answer."""
 
     def __init__(
         self,
@@ -47,8 +72,9 @@ class Evaluator:
         """`earlier` is what `record` was given in a run before. `known` are outcomes from elsewhere."""
         self.problem, self.pool, self.allowance = problem, pool, allowance or Allowance()
         self.simulations = 0
-        """How many answers are new."""
-        self.reused = sum(len(each["designs"]) for each in earlier)
+        """How many designs have a new answer, on some replicates or all."""
+        self.replications = 0
+        self.reused = new_designs(earlier)
         if self.reused or known:
             self.allowance.began = None
         self.seconds = 0.0
@@ -58,13 +84,18 @@ class Evaluator:
         self._earlier, self._record = earlier, record
         self._replicates = replicates or range(problem.replicates)
         self._by_key: dict[str, _Answers] = {}
-        self._queue: deque[tuple[Request[Any], Design]] = deque()
-        self._tasks: deque[Task] = deque()
+        self._queue: deque[_Entry] = deque()
+        self._batch: Task | None = None
+        """The designs that are being sent, with the replicates that are still to go."""
         self._away: set[Task] = set()
-        self._started = 0
+        self._unfinished = self._unrecorded = 0  # replications
+        self.started = Allowance(0, 0, replications=0)
+        """What has been sent to workers, which is what counts against the allowance."""
+        self._limit = "simulation limit"
         self._paces: dict[Request[Any], float] = {}
         self.outcomes: dict[Design, Outcome] = self._answers(SIMULATE).done
         self.outcomes.update((outcome.design, outcome) for outcome in known)
+        self._read_parts()
 
     def _answers(self, request: Request[Any]) -> _Answers:
         if request.key not in self._by_key:
@@ -75,18 +106,38 @@ class Evaluator:
                     answers.done.update(zip(map(tuple, record["designs"]), found, strict=True))
         return self._by_key[request.key]
 
-    @property
-    def _unfinished(self) -> int:
-        return sum(len(answers.parts) for answers in self._by_key.values())
+    def _read_parts(self) -> None:
+        for record in (record for record in self._earlier if "parts" in record):
+            for design, parts in zip(map(tuple, record["designs"]), record["parts"], strict=True):
+                if design not in self.outcomes:
+                    begun = self._answers(SIMULATE).begun.setdefault(
+                        design, _Begun(started=True, counted=True)
+                    )
+                    begun.parts.update(zip(record["replicates"], np.array(parts), strict=True))
+                    begun.asked.update(record["replicates"])
 
-    def submit(self, request: Request[Any], designs: Iterable[Design]) -> None:
-        """Start on those of `designs` that are new, and return at once."""
+    def submit(
+        self, request: Request[Any], designs: Iterable[Design], replicates: Sequence[int] | None = None
+    ) -> None:
+        """Start on what is new, and return at once. Only a plain simulation can take `replicates`."""
         answers = self._answers(request)
         for design in designs:
-            if design not in answers.done and design not in answers.parts:
+            if design in answers.done:
+                continue
+            if (begun := answers.begun.get(design)) is None:
+                begun = answers.begun[design] = _Begun()
+            elif begun.whole:
+                continue
+            kind, wanted = request, self._replicates if replicates is None else replicates
+            if begun.asked:
+                kind, wanted = SIMULATE, [replicate for replicate in wanted if replicate not in begun.asked]
+            if replicates is not None or begun.asked:
+                begun.asked.update(wanted)
+            begun.whole = replicates is None or len(begun.asked) == len(self._replicates)
+            if wanted:
                 self.allowance.began = self.allowance.began or time.monotonic()
-                answers.parts[design] = {}
-                self._queue.append((request, design))
+                self._queue.append(_Entry(kind, design, wanted))
+                self._unfinished += len(wanted)
         if self._unfinished and not self.pool.room():
             self._collect(0)
         self._dispatch()
@@ -95,51 +146,82 @@ class Evaluator:
         """Wait for one design. The others go on running, and are taken in as they finish."""
         answers = self._answers(request)
         self.allowance.check()
-        if design not in answers.done and design not in answers.parts:
+        if design not in answers.done and not (design in answers.begun and answers.begun[design].whole):
             self.submit(request, [design])
         while design not in answers.done:
-            if self.simulations >= self.allowance.simulations:
-                raise Stop("simulation limit")
-            self.allowance.check()
-            self._collect(_POLL_SECONDS)
-            self._dispatch()
-            self.tick()
+            self._wait()
         found: Answer = answers.done[design]
         return found
 
     def result(self, design: Design) -> Outcome:
         return self.answer(SIMULATE, design)
 
+    def values(self, design: Design, replicates: Sequence[int]) -> Floats:
+        """Wait for one design on some replicates: [replicate, metric]."""
+        self.allowance.check()
+        self.submit(SIMULATE, [design], replicates)
+        while design not in self.outcomes:
+            parts = self._answers(SIMULATE).begun[design].parts
+            if all(replicate in parts for replicate in reversed(replicates)):
+                return np.array([parts[replicate] for replicate in replicates])
+            self._wait()
+        return self.outcomes[design].values[list(replicates)]
+
+    def _wait(self) -> None:
+        if not self._unfinished:  # so what is awaited did not fit
+            raise Stop(self._limit)
+        self.allowance.check()
+        self._collect(_POLL_SECONDS)
+        self._dispatch()
+        self.tick()
+
     def _dispatch(self) -> None:
-        while self.pool.room() > 0:
-            if not self._tasks:
-                self._form_batch()
-            if not self._tasks:
-                return
-            self._away.add(task := self._tasks.popleft())
+        while self.pool.room() > 0 and (batch := self._batch or self._next_batch()):
+            share = max(self._worthwhile(batch.request) / len(batch.designs), 1)
+            sent, rest = batch.replicates[: int(share)], batch.replicates[int(share) :]
+            self._batch = Task(batch.request, batch.designs, rest) if rest else None
+            self._away.add(task := Task(batch.request, batch.designs, sent))
             self.pool.start(task)
 
-    def _form_batch(self) -> None:
-        """Turn the head of the queue into one task for each replicate."""
-        allowed = min(len(self._queue), self.allowance.simulations - self._started)
-        if allowed < 1:
-            return
-        request = self._queue[0][0]
-        size = min(self._batch_size(request), allowed)
-        designs: list[Design] = []
-        while len(designs) < size and (self._queue[0][0] is request or self._queue[0][0] == request):
-            designs.append(self._queue.popleft()[1])
-        self._started += len(designs)
-        self._tasks.extend(Task(request, designs, replicate) for replicate in self._replicates)
-
-    def _batch_size(self, request: Request[Any]) -> int:
-        if not request.batched:
-            return 1
-        lanes, pace = request.lanes(self.problem.model), self._paces.get(request)
+    def _worthwhile(self, request: Request[Any]) -> float:
+        """How many replications to send in one call."""
+        pace = self._paces.get(request)
         seconds = max(_BATCH_SECONDS, _BATCH_SECONDS_AN_ACTOR * self.pool.size)
-        worthwhile = seconds / pace if pace else 1
-        fair = self._unfinished * len(self._replicates) / (2 * self.pool.size - 1)
-        return lanes * math.ceil(min(worthwhile, fair) / lanes)
+        return min(seconds / pace if pace else 1, self._unfinished / (2 * self.pool.size - 1))
+
+    def _next_batch(self) -> Task | None:
+        """From the head of the queue, the designs that want the same."""
+        designs: list[Design] = []
+        while self._queue and not designs:
+            request, _, replicates = self._queue[0]
+            lanes = request.lanes(self.problem.model)
+            size = lanes * math.ceil(self._worthwhile(request) / lanes) if request.batched else 1
+            while self._queue and len(designs) < size:
+                entry = self._queue[0]
+                if entry.replicates != replicates or not (
+                    entry.request is request or entry.request == request
+                ):
+                    break
+                if self._fits(self._queue.popleft()):
+                    designs.append(entry.design)
+        return Task(request, designs, replicates) if designs else None
+
+    def _fits(self, entry: _Entry) -> bool:
+        """Count `entry` against the allowance, or else give it up."""
+        begun, started, count = (
+            self._by_key[entry.request.key].begun[entry.design],
+            self.started,
+            len(entry.replicates),
+        )
+        too_many = not begun.started and started.simulations >= self.allowance.simulations
+        if too_many or started.replications + count > self.allowance.replications:
+            self._limit = "simulation limit" if too_many else "replication limit"
+            self._unfinished -= count
+            return False
+        started.simulations += not begun.started
+        started.replications += count
+        begun.started = True
+        return True
 
     def _collect(self, timeout: float) -> None:
         for task, reply in self.pool.finished(timeout):
@@ -150,20 +232,42 @@ class Evaluator:
                 raise reply.error
             self._take(task, reply.answers)
             self.seconds += reply.seconds
-            pace = reply.seconds / max(len(task.designs), task.request.lanes(self.problem.model))
+            runs = max(len(task.designs), task.request.lanes(self.problem.model)) * len(task.replicates)
+            pace = reply.seconds / runs
             self._paces[task.request] = 0.7 * self._paces.get(task.request, pace) + 0.3 * pace
 
-    def _take(self, task: Task, found: Sequence[Any]) -> None:
-        request, answers, complete = task.request, self._answers(task.request), []
-        for design, part in zip(task.designs, found, strict=True):
-            parts = answers.parts[design]
-            parts[task.replicate] = part
-            if len(parts) == len(self._replicates):
-                del answers.parts[design]
+    def _take(self, task: Task, by_replicate: Sequence[Any]) -> None:
+        request, answers = task.request, self._answers(task.request)
+        count = len(task.designs) * len(task.replicates)
+        self._unfinished -= count
+        self.replications += count
+        self._unrecorded += count
+        complete, partial = dict[Design, _Begun](), dict[Design, _Begun]()
+        for design, parts in zip(task.designs, zip(*by_replicate, strict=True), strict=True):
+            begun = answers.begun[design]
+            begun.parts.update(zip(task.replicates, parts, strict=True))
+            if len(begun.parts) == len(self._replicates):
+                complete[design] = answers.begun.pop(design)
                 answers.done[design] = request.combine(
-                    self.problem, design, [parts[r] for r in self._replicates]
+                    self.problem, design, [begun.parts[r] for r in self._replicates]
                 )
-                complete.append(design)
-        self.simulations += len(complete)
-        if complete and self._record and (kept := request.to_record([answers.done[d] for d in complete])):
-            self._record({"designs": complete} | kept)
+            elif begun.asked:
+                partial[design] = begun
+        if complete:
+            self._note(complete, lambda: request.to_record([answers.done[design] for design in complete]))
+        if partial:
+            found = [
+                [begun.parts[replicate].tolist() for replicate in task.replicates]
+                for begun in partial.values()
+            ]
+            self._note(partial, lambda: {"replicates": list(task.replicates), "parts": found})
+
+    def _note(self, designs: dict[Design, _Begun], content: Callable[[], JournalRecord | None]) -> None:
+        again = sum(begun.counted for begun in designs.values())
+        for begun in designs.values():
+            begun.counted = True
+        self.simulations += len(designs) - again
+        if self._record and (kept := content()):
+            counts = {"replications": self._unrecorded} | ({"again": again} if again else {})
+            self._record({"designs": list(designs)} | counts | kept)
+            self._unrecorded = 0

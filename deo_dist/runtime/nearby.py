@@ -24,7 +24,7 @@ class ActorsOrDriver(Pool):
             self._actors.load(model)
             if loading:
                 loading.result()
-        trial = Task(SIMULATE, [tuple(d.high for d in model.decisions)] * model.footprint.lanes, 0)
+        trial = Task(SIMULATE, [tuple(d.high for d in model.decisions)] * model.footprint.lanes, [0])
         quick = (
             allowed and min(perform(model, trial).seconds for _ in range(3)) < _QUICK * model.footprint.lanes
         )

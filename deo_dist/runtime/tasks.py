@@ -3,6 +3,7 @@
 import time
 import traceback
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,13 +19,13 @@ from deo_dist.requests import Request
 class Task:
     request: Request[Any]
     designs: list[Design]
-    replicate: int
+    replicates: Sequence[int]
 
 
 @dataclass(frozen=True)
 class Reply:
     answers: Any
-    """One for each design, as the request's `run` gives it."""
+    """For each replicate, one for each design, as the request's `run` gives it."""
     seconds: float
     error: DeoError | None = None
     output: str = ""
@@ -35,14 +36,17 @@ def perform(model: Model, task: Task) -> Reply:
     """Do `task`. A model that raises gives a reply that names the design, never a result."""
     began = time.perf_counter()
     designs = np.array(task.designs, np.float64)
+    answers = []
     try:
-        answers = task.request.run(model, designs, task.replicate)
+        for replicate in task.replicates:
+            answers.append(task.request.run(model, designs, replicate))
     except InputError as error:
         return Reply(None, 0.0, InputError(str(error)))
     except Exception as error:
+        task = Task(task.request, task.designs, [task.replicates[len(answers)]])
         if len(designs) > 1:
             for design in task.designs:
-                if (alone := perform(model, Task(task.request, [design], task.replicate))).error:
+                if (alone := perform(model, Task(task.request, [design], task.replicates))).error:
                     return alone
         cause = str(error) if isinstance(error, DeoError) else traceback.format_exc(-3).rstrip()
         return Reply(None, 0.0, DeoError(f"the simulation of {label(model, task)} failed: {cause}"))
@@ -51,9 +55,11 @@ def perform(model: Model, task: Task) -> Reply:
 
 def label(model: Model, task: Task) -> str:
     values = zip(model.decisions, task.designs[0], strict=False)
-    design = ", ".join(f"{decision.name}={value:g}" for decision, value in values) or "the system"
+    design = (
+        ", ".join(f"{decision.name}={decision.shown(value):g}" for decision, value in values) or "the system"
+    )
     others = f" or one of {len(task.designs) - 1} designs sent with it" if len(task.designs) > 1 else ""
-    return f"{design}{others} (replicate {task.replicate + 1})"
+    return f"{design}{others} (replicate {task.replicates[0] + 1})"
 
 
 def prepare(model: Model, copies: int) -> None:

@@ -38,7 +38,7 @@ def intervals(trial: Trial) -> dict[str, list[float]]:
 def assess(result: Result, problem: Problem, pool: Pool, allowance: Allowance, best: Outcome | None) -> None:
     """Complete `result`, as far as the allowance goes."""
     try:
-        if best or result.status == "infeasible":
+        if best or (result.status == "infeasible" and not problem.rules):
             attach(result, describe(problem, pool, allowance, best.design if best else problem.top))
         if best:
             _add_intervals(result, Fresh(problem, pool, allowance, INTERVALS), problem, best)

@@ -1,4 +1,4 @@
-"""`deo solve --confidence`: the cheapest design that fresh replicates confirm.
+"""`deo solve --confidence`: the best design that fresh replicates confirm.
 
 Each *look* doubles the sample, and solves it for the study's limits, and for limits a little looser and
 a little tighter. Those designs are then tested on replicates that nothing has used before. The answer is
@@ -18,12 +18,12 @@ from deo_dist.errors import InputError
 from deo_dist.methods.base import Method
 from deo_dist.models.decisions import Design
 from deo_dist.problem import Problem, shown
-from deo_dist.runs.result import Result
+from deo_dist.runs.result import SENSES, Result
 from deo_dist.runs.storage import read_json, write_json
 from deo_dist.runtime.evaluator import Evaluator
 from deo_dist.runtime.tasks import Pool
 from deo_dist.solving.assessment import attach, describe, intervals
-from deo_dist.solving.fresh import CONFIRMING, Fresh, replay_notes, require_randomness
+from deo_dist.solving.fresh import CONFIRMING, VALUING, Fresh, replay_notes, require_randomness
 from deo_dist.solving.run import Progress
 from deo_dist.solving.series import Series, Solved
 from deo_dist.solving.session import Session
@@ -37,8 +37,6 @@ _PILOT = 10
 
 
 def check_confirmable(problem: Problem) -> None:
-    if problem.maximize:
-        raise InputError("--confidence confirms a least-cost design; for a maximum, use `deo validate`")
     if problem.replicates * 2 ** (LOOKS - 1) > 100_000:
         raise InputError("--confidence multiplies sample.replicates by 8, which is too many here")
     require_randomness(problem)
@@ -48,7 +46,8 @@ def check_confirmable(problem: Problem) -> None:
 class _Test:
     trial: Trial
     tail: float
-    cost: float
+    score: float
+    """The cost, or else the objective on these replicates, negated if more is better."""
     verdict: str | None
     constraints: list[dict[str, Any]]
 
@@ -71,14 +70,16 @@ class _Looks:
 
     @property
     def best(self) -> _Test | None:
-        return min((t for t in self.tests.values() if t.verdict == MEETS), key=lambda t: t.cost, default=None)
+        return min(
+            (t for t in self.tests.values() if t.verdict == MEETS), key=lambda t: t.score, default=None
+        )
 
     @property
     def simulations(self) -> int:
         return self._series.simulations + sum(block.simulations for block in self.blocks)
 
-    def _next_block(self, problem: Problem) -> Fresh:
-        number, journals = CONFIRMING + len(self.blocks), self._current.folder.path
+    def _block(self, problem: Problem, number: int) -> Fresh:
+        journals = self._current.folder.path
         self.blocks.append(Fresh(problem, self._pool, self._allowance, number, journals))
         return self.blocks[-1]
 
@@ -88,7 +89,12 @@ class _Looks:
         if (left := self._allowance.simulations - self.simulations) < 1:
             raise Stop("simulation limit")
         simulations = left if math.isinf(left) else max(left // 4, 1)
-        share = Allowance(self._allowance.remaining / 4, simulations, self._allowance.interrupted)
+        used = self._series.replications + sum(block.replications for block in self.blocks)
+        if (replications := (self._allowance.replications - used) / 4) < problem.replicates:
+            raise Stop("replication limit")
+        share = Allowance(
+            self._allowance.remaining / 4, simulations, self._allowance.interrupted, replications
+        )
         return self._series.solve(problem, title, share)
 
     def take(self, problem: Problem, look: int) -> bool:
@@ -97,29 +103,40 @@ class _Looks:
         title = f"{problem.replicates} replicate(s)"
         exact = self._solve(problem, title)
         self.last = problem, exact
-        centre, count = exact.design or problem.top, _FRESH * 2**look
+        if exact.design is None and _fallback(problem) is None:
+            return exact.result.status == "infeasible"
+        centre, count = exact.design or problem.top, max(_FRESH * 2**look, 2 * problem.replicates)
         # The pilot's spread sets how far the limits move, so it is kept apart from the test's replicates.
-        [pilot] = self._next_block(problem).trials([centre], _PILOT)
+        [pilot] = self._block(problem, CONFIRMING + 2 * look).trials(
+            [centre], max(_PILOT, problem.replicates // 2)
+        )
         spreads = np.nan_to_num([pilot.values(k.metric).std(ddof=1) for k in problem.limits], posinf=0.0)
         noise = 1.5 * spreads / math.sqrt(problem.replicates)
         tighter = self._tighter(problem, noise + 4 * spreads / math.sqrt(count))
         candidates = {centre}
-        for name, steps in (("looser", -noise), ("tighter", tighter)):
-            candidates.add(self._solve(_moved(problem, steps), f"{title}, {name}").design or problem.top)
+        for name, steps in (("looser", -noise), ("tighter", tighter)) if problem.limits else ():
+            moved = self._solve(_moved(problem, steps), f"{title}, {name}")
+            candidates.add(moved.design or _fallback(problem) or centre)
 
-        ceiling = self.best.cost if self.best else math.inf
+        ceiling = self.best.score if self.best and not problem.optimised else math.inf
         candidates |= {test.design for test in self.tests.values() if test.verdict == TOO_CLOSE}
+        candidates -= {test.design for test in self.tests.values() if test.verdict == MEETS}
         tested = sorted(design for design in candidates if problem.cost(design) < ceiling)
         tail = self._risk / LOOKS / max(len(tested), 1)
-        for design, trial in zip(tested, self._next_block(problem).enough(tested, count, tail), strict=True):
-            self.tests[design] = _Test(trial, tail, problem.cost(design), *trial.judge(tail))
+        for design, trial in zip(
+            tested, self._block(problem, CONFIRMING + 2 * look + 1).enough(tested, count, tail), strict=True
+        ):
+            verdict, rows = trial.judge(tail)
+            self.tests[design] = _Test(trial, tail, problem.score(trial.outcome), verdict or MEETS, rows)
         if exact.result.status == "infeasible" and all(t.verdict == MISSES for t in self.tests.values()):
             return True
-        return self.best is not None and self.best.cost <= problem.cost(centre)
+        if problem.optimised:
+            return self.tests[centre].verdict == MEETS
+        return self.best is not None and self.best.score <= problem.cost(centre)
 
     def _tighter(self, problem: Problem, steps: Floats) -> Floats:
         """`steps`, but short of the unreachable, and enough to shut out the dearest design that failed."""
-        failed = None if self.best else max(self.tests.values(), key=lambda test: test.cost, default=None)
+        failed = None if self.best else max(self.tests.values(), key=lambda test: test.score, default=None)
         left = Allowance(self._allowance.remaining, interrupted=self._allowance.interrupted)
         sample = Evaluator(problem, self._pool, left, known=list(self._series.known.values()))
         steps = steps.copy()
@@ -137,6 +154,11 @@ class _Looks:
         return steps
 
 
+def _fallback(problem: Problem) -> Design | None:
+    """What to test where a sample has no feasible design: the largest, if that is admitted."""
+    return problem.top if problem.admits(problem.top) else None
+
+
 def _moved(problem: Problem, steps: Floats) -> Problem:
     """`problem` with each of its limits tighter by a step. A constraint's windows all take the longest."""
     table = problem.study.table()
@@ -144,7 +166,7 @@ def _moved(problem: Problem, steps: Floats) -> Problem:
         room = (limit.get("max", math.inf) - limit.get("min", -math.inf)) / 2.5
         for key, sense in (("max", -1), ("min", 1)):
             own = steps[[(each.constraint, each.sense) == (k, sense) for each in problem.limits]]
-            if key in limit:
+            if key in limit and "metric" in limit:
                 limit[key] += sense * min(max(own.tolist(), key=abs), room)
                 if "within" in limit or (problem.study.network and limit["metric"].endswith("_share")):
                     limit[key] = min(max(limit[key], 0.0), 1.0)
@@ -173,7 +195,10 @@ def confirm_in(
                 settled = looks.take(Problem(larger) if look else problem, look)
                 if look >= done:
                     now = Progress(
-                        allowance.elapsed, series.simulations, None, looks.best.cost if looks.best else None
+                        allowance.elapsed,
+                        series.simulations,
+                        None,
+                        looks.best.score if looks.best and not problem.optimised else None,
                     )
                     current.folder.progress.append(vars(now))
                 if settled:
@@ -193,22 +218,24 @@ def confirm_in(
 
 def _result(problem: Problem, looks: _Looks, settings: Settings, series: Series) -> Result:
     best = looks.best
-    close = [t for t in looks.tests.values() if t.verdict == TOO_CLOSE and (not best or t.cost < best.cost)]
+    close = [t for t in looks.tests.values() if t.verdict == TOO_CLOSE and (not best or t.score < best.score)]
     sample = looks.last[1].result if looks.last else None
     hopeless = sample and sample.status == "infeasible" and not close and not looks.stopped
     notes = (sample.notes if sample else problem.model.notes) + replay_notes(problem)
     if sample and sample.status == "infeasible" and not hopeless:
         notes = problem.model.notes + replay_notes(problem)  # the rest say why that sample had no design
     if not best and close:
-        nearest = min(close, key=lambda test: test.cost)
+        nearest = min(close, key=lambda test: test.score)
         notes += nearest.trial.notes(nearest.tail)
     return Result(
         status="feasible" if best else "infeasible" if hopeless else "unknown",
         method=settings.method,
-        objective="cost",
-        cost=best.cost if best else None,
+        objective=problem.optimised or "cost",
+        sense=SENSES[problem.sense],
+        value=-problem.sense * best.score if best else None,
+        cost=problem.cost(best.design) if best else None,
         lower_bound=None,
-        upper_bound=best.cost if best else None,
+        upper_bound=best.score if best and not problem.optimised else None,
         design=problem.named(best.design) if best else None,
         metrics=shown(best.trial.outcome.metrics) if best else None,
         feasible=best is not None,
@@ -216,6 +243,7 @@ def _result(problem: Problem, looks: _Looks, settings: Settings, series: Series)
         intervals=intervals(best.trial) if best else {},
         interval_replicates=best.trial.replicates if best else 0,
         reused=series.reused,
+        replications=series.replications + sum(block.replications for block in looks.blocks),
         seconds=series.seconds
         | {"simulation": series.seconds["simulation"] + sum(b.seconds for b in looks.blocks)},
         confirmation={
@@ -224,8 +252,12 @@ def _result(problem: Problem, looks: _Looks, settings: Settings, series: Series)
             "replicates": best.trial.replicates if best else 0,
             "constraints": best.constraints if best else [],
             "too_close": [
-                {"cost": test.cost, "design": problem.named(test.design), "constraints": test.constraints}
-                for test in sorted(close, key=lambda test: test.cost)
+                {
+                    "cost": problem.cost(test.design),
+                    "design": problem.named(test.design),
+                    "constraints": test.constraints,
+                }
+                for test in sorted(close, key=lambda test: test.score)
             ],
             "sample_run": sample and sample.run_dir,
         },
@@ -242,22 +274,37 @@ def _relate_to_sample(
     if best is None and result.status != "infeasible":
         return
     pool.load(problem.model)
-    attach(result, describe(problem, pool, allowance, best.design if best else problem.top))
+    if design := best.design if best else _fallback(problem):
+        attach(result, describe(problem, pool, allowance, design))
     if best is None:
         _certify(result, problem, exact, current)
         return
     outcome = Evaluator(problem, pool, allowance).result(best.design)
-    result.metrics = shown(outcome.metrics)
+    result.metrics, result.value = shown(outcome.metrics), -problem.sense * problem.score(outcome)
+    if problem.optimised and result.confirmation:
+        # The tests chose the design partly for its luck there, so its value takes replicates of its own.
+        [trial] = Fresh(problem, pool, allowance, VALUING).trials([best.design], best.trial.replicates)
+        result.intervals[problem.optimised] = intervals(trial)[problem.optimised]
+        result.confirmation["objective"] = trial.row(
+            problem.optimised, (1 - result.confirmation["confidence"]) / 2
+        )
+        result.replications += trial.replicates
     if not problem.feasible(outcome):
         result.notes.append("The design misses the target on the search's own, smaller sample.")
         return
-    result.lower_bound = exact.result.lower_bound
-    if exact.result.status == "optimal" and result.cost == exact.result.cost:
+    sides = result.value, exact.result.proven_side
+    result.lower_bound, result.upper_bound = sides if problem.sense > 0 else sides[::-1]
+    if exact.result.status == "optimal" and result.value == exact.result.value:
         result.status = "optimal"
         _certify(result, problem, exact, current)
 
 
 def _certify(result: Result, problem: Problem, exact: Solved, current: Session) -> None:
     if (path := exact.folder.path / "certificate.json").exists():
-        claim = {"design": result.design, "metrics": result.metrics, "replicates": problem.replicates}
+        claim = {
+            "design": result.design,
+            "cost": result.cost,
+            "metrics": result.metrics,
+            "replicates": problem.replicates,
+        }
         write_json(current.folder.path / "certificate.json", read_json(path) | claim, None)

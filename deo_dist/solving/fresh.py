@@ -16,7 +16,7 @@ from deo_dist.runtime.tasks import Pool
 from deo_dist.solving.trial import MOST_FOR_SKEW, Trial
 
 # Replicates come in blocks of a million, beyond any that a study can have. Each use has its own.
-VALIDATING, INTERVALS = 1, 100
+VALIDATING, INTERVALS, VALUING = 1, 100, 101
 CONFIRMING = 2
 """And the seven after it: a pilot and a test for each look."""
 
@@ -34,7 +34,7 @@ class Fresh:
         self._problem, self._pool, self._allowance = problem, pool, allowance
         self._block, self._journals = block, journals
         self._trials: dict[Design, Trial] = {}
-        self.simulations, self.seconds = 0, 0.0
+        self.simulations, self.replications, self.seconds = 0, 0, 0.0
 
     def _evaluator(self, replicates: range, journal: JsonLines | None = None) -> Evaluator:
         left = Allowance(self._allowance.remaining, interrupted=self._allowance.interrupted)
@@ -57,6 +57,7 @@ class Fresh:
             evaluator.submit(SIMULATE, designs)
             outcomes = [evaluator.result(design) for design in designs]
         self.seconds += evaluator.seconds
+        self.replications += evaluator.replications
         self.simulations += 0 if done else evaluator.simulations
         for outcome in outcomes:
             if before := self._trials.get(outcome.design):

@@ -28,10 +28,15 @@ class Sweep(Section):
     constraint: Count = 1
 
 
+def varies_budget(problem: Problem) -> bool:
+    """Or else a constraint's limit."""
+    return bool(problem.optimised) and (problem.budget < math.inf or not problem.limits)
+
+
 def _side(problem: Problem, sweep: Sweep) -> tuple[str, str, float]:
     """The metric, `min`, `max` or `budget`, and the study's own value for that."""
-    if problem.maximize:
-        return problem.maximize, "budget", problem.budget
+    if problem.optimised and varies_budget(problem):
+        return problem.optimised, "budget", problem.budget
     limit = problem.study.constraint[sweep.constraint - 1]
     name = problem.study.targets[sweep.constraint - 1]
     return (name, "min", limit.min or 0.0) if limit.max is None else (name, "max", limit.max)
@@ -39,21 +44,32 @@ def _side(problem: Problem, sweep: Sweep) -> tuple[str, str, float]:
 
 def at_target(problem: Problem, sweep: Sweep, target: float) -> Problem:
     table = problem.study.table()
-    changed = table["objective"] if problem.maximize else table["constraint"][sweep.constraint - 1]
+    changed = table["objective"] if varies_budget(problem) else table["constraint"][sweep.constraint - 1]
     changed[_side(problem, sweep)[1]] = target
     return Problem(Study(**table), problem.model)
 
 
 def _reached(problem: Problem, sweep: Sweep, metrics: dict[str, float]) -> float:
-    return metrics[problem.maximize] if problem.maximize else problem.worst(sweep.constraint - 1, metrics)
+    return (
+        metrics[problem.optimised or ""]
+        if varies_budget(problem)
+        else problem.worst(sweep.constraint - 1, metrics)
+    )
 
 
 def _spread(problem: Problem, sweep: Sweep, evaluator: Evaluator) -> list[float]:
     """Targets around the study's own, within what designs can reach."""
     metric, _, own = _side(problem, sweep)
-    if problem.maximize:
+    if varies_budget(problem):
         least, most = problem.cost(problem.bottom), problem.cost(problem.top)
         values = np.linspace(least, min(2 * own - least, most) if own > least else most, sweep.points)
+    elif (
+        problem.rules or problem.optimised
+    ):  # the extremes need not be the best and the worst, nor even be admitted
+        values = own * np.linspace(0.5, 1.5, sweep.points)
+        values = (
+            values.clip(0, 1) if problem.study.constraint[sweep.constraint - 1].within is not None else values
+        )
     else:
         # Cost climbs ever faster near the best value, so the points crowd towards it.
         extremes = (evaluator.result(design).metrics for design in (problem.bottom, problem.top))
@@ -111,8 +127,9 @@ def frontier_in(
                             "target": target,
                             "status": result.status,
                             "cost": result.cost,
+                            "value": result.value,
                             "reached": result.metrics and _reached(problem, sweep, result.metrics),
-                            "bound": result.upper_bound if problem.maximize else result.lower_bound,
+                            "bound": result.proven_side,
                             "simulations": result.simulations + result.reused,
                             "design": result.design,
                             "intervals": result.intervals,
@@ -124,6 +141,7 @@ def frontier_in(
     found = Frontier(
         varied=varied,
         metric=metric,
+        objective=problem.optimised or "cost",
         points=points,
         simulations=series.simulations + evaluator.simulations,
         reused=series.reused,

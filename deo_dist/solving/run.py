@@ -11,8 +11,8 @@ from deo_dist.methods.certify import certify
 from deo_dist.methods.search import Bounds, Search
 from deo_dist.problem import Outcome, Problem, shown
 from deo_dist.runs.folder import FORMAT
-from deo_dist.runs.result import Result
-from deo_dist.runtime.evaluator import Evaluator
+from deo_dist.runs.result import SENSES, Result
+from deo_dist.runtime.evaluator import Evaluator, new_designs
 from deo_dist.runtime.tasks import Pool
 from deo_dist.solving.assessment import assess
 from deo_dist.solving.settings import Settings
@@ -37,10 +37,11 @@ class Records(Protocol):
     def append(self, record: dict[str, Any]) -> None: ...
 
 
-def spent(journal: list[dict[str, Any]], history: list[dict[str, Any]]) -> tuple[float, int]:
-    """The seconds and simulations that a run has used so far."""
+def spent(journal: list[dict[str, Any]], history: list[dict[str, Any]]) -> Allowance:
+    """What a run has used so far."""
     seconds = max((record["seconds"] for record in journal[-1:] + history[-1:]), default=0.0)
-    return seconds, sum(len(record["designs"]) for record in journal)
+    replications = sum(record.get("replications", len(record["designs"])) for record in journal)
+    return Allowance(seconds, new_designs(journal), replications=replications)
 
 
 class Run:
@@ -62,7 +63,7 @@ class Run:
         self._problem, self._pool, self._settings = problem, pool, settings
         self._journal, self._history, self._allowance = journal, history, allowance
         records, rows = journal.read(), history.read()
-        self._earlier_seconds = spent(records, rows)[0]
+        self._earlier_seconds = spent(records, rows).seconds
         self._noted = Bounds(rows[-1]["lower_bound"], rows[-1]["upper_bound"]) if rows else Bounds()
         allowance.start()
         self.evaluator = Evaluator(
@@ -115,7 +116,7 @@ class Run:
         result = self._result(None if search.proven else stopped)
         last = self._progress()
         if own_work:
-            seconds, simulations, taken = own_work
+            seconds, simulations, result.replications, taken = own_work
             result.seconds["certificate"], result.seconds["search"] = (
                 result.seconds["search"] - seconds,
                 seconds,
@@ -136,8 +137,13 @@ class Run:
         certificate = search.certificate
         return result, {"format": FORMAT} | certificate.to_json() if certificate else None
 
-    def _work(self) -> tuple[float, int, int]:
-        return self._allowance.elapsed, self.evaluator.simulations, self.search.taken
+    def _work(self) -> tuple[float, int, int, int]:
+        return (
+            self._allowance.elapsed,
+            self.evaluator.simulations,
+            self.evaluator.replications,
+            self.search.taken,
+        )
 
     def _result(self, stopped: str | None) -> Result:
         search, problem, best = self.search, self._problem, self.search.incumbent
@@ -147,7 +153,9 @@ class Run:
         return Result(
             status=search.status,
             method=self._settings.method,
-            objective=problem.maximize or "cost",
+            objective=problem.optimised or "cost",
+            sense=SENSES[problem.sense],
+            value=-problem.sense * search.score if best else None,
             cost=problem.cost(best.design) if best else None,
             lower_bound=bounds.lower,
             upper_bound=bounds.upper,
@@ -156,6 +164,7 @@ class Run:
             feasible=best is not None,
             simulations=self.evaluator.simulations,
             reused=self.evaluator.reused,
+            replications=self.evaluator.replications,
             seconds={
                 "search": self._allowance.elapsed,
                 "simulation": self.evaluator.seconds,
@@ -170,6 +179,8 @@ class Run:
         problem = self._problem
         if problem.cost(problem.bottom) > problem.budget:
             return [f"The smallest design costs {problem.cost(problem.bottom):g}, more than the budget."]
+        if problem.rules:
+            return ["No design meets the targets and the constraints on sums at once."]
         notes = []
         for limit in problem.limits:
             values = [outcome.metrics[limit.metric] for outcome in self.evaluator.outcomes.values()]

@@ -46,7 +46,7 @@ class Series:
         self._start: Design | None = None
         self.known: dict[Design, Outcome] = {}
         """Every outcome on the present sample."""
-        self.simulations = self.reused = 0
+        self.simulations = self.reused = self.replications = 0
         self.seconds = {"search": 0.0, "simulation": 0.0, "master": 0.0}
 
     def load(self, problem: Problem) -> None:
@@ -73,7 +73,7 @@ class Series:
             self._current.tracker.send(folder.path, mlflow_state(result.to_dict()))
         if result.stopped == "interrupted":
             raise Stop("interrupted")
-        design = tuple(result.design.values()) if result.design else None
+        design = problem.design_of(result.design) if result.design else None
         self._start = design or self._start
         return Solved(result, design, folder)
 
@@ -95,6 +95,7 @@ class Series:
         self.known = run.evaluator.outcomes
         self.simulations += result.simulations
         self.reused += result.reused
+        self.replications += result.replications
         self.seconds = {name: total + result.seconds[name] for name, total in self.seconds.items()}
         result.run_dir, result.seconds["total"] = str(folder.path), result.seconds["search"]
         if certificate:

@@ -9,6 +9,7 @@ from pydantic import Field
 from deo_dist.allowance import Allowance
 from deo_dist.section import Count, Positive, Real, Section, Whole
 
+LIMITS = {"time_limit", "max_simulations", "max_replications"}
 Confidence = Annotated[Real, Field(ge=0.5, lt=1)]
 
 
@@ -17,10 +18,16 @@ class Settings(Section):
     options: Mapping[str, Any] = {}
     time_limit: Positive | None = None
     max_simulations: Count | None = None
+    max_replications: Count | None = None
     gap: Annotated[Real, Field(ge=0, lt=1)] = 0.0
     confidence: Confidence | None = None
     repeat: Whole = 0
     """Which of several runs of a random method on one sample this is."""
 
     def allowance(self, interrupted: Callable[[], bool] = lambda: False) -> Allowance:
-        return Allowance(self.time_limit or math.inf, self.max_simulations or math.inf, interrupted)
+        return Allowance(
+            self.time_limit or math.inf,
+            self.max_simulations or math.inf,
+            interrupted,
+            self.max_replications or math.inf,
+        )

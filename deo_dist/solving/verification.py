@@ -12,6 +12,7 @@ from deo_dist.proof.staffing import Understaffed
 from deo_dist.proof.tangents import Tangents
 from deo_dist.runs.folder import RunFolder
 from deo_dist.runs.records import Verification
+from deo_dist.runs.result import SENSES
 from deo_dist.runs.storage import read_json
 from deo_dist.runtime.evaluator import Evaluator
 from deo_dist.runtime.tasks import Pool
@@ -84,16 +85,21 @@ class Verifier:
         problem, best = self.problem, claim.best
         expected: dict[str, Any] = {
             "method": self._settings["method"],
-            "objective": problem.maximize or "cost",
+            "objective": problem.optimised or "cost",
             "feasible": best is not None,
             "metrics": best and shown(best.metrics),
             "lower_bound": None,
             "upper_bound": None,
         }
+        if "value" in self._result:
+            expected |= {
+                "value": best and -problem.sense * problem.score(best),
+                "sense": SENSES[problem.sense],
+            }
         if best:
-            sign, score = (-1 if problem.maximize else 1), problem.score(best)
+            sign, score = -problem.sense, problem.score(best)
             expected |= dict.fromkeys(("lower_bound", "upper_bound"), sign * score)
-            stated = self._result.get(proven := "upper_bound" if problem.maximize else "lower_bound")
+            stated = self._result.get(proven := "upper_bound" if problem.sense > 0 else "lower_bound")
             if isinstance(stated, int | float) and claim.enough <= sign * stated <= score:
                 expected[proven] = stated  # with real-valued decisions it may fall short, by the tolerance
         return expected

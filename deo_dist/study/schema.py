@@ -8,9 +8,9 @@ from deo_dist.data.settings import Unit
 from deo_dist.errors import InputError
 from deo_dist.section import Count, Name, NonNegative, Positive, Real, Section, Whole, explain
 from deo_dist.study.events import Events
-from deo_dist.study.line import Line, Range
+from deo_dist.study.line import Line
 from deo_dist.study.network import Network
-from deo_dist.study.simulator import Simulator
+from deo_dist.study.simulator import Grid, Simulator
 
 LEVELS = ("service_level", "wait_level")
 """The metrics that are shares of jobs `within` a time."""
@@ -39,7 +39,9 @@ class Sample(Section):
 
 
 class Constraint(Section):
-    metric: str
+    metric: str | None = None
+    sum: dict[str, Real] | None = None
+    """In place of a metric: each decision's weight."""
     max: Real | None = None
     min: Real | None = None
     within: NonNegative | None = None
@@ -48,6 +50,10 @@ class Constraint(Section):
 
     @model_validator(mode="after")
     def _has_limit(self) -> Self:
+        if not (self.metric or self.sum) or (self.metric and self.sum):
+            raise ValueError("needs a metric, or else a sum of decisions")
+        if self.sum and (self.within is not None or self.each):
+            raise ValueError("within and each are for a metric, not for a sum")
         if self.max is None and self.min is None:
             raise ValueError("needs a limit, max or min")
         if self.max is not None and self.min is not None and self.min > self.max:
@@ -56,9 +62,26 @@ class Constraint(Section):
 
 
 class Objective(Section):
-    maximize: str
-    budget: NonNegative
+    maximize: str | None = None
+    minimize: str | None = None
+    budget: NonNegative | None = None
     within: NonNegative | None = None
+
+    @model_validator(mode="after")
+    def _one_metric(self) -> Self:
+        if bool(self.maximize) == bool(self.minimize):
+            raise ValueError(
+                "name one metric, to maximize or to minimize; for least cost, leave [objective] out"
+            )
+        return self
+
+    @property
+    def metric(self) -> str:
+        return self.maximize or self.minimize or ""
+
+    @property
+    def sense(self) -> int:
+        return 1 if self.maximize else -1
 
 
 class Study(Section):
@@ -70,7 +93,7 @@ class Study(Section):
     network: Network | None = None
     events: Events | None = None
     simulator: Simulator | None = None
-    decisions: dict[Name, Range] = Field(default_factory=dict)
+    decisions: dict[Name, Grid] = Field(default_factory=dict)
     sample: Sample = Sample()
     constraint: tuple[Constraint, ...] = ()
     objective: Objective | None = None
@@ -98,12 +121,17 @@ class Study(Section):
             if within is not None and not is_level:
                 raise ValueError(f"`within` is for {' and '.join(LEVELS)}, not for {metric!r}")
         for k, limit in enumerate(self.constraint, 1):
-            is_share = limit.within is not None or (self.network and limit.metric.endswith("_share"))
+            is_share = limit.within is not None or (self.network and str(limit.metric).endswith("_share"))
             if is_share and max(limit.min or 0, limit.max or 0) > 1:
                 raise ValueError(f"{limit.metric} is a share from 0 to 1, so write 80% as 0.8")
             if limit.each:
-                self._check_windows(f"constraint[{k}].each", limit.metric, limit.each)
+                self._check_windows(f"constraint[{k}].each", limit.metric or "", limit.each)
         if self.events:
+            for name, grid in self.decisions.items():
+                if grid.step is not None:
+                    raise ValueError(
+                        f"decisions.{name}: an event model counts in whole numbers, so it takes no step"
+                    )
             self.events.check_names(self.decisions)
         return self
 
@@ -129,13 +157,13 @@ class Study(Section):
 
     @property
     def _wanted(self) -> list[tuple[str, float | None]]:
-        goal = [(self.objective.maximize, self.objective.within)] if self.objective else []
-        return [(c.metric, c.within) for c in self.constraint] + goal
+        goal = [(self.objective.metric, self.objective.within)] if self.objective else []
+        return [(c.metric or "", c.within) for c in self.constraint] + goal
 
     @property
     def targets(self) -> list[str]:
         """The metric of each constraint, and then the objective's. One used with several `within` gets each
-        as a suffix."""
+        as a suffix. A constraint on a sum has an empty one."""
         wanted = self._wanted
         return [
             f"{metric}_{within:.12g}" if any(m == metric and w != within for m, w in wanted) else metric

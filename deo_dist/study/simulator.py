@@ -1,12 +1,36 @@
-"""The `[simulator]` table of a study."""
+"""The `[simulator]` table of a study, and its `[decisions]`."""
 
 import sys
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
-from deo_dist.section import Section
+from pydantic import model_validator
+
+from deo_dist.section import NonNegative, Positive, Real, Section, Whole
+from deo_dist.study.line import WIDEST_RANGE
 
 UNNAMED = "<unnamed>"
+
+
+class Grid(Section):
+    """The values of a decision: whole numbers, or else `min` and every `step` after it."""
+
+    min: Whole | Real = 0
+    max: Whole | Real
+    step: Positive | None = None
+    cost: NonNegative = 1
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if self.min > self.max:
+            raise ValueError(f"min ({self.min}) is above max ({self.max})")
+        if self.step is None and (self.min % 1 or self.max % 1):
+            raise ValueError("min and max should be whole numbers, unless there is a `step`")
+        if self.max - self.min > (WIDEST_RANGE + 1e-6) * (self.step or 1):
+            raise ValueError(
+                f"max may be at most {WIDEST_RANGE:,} steps above min; a larger `step` covers more"
+            )
+        return self
 
 
 class Simulator(Section):

@@ -4,7 +4,7 @@ import os
 import tempfile
 from pathlib import Path
 
-from benchmarks import buffers, confidence, data, downtime, events, networks, scale, servers
+from benchmarks import buffers, confidence, data, downtime, events, field, networks, scale, servers, tuning
 from benchmarks.measuring import SECTIONS
 
 MODULES = (
@@ -13,15 +13,18 @@ MODULES = (
     downtime,
     events,
     networks,
+    field,
     scale,
     data,
     confidence,
+    tuning,
 )  # importing them fills SECTIONS
 
 parser = argparse.ArgumentParser(prog="scripts/benchmark")
 parser.add_argument("sections", nargs="*", help=f"default: all of {', '.join(SECTIONS)}")
 parser.add_argument("--seeds", type=int, nargs="+", default=[1], help="the samples to solve")
 parser.add_argument("--stages", type=int, nargs="+", default=range(9, 16), help="for `proofs`")
+parser.add_argument("--problems", nargs="+", help="for `unproven`; default: all")
 parser.add_argument("--line-c", type=Path, help="processingtime_C.txt, for `replayed`")
 options = parser.parse_args()
 if unknown := set(options.sections) - set(SECTIONS):

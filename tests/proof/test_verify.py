@@ -88,12 +88,15 @@ def test_coverage_equals_brute_force(seed):
     highs = rng.integers(0, 5, (25, 3)).astype(np.int16)
     lows = (rng.integers(0, 5, highs.shape) * (rng.random(highs.shape) < 0.2 * (seed % 2))).astype(np.int16)
     lows = np.minimum(lows, highs)
+    weights, most = rng.integers(-2, 3, (seed % 3, 3)) * 1.0, rng.integers(-2, 4, seed % 3) + 0.5
     gaps = [
         design
         for design in itertools.product(range(5), repeat=3)
-        if costs @ design <= money and not ((lows <= design) & (design <= highs)).all(axis=1).any()
+        if costs @ design <= money
+        and (weights @ design <= most).all()
+        and not ((lows <= design) & (design <= highs)).all(axis=1).any()
     ]
-    found = tuple(uncovered(lows, highs, top, costs, money))
+    found = tuple(uncovered(lows, highs, top, costs, money, weights, most))
     assert found in gaps if gaps else found == ()
 
 

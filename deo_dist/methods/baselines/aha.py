@@ -4,14 +4,16 @@ A reconstruction from descriptions of Xu, Nelson and Hong (2013) and Park and Ki
 constants of PS1 were not checked against the paper, so every one is an option.
 """
 
+import itertools
 import math
-from typing import Annotated, ClassVar
+from typing import Annotated, ClassVar, Literal
 
 import numpy as np
 from pydantic import Field
 
 from deo_dist.arrays import Array, Floats
 from deo_dist.methods.base import Method, needs_whole_numbers
+from deo_dist.methods.region import Region
 from deo_dist.methods.search import Search
 from deo_dist.models.decisions import Design
 from deo_dist.problem import Outcome, Problem
@@ -24,13 +26,15 @@ class AhaPs1(Method):
     samples: Count = 10
     """Designs drawn from the box in each iteration."""
     first_factor: Positive = 8.0
-    """The first penalty for missing a limit by its own size, as a multiple of the objective."""
+    """The first penalty for missing a limit by its own size, as a multiple of the objective's scale."""
     theta_a: Annotated[Real, Field(gt=1)] = math.sqrt(1.3)
     """Multiplies a design's factor at each visit that finds it infeasible."""
     theta_d: Annotated[Real, Field(gt=0, lt=1)] = 0.7
     """Multiplies it at each visit that finds it feasible."""
     stall: Count = 20
     """Iterations without a better new design in the smallest box, before its neighbours are checked."""
+    replicates: Literal["all", "growing"] = "all"
+    """`growing` gives a design 5 at first and more later, as Industrial Strength COMPASS does."""
     patience: Count = 10
     """Fruitless restarts before stopping. Under a limit, any new simulation counts as fruit."""
 
@@ -42,31 +46,44 @@ class AhaPs1(Method):
         search.notes.append(
             "aha-ps1 is a reconstruction; its constants are not known to be the published ones."
         )
-        factors: dict[Design, Floats] = {}
-        idle = 0
+        if Region(search.problem, search.problem.rules).nearest(search.problem.bottom, search.rng) is None:
+            return
+        penalty, idle = _Penalty(search.problem, self), 0
         while idle < self.patience:
-            score, seen = search.score, len(search.seen)
-            self._descend(search, factors)
-            fruitful = len(search.seen) > seen if search.allowance.limited else search.score < score
+            score, taken = search.score, search.taken
+            self._descend(search, penalty)
+            fruitful = search.taken > taken if search.allowance.limited else search.score < score
             idle = 0 if fruitful else idle + 1
 
-    def _descend(self, search: Search, factors: dict[Design, Floats]) -> None:
-        bottom, top = np.array(search.problem.bottom), np.array(search.problem.top)
+    def _observe(self, search: Search, designs: list[Design], iteration: int) -> list[Outcome]:
+        count = math.ceil(5 * max(1, math.log(iteration / 2)) ** 1.01)
+        if self.replicates == "all" or count >= search.problem.replicates:
+            return search.evaluate(designs)
+        search.submit(designs, replicates=range(count))
+        return [search.seen.get(design) or search.sample(design, range(count)) for design in designs]
+
+    def _descend(self, search: Search, penalty: "_Penalty") -> None:
+        region = Region(search.problem, search.problem.rules)
+        bottom, top = region.low, region.high
         low, high = bottom, top
         taken: list[set[float]] = [set() for _ in bottom]
         scores: dict[Design, float] = {}
         found: dict[Design, int] = {}  # the order of first visits
-        leader, stalled = None, 0
+        leader, stalled, iterations = None, 0, itertools.count(1)
 
         def visit(designs: Array) -> Design:
             """Score the designs and the leader, and return the best of all visited."""
-            batch = dict.fromkeys([*map(tuple, designs.tolist()), *([leader] if leader else [])])
-            for outcome in search.evaluate(batch):
-                scores[outcome.design] = self._penalised(search.problem, outcome, factors)
+            kept = (region.nearest(tuple(design), search.rng) for design in designs.tolist())
+            batch = dict.fromkeys(filter(None, [*kept, leader]))
+            for outcome in self._observe(search, list(batch), next(iterations)):
+                scores[outcome.design] = penalty.score(outcome)
                 found.setdefault(outcome.design, len(found))
                 for values, value in zip(taken, outcome.design, strict=True):
                     values.add(value)
-            return min(scores, key=scores.__getitem__)
+            # Only a design that has had every replicate can be an answer, so the leader gets them.
+            while (best := min(scores, key=scores.__getitem__)) not in search.seen:
+                scores[best] = penalty.score(search.result(best))
+            return best
 
         while True:
             known = len(scores)
@@ -83,13 +100,27 @@ class AhaPs1(Method):
             low = np.array([max((v for v in seen if v < x), default=least) for seen, x, least, _ in sides])
             high = np.array([min((v for v in seen if v > x), default=most) for seen, x, _, most in sides])
 
-    def _penalised(self, problem: Problem, outcome: Outcome, factors: dict[Design, Floats]) -> float:
+
+class _Penalty:
+    """The objective plus, for each limit, a factor times the violation. Each design has its own factors."""
+
+    def __init__(self, problem: Problem, options: AhaPs1) -> None:
+        self._problem, self._options = problem, options
+        self._factors: dict[Design, Floats] = {}
+        self._scale = 0.0 if problem.optimised else max(problem.cost(problem.top), problem.grain)
+        """The same for all designs: the largest one's cost, or the size of the first simulated objective."""
+
+    def score(self, outcome: Outcome) -> float:
+        """Each call is a visit, and moves the design's factors."""
+        problem, options = self._problem, self._options
         overspent = (problem.cost(outcome.design) - problem.budget) / max(problem.budget, problem.grain)
         misses = [limit.excess(outcome.metrics[limit.metric]) for limit in problem.limits]
-        violations = np.clip([*misses, overspent if problem.maximize else 0.0], 0, 1e6)
-        factor = factors.get(outcome.design, np.full(len(violations), self.first_factor))
-        factors[outcome.design] = np.minimum(
-            factor * np.where(violations > 0, self.theta_a, self.theta_d), 1e100
+        violations = np.clip([*misses, overspent if problem.budget < math.inf else 0.0], 0, 1e6)
+        factor = self._factors.get(outcome.design, np.full(len(violations), options.first_factor))
+        self._factors[outcome.design] = np.minimum(
+            factor * np.where(violations > 0, options.theta_a, options.theta_d), 1e100
         )
         score = problem.score(outcome)
-        return score + max(abs(score), 0 if problem.maximize else problem.grain) * float(factor @ violations)
+        if not self._scale and math.isfinite(score):
+            self._scale = abs(score)
+        return score + (self._scale or 1.0) * float(factor @ violations)

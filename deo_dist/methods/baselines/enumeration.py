@@ -2,6 +2,7 @@
 
 from deo_dist.methods.base import Method, needs_whole_numbers
 from deo_dist.methods.exhaustion import exhaust
+from deo_dist.methods.goal import settle_by_extremes
 from deo_dist.methods.search import Search
 from deo_dist.problem import Problem
 from deo_dist.section import Count
@@ -16,4 +17,5 @@ class Enumeration(Method):
         return needs_whole_numbers(problem)
 
     def solve(self, search: Search) -> None:
-        exhaust(search, self.window)
+        if not settle_by_extremes(search):
+            exhaust(search, self.window)

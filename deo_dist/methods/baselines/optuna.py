@@ -1,10 +1,14 @@
-"""Optuna's constrained samplers, as a general-purpose optimiser would be used."""
+"""Optuna's constrained samplers, as a general-purpose optimiser would be used.
+
+A trial that breaks a constraint on a sum is moved to a design nearby that keeps it.
+"""
 
 import importlib.util
 import math
 from typing import ClassVar, Literal
 
 from deo_dist.methods.base import Method, needs_whole_numbers
+from deo_dist.methods.region import Region
 from deo_dist.methods.search import Search
 from deo_dist.problem import Problem
 from deo_dist.section import Count
@@ -42,18 +46,22 @@ class Optuna(Method):
             if self.sampler == "tpe"
             else optuna.samplers.NSGAIISampler(seed=seed)
         )
+        region = Region(problem, problem.rules)
         left, idle = self.trials or (math.inf if search.allowance.limited else 500), 0
         while left > 0 and idle < self.patience:
             trials = [study.ask() for _ in range(int(min(self.batch, left)))]
-            designs = [
+            asked = [
                 tuple(trial.suggest_int(d.name, int(d.low), int(d.high)) for d in problem.decisions)
                 for trial in trials
             ]
+            designs = [region.nearest(design, search.rng) or () for design in asked]
+            if not all(designs):
+                return  # no design keeps the constraints on sums
             idle = idle + len(trials) if all(design in search.seen for design in designs) else 0
             left -= len(trials)
             for trial, outcome in zip(trials, search.evaluate(designs), strict=True):
                 for number, limit in enumerate(problem.limits):
                     trial.set_constraint(str(number), limit.excess(outcome.metrics[limit.metric]))
-                if problem.maximize:
+                if problem.budget < math.inf:
                     trial.set_constraint("budget", problem.cost(outcome.design) - problem.budget)
                 study.tell(trial, problem.score(outcome))

@@ -4,7 +4,7 @@ from typing import Literal
 
 import numpy as np
 
-from deo_dist.methods.base import Method
+from deo_dist.methods.base import Method, needs_no_sums
 from deo_dist.methods.baselines import time_buffer_lp
 from deo_dist.methods.deo.incumbent import Walk
 from deo_dist.methods.deo.method import Deo
@@ -29,13 +29,13 @@ class TimeBuffer(Method):
     def objection(cls, problem: Problem) -> str | None:
         if not problem.model.offers(SingleMachines):
             return "it needs a line of single machines with every buffer a decision"
-        if problem.maximize or [(limit.metric, limit.sense) for limit in problem.limits] != [
+        if problem.optimised or [(limit.metric, limit.sense) for limit in problem.limits] != [
             ("throughput", 1)
         ]:
             return "it needs a minimum throughput as the only target"
         if problem.limits[0].value <= 0:
             return "it needs a target above zero"
-        return "it works on one replicate" if problem.replicates > 1 else None
+        return "it works on one replicate" if problem.replicates > 1 else needs_no_sums(problem)
 
     def warm_up(self, problem: Problem) -> None:
         Deo().warm_up(problem)

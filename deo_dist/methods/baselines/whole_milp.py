@@ -33,8 +33,8 @@ class WholeMilp(Method):
             return "a program may delay events, so it needs linear metrics that no delay improves"
         if problem.replicates > 1 and any(metric.startswith("throughput") for metric in problem.steered):
             return "mean throughput over replicates is not linear"
-        if problem.maximize and not problem.maximize.startswith("throughput"):
-            return "it maximises only throughput"
+        if problem.optimised and not problem.optimised.startswith("throughput"):
+            return "the only metric that it optimises is throughput"
         return None
 
     def check(self, problem: Problem) -> None:
@@ -92,7 +92,7 @@ def _allocate(search: Search) -> None:
         else:
             events = np.concatenate(entered if limit.metric == "mean_wait" else left)
             program.row(events, 1, high=(limit.value + arrived) * len(events))
-    if problem.maximize:
+    if problem.optimised:
         money = float(problem.unit_costs.max()) or 1.0
         program.row(master.x, problem.unit_costs / money, high=problem.budget / money)
         program.set_costs(master.x, 0)
@@ -103,7 +103,7 @@ def _allocate(search: Search) -> None:
             proposal = master.solve(search.allowance.remaining)
         outcome = search.result(proposal.design) if proposal.design else None
         if not proposal.finished:
-            if not problem.maximize:
+            if not problem.optimised:
                 search.prove(proposal.bound)
             search.allowance.give_up()
         if outcome is None or problem.feasible(outcome):

@@ -11,6 +11,7 @@ import numpy as np
 
 from deo_dist.arrays import Array, Floats, Ints, compiled
 from deo_dist.methods.deo.estimate import Tables
+from deo_dist.methods.region import propagate
 
 TRIES, OWNER = -2, -1
 OPEN, PARKED, CUTS = range(3)
@@ -27,6 +28,9 @@ class State(NamedTuple):
     reaches: Array
     """A bit for each corner in row first[j] + v, set if its decision j is at least v."""
     first: Ints
+    weights: Floats
+    most: Floats
+    """The constraints on sums."""
 
 
 @compiled
@@ -74,12 +78,24 @@ def shrink(low: Array, high: Array, costs: Floats, ceiling: float) -> int:
 
 
 @compiled
+def _narrow(state: State, low: Array, high: Array, costs: Floats, ceiling: float) -> int:
+    """As `shrink`, by the constraints on sums too."""
+    moved = shrink(low, high, costs, ceiling)
+    while moved >= 0 and len(state.most):
+        further = propagate(low, high, state.weights, state.most)
+        if further <= 0:
+            return moved if further == 0 else -1
+        moved = 1 if shrink(low, high, costs, ceiling) >= 0 else -1
+    return moved
+
+
+@compiled
 def _tighten(state: State, box: Array, costs: Floats, ceiling: float, scratch: Array) -> bool:
     """Cut off what known corners cover, wherever the rest is again a box. False if nothing is left."""
     size, words = costs.size, (state.counts[CUTS] + 63) >> 6
     whole, nearly, best = scratch[0], scratch[1], np.empty(size, np.int64)
     bottom, top = box[:size], box[size : 2 * size]
-    if shrink(bottom, top, costs, ceiling) < 0:
+    if _narrow(state, bottom, top, costs, ceiling) < 0:
         return False
     while True:
         for word in range(words):
@@ -109,7 +125,7 @@ def _tighten(state: State, box: Array, costs: Floats, ceiling: float, scratch: A
             if best[j] >= 0:
                 _park(state, box, best[j], j)
                 box[j] = state.corners[best[j], j] + 1
-        moved = shrink(bottom, top, costs, ceiling)
+        moved = _narrow(state, bottom, top, costs, ceiling)
         if moved <= 0:
             return moved == 0
         box[TRIES] = 0
@@ -210,13 +226,15 @@ def explore(state: State, tables: Tables, costs: Floats, ceiling: float, wanted:
             lower[size + j], upper[j] = value, value + 1
 
 
-def new_state(spans: Ints) -> State:
+def new_state(spans: Ints, weights: Floats, most: Floats) -> State:
     """One open box, from zero to `spans`, and no cuts."""
     first = np.concatenate([[0], np.cumsum(spans + 1)])
     whole = np.concatenate([0 * spans, spans, [0, 0]]).astype(np.int32)[None]
     flags = np.empty(0, np.bool_)
     corners, reaches = np.empty((0, len(spans)), np.int32), np.zeros((first[-1], 0), np.uint64)
-    return State(np.array([1, 0, 0]), whole, whole.copy(), corners, flags, flags, reaches, first)
+    return State(
+        np.array([1, 0, 0]), whole, whole.copy(), corners, flags, flags, reaches, first, weights, most
+    )
 
 
 def with_room(state: State, rows: int) -> State:
@@ -241,6 +259,6 @@ def _grown(array: Array, rows: int) -> Array:
 
 
 def warm_up() -> None:
-    state = with_room(new_state(np.zeros(1, np.int64)), 2)
+    state = with_room(new_state(np.zeros(1, np.int64), np.empty((0, 1)), np.empty(0)), 2)
     add_corner(state, np.zeros(1, np.int32), True)
     explore(state, Tables(0.0, np.zeros(1), np.zeros(1), np.zeros((1, 1)), 0.0), np.ones(1), 0.0, 1)

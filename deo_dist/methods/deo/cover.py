@@ -42,7 +42,8 @@ class Cover:
         self._lowest = search.result(problem.bottom)
         self._spare = goal.money
         self._boxes: list[Box] = []
-        self._state = boxes.new_state(np.array(problem.top, np.int64) - self._bottom)
+        spans, rules = np.array(problem.top, np.int64) - self._bottom, problem.rules
+        self._state = boxes.new_state(spans, rules.weights, rules.most - rules.weights @ self._bottom + 1e-10)
         probed = [{v: goal.shortfall(search.result(d)) for v, d in line.items()} for line in probes(problem)]
         self._estimate = Estimate(self._state.first, probed, goal.shortfall(search.result(problem.top)))
         self._unlearned: list[Outcome] = []
@@ -115,7 +116,7 @@ class Cover:
             self._unlearned = []
 
     def _closed_alone(self, back: Array, results: dict[int, Outcome]) -> Array:
-        """Which boxes fall to a bound from their own low corner, or are one design that is too dear."""
+        """Which boxes fall to a bound from their own low corner, or are one design that is not admitted."""
         search, size = self._search, len(self._bottom)
         closed = np.zeros(len(back), np.bool_)
         lows, highs = self._designs(back[:, :size]), [results[cut] for cut in back[:, OWNER].tolist()]
@@ -125,7 +126,9 @@ class Cover:
                 closed[k] = True
                 self._boxes.append(Box(low.design, highs[k].design))
         too_dear = [search.problem.cost(low) > self._goal.ceiling for low in lows]
-        return closed | np.array(too_dear, np.bool_)
+        single = (back[:, :size] == back[:, size : 2 * size]).all(axis=1)
+        broken = [bool(search.problem.rules.broken(low)) for low in lows]
+        return np.asarray(closed | np.array(too_dear, np.bool_) | (single & np.array(broken, np.bool_)))
 
     def _learn(self, outcomes: list[Outcome]) -> None:
         self._estimate.learn(

@@ -26,18 +26,23 @@ class Walk:
         self.search, self.problem = search, search.problem
         self._costs = np.maximum(self.problem.unit_costs, 1e-9 * self.problem.grain)
         self._low, self._high = np.array(low or self.problem.bottom), np.array(high or self.problem.top)
+        self._unit = 0.0  # of the objective: its first value
         self._strides = np.maximum((self._high - self._low) // 8, 1)
 
     def _badness(self, outcome: Outcome) -> float:
         """What more resources should lower: the miss of the limits or, once they hold, the objective."""
         excess = self.problem.excess(outcome)
-        if self.problem.maximize and excess <= 0:
-            return -math.exp(math.asinh(outcome.metrics[self.problem.maximize]))
+        if self.problem.optimised and excess <= 0:
+            score = self.problem.score(outcome)
+            self._unit = self._unit or (abs(score) if math.isfinite(score) else 0.0)
+            return -math.exp(math.asinh(-score / (self._unit or 1.0)))
         return excess
 
     def _rank(self, outcome: Outcome) -> tuple[float, float, float]:
         """Lower is better. Among equal costs more slack is better, since it may pay for the next drop."""
         over = max(self.problem.cost(outcome.design) - self.problem.budget, 0.0)
+        if self.problem.rules:
+            over += float(self.problem.rules.violations(np.array(outcome.design)))
         if self.problem.feasible(outcome):
             return 0.0, self.problem.score(outcome), self.problem.excess(outcome)
         return 1.0 + (over > 0), over, self.problem.excess(outcome)
@@ -61,8 +66,8 @@ class Walk:
             return _finite(-self._differences(outcome, self._strides) / self._strides)
         problem = self.problem
         slopes = dict(zip(problem.steered, outcome.slopes.mean(axis=0), strict=True))
-        if problem.maximize and problem.excess(outcome) <= 0:
-            return _finite(slopes[problem.maximize])
+        if problem.optimised and problem.excess(outcome) <= 0:
+            return _finite(problem.sense * slopes[problem.optimised])
         worst = max(problem.limits, key=lambda limit: limit.excess(outcome.metrics[limit.metric]))
         return _finite(worst.sense * slopes[worst.metric] / worst.scale)
 
@@ -73,7 +78,7 @@ class Walk:
         [slack] = master.program.columns(1)
         start = search.start if search.start and problem.cost(search.start) <= problem.budget else self._low
         [here] = search.evaluate([tuple(np.clip(start, self._low, self._high).tolist())], gradient=True)
-        while (excess := problem.excess(here)) > 0 or problem.maximize:
+        while (excess := problem.excess(here)) > 0 or problem.optimised:
             gains = self._gains(here) * (np.array(here.design) < self._high)
             worth = gains / self._costs
             if worth.max() <= 0:
@@ -114,7 +119,7 @@ class Walk:
         while here.slopes is not None and stride:
             worth = self._gains(here) / self._costs
             spare = problem.budget - problem.cost(here.design)
-            drop = spare < self._costs.min() * stride if problem.maximize else problem.excess(here) <= 0
+            drop = spare < self._costs.min() * stride if problem.optimised else problem.excess(here) <= 0
             order = np.argsort(worth if drop else -worth, kind="stable")
             moves = (self._moved(here.design, (j, -stride if drop else stride)) for j in order)
             fresh = list(itertools.islice((design for design in moves if design not in search.seen), 2))
@@ -159,7 +164,7 @@ class Walk:
             if np.isfinite(losses[j] - gains[k])
         ]
         pairs.sort(key=lambda pair: losses[pair[0]] - gains[pair[1]])
-        limit = problem.budget if problem.maximize else problem.cost(here.design)
+        limit = problem.budget if problem.optimised else problem.cost(here.design)
         if not problem.feasible(here):
             limit = problem.budget
         swaps = [design for design in map(swap, pairs) if problem.cost(design) <= limit]
@@ -184,7 +189,7 @@ class Walk:
                 moves = [(j, -stride) for j in drops[:dropped]] + [(j, stride) for j in adds[:added]]
                 design = self._moved(here.design, *moves)
                 saved = self.problem.cost(here.design) - self.problem.cost(design)
-                if self.problem.maximize:
+                if self.problem.optimised:
                     if change < 0 and self.problem.cost(design) <= self.problem.budget:
                         promising.append((0.0, change, design))
                 elif saved >= 0 and change < (-self._badness(here) if saved else 0):

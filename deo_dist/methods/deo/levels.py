@@ -37,7 +37,7 @@ class Levels:
             elif rate > 0:
                 step = min(step, math.log(_STEP_GROWTH) / rate)
         wanted = min(level + step, last)
-        if not problem.maximize:
+        if not problem.optimised:
             wanted = problem.least_cost_from(wanted)
             last = problem.least_cost_from(last)
         return min(wanted if wanted > level and len(self._history) < 40 else last, search.score)

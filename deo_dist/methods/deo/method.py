@@ -14,11 +14,13 @@ from deo_dist.methods.deo.bounding import BackgroundMaster
 from deo_dist.methods.deo.cover import Cover, probes
 from deo_dist.methods.deo.incumbent import Walk
 from deo_dist.methods.deo.levels import Levels
+from deo_dist.methods.deo.unproven import search_without_bounds
 from deo_dist.methods.downtime.benders import Benders
+from deo_dist.methods.explore.explorer import Explorer
 from deo_dist.methods.goal import Goal, settle_by_extremes
 from deo_dist.methods.search import Search
 from deo_dist.methods.shifts.schedule import Scheduler, suits_schedule
-from deo_dist.models.capabilities import Explaining, PathCutting
+from deo_dist.models.capabilities import PathCutting
 from deo_dist.problem import Problem
 from deo_dist.proof.cut import Evidence
 from deo_dist.section import Count, Real
@@ -27,6 +29,8 @@ from deo_dist.section import Count, Real
 class Deo(Method):
     window: Count = 4096
     """The most simulations in flight."""
+    width: Count = 6
+    """The fewest, in a search that has no bounds. More keep more actors busy, on staler news."""
     master_share: Annotated[Real, Field(ge=0, le=1)] = 0.02
     """The share of one core that the master may use during the proof."""
     cuts: Literal["auto", "corner", "path"] = "auto"
@@ -44,7 +48,7 @@ class Deo(Method):
         return self.cuts == "path"
 
     def warm_up(self, problem: Problem) -> None:
-        if not (problem.reductions or suits_schedule(problem)):
+        if problem.provable and not (problem.reductions or suits_schedule(problem)):
             (planes if self._by_paths(problem) else boxes).warm_up()
 
     def solve(self, search: Search) -> None:
@@ -52,17 +56,21 @@ class Deo(Method):
         if problem.reductions:
             Benders(search).run()
             return
-        search.submit([problem.bottom], gradient=True)
-        if settle_by_extremes(search):
-            return
-        if suits_schedule(problem):
-            Scheduler(search).run()
-            if problem.monotone:
+        if problem.cost(problem.bottom) > problem.budget:
+            search.prove(math.inf, [])
+        elif not problem.provable:
+            search_without_bounds(search, min(self.width, self.window), self.window)
+        else:
+            search.submit([problem.bottom], gradient=True)
+            if settle_by_extremes(search):
                 return
-            search.notes.append(why_unproven(problem))
-            Walk(search).polish()
-            return
-        self.search_with(search, Walk(search))
+            if suits_schedule(problem) and problem.monotone:
+                Scheduler(search).run()
+            elif problem.rules:  # the walk knows nothing of them
+                Explorer(search, min(self.width, self.window), self.window).run(20 * len(problem.decisions))
+                self._prove(search, search.bound or 0.0)
+            else:
+                self.search_with(search, Walk(search))
 
     def certify(self, search: Search) -> None:
         """Collect the evidence for an optimum that another method has found."""
@@ -79,10 +87,7 @@ class Deo(Method):
         """Find an incumbent by `walk`, and then prove it or a better one over the study's whole range."""
         walk.zigzag(walk.climb())
         walk.polish(coarse=True)
-        if search.problem.provable:
-            self._prove(search, search.bound or 0.0)
-        else:
-            search.notes.append(why_unproven(search.problem))
+        self._prove(search, search.bound or 0.0)
 
     def _prove(self, search: Search, start: float) -> None:
         """Rule out the levels of the objective above `start`."""
@@ -91,7 +96,7 @@ class Deo(Method):
             _by_levels(search, start, lambda goal: planes.PlaneCover(search, goal, self.window).run())
             return
         known = search.evaluate(design for line in probes(problem) for design in line.values())
-        share = self.master_share if problem.monotone and not problem.maximize else 0.0
+        share = self.master_share if problem.monotone and not problem.optimised else 0.0
         with closing(BackgroundMaster(search, share)) as master:
             master.merge([outcome.design for outcome in known if problem.excess(outcome) > 0])
             _by_levels(search, start, lambda goal: Cover(search, goal, self.window, master.merge).run())
@@ -106,19 +111,9 @@ def _by_levels(search: Search, start: float, settle: Callable[[Goal], Evidence |
         level = levels.next()
         evidence = settle(Goal.below(search.problem, level))
         if evidence is None:
-            walk.polish()
+            if not search.problem.rules:
+                walk.polish()
         else:
             proven = level
             search.prove(level, evidence)
             levels.ruled_out(level)
-
-
-def why_unproven(problem: Problem) -> str:
-    metric = next(metric for metric, sense in problem.senses if not problem.bounded(metric, sense))
-    reason = ""
-    if model := problem.model.offers(Explaining):
-        reason = f", because {model.obstacle(metric) or 'the target is against its trend'}"
-    return (
-        f"No proof: more of a decision is not known to help {metric.partition('@')[0]}{reason}. So nothing "
-        "bounds the designs that were not simulated. The method `enumeration` tries them all."
-    )

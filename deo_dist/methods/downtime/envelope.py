@@ -105,9 +105,9 @@ class Envelope:
             else:
                 self._limit_rows.append(self._at_most(self._speeds, -weights / weights.sum(), -wanted))
         self._objective = paid, prices
-        if problem.maximize:
+        if problem.optimised:
             self._budget_row = self._at_most(paid, prices, problem.budget / self._money_unit)
-            weights = self.relaxation.terms(problem.maximize)[0]
+            weights = self.relaxation.terms(problem.optimised)[0]
             if problem.replicates == 1:
                 self._objective = self._z, np.ones(1)
             else:
@@ -123,7 +123,7 @@ class Envelope:
 
     def focus(self, score: float) -> None:
         """Keep the objective well above HiGHS's tolerance, if the incumbent is far cheaper than the top."""
-        if not self.problem.maximize and 0 < score * self._emphasis < self._money_unit:
+        if not self.problem.optimised and 0 < score * self._emphasis < self._money_unit:
             self._emphasis = min(100 * self._money_unit / score, 1e9)
             self._set_objective(1.0)
 
@@ -145,9 +145,9 @@ class Envelope:
         self.program.row([self._z[replicate], leaving[-1]], [base / 100, -1], low=0)
 
     def _score(self, objective: float) -> float:
-        if not self.problem.maximize or math.isinf(objective):
+        if not self.problem.optimised or math.isinf(objective):
             return objective * self._money_unit
-        weights, offset = self.relaxation.terms(self.problem.maximize)
+        weights, offset = self.relaxation.terms(self.problem.optimised)
         speed = 1e4 / max(objective, 1e-9) if len(weights) == 1 else -objective
         return offset - float(weights.sum()) * speed / 100
 
@@ -169,9 +169,9 @@ class Envelope:
         limits = duals[self._limit_rows] * speeds * (problem.replicates > 1)
         planes = np.flatnonzero(duals[self._plane_rows])
         weights = 100 * duals[self._plane_rows][planes]
-        if not problem.maximize:
+        if not problem.optimised:
             return Multipliers(objective / self._money_unit, 0.0, limits, planes, weights)
-        objective *= 100 / self.relaxation.terms(problem.maximize)[0].sum()
+        objective *= 100 / self.relaxation.terms(problem.optimised)[0].sum()
         return Multipliers(objective, duals[self._budget_row] / self._money_unit, limits, planes, weights)
 
     def _why_empty(self) -> Multipliers:
@@ -271,7 +271,7 @@ class Envelope:
     def repairs(self, choice: Choice, outcome: Outcome) -> list[Design]:
         """A design further along the same pieces, which should meet the target that this one misses."""
         problem = self.problem
-        if problem.excess(outcome) <= 0 or problem.maximize or outcome.slopes is None:
+        if problem.excess(outcome) <= 0 or problem.optimised or outcome.slopes is None:
             return []
         limit = max(problem.limits, key=lambda limit: limit.excess(outcome.metrics[limit.metric]))
         along = np.array(outcome.design)[self._owners] - self._starts

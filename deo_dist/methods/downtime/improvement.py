@@ -28,7 +28,7 @@ class ContinuousImprovement(Method):
         problem, design = search.problem, search.problem.bottom
         while True:
             [here] = search.evaluate([design], gradient=True)
-            if here.slopes is None or (problem.feasible(here) and not problem.maximize):
+            if here.slopes is None or (problem.feasible(here) and not problem.optimised):
                 return
             offers = []
             for j, (decision, slope) in enumerate(
@@ -49,7 +49,7 @@ class ContinuousImprovement(Method):
             if not offers:
                 return
             _, j, larger = max(offers)
-            if not problem.maximize and problem.feasible(search.evaluate([larger], gradient=True)[0]):
+            if not problem.optimised and problem.feasible(search.evaluate([larger], gradient=True)[0]):
                 _boundary(problem, design, larger, j, lambda d: problem.feasible(search.result(d)))
                 return
             design = larger

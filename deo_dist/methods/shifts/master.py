@@ -43,6 +43,7 @@ class ScheduleMaster:
         x = program.columns(
             len(self._costs), self._problem.bottom, self._problem.top, self._costs, whole=True
         )
+        self._problem.rules.add_to(program, x)
         for row, floor in zip(self.matrix, floors, strict=True):
             program.row(x[row > 0], 1, low=floor)
         return program, x

@@ -21,7 +21,7 @@ _MOST_GUESSES = 30  # solves of the master, where its cuts prove nothing
 def suits_schedule(problem: Problem) -> bool:
     """Cuts on levels are strong only where a target is local to a window."""
     windows = any(constraint.each for constraint in problem.study.constraint)
-    return windows and not problem.maximize and problem.model.offers(Staffed) is not None
+    return windows and not problem.optimised and problem.model.offers(Staffed) is not None
 
 
 class Scheduler:
@@ -36,7 +36,7 @@ class Scheduler:
 
     def run(self) -> None:
         search, problem, master = self._search, self._problem, self._master
-        if not problem.feasible(search.result(problem.top)):
+        if problem.excess(search.result(problem.top)) > 0:
             return
         self._find_floors()
         for solves in itertools.count(1) if problem.monotone else range(1, _MOST_GUESSES):
@@ -49,7 +49,7 @@ class Scheduler:
                 search.prove(proposal.bound, [*evidence] if master.exact and proposal.finished else None)
             if not proposal.finished:
                 search.allowance.give_up()
-            if outcome is None or problem.feasible(outcome):
+            if outcome is None or problem.excess(outcome) <= 0:
                 break
             if solves & (solves - 1) == 0:  # at every power of two
                 self._repair(outcome)

@@ -61,6 +61,8 @@ class NetworkModel(Model):
         low |= {
             name: low[study.targets[k]] for k in range(len(study.constraint)) for name in study.windows(k)
         }
+        if study.objective:
+            low.setdefault(study.targets[-1], study.objective.sense > 0)
         values = [
             0.0 if low.get(name, metric.kind in ("throughput", "wait_level", "service_level")) else np.inf
             for name, metric in self._metrics.named.items()
@@ -126,7 +128,7 @@ class NetworkModel(Model):
         for k, limit in enumerate(study.constraint):
             if limit.within is None or not limit.min:
                 continue
-            place = limit.metric.rpartition(".")[0]
+            place = str(limit.metric).rpartition(".")[0]
             for source, gap in zip(network.source, self._blueprint.gaps(), strict=True):
                 first = source.route[0].station
                 for start, end in study.windows(k).values() if place in ("", source.name, first) else ():

@@ -1,0 +1,74 @@
+"""`deo` where no cut is valid: search as well as the limits allow, and try everything if that is little."""
+
+from deo_dist.methods.deo.incumbent import Walk
+from deo_dist.methods.exhaustion import exhaust, still_open
+from deo_dist.methods.explore.explorer import Explorer
+from deo_dist.methods.goal import settle_by_extremes
+from deo_dist.methods.search import Search
+from deo_dist.methods.shifts.schedule import Scheduler, suits_schedule
+from deo_dist.models.capabilities import Explaining
+from deo_dist.problem import Problem
+
+FEW = 1000
+"""With no limit, so many designs are tried to the last, or twice as many as the search has taken."""
+_MOST_LISTED = 200_000
+_FIRST_LOOK = 30  # designs, and as many again before each later look at what is left
+
+
+def search_without_bounds(search: Search, least_in_flight: int, most_in_flight: int) -> None:
+    search.notes.append(note := _why_unproven(search.problem))
+    _first_design(search)
+    explorer, limited = Explorer(search, least_in_flight, most_in_flight), search.allowance.limited
+    going = True
+    while going and not _exhausted(search, _worth_trying_all(search, explorer)):
+        going = explorer.run(max(_FIRST_LOOK, search.taken // 2), patient=limited)
+        going = going and (limited or explorer.stalled < 1)
+    if not going:
+        _exhausted(search, max(FEW, 2 * search.taken))
+    if search.proven:
+        search.notes.remove(note)
+        search.notes.append("Every design that could be better was simulated, so the proof assumes nothing.")
+
+
+def _worth_trying_all(search: Search, explorer: Explorer) -> float:
+    """The most open designs at which to stop searching among them, and try each in order."""
+    if not explorer.tried:
+        return min(_FIRST_LOOK, search.affordable)
+    if not search.allowance.limited:
+        return _FIRST_LOOK + search.taken
+    most = min(50 * search.taken + FEW, _MOST_LISTED) if explorer.stalled >= 1 else max(FEW, 2 * search.taken)
+    return min(most, search.affordable)
+
+
+def _exhausted(search: Search, most: float) -> bool:
+    """Try every design that could be better, unless there are over `most`."""
+    if still_open(search, int(most)) is None:
+        return False
+    exhaust(search)
+    return True
+
+
+def _first_design(search: Search) -> None:
+    """Where more of a resource mostly helps, the walk that precedes a proof finds a good design soonest."""
+    problem = search.problem
+    if problem.optimised:
+        return
+    if suits_schedule(problem):
+        Scheduler(search).run()
+    elif not problem.rules and (problem.has_gradient or problem.replicates <= 4):
+        search.submit([problem.bottom], gradient=True)
+        settle_by_extremes(search)
+        walk = Walk(search)
+        walk.zigzag(walk.climb())
+        walk.polish(coarse=True)
+
+
+def _why_unproven(problem: Problem) -> str:
+    metric = next(metric for metric, sense in problem.senses if not problem.bounded(metric, sense))
+    reason = ""
+    if model := problem.model.offers(Explaining):
+        reason = f", because {model.obstacle(metric) or 'the target is against its trend'}"
+    return (
+        f"No proof: more of a decision is not known to help {metric.partition('@')[0]}{reason}. So nothing "
+        "bounds the designs that were not simulated. The method `enumeration` tries them all."
+    )

@@ -1,0 +1,185 @@
+"""Choosing the next designs, from estimates for all that have been tried.
+
+A proposal takes a centre and a radius, fits a surrogate there, and picks the untried design that looks best.
+The radius follows the density of the designs around the centre, times a random factor. So steps are long at
+first and shrink as they close in, with no schedule; and once a neighbourhood is used up, they widen again.
+Most centres are the best design. The rest lead other basins, or are far from everything.
+"""
+
+import numpy as np
+
+from deo_dist.arrays import Array, Floats, Ints
+from deo_dist.methods.explore.surrogate import Surrogate, distances
+from deo_dist.methods.region import Region
+from deo_dist.models.decisions import Design
+from deo_dist.problem import Problem
+
+_CANDIDATES = 200  # in each round of the search on the surrogate
+_NEAREST = 150  # designs at most in one fit, whose work grows with their cube
+_LEADERS_AMONG = 300  # the best designs, among which the leaders of basins are sought
+
+
+class Proposer:
+    def __init__(self, problem: Problem, region: Region, rng: np.random.Generator) -> None:
+        self._problem, self._region, self._rng = problem, region, rng
+        self._size = len(problem.decisions)
+        self._row: dict[Design, int] = {}
+        self._designs = np.empty((64, self._size), np.int64)
+        self._values = np.empty((64, 1 + len(problem.limits)))
+        """The score, and then each limit's excess on a scale that tames long waits."""
+        self._trusted = np.empty(64, np.bool_)
+        self.taken: set[Design] = set()
+        """Tried, or being tried."""
+
+    def tell(self, design: Design, metrics: dict[str, float], *, whole: bool) -> None:
+        """`whole` says that the metrics are from every replicate."""
+        problem, row = self._problem, self._row.setdefault(design, len(self._row))
+        self.taken.add(design)
+        if row == len(self._designs):
+            self._designs, self._values, self._trusted = (
+                np.concatenate([table, table]) for table in (self._designs, self._values, self._trusted)
+            )
+        score = -problem.sense * metrics[problem.optimised] if problem.optimised else problem.cost(design)
+        excesses = np.array([limit.excess(metrics[limit.metric]) for limit in problem.limits])
+        self._designs[row], self._trusted[row] = design, whole and problem.admits(design)
+        self._values[row] = score, *np.arcsinh(2 * excesses.clip(-1e6, 1e6))
+
+    def _unit(self, designs: Array) -> Floats:
+        return np.asarray((designs - self._region.low) / self._region.spans)
+
+    def _untried(self, points: Floats) -> Ints:
+        designs = self._region.projected(points, self._rng)
+        fresh = dict.fromkeys(design for design in map(tuple, designs.tolist()) if design not in self.taken)
+        return np.array(list(fresh), np.int64).reshape(-1, self._size)
+
+    def _take(self, design: Ints) -> Design:
+        self.taken.add(taken := tuple(design.tolist()))
+        return taken
+
+    def scattered(self, count: int) -> list[Design]:
+        """Designs that are far from all others, starting near the middle. Fewer, if few are left."""
+        region, found = self._region, list[Design]()
+        draws = self._rng.random((20 + 4 * count, self._size))
+        candidates = self._untried(region.low - 0.5 + draws * (region.high - region.low + 1))
+        points = self._unit(candidates)
+        # The box's faces count as neighbours, or every design would be in a corner.
+        room = np.sqrt(self._size) * np.minimum(points, 1 - points).mean(axis=1) + 0.05
+        if self._row:
+            known = self._unit(self._designs[: len(self._row)][-2000:])
+            room = np.minimum(room, distances(points, known).min(axis=1))
+        for _ in range(min(count, len(candidates))):
+            found.append(self._take(candidates[best := int(np.argmax(room))]))
+            room = np.minimum(room, distances(points, points[best : best + 1])[:, 0])
+            room[best] = -1
+        return found
+
+    def _ranking(self) -> Ints:
+        """The best design first; then by how little keeps each from being better."""
+        values, trusted = self._values[: len(self._row)], self._trusted[: len(self._row)]
+        scores, misses = values[:, 0], values[:, 1:].max(axis=1, initial=-np.inf)
+        feasible = trusted & (misses <= 0) & np.isfinite(scores)
+        if not feasible.any():
+            return np.lexsort((scores, np.maximum(misses, 0)))
+        best = int(np.lexsort((misses, np.where(feasible, scores, np.inf)))[0])
+        worse_by = np.argsort(np.argsort(np.maximum(scores, scores[best]), kind="stable")) * (
+            scores > scores[best]
+        )
+        misses_by = np.argsort(np.argsort(misses, kind="stable")) - (misses <= 0).sum() + 1
+        lack = np.maximum(worse_by - (scores <= scores[best]).sum(), 0) + np.maximum(misses_by, 0)
+        lack[best] = -1
+        return np.lexsort((misses, lack))
+
+    def _leaders(self, ranking: Ints) -> Ints:
+        """Good designs that are far from any better one: the best of other basins."""
+        good = ranking[
+            np.unique(np.geomspace(1, max(2 * len(ranking) // 3, 1), _LEADERS_AMONG).astype(int)) - 1
+        ]
+        points = self._unit(self._designs[good])
+        apart = np.where(np.tri(len(good), k=-1, dtype=np.bool_), distances(points, points), np.inf).min(
+            axis=1
+        )
+        promise = apart / np.sqrt(1 + np.arange(len(good)))
+        return np.asarray(good[np.argsort(-promise, kind="stable")[1:6]])
+
+    def propose(self, count: int, stalled: float) -> list[Design]:
+        """`stalled`, from 0 to 1, moves the effort away from the best design."""
+        ranking, rng, found = self._ranking(), self._rng, list[Design]()
+        leaders = self._leaders(ranking)
+        for _ in range(2 * count + 4):
+            wanted = min(count - len(found), 1 + count // 8)
+            if not wanted:
+                break
+            chance = rng.random()
+            if chance < 0.03 + 0.12 * stalled:
+                found += self.scattered(wanted)
+            elif chance < 0.15 + 0.45 * stalled and len(leaders):
+                found += self._around(int(leaders[int(len(leaders) * rng.random() ** 2)]), wanted)
+            elif chance > 0.8 and self._problem.limits:  # from the other side of a limit, or a tie
+                found += self._around(
+                    int(ranking[int(min(len(ranking), 8) * rng.random())]), wanted, int(ranking[0])
+                )
+            else:
+                found += self._around(int(ranking[0]), wanted)
+        return found or self.scattered(count)
+
+    def _around(self, row: int, count: int, rival: int | None = None) -> list[Design]:
+        """Designs near the one in `row` that should beat it, or else `rival`."""
+        rng, size, known = self._rng, self._size, len(self._row)
+        centre, points = self._designs[row], self._unit(self._designs[:known])
+        apart = distances(points[row : row + 1], points)[0]
+        near = np.argsort(apart, kind="stable")[: min(max(8 * size + 8, 30), _NEAREST)]
+        radius = apart[near[min(size + 1, known - 1)]] * np.exp(rng.uniform(-1.2, 1.0)) / np.sqrt(size)
+        surrogate = Surrogate(points[near], self._tamed(self._values[near]), points[row])
+        reference = self._values[row if rival is None else rival]
+        bold = rng.random() < 0.5
+
+        while radius < 0.4 and len(self._untried(centre + self._steps(radius))) < 4 * count:
+            radius = 2 * radius + 1 / self._region.spans.max()  # all that is nearer has been tried
+
+        candidates, merits, start = np.empty((0, size), np.int64), np.empty(0), centre
+        for shrink in (1.0, 0.4, 0.15):
+            tried = self._untried(start + self._steps(min(radius, 0.4) * shrink))
+            guesses = surrogate(self._unit(tried))
+            if not self._problem.optimised:
+                guesses[:, 0] = tried @ self._problem.unit_costs + self._problem.fixed_cost
+            candidates = np.concatenate([candidates, tried])
+            merits = np.append(merits, self._merits(guesses, reference, self._values[near, 0], bold))
+            if len(merits):
+                start = candidates[np.argmin(merits)]
+        chosen: list[Design] = []
+        for design in candidates[np.argsort(merits, kind="stable")[: 4 * count]]:
+            if len(chosen) < count and tuple(design.tolist()) not in self.taken:
+                chosen.append(self._take(design))
+        return chosen
+
+    def _steps(self, radius: float) -> Floats:
+        """Random moves of about `radius` in some of the decisions, and of at least one unit in those."""
+        rng, size = self._rng, self._size
+        moving = rng.random((_CANDIDATES, size)) < np.exp(
+            rng.uniform(np.log(min(1.5 / size, 1)), 0, (_CANDIDATES, 1))
+        )
+        moving[np.arange(_CANDIDATES), rng.integers(size, size=_CANDIDATES)] = True
+        steps = rng.normal(size=moving.shape) * np.maximum(radius * self._region.spans, 0.6)
+        return np.asarray(moving * np.copysign(np.maximum(np.abs(steps), 0.6), steps))
+
+    @staticmethod
+    def _tamed(values: Floats) -> Floats:
+        """With scores far above the usual cut down, since a few wild ones would bend the whole fit."""
+        values, finite = values.copy(), values[np.isfinite(values[:, 0]), 0]
+        least, usual = (finite.min(), np.quantile(finite, 0.75)) if len(finite) else (0.0, 0.0)
+        values[:, 0] = np.clip(values[:, 0], least, usual + 3 * (usual - least))
+        return values
+
+    def _merits(self, guesses: Floats, reference: Floats, nearby: Floats, bold: bool) -> Floats:
+        """Lower is better: the larger of how far a design misses a limit, and how far it is from beating
+        `reference`. If `bold`, among those that do neither, the score alone counts."""
+        misses = guesses[:, 1:].max(axis=1, initial=-np.inf)
+        if reference[1:].max(initial=-1.0) > 0 or not np.isfinite(reference[0]):
+            return np.asarray(np.where(misses > 0, misses, np.argsort(np.argsort(guesses[:, 0])) - 1e6))
+        spread = float(np.median(np.abs(nearby - reference[0])))
+        gains = (reference[0] - guesses[:, 0]) / (spread if 0 < spread < np.inf else 1.0)
+        if not self._problem.optimised and not bold:
+            # A cost is known. One that ties is worth a try too, since more slack may pay for the next drop.
+            return np.asarray(misses + 1e3 * (gains < -1e-12) + 0.05 * (gains < 1e-12))
+        merits = np.maximum(misses, -gains) if self._problem.optimised else misses + 1e3 * (gains < 1e-12)
+        return np.asarray(np.where(bold & (misses <= 0) & (gains > 1e-12), -1e3 - gains, merits))

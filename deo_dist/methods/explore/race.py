@@ -1,0 +1,59 @@
+"""Spending replicates where they decide something.
+
+A design runs on a few replicates, and then on ever more, for as long as it might beat the incumbent. Both see
+the same replicates, so it is their differences that are tested.
+"""
+
+import math
+
+import numpy as np
+
+from deo_dist.arrays import Floats
+from deo_dist.intervals import half_width
+from deo_dist.problem import Outcome, Problem
+
+_FEWEST = 4
+_GROWTH = 3
+_RISK = 0.02  # of dropping a better design, at each stage
+
+
+def first_stage(replicates: int) -> int:
+    count = max(_FEWEST, math.ceil(replicates / _GROWTH**3))
+    return count if 2 * count <= replicates else replicates
+
+
+def next_stage(count: int, replicates: int) -> int:
+    return _GROWTH * count if 1.5 * _GROWTH * count <= replicates else replicates
+
+
+class Standing:
+    """A design on its first replicates, beside a rival that has had them all."""
+
+    def __init__(self, problem: Problem, partial: Outcome, rival: Outcome) -> None:
+        self._problem, self._partial, self._rival = problem, partial, rival
+        with np.errstate(invalid="ignore"):
+            self._gaps: Floats = partial.values - rival.values[: len(partial.values)]
+        self._column = {metric: k for k, metric in enumerate(problem.model.metrics)}
+
+    def estimate(self, metric: str) -> float:
+        """Of its mean over all replicates: the rival's, and the mean gap so far."""
+        gap = float(self._gaps[:, self._column[metric]].mean())
+        return self._rival.metrics[metric] + gap if math.isfinite(gap) else self._partial.metrics[metric]
+
+    def _at_best(self, metric: str, sense: int) -> float:
+        gaps = self._gaps[:, self._column[metric]]
+        if not np.isfinite(gaps).all():
+            return self._partial.metrics[metric]
+        unseen = 1 - len(gaps) / self._problem.replicates  # only the other replicates can change the mean
+        return self.estimate(metric) + sense * half_width(gaps, _RISK) * math.sqrt(unseen)
+
+    def plainly_worse(self) -> bool:
+        problem, rival = self._problem, self._rival
+        misses = max((k.excess(self._at_best(k.metric, k.sense)) for k in problem.limits), default=-1.0)
+        if not problem.feasible(rival):
+            return misses > max(problem.excess(rival), 0)
+        if misses > 0:
+            return True
+        if problem.optimised:
+            return -problem.sense * self._at_best(problem.optimised, problem.sense) > problem.score(rival)
+        return problem.cost(self._partial.design) >= problem.cost(rival.design)

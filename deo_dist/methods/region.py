@@ -1,0 +1,158 @@
+"""The designs that keep the constraints on sums: boxes around them, their list, and the nearest."""
+
+import heapq
+from collections.abc import Iterator
+
+import numpy as np
+
+from deo_dist.arrays import Array, Floats, Ints, compiled
+from deo_dist.milp import Program
+from deo_dist.models.decisions import Design
+from deo_dist.problem import Problem
+from deo_dist.rules import Rules
+
+
+@compiled
+def propagate(low: Array, high: Array, weights: Floats, most: Floats) -> int:
+    """Narrow a box in place to where weights @ x <= most can hold. 1 if it moved, -1 if that is nowhere."""
+    moved, again = 0, True
+    while again:
+        again = False
+        for row in range(len(most)):
+            spare = most[row]
+            for j in range(low.size):
+                spare -= min(weights[row, j] * low[j], weights[row, j] * high[j])
+            if spare < 0:
+                return -1
+            for j in range(low.size):
+                if abs(weights[row, j]) * (high[j] - low[j]) > spare:
+                    steps = int(spare / abs(weights[row, j]))
+                    if steps < high[j] - low[j]:
+                        moved, again = 1, True
+                        if weights[row, j] > 0:
+                            high[j] = low[j] + steps
+                        else:
+                            low[j] = high[j] - steps
+    return moved
+
+
+def by_cost(problem: Problem) -> Iterator[Design]:
+    """Each design that the problem admits, once, from the cheapest."""
+    if problem.rules:
+        yield from _within_rules(problem)
+        return
+    # Successors raise only the last raised decision, or later ones.
+    heap = [(problem.cost(problem.bottom), problem.bottom, 0)]
+    while heap and heap[0][0] <= problem.budget:
+        _, design, last = heapq.heappop(heap)
+        yield design
+        for j, larger in problem.raised(design, last):
+            heapq.heappush(heap, (problem.cost(larger), larger, j))
+
+
+def _within_rules(problem: Problem) -> Iterator[Design]:
+    """Boxes wait in order of their low corners' costs, and give up one value of one decision at a time."""
+    heap: list[tuple[float, Design, Design]] = []
+
+    def add(low: Ints, high: Ints) -> None:
+        if propagate(low, high, problem.rules.weights, problem.rules.most) >= 0:
+            heapq.heappush(heap, (problem.cost(least := tuple(low.tolist())), least, tuple(high.tolist())))
+
+    add(np.array(problem.bottom), np.array(problem.top))
+    while heap and heap[0][0] <= problem.budget:
+        _, least, most = heapq.heappop(heap)
+        if least == most:
+            yield least
+            continue
+        low, high = np.array(least), np.array(most)
+        j = int(np.argmax(low < high))
+        fixed, raised = high.copy(), low.copy()
+        fixed[j], raised[j] = low[j], low[j] + 1
+        add(low, fixed)
+        add(raised, high)
+
+
+class Region:
+    """The box of all designs, cut down by `rules`."""
+
+    def __init__(self, problem: Problem, rules: Rules) -> None:
+        self.rules = rules
+        self.low, self.high = np.array(problem.bottom, np.int64), np.array(problem.top, np.int64)
+        self.empty = bool(rules) and propagate(self.low, self.high, rules.weights, rules.most) < 0
+        self.spans = np.maximum(self.high - self.low, 1)
+
+    def projected(self, points: Floats, rng: np.random.Generator) -> Ints:
+        """Designs near `points` that keep the rules. Those that are not found quickly are left out."""
+        points = np.clip(points, self.low, self.high)
+        if not self.rules:
+            return np.asarray(points.round(), np.int64)
+        designs = _projected(
+            points, self.low, self.high, self.rules.weights, self.rules.most, rng.random(points.shape)
+        )
+        return np.asarray(designs[self.rules.violations(designs) == 0])
+
+    def nearest(self, design: Design, rng: np.random.Generator) -> Design | None:
+        """`design` if it keeps the rules, or else one near it that does, if there is any."""
+        if not self.rules.broken(design):
+            return design
+        if self.empty:
+            return None
+        if len(found := self.projected(np.array([design], np.float64), rng)):
+            return tuple(found[0].tolist())
+        program = Program()
+        x = program.columns(len(design), self.low, self.high, whole=True)
+        distance = program.columns(len(design), cost=1 / self.spans)
+        for sign in (1, -1):
+            program.rows([(distance, 1), (x, sign)], low=sign * np.array(design))
+        self.rules.add_to(program, x)
+        values = program.solve().values
+        nearest = None if values is None else tuple(round(value) for value in values[x].tolist())
+        return nearest if nearest and not self.rules.broken(nearest) else None
+
+
+@compiled
+def _violation(sums: Floats, most: Floats, column: Floats, step: int) -> float:
+    total = 0.0
+    for row in range(len(most)):
+        total += max(sums[row] + step * column[row] - most[row], 0.0)
+    return total
+
+
+@compiled
+def _projected(points: Floats, low: Ints, high: Ints, weights: Floats, most: Floats, noise: Floats) -> Ints:
+    """Project on each broken rule in turn, round, and then take the single steps that mend most."""
+    designs = np.empty(points.shape, np.int64)
+    columns = np.ascontiguousarray(weights.T)
+    for k in range(len(points)):
+        point, design = points[k].copy(), designs[k]
+        for _ in range(30):
+            worst = 0.0
+            for row in range(len(most)):
+                over = (weights[row] * point).sum() - most[row]
+                if over > 0:
+                    free = weights[row] * np.where(weights[row] > 0, point > low, point < high)
+                    point = np.minimum(
+                        np.maximum(point - over * free / max((free**2).sum(), 1e-12), low), high
+                    )
+                    worst = max(worst, over)
+            if worst < 0.05:
+                break
+        design[:] = np.rint(point)
+        sums = (weights * design).sum(axis=1)
+        for _ in range(4 * design.size):
+            least, chosen, direction = _violation(sums, most, columns[0], 0), -1, 0
+            if least == 0:
+                break
+            now = least
+            for j in range(design.size):
+                for step in (-1, 1):
+                    after = _violation(sums, most, columns[j], step)
+                    # Among steps that mend as much, one that the rounding went against.
+                    rank = after - 1e-6 * (step * (point[j] - design[j]) + noise[k, j] + 2)
+                    if low[j] <= design[j] + step <= high[j] and after < now - 1e-9 and rank < least:
+                        least, chosen, direction = rank, j, step
+            if chosen < 0:
+                break
+            design[chosen] += direction
+            sums += direction * columns[chosen]
+    return designs
