@@ -31,9 +31,10 @@ class Section(BaseModel):
     @classmethod
     def _known_keys(cls, table: Any) -> Any:
         if isinstance(table, Mapping):
+            known = [field.alias or name for name, field in cls.model_fields.items()]
             for key in table:
-                if key not in cls.model_fields:
-                    raise ValueError(f"unknown key {key!r}; {suggest(str(key), cls.model_fields)}")
+                if key not in known:
+                    raise ValueError(f"unknown key {key!r}; {suggest(str(key), known)}")
         return table
 
 

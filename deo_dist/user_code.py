@@ -42,9 +42,14 @@ def load_object(path: str, file: Path | None = None) -> Any:
 
 
 def _from_file(file: Path) -> ModuleType:
-    """Named after its path and content, since two studies may each have a model.py."""
+    """Named after its content, since two studies may each have a model.py.
+
+    Its path counts only if a twin is loaded: numba's cache records the name, and moves with the project.
+    """
     source = file.read_bytes()
-    name = f"{file.stem}_{hashlib.sha256(bytes(file) + source).hexdigest()[:12]}"
+    name = f"{file.stem}_{hashlib.sha256(source).hexdigest()[:12]}"
+    if name in sys.modules and sys.modules[name].__file__ != str(file):
+        name += f"_{hashlib.sha256(bytes(file)).hexdigest()[:12]}"
     if name not in sys.modules:
         module = sys.modules[name] = ModuleType(name)
         module.__file__ = str(file)

@@ -11,8 +11,7 @@ from rich.table import Table
 from rich.text import Text
 
 from deo_dist.report.wording import (
-    PAIRED,
-    SUMMARY,
+    bench_tables,
     bottleneck_tables,
     bottleneck_verdict,
     cell,
@@ -25,7 +24,6 @@ from deo_dist.report.wording import (
     program_verdict,
     verdict_table,
     whole_metrics,
-    with_margins,
     worst_windows,
 )
 
@@ -184,16 +182,18 @@ def progress_bar() -> Iterator[Callable[[int, int], None]]:
 def benchmark(result: "Benchmark") -> None:
     if not result.run_dir:
         table([{key: value for key, value in row.items() if key != "case"} for row in result.by_run])
-        out.print(f"{len(result.by_run):,} runs.")
+        out.print("\n".join([*result.notes, f"{len(result.by_run):,} runs."]))
         return
-    table(with_margins(result.by_method, SUMMARY))
-    table(with_margins(result.paired, PAIRED))
-    out.print(
-        "Means over seeds, with 95% intervals. Censored runs hit their limit, and count with what they had."
-    )
+    for title, rows in bench_tables(result).items():
+        if rows:
+            out.print(f"{title}:")
+            table(rows)
+    out.print("\n".join(result.verdict), style="bold")
     if result.stopped:
         out.print(f"Stopped early. To go on: deo resume {shlex.quote(result.run_dir)}")
     footer(result)
+    if result.mlflow_link:
+        out.print(f"Its bounds, side by side: {result.mlflow_link}")
 
 
 def bottlenecks(result: "Bottlenecks") -> None:

@@ -147,7 +147,13 @@ def simulate(
 
 @app.command()
 def bench(
-    experiment: Annotated[Path, Argument(help="An experiment file (TOML).")],
+    experiment: Annotated[Path, Argument(help="An experiment file (TOML), or `suite` or `suite-quick`.")],
+    method: Annotated[
+        list[str] | None, Option(help="A further method to enter: a built-in one, or module:Class.")
+    ] = None,
+    extend: Annotated[
+        Path | None, Option(metavar="DIR", help="Add to this benchmark the runs that it lacks.")
+    ] = None,
     dry_run: Annotated[bool, Option("--dry-run", help="List the runs, and do none.")] = False,
     workers: opt.Workers = None,
     address: opt.Address = None,
@@ -161,6 +167,7 @@ def bench(
     def work() -> "Record":
         with display.progress_bar() as progress:
             keys: dict[str, Any] = {"workers": workers, "address": address, "seed": seed, "out": out}
+            keys |= {"methods": method or (), "extend": extend}
             return deo.bench(experiment, dry_run=dry_run, track=not no_track, progress=progress, **keys)
 
     _report(work, display.benchmark, json)
@@ -344,9 +351,13 @@ def upload(folder: opt.Folder) -> None:
 
 
 @app.command()
-def report(folder: opt.Folder, no_track: opt.NoTrack = False) -> None:
-    """Write a run's report.html, and its figures as SVG and PDF."""
-    display.out.print(str(deo.write_report(folder, track=not no_track)))
+def report(
+    folders: Annotated[list[Path], Argument(metavar="DIR...", help="A run's folder, or several benchmarks.")],
+    out: Annotated[Path | None, Option(help="The folder to write to.", show_default="DIR")] = None,
+    no_track: opt.NoTrack = False,
+) -> None:
+    """Write a run's report.html, and its figures as SVG and PDF. Several benchmarks are compared."""
+    display.out.print(str(deo.write_report(*folders, out=out, track=not no_track)))
 
 
 @app.command()

@@ -25,16 +25,16 @@ def init(example: str, folder: Path) -> list[Path]:
     matches = [path for name, path in known.items() if example.removesuffix(".toml") in (name, path.stem)]
     if len(matches) != 1:
         raise InputError(f"unknown example {example!r}; {suggest(example, known)}")
-    sources = _with_companions(matches[0])
-    for source in sources:
-        target = folder / source.name
+    sources = list(dict.fromkeys(_with_companions(matches[0])))
+    targets = [folder / source.relative_to(matches[0].parent) for source in sources]
+    for source, target in zip(sources, targets, strict=True):
         if target.exists() and (source == sources[0] or target.read_bytes() != source.read_bytes()):
             raise InputError(f"{target} exists already; move it, or give another folder with --into")
-    with writing(folder):
-        folder.mkdir(parents=True, exist_ok=True)
-    for source in sources:
-        write_file(folder / source.name, source.read_bytes())
-    return [folder / source.name for source in sources]
+    for source, target in zip(sources, targets, strict=True):
+        with writing(target.parent):
+            target.parent.mkdir(parents=True, exist_ok=True)
+        write_file(target, source.read_bytes())
+    return targets
 
 
 def _with_companions(path: Path) -> list[Path]:

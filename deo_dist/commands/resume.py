@@ -41,10 +41,10 @@ def resume(
     )
     folder = RunFolder(run)
     folder.require("solve", "bench", "frontier")
-    folder.source()
     track = track and folder.info.get("track", True)
     if folder.info["command"] == "bench":
-        from deo_dist.experiments.bench import bench_in, stored_plan
+        from deo_dist.experiments.bench import bench_in
+        from deo_dist.experiments.extension import stored_plan
 
         experiment, runs = stored_plan(folder)
         more = (
@@ -55,6 +55,7 @@ def resume(
         with session(folder, where, track) as current:
             return bench_in(current, experiment, runs, progress, more)
 
+    folder.source()
     settings = stored_settings(folder)
     problem, method = set_up(folder.study(), settings)
     if (stored := folder.result()) and not stored.get("stopped") and not stored.get("error"):
@@ -86,14 +87,10 @@ def _finished(folder: RunFolder, stored: dict[str, Any], track: bool) -> Result 
             point["run_dir"] = str(folder.child(number))
     if track:
         tracker = Tracker()
-        for child in _children(folder):
+        for child in folder.children():
             tracker.send(child.path, mlflow_state(child.result()))
         found.mlflow_run_id = tracker.finish(folder.path, mlflow_state(stored))
     return found
-
-
-def _children(folder: RunFolder) -> list[RunFolder]:
-    return [RunFolder(path.parent) for path in sorted(folder.path.glob("runs/*/run.json"))]
 
 
 def stored_settings(folder: RunFolder) -> Settings:
@@ -104,7 +101,7 @@ def stored_settings(folder: RunFolder) -> Settings:
 def upload(run: AnyPath) -> str:
     """Send the folder `run` to MLflow, adding only what is missing there. Returns the MLflow run's id."""
     folder, tracker = RunFolder(run), Tracker()
-    for each in [*_children(folder), folder]:
+    for each in [*folder.children(), folder]:
         tracker.send(each.path, mlflow_state(each.result()))
     if (identity := tracker.wait()) is None:
         raise DeoError(f"MLflow did not get the run: {tracker.error}")

@@ -7,20 +7,17 @@ from typing import Annotated
 from pydantic import Field
 
 from deo_dist.errors import InputError
-from deo_dist.problem import shown
 from deo_dist.runs.folder import RunFolder
 from deo_dist.runs.records import Validation
 from deo_dist.runs.storage import write_json, writing
 from deo_dist.runs.tracking import Tracker, mlflow_state
 from deo_dist.section import Section, Whole, parse
-from deo_dist.solving.assessment import describe
 from deo_dist.solving.designs import pin
-from deo_dist.solving.fresh import VALIDATING, Fresh, replay_notes, require_randomness
+from deo_dist.solving.fresh import require_randomness
 from deo_dist.solving.session import checking_pool, placement
 from deo_dist.solving.settings import Confidence
+from deo_dist.solving.validation import validation_of
 from deo_dist.study.files import AnyPath
-
-_USUAL = 30
 
 
 class _Options(Section):
@@ -57,26 +54,12 @@ def validate(
     )
     require_randomness(problem)
     tracker = Tracker(track and not out and bool(stored.get("mlflow_run_id")))
-    tail = (1 - confidence) / 2
     with checking_pool(where) as (pool, allowance):
         pool.load(problem.model)
-        fresh = Fresh(problem, pool, allowance, VALIDATING)
-        [trial] = fresh.trials([design], replicates) if replicates else fresh.enough([design], _USUAL, tail)
-        notes = describe(problem, pool, allowance, design).notes.values()
-    verdict, rows = trial.judge(tail)
+        result = validation_of(problem, design, pool, allowance, replicates, confidence)
     into = folder.path if out is None else Path(out)
-    result = Validation(
-        verdict=verdict,
-        design=stored["design"],
-        confidence=confidence,
-        replicates=trial.replicates,
-        constraints=rows,
-        metrics=[{"metric": name} | trial.row(name, tail) for name in shown(trial.outcome.metrics)],
-        simulations=1,
-        seconds={"total": time.monotonic() - began, "simulation": fresh.seconds},
-        notes=[*problem.model.notes, *notes, *trial.notes(tail), *replay_notes(problem)],
-        run_dir=str(into),
-    )
+    result.run_dir, result.seconds["total"] = str(into), time.monotonic() - began
+    result.design = stored["design"]  # with any fixed numbers that `simulate` replaced
     with writing(into):
         into.mkdir(parents=True, exist_ok=True)
     write_json(into / "validation.json", result.to_dict())

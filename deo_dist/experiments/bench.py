@@ -1,71 +1,134 @@
 """A benchmark in its folder: doing the runs that it lacks, and tabulating them all."""
 
 import shutil
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
 from deo_dist.allowance import AMOUNTS, Allowance
 from deo_dist.errors import InputError
-from deo_dist.experiments.plan import Experiment, PlannedRun, plan
+from deo_dist.experiments.plan import Experiment, PlannedRun
 from deo_dist.experiments.runners import Ending, Job, run_here, run_on_ray
+from deo_dist.methods.base import choose_method
+from deo_dist.problem import Problem
 from deo_dist.runs.folder import FORMAT, RunFolder
 from deo_dist.runs.records import Benchmark
-from deo_dist.runs.result import Result
-from deo_dist.runs.storage import write_json
+from deo_dist.runs.storage import read_json, write_json
 from deo_dist.runs.tracking import mlflow_state
 from deo_dist.runtime.cluster import ray_session
-from deo_dist.section import parse
+from deo_dist.solving.confirm import check_confirmable
 from deo_dist.solving.run import spent
 from deo_dist.solving.session import Session
 from deo_dist.solving.solve import set_up
-from deo_dist.user_code import search_in
 
 Counting = Callable[[int, int], None]
 
 
-def stored_plan(folder: RunFolder) -> tuple[Experiment, list[PlannedRun]]:
-    if source := folder.source():
-        search_in(source.parent)
-    experiment = parse(Experiment, folder.located_table())
-    return experiment, [replace(run, study=folder.migrated(run.study)) for run in plan(experiment)]
+def fitting(runs: list[PlannedRun]) -> tuple[list[PlannedRun], list[str]]:
+    """Without the optional runs whose method does not fit their problem; and notes that name those."""
+    fits: dict[tuple[str, str], bool] = {}
+    problems: dict[str, Problem] = {}
+    unfit = defaultdict(list)
+    for run in runs:
+        if run.optional and (run.case, run.label) not in fits:
+            try:
+                problem = problems[run.case] = problems.get(run.case) or Problem(run.study)
+            except InputError as error:
+                raise InputError(f"case {run.case}: {error}") from None
+            try:
+                choose_method(run.settings.method, run.settings.options, problem)
+                if run.settings.confidence:
+                    check_confirmable(problem)
+                fits[run.case, run.label] = True
+            except InputError:
+                fits[run.case, run.label] = False
+                unfit[run.label].append(run.case)
+    counts = ", ".join(f"{label} of {len(cases)}" for label, cases in unfit.items())
+    notes = [f"Methods are left out of the problems that they do not fit: {counts}."] if unfit else []
+    return [run for run in runs if not run.optional or fits[run.case, run.label]], notes
+
+
+class _Runs:
+    """What the runs of one sitting share."""
+
+    def __init__(
+        self, current: Session, fresh: int, more: Allowance | None, progress: Counting | None
+    ) -> None:
+        self.current, self.fresh, self.more, self._progress = current, fresh, more, progress
+        self.validations: dict[tuple[str, int], list[dict[str, Any]]] = defaultdict(list)
+        """By case and seed, so that a design which several methods end on is tested once."""
+        self.done = self.total = 0
+
+    def count(self, ended: int) -> None:
+        self.done += ended
+        if self._progress:
+            self._progress(self.done, self.total)
+
+    def must_search(self, result: dict[str, Any]) -> bool:
+        if not result or result.get("error") or result.get("stopped") == "interrupted":
+            return True
+        return bool(self.more and result.get("stopped"))
+
+    def is_over(self, folder: RunFolder) -> bool:
+        result, path = folder.result() or {}, folder.path / "validation.json"
+        if self.must_search(result):
+            return False
+        if not (self.fresh and result["design"] and folder.info.get("random", True)):
+            return True
+        return path.exists() and read_json(path)["replicates"] == self.fresh
 
 
 class _Child:
     """One run, in an ordinary run folder of its own that only the driver writes."""
 
-    def __init__(self, current: Session, run: PlannedRun, more: Allowance, ended: Callable[[], None]) -> None:
-        self._current, self._run, self._ended = current, run, ended
-        path = current.folder.child(run.number)
+    def __init__(self, runs: _Runs, run: PlannedRun) -> None:
+        self._runs, self._run = runs, run
+        self._objection, known = None, {}
+        settings = run.settings.model_dump() | {"label": run.label}
+        try:
+            self._problem, self._method = set_up(run.study, run.settings)
+            settings["options"] = self._method.model_dump(mode="json")
+            largest = self._problem.named(self._problem.top)
+            known = {"random": self._problem.random, "largest": largest, "optimum": run.optimum}
+        except InputError as error:
+            self._objection = str(error)
+        path = runs.current.folder.child(run.number)
         if (path / "run.json").exists():
             self._folder = RunFolder(path)
         else:
             shutil.rmtree(path, ignore_errors=True)  # the driver was killed while making it
             title = f"{run.label}, {run.case}, seed {run.study.sample.seed}"
-            factors: dict[str, Any] = {"factors": run.factors, "title": title, "parent": "../.."}
-            settings = run.settings.model_dump() | {"label": run.label}
-            self._folder = RunFolder.create(path, "solve", run.study.table(), settings=settings, **factors)
+            info: dict[str, Any] = {"factors": run.factors, "title": title} | known
+            self._folder = RunFolder.create(
+                path, "solve", run.study.table(), settings=settings, parent="../..", **info
+            )
+        stored = self._folder.result() or {}
+        self._found = None if runs.must_search(stored) else stored
         self._full = run.settings.allowance()
         used = spent(self._folder.journal.read(), self._folder.progress.read())
         for name in AMOUNTS:
-            setattr(
-                self._full, name, max(getattr(self._full, name), getattr(used, name)) + getattr(more, name)
-            )
+            more = getattr(runs.more, name, 0)
+            setattr(self._full, name, max(getattr(self._full, name), getattr(used, name)) + more)
 
     def set_up(self) -> bool:
         """Whether the run can start; if not, it is recorded as failed."""
-        try:
-            self._problem, self._method = set_up(self._run.study, self._run.settings)
-        except InputError as error:
-            self.end(Ending(error=str(error)))
-            return False
-        return True
+        if self._objection:
+            self.end(Ending(error=self._objection))
+        return not self._objection
+
+    @property
+    def _validations(self) -> list[dict[str, Any]]:
+        return self._runs.validations[self._run.case, self._run.study.sample.seed]
 
     def job(self) -> Job:
         journal, history = self._folder.journal, self._folder.progress
         allowance = self._full.less(spent(journal.read(), history.read()))
+        if self._run.settings.confidence:  # it begins again
+            allowance = replace(self._full)
         allowance.seconds = max(allowance.seconds, 1e-6)
-        return Job(self._problem, self._method, self._run.settings, allowance, journal, history)
+        search = self._problem, self._method, self._run.settings, allowance, journal, history
+        return Job(*search, self._runs.fresh, list(self._validations), self._found)
 
     def end(self, ending: Ending) -> None:
         folder = self._folder
@@ -73,114 +136,67 @@ class _Child:
         folder.progress.close()
         if ending.certificate:
             write_json(folder.path / "certificate.json", ending.certificate, None)
-        result = ending.result or {"format": FORMAT, "status": "failed", "error": ending.error, "seconds": {}}
+        if ending.validation:
+            self._validations.append(ending.validation)
+            write_json(folder.path / "validation.json", ending.validation | {"run_dir": str(folder.path)})
+        elif not self._found:
+            (folder.path / "validation.json").unlink(missing_ok=True)  # it was of an earlier design
+        failed: dict[str, Any] = {"format": FORMAT, "status": "failed", "error": ending.error, "seconds": {}}
+        result = ending.result or self._found or failed
         seconds = {"total": spent([], folder.progress.read()).seconds} | result["seconds"]
         write_json(folder.path / "result.json", result | {"seconds": seconds, "run_dir": str(folder.path)})
-        self._current.tracker.send(folder.path, mlflow_state(result))
-        self._ended()
+        self._runs.current.tracker.send(folder.path, mlflow_state(result))
+        self._runs.count(1)
 
 
 def bench_in(
     current: Session,
     experiment: Experiment,
-    runs: list[PlannedRun],
+    planned: list[PlannedRun],
     progress: Counting | None,
     more: Allowance | None = None,
 ) -> Benchmark:
-    """Do the runs that have no result yet. With `more`, those that hit their limit get that much more."""
-    pending = []
-    for run in runs:
+    """Do the runs that have no result yet, or failed. With `more`, those that hit a limit get that much."""
+    planned, notes = fitting(planned)
+    runs, pending = _Runs(current, experiment.fresh, more, progress), []
+    for run in planned:
         path = current.folder.child(run.number)
-        result = RunFolder(path).result() if (path / "result.json").exists() else None
-        if not result or result.get("stopped") == "interrupted" or (more and result.get("stopped")):
+        if not ((path / "run.json").exists() and runs.is_over(folder := RunFolder(path))):
             pending.append(run)
-        elif not result.get("mlflow_run_id"):
+        elif not (result := folder.result() or {}).get("mlflow_run_id"):
             current.tracker.send(path, mlflow_state(result))
-    done = len(runs) - len(pending) - 1
-
-    def count() -> None:
-        nonlocal done
-        done += 1
-        if progress:
-            progress(done, len(runs))
+    runs.total = len(planned)
+    runs.count(len(planned) - len(pending))
 
     def children() -> Iterator[_Child]:
-        made = (_Child(current, run, more or Allowance(0, 0, replications=0), count) for run in pending)
-        return (child for child in made if child.set_up())
+        return (child for run in pending if (child := _Child(runs, run)).set_up())
 
-    count()
     where, interrupted = current.where, current.interruption.is_requested
     if where.workers == 0:
         run_here(children(), interrupted)
     elif pending:
         with ray_session(where.address, max(where.workers or 0, experiment.cpus)):
-            run_on_ray(children(), experiment.cpus, where.workers, interrupted)
-    return current.conclude(_tabulate(current, runs))
+            run_on_ray(children(), len(pending), experiment.cpus, where.workers, interrupted)
+    return _conclude(current, len(planned), notes)
 
 
-def _tabulate(current: Session, runs: list[PlannedRun]) -> Benchmark:
-    from deo_dist.experiments.statistics import compare, summarise, with_gaps
+def _conclude(current: Session, planned: int, notes: list[str]) -> Benchmark:
+    from deo_dist.experiments.rows import read_runs, tabulate
     from deo_dist.runs.tables import write_table
 
-    rows, histories, unstable = [], {}, []
-    for run in runs:
-        if (path := current.folder.child(run.number) / "result.json").exists():
-            folder = RunFolder(path.parent)
-            result, histories[run.number] = folder.result() or {}, folder.progress.read()
-            if result.get("stopped") != "interrupted":
-                identity = run.identity()
-                measured = _measured(
-                    result | {"all_replications": spent(folder.journal.read(), []).replications}
-                )
-                if result.get("design"):
-                    unstable += [
-                        f"Run {run.number}: {note}" for note in result["notes"] if "unstable" in note
-                    ]
-                rows.append(
-                    {f"factor.{k}" if k in measured else k: v for k, v in identity.items()} | measured
-                )
-    rows = with_gaps(rows, histories)
-    benchmark = Benchmark(
-        by_run=rows,
-        by_method=summarise(rows),
-        paired=compare(rows, histories),
-        simulations=sum(row["simulations"] for row in rows),
-        seconds={"search": sum(row["seconds"] for row in rows)},
-        notes=[
-            f"Run {row['run']} failed: {row['error'].strip().splitlines()[-1]}"
-            for row in rows
-            if row["error"]
-        ]
-        + unstable,
-        stopped="interrupted" if len(rows) < len(runs) else None,
-    )
-    progress = [{"run": number} | point for number, history in histories.items() for point in history]
+    rows, histories = read_runs(current.folder)
+    benchmark = tabulate(rows, histories)
+    benchmark.notes += notes
+    benchmark.stopped = "interrupted" if len(rows) < planned or current.interruption.requested else None
     tables = {
-        "runs": rows,
+        "runs": benchmark.by_run,
         "summary": benchmark.by_method,
         "comparisons": benchmark.paired,
-        "progress": progress,
+        "progress": [{"run": number} | point for number, history in histories.items() for point in history],
     }
     for name, table in tables.items():
         if table:
             write_table(current.folder.path, name, table)
+    if run := current.conclude(benchmark).mlflow_run_id:
+        benchmark.mlflow_link = current.tracker.link_to_children(run)
     return benchmark
-
-
-def _measured(result: dict[str, Any]) -> dict[str, Any]:
-    found = None if result.get("error") else Result.from_dict(result)
-    return {
-        "status": result["status"],
-        "objective": found and found.objective,
-        "sense": found and found.sense,
-        "value": found and found.value,
-        **{name: result.get(name) for name in ("cost", "lower_bound", "upper_bound")},
-        "censored": bool(result.get("stopped")),
-        "simulations": result.get("simulations", 0) + result.get("reused", 0),
-        "replications": result.get("all_replications"),
-        "seconds": result["seconds"]["total"],
-        "master_seconds": result["seconds"].get("master"),
-        "design": " ".join(f"{value:g}" for value in (result.get("design") or {}).values()),
-        "error": result.get("error"),
-        "notes": " ".join(result.get("notes", [])),
-    }

@@ -8,15 +8,16 @@ from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from deo_dist.errors import InputError
 from deo_dist.experiments.formula import evaluate
 from deo_dist.methods.base import find_method
-from deo_dist.section import Count, Name, NonNegative, Positive, Section, Whole, parse
-from deo_dist.solving.settings import LIMITS, Settings
+from deo_dist.section import Count, Name, NonNegative, Positive, Real, Section, Whole, parse
+from deo_dist.solving.settings import LIMITS, Confidence, Settings
+from deo_dist.solving.validation import USUAL_REPLICATES
 from deo_dist.study.files import AnyPath, anchored, leaves, located, read_toml, transformed
 from deo_dist.study.schema import Study
 from deo_dist.user_code import search_in
@@ -28,22 +29,49 @@ class Contender(Section):
     name: str
     label: Name | None = None
     options: dict[str, Any] = Field(default_factory=dict)
+    confidence: Confidence | None = None
 
 
-class Experiment(Section):
-    name: Name = "experiment"
+class _Limited(Section):
+    time_limit: Positive | None = None
+    max_simulations: Count | None = None
+    max_replications: Count | None = None
+
+
+class Entry(_Limited):
+    """One of several problems. Its limits replace the experiment's."""
+
+    name: Name
     study: dict[str, Any]
+    set: dict[str, Any] = Field(default_factory=dict)
+    optimum: Real | None = None
+    """The objective's true optimum, if it is known."""
+
+
+class Experiment(_Limited):
+    name: Name = "experiment"
+    study: dict[str, Any] | None = None
+    problem: tuple[Entry, ...] = ()
     factors: dict[str, Any] = Field(default_factory=dict)
     case: tuple[dict[str, Any], ...] = ()
     set: dict[str, Any] = Field(default_factory=dict)
     method: Annotated[tuple[Contender, ...], Field(min_length=1)] = (Contender(name="deo"),)
     seeds: Count | Annotated[tuple[Whole, ...], Field(min_length=1)] | None = None
     repeats: Count = 1
-    time_limit: Positive | None = None
-    max_simulations: Count | None = None
-    max_replications: Count | None = None
+    fresh: Annotated[Whole, Field(alias="validate", ge=0, le=100_000)] = USUAL_REPLICATES
+    """The fresh replicates for each final design."""
     gap: NonNegative = 0.0
     cpus: Count = 1
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if (self.study is None) == (not self.problem):
+            raise ValueError("give either `study` or some [[problem]]")
+        if len({entry.name for entry in self.problem}) < len(self.problem):
+            raise ValueError("two problems have the same name")
+        if self.fresh == 1:
+            raise ValueError("validate: an interval needs at least 2 replicates; 0 turns it off")
+        return self
 
 
 @dataclass(frozen=True)
@@ -54,6 +82,9 @@ class PlannedRun:
     label: str
     study: Study
     settings: Settings
+    optimum: float | None = None
+    optional: bool = False
+    """Whether it is left out, and not failed, if its method does not fit."""
 
     def identity(self) -> dict[str, Any]:
         """The columns that tell this run from the others."""
@@ -68,11 +99,9 @@ def read_experiment(experiment: AnyPath | Mapping[str, Any], depth: int = 0) -> 
     else:
         table, folder = {"name": Path(experiment).stem} | read_toml(Path(experiment)), Path(experiment).parent
     search_in(folder)
-    if isinstance(base := table.get("study"), str | Path):
-        table["study"] = anchored(read_toml(path := located(folder, str(base))), path.parent)
-    elif isinstance(base, Study):
-        table["study"] = base.table()
-    table = anchored(table, folder)
+    if isinstance(entries := table.get("problem"), list):
+        table["problem"] = [_with_study(entry, folder) for entry in entries]
+    table = anchored(_with_study(table, folder), folder)
     if (parent := table.pop("extends", None)) is None:
         return table
     if depth > 10 or not isinstance(parent, str):
@@ -84,6 +113,14 @@ def read_experiment(experiment: AnyPath | Mapping[str, Any], depth: int = 0) -> 
     return inherited | table | {key: inherited[key] | table[key] for key in both}
 
 
+def _with_study(table: Any, folder: Path) -> Any:
+    base = table.get("study") if isinstance(table, dict) else None
+    if isinstance(base, str | Path):
+        path = located(folder, str(base))
+        return table | {"study": anchored(read_toml(path), path.parent)}
+    return table | {"study": base.table()} if isinstance(base, Study) else table
+
+
 def plan(experiment: Experiment) -> list[PlannedRun]:
     """Every run, with the methods innermost so that an unfinished benchmark is still balanced."""
     labels = [contender.label or contender.name for contender in experiment.method]
@@ -92,34 +129,41 @@ def plan(experiment: Experiment) -> list[PlannedRun]:
     seeds = range(1, experiment.seeds + 1) if isinstance(experiment.seeds, int) else experiment.seeds
     repeats = [experiment.repeats if find_method(each.name).random else 1 for each in experiment.method]
     cases = _cases(experiment)
-    if (count := len(cases) * len(seeds or [1]) * sum(repeats)) > MOST_RUNS:
+    entries = experiment.problem or [Entry(name="base", study=experiment.study or {})]
+    if (count := len(entries) * len(cases) * len(seeds or [1]) * sum(repeats)) > MOST_RUNS:
         raise InputError(f"the experiment has {count:,} runs; the limit is {MOST_RUNS:,}")
 
-    limits = experiment.model_dump(include={*LIMITS, "gap"})
     runs: list[PlannedRun] = []
-    for levels, fields in cases:
-        factors = {name: _label(level) for name, level in levels.items()}
-        case = ", ".join(f"{name}={level}" for name, level in factors.items()) or "base"
+    for entry, (levels, fields) in itertools.product(entries, cases):
+        limits = experiment.model_dump(include={*LIMITS, "gap"})
+        limits |= entry.model_dump(include=LIMITS, exclude_none=True)
+        factors = {"problem": entry.name} if experiment.problem else {}
+        factors |= {name: _label(level) for name, level in levels.items()}
+        case = case_name(factors)
         try:
-            study = Study(**_resolved(_assigned(experiment.study, fields, experiment.set), levels))
+            study = Study(**_resolved(_assigned(entry.study, fields, experiment.set, entry.set), levels))
             options = [_resolved(contender.options, levels) for contender in experiment.method]
             for contender, chosen in zip(experiment.method, options, strict=True):
                 parse(find_method(contender.name), chosen, f"options of {contender.name}")
         except InputError as error:
             raise InputError(f"case {case}: {error}") from None
+        entrants = []
+        for contender, label, chosen, times in zip(experiment.method, labels, options, repeats, strict=True):
+            own = {"method": contender.name, "options": chosen, "confidence": contender.confidence}
+            entrants += [(label, parse(Settings, limits | own | {"repeat": k})) for k in range(times)]
         for seed in seeds or [study.sample.seed]:
-            seeded = study.with_sample(seed=seed)
-            for contender, label, chosen, times in zip(
-                experiment.method, labels, options, repeats, strict=True
-            ):
-                for repeat in range(times):
-                    keys = {"method": contender.name, "options": chosen, "repeat": repeat}
-                    runs.append(
-                        PlannedRun(
-                            len(runs) + 1, case, factors, label, seeded, parse(Settings, limits | keys)
-                        )
-                    )
+            seeded, optional = study.with_sample(seed=seed), bool(experiment.problem)
+            for label, settings in entrants:
+                runs.append(
+                    PlannedRun(len(runs) + 1, case, factors, label, seeded, settings, entry.optimum, optional)
+                )
     return runs
+
+
+def case_name(factors: Mapping[str, Any]) -> str:
+    if list(factors) == ["problem"]:
+        return str(factors["problem"])
+    return ", ".join(f"{name}={level}" for name, level in factors.items()) or "base"
 
 
 def _cases(experiment: Experiment) -> list[tuple[dict[str, Any], dict[str, Any]]]:

@@ -1,18 +1,18 @@
 """Doing a benchmark's runs, here or on Ray. Runners write no files: their records go to the driver."""
 
-import math
 import threading
 import traceback
 from collections import deque
 from collections.abc import Callable, Iterator
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 from threadpoolctl import threadpool_limits
 
-from deo_dist.allowance import Allowance
+from deo_dist.allowance import Allowance, Stop
 from deo_dist.errors import DeoError
+from deo_dist.experiments.confirming import confirm_apart
 from deo_dist.methods.base import Method
 from deo_dist.problem import Problem
 from deo_dist.runtime.local import InProcess
@@ -20,6 +20,7 @@ from deo_dist.runtime.output import Capture, echo
 from deo_dist.runtime.tasks import Pool
 from deo_dist.solving.run import Records, Run
 from deo_dist.solving.settings import Settings
+from deo_dist.solving.validation import validation_of
 
 
 @dataclass
@@ -30,14 +31,21 @@ class Job:
     allowance: Allowance
     journal: Records
     history: Records
+    fresh: int
+    """The fresh replicates for its final design."""
+    validations: list[dict[str, Any]]
+    """Of designs that other runs on this sample have ended on."""
+    found: dict[str, Any] | None
+    """The result, if only its validation is still to do."""
 
 
 @dataclass
 class Ending:
-    """A result with its certificate, or else an error."""
+    """A result with its certificate and validation, or else an error."""
 
     result: dict[str, Any] | None = None
     certificate: dict[str, Any] | None = None
+    validation: dict[str, Any] | None = None
     error: str | None = None
 
 
@@ -60,11 +68,29 @@ def do(job: Job, pool: Pool) -> Ending:
     try:
         job.method.warm_up(job.problem)
         pool.load(job.problem.model)
-        run = Run(job.problem, pool, job.settings, job.journal, job.history, job.allowance)
-        result, certificate = run.solve(job.method)
+        ending = Ending(job.found)
+        if job.settings.confidence and not job.found:
+            search = job.problem, job.method, job.settings, job.allowance, job.history
+            result, certificate = confirm_apart(*search, pool)
+            ending = Ending(result.to_dict(), certificate)
+            pool.load(job.problem.model)
+        elif not job.found:
+            run = Run(job.problem, pool, job.settings, job.journal, job.history, job.allowance)
+            result, certificate = run.solve(job.method)
+            ending = Ending(result.to_dict(), certificate)
+        if ending.result and ending.result["design"] and job.fresh and job.problem.random:
+            with suppress(Stop):  # the result is kept, and `resume` validates it
+                ending.validation = _validation(job, pool, ending.result["design"])
     except Exception as error:
         return failure(error)
-    return Ending(result.to_dict(), certificate)
+    return ending
+
+
+def _validation(job: Job, pool: Pool, named: dict[str, float]) -> dict[str, Any]:
+    if known := next((each for each in job.validations if each["design"] == named), None):
+        return known
+    unlimited = Allowance(interrupted=job.allowance.interrupted)
+    return validation_of(job.problem, job.problem.design_of(named), pool, unlimited, job.fresh).to_dict()
 
 
 def run_here(assignments: Iterator[Assignment], interrupted: Callable[[], bool]) -> None:
@@ -152,8 +178,8 @@ class _Benchmarking:
         self._cpus, self._workers = cpus, workers
         self._kind: Any = ray.remote(num_cpus=cpus)(Runner)
         self._jobs: dict[Assignment, Job] = {}
-        self.left = math.inf
-        """How many runs are unfinished, once the last has been started."""
+        self.left = 1
+        """How many runs are unfinished."""
 
     def wanted(self, cpus: list[float]) -> int:
         fit = self._workers // self._cpus if self._workers else sum(int(n) // self._cpus for n in cpus)
@@ -197,9 +223,13 @@ class _Benchmarking:
 
 
 def run_on_ray(
-    assignments: Iterator[Assignment], cpus: int, workers: int | None, interrupted: Callable[[], bool]
+    assignments: Iterator[Assignment],
+    count: int,
+    cpus: int,
+    workers: int | None,
+    interrupted: Callable[[], bool],
 ) -> None:
-    """Keep as many runs going as fit."""
+    """Keep as many of the `count` runs going as fit."""
     from deo_dist.runtime.supervisor import Supervisor
 
     duty = _Benchmarking(cpus, workers)
@@ -208,7 +238,6 @@ def run_on_ray(
         while not interrupted() and (following or supervisor.unfinished):
             while following and supervisor.room():
                 supervisor.start(following)
-                following = next(assignments, None)
-            if following is None:
-                duty.left = supervisor.unfinished
+                following, count = next(assignments, None), count - 1
+            duty.left = supervisor.unfinished + (count if following else 0)
             supervisor.step(0.2)

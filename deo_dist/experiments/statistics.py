@@ -3,20 +3,29 @@
 The seed is the unit of evidence: repeats on one sample are averaged before any interval or test.
 """
 
+import itertools
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
-from operator import itemgetter
+from operator import methodcaller
 from typing import Any
 
 import numpy as np
 from scipy import stats
 
+from deo_dist.arrays import Floats
 from deo_dist.intervals import mean_interval
+from deo_dist.solving.trial import MEETS, MISSES
 
 Row = dict[str, Any]
 Histories = dict[int, list[Row]]
+_RATIOS = {
+    "simulation_ratio": "simulations",
+    "replication_ratio": "replications",
+    "processor_ratio": "processor_seconds",
+}
+WORK = ("seconds", "simulations", "replications", "processor_seconds")
 
 
 def grouped(rows: Iterable[Row], *keys: str) -> dict[tuple[Any, ...], list[Row]]:
@@ -33,18 +42,34 @@ def sign(run: Row) -> int:
     return 1 if run["objective"] in ("cost", None) else -1  # as the first release stored it
 
 
-def incumbents(run: Row, history: list[Row]) -> list[tuple[float, int, float]]:
-    """Seconds, simulations and value at each point of the history that has a feasible design."""
+def standing(run: Row) -> tuple[int, float]:
+    """Lower is better: designs by their true value, then those that truly miss, and then no design."""
+    if run["value"] is None:
+        return (0 if run["status"] == "infeasible" else 2), 0.0
+    if run.get("verdict") == MISSES:
+        return 1, 0.0
+    value = run["value"] if run.get("true_value") is None else run["true_value"]
+    return 0, float(f"{sign(run) * value:.9g}")
+
+
+def relative_gap(value: float, best: float) -> float:
+    return abs(value - best) / (abs(best) or 1)
+
+
+def incumbents(run: Row, history: list[Row]) -> list[Row]:
+    """The points of the history that have a feasible design, each with its `value`."""
     side = "upper_bound" if sign(run) > 0 else "lower_bound"
-    return [(row["seconds"], row["simulations"], row[side]) for row in history if row[side] is not None]
+    return [row | {"value": row[side]} for row in history if row[side] is not None]
 
 
-def reached(run: Row, history: list[Row], value: float | None) -> tuple[float | None, int | None]:
-    """The seconds and simulations that the run took to do as well as `value`, if it ever did."""
-    for seconds, simulations, found in incumbents(run, history) if value is not None else []:
-        if value is not None and sign(run) * (found - value) <= 1e-9 * abs(value):
-            return seconds, simulations
-    return None, None
+def reached(run: Row, history: list[Row], value: float | None) -> Row:
+    """The first point at which the run did as well as `value`; empty if it never did."""
+    if value is None:
+        return {}
+    good = (
+        row for row in incumbents(run, history) if sign(run) * (row["value"] - value) <= 1e-9 * abs(value)
+    )
+    return next(good, {})
 
 
 def with_gaps(runs: list[Row], histories: Histories) -> list[Row]:
@@ -53,14 +78,26 @@ def with_gaps(runs: list[Row], histories: Histories) -> list[Row]:
         found = [run for run in rivals if run["value"] is not None]
         best = min(found, key=lambda run: sign(run) * run["value"])["value"] if found else None
         for run in rivals:
-            history = histories[run["run"]]
+            history, value = histories[run["run"]], run["value"]
+            bound = run.get("lower_bound" if sign(run) > 0 else "upper_bound")
             run["best_known"] = best
-            run["gap"] = (
-                None if best is None or run["value"] is None else abs(run["value"] - best) / (abs(best) or 1)
-            )
-            run["seconds_to_final"], run["simulations_to_final"] = reached(run, history, run["value"])
-            run["seconds_to_best"], run["simulations_to_best"] = reached(run, history, best)
+            run["gap"] = None if best is None or value is None else relative_gap(value, best)
+            run["bound"] = bound
+            run["proven_gap"] = None if bound is None or value is None else relative_gap(bound, value)
+            final, at_best = reached(run, history, value), reached(run, history, best)
+            if run["gap"] and _never_left_largest(run, final):
+                final = {}  # it got nowhere, however soon
+            for unit in WORK:
+                run[f"{unit}_to_final"], run[f"{unit}_to_best"] = final.get(unit), at_best.get(unit)
     return runs
+
+
+def _never_left_largest(run: Row, final: Row) -> bool:
+    if (
+        run.get("largest") is None
+    ):  # the first release did not record it; its methods began with both extremes
+        return bool(final) and final["simulations"] <= 2
+    return bool(run["largest"])
 
 
 def _by_seed(runs: list[Row], measure: Callable[[Row], float | None]) -> dict[int, float]:
@@ -85,13 +122,19 @@ def censored_median(times: Sequence[float], happened: Sequence[bool]) -> float |
     return float(past[0]) if past.size else None
 
 
+def _share(name: str, count: int, total: int) -> Row:
+    """With Wilson's 95% limits."""
+    limits = stats.binomtest(count, total).proportion_ci(method="wilson")
+    return {name: count / total, f"{name}_low": float(limits.low), f"{name}_high": float(limits.high)}
+
+
 def summarise(runs: list[Row]) -> list[Row]:
     """A row for each case and method."""
     summary = []
     for (case, method), alike in grouped(runs, "case", "method").items():
         done = [run for run in alike if run["status"] != "failed"]
         proven = [run["status"] in ("optimal", "infeasible") for run in done]
-        share = stats.binomtest(sum(proven), len(alike)).proportion_ci(method="wilson")
+        verdicts = [run.get("verdict") for run in alike]
         row = {
             "case": case,
             "method": method,
@@ -99,21 +142,47 @@ def summarise(runs: list[Row]) -> list[Row]:
             "failed": len(alike) - len(done),
             "censored": sum(run["censored"] for run in done),
             "with_design": sum(run["value"] is not None for run in done),
-            "proven": sum(proven) / len(alike),
-            "proven_low": float(share.low),
-            "proven_high": float(share.high),
+            **_share("proven", sum(proven), len(alike)),
+            "optimum": alike[0].get("optimum"),
         }
-        for name in ("value", "cost", "gap", "seconds_to_final", "simulations_to_final"):
-            values = _by_seed(done, itemgetter(name)).values()
-            # With few seeds, an interval can reach below zero, where only an objective can be.
-            row |= _with_interval(name, values, float if name == "value" else partial(max, 0.0))
+        for name, verdict in (("meets", MEETS), ("misses", MISSES)):
+            share = _share(name, verdicts.count(verdict), len(alike))
+            row |= share if any(verdicts) else dict.fromkeys(share)
+        names = ["value", "cost", "gap", "bound", "proven_gap", "true_value", "true_gap", "missed_by", "rank"]
+        for name in [*names, *(f"{unit}_to_final" for unit in WORK), "replications", "processor_seconds"]:
+            values = _by_seed(done, methodcaller("get", name)).values()
+            # With few seeds, an interval can reach below zero where none of the values can.
+            signed = min(values, default=0) < 0
+            row |= _with_interval(name, values, float if signed else partial(max, 0.0))
         row["median_seconds_to_proof"] = censored_median([run["seconds"] for run in done], proven)
-        hit = [run["seconds_to_best"] is not None for run in done]
-        for unit in ("seconds", "simulations"):
-            ends = [run[f"{unit}_to_best" if ok else unit] for run, ok in zip(done, hit, strict=True)]
+        for unit in WORK:
+            hit = [run[f"{unit}_to_best"] is not None for run in done]
+            ends = [
+                run.get(f"{unit}_to_best" if ok else unit) or 0 for run, ok in zip(done, hit, strict=True)
+            ]
             row[f"median_{unit}_to_best"] = censored_median(ends, hit)
         summary.append(row)
     return summary
+
+
+def _sign_test(wins: int, losses: int) -> float | None:
+    return float(stats.binomtest(wins, wins + losses).pvalue) if wins + losses else None
+
+
+def _truly(ours: list[Row], theirs: list[Row]) -> Row:
+    """On how many seeds `ours` stand better, the same and worse. Repeats on a seed vote."""
+    rivals, margins = grouped(theirs, "seed"), []
+    for seed, alike in grouped(ours, "seed").items():
+        if seed in rivals:
+            pairs = itertools.product(map(standing, alike), map(standing, rivals[seed]))
+            margins.append(sum((mine < other) - (mine > other) for mine, other in pairs))
+    wins, losses = sum(margin > 0 for margin in margins), sum(margin < 0 for margin in margins)
+    return {
+        "true_wins": wins,
+        "true_ties": margins.count(0),
+        "true_losses": losses,
+        "true_p": _sign_test(wins, losses),
+    }
 
 
 def compare(runs: list[Row], histories: Histories) -> list[Row]:
@@ -125,41 +194,37 @@ def compare(runs: list[Row], histories: Histories) -> list[Row]:
         direction = min(map(sign, of_case))
 
         def score(run: Row, direction: int = direction) -> float | None:
-            return (
-                None
-                if run["status"] == "failed"
-                else math.inf
-                if run["value"] is None
-                else direction * run["value"]
-            )
+            if run["status"] == "failed":
+                return None
+            return math.inf if run["value"] is None else direction * run["value"]
 
-        def log_ratio(run: Row, reference: dict[int, Row] = reference) -> float | None:
-            mine = reference.get(run["seed"])
-            needed = mine and reached(mine, histories[mine["run"]], run["value"])[1]
-            return math.log(run["simulations_to_final"] / needed) if needed else None
+        def log_ratio(run: Row, unit: str, reference: dict[int, Row] = reference) -> float | None:
+            mine, taken = reference.get(run["seed"]), run[f"{unit}_to_final"]
+            needed = mine and reached(mine, histories[mine["run"]], run["value"]).get(unit)
+            return math.log(taken / needed) if needed and taken else None
 
         base = _by_seed(ours, score)
         for (method,), theirs in others:
             pairs = [(value, base[seed]) for seed, value in _by_seed(theirs, score).items() if seed in base]
             excess = [0.0 if math.isclose(a, b, rel_tol=1e-9) else a - b for a, b in pairs]
             wins, losses = sum(e > 0 for e in excess), sum(e < 0 for e in excess)
-            comparisons.append(
-                {"case": case, "reference": first[0], "method": method}
-                | {"reference_wins": wins, "ties": len(excess) - wins - losses, "reference_losses": losses}
-                | {
-                    "sign_test_p": float(stats.binomtest(wins, wins + losses).pvalue)
-                    if wins + losses
-                    else None
-                }
-                | _with_interval("worse_by", filter(math.isfinite, excess))
-                | _with_interval("simulation_ratio", _by_seed(theirs, log_ratio).values(), math.exp)
-            )
+            row = {"case": case, "reference": first[0], "method": method}
+            row |= {"reference_wins": wins, "ties": len(excess) - wins - losses, "reference_losses": losses}
+            row |= {"sign_test_p": _sign_test(wins, losses)} | _truly(ours, theirs)
+            row |= _with_interval("worse_by", filter(math.isfinite, excess))
+            for name, unit in _RATIOS.items():
+                row |= _with_interval(
+                    name, _by_seed(theirs, partial(log_ratio, unit=unit)).values(), math.exp
+                )
+            comparisons.append(row)
     return comparisons
 
 
 def main_effect(runs: list[Row], factor: str, measure: str) -> tuple[dict[Any, list[float]], float | None]:
     """The measure at each level of `factor`, and the Kruskal-Wallis p-value that the levels are alike."""
     measured = [run for run in runs if run[measure] is not None]
+    # Times that all hit a limit differ only in how promptly it stopped them.
+    testable = not (measure == "seconds" and all(run["censored"] for run in measured))
     levels = {
         level: [
             float(np.mean([run[measure] for run in unit])) for unit in grouped(alike, "case", "seed").values()
@@ -167,4 +232,12 @@ def main_effect(runs: list[Row], factor: str, measure: str) -> tuple[dict[Any, l
         for (level,), alike in grouped(measured, factor).items()
     }
     varied = len(levels) > 1 and len({value for values in levels.values() for value in values}) > 1
-    return levels, float(stats.kruskal(*levels.values()).pvalue) if varied else None
+    return levels, float(stats.kruskal(*levels.values()).pvalue) if varied and testable else None
+
+
+def bootstrap_band(curves: Floats) -> tuple[Floats, Floats, Floats]:
+    """The mean of `curves`, which is [seed, point], between its 95% percentile bootstrap limits."""
+    count = len(curves)
+    weights = np.random.default_rng(0).multinomial(count, np.full(count, 1 / count), 1000) / count
+    low, high = np.quantile(weights @ curves, [0.025, 0.975], axis=0)
+    return low, curves.mean(axis=0), high

@@ -80,6 +80,7 @@ class Region:
         self.low, self.high = np.array(problem.bottom, np.int64), np.array(problem.top, np.int64)
         self.empty = bool(rules) and propagate(self.low, self.high, rules.weights, rules.most) < 0
         self.spans = np.maximum(self.high - self.low, 1)
+        self._solved: dict[Design, Design | None] = {}
 
     def projected(self, points: Floats, rng: np.random.Generator) -> Ints:
         """Designs near `points` that keep the rules. Those that are not found quickly are left out."""
@@ -99,6 +100,11 @@ class Region:
             return None
         if len(found := self.projected(np.array([design], np.float64), rng)):
             return tuple(found[0].tolist())
+        if design not in self._solved:
+            self._solved[design] = self._by_program(design)
+        return self._solved[design]
+
+    def _by_program(self, design: Design) -> Design | None:
         program = Program()
         x = program.columns(len(design), self.low, self.high, whole=True)
         distance = program.columns(len(design), cost=1 / self.spans)

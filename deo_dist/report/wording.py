@@ -1,36 +1,59 @@
 """How figures and verdicts are written, in the terminal and in reports alike."""
 
+import math
 import re
 from collections import defaultdict
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from deo_dist.runs.records import Bottlenecks, Frontier, Representation
+    from deo_dist.runs.records import Benchmark, Bottlenecks, Frontier, Representation
     from deo_dist.runs.result import Result, Simulation
 
 _TABLED = ("mean_system_time", "mean_wait", "throughput", "lost_share", "abandoned_share", "utilisation")
-# The columns that people read first, with their headings.
-SUMMARY = {
+# A benchmark's tables: the columns that people read first, with their headings.
+_TRUE = {
+    "case": "case",
+    "method": "method",
+    "rank": "mean rank",
+    "meets": "meets",
+    "misses": "misses",
+    "missed_by": "missed by",
+    "true_value": "true objective",
+    "optimum": "known optimum",
+    "true_gap": "true gap",
+}
+_SAMPLED = {
     "case": "case",
     "method": "method",
     "runs": "runs",
-    "censored": "censored",
+    "with_design": "with a design",
+    "censored": "hit a limit",
     "proven": "proven",
     "value": "objective",
     "gap": "gap to best",
-    "seconds_to_final": "seconds to final",
-    "simulations_to_final": "simulations to final",
+    "bound": "bound",
+    "proven_gap": "proven gap",
 }
-PAIRED = {
+_WORK = {
+    "case": "case",
+    "method": "method",
+    "median_simulations_to_best": "simulations",
+    "median_replications_to_best": "replications",
+    "median_processor_seconds_to_best": "processor seconds",
+    "median_seconds_to_best": "seconds",
+    "median_seconds_to_proof": "seconds to a proof",
+}
+_PAIRED = {
     "case": "case",
     "method": "method",
     "reference": "against",
-    "reference_wins": "worse",
-    "ties": "tied",
-    "reference_losses": "better",
-    "sign_test_p": "p",
-    "worse_by": "worse by",
-    "simulation_ratio": "times the simulations",
+    "true_wins": "worse",
+    "true_ties": "tied",
+    "true_losses": "better",
+    "true_p": "p",
+    "worse_by": "on the sample, worse by",
+    "replication_ratio": "times the replications",
+    "processor_ratio": "times the processor seconds",
 }
 
 
@@ -58,6 +81,25 @@ def with_margins(rows: list[dict[str, Any]], columns: dict[str, str]) -> list[di
         )
 
     return [{heading: shown(row, key) for key, heading in columns.items()} for row in rows]
+
+
+def bench_tables(found: "Benchmark") -> dict[str, list[dict[str, Any]]]:
+    ranked = [
+        {key: value for key, value in row.items() if not key.startswith(("rank_", "misses_", "missed_by_"))}
+        for case in dict.fromkeys(row["case"] for row in found.by_method)
+        for row in sorted(found.by_method, key=lambda row: row["rank"] or math.inf)
+        if row["case"] == case and row["meets"] is not None
+    ]
+    return {
+        "On fresh replicates, best first; means over seeds, with 95% intervals": with_margins(ranked, _TRUE),
+        "On the search's own samples": with_margins(found.by_method, _SAMPLED),
+        "Work to reach the best known; Kaplan-Meier medians, and a dash if half the runs never did": (
+            with_margins(found.by_method, _WORK)
+        ),
+        "Paired by seed; a ratio is of the work to reach this method's final value": with_margins(
+            found.paired, _PAIRED
+        ),
+    }
 
 
 def headline(result: "Result") -> str:

@@ -1,7 +1,5 @@
 """A run's folder: everything needed to read, check, continue or upload the run."""
 
-import hashlib
-import io
 import platform
 import re
 import secrets
@@ -18,7 +16,7 @@ import tomli_w
 from filelock import FileLock, Timeout
 
 from deo_dist.errors import DeoError, InputError
-from deo_dist.runs.inputs import digest, find
+from deo_dist.runs.inputs import array_file, digest, find
 from deo_dist.runs.migration import with_first_release_counts
 from deo_dist.runs.storage import JsonLines, read_json, write_file, write_json, writing
 from deo_dist.study.files import AnyPath, anchored, leaves, read_toml, transformed
@@ -118,9 +116,22 @@ class RunFolder:
                 self.journal.close()
                 self.progress.close()
 
+    @property
+    def in_use(self) -> bool:
+        """Whether a run is going on in it."""
+        try:
+            with _exclusive(self.path):
+                return False
+        except DeoError as error:
+            return "in use" in str(error)
+
     def child(self, number: int) -> Path:
         """The folder of one of a benchmark's runs."""
         return self.path / "runs" / f"{number:04}"
+
+    def children(self) -> list["RunFolder"]:
+        paths = [path.parent for path in self.path.glob("runs/*/run.json") if path.parent.name.isdecimal()]
+        return [RunFolder(path) for path in sorted(paths, key=lambda path: int(path.name))]
 
     def require(self, *commands: str) -> None:
         if self.info["command"] not in commands:
@@ -233,10 +244,13 @@ def _named_code(table: dict[str, Any], info: dict[str, Any]) -> set[str]:
         info.get("settings", {}).get("method", ""),
         *(each.get("name", "") for each in table.get("method", [])),
     ]
-    simulator = table.get("simulator") or table.get("study", {}).get("simulator") or {}
-    scripted = str(simulator.get("function")).partition(":")[0] if "file" in simulator else None
-    paths += [simulator.get(key, "") for key in ("function", "gradient")]
-    return {path.partition(":")[0] for path in paths if ":" in path} - {scripted}
+    modules = {path.partition(":")[0] for path in paths if ":" in path}
+    studies = [table, *(each.get("study", {}) for each in [table, *table.get("problem", [])])]
+    for simulator in filter(None, (study.get("simulator") for study in studies)):
+        scripted = str(simulator.get("function")).partition(":")[0] if "file" in simulator else None
+        named = (simulator.get(key, "") for key in ("function", "gradient"))
+        modules |= {path.partition(":")[0] for path in named if ":" in path} - {scripted}
+    return modules
 
 
 def _storable(table: dict[str, Any], folder: Path) -> Any:
@@ -247,10 +261,9 @@ def _storable(table: dict[str, Any], folder: Path) -> Any:
             return by_import_path(value)
         if not isinstance(value, np.ndarray):
             return value
-        content = io.BytesIO()
-        np.save(content, value)
-        name = f"times-{hashlib.sha256(content.getvalue()).hexdigest()[:16]}.npy"
-        write_file(folder / name, content.getvalue())
+        content, fingerprint = array_file(value)
+        name = f"times-{fingerprint[:16]}.npy"
+        write_file(folder / name, content)
         return {"file": name}
 
     return transformed(table, save)

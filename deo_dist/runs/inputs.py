@@ -1,9 +1,13 @@
 """The files that a run reads: their fingerprints, and finding them again after the project has moved."""
 
 import hashlib
+import io
 from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
+
+from deo_dist.arrays import Array
 from deo_dist.errors import InputError
 
 
@@ -42,3 +46,10 @@ def find(recorded: str, fingerprint: str, folder: Path) -> Path | None:
     if changed:
         raise InputError(f"{changed} has changed since the run began; restore it, or start a new run")
     return None
+
+
+def array_file(array: Array) -> tuple[bytes, str]:
+    """The content of the file that keeps `array`, and its fingerprint."""
+    content = io.BytesIO()
+    np.save(content, array)
+    return content.getvalue(), hashlib.sha256(content.getvalue()).hexdigest()

@@ -13,9 +13,17 @@ if TYPE_CHECKING:
 class Benchmark(Record):
     """A benchmark's tables. In a dry run, only `runs` is filled."""
 
+    verdict: list[str] = field(default_factory=list)
+    """What the tables come to, in a few sentences."""
     by_run: list[dict[str, Any]]
     by_method: list[dict[str, Any]] = field(default_factory=list)
     paired: list[dict[str, Any]] = field(default_factory=list)
+    mlflow_link: str | None = None
+    """Opens the comparison of its runs' bounds."""
+
+    @property
+    def exit_code(self) -> int:
+        return int(bool(self.by_run) and all(run.get("error") for run in self.by_run))
 
     @property
     def runs(self) -> "pl.DataFrame":

@@ -101,6 +101,8 @@ class Result(Simulation):
     confirmation: dict[str, Any] | None = None
     """What fresh replicates showed, if a confidence was asked for."""
     details: dict[str, Any] = field(default_factory=dict)
+    host: dict[str, str] = field(default_factory=dict)
+    """The `name` and `processor` of the machine that ran the search."""
 
     def __post_init__(self) -> None:
         if not self.sense:  # the first release only maximised metrics, and did not record these

@@ -19,6 +19,7 @@ from collections import deque
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, ClassVar
+from urllib.parse import quote, urlencode
 
 import psutil
 
@@ -135,6 +136,7 @@ class Tracker:
         self._inbox: queue.Queue[dict[str, Any]] = queue.Queue()
         self._asked: deque[tuple[str, Path, str | None]] = deque()
         self.error: str | None = None
+        self._experiment: str | None = None
 
     def _ask(self, verb: str, path: Path, state: str | None) -> None:
         if self._writer:
@@ -166,7 +168,7 @@ class Tracker:
                 reply = {"error": f"no answer in {_PATIENCE} s", "final": True}
             verb, path, state = self._asked.popleft()
             if "error" not in reply:
-                runs[path], failures = reply["run"], 0
+                runs[path], failures, self._experiment = reply["run"], 0, reply["experiment"]
                 continue
             failures += reply.get("time", began) >= began
             if reply.get("final") or path in retried or failures > 1:
@@ -179,6 +181,17 @@ class Tracker:
                 retried.add(path)
                 self._ask(verb, path, state)
         return runs.get(last)
+
+    def link_to_children(self, run: str) -> str:
+        """Where the UI charts the runs inside `run`: on the server, or else on `deo ui`'s default port."""
+        uri = self._store[0] or ""
+        site = without_secrets(uri).rstrip("/") if uri.startswith("http") else "http://127.0.0.1:5000"
+        view = {
+            "searchFilter": f"tags.`mlflow.parentRunId` = '{run}'",
+            "compareRunsMode": "CHART",
+            "workflowType": "machine_learning",
+        }
+        return f"{site}/#/experiments/{self._experiment}/runs?{urlencode(view, quote_via=quote)}"
 
     def finish(self, path: Path, state: str) -> str | None:
         """Upload the folder and wait. Returns its MLflow run's id."""

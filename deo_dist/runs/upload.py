@@ -5,25 +5,25 @@ This runs as a process of its own (see tracking.py), which reads one JSON reques
 
 import json
 import logging
-import math
 import os
 import queue
-import re
 import sys
 import threading
 import time
+from collections import deque
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
 from filelock import FileLock
 from mlflow import MlflowClient
-from mlflow.entities import Metric, Param, RunTag
+from mlflow.entities import Metric, Run, RunTag
 
 from deo_dist.runs.folder import RunFolder
+from deo_dist.runs.logged import bound_steps, final_points, judgement, parameters
 from deo_dist.runs.storage import write_json
 from deo_dist.runs.tracking import database_file, mlflow_state
-from deo_dist.study.files import leaves
 
 _ARTIFACTS = (
     "*.toml",
@@ -34,12 +34,8 @@ _ARTIFACTS = (
     "*.csv",
     "*.parquet",
 )
-_SOMETIMES = ("cost", "value", "lower_bound", "upper_bound")
 _FOLLOW_SECONDS = 2
-
-
-def _key(text: str) -> str:
-    return re.sub(r"[^A-Za-z0-9 _.-]|\.(?=\.)", "_", text)[:250]
+_AT_ONCE = 16  # runs on their way to a server. SQLite has one writer.
 
 
 class Uploader:
@@ -50,10 +46,15 @@ class Uploader:
         self._lock = FileLock(f"{database}.lock") if database else nullcontext()
         with self._lock:
             self._client = MlflowClient(uri)
-            self._experiment = self._find_experiment(experiment, artifacts)
+            self.experiment = self._find_experiment(experiment, artifacts)
+        self.remote = uri.startswith(("http://", "https://"))
+        self._finding = threading.RLock()
         self._runs: dict[str, str] = {}
         self._sent: dict[str, int] = {}
         self._untouched: set[str] = set()
+        self._undescribed: set[str] = set()
+        self._listed: set[str] = set()
+        """Runs whose children are all in `_runs`, so that any other child is new."""
 
     def _find_experiment(self, name: str, artifacts: str | None) -> str:
         found = self._client.get_experiment_by_name(name)
@@ -73,108 +74,97 @@ class Uploader:
         folder = RunFolder(path)
         with self._lock:
             run = self._run(folder)
-        started = folder.info["started"]
-        rows = folder.progress.read()
-        metrics = [
-            Metric(name, row[name], int(1000 * (started + row["seconds"])), row["simulations"])
-            for row in rows[self._sent.get(run, 0) :]
-            for name in ("lower_bound", "upper_bound")
-            if row[name] is not None
-        ]
-        tags = []
-        if state and (result := folder.result()):
+        started, rows = folder.info["started"], folder.progress.read()
+        metrics = bound_steps(rows, self._sent.get(run, 0), started)
+        tags, ended, result = [], None, folder.result() if state else None
+        if result:
             if result.get("mlflow_run_id") != run:
                 with suppress(Exception):  # a folder may be read-only and still worth uploading
                     write_json(path / "result.json", result | {"mlflow_run_id": run})
-            metrics += self._final(run, result, metrics, int(1000 * (started + result["seconds"]["total"])))
+            ended = int(
+                1000 * (started + max(result["seconds"]["total"], rows[-1]["seconds"] if rows else 0))
+            )
+            metrics += final_points(result, [*self._stored(run), *metrics], ended)
             tags = [RunTag(name, str(result[name])) for name in ("status", "stopped") if name in result]
-        if metrics or tags:
-            self._client.log_batch(run, metrics, tags=tags)
+        params = parameters(folder) if run in self._undescribed else []
+        if metrics or tags or params:
+            self._client.log_batch(run, metrics, params, tags)
             self._untouched.discard(run)
+            self._undescribed.discard(run)
         self._sent[run] = len(rows)
+        if result and folder.info["command"] == "bench":
+            self._judge(folder, result)
         if state:
-            for file in (file for pattern in _ARTIFACTS for file in sorted(path.glob(pattern))):
-                self._client.log_artifact(run, str(file))
-            self._client.set_terminated(run, state)
+            self._send_files(run, folder)
+            self._client.set_terminated(run, state, ended)
         return run
 
-    def _final(self, run: str, result: dict[str, Any], sending: list[Metric], moment: int) -> list[Metric]:
-        """The points that leave every metric as it is in `result`, after those that are being sent.
+    def _stored(self, run: str) -> list[Metric]:
+        if run in self._untouched:
+            return []
+        return list(map(Metric.from_proto, self._client.get_run(run).data.to_proto().metrics))
 
-        MLflow shows the point with the highest step, and among those the latest. It cannot forget a metric,
-        so one that no longer has a value ends as NaN.
-        """
-        stored = []
-        if run not in self._untouched:
-            stored = list(map(Metric.from_proto, self._client.get_run(run).data.to_proto().metrics))
-        last = {point.key: point for point in sorted([*stored, *sending], key=_precedence)}
-        ours = [name for name in last if name in _SOMETIMES or name.startswith(("design.", "seconds."))]
-        wanted = dict.fromkeys(ours, math.nan) | _figures(result)
-        points = []
-        for name, value in wanted.items():
-            if (shown := last.get(name)) is None:
-                points.append(Metric(name, value, moment, 0))
-            elif shown.value != value and not (math.isnan(shown.value) and math.isnan(value)):
-                points.append(Metric(name, value, max(moment, shown.timestamp + 1), shown.step))
-        return points
+    def _send_files(self, run: str, folder: RunFolder) -> None:
+        """A server takes a call for each file, so there a benchmark's own runs send none."""
+        if not (self.remote and "factors" in folder.info):
+            for file in (file for pattern in _ARTIFACTS for file in sorted(folder.path.glob(pattern))):
+                self._client.log_artifact(run, str(file))
+
+    def _judge(self, folder: RunFolder, result: dict[str, Any]) -> None:
+        """Give a benchmark's runs what is known only beside the others, where MLflow lacks it."""
+        stored = {child.data.tags.get("deo.id"): child for child in self._children(self._run(folder))}
+        moment, batches = int(1000 * time.time()), []
+        for row in result["by_run"]:
+            path = folder.child(row["run"])
+            if (path / "run.json").exists() and (child := stored.get(RunFolder(path).info["id"])):
+                points, tags = judgement(row, child.data.metrics, child.data.tags, moment)
+                if points or tags:
+                    batches.append((child.info.run_id, points, tags))
+        with ThreadPoolExecutor(_AT_ONCE if self.remote else 1) as threads:
+            list(threads.map(lambda each: self._client.log_batch(each[0], each[1], tags=each[2]), batches))
+
+    def _children(self, run: str) -> list[Run]:
+        query, found, token = f"tags.`mlflow.parentRunId` = '{run}'", list[Run](), None
+        while True:
+            page = self._client.search_runs([self.experiment], query, page_token=token)
+            found += page
+            if not (token := page.token):
+                return found
 
     def reopen(self, path: Path) -> None:
         self._client.update_run(self._run(RunFolder(path)), "RUNNING")
 
+    def _remember(self, run: Run) -> None:
+        self._runs[run.data.tags.get("deo.id", "")] = run.info.run_id
+        if not run.data.params:
+            self._undescribed.add(run.info.run_id)
+
     def _run(self, folder: RunFolder) -> str:
         """The folder's MLflow run, made if need be."""
         info = folder.info
+        tags = {"deo.id": info["id"], "deo.command": info["command"]}
         if info["id"] in self._runs:
             return self._runs[info["id"]]
-        query = f"tags.`deo.id` = '{info['id']}'"
-        if found := self._client.search_runs([self._experiment], query):
-            run, described = found[0].info.run_id, bool(found[0].data.params)
+        if info.get("parent"):
+            with self._finding:
+                parent = tags["mlflow.parentRunId"] = self._run(RunFolder(folder.path / info["parent"]))
+                found = [] if parent in self._listed else self._children(parent)
+                self._listed.add(parent)
+                for run in found:
+                    self._remember(run)
         else:
-            tags = {"deo.id": info["id"], "deo.command": info["command"]}
-            if info.get("parent"):
-                tags["mlflow.parentRunId"] = self._run(RunFolder(folder.path / info["parent"]))
+            for run in self._client.search_runs([self.experiment], f"tags.`deo.id` = '{info['id']}'"):
+                self._remember(run)
+        if info["id"] not in self._runs:
             title = info.get("title", info["name"])
-            created = self._client.create_run(self._experiment, int(1000 * info["started"]), tags, title)
-            run, described = created.info.run_id, False
-            self._untouched.add(run)
-        if not described:
-            self._client.log_batch(run, params=[Param(k, v) for k, v in _parameters(folder).items()])
-        self._runs[info["id"]] = str(run)
-        return str(run)
-
-
-def _precedence(point: Metric) -> tuple[int, int, float]:
-    return point.step, point.timestamp, point.value
-
-
-def _parameters(folder: RunFolder) -> dict[str, str]:
-    table = folder.table()
-    settings = {key: folder.info[key] for key in ("versions", "factors") if key in folder.info}
-    values = dict(leaves(table | folder.info["settings"] | settings))
-    if "sample" in table:
-        values["seed"] = table["sample"].get("seed")
-    return {_key(name): str(value)[:6000] for name, value in values.items()}
-
-
-def _figures(result: dict[str, Any]) -> dict[str, float]:
-    names = (
-        "metrics",
-        "design",
-        "cost",
-        "value",
-        "lower_bound",
-        "upper_bound",
-        "simulations",
-        "reused",
-        "replications",
-        "seconds",
-    )
-    figures = leaves({name: result[name] for name in names if name in result})
-    return {
-        _key(name if name.removeprefix("metrics.") in names else name.removeprefix("metrics.")): value
-        for name, value in figures
-        if isinstance(value, int | float) and math.isfinite(value)
-    }
+            try:
+                created = self._client.create_run(self.experiment, int(1000 * info["started"]), tags, title)
+            except Exception:
+                self._listed.clear()  # the server may have made it all the same
+                raise
+            self._remember(created)
+            self._untouched.add(created.info.run_id)
+        return self._runs[info["id"]]
 
 
 def serve() -> None:
@@ -199,11 +189,30 @@ def serve() -> None:
             uploaders[store] = Uploader(*store)
         return uploaders[store]
 
-    while True:
+    def answer(request: dict[str, Any]) -> dict[str, Any]:
+        path, store = Path(request["path"]), tuple(request["store"])
         try:
-            request = requests.get(timeout=_FOLLOW_SECONDS)
+            reply: dict[str, Any] = {"run": uploader(store).sync(path, request["state"])}
+            reply["experiment"] = uploader(store).experiment
+            if request["verb"] == "begin":
+                uploader(store).reopen(path)
+        except Exception as error:
+            reply = {"error": f"{type(error).__name__}: {error}", "time": time.time()}
+        return reply | {"number": request["number"]}
+
+    threads, going = ThreadPoolExecutor(_AT_ONCE), deque[Future[dict[str, Any]]]()
+
+    def reply_in_order(*, waiting: bool) -> None:
+        while going and (waiting or going[0].done()):
+            with suppress(OSError):
+                print(json.dumps(going.popleft().result()), file=replies)
+
+    while True:
+        reply_in_order(waiting=False)
+        try:
+            request = requests.get(timeout=0.1 if going else _FOLLOW_SECONDS)
         except queue.Empty:
-            for path, store in following.items():
+            for path, store in {} if going else following.items():
                 with suppress(Exception):  # the last sync of the run will try again, and report
                     uploader(store).sync(path, None)
             continue
@@ -214,14 +223,12 @@ def serve() -> None:
         if request["verb"] == "begin":
             uploaders.pop(store, None)  # the store may have been replaced since the last run
             following[path] = store
-        try:
-            reply: dict[str, Any] = {"run": uploader(store).sync(path, request["state"])}
-            if request["verb"] == "begin":
-                uploader(store).reopen(path)
-        except Exception as error:
-            reply = {"error": f"{type(error).__name__}: {error}", "time": time.time()}
-        with suppress(OSError):
-            print(json.dumps(reply | {"number": request["number"]}), file=replies)
+        # The runs inside another go to a server side by side. Anything else waits its turn.
+        alongside = store in uploaders and uploaders[store].remote and (path / "../../run.json").exists()
+        reply_in_order(waiting=not alongside)
+        going.append(threads.submit(answer, request))
+        reply_in_order(waiting=not alongside)
+    reply_in_order(waiting=True)
     for path, store in following.items():
         with suppress(Exception):
             uploader(store).sync(path, mlflow_state(RunFolder(path).result()))

@@ -12,6 +12,7 @@ from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from deo_dist.errors import DeoError, InputError
 from deo_dist.models.base import Model
+from deo_dist.runtime.host import processor_seconds
 from deo_dist.runtime.output import Capture, echo
 from deo_dist.runtime.shipping import ship_user_code
 from deo_dist.runtime.supervisor import Supervisor
@@ -35,8 +36,9 @@ class Worker:
         return None
 
     def perform(self, task: Task) -> Reply:
+        began = processor_seconds()
         reply = perform(self._model, task)
-        return replace(reply, output=self._capture.fetch())
+        return replace(reply, output=self._capture.fetch(), processor_seconds=processor_seconds() - began)
 
 
 def seconds_setting(name: str) -> float | None:
@@ -63,6 +65,7 @@ class _Simulating:
         self._timeout = seconds_setting("DEO_TASK_TIMEOUT")
         self._copies, self._counted = 1, False
         self.done: list[tuple[Task, Reply]] = []
+        self.processor_seconds = 0.0
 
     def change_to(self, model: Model) -> None:
         ship_user_code(model)
@@ -93,6 +96,7 @@ class _Simulating:
 
     def receive(self, actor: Any, job: Task, reply: Reply) -> None:
         self._longest = max(self._longest, reply.seconds)
+        self.processor_seconds += reply.processor_seconds
         echo(reply.output)
         self.done.append((job, reply))
 
@@ -140,6 +144,10 @@ class ActorPool(Pool):
     @property
     def size(self) -> int:
         return max(self._supervisor.size, 1)
+
+    @property
+    def processor_seconds(self) -> float:
+        return self._duty.processor_seconds
 
     def room(self) -> int:
         return self._supervisor.room()

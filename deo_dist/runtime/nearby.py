@@ -34,6 +34,10 @@ class ActorsOrDriver(Pool):
     def size(self) -> int:
         return self._current.size
 
+    @property
+    def processor_seconds(self) -> float:
+        return self._actors.processor_seconds
+
     def room(self) -> int:
         return self._current.room()
 

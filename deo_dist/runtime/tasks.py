@@ -30,6 +30,8 @@ class Reply:
     error: DeoError | None = None
     output: str = ""
     """What it printed, if that was on another process."""
+    processor_seconds: float = 0.0
+    """Likewise, what it used there."""
 
 
 def perform(model: Model, task: Task) -> Reply:
@@ -81,6 +83,11 @@ class Pool(ABC):
     @property
     def size(self) -> int:
         return 1
+
+    @property
+    def processor_seconds(self) -> float:
+        """Used so far on tasks by workers in other processes."""
+        return 0.0
 
     @abstractmethod
     def load(self, model: Model) -> None:

@@ -21,12 +21,12 @@ from deo_dist.problem import Problem, shown
 from deo_dist.runs.result import SENSES, Result
 from deo_dist.runs.storage import read_json, write_json
 from deo_dist.runtime.evaluator import Evaluator
+from deo_dist.runtime.host import host
 from deo_dist.runtime.tasks import Pool
 from deo_dist.solving.assessment import attach, describe, intervals
 from deo_dist.solving.fresh import CONFIRMING, VALUING, Fresh, replay_notes, require_randomness
 from deo_dist.solving.run import Progress
-from deo_dist.solving.series import Series, Solved
-from deo_dist.solving.session import Session
+from deo_dist.solving.series import Place, Series, Solved
 from deo_dist.solving.settings import Settings
 from deo_dist.solving.trial import MEETS, MISSES, TOO_CLOSE, Trial
 from deo_dist.study.schema import Study
@@ -57,9 +57,7 @@ class _Test:
 
 
 class _Looks:
-    def __init__(
-        self, current: Session, pool: Pool, series: Series, allowance: Allowance, risk: float
-    ) -> None:
+    def __init__(self, current: Place, pool: Pool, series: Series, allowance: Allowance, risk: float) -> None:
         self._current, self._pool, self._series = current, pool, series
         self._allowance, self._risk = allowance, risk
         self.tests: dict[Design, _Test] = {}
@@ -173,8 +171,9 @@ def _moved(problem: Problem, steps: Floats) -> Problem:
     return Problem(Study(**table), problem.model)
 
 
-def confirm_in(
-    current: Session,
+def confirm(
+    current: Place,
+    pool: Pool,
     problem: Problem,
     method: Method,
     settings: Settings,
@@ -183,37 +182,38 @@ def confirm_in(
 ) -> Result:
     assert settings.confidence
     each = settings.model_copy(update={"confidence": None})
-    with current.pool() as pool:
-        method.warm_up(problem)
-        series = Series(current, pool, each, method, progress, assessed=False)
-        looks = _Looks(current, pool, series, allowance, 1 - settings.confidence)
-        allowance.start()
-        done = len(current.folder.progress.read())
-        try:
-            for look in range(LOOKS):
-                larger = problem.study.with_sample(replicates=problem.replicates * 2**look)
-                settled = looks.take(Problem(larger) if look else problem, look)
-                if look >= done:
-                    now = Progress(
-                        allowance.elapsed,
-                        series.simulations,
-                        None,
-                        looks.best.score if looks.best and not problem.optimised else None,
-                    )
-                    current.folder.progress.append(vars(now))
-                if settled:
-                    break
-        except Stop as stop:
-            looks.stopped = str(stop)
-            pool.abandon()
-        result = _result(problem, looks, settings, series)
-        result.seconds["search"] = allowance.elapsed
-        try:
-            if looks.last and looks.stopped != "interrupted":
-                _relate_to_sample(result, looks.best, *looks.last, pool, current)
-        except Stop:
-            result.stopped = "interrupted"
-    return current.conclude(result)
+    method.warm_up(problem)
+    series = Series(current, pool, each, method, progress, assessed=False)
+    looks = _Looks(current, pool, series, allowance, 1 - settings.confidence)
+    allowance.start()
+    done = len(current.folder.progress.read())
+    try:
+        for look in range(LOOKS):
+            larger = problem.study.with_sample(replicates=problem.replicates * 2**look)
+            settled = looks.take(Problem(larger) if look else problem, look)
+            if look >= done:
+                now = Progress(
+                    allowance.elapsed,
+                    series.simulations,
+                    None,
+                    looks.best.score if looks.best and not problem.optimised else None,
+                )
+                current.folder.progress.append(vars(now))
+            if settled:
+                break
+    except Stop as stop:
+        looks.stopped = str(stop)
+        pool.abandon()
+    result = _result(problem, looks, settings, series)
+    result.seconds["search"] = allowance.elapsed
+    try:
+        if looks.last and looks.stopped != "interrupted":
+            _relate_to_sample(
+                result, looks.best, *looks.last, pool, current, Allowance(interrupted=allowance.interrupted)
+            )
+    except Stop:
+        result.stopped = "interrupted"
+    return result
 
 
 def _result(problem: Problem, looks: _Looks, settings: Settings, series: Series) -> Result:
@@ -261,16 +261,22 @@ def _result(problem: Problem, looks: _Looks, settings: Settings, series: Series)
             ],
             "sample_run": sample and sample.run_dir,
         },
+        host=host(),
         notes=list(dict.fromkeys(notes)),
         stopped=looks.stopped,
     )
 
 
 def _relate_to_sample(
-    result: Result, best: _Test | None, problem: Problem, exact: Solved, pool: Pool, current: Session
+    result: Result,
+    best: _Test | None,
+    problem: Problem,
+    exact: Solved,
+    pool: Pool,
+    current: Place,
+    allowance: Allowance,
 ) -> None:
     """Add what the last sample says about the confirmed design, or about there being none."""
-    allowance = Allowance(interrupted=current.interruption.is_requested)
     if best is None and result.status != "infeasible":
         return
     pool.load(problem.model)
@@ -299,7 +305,7 @@ def _relate_to_sample(
         _certify(result, problem, exact, current)
 
 
-def _certify(result: Result, problem: Problem, exact: Solved, current: Session) -> None:
+def _certify(result: Result, problem: Problem, exact: Solved, current: Place) -> None:
     if (path := exact.folder.path / "certificate.json").exists():
         claim = {
             "design": result.design,

@@ -58,7 +58,9 @@ def pin(study: Study, values: Mapping[str, float]) -> tuple[Problem, Design]:
         if name not in settable and name not in decisions:
             raise InputError(f"there is no {name!r} to set; {suggest(name, [*settable, *decisions])}")
         if name not in settable and not decisions[name].allows(decisions[name].plain(value)):
-            raise InputError(f"{name} = {value} is outside what the study allows")
+            raise InputError(
+                f"{name} = {value} is outside what the study allows: out of its range, or between its steps"
+            )
     return problem, tuple(
         decision.plain(values[name]) if name in values else decision.low
         for name, decision in decisions.items()

@@ -13,6 +13,7 @@ from deo_dist.problem import Outcome, Problem, shown
 from deo_dist.runs.folder import FORMAT
 from deo_dist.runs.result import SENSES, Result
 from deo_dist.runtime.evaluator import Evaluator, new_designs
+from deo_dist.runtime.host import host, processor_seconds
 from deo_dist.runtime.tasks import Pool
 from deo_dist.solving.assessment import assess
 from deo_dist.solving.settings import Settings
@@ -29,6 +30,9 @@ class Progress:
     simulations: int
     lower_bound: float | None
     upper_bound: float | None
+    replications: int | None = None
+    processor_seconds: float | None = None
+    """Of the search and its workers together."""
 
 
 class Records(Protocol):
@@ -65,6 +69,9 @@ class Run:
         records, rows = journal.read(), history.read()
         self._earlier_seconds = spent(records, rows).seconds
         self._noted = Bounds(rows[-1]["lower_bound"], rows[-1]["upper_bound"]) if rows else Bounds()
+        self._earlier_replications = int(spent(records, rows).replications)
+        self._earlier_processor = (rows[-1].get("processor_seconds") or 0.0) if rows else 0.0
+        self._processor_began = processor_seconds() + pool.processor_seconds
         allowance.start()
         self.evaluator = Evaluator(
             problem, pool, allowance, earlier=records, known=known, record=self._record
@@ -82,7 +89,17 @@ class Run:
         self._journal.append({"seconds": round(self._seconds, 3)} | record)
 
     def _progress(self) -> Progress:
-        return Progress(self._seconds, self.search.taken, *self.search.bounds)
+        return Progress(
+            self._seconds,
+            self.search.taken,
+            *self.search.bounds,
+            self._earlier_replications + self.evaluator.replications,
+            self._earlier_processor + self._processor_seconds,
+        )
+
+    @property
+    def _processor_seconds(self) -> float:
+        return processor_seconds() + self._pool.processor_seconds - self._processor_began
 
     def _note_bounds(self) -> None:
         if self.search.bounds != self._noted:
@@ -98,12 +115,12 @@ class Run:
     def solve(self, method: Method, *, assessed: bool = True) -> tuple[Result, dict[str, Any] | None]:
         """The result and, if it is proven, its certificate. If `assessed`, it has tables and intervals."""
         search, problem, stopped = self.search, self._problem, None
-        own_work = None
+        own_work: tuple[Progress, int] | None = None
         try:
             search.evaluate(outcome.design for outcome in self._known)
             method.solve(search)
             if search.lacks_certificate:
-                own_work = self._work()
+                own_work = self._progress(), self.evaluator.simulations
                 search.changed = lambda: None  # the history is the method's
                 certify(search)
         except Stop as stop:
@@ -116,14 +133,8 @@ class Run:
         result = self._result(None if search.proven else stopped)
         last = self._progress()
         if own_work:
-            seconds, simulations, result.replications, taken = own_work
-            result.seconds["certificate"], result.seconds["search"] = (
-                result.seconds["search"] - seconds,
-                seconds,
-            )
-            result.details["certificate_simulations"] = result.simulations - simulations
-            result.simulations = simulations
-            last = replace(last, seconds=self._earlier_seconds + seconds, simulations=taken)
+            last = replace(own_work[0], lower_bound=last.lower_bound, upper_bound=last.upper_bound)
+            self._set_certificate_apart(result, *own_work)
         self._history.append(vars(last))
 
         if stopped:
@@ -137,13 +148,15 @@ class Run:
         certificate = search.certificate
         return result, {"format": FORMAT} | certificate.to_json() if certificate else None
 
-    def _work(self) -> tuple[float, int, int, int]:
-        return (
-            self._allowance.elapsed,
-            self.evaluator.simulations,
-            self.evaluator.replications,
-            self.search.taken,
-        )
+    def _set_certificate_apart(self, result: Result, own: Progress, simulations: int) -> None:
+        """Count as the search's only what the method did itself, up to `own`."""
+        searched = own.seconds - self._earlier_seconds
+        result.seconds["certificate"] = result.seconds["search"] - searched
+        result.seconds["search"] = searched
+        result.seconds["processor"] = (own.processor_seconds or 0.0) - self._earlier_processor
+        result.details["certificate_simulations"] = result.simulations - simulations
+        result.simulations = simulations
+        result.replications = (own.replications or 0) - self._earlier_replications
 
     def _result(self, stopped: str | None) -> Result:
         search, problem, best = self.search, self._problem, self.search.incumbent
@@ -169,8 +182,10 @@ class Run:
                 "search": self._allowance.elapsed,
                 "simulation": self.evaluator.seconds,
                 "master": search.master_seconds,
+                "processor": self._processor_seconds,
             },
             details=search.details,
+            host=host(),
             notes=notes,
             stopped=stopped,
         )

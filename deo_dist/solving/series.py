@@ -3,7 +3,7 @@
 import shutil
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 from deo_dist.allowance import Allowance, Stop
 from deo_dist.methods.base import Method
@@ -12,11 +12,10 @@ from deo_dist.problem import Outcome, Problem
 from deo_dist.runs.folder import RunFolder
 from deo_dist.runs.result import Result
 from deo_dist.runs.storage import write_json
-from deo_dist.runs.tracking import mlflow_state
+from deo_dist.runs.tracking import Tracker, mlflow_state
 from deo_dist.runtime.evaluator import Evaluator
 from deo_dist.runtime.tasks import Pool
 from deo_dist.solving.run import Progress, Run
-from deo_dist.solving.session import Session
 from deo_dist.solving.settings import Settings
 
 
@@ -27,12 +26,19 @@ class Solved:
     folder: RunFolder
 
 
+class Place(Protocol):
+    """Where the solves are kept."""
+
+    folder: RunFolder
+    tracker: Tracker
+
+
 class Series:
     """A solve that its folder shows to be over is read back, so that the whole command can be resumed."""
 
     def __init__(
         self,
-        current: Session,
+        current: Place,
         pool: Pool,
         settings: Settings,
         method: Method,

@@ -10,7 +10,7 @@ from deo_dist.models.capabilities import Explaining
 from deo_dist.problem import Problem
 from deo_dist.runs.result import Result
 from deo_dist.runs.storage import write_json
-from deo_dist.solving.confirm import check_confirmable, confirm_in
+from deo_dist.solving.confirm import check_confirmable, confirm
 from deo_dist.solving.run import Progress, Run
 from deo_dist.solving.session import Session
 from deo_dist.solving.settings import Settings
@@ -42,7 +42,9 @@ def solve_in(
     progress: Callable[[Progress], None] | None,
 ) -> Result:
     if settings.confidence:
-        return confirm_in(current, problem, method, settings, allowance, progress)
+        with current.pool() as pool:
+            confirmed = confirm(current, pool, problem, method, settings, allowance, progress)
+        return current.conclude(confirmed)
     folder = current.folder
     with ThreadPoolExecutor(1) as beside:
         warming = beside.submit(method.warm_up, problem)

@@ -29,7 +29,7 @@ def families():
 @section
 def tuning(options):
     """for each setting of aha-ps1, its mean gap in each family to the best of any setting"""
-    settings = [{"samples": n, "first_factor": f} for n, f in itertools.product((3, 5, 10), (4, 8, 24))]
+    settings = [{"samples": n, "first_factor": f} for n, f in itertools.product((3, 5, 10), (1, 4, 8, 24))]
     gaps = {}
     for name, (study, simulations) in families().items():
         keys = {"method": "aha-ps1", "max_simulations": simulations, "workers": 0, "track": False}

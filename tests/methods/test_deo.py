@@ -5,6 +5,7 @@ from cases import QUIETLY, STUDIES, Memory, all_designs, brute_force, changed, n
 from deo_dist import solve
 from deo_dist.methods.master import Master, undominated
 from deo_dist.problem import Problem
+from deo_dist.runtime.local import InProcess
 from deo_dist.runtime.pools import open_pool
 
 
@@ -78,13 +79,15 @@ def test_free_and_pinned_decisions():
     assert solve(study, **QUIETLY).cost == pytest.approx(brute_force(study))
 
 
-def test_a_limit_that_more_servers_can_break_gets_no_proof():
+def test_a_limit_that_more_servers_can_break_is_proven_only_by_trying_all():
     study = random_servers(2)
     limit = study.constraint[0].max
-    result = solve(
-        changed(study, constraint=[{"metric": "mean_system_time", "max": limit, "min": 0.1}]), **QUIETLY
-    )
-    assert (result.status, result.lower_bound) == ("feasible", None)
+    study = changed(study, constraint=[{"metric": "mean_system_time", "max": limit, "min": 0.1}])
+    result, certificate, _ = run_on(InProcess(), study)
+    assert (result.status, result.cost) == ("optimal", pytest.approx(brute_force(study)))
+    assert not certificate["infeasible"] and all(low == high for low, high in certificate["boxes"])
+    stopped = solve(study, max_simulations=8, **QUIETLY)
+    assert stopped.status != "optimal" and stopped.notes[0].startswith("No proof")
 
 
 @pytest.mark.parametrize("seed", range(6))

@@ -1,10 +1,12 @@
 import itertools
 import runpy
+from pathlib import Path
 
 import pytest
-from cases import QUIETLY, STUDIES, changed, run_on
+from cases import QUIETLY, STUDIES, changed, deo, run_on
 
 from deo_dist import DeoError, InputError, Study, load_study, resume, solve, verify
+from deo_dist.commands.init import init
 from deo_dist.study.sampling import stream
 
 BOX = {"a": {"min": 1, "max": 9}, "b": {"min": 1, "max": 9, "cost": 2}}
@@ -86,3 +88,12 @@ def test_the_examples_match_brute_force(name, lows, pool):
     for method, status in (("deo", "feasible"), ("enumeration", "optimal")):
         result = run_on(pool, small, method)[0]
         assert (result.status, result.cost) == (status, min(costs))
+
+
+def test_a_simulator_with_a_numba_cache_still_runs_after_a_move():
+    init("inventory", Path("here"))
+    options = "--workers", 0, "--no-track", "--json"
+    before = deo("simulate", "here/inventory.toml", *options).json
+    assert list(Path("here").glob("__pycache__/*.nbc"))
+    Path("here").rename("there")
+    assert deo("simulate", "there/inventory.toml", *options).json["metrics"] == before["metrics"]

@@ -39,7 +39,8 @@ def test_arguments_keep_their_places_and_defaults(function):
             assert order[position] == name
         if default and (function, name) not in NOW_AUTOMATIC:
             assert parameter.default == default[0]
-    assert [name for name, added in present.items() if added.default is added.empty] == []
+    required = [added for added in present.values() if added.kind != added.VAR_POSITIONAL]
+    assert [added.name for added in required if added.default is added.empty] == []
 
 
 @pytest.mark.parametrize("function", RELEASED["returned"])

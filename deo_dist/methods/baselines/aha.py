@@ -23,7 +23,7 @@ from deo_dist.section import Count, Positive, Real
 class AhaPs1(Method):
     random: ClassVar[bool] = True
 
-    samples: Count = 10
+    samples: Count = 3
     """Designs drawn from the box in each iteration."""
     first_factor: Positive = 8.0
     """The first penalty for missing a limit by its own size, as a multiple of the objective's scale."""
@@ -46,12 +46,13 @@ class AhaPs1(Method):
         search.notes.append(
             "aha-ps1 is a reconstruction; its constants are not known to be the published ones."
         )
-        if Region(search.problem, search.problem.rules).nearest(search.problem.bottom, search.rng) is None:
+        region = Region(search.problem, search.problem.rules)
+        if region.nearest(search.problem.bottom, search.rng) is None:
             return
         penalty, idle = _Penalty(search.problem, self), 0
         while idle < self.patience:
             score, taken = search.score, search.taken
-            self._descend(search, penalty)
+            self._descend(search, region, penalty)
             fruitful = search.taken > taken if search.allowance.limited else search.score < score
             idle = 0 if fruitful else idle + 1
 
@@ -62,8 +63,7 @@ class AhaPs1(Method):
         search.submit(designs, replicates=range(count))
         return [search.seen.get(design) or search.sample(design, range(count)) for design in designs]
 
-    def _descend(self, search: Search, penalty: "_Penalty") -> None:
-        region = Region(search.problem, search.problem.rules)
+    def _descend(self, search: Search, region: Region, penalty: "_Penalty") -> None:
         bottom, top = region.low, region.high
         low, high = bottom, top
         taken: list[set[float]] = [set() for _ in bottom]
@@ -89,6 +89,8 @@ class AhaPs1(Method):
             known = len(scores)
             best = visit(search.rng.integers(low, high + 1, (self.samples, len(low))))
             collapsed = (np.abs([low - best, high - best]) <= 1).all()
+            if region.rules and len(scores) == known:  # they may leave a wide box with nothing new in it
+                collapsed = np.True_
             stalled = stalled + 1 if found[best] < known and collapsed else 0
             if stalled >= self.stall:
                 steps = np.eye(len(low), dtype=np.int64)

@@ -12,6 +12,7 @@ from deo_dist.methods.base import Method
 from deo_dist.methods.deo import boxes, planes
 from deo_dist.methods.deo.bounding import BackgroundMaster
 from deo_dist.methods.deo.cover import Cover, probes
+from deo_dist.methods.deo.few import settled_as_few
 from deo_dist.methods.deo.incumbent import Walk
 from deo_dist.methods.deo.levels import Levels
 from deo_dist.methods.deo.unproven import search_without_bounds
@@ -85,7 +86,12 @@ class Deo(Method):
 
     def search_with(self, search: Search, walk: Walk) -> None:
         """Find an incumbent by `walk`, and then prove it or a better one over the study's whole range."""
-        walk.zigzag(walk.climb())
+        reached = walk.climb()
+        if self.cuts != "path" and settled_as_few(search):
+            return
+        walk.zigzag(reached)
+        if self.cuts != "path" and settled_as_few(search):
+            return
         walk.polish(coarse=True)
         self._prove(search, search.bound or 0.0)
 

@@ -16,7 +16,7 @@ from deo_dist.problem import Problem
 
 _CANDIDATES = 200  # in each round of the search on the surrogate
 _NEAREST = 150  # designs at most in one fit, whose work grows with their cube
-_LEADERS_AMONG = 300  # the best designs, among which the leaders of basins are sought
+_LEADERS_AMONG = 150  # twice so many designs at most, among which the leaders of basins are sought
 
 
 class Proposer:
@@ -91,13 +91,11 @@ class Proposer:
 
     def _leaders(self, ranking: Ints) -> Ints:
         """Good designs that are far from any better one: the best of other basins."""
-        good = ranking[
-            np.unique(np.geomspace(1, max(2 * len(ranking) // 3, 1), _LEADERS_AMONG).astype(int)) - 1
-        ]
-        points = self._unit(self._designs[good])
-        apart = np.where(np.tri(len(good), k=-1, dtype=np.bool_), distances(points, points), np.inf).min(
-            axis=1
-        )
+        # Every design near the best may outrank all of another basin, so the whole ranking is sampled.
+        places = np.geomspace(1, len(ranking), _LEADERS_AMONG).astype(int)
+        good = ranking[np.unique([*places, *np.linspace(1, len(ranking), _LEADERS_AMONG, dtype=int)]) - 1]
+        points, better = self._unit(self._designs[good]), np.tri(len(good), k=-1, dtype=np.bool_)
+        apart = np.where(better, distances(points, points), np.inf).min(axis=1)
         promise = apart / np.sqrt(1 + np.arange(len(good)))
         return np.asarray(good[np.argsort(-promise, kind="stable")[1:6]])
 

@@ -1,0 +1,115 @@
+"""Ranking methods by what holds on fresh replicates, and saying so in words."""
+
+import math
+from collections.abc import Callable
+from statistics import fmean
+
+from scipy import stats
+
+from deo_dist.experiments.statistics import Row, grouped, relative_gap, sign, standing
+from deo_dist.solving.trial import MISSES
+
+_LISTED = 15  # cases, in one sentence
+_TRULY = "true_wins", "true_losses", "true_p"
+_ON_SAMPLE = "reference_wins", "reference_losses", "sign_test_p"
+
+
+def with_true_gaps(runs: list[Row]) -> list[Row]:
+    """`runs`, each ranked among those on its case and seed. A design that truly misses has no gap."""
+    for rivals in grouped(runs, "case", "seed").values():
+        standings = [standing(run) for run in rivals]
+        order = sorted(set(standings))
+        ranks = stats.rankdata([order.index(each) for each in standings], method="min")
+        for run, (tier, value), rank in zip(rivals, standings, ranks, strict=True):
+            holds = tier == 0 and run["verdict"] is not None
+            run["true_gap"] = relative_gap(sign(run) * value, sign(run) * order[0][1]) if holds else None
+            run["rank"] = int(rank)
+    return runs
+
+
+def verdict(runs: list[Row], summary: list[Row], paired: list[Row]) -> list[str]:
+    """A few sentences on the first method against the others."""
+    if not runs:
+        return ["No run has ended."]
+    if all(run["error"] for run in runs):
+        return ["Every run failed."]
+    tested = any(run["verdict"] for run in runs)
+    first = runs[0]["method"]
+    cases = {
+        case: pairs for (case,), pairs in grouped(paired, "case").items() if pairs[0]["reference"] == first
+    }
+    sentences = []
+    if cases and tested:
+        sentences += _against_rivals("On fresh replicates", first, cases, _TRULY)
+        sentences.append(f"Mean rank there, in the cases that each entered: {_mean_ranks(summary)}.")
+    if cases:
+        sentences += _against_rivals("On the search's own samples", first, cases, _ON_SAMPLE)
+        sentences += _quicker(first, cases, summary)
+    if tested:
+        missing = _tally(runs, lambda run: run["verdict"] == MISSES)
+        sentences.append(
+            f"Designs that miss their target on fresh replicates: {missing}."
+            if missing
+            else "No design is shown to miss its target on fresh replicates."
+        )
+    for title, counted in (
+        ("Proven on the sample", _tally(runs, lambda run: run["status"] in ("optimal", "infeasible"))),
+        ("No design found", _tally(runs, lambda run: run["status"] == "unknown")),
+        ("Failed", _tally(runs, lambda run: run["status"] == "failed")),
+    ):
+        if counted:
+            sentences.append(f"{title}: {counted}.")
+    if paired and (seeds := len(grouped(runs, "seed"))) < 6:
+        sentences.append(f"With {seeds} seed(s) no difference can be significant; a sign test needs 6.")
+    return sentences
+
+
+def _tally(runs: list[Row], counts: Callable[[Row], bool]) -> str:
+    found = [
+        (method, sum(map(counts, alike)), len(alike)) for (method,), alike in grouped(runs, "method").items()
+    ]
+    return ", ".join(f"{method} {count} of {total}" for method, count, total in found if count)
+
+
+def _listed(parts: list[str]) -> str:
+    return "; ".join(parts[:_LISTED]) + (f"; and {len(parts) - _LISTED} more" if len(parts) > _LISTED else "")
+
+
+def _mean_ranks(summary: list[Row]) -> str:
+    ranked = grouped((row for row in summary if row["rank"]), "method")
+    means = sorted((fmean(row["rank"] for row in rows), method) for (method,), rows in ranked.items())
+    return ", ".join(f"{method} {mean:.1f}" for mean, method in means)
+
+
+def _against_rivals(
+    basis: str, first: str, cases: dict[str, list[Row]], keys: tuple[str, str, str]
+) -> list[str]:
+    wins, losses, p = keys
+    behind, level = [], []
+    for case, pairs in cases.items():
+        if better := [pair for pair in pairs if pair[losses] > pair[wins]]:
+            best = max(better, key=lambda pair: pair[losses] - pair[wins])
+            others = f"; {len(better) - 1} more lead too" if len(better) > 1 else ""
+            score = f"better on {best[losses]} seed(s) and worse on {best[wins]}, p = {best[p]:.2g}"
+            behind.append(f"{case} ({best['method']} is {score}{others})")
+        elif equal := [pair["method"] for pair in pairs if pair[losses] == pair[wins]]:
+            level.append(f"{case} ({', '.join(equal)})")
+    sentences = [
+        f"{basis}, {first} is ahead of every rival in {len(cases) - len(behind) - len(level)} "
+        f"of {len(cases)} case(s), level with the best in {len(level)}, and behind in {len(behind)}."
+    ]
+    return sentences + [
+        f"{title}: {_listed(part)}." for title, part in (("Behind", behind), ("Level", level)) if part
+    ]
+
+
+def _quicker(first: str, cases: dict[str, list[Row]], summary: list[Row]) -> list[str]:
+    effort = {(row["case"], row["method"]): row["median_processor_seconds_to_best"] for row in summary}
+    found = []
+    for case, pairs in cases.items():
+        as_good = [pair["method"] for pair in pairs if pair["reference_wins"] <= pair["reference_losses"]]
+        if sooner := [
+            name for name in as_good if (effort[case, name] or math.inf) < (effort[case, first] or 0)
+        ]:
+            found.append(f"{case} ({', '.join(sooner)})")
+    return [f"As good on the sample in less processor time: {_listed(found)}."] if found else []

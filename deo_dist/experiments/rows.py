@@ -1,0 +1,128 @@
+"""A benchmark's tables, from its runs' folders alone. So they can be made while it is still running."""
+
+from typing import Any
+
+from deo_dist.experiments.plan import case_name
+from deo_dist.experiments.ranking import verdict, with_true_gaps
+from deo_dist.experiments.statistics import Histories, Row, compare, relative_gap, summarise, with_gaps
+from deo_dist.proof.path_cuts import CutPath
+from deo_dist.runs.folder import RunFolder
+from deo_dist.runs.records import Benchmark
+from deo_dist.runs.result import Result
+from deo_dist.runs.storage import read_json
+from deo_dist.solving.run import spent
+from deo_dist.solving.trial import MEETS, MISSES
+from deo_dist.study.schema import Sample
+
+
+def read_runs(folder: RunFolder) -> tuple[list[Row], Histories]:
+    """A row and the history of each run that has ended."""
+    rows, histories = [], {}
+    for child in folder.children():
+        result = child.result()
+        if result and result.get("stopped") != "interrupted":
+            history = histories[int(child.path.name)] = child.progress.read()
+            measured = _measured(child, result, history) | _true(child, result)
+            factors = {f"factor.{k}" if k in measured else k: v for k, v in child.info["factors"].items()}
+            rows.append(_identity(child) | factors | measured)
+    return rows, histories
+
+
+def tabulate(rows: list[Row], histories: Histories) -> Benchmark:
+    """`rows` may be from experiments with different factors."""
+    named = [list(row)[: list(row).index("status")] for row in rows]
+    blank = dict.fromkeys(name for names in named for name in names)
+    rows = with_true_gaps(with_gaps([blank | row for row in rows], histories))
+    summary, paired = summarise(rows), compare(rows, histories)
+    failures = [
+        f"Run {row['run']} failed: {row['error'].strip().splitlines()[-1]}" for row in rows if row["error"]
+    ]
+    warnings = [f"Run {row['run']}: {note}" for row in rows for note in row.pop("instabilities")]
+    reconstructed = [note for row in rows for note in row.pop("caveats")]
+    return Benchmark(
+        verdict=verdict(rows, summary, paired),
+        by_run=rows,
+        by_method=summary,
+        paired=paired,
+        simulations=sum(row["simulations"] for row in rows),
+        seconds={"search": sum(row["seconds"] for row in rows)},
+        notes=_first_few(failures) + _first_few(warnings) + list(dict.fromkeys(reconstructed)) + _hosts(rows),
+    )
+
+
+def _first_few(notes: list[str]) -> list[str]:
+    return notes if len(notes) <= 10 else [*notes[:9], f"And {len(notes) - 9:,} more like it, in runs.csv."]
+
+
+def _hosts(rows: list[Row]) -> list[str]:
+    processors = sorted({row["processor"] for row in rows if row["processor"]})
+    if len(processors) < 2:
+        return []
+    return [f"Seconds may not compare: the runs had different processors ({'; '.join(processors)})."]
+
+
+def _identity(child: RunFolder) -> Row:
+    settings = child.info["settings"]
+    return {
+        "run": int(child.path.name),
+        "case": case_name(child.info["factors"]),
+        "method": settings["label"],
+        "seed": child.table().get("sample", {}).get("seed", Sample.model_fields["seed"].default),
+        "repeat": settings["repeat"],
+    }
+
+
+def _measured(child: RunFolder, result: dict[str, Any], history: list[Row]) -> Row:
+    found = None if result.get("error") else Result.from_dict(result)
+    journal, last, notes = child.journal.read(), history[-1] if history else {}, result.get("notes", [])
+    design = result.get("design") or {}
+    return {
+        "status": result["status"],
+        "objective": found and found.objective,
+        "sense": found and found.sense,
+        "value": found and found.value,
+        **{name: result.get(name) for name in ("cost", "lower_bound", "upper_bound")},
+        "censored": bool(result.get("stopped")),
+        "stopped": result.get("stopped"),
+        "simulations": result.get("simulations", 0) + result.get("reused", 0),
+        "gradients": sum(len(record["designs"]) for record in journal if "slopes" in record),
+        "path_cuts": sum(len(record["designs"]) for record in journal if CutPath.key in record),
+        "replications": last.get("replications") or spent(journal, []).replications,
+        "seconds": result["seconds"]["total"],
+        "processor_seconds": last.get("processor_seconds"),
+        "master_seconds": result["seconds"].get("master"),
+        "host": result.get("host", {}).get("name"),
+        "processor": result.get("host", {}).get("processor"),
+        "design": " ".join(f"{value:g}" for value in design.values()),
+        "largest": design == child.info["largest"] if "largest" in child.info else None,
+        "error": result.get("error"),
+        "notes": " ".join(notes),
+        "instabilities": [note for note in notes if design and "unstable" in note],
+        "caveats": [note for note in notes if "reconstruction" in note],
+    }
+
+
+def _true(child: RunFolder, result: dict[str, Any]) -> Row:
+    """What fresh replicates showed. A cost needs none."""
+    path, true = child.path / "validation.json", dict[str, Any]()
+    validation = read_json(path) if path.exists() and result.get("design") else {}
+    if validation:
+        simulated = "objective" in child.table()
+        metrics = {row["metric"]: row for row in validation["metrics"]}
+        true = metrics[result["objective"]] if simulated else {"mean": result["cost"]}
+    return {
+        "verdict": (validation["verdict"] or MEETS) if validation else None,
+        "missed_by": _missed_by(validation["constraints"]) if validation else None,
+        "true_value": true.get("mean"),
+        "true_value_low": true.get("mean_low"),
+        "true_value_high": true.get("mean_high"),
+        "optimum": child.info.get("optimum"),
+    }
+
+
+def _missed_by(constraints: list[Row]) -> float | None:
+    """How far the fresh means are from the limits that they miss, at most, as a share of the limit."""
+    limits = [
+        (row["mean"], float(row["constraint"].split()[-1])) for row in constraints if row["verdict"] == MISSES
+    ]
+    return max((relative_gap(mean, limit) for mean, limit in limits if mean is not None), default=None)

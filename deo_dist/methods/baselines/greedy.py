@@ -1,0 +1,136 @@
+"""Add, drop and swap: the local search that a practitioner would write first."""
+
+import itertools
+import math
+from collections.abc import Iterable
+
+import numpy as np
+
+from deo_dist.arrays import Floats
+from deo_dist.errors import InputError
+from deo_dist.methods.base import Method, needs_whole_numbers
+from deo_dist.methods.region import Region
+from deo_dist.methods.search import Search
+from deo_dist.models.decisions import Design
+from deo_dist.problem import Outcome, Problem
+
+_STEPS_ACROSS = 16  # at first, over the widest range
+_BY_SLOPE = 3  # moves of each kind that a gradient picks for trying
+
+
+class Greedy(Method):
+    gradient: bool = False
+    """Whether the model's gradient chooses the moves, in place of trying them all."""
+
+    @classmethod
+    def objection(cls, problem: Problem) -> str | None:
+        return needs_whole_numbers(problem)
+
+    def check(self, problem: Problem) -> None:
+        if self.gradient and not problem.has_gradient:
+            raise InputError("greedy: gradient = true needs a model that gives a gradient")
+
+    def solve(self, search: Search) -> None:
+        problem = search.problem
+        region = Region(problem, problem.rules)
+        start = (region.low + region.high) // 2 if problem.optimised else region.low
+        if problem.cost(tuple(start.tolist())) > problem.budget:
+            start = region.low
+        if (design := region.nearest(tuple(start.tolist()), search.rng)) is None:
+            return
+        [here] = search.evaluate([design], gradient=self.gradient)
+        stride = max(int(region.spans.max()) // _STEPS_ACROSS, 1)
+        while stride:
+            here = _Moves(search, region, stride, self.gradient).descend(here)
+            stride //= 2
+
+
+class _Moves:
+    def __init__(self, search: Search, region: Region, stride: int, gradient: bool) -> None:
+        self._search, self._problem, self._region = search, search.problem, region
+        self._stride, self._gradient = stride, gradient
+        self._costs = np.maximum(self._problem.unit_costs, 1e-9 * self._problem.grain)
+
+    def descend(self, here: Outcome) -> Outcome:
+        while better := self._improve(here) if self._problem.feasible(here) else self._repair(here):
+            here = better
+        return here
+
+    def _miss(self, outcome: Outcome) -> float:
+        """Added up over the limits, so that a move which mends one window of many counts."""
+        return sum(max(limit.excess(outcome.metrics[limit.metric]), 0) for limit in self._problem.limits)
+
+    def _rank(self, outcome: Outcome) -> tuple[float, float, float]:
+        """Lower is better. Among equal costs it prefers slack, which may pay for the next drop."""
+        return self._miss(outcome), self._problem.score(outcome), self._problem.excess(outcome)
+
+    def _moved(self, design: Design, up: Iterable[int] = (), down: Iterable[int] = ()) -> Design:
+        values = np.array(design)
+        values[list(up)] += self._stride
+        values[list(down)] -= self._stride
+        return tuple(values.clip(self._region.low, self._region.high).tolist())
+
+    def _worth(self, here: Outcome) -> Floats:
+        """By the gradient, what one more of each decision gains for its cost."""
+        problem = self._problem
+        if not self._gradient or here.slopes is None:
+            return np.zeros(len(self._costs))
+        slopes = dict(zip(problem.steered, np.nan_to_num(here.slopes.mean(axis=0)), strict=True))
+        if problem.optimised and problem.feasible(here):
+            return np.asarray(problem.sense * slopes[problem.optimised] / self._costs)
+        worst = max(problem.limits, key=lambda limit: limit.excess(here.metrics[limit.metric]))
+        return np.asarray(worst.sense * slopes[worst.metric] / self._costs)
+
+    def _allowed(self, here: Outcome, designs: Iterable[Design]) -> list[Design]:
+        return [d for d in dict.fromkeys(designs) if d != here.design and self._problem.admits(d)]
+
+    def _neighbours(self, here: Outcome) -> tuple[list[Design], list[Design], list[Design]]:
+        """The additions, the drops and the swaps; with a gradient, each from the most promising."""
+        worth = self._worth(here)
+        order = np.argsort(-worth, kind="stable").tolist()
+        pairs = sorted(itertools.permutations(order, 2), key=lambda pair: worth[pair[1]] - worth[pair[0]])
+        return (
+            self._allowed(here, (self._moved(here.design, up=[j]) for j in order)),
+            self._allowed(here, (self._moved(here.design, down=[j]) for j in reversed(order))),
+            self._allowed(here, (self._moved(here.design, [up], [down]) for up, down in pairs)),
+        )
+
+    def _repair(self, here: Outcome) -> Outcome | None:
+        """Add what lowers the miss most for its cost."""
+        search, problem = self._search, self._problem
+        adds, drops, swaps = self._neighbours(here)
+        if adds and self._worth(here).max() > 0:
+            return search.evaluate(adds[:1], gradient=True)[0]
+
+        def gain(outcome: Outcome) -> float:
+            lowered = self._miss(here) - self._miss(outcome) if math.isfinite(self._miss(outcome)) else 0.0
+            return lowered / max(
+                problem.cost(outcome.design) - problem.cost(here.design), 1e-9 * problem.grain
+            )
+
+        best = max(search.evaluate(adds, gradient=self._gradient), key=gain, default=None)
+        if best and gain(best) > 0:
+            return best
+        # No single addition helps where two stations are equally short, so it adds everywhere.
+        if everywhere := self._allowed(here, [self._moved(here.design, up=range(len(self._costs)))]):
+            [larger] = search.evaluate(everywhere, gradient=self._gradient)
+            if self._miss(larger) <= self._miss(here):
+                return larger
+        return self._best(here, drops) or self._best(here, swaps)
+
+    def _improve(self, here: Outcome) -> Outcome | None:
+        """The best single move or, if none is better, the first swap that is."""
+        problem = self._problem
+        adds, drops, swaps = self._neighbours(here)
+        if not problem.optimised:
+            adds, swaps = [], [d for d in swaps if problem.cost(d) <= problem.cost(here.design)]
+        if self._gradient:
+            singles, swaps = adds[:_BY_SLOPE] + drops[:_BY_SLOPE], swaps[:_BY_SLOPE]
+            tries = [[design] for design in singles + swaps]
+        else:
+            tries = [adds + drops, *([design] for design in swaps)]
+        return next(filter(None, (self._best(here, designs) for designs in tries)), None)
+
+    def _best(self, here: Outcome, designs: list[Design]) -> Outcome | None:
+        best = min([here, *self._search.evaluate(designs, gradient=self._gradient)], key=self._rank)
+        return None if best is here else best

@@ -1,0 +1,41 @@
+"""Settling a problem whose better designs are so few that trying them costs less than preparing a proof."""
+
+import itertools
+import math
+
+import numpy as np
+
+from deo_dist.methods.goal import Goal, evidence_seen
+from deo_dist.methods.master import undominated
+from deo_dist.methods.region import by_cost
+from deo_dist.methods.search import Search
+from deo_dist.models.decisions import Design
+
+_MOST_LISTED = 400
+_FOR_EACH_DECISION = 8  # simulations; about what polishing and probing take
+
+
+def settled_as_few(search: Search) -> bool:
+    """Simulate the largest designs that could be better, if they are few. True if that ends the search."""
+    if not search.problem.monotone:
+        return False
+    while (largest := _largest_open(search)) is not None:
+        if not largest:
+            search.prove(math.inf, evidence_seen(search))
+            return True
+        if len(largest) > _FOR_EACH_DECISION * len(search.problem.decisions):
+            break
+        search.evaluate(largest)
+    return False
+
+
+def _largest_open(search: Search) -> list[Design] | None:
+    """Those that could be better, and lie below no other that could. None if there are too many to list."""
+    problem, goal = search.problem, Goal.below(search.problem, search.score)
+    affordable = itertools.takewhile(lambda design: problem.cost(design) <= goal.ceiling, by_cost(problem))
+    if len(listed := list(itertools.islice(affordable, _MOST_LISTED))) == _MOST_LISTED:
+        return None
+    cuts = np.array([design for design, outcome in search.seen.items() if goal.shortfall(outcome) > 0])
+    cuts = cuts.reshape(-1, len(problem.decisions))
+    left = [design for design in listed if not (cuts >= design).all(axis=1).any()]
+    return list(map(tuple, undominated(np.array(left, np.int64)).tolist())) if left else []

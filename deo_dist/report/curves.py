@@ -1,0 +1,186 @@
+"""The figures of a benchmark."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import PercentFormatter
+
+from deo_dist.arrays import Floats
+from deo_dist.experiments.statistics import (
+    Histories,
+    Row,
+    bootstrap_band,
+    grouped,
+    incumbents,
+    main_effect,
+    relative_gap,
+    sign,
+)
+from deo_dist.report.figures import Chart, categories, legend, line_style, log_scale, panels
+
+_MOST_PANELS = 18
+_POINTS = 200
+_BAND = "the mean over seeds, with a 95% bootstrap interval"
+
+
+def _units(runs: list[Row]) -> list[str]:
+    """Of work. The first release recorded only the first two over time."""
+    recorded = all(run["processor_seconds"] is not None for run in runs)
+    return ["seconds", "simulations", *(["replications", "processor_seconds"] if recorded else [])]
+
+
+def _band(axes: Axes, grid: Floats, runs: list[Row], curve: Callable[[Row], Floats], k: int) -> Any:
+    by_seed = [np.mean([curve(run) for run in alike], axis=0) for alike in grouped(runs, "seed").values()]
+    low, mean, high = bootstrap_band(np.array(by_seed))
+    style = line_style(k)
+    axes.fill_between(grid, low, high, step="post", color=style["color"], alpha=0.12, linewidth=0)
+    return axes.step(
+        grid, mean, where="post", marker="o", markersize=3, markevery=[-1], linewidth=1.2, **style
+    )[0]
+
+
+def _gaps(run: Row, history: list[Row], unit: str, *, bound: bool) -> Floats:
+    """[point, work or gap] for the incumbent; or for the proven bound, whose gap counts as negative."""
+    if run["best_known"] is None:
+        return np.empty((0, 2))
+    if not bound:
+        points = [
+            (row[unit], relative_gap(row["value"], run["best_known"])) for row in incumbents(run, history)
+        ]
+    else:
+        side = "lower_bound" if sign(run) > 0 else "upper_bound"
+        points = [
+            (row[unit], -relative_gap(row[side], run["best_known"]))
+            for row in history
+            if row[side] is not None
+        ]
+    least = 1e-3 if "seconds" in unit else 1
+    return np.array([(max(work or 0, least), gap) for work, gap in points]).reshape(-1, 2)
+
+
+def _gap_curve(axes: Axes, runs: list[Row], paths: dict[int, Floats], k: int) -> Any:
+    """From the moment that each of the runs has a value; one that has ended keeps its last."""
+    if not (runs := [run for run in runs if len(paths[run["run"]])]):
+        return None
+    first, last = (max(paths[run["run"]][end, 0] for run in runs) for end in (0, -1))
+    grid = np.geomspace(first, max(first, last), _POINTS)
+
+    def curve(run: Row) -> Floats:
+        path = paths[run["run"]]
+        return np.asarray(path[np.maximum(np.searchsorted(path[:, 0], grid * (1 + 1e-9), "right") - 1, 0), 1])
+
+    return _band(axes, grid, runs, curve, k)
+
+
+def convergence(runs: list[Row], histories: Histories) -> Iterator[Chart]:
+    cases = list(grouped(runs, "case").items())
+    methods = [method for (method,) in grouped(runs, "method")]
+    for unit in _units(runs):
+        figure, shown = panels(min(len(cases), _MOST_PANELS), 2.3)
+        handles = {}
+        for axes, ((case,), of_case) in zip(shown, cases, strict=False):
+            for (method,), alike in grouped(of_case, "method").items():
+                for bound in (True, False):
+                    paths = {
+                        run["run"]: _gaps(run, histories[run["run"]], unit, bound=bound) for run in alike
+                    }
+                    if line := _gap_curve(axes, alike, paths, methods.index(method)):
+                        handles[method] = line
+            axes.axhline(0, color="#bbbbbb", linewidth=0.6, zorder=0)
+            axes.set_title(case, fontsize=9, wrap=True)
+            axes.set_yscale("symlog", linthresh=0.01, linscale=0.7)
+            axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+            axes.set(
+                xlabel=unit.replace("_", " "),
+                ylim=(min(axes.get_ylim()[0], -0.002), max(axes.get_ylim()[1], 0.012)),
+            )
+            log_scale(axes, "x")
+        if handles:
+            figure.supylabel("gap to the best known on the sample", fontsize=9)
+            legend(figure, {method: handles[method] for method in methods if method in handles})
+            some = f" The first {_MOST_PANELS} cases are shown." if len(cases) > _MOST_PANELS else ""
+            caption = (
+                f"The incumbent above zero and the proven bound below it, against {unit.replace('_', ' ')}: "
+                f"{_BAND}. The scale is linear within 1%. Runs that found no design are left out.{some}"
+            )
+            yield Chart(f"incumbent-by-{unit.replace('_', '-')}", caption, figure)
+
+
+def solvability(runs: list[Row]) -> Iterator[Chart]:
+    figure, sides = panels(len(units := _units(runs)))
+    handles = {}
+    for axes, unit in zip(sides, units, strict=True):
+        least = 1e-3 if "seconds" in unit else 1
+        moments = {run["run"]: np.inf if (at := run[f"{unit}_to_best"]) is None else at for run in runs}
+        end = max(least, *(run[unit] for run in runs), *filter(np.isfinite, moments.values()))
+        grid = np.geomspace(max(min(*moments.values(), end) / 2, least), end * (1 + 1e-9), _POINTS)
+        solved = {number: (grid >= moment).astype(float) for number, moment in moments.items()}
+        for k, ((method,), alike) in enumerate(grouped(runs, "method").items()):
+            handles[method] = _band(axes, grid, alike, lambda run, solved=solved: solved[run["run"]], k)  # type: ignore[misc]
+        axes.set(xlabel=unit.replace("_", " "), ylabel="share of its runs", ylim=(-0.02, 1.02))
+        log_scale(axes, "x")
+    legend(figure, handles)
+    caption = f"The share of runs that have reached the best known value of their sample: {_BAND}."
+    yield Chart("solvability", caption, figure)
+
+
+def growth(runs: list[Row], factors: list[str]) -> Iterator[Chart]:
+    numeric = [f for f in factors if all(isinstance(run[f], int | float) for run in runs)][:_MOST_PANELS]
+    if not numeric:
+        return
+    figure, shown = panels(len(numeric))
+    handles = {}
+    for axes, factor in zip(shown, numeric, strict=True):
+        for k, ((method,), alike) in enumerate(grouped(runs, "method").items()):
+            levels = sorted(grouped(alike, factor).items())
+            medians = [np.median([run["seconds"] for run in group]) for _, group in levels]
+            [handles[method]] = axes.plot([level for (level,), _ in levels], medians, **line_style(k))
+            for censored, marker in ((False, "o"), (True, "^")):
+                points = np.array(
+                    [(r[factor], r["seconds"]) for r in alike if r["censored"] == censored]
+                ).reshape(-1, 2)
+                colour = line_style(k)["color"]
+                axes.scatter(
+                    points[:, 0],
+                    points[:, 1],
+                    s=14,
+                    marker=marker,
+                    edgecolors=colour,
+                    facecolors="none" if censored else colour,
+                )
+        axes.set(xlabel=factor, ylabel="seconds")
+        axes.set_xticks(sorted({run[factor] for run in runs}))
+        log_scale(axes, "y")
+    legend(figure, handles)
+    caption = "The time of each run, and the median. A triangle hit its limit, and would have taken longer."
+    yield Chart("time-by-factor", caption, figure)
+
+
+def effects(runs: list[Row], factors: list[str]) -> Iterator[Chart]:
+    factors = factors[:_MOST_PANELS]
+    for measure, label in (("gap", "gap to the best known"), ("value", "objective"), ("seconds", "seconds")):
+        if not factors:
+            return
+        figure, shown = panels(len(factors))
+        handles = {}
+        for axes, factor in zip(shown, factors, strict=True):
+            names = [level for (level,) in grouped(runs, factor)]
+            lines = []
+            for k, ((method,), alike) in enumerate(grouped(runs, "method").items()):
+                levels, p = main_effect(alike, factor, measure)
+                means = [np.mean(values) for values in levels.values()]
+                [handles[method]] = axes.plot(
+                    [names.index(x) for x in levels], means, marker="o", markersize=3, **line_style(k)
+                )
+                if p is not None:
+                    lines.append((handles[method], f"p = {p:.2g}"))
+            if lines:
+                axes.legend(*zip(*lines, strict=True), fontsize=7)
+            categories(axes, names)
+            axes.set(xlabel=factor, ylabel=label)
+        legend(figure, handles)
+        yield Chart(
+            f"effects-on-{measure}", f"Main effects on the {label}, with Kruskal-Wallis p-values.", figure
+        )

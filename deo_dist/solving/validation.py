@@ -1,0 +1,43 @@
+"""Judging one design on replicates that no search has seen."""
+
+import time
+
+from deo_dist.allowance import Allowance
+from deo_dist.models.decisions import Design
+from deo_dist.problem import Problem, shown
+from deo_dist.runs.records import Validation
+from deo_dist.runtime.tasks import Pool
+from deo_dist.solving.assessment import describe
+from deo_dist.solving.fresh import VALIDATING, Fresh, replay_notes
+
+USUAL_REPLICATES = 30
+
+
+def validation_of(
+    problem: Problem,
+    design: Design,
+    pool: Pool,
+    allowance: Allowance,
+    replicates: int | None,
+    confidence: float = 0.95,
+) -> Validation:
+    """Every design of one sample gets the same replicates. Without a number, as many as a verdict needs."""
+    began, tail = time.monotonic(), (1 - confidence) / 2
+    fresh = Fresh(problem, pool, allowance, VALIDATING)
+    if replicates:
+        [trial] = fresh.trials([design], replicates)
+    else:
+        [trial] = fresh.enough([design], USUAL_REPLICATES, tail)
+    notes = describe(problem, pool, allowance, design).notes.values()
+    verdict, rows = trial.judge(tail)
+    return Validation(
+        verdict=verdict,
+        design=problem.named(design),
+        confidence=confidence,
+        replicates=trial.replicates,
+        constraints=rows,
+        metrics=[{"metric": name} | trial.row(name, tail) for name in shown(trial.outcome.metrics)],
+        simulations=1,
+        seconds={"total": time.monotonic() - began, "simulation": fresh.seconds},
+        notes=[*problem.model.notes, *notes, *trial.notes(tail), *replay_notes(problem)],
+    )
