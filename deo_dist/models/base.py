@@ -53,6 +53,8 @@ class Footprint:
     """How many designs cost no more to simulate together than one alone."""
     safe_in_driver: bool = False
     """Whether every simulation ends, and none can crash the process."""
+    seconds: float = 0.01
+    """A rough guess at one replication in a batch. It sizes pieces of work the same on every machine."""
 
     @property
     def light(self) -> bool:

@@ -25,6 +25,12 @@ class Lifting(Protocol):
 
 
 @runtime_checkable
+class Screening(Protocol):
+    def screen(self, designs: Floats, replicate: int) -> Floats:
+        """As `simulate`, but sooner, and a little better than the truth in each target with a trend."""
+
+
+@runtime_checkable
 class BoxBounding(Protocol):
     """Bounds a metric that is not monotone, from both corners of a box."""
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from deo_dist.arrays import Floats, Ints
+from deo_dist.arrays import Array, Floats, Ints
 from deo_dist.errors import InputError
 from deo_dist.milp import Program
 from deo_dist.models.base import Description, Footprint, Model, mean
@@ -11,18 +11,20 @@ from deo_dist.models.capabilities import (
     Exposure,
     Lifting,
     PathCutting,
+    Screening,
     SingleMachines,
     WrittenJobs,
     WrittenRun,
     require_small,
 )
 from deo_dist.models.decisions import Decision, Design
-from deo_dist.models.line import kernel, path_cuts, trace
+from deo_dist.models.line import blocks, kernel, path_cuts, trace
 from deo_dist.models.line.design_program import add_line
 from deo_dist.models.line.history import History, Layout, history
 from deo_dist.models.line.lanes import LANES
 from deo_dist.models.line.notes import design_notes
 from deo_dist.models.line.program import add_history
+from deo_dist.models.line.registers import MOST_HELD, NEVER, ROW_BYTES
 from deo_dist.models.line.sample import LineSample, Path
 from deo_dist.study.line import Line, Range
 from deo_dist.study.schema import Study
@@ -31,6 +33,7 @@ _MEANS = {"service_level": "mean_system_time", "wait_level": "mean_wait"}
 # The share of a typical service that a path is credited for a part it no longer skips. Just under one, or
 # it would jump for the credit alone.
 _CREDIT = 0.97
+_MOST_SCREENED = 2_000_000  # jobs; with more, a tick is too long for a close bound
 
 
 class LineModel(Model):
@@ -58,6 +61,7 @@ class LineModel(Model):
         self._top = np.array([d.high for d in decisions], np.float64)
         most = self.layout(self._top)
         self._padding = int(most.servers.sum())
+        self._ticks: dict[int, blocks.Ticks] = {}
         tightest = Layout(most.servers, self.layout(self._bottom).places, self.before)
 
         self._levels = study.levels
@@ -80,8 +84,14 @@ class LineModel(Model):
         )
         self.single_servers = bool((most.servers == 1).all())
         self.offsets = {"throughput": 0.0, "throughput_gain": -1.0}
+        # Designs that differ only in servers share their delays, which the fastest kernel needs.
+        only_servers = all(decision.name.endswith(".servers") for decision in decisions)
+        self._in_blocks = in_blocks = (
+            only_servers and not self.before and 1 < most.servers.max() <= MOST_HELD + 1
+        )
         holds = {
             Differentiable: tightest.delays(self.sample.jobs).min() >= 0,
+            Screening: in_blocks and self.sample.jobs <= _MOST_SCREENED and self._only_means(study),
             Lifting: self.single_servers,
             PathCutting: self.single_servers and not self.sample.warmup,
             SingleMachines: self.single_servers and len(decisions) == len(self.names) - 1,
@@ -90,7 +100,16 @@ class LineModel(Model):
         self.notes, self.sources = self.sample.notes, self.sample.sources
         stored = 8 * (len(set(self.sample.rows())) + 1) * self._replicates
         one_history = 44 * len(self.names) + 64
-        self.footprint = Footprint(self.sample.jobs * (stored + one_history), LANES, safe_in_driver=True)
+        self.footprint = Footprint(
+            self.sample.jobs * (stored * (3 if self.offers(Screening) else 2) // 2 + one_history),
+            blocks.EXACT_LANES if in_blocks else LANES,
+            safe_in_driver=True,
+            seconds=self.sample.jobs * len(self.names) * (0.5e-9 if in_blocks else 1.5e-9),
+        )
+
+    def _only_means(self, study: Study) -> bool:
+        plain = {"mean_system_time", "mean_wait", *(() if self.sample.warmup else ("throughput",))}
+        return not self.saturated and set(filter(None, study.targets)) <= plain
 
     def layout(self, design: Floats) -> Layout:
         values = self._fixed.copy()
@@ -99,10 +118,12 @@ class LineModel(Model):
 
     def path(self, replicate: int, servers: int = 0) -> Path:
         path = self._paths.get(replicate)
-        if path is None or path.padding < servers:
+        if path is None or path.padding < servers + blocks.OVERRUN:
             # Replicates beyond the study's own are visited once, so they do not pile up.
             self._paths = {r: kept for r, kept in self._paths.items() if r < self._replicates}
-            path = self._paths[replicate] = self.sample.path(replicate, max(servers, self._padding))
+            path = self._paths[replicate] = self.sample.path(
+                replicate, max(servers, self._padding) + blocks.OVERRUN
+            )
         return path
 
     def history(self, design: Floats, replicate: int) -> History:
@@ -112,13 +133,37 @@ class LineModel(Model):
     def simulate(self, designs: Floats, replicate: int) -> Floats:
         return self._metrics(designs, self._totals(designs, replicate), replicate)
 
+    def screen(self, designs: Floats, replicate: int) -> Floats:
+        path = self.path(replicate)
+        if replicate not in self._ticks:
+            self._ticks[replicate] = blocks.Ticks.of(path.times, path.row(0)[-1] + 50 * path.typical_time)
+        ticks, counted = self._ticks[replicate], self.sample.jobs - self.sample.warmup
+        totals = self._in_rows(ticks.times, NEVER, path, *self._sizes(designs))
+        return self._metrics(designs, ticks.at_least(totals, counted), replicate)
+
+    def _sizes(self, designs: Floats) -> tuple[Ints, Ints]:
+        """The servers and the delays, each as [design, stage]."""
+        values = np.tile(self._fixed, (len(designs), 1))
+        values[:, self._slots] = np.minimum(designs, self.sample.jobs)
+        return values[:, 0::2], Layout(values[:, 0::2], values[:, 1::2], self.before).delays(self.sample.jobs)
+
+    def _in_rows(self, times: Array, never: float, path: Path, servers: Ints, delays: Ints) -> Floats:
+        lanes, totals = ROW_BYTES // times.itemsize, np.empty((len(servers), 4))
+        sample = times, path.first, self.sample.jobs, self.sample.warmup
+        for first in range(0, len(servers), lanes):
+            group = np.resize(np.arange(len(servers))[first : first + lanes], lanes)
+            in_lanes = np.ascontiguousarray(servers[group].T)
+            totals[group] = blocks.sweep(*sample, in_lanes, delays[0].copy(), float(never))
+        return totals
+
     def _totals(self, designs: Floats, replicate: int) -> Floats:
         jobs, warmup = self.sample.jobs, self.sample.warmup
-        values = np.tile(self._fixed, (len(designs), 1))
-        values[:, self._slots] = np.minimum(designs, jobs)
-        servers = values[:, 0::2]
-        delays = Layout(servers, values[:, 1::2], self.before).delays(jobs)
+        servers, delays = self._sizes(designs)
         path = self.path(replicate, servers.sum(axis=1).max())
+        # A design that the user sets may lie outside the ranges.
+        usual = servers.max() <= MOST_HELD + 1 and (delays == delays[0]).all()
+        if self._in_blocks and usual:
+            return self._in_rows(path.times, np.inf, path, servers, delays)
         totals = np.empty((len(designs), 4))
         in_steps = delays.min(axis=1) >= 0
         for index in np.flatnonzero(~in_steps):
@@ -306,7 +351,12 @@ class LineModel(Model):
         self.path(0)
         one: Ints = np.ones((1, LANES), np.int64)
         path = Path(np.zeros(2), np.zeros(2, np.int64), 1, 0)
-        if self.single_servers:
+        if self._in_blocks:
+            for kind in (np.float64, np.int32) if self.offers(Screening) else (np.float64,):
+                times = np.zeros(1 + blocks.OVERRUN, kind)
+                servers = np.ones((1, ROW_BYTES // times.itemsize), np.int64)
+                blocks.sweep(times, path.first, 1, 0, servers, 0 * one[0, :1], 0.0)
+        elif self.single_servers:
             kernel.sweep_single(path.times, path.first, 1, 0, 0 * one, False)
         else:
             kernel.sweep(path.times, path.first, 1, 0, one, 0 * one, False)

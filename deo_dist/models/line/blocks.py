@@ -1,0 +1,120 @@
+"""The recursion of `kernel.sweep` for designs that share their buffers and block after service.
+
+A stage feels the next one only `delay` steps later. So it can take that many steps in a row, with its finish
+times in registers, before the next stage has its turn. The results are the same to the last bit.
+
+On whole-number *ticks* a row holds twice the designs. Ticks are rounded down, and no event is later for
+shorter times, so the results are then bounds.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from deo_dist.arrays import Array, Floats, Ints, compiled
+from deo_dist.models.line.kernel import ENTERING, LEAVING, MAKESPAN, WARMED
+from deo_dist.models.line.registers import BLOCK, NEVER, ROW_BYTES, advance, skewed
+
+EXACT_LANES, TICK_LANES = ROW_BYTES // 8, ROW_BYTES // 4
+OVERRUN = 2 * BLOCK
+"""How far past the last step it may read a row of times."""
+
+
+@compiled
+def _rows(count: int, like: Array) -> Array:
+    """Zeros that start on a cache line."""
+    size = count * ROW_BYTES // like.itemsize
+    block = np.zeros(size + 16, like.dtype)
+    skip = (-np.int64(block.ctypes.data) % 64) // like.itemsize
+    return block[skip : skip + size]
+
+
+@compiled
+def sweep(
+    times: Array, first: Ints, jobs: int, warmup: int, servers: Ints, delays: Ints, never: float
+) -> Floats:
+    """As `kernel.sweep`, with `delays` for all lanes alike. `never` is infinity in the type of `times`."""
+    stages, lanes = servers.shape
+    steps, ring = BLOCK, 1
+    for delay in delays:
+        steps = min(steps, delay) if delay else steps
+    while ring <= max(delays.max(), steps):
+        ring *= 2
+    # `work` has a ring of zeros, one of arrivals and one for each stage's releases; then the finish times.
+    layout = np.empty((stages, 6), np.int64)
+    work = _rows((stages + 2) * ring + servers.sum(), times)
+    reads, lag = np.empty((stages + 1) * lanes, np.int64), np.zeros(lanes, np.int64)
+    held = (stages + 2) * ring
+    for j in range(stages):
+        depth, own = servers[j].max() - 1, (j + 2) * ring
+        blocker = own + ring if delays[j] else 0
+        layout[j] = depth, held, own - ring, own, blocker, delays[j]
+        for lane in range(lanes):
+            reads[j * lanes + lane] = first[j + 1] - lag[lane]
+            lag[lane] += servers[j, lane] - 1
+            for k in range(servers[j, lane] - 1, depth):
+                work[(held + k) * lanes + lane] = never
+        held += depth
+    reads[stages * lanes :] = first[0] - lag
+
+    lanes = ROW_BYTES // times.itemsize  # the same number, but known to the compiler
+    starts, services = _rows(BLOCK, times), _rows(BLOCK, times)
+    totals, entering, leaving = np.zeros((lanes, 4)), np.zeros(lanes), np.zeros(lanes)
+    longest, last, mask = lag.max(), (stages + 1) * ring, ring - 1
+    for step in range(0, jobs + longest, steps):
+        for k in range(steps):
+            row, arrival = (ring + ((step + k) & mask)) * lanes, times[np.uint64(first[0] + step + k)]
+            for lane in range(lanes):
+                work[np.uint64(row + lane)] = arrival
+        for j in range(stages):
+            at = layout[np.uint64(j)]
+            stage = at[0], at[1], at[2], at[3], at[4], at[5]
+            if j:
+                skewed(times, step, reads, j * lanes, services)
+            else:
+                skewed(times, step, reads, 0, starts)
+            advance(work, services if j else starts, stage, step, (steps, mask))
+
+        skewed(times, step, reads, stages * lanes, services)  # now the arrivals of the jobs that leave
+        for k in range(steps):
+            now, row = step + k, (last + ((step + k) & mask)) * lanes
+            if warmup <= now < jobs:
+                arrival = times[np.uint64(first[0] + now)]
+                for lane in range(lanes):
+                    entering[lane] += starts[np.uint64(k * lanes + lane)] - arrival
+            if warmup + longest <= now < jobs - 1:
+                for lane in range(lanes):
+                    leaving[lane] += work[np.uint64(row + lane)] - services[np.uint64(k * lanes + lane)]
+                continue
+            for lane in range(lanes):
+                job, moment = now - lag[lane], work[np.uint64(row + lane)]
+                if warmup <= job < jobs:
+                    leaving[lane] += moment - services[np.uint64(k * lanes + lane)]
+                    totals[lane, MAKESPAN] = moment
+                elif 0 <= job < warmup:
+                    totals[lane, WARMED] = moment
+    totals[:, ENTERING], totals[:, LEAVING] = entering, leaving
+    return totals
+
+
+@dataclass(frozen=True)
+class Ticks:
+    """A path's times in whole multiples of `length`, rounded down."""
+
+    times: Array
+    length: float
+
+    @classmethod
+    def of(cls, times: Floats, horizon: float) -> "Ticks":
+        """Events after about twice `horizon` will count as happening then."""
+        length = 2.0 ** np.ceil(np.log2(2 * horizon / NEVER))  # a power of two divides exactly
+        return cls(np.minimum(np.floor(times / length), NEVER).astype(np.int32), float(length))
+
+    def at_least(self, totals: Floats, counted: int) -> Floats:
+        """From totals in ticks, values that the true sums and the true makespan do not fall below.
+
+        An arrival is up to one tick later than its rounded time. Two more cover the rounding of floats.
+        """
+        short = np.zeros(4)
+        short[[LEAVING, ENTERING, MAKESPAN]] = 3 * counted, 3 * counted, 2
+        return (totals - short) * self.length

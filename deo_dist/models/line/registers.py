@@ -1,0 +1,177 @@
+"""The inner loop of `blocks.py`, written in LLVM's own language so that a stage stays in registers.
+
+A *row* is one vector: the same quantity in several designs. Elements are 64-bit floats, or 32-bit whole
+numbers that stop at `NEVER`. Arrays are indexed flat and unchecked. numba's cache does not see edits here:
+delete this folder's __pycache__ after a change.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import config, types
+from numba.core.codegen import get_host_cpu_features
+from numba.extending import intrinsic
+
+_FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+_AVX512 = "+avx512f" in _FEATURES
+ROW_BYTES = 64 if _AVX512 else 32
+MOST_HELD = 24
+"""Finish times that a stage can keep in registers: one fewer than its servers."""
+BLOCK = 8
+"""The most steps that a stage takes in one turn."""
+NEVER = 2**30 - 1
+
+_Typed = tuple[Any, Callable[..., Any]]
+_INDEX = ir.IntType(64)
+
+
+class _Rows:
+    """Builds instructions on the rows of arrays of one type."""
+
+    def __init__(self, context: Any, builder: Any, kind: Any) -> None:
+        self._context, self.builder, self._kind = context, builder, kind
+        self._whole = kind.dtype == types.int32
+        self.width = ROW_BYTES // (4 if self._whole else 8)
+        self._element = ir.IntType(32) if self._whole else ir.DoubleType()
+        self.type = ir.VectorType(self._element, self.width)
+
+    def start_of(self, array: Any, kind: Any = None) -> Any:
+        return self._context.make_array(kind or self._kind)(self._context, self.builder, array).data
+
+    def _pointer(self, data: Any, row: Any) -> Any:
+        row = _INDEX(row) if isinstance(row, int) else row
+        return self.builder.gep(self.builder.bitcast(data, self.type.as_pointer()), [row])
+
+    def load(self, data: Any, row: Any) -> Any:
+        return self.builder.load(self._pointer(data, row), align=4)
+
+    def store(self, data: Any, row: Any, value: Any) -> None:
+        self.builder.store(value, self._pointer(data, row), align=4)
+
+    def run_of(self, pointer: Any, count: int) -> Any:
+        """`count` neighbouring elements."""
+        run = ir.VectorType(self._element, count)
+        return self.builder.load(self.builder.bitcast(pointer, run.as_pointer()), align=4)
+
+    def shuffle(self, left: Any, right: Any, picks: list[int]) -> Any:
+        return self.builder.shuffle_vector(left, right, ir.VectorType(ir.IntType(32), len(picks))(picks))
+
+    def _pick(self, test: str, left: Any, right: Any) -> Any:
+        build = self.builder
+        if self._whole:
+            return build.select(build.icmp_signed(test, left, right), left, right)
+        if not _AVX512:
+            return build.select(build.fcmp_ordered(test, left, right), left, right)
+        # Times are never negative, so their bits sort as they do; and whole numbers compare sooner.
+        left, right = (build.bitcast(row, ir.VectorType(_INDEX, self.width)) for row in (left, right))
+        return build.bitcast(build.select(build.icmp_signed(test, left, right), left, right), self.type)
+
+    def earlier(self, left: Any, right: Any) -> Any:
+        return self._pick("<", left, right)
+
+    def later(self, left: Any, right: Any) -> Any:
+        return self._pick(">", left, right)
+
+    def add(self, left: Any, right: Any) -> Any:
+        if self._whole:
+            return self.earlier(self.builder.add(left, right), self.type([NEVER] * self.width))
+        return self.builder.fadd(left, right)
+
+
+def _operation(typer: Callable[..., _Typed]) -> Callable[..., Any]:
+    operation: Callable[..., Any] = intrinsic(typer)
+    return operation
+
+
+@_operation
+def skewed(_: Any, times: Any, step: Any, reads: Any, first: Any, rows: Any) -> _Typed:
+    """rows[k, lane] = times[step + reads[first + lane] + k], for each k in a block."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        vectors = _Rows(context, builder, rows)
+        base = builder.gep(vectors.start_of(args[0], times), [args[1]])
+        offsets = builder.gep(vectors.start_of(args[2], reads), [args[3]])
+        width, runs = vectors.width, []
+        size = min(width, BLOCK)
+        for lane in range(width):
+            pointer = builder.gep(base, [builder.load(builder.gep(offsets, [_INDEX(lane)]))])
+            runs += [vectors.run_of(builder.gep(pointer, [_INDEX(k)]), size) for k in range(0, BLOCK, size)]
+        if width > BLOCK:
+            runs = [vectors.shuffle(runs[k], runs[k + 1], list(range(width))) for k in range(0, width, 2)]
+        # So many perfect shuffles of the whole table transpose it.
+        zipped = [k // 2 + width * (k % 2) for k in range(2 * width)]
+        for _ in range(width.bit_length() - 1):
+            halves = zip(runs[: BLOCK // 2], runs[BLOCK // 2 :], strict=True)
+            runs = [
+                vectors.shuffle(a, b, part) for a, b in halves for part in (zipped[:width], zipped[width:])
+            ]
+        for k, row in enumerate(runs):
+            vectors.store(vectors.start_of(args[4]), k, row)
+
+    return types.void(times, types.int64, reads, types.int64, rows), build
+
+
+@_operation
+def advance(_: Any, work: Any, services: Any, stage: Any, first: Any, plan: Any) -> _Typed:
+    """Take one stage through the steps of a block, and leave its starts in `services`.
+
+    `stage` is (depth, held, arriving, released, blocking, delay): its number of finish times, and then
+    rows of `work`. Those times begin at `held`. The next three are rings, whose row for a step is
+    step & mask: the releases of the stage before, its own, and those that unblock it `delay` steps
+    later. `plan` is (steps, mask), and `first` the block's first step.
+    """
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        vectors = _Rows(context, builder, work)
+        rows, times = vectors.start_of(args[0]), vectors.start_of(args[1])
+        depth, held, arriving, released, blocking, delay = (
+            builder.extract_value(args[2], k) for k in range(6)
+        )
+        steps, mask = (builder.extract_value(args[4], k) for k in range(2))
+
+        def in_ring(ring: Any, step: Any) -> Any:
+            return builder.add(ring, builder.and_(step, mask))
+
+        def steps_with(count: int) -> None:
+            places = [builder.add(held, _INDEX(k)) for k in range(count)]
+            initial = [
+                _INDEX(0),
+                vectors.load(rows, in_ring(released, builder.sub(args[3], _INDEX(1)))),
+                *(vectors.load(rows, place) for place in places),
+            ]
+            entry, loop, after = builder.block, builder.append_basic_block(), builder.append_basic_block()
+            builder.branch(loop)
+            builder.position_at_end(loop)
+            taken, free, *finishes = carried = [builder.phi(value.type) for value in initial]
+
+            step = builder.add(args[3], taken)
+            then = builder.sub(step, delay)
+            start = vectors.later(vectors.load(rows, in_ring(arriving, step)), free)
+            finish = vectors.add(start, vectors.load(times, taken))
+            vectors.store(times, taken, start)
+            # The new finish goes in among the others, which are in rising order, and the earliest leaves.
+            raised = [finish, *(vectors.later(each, finish) for each in finishes)]
+            earliest, *kept = [*map(vectors.earlier, finishes, raised), raised[-1]]
+            release = vectors.later(earliest, vectors.load(rows, in_ring(blocking, then)))
+            vectors.store(rows, in_ring(released, step), release)
+
+            following = [builder.add(taken, _INDEX(1)), release, *kept]
+            for variable, at_first, afterwards in zip(carried, initial, following, strict=True):
+                variable.add_incoming(at_first, entry)
+                variable.add_incoming(afterwards, loop)
+            builder.cbranch(builder.icmp_signed("<", following[0], steps), loop, after)
+            builder.position_at_end(after)
+            for place, value in zip(places, kept, strict=True):
+                vectors.store(rows, place, value)
+
+        done = builder.append_basic_block()
+        by_depth = builder.switch(depth, done)
+        for count in range(MOST_HELD + 1):
+            by_depth.add_case(_INDEX(count), case := builder.append_basic_block())
+            builder.position_at_end(case)
+            steps_with(count)
+            builder.branch(done)
+        builder.position_at_end(done)
+
+    return types.void(work, services, stage, types.int64, plan), build
