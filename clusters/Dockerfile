@@ -1,5 +1,5 @@
 # One image for the head and the workers, since every node needs the same Python, Ray and deo-dist.
-# From the root of the clone: docker build -f clusters/Dockerfile -t deo-dist .
+# From the root of the clone: docker build -f clusters/Dockerfile -t deo-dist:0.1.0 .
 FROM python:3.11-slim
 
 # KubeRay's health probes call wget.
@@ -8,7 +8,8 @@ RUN apt-get update && apt-get install -y --no-install-recommends wget && rm -rf 
 COPY pyproject.toml constraints.txt README.md /src/
 COPY deo_dist /src/deo_dist
 COPY studies /src/studies
-RUN pip install --no-cache-dir -c /src/constraints.txt '/src[cluster,optuna]'
+RUN pip install --no-cache-dir -c /src/constraints.txt '/src[cluster,nomad,optuna]'
+COPY clusters/run-or-resume /usr/local/bin/
 
 RUN useradd --create-home --uid 1000 deo
 USER deo

@@ -1,10 +1,11 @@
 # Ray's autoscaler on AWS: an on-demand head and spot workers. Never run on AWS; see docs/clusters.md.
 #
 # From the root of the clone, with the two secrets kept outside it:
+#     pip install '.[cluster]' boto3           # `ray up` needs boto3 on this machine
 #     ray get-auth-token --generate            # writes ~/.ray/auth_token
 #     $EDITOR ~/.ray/mlflow.env                # export MLFLOW_TRACKING_URI=..., and any credentials
 #     ray up clusters/aws.yaml
-#     ray exec clusters/aws.yaml --tmux 'deo bench ~/src/studies/experiments/comparison.toml --address auto --workers 64'
+#     ray exec clusters/aws.yaml --tmux 'deo bench suite --address auto'
 #     ray rsync-down clusters/aws.yaml runs/ runs/ && ray down clusters/aws.yaml
 cluster_name: deo-dist
 max_workers: 8
@@ -24,12 +25,18 @@ available_node_types:
     resources: {CPU: 0}  # the driver and its folder live here, so it is not a spot machine
     node_config:
       InstanceType: m6i.xlarge
+      # Ray's default is Ubuntu 18.04, for which our pinned packages have no wheels. The head's role needs
+      # ssm:GetParameters to look this name up for the workers; or else write the region's ami-... here.
+      ImageId: &ubuntu resolve:ssm:/aws/service/canonical/ubuntu/server/24.04/stable/current/amd64/hvm/ebs-gp3/ami-id
+      BlockDeviceMappings: &disk [{DeviceName: /dev/sda1, Ebs: {VolumeSize: 60}}]
   spot:
     min_workers: 0
     max_workers: 8
     resources: {}
     node_config:
       InstanceType: c6i.2xlarge
+      ImageId: *ubuntu
+      BlockDeviceMappings: *disk
       InstanceMarketOptions:
         MarketType: spot
 
@@ -42,18 +49,21 @@ file_mounts:
   ~/.ray/auth_token: ~/.ray/auth_token
   ~/.ray/mlflow.env: ~/.ray/mlflow.env
 
+# They run again after any edit to this file, so each can be repeated.
 setup_commands:
   - chmod 600 ~/.ray/auth_token ~/.ray/mlflow.env
-  - python3 -m pip install --user uv && python3 -m uv venv --allow-existing --python 3.11 ~/venv
-  - cd ~/src && python3 -m uv pip install --python ~/venv --compile-bytecode -c constraints.txt '.[cluster,optuna]' boto3
+  - sudo apt-get update && sudo apt-get -o DPkg::Lock::Timeout=300 install -y python3-venv
+  - python3 -m venv ~/venv
+  - cd ~/src && ~/venv/bin/pip install -c constraints.txt '.[cluster,nomad,optuna]' boto3
   - >-
-    grep -q venv/bin/activate ~/.bashrc || echo '. ~/venv/bin/activate; . ~/.ray/mlflow.env;
+    grep -qs venv/bin/activate ~/.bashrc || echo '. ~/venv/bin/activate; . ~/.ray/mlflow.env;
     export RAY_AUTH_MODE=token RAY_USAGE_STATS_ENABLED=0 RAY_USAGE_STATS_REPORT_URL=http://127.0.0.1:9' >> ~/.bashrc
+head_setup_commands: []  # or else Ray adds a `pip install` of its own
 
 head_start_ray_commands:
   - ray stop
-  - ray start --head --port=6379 --autoscaling-config=~/ray_bootstrap_config.yaml --disable-usage-stats
+  - ulimit -n 65536; ray start --head --port=6379 --autoscaling-config=~/ray_bootstrap_config.yaml --disable-usage-stats
 
 worker_start_ray_commands:
   - ray stop
-  - ray start --address=$RAY_HEAD_IP:6379 --disable-usage-stats
+  - ulimit -n 65536; ray start --address=$RAY_HEAD_IP:6379 --disable-usage-stats

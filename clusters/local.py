@@ -24,6 +24,7 @@ from deo_dist.runs.tracking import SILENT
 from deo_dist.runtime.cluster import LOOPBACK, QUIET
 
 STORE_BYTES = 500_000_000
+FAKE_HEAD = "f" * 51 + "00000"  # that provider counts its nodes on from here
 
 # `ray start --address` works only on a network interface, so a node is made as ray.cluster_utils makes it.
 WORKER_NODE = """
@@ -56,6 +57,7 @@ class Cluster:
         environment = {
             **os.environ,
             **self.state["settings"],
+            **self.state.get("launching", {}),
             **SILENT,
             "HOME": str(home),
             "PYTHONUNBUFFERED": "1",
@@ -80,7 +82,7 @@ class Cluster:
                 sys.exit(f"{name} did not start; see {log}")
             time.sleep(0.1)
 
-    def up(self, nodes, cpus, mlflow):
+    def up(self, nodes, cpus, mlflow, autoscale):
         if self.state:
             sys.exit(f"A cluster is already up in {self.folder}; stop it with `down`.")
         self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -122,11 +124,41 @@ class Cluster:
         command += ["--dashboard-port", dashboard, "--dashboard-agent-listen-port", 0, "--num-cpus", cpus]
         command += ["--num-gpus", 0, "--object-store-memory", STORE_BYTES, "--min-worker-port", 0]
         command += ["--max-worker-port", 0, "--ray-client-server-port", free_port()]
+        if autoscale:
+            command += ["--autoscaling-config", self.autoscaler(autoscale, cpus)]
         self.launch("node1", ["-m", *command], "Ray runtime started")
         for _ in range(nodes - 1):
             self.add(cpus)
         for name, value in settings.items():
             print(f"export {name}={shlex.quote(value)}")
+
+    def autoscaler(self, most, cpus):
+        """Ray's own autoscaler, with the provider that starts its nodes as processes here."""
+        node = {"resources": {"CPU": cpus, "object_store_memory": STORE_BYTES}, "node_config": {}}
+        config = {
+            "cluster_name": "local",
+            "provider": {
+                "type": "fake_multinode",
+                "gcs_address": self.state["settings"]["RAY_ADDRESS"],
+                "launch_multiple": True,
+                "head_node_id": FAKE_HEAD,
+                "use_node_id_as_ip": True,
+                "disable_node_updaters": True,
+                "disable_launch_config_check": True,
+            },
+            "head_node_type": "ray.head.default",
+            "available_node_types": {
+                "ray.head.default": node | {"max_workers": 0},
+                "worker": node | {"min_workers": 0, "max_workers": most},
+            },
+            "max_workers": most,
+            "idle_timeout_minutes": 0.1,
+        }
+        self.state["launching"] = {"RAY_FAKE_CLUSTER": "1", "AUTOSCALER_UPDATE_INTERVAL_S": "1"}
+        self.state["launching"] |= {"RAY_enable_autoscaler_v2": "1", "RAY_CLOUD_INSTANCE_ID": FAKE_HEAD}
+        self.state["launching"] |= {"RAY_OVERRIDE_NODE_ID_FOR_TESTING": FAKE_HEAD}
+        (path := self.folder / "autoscaler.yaml").write_text(json.dumps(config))
+        return path
 
     def add(self, cpus):
         self.state["nodes"] += 1
@@ -157,6 +189,7 @@ def main():
     parser.add_argument("name", nargs="?", help="what to remove: node2, node3, ... or mlflow")
     parser.add_argument("--nodes", type=int, default=2)
     parser.add_argument("--cpus", type=int, default=1, help="for each node")
+    parser.add_argument("--autoscale", type=int, default=0, help="the nodes that Ray's autoscaler may add")
     parser.add_argument("--mlflow", action="store_true", help="start an MLflow server too")
     parser.add_argument(
         "--folder", type=Path, default=Path("runs/cluster"), help="for its logs and MLflow's store"
@@ -164,7 +197,7 @@ def main():
     options = parser.parse_args()
     cluster = Cluster(options.folder)
     if options.action == "up":
-        cluster.up(options.nodes, options.cpus, options.mlflow)
+        cluster.up(options.nodes, options.cpus, options.mlflow, options.autoscale)
     elif not cluster.state:
         sys.exit(f"No cluster is up in {cluster.folder}.")
     elif options.action == "add":

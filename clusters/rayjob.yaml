@@ -3,13 +3,15 @@
 # It expects the image of clusters/Dockerfile, a volume claim `deo-runs` for the run's folder, and:
 #     kubectl create secret generic deo-mlflow --from-env-file=FILE
 # where FILE sets MLFLOW_TRACKING_URI and any MLFLOW_TRACKING_TOKEN, or _USERNAME and _PASSWORD.
-# After a failure, change the entrypoint to `deo resume /runs/comparison` and apply it again.
+# After a failure KubeRay makes a new cluster, where the benchmark resumes. Once it has given up, the RayJob
+# is final: `kubectl delete rayjob deo-bench`, and apply this file again.
 apiVersion: ray.io/v1
 kind: RayJob
 metadata:
   name: deo-bench
 spec:
-  entrypoint: deo bench /src/studies/experiments/comparison.toml --out /runs/comparison --workers 32
+  entrypoint: run-or-resume /runs/suite bench suite
+  backoffLimit: 5
   shutdownAfterJobFinishes: true
   rayClusterSpec:
     rayVersion: "2.61.0"

@@ -1,5 +1,7 @@
-"""Array types, and the decorator that compiles loops over them."""
+"""Array types, their form in JSON, and the decorators that compile loops over them."""
 
+import base64
+import zlib
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -34,3 +36,24 @@ def inlined(function: Function) -> Function:
 
     options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
     return cast(Function, njit(function, forceinline=True, error_model="numpy", **options))
+
+
+def packed(array: Array) -> dict[str, Any]:
+    """`array` as compact JSON. It goes column by column, since like values compress best."""
+    data = zlib.compress(np.ascontiguousarray(array.T).tobytes(), 3)
+    return {"type": array.dtype.str, "shape": array.shape, "zlib": base64.b64encode(data).decode()}
+
+
+def unpacked(stored: dict[str, Any]) -> Array:
+    """Raises a KeyError, TypeError or ValueError if it is damaged."""
+    try:
+        data = zlib.decompress(base64.b64decode(stored["zlib"]))
+    except zlib.error as error:
+        raise ValueError(str(error)) from None
+    return np.frombuffer(data, np.dtype(stored["type"])).reshape(stored["shape"][::-1]).T.copy()
+
+
+def compact(array: Array) -> Array:
+    """Whole numbers in the smallest type that holds them."""
+    largest = int(np.abs(array).max(initial=0))
+    return array.astype(np.min_scalar_type(-largest - 1))

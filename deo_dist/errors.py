@@ -12,6 +12,14 @@ class InputError(DeoError, ValueError):
     """A study, data file or option is wrong. The command line exits 2."""
 
 
+class ClusterError(DeoError):
+    """The cluster failed, and not the run. That can be resumed."""
+
+
+class SimulationError(DeoError):
+    """A model raised. The message names the design."""
+
+
 def suggest(word: str, choices: Iterable[str]) -> str:
     """The end of a message about an unknown `word`: the closest choice, or else all of them."""
     known = list(choices)

@@ -1,5 +1,6 @@
 """The optimisation problem: a model, limits on its metrics, and an objective."""
 
+import copy
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -102,6 +103,18 @@ class Problem:
             raise InputError(
                 "with reductions there can be no constraint on a sum; a budget limits their cost"
             )
+
+    def detached(self) -> "Problem":
+        """Without its model and study, which are too large to send often. `on` gives it a model again."""
+        light = copy.copy(self)
+        for name in ("model", "study", "_bounding"):
+            vars(light).pop(name, None)
+        return light
+
+    def on(self, model: Model) -> "Problem":
+        whole = copy.copy(self)
+        whole.model = model
+        return whole
 
     def _require_metric(self, where: str, metric: str) -> None:
         known = [name for name in self.model.metrics if not name.startswith("_")]

@@ -4,6 +4,7 @@ import shlex
 import shutil
 import subprocess
 import sys
+from contextlib import contextmanager
 from importlib.metadata import version
 from importlib.resources import files
 from pathlib import Path
@@ -13,18 +14,19 @@ import jsonschema
 import kubernetes_validate
 import psutil
 import pytest
+import tomli_w
 import yaml
 from cases import DEO, QUIETLY, ROOT, alive, deo, exponential, lines_in, mlflow_client, norm, save, until
 
-from deo_dist import Study, solve
+from deo_dist import Study, resume, solve
 
 TOOLS = Path(sys.executable).parent
 
 
 class Local:
-    def __init__(self, folder):
+    def __init__(self, folder, *options):
         self.folder = folder
-        exports = self("up", "--nodes", 2, "--mlflow").splitlines()
+        exports = self("up", *options).splitlines()
         self.env = os.environ | dict(shlex.split(line)[1].split("=", 1) for line in exports)
 
     def __call__(self, *arguments):
@@ -45,7 +47,7 @@ class Local:
 
 @pytest.fixture(scope="module")
 def cluster(tmp_path_factory):
-    local = Local(tmp_path_factory.mktemp("cluster"))
+    local = Local(tmp_path_factory.mktemp("cluster"), "--nodes", 2, "--mlflow")
     yield local
     family = local.processes()
     local("down")
@@ -97,6 +99,17 @@ def test_a_submitted_job_brings_its_data_and_reaches_mlflow(cluster, tmp_path):
     assert token not in str(run.to_dictionary()) + "".join(path.read_text() for path in Path("run").iterdir())
 
 
+def test_a_benchmark_reaches_a_server_in_four_calls_a_run(cluster):
+    Path("trial.toml").write_text(tomli_w.dumps({"study": norm(2, jobs=200).table(), "seeds": 20}))
+    log = cluster.folder / "mlflow.log"
+    before = log.read_text().count("HTTP/1.1")
+    result = deo("bench", "trial.toml", "--workers", 0, "--json", env=cluster.env | {"RAY_ADDRESS": ""}).json
+    assert 3 * 20 < log.read_text().count("HTTP/1.1") - before <= 4 * 20 + 30
+    client, parent = mlflow_client(cluster.env["MLFLOW_TRACKING_URI"]), result["mlflow_run_id"]
+    children = client.search_runs(["1"], f"tags.mlflow.parentRunId = '{parent}'")
+    assert [(run.info.status, run.data.metrics["gap"]) for run in children] == [("FINISHED", 0)] * 20
+
+
 def test_nodes_join_and_leave_and_mlflow_dies_in_mid_search(cluster):
     Path("code").mkdir()
     shutil.copy(faulty.__file__, "code/sibling.py")
@@ -124,6 +137,92 @@ def test_nodes_join_and_leave_and_mlflow_dies_in_mid_search(cluster):
     undisturbed = solve(faulty.study(lambda design, seed: {"delay": faulty.delay(design)}), **QUIETLY)
     assert (json.loads(output)["status"], json.loads(output)["design"]) == ("optimal", undisturbed.design)
     assert errors.count("MLflow did not get this run") == 1
+
+
+def gated_benchmark(**keys):
+    """Its simulator says that it has been called, and then waits for the file `gate`."""
+    here = Path.cwd()
+    Path("gated.py").write_text(
+        "import os, pathlib, time\ndef delay(design, seed):\n"
+        f"    pathlib.Path({str(here)!r}, f'called-{{os.getpid()}}').touch()\n"
+        f"    while not os.path.exists({str(here / 'gate')!r}):\n        time.sleep(0.1)\n"
+        "    return {'delay': 6 / design['x']}\n"
+    )
+    study = {
+        "simulator": {"function": "gated:delay", "monotone": True},
+        "decisions": {"x": {"min": 1, "max": 9}},
+        "constraint": [{"metric": "delay", "max": 2}],
+    }
+    Path("trial.toml").write_text(tomli_w.dumps({"study": study, "validate": 0} | keys))
+    return [*DEO, "bench", "trial.toml", "--out", "run", "--no-track", "--json"]
+
+
+def callers():
+    return len(list(Path().glob("called-*")))
+
+
+@contextmanager
+def running(command, local):
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen(command, env=local.env, **pipes) as driver:
+        try:
+            yield driver
+        finally:
+            driver.kill()
+
+
+def test_rays_autoscaler_grows_for_a_benchmark_and_shrinks_after_it(tmp_path):
+    local = Local(tmp_path / "cluster", "--nodes", 1, "--autoscale", 2)
+
+    def nodes():
+        return sum(process.name() == "raylet" for process in alive(local.processes()))
+
+    try:
+        with running(gated_benchmark(seeds=5), local) as driver:
+            until(lambda: callers() == 3, 240)
+            assert nodes() == 3
+            Path("gate").touch()
+            assert [run["cost"] for run in json.loads(driver.communicate()[0])["by_run"]] == [3] * 5
+        until(lambda: nodes() == 1)
+    finally:
+        local("down")
+
+
+def test_lost_nodes_are_no_runs_fault_and_a_lost_head_says_how_to_resume(tmp_path):
+    local = Local(tmp_path / "cluster", "--nodes", 1, "--cpus", 0)
+    try:
+        with running(gated_benchmark(), local) as driver:
+            for node in range(2, 6):
+                local("add")
+                until(lambda node=node: callers() == node - 1)
+                if node < 5:
+                    local("remove", f"node{node}")
+            [head] = [process for process in local.processes("node1") if process.name() == "gcs_server"]
+            head.kill()
+            errors = driver.communicate(timeout=120)[1]
+            assert driver.returncode == 1 and "Traceback" not in errors
+            assert "the largest node has 0" in errors and "deo resume run --address" in errors
+    finally:
+        local("down")
+    Path("gate").touch()
+    assert resume("run", **QUIETLY).runs["cost"].to_list() == [3]
+
+
+def test_the_image_has_the_tag_and_the_command_that_the_rayjob_names():
+    spec = yaml.safe_load((ROOT / "clusters/rayjob.yaml").read_text())["spec"]
+    recipe, cluster = (ROOT / "clusters/Dockerfile").read_text(), spec["rayClusterSpec"]
+    for group in (cluster["headGroupSpec"], *cluster["workerGroupSpecs"]):
+        assert f"-t {group['template']['spec']['containers'][0]['image']} " in recipe
+    script = f"clusters/{spec['entrypoint'].split()[0]}"
+    assert f"COPY {script} " in recipe
+    command = [ROOT / script, "run", "solve", save(norm(9, jobs=300)), "--workers", "0", "--no-track"]
+    settings = {
+        "env": os.environ | {"PATH": f"{TOOLS}:{os.environ['PATH']}"},
+        "capture_output": True,
+        "text": True,
+    }
+    printed = [subprocess.run([*command, "--max-simulations", "5"], **settings).stdout for _ in range(2)]
+    assert "5 simulations in" in printed[0] and "5 simulations and 5 reused" in printed[1]
 
 
 def test_the_autoscaler_file_fits_rays_schema():

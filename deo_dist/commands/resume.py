@@ -33,14 +33,18 @@ def resume(
     track: bool = True,
     progress: Callable[..., None] | None = None,
 ) -> "Result | Benchmark | Frontier":
-    """Continue the solve, benchmark or frontier in `run`. A limit given here is for the new work alone."""
-    where = placement(workers, address)
+    """Continue the solve, benchmark or frontier in `run`. A limit given here is for the new work alone.
+
+    Without `workers`, it takes as many as the run was first given.
+    """
     given = parse(
         Settings,
         {"time_limit": time_limit, "max_simulations": max_simulations, "max_replications": max_replications},
     )
     folder = RunFolder(run)
     folder.require("solve", "bench", "frontier")
+    earlier = folder.info["settings"].get("workers")
+    where = placement(earlier if workers is None and (earlier or not address) else workers, address)
     track = track and folder.info.get("track", True)
     if folder.info["command"] == "bench":
         from deo_dist.experiments.bench import bench_in

@@ -86,7 +86,9 @@ def _measured(child: RunFolder, result: dict[str, Any], history: list[Row]) -> R
         "stopped": result.get("stopped"),
         "simulations": result.get("simulations", 0) + result.get("reused", 0),
         "gradients": sum(len(record["designs"]) for record in journal if "slopes" in record),
-        "path_cuts": sum(len(record["designs"]) for record in journal if CutPath.key in record),
+        "path_cuts": sum(
+            len(r["designs"]) if CutPath.key in r else r.get("path_cuts_made", 0) for r in journal
+        ),
         "replications": last.get("replications") or spent(journal, []).replications,
         "seconds": result["seconds"]["total"],
         "processor_seconds": last.get("processor_seconds"),

@@ -1,5 +1,7 @@
 """Doing a benchmark's runs, here or on Ray. Runners write no files: their records go to the driver."""
 
+import math
+import os
 import threading
 import traceback
 from collections import deque
@@ -15,9 +17,10 @@ from deo_dist.errors import DeoError
 from deo_dist.experiments.confirming import confirm_apart
 from deo_dist.methods.base import Method
 from deo_dist.problem import Problem
-from deo_dist.runtime.local import InProcess
+from deo_dist.runtime.cluster import is_private
+from deo_dist.runtime.local import LONGEST_FIRST, InProcess
 from deo_dist.runtime.output import Capture, echo
-from deo_dist.runtime.tasks import Pool
+from deo_dist.runtime.tasks import Pool, task_timeout
 from deo_dist.solving.run import Records, Run
 from deo_dist.solving.settings import Settings
 from deo_dist.solving.validation import validation_of
@@ -36,7 +39,7 @@ class Job:
     validations: list[dict[str, Any]]
     """Of designs that other runs on this sample have ended on."""
     found: dict[str, Any] | None
-    """The result, if only its validation is still to do."""
+    """The result, once only its validation is still to do."""
 
 
 @dataclass
@@ -78,6 +81,7 @@ def do(job: Job, pool: Pool) -> Ending:
             run = Run(job.problem, pool, job.settings, job.journal, job.history, job.allowance)
             result, certificate = run.solve(job.method)
             ending = Ending(result.to_dict(), certificate)
+        job.found = ending.result
         if ending.result and ending.result["design"] and job.fresh and job.problem.random:
             with suppress(Stop):  # the result is kept, and `resume` validates it
                 ending.validation = _validation(job, pool, ending.result["design"])
@@ -98,7 +102,7 @@ def run_here(assignments: Iterator[Assignment], interrupted: Callable[[], bool])
         for assignment in assignments:
             job = assignment.job()
             job.allowance.interrupted = interrupted
-            with closing(InProcess()) as pool:
+            with closing(InProcess(watched=True)) as pool:
                 assignment.end(do(job, pool))
             if interrupted():
                 return
@@ -129,6 +133,7 @@ class _News:
     history: list[dict[str, Any]]
     ending: Ending | None
     output: str
+    searching: bool
 
 
 class Runner:
@@ -138,15 +143,21 @@ class Runner:
     for a CPU that another holds, which is how nested jobs deadlock.
     """
 
-    def __init__(self, cpus: int) -> None:
+    def __init__(self, cpus: int, timeout: float | None) -> None:
         from deo_dist.runtime.actors import ActorPool
 
+        if timeout:
+            os.environ["DEO_TASK_TIMEOUT"] = str(timeout)  # the driver's, which a node need not share
         threadpool_limits(1)
         self._capture = Capture()
-        self._pool: Pool = InProcess() if cpus == 1 else ActorPool(cpus, beside_caller=True)
+        self._helpers = ActorPool(cpus, beside_caller=True) if cpus > 1 else None
 
-    def ready(self) -> None:
-        """Returns once the actor has been placed."""
+    def ready(self, copies: dict[str, int]) -> str:
+        """`copies` are the runners on each node."""
+        from deo_dist.runtime.nodes import this_node
+
+        self._pool: Pool = self._helpers or InProcess(watched=True, copies=copies.get(this_node(), 1))
+        return this_node()
 
     def start(self, job: Job) -> _News:
         self._job, self._ending = job, Ending(error="the run exited")
@@ -163,7 +174,7 @@ class Runner:
         assert isinstance(journal, _Relay) and isinstance(history, _Relay)
         self._thread.join(1)
         ending = None if self._thread.is_alive() else self._ending
-        return _News(journal.fetch(), history.fetch(), ending, self._capture.fetch())
+        return _News(journal.fetch(), history.fetch(), ending, self._capture.fetch(), not self._job.found)
 
 
 class _Benchmarking:
@@ -175,21 +186,31 @@ class _Benchmarking:
     def __init__(self, cpus: int, workers: int | None) -> None:
         import ray
 
-        self._cpus, self._workers = cpus, workers
+        self.cpus, self._workers = cpus, workers
+        self._timeout = task_timeout()
+        self.silence = (self._timeout or LONGEST_FIRST) + 60  # a simulator can keep its runner from answering
         self._kind: Any = ray.remote(num_cpus=cpus)(Runner)
+        self._copies: dict[str, int] = {}
+        self._validating: set[Assignment] = set()
         self._jobs: dict[Assignment, Job] = {}
         self.left = 1
         """How many runs are unfinished."""
 
-    def wanted(self, cpus: list[float]) -> int:
-        fit = self._workers // self._cpus if self._workers else sum(int(n) // self._cpus for n in cpus)
-        return int(max(min(fit, self.left), 1))
+    def wanted(self, cpus: dict[str, float]) -> int:
+        """One for each run that is left, as far as `workers` or a private Ray allow."""
+        from deo_dist.runtime.supervisor import MOST_PENDING
+
+        fit = {node: int(count) // self.cpus for node, count in cpus.items()}
+        most = sum(fit.values()) + (0 if is_private() else MOST_PENDING)
+        wanted = max(min(self._workers // self.cpus if self._workers else most, self.left), 1)
+        self._copies = {node: max(min(count, wanted), 1) for node, count in fit.items()}
+        return wanted
 
     def hire(self) -> Any:
-        return self._kind.remote(self._cpus)
+        return self._kind.remote(self.cpus, self._timeout)
 
     def prepare(self, actor: Any) -> Any:
-        return actor.ready.remote()
+        return actor.ready.remote(self._copies)
 
     def send(self, actor: Any, job: Assignment) -> Any:
         from deo_dist.runtime.shipping import ship_user_code
@@ -208,16 +229,20 @@ class _Benchmarking:
         for record in reply.history:
             work.history.append(record)
         if reply.ending is None:
+            if not reply.searching:
+                self._validating.add(job)
             return actor.poll.remote()
         del self._jobs[job]
+        self._validating.discard(job)
         job.end(reply.ending)
         return None
 
     def patience(self, job: Assignment) -> float:
-        return 3 * self._jobs[job].allowance.seconds + 120
+        return math.inf if job in self._validating else 3 * self._jobs[job].allowance.seconds + 120
 
     def lose(self, job: Assignment, reason: str, *, final: bool) -> None:
         del self._jobs[job]
+        self._validating.discard(job)
         if final:
             job.end(Ending(error=f"{reason}, {self.attempts} times"))
 

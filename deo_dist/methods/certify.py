@@ -9,6 +9,8 @@ from deo_dist.methods.search import Search
 from deo_dist.proof.coverage import first_gap
 from deo_dist.proof.cut import Claim
 
+_MOST_CHECKED = 5000  # cuts; more would take longer than a stopped run may
+
 
 def certify(search: Search) -> None:
     """Prove the incumbent optimal, or the better design that turns up on the way."""
@@ -24,3 +26,12 @@ def certify(search: Search) -> None:
         exhaust(search)
     if search.incumbent and claimed - search.score > problem.tolerance(search.score):
         search.notes.append("The method's own optimum was wrong: checking it found this better design.")
+
+
+def back_bound(search: Search) -> None:
+    """Give a stopped run's bound its evidence, if the outcomes so far amount to that and are few."""
+    if search.unbacked and not search.problem.reductions and search.taken <= _MOST_CHECKED:
+        bound, earlier = search.unbacked
+        evidence = [*earlier, *evidence_seen(search)]
+        if first_gap(Claim(search.problem, search.incumbent, bound), evidence) is None:
+            search.prove(bound, evidence)

@@ -16,6 +16,7 @@ from deo_dist.proof.cut import Claim, Evidence
 from deo_dist.proof.monotonicity import contradiction
 from deo_dist.requests import SIMULATE, Answer, Request, with_gradient
 from deo_dist.runs.result import Status
+from deo_dist.runtime.errands import Errands
 from deo_dist.runtime.evaluator import Evaluator
 
 
@@ -54,6 +55,9 @@ class Search:
         self.seen: dict[Design, Outcome] = {}
         """The outcomes taken so far, in order."""
         self.changed: Callable[[], None] = lambda: None
+        self.errands = Errands(evaluator)
+        self.heard: list[Outcome] = []
+        """Outcomes that errands found, if a declared trend is to be checked against them."""
         self._evaluator, self._earlier = evaluator, earlier or Bounds()
         self._other_answers: set[tuple[str, Design]] = set()
         self._certified: float | None = None
@@ -62,7 +66,7 @@ class Search:
     @property
     def taken(self) -> int:
         """How many answers the method has taken, of any request."""
-        return len(self.seen) + len(self._other_answers)
+        return len(self.seen) + len(self._other_answers) + self.errands.taken
 
     def submit(
         self, designs: Iterable[Design], *, gradient: bool = False, replicates: Iterable[int] | None = None
@@ -116,6 +120,11 @@ class Search:
         pace = max(self.allowance.elapsed, 1e-9) / max(self._evaluator.replications, 1)
         replications = min(left.replications, self.allowance.remaining / 2 / pace)
         return min(left.simulations, replications / self.problem.replicates)
+
+    @property
+    def pace(self) -> float | None:
+        """The seconds that a simulation has lately taken, if any has been run."""
+        return self._evaluator.pace
 
     def ask(self, request: Request[Any], designs: Iterable[Design]) -> None:
         """As `submit`, for another kind of request. Each design counts as a simulation."""
@@ -198,7 +207,7 @@ class Search:
         if stopped:
             for outcome in self._evaluator.outcomes.values():  # simulated, but not yet taken
                 self._consider(outcome)
-        if found := contradiction(self.problem, self._evaluator.outcomes):
+        if found := contradiction(self.problem, [*self._evaluator.outcomes.values(), *self.heard]):
             self.notes.append(f"{found}. No bound or proof is claimed.")
             self._certified = None
             self.drop_claim()
@@ -222,10 +231,19 @@ class Search:
         return "infeasible" if self.proven else "unknown"
 
     @property
+    def unbacked(self) -> tuple[float, Evidence] | None:
+        """A bound that is only the method's word, with the evidence that there is for a lower one."""
+        if self.bound is None or (self._certified is not None and self._certified >= self.bound):
+            return None
+        return self.bound, self._evidence
+
+    @property
     def certificate(self) -> Certificate | None:
-        if self.proven:
-            return Certificate.of(Claim(self.problem, self.incumbent), self._evidence)
-        return None
+        """Of the optimum if it is proven, and else of the best bound that has evidence."""
+        if self._certified is None:
+            return None
+        bound = None if self.proven else self._certified
+        return Certificate.of(Claim(self.problem, self.incumbent, bound), self._evidence)
 
 
 def _negated(value: float | None) -> float | None:

@@ -46,14 +46,14 @@ class PathCutting(Protocol):
     offsets: dict[str, float]
     """The metrics that it bounds, each with the `offset` in the formula below."""
 
-    def path_cut(self, corner: Floats, aim: Floats, replicate: int, metrics: list[str]) -> Floats:
-        """A plane p for each of `metrics`, as [metric, 1 + decision], that is meant to be tight at `aim`.
+    def path_cuts(self, corners: Floats, aims: Floats, replicate: int, metrics: list[str]) -> Floats:
+        """For each corner and metric a plane p, as [corner, metric, 1 + decision], to be tight at its aim.
 
         At every design x <= corner, metric <= offset + 1 / (p[0] + p[1:] . (corner - x)).
         """
 
     def suits_path_cuts(self) -> bool:
-        """Whether they are likely to repay their cost, which is that of about five designs in a batch."""
+        """Whether they are likely to repay their cost, which is that of about three designs in a batch."""
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -9,39 +10,52 @@ from deo_dist.models.decisions import Design
 from deo_dist.problem import Outcome, Problem, shown
 from deo_dist.proof.corners import Box, Corner
 from deo_dist.proof.coverage import first_gap
-from deo_dist.proof.cut import Claim, Cut, Evidence, FlawError, read_design
+from deo_dist.proof.cut import Claim, Cut, Evidence, FlawError, Piece, read_design
 from deo_dist.proof.path_cuts import PathCut
+from deo_dist.proof.searched import Searched
 from deo_dist.proof.staffing import Understaffed
 from deo_dist.proof.tangents import Tangents
 from deo_dist.requests import SIMULATE, Answering, Request
 
-KINDS: tuple[type[Cut], ...] = (Tangents, Corner, Box, PathCut, Understaffed)
+KINDS: tuple[type[Cut], ...] = (Tangents, Corner, Box, Searched, PathCut, Understaffed)
 
 
 @dataclass(frozen=True)
 class Certificate:
     problem: Problem
     design: Design | None
-    """The optimum, or None if no design is feasible."""
+    """The optimum, or None if no design is feasible. With a `bound`, only the best that was found."""
     cost: float | None
     metrics: dict[str, float] | None
     evidence: Evidence
+    bound: float | None = None
+    """On the score, if the evidence proves no more than that."""
+
+    @property
+    def status(self) -> str:
+        if self.bound is None:
+            return "optimal" if self.design else "infeasible"
+        return "feasible" if self.design else "unknown"
 
     @classmethod
     def of(cls, claim: Claim, evidence: Evidence) -> Self:
         problem, best = claim.problem, claim.best
         if best is None:
-            return cls(problem, None, None, None, evidence)
-        return cls(problem, best.design, problem.cost(best.design), shown(best.metrics), evidence)
+            return cls(problem, None, None, None, evidence, claim.bound)
+        return cls(
+            problem, best.design, problem.cost(best.design), shown(best.metrics), evidence, claim.bound
+        )
 
     def to_json(self) -> dict[str, Any]:
         stated: dict[str, Any] = {
-            "status": "infeasible" if self.design is None else "optimal",
+            "status": self.status,
             "cost": self.cost,
             "design": self.design and self.problem.named(self.design),
             "metrics": self.metrics,
             "decisions": [decision.name for decision in self.problem.decisions],
         }
+        if self.bound is not None:
+            stated["bound"] = -self.problem.sense * self.bound
         for kind in KINDS:
             stated |= kind.write([cut for cut in self.evidence if isinstance(cut, kind)])
         return stated
@@ -50,40 +64,35 @@ class Certificate:
     def from_json(cls, problem: Problem, stated: dict[str, Any]) -> Self:
         names = [decision.name for decision in problem.decisions]
         try:
-            status = "optimal" if stated["design"] else "infeasible"
-            if stated["decisions"] != names or stated["status"] != status:
-                raise ValueError("it does not fit the study")
+            bound = -problem.sense * float(stated["bound"]) if "bound" in stated else None
             evidence = [cut for kind in KINDS for cut in kind.read(problem, stated)]
-            if status == "infeasible":
-                return cls(problem, None, None, None, evidence)
-            design = read_design(problem, problem.design_of(stated["design"]))
-            return cls(problem, design, stated["cost"], dict(stated["metrics"]), evidence)
+            found = cls(problem, None, None, None, evidence, bound)
+            if stated["design"]:
+                design = read_design(problem, problem.design_of(stated["design"]))
+                found = cls(problem, design, stated["cost"], dict(stated["metrics"]), evidence, bound)
+            if (
+                stated["decisions"] != names
+                or stated["status"] != found.status
+                or not math.isfinite(bound or 0)
+            ):
+                raise ValueError("it does not fit the study")
+            return found
         except (AttributeError, KeyError, OverflowError, TypeError, ValueError) as error:
             raise FlawError(f"certificate.json is damaged: {error!r}") from None
 
     def claim(self, simulations: Answering) -> Claim:
-        """Start all its simulations, and check the design. Raises a FlawError if that is not as stated."""
-        problem = self.problem
-        wanted: dict[Request[Any], list[Design]] = defaultdict(list)
-        for cut in self.evidence:
-            for request, design in cut.requests(problem):
-                wanted[request].append(design)
-        if self.design:
-            wanted[SIMULATE].insert(0, self.design)
-        for request, designs in wanted.items():
-            simulations.submit(request, designs)
-
+        """Check the design. Raises a FlawError if that is not as stated."""
         best = simulations.answer(SIMULATE, self.design) if self.design else None
         if best:
             self._check_best(best)
-        return Claim(problem, best)
+        return Claim(self.problem, best, self.bound)
 
-    def check(self, claim: Claim, simulations: Answering) -> None:
-        """Raise a FlawError unless the evidence proves `claim`."""
+    def pieces(self, claim: Claim) -> Iterator[Piece]:
+        """All that is left to check, once the cuts' regions are found to cover every better design."""
         if gap := first_gap(claim, self.evidence):
             raise FlawError(f"a cut is missing: nothing listed rules out {self.problem.named(gap)}")
         for cut in self.evidence:
-            cut.check(claim, simulations)
+            yield from cut.pieces()
 
     def _check_best(self, best: Outcome) -> None:
         problem = self.problem
@@ -96,6 +105,18 @@ class Certificate:
         for name, found in shown(best.metrics).items():
             if not agrees(found, stated := (self.metrics or {}).get(name)):
                 raise FlawError(f"{name} is {found:.10g}, not {stated}: the design or the sample was altered")
+
+
+def check_all(pieces: list[Piece], claim: Claim, simulations: Answering) -> None:
+    """Start all their simulations, and raise a FlawError for the first piece that does not hold."""
+    wanted: dict[Request[Any], list[Design]] = defaultdict(list)
+    for piece in pieces:
+        for request, design in piece.requests(claim.problem):
+            wanted[request].append(design)
+    for request, designs in wanted.items():
+        simulations.submit(request, designs)
+    for piece in pieces:
+        piece.check(claim, simulations)
 
 
 def agrees(found: Any, stated: Any) -> bool:

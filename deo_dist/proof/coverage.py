@@ -9,9 +9,16 @@ from deo_dist.proof.cut import Claim, Evidence
 
 @compiled
 def uncovered(
-    lows: Array, highs: Array, top: Array, costs: Floats, money: float, weights: Floats, most: Floats
+    lows: Array,
+    highs: Array,
+    bottom: Array,
+    top: Array,
+    costs: Floats,
+    money: float,
+    weights: Floats,
+    most: Floats,
 ) -> Array:
-    """A design from zero to `top`, that lies in no region; empty if none does.
+    """A design from `bottom` to `top`, that lies in no region; empty if none does.
 
     It costs at most `money`, and has weights @ design <= most.
 
@@ -22,7 +29,7 @@ def uncovered(
     order = np.arange(len(highs))
     floors = lows.any()
     votes = np.zeros((size, top.max() + 1))
-    stack = [(np.zeros_like(top), top.copy(), len(order))]
+    stack = [(bottom.copy(), top.copy(), len(order))]
     while stack:
         low, high, candidates = stack.pop()
         left = money - (costs * low).sum()
@@ -87,13 +94,19 @@ def first_gap(claim: Claim, evidence: Evidence) -> Design | None:
     if (problem.bottom, problem.top) in listed:
         return None
     if problem.reductions:  # real numbers, which only a cut on all designs can cover
-        return None if claim.best and not problem.optimised and claim.enough <= 0 else problem.bottom
+        return None if not problem.optimised and claim.enough <= 0 else problem.bottom
     bottom = np.array(problem.bottom, np.int64)
     regions = np.array(listed, np.int64).reshape(-1, 2, len(bottom)) - bottom
+    return gap_in(claim, np.array([[0 * bottom, problem.top - bottom]]), regions)
+
+
+def gap_in(claim: Claim, boxes: Array, regions: Array) -> Design | None:
+    """As `first_gap`, inside `boxes`. Both are [row, low or high, decision], from each decision's minimum."""
+    problem, bottom = claim.problem, np.array(claim.problem.bottom, np.int64)
     lows, highs = np.ascontiguousarray(regions.swapaxes(0, 1), np.int16)
-    rules = problem.rules
-    top = (np.array(problem.top) - bottom).astype(np.int16)
-    gap = uncovered(
-        lows, highs, top, problem.unit_costs, claim.money, rules.weights, rules.most - rules.weights @ bottom
-    )
-    return tuple((bottom + gap).tolist()) if gap.size else None
+    weights, most = problem.rules.weights, problem.rules.most - problem.rules.weights @ bottom
+    for low, high in np.ascontiguousarray(boxes, np.int16):
+        gap = uncovered(lows, highs, low, high, problem.unit_costs, claim.money, weights, most)
+        if gap.size:
+            return tuple((bottom + gap).tolist())
+    return None

@@ -2,10 +2,10 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Protocol, Self
 
 from deo_dist.models.decisions import Design
 from deo_dist.problem import Outcome, Problem
@@ -21,34 +21,56 @@ class FlawError(Exception):
 
 @dataclass(frozen=True)
 class Claim:
-    """No design is better than `best`; or, if that is None, no design is feasible."""
+    """No design is better than `best`; or, if that is None, no design is feasible.
+
+    With a `bound` it claims less: that no feasible design scores below that.
+    """
 
     problem: Problem
     best: Outcome | None
+    bound: float | None = None
+
+    @cached_property
+    def level(self) -> float:
+        """The score that no feasible design is below."""
+        if self.bound is not None:
+            return self.bound
+        return self.problem.score(self.best) if self.best else math.inf
 
     @cached_property
     def money(self) -> float:
         """The most that a better design can cost above the smallest."""
         problem = self.problem
         ceiling = min(problem.budget, problem.cost(problem.top))
-        if self.best and not problem.optimised:
-            ceiling = problem.cost(self.best.design) - problem.grain / 2
+        if self.level < math.inf and not problem.optimised:
+            least = self.level if self.bound is None else problem.least_cost_from(self.level)
+            ceiling = least - problem.grain / 2
         return problem.spendable(ceiling) + 5e-13 * abs(ceiling)  # costs are compared to 13 digits
 
     @cached_property
     def enough(self) -> float:
         """A bound on the score that proves the claim. Only real-valued decisions have any tolerance."""
-        if self.best is None:
-            return math.inf
-        score = self.problem.score(self.best)
-        return score - 1.01 * self.problem.tolerance(score)
+        return (
+            self.level if math.isinf(self.level) else self.level - 1.01 * self.problem.tolerance(self.level)
+        )
 
     def beats(self, at_best: Callable[[str, int], float]) -> bool:
         """Whether designs miss a limit or are no better, given the best that each (metric, sense) can be."""
         goal, sense = self.problem.optimised, self.problem.sense
         if any(limit.excess(at_best(limit.metric, limit.sense)) > 0 for limit in self.problem.limits):
             return True
-        return bool(goal and self.best and -sense * at_best(goal, sense) >= self.enough)
+        return bool(goal and self.level < math.inf and -sense * at_best(goal, sense) >= self.enough)
+
+
+class Piece(Protocol):
+    """A part of a proof that can be checked on its own, and so on any worker."""
+
+    @property
+    def size(self) -> int: ...
+
+    def requests(self, problem: Problem) -> list[tuple[Request[Any], Design]]: ...
+
+    def check(self, claim: Claim, simulations: Answering) -> None: ...
 
 
 class Cut(ABC):
@@ -82,6 +104,10 @@ class Cut(ABC):
     @abstractmethod
     def requests(self, problem: Problem) -> list[tuple[Request[Any], Design]]:
         """What `check` will ask for, so that all cuts can be simulated at once."""
+
+    def pieces(self) -> Iterator[Piece]:
+        """What `check` comes to. A cut that is too large for one worker gives several."""
+        yield self
 
     @abstractmethod
     def regions(self, problem: Problem) -> list[Region]: ...

@@ -2,20 +2,20 @@
 
 import numpy as np
 
-from deo_dist.arrays import Floats, compiled
-from deo_dist.models.decisions import Design
+from deo_dist.arrays import Floats, Ints, compiled
 from deo_dist.problem import Outcome, Problem
 
 
-def contradiction(problem: Problem, results: dict[Design, Outcome]) -> str | None:
+def contradiction(problem: Problem, results: list[Outcome]) -> str | None:
     """A pair of results in which the larger design is the worse, against the user's declaration."""
-    designs = list(results)
-    for metric, sense in problem.declared.items() if designs else ():
-        values = np.array([sense * outcome.metrics[metric] for outcome in results.values()])
+    for metric, sense in problem.declared.items() if results else ():
+        values = np.array([sense * outcome.metrics[metric] for outcome in results])
         order = np.argsort(values, kind="stable")
-        worse, better = _inverted(np.array(designs, np.float64)[order], values[order])
+        columns = np.array([outcome.design for outcome in results])[order].T
+        ranks = np.column_stack([np.unique(column, return_inverse=True)[1] for column in columns])
+        worse, better = _inverted(ranks, values[order])
         if worse >= 0:
-            larger, smaller = (_gives(problem, results[designs[order[k]]], metric) for k in (worse, better))
+            larger, smaller = (_gives(problem, results[order[k]], metric) for k in (worse, better))
             return f"{metric} is not monotone as declared: {smaller}, but {larger}"
     return None
 
@@ -26,13 +26,32 @@ def _gives(problem: Problem, outcome: Outcome, metric: str) -> str:
 
 
 @compiled
-def _inverted(designs: Floats, values: Floats) -> tuple[int, int]:
-    """Rows are in rising order of value. Finds a design with a lower value than one that it dominates."""
-    for worse in range(len(designs)):
-        for better in range(worse + 1, len(designs)):
-            j = 0
-            while j < designs.shape[1] and designs[worse, j] >= designs[better, j]:
-                j += 1
-            if j == designs.shape[1] and values[better] - values[worse] > 1e-12 * abs(values[worse]):
-                return worse, better
+def _inverted(designs: Ints, values: Floats) -> tuple[int, int]:
+    """Rows are in rising order of value. Finds a design with a lower value than one that it dominates.
+
+    It takes the better designs a block at a time, as bits: at_most[j, v] marks those with decision j <= v.
+    """
+    count, size = designs.shape
+    words = 16
+    below = np.empty(words, np.uint64)
+    for first in range(0, count, 64 * words):
+        last = min(first + 64 * words, count)
+        at_most = np.zeros((size, designs.max() + 1, words), np.uint64)
+        for k in range(last - first):
+            for j in range(size):
+                at_most[j, designs[first + k, j] :, k >> 6] |= np.uint64(1) << np.uint64(k & 63)
+        for worse in range(last):
+            below[:] = ~np.uint64(0)
+            for j in range(size):
+                row = at_most[j, designs[worse, j]]
+                for word in range(words):
+                    below[word] &= row[word]
+            for word in range(words):
+                for bit in range(64 if below[word] else 0):
+                    better = first + 64 * word + bit
+                    margin = 1e-12 * abs(values[worse])
+                    if (below[word] >> np.uint64(bit)) & np.uint64(1) and values[better] - values[
+                        worse
+                    ] > margin:
+                        return worse, better
     return -1, -1

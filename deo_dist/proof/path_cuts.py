@@ -17,7 +17,7 @@ from deo_dist.requests import Answering, Request
 
 @dataclass(frozen=True, slots=True)
 class PathPlanes:
-    """What `PathCutting.path_cut` found."""
+    """What `PathCutting.path_cuts` found for one corner."""
 
     corner: Design
     aim: tuple[float, ...]
@@ -32,16 +32,16 @@ class CutPath(Request[PathPlanes]):
     key = "path_cuts"
     metrics: tuple[str, ...]
 
+    def lanes(self, model: Model) -> int:
+        return model.footprint.lanes
+
     def run(self, model: Model, designs: Floats, replicate: int) -> Any:
         cutting, pairs = model.needs(PathCutting), designs.reshape(len(designs), 2, -1)
-        return [cutting.path_cut(corner, aim, replicate, list(self.metrics)) for corner, aim in pairs]
+        return cutting.path_cuts(pairs[:, 0], pairs[:, 1], replicate, list(self.metrics))
 
     def combine(self, problem: Problem, design: Design, parts: list[Any]) -> PathPlanes:
         size = len(problem.decisions)
         return PathPlanes(design[:size], design[size:], np.array(parts))
-
-    def to_record(self, answers: list[PathPlanes]) -> dict[str, Any]:
-        return {self.key: [planes.values.tolist() for planes in answers]}
 
 
 @dataclass(frozen=True)

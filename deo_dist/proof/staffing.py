@@ -101,7 +101,10 @@ class Understaffed(Cut):
         program = Program()
         x = program.columns(len(costs), problem.bottom, problem.top, costs, whole=True)
         problem.rules.add_to(program, x)
-        if claim.best:
+        if claim.bound is not None:
+            unit = problem.unit_costs.max() / costs.max() if costs.any() else 1.0
+            program.row(x, costs, high=math.ceil((claim.bound - problem.fixed_cost) / unit - 1e-3) - 0.5)
+        elif claim.best:
             program.row(x, costs, high=float(costs @ np.array(claim.best.design)) - 0.5)
         for row, floor in zip(matrix, floors, strict=True):
             program.row(x[row > 0], 1, low=floor)

@@ -1,8 +1,9 @@
 """A pool of Ray actors that simulate."""
 
 import logging
-import os
+import math
 import time
+from collections import deque
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -12,11 +13,15 @@ from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from deo_dist.errors import DeoError, InputError
 from deo_dist.models.base import Model
+from deo_dist.runtime.cluster import is_private
 from deo_dist.runtime.host import processor_seconds
+from deo_dist.runtime.nodes import this_node
 from deo_dist.runtime.output import Capture, echo
 from deo_dist.runtime.shipping import ship_user_code
-from deo_dist.runtime.supervisor import Supervisor
-from deo_dist.runtime.tasks import Pool, Reply, Task, label, perform, prepare
+from deo_dist.runtime.supervisor import MOST_PENDING, Supervisor
+from deo_dist.runtime.tasks import Pool, Reply, Task, label, perform, prepare, task_timeout
+
+_SETTLING = 60  # seconds for which a need must have lasted, or lapsed, to be worth a node
 
 log = logging.getLogger("deo_dist")
 
@@ -27,13 +32,14 @@ class Worker:
     def __init__(self) -> None:
         self._capture = Capture()
 
-    def load(self, model: Model, copies: int) -> DeoError | None:
+    def load(self, model: Model, copies: dict[str, int]) -> DeoError | str:
+        """`copies` are the actors on each node."""
         self._model = model
         try:
-            prepare(model, copies)
+            prepare(model, copies.get(this_node(), 1))
         except DeoError as error:
             return error
-        return None
+        return this_node()
 
     def perform(self, task: Task) -> Reply:
         began = processor_seconds()
@@ -41,29 +47,22 @@ class Worker:
         return replace(reply, output=self._capture.fetch(), processor_seconds=processor_seconds() - began)
 
 
-def seconds_setting(name: str) -> float | None:
-    """A positive number of seconds from the environment, if set."""
-    if (text := os.environ.get(name)) is None:
-        return None
-    try:
-        if float(text) > 0:
-            return float(text)
-    except ValueError:
-        pass
-    raise InputError(f"{name} should be a positive number of seconds, got {text!r}")
-
-
 class _Simulating:
     """The supervisor's duty: tasks on one model."""
 
     depth = 2  # so that no actor waits for the driver
     attempts = 4
+    cpus = 1
+    silence = math.inf  # each reply ends a job, so `patience` covers it
 
     def __init__(self, workers: int | None, placing: dict[str, Any]) -> None:
         self._workers = workers
         self._kind: Any = ray.remote(**placing)(Worker)
-        self._timeout = seconds_setting("DEO_TASK_TIMEOUT")
-        self._copies, self._counted = 1, False
+        self._timeout = task_timeout()
+        self._copies: dict[str, int] = {}
+        self.backlog = 0
+        """The most tasks that have been in hand since it was last asked what it wants."""
+        self._backlogs: deque[tuple[float, int]] = deque()
         self.done: list[tuple[Task, Reply]] = []
         self.processor_seconds = 0.0
 
@@ -76,13 +75,20 @@ class _Simulating:
             raise InputError(
                 f"the simulator cannot be sent to a worker ({reason}); try --workers 0"
             ) from None
-        self._model, self._longest, self._copies = model, 0.0, 1
+        self._model, self._longest, self._loaded = model, 0.0, time.monotonic()
 
-    def wanted(self, cpus: list[float]) -> int:
-        wanted = self._workers or max(int(sum(cpus)), 1)
-        # The first actors on one machine all look at its free memory before any has taken its share.
-        self._copies = wanted if len(cpus) == 1 and not self._counted else 1
-        self._counted = True
+    def wanted(self, cpus: dict[str, float]) -> int:
+        """On a shared cluster, a long run asks for what its recent work could use, and no more."""
+        now, fit = time.monotonic(), max(int(sum(cpus.values())), 1)
+        self._backlogs.append((now, self.backlog))
+        self.backlog = 0
+        while self._backlogs[0][0] < now - _SETTLING:
+            self._backlogs.popleft()
+        wanted = self._workers or fit
+        if not (self._workers or is_private()) and now - self._loaded > _SETTLING:
+            usable = math.ceil(max(tasks for _, tasks in self._backlogs) / self.depth)
+            wanted = min(max(usable, 1), fit + MOST_PENDING)
+        self._copies = {node: max(min(wanted, int(count)), 1) for node, count in cpus.items()}
         return wanted
 
     def hire(self) -> Any:
@@ -159,6 +165,9 @@ class ActorPool(Pool):
         self._supervisor.step(timeout)
         done, self._duty.done = self._duty.done, []
         return done
+
+    def expect(self, tasks: int) -> None:
+        self._duty.backlog = max(self._duty.backlog, tasks)
 
     def abandon(self) -> None:
         self._supervisor.abandon(after=1.0)

@@ -5,6 +5,7 @@ import os
 import secrets
 import shutil
 import signal
+import subprocess
 import sys
 import tempfile
 import threading
@@ -25,10 +26,19 @@ QUIET = {
     "RAY_ACCEL_ENV_VAR_OVERRIDE_ON_ZERO": "0",
 }
 LOOPBACK = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
+_PRIVATE = "DEO_PRIVATE_RAY"
+
+# Waits for its input to close, which happens however the driver ends. Ray's processes then end too.
+_JANITOR = "import shutil, sys, time; sys.stdin.read(); time.sleep(5); shutil.rmtree(sys.argv[1], True)"
 
 
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def is_private() -> bool:
+    """Whether the Ray in use is one that `ray_session` started here, which can never grow."""
+    return _PRIVATE in os.environ
 
 
 @contextmanager
@@ -71,11 +81,20 @@ def _environment(values: dict[str, str]) -> Iterator[None]:
 
 def _start_local(stack: ExitStack, cpus: int) -> None:
     # With a token of its own, Ray has no reason to write one into the user's home.
-    private = {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": secrets.token_hex(32)}
+    private = {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": secrets.token_hex(32), _PRIVATE: "1"}
     stack.enter_context(_environment(LOOPBACK | private))
     # Socket paths inside this folder may not be much over 100 characters long.
     parent = os.environ.get("RAY_TMPDIR") or tempfile.gettempdir()
     folder = tempfile.mkdtemp(prefix="deo", dir=parent if len(parent) < 24 else "/tmp")
+    janitor = subprocess.Popen(
+        [sys.executable, "-I", "-S", "-c", _JANITOR, folder],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
+        start_new_session=True,
+    )
+    stack.enter_context(janitor)
+    stack.callback(janitor.kill)
     stack.callback(shutil.rmtree, folder, ignore_errors=True)
 
     from ray._private import node, ray_constants
@@ -103,7 +122,7 @@ def _shut_down(folder: str) -> None:
     family = []
     for child in psutil.Process().children():
         with suppress(psutil.Error):
-            if folder in " ".join(child.cmdline()):
+            if folder in " ".join(child.cmdline()) and _JANITOR not in child.cmdline():
                 family += [child, *child.children(recursive=True)]
     sys.modules["ray"].shutdown()
     for process in family:

@@ -26,7 +26,9 @@ JournalRecord = dict[str, Any]
 
 def new_designs(records: Iterable[JournalRecord]) -> int:
     """A design that comes again, on further replicates, counts once."""
-    return sum(len(record["designs"]) - record.get("again", 0) for record in records)
+    return sum(
+        record.get("simulations", len(record["designs"])) - record.get("again", 0) for record in records
+    )
 
 
 @dataclass(slots=True)
@@ -81,13 +83,15 @@ class Evaluator:
         """Time inside simulations, summed over workers."""
         self.tick: Callable[[], None] = lambda: None
         """Called now and then while waiting."""
-        self._earlier, self._record = earlier, record
+        self.earlier, self.record = earlier, record
         self._replicates = replicates or range(problem.replicates)
         self._by_key: dict[str, _Answers] = {}
         self._queue: deque[_Entry] = deque()
         self._batch: Task | None = None
         """The designs that are being sent, with the replicates that are still to go."""
         self._away: set[Task] = set()
+        self._apart: deque[Task] = deque()
+        self._receivers: dict[Task, Callable[[Any], None]] = {}
         self._unfinished = self._unrecorded = 0  # replications
         self.started = Allowance(0, 0, replications=0)
         """What has been sent to workers, which is what counts against the allowance."""
@@ -100,14 +104,14 @@ class Evaluator:
     def _answers(self, request: Request[Any]) -> _Answers:
         if request.key not in self._by_key:
             answers = self._by_key[request.key] = _Answers()
-            for record in self._earlier:
+            for record in self.earlier:
                 if request.key in record:
                     found = request.from_record(self.problem, record)
                     answers.done.update(zip(map(tuple, record["designs"]), found, strict=True))
         return self._by_key[request.key]
 
     def _read_parts(self) -> None:
-        for record in (record for record in self._earlier if "parts" in record):
+        for record in (record for record in self.earlier if "parts" in record):
             for design, parts in zip(map(tuple, record["designs"]), record["parts"], strict=True):
                 if design not in self.outcomes:
                     begun = self._answers(SIMULATE).begun.setdefault(
@@ -149,7 +153,7 @@ class Evaluator:
         if design not in answers.done and not (design in answers.begun and answers.begun[design].whole):
             self.submit(request, [design])
         while design not in answers.done:
-            self._wait()
+            self.wait()
         found: Answer = answers.done[design]
         return found
 
@@ -164,11 +168,24 @@ class Evaluator:
             parts = self._answers(SIMULATE).begun[design].parts
             if all(replicate in parts for replicate in reversed(replicates)):
                 return np.array([parts[replicate] for replicate in replicates])
-            self._wait()
+            self.wait()
         return self.outcomes[design].values[list(replicates)]
 
-    def _wait(self) -> None:
-        if not self._unfinished:  # so what is awaited did not fit
+    def start_apart(self, task: Task, receive: Callable[[Any], None]) -> None:
+        """Start a task whose answers go to `receive`, and which it neither counts nor keeps."""
+        self.allowance.began = self.allowance.began or time.monotonic()
+        self._apart.append(task)
+        self._receivers[task] = receive
+        self._dispatch()
+
+    @property
+    def pace(self) -> float | None:
+        """The seconds that a plain simulation has lately taken, on all replicates."""
+        return self._paces[SIMULATE] * len(self._replicates) if SIMULATE in self._paces else None
+
+    def wait(self) -> None:
+        """Until something finishes, or for a moment."""
+        if not (self._unfinished or self._receivers):  # so what is awaited did not fit
             raise Stop(self._limit)
         self.allowance.check()
         self._collect(_POLL_SECONDS)
@@ -182,6 +199,11 @@ class Evaluator:
             self._batch = Task(batch.request, batch.designs, rest) if rest else None
             self._away.add(task := Task(batch.request, batch.designs, sent))
             self.pool.start(task)
+        while self._apart and self.pool.room() > 0:
+            self._away.add(task := self._apart.popleft())
+            self.pool.start(task)
+        batches = self._unfinished * self._paces.get(SIMULATE, 1.0) / _BATCH_SECONDS
+        self.pool.expect(len(self._receivers) + math.ceil(min(batches, self._unfinished)))
 
     def _worthwhile(self, request: Request[Any]) -> float:
         """How many replications to send in one call."""
@@ -230,8 +252,11 @@ class Evaluator:
             self._away.remove(task)
             if reply.error:
                 raise reply.error
-            self._take(task, reply.answers)
             self.seconds += reply.seconds
+            if receive := self._receivers.pop(task, None):
+                receive(reply.answers)
+                continue
+            self._take(task, reply.answers)
             runs = max(len(task.designs), task.request.lanes(self.problem.model)) * len(task.replicates)
             pace = reply.seconds / runs
             self._paces[task.request] = 0.7 * self._paces.get(task.request, pace) + 0.3 * pace
@@ -267,7 +292,7 @@ class Evaluator:
         for begun in designs.values():
             begun.counted = True
         self.simulations += len(designs) - again
-        if self._record and (kept := content()):
+        if self.record and (kept := content()):
             counts = {"replications": self._unrecorded} | ({"again": again} if again else {})
-            self._record({"designs": list(designs)} | counts | kept)
+            self.record({"designs": list(designs)} | counts | kept)
             self._unrecorded = 0

@@ -3,6 +3,7 @@
 import ctypes
 import queue
 import threading
+import time
 import weakref
 from collections import deque
 from collections.abc import Callable
@@ -11,9 +12,13 @@ from functools import partial
 from typing import Any
 
 from deo_dist.arrays import Ints
+from deo_dist.errors import SimulationError
 from deo_dist.halting import Halted, halt_flag
 from deo_dist.models.base import Model
-from deo_dist.runtime.tasks import Pool, Reply, Task, perform, prepare
+from deo_dist.runtime.tasks import Pool, Reply, Task, label, perform, prepare, task_timeout
+
+LONGEST_FIRST = 3600
+"""Seconds that a watched pool allows its first task, with no second try."""
 
 
 class _Thread:
@@ -59,17 +64,24 @@ class _Thread:
 class InProcess(Pool):
     """It works only while its caller waits, so that a run on it takes one core."""
 
-    def __init__(self, check: Callable[[], None] = lambda: None) -> None:
-        """`check` is called while a model loads, and may raise."""
-        self._check = check
+    def __init__(
+        self, check: Callable[[], None] = lambda: None, *, watched: bool = False, copies: int = 1
+    ) -> None:
+        """`check` is called while a model loads, and may raise.
+
+        If `watched`, a simulation that hangs fails. `copies` counts such pools on this machine.
+        """
+        self._check, self._watched, self._copies = check, watched, copies
+        self._timeout = task_timeout() if watched else None
+        self._longest = self._began = 0.0
         self._thread: _Thread | None = None
         self._waiting: deque[Task] = deque()
         self._busy = False
 
     def load(self, model: Model) -> None:
         self.abandon()
-        self._model = model
-        self._begin(partial(prepare, model, 1))
+        self._model, self._longest = model, 0.0
+        self._begin(partial(prepare, model, self._copies))
         while self._busy:
             self._check()
             with suppress(queue.Empty):
@@ -78,7 +90,7 @@ class InProcess(Pool):
     def _begin(self, call: Callable[[], Any]) -> None:
         self._thread = self._thread or _Thread()
         self._thread.begin(call)
-        self._busy = True
+        self._busy, self._began = True, time.monotonic()
 
     def _result(self, timeout: float) -> Any:
         assert self._thread
@@ -103,8 +115,20 @@ class InProcess(Pool):
             try:
                 reply = self._result(timeout)
             except queue.Empty:
-                return []
+                return self._if_hung()
+        self._longest = max(self._longest, reply.seconds)
         return [(self._waiting.popleft(), reply)]
+
+    def _if_hung(self) -> list[tuple[Task, Reply]]:
+        patience = self._timeout or (120 + 100 * self._longest if self._longest else LONGEST_FIRST)
+        if not self._watched or time.monotonic() - self._began < patience:
+            return []
+        task = self._waiting[0]
+        self.abandon()
+        cause = f"gave no answer in {patience:.0f} s (see DEO_TASK_TIMEOUT)"
+        return [
+            (task, Reply(None, 0.0, SimulationError(f"the simulation of {label(self._model, task)} {cause}")))
+        ]
 
     def abandon(self) -> None:
         if self._busy and self._thread:

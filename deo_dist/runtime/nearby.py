@@ -44,6 +44,9 @@ class ActorsOrDriver(Pool):
     def start(self, task: Task) -> None:
         self._current.start(task)
 
+    def expect(self, tasks: int) -> None:
+        self._current.expect(tasks)
+
     def abandon(self) -> None:
         self._current.abandon()
 

@@ -5,17 +5,21 @@ A solve's simulations and a benchmark's runs are both *jobs* here. A job whose a
 
 import logging
 import time
-from collections import Counter, deque
+from collections import deque
 from dataclasses import dataclass, field
 from typing import Any, Generic, Protocol, TypeVar
 
 import ray
 from ray.exceptions import RayError, RayTaskError
 
-from deo_dist.errors import DeoError
+from deo_dist.errors import ClusterError, DeoError
+from deo_dist.runtime.nodes import head_answers, live_nodes
 
 _PLACEMENT_SECONDS = 600
 _REVIEW_SECONDS = 1
+_MOST_LOSSES = 50  # a job that takes its node down every time is at fault after all
+MOST_PENDING = 256
+"""Actors beyond those that fit. As an autoscaler adds nodes, more are asked for."""
 
 log = logging.getLogger("deo_dist")
 
@@ -29,16 +33,20 @@ class Duty(Protocol[AnyJob]):
     depth: int
     """The jobs that an actor may have at once."""
     attempts: int
-    """How often a job may lose its actor."""
+    """How often a job may lose its actor. Losing a whole node is not the job's fault, and does not count."""
+    cpus: int
+    """What an actor reserves, on one node."""
+    silence: float
+    """The seconds after which an actor that has not replied at all counts as hung."""
 
-    def wanted(self, cpus: list[float]) -> int:
-        """How many actors to keep, given each node's CPUs."""
+    def wanted(self, cpus: dict[str, float]) -> int:
+        """How many actors to keep, given each node's CPUs. Those that find none are an autoscaler's cue."""
 
     def hire(self) -> Any:
         """A new actor's handle."""
 
     def prepare(self, actor: Any) -> Any:
-        """An actor's first call. It takes jobs once that has returned None; an error returned is raised."""
+        """An actor's first call. It returns its node's id, and then takes jobs; or an error, to be raised."""
 
     def send(self, actor: Any, job: AnyJob) -> Any: ...
 
@@ -59,6 +67,8 @@ class _Actor(Generic[Job]):
     running: dict[Any, Job] = field(default_factory=dict)
     since: float = 0.0
     """When it began its current job."""
+    heard: float = 0.0
+    node: str | None = None
 
 
 class Supervisor(Generic[Job]):
@@ -66,7 +76,9 @@ class Supervisor(Generic[Job]):
         self._duty = duty
         self._actors: list[_Actor[Job]] = []
         self._retries: deque[Job] = deque()
-        self._losses: Counter[Job] = Counter()
+        self._losses: dict[Job, list[str | None]] = {}
+        """The nodes on which each job has lost its actor."""
+        self._cpus: dict[str, float] = {}
         self._lost_preparing = 0
         self._reviewed = -float("inf")
         self._staffed = time.monotonic()
@@ -95,7 +107,7 @@ class Supervisor(Generic[Job]):
     def start(self, job: Job) -> None:
         actor = min(self._ready(), key=lambda actor: len(actor.running))
         if not actor.running:
-            actor.since = time.monotonic()
+            actor.since = actor.heard = time.monotonic()
         actor.running[self._duty.send(actor.handle, job)] = job
 
     def prepare_again(self) -> None:
@@ -147,10 +159,11 @@ class Supervisor(Generic[Job]):
             self._replace(actor, f"its worker died ({str(error).splitlines()[0]})")
             return
         if actor.preparing:
-            if reply:
+            if isinstance(reply, Exception):
                 raise reply
-            actor.preparing, self._lost_preparing = None, 0
+            actor.preparing, actor.node, self._lost_preparing = None, reply, 0
             return
+        actor.heard = time.monotonic()
         job = actor.running.pop(call)
         if (further := self._duty.receive(actor.handle, job, reply)) is not None:
             actor.running[further] = job
@@ -161,26 +174,34 @@ class Supervisor(Generic[Job]):
     def _review(self) -> None:
         """Bring the number of actors to what is wanted, and give up on a cluster that offers none."""
         now = self._reviewed = time.monotonic()
-        wanted = self._duty.wanted([node["Resources"].get("CPU", 0) for node in ray.nodes() if node["Alive"]])
+        before, self._cpus = self._cpus, live_nodes()
+        if before.keys() - self._cpus.keys():
+            self._lost_preparing = 0  # they may have gone with their node
+        wanted = self._duty.wanted(self._cpus)
         while len(self._actors) < wanted:
             handle = self._duty.hire()
             self._actors.append(_Actor(handle, self._duty.prepare(handle)))
-        idle = sorted((a for a in self._actors if not a.running), key=lambda a: not a.preparing)
+        idle = sorted((a for a in reversed(self._actors) if not a.running), key=lambda a: not a.preparing)
         for actor in idle[: len(self._actors) - wanted]:
             self._dismiss(actor)
+        needed, largest = self._duty.cpus, max(self._cpus.values(), default=0)
+        lack = f"each needs {needed} free CPU(s) on one node"
+        lack += f", and the largest node has {largest:g}" if largest < needed else ""
         if self.size:
             self._staffed, self._warned = now, False
         elif now - self._staffed > _PLACEMENT_SECONDS:
-            raise DeoError(f"the Ray cluster has had no free CPU for {_PLACEMENT_SECONDS} s")
-        elif now - self._staffed > 30 and not self._warned:
-            log.warning("No worker is ready yet. Each needs a free CPU, and compiles on first use.")
+            raise ClusterError(f"no worker could be placed in {_PLACEMENT_SECONDS} s: {lack}")
+        elif (largest < needed or now - self._staffed > 30) and not self._warned:
+            log.warning("No worker is ready yet: %s. Waiting up to %d s.", lack, _PLACEMENT_SECONDS)
             self._warned = True
 
     def _replace_hung(self) -> None:
         now = time.monotonic()
         for actor in [actor for actor in self._actors if actor.running]:
             call, job = next(iter(actor.running.items()))
-            patience = self._duty.patience(job) * 2 ** self._losses[job]
+            patience = self._duty.patience(job) * 2 ** self._faults(job)
+            if now - actor.heard > self._duty.silence:
+                patience = self._duty.silence
             # The driver may have been busy while the reply waited.
             if now - actor.since > patience and not ray.wait([call], timeout=0)[0]:
                 self._replace(actor, f"no answer in {patience:.0f} s")
@@ -195,15 +216,19 @@ class Supervisor(Generic[Job]):
         if not actor.running:
             return
         current, *queued = actor.running.values()
-        self._losses[current] += 1
-        final = self._losses[current] >= self._duty.attempts
+        self._losses.setdefault(current, []).append(actor.node)
+        self._cpus = live_nodes()
+        final = self._faults(current) >= self._duty.attempts or len(self._losses[current]) >= _MOST_LOSSES
         self._retries.extend(queued if final else [current, *queued])
         self._duty.lose(current, reason, final=final)
+
+    def _faults(self, job: Job) -> int:
+        return sum(node in self._cpus for node in self._losses.get(job, []))
 
     def _dismiss(self, actor: _Actor[Job]) -> None:
         self._actors.remove(actor)
         ray.kill(actor.handle)
 
     def close(self) -> None:
-        for actor in list(self._actors):
+        for actor in list(self._actors) if head_answers() else []:
             self._dismiss(actor)

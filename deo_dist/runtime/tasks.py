@@ -1,5 +1,6 @@
 """The work that a pool is given, and how a worker does it."""
 
+import os
 import time
 import traceback
 from abc import ABC, abstractmethod
@@ -9,10 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from deo_dist.errors import DeoError, InputError
+from deo_dist.errors import DeoError, InputError, SimulationError
 from deo_dist.models.base import Model
 from deo_dist.models.decisions import Design
 from deo_dist.requests import Request
+from deo_dist.runtime.memory import require_room
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +46,8 @@ def perform(model: Model, task: Task) -> Reply:
             answers.append(task.request.run(model, designs, replicate))
     except InputError as error:
         return Reply(None, 0.0, InputError(str(error)))
+    except SimulationError as error:  # from inside an errand
+        return Reply(None, 0.0, SimulationError(str(error)))
     except Exception as error:
         task = Task(task.request, task.designs, [task.replicates[len(answers)]])
         if len(designs) > 1:
@@ -51,11 +55,21 @@ def perform(model: Model, task: Task) -> Reply:
                 if (alone := perform(model, Task(task.request, [design], task.replicates))).error:
                     return alone
         cause = str(error) if isinstance(error, DeoError) else traceback.format_exc(-3).rstrip()
-        return Reply(None, 0.0, DeoError(f"the simulation of {label(model, task)} failed: {cause}"))
+        return Reply(None, 0.0, SimulationError(f"the simulation of {label(model, task)} failed: {cause}"))
     return Reply(answers, time.perf_counter() - began)
 
 
+def answers_to(model: Model, task: Task) -> Any:
+    """As `perform`, but it raises the error."""
+    reply = perform(model, task)
+    if reply.error:
+        raise reply.error
+    return reply.answers
+
+
 def label(model: Model, task: Task) -> str:
+    if not task.designs:
+        return "some designs that a worker chose itself"
     values = zip(model.decisions, task.designs[0], strict=False)
     design = (
         ", ".join(f"{decision.name}={decision.shown(value):g}" for decision, value in values) or "the system"
@@ -66,15 +80,20 @@ def label(model: Model, task: Task) -> str:
 
 def prepare(model: Model, copies: int) -> None:
     """Get `model` ready in this process, one of `copies` on the machine."""
-    import psutil
-
-    free, needed = psutil.virtual_memory().available, model.footprint.memory
-    if needed * copies > free:
-        raise InputError(
-            f"sample.jobs: the sample needs {needed / 2**30:,.1f} GiB in each of {copies} worker(s), "
-            f"and {free / 2**30:,.1f} GiB are free; lower sample.jobs, sample.replicates or --workers"
-        )
+    require_room(model.footprint.memory, copies)
     model.warm_up()
+
+
+def task_timeout() -> float | None:
+    """The seconds after which a task counts as hung, if the user has set them."""
+    if (text := os.environ.get("DEO_TASK_TIMEOUT")) is None:
+        return None
+    try:
+        if float(text) > 0:
+            return float(text)
+    except ValueError:
+        pass
+    raise InputError(f"DEO_TASK_TIMEOUT should be a positive number of seconds, got {text!r}")
 
 
 class Pool(ABC):
@@ -103,6 +122,9 @@ class Pool(ABC):
     @abstractmethod
     def finished(self, timeout: float) -> list[tuple[Task, Reply]]:
         """The tasks that are done, each exactly once. Waits up to `timeout` seconds for the first."""
+
+    def expect(self, tasks: int) -> None:  # noqa: B027 (optional)
+        """The work in hand would keep so many workers busy."""
 
     def abandon(self) -> None:  # noqa: B027 (optional)
         """Nobody waits for the running tasks, so end those that would hold a worker for long."""

@@ -7,7 +7,7 @@ from typing import Any, Protocol
 
 from deo_dist.allowance import Allowance, Stop
 from deo_dist.methods.base import Method
-from deo_dist.methods.certify import certify
+from deo_dist.methods.certify import back_bound, certify
 from deo_dist.methods.search import Bounds, Search
 from deo_dist.problem import Outcome, Problem, shown
 from deo_dist.runs.folder import FORMAT
@@ -113,7 +113,7 @@ class Run:
             self._watch(self._progress())
 
     def solve(self, method: Method, *, assessed: bool = True) -> tuple[Result, dict[str, Any] | None]:
-        """The result and, if it is proven, its certificate. If `assessed`, it has tables and intervals."""
+        """The result, and the certificate of its optimum or bound. If `assessed`, it has intervals too."""
         search, problem, stopped = self.search, self._problem, None
         own_work: tuple[Progress, int] | None = None
         try:
@@ -128,6 +128,7 @@ class Run:
         except KeyboardInterrupt:
             stopped = "interrupted"
         search.end(stopped=stopped is not None)
+        back_bound(search)
         if search.lacks_certificate:
             search.notes.append("The bounds meet, but the run stopped before it had a certificate.")
         result = self._result(None if search.proven else stopped)

@@ -1,5 +1,6 @@
 """What every command does around its own work: options, folder, signals, workers and MLflow."""
 
+import shlex
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -9,7 +10,7 @@ from typing import Annotated, Any, TypeVar
 from pydantic import Field
 
 from deo_dist.allowance import Allowance, Stop
-from deo_dist.errors import DeoError, InputError
+from deo_dist.errors import ClusterError, DeoError, InputError
 from deo_dist.runs.folder import RunFolder
 from deo_dist.runs.result import Interrupted, Record
 from deo_dist.runs.storage import write_json
@@ -117,4 +118,7 @@ def session(folder: RunFolder, where: Placement, track: bool) -> Iterator[Sessio
                     folder.discard()
             if isinstance(error, Stop):
                 raise KeyboardInterrupt from None
+            if isinstance(error, ClusterError) and (folder.path / "run.json").exists():
+                command = f"deo resume {shlex.quote(str(folder.path))} --address HOST:PORT"
+                raise ClusterError(f"{error}. The work is saved; on a working cluster: {command}") from None
             raise

@@ -55,4 +55,6 @@ def solve_in(
             result, certificate = run.solve(method)
     if certificate:
         write_json(folder.path / "certificate.json", certificate, None)
+    else:  # an earlier sitting's bound may have been withdrawn
+        (folder.path / "certificate.json").unlink(missing_ok=True)
     return current.conclude(result)

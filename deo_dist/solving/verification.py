@@ -17,6 +17,7 @@ from deo_dist.runs.storage import read_json
 from deo_dist.runtime.evaluator import Evaluator
 from deo_dist.runtime.tasks import Pool
 from deo_dist.solving.assessment import describe, intervals, most_replicates
+from deo_dist.solving.checking import check
 from deo_dist.solving.fresh import INTERVALS, Fresh
 
 _NO_CLAIMS = ("format", "run_dir", "mlflow_run_id")
@@ -57,10 +58,10 @@ class Verifier:
                     from deo_dist.methods.downtime.migration import with_tree
 
                     certificate.evidence[position] = with_tree(cut, claim, evaluator)
-            certificate.check(claim, evaluator)
+            check(certificate, claim, evaluator)
         finally:
             verdict.simulations = evaluator.simulations
-        if found := contradiction(self.problem, evaluator.outcomes):
+        if found := contradiction(self.problem, list(evaluator.outcomes.values())):
             raise FlawError(found)
 
         expected = self._from_claim(claim)
@@ -96,6 +97,18 @@ class Verifier:
                 "value": best and -problem.sense * problem.score(best),
                 "sense": SENSES[problem.sense],
             }
+        if claim.bound is not None:
+            found, proven = ("lower_bound", "upper_bound")[:: problem.sense]
+            expected |= {
+                found: best and -problem.sense * problem.score(best),
+                proven: -problem.sense * claim.bound,
+            }
+            # A resumed run may state an earlier sitting's bounds, and a method a bound on its own word.
+            return {
+                k: v
+                for k, v in expected.items()
+                if k not in (found, proven) or agrees(v, self._result.get(k))
+            }
         if best:
             sign, score = -problem.sense, problem.score(best)
             expected |= dict.fromkeys(("lower_bound", "upper_bound"), sign * score)
@@ -126,6 +139,11 @@ class Verifier:
             cuts = f"given the declared monotonicity, {cuts}"
         if any(isinstance(cut, Understaffed) for cut in evidence):
             cuts = f"by an integer program on HiGHS, {cuts}"
+        if claim.bound is not None:
+            problem = self.problem
+            bound = f"{problem.optimised or 'cost'} {-problem.sense * claim.bound:.8g}"
+            feasible = "the design is feasible but not proven optimal" if claim.best else "there is no design"
+            return f"{feasible}; {cuts} rule out every design that is better than {bound}"
         if claim.best is None:
             return f"{cuts} rule out every design"
         return f"the design is feasible, and {cuts} rule out every better one"

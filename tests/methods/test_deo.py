@@ -56,7 +56,8 @@ def test_an_unreachable_target_names_the_best_value():
 def test_a_stopped_run_keeps_to_its_budget_with_valid_bounds(pool, limit):
     optimum = run_on(pool, norm(10))[0].cost
     result, certificate, _ = run_on(pool, norm(10), max_simulations=limit)
-    assert (result.simulations, result.stopped, certificate) == (limit, "simulation limit", None)
+    assert (result.simulations, result.stopped) == (limit, "simulation limit")
+    assert (certificate["status"], certificate["bound"]) == (result.status, result.lower_bound)
     assert result.status == ("unknown" if limit == 1 else "feasible")
     assert result.lower_bound <= optimum <= (result.cost or np.inf)
     assert result.lower_bound > 60 or limit < 300

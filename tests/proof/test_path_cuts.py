@@ -7,8 +7,8 @@ from cases import QUIETLY, all_designs, brute_force, changed, exponential, norm,
 from scipy.optimize import linprog
 
 from deo_dist import InputError, Study, resume, solve, verify
-from deo_dist.methods.deo.planes import PlaneCover
-from deo_dist.methods.goal import Goal
+from deo_dist.methods.deo.campaign import Campaign
+from deo_dist.methods.deo.planes import PlaneCutter
 from deo_dist.methods.search import Search
 from deo_dist.problem import Problem
 from deo_dist.proof.path_cuts import least_on_box
@@ -58,7 +58,7 @@ def test_a_cut_holds_for_every_design_below_its_corner(seed):
     for corner, rate in zip(designs[::-11], rates[::-11], strict=True):
         below = (designs <= corner).all(axis=1)
         for aim in (corner * rng.random(3), rng.uniform(-20, 20, 3), corner):
-            planes = problem.model.path_cut(corner, aim, 0, problem.steered)
+            [planes] = problem.model.path_cuts(corner[None], aim[None], 0, problem.steered)
             bounds = planes[:, 0] + (corner - designs[below]) @ planes[:, 1:].T
             assert (bounds * rates[below] <= 1).all()
         assert 1 / planes[:, 0] == pytest.approx(rate, rel=1e-11)  # aimed at its corner, it is exact there
@@ -71,7 +71,9 @@ def test_a_cut_by_hand():
     line = {"stage": [stops[0] | {"buffer_after": {"max": 6}}, stops[1]]}
     model = Problem(Study(line=line, constraint=[{"metric": "throughput", "min": 0.1}])).model
     assert 8 / model.simulate(np.array([[0.0], [5], [6]]), 0)[:, 1] == pytest.approx([29, 24, 19])
-    assert 8 * model.path_cut(np.array([5.0]), np.zeros(1), 0, ["throughput"])[0] == pytest.approx([24, 1])
+    assert 8 * model.path_cuts(np.array([[5.0]]), np.zeros((1, 1)), 0, ["throughput"])[0, 0] == pytest.approx(
+        [24, 1]
+    )
 
 
 @pytest.mark.parametrize("seed", range(24))
@@ -101,8 +103,10 @@ def test_no_cut_discards_the_optimum(seed):
     problem, least, pool = Problem(study), brute_force(study), InProcess()
     pool.load(problem.model)
     search = Search(Evaluator(problem, pool))
-    assert PlaneCover(search, Goal.below(problem, least), 64).run() is not None
-    assert PlaneCover(search, Goal.below(problem, least + problem.grain), 64).run() is None
+    cutter = PlaneCutter(problem)
+    Campaign(search, cutter, 64).settle(cutter.front(least), 0)
+    assert search.incumbent is None
+    Campaign(search, cutter, 64).settle(cutter.front(least + problem.grain), 0)
     assert search.score == pytest.approx(least, rel=1e-12)
 
 
@@ -152,7 +156,9 @@ def test_a_resumed_search_repeats_no_cut():
     assert first.status == "feasible" and first.lower_bound <= whole.cost
     assert "path_cuts" in Path("run/journal.jsonl").read_text()
     rest = resume("run", workers=0)
-    assert (rest.cost, rest.reused, rest.simulations) == (whole.cost, limit, 40)
+    errands = [json.loads(line).get("errand") for line in Path("run/journal.jsonl").read_text().splitlines()]
+    assert len(set(filter(None, errands))) == len(list(filter(None, errands)))
+    assert (rest.cost, rest.reused) == (whole.cost, limit) and rest.simulations < limit / 2
     assert verify("run", workers=0).valid
 
 

@@ -77,7 +77,7 @@ def test_changed_data_and_a_changed_study():
 
 
 def test_a_run_without_a_proof():
-    solve(norm(5), out="run", max_simulations=3, **QUIETLY)
+    solve(norm(5), out="run", method="random", max_simulations=3, **QUIETLY)
     assert "status is feasible" in flaw()
 
 
@@ -96,7 +96,7 @@ def test_coverage_equals_brute_force(seed):
         and (weights @ design <= most).all()
         and not ((lows <= design) & (design <= highs)).all(axis=1).any()
     ]
-    found = tuple(uncovered(lows, highs, top, costs, money, weights, most))
+    found = tuple(uncovered(lows, highs, 0 * top, top, costs, money, weights, most))
     assert found in gaps if gaps else found == ()
 
 

@@ -1,5 +1,6 @@
 import itertools
 import json
+import re
 import shutil
 import signal
 import subprocess
@@ -17,6 +18,7 @@ from deo_dist.problem import Problem
 from deo_dist.requests import with_gradient
 from deo_dist.runtime.evaluator import Evaluator
 from deo_dist.runtime.local import InProcess
+from deo_dist.runtime.memory import container_room, require_room
 
 OPTIMUM = min(
     sum(x)
@@ -65,6 +67,33 @@ def test_a_benchmark_outlives_its_worker(ray, tmp_path):
     assert runs["cost"].to_list() == [OPTIMUM] * 2 and Path("done").exists()
 
 
+@pytest.mark.parametrize("workers", [0, 2])
+def test_a_hung_simulator_fails_its_run_and_resume_tries_it_again(ray, workers, tmp_path, monkeypatch):
+    monkeypatch.setenv("DEO_TASK_TIMEOUT", "2")
+    Path("model.py").write_text(
+        Path(faulty.__file__).read_text() + f"\nonce = misbehaving('hang', {str(tmp_path / 'done')!r})\n"
+    )
+    Path("trial.toml").write_text(tomli_w.dumps({"study": save(faulty.study("model:once")), "validate": 0}))
+    found = bench("trial.toml", workers=workers, track=False, out="run")
+    assert found.exit_code == 1 and "gave no answer in 2 s" in found.notes[0]
+    again = resume("run", workers=0)
+    assert (again.exit_code, again.by_run[0]["cost"]) == (0, OPTIMUM)
+
+
+def test_a_containers_limit_counts_as_the_memory_there_is(tmp_path):
+    Path("proc/self").mkdir(parents=True)
+    Path("proc/self/cgroup").write_text("0::/job/step\n")
+    for group, limit in (("job", "1000"), ("job/step", "max")):
+        (folder := Path("sys/fs/cgroup", group)).mkdir(parents=True)
+        for name, text in (("max", limit), ("current", "700"), ("stat", "anon 500\ninactive_file 200\n")):
+            (folder / f"memory.{name}").write_text(text)
+    assert list(container_room(tmp_path)) == [500]
+    free = psutil.virtual_memory().available
+    require_room(free // 100, 2)
+    with pytest.raises(InputError, match="in each of 300 worker"):
+        require_room(free // 100, 300)
+
+
 def test_results_that_arrive_twice_or_late():
     class Echoing(InProcess):
         held = ()
@@ -89,8 +118,12 @@ def test_a_killed_driver_is_resumed(sent, workers, moment):
         with pytest.raises(DeoError, match="in use by another run"):
             resume("run", **QUIETLY)
         family = workers_of(driver)
+        folders = {
+            Path(path) for p in family for path in re.findall(r"=(\S*/deo\w+)/session", " ".join(p.cmdline()))
+        }
         driver.send_signal(sent)
     until(lambda: not alive(family), 40)
+    assert len(folders) == bool(workers) and not any(map(Path.exists, folders))
     client = mlflow_client()
     [killed] = client.search_runs(["1"])
     assert killed.info.status == "KILLED"

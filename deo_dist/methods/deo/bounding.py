@@ -1,13 +1,19 @@
 """The master on the exact cuts, solved now and then beside the search for a lower bound."""
 
+import math
 import time
+from collections.abc import Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 
 import numpy as np
 
+from deo_dist.arrays import Array
 from deo_dist.methods.master import Master, undominated
 from deo_dist.methods.search import Search
 from deo_dist.models.decisions import Design
+from deo_dist.proof.corners import Corner
+from deo_dist.proof.coverage import first_gap
+from deo_dist.proof.cut import Claim, Evidence
 
 # Beyond this HiGHS gets nowhere in its share of the time. Leaving cuts out keeps the bound valid.
 _MOST_CUTS = 1500
@@ -19,17 +25,21 @@ class BackgroundMaster:
         self._closing = False
         self._master = Master(search.problem, lambda: self._closing)
         self._thread = ThreadPoolExecutor(1)
-        self._running: Future[float] | None = None
+        self._running: Future[tuple[float, Evidence | None]] | None = None
         self._waiting: list[Design] = []
+        self._corners: Evidence = []
         self._merged = 0
         self._began = time.perf_counter()
         self._spent = 0.0
 
-    def merge(self, cuts: list[Design]) -> None:
+    def merge(self, cuts: Sequence[Design] | Array) -> None:
         """Take in new cuts and pass on any new bound. Never waits for HiGHS."""
-        self._waiting += cuts[: _MOST_CUTS - self._merged - len(self._waiting)]
+        room = _MOST_CUTS - self._merged - len(self._waiting)
+        self._waiting += map(tuple, np.asarray(cuts[:room]).tolist())
         if self._running and self._running.done():
-            self._search.prove(self._running.result())
+            bound, evidence = self._running.result()
+            if evidence is not None:
+                self._search.prove(bound, evidence)
             self._running = None
         credit = self._share * (time.perf_counter() - self._began) - self._spent
         if self._waiting and not self._running and credit >= max(self._spent, 0.01):
@@ -37,13 +47,18 @@ class BackgroundMaster:
             self._running = self._thread.submit(self._solve, self._waiting, credit)
             self._waiting = []
 
-    def _solve(self, cuts: list[Design], seconds: float) -> float:
+    def _solve(self, cuts: list[Design], seconds: float) -> tuple[float, Evidence | None]:
+        """The bound and, if plain arithmetic confirms it, its evidence."""
         began = time.perf_counter()
         for corner in undominated(np.array(cuts, np.int64)).tolist():
             self._master.exclude_below(corner)
-        bound = self._master.solve(seconds).bound
+            self._corners.append(Corner(tuple(corner)))
+        bound, evidence = self._master.solve(seconds).bound, None
+        if bound > (self._search.bound or 0) and not self._closing:
+            claim = Claim(self._search.problem, None, None if math.isinf(bound) else bound)
+            evidence = list(self._corners) if first_gap(claim, self._corners) is None else None
         self._spent += time.perf_counter() - began
-        return bound
+        return bound, evidence
 
     def close(self) -> None:
         self._closing = True

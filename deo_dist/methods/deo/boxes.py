@@ -12,6 +12,7 @@ import numpy as np
 from deo_dist.arrays import Array, Floats, Ints, compiled
 from deo_dist.methods.deo.estimate import Tables
 from deo_dist.methods.region import propagate
+from deo_dist.problem import Problem
 
 TRIES, OWNER = -2, -1
 OPEN, PARKED, CUTS = range(3)
@@ -226,8 +227,42 @@ def explore(state: State, tables: Tables, costs: Floats, ceiling: float, wanted:
             lower[size + j], upper[j] = value, value + 1
 
 
-def new_state(spans: Ints, weights: Floats, most: Floats) -> State:
-    """One open box, from zero to `spans`, and no cuts."""
+@compiled
+def add_cuts(state: State, corners: Array) -> None:
+    for corner in corners:
+        add_corner(state, corner, True)
+
+
+def settle(state: State, first: int, are_cuts: Array) -> Array:
+    """Confirm or withdraw the corners from `first` on. Returns the boxes that waited for those withdrawn."""
+    size, last = state.corners.shape[1], first + len(are_cuts)
+    state.confirmed[first:last] = are_cuts
+    for cut in (first + np.flatnonzero(~are_cuts)).tolist():
+        state.reaches[:, cut >> 6] &= ~np.uint64(1 << (cut & 63))
+    parked = state.parked[: state.counts[PARKED]]
+    settled = parked[:, OWNER] < last
+    back: Array = parked[settled & ~state.confirmed[parked[:, OWNER]]]
+    back[(back[:, size : 2 * size] == state.corners[back[:, OWNER]]).all(axis=1), TRIES] = 2
+    state.counts[PARKED] -= settled.sum()
+    state.parked[: state.counts[PARKED]] = parked[~settled]
+    return back
+
+
+def with_open(state: State, boxes: Array) -> State:
+    state = with_room(state, len(boxes))
+    state.open[state.counts[OPEN] : state.counts[OPEN] + len(boxes)] = boxes
+    state.counts[OPEN] += len(boxes)
+    return state
+
+
+def whole_range(problem: Problem) -> State:
+    """One open box of all designs, each counted from the smallest, and no cuts."""
+    bottom, rules = np.array(problem.bottom, np.int64), problem.rules
+    spans = np.array(problem.top, np.int64) - bottom
+    return _new_state(spans, rules.weights, rules.most - rules.weights @ bottom + 1e-10)
+
+
+def _new_state(spans: Ints, weights: Floats, most: Floats) -> State:
     first = np.concatenate([[0], np.cumsum(spans + 1)])
     whole = np.concatenate([0 * spans, spans, [0, 0]]).astype(np.int32)[None]
     flags = np.empty(0, np.bool_)
@@ -259,6 +294,6 @@ def _grown(array: Array, rows: int) -> Array:
 
 
 def warm_up() -> None:
-    state = with_room(new_state(np.zeros(1, np.int64), np.empty((0, 1)), np.empty(0)), 2)
-    add_corner(state, np.zeros(1, np.int32), True)
+    state = with_room(_new_state(np.zeros(1, np.int64), np.empty((0, 1)), np.empty(0)), 2)
+    add_cuts(state, np.zeros((1, 1), np.int32))
     explore(state, Tables(0.0, np.zeros(1), np.zeros(1), np.zeros((1, 1)), 0.0), np.ones(1), 0.0, 1)

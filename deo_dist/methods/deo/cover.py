@@ -1,4 +1,7 @@
-"""Settling one goal: cover every affordable design with cuts, or find one that meets it."""
+"""Settling one goal in the driver: cover every affordable design with cuts, or find one that meets it.
+
+It chooses each corner in the light of all the others, which suits short proofs and slow simulators.
+"""
 
 from collections import deque
 from collections.abc import Callable
@@ -7,7 +10,7 @@ import numpy as np
 
 from deo_dist.arrays import Array, Ints
 from deo_dist.methods.deo import boxes
-from deo_dist.methods.deo.boxes import CUTS, OPEN, OWNER, PARKED, TRIES
+from deo_dist.methods.deo.boxes import CUTS, OPEN, OWNER
 from deo_dist.methods.deo.estimate import Estimate, knots
 from deo_dist.methods.goal import Goal
 from deo_dist.methods.master import undominated
@@ -31,6 +34,26 @@ def probes(problem: Problem) -> list[dict[int, Design]]:
     ]
 
 
+def probed(search: Search, goal: Goal) -> tuple[list[dict[int, float]], float]:
+    """The shortfalls of the probes and of the largest design, which an `Estimate` starts from."""
+    lines = [
+        {v: goal.shortfall(search.result(d)) for v, d in line.items()} for line in probes(search.problem)
+    ]
+    return lines, goal.shortfall(search.result(search.problem.top))
+
+
+def known_cuts(search: Search, goal: Goal, outcomes: list[Outcome]) -> Ints:
+    """The corners that `outcomes` give, counted from the smallest design."""
+    problem, lowest = search.problem, search.result(search.problem.bottom)
+    lifting = problem.model.offers(Lifting) if problem.monotone else None
+    corners = [
+        lifting.lifted(cut.design, cut.slopes) if lifting and cut.slopes is not None else cut.design
+        for cut in outcomes
+        if goal.rules_out(lowest, cut)
+    ]
+    return np.array(corners, np.int64).reshape(-1, len(problem.bottom)) - np.array(problem.bottom, np.int64)
+
+
 class Cover:
     def __init__(
         self, search: Search, goal: Goal, window: int, merge: Callable[[list[Design]], None]
@@ -42,30 +65,29 @@ class Cover:
         self._lowest = search.result(problem.bottom)
         self._spare = goal.money
         self._boxes: list[Box] = []
-        spans, rules = np.array(problem.top, np.int64) - self._bottom, problem.rules
-        self._state = boxes.new_state(spans, rules.weights, rules.most - rules.weights @ self._bottom + 1e-10)
-        probed = [{v: goal.shortfall(search.result(d)) for v, d in line.items()} for line in probes(problem)]
-        self._estimate = Estimate(self._state.first, probed, goal.shortfall(search.result(problem.top)))
+        self._state = boxes.whole_range(problem)
+        self._estimate = Estimate(self._state.first, *probed(search, goal))
         self._unlearned: list[Outcome] = []
         known = list(search.seen.values())
         for start in range(max(0, len(known) - 3000), len(known), 200):
             self._learn(known[start : start + 200])
-        cuts = [outcome for outcome in known if goal.rules_out(self._lowest, outcome)]
+        cuts = known_cuts(search, goal, known).astype(np.int32)
         self._state = boxes.with_room(self._state, len(cuts))
-        lifting = problem.model.offers(Lifting) if problem.monotone else None
-        corners = [
-            lifting.lifted(cut.design, cut.slopes) if lifting and cut.slopes is not None else cut.design
-            for cut in cuts
-        ]
-        for corner in self._offsets(corners).astype(np.int32):
-            boxes.add_corner(self._state, corner, True)
+        boxes.add_cuts(self._state, cuts)
 
-    def run(self) -> Evidence | None:
-        """The evidence that no design meets the goal. None if one does."""
+    @property
+    def still_open(self) -> Array:
+        return np.array(self._state.open[: self._state.counts[OPEN]])
+
+    def run(self, enough: Callable[[], bool]) -> Evidence | None:
+        """The evidence that no design meets the goal, but for those `still_open`. None if one does.
+
+        It leaves boxes open only once it has done `enough`.
+        """
         search, counts = self._search, self._state.counts
         flying: deque[tuple[int, Design]] = deque()
-        while counts[OPEN] or flying:
-            while counts[OPEN] and (wanted := self._in_flight() - len(flying)) > 0:
+        while (counts[OPEN] and not enough()) or flying:
+            while counts[OPEN] and not enough() and (wanted := self._in_flight() - len(flying)) > 0:
                 search.allowance.check()
                 self._state = boxes.with_room(self._state, wanted)
                 before = int(counts[CUTS])
@@ -91,24 +113,14 @@ class Cover:
 
     def _settle(self, results: dict[int, Outcome]) -> None:
         """Confirm the corners that are cuts, and reopen the boxes that waited for the others."""
-        state, size = self._state, len(self._bottom)
-        failed = [cut for cut, outcome in results.items() if not self._goal.rules_out(self._lowest, outcome)]
-        state.confirmed[list(results)] = True
-        state.confirmed[failed] = False
-        for cut in failed:
-            state.reaches[:, cut >> 6] &= ~np.uint64(1 << (cut & 63))
-        self._merge([outcome.design for cut, outcome in results.items() if cut not in failed])
-
-        parked = state.parked[: state.counts[PARKED]]
-        settled = parked[:, OWNER] <= max(results, default=-1)
-        back = parked[settled & ~state.confirmed[parked[:, OWNER]]]
-        back[(back[:, size : 2 * size] == state.corners[back[:, OWNER]]).all(axis=1), TRIES] = 2
-        state.counts[PARKED] -= settled.sum()
-        state.parked[: state.counts[PARKED]] = parked[~settled]
-        back = back[~self._closed_alone(back, results)]
-        self._state = boxes.with_room(self._state, len(back))
-        self._state.open[state.counts[OPEN] : state.counts[OPEN] + len(back)] = back
-        state.counts[OPEN] += len(back)
+        are_cuts = np.array(
+            [self._goal.rules_out(self._lowest, found) for found in results.values()], np.bool_
+        )
+        back = boxes.settle(self._state, min(results, default=0), are_cuts)
+        self._merge(
+            [found.design for found, is_cut in zip(results.values(), are_cuts, strict=True) if is_cut]
+        )
+        self._state = boxes.with_open(self._state, back[~self._closed_alone(back, results)])
 
         self._unlearned += results.values()
         if len(self._unlearned) >= min(len(self._search.seen) / 50, 128):

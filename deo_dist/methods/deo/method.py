@@ -9,8 +9,9 @@ from pydantic import Field
 
 from deo_dist.errors import InputError
 from deo_dist.methods.base import Method
-from deo_dist.methods.deo import boxes, planes
+from deo_dist.methods.deo import corner_cutter, planes
 from deo_dist.methods.deo.bounding import BackgroundMaster
+from deo_dist.methods.deo.campaign import Campaign
 from deo_dist.methods.deo.cover import Cover, probes
 from deo_dist.methods.deo.few import settled_as_few
 from deo_dist.methods.deo.incumbent import Walk
@@ -24,12 +25,14 @@ from deo_dist.methods.shifts.schedule import Scheduler, suits_schedule
 from deo_dist.models.capabilities import PathCutting
 from deo_dist.problem import Problem
 from deo_dist.proof.cut import Evidence
-from deo_dist.section import Count, Real
+from deo_dist.section import Count, Real, Whole
 
 
 class Deo(Method):
     window: Count = 4096
-    """The most simulations in flight."""
+    """The most simulations, or searches of whole boxes, in flight."""
+    hand_over: Annotated[Whole, Field(ge=0)] | None = None
+    """The simulations after which actors search whole boxes. By default it depends on how long one takes."""
     width: Count = 6
     """The fewest, in a search that has no bounds. More keep more actors busy, on staler news."""
     master_share: Annotated[Real, Field(ge=0, le=1)] = 0.02
@@ -50,7 +53,7 @@ class Deo(Method):
 
     def warm_up(self, problem: Problem) -> None:
         if problem.provable and not (problem.reductions or suits_schedule(problem)):
-            (planes if self._by_paths(problem) else boxes).warm_up()
+            (planes if self._by_paths(problem) else corner_cutter).warm_up()
 
     def solve(self, search: Search) -> None:
         problem = search.problem
@@ -99,27 +102,53 @@ class Deo(Method):
         """Rule out the levels of the objective above `start`."""
         problem = search.problem
         if self._by_paths(problem):
-            _by_levels(search, start, lambda goal: planes.PlaneCover(search, goal, self.window).run())
+            by_planes = Campaign(search, planes.PlaneCutter(problem), self.window)
+            _by_levels(search, start, lambda level, low: by_planes.settle(by_planes.cutter.front(level), low))
             return
         known = search.evaluate(design for line in probes(problem) for design in line.values())
         share = self.master_share if problem.monotone and not problem.optimised else 0.0
         with closing(BackgroundMaster(search, share)) as master:
             master.merge([outcome.design for outcome in known if problem.excess(outcome) > 0])
-            _by_levels(search, start, lambda goal: Cover(search, goal, self.window, master.merge).run())
+            cutter = corner_cutter.CornerCutter(search, master.merge)
+
+            def settle(level: float, proven: float) -> Evidence | None:
+                still_open, evidence = None, None
+                if not self._hands_over(search, cutter):
+                    cover = Cover(search, Goal.below(problem, level), self.window, master.merge)
+                    evidence = cover.run(lambda: self._hands_over(search, cutter))
+                    if evidence is None or not len(still_open := cover.still_open):
+                        return evidence
+                front = cutter.front(level, still_open, evidence)
+                return Campaign(search, cutter, self.window).settle(front, proven)
+
+            _by_levels(search, start, settle)
+
+    def _hands_over(self, search: Search, cutter: corner_cutter.CornerCutter) -> bool:
+        """Whether actors should now search whole boxes. With slow simulations, the driver keeps up."""
+        if not search.problem.monotone:
+            return False
+        if self.hand_over is not None:
+            return search.taken >= self.hand_over
+        if cutter.seconds < corner_cutter.QUICK:
+            return search.taken >= 400
+        if search.taken < 2000:
+            return False
+        return search.errands.retracing or search.errands.taken > 0 or (search.pace or math.inf) < 0.03
 
 
-def _by_levels(search: Search, start: float, settle: Callable[[Goal], Evidence | None]) -> None:
+def _by_levels(search: Search, start: float, settle: Callable[[float, float], Evidence | None]) -> None:
+    """`settle` is given a level and the last one proven. It gives None if it stops at a better design."""
     levels, walk = Levels(search, start), Walk(search)
     # The master's bound is reported at once, but a proof ends on the boxes alone, so that it is the same
-    # whenever HiGHS answers and rests on none of its tolerances.
+    # whenever HiGHS answers.
     proven = -math.inf
     while not search.closes(proven):
         level = levels.next()
-        evidence = settle(Goal.below(search.problem, level))
+        evidence = settle(level, max(proven, start))
         if evidence is None:
             if not search.problem.rules:
                 walk.polish()
         else:
-            proven = level
-            search.prove(level, evidence)
+            proven = min(level, search.score)
+            search.prove(proven, evidence)
             levels.ruled_out(level)

@@ -1,25 +1,30 @@
-"""Settling one goal with path cuts: branch and bound on boxes, with a plane for each box.
+"""The search with path cuts, on an actor: branch and bound on boxes, with a plane for each box.
 
 A corner's result says nothing of how much worse the affordable designs below it are. A path cut does,
 so it closes boxes that are many times wider. Designs here are counted from each decision's minimum.
 """
 
+import hashlib
+import time
 from collections import deque
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from deo_dist.arrays import Floats, Ints, compiled
+from deo_dist.arrays import Floats, Ints, compiled, packed, unpacked
 from deo_dist.methods.deo.boxes import shrink
+from deo_dist.methods.deo.campaign import LONGEST_ERRAND, Bundle, Front
 from deo_dist.methods.goal import Goal
-from deo_dist.methods.search import Search
 from deo_dist.models.capabilities import PathCutting
 from deo_dist.models.decisions import Design
+from deo_dist.problem import Limit, Outcome, Problem
 from deo_dist.proof.corners import Corner
 from deo_dist.proof.cut import Evidence
 from deo_dist.proof.path_cuts import CutPath, PathCut, PathPlanes
+from deo_dist.requests import SIMULATE
+from deo_dist.runtime.errands import AtOnce, Errand, Report
 
-_CHUNK = 8  # results are taken in order, so many at a time, as in cover.py
+_BATCH = 8  # cuts that are chosen before any is used
 _KEPT = 3  # how many of its forebears' cuts a box is tried against
 _AGAIN = np.log(0.3)  # a box that its cut shrinks to this share gets another cut, and is not split
 _STRIDE = 0.3  # of the aim, towards the buffers with the steepest slopes
@@ -90,52 +95,104 @@ class _Box:
         return float(np.log(self.high - self.low + 1).sum())
 
 
-class PlaneCover:
-    def __init__(self, search: Search, goal: Goal, window: int) -> None:
-        """`window` is the most simulations to keep in flight."""
-        self._search, self._goal, self._window = search, goal, window
-        problem = search.problem
+@dataclass(frozen=True)
+class SearchPlanes(Errand):
+    ceiling: float
+    limits: list[Limit]
+    boxes: Floats
+    """A row for each: its low corner, its high corner, its aim, and whether it is tied."""
+
+    def fingerprint(self) -> str:
+        goal = repr(("planes", self.ceiling, self.limits)).encode()
+        return hashlib.blake2b(goal + self.boxes.tobytes(), digest_size=12).hexdigest()
+
+    def run(self, problem: Problem, quota: int) -> Report:
+        return _Search(Goal(problem, self.ceiling, self.limits), self.boxes).run(quota)
+
+
+class PlaneCutter:
+    """The driver's side. Its ledger is the evidence itself."""
+
+    breadth = 4
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self.seconds = 3 * problem.model.footprint.seconds * problem.replicates
+
+    def front(self, level: float) -> Front:
+        spans = np.subtract(self._problem.top, self._problem.bottom, dtype=np.float64)
+        return Front(level, deque([Bundle(np.concatenate([0 * spans, spans, 0 * spans, [0]])[None])]), [])
+
+    def errand(self, front: Front, bundle: Bundle, goal: Goal) -> SearchPlanes:
+        return SearchPlanes(goal.ceiling, goal.limits, bundle.boxes)
+
+    def take(self, front: Front, errand: SearchPlanes, report: Report) -> tuple[Bundle, Design | None]:
+        front.ledger += [Corner(tuple(design)) for design in report["infeasible"]]
+        for corner, aim, boxes in report["planes"]:
+            front.ledger.append(PathCut(tuple(corner), tuple(aim), [(tuple(a), tuple(b)) for a, b in boxes]))
+        return Bundle(unpacked(report["open"])), tuple(report["found"]) if report["found"] else None
+
+    def evidence(self, front: Front) -> Evidence:
+        return list(front.ledger)
+
+
+class _Search:
+    def __init__(self, goal: Goal, rows: Floats) -> None:
+        self._goal, self._problem = goal, goal.problem
+        problem = goal.problem
         self._bottom, self._costs = np.array(problem.bottom, np.int64), problem.unit_costs
         self._money = goal.money
         offsets = problem.model.needs(PathCutting).offsets
         needs = [(problem.steered.index(k.metric), k.value - offsets[k.metric]) for k in goal.limits]
         self._needs = [(row, need) for row, need in needs if need > 0]
-        spans = np.array(problem.top, np.int64) - self._bottom
-        self._open = [_Box(0 * spans, spans, 0.0 * spans)]
-        self._request = CutPath(tuple(problem.steered))
-        self._corners: list[Corner] = []
+        self._open = [
+            _Box(low.astype(np.int64), high.astype(np.int64), aim, tied=bool(row[-1]))
+            for row in rows
+            for low, high, aim in [row[:-1].reshape(3, -1)]
+        ]
+        self._corners: list[Design] = []
         self._cuts: dict[Design, PathCut] = {}
+        self._found: Design | None = None
 
-    def run(self) -> Evidence | None:
-        """The evidence that no design meets the goal. None if one does."""
-        search = self._search
-        flying: deque[tuple[_Box, Design, bool]] = deque()
-        found = False
-        while flying or (self._open and not found):
-            new: list[tuple[_Box, Design, bool]] = []
-            while self._open and not found and len(flying) + len(new) < self._in_flight():
-                search.allowance.check()
+    def run(self, quota: int) -> Report:
+        done = paths = 0
+        deadline = time.monotonic() + LONGEST_ERRAND
+        while self._open and done < quota and not self._found and time.monotonic() < deadline:
+            chosen: list[tuple[_Box, Design, bool]] = []
+            while self._open and len(chosen) < min(_BATCH, quota - done):
                 box = self._open.pop()
                 if self._narrow(box, box.cuts) >= 0:
-                    new.append(self._chosen(box))
-            search.submit(design for _, design, plain in new if plain)
-            search.ask(self._request, (design for _, design, plain in new if not plain))
-            flying.extend(new)
-            for _ in range(min(_CHUNK, len(flying))):
-                box, design, plain = flying.popleft()
-                if not plain:
-                    self._use(box, search.answer(self._request, design))
-                elif self._goal.met(outcome := search.result(design)):
-                    found = True
-                elif self._goal.shortfall(outcome) > 0:
-                    self._corners.append(Corner(design))
-                elif self._costs @ (box.high - box.low) > 0:
-                    self._split(box, np.ones(len(box.low)))
-        return None if found else [*self._corners, *self._cuts.values()]
+                    chosen.append(self._chosen(box))
+            simulations = AtOnce(self._problem)
+            request = CutPath(tuple(self._problem.steered))
+            simulations.submit(SIMULATE, (design for _, design, plain in chosen if plain))
+            simulations.submit(request, (design for _, design, plain in chosen if not plain))
+            for box, design, plain in reversed(chosen):  # so that the first box's parts end on top
+                if plain:
+                    self._judge(box, simulations.answer(SIMULATE, design))
+                else:
+                    self._use(box, simulations.answer(request, design))
+            done, paths = done + len(chosen), paths + sum(not plain for _, _, plain in chosen)
+        # The cuts that a box has inherited stay here, so it gets what they can give first.
+        left = [box for box in self._open if self._narrow(box, box.cuts) >= 0]
+        rows = np.array([[*box.low, *box.high, *box.aim, box.tied] for box in left], np.float64)
+        return {
+            "simulations": done,
+            "path_cuts_made": paths,
+            "found": self._found,
+            "infeasible": self._corners,
+            "planes": [(cut.corner, cut.aim, cut.boxes) for cut in self._cuts.values()],
+            "open": packed(rows),
+        }
 
-    def _in_flight(self) -> int:
-        """Depth first finds a design that meets the goal soonest, so the window opens only slowly."""
-        return min(self._window, max(32, self._search.taken // 50))
+    def _judge(self, box: _Box, corner: Outcome) -> None:
+        if self._goal.met(corner):
+            self._found = self._found or corner.design
+            self._open.append(box)  # it may hold a design that is better still
+        elif self._goal.shortfall(corner) > 0:
+            self._corners.append(corner.design)
+        elif self._costs @ (box.high - box.low) > 0:
+            self._split(box, np.ones(len(box.low)))
 
     def _chosen(self, box: _Box) -> tuple[_Box, Design, bool]:
         """What to simulate for the box: its corner itself (True), or a path cut there."""
@@ -169,7 +226,7 @@ class PlaneCover:
 
     def _turned(self, box: _Box, slopes: Floats) -> Floats:
         """The aim, moved to the buffers that give most for their cost."""
-        worth = np.log(slopes / np.maximum(self._costs, 1e-9 * self._search.problem.grain))
+        worth = np.log(slopes / np.maximum(self._costs, 1e-9 * self._problem.grain))
         above, widths = (box.aim - box.low).clip(0), box.high - box.low
         free = (above + 0.01) * ((box.high - box.aim).clip(0) + 0.01) / (widths + 1) * (widths > 0)
         worth -= np.average(worth, weights=free * self._costs + 1e-300)

@@ -131,3 +131,14 @@ def choose(_: Any, left: Any, right: Any, then: Any, otherwise: Any) -> _Typed:
         return builder.select(builder.fcmp_ordered("<=", args[0], args[1]), args[2], args[3])
 
     return _lanes(_lanes, _lanes, _lanes, _lanes), build
+
+
+@_operation
+def above(_: Any, left: Any, right: Any) -> _Typed:
+    """A number whose bit k is set where lane k of `left` is greater than that of `right`."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        bits = builder.bitcast(builder.fcmp_ordered(">", *args), ir.IntType(LANES))
+        return builder.zext(bits, ir.IntType(64))
+
+    return types.int64(_lanes, _lanes), build

@@ -274,20 +274,26 @@ class LineModel(Model):
                 row *= -max(share * (1 - share), 0.01) / (typical or 1)
         return values, slopes[:, self._slots]
 
-    def path_cut(self, corner: Floats, aim: Floats, replicate: int, metrics: list[str]) -> Floats:
-        path, places, jobs = self.path(replicate), self.layout(corner).places, self.sample.jobs
-        fewer = np.zeros(len(self._fixed))
-        fewer[self._slots] = corner - aim
-        credits = _CREDIT * fewer[1::2] * np.maximum(path.medians, np.roll(path.medians, -1))
-        triggers = path_cuts.choose_path(path.times, path.first, jobs, places, credits, self.before)
-        length, *by_buffer = path_cuts.plane(
-            path.times, path.first, path.shortest, places, self.before, triggers
-        )
-        slopes = np.zeros(len(self._fixed))
-        slopes[1::2] = by_buffer
+    def path_cuts(self, corners: Floats, aims: Floats, replicate: int, metrics: list[str]) -> Floats:
+        path, jobs = self.path(replicate), self.sample.jobs
+        places = np.array([self.layout(corner).places for corner in corners])
+        fewer, slopes = np.zeros((2, len(corners), len(self._fixed)))
+        fewer[:, self._slots] = corners - aims
+        credits = _CREDIT * fewer[:, 1::2] * np.maximum(path.medians, np.roll(path.medians, -1))
+        lengths, sample = np.empty(len(corners)), (path.times, path.first)
+        for first in range(0, len(corners), LANES):
+            cuts = np.arange(len(corners))[first : first + LANES]
+            in_lanes = (np.ascontiguousarray(table[np.resize(cuts, LANES)].T) for table in (places, credits))
+            triggers = path_cuts.choose_paths(*sample, jobs, next(in_lanes), next(in_lanes), self.before)
+            for lane, cut in enumerate(cuts):
+                found = path_cuts.plane(*sample, path.shortest, places[cut], self.before, triggers, lane)
+                lengths[cut], slopes[cut, 1::2] = found[0], found[1:]
         # The kernel adds the same times in another order, so allow for the rounding of both sums.
-        pace = np.array([length, *slopes[self._slots]]) / jobs * (1 - (jobs + len(slopes) + 64) * 2.0**-50)
-        return np.array([pace * (self._base(replicate) if self.offsets[name] else 1) for name in metrics])
+        paces = np.column_stack([lengths, slopes[:, self._slots]]) / jobs
+        paces *= 1 - (jobs + len(self._fixed) + 64) * 2.0**-50
+        return np.stack(
+            [paces * (self._base(replicate) if self.offsets[name] else 1) for name in metrics], axis=1
+        )
 
     def suits_path_cuts(self) -> bool:
         return self.sample.mostly_steady
@@ -361,7 +367,7 @@ class LineModel(Model):
         else:
             kernel.sweep(path.times, path.first, 1, 0, one, 0 * one, False)
         if self.offers(PathCutting):
-            triggers = path_cuts.choose_path(path.times, path.first, 1, one[0, :1], np.zeros(1), False)
-            path_cuts.plane(path.times, path.first, np.zeros(1), one[0, :1], False, triggers)
+            triggers = path_cuts.choose_paths(path.times, path.first, 1, one, 0.0 * one, False)
+            path_cuts.plane(path.times, path.first, np.zeros(1), one[0, :1], False, triggers, 0)
         history(path, Layout(one[0, :1], one[0, :1], False))
         trace.backward(np.zeros((1, 1), np.int32), 0 * one[0, :1], False, one[0], one[0])

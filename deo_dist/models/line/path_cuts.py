@@ -13,38 +13,51 @@ those credits. They only choose the path: its length and slopes are then added u
 import numpy as np
 
 from deo_dist.arrays import Array, Floats, Ints, compiled
-from deo_dist.models.line.critical_path import HELD, OWN
+from deo_dist.models.line.lanes import LANES, above, add, aligned, gather, later, load, spread, store
 
 
 @compiled
-def choose_path(times: Floats, first: Ints, jobs: int, places: Ints, credits: Floats, before: bool) -> Array:
-    """The trigger of each [part, machine]. `times` and `first` are as in `kernel.sweep`."""
-    machines = places.size
-    mask = 1
-    for count in places:
-        while mask <= count < jobs:
-            mask = 2 * mask + 1
-    left = np.full((mask + 1, machines + 1), -np.inf)
-    blockers = np.array([j + 1 if places[j] < jobs else machines for j in range(machines)], np.uint64)
-    triggers = np.empty((jobs, machines), np.uint8)
+def choose_paths(times: Floats, first: Ints, jobs: int, places: Ints, credits: Floats, before: bool) -> Array:
+    """The triggers of each [part, machine], in all lanes. `times` and `first` are as in `kernel.sweep`.
+
+    `places` and `credits` are [machine, lane]. A byte has a bit for OWN in each lane, and then one for HELD.
+    """
+    machines = len(places)
+    ring, row = 2, (machines + 1) * LANES
+    for count in places.ravel():
+        ring = max(ring, int(count) + 2) if count < jobs else ring
+    # Departures go into a ring twice, so that looking back never wraps. One more machine blocks nobody.
+    left = aligned(2 * ring * row)
+    left[:] = -np.inf
+    blockers, bonuses = np.empty(machines * LANES, np.int64), credits.ravel()
+    for j in range(machines):
+        for lane in range(LANES):
+            blocked = places[j, lane] < jobs
+            blocker = (j + 1) * LANES - (places[j, lane] + 1) * row if blocked else machines * LANES
+            blockers[j * LANES + lane] = blocker + lane
+    triggers, turn = np.empty((jobs, machines), np.uint8), 0
     for i in range(jobs):
-        now, previous = np.uint64(i & mask), np.uint64((i - 1) & mask)
-        moment = times[np.uint64(first[0] + i)]
+        now, moment = (ring + turn) * row, spread(times[np.uint64(first[0] + i)])
         for j in range(machines):
-            time = times[np.uint64(first[np.uint64(j + 1)] + i)]
-            free = left[previous, j]
-            room = left[np.uint64((i - places[j] - 1) & mask), blockers[j]] + credits[j]
+            here, time = j * LANES, spread(times[np.uint64(first[np.uint64(j + 1)] + i)])
+            free, room = (
+                load(left, now - row + here),
+                add(gather(left, now, blockers, here), load(bonuses, here)),
+            )
             if before:
-                room += time
-            finish = max(moment, free) + time
-            triggers[i, j] = OWN * (free > moment) + HELD * (room > finish)
-            left[now, j] = moment = max(finish, room)
+                room = add(room, time)
+            finish = add(later(moment, free), time)
+            triggers[np.uint64(i), np.uint64(j)] = above(free, moment) | above(room, finish) << LANES
+            moment = later(finish, room)
+            store(left, now + here, moment)
+            store(left, turn * row + here, moment)
+        turn = turn + 1 if turn + 1 < ring else 0
     return triggers
 
 
 @compiled
 def plane(
-    times: Floats, first: Ints, shortest: Floats, places: Ints, before: bool, triggers: Array
+    times: Floats, first: Ints, shortest: Floats, places: Ints, before: bool, triggers: Array, lane: int
 ) -> Floats:
     """The path's length, and then for each buffer the least that a place fewer adds to it.
 
@@ -55,17 +68,19 @@ def plane(
     # From gains[at[j, k]] on: the work that all jumps from k back to j gain with 1, 2, ... places fewer.
     # Jumps skip different parts, so one entry for each part is room enough.
     gains, at, used = np.zeros(jobs), np.full((machines, machines), -1), 0
+    held = 1 << (LANES + lane)
     length, i, j = 0.0, jobs - 1, machines - 1
     while j >= 0:
         trigger, landing = triggers[i, j], first[j + 1] + i
-        if before or not trigger & HELD:
+        if before or not trigger & held:
             length += times[landing]
-        if not trigger & HELD:
-            i, j = i - (trigger & OWN), j - 1 + (trigger & OWN)
+        if not trigger & held:
+            own = (trigger >> lane) & 1
+            i, j = i - own, j - 1 + own
             continue
         k, skipped, on_the_way = j + 1, places[j], 0.0
         i -= places[j] + 1
-        while not before and triggers[i, k] & HELD:
+        while not before and triggers[i, k] & held:
             on_the_way = max(on_the_way, shortest[k])
             i, k, skipped = i - places[k] - 1, k + 1, skipped + places[k]
         if at[j, k] < 0:

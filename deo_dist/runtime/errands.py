@@ -1,0 +1,129 @@
+"""Work that an actor does on its own: many simulations of its choosing, and one reply."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+from deo_dist.allowance import Stop
+from deo_dist.arrays import Floats
+from deo_dist.models.base import Model
+from deo_dist.models.decisions import Design
+from deo_dist.problem import Problem
+from deo_dist.requests import Answer, Request
+from deo_dist.runtime.evaluator import Evaluator
+from deo_dist.runtime.tasks import Task, answers_to
+
+Report = dict[str, Any]
+"""Plain JSON, as the journal keeps it. Its `simulations` says how many the errand took."""
+
+
+class Errand(ABC):
+    @abstractmethod
+    def run(self, problem: Problem, quota: int) -> Report:
+        """On a worker, with at most `quota` simulations."""
+
+    def fingerprint(self) -> str | None:
+        """The same for two errands only if a report on one holds for the other. None: not for the journal."""
+        return None
+
+
+class AtOnce:
+    """Does requests in this process as they are made: what an errand has in place of an evaluator."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self.done: dict[tuple[str, Design], Any] = {}
+
+    def submit(self, request: Request[Any], designs: Iterable[Design]) -> None:
+        problem = self._problem
+        if new := [design for design in dict.fromkeys(designs) if (request.key, design) not in self.done]:
+            by_replicate = answers_to(problem.model, Task(request, new, range(problem.replicates)))
+            for design, parts in zip(new, zip(*by_replicate, strict=True), strict=True):
+                self.done[request.key, design] = request.combine(problem, design, list(parts))
+
+    def answer(self, request: Request[Answer], design: Design) -> Answer:
+        self.submit(request, [design])
+        found: Answer = self.done[request.key, design]
+        return found
+
+
+@dataclass(frozen=True)
+class _Send(Request[Report]):
+    key = "errand"
+    errand: Errand
+    problem: Problem
+    quota: int
+
+    def run(self, model: Model, designs: Floats, replicate: int) -> Any:
+        return self.errand.run(self.problem.on(model), self.quota)
+
+    def combine(self, problem: Problem, design: Design, parts: list[Any]) -> Report:
+        return dict(parts[0])
+
+
+@dataclass
+class Ticket:
+    reserved: int
+    """Of the allowance, in simulations."""
+    report: Report | None = None
+
+
+class Errands:
+    """Runs errands on an evaluator's pool, within its allowance and into its journal."""
+
+    def __init__(self, evaluator: Evaluator) -> None:
+        self._evaluator, self._problem = evaluator, evaluator.problem.detached()
+        self._earlier = {record["errand"]: record for record in evaluator.earlier if "errand" in record}
+        self.taken = 0
+        """The simulations in the reports that have been asked for."""
+
+    @property
+    def retracing(self) -> bool:
+        """Whether an earlier sitting of this run sent errands."""
+        return bool(self._earlier)
+
+    def send(self, errand: Errand, quota: int) -> Ticket | None:
+        """Start it and return at once. None if the allowance has no simulation left."""
+        evaluator, fingerprint = self._evaluator, errand.fingerprint()
+        if fingerprint in self._earlier:
+            return Ticket(0, self._earlier[fingerprint])
+        left = evaluator.allowance.less(evaluator.started)
+        quota = math.floor(min(quota, left.simulations, left.replications / self._problem.replicates))
+        if quota < 1:
+            return None
+        ticket = Ticket(quota)
+        self._count(quota)
+
+        def receive(answers: list[Report]) -> None:
+            [report] = answers
+            ticket.report, replications = report, report["simulations"] * self._problem.replicates
+            evaluator.simulations += report["simulations"]
+            evaluator.replications += replications
+            if fingerprint and evaluator.record:
+                evaluator.record(
+                    {"designs": [], "errand": fingerprint, "replications": replications} | report
+                )
+
+        evaluator.start_apart(Task(_Send(errand, self._problem, quota), [], [0]), receive)
+        return ticket
+
+    def _count(self, simulations: int) -> None:
+        self._evaluator.started.simulations += simulations
+        self._evaluator.started.replications += simulations * self._problem.replicates
+
+    def report(self, ticket: Ticket) -> Report:
+        """Wait for it. What it left of its quota is free again from now on."""
+        self._evaluator.allowance.check()
+        while ticket.report is None:
+            self._evaluator.wait()
+        if ticket.reserved:
+            self._count(ticket.report["simulations"] - ticket.reserved)
+        self.taken += ticket.report["simulations"]
+        return ticket.report
+
+    def out_of_allowance(self) -> Stop:
+        evaluator = self._evaluator
+        spent = evaluator.started.simulations >= evaluator.allowance.simulations
+        return Stop("simulation limit" if spent else "replication limit")

@@ -1,0 +1,51 @@
+"""Refusing a sample that would not fit in memory, before the system kills something for it."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+
+from deo_dist.errors import InputError
+
+_PROGRAM = 2**28  # bytes that an actor holds without any sample
+# For each version of control groups: its folder, the limit, the use, and the part of that which is cache.
+_FILES = (
+    ("", "memory.max", "memory.current", "inactive_file"),
+    ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+)
+
+
+def container_room(root: Path = Path("/")) -> Iterator[int]:
+    """The bytes left under each limit that a container or a Slurm job puts on this process."""
+    groups = {}
+    with suppress(OSError):
+        lines = (root / "proc/self/cgroup").read_text().splitlines()
+        groups = {kind: path for _, kind, path in (line.split(":", 2) for line in lines)}
+    for kind, limit, use, cache in _FILES:
+        own = Path(groups.get(kind, "/").lstrip("/"))
+        for folder in (root / "sys/fs/cgroup" / kind / group for group in (own, *own.parents)):
+            with suppress(OSError, ValueError, KeyError):  # there is no such group, or its limit is "max"
+                figures = dict(line.split() for line in (folder / "memory.stat").read_text().splitlines())
+                used = int((folder / use).read_text()) - int(figures[cache])
+                yield int((folder / limit).read_text()) - used
+
+
+def _held_by_neighbours() -> int:
+    """By the other actors of this node, which have all been started by one process."""
+    held, own = 0, psutil.Process()
+    for process in parent.children() if (parent := own.parent()) else []:
+        with suppress(psutil.Error):
+            if process != own and process.name().startswith(("ray::Worker", "ray::Runner")):
+                held += max((usage := process.memory_info()).rss - usage.shared - _PROGRAM, 0)
+    return held
+
+
+def require_room(needed: int, copies: int) -> None:
+    """For this process's sample, and as much for each other of the `copies` on its node."""
+    free = min([psutil.virtual_memory().available, *container_room()])
+    if needed * copies > free and (needed > free or needed * copies > free + _held_by_neighbours()):
+        raise InputError(
+            f"sample.jobs: the sample needs {needed / 2**30:,.1f} GiB in each of {copies} worker(s), "
+            f"and {free / 2**30:,.1f} GiB are free; lower sample.jobs, sample.replicates or --workers"
+        )
