@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any, Protocol, runtime_checkable
 
-from deo_dist.arrays import Floats, Ints
+from deo_dist.arrays import Array, Floats, Ints
 from deo_dist.errors import InputError
 from deo_dist.milp import Program
 from deo_dist.models.decisions import Design
@@ -179,6 +179,41 @@ class DesignProgram(Protocol):
 
     def add_designs(self, program: Program, x: Ints, replicate: int) -> WrittenJobs:
         """Add events that come no earlier than in the simulation of the design in the columns `x`."""
+
+
+class Unblocked(Protocol):
+    """One replicate of a line without its blocking, which makes no departure later.
+
+    A *flow* is a row of the moments at which jobs reach some point, in rising order, in a unit of its own.
+    """
+
+    arrivals: Array
+
+    def flows(self, count: int) -> Array:
+        """So many flows in which nothing ever happens."""
+
+    def serve(self, stage: int, flow: Array, servers: Ints, flows: Array, rows: Ints) -> None:
+        """For each number of `servers`, lower its row of `flows` to the stage's departures, given `flow`."""
+
+    def mean_times(self, flows: Array) -> Floats:
+        """For each, a value that the mean time from arrival is not below."""
+
+
+@runtime_checkable
+class Staged(Protocol):
+    """A line with arrivals, whose decisions are all servers. Its `mean_system_time` leaves out a warm-up."""
+
+    def stages(self) -> list[tuple[Ints, Floats]]:
+        """For each stage, the numbers of servers that it may have, and what each costs above the fewest."""
+
+    def machine_times(self, replicate: int) -> tuple[Floats, Floats]:
+        """The moments of arrival, and the times as [stage, start]."""
+
+    def unblocked(self, replicate: int, jobs: int | None = None) -> Unblocked:
+        """Of the first `jobs`, or else of all."""
+
+    @property
+    def warmup(self) -> int: ...
 
 
 @runtime_checkable

@@ -43,7 +43,8 @@ class Claim:
         problem = self.problem
         ceiling = min(problem.budget, problem.cost(problem.top))
         if self.level < math.inf and not problem.optimised:
-            least = self.level if self.bound is None else problem.least_cost_from(self.level)
+            on_grid = self.bound is None or problem.grain <= problem.resolution
+            least = self.level if on_grid else problem.least_cost_from(self.level)
             ceiling = least - problem.grain / 2
         return problem.spendable(ceiling) + 5e-13 * abs(ceiling)  # costs are compared to 13 digits
 

@@ -84,13 +84,18 @@ class Errands:
         """Whether an earlier sitting of this run sent errands."""
         return bool(self._earlier)
 
+    @property
+    def room(self) -> float:
+        """The simulations that the allowance has left."""
+        left = self._evaluator.allowance.less(self._evaluator.started)
+        return min(left.simulations, left.replications / self._problem.replicates)
+
     def send(self, errand: Errand, quota: int) -> Ticket | None:
         """Start it and return at once. None if the allowance has no simulation left."""
         evaluator, fingerprint = self._evaluator, errand.fingerprint()
         if fingerprint in self._earlier:
             return Ticket(0, self._earlier[fingerprint])
-        left = evaluator.allowance.less(evaluator.started)
-        quota = math.floor(min(quota, left.simulations, left.replications / self._problem.replicates))
+        quota = math.floor(min(quota, self.room))
         if quota < 1:
             return None
         ticket = Ticket(quota)

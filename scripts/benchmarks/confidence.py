@@ -37,3 +37,43 @@ def coverage(options):
         keys = {"confidence": confidence, "workers": 0, "track": False}
         costs = np.array([solve(study, seed=seed, **keys).cost for seed in range(1000, 1400)])
         say(confidence=confidence, missed=(costs < 5).mean(), overspent=(costs > 5).mean())
+
+
+def lognormal(design, seed):
+    return {"loss": np.random.default_rng(seed).lognormal(-(1.5**2) / 2, 1.5) / design["n"]}
+
+
+def skewed_cases():
+    """In each, the smallest design truly misses its limit by 2%, and the next meets it by far."""
+
+    def desk(wait, **stage):
+        line = {"arrivals": {"dist": "exponential", "mean": 2}, "stage": [stage | {"servers": {"max": 3}}]}
+        limit = {"metric": "mean_wait", "max": 0.98 * wait}
+        return Study(line=line, sample={"jobs": 1000, "warmup": 100}, constraint=[limit])
+
+    # Pollaczek and Khinchine: the wait is rate x E[S^2] / (2 (1 - load)). Repairs come at a rate of 1 / 5,000.
+    failure = {"uptime": {"dist": "exponential", "mean": 5000}, "repair": 20}
+    stretch = 1 + 20 / 5000
+    second = 2 * stretch**2 + 20**2 / 5000
+    return {
+        "rare failure": desk(
+            0.5 * second / (2 - stretch), service={"dist": "exponential", "mean": 1}, failure=[failure]
+        ),
+        "heavy tail": desk(0.5 * 0.25 * 10 / 1.5, service={"dist": "lognormal", "mean": 0.5, "sd": 1.5}),
+        "own simulator": Study(
+            simulator={"function": lognormal, "monotone": True},
+            decisions={"n": {"min": 1, "max": 3}},
+            constraint=[{"metric": "loss", "max": 0.98}],
+        ),
+    }
+
+
+@section
+def skewed(options):
+    """the share of 100 seeds on which --confidence 0.95 confirms a design that misses, or declines"""
+    for name, study in skewed_cases().items():
+        keys = {"workers": 0, "track": False}
+        plain = np.array([solve(study, seed=seed, **keys).cost or 0 for seed in range(100)])
+        costs = np.array([solve(study, seed=seed, confidence=0.95, **keys).cost or 0 for seed in range(100)])
+        shares = {"wrong": costs == 1, "right": costs == 2, "overspent": costs > 2, "declined": costs == 0}
+        say(case=name, plain_wrong=(plain == 1).mean(), **{key: each.mean() for key, each in shares.items()})

@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import os
 import sys
 import time
 from pathlib import Path
@@ -46,8 +47,12 @@ def fastest(*functions, rounds=9):
     return best
 
 
-def command(*arguments, memory=False):
-    """Run `deo ... --json`, as a user would. Adds the wall time and, if asked, the peak memory in GB."""
+def command(*arguments, memory=False, release=None):
+    """Run `deo ... --json`, as a user would. Adds the wall time and, if asked, the peak memory in GB.
+
+    With `release`, the folder of another checkout, it runs that one's code.
+    """
+    environment = os.environ | ({"PYTHONPATH": str(release)} if release else {})
     arguments = list(arguments)
     for k, argument in enumerate(arguments):
         if isinstance(argument, Study):
@@ -56,7 +61,10 @@ def command(*arguments, memory=False):
     began, peak = time.perf_counter(), 0
     with Path("out.json").open("w") as out, Path("err.txt").open("w") as err:
         process = psutil.Popen(
-            [sys.executable, "-m", "deo_dist", *map(str, arguments), "--json"], stdout=out, stderr=err
+            [sys.executable, "-m", "deo_dist", *map(str, arguments), "--json"],
+            stdout=out,
+            stderr=err,
+            env=environment,
         )
         while memory and process.poll() is None:
             try:

@@ -1,43 +1,83 @@
 """How many cores one driver can keep busy."""
 
+import json
 import time
 from pathlib import Path
 
+import psutil
 import tomli_w
 from benchmarks.measuring import command, norm, say, section
 
 from deo_dist import Study, ray_session, solve
 
 
+def sleeping_study(count, limit, seconds):
+    def sleeping(design, seed):
+        time.sleep(seconds)
+        return {"delay": sum((1 + j / 7) * 0.5**x for j, x in enumerate(design.values())) ** 1.5}
+
+    return Study(
+        simulator={"function": sleeping if seconds else awake, "monotone": True},
+        decisions={f"x{j}": {"min": 1, "max": 9} for j in range(count)},
+        constraint=[{"metric": "delay", "max": limit}],
+    )
+
+
+def awake(design, seed):
+    return {"delay": sum((1 + j / 7) * 0.5**x for j, x in enumerate(design.values())) ** 1.5}
+
+
 @section
 def sleepers(options):
-    """32 actors on a stand-in that sleeps 50 ms"""
-    count = 10
-
-    def sleeping(design, seed):
-        time.sleep(0.05)
-        return {"delay": sum((1 + j / 7) * 0.5 ** design[f"x{j}"] for j in range(count)) ** 1.5}
-
-    study = Study(
-        simulator={"function": sleeping, "monotone": True},
-        decisions={f"x{j}": {"min": 1, "max": 9} for j in range(count)},
-        constraint=[{"metric": "delay", "max": 2.2}],
-    )
-    with ray_session("local", cpus=32):
-        result = solve(study, workers=32, track=False, time_limit=90)
+    """64 actors on a stand-in that sleeps 3 ms, beside one that does not wait"""
+    count, limit = 13, 3.4
+    alone = solve(sleeping_study(count, limit, 0), workers=0, track=False)
+    with ray_session("local", cpus=64):
+        solve(sleeping_study(count, limit, 0.003), workers=64, track=False, max_simulations=100)
+        result = solve(sleeping_study(count, limit, 0.003), workers=64, track=False, time_limit=180)
     seconds = result.seconds["search"]
-    say(status=result.status, simulations=result.simulations, search=seconds)
-    say(efficiency=result.simulations * 0.05 / 32 / seconds)
+    say(status=result.status, simulations=result.simulations, of_one=alone.simulations, search=seconds)
+    say(busy=result.seconds["simulation"] / 64 / seconds, asleep=result.simulations * 0.003 / 64 / seconds)
 
 
 @section
 def driver(options):
-    """the driver's ceiling, on samples so short that simulating costs next to nothing"""
-    study = norm(20, jobs=300)
-    result = command("solve", study, "--workers", 0, "--no-track", "--max-simulations", 130_000, memory=True)
-    assert result["simulations"] > 100_000, "the search ended too soon to show the ceiling"
-    own = result["seconds"]["search"] - result["seconds"]["simulation"]
-    say(results=result["simulations"], a_second=result["simulations"] / own, gigabytes=result["gigabytes"])
+    """the actors' seconds for each second of the driver's processor, and its memory and files"""
+    with ray_session("local"):
+        solve(norm(11, jobs=10_000), track=False)
+        for study in (norm(13), norm(15)):
+            marks = []
+            result = solve(
+                study, track=False, progress=lambda now, marks=marks: marks.append(time.process_time())
+            )
+            own = marks[-1] - marks[0]
+            say(
+                study=study.name,
+                actors=result.seconds["simulation"],
+                driver=own,
+                ratio=result.seconds["simulation"] / own,
+            )
+
+
+@section
+def millions(options):
+    """the driver over ten million simulations, on samples so short that those cost next to nothing"""
+    peak, began = [0], time.process_time()
+    with ray_session("local"):
+        result = solve(
+            norm(24, jobs=1500),
+            track=False,
+            max_simulations=options.simulations,
+            progress=lambda now: peak.append(max(peak.pop(), psutil.Process().memory_info().rss)),
+        )
+    journal = Path(result.run_dir, "journal.jsonl")
+    errands = sum("errand" in json.loads(line) for line in journal.open())
+    say(simulations=result.simulations, errands=errands, search=result.seconds["search"])
+    say(
+        processor=time.process_time() - began,
+        gigabytes=peak[0] / 1e9,
+        journal_mb=journal.stat().st_size / 1e6,
+    )
 
 
 @section

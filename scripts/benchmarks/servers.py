@@ -1,16 +1,19 @@
 """Server allocation: the kernel, proofs, large lines, actors and start-up."""
 
+import itertools
 import math
 import statistics
 import subprocess
 import sys
+from pathlib import Path
 
 import ciw
 import numpy as np
 import psutil
+import tomli_w
 from benchmarks.measuring import STUDIES, command, fastest, history, improving_neighbours, norm, say, section
 
-from deo_dist import load_study, ray_session, solve
+from deo_dist import Study, load_study, ray_session, solve
 from deo_dist.models.build import build_model
 
 DESIGN = np.array([6, 6, 6, 6, 7, 7, 8, 8, 9.0])
@@ -29,17 +32,26 @@ def kernel(options):
         queue_capacities=[math.inf] + [5] * 8,
         routing=np.eye(9, k=1).tolist(),
     )
-    batch = DESIGN + np.eye(9)[:8]
+    batch, general = DESIGN + np.resize(np.eye(9), (16, 9)), build_model(norm(9))
+    general._in_blocks = False  # the kernel for any line, which was the only one in the first release
     model.warm_up()
-    peer, single, batched, gradient = fastest(
+    peer, single, batched, screened, plain, gradient = fastest(
         lambda: ciw.Simulation(network).simulate_until_max_time(1e9),
         lambda: model.simulate(DESIGN[None], 0),
         lambda: model.simulate(batch, 0),
+        lambda: model.screen(batch, 0),
+        lambda: general.simulate(batch, 0),
         lambda: model.differentiate(DESIGN, 0, ["mean_system_time"]),
         rounds=5,
     )
+    say(
+        general=plain / 144e-4,
+        screened=screened / 144e-4,
+        over_general=plain / batched,
+        screened_over=plain / screened,
+    )
     peer, single, batched, gradient = (
-        np.array([peer / few, single / 1e5, batched / 8e5, gradient / 1e5]) * 1e9 / 9
+        np.array([peer / few, single / 1e5, batched / 16e5, gradient / 1e5]) * 1e9 / 9
     )
     say(ciw=round(peer), one_design=single, in_a_batch=batched, with_gradient=gradient)
     say(ratio_one=round(peer / single), ratio_batch=round(peer / batched), gradient_in_runs=gradient / single)
@@ -84,12 +96,60 @@ def proofs(options):
                 say(valid=check["valid"], simulations=check["simulations"], wall=check["wall"])
 
 
+def unlike(stages):
+    """Stages that differ in their times' means and spreads, and in the cost of a server."""
+    rng = np.random.default_rng(stages)
+    means, spreads = rng.uniform(6, 14, stages).round(1), rng.uniform(0.4, 1.2, stages).round(1)
+    listed = [
+        {
+            "service": {"dist": "gamma", "mean": mean, "sd": mean * spread},
+            "servers": {
+                "min": int(mean / 2) + 1,
+                "max": int(mean / 2) + 9,
+                "cost": float(rng.choice([1, 1.5, 2, 3])),
+            },
+            "buffer_after": int(rng.integers(3, 9)),
+        }
+        for mean, spread in zip(means.tolist(), spreads.tolist(), strict=True)
+    ]
+    return Study(
+        name=f"unlike-{stages}",
+        line={"arrivals": {"dist": "exponential", "mean": 2}, "stage": listed},
+        sample={"jobs": 100_000},
+        constraint=[{"metric": "mean_system_time", "max": round(1.12 * means.sum(), 1)}],
+    )
+
+
+@section
+def side_by_side(options):
+    """this checkout and the one in --release, in turn, for up to ten minutes each"""
+    shipped = [
+        "quickstart",
+        "servers/norm-5",
+        "servers/exp-8",
+        "buffers/line-c",
+        "buffers/line-d",
+        "downtime/nine",
+    ]
+    studies = [*(load_study(STUDIES / f"{name}.toml") for name in shipped), unlike(11), norm(13), norm(15)]
+    for study, seed in itertools.product(studies if options.release else [], options.seeds):
+        if options.problems and study.name not in options.problems:
+            continue
+        # Only the keys that were set, which an earlier release knows too.
+        Path("given.toml").write_text(tomli_w.dumps(study.model_dump(mode="json", exclude_defaults=True)))
+        arguments = "solve", "given.toml", "--seed", seed, "--time-limit", 600, "--no-track"
+        new, old = (command(*arguments, release=release) for release in (None, options.release))
+        figures = {key: f"{new[key]}/{old[key]}" for key in ("status", "cost", "simulations")}
+        now, before = new["seconds"]["search"], old["seconds"]["search"]
+        say(study=study.name, seed=seed, **figures, search=now, before=before, ratio=before / now)
+
+
 @section
 def twenty(options):
-    """20 stages for 30 s"""
+    """20 stages for 60 s"""
     for seed in options.seeds:
         study = norm(20, seed=seed)
-        result = command("solve", study, "--time-limit", 30)
+        result = command("solve", study, "--time-limit", 60)
         found = [row for row in history(result) if row["upper_bound"]]
         near = next(row for row in found if row["upper_bound"] <= 1.05 * result["cost"])
         final = next(row for row in found if row["upper_bound"] == result["cost"])
@@ -107,12 +167,19 @@ def twenty(options):
 
 
 @section
+def independent(options):
+    """20 stages with independent streams, for up to 15 minutes"""
+    for seed in options.seeds:
+        report(norm(20, streams="independent", seed=seed))
+
+
+@section
 def actors(options):
-    """seconds of search by workers, median of five"""
+    """seconds of search by workers, median of three"""
     with ray_session("local"):
-        for study in (norm(11), norm(11, jobs=2000), norm(5), norm(5, jobs=2000)):
+        for study in (norm(13), norm(11), norm(5)):
             runs = [
-                [solve(study, workers=n, track=False).seconds["search"] for n in (0, 1, 2)] for _ in range(5)
+                [solve(study, workers=n, track=False).seconds["search"] for n in (0, 1, 2)] for _ in range(3)
             ]
             none, one, two = map(statistics.median, zip(*runs, strict=True))
             say(study=study.name, jobs=study.sample.jobs, none=none, one=one, two=two, two_over_one=one / two)

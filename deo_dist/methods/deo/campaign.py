@@ -73,8 +73,8 @@ class Campaign:
     cutter: Cutter
     window: int
     """The most errands away."""
-    _flying: deque[tuple[Front, Errand, Ticket]] = field(default_factory=deque)
-    _found: list[Design] = field(default_factory=list)
+    _flying: deque[tuple[Front, Goal, Errand, Ticket]] = field(default_factory=deque)
+    _found: dict[Design, Goal] = field(default_factory=dict)
 
     def settle(self, front: Front, proven: float) -> Evidence:
         """The evidence that no design scores below the front's level, or below a better one that turns up.
@@ -136,11 +136,11 @@ class Campaign:
             return False
         front.bundles.popleft()
         front.away += 1
-        self._flying.append((front, errand, ticket))
+        self._flying.append((front, goal, errand, ticket))
         return True
 
     def _land(self) -> None:
-        front, errand, ticket = self._flying.popleft()
+        front, goal, errand, ticket = self._flying.popleft()
         report = self.search.errands.report(ticket)
         left, design = self.cutter.take(front, errand, report)
         front.away -= 1
@@ -148,18 +148,16 @@ class Campaign:
         if len(left.boxes):
             front.bundles.append(left)
         if design:
-            self._found.append(design)
+            self._found[design] = goal
 
     def _improve(self) -> None:
         """Make the best design that errands have found the incumbent. Later errands aim below it."""
         while self._flying:
             self._land()
-        search, before = self.search, self.search.score
-        search.evaluate(self._found)
-        self._found.clear()
-        if search.score == before:
-            raise DeoError(
-                "a design gave another result when it was simulated again; use only the given seed"
-            )
+        search, found, self._found = self.search, self._found, {}
+        for outcome in search.evaluate(found):
+            if not found[outcome.design].met(outcome):
+                named = search.problem.named(outcome.design)
+                raise DeoError(f"{named} gave another result when simulated again; use only the given seed")
         if not search.problem.rules:
             Walk(search).polish()

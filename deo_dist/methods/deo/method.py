@@ -13,6 +13,7 @@ from deo_dist.methods.deo import corner_cutter, planes
 from deo_dist.methods.deo.bounding import BackgroundMaster
 from deo_dist.methods.deo.campaign import Campaign
 from deo_dist.methods.deo.cover import Cover, probes
+from deo_dist.methods.deo.diagram import Diagrams
 from deo_dist.methods.deo.few import settled_as_few
 from deo_dist.methods.deo.incumbent import Walk
 from deo_dist.methods.deo.levels import Levels
@@ -138,12 +139,14 @@ class Deo(Method):
 
 def _by_levels(search: Search, start: float, settle: Callable[[float, float], Evidence | None]) -> None:
     """`settle` is given a level and the last one proven. It gives None if it stops at a better design."""
-    levels, walk = Levels(search, start), Walk(search)
+    levels, walk, diagrams = Levels(search, start), Walk(search), Diagrams(search)
     # The master's bound is reported at once, but a proof ends on the boxes alone, so that it is the same
     # whenever HiGHS answers.
     proven = -math.inf
     while not search.closes(proven):
         level = levels.next()
+        if level <= proven:  # a diagram has gone further
+            level = levels.after(proven)
         evidence = settle(level, max(proven, start))
         if evidence is None:
             if not search.problem.rules:
@@ -152,3 +155,5 @@ def _by_levels(search: Search, start: float, settle: Callable[[float, float], Ev
             proven = min(level, search.score)
             search.prove(proven, evidence)
             levels.ruled_out(level)
+            if not search.closes(proven):
+                proven = max(proven, diagrams.prove(levels.expected))

@@ -18,10 +18,12 @@ from deo_dist.models.line.registers import BLOCK, NEVER, ROW_BYTES, advance, ske
 EXACT_LANES, TICK_LANES = ROW_BYTES // 8, ROW_BYTES // 4
 OVERRUN = 2 * BLOCK
 """How far past the last step it may read a row of times."""
+SLACK = 3
+"""Ticks to take off a span. An arrival is up to one later than its rounded time, and floats round too."""
 
 
 @compiled
-def _rows(count: int, like: Array) -> Array:
+def zero_rows(count: int, like: Array) -> Array:
     """Zeros that start on a cache line."""
     size = count * ROW_BYTES // like.itemsize
     block = np.zeros(size + 16, like.dtype)
@@ -42,7 +44,7 @@ def sweep(
         ring *= 2
     # `work` has a ring of zeros, one of arrivals and one for each stage's releases; then the finish times.
     layout = np.empty((stages, 6), np.int64)
-    work = _rows((stages + 2) * ring + servers.sum(), times)
+    work = zero_rows((stages + 2) * ring + servers.sum(), times)
     reads, lag = np.empty((stages + 1) * lanes, np.int64), np.zeros(lanes, np.int64)
     held = (stages + 2) * ring
     for j in range(stages):
@@ -58,7 +60,7 @@ def sweep(
     reads[stages * lanes :] = first[0] - lag
 
     lanes = ROW_BYTES // times.itemsize  # the same number, but known to the compiler
-    starts, services = _rows(BLOCK, times), _rows(BLOCK, times)
+    starts, services = zero_rows(BLOCK, times), zero_rows(BLOCK, times)
     totals, entering, leaving = np.zeros((lanes, 4)), np.zeros(lanes), np.zeros(lanes)
     longest, last, mask = lag.max(), (stages + 1) * ring, ring - 1
     for step in range(0, jobs + longest, steps):
@@ -111,10 +113,7 @@ class Ticks:
         return cls(np.minimum(np.floor(times / length), NEVER).astype(np.int32), float(length))
 
     def at_least(self, totals: Floats, counted: int) -> Floats:
-        """From totals in ticks, values that the true sums and the true makespan do not fall below.
-
-        An arrival is up to one tick later than its rounded time. Two more cover the rounding of floats.
-        """
+        """From totals in ticks, values that the true sums and the true makespan do not fall below."""
         short = np.zeros(4)
-        short[[LEAVING, ENTERING, MAKESPAN]] = 3 * counted, 3 * counted, 2
+        short[[LEAVING, ENTERING, MAKESPAN]] = SLACK * counted, SLACK * counted, SLACK
         return (totals - short) * self.length

@@ -13,6 +13,7 @@ from deo_dist.models.capabilities import (
     PathCutting,
     Screening,
     SingleMachines,
+    Staged,
     WrittenJobs,
     WrittenRun,
     require_small,
@@ -26,6 +27,7 @@ from deo_dist.models.line.notes import design_notes
 from deo_dist.models.line.program import add_history
 from deo_dist.models.line.registers import MOST_HELD, NEVER, ROW_BYTES
 from deo_dist.models.line.sample import LineSample, Path
+from deo_dist.models.line.unblocked import UnblockedLine
 from deo_dist.study.line import Line, Range
 from deo_dist.study.schema import Study
 
@@ -89,9 +91,11 @@ class LineModel(Model):
         self._in_blocks = in_blocks = (
             only_servers and not self.before and 1 < most.servers.max() <= MOST_HELD + 1
         )
+        in_ticks = in_blocks and not self.saturated and self.sample.jobs <= _MOST_SCREENED
         holds = {
             Differentiable: tightest.delays(self.sample.jobs).min() >= 0,
-            Screening: in_blocks and self.sample.jobs <= _MOST_SCREENED and self._only_means(study),
+            Screening: in_ticks and self._only_means(study),
+            Staged: in_ticks,
             Lifting: self.single_servers,
             PathCutting: self.single_servers and not self.sample.warmup,
             SingleMachines: self.single_servers and len(decisions) == len(self.names) - 1,
@@ -109,7 +113,7 @@ class LineModel(Model):
 
     def _only_means(self, study: Study) -> bool:
         plain = {"mean_system_time", "mean_wait", *(() if self.sample.warmup else ("throughput",))}
-        return not self.saturated and set(filter(None, study.targets)) <= plain
+        return set(filter(None, study.targets)) <= plain
 
     def layout(self, design: Floats) -> Layout:
         values = self._fixed.copy()
@@ -121,6 +125,7 @@ class LineModel(Model):
         if path is None or path.padding < servers + blocks.OVERRUN:
             # Replicates beyond the study's own are visited once, so they do not pile up.
             self._paths = {r: kept for r, kept in self._paths.items() if r < self._replicates}
+            self._ticks.pop(replicate, None)
             path = self._paths[replicate] = self.sample.path(
                 replicate, max(servers, self._padding) + blocks.OVERRUN
             )
@@ -133,13 +138,36 @@ class LineModel(Model):
     def simulate(self, designs: Floats, replicate: int) -> Floats:
         return self._metrics(designs, self._totals(designs, replicate), replicate)
 
-    def screen(self, designs: Floats, replicate: int) -> Floats:
-        path = self.path(replicate)
+    def _ticks_of(self, replicate: int) -> blocks.Ticks:
         if replicate not in self._ticks:
+            path = self.path(replicate)
             self._ticks[replicate] = blocks.Ticks.of(path.times, path.row(0)[-1] + 50 * path.typical_time)
-        ticks, counted = self._ticks[replicate], self.sample.jobs - self.sample.warmup
-        totals = self._in_rows(ticks.times, NEVER, path, *self._sizes(designs))
+        return self._ticks[replicate]
+
+    def screen(self, designs: Floats, replicate: int) -> Floats:
+        ticks, counted = self._ticks_of(replicate), self.sample.jobs - self.sample.warmup
+        totals = self._in_rows(ticks.times, NEVER, self.path(replicate), *self._sizes(designs))
         return self._metrics(designs, ticks.at_least(totals, counted), replicate)
+
+    def stages(self) -> list[tuple[Ints, Floats]]:
+        stages: list[tuple[Ints, Floats]] = [
+            (self._fixed[2 * j : 2 * j + 1], np.zeros(1)) for j in range(len(self.names))
+        ]
+        for slot, decision in zip(self._slots, self.decisions, strict=True):
+            servers = np.arange(int(decision.low), int(decision.high) + 1)
+            stages[slot // 2] = (
+                np.minimum(servers, self.sample.jobs),
+                (servers - decision.low) * decision.cost,
+            )
+        return stages
+
+    def unblocked(self, replicate: int, jobs: int | None = None) -> UnblockedLine:
+        counts = (min(jobs, self.sample.jobs), 0) if jobs else (self.sample.jobs, self.warmup)
+        return UnblockedLine(self._ticks_of(replicate), self.path(replicate).first, *counts)
+
+    @property
+    def warmup(self) -> int:
+        return self.sample.warmup
 
     def _sizes(self, designs: Floats) -> tuple[Ints, Ints]:
         """The servers and the delays, each as [design, stage]."""

@@ -1,0 +1,168 @@
+"""Building a relaxed decision diagram (see proof/diagram.py), on an actor.
+
+Which prefixes share a node is chosen on the first few thousand jobs. That only steers: the bound comes from
+following the finished diagram on the whole sample.
+"""
+
+import itertools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from deo_dist.arrays import Array, Floats, Ints, compact, compiled, packed, unpacked
+from deo_dist.methods.goal import Goal
+from deo_dist.methods.search import Search
+from deo_dist.models.capabilities import Staged, Unblocked
+from deo_dist.problem import Problem
+from deo_dist.proof.diagram import DROPPED, Diagram, time_limit
+from deo_dist.runtime.errands import Errand, Report
+
+_PLANNED_JOBS, _STRIDE = 6000, 4  # flows are compared at every so many of those
+_MOST_MOMENTS = 1.2e8  # in one layer, which takes 4 bytes for each, and 8 in `verify`
+_WIDTHS = (64, 256, 1024)
+_SHARE = 0.05  # the most that a diagram may add to the simulations that the proof is expected to take
+
+
+@compiled
+def _merge(flows: Array, groups: Ints, allowed: float) -> Ints:
+    """A node for each flow. Flows come by group, best first. A node's sum may be `allowed` below the best's."""
+    nodes, merged, sums = np.empty(len(flows), np.int64), np.empty_like(flows), np.empty(len(flows))
+    first, count, floor = 0, 0, 0.0
+    for row in range(len(flows)):
+        if row == 0 or groups[row] != groups[row - 1]:
+            first, floor = count, flows[row].sum() - allowed
+        chosen, least = count, np.inf
+        for node in range(first, count):
+            loss = 0
+            for k in range(flows.shape[1]):
+                loss += max(merged[node, k] - flows[row, k], 0)
+            if sums[node] - loss >= floor and loss < least:
+                chosen, least = node, loss
+        if chosen == count:
+            merged[count], sums[count] = flows[row], flows[row].sum()
+            count += 1
+        else:
+            sums[chosen] -= least
+            for k in range(flows.shape[1]):
+                merged[chosen, k] = min(merged[chosen, k], flows[row, k])
+        nodes[row] = chosen
+    return nodes
+
+
+def _through(line: Unblocked, stage: int, flows: Array, servers: Ints, arcs: Array) -> Array:
+    """The flows of the nodes that `arcs` lead to."""
+    following = line.flows(int(arcs.max(initial=-1)) + 1)
+    for flow, targets in zip(flows, arcs, strict=True):
+        line.serve(stage, flow, servers[targets != DROPPED], following, targets[targets != DROPPED])
+    return following
+
+
+def _apart(kept: Array) -> Ints:
+    """Arcs that each lead to a node of their own."""
+    return np.where(kept, np.cumsum(kept).reshape(kept.shape) - 1, DROPPED)
+
+
+@dataclass(frozen=True)
+class _Build(Errand):
+    width: int
+    money: float
+    """The most that the designs in it cost above the smallest."""
+
+    def fingerprint(self) -> str:
+        return f"diagram {self.width} {self.money!r}"
+
+    def run(self, problem: Problem, quota: int) -> Report:
+        model = problem.model.needs(Staged)
+        layers, costs = self._plan(model)
+        stages, kept = model.stages(), costs <= self.money
+        times = np.zeros(costs.shape)
+        for replicate in range(problem.replicates):
+            line = model.unblocked(replicate)
+            flows = line.arrivals[None]
+            for stage, arcs in enumerate(layers):
+                flows = _through(line, stage, flows, stages[stage][0], arcs)
+            for node in range(len(flows)):
+                last = _through(
+                    line, len(layers), flows[node : node + 1], stages[-1][0], _apart(kept[node : node + 1])
+                )
+                times[node, kept[node]] += line.mean_times(last) / problem.replicates
+        steps = sum(int((arcs != DROPPED).sum()) for arcs in layers) + int(kept.sum())
+        possible = costs[kept & (times <= (time_limit(problem) or 0) * (1 + 2e-10))]
+        return {
+            "simulations": min(math.ceil(steps / len(stages)), quota),
+            "least": float(possible.min()) if possible.size else None,
+            "layers": [packed(compact(arcs)) for arcs in layers],
+        }
+
+    def _plan(self, model: Staged) -> tuple[list[Array], Floats]:
+        """The layers, and the cost of each arc into the last stage."""
+        line, stages = model.unblocked(0, _PLANNED_JOBS), model.stages()
+        flows, least, layers = line.arrivals[None], np.zeros(1), []
+        allowed = 0.0
+        for stage, (servers, prices) in enumerate(stages[:-1]):
+            costs = least[:, None] + prices
+            arcs = _apart(kept := costs <= self.money)
+            children, costs = _through(line, stage, flows, servers, arcs), costs[kept]
+            nodes, allowed = self._nodes(children, costs, allowed)
+            arcs[kept] = nodes
+            flows, least = line.flows(nodes.max() + 1), np.full(nodes.max() + 1, np.inf)
+            for child, node in zip(children, nodes.tolist(), strict=True):
+                np.minimum(flows[node], child, out=flows[node])
+            np.minimum.at(least, nodes, costs)
+            layers.append(arcs)
+        return layers, least[:, None] + stages[-1][1]
+
+    def _nodes(self, children: Array, costs: Floats, allowed: float) -> tuple[Ints, float]:
+        """A node for each child, and the loss that nearly fills the width. `allowed` is a guess at that."""
+        if len(children) <= self.width:
+            return np.arange(len(children)), allowed
+        levels, groups = np.unique(costs.round(9), return_inverse=True)
+        if len(levels) > self.width:  # neighbouring costs share a group
+            groups = groups * self.width // len(levels)
+        sums = children[:, ::_STRIDE].sum(axis=1, dtype=np.int64)
+        order = np.lexsort((sums, groups))
+        samples, fitting = np.ascontiguousarray(children[order, ::_STRIDE]), None
+        allowed = allowed or 1.0 + 0.01 * float(np.median(sums) - sums.min())
+        for attempt in itertools.count():
+            found = _merge(samples, groups[order], allowed)
+            if (filled := (found.max() + 1) / self.width) <= 1:
+                fitting = found
+            if fitting is not None and (0.85 <= filled <= 1 or attempt >= 4):
+                break
+            allowed *= min(max((filled / 0.95) ** 1.3, 0.5), 2)
+        assert fitting is not None
+        return fitting[np.argsort(order)], allowed
+
+
+class Diagrams:
+    """Ever wider ones, each once the proof looks long enough to repay it."""
+
+    def __init__(self, search: Search) -> None:
+        self._search, self._widths, self._proven = search, list[int](), -math.inf
+        if time_limit(search.problem) is not None:
+            model = search.problem.model.needs(Staged)
+            most = _MOST_MOMENTS / max(search.problem.study.sample.jobs or 0, 10 * _PLANNED_JOBS)
+            self._widths = sorted({int(min(width, most)) for width in _WIDTHS})
+            self._choices = max(len(servers) for servers, _ in model.stages())
+
+    def prove(self, expected: float) -> float:
+        """Build those that suit a proof of `expected` simulations. Returns the best bound of any so far."""
+        search, problem = self._search, self._search.problem
+        while self._widths and search.incumbent and not search.closes(self._proven):
+            work = self._widths[0] * self._choices
+            if work > min(_SHARE * expected, search.errands.room):
+                break
+            # A wider diagram gains only a few levels, so it spends no nodes on designs that cost much more.
+            level = search.score
+            if self._proven > -math.inf:
+                level = min(problem.least_cost_from(self._proven + (level - self._proven) / 3), level)
+            ticket = search.errands.send(_Build(self._widths.pop(0), Goal.below(problem, level).money), work)
+            assert ticket, "there was room"
+            report = search.errands.report(ticket)
+            if report["least"] is not None:
+                least = problem.cost(problem.bottom) + report["least"]
+                level = min(problem.least_cost_from(least - problem.resolution), level)
+            search.prove(level, [Diagram([unpacked(arcs).astype(np.int64) for arcs in report["layers"]])])
+            self._proven = max(self._proven, level)
+        return self._proven

@@ -1,0 +1,55 @@
+"""A line without blocking, a stage at a time, in ticks: for several numbers of servers at once."""
+
+import numpy as np
+
+from deo_dist.arrays import Array, Floats, Ints, compiled
+from deo_dist.models.line.blocks import SLACK, TICK_LANES, Ticks, zero_rows
+from deo_dist.models.line.registers import BLOCK, NEVER, advance
+
+_RING = 128  # steps between writing out
+
+
+@compiled
+def _serve(flow: Array, services: Array, servers: Ints, flows: Array, rows: Ints) -> None:
+    """As `Unblocked.serve`, for up to a row of `servers`."""
+    jobs, depth = len(flow), servers.max() - 1
+    arriving, released, held = _RING, 2 * _RING, 3 * _RING  # after a ring of zeros, which never blocks
+    work, times = zero_rows(held + depth, flow), zero_rows(BLOCK, flow)
+    for lane in range(len(servers)):
+        for k in range(servers[lane] - 1, depth):
+            work[(held + k) * TICK_LANES + lane] = NEVER
+    for first in range(0, jobs + depth, _RING):
+        for step in range(first, first + _RING, BLOCK):
+            for k in range(BLOCK):
+                moment, time = (flow[step + k], services[step + k]) if step + k < jobs else (NEVER, NEVER)
+                row = (arriving + step - first + k) * TICK_LANES
+                for lane in range(TICK_LANES):
+                    work[np.uint64(row + lane)] = moment
+                for lane in range(TICK_LANES):
+                    times[np.uint64(k * TICK_LANES + lane)] = time
+            advance(work, times, (depth, held, arriving, released, 0, 0), step, (BLOCK, _RING - 1))
+        for lane in range(len(servers)):
+            job, target = first - (servers[lane] - 1), flows[rows[lane]]
+            for k in range(max(-job, 0), min(_RING, jobs - job)):
+                moment = work[np.uint64((released + k) * TICK_LANES + lane)]
+                target[np.uint64(job + k)] = min(target[np.uint64(job + k)], moment)
+
+
+class UnblockedLine:
+    def __init__(self, ticks: Ticks, first: Ints, jobs: int, warmup: int) -> None:
+        """`first` is as in `kernel.sweep`."""
+        self.arrivals, *self._services = (ticks.times[start : start + jobs] for start in first)
+        self._tick, self._warmup = ticks.length, warmup
+
+    def flows(self, count: int) -> Array:
+        return np.full((count, len(self.arrivals)), NEVER, np.int32)
+
+    def serve(self, stage: int, flow: Array, servers: Ints, flows: Array, rows: Ints) -> None:
+        for first in range(0, len(servers), TICK_LANES):
+            lanes = slice(first, first + TICK_LANES)
+            _serve(flow, self._services[stage], servers[lanes], flows, rows[lanes])
+
+    def mean_times(self, flows: Array) -> Floats:
+        counted = slice(self._warmup, None)
+        total = flows[:, counted].sum(axis=1, dtype=np.int64) - self.arrivals[counted].sum(dtype=np.int64)
+        return np.asarray((total / len(self.arrivals[counted]) - SLACK) * self._tick)
