@@ -138,7 +138,9 @@ class Cluster:
         config = {
             "cluster_name": "local",
             "provider": {
-                "type": "fake_multinode",
+                # By its class, since Ray's wheel lacks the defaults that its name would load.
+                "type": "external",
+                "module": "ray.autoscaler._private.fake_multi_node.node_provider.FakeMultiNodeProvider",
                 "gcs_address": self.state["settings"]["RAY_ADDRESS"],
                 "launch_multiple": True,
                 "head_node_id": FAKE_HEAD,
@@ -153,7 +155,19 @@ class Cluster:
             },
             "max_workers": most,
             "idle_timeout_minutes": 0.1,
+            "auth": {},
+            "file_mounts": {},
+            "cluster_synced_files": [],
         }
+        for step in (
+            "initialization",
+            "setup",
+            "head_setup",
+            "worker_setup",
+            "head_start_ray",
+            "worker_start_ray",
+        ):
+            config[f"{step}_commands"] = []
         self.state["launching"] = {"RAY_FAKE_CLUSTER": "1", "AUTOSCALER_UPDATE_INTERVAL_S": "1"}
         self.state["launching"] |= {"RAY_enable_autoscaler_v2": "1", "RAY_CLOUD_INSTANCE_ID": FAKE_HEAD}
         self.state["launching"] |= {"RAY_OVERRIDE_NODE_ID_FOR_TESTING": FAKE_HEAD}

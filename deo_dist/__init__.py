@@ -19,6 +19,7 @@ _HOMES = {
     "Study": "study.schema",
     "bench": "commands.bench",
     "bottleneck": "commands.bottleneck",
+    "fit": "commands.fit",
     "frontier": "commands.frontier",
     "inspect": "commands.inspect",
     "load_study": "study.files",
@@ -36,6 +37,7 @@ _HOMES = {
 if TYPE_CHECKING:
     from deo_dist.commands.bench import bench as bench
     from deo_dist.commands.bottleneck import bottleneck as bottleneck
+    from deo_dist.commands.fit import fit as fit
     from deo_dist.commands.frontier import frontier as frontier
     from deo_dist.commands.inspect import inspect as inspect
     from deo_dist.commands.mpr import mpr as mpr

@@ -179,7 +179,7 @@ def test_rays_autoscaler_grows_for_a_benchmark_and_shrinks_after_it(tmp_path):
 
     try:
         with running(gated_benchmark(seeds=5), local) as driver:
-            until(lambda: callers() == 3, 240)
+            until(lambda: callers() == 3)
             assert nodes() == 3
             Path("gate").touch()
             assert [run["cost"] for run in json.loads(driver.communicate()[0])["by_run"]] == [3] * 5

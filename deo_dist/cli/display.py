@@ -17,6 +17,8 @@ from deo_dist.report.wording import (
     cell,
     confirmation_tables,
     figure,
+    fit_tables,
+    fit_verdict,
     frontier_table,
     headline,
     headline_metrics,
@@ -32,6 +34,7 @@ if TYPE_CHECKING:
     from deo_dist.runs.records import (
         Benchmark,
         Bottlenecks,
+        Fit,
         Frontier,
         Representation,
         Validation,
@@ -39,6 +42,8 @@ if TYPE_CHECKING:
     )
     from deo_dist.runs.result import Record, Result, Simulation
     from deo_dist.solving.run import Progress
+
+_MOST_ROWS = 72
 
 # Users' names and paths must never be read as markup.
 out = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
@@ -208,6 +213,8 @@ def inspection(found: "Inspection") -> None:
     for each in found.summaries:
         if each.problem:
             out.print(f"\n{each.column}: not read; {each.problem}", style="dim")
+            if each.values:
+                out.print("  " + ", ".join(f"{value[:40]} ({count:,})" for value, count in each.values))
             continue
         out.print(
             f"\n{each.column}: {each.count:,} values, in {each.unit or 'the unit of the file'}", style="bold"
@@ -223,6 +230,18 @@ def inspection(found: "Inspection") -> None:
             out.print(f"  {each.fit}  # {quality}: Kolmogorov-Smirnov distance {each.fit_distance:.3f}")
     for note in found.notes:
         out.print(note, style="yellow")
+
+
+def fitted(result: "Fit") -> None:
+    out.print(fit_verdict(result), style="bold")
+    for each in result.disagreements:
+        out.print(f"  - {each}", style="bold red")
+    for title, rows in fit_tables(result).items():
+        if shown := rows[:_MOST_ROWS]:
+            out.print(f"{title}{' (the rest is in the report)' * (len(rows) > _MOST_ROWS)}:")
+            table(shown)
+    out.print(f"The figures are in {result.run_dir}/report.html.")
+    footer(result)
 
 
 def program(result: "Representation") -> None:

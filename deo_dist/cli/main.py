@@ -321,7 +321,7 @@ def mpr(
 
 @app.command()
 def inspect(
-    file: Annotated[Path, Argument(help="CSV, TSV, space-separated, Parquet or xlsx.")],
+    file: Annotated[Path, Argument(help="CSV, TSV, space-separated, XES, Parquet or xlsx, perhaps gzipped.")],
     column: Annotated[str | None, Option(help="A name, or a number from 1.", show_default="each")] = None,
     start: Annotated[str | None, Option(help="With --end, in place of --column.")] = None,
     end: str | None = None,
@@ -342,6 +342,42 @@ def inspect(
         print(to_json(found.to_dict()))
     else:
         display.inspection(found)
+
+
+@app.command()
+def fit(
+    log: Annotated[Path, Argument(help="An event log: CSV, TSV, XES, Parquet or xlsx, perhaps gzipped.")],
+    into: Annotated[Path | None, Option(help="The study to write.", show_default="named after LOG")] = None,
+    ranges: Annotated[bool, Option("--ranges", help="Write it ready to solve, and not as logged.")] = False,
+    case: opt.LogColumn = None,
+    station: opt.LogColumn = None,
+    arrival: opt.LogColumn = None,
+    start: opt.LogColumn = None,
+    end: opt.LogColumn = None,
+    resource: opt.LogColumn = None,
+    where: Annotated[list[str] | None, Option(metavar="COLUMN=VALUE", help="Keep only such rows.")] = None,
+    option: Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="A setting for reading.")] = None,
+    time_unit: Annotated[str | None, Option(show_default="to suit the service times")] = None,
+    workers: opt.Workers = None,
+    address: opt.Address = None,
+    seed: opt.Seed = None,
+    out: opt.Out = None,
+    no_track: opt.NoTrack = False,
+    json: opt.Json = False,
+) -> None:
+    """Turn an event log into a commented study, and check that against the log."""
+    named = {
+        "case": case,
+        "station": station,
+        "arrival": arrival,
+        "start": start,
+        "end": end,
+        "resource": resource,
+    }
+    keys: dict[str, Any] = {k: int(v) if v.isdecimal() else v for k, v in named.items() if v}
+    keys |= {"where": opt.assignments("--where", where) or None, "time_unit": time_unit, "ranges": ranges}
+    keys |= {"workers": workers, "address": address, "seed": seed, "out": out, "track": not no_track}
+    _report(lambda: deo.fit(log, into, **opt.assignments("--option", option) | keys), display.fitted, json)
 
 
 @app.command()

@@ -48,6 +48,14 @@ Buffers = Annotated[str | None, Option(metavar="5,5", help="Places after each st
 Set = Annotated[
     list[str] | None, Option("--set", metavar="NAME=VALUE", help="One value, such as s2.servers=7.")
 ]
+LogColumn = Annotated[
+    str | None,
+    Option(
+        metavar="COLUMN",
+        help="A name, or a number from 1.",
+        rich_help_panel="Columns that it cannot recognise",
+    ),
+]
 
 
 def number_list(flag: str, text: str | None, kind: type = int) -> list[Any] | None:

@@ -1,25 +1,26 @@
 """`deo inspect`: what the reader makes of a data file."""
 
-import json
-import re
 from dataclasses import asdict, dataclass, field
 from os import fspath
 from typing import Any
 
 import numpy as np
+import polars as pl
 
 from deo_dist.arrays import Floats
+from deo_dist.data import roles, xes
 from deo_dist.data.fitting import best_fit
-from deo_dist.data.profile import Profile
-from deo_dist.data.reader import OnlyArrivalsError, Reading, read_times
+from deo_dist.data.profile import Days, Profile
+from deo_dist.data.reader import OnlyArrivalsError, Reading, read_times, with_defaults
 from deo_dist.data.settings import Data
 from deo_dist.data.table import Table, read_table
 from deo_dist.errors import InputError
 from deo_dist.section import parse
-from deo_dist.study.files import AnyPath
+from deo_dist.study.files import AnyPath, inline_toml
 from deo_dist.study.schema import Study
 
 _BINS = 12
+_MOST_COLUMNS, _MOST_VALUES = 40, 12
 
 
 @dataclass
@@ -41,6 +42,8 @@ class Summary:
     fit: str | None = None
     fit_distance: float | None = None
     study_line: str | None = None
+    values: list[tuple[str, int]] = field(default_factory=list)
+    """For a column of text: its commonest values, each with its count."""
 
 
 @dataclass
@@ -63,10 +66,26 @@ def inspect(file: AnyPath, *, time_unit: str | None = None, **settings: Any) -> 
     notes: list[str] = []
     summaries = []
     named = bool(data.column or data.start or data.rate)
-    for each in [data] if named else [data.model_copy(update={"column": column}) for column in columns]:
-        label = f"{each.start} to {each.end}" if each.start else str(each.column or each.rate)
+    if not named and len(columns) > _MOST_COLUMNS:
+        notes.append(
+            f"Only the first {_MOST_COLUMNS} of {len(columns):,} columns are shown; --column picks any."
+        )
+    readings = [data] if named else [data.model_copy(update={"column": c}) for c in columns[:_MOST_COLUMNS]]
+    if with_defaults(table, data) != data:
+        readings = [data, *(each for each in readings if each.column != xes.TIME)]
+    for each in readings:
+        label = f"{each.start} to {each.end}" if each.start else str(each.column or each.rate or "visits")
+        if each.column and not each.log:
+            cells = table.cells[table.find(each.column)]
+            if other := _no_times(label, cells, named or len(columns) == 1):
+                summaries.append(other)
+                continue
+            if each.timestamps is None and not each.date and roles.is_time_of_day(label, cells):
+                each = each.model_copy(update={"timestamps": True})
         try:
             key, reading = _read(each, time_unit, table)
+            if reading.closed:
+                key, reading = _read(each := each.model_copy(update={"skip_closed": True}), time_unit, table)
         except InputError as error:
             if named or len(columns) == 1:
                 raise
@@ -74,10 +93,23 @@ def inspect(file: AnyPath, *, time_unit: str | None = None, **settings: Any) -> 
             continue
         notes += reading.notes
         summary = _summary(label, reading)
-        summary.study_line = f"{key} = {_toml(each.model_dump(exclude_defaults=True))}"
+        summary.study_line = f"{key} = {inline_toml(each.model_dump(exclude_defaults=True))}"
         summary.fit = summary.fit and f"{key} = {summary.fit}"
         summaries.append(summary)
     return Inspection(table.file, table.cells.height, columns, summaries, list(dict.fromkeys(notes)))
+
+
+def _no_times(name: str, cells: pl.Series, chosen: bool) -> Summary | None:
+    """What to say of a column of text or of identifiers. One that the user has `chosen` may be times."""
+    if roles.is_text(cells) and not (chosen and cells.str.contains(r"\d").any()):
+        counted = (
+            cells.drop_nulls().rename("value").value_counts().sort("count", "value", descending=[True, False])
+        )
+        problem = f"it is text, with {counted.height:,} different value(s), which `where` can choose among"
+        return Summary(name, problem, values=counted.head(_MOST_VALUES).rows())
+    if not chosen and roles.is_identifier(name, cells):
+        return Summary(name, "it looks like identifiers; --column reads it as times")
+    return None
 
 
 def _read(data: Data, time_unit: str | None, table: Table) -> tuple[str, Reading]:
@@ -89,12 +121,26 @@ def _read(data: Data, time_unit: str | None, table: Table) -> tuple[str, Reading
 
 
 def _summary(label: str, reading: Reading) -> Summary:
-    if isinstance(profile := reading.times, Profile):
+    if isinstance(days := reading.times, Days):
+        bars = [(float(number), float(len(day))) for number, day in enumerate(days.days[:31])]
+        return Summary(
+            f"{label} (mean gap; arrivals by day)",
+            None,
+            len(days.days),
+            reading.unit,
+            days.mean_gap,
+            histogram=bars,
+        )
+    if isinstance(profile := days, Profile):
         begins = np.cumsum(profile.lengths) - profile.lengths
         bars = list(zip(begins.tolist(), profile.expected.tolist(), strict=True))
-        mean = float(profile.lengths.sum() / profile.expected.sum())
         return Summary(
-            f"{label} (mean gap; arrivals by period)", None, len(bars), reading.unit, mean, histogram=bars
+            f"{label} (mean gap; arrivals by period)",
+            None,
+            len(bars),
+            reading.unit,
+            profile.mean_gap,
+            histogram=bars,
         )
     times: Floats = profile[reading.from_timestamps :] if len(profile) > 1 else profile
     least, median, tail, most = np.quantile(times, [0, 0.5, 0.99, 1]).tolist()
@@ -111,14 +157,6 @@ def _summary(label: str, reading: Reading) -> Summary:
         most=most,
         zeros=int((times == 0).sum()),
         histogram=list(zip(np.maximum(edges[:-1], least).tolist(), heights.tolist(), strict=True)),
-        fit=_toml(fit) if fit else None,
+        fit=inline_toml(fit) if fit else None,
         fit_distance=distance,
     )
-
-
-def _toml(value: Any) -> str:
-    """On one line, which tomli_w does not offer."""
-    if isinstance(value, dict):
-        keys = [key if re.fullmatch(r"[A-Za-z0-9_-]+", key) else _toml(key) for key in value]
-        return "{ " + ", ".join(f"{k} = {_toml(v)}" for k, v in zip(keys, value.values(), strict=True)) + " }"
-    return json.dumps(value, ensure_ascii=False)

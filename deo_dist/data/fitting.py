@@ -15,7 +15,7 @@ _MOST = 5000  # evenly spaced quantiles stand in for a larger sample
 def best_fit(times: Floats) -> tuple[dict[str, Any], float] | None:
     """The fit by maximum likelihood with the least BIC, and its Kolmogorov-Smirnov distance.
 
-    Zeros, which most of the densities cannot hold, count only in the distance.
+    Most of the densities cannot hold zeros. So it fits the rest, and is then scaled down for them.
     """
     positive = np.sort(times[times > 0])
     if len(positive) < 10 or positive[-1] - positive[0] <= 1e-9 * positive[-1]:
@@ -51,7 +51,7 @@ def best_fit(times: Floats) -> tuple[dict[str, Any], float] | None:
         table, fitted = min(
             fits, key=lambda fit: len(fit[0]) * math.log(len(positive)) - 2 * fit[1].logpdf(positive).sum()
         )
-    rounded = {key: value if key == "dist" else float(f"{value:.5g}") for key, value in table.items()}
-    return rounded, float(
-        stats.ks_1samp(times[:: max(len(times) // 100_000, 1)], fitted.cdf, method="asymp").statistic
-    )
+    scale = float(times.mean() / fitted.mean()) if (times == 0).any() else 1.0
+    rounded = {key: value if key == "dist" else float(f"{value * scale:.5g}") for key, value in table.items()}
+    sample = times[:: max(len(times) // 100_000, 1)] / scale
+    return rounded, float(stats.ks_1samp(sample, fitted.cdf, method="asymp").statistic)

@@ -1,5 +1,6 @@
 """Telling a file's title, header and values apart, from its first rows."""
 
+import itertools
 import re
 import unicodedata
 from collections import Counter
@@ -25,6 +26,18 @@ def names_all(row: list[str], data: Data) -> bool:
     return bool(data.names) and set(map(folded, data.names)) <= set(map(folded, row))
 
 
+def _numbers_columns(rows: list[list[str]]) -> bool:
+    """Whether the first row is a name and then 1, 2, 3 or 2023, 2024, 2025, and the others are not."""
+
+    def counts_up(row: list[str]) -> bool:
+        numbers = [int(cell) for cell in row[1:] if cell.strip().isdecimal() and len(cell) < 10]
+        return len(numbers) == len(row) - 1 > 1 and all(b - a == 1 for a, b in itertools.pairwise(numbers))
+
+    if len(rows) < 2 or not counts_up(rows[0]) or is_value(rows[0][0]) or any(map(counts_up, rows[1:])):
+        return False
+    return len(rows[0]) > 3 or int(rows[0][1]) in (0, 1, *range(1900, 2100))
+
+
 def find_header(rows: list[list[str]], data: Data) -> tuple[list[str] | None, int]:
     """The header's cells if there is one, and how many rows come before the values."""
     if not isinstance(data.header, bool | None):
@@ -41,6 +54,8 @@ def find_header(rows: list[list[str]], data: Data) -> tuple[list[str] | None, in
     valued = [k for k, row in enumerate(rows) if any(map(is_value, row))]
     first = next((k for k in full if k in valued), full[0] + 1)
     above = [k for k in full if k < first]
+    if not above and data.header is None and _numbers_columns(rows[first : first + 6]):
+        return rows[first], first + 1
     if data.header is False or not (above or data.header):
         # A first row with gaps is still data if it holds nothing but values.
         bare = (k for k in valued if all(is_value(cell) for cell in rows[k] if cell.strip()))

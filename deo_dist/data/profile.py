@@ -1,5 +1,6 @@
-"""Arrivals whose rate changes from period to period, in a cycle that repeats."""
+"""Arrivals that follow the clock: by a table of rates, or by whole days of a log."""
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,14 +10,48 @@ from deo_dist.arrays import Floats
 
 @dataclass(frozen=True, eq=False)
 class Profile:
+    """A rate that changes from period to period, in a cycle that repeats."""
+
     lengths: Floats
     expected: Floats
     """The mean number of arrivals in each period."""
 
-    def gaps(self, shares: Floats) -> Floats:
+    @property
+    def mean_gap(self) -> float:
+        return float(self.lengths.sum() / self.expected.sum())
+
+    def gaps(self, count: int, rng: np.random.Generator) -> Floats:
         """A Poisson process of rate one, stretched through the inverse of the cumulative rate."""
         counts, edges = (np.concatenate([[0.0], np.cumsum(each)]) for each in (self.expected, self.lengths))
-        cycles, within = np.divmod(np.cumsum(-np.log1p(-shares)), counts[-1])
+        cycles, within = np.divmod(np.cumsum(-np.log1p(-rng.random(count))), counts[-1])
         period = np.searchsorted(counts, within, side="right") - 1  # never one with a rate of zero
         along = (within - counts[period]) / self.expected[period] * self.lengths[period]
         return np.asarray(np.diff(cycles * edges[-1] + edges[period] + along, prepend=0.0).clip(0))
+
+
+@dataclass(frozen=True, eq=False)
+class Days:
+    """Whole days, drawn with replacement. From two weeks on, a Monday is drawn from the Mondays."""
+
+    days: list[Floats]
+    """The log's days in a row, each with its arrivals counted from midnight."""
+    length: float
+
+    @property
+    def _kinds(self) -> list[list[Floats]]:
+        return [self.days[first::7] for first in range(7)] if len(self.days) >= 14 else [self.days]
+
+    @property
+    def mean_gap(self) -> float:
+        return self.length / float(np.mean([np.mean([len(day) for day in kind]) for kind in self._kinds]))
+
+    def gaps(self, count: float, rng: np.random.Generator, horizon: float = np.inf) -> Floats:
+        """The first `count`, or else all up to the `horizon`. Time 0 is a midnight."""
+        drawn: list[Floats] = [np.empty(0)]
+        total = 0
+        for number, kind in enumerate(itertools.cycle(self._kinds)):
+            if total >= count or number * self.length > horizon:
+                break
+            drawn.append(number * self.length + kind[int(rng.random() * len(kind))])
+            total += len(drawn[-1])
+        return np.asarray(np.diff(np.concatenate(drawn)[: int(min(count, total))], prepend=0.0).clip(0))

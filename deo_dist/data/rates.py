@@ -1,15 +1,17 @@
-"""A table of arrival rates by period of the day."""
+"""A table of arrival rates by period: of one day, or of many."""
 
 import re
 
 import numpy as np
+import polars as pl
 
 from deo_dist.arrays import Array, Floats
 from deo_dist.data.rows import Rows
 from deo_dist.data.settings import SECONDS, Column
-from deo_dist.data.values import DAY, numbers
+from deo_dist.data.values import DAY, numbers, read_days
 from deo_dist.errors import InputError
 
+_DATED = r"^.*\d[-/. ]\w+[-/. ]\d+[ T,]+(\d+:\d)"
 _HOUR = re.compile(r"(\d{1,2})(?:[:.h](\d\d))?(?::(\d\d))? *(?:([ap])\.?m?\.?)?", re.IGNORECASE)
 
 
@@ -26,24 +28,66 @@ def read_rates(rows: Rows, column: Column) -> tuple[Floats, Floats]:
             wrong[rows.good] = ~right
             rows.refuse(wrong, keys[0], problem)
 
-    labels = ["-".join(map(_undated, cells)) for cells in rows.cells.filter(rows.good).select(keys).rows()]
+    days, cells = _days_apart(rows, keys)
+    labels = ["-".join(map(_undated, row)) for row in cells.filter(rows.good).rows()]
     sides = [re.split(r"\s*(?:-|\u2013|\u2014|to)\s*", label) for label in labels]
     begins, ends = (np.array([_since_midnight(pair[k]) for pair in sides]) for k in (0, -1))
     alike = np.array([len(pair) == min(len(sides[0]), 2) for pair in sides])
     require(alike & ~np.isnan(begins + ends), "is not a period like 6AM-7AM, 06:00-06:30 or 06:00")
-    if len(sides[0]) == 1:  # the last period is as long as the one before it
-        ends = np.append(begins[1:], 2 * begins[-1] - begins[max(len(begins) - 2, 0)])
-    joined = np.append(True, (begins[1:] - ends[:-1]) % DAY == 0)
-    require(joined, "does not begin where the period before it ends; fill the gap with a rate of 0")
-    lengths = DAY - (begins - ends) % DAY
+    steps = DAY - -np.diff(begins) % DAY
+    if days is not None:
+        steps = np.diff(days[rows.good] * DAY + begins)
+        require(np.append(True, steps > 0), "is not after the row before it; sort the rows, or use `where`")
+    lengths = DAY - (begins - ends) % DAY if len(sides[0]) == 2 else _lengths(begins, steps, days is not None)
+    closed = np.append(steps - lengths[:-1], 0.0)
+    # Without dates, only a night can be missing: a gap before the clock goes back.
+    explained = (closed[:-1] > 0) & ((np.diff(begins) <= 0) | (days is not None))
+    require(
+        np.append(True, (closed[:-1] == 0) | explained),
+        "does not begin where the period before it ends; fill the gap with a rate of 0",
+    )
     if data.per is None:
         require(lengths == 3600, 'is not an hour long; set per = "period", "hour" or "minute"')
     expected = rates[rows.good] * (1 if data.per == "period" else lengths / SECONDS[data.per or "hours"])
     if not expected.any():
         raise InputError(f"{rows.table.file}: every rate is zero, so nothing arrives")
-    if lengths.sum() != DAY:
-        rows.notes.append(f"its periods cover {lengths.sum() / 3600:g} hours, and then begin again")
-    return lengths, expected
+    if closed.any():
+        closed[-1] = -(lengths.sum() + closed.sum()) % DAY
+        rows.notes.append(f"nothing arrives in the {closed.sum() / 3600:g} hours that it has no row for")
+    if (total := lengths.sum() + closed.sum()) % DAY:
+        rows.notes.append(f"its periods cover {total / 3600:g} hours, and then begin again")
+    lengths, expected = (
+        np.column_stack([lengths, closed]).ravel(),
+        np.column_stack([expected, 0 * closed]).ravel(),
+    )
+    return lengths[lengths > 0], expected[lengths > 0]
+
+
+def _days_apart(rows: Rows, keys: list[str]) -> tuple[Floats | None, pl.DataFrame]:
+    """Each row's day, if the table has dates; and its periods without them."""
+    cells = rows.cells.select(keys)
+    if rows.data.date:
+        return read_days(rows, rows.table.find(rows.data.date)), cells
+    if not cells[keys[0]].str.contains(_DATED).any() or cells[keys[0]].str.starts_with("1899-12-3").any():
+        return None, cells
+    dates = cells[keys[0]].str.replace(r"[ T,]+\d+:\d.*$", "")
+    # A spreadsheet writes a midnight as the date alone.
+    times = (
+        pl.when(pl.all().str.contains(":")).then(pl.all().str.replace(_DATED, "$1")).otherwise(pl.lit("0:00"))
+    )
+    return read_days(rows, keys[0], dates), cells.select(times)
+
+
+def _lengths(begins: Floats, steps: Floats, dated: bool) -> Floats:
+    """Of periods that have only a start. The last of a day is as long as the one before it."""
+    if not len(steps):
+        return np.array([DAY])
+    if dated:  # a report has one interval, so a longer step is a missing row
+        return np.full(len(begins), steps.min())
+    lengths, within_days = np.append(steps, steps[-1]), steps[np.diff(begins) > 0]
+    nights = (np.diff(begins) <= 0) & (steps > 2 * within_days.max(initial=0)) & (np.arange(len(steps)) > 0)
+    lengths[:-1][nights] = np.roll(steps, 1)[nights]
+    return lengths
 
 
 def _undated(cell: str | None) -> str:

@@ -6,14 +6,16 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from deo_dist.arrays import Floats
-from deo_dist.data.profile import Profile
+from deo_dist.arrays import Array, Floats
+from deo_dist.data import xes
+from deo_dist.data.patterns import closed_gaps, clustering, daily_peak, whole_days
+from deo_dist.data.profile import Days, Profile
 from deo_dist.data.rates import read_rates
 from deo_dist.data.rows import Rows
 from deo_dist.data.selection import select_rows
-from deo_dist.data.settings import SECONDS, Column, Data, Log
-from deo_dist.data.table import Table, read_table
-from deo_dist.data.values import DAY, Values, read_days, read_values
+from deo_dist.data.settings import SECONDS, Column, Data, Log, unit_in
+from deo_dist.data.table import MOST_ROWS, Table, read_table
+from deo_dist.data.values import DAY, Values, numbers, read_days, read_values
 from deo_dist.errors import InputError
 
 
@@ -23,12 +25,22 @@ class OnlyArrivalsError(InputError):
 
 @dataclass(frozen=True)
 class Reading:
-    times: Floats | Profile
+    times: Floats | Profile | Days
     unit: str | None
     """None if the file has bare numbers, which are taken as they are."""
     notes: list[str]
     from_timestamps: bool = False
     """Whether the times are gaps that begin with a zero, for the first arrival."""
+    closed: int = 0
+    """How many of those span closed hours."""
+
+
+def with_defaults(table: Table, data: Data) -> Data:
+    """An XES file is an event log, whose columns have standard names."""
+    if table.names and xes.TIME in table.names and not (data.column or data.start or data.rate):
+        log = Log(id=xes.CASE, event=xes.TRANSITION, start="start", finish="complete")
+        return data.model_copy(update={"column": xes.TIME, "log": log})
+    return data
 
 
 def read_times(
@@ -36,9 +48,11 @@ def read_times(
 ) -> Reading:
     if data.file.endswith(".npy"):
         return Reading(_array(data.file), None, [])
-    rows = select_rows(table or read_table(data), data)
-    reader = _Reader(rows, time_unit or "seconds")
-    times: Floats | Profile
+    table = table or read_table(data)
+    data = with_defaults(table, data)
+    rows = select_rows(table, data)
+    reader = _Reader(rows, time_unit)
+    times: Floats | Profile | Days
     if data.rate:
         if not arrivals:
             raise OnlyArrivalsError("a table of rates gives arrivals, and no other times")
@@ -50,9 +64,15 @@ def read_times(
         times = reader.uptimes(data.start, data.end) if data.between else reader.spans(data.start, data.end)
     else:
         times = reader.column(arrivals)
+    if data.items and isinstance(times, np.ndarray):
+        times = reader.for_each_item(times, data.items)
+    if data.resample == "days" and not isinstance(times, Days):
+        raise InputError(f'{table.file}: resample = "days" needs arrivals with a date and a time of day')
+    if data.resample is True and isinstance(times, np.ndarray):
+        reader.note_lost_order(times)
     file = rows.table.file.replace(data.file, Path(data.file).name)
     notes = [f"{file}: {note}." for note in rows.notes]
-    return Reading(times, reader.unit, notes, reader.from_timestamps)
+    return Reading(times, reader.unit, notes, reader.from_timestamps, reader.closed)
 
 
 def _array(file: str) -> Floats:
@@ -67,15 +87,19 @@ def _array(file: str) -> Floats:
 
 
 class _Reader:
-    def __init__(self, rows: Rows, time_unit: str) -> None:
+    def __init__(self, rows: Rows, time_unit: str | None) -> None:
         self.rows, self.data, self.find = rows, rows.data, rows.table.find
-        self._time_unit = time_unit
+        self._given_unit, self._time_unit = time_unit, time_unit or "seconds"
         self.unit: str | None = None
-        self.from_timestamps = False
+        self.from_timestamps, self.closed = False, 0
+        self._clock: Floats | None = None
+        """The arrivals, in seconds from a midnight."""
 
     def converted(self, amounts: Floats, kind: str) -> Floats:
         if kind == "number" and not self.data.unit:
             return amounts
+        if kind == "timestamp" and self.data.unit:
+            self.rows.notes.append("`unit` has no effect, since it has timestamps")
         self.unit = self._time_unit
         # Clocks are read to the microsecond; rounding takes off the noise of subtracting them.
         seconds = amounts * SECONDS[self.data.unit or ""] if kind == "number" else amounts.round(6)
@@ -89,22 +113,25 @@ class _Reader:
             if ((amounts > 36526) & (amounts < 55000)).all() and (amounts % 1).any():  # 2000 to 2050
                 advice = 'could be a spreadsheet\'s date; set unit = "days", or the unit that it is in'
                 self.rows.refuse(self.rows.good, keys[0], advice)
+        if self.data.date and columns[0].kind == "timestamp":
+            self.rows.notes.append("`date` has no effect, since its times have dates of their own")
         if not self.data.date or columns[0].kind == "timestamp":
             return columns
         if columns[0].kind == "number" and not self.data.unit:
             self.rows.refuse(self.rows.good, keys[0], "is a bare number; to add it to a date, set unit")
         scale = SECONDS[self.data.unit or ""] if columns[0].kind == "number" else 1
-        midnights = DAY * read_days(self.rows, self.find(self.data.date))
+        days = read_days(self.rows, self.find(self.data.date))
+        midnights = DAY * (days - np.nanmin(days))
         return [Values(midnights + scale * column.amounts, "clock") for column in columns]
 
-    def column(self, arrivals: bool) -> Floats:
+    def column(self, arrivals: bool) -> Floats | Days:
         rows, data, table = self.rows, self.data, self.rows.table
         filled = [key for key in table.cells.columns[: table.width] if table.cells[key].count()]
         if data.column is None and len(filled) > 1:
             choices = ", ".join(repr(table.column(key)) for key in filled[:30])
             raise InputError(f"{table.file} has {len(filled)} columns; set column to one of {choices}")
         key = self.find(data.column) if data.column else filled[0]
-        moments = bool(data.timestamps or data.date)
+        moments = bool(data.timestamps or data.date or data.skip_closed or data.resample == "days")
         [values] = self._moments([key]) if moments else read_values(rows, [key])
         if moments or values.kind == "timestamp":
             if not arrivals or data.timestamps is False:
@@ -119,7 +146,38 @@ class _Reader:
         amounts = values.amounts[rows.good]
         if arrivals and data.timestamps is None and len(amounts) > 20 and (np.diff(amounts) > 0).all():
             rows.notes.append("its values only rise but were read as gaps; `timestamps = true` reads moments")
+        if values.kind == "number" and not data.unit:
+            self._note_named_unit(str(table.column(key)))
         return self.converted(amounts, values.kind)
+
+    def _note_named_unit(self, column: str) -> None:
+        if (named := unit_in(column)) and self._given_unit and named != self._given_unit:
+            self.rows.notes.append(
+                f"the column {column!r} is taken as it is, in {self._given_unit}; "
+                f'if it is in {named}, set unit = "{named}"'
+            )
+
+    def for_each_item(self, times: Floats, column: Column) -> Floats:
+        """A row's time, shared equally among its items."""
+        rows, key, before = self.rows, self.find(column), self.rows.good.copy()
+        counts = numbers(rows, key)
+        rows.reject(~((counts >= 1) & (counts % 1 == 0)), key, "is not a whole number of items, from 1 up")
+        if (counts := counts[rows.good]).sum() > MOST_ROWS:
+            raise InputError(f"{rows.table.file} has {counts.sum():,.0f} items; the limit is {MOST_ROWS:,}")
+        return np.repeat(times[rows.good[before]] / counts, counts.astype(np.int64))
+
+    def note_lost_order(self, times: Floats) -> None:
+        if self._clock is not None and not self.data.skip_closed and (peak := daily_peak(self._clock)):
+            self.rows.notes.append(
+                f"its busiest hour of the day has {peak:.1f} times the mean rate, and `resample = true` "
+                'erases that, so too few servers will seem enough; set resample = "days"'
+            )
+        elif ratio := clustering(times):
+            advice = 'set resample = "days"' if self._clock is not None else "replay it, without `resample`"
+            self.rows.notes.append(
+                f"its long and short times come in runs, which vary {ratio:.1f} times as much as by chance; "
+                f"`resample = true` erases that, so queues will seem shorter than they are; {advice}"
+            )
 
     def _unwrapped(self, moments: Floats) -> Floats:
         """Times of day with no date. If they rise but for a fall of over 12 hours, that is a new day."""
@@ -132,13 +190,36 @@ class _Reader:
         self.rows.notes.append("its times are out of order and have no `date`, so they were read as one day")
         return moments
 
-    def _gaps(self, values: Values) -> Floats:
-        moments = values.amounts[self.rows.good]
-        moments = np.sort(
-            self._unwrapped(moments) if values.kind == "clock" and not self.data.date else moments
-        )
-        self.from_timestamps = True
-        return self.converted(np.diff(moments, prepend=moments[0]), values.kind)
+    def _gaps(self, values: Values) -> Floats | Days:
+        data, moments = self.data, values.amounts[self.rows.good]
+        moments = np.sort(self._unwrapped(moments) if values.kind == "clock" and not data.date else moments)
+        gaps, self.from_timestamps = np.diff(moments, prepend=moments[0]), True
+        if values.kind == "number" and not data.unit:
+            if data.skip_closed:
+                raise InputError(f"{self.rows.table.file}: skip_closed needs times of day, or else `unit`")
+            return gaps
+        self._clock = moments * (SECONDS[data.unit or ""] if values.kind == "number" else 1)
+        if data.resample == "days":
+            days, partial = whole_days(self._clock)
+            if partial:
+                self.rows.notes.append(f"{partial} incomplete day(s) at its ends were left out")
+            if len(days) < 5:
+                self.rows.notes.append(
+                    f"it has only {len(days)} day(s) to draw from, so replicates differ too little"
+                )
+            self.unit, unit = self._time_unit, SECONDS[self._time_unit]
+            return Days([day / unit for day in days], DAY / unit)
+        closed = np.append(False, closed_gaps(self._clock))
+        if (count := int(closed.sum())) and data.skip_closed:
+            self.rows.notes.append(f"{count:,} gap(s) that span closed hours, such as a night, were left out")
+            gaps = gaps[~closed]
+        elif count:
+            self.closed = count
+            self.rows.notes.append(
+                f"{count:,} gap(s) span closed hours, such as a night, and count as gaps between arrivals; "
+                'skip_closed = true leaves them out, and resample = "days" keeps each in its place'
+            )
+        return self.converted(gaps, values.kind)
 
     def _lengths(self, begins: Values, ends: Values) -> Floats:
         """A clock that goes back by more than 12 hours has passed midnight; by less, it is a mistake."""
@@ -178,6 +259,17 @@ class _Reader:
             raise InputError(f"{rows.table.file}: an uptime needs two stops in a row, on one date")
         return self.converted(np.maximum(gaps[known], 0.0), begins.kind)
 
+    def _refuse_mixed_stations(self, unmatched: Array, part: str, event: str) -> None:
+        """If some other column tells apart the events that a part has several times."""
+        rows, table = self.rows, self.rows.table
+        cells = rows.cells.filter(rows.good).head(20_000)
+        repeated = cells.height - cells.select(part, event).n_unique()
+        for key in (key for key in cells.columns[: table.width] if key not in (part, event)):
+            in_pairs = cells.select(part, key).n_unique() < 0.6 * cells.height
+            if in_pairs and 10 * (cells.height - cells.select(part, event, key).n_unique()) < repeated:
+                example = f'where = {{ "{table.column(key)}" = "{cells[key].drop_nulls()[0]}" }}'
+                rows.refuse(unmatched, part, f"has events at several stations; choose one, as in {example}")
+
     def visits(self, log: Log) -> Floats:
         """Each start with the next finish of the same part, in order of starts."""
         rows, part, event = self.rows, self.find(log.id), self.find(log.event)
@@ -195,6 +287,8 @@ class _Reader:
         first, second = index[:-1][paired], index[1:][paired]
         single = rows.good.copy()
         single[first] = single[second] = False
+        if single.any():
+            self._refuse_mixed_stations(single, part, event)
         rows.reject(single & starts, part, "starts and does not finish")
         rows.reject(single & finishes, part, "finishes and has not started")
 

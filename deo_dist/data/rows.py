@@ -47,7 +47,7 @@ class Rows:
         if key is None:
             return f"{row}:"
         cell = self.cells[key][index]
-        shown = "the empty cell" if cell is None else repr(cell[:60])
+        shown = self.table.missing if cell is None else repr(cell[:60])
         return f"{row}, column {self.table.column(key)!r}: {shown}"
 
     def refuse(self, marked: Array, key: str | None, problem: str) -> NoReturn:

@@ -1,6 +1,7 @@
 """The table that names a data file and says how to read it."""
 
 import codecs
+import re
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, StrictBool, field_validator, model_validator
@@ -14,6 +15,16 @@ SPELLINGS = {
     for unit, short in zip(SECONDS, ("ms", "s sec secs", "min mins", "h hr hrs", "d"), strict=True)
     for spelling in (unit, unit[:-1], *short.split())
 }
+
+
+def unit_in(name: str) -> str | None:
+    """The unit that a column's name gives, as in `Pack minutes` or `time (h)`."""
+    words = re.findall(r"[a-z]+", name.lower())
+    short = re.findall(r"[(\[_]([a-z])[)\]]?$", name.lower())
+    return next(
+        (SPELLINGS[w] for w in [*(w for w in words if len(w) > 1), *short] if w in SPELLINGS and w != "day"),
+        None,
+    )
 
 
 def _unit(name: Any) -> str:
@@ -52,10 +63,12 @@ class Data(Section):
     end: Column | None = None
     date: Column | None = None
     where: dict[str, Any] | None = None
-    resample: bool = False
+    resample: bool | Literal["days"] = False
 
     timestamps: bool | None = None
     between: bool | None = None
+    skip_closed: bool | None = None
+    items: Column | None = None
     log: Log | None = None
     rate: Column | None = None
     period: Column | None = None
@@ -101,12 +114,15 @@ class Data(Section):
             if key in given and needs not in given:
                 raise ValueError(f"{key} needs {needs}")
         for key, others in (
-            ("start", {"column", "period", "timestamps"}),
-            ("rate", {"column", "resample", "between", "timestamps", "date"}),
-            ("log", {"timestamps"}),
+            ("start", {"column", "period", "timestamps", "skip_closed"}),
+            ("rate", {"column", "resample", "between", "timestamps", "items", "skip_closed"}),
+            ("log", {"timestamps", "items", "skip_closed"}),
+            ("items", {"between", "timestamps", "skip_closed"}),
         ):
             if key in given and (clash := sorted(others & given)):
                 raise ValueError(f"{key} does not go with {clash[0]}")
+        if self.resample == "days" and (clash := sorted(given & {"start", "log", "items", "skip_closed"})):
+            raise ValueError(f'resample = "days" is for arrival times, and does not go with {clash[0]}')
         if "rate" in given and not given & {"period", "start"}:
             raise ValueError("rate needs period, or start and end")
         return self
@@ -114,7 +130,7 @@ class Data(Section):
     @property
     def names(self) -> tuple[str, ...]:
         """The columns that are called by name, which tell the header from a title."""
-        columns = [self.column, self.start, self.end, self.date, self.rate, self.period]
+        columns = [self.column, self.start, self.end, self.date, self.rate, self.period, self.items]
         columns += [self.log.id, self.log.event] if self.log else []
         columns += [name for name in self.where or {} if not name.isdigit()]
         return tuple(column for column in columns if isinstance(column, str))

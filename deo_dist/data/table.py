@@ -1,14 +1,19 @@
 """Any supported file as a table of text, with the row numbers that its user sees."""
 
+import gzip
 import io
+import itertools
+import logging
 import re
-from dataclasses import dataclass
+import zlib
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
 
 import polars as pl
 
-from deo_dist.data import text
+from deo_dist.data import text, xes
+from deo_dist.data.extent import require_compact
 from deo_dist.data.layout import HEAD, find_header, folded, names_all
 from deo_dist.data.settings import Column, Data
 from deo_dist.errors import InputError, suggest
@@ -27,6 +32,8 @@ class Table:
     """Columns c0, c1, ..., in which an empty cell is null; then `row`, and `overflows` if it is too long."""
     separator: str | None
     notes: list[str]
+    missing: str = "the empty cell"
+    """What a null in `cells` was."""
 
     @property
     def width(self) -> int:
@@ -71,23 +78,43 @@ def read_table(data: Data) -> Table:
             raise InputError(f"{path} has {size / 1e6:,.0f} MB; the limit is {limit / 1e6:,.0f} MB")
         if data.sheet and not workbook:
             raise InputError(f"{path} is not a spreadsheet, so it has no sheet {data.sheet!r}")
-        raw = path.read_bytes()
-        return (
+        raw = _unzipped(path) if start.startswith(b"\x1f\x8b") else path.read_bytes()
+        if not (workbook or raw.startswith(b"PAR1") or xes.is_xes(raw)):
+            return _text(raw, data)
+        table = (
             _workbook(raw, data)
             if workbook
             else _parquet(raw, data)
-            if start == b"PAR1"
-            else _text(raw, data)
+            if raw[0] == ord("P")
+            else _xes(raw, data)
         )
+        idle = [key for key in ("separator", "encoding", *["header"] * (not workbook)) if getattr(data, key)]
+        table.notes.extend(f"`{key}` has no effect on this kind of file" for key in idle)
+        return table
+    except (EOFError, zlib.error) as error:
+        raise InputError(f"cannot read {path}: its compressed data is damaged ({error})") from None
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror or error}") from None
     except pl.exceptions.PolarsError as error:
         raise InputError(f"cannot read {path}: {str(error).splitlines()[0][:200]}") from None
 
 
+def _unzipped(path: Path) -> bytes:
+    with gzip.open(path) as file:
+        raw = b"".join(itertools.islice(iter(lambda: file.read(10**7), b""), LARGEST_FILE // 10**7 + 1))
+    if len(raw) > LARGEST_FILE:
+        raise InputError(f"{path} unpacks to over {LARGEST_FILE / 1e6:,.0f} MB, which is the limit")
+    return raw
+
+
+def _xes(raw: bytes, data: Data) -> Table:
+    frame = xes.read_xes(raw, data.file)
+    return _table(data.file, [], frame.columns, _trimmed(frame), frame.width, None, [])
+
+
 def _text(raw: bytes, data: Data) -> Table:
     notes: list[str] = []
-    content = text.as_utf8(raw, data, notes)
+    content = text.without_comments(text.as_utf8(raw, data, notes), data, notes)
     rows, separator = text.head(content, data)
     header, before = find_header(rows, data)
     widths = sorted(len(row) for row in rows[before:] if any(row))
@@ -114,10 +141,12 @@ def _parquet(raw: bytes, data: Data) -> Table:
 def _workbook(raw: bytes, data: Data) -> Table:
     import fastexcel
 
+    logging.getLogger("fastexcel").setLevel(logging.ERROR)  # it warns of every empty column
     try:
         book = fastexcel.read_excel(raw)
 
         def head(name: str) -> list[list[str]]:
+            require_compact(raw, name, data.file)
             sheet = book.load_sheet(name, header_row=None, skip_rows=0, n_rows=HEAD, dtypes="string")
             return [[cell or "" for cell in row] for row in sheet.to_polars().rows()]
 
@@ -141,7 +170,8 @@ def _workbook(raw: bytes, data: Data) -> Table:
     except fastexcel.FastExcelError as error:
         raise InputError(f"cannot read {data.file} as a spreadsheet: {str(error).splitlines()[0]}") from None
     where = f"{data.file}, sheet {chosen[0]!r}"
-    return _table(where, rows[:before], header, _trimmed(frame), frame.width, None, [])
+    table = _table(where, rows[:before], header, _trimmed(frame), frame.width, None, [])
+    return replace(table, missing="the cell with no value (a blank, n/a or an error)")
 
 
 def _trimmed(frame: pl.DataFrame) -> pl.DataFrame:

@@ -39,9 +39,34 @@ def as_utf8(raw: bytes, data: Data, notes: list[str]) -> bytes:
         notes.append("it is not UTF-8, so its text was read as Windows-1252; `encoding` names another")
         raw = raw.decode("cp1252", "replace").encode()
     if len(re.findall(rb"[\0-\x08]", raw[:256])) > 4:
-        raise InputError(f"{data.file} is not text, Parquet or a spreadsheet")
+        raise InputError(f"{data.file} is not text, XES, Parquet or a spreadsheet")
     raw = raw.removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a")
     return raw.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in raw else raw
+
+
+def without_comments(text: bytes, data: Data, notes: list[str]) -> bytes:
+    """With the lines that begin with `# ` left blank, so that the rows keep their numbers."""
+    if not (text.startswith(b"#") or b"\n#" in text):
+        return text
+    count = 0
+
+    def blanked(match: re.Match[bytes]) -> bytes:
+        nonlocal count
+        line, following = (
+            match[0].decode(),
+            text[match.end() + 1 : match.end() + 5000].partition(b"\n")[0].decode(errors="ignore"),
+        )
+        for separator in "\t;|,":  # a header may begin with "# of parts"
+            alike = not match.start() and line.count(separator) == following.count(separator) > 0
+            if names_all(line.split(separator), data) or (alike and not following.startswith("#")):
+                return match[0]
+        count += 1
+        return b""
+
+    cleaned = re.sub(rb"(?m)^#(?:[ #].*)?$", blanked, text)
+    if count:
+        notes.append(f"{count:,} line(s) that begin with # were passed over")
+    return cleaned
 
 
 def _split(lines: list[str], separator: str) -> list[list[str]]:
@@ -65,7 +90,9 @@ def _separator(lines: list[str], data: Data) -> str:
         rows = _split(lines, separator)
         if any(names_all(row, data) for row in rows):
             return separator
-    if body and all(_ONE_TIME.fullmatch(line) for line in body):
+    # In 09:00:00,120 the comma is a decimal mark, unless a header names two columns.
+    two_names = any(len(row) == 2 and not any(map(is_value, row)) for row in _split(lines[:1], ","))
+    if body and all(_ONE_TIME.fullmatch(line) for line in body) and not (two_names and "," in body[0]):
         return "\t"
     for separator in "\t;|, ":
         rows = _split(lines, separator)

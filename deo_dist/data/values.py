@@ -1,6 +1,6 @@
 """Numbers, durations and moments from the text of cells. What cannot be read becomes NaN."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date, datetime
 from typing import Literal
 
@@ -33,6 +33,8 @@ class Values:
     amounts: Floats
     kind: Literal["number", "clock", "timestamp"]
     """A number is as the file has it. The others are in seconds; timestamps from a midnight near them."""
+    first_day: int | None = None
+    """For timestamps, the ordinal of the day which that midnight begins."""
 
 
 def _flags(series: pl.Series) -> Array:
@@ -86,8 +88,8 @@ def _days(rows: Rows, key: str, cells: pl.Series) -> Floats:
         except ValueError:
             return None
 
-    given = rows.data.date_format
-    forms = [given.split("%H")[0].split("%I")[0].rstrip(" T,")] if given else _DATES
+    given = (rows.data.date_format or "").split("%H")[0].split("%I")[0].rstrip(" T,")
+    forms = [given] if given else _DATES
     forms = [form for form in forms if any(read(text, form) for text in distinct[:20])]
     readings = {form: [read(text, form) for text in distinct] for form in forms}
     most = max((sum(map(bool, days)) for days in readings.values()), default=0)
@@ -117,7 +119,9 @@ def _quick(cells: pl.Series) -> Values | None:
             if kind == pl.Time:
                 return Values(_floats(nanoseconds) / 1e9, "clock")
             if (first := nanoseconds.drop_nulls().sort()[0]) > 0:
-                return Values(_floats(nanoseconds - (first - first % (86400 * 10**9))) / 1e9, "timestamp")
+                days = first // (86400 * 10**9)
+                amounts = _floats(nanoseconds - days * 86400 * 10**9) / 1e9
+                return Values(amounts, "timestamp", date(1970, 1, 1).toordinal() + days)
     return None
 
 
@@ -147,7 +151,7 @@ def _clock_times(rows: Rows, key: str, cells: pl.Series, *, of_day: bool) -> Val
         offset = parts["zone"].str.extract_groups(r"([-+])(\d\d):?(\d\d)?").struct.unnest()
         ahead = 3600 * np.nan_to_num(_floats(offset["2"])) + 60 * np.nan_to_num(_floats(offset["3"]))
         amounts = np.where(zoned, amounts - np.where(_flags(offset["1"] == "-"), -ahead, ahead), np.nan)
-    return Values(amounts + DAY * (days - np.nanmin(days)), "timestamp")
+    return Values(amounts + DAY * (days - np.nanmin(days)), "timestamp", int(np.nanmin(days)))
 
 
 def _with_units(rows: Rows, key: str, cells: pl.Series) -> Values:
@@ -157,34 +161,81 @@ def _with_units(rows: Rows, key: str, cells: pl.Series) -> Values:
     return Values(numbers(rows, key, parts["1"]) * _floats(scale), "clock")
 
 
-def read_values(rows: Rows, keys: list[str], *, of_day: bool = False) -> list[Values]:
-    """The columns at `keys`, read as one so that they agree on a format. Rejects what is unreadable.
+def _by_pattern(rows: Rows, key: str, cells: pl.Series, pattern: str) -> Values:
+    """Times with no colon, such as 0850 or 202503030850."""
+    cells = cells.str.replace(r"\.0$", "")
+    if rows.data.date and "%H" in pattern:  # the rest is for that column
+        pattern = pattern[pattern.index("%H") :]
+    if pattern in ("%H%M", "%H%M%S"):  # a spreadsheet drops the leading zeros
+        digits = _floats(cells) * (100 if pattern == "%H%M" else 1)
+        hours, minutes, seconds = digits // 10_000, digits // 100 % 100, digits % 100
+        valid = (digits % 1 == 0) & (digits >= 0) & (digits <= 240_000) & (minutes < 60) & (seconds < 60)
+        return Values(np.where(valid, 3600 * hours + 60 * minutes + seconds, np.nan), "clock")
+    dated = any(field in pattern for field in ("%d", "%j"))
+    try:
+        parsed = cells.str.strptime(pl.Datetime("us") if dated else pl.Time, pattern, strict=False)
+    except pl.exceptions.PolarsError:
+        rows.refuse(rows.good, key, f"cannot be read with date_format = {pattern!r}")
+    read = (
+        _quick(parsed.dt.to_string("%Y-%m-%d %H:%M:%S%.f" if dated else "%H:%M:%S%.f"))
+        if parsed.count()
+        else None
+    )
+    return read or Values(np.full(len(cells), np.nan), "timestamp")
+
+
+def _looks_like_hhmm(rows: Rows, key: str, cells: pl.Series) -> bool:
+    filled = cells.drop_nulls().head(2000)
+    if rows.data.unit or not len(filled) or not filled.str.contains(r"^([01]?\d|2[0-3])[0-5]\d$").all():
+        return False
+    if filled.str.contains(r"^0\d{3}$").any():
+        rows.notes.append("its times were read as HHMM, so 0850 is ten to nine; `unit` reads them as numbers")
+        return True
+    if filled.n_unique() >= 12:  # of so many plain numbers, some would end in 60 to 99
+        rows.refuse(rows.good, key, 'could be HHMM or a number; set date_format = "%H%M", or a unit')
+    return False
+
+
+def parse_values(rows: Rows, keys: list[str], *, of_day: bool = False) -> list[Values]:
+    """The columns at `keys`, read as one so that they agree on a format.
 
     With `of_day`, 8:30 is a time of day; otherwise it is a duration, and ambiguous.
     """
-    cells = pl.concat([rows.cells[key] for key in keys])
+    cells, pattern = pl.concat([rows.cells[key] for key in keys]), rows.data.date_format or ""
     sample = cells.drop_nulls().head(200)
     if 2 * sample.str.contains(r"\d:\d").sum() > len(sample):
         read = _clock_times(rows, keys[0], cells, of_day=of_day)
+        if pattern and read.kind == "clock" and not rows.data.date:
+            rows.notes.append("`date_format` has no effect, since its times have no dates")
+    elif "%H" in pattern or "%I" in pattern or (pattern and not rows.data.date):
+        read = _by_pattern(rows, keys[0], cells, pattern)
+    elif of_day and _looks_like_hhmm(rows, keys[0], cells):
+        read = _by_pattern(rows, keys[0], cells, "%H%M")
     elif 2 * sample.str.contains(rf"(?i)\d\s*({'|'.join(SPELLINGS)})\.?$").sum() > len(sample):
         read = Values(
             np.concatenate([_with_units(rows, key, rows.cells[key]).amounts for key in keys]), "clock"
         )
     else:
         read = Values(np.concatenate([numbers(rows, key) for key in keys]), "number")
-    columns = [Values(part, read.kind) for part in np.split(read.amounts, len(keys))]
+    return [replace(read, amounts=part) for part in np.split(read.amounts, len(keys))]
+
+
+def read_values(rows: Rows, keys: list[str], *, of_day: bool = False) -> list[Values]:
+    """As `parse_values`, but it rejects what is unreadable."""
+    columns = parse_values(rows, keys, of_day=of_day)
     what = {
         "number": "a number",
         "clock": "a time",
         "timestamp": "a timestamp like the others (see date_format)",
     }
     for key, values in zip(keys, columns, strict=True):
-        rows.reject(~np.isfinite(values.amounts), key, f"is not {what[read.kind]}")
+        rows.reject(~np.isfinite(values.amounts), key, f"is not {what[values.kind]}")
     return columns
 
 
-def read_days(rows: Rows, key: str) -> Floats:
-    """Days since the first, from a column of dates."""
-    days = _days(rows, key, rows.cells[key].str.replace(r"[ T]00:00(:00(\.0+)?)?$|\.0$", ""))
+def read_days(rows: Rows, key: str, cells: pl.Series | None = None) -> Floats:
+    """Ordinal days, from a column of dates."""
+    cells = rows.cells[key] if cells is None else cells
+    days = _days(rows, key, cells.str.replace(r"[ T]00:00(:00(\.0+)?)?$|\.0$", ""))
     rows.reject(np.isnan(days), key, "is not a date like the others (see date_format)")
-    return np.asarray(days - np.nanmin(days))
+    return days

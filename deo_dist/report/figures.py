@@ -24,6 +24,8 @@ STYLE: dict[Any, Any] = {
     "axes.formatter.useoffset": False,
     "legend.frameon": False,
     "pdf.fonttype": 42,
+    "svg.fonttype": "none",  # so that the browser finds a font for any script
+    "font.sans-serif": ["DejaVu Sans"],
     "svg.hashsalt": "deo-dist",
 }
 

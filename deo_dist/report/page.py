@@ -2,6 +2,7 @@
 
 import base64
 import io
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from importlib.resources import files
@@ -14,6 +15,7 @@ import tomli_w
 
 from deo_dist.errors import InputError
 from deo_dist.report import figures, networks
+from deo_dist.report.agreement import agreement
 from deo_dist.report.benchmarks import comparison
 from deo_dist.report.figures import Chart, Content
 from deo_dist.report.wording import (
@@ -30,7 +32,7 @@ from deo_dist.report.wording import (
     verdict_table,
 )
 from deo_dist.runs.folder import RunFolder
-from deo_dist.runs.records import Bottlenecks, Frontier, Representation
+from deo_dist.runs.records import Bottlenecks, Fit, Frontier, Representation
 from deo_dist.runs.result import Result, Simulation
 from deo_dist.runs.storage import read_json, write_file, writing
 
@@ -95,6 +97,7 @@ _CONTENTS: dict[str, Callable[[RunFolder, dict[str, Any]], Content]] = {
     "bottleneck": _bottleneck,
     "frontier": _frontier,
     "mpr": _mpr,
+    "fit": lambda folder, stored: agreement(Fit.from_dict(stored)),
 }
 
 
@@ -105,13 +108,18 @@ def _content(folders: list[RunFolder]) -> Content:
     if (stored := folder.result()) is None:
         raise InputError(f"{folder.path} has no result yet; finish the run with `deo resume`")
     content = _CONTENTS[folder.info["command"]](folder, stored)
-    return replace(content, notes=_notes(folder, stored), charts_first=bool(stored.get("by_window")))
+    return replace(
+        content,
+        notes=_notes(folder, stored),
+        charts_first=content.charts_first or bool(stored.get("by_window")),
+    )
 
 
 def write_page(*folders: RunFolder, into: Path | None = None) -> Path:
     """Write report.html, and each figure under figures/ as SVG and PDF. Several folders are benchmarks."""
     into = into or folders[0].path
-    with matplotlib.rc_context(figures.STYLE):
+    with matplotlib.rc_context(figures.STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
         content = _content(list(folders))
         with writing(into):
             into.mkdir(parents=True, exist_ok=True)

@@ -6,7 +6,7 @@ from collections import defaultdict
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from deo_dist.runs.records import Benchmark, Bottlenecks, Frontier, Representation
+    from deo_dist.runs.records import Benchmark, Bottlenecks, Fit, Frontier, Representation
     from deo_dist.runs.result import Result, Simulation
 
 _TABLED = ("mean_system_time", "mean_wait", "throughput", "lost_share", "abandoned_share", "utilisation")
@@ -145,6 +145,39 @@ def bottleneck_tables(result: "Bottlenecks") -> dict[str, list[dict[str, Any]]]:
         "Shares of time": [
             {k: row[k] for k in ("stage", "working", "down", "starved", "blocked")} for row in result.by_stage
         ],
+    }
+
+
+def fit_verdict(result: "Fit") -> str:
+    written = f"{result.study} is a {result.kind} fitted to {result.cases:,} cases, in {result.time_unit}."
+    if not result.disagreements:
+        return f"{written} Simulated, it agrees with the log."
+    return f"{written} Simulated, it DISAGREES with the log, so mend it before you optimise:"
+
+
+def fit_tables(result: "Fit") -> dict[str, list[dict[str, Any]]]:
+    """Each cell has the log's figure and then the simulated one, with a ! if they differ."""
+    headings = {"visits": "count", "stay": "time in system", "abandoned": "unserved"}
+
+    def pivoted(rows: list[dict[str, Any]], *keys: str) -> list[dict[str, Any]]:
+        columns = dict.fromkeys(headings.get(row["measure"], row["measure"]) for row in rows)
+        table: dict[tuple[str, ...], dict[str, Any]] = {}
+        for row in rows:
+            line = table.setdefault(
+                tuple(row[key] for key in keys), {key: row[key] for key in keys} | columns
+            )
+            digits = 7 if row["measure"] == "visits" else 3
+            pair = (
+                None if v is None or math.isnan(v) else round(v) if digits > 3 else v
+                for v in (row["log"], row["simulated"])
+            )
+            shown = " / ".join(figure(value, digits) for value in pair)
+            line[headings.get(row["measure"], row["measure"])] = shown + " !" * (not row["agrees"])
+        return list(table.values())
+
+    return {
+        "By station: log / simulated": pivoted(result.by_station, "station"),
+        "By hour of arrival: log / simulated": pivoted(result.by_hour, "station", "hour"),
     }
 
 

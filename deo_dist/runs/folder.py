@@ -3,6 +3,7 @@
 import platform
 import re
 import secrets
+import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -38,6 +39,7 @@ def versions() -> dict[str, str]:
 
 def slug(name: str) -> str:
     """`name`, reduced to what is safe in a file name."""
+    name = name.encode(sys.getfilesystemencoding(), "ignore").decode(sys.getfilesystemencoding())
     return re.sub(r"[^\w-]+", "-", name).strip("-")[:40] or "run"
 
 

@@ -131,3 +131,27 @@ class Verification(Record):
     @property
     def exit_code(self) -> int:
         return 0 if self.valid else 1
+
+
+@dataclass(kw_only=True)
+class Fit(Record):
+    """A study that was fitted to a log, and how its simulated figures compare with the log's."""
+
+    study: str
+    """The file that was written."""
+    kind: str
+    """`line` or `network`."""
+    time_unit: str
+    cases: int
+    replicates: int
+    disagreements: list[str]
+    by_station: list[dict[str, Any]]
+    by_hour: list[dict[str, Any]]
+
+    @property
+    def stations(self) -> "pl.DataFrame":
+        return frame(self.by_station)
+
+    @property
+    def hours(self) -> "pl.DataFrame":
+        return frame(self.by_hour)

@@ -137,6 +137,8 @@ def _connect(stack: ExitStack, **keys: Any) -> None:
     AuthenticationTokenLoader.instance().reset_cache()
     handler = signal.getsignal(signal.SIGTERM)
     stack.callback(ray.shutdown)
+    # Ray would print pages about every lost node, where the supervisor says what matters.
+    stack.enter_context(patch.object(ray._private.worker, "_worker_logs_enabled", False))
     try:
         ray.init(logging_level=logging.ERROR, log_to_driver=False, **keys)
     except Exception as error:

@@ -1,5 +1,6 @@
 """Refusing a sample that would not fit in memory, before the system kills something for it."""
 
+import resource
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -43,6 +44,12 @@ def _held_by_neighbours() -> int:
 
 def require_room(needed: int, copies: int) -> None:
     """For this process's sample, and as much for each other of the `copies` on its node."""
+    most = resource.getrlimit(resource.RLIMIT_AS)[0]
+    if most != resource.RLIM_INFINITY and needed > (left := most - psutil.Process().memory_info().vms):
+        raise InputError(
+            f"sample.jobs: the sample needs {needed / 2**30:,.1f} GiB, and `ulimit -v` leaves "
+            f"{left / 2**30:,.1f} GiB; lower sample.jobs or sample.replicates"
+        )
     free = min([psutil.virtual_memory().available, *container_room()])
     if needed * copies > free and (needed > free or needed * copies > free + _held_by_neighbours()):
         raise InputError(

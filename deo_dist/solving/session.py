@@ -114,11 +114,11 @@ def session(folder: RunFolder, where: Placement, track: bool) -> Iterator[Sessio
                     current.tracker.finish(
                         folder.path, "FAILED" if isinstance(error, Exception) else "KILLED"
                     )
-                if folder.is_new and isinstance(error, DeoError):
+                if folder.is_new and isinstance(error, DeoError) and not isinstance(error, ClusterError):
                     folder.discard()
             if isinstance(error, Stop):
                 raise KeyboardInterrupt from None
-            if isinstance(error, ClusterError) and (folder.path / "run.json").exists():
+            if isinstance(error, ClusterError):
                 command = f"deo resume {shlex.quote(str(folder.path))} --address HOST:PORT"
                 raise ClusterError(f"{error}. The work is saved; on a working cluster: {command}") from None
             raise

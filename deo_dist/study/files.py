@@ -33,7 +33,15 @@ def read_toml(path: Path) -> dict[str, Any]:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     try:
-        return _parsed(raw.decode("utf-16" if wide else "utf-8-sig"))
+        table = _parsed(raw.decode("utf-16" if wide else "utf-8-sig"))
+        if (
+            max((name.count(".") for name, _ in leaves(transformed(table, lambda v: v or 0))), default=0)
+            > 100
+        ):
+            raise RecursionError  # or else some later step would
+        return table
+    except RecursionError:
+        raise InputError(f"{path} is nested too deeply to be a study") from None
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
         raise InputError(f"{path}: line {line} is not UTF-8; save the file as UTF-8") from None
@@ -96,3 +104,17 @@ def leaves(value: Any, path: str = "") -> Iterator[tuple[str, Any]]:
             yield from leaves(item, f"{path}.{key}" if path else str(key))
     else:
         yield path, value
+
+
+def inline_toml(value: Any) -> str:
+    """On one line, which tomli_w does not offer."""
+    if isinstance(value, dict):
+        keys = [key if re.fullmatch(r"[A-Za-z0-9_-]+", key) else inline_toml(key) for key in value]
+        return (
+            "{ "
+            + ", ".join(f"{k} = {inline_toml(v)}" for k, v in zip(keys, value.values(), strict=True))
+            + " }"
+        )
+    if isinstance(value, list):
+        return f"[{', '.join(map(inline_toml, value))}]"
+    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")

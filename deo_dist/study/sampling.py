@@ -6,11 +6,12 @@ talking, other stages do not disturb it, and a longer sample begins with the sho
 
 import hashlib
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
 from deo_dist.arrays import Floats
-from deo_dist.data.profile import Profile
+from deo_dist.data.profile import Days, Profile
 from deo_dist.data.settings import Data
 from deo_dist.errors import InputError
 from deo_dist.study.schema import Sample, Study
@@ -33,10 +34,12 @@ class Source:
     """A time with its file already read, so that it can go to a worker that has no such file."""
 
     name: str
-    time: float | Distribution | Profile | Floats
+    time: float | Distribution | Profile | Days | Floats
     resample: bool = False
     shared: bool = False
     notes: tuple[str, ...] = ()
+    guessed_unit: Literal["clock", "bare"] | None = None
+    """For a file in a study with no `time_unit`: whether it became seconds, or is taken as it is."""
 
     @property
     def rows(self) -> int | None:
@@ -45,25 +48,25 @@ class Source:
 
     @property
     def random(self) -> bool:
-        return self.resample or isinstance(self.time, Distribution | Profile)
+        return self.resample or isinstance(self.time, Distribution | Profile | Days)
 
     @property
     def least(self) -> float:
-        assert not isinstance(self.time, Profile)
+        assert not isinstance(self.time, Profile | Days)
         return self.time.support[0] if isinstance(self.time, Distribution) else float(np.min(self.time))
 
     def quantiles(self, shares: Floats) -> Floats:
         """The times that these shares of all draws lie below. Not for a table of rates."""
         if isinstance(self.time, Distribution):
             return self.time.quantiles(shares)
-        assert not isinstance(self.time, Profile)
+        assert not isinstance(self.time, Profile | Days)
         ordered = np.atleast_1d(self.time) if self.resample else np.sort(np.atleast_1d(self.time))
         return ordered[np.minimum(shares * len(ordered), len(ordered) - 1).astype(np.int64)]
 
     def moment(self, power: int, beyond: float = 0.0) -> float:
         """The mean of time ** power, counting only draws above the quantile `beyond`."""
-        if isinstance(self.time, Profile):
-            return float(self.time.lengths.sum() / self.time.expected.sum()) ** power
+        if isinstance(self.time, Profile | Days):
+            return self.time.mean_gap**power
         if not isinstance(self.time, Distribution):
             ordered = np.sort(np.atleast_1d(self.time))
             above = np.clip(np.arange(1, len(ordered) + 1) - beyond * len(ordered), 0, 1)
@@ -72,7 +75,7 @@ class Source:
 
     def chance_within(self, time: float) -> float:
         """The chance that a draw is at most `time`, roughly."""
-        if isinstance(self.time, Profile):
+        if isinstance(self.time, Profile | Days):
             return -float(np.expm1(-time / self.moment(1)))
         shares = np.geomspace(1e-12, 1 - 1e-9, 2000)
         return float(shares[self.quantiles(shares) <= time].max(initial=0.0))
@@ -89,8 +92,13 @@ class Source:
         self.require(count)
         if not self.random:
             return self.time[:count] if isinstance(self.time, np.ndarray) else np.full(count, self.time)
-        shares = stream(seed, replicate, "shared" if self.shared else self.name).random(count)
-        return self.time.gaps(shares) if isinstance(self.time, Profile) else self.quantiles(shares)
+        rng = self.stream(seed, replicate)
+        if isinstance(self.time, Profile | Days):
+            return self.time.gaps(count, rng)
+        return self.quantiles(rng.random(count))
+
+    def stream(self, seed: int, replicate: int) -> np.random.Generator:
+        return stream(seed, replicate, "shared" if self.shared else self.name)
 
 
 def source(name: str, time: Time, study: Study, *, shared: bool = False, arrivals: bool = False) -> Source:
@@ -106,12 +114,15 @@ def source(name: str, time: Time, study: Study, *, shared: bool = False, arrival
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
     times = reading.times
-    if time.resample and not isinstance(times, Profile):
+    if time.resample and isinstance(times, np.ndarray):
         # Sorted, a draw is a quantile, which is what shared streams have in common.
         times = np.sort(times[reading.from_timestamps :])
         if not len(times):
             raise InputError(f"{name}: one arrival gives no gap to resample")
-    return Source(name, times, time.resample, shared, tuple(reading.notes))
+    guessed: Literal["clock", "bare"] = "clock" if reading.unit else "bare"
+    return Source(
+        name, times, time.resample is True, shared, tuple(reading.notes), None if study.time_unit else guessed
+    )
 
 
 def job_count(sample: Sample, sources: list[Source]) -> int:
@@ -127,6 +138,13 @@ def job_count(sample: Sample, sources: list[Source]) -> int:
 def source_notes(sources: list[Source], replicates: int) -> list[str]:
     """What the user should know about how the times were read, and how they repeat."""
     notes = list(dict.fromkeys(note for each in sources for note in each.notes))
+    units = {each.guessed_unit: each.name for each in reversed(sources)}
+    if "clock" in units and "bare" in units:
+        notes.append(
+            f"The units may be mixed: {units['clock']} was converted to seconds, and {units['bare']} has "
+            "bare numbers, which are taken as seconds too. Give that file its `unit`, or set the study's "
+            "`time_unit`."
+        )
     if replicates > 1 and not any(each.random for each in sources):
         notes.append(f"Nothing here is random, so the {replicates} replicates are identical; see `resample`.")
     return notes

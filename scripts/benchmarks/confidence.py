@@ -51,7 +51,7 @@ def skewed_cases():
         limit = {"metric": "mean_wait", "max": 0.98 * wait}
         return Study(line=line, sample={"jobs": 1000, "warmup": 100}, constraint=[limit])
 
-    # Pollaczek and Khinchine: the wait is rate x E[S^2] / (2 (1 - load)). Repairs come at a rate of 1 / 5,000.
+    # Pollaczek and Khinchine: the wait is rate x E[S^2] / (2 (1 - load)).
     failure = {"uptime": {"dist": "exponential", "mean": 5000}, "repair": 20}
     stretch = 1 + 20 / 5000
     second = 2 * stretch**2 + 20**2 / 5000

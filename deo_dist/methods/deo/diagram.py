@@ -26,7 +26,7 @@ _SHARE = 0.05  # the most that a diagram may add to the simulations that the pro
 
 @compiled
 def _merge(flows: Array, groups: Ints, allowed: float) -> Ints:
-    """A node for each flow. Flows come by group, best first. A node's sum may be `allowed` below the best's."""
+    """A node for each flow. They come by group, best first. A node's sum may be `allowed` below the best."""
     nodes, merged, sums = np.empty(len(flows), np.int64), np.empty_like(flows), np.empty(len(flows))
     first, count, floor = 0, 0, 0.0
     for row in range(len(flows)):

@@ -55,7 +55,7 @@ class Blueprint:
         self._uses = np.array(self._rows.pop("uses"), np.uint32)
         self._times, self._values = self.times.tables()
         self._clock = _table(state.CLOCK, [self._length() | {"by_job": by_job}])
-        self._keys: tuple[int, Array, Array] | None = None
+        self._drawn: tuple[int, Array, Floats, Array] | None = None
 
     def _new_lists(self, count: int) -> int:
         self._lists += count
@@ -187,24 +187,28 @@ class Blueprint:
             "cycle": self._staffing.edges[-1],
         }
 
-    def _keys_of(self, replicate: int) -> tuple[Array, Array]:
-        if self._keys is None or self._keys[0] != replicate:
-            seed = self._study.sample.seed
-            by_source = np.array(
-                [key_of(seed, replicate, each.name) for each in self._network.source], np.uint64
+    def _drawn_for(self, replicate: int) -> tuple[Array, Floats, Array]:
+        """The times with their keys, their values, and each source's key."""
+        if self._drawn is None or self._drawn[0] != replicate:
+            sample, jobs = self._study.sample, int(self._clock["most_created"][0])
+            by_source = [key_of(sample.seed, replicate, each.name) for each in self._network.source]
+            times, values = self.times.with_days(
+                self._times.copy(), self._writable_values(), sample, jobs, replicate
             )
-            self._keys = replicate, self.times.keys(seed, replicate), by_source
-        return self._keys[1:]
+            times["key"] = self.times.keys(sample.seed, replicate)
+            self._drawn = replicate, times, values, np.array(by_source, np.uint64)
+        return self._drawn[1:]
 
     def _new_run(self, levels: Floats, replicate: int, probes: Probes, arcs: int, logged: bool) -> Run:
         duties, places, caps = self._staffing.sizes(levels)
+        times, values, keys = self._drawn_for(replicate)
         clock, stations, sources, times = (
-            t.copy() for t in (self._clock, self.stations, self.sources, self._times)
+            t.copy() for t in (self._clock, self.stations, self.sources, times)
         )
         count = len(places)
         stations["duty"], stations["queue"][:count] = duties[:, 0], places
         sources["cap"], clock["cap"], clock["gated"] = caps[:-1], caps[-1], caps.min() < UNLIMITED
-        times["key"], sources["key"] = self._keys_of(replicate)
+        sources["key"] = keys
         heads = np.zeros(self._lists, state.JOB)
         heads["before"] = heads["after"] = np.arange(self._lists)
         calendar = np.zeros(1, state.EVENT)
@@ -220,7 +224,7 @@ class Blueprint:
             uses=self._uses.copy(),
             modes=self.modes.copy(),
             times=times,
-            values=self._writable_values(),
+            values=values,
             edges=self._staffing.edges.copy(),
             duties=duties,
             first_probe=probes.first.copy(),

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from deo_dist.arrays import Floats
-from deo_dist.data.profile import Profile
+from deo_dist.data.profile import Days, Profile
 from deo_dist.errors import InputError
 from deo_dist.models.base import Description, Footprint, Model, mean
 from deo_dist.models.capabilities import Differentiable, Exposure, Staffed
@@ -152,7 +152,7 @@ class NetworkModel(Model):
             edges = np.cumsum(gap.time.lengths)
             moments = np.linspace(start, min(end, horizon), 101)[1:-1] % edges[-1]
             return bool(gap.time.expected[np.searchsorted(edges, moments, "right")].any())
-        if gap.random:
+        if gap.random and not isinstance(gap.time, Days):
             return True
         moments = np.cumsum(gap.draw(gap.rows or 10_000, 0, 0))
         return bool(((moments <= horizon) & (start <= moments % cycle) & (moments % cycle < end)).any())

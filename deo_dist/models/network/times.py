@@ -5,10 +5,11 @@ from functools import lru_cache
 import numpy as np
 
 from deo_dist.arrays import Array, Floats
-from deo_dist.data.profile import Profile
+from deo_dist.data.profile import Days, Profile
 from deo_dist.models.network.parts import OCTAVES, SLICES, TAIL_POINTS
 from deo_dist.models.network.state import CONSTANT, REPLAY, RESAMPLE, TABLE, TIME
 from deo_dist.study.sampling import Source, stream_key
+from deo_dist.study.schema import Sample
 from deo_dist.study.times import Distribution
 
 _UNIT_EXPONENTIAL = Distribution(dist="exponential", mean=1)
@@ -47,6 +48,8 @@ class Times:
             if time not in self._tables:
                 self._tables[time] = self.store(_quantiles(time))
             self._rows.append((TABLE, self._tables[time], 0))
+        elif isinstance(time, Days):  # `with_days` fills it in
+            self._rows.append((REPLAY, 0, 0))
         elif isinstance(time, np.ndarray):
             self._rows.append((RESAMPLE if source.resample else REPLAY, self.store(time), len(time)))
         else:
@@ -58,6 +61,18 @@ class Times:
         times = np.zeros(len(self._rows), TIME)
         times["kind"], times["first"], times["size"] = np.array(self._rows).T
         return times, np.concatenate(self._values, dtype=np.float64)
+
+    def with_days(
+        self, times: Array, values: Floats, sample: Sample, jobs: int, replicate: int
+    ) -> tuple[Array, Floats]:
+        """The tables, with the arrivals of one replicate from each source that draws whole days."""
+        for index, source in enumerate(self.sources):
+            if isinstance(source.time, Days):
+                gaps = source.time.gaps(jobs, source.stream(sample.seed, replicate), sample.horizon or np.inf)
+                times = times.copy()
+                times["first"][index], times["size"][index] = len(values), len(gaps)
+                values = np.concatenate([values, gaps])
+        return times, values
 
     def keys(self, seed: int, replicate: int) -> Array:
         names = ["shared" if source.shared else source.name for source in self.sources]

@@ -1,0 +1,59 @@
+"""What a report says of a study that was fitted to a log."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from deo_dist.experiments.statistics import Row, grouped
+from deo_dist.report.figures import COLOURS, Chart, Content, categories, legend, panels
+from deo_dist.report.wording import fit_tables, fit_verdict
+from deo_dist.runs.records import Fit
+
+_LABELS = {
+    "visits": "count",
+    "wait": "mean wait",
+    "service": "mean service",
+    "utilisation": "utilisation",
+    "abandoned": "share unserved",
+    "stay": "mean time in the system",
+}
+_MOST_STATIONS = 12
+
+
+def _chart(rows: list[Row], across: str, name: str, caption: str) -> Chart:
+    measures = grouped(rows, "measure")
+    figure, shown = panels(len(measures), 2.3)
+    handles: dict[str, Any] = {}
+    for axes, ((measure,), own) in zip(shown, measures.items(), strict=True):
+        log, simulated, spread = (
+            np.array([row[key] for row in own], float) for key in ("log", "simulated", "spread")
+        )
+        places = [int(row["hour"][:2]) for row in own] if across == "hour" else np.arange(len(own))
+        margins = np.where(np.isfinite(spread), 2 * spread, 0)
+        handles["log"] = axes.bar(places, log, color="#c9d7e3")
+        handles["simulated"] = axes.errorbar(
+            places, simulated, margins, fmt="o", markersize=3, color=COLOURS[0]
+        )
+        differing = np.where([row["agrees"] for row in own], np.nan, simulated)
+        [handles["differs"]] = axes.plot(places, differing, "o", markersize=5, color=COLOURS[1], zorder=5)
+        axes.set(ylabel=_LABELS[measure], ylim=(0, None))
+        if across == "hour":
+            axes.set(xlabel="hour of the day", xticks=range(0, 25, 6), xlim=(-1, 24))
+        else:
+            categories(axes, [row["station"] for row in own])
+    legend(figure, handles)
+    return Chart(name, f"{caption} The whiskers are two standard deviations of one simulated log.", figure)
+
+
+def _charts(found: Fit) -> Iterator[Chart]:
+    yield _chart(found.by_station, "station", "by-station", "The log beside the study, by station.")
+    for number, ((station,), rows) in enumerate(
+        list(grouped(found.by_hour, "station").items())[:_MOST_STATIONS]
+    ):
+        yield _chart(rows, "hour", f"by-hour-{number}", f"By hour of arrival: {station}.")
+
+
+def agreement(found: Fit) -> Content:
+    findings = [f"{each[0].upper()}{each[1:]}." for each in found.disagreements]
+    return Content(fit_verdict(found), fit_tables(found), _charts(found), findings, charts_first=True)
