@@ -48,10 +48,13 @@ def without_comments(text: bytes, data: Data, notes: list[str]) -> bytes:
     """With the lines that begin with `# ` left blank, so that the rows keep their numbers."""
     if not (text.startswith(b"#") or b"\n#" in text):
         return text
-    count = 0
+    count = quotes = scanned = 0
 
     def blanked(match: re.Match[bytes]) -> bytes:
-        nonlocal count
+        nonlocal count, quotes, scanned
+        quotes, scanned = quotes + text.count(b'"', scanned, match.start()), match.start()
+        if quotes % 2:  # it is inside a cell
+            return match[0]
         line, following = (
             match[0].decode(),
             text[match.end() + 1 : match.end() + 5000].partition(b"\n")[0].decode(errors="ignore"),
@@ -60,7 +63,7 @@ def without_comments(text: bytes, data: Data, notes: list[str]) -> bytes:
             alike = not match.start() and line.count(separator) == following.count(separator) > 0
             if names_all(line.split(separator), data) or (alike and not following.startswith("#")):
                 return match[0]
-        count += 1
+        count, scanned = count + 1, match.end()
         return b""
 
     cleaned = re.sub(rb"(?m)^#(?:[ #].*)?$", blanked, text)

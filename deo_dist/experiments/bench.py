@@ -99,7 +99,7 @@ class _Child:
         else:
             shutil.rmtree(path, ignore_errors=True)  # the driver was killed while making it
             title = f"{run.label}, {run.case}, seed {run.study.sample.seed}"
-            info: dict[str, Any] = {"factors": run.factors, "title": title} | known
+            info: dict[str, Any] = {"case": run.case, "factors": run.factors, "title": title} | known
             self._folder = RunFolder.create(
                 path, "solve", run.study.table(), settings=settings, parent="../..", **info
             )

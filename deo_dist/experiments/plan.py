@@ -69,6 +69,8 @@ class Experiment(_Limited):
             raise ValueError("give either `study` or some [[problem]]")
         if len({entry.name for entry in self.problem}) < len(self.problem):
             raise ValueError("two problems have the same name")
+        if self.problem and "problem" in self.factors:
+            raise ValueError("with [[problem]], no factor can be called problem")
         if self.fresh == 1:
             raise ValueError("validate: an interval needs at least 2 replicates; 0 turns it off")
         return self
@@ -139,7 +141,7 @@ def plan(experiment: Experiment) -> list[PlannedRun]:
         limits |= entry.model_dump(include=LIMITS, exclude_none=True)
         factors = {"problem": entry.name} if experiment.problem else {}
         factors |= {name: _label(level) for name, level in levels.items()}
-        case = case_name(factors)
+        case = entry.name if experiment.problem and not levels else case_name(factors)
         try:
             study = Study(**_resolved(_assigned(entry.study, fields, experiment.set, entry.set), levels))
             options = [_resolved(contender.options, levels) for contender in experiment.method]
@@ -161,8 +163,6 @@ def plan(experiment: Experiment) -> list[PlannedRun]:
 
 
 def case_name(factors: Mapping[str, Any]) -> str:
-    if list(factors) == ["problem"]:
-        return str(factors["problem"])
     return ", ".join(f"{name}={level}" for name, level in factors.items()) or "base"
 
 

@@ -65,7 +65,7 @@ def _identity(child: RunFolder) -> Row:
     settings = child.info["settings"]
     return {
         "run": int(child.path.name),
-        "case": case_name(child.info["factors"]),
+        "case": child.info.get("case") or case_name(child.info["factors"]),
         "method": settings["label"],
         "seed": child.table().get("sample", {}).get("seed", Sample.model_fields["seed"].default),
         "repeat": settings["repeat"],

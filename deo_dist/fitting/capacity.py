@@ -51,7 +51,7 @@ def servers_of(log: EventLog, station: int, cycle: int | None) -> Guess:
     if log.hour and cycle:
         edges = log.hour * np.arange(np.ceil(visits.arrival.min() / log.hour), visits.end.max() / log.hour)
     timeline, people = _Timeline.of(visits, edges), len(np.unique(visits.resource[visits.resource >= 0]))
-    queued = timeline.lengths * (timeline.waiting > 0)
+    queued = timeline.lengths * (timeline.waiting > 0) * (timeline.busy > 0)  # or else it is on its way
     while_queued = np.bincount(timeline.busy, queued, 2)
     waits = int((visits.waited_until > visits.arrival).sum())
     served = visits.where(visits.served)

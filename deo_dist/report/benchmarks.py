@@ -64,7 +64,8 @@ def comparison(folders: list[RunFolder]) -> Content:
     if runs := [run for run in found.by_run if not run["error"]]:
         columns = list(runs[0])
         named = columns[columns.index("repeat") + 1 : columns.index("status")]
-        factors = [name for name in named if name != "problem" and len(grouped(runs, name)) > 1]
+        # Problems that only have names differ in everything, so they have no main effect.
+        factors = [name for name in named if len(grouped(runs, name)) > 1 and runs[0][name] != runs[0]["case"]]
         charts = [
             *curves.convergence(runs, histories),
             *curves.growth(runs, factors),

@@ -199,7 +199,7 @@ def test_xes_with_resources():
             f'<event><string key="concept:name" value="{station}"/>'
             f'<string key="org:resource" value="{station}{case % 2}"/>'
             f'<string key="lifecycle:transition" value="{kind}"/>'
-            f'<date key="time:timestamp" value="{stamp(20 * case + minute, "%Y-%m-%dT%H:%M:%S+00:00")}"/></event>'
+            f'<date key="time:timestamp" value="{stamp(20 * case + minute, "%FT%T+00:00")}"/></event>'
             for k, station in enumerate(["check", "pay"])
             for kind, minute in (("start", 9 * k), ("complete", 9 * k + rng.uniform(4, 8)))
         )
