@@ -271,6 +271,9 @@ def bottleneck(
     buffers: opt.Buffers = None,
     values: opt.Set = None,
     replicates: Annotated[int | None, Option(help="For the intervals.", show_default="at least 10")] = None,
+    gain: Annotated[
+        float | None, Option(help="Also find the least cut in each mode's repairs that gains this share.")
+    ] = None,
     workers: opt.Workers = None,
     address: opt.Address = None,
     seed: opt.Seed = None,
@@ -282,7 +285,7 @@ def bottleneck(
 
     def work() -> "Record":
         keys: dict[str, Any] = {"workers": workers, "address": address, "seed": seed, "out": out}
-        keys |= {"buffers": opt.number_list("--buffers", buffers), "replicates": replicates}
+        keys |= {"buffers": opt.number_list("--buffers", buffers), "replicates": replicates, "gain": gain}
         return deo.bottleneck(study, opt.assignments("--set", values), track=not no_track, **keys)
 
     _report(work, display.bottlenecks, json)
@@ -388,12 +391,12 @@ def upload(folder: opt.Folder) -> None:
 
 @app.command()
 def report(
-    folders: Annotated[list[Path], Argument(metavar="DIR...", help="A run's folder, or several benchmarks.")],
+    folder: Annotated[list[Path], Argument(metavar="DIR...", help="A run's folder, or several benchmarks.")],
     out: Annotated[Path | None, Option(help="The folder to write to.", show_default="DIR")] = None,
     no_track: opt.NoTrack = False,
 ) -> None:
     """Write a run's report.html, and its figures as SVG and PDF. Several benchmarks are compared."""
-    display.out.print(str(deo.write_report(*folders, out=out, track=not no_track)))
+    display.out.print(str(deo.write_report(*folder, out=out, track=not no_track)))
 
 
 @app.command()

@@ -1,10 +1,12 @@
 """`deo bottleneck`: which repairs hold back the throughput most."""
 
 import itertools
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from scipy.optimize import brentq
 
 from deo_dist.allowance import Allowance
 from deo_dist.arrays import Floats
@@ -27,13 +29,20 @@ def bottleneck(
     *,
     buffers: Sequence[int] | None = None,
     replicates: int | None = None,
+    gain: float | None = None,
     workers: int | None = None,
     address: str | None = None,
     seed: int | None = None,
     out: AnyPath | None = None,
     track: bool = True,
 ) -> Bottlenecks:
-    """Rank a line's machines and failure modes as it stands, on the study's replicates or at least ten."""
+    """Rank a line's machines and failure modes as it stands, on the study's replicates or at least ten.
+
+    With `gain`, such as 0.001, it also finds the least cut in each mode's mean repair that raises the
+    throughput by that share.
+    """
+    if gain is not None and not 0 < gain < math.inf:
+        raise InputError(f"gain is a share of the throughput and must be above 0, not {gain:g}")
     where = placement(workers, address)
     study, source = read_study(study, seed)
     problem = _probing(study, given_values(study, design, None, buffers), replicates)
@@ -44,6 +53,7 @@ def bottleneck(
             evaluator = Evaluator(problem, pool, Allowance(interrupted=current.interruption.is_requested))
             outcome = evaluator.answer(with_gradient(problem), problem.bottom)
             tables = evaluator.answer(Describe(), problem.bottom).tables
+            by_gain = _least_cuts(evaluator, tables["by_mode"], gain) if gain else []
         assert outcome.slopes is not None
         # Each mode's repairs are scaled towards zero, so a unit of reduction is one mean repair.
         gains, modes, by_stage = outcome.slopes[:, 0], tables["by_mode"], tables["by_stage"]
@@ -68,8 +78,10 @@ def bottleneck(
                 by_machine=by_machine,
                 by_mode=by_mode,
                 by_stage=by_stage,
+                gain=gain,
+                by_gain=by_gain,
                 metrics={"throughput": outcome.metrics["throughput"]},
-                simulations=1,
+                simulations=len(evaluator.outcomes),
                 seconds={"simulation": evaluator.seconds},
                 notes=notes,
             )
@@ -99,6 +111,21 @@ def _probing(study: Study, values: dict[str, float], replicates: int | None) -> 
         replicates = max(study.sample.replicates, 10) if plain.random else 1
     keys = {"line": table["line"] | {"stage": stages}, "objective": {"maximize": "throughput", "budget": 0}}
     return Problem(Study(**table | keys).with_sample(replicates=replicates, warmup=0))
+
+
+def _least_cuts(evaluator: Evaluator, modes: list[dict[str, Any]], gain: float) -> list[dict[str, Any]]:
+    """Zhang and Matta's equations 32 to 34. Only one mode may be cut, so each is a root to find by itself."""
+    none = evaluator.problem.bottom
+    wanted = (1 + gain) * evaluator.result(none).metrics["throughput"]
+
+    def surplus(share: float, k: int) -> float:
+        return evaluator.result((*none[:k], share, *none[k + 1 :])).metrics["throughput"] - wanted
+
+    rows = []
+    for k, mode in enumerate(modes):
+        share = brentq(surplus, 0.0, 1.0, args=(k,), rtol=1e-6) if surplus(1.0, k) >= 0 else None
+        rows.append({"mode": mode["mode"], "repair_cut": share and share * mode["repair"], "share": share})
+    return sorted(rows, key=lambda row: row["repair_cut"] or math.inf)
 
 
 def _machine_gain(stage: str, modes: list[dict[str, Any]], gains: Floats) -> Floats:

@@ -59,8 +59,10 @@ def verdict(runs: list[Row], summary: list[Row], paired: list[Row]) -> list[str]
     ):
         if counted:
             sentences.append(f"{title}: {counted}.")
-    if paired and (seeds := len(grouped(runs, "seed"))) < 6:
-        sentences.append(f"With {seeds} seed(s) no difference can be significant; a sign test needs 6.")
+    seeds = len(grouped(runs, "seed"))
+    sentences.append(f"This rests on {len(runs):,} runs, on {seeds} seed(s).")
+    if paired and seeds < 6:
+        sentences[-1] += " No difference can be significant, since a sign test needs 6."
     return sentences
 
 

@@ -235,6 +235,33 @@ def main_effect(runs: list[Row], factor: str, measure: str) -> tuple[dict[Any, l
     return levels, float(stats.kruskal(*levels.values()).pvalue) if varied and testable else None
 
 
+def interaction(runs: list[Row], first: str, second: str, measure: str) -> float | None:
+    """The Kruskal-Wallis p-value that two factors' effects just add up.
+
+    The test compares the combinations of levels, once both main effects are taken off the values.
+    """
+    units = list(grouped([run for run in runs if run[measure] is not None], "case", "seed").values())
+    rows = [unit[0] | {measure: np.mean([run[measure] for run in unit])} for unit in units]
+    cells = grouped(rows, first, second)
+    means = {
+        factor: {
+            level: np.mean([row[measure] for row in alike])
+            for (level,), alike in grouped(rows, factor).items()
+        }
+        for factor in (first, second)
+    }
+    freedom = (len(means[first]) - 1) * (len(means[second]) - 1)
+    if freedom < 1 or len(cells) < len(means[first]) * len(means[second]):
+        return None
+    aligned = [
+        np.round([row[measure] - means[first][a] - means[second][b] for row in alike], 12)
+        for (a, b), alike in cells.items()
+    ]
+    if np.ptp(np.concatenate(aligned)) == 0:
+        return None
+    return float(stats.chi2.sf(stats.kruskal(*aligned).statistic, freedom))
+
+
 def bootstrap_band(curves: Floats) -> tuple[Floats, Floats, Floats]:
     """The mean of `curves`, which is [seed, point], between its 95% percentile bootstrap limits."""
     count = len(curves)

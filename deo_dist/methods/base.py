@@ -22,6 +22,7 @@ BUILT_IN = {
     "optuna": "deo_dist.methods.baselines.optuna:Optuna",
     "milp": "deo_dist.methods.baselines.whole_milp:WholeMilp",
     "time-buffer": "deo_dist.methods.baselines.time_buffer:TimeBuffer",
+    "benders-paper": "deo_dist.methods.downtime.benders:BendersPaper",
     "benders-lp": "deo_dist.methods.downtime.benders:BendersLp",
     "continuous-improvement": "deo_dist.methods.downtime.improvement:ContinuousImprovement",
 }

@@ -87,6 +87,13 @@ class Master:
         flags = [units[int(value - low)] for units, value, low in steps if value - low < len(units)]
         self.program.row(flags, 1, low=1)
 
+    def exclude(self, design: Design) -> None:
+        """Rule out this design alone: at least one of its flags must change."""
+        flags = np.concatenate(self.units())
+        steps = zip(self.units(), design, self.problem.bottom, strict=True)
+        raised = np.concatenate([np.arange(len(units)) < value - low for units, value, low in steps])
+        self.program.row(flags, np.where(raised, -1, 1), low=1 - raised.sum())
+
     def add_plane(self, plane: Plane, slack: int | None = None) -> int:
         """Add the cut. A `slack` column lets a design fall short of it."""
         slopes = plane.in_excesses()

@@ -170,6 +170,8 @@ class WrittenJobs:
     entering: Ints
     leaving: Ints
     mean_arrival: float
+    warmed: Ints
+    """The departure that ends the warm-up; empty if there is none."""
 
 
 @runtime_checkable
@@ -222,3 +224,9 @@ class SingleMachines(Protocol):
 
     def machine_times(self, replicate: int) -> tuple[Floats, Floats]:
         """The moments of arrival, and the times as [machine, part]."""
+
+
+@runtime_checkable
+class Loaded(Protocol):
+    def least_stable(self) -> Design:
+        """The smallest design in which each stage has more servers than its load, as far as that is known."""

@@ -16,7 +16,7 @@ from deo_dist.proof.path_cuts import PathCut
 from deo_dist.proof.searched import Searched
 from deo_dist.proof.staffing import Understaffed
 from deo_dist.proof.tangents import Tangents
-from deo_dist.requests import SIMULATE, Answering, Request
+from deo_dist.requests import SIMULATE, Answering, Request, with_gradient
 
 KINDS: tuple[type[Cut], ...] = (Tangents, Corner, Box, Searched, Diagram, PathCut, Understaffed)
 
@@ -83,7 +83,9 @@ class Certificate:
 
     def claim(self, simulations: Answering) -> Claim:
         """Check the design. Raises a FlawError if that is not as stated."""
-        best = simulations.answer(SIMULATE, self.design) if self.design else None
+        # A design is simulated once, and a tangent may need this one's gradient.
+        request = with_gradient(self.problem) if self.problem.reductions else SIMULATE
+        best = simulations.answer(request, self.design) if self.design else None
         if best:
             self._check_best(best)
         return Claim(self.problem, best, self.bound)

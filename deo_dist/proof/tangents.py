@@ -11,7 +11,7 @@ from deo_dist.models.decisions import Design
 from deo_dist.problem import Problem
 from deo_dist.proof.cut import Claim, Cut, FlawError, Region, read_design
 from deo_dist.proof.duals import Multipliers, Relaxation
-from deo_dist.requests import SIMULATE, Answering, Request, with_gradient
+from deo_dist.requests import Answering, Request, with_gradient
 
 
 class Split(NamedTuple):
@@ -62,7 +62,7 @@ class Tangents(Cut):
     def check(self, claim: Claim, simulations: Answering) -> None:
         problem = claim.problem
         relaxation = Relaxation(
-            problem, *(simulations.answer(SIMULATE, d) for d in (problem.bottom, problem.top))
+            problem, *(simulations.answer(with_gradient(problem), d) for d in (problem.bottom, problem.top))
         )
         for request, design in self.requests(problem):
             relaxation.add_tangent(simulations.answer(request, design))

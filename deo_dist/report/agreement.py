@@ -56,4 +56,4 @@ def _charts(found: Fit) -> Iterator[Chart]:
 
 def agreement(found: Fit) -> Content:
     findings = [f"{each[0].upper()}{each[1:]}." for each in found.disagreements]
-    return Content(fit_verdict(found), fit_tables(found), _charts(found), findings, charts_first=True)
+    return Content(fit_verdict(found), fit_tables(found), _charts(found), findings, tables_first=0)

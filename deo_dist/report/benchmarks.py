@@ -65,12 +65,15 @@ def comparison(folders: list[RunFolder]) -> Content:
         columns = list(runs[0])
         named = columns[columns.index("repeat") + 1 : columns.index("status")]
         # Problems that only have names differ in everything, so they have no main effect.
-        factors = [name for name in named if len(grouped(runs, name)) > 1 and runs[0][name] != runs[0]["case"]]
+        factors = [
+            name for name in named if len(grouped(runs, name)) > 1 and runs[0][name] != runs[0]["case"]
+        ]
         charts = [
             *curves.convergence(runs, histories),
             *curves.growth(runs, factors),
             *curves.solvability(runs),
             *curves.effects(runs, factors),
+            *curves.interactions(runs, factors),
         ]
     first, *more = found.verdict
-    return Content(first, bench_tables(found), charts, more, notes, charts_first=True)
+    return Content(first, bench_tables(found), charts, more, notes, tables_first=0)

@@ -1,5 +1,6 @@
 """The figures of a benchmark."""
 
+import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -14,6 +15,7 @@ from deo_dist.experiments.statistics import (
     bootstrap_band,
     grouped,
     incumbents,
+    interaction,
     main_effect,
     relative_gap,
     sign,
@@ -184,3 +186,32 @@ def effects(runs: list[Row], factors: list[str]) -> Iterator[Chart]:
         yield Chart(
             f"effects-on-{measure}", f"Main effects on the {label}, with Kruskal-Wallis p-values.", figure
         )
+
+
+def interactions(runs: list[Row], factors: list[str]) -> Iterator[Chart]:
+    """For each method whose gap varies, the pairs of factors that interact most."""
+    for number, ((method,), alike) in enumerate(grouped(runs, "method").items(), 1):
+        alike = [run for run in alike if run["gap"] is not None]
+        tested = [
+            (p, pair)
+            for pair in itertools.combinations(factors, 2)
+            if (p := interaction(alike, *pair, "gap")) is not None
+        ]
+        if not (tested := sorted(tested)[:6]):
+            continue
+        figure, shown = panels(len(tested))
+        for axes, (p, (across, lines)) in zip(shown, tested, strict=True):
+            names = [level for (level,) in grouped(alike, across)]
+            for k, ((level,), line) in enumerate(grouped(alike, lines).items()):
+                levels = main_effect(line, across, "gap")[0]
+                means = [np.mean(values) for values in levels.values()]
+                places = [names.index(name) for name in levels]
+                axes.plot(
+                    places, means, marker="o", markersize=3, label=f"{lines} = {level}", **line_style(k)
+                )
+            axes.legend(fontsize=7)
+            categories(axes, names)
+            axes.set_title(f"p = {p:.2g}", fontsize=9)
+            axes.set(xlabel=across, ylabel="gap to the best known")
+        caption = f"Interactions in the gap of {method}, strongest first. Parallel lines would mean none."
+        yield Chart(f"interactions-{number}", caption, figure)

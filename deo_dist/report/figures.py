@@ -47,8 +47,8 @@ class Content:
     findings: Sequence[str] = ()
     """Sentences that go on from the verdict."""
     notes: Sequence[str] = ()
-    charts_first: bool = False
-    """For tables that run to pages."""
+    tables_first: int | None = None
+    """How many tables come before the charts, if not all: some run to pages."""
 
 
 def panels(count: int, height: float = 2.6) -> tuple[Figure, list[Axes]]:

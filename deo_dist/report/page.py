@@ -17,6 +17,7 @@ from deo_dist.errors import InputError
 from deo_dist.report import figures, networks
 from deo_dist.report.agreement import agreement
 from deo_dist.report.benchmarks import comparison
+from deo_dist.report.briefing import Briefing
 from deo_dist.report.figures import Chart, Content
 from deo_dist.report.wording import (
     bottleneck_tables,
@@ -49,7 +50,8 @@ def _simulation(folder: RunFolder, stored: dict[str, Any]) -> Content:
         tables["Validation"] = verdict_table(read_json(path)["constraints"])
     limits = [k["min"] for k in folder.table().get("constraint", []) if "each" in k and "min" in k]
     charts = [*networks.charts(result, max(limits, default=None)), *figures.allocation(result)]
-    return Content(f"One design, of cost {figure(result.cost)}.", tables, charts)
+    verdict = f"One design, of cost {figure(result.cost)}."
+    return Content(verdict, tables, charts, tables_first=1 if result.by_window else None)
 
 
 def _solve(folder: RunFolder, stored: dict[str, Any]) -> Content:
@@ -59,13 +61,13 @@ def _solve(folder: RunFolder, stored: dict[str, Any]) -> Content:
     effort = {"method": result.method, "simulations": result.simulations + result.reused}
     effort |= {f"{name} seconds": value for name, value in result.seconds.items()}
     charts = [*design.charts, *figures.bounds(folder.progress.read(), result.objective)]
+    briefing = Briefing(result, folder.table())
+    # The first release stored no targets, so its intervals stand alone.
+    intervals = {} if result.by_decision else {"Beyond the sample": interval_table(result)}
+    tables = briefing.tables() | confirmation_tables(result) | design.tables | intervals
+    first = len(briefing.tables())
     return Content(
-        headline(result),
-        design.tables
-        | {"Beyond the sample": interval_table(result)}
-        | confirmation_tables(result)
-        | {"Search": [effort]},
-        charts,
+        headline(result), tables | {"Search": [effort]}, charts, briefing.findings(), tables_first=first
     )
 
 
@@ -108,11 +110,7 @@ def _content(folders: list[RunFolder]) -> Content:
     if (stored := folder.result()) is None:
         raise InputError(f"{folder.path} has no result yet; finish the run with `deo resume`")
     content = _CONTENTS[folder.info["command"]](folder, stored)
-    return replace(
-        content,
-        notes=_notes(folder, stored),
-        charts_first=content.charts_first or bool(stored.get("by_window")),
-    )
+    return replace(content, notes=_notes(folder, stored))
 
 
 def write_page(*folders: RunFolder, into: Path | None = None) -> Path:

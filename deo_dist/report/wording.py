@@ -130,11 +130,17 @@ def bottleneck_verdict(result: "Bottlenecks") -> str:
     def leader(name: str, tied: list[str]) -> str:
         return f"{name}, which these replicates cannot tell apart from {', '.join(tied)}" if tied else name
 
-    return (
+    verdict = (
         f"The bottleneck is {leader(result.bottleneck, result.tied)}. "
         f"Among failure modes it is {leader(result.bottleneck_mode, result.tied_modes)}. "
         f"The arrow method gives {', '.join(result.arrow_method)}."
     )
+    if result.gain is None:
+        return verdict
+    least, gain = result.by_gain[0], f"{100 * result.gain:g}%"
+    if least["repair_cut"] is None:
+        return f"{verdict} No single mode can gain {gain}."
+    return f"{verdict} To gain {gain}, the least cut is {cell(least['repair_cut'])} off {least['mode']}."
 
 
 def bottleneck_tables(result: "Bottlenecks") -> dict[str, list[dict[str, Any]]]:
@@ -142,6 +148,7 @@ def bottleneck_tables(result: "Bottlenecks") -> dict[str, list[dict[str, Any]]]:
     return {
         "Machines": with_margins(result.by_machine, {"machine": "machine"} | gain),
         "Failure modes": with_margins(result.by_mode, {"mode": "mode"} | gain),
+        "The least cut in the mean repair that gives the gain": result.by_gain,
         "Shares of time": [
             {k: row[k] for k in ("stage", "working", "down", "starved", "blocked")} for row in result.by_stage
         ],

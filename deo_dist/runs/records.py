@@ -53,6 +53,9 @@ class Bottlenecks(Record):
     by_mode: list[dict[str, Any]]
     by_stage: list[dict[str, Any]]
     metrics: dict[str, float]
+    gain: float | None = None
+    by_gain: list[dict[str, Any]] = field(default_factory=list)
+    """The least cut in each mode's mean repair that gives `gain` by itself, the smallest first."""
 
     @property
     def machines(self) -> "pl.DataFrame":

@@ -91,6 +91,11 @@ class Result(Simulation):
     """The objective's, at the design."""
     lower_bound: float | None
     upper_bound: float | None
+    by_target: list[dict[str, Any]] = field(default_factory=list)
+    by_decision: list[dict[str, Any]] = field(default_factory=list)
+    """What each decision costs."""
+    one_less: list[dict[str, Any]] = field(default_factory=list)
+    """For the designs with a unit less of one decision: what each saves and misses by, the closest first."""
     reused: int = 0
     replications: int = 0
     """The runs of one design on one replicate that `simulations` took."""

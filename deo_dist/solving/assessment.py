@@ -10,6 +10,7 @@ from deo_dist.requests import Describe
 from deo_dist.runs.result import TABLES, Result, Simulation
 from deo_dist.runtime.evaluator import Evaluator
 from deo_dist.runtime.tasks import Pool
+from deo_dist.solving import savings
 from deo_dist.solving.fresh import INTERVALS, Fresh, replay_notes
 from deo_dist.solving.trial import MEETS, MISSES, Trial
 
@@ -35,13 +36,17 @@ def intervals(trial: Trial) -> dict[str, list[float]]:
     return {metric: list(trial.interval(metric, TAIL)) for metric in trial.problem.reported}
 
 
-def assess(result: Result, problem: Problem, pool: Pool, allowance: Allowance, best: Outcome | None) -> None:
-    """Complete `result`, as far as the allowance goes."""
+def assess(result: Result, search: Evaluator, allowance: Allowance, best: Outcome | None) -> None:
+    """Complete `result`, as far as the allowance goes. `search` holds the outcomes so far."""
+    problem, pool = search.problem, search.pool
     try:
         if best or (result.status == "infeasible" and not problem.rules):
             attach(result, describe(problem, pool, allowance, best.design if best else problem.top))
         if best:
             _add_intervals(result, Fresh(problem, pool, allowance, INTERVALS), problem, best)
+            left = Allowance(allowance.remaining, interrupted=allowance.interrupted)
+            known = Evaluator(problem, pool, left, known=list(search.outcomes.values()))
+            result.one_less = savings.one_less(known, best)
     except Stop as stop:
         pool.abandon()
         if str(stop) == "interrupted":

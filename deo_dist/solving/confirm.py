@@ -23,6 +23,7 @@ from deo_dist.runs.storage import read_json, write_json
 from deo_dist.runtime.evaluator import Evaluator
 from deo_dist.runtime.host import host
 from deo_dist.runtime.tasks import Pool
+from deo_dist.solving import savings
 from deo_dist.solving.assessment import attach, describe, intervals
 from deo_dist.solving.fresh import CONFIRMING, VALUING, Fresh, replay_notes, require_randomness
 from deo_dist.solving.run import Progress
@@ -287,6 +288,7 @@ def _relate_to_sample(
         return
     outcome = Evaluator(problem, pool, allowance).result(best.design)
     result.metrics, result.value = shown(outcome.metrics), -problem.sense * problem.score(outcome)
+    result.by_target, result.by_decision = savings.targets(problem, outcome), savings.costs(problem, outcome)
     if problem.optimised and result.confirmation:
         # The tests chose the design partly for its luck there, so its value takes replicates of its own.
         [trial] = Fresh(problem, pool, allowance, VALUING).trials([best.design], best.trial.replicates)

@@ -15,6 +15,7 @@ from deo_dist.runs.result import SENSES, Result
 from deo_dist.runtime.evaluator import Evaluator, new_designs
 from deo_dist.runtime.host import host, processor_seconds
 from deo_dist.runtime.tasks import Pool
+from deo_dist.solving import savings
 from deo_dist.solving.assessment import assess
 from deo_dist.solving.settings import Settings
 from deo_dist.study.idle_keys import idle_keys
@@ -144,7 +145,7 @@ class Run:
             left = Allowance(
                 max(self._allowance.remaining, 0) + _GRACE, interrupted=self._allowance.interrupted
             )
-            assess(result, problem, self._pool, left, search.incumbent)
+            assess(result, self.evaluator, left, search.incumbent)
         result.notes += idle_keys(problem.study)
         certificate = search.certificate
         return result, {"format": FORMAT} | certificate.to_json() if certificate else None
@@ -176,6 +177,8 @@ class Run:
             design=problem.named(best.design) if best else None,
             metrics=shown(best.metrics) if best else None,
             feasible=best is not None,
+            by_target=savings.targets(problem, best) if best else [],
+            by_decision=savings.costs(problem, best) if best else [],
             simulations=self.evaluator.simulations,
             reused=self.evaluator.reused,
             replications=self.evaluator.replications,

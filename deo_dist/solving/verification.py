@@ -4,7 +4,7 @@ from typing import Any
 
 from deo_dist.allowance import Allowance
 from deo_dist.errors import InputError
-from deo_dist.problem import Problem, shown
+from deo_dist.problem import Outcome, Problem, shown
 from deo_dist.proof.certificate import Certificate, agrees
 from deo_dist.proof.cut import Claim, FlawError
 from deo_dist.proof.monotonicity import contradiction
@@ -16,6 +16,7 @@ from deo_dist.runs.result import SENSES
 from deo_dist.runs.storage import read_json
 from deo_dist.runtime.evaluator import Evaluator
 from deo_dist.runtime.tasks import Pool
+from deo_dist.solving import savings
 from deo_dist.solving.assessment import describe, intervals, most_replicates
 from deo_dist.solving.checking import check
 from deo_dist.solving.fresh import INTERVALS, Fresh
@@ -70,7 +71,7 @@ class Verifier:
             verdict.notes = list(description.notes.values())
             # A run that was stopped, or that the first release benchmarked, may lack these.
             expected |= {name: rows for name, rows in description.tables.items() if self._result.get(name)}
-            expected |= self._intervals(claim, pool, allowance)
+            expected |= self._intervals(claim, pool, allowance) | self._savings(evaluator, claim.best)
         for name, value in expected.items():
             if not agrees(value, self._result.get(name)):
                 raise FlawError(f"the {name} in result.json should be {value!r:.200}")
@@ -116,6 +117,15 @@ class Verifier:
             if isinstance(stated, int | float) and claim.enough <= sign * stated <= score:
                 expected[proven] = stated  # with real-valued decisions it may fall short, by the tolerance
         return expected
+
+    def _savings(self, evaluator: Evaluator, best: Outcome) -> dict[str, Any]:
+        found = {
+            "by_target": savings.targets(self.problem, best),
+            "by_decision": savings.costs(self.problem, best),
+        }
+        if self._result.get("one_less") and not self.problem.study.simulator:
+            found["one_less"] = savings.one_less(evaluator, best)
+        return {name: rows for name, rows in found.items() if self._result.get(name)}
 
     def _intervals(self, claim: Claim, pool: Pool, allowance: Allowance) -> dict[str, Any]:
         assert claim.best

@@ -57,3 +57,12 @@ def bounding(options):
         for key in rows[0]:
             values = np.array([row[key] for row in rows], float)
             say(figure=key, least=values.min(), mean=values.mean(), most=values.max())
+
+
+@section
+def sweep(options):
+    """Alfieri and Matta's Figure 1: the throughput at both bounds as the time buffers grow"""
+    study = load_study(STUDIES / "buffers/two-machines.toml")
+    for scale in (0.1, 0.25, 0.5, 1, 2, 4, 8):
+        found = solve(study, method="time-buffer", options={"scale": scale}, workers=0, track=False).details
+        say(scale=scale, **{key: np.sum(value).item() for key, value in found.items()})

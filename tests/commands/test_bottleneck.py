@@ -3,7 +3,7 @@ from pathlib import Path
 import pytest
 from cases import QUIETLY, STUDIES, TRIANGLE, deo, exponential, failing_line, save
 
-from deo_dist import Study, bottleneck, load_study, simulate, solve, write_report
+from deo_dist import InputError, Study, bottleneck, load_study, simulate, solve, write_report
 from deo_dist.commands.bottleneck import arrow_method
 from deo_dist.models.build import build_model
 
@@ -51,3 +51,32 @@ def test_the_arrow_method_by_hand():
         "b",
         "d",
     ]
+
+
+def test_the_least_cut_for_a_gain_is_the_optimum_of_the_papers_model():
+    """Equations 32 to 34, solved as one MILP for each mode, with the mean repair as the price."""
+    found = bottleneck(failing_line(None), replicates=1, gain=0.002, out="run", **QUIETLY)
+    table = failing_line(None).table() | {"constraint": [{"metric": "throughput_gain", "min": 0.002}]}
+    failures = [failure for stage in table["line"]["stage"] for failure in stage["failure"]]
+    shares = {}
+    for failure in failures:
+        failure["reduce"] = {"max": 1, "floor": 0}
+        result = solve(Study(**table), method="milp", options={"certify": False}, **QUIETLY)
+        shares |= result.design or {}
+        del failure["reduce"]
+    assert len(shares) > 2
+    assert {row["mode"]: row["share"] for row in found.by_gain if row["share"]} == pytest.approx(
+        shares, rel=1e-3
+    )
+    cuts = [row["repair_cut"] for row in found.by_gain[: len(shares)]]
+    assert cuts == sorted(cuts) and f"off {found.by_gain[0]['mode']}." in write_report("run").read_text()
+
+
+def test_a_gain_that_no_mode_gives():
+    study = save(failing_line(None))
+    assert (
+        "No single mode can gain 900%"
+        in deo("bottleneck", study, "--gain", 9, "--workers", 0, "--no-track").stdout
+    )
+    with pytest.raises(InputError, match="must be above 0"):
+        bottleneck(study, gain=-1, **QUIETLY)

@@ -11,7 +11,7 @@ from landscapes import noisy_bowl
 
 from deo_dist import InputError, Method, Study, bench, resume, solve, validate, write_report
 from deo_dist.commands.init import init
-from deo_dist.experiments.statistics import bootstrap_band, main_effect
+from deo_dist.experiments.statistics import bootstrap_band, interaction, main_effect
 
 
 class Fixed(Method):
@@ -172,3 +172,18 @@ def test_a_method_can_be_asked_to_confirm_its_design():
     assert (plain["verdict"], confirmed["verdict"], confirmed["cost"]) == ("misses", "meets", 2)
     assert 0.2 < plain["missed_by"] < 0.8  # a run of 400 jobs starts empty, so it waits a little under 4
     assert confirmed["replications"] == solve(desk(400), seed=seed, confidence=0.95, **QUIETLY).replications
+
+
+def test_an_interaction_is_told_from_effects_that_add_up():
+    def p_value(rng, both):
+        runs = [
+            {"case": (a, b), "seed": seed, "a": a, "b": b, "gap": 5 * a + 3 * b + both * a * b + rng.normal()}
+            for a in (0, 1)
+            for b in (0, 1)
+            for seed in range(10)
+        ]
+        return interaction(runs, "a", "b", "gap")
+
+    rng = np.random.default_rng(0)
+    assert 0.01 < np.mean([p_value(rng, 0) < 0.05 for _ in range(300)]) < 0.09
+    assert p_value(rng, 4) < 0.001

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from cases import QUIETLY, Memory, brute_force, changed, norm, random_servers, run_on
 
-from deo_dist import InputError, solve, verify
+from deo_dist import InputError, Study, solve, verify
 from deo_dist.runtime.local import InProcess
 
 HEURISTICS = [
@@ -88,3 +88,10 @@ def test_a_method_that_does_not_fit_names_those_that_do():
     study = changed(norm(3), constraint=[], objective={"maximize": "throughput", "budget": 20})
     with pytest.raises(InputError, match=r"only minimises cost. Methods that do: deo, enumeration"):
         solve(study, method="deo-paper", **QUIETLY)
+
+
+def test_approximate_benders_starts_from_the_least_stable_design():
+    table = norm(2).table() | {"constraint": [{"metric": "mean_system_time", "max": 1e9}]}
+    table["line"]["stage"][0]["servers"]["min"] = 1
+    result = solve(Study(**table), method="benders-approx", **QUIETLY)
+    assert list(result.design.values()) == [6, 6]  # a load of 10 / 2

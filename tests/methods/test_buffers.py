@@ -149,6 +149,14 @@ def test_milp_equals_brute_force(seed):
     assert verify("run", workers=0).valid
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_milp_meets_a_throughput_after_a_warm_up(seed):
+    study = random_buffers(seed, jobs=40, warmup=15, most=3)
+    result = solve(study, method="milp", options={"certify": False}, out="run", **QUIETLY)
+    assert result.status == "optimal" and result.cost == pytest.approx(brute_force(study))
+    assert verify("run", workers=0).valid and not any("was wrong" in note for note in result.notes)
+
+
 def test_a_large_milp_is_refused_with_its_size():
     with pytest.raises(InputError, match=r"about [\d,]{9,} rows"):
         solve(STUDIES / "buffers/line-c.toml", method="milp", **QUIETLY)

@@ -110,3 +110,12 @@ def test_resume_and_a_missing_cut():
 def test_the_bowl():
     design = solve(STUDIES / "downtime/bowl.toml", **QUIETLY).design
     assert [x > 0 for x in design.values()] == [False, True, True, True, False]
+
+
+@pytest.mark.parametrize("costs", COSTS)
+def test_the_papers_own_loop_finds_the_optimum_of_the_whole_milp(costs):
+    for name, posed in zip(("least", "most"), both_problems(failing_line(COSTS[costs], 3)), strict=True):
+        published = solve(posed, method="benders-paper", out=name, **QUIETLY)
+        whole = solve(posed, method="milp", options={"certify": False}, **QUIETLY)
+        assert published.status == "optimal" and verify(name, workers=0).valid
+        assert value(published) == pytest.approx(value(whole), rel=2e-6)

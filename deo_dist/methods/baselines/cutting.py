@@ -11,6 +11,7 @@ from deo_dist.methods.certify import certify
 from deo_dist.methods.goal import settle_by_extremes
 from deo_dist.methods.master import Master, Plane, Proposal, planes
 from deo_dist.methods.search import Search
+from deo_dist.models.capabilities import Loaded
 from deo_dist.models.decisions import Design
 from deo_dist.problem import Outcome, Problem
 from deo_dist.section import Positive, Real, Whole
@@ -93,7 +94,7 @@ class BendersApprox(_Cutting):
     d: Positive = 1.0
     """The paper's D, in mean times between departures. Larger cuts off less."""
     lower_bounds: tuple[Whole, ...] | None = None
-    """Where to start, one value for each decision; by default the study's minima."""
+    """Where to start, one value for each decision; by default the fewest servers that are stable."""
     cut: Literal["paper", "plane"] = "paper"
     """The paper's cut lapses for designs with less of some decision; `plane` holds everywhere."""
 
@@ -103,9 +104,11 @@ class BendersApprox(_Cutting):
 
     def solve(self, search: Search) -> None:
         problem = search.problem
-        design: Design | None = self.lower_bounds or problem.bottom
+        loaded = problem.model.offers(Loaded)
+        start = self.lower_bounds or (loaded.least_stable() if loaded else problem.bottom)
+        design: Design | None = start
         master = Master(problem, search.allowance.interrupted)
-        master.program.set_bounds(master.x, self.lower_bounds or problem.bottom, problem.top)
+        master.program.set_bounds(master.x, start, problem.top)
         while design is not None:
             [outcome] = search.evaluate([design], gradient=True)
             if problem.feasible(outcome):

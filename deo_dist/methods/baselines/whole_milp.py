@@ -29,8 +29,12 @@ class WholeMilp(Method):
             return "it is written for lines"
         if problem.reductions:
             return None
-        if not problem.monotone or problem.study.levels:
+        if problem.study.levels or any(
+            sense != (1 if metric.startswith("throughput") else -1) for metric, sense in problem.senses
+        ):
             return "a program may delay events, so it needs linear metrics that no delay improves"
+        if problem.optimised and problem.study.sample.warmup:
+            return "after a warm-up, throughput can be its target but not its objective"
         if problem.replicates > 1 and any(metric.startswith("throughput") for metric in problem.steered):
             return "mean throughput over replicates is not linear"
         if problem.optimised and not problem.optimised.startswith("throughput"):
@@ -88,7 +92,9 @@ def _allocate(search: Search) -> None:
     for limit in problem.limits:
         if limit.metric.startswith("throughput"):
             rate = limit.value if limit.metric == "throughput" else base * (1 + limit.value)
-            program.row(left[0][-1:], 1, high=jobs / rate if rate > 0 else math.inf)
+            # The program may delay the end of the warm-up, so there it can promise more than a design gives.
+            ends = np.append(left[0][-1], runs[0].warmed)
+            program.row(ends, [1, -1][: len(ends)], high=jobs / rate if rate > 0 else math.inf)
         else:
             events = np.concatenate(entered if limit.metric == "mean_wait" else left)
             program.row(events, 1, high=(limit.value + arrived) * len(events))
@@ -110,4 +116,7 @@ def _allocate(search: Search) -> None:
             return
         if problem.excess(outcome) <= 0:  # it overspends within HiGHS's tolerance
             return
-        master.exclude_below(outcome.design)  # it passed only within that tolerance
+        if problem.monotone:
+            master.exclude_below(outcome.design)  # it passed only within that tolerance
+        else:
+            master.exclude(outcome.design)

@@ -17,6 +17,7 @@ from deo_dist.models.decisions import Design
 from deo_dist.problem import Outcome, Problem
 from deo_dist.proof.cut import Evidence
 from deo_dist.proof.tangents import Tangents
+from deo_dist.section import Positive
 
 
 def explore(search: Search, envelope: Envelope, attempt: Callable[[Choice], None]) -> Tree:
@@ -130,3 +131,34 @@ class BendersLp(Method):
 
     def solve(self, search: Search) -> None:
         _WithLp(search).run()
+
+
+class _Published(Benders):
+    mode = "milp"
+
+    def __init__(self, search: Search, tolerance: float) -> None:
+        super().__init__(search)
+        self._tolerance = tolerance
+
+    def _try(self, choice: Choice) -> None:
+        self._start([choice.design])
+        self._merge()
+        outcome = self.search.result(choice.design)
+        if self.problem.excess(outcome) <= self._tolerance:
+            # The paper stops here. A result of ours must truly meet its target, so it goes a hair further.
+            self._start(self.envelope.repairs(choice, outcome))
+            self._merge()
+
+
+class BendersPaper(Method):
+    """Figure 6 of Zhang and Matta: simulate, add one cut, and solve the whole master MILP again."""
+
+    tolerance: Positive = 1e-4
+    """How near its target, as a share of it, a design must come to count as the last."""
+
+    @classmethod
+    def objection(cls, problem: Problem) -> str | None:
+        return needs_reductions(problem)
+
+    def solve(self, search: Search) -> None:
+        _Published(search, self.tolerance).run()

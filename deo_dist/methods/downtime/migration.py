@@ -11,14 +11,16 @@ from deo_dist.methods.downtime.envelope import Envelope
 from deo_dist.methods.downtime.tree import Tree
 from deo_dist.proof.cut import Claim
 from deo_dist.proof.tangents import Tangents
-from deo_dist.requests import SIMULATE, Answering
+from deo_dist.requests import Answering, with_gradient
 
 _MOST_CHOICES = 2000  # a true claim needs a few, to narrow chords; a false one could go on for ever
 
 
 def with_tree(cut: Tangents, claim: Claim, simulations: Answering) -> Tangents:
     problem = claim.problem
-    extremes = [simulations.answer(SIMULATE, design) for design in (problem.bottom, problem.top)]
+    extremes = [
+        simulations.answer(with_gradient(problem), design) for design in (problem.bottom, problem.top)
+    ]
     envelope = Envelope(problem, extremes, Allowance(), "checked")
     outcomes = [simulations.answer(request, design) for request, design in cut.requests(problem)]
     for outcome in outcomes:

@@ -209,7 +209,9 @@ class DowntimeModel(Model):
         terms = list(zip(stages, x, self._savings_by_part(replicate), strict=True))
         path = self.sample.path(replicate, 0)
         events = add_events(program, path, layout, reductions=terms)
-        return WrittenJobs(events.starts[0], events.departures[-1], path.row(0).mean())
+        return WrittenJobs(
+            events.starts[0], events.departures[-1], path.row(0).mean(), events.departures[-1, :0]
+        )
 
     def warm_up(self) -> None:
         self._run(np.zeros(len(self.decisions)), 0)

@@ -1,5 +1,7 @@
 """A serial line whose servers and buffers are the decisions."""
 
+import math
+
 import numpy as np
 
 from deo_dist.arrays import Array, Floats, Ints
@@ -373,7 +375,13 @@ class LineModel(Model):
         slow, fast = self.history(self._bottom, replicate), self.history(self._top, replicate)
         starts, departures = add_line(program, x, self.decisions, self.names, slow, fast)
         counted = slice(self.sample.warmup, None)
-        return WrittenJobs(starts[0, counted], departures[-1, counted], slow.path.row(0)[counted].mean())
+        arrival, warmed = slow.path.row(0)[counted].mean(), departures[-1, : self.sample.warmup][-1:]
+        return WrittenJobs(starts[0, counted], departures[-1, counted], arrival, warmed)
+
+    def least_stable(self) -> Design:
+        loads = {f"{name}.servers": self.sample.long_run_load(j) for j, name in enumerate(self.names)}
+        wanted = [math.floor((loads.get(d.name) or -1) * (1 + 1e-6)) + 1 for d in self.decisions]
+        return tuple(np.clip(wanted, self._bottom, self._top).astype(int).tolist())
 
     def exposure(self, design: Floats) -> Exposure:
         found = self.sample.exposure()
