@@ -121,7 +121,7 @@ def _write(
 
 def _targets(study: Study, pool: Pool, allowance: Allowance) -> list[dict[str, Any]]:
     """Limits at about what the study gives as it is."""
-    problem = Problem(study)
+    problem = Problem(study.with_sample(replicates=5))
     pool.load(problem.model)
     metrics = Evaluator(problem, pool, allowance).result(()).metrics
     if study.line and not study.line.arrivals:

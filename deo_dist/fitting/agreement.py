@@ -73,6 +73,9 @@ def _simulated(columns: dict[str, Array], draft: Draft, since: float) -> EventLo
     visits = replace(visits, arrival=np.where(visits.first, visits.arrival, np.roll(visits.end, 1)))
     if not log.has_arrivals:
         visits = replace(visits, arrival=np.where(visits.first, visits.waited_until, visits.arrival))
+    if not draft.cycle:  # the study knows no clock, so its time 0 is the log's first arrival
+        moments = {name: getattr(visits, name) + log.span[0] for name in ("arrival", "start", "end")}
+        visits = replace(visits, **moments)
     return replace(log, visits=visits)
 
 
@@ -148,8 +151,11 @@ def compare(draft: Draft, study: Study, pool: Pool, allowance: Allowance) -> tup
         # A wait is judged beside the service that it is for, and a share beside the whole.
         floor = {"wait": 0.05 * real.get((station, "service"), [0])[0], "abandoned": 0.01}.get(measure, 0.0)
         noise = _SIGMAS * spreads * math.sqrt(share + 1 / REPLICATES)
-        differs = np.abs(means - values) > np.maximum(
-            noise, np.maximum(_MATERIAL[measure] * np.abs(values), floor)
+        beyond_chance = np.abs(means - values) > noise
+        if measure in ("wait", "stay"):
+            beyond_chance[0] |= _far_below(values[0] + floor, runs[:, 0].compressed() + floor, share)
+        differs = beyond_chance & (
+            np.abs(means - values) > np.maximum(_MATERIAL[measure] * np.abs(values), floor)
         )
         if measure == "abandoned" and not (values[0] or means[0]):
             continue
@@ -166,6 +172,14 @@ def compare(draft: Draft, study: Study, pool: Pool, allowance: Allowance) -> tup
             else:
                 whole.append(row)
     return whole, hourly
+
+
+def _far_below(logged: float, simulated: Floats, share: float) -> bool:
+    """Long queues are skewed: their spread can exceed their mean. So they are judged by ratios too."""
+    if len(simulated) < 2 or not min(logged, simulated.min()) > 0:
+        return False
+    ratios = np.log(simulated / logged)
+    return bool(ratios.mean() > _SIGMAS * ratios.std(ddof=1) * math.sqrt(share + 1 / REPLICATES))
 
 
 def disagreements(whole: list[Row], hourly: list[Row]) -> list[str]:

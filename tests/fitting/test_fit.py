@@ -9,7 +9,7 @@ import ciw
 import numpy as np
 import polars as pl
 import pytest
-from cases import QUIETLY, deo
+from cases import QUIETLY, STUDIES, deo
 from ciw.dists import Exponential, Gamma, PoissonIntervals
 
 from deo_dist import InputError, Study, fit, load_study, simulate, solve
@@ -207,3 +207,10 @@ def test_xes_with_resources():
     Path("log.xes").write_text(f"<log>{''.join(traces)}</log>")
     _, study = fitted("log.xes")
     assert [(name, stage.servers) for name, stage in study.line.stages.items()] == [("check", 2), ("pay", 2)]
+
+
+def test_a_single_day_is_checked_at_its_own_hours():
+    """The shipped log runs from 06:00 to 20:00, and its waits are far shorter than its load implies."""
+    found = fit(STUDIES / "data/orders-log.csv", **QUIETLY)
+    assert all(row["simulated"] > 10 for row in found.by_hour if row["measure"] == "visits")
+    assert any("mean wait at pick" in difference for difference in found.disagreements)
