@@ -16,7 +16,7 @@ from deo_dist.runs.records import Frontier
 from deo_dist.runtime.evaluator import Evaluator
 from deo_dist.section import Count, Real, Section
 from deo_dist.solving.run import Progress
-from deo_dist.solving.series import Series
+from deo_dist.solving.series import Series, Solved
 from deo_dist.solving.session import Session
 from deo_dist.solving.settings import Settings
 from deo_dist.study.schema import Study
@@ -103,6 +103,7 @@ def frontier_in(
     varied = {"budget": "budget", "min": f"{metric} >=", "max": f"{metric} <="}[side]
     points: list[dict[str, Any]] = []
     noted: dict[str, list[str]] = defaultdict(list)
+    solved: Solved | None = None
     stopped, interrupted = None, current.interruption.is_requested
     with ThreadPoolExecutor(1) as beside:
         warming = beside.submit(method.warm_up, problem)
@@ -116,9 +117,9 @@ def frontier_in(
                 # From cheap to dear: every cut of an easier target still holds for a harder one.
                 for target in sorted(set(targets), reverse=side == "max"):
                     title, allowance = f"{varied} {target:g}", settings.allowance(interrupted)
-                    result = series.solve(
-                        at_target(problem, sweep, target), title, allowance, again=again
-                    ).result
+                    posed = at_target(problem, sweep, target)
+                    solved = series.solve(posed, title, allowance, again=again, easier=solved)
+                    result = solved.result
                     stopped = stopped or result.stopped
                     for note in result.notes:
                         noted[note].append(f"{target:g}")

@@ -9,9 +9,10 @@ from deo_dist.allowance import Allowance, Stop
 from deo_dist.methods.base import Method
 from deo_dist.models.decisions import Design
 from deo_dist.problem import Outcome, Problem
+from deo_dist.proof.certificate import Certificate
 from deo_dist.runs.folder import RunFolder
 from deo_dist.runs.result import Result
-from deo_dist.runs.storage import write_json
+from deo_dist.runs.storage import read_json, write_json
 from deo_dist.runs.tracking import Tracker, mlflow_state
 from deo_dist.runtime.evaluator import Evaluator
 from deo_dist.runtime.tasks import Pool
@@ -60,8 +61,19 @@ class Series:
         self._pool.load(problem.model)
         self.known = {}
 
-    def solve(self, problem: Problem, title: str, allowance: Allowance, *, again: bool = False) -> Solved:
-        """With `again`, a solve that once hit its limit goes on. Raises `Stop` if the user interrupts."""
+    def solve(
+        self,
+        problem: Problem,
+        title: str,
+        allowance: Allowance,
+        *,
+        again: bool = False,
+        easier: Solved | None = None,
+    ) -> Solved:
+        """With `again`, a solve that once hit its limit goes on. Raises `Stop` if the user interrupts.
+
+        `easier` is a solve of the same problem with looser limits, whose path cuts hold here too.
+        """
         self._number += 1
         folder = self._folder(problem, title)
         stored = folder.result()
@@ -74,7 +86,7 @@ class Series:
             self.reused += earlier.reused
             result.run_dir = str(folder.path)
         else:
-            result = self._run(problem, folder, allowance)
+            result = self._run(problem, folder, allowance, easier)
         if not result.mlflow_run_id:
             self._current.tracker.send(folder.path, mlflow_state(result.to_dict()))
         if result.stopped == "interrupted":
@@ -91,12 +103,22 @@ class Series:
         info: dict[str, Any] = {"settings": self._settings.model_dump(), "title": title, "parent": "../.."}
         return RunFolder.create(path, "solve", problem.study.table(), **info)
 
-    def _run(self, problem: Problem, folder: RunFolder, allowance: Allowance) -> Result:
+    def _run(
+        self, problem: Problem, folder: RunFolder, allowance: Allowance, easier: Solved | None
+    ) -> Result:
         with folder.held():
             known = list(self.known.values())
             logs = folder.journal, folder.progress
             run = Run(problem, self._pool, self._settings, *logs, allowance, self._progress, known)
             run.search.start = self._start
+            if (
+                easier
+                and easier.result.status == "optimal"
+                and problem.has_path_cuts
+                and not problem.optimised
+            ):
+                shared = Certificate.from_json(problem, read_json(easier.folder.path / "certificate.json"))
+                run.search.prove(shared.cost or 0.0, shared.evidence)
             result, certificate = run.solve(self._method, assessed=self._assessed)
         self.known = run.evaluator.outcomes
         self.simulations += result.simulations

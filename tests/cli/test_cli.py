@@ -24,7 +24,7 @@ def test_a_first_solve_on_ray_is_proven_and_tracked(tmp_path):
     result = deo("solve", "quickstart.toml", "--json", env=os.environ | {"HOME": str(tmp_path / "home")}).json
     assert result["status"] == "optimal" and result["metrics"]["mean_system_time"] <= 30
     assert result == json.loads(Path(result["run_dir"], "result.json").read_text())
-    assert result["seconds"].keys() == {"total", "search", "simulation", "master"}
+    assert result["seconds"].keys() == {"total", "search", "simulation", "master", "processor"}
     assert not list(Path("home").glob(".ray*")) and not Path("mlruns").exists()
 
     client = mlflow_client()

@@ -6,7 +6,7 @@ import pytest
 from cases import QUIETLY, all_designs, brute_force, changed, exponential, norm, run_on, with_targets
 from scipy.optimize import linprog
 
-from deo_dist import InputError, Study, resume, solve, verify
+from deo_dist import InputError, Study, frontier, resume, solve, verify
 from deo_dist.methods.deo.campaign import Campaign
 from deo_dist.methods.deo.planes import PlaneCutter
 from deo_dist.methods.search import Search
@@ -202,3 +202,19 @@ def test_the_checkers_bound_equals_a_linear_program(seed):
     best = linprog(-plane[1:], [costs], [money + costs @ low], bounds=np.column_stack([low, high]))
     expected = plane[0] + plane[1:] @ (corner - best.x)
     assert least_on_box(plane[None], corner, low, high, costs, money) == pytest.approx([expected])
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_a_frontiers_points_share_path_cuts(seed):
+    study = with_targets(stopping_line(seed, most=8), np.random.default_rng(seed), ["throughput"])
+    least = study.constraint[0].min
+    targets = [0.97 * least, least, least * (1 + 1e-10)]
+    points = frontier(study, targets=targets, options={"cuts": "path"}, **QUIETLY).points
+    for point in points:
+        posed = changed(study, constraint=[{"metric": "throughput", "min": point["target"]}])
+        assert point["cost"] == brute_force(posed) and verify(point["run_dir"], workers=0).valid
+    before, last = (
+        json.loads(Path(point["run_dir"], "certificate.json").read_text()) for point in points[1:]
+    )
+    assert last["path_cuts"] == before["path_cuts"] != []
+    assert '"errand"' not in Path(points[-1]["run_dir"], "journal.jsonl").read_text()

@@ -102,6 +102,8 @@ class Deo(Method):
     def _prove(self, search: Search, start: float) -> None:
         """Rule out the levels of the objective above `start`."""
         problem = search.problem
+        if search.proven:  # by the cuts of a frontier's point before
+            return
         if self._by_paths(problem):
             by_planes = Campaign(search, planes.PlaneCutter(problem), self.window)
             _by_levels(search, start, lambda level, low: by_planes.settle(by_planes.cutter.front(level), low))
