@@ -3,9 +3,12 @@
 import ast
 import hashlib
 import importlib
+import re
 import sys
 import sysconfig
 from collections.abc import Iterator
+from importlib.abc import Loader, MetaPathFinder
+from importlib.machinery import ModuleSpec
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -41,17 +44,39 @@ def load_object(path: str, file: Path | None = None) -> Any:
     return getattr(module, name)
 
 
-def _from_file(file: Path) -> ModuleType:
-    """Named after its content, since two studies may each have a model.py.
+class _FormerNames(MetaPathFinder, Loader):
+    """numba's cache imports a module by the name that it had when compiled, which may have another hash."""
 
-    Its path counts only if a twin is loaded: numba's cache records the name, and moves with the project.
-    """
+    def __init__(self) -> None:
+        self._by_stem: dict[str, ModuleType] = {}
+
+    def add(self, stem: str, module: ModuleType) -> None:
+        self._by_stem[stem] = module
+        if self not in sys.meta_path:
+            sys.meta_path.append(self)
+
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        stem = re.sub(r"(_[0-9a-f]{12})+$", "", name)
+        if stem == name or stem not in self._by_stem:
+            return None
+        return ModuleSpec(name, self, loader_state=self._by_stem[stem])
+
+    def exec_module(self, module: ModuleType) -> None:
+        assert module.__spec__
+        present = vars(module.__spec__.loader_state)
+        vars(module).update({key: value for key, value in present.items() if not key.startswith("__")})
+
+
+_FORMER_NAMES = _FormerNames()
+
+
+def _from_file(file: Path) -> ModuleType:
+    """Named after its path and content, since two studies may each have a model.py."""
     source = file.read_bytes()
-    name = f"{file.stem}_{hashlib.sha256(source).hexdigest()[:12]}"
-    if name in sys.modules and sys.modules[name].__file__ != str(file):
-        name += f"_{hashlib.sha256(bytes(file)).hexdigest()[:12]}"
+    name = f"{file.stem}_{hashlib.sha256(bytes(file) + source).hexdigest()[:12]}"
     if name not in sys.modules:
         module = sys.modules[name] = ModuleType(name)
+        _FORMER_NAMES.add(file.stem, module)
         module.__file__ = str(file)
         try:
             exec(compile(source, file, "exec"), vars(module))

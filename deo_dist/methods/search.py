@@ -43,6 +43,8 @@ class Search:
         self.gap = gap
         self.start: Design | None = None
         """The answer to a similar problem, if there is one."""
+        self.inherited = 0
+        """How many of the outcomes taken came from other runs."""
         self.incumbent: Outcome | None = None
         self.score = math.inf
         """The incumbent's objective, negated if more is better."""

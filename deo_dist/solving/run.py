@@ -118,7 +118,7 @@ class Run:
         search, problem, stopped = self.search, self._problem, None
         own_work: tuple[Progress, int] | None = None
         try:
-            search.evaluate(outcome.design for outcome in self._known)
+            search.inherited = len(search.evaluate(outcome.design for outcome in self._known))
             method.solve(search)
             if search.lacks_certificate:
                 own_work = self._progress(), self.evaluator.simulations

@@ -67,7 +67,9 @@ def test_what_the_proof_does_not_cover_is_refused():
     ):
         with pytest.raises(InputError, match=message):
             solve(posed, **QUIETLY)
-    with pytest.raises(InputError, match="Methods that do: deo, milp, benders-lp, continuous-improvement"):
+    with pytest.raises(
+        InputError, match="Methods that do: deo, milp, benders-paper, benders-lp, continuous-improvement"
+    ):
         solve(study, method="aha-ps1", **QUIETLY)
 
 

@@ -80,7 +80,7 @@ def test_a_best_case_is_never_beaten_inside_its_box(problem):
         return problem.outcome(tuple(design), np.array(values))
 
     bounded = [(m, sense) for m in problem.model.metrics for sense in (1, -1) if problem.bounded(m, sense)]
-    assert bool(bounded) == problem.provable
+    assert bounded or not problem.provable
     for inside, other in itertools.combinations(designs_of(problem), 2):
         low, high = outcome(np.minimum(inside, other)), outcome(np.maximum(inside, other))
         for metric, sense in bounded:

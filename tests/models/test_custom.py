@@ -1,4 +1,5 @@
 import itertools
+import json
 import runpy
 from pathlib import Path
 
@@ -36,9 +37,12 @@ def test_a_function_is_optimised_with_or_without_its_gradient(keys):
     assert verify(result.run_dir, workers=0).valid
 
 
-def test_without_the_declaration_nothing_is_proven():
+def test_without_the_declaration_only_trying_every_cheaper_design_proves():
+    result = solve(study(monotone=False), simulator=delay, max_simulations=20, **QUIETLY)
+    assert result.status == "feasible" and (result.lower_bound or 0) < CHEAPEST
     result = solve(study(monotone=False), simulator=delay, **QUIETLY)
-    assert (result.status, result.lower_bound) == ("feasible", None)
+    assert (result.status, result.cost) == ("optimal", CHEAPEST)
+    assert not json.loads(Path(result.run_dir, "certificate.json").read_text())["infeasible"]
 
 
 @pytest.mark.parametrize("method", ["deo", "enumeration"])
@@ -85,9 +89,9 @@ def test_the_examples_match_brute_force(name, lows, pool):
         if all((c.min or 0) <= found[c.metric] <= (c.max or 1) for c in small.constraint):
             costs.append(sum(each["cost"] * x for each, x in zip(box.values(), values, strict=True)))
     assert 0 < len(costs) < 27
-    for method, status in (("deo", "feasible"), ("enumeration", "optimal")):
+    for method in ("deo", "enumeration"):
         result = run_on(pool, small, method)[0]
-        assert (result.status, result.cost) == (status, min(costs))
+        assert (result.status, result.cost) == ("optimal", min(costs))
 
 
 def test_a_simulator_with_a_numba_cache_still_runs_after_a_move():

@@ -1,3 +1,6 @@
+import json
+from pathlib import Path
+
 import highspy
 import numpy as np
 import polars as pl
@@ -259,11 +262,11 @@ def test_the_search_equals_brute_force(pool):
     assert "rests on the study's `monotone = true`" in result.notes[0]
 
 
-def test_without_the_declaration_only_enumeration_proves():
+@pytest.mark.parametrize("method", ["deo", "enumeration"])
+def test_without_the_declaration_no_result_rules_out_another_design(method):
     study = small_assembly(monotone=False)
-    result = solve(study, **QUIETLY)
-    assert (result.status, result.lower_bound) == ("feasible", None)
-    exact = solve(study, method="enumeration", **QUIETLY)
+    exact = solve(study, method=method, **QUIETLY)
+    assert not json.loads(Path(exact.run_dir, "certificate.json").read_text())["infeasible"]
     assert (exact.status, exact.cost) == ("optimal", brute_force(study))
     assert verify(exact.run_dir, workers=0).valid
 

@@ -96,6 +96,11 @@ def forgeries(result, certificate):
         yield result | {"metrics": {k: v and 1.001 * v for k, v in result["metrics"].items()}}, certificate
         yield result | {"intervals": {k: [-1, -1] for k in result["intervals"]}}, certificate
         yield result | {"by_stage": result["by_stage"][1:]}, certificate
+    elif result["status"] != "infeasible":  # a bound, passed off as a proof
+        if result["status"] == "feasible" and abs(certificate["bound"] / result["value"] - 1) > 1e-4:
+            claim = {key: value for key, value in certificate.items() if key != "bound"}
+            bounds = dict.fromkeys(("lower_bound", "upper_bound"), result["value"])
+            yield result | bounds | {"status": "optimal"}, claim | {"status": "optimal"}
     else:
         yield (
             result,
@@ -115,10 +120,14 @@ def check(result, best, tolerance=1e-9):
     if result.status == "optimal":
         assert found == pytest.approx(best, rel=tolerance, abs=0)
     verdict = verify(result.run_dir, workers=0)
-    assert verdict.valid == (result.status in ("optimal", "infeasible")), verdict.reason
+    certified = Path(result.run_dir, "certificate.json").exists()
+    assert verdict.valid == certified, verdict.reason
+    assert certified or result.status not in ("optimal", "infeasible")
     if verdict.valid:
         paths = [Path(result.run_dir, name) for name in ("result.json", "certificate.json")]
         for forged in forgeries(*(json.loads(path.read_text()) for path in paths)):
+            if result.status == "feasible" and found == pytest.approx(best, rel=1e-4):
+                continue  # the claim would be true
             for path, content in zip(paths, forged, strict=True):
                 path.write_text(json.dumps(content))
             assert not verify(result.run_dir, workers=0).valid, forged

@@ -217,4 +217,4 @@ def test_a_frontiers_points_share_path_cuts(seed):
         json.loads(Path(point["run_dir"], "certificate.json").read_text()) for point in points[1:]
     )
     assert last["path_cuts"] == before["path_cuts"] != []
-    assert '"errand"' not in Path(points[-1]["run_dir"], "journal.jsonl").read_text()
+    assert points[-1]["simulations"] == 0

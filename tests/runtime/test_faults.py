@@ -4,6 +4,7 @@ import re
 import shutil
 import signal
 import subprocess
+from contextlib import suppress
 from pathlib import Path
 
 import faulty
@@ -34,11 +35,12 @@ def slow_study():
 
 def workers_of(driver):
     """Its processes, but for Ray's idle agents, which take a minute to notice that they are orphans."""
-    return [
-        child
-        for child in driver.children(recursive=True)
-        if "agent" not in str(child.cmdline()).lower() or "raylet" in child.name()
-    ]
+    found = []
+    for child in driver.children(recursive=True):
+        with suppress(psutil.NoSuchProcess):
+            if "agent" not in str(child.cmdline()).lower() or "raylet" in child.name():
+                found.append(child)
+    return found
 
 
 def journalled(folder):

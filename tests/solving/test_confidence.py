@@ -91,9 +91,9 @@ def test_levels_are_proven_only_where_they_are_monotone(seed):
     }
     study = Study(line=line, sample={"jobs": 300, "seed": seed, "warmup": 20}, constraint=[level])
     result = solve(study, **QUIETLY)
-    assert result.status == ("optimal" if proven else "feasible")
+    assert (result.status, result.cost) == ("optimal", brute_force(study))
+    assert Problem(study).monotone == proven  # otherwise it has tried every cheaper design
     if proven:
-        assert result.cost == brute_force(study)
         designs, _, metrics = all_designs(Problem(study))
         designs, shares = np.array(designs), np.array([found[metric] for found in metrics])
         assert (shares[:, None] >= shares)[(designs[:, None] >= designs).all(axis=2)].all()

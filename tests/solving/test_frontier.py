@@ -48,13 +48,13 @@ def test_ten_points_take_fewer_simulations_than_ten_solves():
 
 
 def test_a_frontier_stopped_by_its_limit_resumes():
-    first = frontier(norm(6), targets=[66, 70], max_simulations=8, **QUIETLY)
+    first = frontier(norm(6), targets=[66, 70], max_simulations=3, **QUIETLY)
     assert first.stopped == "simulation limit"
     found = resume(first.run_dir, max_simulations=10_000, workers=0)
     assert [point["cost"] for point in found.points] == [
         solve(at(norm(6), t), **QUIETLY).cost for t in (70, 66)
     ]
-    assert (found.stopped, found.reused) == (None, 16)
+    assert (found.stopped, found.reused) == (None, 6)
 
 
 def test_the_command_writes_a_table_a_plot_and_mlflow_runs():

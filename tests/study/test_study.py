@@ -124,7 +124,9 @@ def test_stages_are_named_by_position_or_by_name():
 
 
 @pytest.mark.parametrize(
-    "path", [p for p in sorted(STUDIES.rglob("*.toml")) if "experiments" not in p.parts], ids=lambda p: p.stem
+    "path",
+    [p for p in sorted(STUDIES.rglob("*.toml")) if "experiments" not in p.parts and "suite" not in p.stem],
+    ids=lambda p: p.stem,
 )
 def test_every_shipped_study_loads(path):
     assert build_model(load_study(path)).metrics

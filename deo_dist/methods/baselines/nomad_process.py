@@ -3,12 +3,15 @@
 import json
 import os
 import sys
+import tempfile
 from typing import Any
 
 
 def serve() -> None:
     replies = os.fdopen(os.dup(1), "w", buffering=1)
-    os.dup2(2, 1)
+    said = tempfile.TemporaryFile()  # noqa: SIM115 (it lasts as long as the process)
+    for stream in (1, 2):
+        os.dup2(said.fileno(), stream)
     os.environ["OMP_NUM_THREADS"] = "1"
     import PyNomad
 
@@ -17,6 +20,10 @@ def serve() -> None:
     def blackbox(point: Any) -> int:
         nonlocal asked
         asked += 1
+        # NOMAD only mentions a parameter that it does not know, and goes on without it.
+        if asked == 1 and b"Unknown parameter" in (text := os.pread(said.fileno(), 1000, 0)):
+            print(json.dumps({"error": text.decode(errors="replace").strip()}), file=replies)
+            os._exit(0)
         print(json.dumps({"point": [point.get_coord(j) for j in range(point.size())]}), file=replies)
         if not (line := sys.stdin.readline()):
             os._exit(0)  # the search is gone

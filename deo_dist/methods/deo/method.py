@@ -130,11 +130,12 @@ class Deo(Method):
         """Whether actors should now search whole boxes. With slow simulations, the driver keeps up."""
         if not search.problem.monotone:
             return False
+        done = search.taken - search.inherited
         if self.hand_over is not None:
-            return search.taken >= self.hand_over
+            return done >= self.hand_over
         if cutter.seconds < corner_cutter.QUICK:
-            return search.taken >= 400
-        if search.taken < 2000:
+            return done >= 400
+        if done < 2000:
             return False
         return search.errands.retracing or search.errands.taken > 0 or (search.pace or math.inf) < 0.03
 
