@@ -7,6 +7,7 @@ from typing import Any, Protocol
 
 from deo_dist.allowance import Allowance, Stop
 from deo_dist.methods.base import Method
+from deo_dist.methods.shifts.schedule import suits_schedule
 from deo_dist.models.decisions import Design
 from deo_dist.problem import Outcome, Problem
 from deo_dist.proof.certificate import Certificate
@@ -72,7 +73,7 @@ class Series:
     ) -> Solved:
         """With `again`, a solve that once hit its limit goes on. Raises `Stop` if the user interrupts.
 
-        `easier` is a solve of the same problem with looser limits, whose path cuts hold here too.
+        `easier` is a solve of the same problem with looser limits, whose cuts hold here too.
         """
         self._number += 1
         folder = self._folder(problem, title)
@@ -111,12 +112,7 @@ class Series:
             logs = folder.journal, folder.progress
             run = Run(problem, self._pool, self._settings, *logs, allowance, self._progress, known)
             run.search.start = self._start
-            if (
-                easier
-                and easier.result.status == "optimal"
-                and problem.has_path_cuts
-                and not problem.optimised
-            ):
+            if easier and easier.result.status == "optimal" and _shares_cuts(problem):
                 shared = Certificate.from_json(problem, read_json(easier.folder.path / "certificate.json"))
                 run.search.prove(shared.cost or 0.0, shared.evidence)
             result, certificate = run.solve(self._method, assessed=self._assessed)
@@ -130,3 +126,7 @@ class Series:
             write_json(folder.path / "certificate.json", certificate, None)
         write_json(folder.path / "result.json", result.to_dict())
         return result
+
+
+def _shares_cuts(problem: Problem) -> bool:
+    return problem.monotone and not (problem.optimised or problem.reductions or suits_schedule(problem))
