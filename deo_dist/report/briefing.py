@@ -1,5 +1,6 @@
 """The opening of a solve's report, for a reader who must decide and did not write the study."""
 
+import itertools
 from typing import Any
 
 from deo_dist.report.wording import cell, figure
@@ -32,18 +33,28 @@ class Briefing:
             return "-"
         return " to ".join(self._amount(metric, limit) for limit in limits)
 
+    def _windows(self, target: dict[str, Any]) -> list[str]:
+        """The target's metric; and if that is a window, the one that is worst on fresh replicates too."""
+        whole, at, _ = target["metric"].partition("@")
+        true = {name: ends for name, ends in self._result.intervals.items() if name.startswith(f"{whole}@")}
+        if not (at and true) or None in itertools.chain(*true.values()):
+            return [target["metric"]]
+        worst = (min if target["side"] == "min" else max)(true, key=lambda name: sum(true[name]))
+        return list(dict.fromkeys([target["metric"], worst]))
+
     def _targets(self) -> Table:
         result, wanted = self._result, {"min": "at least", "max": "at most"}
         rows = [
             (
-                row["metric"],
-                f"{wanted[row['side']]} {self._amount(row['metric'], row['limit'])}",
-                row["value"],
+                metric,
+                f"{wanted[row['side']]} {self._amount(metric, row['limit'])}",
+                (result.metrics or {})[metric],
             )
             for row in result.by_target
+            for metric in self._windows(row)
         ]
         if result.metrics and result.objective in result.metrics:
-            rows.append((result.objective, result.sense, result.value))
+            rows.append((result.objective, result.sense, result.metrics[result.objective]))
         return [
             {
                 "metric": metric,
