@@ -1,5 +1,6 @@
 """Reading an event log into visits. What cannot be used is left out, and counted in a note."""
 
+import unicodedata
 from collections.abc import Callable
 
 import numpy as np
@@ -19,6 +20,7 @@ _GAVE_UP = r"(?i)abandon|hang|hung|reneg|left|lwbs|cancel"
 _LOST = r"(?i)^(lost|reject|balk|baulk|blocked|busy)"
 _NOBODY = r"(?i)^(no.?(server|agent|one|body)|none|null|n/?a|unknown|-+)$"
 _MOST_STATIONS, _FEWEST_VISITS = 200, 10
+_SERIAL_DATES = 32_874, 73_051  # 1990 to 2100
 
 
 class _Reader:
@@ -189,6 +191,20 @@ def _unit_for(typical_seconds: float) -> str:
     return "seconds" if typical_seconds < 60 else "minutes" if typical_seconds < 6 * 3600 else "hours"
 
 
+def _one_spelling(stations: pl.Series, notes: list[str]) -> pl.Series:
+    """`Repair`, `REPAIR` and `repair.` are one station, which is named as it is most often."""
+    usual: dict[str, str] = {}
+    changes = {}
+    counts = stations.drop_nulls().alias("name").value_counts().sort("count", "name", descending=True)
+    for name in counts["name"].head(10 * _MOST_STATIONS):
+        plain = unicodedata.normalize("NFKC", name).casefold().strip(" .*\0")
+        if usual.setdefault(plain, name) != name:
+            changes[name] = usual[plain]
+    if changes:
+        notes.append(", ".join(f"{odd!r} was taken as {name!r}" for odd, name in list(changes.items())[:5]))
+    return stations.replace(changes)
+
+
 def read_log(data: Data, given: dict[str, Column | None], time_unit: str | None) -> EventLog:
     table = read_table(data)
     columns, rows = recognise(table, given | {"date": data.date}), select_rows(table, data)
@@ -197,6 +213,8 @@ def read_log(data: Data, given: dict[str, Column | None], time_unit: str | None)
     if "case" in columns.named and (repeated := int((~unique).sum())):
         rows.notes.append(f"{repeated:,} row(s) that repeat another in every cell were left out")
         rows.good &= unique.to_numpy()
+    if key := columns.named.get("station"):
+        rows.cells = rows.cells.with_columns(_one_spelling(rows.cells[key], rows.notes))
     reader = _Reader(rows, columns)
     frame = reader.usable(reader.by_spell() if columns.spells else reader.by_event())
     if frame["start"].count() < _FEWEST_VISITS:
@@ -206,6 +224,15 @@ def read_log(data: Data, given: dict[str, Column | None], time_unit: str | None)
     notes = [f"The columns were taken as: {read}.", *(f"In the log, {note}." for note in rows.notes)]
 
     if reader.seconds is None:
+        starts = frame["start"].drop_nans()
+        if (
+            starts.is_between(*_SERIAL_DATES).all()
+            and (frame["end"] - frame["start"]).drop_nans().lt(1).mean() == 1
+        ):
+            raise InputError(
+                f"{table.file}: its times could be a spreadsheet's serial dates; "
+                "give their unit, as in --option unit=days"
+            )
         headed = next(
             filter(None, (unit_in(str(table.column(key))) for key in _roles(columns).values())), None
         )

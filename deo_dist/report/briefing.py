@@ -1,6 +1,5 @@
 """The opening of a solve's report, for a reader who must decide and did not write the study."""
 
-import itertools
 from typing import Any
 
 from deo_dist.report.wording import cell, figure
@@ -37,7 +36,7 @@ class Briefing:
         """The target's metric; and if that is a window, the one that is worst on fresh replicates too."""
         whole, at, _ = target["metric"].partition("@")
         true = {name: ends for name, ends in self._result.intervals.items() if name.startswith(f"{whole}@")}
-        if not (at and true) or None in itertools.chain(*true.values()):
+        if not (at and true) or any(end is None for ends in true.values() for end in ends):
             return [target["metric"]]
         worst = (min if target["side"] == "min" else max)(true, key=lambda name: sum(true[name]))
         return list(dict.fromkeys([target["metric"], worst]))

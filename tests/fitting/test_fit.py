@@ -214,3 +214,14 @@ def test_a_single_day_is_checked_at_its_own_hours():
     found = fit(STUDIES / "data/orders-log.csv", **QUIETLY)
     assert all(row["simulated"] > 10 for row in found.by_hour if row["measure"] == "visits")
     assert any("mean wait at pick" in difference for difference in found.disagreements)
+
+
+def test_serial_dates_and_stations_spelled_in_several_ways():
+    names = ["Säge", "Säge", "SÄGE", "Sa\u0308ge", "Säge."]
+    rows = [f"{k},{names[k % 5]},{46097 + k / 48},{46097 + k / 48 + 1 / 144}" for k in range(40)]
+    Path("log.csv").write_text("\n".join(["case,station,start,end", *rows]), encoding="utf-8")
+    with pytest.raises(InputError, match="unit=days"):
+        fitted("log.csv")
+    found, study = fitted("log.csv", unit="days")
+    assert list(study.line.stages) == ["Säge"] and "'SÄGE' was taken as 'Säge'" in " ".join(found.notes)
+    assert mean_of(study.line.stages["Säge"].service, study) == pytest.approx(10, rel=1e-4)
