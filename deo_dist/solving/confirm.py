@@ -83,16 +83,20 @@ class _Looks:
         return self.blocks[-1]
 
     def _solve(self, problem: Problem, title: str) -> Solved:
-        """A limit is shared out, so that a hard proof leaves something for the tests."""
+        """A limit is shared out, so that a hard proof leaves something for the tests.
+
+        Where there is no target to miss, this is the only solve, and so it gets most.
+        """
+        part = 0.25 if problem.limits else 0.8
         self._allowance.check()
         if (left := self._allowance.simulations - self.simulations) < 1:
             raise Stop("simulation limit")
-        simulations = left if math.isinf(left) else max(left // 4, 1)
+        simulations = left if math.isinf(left) else max(math.floor(left * part), 1)
         used = self._series.replications + sum(block.replications for block in self.blocks)
-        if (replications := (self._allowance.replications - used) / 4) < problem.replicates:
+        if (replications := (self._allowance.replications - used) * part) < problem.replicates:
             raise Stop("replication limit")
         share = Allowance(
-            self._allowance.remaining / 4, simulations, self._allowance.interrupted, replications
+            self._allowance.remaining * part, simulations, self._allowance.interrupted, replications
         )
         return self._series.solve(problem, title, share)
 

@@ -10,6 +10,7 @@ from deo_dist.methods.master import undominated
 from deo_dist.methods.region import by_cost
 from deo_dist.methods.search import Search
 from deo_dist.models.decisions import Design
+from deo_dist.problem import Problem
 
 _MOST_LISTED = 400
 _FOR_EACH_DECISION = 8  # simulations; about what polishing and probing take
@@ -29,12 +30,23 @@ def settled_as_few(search: Search) -> bool:
     return False
 
 
+def _too_many(problem: Problem, money: float) -> bool:
+    """Whether too many designs cost at most `money` more than the smallest, without listing them."""
+    amounts = np.zeros(1)
+    for decision in problem.decisions:
+        steps = np.arange(min(decision.high - decision.low, _MOST_LISTED) + 1)
+        amounts = np.add.outer(amounts, decision.cost * steps).ravel()
+        if len(amounts := amounts[amounts <= money]) >= _MOST_LISTED:
+            return True
+    return False
+
+
 def _largest_open(search: Search) -> list[Design] | None:
     """Those that could be better, and lie below no other that could. None if there are too many to list."""
     problem, goal = search.problem, Goal.below(search.problem, search.score)
-    affordable = itertools.takewhile(lambda design: problem.cost(design) <= goal.ceiling, by_cost(problem))
-    if len(listed := list(itertools.islice(affordable, _MOST_LISTED))) == _MOST_LISTED:
+    if _too_many(problem, goal.money):
         return None
+    listed = list(itertools.takewhile(lambda design: problem.cost(design) <= goal.ceiling, by_cost(problem)))
     cuts = np.array([design for design, outcome in search.seen.items() if goal.shortfall(outcome) > 0])
     cuts = cuts.reshape(-1, len(problem.decisions))
     left = [design for design in listed if not (cuts >= design).all(axis=1).any()]
