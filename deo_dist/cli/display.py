@@ -198,7 +198,7 @@ def benchmark(result: "Benchmark") -> None:
         out.print(f"Stopped early. To go on: deo resume {shlex.quote(result.run_dir)}")
     footer(result)
     if result.mlflow_link:
-        out.print(f"Its bounds, side by side: {result.mlflow_link}")
+        out.print(f"The methods' bounds on the first sample: {result.mlflow_link}")
 
 
 def bottlenecks(result: "Bottlenecks") -> None:

@@ -182,6 +182,7 @@ def bench_in(
 
 def _conclude(current: Session, planned: int, notes: list[str]) -> Benchmark:
     from deo_dist.experiments.rows import read_runs, tabulate
+    from deo_dist.experiments.statistics import grouped
     from deo_dist.runs.tables import write_table
 
     rows, histories = read_runs(current.folder)
@@ -197,6 +198,9 @@ def _conclude(current: Session, planned: int, notes: list[str]) -> Benchmark:
     for name, table in tables.items():
         if table:
             write_table(current.folder.path, name, table)
-    if run := current.conclude(benchmark).mlflow_run_id:
-        benchmark.mlflow_link = current.tracker.link_to_children(run)
+    if current.conclude(benchmark).mlflow_run_id and rows:
+        rivals = next(iter(grouped(rows, "case", "seed").values()))
+        results = [RunFolder(current.folder.child(row["run"])).result() or {} for row in rivals]
+        tracked = [result["mlflow_run_id"] for result in results if result.get("mlflow_run_id")]
+        benchmark.mlflow_link = current.tracker.link_to_bounds(tracked)
     return benchmark

@@ -19,7 +19,7 @@ from collections import deque
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, ClassVar
-from urllib.parse import quote, urlencode
+from urllib.parse import urlencode
 
 import psutil
 
@@ -182,16 +182,18 @@ class Tracker:
                 self._ask(verb, path, state)
         return runs.get(last)
 
-    def link_to_children(self, run: str) -> str:
-        """Where the UI charts the runs inside `run`: on the server, or else on `deo ui`'s default port."""
+    def link_to_bounds(self, runs: list[str]) -> str:
+        """Where the UI charts these runs' bounds: on the server, or else on `deo ui`'s default port."""
         uri = self._store[0] or ""
         site = without_secrets(uri).rstrip("/") if uri.startswith("http") else "http://127.0.0.1:5000"
         view = {
-            "searchFilter": f"tags.`mlflow.parentRunId` = '{run}'",
-            "compareRunsMode": "CHART",
-            "workflowType": "machine_learning",
+            "runs": runs,
+            "metric": "upper_bound",
+            "experiments": [self._experiment],
+            "plot_metric_keys": ["upper_bound", "lower_bound"],
         }
-        return f"{site}/#/experiments/{self._experiment}/runs?{urlencode(view, quote_via=quote)}"
+        query = {key: json.dumps(value, separators=(",", ":")) for key, value in view.items()}
+        return f"{site}/#/metric?{urlencode(query)}&x_axis=step"
 
     def finish(self, path: Path, state: str) -> str | None:
         """Upload the folder and wait. Returns its MLflow run's id."""

@@ -140,7 +140,8 @@ def test_mlflow_has_steps_options_verdicts_and_true_durations():
     client = mlflow_client()
     children = client.search_runs(["1"], f"tags.mlflow.parentRunId = '{found.mlflow_run_id}'")
     by_name = {child.info.run_name: child for child in children}
-    assert found.mlflow_run_id in found.mlflow_link
+    linked = {name for name, child in by_name.items() if child.info.run_id in found.mlflow_link}
+    assert linked == {f"{row['method']}, base, seed 1" for row in found.by_run}
     for row in found.by_run:
         run = by_name[f"{row['method']}, base, seed {row['seed']}"]
         assert (run.data.metrics["gap"], run.data.tags["verdict"]) == (row["gap"], row["verdict"])
