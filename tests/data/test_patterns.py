@@ -117,7 +117,7 @@ def test_periods_can_have_dates():
         ("Week,1,2,3\nA,7,9,4\nB,8,6,5\n", {"column": 3}, [9, 6]),
         ("# till 2\n1.5\n# after lunch\n2.5\n", {}, [1.5, 2.5]),
         ("# of parts,took\n3,1.5\n", {"column": "took"}, [1.5]),
-        (gzip.compress(b"t\n4\n6\n"), {}, [4, 6]),
+        (gzip.compress(b"t\n4\n6\n", mtime=0), {}, [4, 6]),
     ],
 )
 def test_readings(text, settings, expected):
@@ -139,7 +139,7 @@ LOG = {"column": "t", "log": {"id": "id", "event": "tag", "start": "s", "finish"
             "could be HHMM",
         ),
         ("t\n4\n", {"date_format": "%d.%m.%Y"}, "is not a timestamp"),
-        (gzip.compress(b"t\n4\n" * 99)[:-9], {}, "compressed data is damaged"),
+        (gzip.compress(b"t\n4\n" * 99, mtime=0)[:-9], {}, "compressed data is damaged"),
         ("t\n4\n5\n", {"resample": "days", "arrivals": True}, "needs arrivals with a date"),
         ('<!DOCTYPE log [<!ENTITY a "b">]><log/>', {}, "declares XML entities"),
     ],
