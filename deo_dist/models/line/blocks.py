@@ -13,10 +13,10 @@ import numpy as np
 
 from deo_dist.arrays import Array, Floats, Ints, compiled
 from deo_dist.models.line.kernel import ENTERING, LEAVING, MAKESPAN, WARMED
-from deo_dist.models.line.registers import BLOCK, NEVER, ROW_BYTES, advance, skewed
+from deo_dist.models.line.registers import APART, BLOCK, NEVER, ROW_BYTES, advance, fill_row, skewed
 
 EXACT_LANES, TICK_LANES = ROW_BYTES // 8, ROW_BYTES // 4
-OVERRUN = 2 * BLOCK
+OVERRUN = 2 * BLOCK + 2 * TICK_LANES
 """How far past the last step it may read a row of times."""
 SLACK = 3
 """Ticks to take off a span. An arrival is up to one later than its rounded time, and floats round too."""
@@ -58,32 +58,31 @@ def sweep(
                 work[(held + k) * lanes + lane] = never
         held += depth
     reads[stages * lanes :] = first[0] - lag
+    lowest = np.empty(stages + 1, np.int64)
+    for j, row in enumerate(reads.reshape(stages + 1, lanes)):
+        lowest[j] = row.min() if row.max() - row.min() < 2 * lanes else APART
 
     lanes = ROW_BYTES // times.itemsize  # the same number, but known to the compiler
-    starts, services = zero_rows(BLOCK, times), zero_rows(BLOCK, times)
+    services = zero_rows(BLOCK, times)
     totals, entering, leaving = np.zeros((lanes, 4)), np.zeros(lanes), np.zeros(lanes)
     longest, last, mask = lag.max(), (stages + 1) * ring, ring - 1
     for step in range(0, jobs + longest, steps):
         for k in range(steps):
-            row, arrival = (ring + ((step + k) & mask)) * lanes, times[np.uint64(first[0] + step + k)]
-            for lane in range(lanes):
-                work[np.uint64(row + lane)] = arrival
+            fill_row(work, ring + ((step + k) & mask), times[np.uint64(first[0] + step + k)])
         for j in range(stages):
             at = layout[np.uint64(j)]
             stage = at[0], at[1], at[2], at[3], at[4], at[5]
-            if j:
-                skewed(times, step, reads, j * lanes, services)
-            else:
-                skewed(times, step, reads, 0, starts)
-            advance(work, services if j else starts, stage, step, (steps, mask))
+            skewed(times, step, reads, j * lanes, lowest[np.uint64(j)], services)
+            advance(work, services, stage, step, (steps, mask))
 
-        skewed(times, step, reads, stages * lanes, services)  # now the arrivals of the jobs that leave
+        # Now `services` takes the arrivals of the jobs that leave.
+        skewed(times, step, reads, stages * lanes, lowest[stages], services)
         for k in range(steps):
             now, row = step + k, (last + ((step + k) & mask)) * lanes
             if warmup <= now < jobs:
-                arrival = times[np.uint64(first[0] + now)]
+                arrival, free = times[np.uint64(first[0] + now)], (2 * ring + ((now - 1) & mask)) * lanes
                 for lane in range(lanes):
-                    entering[lane] += starts[np.uint64(k * lanes + lane)] - arrival
+                    entering[lane] += max(work[np.uint64(free + lane)], arrival) - arrival
             if warmup + longest <= now < jobs - 1:
                 for lane in range(lanes):
                     leaving[lane] += work[np.uint64(row + lane)] - services[np.uint64(k * lanes + lane)]

@@ -10,6 +10,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba import config, types
+from numba.core.cgutils import get_or_insert_function
 from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic
 
@@ -21,6 +22,7 @@ MOST_HELD = 24
 BLOCK = 8
 """The most steps that a stage takes in one turn."""
 NEVER = 2**30 - 1
+APART = -(2**62)
 
 _Typed = tuple[Any, Callable[..., Any]]
 _INDEX = ir.IntType(64)
@@ -31,9 +33,9 @@ class _Rows:
 
     def __init__(self, context: Any, builder: Any, kind: Any) -> None:
         self._context, self.builder, self._kind = context, builder, kind
-        self._whole = kind.dtype == types.int32
-        self.width = ROW_BYTES // (4 if self._whole else 8)
-        self._element = ir.IntType(32) if self._whole else ir.DoubleType()
+        self.whole = kind.dtype == types.int32
+        self.width = ROW_BYTES // (4 if self.whole else 8)
+        self._element = ir.IntType(32) if self.whole else ir.DoubleType()
         self.type = ir.VectorType(self._element, self.width)
 
     def start_of(self, array: Any, kind: Any = None) -> Any:
@@ -57,9 +59,13 @@ class _Rows:
     def shuffle(self, left: Any, right: Any, picks: list[int]) -> Any:
         return self.builder.shuffle_vector(left, right, ir.VectorType(ir.IntType(32), len(picks))(picks))
 
+    def everywhere(self, value: Any) -> Any:
+        single = self.builder.insert_element(ir.VectorType(value.type, self.width)(None), value, _INDEX(0))
+        return self.shuffle(single, single, [0] * self.width)
+
     def _pick(self, test: str, left: Any, right: Any) -> Any:
         build = self.builder
-        if self._whole:
+        if self.whole:
             return build.select(build.icmp_signed(test, left, right), left, right)
         if not _AVX512:
             return build.select(build.fcmp_ordered(test, left, right), left, right)
@@ -74,7 +80,7 @@ class _Rows:
         return self._pick(">", left, right)
 
     def add(self, left: Any, right: Any) -> Any:
-        if self._whole:
+        if self.whole:
             return self.earlier(self.builder.add(left, right), self.type([NEVER] * self.width))
         return self.builder.fadd(left, right)
 
@@ -84,37 +90,82 @@ def _operation(typer: Callable[..., _Typed]) -> Callable[..., Any]:
     return operation
 
 
+def _transposed(vectors: _Rows, base: Any, offsets: Any) -> list[Any]:
+    """The rows of `skewed`, from a run of times for each lane."""
+    builder, width, runs = vectors.builder, vectors.width, []
+    size = min(width, BLOCK)
+    for lane in range(width):
+        pointer = builder.gep(base, [builder.load(builder.gep(offsets, [_INDEX(lane)]))])
+        runs += [vectors.run_of(builder.gep(pointer, [_INDEX(k)]), size) for k in range(0, BLOCK, size)]
+    if width > BLOCK:
+        runs = [vectors.shuffle(runs[k], runs[k + 1], list(range(width))) for k in range(0, width, 2)]
+    # So many perfect shuffles of the whole table transpose it.
+    zipped = [k // 2 + width * (k % 2) for k in range(2 * width)]
+    for _ in range(width.bit_length() - 1):
+        halves = zip(runs[: BLOCK // 2], runs[BLOCK // 2 :], strict=True)
+        runs = [vectors.shuffle(a, b, part) for a, b in halves for part in (zipped[:width], zipped[width:])]
+    return runs
+
+
+def _picked(vectors: _Rows, base: Any, offsets: Any, lowest: Any) -> list[Any]:
+    """The rows of `skewed`, each picked by one AVX-512 instruction from two rows' worth of times."""
+    builder, width = vectors.builder, vectors.width
+    picks = builder.load(builder.bitcast(offsets, ir.VectorType(_INDEX, width).as_pointer()), align=8)
+    picks = builder.sub(picks, vectors.everywhere(lowest))
+    if vectors.whole:
+        picks = builder.trunc(picks, vectors.type)
+    name = f"llvm.x86.avx512.vpermi2var.{'d' if vectors.whole else 'pd'}.512"
+    kind = ir.FunctionType(vectors.type, [vectors.type, picks.type, vectors.type])
+    pick, window = get_or_insert_function(builder.module, kind, name), builder.gep(base, [lowest])
+    rows = []
+    for k in range(BLOCK):
+        low, high = (vectors.run_of(builder.gep(window, [_INDEX(at)]), width) for at in (k, k + width))
+        rows.append(builder.call(pick, [low, picks, high]))
+    return rows
+
+
 @_operation
-def skewed(_: Any, times: Any, step: Any, reads: Any, first: Any, rows: Any) -> _Typed:
-    """rows[k, lane] = times[step + reads[first + lane] + k], for each k in a block."""
+def skewed(_: Any, times: Any, step: Any, reads: Any, first: Any, lowest: Any, rows: Any) -> _Typed:
+    """rows[k, lane] = times[step + reads[first + lane] + k], for each k in a block.
+
+    If those reads are less than twice the lanes apart, their `lowest` makes it faster. Else that is APART.
+    """
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
         vectors = _Rows(context, builder, rows)
         base = builder.gep(vectors.start_of(args[0], times), [args[1]])
         offsets = builder.gep(vectors.start_of(args[2], reads), [args[3]])
-        width, runs = vectors.width, []
-        size = min(width, BLOCK)
-        for lane in range(width):
-            pointer = builder.gep(base, [builder.load(builder.gep(offsets, [_INDEX(lane)]))])
-            runs += [vectors.run_of(builder.gep(pointer, [_INDEX(k)]), size) for k in range(0, BLOCK, size)]
-        if width > BLOCK:
-            runs = [vectors.shuffle(runs[k], runs[k + 1], list(range(width))) for k in range(0, width, 2)]
-        # So many perfect shuffles of the whole table transpose it.
-        zipped = [k // 2 + width * (k % 2) for k in range(2 * width)]
-        for _ in range(width.bit_length() - 1):
-            halves = zip(runs[: BLOCK // 2], runs[BLOCK // 2 :], strict=True)
-            runs = [
-                vectors.shuffle(a, b, part) for a, b in halves for part in (zipped[:width], zipped[width:])
-            ]
-        for k, row in enumerate(runs):
-            vectors.store(vectors.start_of(args[4]), k, row)
 
-    return types.void(times, types.int64, reads, types.int64, rows), build
+        def keep(found: list[Any]) -> None:
+            for k, row in enumerate(found):
+                vectors.store(vectors.start_of(args[5]), k, row)
+
+        if not _AVX512:
+            keep(_transposed(vectors, base, offsets))
+            return
+        with builder.if_else(builder.icmp_signed("==", args[4], _INDEX(APART))) as (apart, close):
+            with apart:
+                keep(_transposed(vectors, base, offsets))
+            with close:
+                keep(_picked(vectors, base, offsets, args[4]))
+
+    return types.void(times, types.int64, reads, types.int64, types.int64, rows), build
+
+
+@_operation
+def fill_row(_: Any, rows: Any, row: Any, value: Any) -> _Typed:
+    """rows[row, lane] = value, for each lane."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        vectors = _Rows(context, builder, rows)
+        vectors.store(vectors.start_of(args[0]), args[1], vectors.everywhere(args[2]))
+
+    return types.void(rows, types.int64, rows.dtype), build
 
 
 @_operation
 def advance(_: Any, work: Any, services: Any, stage: Any, first: Any, plan: Any) -> _Typed:
-    """Take one stage through the steps of a block, and leave its starts in `services`.
+    """Take one stage through the steps of a block, with their times in `services`.
 
     `stage` is (depth, held, arriving, released, blocking, delay): its number of finish times, and then
     rows of `work`. Those times begin at `held`. The next three are rings, whose row for a step is
@@ -149,7 +200,6 @@ def advance(_: Any, work: Any, services: Any, stage: Any, first: Any, plan: Any)
             then = builder.sub(step, delay)
             start = vectors.later(vectors.load(rows, in_ring(arriving, step)), free)
             finish = vectors.add(start, vectors.load(times, taken))
-            vectors.store(times, taken, start)
             # The new finish goes in among the others, which are in rising order, and the earliest leaves.
             raised = [finish, *(vectors.later(each, finish) for each in finishes)]
             earliest, *kept = [*map(vectors.earlier, finishes, raised), raised[-1]]

@@ -4,7 +4,7 @@ import numpy as np
 
 from deo_dist.arrays import Array, Floats, Ints, compiled
 from deo_dist.models.line.blocks import SLACK, TICK_LANES, Ticks, zero_rows
-from deo_dist.models.line.registers import BLOCK, NEVER, advance
+from deo_dist.models.line.registers import APART, BLOCK, NEVER, advance, fill_row, skewed
 
 _RING = 128  # steps between writing out
 
@@ -15,6 +15,8 @@ def _serve(flow: Array, services: Array, servers: Ints, flows: Array, rows: Ints
     jobs, depth = len(flow), servers.max() - 1
     arriving, released, held = _RING, 2 * _RING, 3 * _RING  # after a ring of zeros, which never blocks
     work, times = zero_rows(held + depth, flow), zero_rows(BLOCK, flow)
+    turned, by_lane = zero_rows(BLOCK, flow), np.empty((TICK_LANES, _RING), np.int32)
+    steps = np.arange(released, released + _RING) * TICK_LANES
     for lane in range(len(servers)):
         for k in range(servers[lane] - 1, depth):
             work[(held + k) * TICK_LANES + lane] = NEVER
@@ -22,17 +24,19 @@ def _serve(flow: Array, services: Array, servers: Ints, flows: Array, rows: Ints
         for step in range(first, first + _RING, BLOCK):
             for k in range(BLOCK):
                 moment, time = (flow[step + k], services[step + k]) if step + k < jobs else (NEVER, NEVER)
-                row = (arriving + step - first + k) * TICK_LANES
-                for lane in range(TICK_LANES):
-                    work[np.uint64(row + lane)] = moment
-                for lane in range(TICK_LANES):
-                    times[np.uint64(k * TICK_LANES + lane)] = time
+                fill_row(work, arriving + step - first + k, moment)
+                fill_row(times, k, time)
             advance(work, times, (depth, held, arriving, released, 0, 0), step, (BLOCK, _RING - 1))
+        for step in range(0, _RING, TICK_LANES):
+            for lane in range(0, len(servers), BLOCK):
+                skewed(work, lane, steps, step, APART, turned)  # a row now holds one lane's steps
+                for k in range(BLOCK):
+                    for j in range(TICK_LANES):
+                        by_lane[np.uint64(lane + k), np.uint64(step + j)] = turned[k * TICK_LANES + j]
         for lane in range(len(servers)):
             job, target = first - (servers[lane] - 1), flows[rows[lane]]
             for k in range(max(-job, 0), min(_RING, jobs - job)):
-                moment = work[np.uint64((released + k) * TICK_LANES + lane)]
-                target[np.uint64(job + k)] = min(target[np.uint64(job + k)], moment)
+                target[np.uint64(job + k)] = min(target[np.uint64(job + k)], by_lane[lane, np.uint64(k)])
 
 
 class UnblockedLine:
