@@ -208,6 +208,9 @@ class Staged(Protocol):
     def stages(self) -> list[tuple[Ints, Floats]]:
         """For each stage, the numbers of servers that it may have, and what each costs above the fewest."""
 
+    def prices(self, design: Design) -> Floats:
+        """What each stage of `design` costs above the fewest servers."""
+
     def machine_times(self, replicate: int) -> tuple[Floats, Floats]:
         """The moments of arrival, and the times as [stage, start]."""
 

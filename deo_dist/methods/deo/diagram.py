@@ -21,29 +21,35 @@ from deo_dist.runtime.errands import Errand, Report
 _PLANNED_JOBS, _STRIDE = 6000, 4  # flows are compared at every so many of those
 _MOST_MOMENTS = 1.2e8  # in one layer, which takes 4 bytes for each, and 8 in `verify`
 _WIDTHS = (64, 256, 1024)
+_FOCUS = 1 / 12  # of the money: so far from the likely cost, a merge may lose twice as much
 _SHARE = 0.05  # the most that a diagram may add to the simulations that the proof is expected to take
 
 
 @compiled
-def _merge(flows: Array, groups: Ints, allowed: float) -> Ints:
-    """A node for each flow. They come by group, best first. A node's sum may be `allowed` below the best."""
-    nodes, merged, sums = np.empty(len(flows), np.int64), np.empty_like(flows), np.empty(len(flows))
-    first, count, floor = 0, 0, 0.0
+def _merge(flows: Array, groups: Ints, allowed: Floats) -> Ints:
+    """A node for each flow. They come by group, best first.
+
+    A node's sum may sink below its first flow's by what is `allowed` in its group, and by half that flow's
+    distance from the best. If it could sink all the way, a blend of poor prefixes would soon beat the best.
+    """
+    nodes, merged = np.empty(len(flows), np.int64), np.empty_like(flows)
+    room = np.empty(len(flows))
+    first, count, best = 0, 0, 0
     for row in range(len(flows)):
         if row == 0 or groups[row] != groups[row - 1]:
-            first, floor = count, flows[row].sum() - allowed
+            first, best = count, flows[row].sum()
         chosen, least = count, np.inf
         for node in range(first, count):
             loss = 0
             for k in range(flows.shape[1]):
                 loss += max(merged[node, k] - flows[row, k], 0)
-            if sums[node] - loss >= floor and loss < least:
+            if loss <= room[node] and loss < least:
                 chosen, least = node, loss
         if chosen == count:
-            merged[count], sums[count] = flows[row], flows[row].sum()
+            merged[count], room[count] = flows[row], allowed[groups[row]] + (flows[row].sum() - best) / 2
             count += 1
         else:
-            sums[chosen] -= least
+            room[chosen] -= least
             for k in range(flows.shape[1]):
                 merged[chosen, k] = min(merged[chosen, k], flows[row, k])
         nodes[row] = chosen
@@ -68,9 +74,11 @@ class _Build(Errand):
     width: int
     money: float
     """The most that the designs in it cost above the smallest."""
+    likely: tuple[float, ...]
+    """How much of that the best designs have probably spent by each stage. Most nodes go near there."""
 
     def fingerprint(self) -> str:
-        return f"diagram {self.width} {self.money!r}"
+        return f"diagram {self.width} {self.money!r} {self.likely}"
 
     def run(self, problem: Problem, quota: int) -> Report:
         model = problem.model.needs(Staged)
@@ -104,7 +112,7 @@ class _Build(Errand):
             costs = least[:, None] + prices
             arcs = _apart(kept := costs <= self.money)
             children, costs = _through(line, stage, flows, servers, arcs), costs[kept]
-            nodes, allowed = self._nodes(children, costs, allowed)
+            nodes, allowed = self._nodes(children, costs, self.likely[stage], allowed)
             arcs[kept] = nodes
             flows, least = line.flows(nodes.max() + 1), np.full(nodes.max() + 1, np.inf)
             for child, node in zip(children, nodes.tolist(), strict=True):
@@ -113,19 +121,21 @@ class _Build(Errand):
             layers.append(arcs)
         return layers, least[:, None] + stages[-1][1]
 
-    def _nodes(self, children: Array, costs: Floats, allowed: float) -> tuple[Ints, float]:
+    def _nodes(self, children: Array, costs: Floats, likely: float, allowed: float) -> tuple[Ints, float]:
         """A node for each child, and the loss that nearly fills the width. `allowed` is a guess at that."""
         if len(children) <= self.width:
             return np.arange(len(children)), allowed
         levels, groups = np.unique(costs.round(9), return_inverse=True)
         if len(levels) > self.width:  # neighbouring costs share a group
             groups = groups * self.width // len(levels)
+            levels = levels[np.arange(self.width) * len(levels) // self.width]
+        leeway = 1 + ((levels - likely) / (_FOCUS * self.money or 1.0)) ** 2
         sums = children[:, ::_STRIDE].sum(axis=1, dtype=np.int64)
         order = np.lexsort((sums, groups))
         samples, fitting = np.ascontiguousarray(children[order, ::_STRIDE]), None
         allowed = allowed or 1.0 + 0.01 * float(np.median(sums) - sums.min())
         for attempt in itertools.count():
-            found = _merge(samples, groups[order], allowed)
+            found = _merge(samples, groups[order], allowed * leeway)
             if (filled := (found.max() + 1) / self.width) <= 1:
                 fitting = found
             if fitting is not None and (0.85 <= filled <= 1 or attempt >= 4):
@@ -157,7 +167,10 @@ class Diagrams:
             level = search.score
             if self._proven > -math.inf:
                 level = min(problem.least_cost_from(self._proven + (level - self._proven) / 3), level)
-            ticket = search.errands.send(_Build(self._widths.pop(0), Goal.below(problem, level).money), work)
+            money = Goal.below(problem, level).money
+            spent = np.cumsum(problem.model.needs(Staged).prices(search.incumbent.design))
+            likely = tuple((spent * money / (spent[-1] or 1.0)).tolist())
+            ticket = search.errands.send(_Build(self._widths.pop(0), money, likely), work)
             assert ticket, "there was room"
             report = search.errands.report(ticket)
             if report["least"] is not None:

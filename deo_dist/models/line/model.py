@@ -163,6 +163,12 @@ class LineModel(Model):
             )
         return stages
 
+    def prices(self, design: Design) -> Floats:
+        prices = np.zeros(len(self.names))
+        for slot, decision, servers in zip(self._slots, self.decisions, design, strict=True):
+            prices[slot // 2] = (servers - decision.low) * decision.cost
+        return prices
+
     def unblocked(self, replicate: int, jobs: int | None = None) -> UnblockedLine:
         counts = (min(jobs, self.sample.jobs), 0) if jobs else (self.sample.jobs, self.warmup)
         return UnblockedLine(self._ticks_of(replicate), self.path(replicate).first, *counts)
