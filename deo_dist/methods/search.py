@@ -13,7 +13,7 @@ from deo_dist.models.decisions import Design
 from deo_dist.problem import Outcome, Problem
 from deo_dist.proof.certificate import Certificate
 from deo_dist.proof.cut import Claim, Evidence
-from deo_dist.proof.monotonicity import contradiction
+from deo_dist.proof.monotonicity import Results, contradiction
 from deo_dist.requests import SIMULATE, Answer, Request, with_gradient
 from deo_dist.runs.result import Status
 from deo_dist.runtime.errands import Errands
@@ -58,8 +58,8 @@ class Search:
         """The outcomes taken so far, in order."""
         self.changed: Callable[[], None] = lambda: None
         self.errands = Errands(evaluator)
-        self.heard: list[Outcome] = []
-        """Outcomes that errands found, if a declared trend is to be checked against them."""
+        self.heard: list[Results] = []
+        """What errands found, if a declared trend is to be checked against them."""
         self._evaluator, self._earlier = evaluator, earlier or Bounds()
         self._other_answers: set[tuple[str, Design]] = set()
         self._certified: float | None = None
@@ -209,7 +209,7 @@ class Search:
         if stopped:
             for outcome in self._evaluator.outcomes.values():  # simulated, but not yet taken
                 self._consider(outcome)
-        if found := contradiction(self.problem, [*self._evaluator.outcomes.values(), *self.heard]):
+        if found := contradiction(self.problem, list(self._evaluator.outcomes.values()), self.heard):
             self.notes.append(f"{found}. No bound or proof is claimed.")
             self._certified = None
             self.drop_claim()

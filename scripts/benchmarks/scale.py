@@ -29,15 +29,18 @@ def awake(design, seed):
 
 @section
 def sleepers(options):
-    """64 actors on a stand-in that sleeps 3 ms, beside one that does not wait"""
+    """64 actors on a stand-in that sleeps 3 ms or 30 ms, beside one that does not wait"""
     count, limit = 13, 3.4
     alone = solve(sleeping_study(count, limit, 0), workers=0, track=False)
     with ray_session("local", cpus=64):
-        solve(sleeping_study(count, limit, 0.003), workers=64, track=False, max_simulations=100)
-        result = solve(sleeping_study(count, limit, 0.003), workers=64, track=False, time_limit=180)
-    seconds = result.seconds["search"]
-    say(status=result.status, simulations=result.simulations, of_one=alone.simulations, search=seconds)
-    say(busy=result.seconds["simulation"] / 64 / seconds, asleep=result.simulations * 0.003 / 64 / seconds)
+        for sleep in (0.003, 0.03):
+            study = sleeping_study(count, limit, sleep)
+            solve(study, workers=64, track=False, max_simulations=100)
+            result = solve(study, workers=64, track=False, time_limit=300)
+            seconds, simulations = result.seconds["search"], result.simulations
+            say(sleep=sleep, status=result.status, simulations=simulations, of_one=alone.simulations)
+            busy, asleep = result.seconds["simulation"], simulations * sleep
+            say(search=seconds, busy=busy / 64 / seconds, asleep=asleep / 64 / seconds)
 
 
 @section

@@ -14,7 +14,7 @@ from deo_dist.arrays import Array, Floats, compact, packed
 from deo_dist.methods.deo import boxes
 from deo_dist.methods.deo.boxes import CUTS, OPEN
 from deo_dist.methods.deo.campaign import LONGEST_ERRAND
-from deo_dist.methods.deo.estimate import Estimate
+from deo_dist.methods.deo.estimate import Estimate, Probed
 from deo_dist.methods.goal import Goal
 from deo_dist.models.capabilities import Screening
 from deo_dist.models.decisions import Design
@@ -41,7 +41,7 @@ class SearchBoxes(Errand):
     boxes: Array
     cuts: Array
     """Known corners that touch the boxes."""
-    probed: tuple[list[dict[int, float]], float]
+    probed: Probed
     lore: Lore
 
     def fingerprint(self) -> str:
@@ -61,7 +61,7 @@ class _Search:
         state.counts[OPEN] = 0
         self._state = boxes.with_room(boxes.with_open(state, errand.boxes), self._given)
         boxes.add_cuts(self._state, errand.cuts.astype(np.int32))
-        self._estimate = Estimate(state.first, *errand.probed)
+        self._estimate = Estimate(state.first, errand.probed)
         designs, shortfalls = errand.lore.designs.astype(np.int64), errand.lore.shortfalls.astype(np.float64)
         for part in (slice(None, len(designs) // 2), slice(len(designs) // 2, None)):
             if len(designs[part]):  # the second half measures the error of the first's fit
@@ -69,7 +69,7 @@ class _Search:
         self._no_cuts = {design.tobytes() for design in designs[shortfalls < 0].astype(np.int32)}
         self._simulated: list[int] = []
         self._shortfalls: list[float] = []
-        self._values: list[Floats] = []
+        self._means: list[Floats] = []
         self._found: Design | None = None
 
     def run(self, quota: int) -> Report:
@@ -122,9 +122,9 @@ class _Search:
         else:
             listed = list(map(tuple, designs.tolist()))
             values = np.array(answers_to(problem.model, Task(SIMULATE, listed, replicates)))
-        if problem.declared:
-            self._values.append(values.swapaxes(0, 1))
         means = np.cumsum(values, axis=0)[-1] / len(values)  # summed in the order that `mean` sums
+        if problem.declared:
+            self._means.append(means)
         misses = [
             k.sense * (k.value - means[:, problem.model.metrics.index(k.metric)]) / k.scale
             for k in self._goal.limits
@@ -150,7 +150,7 @@ class _Search:
             "used": state.used[: self._given],
             "open": compact(np.pad(state.open[: state.counts[OPEN], :-1], ((0, 0), (0, 1)))),
         }
-        if self._values:
-            arrays["results"] = np.concatenate(self._values)
+        if self._means:
+            arrays["means"] = np.concatenate(self._means)
         counted = {"simulations": len(self._simulated), "found": self._found}
         return counted | {name: packed(array) for name, array in arrays.items()}

@@ -24,7 +24,7 @@ LONGEST_ERRAND = 10.0
 """Seconds. One that is much slower than was guessed comes back early, so that a crash loses little."""
 _AHEAD = 4  # the simulations away are at most those done, over this
 _LEAST_QUOTA, _MOST_QUOTA = 16, 4096
-_ERRAND_SECONDS = 0.5
+_ERRAND_SECONDS = 2.0
 _LADDER_SHARE = 0.08  # of the simulations at the last level, for the levels below it
 
 
@@ -115,10 +115,11 @@ class Campaign:
         return self.cutter.front(level) if proven < level < top else None
 
     def _breadth(self) -> tuple[int, int]:
-        """How many errands to keep away, and the quota of each."""
+        """How many errands to keep away, and the quota of each. Both grow with the proof."""
         ahead = self.search.taken / _AHEAD
         most = min(max(_ERRAND_SECONDS / self.cutter.seconds, _LEAST_QUOTA), _MOST_QUOTA)
-        quota = min(max(ahead / self.cutter.breadth, _LEAST_QUOTA), most) // _LEAST_QUOTA * _LEAST_QUOTA
+        errands = max(self.cutter.breadth, math.sqrt(ahead / _LEAST_QUOTA))
+        quota = min(max(ahead / errands, _LEAST_QUOTA), most) // _LEAST_QUOTA * _LEAST_QUOTA
         return min(max(self.cutter.breadth, int(ahead / quota)), self.window), int(quota)
 
     def _send(self, front: Front) -> bool:

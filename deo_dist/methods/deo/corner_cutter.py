@@ -7,15 +7,17 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from deo_dist.arrays import Array, Ints, compact, compiled, unpacked
-from deo_dist.methods.deo import boxes
+from deo_dist.methods.deo import boxes, estimate
 from deo_dist.methods.deo.box_errand import Lore, SearchBoxes
 from deo_dist.methods.deo.campaign import Bundle, Front
 from deo_dist.methods.deo.cover import known_cuts, probed
+from deo_dist.methods.deo.estimate import Probed
 from deo_dist.methods.goal import Goal
 from deo_dist.methods.search import Search
 from deo_dist.models.decisions import Design
 from deo_dist.proof.corners import Corner
 from deo_dist.proof.cut import Evidence
+from deo_dist.proof.monotonicity import Results
 from deo_dist.proof.searched import Part, Searched
 from deo_dist.runtime.errands import Report
 
@@ -49,6 +51,7 @@ def _touching(cuts: Array, count: int, lows: Array) -> Ints:
 
 def warm_up() -> None:
     boxes.warm_up()
+    estimate.warm_up()
     _touching(np.zeros((1, 1), np.int8), 1, np.zeros((1, 1), np.int32))
 
 
@@ -86,7 +89,7 @@ class CornerCutter:
         self._bottom = np.array(self._problem.bottom, np.int64)
         self._spans = np.array(self._problem.top, np.int64) - self._bottom
         self._archive = _Archive(self._spans)
-        self._probed: dict[str, tuple[list[dict[int, float]], float]] = {}
+        self._probed: dict[str, Probed] = {}
         self.seconds = self._problem.model.footprint.seconds * self._problem.replicates
         self.breadth = 4 if self.seconds < QUICK else 128
 
@@ -128,11 +131,8 @@ class CornerCutter:
             Part(self._plain(errand.boxes), self._plain(left), np.concatenate(used, dtype=np.int32))
         )
         self._merge(cuts + self._bottom)
-        if "results" in report:
-            results = zip(
-                map(tuple, (corners + self._bottom).tolist()), unpacked(report["results"]), strict=True
-            )
-            self._search.heard += [self._problem.outcome(design, values) for design, values in results]
+        if "means" in report:
+            self._search.heard.append(Results(compact(corners + self._bottom), unpacked(report["means"])))
         learned = zip(errand.lore, (corners, unpacked(report["shortfalls"])), strict=True)
         lore = Lore(*(np.concatenate(pair)[-_LORE:] for pair in learned))
         return Bundle(left, lore), tuple(report["found"]) if report["found"] else None

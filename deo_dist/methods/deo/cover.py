@@ -11,7 +11,7 @@ import numpy as np
 from deo_dist.arrays import Array, Ints
 from deo_dist.methods.deo import boxes
 from deo_dist.methods.deo.boxes import CUTS, OPEN, OWNER
-from deo_dist.methods.deo.estimate import Estimate, knots
+from deo_dist.methods.deo.estimate import Estimate, Probed, knots
 from deo_dist.methods.goal import Goal
 from deo_dist.methods.master import undominated
 from deo_dist.methods.search import Search
@@ -34,12 +34,12 @@ def probes(problem: Problem) -> list[dict[int, Design]]:
     ]
 
 
-def probed(search: Search, goal: Goal) -> tuple[list[dict[int, float]], float]:
-    """The shortfalls of the probes and of the largest design, which an `Estimate` starts from."""
-    lines = [
-        {v: goal.shortfall(search.result(d)) for v, d in line.items()} for line in probes(search.problem)
-    ]
-    return lines, goal.shortfall(search.result(search.problem.top))
+def probed(search: Search, goal: Goal) -> Probed:
+    def shortfall(design: Design) -> float:
+        return goal.shortfall(search.result(design))
+
+    lines = (tuple((v, shortfall(d)) for v, d in line.items()) for line in probes(search.problem))
+    return Probed(tuple(lines), shortfall(search.problem.top))
 
 
 def known_cuts(search: Search, goal: Goal, outcomes: list[Outcome]) -> Ints:
@@ -66,7 +66,7 @@ class Cover:
         self._spare = goal.money
         self._boxes: list[Box] = []
         self._state = boxes.whole_range(problem)
-        self._estimate = Estimate(self._state.first, *probed(search, goal))
+        self._estimate = Estimate(self._state.first, probed(search, goal))
         self._unlearned: list[Outcome] = []
         known = list(search.seen.values())
         for start in range(max(0, len(known) - 3000), len(known), 200):

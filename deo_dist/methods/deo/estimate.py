@@ -6,11 +6,12 @@ weight on recent results near the limit, since that is where the search is worki
 """
 
 import itertools
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from deo_dist.arrays import Floats, Ints
+from deo_dist.arrays import Floats, Ints, compiled
 
 _MEMORY = 2000  # results until a weight has fallen to 1 / e
 _MOST_PAIRS = 600  # more would fit better, but each refit solves a system of this size
@@ -47,34 +48,66 @@ def knots(span: int) -> list[int]:
     return found
 
 
+class Probed(NamedTuple):
+    lines: tuple[tuple[tuple[int, float], ...], ...]
+    """For each decision, pairs of a value and the shortfall there, with all others as in the top design."""
+    top: float
+    """That design's shortfall."""
+
+    @property
+    def scale(self) -> float:
+        return max(-self.top, 1e-9)
+
+
+@lru_cache(4)  # an actor meets the same ones in errand after errand
+def _shapes(first: tuple[int, ...], probed: Probed) -> tuple[Floats, Floats]:
+    """The loss of each value of each decision, and the shapes in which the fit may correct that."""
+    loss, ramps = np.zeros(first[-1]), []
+    for j, line in enumerate(probed.lines):
+        values, shortfalls = np.array(sorted(line)).T
+        # A decision that fails on its own is cut off anyway, so how badly it fails is of no interest.
+        losses = np.clip(np.nan_to_num((shortfalls - probed.top) / probed.scale), 0, _WORST_PROBE)
+        losses = np.maximum.accumulate(losses[::-1])[::-1]
+        logarithms = np.interp(np.arange(first[j + 1] - first[j]), values, np.log(losses + _NO_LOSS))
+        curve = loss[first[j] : first[j + 1]] = np.exp(logarithms) - _NO_LOSS
+        for upper, lower in itertools.pairwise(losses):
+            if upper - lower > _NO_LOSS and lower < 1:
+                ramps.append(np.zeros(first[-1]))
+                # Small losses with all else at its best can be large in a tight design.
+                step = (np.clip(curve, lower, upper) - lower) / (upper - lower)
+                ramps[-1][first[j] : first[j + 1]] = step * (upper - lower) ** _RAMP_POWER
+    own = np.repeat(np.eye(len(probed.lines)), np.diff(first), axis=0) * loss[:, None]
+    return loss, np.column_stack([loss, own * _OWN_WEIGHT, *ramps])
+
+
+@compiled
+def _features(cells: Ints, loss: Floats, basis: Floats, pairs: tuple[Ints, Ints, Floats]) -> Floats:
+    """For each design: 1, the sum of all products, its shapes, and each pair's product times its prior."""
+    (left, right, prior), split = pairs, 2 + basis.shape[1]
+    features = np.zeros((len(cells), split + len(prior)))
+    for row, design in enumerate(cells):
+        features[row, 0], shapes = 1.0, features[row, 2:split]
+        for cell in design:
+            for k in range(len(shapes)):
+                shapes[k] += basis[cell, k]
+        for k in range(len(prior)):
+            product = loss[design[left[k]]] * loss[design[right[k]]]
+            features[row, 1] += product
+            features[row, split + k] = product * prior[k]
+    return features
+
+
+def warm_up() -> None:
+    Estimate(np.arange(2), Probed((((0, 0.0),),), -1.0)).learn(np.zeros((1, 1), np.int64), np.zeros(1))
+
+
 class Estimate:
     """Designs are counted from each decision's minimum."""
 
-    def __init__(self, first: Ints, probes: list[dict[int, float]], top: float) -> None:
-        """`probes[j]` is the shortfall by value of decision j, with all others as in the `top` design."""
-        self._first, self._top = first[:-1], top
-        self._scale = max(-top, 1e-9)
-        self._loss = np.zeros(first[-1])
-        ramps = []
-        for j, probe in enumerate(probes):
-            values = sorted(probe)
-            # A decision that fails on its own is cut off anyway, so how badly it fails is of no interest.
-            losses = np.clip(np.nan_to_num([(probe[v] - top) / self._scale for v in values]), 0, _WORST_PROBE)
-            losses = np.maximum.accumulate(losses[::-1])[::-1]
-            curve = (
-                np.exp(np.interp(np.arange(first[j + 1] - first[j]), values, np.log(losses + _NO_LOSS)))
-                - _NO_LOSS
-            )
-            self._loss[first[j] : first[j + 1]] = curve
-            for upper, lower in itertools.pairwise(losses):
-                if upper - lower > _NO_LOSS and lower < 1:
-                    ramps.append(np.zeros(first[-1]))
-                    # Small losses with all else at its best can be large in a tight design.
-                    step = (np.clip(curve, lower, upper) - lower) / (upper - lower)
-                    ramps[-1][first[j] : first[j + 1]] = step * (upper - lower) ** _RAMP_POWER
-        own = np.repeat(np.eye(len(probes)), np.diff(first), axis=0) * self._loss[:, None]
-        self._basis = np.column_stack([self._loss, own * _OWN_WEIGHT, *ramps])
-        left, right = np.triu_indices(len(probes), 1)
+    def __init__(self, first: Ints, probed: Probed) -> None:
+        self._first, self._top, self._scale = first[:-1], probed.top, probed.scale
+        self._loss, self._basis = _shapes(tuple(first.tolist()), probed)
+        left, right = np.triu_indices(len(probed.lines), 1)
         nearest = np.argsort(right - left, kind="stable")[:_MOST_PAIRS]
         self._left, self._right = left[nearest], right[nearest]
         self._pair_prior = 2 / np.sqrt(self._right - self._left)
@@ -82,25 +115,19 @@ class Estimate:
         self._gram, self._moment, self._weights = np.zeros((size, size)), np.zeros(size), np.zeros(size)
         self._error = 0.1
 
-    def _features(self, designs: Ints) -> tuple[Floats, Floats]:
-        cells = designs + self._first
-        loss = self._loss[cells]
-        total = loss.sum(axis=1)
-        products = loss[:, self._left] * loss[:, self._right]
-        columns = [np.ones(len(cells)), products.sum(axis=1), self._basis[cells].sum(axis=1)]
-        return np.column_stack([*columns, products * self._pair_prior]), total
-
     def learn(self, designs: Ints, shortfalls: Floats) -> None:
-        features, plain = self._features(designs)
+        cells = np.ascontiguousarray(designs + self._first)
+        features = _features(cells, self._loss, self._basis, (self._left, self._right, self._pair_prior))
+        plain = self._loss[cells].sum(axis=1)
         losses = np.clip(np.nan_to_num((shortfalls - self._top) / self._scale), -_WORST_RESULT, _WORST_RESULT)
         misses = losses - plain - features @ self._weights
         trust = 1 / (1 + ((losses - 1) / _NEAR_LIMIT) ** 2)
         share = min(trust.sum() / _SETTLING, 1.0)
         self._error += share * (float(trust @ np.abs(misses) / trust.sum()) - self._error)
         kept = np.exp(-len(designs) / _MEMORY)
-        weighted = features.T * trust
-        self._gram = kept * self._gram + weighted @ features
-        self._moment = kept * self._moment + weighted @ (losses - plain)
+        self._moment = kept * self._moment + (trust * (losses - plain)) @ features
+        features *= np.sqrt(trust)[:, None]
+        self._gram = kept * self._gram + features.T @ features
         ridge = max(self._error, _NO_LOSS) ** 2 * _RIDGE
         self._weights = np.linalg.solve(self._gram + ridge * np.eye(len(self._gram)), self._moment)
 
