@@ -208,8 +208,8 @@ class Evaluator:
     def _worthwhile(self, request: Request[Any]) -> float:
         """How many replications to send in one call."""
         pace = self._paces.get(request)
-        seconds = max(_BATCH_SECONDS, _BATCH_SECONDS_AN_ACTOR * self.pool.size)
-        return min(seconds / pace if pace else 1, self._unfinished / (2 * self.pool.size - 1))
+        seconds = max(_BATCH_SECONDS, _BATCH_SECONDS_AN_ACTOR * self.pool.simulating)
+        return min(seconds / pace if pace else 1, self._unfinished / (2 * self.pool.simulating - 1))
 
     def _next_batch(self) -> Task | None:
         """From the head of the queue, the designs that want the same."""

@@ -11,10 +11,14 @@ _QUICK = 2e-4  # seconds a design; a search then spends as long choosing designs
 
 
 class ActorsOrDriver(Pool):
-    """Actors, except for simulations so short that no batch of them would repay the call."""
+    """Actors, except for simulations so short that no batch of them would repay the call.
+
+    A task without designs is an errand, which repays it however short its simulations are.
+    """
 
     def __init__(self, actors: Pool) -> None:
-        self._actors = self._current = actors
+        self._actors = actors
+        self._here: InProcess | None = None
 
     def load(self, model: Model) -> None:
         here = InProcess()
@@ -28,27 +32,35 @@ class ActorsOrDriver(Pool):
         quick = (
             allowed and min(perform(model, trial).seconds for _ in range(3)) < _QUICK * model.footprint.lanes
         )
-        self._current = here if quick else self._actors
+        self._here = here if quick else None
 
     @property
     def size(self) -> int:
-        return self._current.size
+        return self._actors.size
+
+    @property
+    def simulating(self) -> int:
+        return (self._here or self._actors).size
 
     @property
     def processor_seconds(self) -> float:
         return self._actors.processor_seconds
 
     def room(self) -> int:
-        return self._current.room()
+        return min(self._here.room(), self._actors.room()) if self._here else self._actors.room()
 
     def start(self, task: Task) -> None:
-        self._current.start(task)
+        (self._here if self._here and task.designs else self._actors).start(task)
 
     def expect(self, tasks: int) -> None:
-        self._current.expect(tasks)
+        self._actors.expect(tasks)
 
     def abandon(self) -> None:
-        self._current.abandon()
+        if self._here:
+            self._here.abandon()
+        self._actors.abandon()
 
     def finished(self, timeout: float) -> list[tuple[Task, Reply]]:
-        return self._current.finished(timeout)
+        if self._here and not self._here.room():
+            return self._here.finished(timeout)
+        return self._actors.finished(timeout)

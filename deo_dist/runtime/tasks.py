@@ -104,6 +104,11 @@ class Pool(ABC):
         return 1
 
     @property
+    def simulating(self) -> int:
+        """How many workers share out plain simulations."""
+        return self.size
+
+    @property
     def processor_seconds(self) -> float:
         """Used so far on tasks by workers in other processes."""
         return 0.0

@@ -36,7 +36,7 @@ def sleepers(options):
         for sleep in (0.003, 0.03):
             study = sleeping_study(count, limit, sleep)
             solve(study, workers=64, track=False, max_simulations=100)
-            result = solve(study, workers=64, track=False, time_limit=300)
+            result = solve(study, workers=64, track=False, time_limit=300, options={"hand_over": 2000})
             seconds, simulations = result.seconds["search"], result.simulations
             say(sleep=sleep, status=result.status, simulations=simulations, of_one=alone.simulations)
             busy, asleep = result.seconds["simulation"], simulations * sleep

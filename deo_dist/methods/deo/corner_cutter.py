@@ -91,7 +91,7 @@ class CornerCutter:
         self._archive = _Archive(self._spans)
         self._probed: dict[str, Probed] = {}
         self.seconds = self._problem.model.footprint.seconds * self._problem.replicates
-        self.breadth = 4 if self.seconds < QUICK else 128
+        self.breadth = 4 if self.seconds < QUICK else 256
 
     def front(self, level: float, still_open: Array | None = None, before: Evidence | None = None) -> Front:
         """`before` rules out all but the boxes `still_open`."""
