@@ -134,7 +134,7 @@ class Deo(Method):
         if self.hand_over is not None:
             return done >= self.hand_over
         if cutter.seconds < corner_cutter.QUICK:
-            return done >= 400
+            return done >= 1200
         if done < 2000:
             return False
         return search.errands.retracing or search.errands.taken > 0 or (search.pace or math.inf) < 0.03

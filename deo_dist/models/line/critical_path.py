@@ -18,9 +18,11 @@ def run(
     places: Ints,
     before: bool,
     triggers: Array,
-) -> tuple[float, float, Floats]:
-    """Fill `triggers` [part, machine]. Returns the makespan, the total time in the line, and each
-    machine's total starvation, blocking and waiting.
+    idle: Floats | None,
+) -> tuple[float, float]:
+    """Fill `triggers` [part, machine]. Returns the makespan, and the total time in the line.
+
+    `idle`, if given, gets a row each for the machines' total starvation, blocking and waiting.
 
     Machine j takes constants[j], or varying[rows[j]] if rows[j] >= 0. Failure f adds repairs[f] to the
     part and machine numbered cells[f] = part * machines + machine; cells rise, and end with a sentinel.
@@ -30,7 +32,6 @@ def run(
     while mask <= places.max():
         mask = 2 * mask + 1
     left = np.zeros((mask + 1, machines + 1))
-    idle = np.zeros((3, machines))
     failure, cell, total, moment = 0, 0, 0.0, 0.0
     for i in range(parts):
         moment = arrivals[i] if arrivals.size else 0.0
@@ -49,15 +50,16 @@ def run(
             finish = start + time
             done = finish if before else max(finish, room)
             triggers[i, j] = OWN * (free > moment) + HELD * (room > (ready if before else finish))
-            idle[0, j] += ready - free
-            idle[1, j] += (start - ready) + (done - finish)
-            if j or arrivals.size:
-                idle[2, j] += start - moment
-            else:
+            entering = j == 0 and not arrivals.size
+            if entering:
                 total -= start
+            if idle is not None:
+                idle[0, j] += ready - free
+                idle[1, j] += (start - ready) + (done - finish)
+                idle[2, j] += 0.0 if entering else start - moment
             left[now, j] = moment = done
         total += moment
-    return moment, total, idle
+    return moment, total
 
 
 @compiled

@@ -122,8 +122,8 @@ class DowntimeModel(Model):
     def _repairs(self, design: Floats, path: _Path) -> Floats:
         return np.maximum(path.repairs - np.append(design, 0.0)[path.owners] * path.savings, 0.0)
 
-    def _run(self, design: Floats, replicate: int) -> tuple[float, float, Floats, Floats]:
-        """The makespan, the total time in the line, the idle times, and the makespan's slopes."""
+    def _run(self, design: Floats, replicate: int, idle: Floats | None = None) -> tuple[float, float, Floats]:
+        """The makespan, the total time in the line, and the makespan's slopes. It fills any `idle`."""
         path = self.path(replicate)
         places = np.where(self.places < self.sample.jobs, self.places, -1)
         triggers = np.empty((self.sample.jobs, len(self.names)), np.uint8)
@@ -135,17 +135,17 @@ class DowntimeModel(Model):
             path.cells,
             self._repairs(design, path),
         )
-        makespan, total, idle = critical_path.run(*times, places, self.before, triggers)
+        makespan, total = critical_path.run(*times, places, self.before, triggers, idle)
         if makespan <= 0:
             raise InputError("line: no stage takes any time, so there is no throughput to improve")
         critical = critical_path.on_path(path.cells, places, self.before, triggers)
         slopes = -np.bincount(path.owners[critical], path.savings[critical], len(design) + 1)[:-1]
         if not design.any():
             self._bases[replicate] = makespan
-        return makespan, total, idle, slopes.astype(np.float64)
+        return makespan, total, slopes.astype(np.float64)
 
     def differentiate(self, design: Floats, replicate: int, metrics: list[str]) -> tuple[Floats, Floats]:
-        makespan, total, _, slopes = self._run(design, replicate)
+        makespan, total, slopes = self._run(design, replicate)
         base = self._bases.get(replicate) or self._run(0 * design, replicate)[0]
         jobs = self.sample.jobs
         factors = {"throughput": -jobs / makespan**2, "throughput_gain": -base / makespan**2}
@@ -159,7 +159,8 @@ class DowntimeModel(Model):
         return int(metric.startswith("throughput"))
 
     def describe(self, design: Floats, replicate: int) -> Description:
-        makespan, _, (starved, blocked, waited), _ = self._run(design, replicate)
+        starved, blocked, waited = idle = np.zeros((3, len(self.names)))
+        makespan = self._run(design, replicate, idle)[0]
         path, jobs = self.path(replicate), self.sample.jobs
         machines = path.cells[:-1] % len(self.names)
         down = np.bincount(machines, self._repairs(design, path), len(self.names))
