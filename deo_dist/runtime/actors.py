@@ -2,6 +2,7 @@
 
 import logging
 import math
+import pickle
 import time
 from collections import deque
 from collections.abc import Callable
@@ -9,6 +10,7 @@ from dataclasses import replace
 from typing import Any
 
 import ray
+from ray import cloudpickle
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from deo_dist.errors import DeoError, InputError
@@ -27,23 +29,26 @@ log = logging.getLogger("deo_dist")
 
 
 class Worker:
-    """The actor. It draws the samples when it is given a model, and keeps them."""
+    """The actor. It draws the samples when it is given a model, and keeps them.
+
+    Models and tasks come as bytes. Ray would make their arrays read-only, and numba compiles anew for those.
+    """
 
     def __init__(self) -> None:
         self._capture = Capture()
 
-    def load(self, model: Model, copies: dict[str, int]) -> DeoError | str:
+    def load(self, pickled: bytes, copies: dict[str, int]) -> DeoError | str:
         """`copies` are the actors on each node."""
-        self._model = model
+        self._model: Model = cloudpickle.loads(pickled)
         try:
-            prepare(model, copies.get(this_node(), 1))
+            prepare(self._model, copies.get(this_node(), 1))
         except DeoError as error:
             return error
         return this_node()
 
-    def perform(self, task: Task) -> Reply:
+    def perform(self, pickled: bytes) -> Reply:
         began = processor_seconds()
-        reply = perform(self._model, task)
+        reply = perform(self._model, cloudpickle.loads(pickled))
         return replace(reply, output=self._capture.fetch(), processor_seconds=processor_seconds() - began)
 
 
@@ -69,9 +74,8 @@ class _Simulating:
     def change_to(self, model: Model) -> None:
         ship_user_code(model)
         try:
-            self._shipped = ray.put(model)
-        except TypeError as error:
-            reason = error.__cause__ or error
+            self._shipped = ray.put(cloudpickle.dumps(model))
+        except (TypeError, pickle.PicklingError) as reason:
             raise InputError(
                 f"the simulator cannot be sent to a worker ({reason}); try --workers 0"
             ) from None
@@ -98,7 +102,7 @@ class _Simulating:
         return actor.load.remote(self._shipped, self._copies)
 
     def send(self, actor: Any, job: Task) -> Any:
-        return actor.perform.remote(job)
+        return actor.perform.remote(cloudpickle.dumps(job))
 
     def receive(self, actor: Any, job: Task, reply: Reply) -> None:
         self._longest = max(self._longest, reply.seconds)
@@ -135,9 +139,15 @@ class ActorPool(Pool):
         self._supervisor: Supervisor[Task] = Supervisor(self._duty)
 
     def load(self, model: Model) -> None:
+        self.ship(model)
+        self.wait_for_actors()
+
+    def ship(self, model: Model) -> None:
         self._duty.change_to(model)
         self._supervisor.prepare_again()
-        # Start the clock with every actor that can be had soon; the rest join when they are ready.
+
+    def wait_for_actors(self) -> None:
+        """For all that can be had soon, so that the clock starts with them. The rest join when ready."""
         began, first = time.monotonic(), None
         while not self._supervisor.all_ready:
             self._check()

@@ -4,6 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 from deo_dist.models.base import Model
 from deo_dist.requests import SIMULATE
+from deo_dist.runtime.actors import ActorPool
 from deo_dist.runtime.local import InProcess
 from deo_dist.runtime.tasks import Pool, Reply, Task, perform
 
@@ -16,16 +17,17 @@ class ActorsOrDriver(Pool):
     A task without designs is an errand, which repays it however short its simulations are.
     """
 
-    def __init__(self, actors: Pool) -> None:
+    def __init__(self, actors: ActorPool) -> None:
         self._actors = actors
         self._here: InProcess | None = None
 
     def load(self, model: Model) -> None:
+        self._actors.ship(model)  # before the driver starts to draw samples into it
         here = InProcess()
         with ThreadPoolExecutor(1) as beside:
             allowed = model.footprint.light
             loading = beside.submit(here.load, model) if allowed else None
-            self._actors.load(model)
+            self._actors.wait_for_actors()
             if loading:
                 loading.result()
         trial = Task(SIMULATE, [tuple(d.high for d in model.decisions)] * model.footprint.lanes, [0])

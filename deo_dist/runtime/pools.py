@@ -7,7 +7,6 @@ from threadpoolctl import threadpool_limits
 
 from deo_dist.runtime.cluster import ray_session
 from deo_dist.runtime.local import InProcess
-from deo_dist.runtime.nearby import ActorsOrDriver
 from deo_dist.runtime.tasks import Pool
 
 
@@ -24,6 +23,7 @@ def open_pool(
             return
         with ray_session(address, workers):
             from deo_dist.runtime.actors import ActorPool
+            from deo_dist.runtime.nearby import ActorsOrDriver
 
             with closing(ActorPool(workers, check)) as pool:
                 yield ActorsOrDriver(pool)
