@@ -64,8 +64,8 @@ def kernel(options):
         say(jobs=jobs, ns=seconds / jobs / 9 * 1e9, samples_mb=samples / 1e6, further_mb=extra / 1e6)
 
 
-def report(study):
-    result = command("solve", study, "--time-limit", 900)
+def report(study, seconds=900):
+    result = command("solve", study, "--time-limit", seconds)
     figures = {key: result[key] for key in ("status", "cost", "lower_bound", "simulations")}
     say(
         study=study.name,
@@ -122,7 +122,7 @@ def unlike(stages):
 
 @section
 def side_by_side(options):
-    """this checkout and the one in --release, in turn, for up to ten minutes each"""
+    """this checkout and the one in --release, in turn, for up to 15 minutes each"""
     shipped = [
         "quickstart",
         "servers/norm-5",
@@ -137,7 +137,7 @@ def side_by_side(options):
             continue
         # Only the keys that were set, which an earlier release knows too.
         Path("given.toml").write_text(tomli_w.dumps(study.model_dump(mode="json", exclude_defaults=True)))
-        arguments = "solve", "given.toml", "--seed", seed, "--time-limit", 600, "--no-track"
+        arguments = "solve", "given.toml", "--seed", seed, "--time-limit", 900, "--no-track"
         new, old = (command(*arguments, release=release) for release in (None, options.release))
         figures = {key: f"{new[key]}/{old[key]}" for key in ("status", "cost", "simulations")}
         now, before = new["seconds"]["search"], old["seconds"]["search"]
@@ -168,9 +168,9 @@ def twenty(options):
 
 @section
 def independent(options):
-    """20 stages with independent streams, for up to 15 minutes"""
+    """20 stages with independent streams, for up to ten minutes"""
     for seed in options.seeds:
-        report(norm(20, streams="independent", seed=seed))
+        report(norm(20, streams="independent", seed=seed), 600)
 
 
 @section
