@@ -79,6 +79,18 @@ class _Rows:
     def later(self, left: Any, right: Any) -> Any:
         return self._pick(">", left, right)
 
+    def inserted(self, rising: list[Any], row: Any) -> list[Any]:
+        """`rising` with `row` in its place, lane by lane."""
+        raised = [row, *(self.later(each, row) for each in rising)]
+        return [*map(self.earlier, rising, raised), raised[-1]]
+
+    def merged(self, rising: list[Any], low: Any, high: Any) -> list[Any]:
+        """Likewise with two rows, by Batcher's odd-even merge."""
+        first, *evens = self.inserted(rising[0::2], low)
+        odds = self.inserted(rising[1::2], high)
+        pairs = [row for even, odd in zip(evens, odds, strict=False) for row in self.inserted([even], odd)]
+        return [first, *pairs, *odds[len(evens) :]]
+
     def add(self, left: Any, right: Any) -> Any:
         if self.whole:
             return self.earlier(self.builder.add(left, right), self.type([NEVER] * self.width))
@@ -184,35 +196,51 @@ def advance(_: Any, work: Any, services: Any, stage: Any, first: Any, plan: Any)
         def in_ring(ring: Any, step: Any) -> Any:
             return builder.add(ring, builder.and_(step, mask))
 
-        def steps_with(count: int) -> None:
-            places = [builder.add(held, _INDEX(k)) for k in range(count)]
-            initial = [
-                _INDEX(0),
-                vectors.load(rows, in_ring(released, builder.sub(args[3], _INDEX(1)))),
-                *(vectors.load(rows, place) for place in places),
-            ]
-            entry, loop, after = builder.block, builder.append_basic_block(), builder.append_basic_block()
-            builder.branch(loop)
-            builder.position_at_end(loop)
-            taken, free, *finishes = carried = [builder.phi(value.type) for value in initial]
+        def finish_of(taken: Any, free: Any) -> Any:
+            start = vectors.later(vectors.load(rows, in_ring(arriving, builder.add(args[3], taken))), free)
+            return vectors.add(start, vectors.load(times, taken))
 
+        def release(taken: Any, earliest: Any) -> Any:
             step = builder.add(args[3], taken)
-            then = builder.sub(step, delay)
-            start = vectors.later(vectors.load(rows, in_ring(arriving, step)), free)
-            finish = vectors.add(start, vectors.load(times, taken))
-            # The new finish goes in among the others, which are in rising order, and the earliest leaves.
-            raised = [finish, *(vectors.later(each, finish) for each in finishes)]
-            earliest, *kept = [*map(vectors.earlier, finishes, raised), raised[-1]]
-            release = vectors.later(earliest, vectors.load(rows, in_ring(blocking, then)))
-            vectors.store(rows, in_ring(released, step), release)
+            moment = vectors.later(earliest, vectors.load(rows, in_ring(blocking, builder.sub(step, delay))))
+            vectors.store(rows, in_ring(released, step), moment)
+            return moment
 
-            following = [builder.add(taken, _INDEX(1)), release, *kept]
-            for variable, at_first, afterwards in zip(carried, initial, following, strict=True):
+        def one_step(taken: Any, free: Any, finishes: list[Any]) -> list[Any]:
+            earliest, *kept = vectors.inserted(finishes, finish_of(taken, free))
+            return [builder.add(taken, _INDEX(1)), release(taken, earliest), *kept]
+
+        def two_steps(taken: Any, free: Any, finishes: list[Any]) -> list[Any]:
+            """The first needs only the earliest finish. Merging two at once saves a quarter of the work."""
+            taken, free, left = one_step(taken, free, finishes[:1])
+            earliest, *kept = vectors.merged(finishes[1:], *vectors.inserted([left], finish_of(taken, free)))
+            return [builder.add(taken, _INDEX(1)), release(taken, earliest), *kept]
+
+        def repeat(body: Callable[..., list[Any]], size: int, state: list[Any]) -> list[Any]:
+            """Apply `body`, which takes `size` steps, while that many are left. Returns the last state."""
+            entry, test, loop, after = builder.block, *(builder.append_basic_block() for _ in range(3))
+            builder.branch(test)
+            builder.position_at_end(test)
+            taken, free, *finishes = carried = [builder.phi(value.type) for value in state]
+            builder.cbranch(builder.icmp_signed("<=", builder.add(taken, _INDEX(size)), steps), loop, after)
+            builder.position_at_end(loop)
+            for variable, at_first, afterwards in zip(
+                carried, state, body(taken, free, finishes), strict=True
+            ):
                 variable.add_incoming(at_first, entry)
                 variable.add_incoming(afterwards, loop)
-            builder.cbranch(builder.icmp_signed("<", following[0], steps), loop, after)
+            builder.branch(test)
             builder.position_at_end(after)
-            for place, value in zip(places, kept, strict=True):
+            return carried
+
+        def steps_with(count: int) -> None:
+            """The state is the steps taken, the last release, and `count` finishes in rising order."""
+            places = [builder.add(held, _INDEX(k)) for k in range(count)]
+            last = vectors.load(rows, in_ring(released, builder.sub(args[3], _INDEX(1))))
+            state = [_INDEX(0), last, *(vectors.load(rows, place) for place in places)]
+            if count > 2:
+                state = repeat(two_steps, 2, state)
+            for place, value in zip(places, repeat(one_step, 1, state)[2:], strict=True):
                 vectors.store(rows, place, value)
 
         done = builder.append_basic_block()
