@@ -16,6 +16,7 @@ from deo_dist.problem import Problem
 
 TRIES, OWNER = -2, -1
 OPEN, PARKED, CUTS = range(3)
+_SPENDING_POWER = 0.6  # in choosing a split; on lines of servers and of buffers, 1 took more simulations
 
 
 class State(NamedTuple):
@@ -153,12 +154,19 @@ def _gain(tables: Tables, pull: float, low: int, high: int) -> float:
 
 @compiled
 def _raise(tables: Tables, first: Ints, corner: Array, pull: Floats, spare: float) -> None:
-    """Use up `spare` shortfall on the steps that cost least of it, so that the cut covers other boxes."""
+    """Use up `spare` shortfall on the steps that cost least of it, so that the cut covers other boxes.
+
+    No decision rises by more than a quarter of its range: few boxes reach further, and more is slower to run.
+    """
+    highest = np.empty(corner.size, np.int64)
+    for j in range(corner.size):
+        values = first[j + 1] - first[j]
+        highest[j] = min(corner[j] + max(values // 4, 2), values - 1)
     while True:
         chosen, least = -1, spare
         for j in range(corner.size):
-            cell = first[j] + corner[j]
-            if cell + 1 < first[j + 1]:
+            if corner[j] < highest[j]:
+                cell = first[j] + corner[j]
                 gain = _gain(tables, pull[j], cell, cell + 1)
                 if gain < least:
                     chosen, least = j, gain
@@ -180,7 +188,8 @@ def _split(
     for j in range(size):
         for value in range(box[j], box[size + j]):
             gain = _gain(tables, pull[j], first[j] + value, first[j] + box[size + j])
-            score = (min(gain, wanted) + 1e-3 * gain) * (costs[j] + 1e-12) * (value + 1 - box[j])
+            spent = (costs[j] + 1e-12) * (value + 1 - box[j])
+            score = (min(gain, wanted) + 0.1 * gain) * spent**_SPENDING_POWER
             if score > best:
                 chosen, at, best = j, value, score
     return chosen, at
