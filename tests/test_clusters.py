@@ -17,6 +17,7 @@ import pytest
 import tomli_w
 import yaml
 from cases import DEO, QUIETLY, ROOT, alive, deo, exponential, lines_in, mlflow_client, norm, save, until
+from relay import overworked
 
 from deo_dist import Study, resume, solve
 
@@ -99,15 +100,34 @@ def test_a_submitted_job_brings_its_data_and_reaches_mlflow(cluster, tmp_path):
     assert token not in str(run.to_dictionary()) + "".join(path.read_text() for path in Path("run").iterdir())
 
 
-def test_a_benchmark_reaches_a_server_in_four_calls_a_run(cluster):
+def track_twenty_runs(cluster, experiment, **settings):
+    """Run a benchmark, and check that the server holds it whole and nothing twice."""
     Path("trial.toml").write_text(tomli_w.dumps({"study": norm(2, jobs=200).table(), "seeds": 20}))
+    settings = cluster.env | {"RAY_ADDRESS": "", "MLFLOW_EXPERIMENT_NAME": experiment} | settings
+    done = deo("bench", "trial.toml", "--workers", 0, "--json", env=settings)
+    parent = done.json["mlflow_run_id"]
+    assert parent, done.stderr
+    client = mlflow_client(cluster.env["MLFLOW_TRACKING_URI"])
+    runs = client.search_runs([client.get_run(parent).info.experiment_id])
+    assert [
+        (run.info.status, run.data.tags.get("mlflow.parentRunId"), run.data.metrics.get("gap"))
+        for run in runs
+        if run.info.run_id != parent
+    ] == [("FINISHED", parent, 0)] * 20
+
+
+def test_a_benchmark_reaches_a_server_in_four_calls_a_run(cluster):
     log = cluster.folder / "mlflow.log"
     before = log.read_text().count("HTTP/1.1")
-    result = deo("bench", "trial.toml", "--workers", 0, "--json", env=cluster.env | {"RAY_ADDRESS": ""}).json
+    track_twenty_runs(cluster, "direct")
     assert 3 * 20 < log.read_text().count("HTTP/1.1") - before <= 4 * 20 + 30
-    client, parent = mlflow_client(cluster.env["MLFLOW_TRACKING_URI"]), result["mlflow_run_id"]
-    children = client.search_runs(["1"], f"tags.mlflow.parentRunId = '{parent}'")
-    assert [(run.info.status, run.data.metrics["gap"]) for run in children] == [("FINISHED", 0)] * 20
+
+
+@pytest.mark.parametrize("retries", ["0", "1"])
+def test_a_benchmark_reaches_an_overworked_server_whole(cluster, retries):
+    with overworked(cluster.env["MLFLOW_TRACKING_URI"], bears=3) as uri:
+        settings = {"MLFLOW_TRACKING_URI": uri, "MLFLOW_HTTP_REQUEST_MAX_RETRIES": retries}
+        track_twenty_runs(cluster, f"overworked-{retries}", **settings)
 
 
 def test_nodes_join_and_leave_and_mlflow_dies_in_mid_search(cluster):

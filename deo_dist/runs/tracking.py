@@ -37,6 +37,8 @@ SILENT = {
 _IMPATIENT = {"MLFLOW_HTTP_REQUEST_MAX_RETRIES": "1", "MLFLOW_HTTP_REQUEST_TIMEOUT": "10"}
 _PATIENCE = 120  # seconds without any answer; a busy machine needs a good part of it to import MLflow
 
+_Request = tuple[str, Path, str | None]  # "begin" or "send", the folder, and the state in which its run ended
+
 
 def tracking_uri() -> str:
     return os.environ.get("MLFLOW_TRACKING_URI") or f"sqlite:///{RUNS.absolute() / 'mlflow.db'}"
@@ -67,7 +69,7 @@ class _Writer:
     def __init__(self, environment: dict[str, str]) -> None:
         self.environment = environment
         self.process = subprocess.Popen(
-            [sys.executable, "-P", "-m", "deo_dist.runs.upload"],
+            [sys.executable, "-P", "-m", "deo_dist.runs.writer"],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=subprocess.DEVNULL,
@@ -80,6 +82,7 @@ class _Writer:
         self.outbox: queue.Queue[str | None] = queue.Queue()
         self.inboxes: dict[int, queue.Queue[dict[str, Any]]] = {}
         self._numbers = itertools.count()
+        self._heard = time.monotonic()
         for work in (self._write, self._read):
             threading.Thread(target=work, daemon=True).start()
         atexit.register(self.stop)
@@ -100,6 +103,15 @@ class _Writer:
         self.inboxes[number] = inbox
         self.outbox.put(json.dumps(request | {"number": number}) + "\n")
 
+    def next_reply(self, inbox: queue.Queue[dict[str, Any]]) -> dict[str, Any]:
+        """Waits for as long as the process gives signs of life."""
+        while True:
+            try:
+                return inbox.get(timeout=_PATIENCE)
+            except queue.Empty:
+                if time.monotonic() - self._heard >= _PATIENCE:
+                    return {"error": f"no answer in {_PATIENCE} s", "final": True}
+
     def _write(self) -> None:
         assert self.process.stdin
         with suppress(OSError), self.process.stdin as pipe:
@@ -111,7 +123,9 @@ class _Writer:
         assert self.process.stdout
         with self.process.stdout as pipe:
             for reply in map(json.loads, pipe):
-                self.inboxes.pop(reply["number"]).put(reply)
+                self._heard = time.monotonic()
+                if reply:
+                    self.inboxes.pop(reply["number"]).put(reply)
         for inbox in list(self.inboxes.values()):
             inbox.put({"error": "the process that writes to MLflow has ended", "final": True})
 
@@ -134,9 +148,10 @@ class Tracker:
             uri, artifacts = f"sqlite:///{database}", (database.parent / "mlflow-artifacts").as_uri()
         self._store = [uri, os.environ.get("MLFLOW_EXPERIMENT_NAME", "deo-dist"), artifacts]
         self._inbox: queue.Queue[dict[str, Any]] = queue.Queue()
-        self._asked: deque[tuple[str, Path, str | None]] = deque()
+        self._asked: deque[_Request] = deque()
         self.error: str | None = None
         self._experiment: str | None = None
+        self._runs: dict[Path, str] = {}
 
     def _ask(self, verb: str, path: Path, state: str | None) -> None:
         if self._writer:
@@ -159,28 +174,40 @@ class Tracker:
         """
         if not self._asked:
             return None
-        last, began, failures = self._asked[-1][1], time.time(), 0
-        runs, retried = dict[Path, str](), set[Path]()
+        last = self._asked[-1]
+        if failed := self._collect(retrying=False):
+            # The last goes again in any case: a benchmark gives its runs their gaps, so it must follow them.
+            for request in dict.fromkeys([*failed, last]):
+                self._ask(*request)
+            self._collect(retrying=True)
+        return self._runs.get(last[1])
+
+    def _collect(self, *, retrying: bool) -> list[_Request]:
+        """Take the answers to all that was asked. Returns what is worth sending again."""
+        began, failed = time.time(), list[_Request]()
+        first_failure: float | None = None  # when it ended, of the failures since the last success
         while self._writer and self._asked:
-            try:
-                reply = self._inbox.get(timeout=_PATIENCE)
-            except queue.Empty:
-                reply = {"error": f"no answer in {_PATIENCE} s", "final": True}
+            reply = self._writer.next_reply(self._inbox)
             verb, path, state = self._asked.popleft()
             if "error" not in reply:
-                runs[path], failures, self._experiment = reply["run"], 0, reply["experiment"]
+                self._runs[path], self._experiment, first_failure = reply["run"], reply["experiment"], None
                 continue
-            failures += reply.get("time", began) >= began
-            if reply.get("final") or path in retried or failures > 1:
-                self.error = without_secrets(reply["error"]).splitlines()[0][:300]
-                if self._asked:  # the rest would fail too, each as slowly
-                    self._writer.stop(0)
-                self._asked.clear()
-                return None
+            # Uploads that were under way together fail together, and that does not yet show an outage.
+            if reply.get("final") or retrying or (first_failure and reply["began"] >= first_failure):
+                self._give_up(reply["error"])
+                return []
+            if reply["ended"] >= began:
+                first_failure = first_failure or reply["ended"]
             if verb == "send":
-                retried.add(path)
-                self._ask(verb, path, state)
-        return runs.get(last)
+                failed.append((verb, path, state))
+        return failed
+
+    def _give_up(self, error: str) -> None:
+        self.error = without_secrets(error).splitlines()[0][:300]
+        if self._writer and self._asked:  # the rest would fail too, each as slowly
+            self._writer.stop(0)
+        self._asked.clear()
+        self._runs.clear()
 
     def link_to_bounds(self, runs: list[str]) -> str:
         """Where the UI charts these runs' bounds: on the server, or else on `deo ui`'s default port."""

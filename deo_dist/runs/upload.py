@@ -1,17 +1,9 @@
-"""Copying run folders into MLflow. Doing it again adds only what is new.
+"""Copying run folders into MLflow. Doing it again adds only what is new."""
 
-This runs as a process of its own (see tracking.py), which reads one JSON request a line.
-"""
-
-import json
-import logging
-import os
-import queue
-import sys
 import threading
 import time
-from collections import deque
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext, suppress
 from pathlib import Path
 from typing import Any
@@ -22,8 +14,9 @@ from mlflow.entities import Metric, Run, RunTag
 
 from deo_dist.runs.folder import RunFolder
 from deo_dist.runs.logged import bound_steps, final_points, judgement, parameters
+from deo_dist.runs.pace import MOST_AT_ONCE, Pace
 from deo_dist.runs.storage import write_json
-from deo_dist.runs.tracking import database_file, mlflow_state
+from deo_dist.runs.tracking import database_file
 
 _ARTIFACTS = (
     "*.toml",
@@ -34,12 +27,14 @@ _ARTIFACTS = (
     "*.csv",
     "*.parquet",
 )
-_FOLLOW_SECONDS = 2
-_AT_ONCE = 16  # runs on their way to a server. SQLite has one writer.
 
 
 class Uploader:
-    def __init__(self, uri: str, experiment: str, artifacts: str | None) -> None:
+    def __init__(
+        self, uri: str, experiment: str, artifacts: str | None, on_progress: Callable[[], None]
+    ) -> None:
+        """`on_progress` is called now and then during a long upload, as a sign of life."""
+        self._on_progress = on_progress
         if database := database_file(uri):
             database.parent.mkdir(parents=True, exist_ok=True)
         # Two processes that create the tables, the experiment or one run at once would collide.
@@ -47,7 +42,8 @@ class Uploader:
         with self._lock:
             self._client = MlflowClient(uri)
             self.experiment = self._find_experiment(experiment, artifacts)
-        self.remote = uri.startswith(("http://", "https://"))
+        self._remote = uri.startswith(("http://", "https://"))
+        self.pace = Pace(MOST_AT_ONCE if self._remote else 1)  # SQLite has one writer
         self._finding = threading.RLock()
         self._runs: dict[str, str] = {}
         self._sent: dict[str, int] = {}
@@ -92,6 +88,8 @@ class Uploader:
             self._untouched.discard(run)
             self._undescribed.discard(run)
         self._sent[run] = len(rows)
+        if state and self._remote and not folder.info.get("parent"):
+            self._delete_twins(folder)
         if result and folder.info["command"] == "bench":
             self._judge(folder, result)
         if state:
@@ -106,7 +104,7 @@ class Uploader:
 
     def _send_files(self, run: str, folder: RunFolder) -> None:
         """A server takes a call for each file, so there a benchmark's own runs send none."""
-        if not (self.remote and "factors" in folder.info):
+        if not (self._remote and "factors" in folder.info):
             for file in (file for pattern in _ARTIFACTS for file in sorted(folder.path.glob(pattern))):
                 self._client.log_artifact(run, str(file))
 
@@ -120,22 +118,43 @@ class Uploader:
                 points, tags = judgement(row, child.data.metrics, child.data.tags, moment)
                 if points or tags:
                     batches.append((child.info.run_id, points, tags))
-        with ThreadPoolExecutor(_AT_ONCE if self.remote else 1) as threads:
-            list(threads.map(lambda each: self._client.log_batch(each[0], each[1], tags=each[2]), batches))
+        with ThreadPoolExecutor(MOST_AT_ONCE) as threads:
+            while batches:
+                now, batches = batches[: self.pace.at_once], batches[self.pace.at_once :]
+                with self.pace.watching():
+                    list(
+                        threads.map(lambda each: self._client.log_batch(each[0], each[1], tags=each[2]), now)
+                    )
+                self._on_progress()
+
+    def _delete_twins(self, folder: RunFolder) -> None:
+        """A call to create a run is repeated if its answer is lost, which leaves a second, empty run."""
+        runs = self._tagged("deo.id", folder.info["id"])
+        if self._run(folder) in self._listed:
+            runs += self._children(self._run(folder))
+        for run in runs:
+            kept = self._runs.get(run.data.tags.get("deo.id", ""), run.info.run_id)
+            if run.info.run_id != kept and not (run.data.params or run.data.metrics):
+                self._client.delete_run(run.info.run_id)
 
     def _children(self, run: str) -> list[Run]:
-        query, found, token = f"tags.`mlflow.parentRunId` = '{run}'", list[Run](), None
+        return self._tagged("mlflow.parentRunId", run)
+
+    def _tagged(self, tag: str, value: str) -> list[Run]:
+        """The runs with this tag, empty ones last."""
+        query, found, token = f"tags.`{tag}` = '{value}'", list[Run](), None
         while True:
             page = self._client.search_runs([self.experiment], query, page_token=token)
             found += page
+            self._on_progress()
             if not (token := page.token):
-                return found
+                return sorted(found, key=lambda run: not run.data.params)
 
     def reopen(self, path: Path) -> None:
         self._client.update_run(self._run(RunFolder(path)), "RUNNING")
 
     def _remember(self, run: Run) -> None:
-        self._runs[run.data.tags.get("deo.id", "")] = run.info.run_id
+        self._runs.setdefault(run.data.tags.get("deo.id", ""), run.info.run_id)
         if not run.data.params:
             self._undescribed.add(run.info.run_id)
 
@@ -153,7 +172,7 @@ class Uploader:
                 for run in found:
                     self._remember(run)
         else:
-            for run in self._client.search_runs([self.experiment], f"tags.`deo.id` = '{info['id']}'"):
+            for run in self._tagged("deo.id", info["id"]):
                 self._remember(run)
         if info["id"] not in self._runs:
             title = info.get("title", info["name"])
@@ -165,75 +184,3 @@ class Uploader:
             self._remember(created)
             self._untouched.add(created.info.run_id)
         return self._runs[info["id"]]
-
-
-def serve() -> None:
-    """Answer requests until the driver hangs up, then close the runs that it left open."""
-    replies = os.fdopen(os.dup(1), "w", buffering=1)
-    os.dup2(2, 1)
-    logging.disable(logging.CRITICAL)
-    requests: queue.Queue[dict[str, Any] | None] = queue.Queue()
-
-    def listen() -> None:
-        for line in sys.stdin:
-            with suppress(ValueError):  # the driver was killed in mid-line
-                requests.put(json.loads(line))
-        requests.put(None)
-
-    threading.Thread(target=listen, daemon=True).start()
-    uploaders: dict[tuple[Any, ...], Uploader] = {}
-    following: dict[Path, tuple[Any, ...]] = {}
-
-    def uploader(store: tuple[Any, ...]) -> Uploader:
-        if store not in uploaders:
-            uploaders[store] = Uploader(*store)
-        return uploaders[store]
-
-    def answer(request: dict[str, Any]) -> dict[str, Any]:
-        path, store = Path(request["path"]), tuple(request["store"])
-        try:
-            reply: dict[str, Any] = {"run": uploader(store).sync(path, request["state"])}
-            reply["experiment"] = uploader(store).experiment
-            if request["verb"] == "begin":
-                uploader(store).reopen(path)
-        except Exception as error:
-            reply = {"error": f"{type(error).__name__}: {error}", "time": time.time()}
-        return reply | {"number": request["number"]}
-
-    threads, going = ThreadPoolExecutor(_AT_ONCE), deque[Future[dict[str, Any]]]()
-
-    def reply_in_order(*, waiting: bool) -> None:
-        while going and (waiting or going[0].done()):
-            with suppress(OSError):
-                print(json.dumps(going.popleft().result()), file=replies)
-
-    while True:
-        reply_in_order(waiting=False)
-        try:
-            request = requests.get(timeout=0.1 if going else _FOLLOW_SECONDS)
-        except queue.Empty:
-            for path, store in {} if going else following.items():
-                with suppress(Exception):  # the last sync of the run will try again, and report
-                    uploader(store).sync(path, None)
-            continue
-        if request is None:
-            break
-        path, store = Path(request["path"]), tuple(request["store"])
-        following.pop(path, None)
-        if request["verb"] == "begin":
-            uploaders.pop(store, None)  # the store may have been replaced since the last run
-            following[path] = store
-        # The runs inside another go to a server side by side. Anything else waits its turn.
-        alongside = store in uploaders and uploaders[store].remote and (path / "../../run.json").exists()
-        reply_in_order(waiting=not alongside)
-        going.append(threads.submit(answer, request))
-        reply_in_order(waiting=not alongside)
-    reply_in_order(waiting=True)
-    for path, store in following.items():
-        with suppress(Exception):
-            uploader(store).sync(path, mlflow_state(RunFolder(path).result()))
-
-
-if __name__ == "__main__":
-    serve()
-    os._exit(0)  # nothing is left to save, and unloading MLflow takes half a second
