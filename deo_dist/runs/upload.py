@@ -1,10 +1,12 @@
 """Copying run folders into MLflow. Doing it again adds only what is new."""
 
+import sqlite3
 import threading
 import time
+import uuid
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import nullcontext, suppress
+from contextlib import closing, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +31,15 @@ _ARTIFACTS = (
 )
 
 
+def _create_store(database: Path) -> None:
+    """Let MLflow make its tables in memory. On a slow disk, their many syncs would take a minute."""
+    draft = f"file:{uuid.uuid4().hex}?mode=memory&cache=shared"
+    with closing(sqlite3.connect(draft, uri=True)) as tables:
+        MlflowClient(f"sqlite:///{draft}&uri=true")
+        with closing(sqlite3.connect(database)) as stored:
+            tables.backup(stored)
+
+
 class Uploader:
     def __init__(
         self, uri: str, experiment: str, artifacts: str | None, on_progress: Callable[[], None]
@@ -40,6 +51,8 @@ class Uploader:
         # Two processes that create the tables, the experiment or one run at once would collide.
         self._lock = FileLock(f"{database}.lock") if database else nullcontext()
         with self._lock:
+            if database and "?" not in uri and not database.exists():
+                _create_store(database)
             self._client = MlflowClient(uri)
             self.experiment = self._find_experiment(experiment, artifacts)
         self._remote = uri.startswith(("http://", "https://"))

@@ -124,7 +124,7 @@ def test_a_killed_driver_is_resumed(sent, workers, moment):
             Path(path) for p in family for path in re.findall(r"=(\S*/deo\w+)/session", " ".join(p.cmdline()))
         }
         driver.send_signal(sent)
-    until(lambda: not alive(family), 40)
+    until(lambda: not alive(family))
     assert len(folders) == bool(workers) and not any(map(Path.exists, folders))
     client = mlflow_client()
     [killed] = client.search_runs(["1"])
