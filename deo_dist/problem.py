@@ -233,7 +233,7 @@ class Problem:
     def has_path_cuts(self) -> bool:
         model = self.model.offers(PathCutting)
         plain = self.monotone and not self.rules
-        return bool(model and plain and all(metric in model.offsets for metric in self.steered))
+        return bool(model and plain and all(metric in model.paced for metric in self.steered))
 
     @cached_property
     def has_gradient(self) -> bool:

@@ -185,3 +185,26 @@ def failing_line(reduce, seed=1, jobs=150, blocking="after", **sample):
         for j in range(3)
     ]
     return Study(line={"stage": stages, "blocking": blocking}, sample={"jobs": jobs, "seed": seed} | sample)
+
+
+def stopping_line(seed, *, most=5, costs=(1, 1.5, 2), **sample):
+    """Steady or random machines that fail, with some buffers fixed or unlimited, and sometimes arrivals."""
+    rng = np.random.default_rng(seed)
+    stages = []
+    for _ in range(3):
+        cost, least = float(rng.choice(costs)), int(rng.integers(0, 2))
+        stages.append({"buffer_after": {"min": least, "max": most, "cost": cost}})
+    stages.insert(rng.integers(0, 4), [{"buffer_after": 0}, {"buffer_after": 2}, {}][seed % 3])
+    stages.append({})
+    for stage in stages:
+        mean = round(rng.uniform(0.7, 1.1), 1)
+        stage["service"] = exponential(mean) if rng.random() < 0.25 else mean
+        stage["failure"] = [{"uptime": exponential(12), "repair": exponential(3)}]
+    line = {"stage": stages, "blocking": ["after", "before"][seed % 2]}
+    if seed % 5 == 0:
+        line["arrivals"] = exponential(1)
+    return Study(
+        line=line,
+        sample={"jobs": 200, "seed": seed} | sample,
+        constraint=[{"metric": "throughput", "min": 0.1}, {"metric": "throughput_gain", "min": 0}],
+    )

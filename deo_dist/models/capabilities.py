@@ -41,16 +41,33 @@ class BoxBounding(Protocol):
         """A value that no design in the box beats, from the [replicate, metric] results of its corners."""
 
 
+@dataclass(frozen=True)
+class PathTables:
+    """In a box of running totals, pace >= the sum over decisions d of paces[d, total[d] - low[d]]."""
+
+    paces: Floats
+    slopes: Floats
+    """[0, d] is about what a step down from the high total adds, and [1, d] a step up from the low one."""
+
+
 @runtime_checkable
 class PathCutting(Protocol):
-    offsets: dict[str, float]
-    """The metrics that it bounds, each with the `offset` in the formula below."""
+    """One path through the events bounds the *pace*, which is the makespan over the jobs."""
 
-    def path_cuts(self, corners: Floats, aims: Floats, replicate: int, metrics: list[str]) -> Floats:
-        """For each corner and metric a plane p, as [corner, metric, 1 + decision], to be tight at its aim.
+    paced: tuple[str, ...]
+    """The metrics that follow from the pace."""
 
-        At every design x <= corner, metric <= offset + 1 / (p[0] + p[1:] . (corner - x)).
+    def at_pace(self, metric: str, paces: Floats) -> Floats:
+        """The metric's mean, given paces as [..., replicate]."""
+
+    def path_tables(self, least: Floats, boxes: Floats, replicate: int) -> list[PathTables]:
+        """`boxes` is [box, low or high or aim, decision], in running totals of what is added to `least`.
+
+        Neither side of a box may fall from one decision to the next. Each bound is best near its aim.
         """
+
+    def path_planes(self, corners: Floats, aims: Floats, replicate: int) -> Floats:
+        """For each corner a plane p, such that pace >= p[0] + p[1:] . (corner - x) at every x <= corner."""
 
     def suits_path_cuts(self) -> bool:
         """Whether they are likely to repay their cost, which is that of about three designs in a batch."""

@@ -13,12 +13,13 @@ from deo_dist.proof.coverage import first_gap
 from deo_dist.proof.cut import Claim, Cut, Evidence, FlawError, Piece, read_design
 from deo_dist.proof.diagram import Diagram
 from deo_dist.proof.path_cuts import PathCut
+from deo_dist.proof.path_tree import PathTree
 from deo_dist.proof.searched import Searched
 from deo_dist.proof.staffing import Understaffed
 from deo_dist.proof.tangents import Tangents
 from deo_dist.requests import SIMULATE, Answering, Request, with_gradient
 
-KINDS: tuple[type[Cut], ...] = (Tangents, Corner, Box, Searched, Diagram, PathCut, Understaffed)
+KINDS: tuple[type[Cut], ...] = (Tangents, Corner, Box, Searched, Diagram, PathCut, PathTree, Understaffed)
 
 
 @dataclass(frozen=True)

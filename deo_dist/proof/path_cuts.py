@@ -1,4 +1,4 @@
-"""Cuts from one path through the events: a plane that bounds throughput below a corner."""
+"""The path cuts of format 1, which `verify` still checks: a plane that bounds throughput below a corner."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -15,33 +15,21 @@ from deo_dist.proof.cut import Claim, Cut, FlawError, Region, read_design
 from deo_dist.requests import Answering, Request
 
 
-@dataclass(frozen=True, slots=True)
-class PathPlanes:
-    """What `PathCutting.path_cuts` found for one corner."""
-
-    corner: Design
-    aim: tuple[float, ...]
-    values: Floats
-    """[replicate, metric, 1 + decision] for `Problem.steered`."""
-
-
 @dataclass(frozen=True)
-class CutPath(Request[PathPlanes]):
-    """Its subject is a corner followed by an aim."""
+class CutPath(Request[Floats]):
+    """Its subject is a corner followed by an aim. The answer is a plane for each replicate."""
 
     key = "path_cuts"
-    metrics: tuple[str, ...]
 
     def lanes(self, model: Model) -> int:
         return model.footprint.lanes
 
     def run(self, model: Model, designs: Floats, replicate: int) -> Any:
-        cutting, pairs = model.needs(PathCutting), designs.reshape(len(designs), 2, -1)
-        return cutting.path_cuts(pairs[:, 0], pairs[:, 1], replicate, list(self.metrics))
+        pairs = designs.reshape(len(designs), 2, -1)
+        return model.needs(PathCutting).path_planes(pairs[:, 0], pairs[:, 1], replicate)
 
-    def combine(self, problem: Problem, design: Design, parts: list[Any]) -> PathPlanes:
-        size = len(problem.decisions)
-        return PathPlanes(design[:size], design[size:], np.array(parts))
+    def combine(self, problem: Problem, design: Design, parts: list[Any]) -> Floats:
+        return np.array(parts)
 
 
 @dataclass(frozen=True)
@@ -65,22 +53,19 @@ class PathCut(Cut):
         return cls(corner, aim, boxes)
 
     def requests(self, problem: Problem) -> list[tuple[Request[Any], Design]]:
-        return [(CutPath(tuple(problem.steered)), self.corner + self.aim)]
+        return [(CutPath(), self.corner + self.aim)]
 
     def regions(self, problem: Problem) -> list[Region]:
         return self.boxes
 
     def check(self, claim: Claim, simulations: Answering) -> None:
         problem, costs = claim.problem, claim.problem.unit_costs
-        planes = simulations.answer(*self.requests(problem)[0]).values
-        offsets = problem.model.needs(PathCutting).offsets
+        planes = simulations.answer(*self.requests(problem)[0])
 
         def at_best(low: Design, high: Design, metric: str, sense: int) -> float:
             money = claim.money - float(costs @ np.subtract(low, problem.bottom))
-            own = planes[:, problem.steered.index(metric)]
-            least = least_on_box(own, np.array(self.corner), np.array(low), np.array(high), costs, money)
-            with np.errstate(divide="ignore"):
-                return offsets[metric] + float((1 / least).mean())
+            least = least_on_box(planes, np.array(self.corner), np.array(low), np.array(high), costs, money)
+            return float(problem.model.needs(PathCutting).at_pace(metric, least))
 
         for low, high in self.boxes:
             if not claim.beats(partial(at_best, low, high)):

@@ -11,6 +11,7 @@ from deo_dist.methods.search import Search
 _STEP_GROWTH = 2.5  # the aim for each level's effort over all before it
 _LEAP_GROWTH = 60  # go straight to the last level if it looks no more than this much harder
 _WITHIN_REACH = 1000  # times the simulations so far
+_EASY_LEVELS = 14  # after so many, little of the way is left
 _EASY = 20  # simulations; fewer say nothing about growth
 
 
@@ -32,7 +33,7 @@ class Levels:
         if len(self._history) > 1:
             earlier, less = self._history[-2]
             rate = math.log(effort / less) / (level - earlier)
-            trivial = len(self._history) > 8 and effort <= 10 * _EASY
+            trivial = len(self._history) > _EASY_LEVELS and effort <= 10 * _EASY
             if trivial or (effort > 10 * _EASY and rate * (last - level) <= math.log(_LEAP_GROWTH)):
                 step = math.inf
             elif rate > 0:

@@ -9,7 +9,7 @@ from pydantic import Field
 
 from deo_dist.errors import InputError
 from deo_dist.methods.base import Method
-from deo_dist.methods.deo import corner_cutter, planes
+from deo_dist.methods.deo import chain, corner_cutter
 from deo_dist.methods.deo.bounding import BackgroundMaster
 from deo_dist.methods.deo.campaign import Campaign
 from deo_dist.methods.deo.cover import Cover, probes
@@ -17,6 +17,7 @@ from deo_dist.methods.deo.diagram import Diagrams
 from deo_dist.methods.deo.few import settled_as_few
 from deo_dist.methods.deo.incumbent import Walk
 from deo_dist.methods.deo.levels import Levels
+from deo_dist.methods.deo.path_cutter import PathCutter
 from deo_dist.methods.deo.unproven import search_without_bounds
 from deo_dist.methods.downtime.benders import Benders
 from deo_dist.methods.explore.explorer import Explorer
@@ -54,7 +55,7 @@ class Deo(Method):
 
     def warm_up(self, problem: Problem) -> None:
         if problem.provable and not (problem.reductions or suits_schedule(problem)):
-            (planes if self._by_paths(problem) else corner_cutter).warm_up()
+            (chain if self._by_paths(problem) else corner_cutter).warm_up()
 
     def solve(self, search: Search) -> None:
         problem = search.problem
@@ -105,8 +106,8 @@ class Deo(Method):
         if search.proven:  # by the cuts of a frontier's point before
             return
         if self._by_paths(problem):
-            by_planes = Campaign(search, planes.PlaneCutter(problem), self.window)
-            _by_levels(search, start, lambda level, low: by_planes.settle(by_planes.cutter.front(level), low))
+            by_paths = Campaign(search, PathCutter(search), self.window)
+            _by_levels(search, start, lambda level, low: by_paths.settle(by_paths.cutter.front(level), low))
             return
         known = search.evaluate(design for line in probes(problem) for design in line.values())
         share = self.master_share if problem.monotone and not problem.optimised else 0.0

@@ -13,6 +13,7 @@ from deo_dist.models.capabilities import (
     Exposure,
     Lifting,
     PathCutting,
+    PathTables,
     Screening,
     SingleMachines,
     Staged,
@@ -21,11 +22,13 @@ from deo_dist.models.capabilities import (
     require_small,
 )
 from deo_dist.models.decisions import Decision, Design
-from deo_dist.models.line import blocks, kernel, path_cuts, trace
+from deo_dist.models.line import blocks, kernel, trace
 from deo_dist.models.line.design_program import add_line
 from deo_dist.models.line.history import History, Layout, history
 from deo_dist.models.line.lanes import LANES
 from deo_dist.models.line.notes import design_notes
+from deo_dist.models.line.path_planes import path_planes
+from deo_dist.models.line.path_tables import path_tables
 from deo_dist.models.line.program import add_history
 from deo_dist.models.line.registers import MOST_HELD, NEVER, ROW_BYTES
 from deo_dist.models.line.sample import LineSample, Path
@@ -34,9 +37,6 @@ from deo_dist.study.line import Line, Range
 from deo_dist.study.schema import Study
 
 _MEANS = {"service_level": "mean_system_time", "wait_level": "mean_wait"}
-# The share of a typical service that a path is credited for a part it no longer skips. Just under one, or
-# it would jump for the credit alone.
-_CREDIT = 0.97
 _MOST_SCREENED = 2_000_000  # jobs; with more, a tick is too long for a close bound
 
 
@@ -87,7 +87,7 @@ class LineModel(Model):
             *(("_makespan", "_warmed") if self.sample.warmup else ()),
         )
         self.single_servers = bool((most.servers == 1).all())
-        self.offsets = {"throughput": 0.0, "throughput_gain": -1.0}
+        self.paced = ("throughput", "throughput_gain")
         # Designs that differ only in servers share their delays, which the fastest kernel needs.
         only_servers = all(decision.name.endswith(".servers") for decision in decisions)
         self._in_blocks = in_blocks = (
@@ -310,26 +310,24 @@ class LineModel(Model):
                 row *= -max(share * (1 - share), 0.01) / (typical or 1)
         return values, slopes[:, self._slots]
 
-    def path_cuts(self, corners: Floats, aims: Floats, replicate: int, metrics: list[str]) -> Floats:
-        path, jobs = self.path(replicate), self.sample.jobs
+    def path_tables(self, least: Floats, boxes: Floats, replicate: int) -> list[PathTables]:
+        counted = np.searchsorted(self._slots, 2 * np.arange(len(self.names)))
+        return path_tables(self.path(replicate), self.layout(least).places, counted, boxes, self.before)
+
+    def path_planes(self, corners: Floats, aims: Floats, replicate: int) -> Floats:
         places = np.array([self.layout(corner).places for corner in corners])
         fewer, slopes = np.zeros((2, len(corners), len(self._fixed)))
         fewer[:, self._slots] = corners - aims
-        credits = _CREDIT * fewer[:, 1::2] * np.maximum(path.medians, np.roll(path.medians, -1))
-        lengths, sample = np.empty(len(corners)), (path.times, path.first)
-        for first in range(0, len(corners), LANES):
-            cuts = np.arange(len(corners))[first : first + LANES]
-            in_lanes = (np.ascontiguousarray(table[np.resize(cuts, LANES)].T) for table in (places, credits))
-            triggers = path_cuts.choose_paths(*sample, jobs, next(in_lanes), next(in_lanes), self.before)
-            for lane, cut in enumerate(cuts):
-                found = path_cuts.plane(*sample, path.shortest, places[cut], self.before, triggers, lane)
-                lengths[cut], slopes[cut, 1::2] = found[0], found[1:]
-        # The kernel adds the same times in another order, so allow for the rounding of both sums.
-        paces = np.column_stack([lengths, slopes[:, self._slots]]) / jobs
-        paces *= 1 - (jobs + len(self._fixed) + 64) * 2.0**-50
-        return np.stack(
-            [paces * (self._base(replicate) if self.offsets[name] else 1) for name in metrics], axis=1
-        )
+        planes = path_planes(self.path(replicate), places, fewer[:, 1::2], self.before)
+        slopes[:, 1::2] = planes[:, 1:]
+        return np.column_stack([planes[:, 0], slopes[:, self._slots]])
+
+    def at_pace(self, metric: str, paces: Floats) -> Floats:
+        with np.errstate(divide="ignore"):
+            rates = 1 / np.maximum(paces, 0.0)
+        if metric == "throughput_gain":
+            rates = rates / [self._base(replicate) for replicate in range(paces.shape[-1])] - 1
+        return np.asarray(rates.mean(axis=-1))
 
     def suits_path_cuts(self) -> bool:
         return self.sample.mostly_steady
@@ -409,7 +407,6 @@ class LineModel(Model):
         else:
             kernel.sweep(path.times, path.first, 1, 0, one, 0 * one, False)
         if self.offers(PathCutting):
-            triggers = path_cuts.choose_paths(path.times, path.first, 1, one, 0.0 * one, False)
-            path_cuts.plane(path.times, path.first, np.zeros(1), one[0, :1], False, triggers, 0)
+            path_tables(path, one[0, :1], one[0, :1], np.zeros((1, 3, 1)), False)
         history(path, Layout(one[0, :1], one[0, :1], False))
         trace.backward(np.zeros((1, 1), np.int32), 0 * one[0, :1], False, one[0], one[0])

@@ -49,6 +49,11 @@ class Path:
         """The longest of the stages' mean services: the unit of time in a program."""
         return max(float(self.row(index).mean()) for index in range(1, len(self.first))) or 1.0
 
+    @property
+    def pace_per_time(self) -> float:
+        """1 / jobs, less the rounding by which two sums of a path's times can differ."""
+        return (1 - (self.jobs + 2 * len(self.first) + 62) * 2.0**-50) / self.jobs
+
     @cached_property
     def shortest(self) -> Floats:
         return np.array([self.row(index).min() for index in range(1, len(self.first))])

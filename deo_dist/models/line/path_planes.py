@@ -1,19 +1,15 @@
 """A plane under the makespan of a line of single machines, for all buffers up to a corner.
 
-No path through the events is longer than the makespan. A path steps along a machine, on to the next
-machine, or back to an earlier one over blocking arcs, and such a *jump* skips one part for each place in
-between. With fewer places the same path still exists, and can serve the parts that it no longer skips on
-a machine that the jump leaves, passes or reaches. So any path gives a bound that is linear in the buffers.
-
-The corner's own critical path jumps too seldom to bound small buffers well. We therefore credit each
-blocking arc with the work that it would gain at an *aim* below the corner, and take the longest path with
-those credits. They only choose the path: its length and slopes are then added up from the true times.
+Certificates of format 1 may hold such planes, so `verify` needs them. The search uses path_tables.py, which
+explains the paths. Here each jump skips all of the corner's places, and is credited arc by arc.
 """
 
 import numpy as np
 
 from deo_dist.arrays import Array, Floats, Ints, compiled
 from deo_dist.models.line.lanes import LANES, above, add, aligned, gather, later, load, spread, store
+from deo_dist.models.line.path_tables import CREDIT
+from deo_dist.models.line.sample import Path
 
 
 @compiled
@@ -99,3 +95,16 @@ def plane(
         if most > 0:
             found[1 + reached : 1 + source] += (gains[start : start + most] / np.arange(1, most + 1)).min()
     return found
+
+
+def path_planes(path: Path, places: Ints, fewer: Floats, before: bool) -> Floats:
+    """Each plane as [corner, 1 + machine], in time a job. Its aim has `fewer` places than its corner."""
+    credits = CREDIT * fewer * np.maximum(path.medians, np.roll(path.medians, -1))
+    sample, planes = (path.times, path.first), np.empty((len(places), 1 + places.shape[1]))
+    for first in range(0, len(places), LANES):
+        cuts = np.arange(len(places))[first : first + LANES]
+        in_lanes = (np.ascontiguousarray(table[np.resize(cuts, LANES)].T) for table in (places, credits))
+        triggers = choose_paths(*sample, path.jobs, next(in_lanes), next(in_lanes), before)
+        for lane, cut in enumerate(cuts):
+            planes[cut] = plane(*sample, path.shortest, places[cut], before, triggers, lane)
+    return planes * path.pace_per_time
