@@ -80,7 +80,8 @@ def label(model: Model, task: Task) -> str:
 
 def prepare(model: Model, copies: int) -> None:
     """Get `model` ready in this process, one of `copies` on the machine."""
-    require_room(model.footprint.memory, copies)
+    data = sum(each.time.nbytes for each in model.sources or [] if isinstance(each.time, np.ndarray))
+    require_room(model.footprint.memory + data, copies)
     model.warm_up()
 
 

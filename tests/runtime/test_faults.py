@@ -14,12 +14,13 @@ import pytest
 import tomli_w
 from cases import DEO, QUIETLY, Memory, alive, deo, lines_in, mlflow_client, norm, run_on, save, until
 
-from deo_dist import DeoError, InputError, bench, resume, solve
+from deo_dist import DeoError, InputError, Study, bench, resume, solve
 from deo_dist.problem import Problem
 from deo_dist.requests import with_gradient
 from deo_dist.runtime.evaluator import Evaluator
 from deo_dist.runtime.local import InProcess
 from deo_dist.runtime.memory import container_room, require_room
+from deo_dist.runtime.tasks import prepare
 
 OPTIMUM = min(
     sum(x)
@@ -94,6 +95,15 @@ def test_a_containers_limit_counts_as_the_memory_there_is(tmp_path):
     require_room(free // 100, 2)
     with pytest.raises(InputError, match="in each of 300 worker"):
         require_room(free // 100, 300)
+
+
+def test_each_workers_copy_of_the_data_counts():
+    stage = {"service": np.ones(1_000_000), "servers": {"max": 2}}
+    study = Study(
+        line={"stage": [stage]}, sample={"jobs": 9}, constraint=[{"metric": "throughput", "min": 1}]
+    )
+    with pytest.raises(InputError, match="worker"):
+        prepare(Problem(study).model, psutil.virtual_memory().total // 4_000_000)
 
 
 def test_results_that_arrive_twice_or_late():

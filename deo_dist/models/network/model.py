@@ -7,7 +7,7 @@ import numpy as np
 from deo_dist.arrays import Floats
 from deo_dist.data.profile import Days, Profile
 from deo_dist.errors import InputError
-from deo_dist.models.base import Description, Footprint, Model, mean
+from deo_dist.models.base import Description, Model, mean
 from deo_dist.models.capabilities import Differentiable, Exposure, Staffed
 from deo_dist.models.network.blueprint import Blueprint
 from deo_dist.models.network.description import Describer, is_stuck
@@ -37,9 +37,6 @@ class NetworkModel(Model):
 
         self.sources = self._blueprint.times.sources + self._chances()
         self.notes = source_notes(self.sources, study.sample.replicates)
-        self.footprint = Footprint(
-            sum(each.time.nbytes for each in self.sources if isinstance(each.time, np.ndarray))
-        )
         shifts = any(
             decision.name.rpartition(".")[2] not in ("servers", "queue", "cap") for decision in self.decisions
         )
