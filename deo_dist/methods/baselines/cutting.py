@@ -16,6 +16,21 @@ from deo_dist.models.decisions import Design
 from deo_dist.problem import Outcome, Problem
 from deo_dist.section import Positive, Real, Whole
 
+# These masters are small and solved afresh after each cut. So set, HiGHS solves about twice as many a second.
+_LEAN = {
+    "presolve": "off",
+    "mip_heuristic_effort": 0.0,
+    "mip_heuristic_run_rins": False,
+    "mip_heuristic_run_rens": False,
+    "mip_heuristic_run_root_reduced_cost": False,
+    "mip_heuristic_run_feasibility_jump": False,
+    "mip_detect_symmetry": False,
+    "mip_pscost_minreliable": 0,
+    "mip_allow_cut_separation_at_nodes": False,
+    "mip_pool_soft_limit": 1,
+    "mip_lp_age_limit": 1,
+}
+
 
 class _Cutting(Method):
     @classmethod
@@ -54,7 +69,7 @@ class DeoPaper(_Cutting):
         search.submit([problem.bottom], gradient=True)
         if settle_by_extremes(search):
             return
-        master = Master(problem, search.allowance.interrupted)
+        master = Master(problem, search.allowance.interrupted, **_LEAN)
         master.units()
         design: Design | None = problem.bottom
         while not search.closed:
@@ -107,7 +122,7 @@ class BendersApprox(_Cutting):
         loaded = problem.model.offers(Loaded)
         start = self.lower_bounds or (loaded.least_stable() if loaded else problem.bottom)
         design: Design | None = start
-        master = Master(problem, search.allowance.interrupted)
+        master = Master(problem, search.allowance.interrupted, **_LEAN)
         master.program.set_bounds(master.x, start, problem.top)
         while design is not None:
             [outcome] = search.evaluate([design], gradient=True)
