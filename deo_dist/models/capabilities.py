@@ -70,7 +70,7 @@ class PathCutting(Protocol):
         """For each corner a plane p, such that pace >= p[0] + p[1:] . (corner - x) at every x <= corner."""
 
     def suits_path_cuts(self) -> bool:
-        """Whether they are likely to repay their cost, which is that of about three designs in a batch."""
+        """Whether they are likely to repay their cost, which is that of several designs in a batch."""
 
 
 @dataclass(frozen=True)
