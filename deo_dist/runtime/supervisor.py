@@ -192,7 +192,8 @@ class Supervisor(Generic[Job]):
         elif now - self._staffed > _PLACEMENT_SECONDS:
             raise ClusterError(f"no worker could be placed in {_PLACEMENT_SECONDS} s: {lack}")
         elif (largest < needed or now - self._staffed > 30) and not self._warned:
-            log.warning("No worker is ready yet: %s. Waiting up to %d s.", lack, _PLACEMENT_SECONDS)
+            cause = lack if largest < needed else f"{lack}, and on a first run time to compile"
+            log.warning("No worker is ready yet: %s. Waiting up to %d s.", cause, _PLACEMENT_SECONDS)
             self._warned = True
 
     def _replace_hung(self) -> None:
