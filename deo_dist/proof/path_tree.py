@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -123,24 +122,23 @@ class _Narrowed:
         if self.step.by == "corner":
             Corner(totals.corner(self.box)).check(claim, simulations)
             return
-        spending = totals.spending(self.box)
+        model, spending = problem.model.needs(PathCutting), totals.spending(self.box)
+        paths = [] if self.step.aim is None else simulations.answer(*totals.request(self.box, self.step.aim))
+        priced = [path.paces + price * spending for path in paths]
+        # A price so high that it drowned the paces in rounding must not close anything.
+        margin = 1e-15 * len(spending) * price * (claim.money + abs(spending).max(axis=1).sum())
 
         def least(tables: Floats, slab: Ints) -> float:
             return least_sum(tables, self.box[0], slab, totals.spans)
 
-        def at_best(slab: Ints, metric: str, sense: int) -> float:
-            paths = simulations.answer(*self.requests(problem)[0])
-            paces = np.array([least(path.paces + price * spending, slab) for path in paths])
-            # A price so high that it drowned the paces in rounding must not close anything.
-            margin = 1e-15 * len(spending) * price * (claim.money + abs(spending).max(axis=1).sum())
-            return float(
-                problem.model.needs(PathCutting).at_pace(metric, paces - price * claim.money - margin)
-            )
+        def is_beaten(slab: Ints) -> bool:
+            paces = np.array([least(tables, slab) for tables in priced]) - price * claim.money - margin
+            return claim.beats(lambda metric, sense: float(model.at_pace(metric, paces)))
 
         for slab in self._discarded():
             if least(spending, slab) > claim.money:
                 continue
-            if self.step.by == "cost" or not claim.beats(partial(at_best, slab)):
+            if self.step.by == "cost" or not is_beaten(slab):
                 low, high = slab.tolist()
                 raise FlawError(f"the {self.step.by} does not rule out the totals from {low} to {high}")
 
