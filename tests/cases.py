@@ -11,7 +11,7 @@ import numpy as np
 import psutil
 import tomli_w
 
-from deo_dist import Study
+from deo_dist import Study, verify
 from deo_dist.methods.base import choose_method
 from deo_dist.problem import Problem
 from deo_dist.solving.run import Run
@@ -208,3 +208,15 @@ def stopping_line(seed, *, most=5, costs=(1, 1.5, 2), **sample):
         sample={"jobs": 200, "seed": seed} | sample,
         constraint=[{"metric": "throughput", "min": 0.1}, {"metric": "throughput_gain", "min": 0}],
     )
+
+
+def edit(name, change):
+    content = json.loads(Path("run", name).read_text())
+    change(content)
+    Path("run", name).write_text(json.dumps(content))
+
+
+def flaw():
+    verdict = verify("run", workers=0)
+    assert not verdict.valid
+    return verdict.reason

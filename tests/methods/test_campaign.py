@@ -6,7 +6,7 @@ from pathlib import Path
 import faulty
 import numpy as np
 import pytest
-from cases import QUIETLY, Memory, all_designs, brute_force, changed, norm, random_servers, run_on
+from cases import QUIETLY, Memory, all_designs, brute_force, changed, edit, flaw, norm, random_servers, run_on
 
 from deo_dist import DeoError, Method, resume, solve, verify
 from deo_dist.arrays import packed, unpacked
@@ -120,12 +120,8 @@ def busiest(searched):
 def test_a_forged_certificate_in_parts(damage, message, monkeypatch):
     monkeypatch.setattr("deo_dist.methods.deo.corner_cutter._MOST_LISTED", 0)
     solve(norm(10, jobs=500), options=AT_ONCE, out="run", **QUIETLY)
-    path = Path("run/certificate.json")
-    certificate = json.loads(path.read_text())
-    damage(certificate["searched"][0])
-    path.write_text(json.dumps(certificate))
-    verdict = verify("run", workers=0)
-    assert not verdict.valid and message in verdict.reason
+    edit("certificate.json", lambda certificate: damage(certificate["searched"][0]))
+    assert message in flaw()
 
 
 @pytest.mark.parametrize("method", ["deo", "enumeration", "deo-paper"])

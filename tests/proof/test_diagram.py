@@ -1,12 +1,10 @@
 """Relaxed decision diagrams: their bounds hold, and their check refuses what does not."""
 
-import json
 import math
-from pathlib import Path
 
 import numpy as np
 import pytest
-from cases import QUIETLY, brute_force, changed, norm, random_servers, with_targets
+from cases import QUIETLY, brute_force, changed, edit, flaw, norm, random_servers, with_targets
 
 from deo_dist import Method, solve, verify
 from deo_dist.arrays import packed, unpacked
@@ -77,9 +75,5 @@ def changing(certificate, change):
 )
 def test_a_forged_diagram(damage, message, monkeypatch):
     by_diagrams(norm(7, jobs=1000), (40,), monkeypatch)
-    path = Path("run/certificate.json")
-    certificate = json.loads(path.read_text())
-    damage(certificate)
-    path.write_text(json.dumps(certificate))
-    verdict = verify("run", workers=0)
-    assert not verdict.valid and message in verdict.reason
+    edit("certificate.json", damage)
+    assert message in flaw()

@@ -1,15 +1,13 @@
 """The planes in certificates of format 1."""
 
-import json
 import shutil
-from pathlib import Path
 
 import numpy as np
 import pytest
-from cases import ROOT, all_designs, stopping_line
+from cases import ROOT, all_designs, edit, flaw, stopping_line
 from scipy.optimize import linprog
 
-from deo_dist import Study, verify
+from deo_dist import Study
 from deo_dist.problem import Problem
 from deo_dist.proof.path_cuts import least_on_box
 
@@ -61,12 +59,8 @@ def up_to_the_corner(cuts):
 )
 def test_an_altered_certificate(damage, message):
     shutil.copytree(ROOT / "tests/release/format-1/runs/path-cuts", "run")
-    path = Path("run/certificate.json")
-    certificate = json.loads(path.read_text())
-    damage(certificate["path_cuts"])
-    path.write_text(json.dumps(certificate))
-    verdict = verify("run", workers=0)
-    assert not verdict.valid and message in verdict.reason
+    edit("certificate.json", lambda certificate: damage(certificate["path_cuts"]))
+    assert message in flaw()
 
 
 @pytest.mark.parametrize("seed", range(20))

@@ -9,7 +9,9 @@ from cases import (
     QUIETLY,
     brute_force,
     changed,
+    edit,
     exponential,
+    flaw,
     norm,
     run_on,
     stopping_line,
@@ -188,12 +190,8 @@ def proven(tmp_path_factory):
 )
 def test_an_altered_certificate(proven, damage, message):
     shutil.copytree(proven, "run")
-    path = Path("run/certificate.json")
-    certificate = json.loads(path.read_text())
-    damage(*certificate["path_trees"])
-    path.write_text(json.dumps(certificate))
-    verdict = verify("run", workers=0)
-    assert not verdict.valid and message in verdict.reason
+    edit("certificate.json", lambda certificate: damage(*certificate["path_trees"]))
+    assert message in flaw()
 
 
 @pytest.mark.parametrize("seed", range(40))

@@ -1,27 +1,14 @@
 import itertools
-import json
 import subprocess
 import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
-from cases import QUIETLY, changed, deo, exponential, norm, random_servers
+from cases import QUIETLY, changed, deo, edit, exponential, flaw, norm, random_servers
 
 from deo_dist import Study, solve, verify
 from deo_dist.proof.coverage import uncovered
-
-
-def edit(name, change):
-    content = json.loads(Path("run", name).read_text())
-    change(content)
-    Path("run", name).write_text(json.dumps(content))
-
-
-def flaw():
-    verdict = verify("run", workers=0)
-    assert not verdict.valid
-    return verdict.reason
 
 
 @pytest.mark.parametrize("seed", range(12))
