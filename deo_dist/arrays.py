@@ -1,6 +1,7 @@
 """Array types, their form in JSON, and the decorators that compile loops over them."""
 
 import base64
+import math
 import zlib
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
@@ -46,11 +47,16 @@ def packed(array: Array) -> dict[str, Any]:
 
 def unpacked(stored: dict[str, Any]) -> Array:
     """Raises a KeyError, TypeError or ValueError if it is damaged."""
-    try:
-        data = zlib.decompress(base64.b64decode(stored["zlib"]))
+    kind, shape = np.dtype(stored["type"]), stored["shape"]
+    if not all(type(length) is int and length >= 0 for length in shape):
+        raise ValueError("an array has no valid shape")
+    try:  # one byte more than is due shows that there is too much, without unpacking it all
+        data = zlib.decompressobj().decompress(
+            base64.b64decode(stored["zlib"]), math.prod(shape) * kind.itemsize + 1
+        )
     except zlib.error as error:
         raise ValueError(str(error)) from None
-    return np.frombuffer(data, np.dtype(stored["type"])).reshape(stored["shape"][::-1]).T.copy()
+    return np.frombuffer(data, kind).reshape(shape[::-1]).T.copy()
 
 
 def compact(array: Array) -> Array:

@@ -12,6 +12,10 @@ class InputError(DeoError, ValueError):
     """A study, data file or option is wrong. The command line exits 2."""
 
 
+class MissingInputError(InputError):
+    """A file or module that is needed is not to be had here. Nothing is known to be wrong with it."""
+
+
 class ClusterError(DeoError):
     """The cluster failed, and not the run. That can be resumed."""
 

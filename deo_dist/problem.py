@@ -11,7 +11,7 @@ import numpy as np
 
 from deo_dist.arrays import Floats
 from deo_dist.errors import InputError, suggest
-from deo_dist.models.base import Model, mean
+from deo_dist.models.base import FAILED, Model
 from deo_dist.models.build import build_model
 from deo_dist.models.capabilities import BoxBounding, Declared, Differentiable, PathCutting
 from deo_dist.models.decisions import Design, Reduction
@@ -25,11 +25,16 @@ class Outcome:
 
     design: Design
     metrics: dict[str, float]
-    """The means over replicates."""
+    """On all the replicates together."""
     values: Floats
     """[replicate, metric], in the model's order."""
     slopes: Floats | None = None
     """[replicate, metric, decision] for `Problem.steered`, if the gradient was asked for."""
+
+    @property
+    def failed(self) -> bool:
+        """Whether some replicate could not finish, as in a deadlock."""
+        return bool(self.metrics.get(FAILED))
 
 
 @dataclass(frozen=True)
@@ -136,7 +141,7 @@ class Problem:
                 yield j, (*design[:j], design[j] + 1, *design[j + 1 :])
 
     def outcome(self, design: Design, values: Floats, slopes: Floats | None = None) -> Outcome:
-        means = values[0].tolist() if len(values) == 1 else [mean(column) for column in values.T]
+        means = (values[0] if len(values) == 1 else self.model.pooled(values)).tolist()
         return Outcome(design, dict(zip(self.model.metrics, means, strict=True)), values, slopes)
 
     def cost(self, design: Design) -> float:
@@ -208,7 +213,9 @@ class Problem:
         return (self.budget == math.inf or self.cost(design) <= self.budget) and not self.rules.broken(design)
 
     def feasible(self, outcome: Outcome) -> bool:
-        return self.excess(outcome) <= 0 and self.admits(outcome.design)
+        """A design whose objective is infinitely bad is of no use, whatever limits it keeps."""
+        usable = not outcome.failed and not (self.optimised and self.score(outcome) == math.inf)
+        return usable and self.excess(outcome) <= 0 and self.admits(outcome.design)
 
     def score(self, outcome: Outcome) -> float:
         """The objective, to be minimised: the cost or the metric, negated if more is better."""

@@ -24,6 +24,11 @@ class Request(ABC, Generic[Answer]):
     """The name of its answers in the journal. Requests with the same key share their answers."""
     batched: ClassVar[bool] = True
 
+    @property
+    def is_long(self) -> bool:
+        """Whether it may take far longer than a simulation, in code of ours that is sure to end."""
+        return False
+
     def lanes(self, model: Model) -> int:
         """How many designs cost no more together than one alone."""
         return 1

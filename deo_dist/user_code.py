@@ -13,7 +13,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from deo_dist.errors import InputError, suggest
+from deo_dist.errors import InputError, MissingInputError, suggest
 
 FOLDERS: set[Path] = set()
 """Where a user's modules have been looked for."""
@@ -37,7 +37,7 @@ def load_object(path: str, file: Path | None = None) -> Any:
     try:
         module = _from_file(file) if file else importlib.import_module(module_name)
     except Exception as error:
-        raise InputError(f"cannot import {module_name!r}: {type(error).__name__}: {error}") from None
+        raise MissingInputError(f"cannot import {module_name!r}: {type(error).__name__}: {error}") from None
     if not hasattr(module, name):
         public = [known for known in vars(module) if not known.startswith("_")]
         raise InputError(f"{module_name} has no {name!r}; {suggest(name, public)}")
@@ -88,6 +88,8 @@ def _from_file(file: Path) -> ModuleType:
 
 def is_installed(path: Path) -> bool:
     """Whether a file belongs to Python, to an installed package or to deo-dist, and not to the user."""
+    if path.is_relative_to(Path(__file__).parent / "examples"):  # the shipped studies, which no import finds
+        return False
     homes = [*map(Path, sysconfig.get_paths().values()), Path(__file__).parent]
     return bool({"site-packages", "dist-packages"} & set(path.parts)) or any(map(path.is_relative_to, homes))
 

@@ -149,11 +149,15 @@ def solution(result: "Result") -> None:
 def verification(result: "Verification") -> None:
     if result.valid:
         out.print(f"Verified: {result.reason}.", style="bold")
+        if result.compared:
+            out.print(result.compared)
         out.print(f"Not checked, since they cannot be worked out again: {', '.join(result.unchecked)}.")
-        for note in result.notes:
-            out.print(note, style="yellow")
-    else:
+    elif result.conclusive:
         err.print(f"Not verified: {result.reason}.", style="bold red")
+    else:
+        err.print(f"Could not check: {result.reason}. That does not make the proof wrong.", style="bold")
+    for note in result.notes:
+        (out if result.valid else err).print(note, style="yellow")
 
 
 @contextmanager

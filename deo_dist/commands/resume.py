@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from deo_dist.allowance import Allowance
 from deo_dist.commands.frontier import with_report
 from deo_dist.errors import DeoError
+from deo_dist.legacy.faults import advice
 from deo_dist.runs.folder import RunFolder
 from deo_dist.runs.records import Frontier
 from deo_dist.runs.result import Result
@@ -85,7 +86,7 @@ def resume(
 def _finished(folder: RunFolder, stored: dict[str, Any], track: bool) -> Result | Frontier:
     """A run that is over is given back as it is, and sent to MLflow if that lacks it."""
     found = Frontier.from_dict(stored) if folder.info["command"] == "frontier" else Result.from_dict(stored)
-    found.run_dir = str(folder.path)
+    found.run_dir, found.notes = str(folder.path), found.notes + advice(folder)
     if isinstance(found, Frontier):
         for number, point in enumerate(found.points, 1):
             point["run_dir"] = str(folder.child(number))

@@ -14,6 +14,7 @@ from deo_dist.runs.result import Simulation
 from deo_dist.runs.storage import write_file
 from deo_dist.runtime.evaluator import Evaluator
 from deo_dist.solving.assessment import attach
+from deo_dist.solving.cautions import cautions
 from deo_dist.solving.designs import given_values, pin
 from deo_dist.solving.session import placement, read_study, session
 from deo_dist.study.files import AnyPath
@@ -71,7 +72,7 @@ def simulate(
             feasible=problem.feasible(outcome) if problem.steered or problem.rules else None,
             simulations=1,
             seconds={"simulation": evaluator.seconds},
-            notes=notes + problem.model.notes,
+            notes=notes + problem.model.notes + cautions(problem, outcome),
         )
         attach(result, description)
         result.notes += idle_keys(study)

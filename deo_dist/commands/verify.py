@@ -1,8 +1,10 @@
 """`deo verify`: check a run's proof from scratch."""
 
 import time
+from contextlib import suppress
 
-from deo_dist.errors import DeoError
+from deo_dist.errors import DeoError, InputError
+from deo_dist.legacy.faults import advice
 from deo_dist.proof.cut import FlawError
 from deo_dist.runs.folder import RunFolder
 from deo_dist.runs.records import Verification
@@ -21,12 +23,13 @@ def verify(run: AnyPath, *, workers: int | None = None, address: str | None = No
     try:
         verifier = Verifier(folder)
         with checking_pool(where) as (pool, allowance):
-            try:
-                pool.load(verifier.problem.model)
-                verifier.check(pool, allowance, verdict)
-            except DeoError as error:
-                raise FlawError(str(error)) from None
+            pool.load(verifier.problem.model)
+            verifier.check(pool, allowance, verdict)
     except FlawError as flaw:
         verdict.reason = str(flaw)
+    except DeoError as error:
+        verdict.reason, verdict.conclusive = str(error), False
+    with suppress(InputError):  # a damaged folder has had its verdict
+        verdict.notes += advice(folder)
     verdict.seconds["total"] = time.monotonic() - began
     return verdict

@@ -10,6 +10,7 @@ from deo_dist.allowance import AMOUNTS, Allowance
 from deo_dist.errors import InputError
 from deo_dist.experiments.plan import Experiment, PlannedRun
 from deo_dist.experiments.runners import Ending, Job, run_here, run_on_ray
+from deo_dist.legacy.upgrade import upgrade
 from deo_dist.methods.base import choose_method
 from deo_dist.problem import Problem
 from deo_dist.runs.folder import FORMAT, RunFolder
@@ -96,6 +97,8 @@ class _Child:
         path = runs.current.folder.child(run.number)
         if (path / "run.json").exists():
             self._folder = RunFolder(path)
+            if runs.must_search(self._folder.result() or {}):
+                upgrade(self._folder)
         else:
             shutil.rmtree(path, ignore_errors=True)  # the driver was killed while making it
             title = f"{run.label}, {run.case}, seed {run.study.sample.seed}"

@@ -17,6 +17,10 @@ _ON_SAMPLE = "reference_wins", "reference_losses", "sign_test_p"
 def with_true_gaps(runs: list[Row]) -> list[Row]:
     """`runs`, each ranked among those on its case and seed. A design that truly misses has no gap."""
     for rivals in grouped(runs, "case", "seed").values():
+        if all(run["error"] for run in rivals):
+            for run in rivals:
+                run["true_gap"] = run["rank"] = None
+            continue
         standings = [standing(run) for run in rivals]
         order = sorted(set(standings))
         ranks = stats.rankdata([order.index(each) for each in standings], method="min")
@@ -35,10 +39,15 @@ def verdict(runs: list[Row], summary: list[Row], paired: list[Row]) -> list[str]
         return ["Every run failed."]
     tested = any(run["verdict"] for run in runs)
     first = runs[0]["method"]
+    # A method whose runs all failed is neither level with another nor behind it.
+    ran = {(run["case"], run["method"]) for run in runs if not run["error"]}
+    paired = [p for p in paired if {(p["case"], p["method"]), (p["case"], p["reference"])} <= ran]
     cases = {
         case: pairs for (case,), pairs in grouped(paired, "case").items() if pairs[0]["reference"] == first
     }
     sentences = []
+    if failed := [case for (case,) in grouped(runs, "case") if not any(case == each for each, _ in ran)]:
+        sentences.append(f"Every run failed in {_listed(failed)}.")
     if cases and tested:
         sentences += _against_rivals("On fresh replicates", first, cases, _TRULY)
         sentences.append(f"Mean rank there, in the cases that each entered: {_mean_ranks(summary)}.")

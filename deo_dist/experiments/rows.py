@@ -1,10 +1,12 @@
 """A benchmark's tables, from its runs' folders alone. So they can be made while it is still running."""
 
+import re
 from typing import Any
 
 from deo_dist.experiments.plan import case_name
 from deo_dist.experiments.ranking import verdict, with_true_gaps
 from deo_dist.experiments.statistics import Histories, Row, compare, relative_gap, summarise, with_gaps
+from deo_dist.legacy.faults import advice
 from deo_dist.proof.path_cuts import CutPath
 from deo_dist.runs.folder import RunFolder
 from deo_dist.runs.records import Benchmark
@@ -34,9 +36,7 @@ def tabulate(rows: list[Row], histories: Histories) -> Benchmark:
     blank = dict.fromkeys(name for names in named for name in names)
     rows = with_true_gaps(with_gaps([blank | row for row in rows], histories))
     summary, paired = summarise(rows), compare(rows, histories)
-    failures = [
-        f"Run {row['run']} failed: {row['error'].strip().splitlines()[-1]}" for row in rows if row["error"]
-    ]
+    failures = [f"Run {row['run']} failed: {_cause(row['error'])}" for row in rows if row["error"]]
     warnings = [f"Run {row['run']}: {note}" for row in rows for note in row.pop("instabilities")]
     reconstructed = [note for row in rows for note in row.pop("caveats")]
     return Benchmark(
@@ -48,6 +48,15 @@ def tabulate(rows: list[Row], histories: Histories) -> Benchmark:
         seconds={"search": sum(row["seconds"] for row in rows)},
         notes=_first_few(failures) + _first_few(warnings) + list(dict.fromkeys(reconstructed)) + _hosts(rows),
     )
+
+
+def _cause(error: str) -> str:
+    """In one line. Of a traceback, that is its first line and the exception at its end."""
+    first, *rest = [line for line in error.strip().splitlines() if line.strip()]
+    raised = [line for line in rest if re.match(r"[\w.]+(Error|Exception)\b", line)]
+    if first.startswith("Traceback") and rest:
+        return (raised or rest)[-1]
+    return f"{first.partition('Traceback')[0].rstrip(': ')}: {raised[-1]}" if raised else first
 
 
 def _first_few(notes: list[str]) -> list[str]:
@@ -100,7 +109,7 @@ def _measured(child: RunFolder, result: dict[str, Any], history: list[Row]) -> R
         "error": result.get("error"),
         "notes": " ".join(notes),
         "instabilities": [note for note in notes if design and "unstable" in note],
-        "caveats": [note for note in notes if "reconstruction" in note],
+        "caveats": [note for note in notes if "reconstruction" in note] + advice(child),
     }
 
 

@@ -42,4 +42,4 @@ def exhaust(search: Search, most_in_flight: int = 1024) -> None:
         tried += 1
 
     if search.lacks_certificate:
-        search.prove(math.inf, evidence_seen(search))
+        search.prove(math.inf, evidence_seen(search, singly=True))

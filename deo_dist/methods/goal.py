@@ -21,9 +21,9 @@ class Goal:
     def below(cls, problem: Problem, level: float) -> "Goal":
         """The goal of scoring less than `level`, which if infinite is to be feasible at all."""
         most = min(problem.budget, problem.cost(problem.top))
-        if level == math.inf:
+        if level == math.inf and not problem.optimised:
             return cls(problem, most, problem.limits)
-        if problem.optimised:
+        if problem.optimised:  # below an infinite level, the objective need only be finite
             better = Limit(problem.optimised, problem.sense, problem.sense * math.nextafter(-level, math.inf))
             return cls(problem, most, [*problem.limits, better])
         return cls(problem, level - problem.grain / 2, problem.limits)
@@ -72,10 +72,10 @@ def settle_by_extremes(search: Search) -> bool:
     return search.closed
 
 
-def evidence_seen(search: Search) -> Evidence:
-    """The cuts that the outcomes so far amount to."""
+def evidence_seen(search: Search, *, singly: bool = False) -> Evidence:
+    """The cuts that the outcomes so far amount to. `singly`, each speaks only for its own design."""
     problem, goal = search.problem, Goal.below(search.problem, search.score)
     beaten = dict.fromkeys(design for design, outcome in search.seen.items() if goal.shortfall(outcome) > 0)
-    if not problem.monotone:
+    if singly or not problem.monotone:
         return [Box(design, design) for design in beaten]
     return [Corner(d) for d in beaten if not any(larger in beaten for _, larger in problem.raised(d))]

@@ -242,7 +242,7 @@ class Search:
     @property
     def certificate(self) -> Certificate | None:
         """Of the optimum if it is proven, and else of the best bound that has evidence."""
-        if self._certified is None:
+        if self._certified is None or self._certified == -math.inf:
             return None
         bound = None if self.proven else self._certified
         return Certificate.of(Claim(self.problem, self.incumbent, bound), self._evidence)

@@ -1,6 +1,7 @@
 """What every model offers. What only some can do is in capabilities.py."""
 
 from abc import ABC, abstractmethod
+from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
@@ -8,10 +9,13 @@ import numpy as np
 
 from deo_dist.arrays import Floats
 from deo_dist.models.decisions import Decision
+from deo_dist.models.pooling import Pooling, Quotient, in_order
 from deo_dist.study.sampling import Source
 
 Capability = TypeVar("Capability")
 Rows = list[dict[str, Any]]
+FAILED = "_failed"
+"""A column that is 1 for a run that cannot finish, as in a deadlock. Such a design meets no target."""
 
 
 @dataclass
@@ -22,25 +26,34 @@ class Description:
     """By the name of the result's field, such as `by_stage`."""
     notes: dict[str, str] = field(default_factory=dict)
     """What the user should be told about this design, by subject."""
+    suspicions: dict[str, str] = field(default_factory=dict)
+    """Likewise, but only if most replicates say so."""
 
 
 def merged(replicates: list[Description]) -> Description:
-    """The tables' means over replicates, and the first note on each subject."""
+    """The tables over all replicates, and the first note on each subject."""
     whole = Description()
-    for name in replicates[0].tables:
-        by_row = zip(*(each.tables[name] for each in replicates), strict=True)
-        whole.tables[name] = [_mean_row(rows) for rows in by_row]
+    if all(each.tables for each in replicates):
+        for name in replicates[0].tables:
+            by_row = zip(*(each.tables[name] for each in replicates), strict=True)
+            whole.tables[name] = [
+                {key: _pooled([row[key] for row in rows]) for key in rows[0]} for rows in by_row
+            ]
+    votes = Counter(subject for each in replicates for subject in each.suspicions)
     for each in replicates:
-        for subject, note in each.notes.items():
+        upheld = {
+            subject: note for subject, note in each.suspicions.items() if 2 * votes[subject] > len(replicates)
+        }
+        for subject, note in (each.notes | upheld).items():
             whole.notes.setdefault(subject, note)
     return whole
 
 
-def _mean_row(rows: tuple[dict[str, Any], ...]) -> dict[str, Any]:
-    return {
-        key: mean(np.array([row[key] for row in rows])) if isinstance(value, float) else value
-        for key, value in rows[0].items()
-    }
+def _pooled(cells: list[Any]) -> Any:
+    if isinstance(cells[0], Quotient):
+        total, count = in_order(np.array(cells)).tolist()
+        return total / count if count else None
+    return mean(np.array(cells)) if isinstance(cells[0], float) else cells[0]
 
 
 @dataclass(frozen=True)
@@ -72,6 +85,8 @@ class Model(ABC):
     """What the user should be told about any result on this model."""
     sources: list[Source] | None = None
     """Every time that it draws or replays. None if only the user's code knows."""
+    pooling = Pooling((), {})
+    """Which metrics are ratios, and their counts. By default none is."""
     footprint = Footprint()
     withheld: frozenset[type] = frozenset()
     """The capabilities that its class has, but that do not hold for this study."""
@@ -79,6 +94,14 @@ class Model(ABC):
     @abstractmethod
     def simulate(self, designs: Floats, replicate: int) -> Floats:
         """[design, metric] for [design, decision]."""
+
+    def pooled(self, values: Floats) -> Floats:
+        """The metrics on a whole sample: [..., metric] for [replicate, ..., metric]."""
+        return self.pooling.pooled(values)
+
+    def cautions(self, metrics: dict[str, float]) -> list[str]:
+        """What the user should be told about a design with these metrics."""
+        return []
 
     def describe(self, design: Floats, replicate: int) -> Description:
         return Description()
@@ -102,5 +125,5 @@ class Model(ABC):
 
 
 def mean(values: Floats) -> float:
-    """The mean over replicates. Always summed in one order, so that rounding keeps it monotone."""
-    return float(np.cumsum(values)[-1]) / len(values)
+    """The mean over replicates."""
+    return float(in_order(values)) / len(values)

@@ -109,6 +109,21 @@ class Declared(Protocol):
     """The trends that rest on the user's word."""
 
 
+@dataclass(frozen=True)
+class Comparison:
+    jobs: int | None
+    """That both simulators ran. None if the second one had to give up."""
+    difference: str | None
+
+
+@runtime_checkable
+class Comparable(Protocol):
+    """It has a second simulator, which shares no code with the first."""
+
+    def compare(self, subject: Floats, replicate: int, events: float, *, levels: bool) -> Comparison:
+        """Run both on a design, or on `Staffed` levels, with as many jobs as take about so many events."""
+
+
 @runtime_checkable
 class Logging(Protocol):
     def log(self, design: Floats, replicate: int) -> dict[str, Any]:
@@ -127,8 +142,20 @@ class Exposure:
     """The metrics that grow with the square of a long time, as a mean wait does."""
     steps: dict[str, float] = field(default_factory=dict)
     """For a metric that counts things, what one more adds to it in a run."""
+    shares: set[str] = field(default_factory=set)
+    """The metrics that are shares of their counts of jobs."""
     ranges: dict[str, tuple[float, float]] = field(default_factory=dict)
     """The values that a metric can have."""
+    empty: set[str] = field(default_factory=set)
+    """The metrics whose count of jobs is 0 in every run."""
+    closures: dict[str, float] = field(default_factory=dict)
+    """For a mean time, how long a job may be stranded with nobody on duty."""
+    shrinks: dict[str, float] = field(default_factory=dict)
+    """For a rate, the share of it that a run loses if one job is stranded so."""
+    batch: int = 1
+    """The most jobs that arrive together."""
+    deadlock: str | None = None
+    """How a run could end in one, if it could."""
 
     def add_failure(
         self, name: str, uptime: Source, repair: Source, work: float, squares: float
@@ -233,6 +260,9 @@ class Staged(Protocol):
 
     def unblocked(self, replicate: int, jobs: int | None = None) -> Unblocked:
         """Of the first `jobs`, or else of all."""
+
+    @property
+    def jobs(self) -> int: ...
 
     @property
     def warmup(self) -> int: ...

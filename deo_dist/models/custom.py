@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from deo_dist.arrays import Floats
-from deo_dist.errors import DeoError, InputError, suggest
+from deo_dist.errors import DeoError, InputError, MissingInputError, suggest
 from deo_dist.models.capabilities import Differentiable
 from deo_dist.models.declared import DeclaredModel
 from deo_dist.study.sampling import stream
@@ -23,7 +23,7 @@ def _function(given: str | Callable[..., Any], simulator: Simulator) -> Callable
     if not isinstance(given, str):
         return given
     if given.startswith(UNNAMED):
-        raise InputError(
+        raise MissingInputError(
             f"the simulator was a function that cannot be imported ({given}); "
             "to resume, verify or validate a run, define it in a module of its own"
         )

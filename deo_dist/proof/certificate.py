@@ -10,7 +10,7 @@ from deo_dist.models.decisions import Design
 from deo_dist.problem import Outcome, Problem, shown
 from deo_dist.proof.corners import Box, Corner
 from deo_dist.proof.coverage import first_gap
-from deo_dist.proof.cut import Claim, Cut, Evidence, FlawError, Piece, read_design
+from deo_dist.proof.cut import Claim, Cut, Evidence, FlawError, Piece, read_design, read_number
 from deo_dist.proof.diagram import Diagram
 from deo_dist.proof.path_cuts import PathCut
 from deo_dist.proof.path_tree import PathTree
@@ -66,29 +66,27 @@ class Certificate:
     def from_json(cls, problem: Problem, stated: dict[str, Any]) -> Self:
         names = [decision.name for decision in problem.decisions]
         try:
-            bound = -problem.sense * float(stated["bound"]) if "bound" in stated else None
+            bound = -problem.sense * read_number(stated["bound"]) if "bound" in stated else None
             evidence = [cut for kind in KINDS for cut in kind.read(problem, stated)]
             found = cls(problem, None, None, None, evidence, bound)
             if stated["design"]:
                 design = read_design(problem, problem.design_of(stated["design"]))
                 found = cls(problem, design, stated["cost"], dict(stated["metrics"]), evidence, bound)
-            if (
-                stated["decisions"] != names
-                or stated["status"] != found.status
-                or not math.isfinite(bound or 0)
-            ):
+            if stated["decisions"] != names or stated["status"] != found.status:
                 raise ValueError("it does not fit the study")
             return found
         except (AttributeError, KeyError, OverflowError, TypeError, ValueError) as error:
             raise FlawError(f"certificate.json is damaged: {error!r}") from None
 
-    def claim(self, simulations: Answering) -> Claim:
+    def claim(self, simulations: Answering, *, with_metrics: bool = True) -> Claim:
         """Check the design. Raises a FlawError if that is not as stated."""
         # A design is simulated once, and a tangent may need this one's gradient.
         request = with_gradient(self.problem) if self.problem.reductions else SIMULATE
         best = simulations.answer(request, self.design) if self.design else None
         if best:
             self._check_best(best)
+        if best and with_metrics:
+            self._check_metrics(best)
         return Claim(self.problem, best, self.bound)
 
     def pieces(self, claim: Claim) -> Iterator[Piece]:
@@ -103,9 +101,13 @@ class Certificate:
         if not problem.feasible(best):
             missed = [str(limit) for limit in problem.limits if limit.excess(best.metrics[limit.metric]) > 0]
             missed += problem.rules.broken(best.design)
-            raise FlawError(f"the design is not feasible: it misses {', '.join(missed) or 'the budget'}")
+            raise FlawError(
+                f"the design is not feasible: it misses {', '.join(missed) or 'the budget, or cannot finish'}"
+            )
         if problem.cost(best.design) != self.cost:
             raise FlawError(f"the design costs {problem.cost(best.design):g}, not {self.cost}")
+
+    def _check_metrics(self, best: Outcome) -> None:
         for name, found in shown(best.metrics).items():
             if not agrees(found, stated := (self.metrics or {}).get(name)):
                 raise FlawError(f"{name} is {found:.10g}, not {stated}: the design or the sample was altered")
@@ -133,5 +135,5 @@ def agrees(found: Any, stated: Any) -> bool:
     if isinstance(found, float) and not math.isfinite(found):
         return stated is None
     if isinstance(found, float) and isinstance(stated, int | float):
-        return math.isclose(found, stated, rel_tol=1e-9, abs_tol=1e-18)
+        return abs(stated) < 1e308 and math.isclose(found, stated, rel_tol=1e-9, abs_tol=1e-18)
     return bool(found == stated)

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 from deo_dist.models.decisions import Design
 from deo_dist.problem import Problem
-from deo_dist.proof.cut import Claim, Cut, FlawError, Region, read_design
+from deo_dist.proof.cut import Claim, Cut, FlawError, Region, read_box, read_design
 from deo_dist.requests import SIMULATE, Answering, Request
 
 
@@ -23,8 +23,7 @@ class Box(Cut):
 
     @classmethod
     def from_json(cls, problem: Problem, entry: Any) -> Self:
-        low, high = entry
-        return cls(read_design(problem, low), read_design(problem, high))
+        return cls(*read_box(problem, entry))
 
     def requests(self, problem: Problem) -> list[tuple[Request[Any], Design]]:
         if problem.monotone:

@@ -7,6 +7,9 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar, Protocol, Self
 
+import numpy as np
+
+from deo_dist.arrays import Ints
 from deo_dist.models.decisions import Design
 from deo_dist.problem import Outcome, Problem
 from deo_dist.requests import Answering, Request
@@ -60,7 +63,7 @@ class Claim:
         goal, sense = self.problem.optimised, self.problem.sense
         if any(limit.excess(at_best(limit.metric, limit.sense)) > 0 for limit in self.problem.limits):
             return True
-        return bool(goal and self.level < math.inf and -sense * at_best(goal, sense) >= self.enough)
+        return bool(goal and -sense * at_best(goal, sense) >= self.enough)
 
 
 class Piece(Protocol):
@@ -121,7 +124,34 @@ class Cut(ABC):
 Evidence = list[Cut]
 
 
+LARGEST = 1e100
+"""No number in a certificate is larger, so no product of two or three of them overflows."""
+
+
 def read_design(problem: Problem, values: Any) -> Design:
     if not problem.allows(tuple(values)):
         raise FlawError(f"the design {values} is not one that the study allows")
     return tuple(values)
+
+
+def read_box(problem: Problem, entry: Any) -> Region:
+    low, high = (read_design(problem, corner) for corner in entry)
+    if any(a > b for a, b in zip(low, high, strict=True)):
+        raise ValueError("a box has its low corner above its high one")
+    return low, high
+
+
+def read_number(entry: Any, least: float = -LARGEST, most: float = LARGEST) -> float:
+    if isinstance(entry, bool) or not isinstance(entry, int | float) or not least <= entry <= most:
+        raise ValueError(f"{entry!r:.30} is not a number from {least:g} to {most:g}")
+    return float(entry)
+
+
+def read_whole_numbers(entry: Any, shape: tuple[int, ...], most: Ints | int) -> Ints:
+    """From 0 to `most`."""
+    numbers = np.array(entry)
+    if not numbers.size:
+        numbers = np.empty(shape, np.int64) if 0 in shape else numbers
+    if numbers.dtype.kind != "i" or numbers.shape != shape or ((numbers < 0) | (numbers > most)).any():
+        raise ValueError("some whole numbers do not fit the study")
+    return numbers.astype(np.int64)

@@ -50,6 +50,7 @@ class _Follow(Request[Floats]):
     key = "diagram"
     diagram: "Diagram"
     money: float
+    is_long = True
 
     def run(self, model: Model, designs: Floats, replicate: int) -> Any:
         line = model.needs(Staged)

@@ -11,7 +11,7 @@ from deo_dist.models.base import Model
 from deo_dist.models.capabilities import PathCutting
 from deo_dist.models.decisions import Design
 from deo_dist.problem import Problem
-from deo_dist.proof.cut import Claim, Cut, FlawError, Region, read_design
+from deo_dist.proof.cut import Claim, Cut, FlawError, Region, read_box, read_design, read_number
 from deo_dist.requests import Answering, Request
 
 
@@ -46,10 +46,13 @@ class PathCut(Cut):
 
     @classmethod
     def from_json(cls, problem: Problem, entry: Any) -> Self:
-        corner, aim = read_design(problem, entry["corner"]), tuple(entry["aim"])
-        if not (problem.has_path_cuts and len(aim) == len(corner) and np.isfinite(aim).all()):
+        corner, aim = (
+            read_design(problem, entry["corner"]),
+            tuple(read_number(x, -1e9, 1e9) for x in entry["aim"]),
+        )
+        if not (problem.has_path_cuts and len(aim) == len(corner)):
             raise ValueError("a path cut does not fit the study")
-        boxes = [(read_design(problem, low), read_design(problem, high)) for low, high in entry["boxes"]]
+        boxes = [read_box(problem, box) for box in entry["boxes"]]
         return cls(corner, aim, boxes)
 
     def requests(self, problem: Problem) -> list[tuple[Request[Any], Design]]:

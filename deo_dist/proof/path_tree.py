@@ -11,7 +11,7 @@ from deo_dist.models.capabilities import PathCutting
 from deo_dist.models.decisions import Design
 from deo_dist.problem import Problem
 from deo_dist.proof.corners import Corner
-from deo_dist.proof.cut import Claim, Cut, FlawError, Piece, Region
+from deo_dist.proof.cut import Claim, Cut, FlawError, Piece, Region, read_number, read_whole_numbers
 from deo_dist.proof.totals import Totals
 from deo_dist.requests import Answering, Request
 
@@ -53,25 +53,18 @@ class Narrowing:
 Step = Split | Narrowing
 
 
-def read_step(entry: Any, size: int) -> Step:
+def read_step(entry: Any, whole: Ints) -> Step:
+    """`whole` is the box of all designs."""
+    size, most = whole.shape[1], int(whole.max())
     if "split" in entry:
-        return Split(*_whole_numbers(entry["split"], (2,)).tolist())
-    kept = None if entry["kept"] is None else _whole_numbers(entry["kept"], (2, size))
+        return Split(*read_whole_numbers(entry["split"], (2,), np.array([size - 1, most])).tolist())
+    kept = None if entry["kept"] is None else read_whole_numbers(entry["kept"], (2, size), most)
     if entry["by"] in ("cost", "corner"):
         return Narrowing(entry["by"], kept)
-    aim, price = np.array(entry["aim"], np.float64), float(entry["price"])
-    if not (
-        entry["by"] == "path" and aim.shape == (size,) and (abs(aim) < 1e9).all() and 0 <= price < np.inf
-    ):
+    if entry["by"] != "path" or len(entry["aim"]) != size:
         raise ValueError("a path does not fit the study")
-    return Narrowing("path", kept, aim, price)
-
-
-def _whole_numbers(entry: Any, shape: tuple[int, ...]) -> Ints:
-    numbers = np.array(entry)
-    if numbers.dtype.kind != "i" or numbers.shape != shape:
-        raise ValueError("a box of totals does not fit the study")
-    return numbers.astype(np.int64)
+    aim = np.array([read_number(total, -1e9, 1e9) for total in entry["aim"]])
+    return Narrowing("path", kept, aim, read_number(entry["price"], 0))
 
 
 @compiled
@@ -133,7 +126,9 @@ class _Narrowed:
 
         def is_beaten(slab: Ints) -> bool:
             paces = np.array([least(tables, slab) for tables in priced]) - price * claim.money - margin
-            return claim.beats(lambda metric, sense: float(model.at_pace(metric, paces)))
+            return bool(np.isfinite(paces).all()) and claim.beats(
+                lambda metric, sense: float(model.at_pace(metric, paces))
+            )
 
         for slab in self._discarded():
             if least(spending, slab) > claim.money:
@@ -162,7 +157,8 @@ class PathTree(Cut):
     def from_json(cls, problem: Problem, entry: Any) -> Self:
         if not problem.has_path_cuts:
             raise ValueError("a tree of path cuts does not fit the study")
-        return cls([read_step(step, len(problem.decisions)) for step in entry], Totals(problem).whole)
+        whole = Totals(problem).whole
+        return cls([read_step(step, whole) for step in entry], whole)
 
     def regions(self, problem: Problem) -> list[Region]:
         return [(problem.bottom, problem.top)]

@@ -104,6 +104,8 @@ class Searched(Cut):
                 or ((rows < 0) | (rows > most)).any()
             ):
                 raise ValueError("a searched box or corner is not one that the study allows")
+        if any((boxes[:, 0] > boxes[:, 1]).any() for part in parts for boxes in (part.boxes, part.left)):
+            raise ValueError("a box has its low corner above its high one")
         return cls(corners, parts)
 
     def requests(self, problem: Problem) -> list[tuple[Request[Any], Design]]:

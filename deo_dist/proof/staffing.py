@@ -13,7 +13,7 @@ from deo_dist.models.base import Model
 from deo_dist.models.capabilities import Staffed
 from deo_dist.models.decisions import Design
 from deo_dist.problem import Outcome, Problem
-from deo_dist.proof.cut import Claim, Cut, FlawError, Region
+from deo_dist.proof.cut import Claim, Cut, FlawError, Region, read_whole_numbers
 from deo_dist.requests import Answering, Request
 
 _FINEST = 10**6  # steps in the dearest decision's cost that HiGHS tells apart with a wide margin
@@ -64,12 +64,11 @@ class Understaffed(Cut):
 
     @classmethod
     def from_json(cls, problem: Problem, entry: Any) -> Self:
-        model, levels = problem.model.offers(Staffed), np.array(entry, np.int64)
+        model = problem.model.offers(Staffed)
         if not (model and problem.monotone and not problem.optimised and whole_costs(problem) is not None):
             raise ValueError("staffing levels do not fit the study")
-        if len(levels) and (levels.shape[1:] != (len(model.coverage.matrix),) or (levels < 0).any()):
-            raise ValueError("staffing levels do not fit the study's shifts")
-        return cls(list(map(tuple, levels.tolist())))
+        most = model.coverage.matrix @ np.array(problem.top, np.int64)
+        return cls(list(map(tuple, read_whole_numbers(entry, (len(entry), len(most)), most).tolist())))
 
     def requests(self, problem: Problem) -> list[tuple[Request[Any], Design]]:
         return [(SIMULATE_LEVELS, levels) for levels in self.levels]

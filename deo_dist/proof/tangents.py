@@ -1,6 +1,5 @@
 """The cut for downtime reduction: planes under the makespan, and a tree of multipliers that combines them."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
@@ -9,7 +8,16 @@ import numpy as np
 
 from deo_dist.models.decisions import Design
 from deo_dist.problem import Problem
-from deo_dist.proof.cut import Claim, Cut, FlawError, Region, read_design
+from deo_dist.proof.cut import (
+    LARGEST,
+    Claim,
+    Cut,
+    FlawError,
+    Region,
+    read_design,
+    read_number,
+    read_whole_numbers,
+)
 from deo_dist.proof.duals import Multipliers, Relaxation
 from deo_dist.requests import Answering, Request, with_gradient
 
@@ -92,14 +100,16 @@ def _step_to_json(step: Split | Multipliers) -> dict[str, Any]:
 def _step_from_json(problem: Problem, step: dict[str, Any]) -> Split | Multipliers:
     if "split" in step:
         positions = problem.replicates + 1 + sum(len(decision.pieces) for decision in problem.reductions)
-        if step["split"] not in range(positions) or not math.isfinite(step["at"]):
-            raise ValueError("a split does not fit the study")
-        return Split(int(step["split"]), step["at"])
-    limits, weights = np.array(step["limits"], np.float64), np.array(step["weights"], np.float64)
-    planes = np.array(step["planes"], np.int64)
-    numbers = np.concatenate([[step["objective"], step["budget"]], limits, weights, planes], dtype=np.float64)
-    if len(limits) != len(problem.limits) or len(planes) != len(weights):
+        position = int(read_whole_numbers(step["split"], (), positions - 1))
+        return Split(position, read_number(step["at"], -1e9, 1e9))
+    limits, weights = (np.array([_multiplier(each) for each in step[key]]) for key in ("limits", "weights"))
+    if len(limits) != len(problem.limits):
         raise ValueError("multipliers do not fit the study")
-    if not (np.isfinite(numbers) & (numbers >= 0)).all():
-        raise ValueError("a multiplier is negative, or is no number")
-    return Multipliers(step["objective"], step["budget"], limits, planes, weights)
+    planes = read_whole_numbers(step["planes"], (len(weights),), 2**40)
+    return Multipliers(_multiplier(step["objective"]), _multiplier(step["budget"]), limits, planes, weights)
+
+
+def _multiplier(entry: Any) -> float:
+    """Any that are not negative give a bound. Those so small that a product could underflow count as 0."""
+    value = read_number(entry, 0)
+    return value if value > 1 / LARGEST else 0.0

@@ -14,6 +14,7 @@ import matplotlib
 import tomli_w
 
 from deo_dist.errors import InputError
+from deo_dist.legacy.faults import advice
 from deo_dist.report import figures, networks
 from deo_dist.report.agreement import agreement
 from deo_dist.report.benchmarks import comparison
@@ -139,7 +140,8 @@ def write_page(*folders: RunFolder, into: Path | None = None) -> Path:
 
 def _notes(folder: RunFolder, stored: dict[str, Any]) -> list[str]:
     path = folder.path / "validation.json"
-    return list(dict.fromkeys(stored.get("notes", []) + (read_json(path)["notes"] if path.exists() else [])))
+    validated = read_json(path)["notes"] if path.exists() else []
+    return list(dict.fromkeys([*advice(folder), *stored.get("notes", []), *validated]))
 
 
 def _saved(chart: Chart, into: Path) -> dict[str, str]:

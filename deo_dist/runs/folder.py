@@ -16,7 +16,7 @@ import numpy as np
 import tomli_w
 from filelock import FileLock, Timeout
 
-from deo_dist.errors import DeoError, InputError
+from deo_dist.errors import DeoError, InputError, MissingInputError
 from deo_dist.runs.inputs import array_file, digest, find
 from deo_dist.runs.migration import with_first_release_counts
 from deo_dist.runs.storage import JsonLines, read_json, write_file, write_json, writing
@@ -25,9 +25,8 @@ from deo_dist.study.schema import Study
 from deo_dist.study.simulator import by_import_path
 from deo_dist.user_code import imported_from, own_modules, search_in
 
-FORMAT = 1
-REVISION = 2
-"""Within a format, later revisions only add files and fields. The first release recorded none."""
+FORMAT = 2
+"""Raise it whenever an older release would misread a folder. `legacy/` upgrades the older ones."""
 RUNS = Path("runs")
 
 
@@ -49,9 +48,9 @@ class RunFolder:
         if not (self.path / "run.json").is_file():
             raise InputError(f"{self.path} is not a run folder: it has no run.json")
         self.info = read_json(self.path / "run.json")
-        if self.info.get("format") != FORMAT:
+        if self.info.get("format") not in range(1, FORMAT + 1):
             raise InputError(
-                f"{self.path} has format {self.info.get('format')!r}, and this release reads {FORMAT}; "
+                f"{self.path} has format {self.info.get('format')!r}, and this release reads 1 to {FORMAT}; "
                 "upgrade deo-dist"
             )
         self.journal = JsonLines(self.path / "journal.jsonl")
@@ -92,7 +91,6 @@ class RunFolder:
             write_file(path / name, tomli_w.dumps(stored))
             facts = {
                 "format": FORMAT,
-                "revision": REVISION,
                 "id": identity,
                 "command": command,
                 "name": table["name"],
@@ -146,7 +144,7 @@ class RunFolder:
         found = {}
         for file, fingerprint in self.info["sha256"].items():
             if (place := find(file, fingerprint, self.path)) is None:
-                raise InputError(
+                raise MissingInputError(
                     f"cannot find {file}, which the run reads; put it in {self.path}, or in a folder above "
                     "that"
                 )
@@ -198,7 +196,10 @@ class RunFolder:
 
     def migrated(self, study: Study) -> Study:
         """`study`, written so that it means what it meant to the release that made the folder."""
-        return study if "revision" in self.info else with_first_release_counts(study)
+        first_release = (
+            self.info.get("first_format", self.info["format"]) == 1 and "revision" not in self.info
+        )
+        return with_first_release_counts(study) if first_release else study
 
     def discard(self) -> None:
         """Take back a folder in which nothing was found, so that its name can be used again."""

@@ -130,10 +130,14 @@ class Verification(Record):
     """The fields of result.json that were found to be right."""
     unchecked: list[str] = field(default_factory=list)
     """Those that cannot be worked out again."""
+    conclusive: bool = True
+    """False if the check could not be carried out. The proof is then not known to be right, or wrong."""
+    compared: str | None = None
+    """What a second simulator was run on, if the model has one."""
 
     @property
     def exit_code(self) -> int:
-        return 0 if self.valid else 1
+        return 0 if self.valid else 1 if self.conclusive else 4
 
 
 @dataclass(kw_only=True)

@@ -61,7 +61,8 @@ class Uploader:
         self._runs: dict[str, str] = {}
         self._sent: dict[str, int] = {}
         self._untouched: set[str] = set()
-        self._undescribed: set[str] = set()
+        self._parameters: dict[str, set[str]] = {}
+        """For the runs that may lack some, those that they have. MLflow sends 100 in a call."""
         self._listed: set[str] = set()
         """Runs whose children are all in `_runs`, so that any other child is new."""
 
@@ -95,11 +96,12 @@ class Uploader:
             )
             metrics += final_points(result, [*self._stored(run), *metrics], ended)
             tags = [RunTag(name, str(result[name])) for name in ("status", "stopped") if name in result]
-        params = parameters(folder) if run in self._undescribed else []
+        known = self._parameters.get(run)
+        params = [] if known is None else [each for each in parameters(folder) if each.key not in known]
         if metrics or tags or params:
-            self._client.log_batch(run, metrics, params, tags)
             self._untouched.discard(run)
-            self._undescribed.discard(run)
+            self._client.log_batch(run, metrics, params, tags)
+        self._parameters.pop(run, None)
         self._sent[run] = len(rows)
         if state and self._remote and not folder.info.get("parent"):
             self._delete_twins(folder)
@@ -168,8 +170,7 @@ class Uploader:
 
     def _remember(self, run: Run) -> None:
         self._runs.setdefault(run.data.tags.get("deo.id", ""), run.info.run_id)
-        if not run.data.params:
-            self._undescribed.add(run.info.run_id)
+        self._parameters[run.info.run_id] = set(run.data.params)
 
     def _run(self, folder: RunFolder) -> str:
         """The folder's MLflow run, made if need be."""

@@ -79,7 +79,7 @@ class _Simulating:
             raise InputError(
                 f"the simulator cannot be sent to a worker ({reason}); try --workers 0"
             ) from None
-        self._model, self._longest, self._loaded = model, 0.0, time.monotonic()
+        self._model, self._longest, self._loaded = model, dict[str, float](), time.monotonic()
 
     def wanted(self, cpus: dict[str, float]) -> int:
         """On a shared cluster, a long run asks for what its recent work could use, and no more."""
@@ -105,13 +105,17 @@ class _Simulating:
         return actor.perform.remote(cloudpickle.dumps(job))
 
     def receive(self, actor: Any, job: Task, reply: Reply) -> None:
-        self._longest = max(self._longest, reply.seconds)
+        self._longest[job.request.key] = max(self._longest.get(job.request.key, 0.0), reply.seconds)
         self.processor_seconds += reply.processor_seconds
         echo(reply.output)
         self.done.append((job, reply))
 
     def patience(self, job: Task) -> float:
-        return self._timeout or (30 + 50 * self._longest if self._longest else 600)
+        if self._timeout or job.request.is_long:
+            return self._timeout or math.inf
+        # A kind of request that has not been timed yet may take far longer than those that have.
+        longest = max(self._longest.values(), default=0.0)
+        return 50 * longest + (30 if job.request.key in self._longest else 600)
 
     def lose(self, job: Task, reason: str, *, final: bool) -> None:
         if reason.startswith("no answer"):

@@ -11,6 +11,7 @@ import tempfile
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
@@ -27,9 +28,7 @@ QUIET = {
 }
 LOOPBACK = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
 _PRIVATE = "DEO_PRIVATE_RAY"
-
-# Waits for its input to close, which happens however the driver ends. Ray's processes then end too.
-_JANITOR = "import shutil, sys, time; sys.stdin.read(); time.sleep(5); shutil.rmtree(sys.argv[1], True)"
+_JANITOR = str(Path(__file__).with_name("janitor.py"))
 
 
 def cores() -> int:
@@ -87,7 +86,7 @@ def _start_local(stack: ExitStack, cpus: int) -> None:
     parent = os.environ.get("RAY_TMPDIR") or tempfile.gettempdir()
     folder = tempfile.mkdtemp(prefix="deo", dir=parent if len(parent) < 24 else "/tmp")
     janitor = subprocess.Popen(
-        [sys.executable, "-I", "-S", "-c", _JANITOR, folder],
+        [sys.executable, "-P", _JANITOR, folder],
         stdin=subprocess.PIPE,
         stdout=subprocess.DEVNULL,
         stderr=subprocess.DEVNULL,

@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 from deo_dist.allowance import Stop
 from deo_dist.arrays import Floats
@@ -20,6 +20,9 @@ Report = dict[str, Any]
 
 
 class Errand(ABC):
+    is_long: ClassVar[bool] = False
+    """As for a request: it cannot come back early, however long it takes."""
+
     @abstractmethod
     def run(self, problem: Problem, quota: int) -> Report:
         """On a worker, with at most `quota` simulations."""
@@ -55,6 +58,10 @@ class _Send(Request[Report]):
     errand: Errand
     problem: Problem
     quota: int
+
+    @property
+    def is_long(self) -> bool:
+        return self.errand.is_long
 
     def run(self, model: Model, designs: Floats, replicate: int) -> Any:
         return self.errand.run(self.problem.on(model), self.quota)

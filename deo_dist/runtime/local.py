@@ -107,7 +107,7 @@ class InProcess(Pool):
     def finished(self, timeout: float) -> list[tuple[Task, Reply]]:
         if not (self._waiting and timeout):
             return []
-        if self._model.footprint.light:
+        if self._model.footprint.light and self._waiting[0].is_plain:
             reply = perform(self._model, self._waiting[0])
         else:
             if not self._busy:
@@ -121,7 +121,8 @@ class InProcess(Pool):
 
     def _if_hung(self) -> list[tuple[Task, Reply]]:
         patience = self._timeout or (120 + 100 * self._longest if self._longest else LONGEST_FIRST)
-        if not self._watched or time.monotonic() - self._began < patience:
+        unhurried = self._waiting[0].request.is_long and not self._timeout
+        if not self._watched or unhurried or time.monotonic() - self._began < patience:
             return []
         task = self._waiting[0]
         self.abandon()

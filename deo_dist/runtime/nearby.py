@@ -12,10 +12,7 @@ _QUICK = 2e-4  # seconds a design; a search then spends as long choosing designs
 
 
 class ActorsOrDriver(Pool):
-    """Actors, except for simulations so short that no batch of them would repay the call.
-
-    A task without designs is an errand, which repays it however short its simulations are.
-    """
+    """Actors, except for plain tasks so short that no batch of them would repay the call."""
 
     def __init__(self, actors: ActorPool) -> None:
         self._actors = actors
@@ -52,7 +49,7 @@ class ActorsOrDriver(Pool):
         return min(self._here.room(), self._actors.room()) if self._here else self._actors.room()
 
     def start(self, task: Task) -> None:
-        (self._here if self._here and task.designs else self._actors).start(task)
+        (self._here if self._here and task.is_plain else self._actors).start(task)
 
     def expect(self, tasks: int) -> None:
         self._actors.expect(tasks)

@@ -71,6 +71,12 @@ class _Actor(Generic[Job]):
     node: str | None = None
 
 
+def _last_words(error: BaseException) -> str:
+    """Ray wraps an exception in tracebacks. The last line names the cause."""
+    lines = str(error).strip().splitlines() or [""]
+    return lines[-1] if len(lines) > 1 else f"{type(error).__name__}: {lines[0]}"
+
+
 class Supervisor(Generic[Job]):
     def __init__(self, duty: Duty[Job]) -> None:
         self._duty = duty
@@ -151,7 +157,7 @@ class Supervisor(Generic[Job]):
         except RayTaskError as error:
             if actor.preparing:
                 raise DeoError(f"a worker could not run the model: {error.cause or error}") from error
-            self._replace(actor, f"its worker failed ({error.cause or error})")
+            self._replace(actor, f"its worker failed ({_last_words(error.cause or error)})")
             return
         except RayError as error:
             if getattr(error, "actor_init_failed", False):

@@ -23,6 +23,11 @@ class Task:
     designs: list[Design]
     replicates: Sequence[int]
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether it takes about as long as simulating its designs. One without designs is an errand."""
+        return bool(self.designs) and not self.request.is_long
+
 
 @dataclass(frozen=True)
 class Reply:

@@ -11,6 +11,7 @@ from deo_dist.runs.result import TABLES, Result, Simulation
 from deo_dist.runtime.evaluator import Evaluator
 from deo_dist.runtime.tasks import Pool
 from deo_dist.solving import savings
+from deo_dist.solving.cautions import cautions
 from deo_dist.solving.fresh import INTERVALS, Fresh, replay_notes
 from deo_dist.solving.trial import MEETS, MISSES, Trial
 
@@ -39,6 +40,7 @@ def intervals(trial: Trial) -> dict[str, list[float]]:
 def assess(result: Result, search: Evaluator, allowance: Allowance, best: Outcome | None) -> None:
     """Complete `result`, as far as the allowance goes. `search` holds the outcomes so far."""
     problem, pool = search.problem, search.pool
+    result.notes += cautions(problem, best) if best else []
     try:
         if best or (result.status == "infeasible" and not problem.rules):
             attach(result, describe(problem, pool, allowance, best.design if best else problem.top))
@@ -83,6 +85,8 @@ def most_replicates(problem: Problem) -> int:
 def _warnings(trial: Trial, best: Outcome) -> list[str]:
     """If the sample is too short to decide: why, and the length that would do."""
     problem = trial.problem
+    if trial.outcome.failed:
+        return ["On fresh replicates this design deadlocks or overflows, so in truth it meets no target."]
     if trial.exposure and trial.exposure.rare:
         name, each_run = min(trial.exposure.rare.items(), key=lambda pair: pair[1])
         if (seen := each_run * problem.replicates) < 10:
@@ -97,7 +101,7 @@ def _warning(trial: Trial, best: Outcome, limit: Limit) -> tuple[float, str]:
     if not math.isfinite(true + best.metrics[limit.metric]):
         return 0, ""
     # How far the sample's value is apt to be from the true one.
-    noise = 2 * float(trial.values(limit.metric).std(ddof=1)) / math.sqrt(problem.replicates)
+    noise = 2 * trial.spread(limit.metric) / math.sqrt(problem.replicates)
     noise = max(noise, abs(best.metrics[limit.metric] - true))
     margin, negligible = abs(limit.value - true), _NEGLIGIBLE * abs(limit.value)
     verdict = trial.by_interval(limit, TAIL)

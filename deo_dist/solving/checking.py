@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from deo_dist.problem import Problem
 from deo_dist.proof.certificate import Certificate, check_all
 from deo_dist.proof.cut import Claim, FlawError, Piece
+from deo_dist.proof.diagram import Diagram
 from deo_dist.runtime.errands import AtOnce, Errand, Errands, Report, Ticket
 from deo_dist.runtime.evaluator import Evaluator
 
@@ -44,6 +45,7 @@ def check(certificate: Certificate, claim: Claim, evaluator: Evaluator) -> None:
     problem, evidence = claim.problem, certificate.evidence
     # A declared trend is checked against all results together, and one large piece gains nothing by moving.
     indivisible = any(cut.size > _FEW and next(cut.pieces()) is cut for cut in evidence)
+    indivisible = indivisible or any(isinstance(cut, Diagram) for cut in evidence)
     if problem.declared or indivisible or sum(cut.size for cut in evidence) <= _FEW:
         check_all(list(certificate.pieces(claim)), claim, evaluator)
         return

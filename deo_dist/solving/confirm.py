@@ -25,6 +25,7 @@ from deo_dist.runtime.host import host
 from deo_dist.runtime.tasks import Pool
 from deo_dist.solving import savings
 from deo_dist.solving.assessment import attach, describe, intervals
+from deo_dist.solving.cautions import cautions
 from deo_dist.solving.fresh import CONFIRMING, VALUING, Fresh, replay_notes, require_randomness
 from deo_dist.solving.run import Progress
 from deo_dist.solving.series import Place, Series, Solved
@@ -113,7 +114,7 @@ class _Looks:
         [pilot] = self._block(problem, CONFIRMING + 2 * look).trials(
             [centre], max(_PILOT, problem.replicates // 2)
         )
-        spreads = np.nan_to_num([pilot.values(k.metric).std(ddof=1) for k in problem.limits], posinf=0.0)
+        spreads = np.array([pilot.spread(limit.metric) for limit in problem.limits])
         noise = 1.5 * spreads / math.sqrt(problem.replicates)
         tighter = self._tighter(problem, noise + 4 * spreads / math.sqrt(count))
         candidates = {centre}
@@ -232,6 +233,8 @@ def _result(problem: Problem, looks: _Looks, settings: Settings, series: Series)
     if not best and close:
         nearest = min(close, key=lambda test: test.score)
         notes += nearest.trial.notes(nearest.tail)
+    if best:
+        notes = notes + cautions(problem, best.trial.outcome) + best.trial.caveats(best.tail)
     return Result(
         status="feasible" if best else "infeasible" if hopeless else "unknown",
         method=settings.method,

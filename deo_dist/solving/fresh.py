@@ -13,15 +13,12 @@ from deo_dist.requests import SIMULATE, Expose
 from deo_dist.runs.storage import JsonLines
 from deo_dist.runtime.evaluator import Evaluator
 from deo_dist.runtime.tasks import Pool
-from deo_dist.solving.trial import MOST_FOR_SKEW, Trial
+from deo_dist.solving.trial import Trial
 
 # Replicates come in blocks of a million, beyond any that a study can have. Each use has its own.
 VALIDATING, INTERVALS, VALUING = 1, 100, 101
 CONFIRMING = 2
 """And the seven after it: a pilot and a test for each look."""
-
-_MOST_REPLICATES = 20_000
-_MOST_DRAWS = 3e8  # in all the replicates that a test adds by itself: some ten seconds
 
 
 class Fresh:
@@ -72,14 +69,10 @@ class Fresh:
     def enough(self, designs: list[Design], count: int, tail: float) -> list[Trial]:
         """On `count` replicates, and on more where a verdict needs them and they can be afforded."""
         trials = self.trials(designs, count)
-        while wanting := [t for t in trials if t.replicates < t.needed(tail) <= _affordable(t)]:
+        while wanting := [t for t in trials if t.replicates < t.needed(tail) <= t.affordable]:
             count = max(2 * count, min(trial.needed(tail) for trial in wanting))
             trials = self.trials([trial.outcome.design for trial in wanting], count)
         return [self._trials[design] for design in designs]
-
-
-def _affordable(trial: Trial) -> float:
-    return min(_MOST_DRAWS / trial.draws, _MOST_REPLICATES) if trial.draws else MOST_FOR_SKEW
 
 
 def require_randomness(problem: Problem) -> None:

@@ -200,9 +200,11 @@ class Run:
             return [f"The smallest design costs {problem.cost(problem.bottom):g}, more than the budget."]
         if problem.rules:
             return ["No design meets the targets and the constraints on sums at once."]
-        notes = []
+        if not problem.limits:
+            return [f"No affordable design gets to the end of a run with a finite {problem.optimised}."]
+        notes, finished = [], [outcome for outcome in self.evaluator.outcomes.values() if not outcome.failed]
         for limit in problem.limits:
-            values = [outcome.metrics[limit.metric] for outcome in self.evaluator.outcomes.values()]
+            values = [outcome.metrics[limit.metric] for outcome in finished]
             if values and limit.excess(best := min(values, key=limit.excess)) > 0:
                 notes.append(f"No design has {limit}: the best reachable is {best:.6g}.")
         return notes or ["No affordable design meets all the constraints at once."]

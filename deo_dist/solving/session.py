@@ -11,6 +11,7 @@ from pydantic import Field
 
 from deo_dist.allowance import Allowance, Stop
 from deo_dist.errors import ClusterError, DeoError, InputError
+from deo_dist.legacy.upgrade import upgrade
 from deo_dist.runs.folder import RunFolder
 from deo_dist.runs.result import Interrupted, Record
 from deo_dist.runs.storage import write_json
@@ -104,6 +105,7 @@ def checking_pool(where: Placement) -> Iterator[tuple[Pool, Allowance]]:
 def session(folder: RunFolder, where: Placement, track: bool) -> Iterator[Session]:
     with ExitStack() as stack:
         stack.enter_context(folder.held())
+        upgrade(folder)
         current = Session(folder, where, stack, Tracker(track))
         current.tracker.begin(folder.path)
         try:

@@ -3,6 +3,8 @@
 Student's interval alone is too narrow where the mean hangs on what few runs see. So it is widened for skew,
 and for the share of the declared times that is too rare to have been drawn. A verdict of `meets` is withheld
 until rare events have come often enough, and the sample is large enough for its own skewness.
+
+A mean wait or a share is pooled over the replicates that have any of its jobs; see models/pooling.py.
 """
 
 import math
@@ -14,6 +16,7 @@ import numpy as np
 from deo_dist.arrays import Floats
 from deo_dist.intervals import chance_limits, skewed_limits, skewness
 from deo_dist.models.capabilities import Exposure
+from deo_dist.models.pooling import linearised
 from deo_dist.problem import Limit, Outcome, Problem
 
 MEETS, MISSES, TOO_CLOSE = "meets", "misses", "too close to call"
@@ -24,7 +27,11 @@ MOST_FOR_SKEW = 2000
 # A few runs of a heavy tail look mild. So where nothing is declared, even mild skew calls for more.
 _SUSPECT_SKEW, _FOR_UNKNOWN_TAIL = 0.75, 240
 _FAR = 3  # standard deviations of one replicate: a limit that is further off needs no such care
-_CLUSTER = 10  # late or lost jobs come in bursts, of about so many
+_CLUSTER = 10  # late, lost or stranded jobs come in bursts, of about so many arrivals
+_WITH_JOBS = 30  # replicates that must have some of a metric's jobs, if not all do
+_FOR_DEADLOCK = 2000  # replicates in which to look for one, as far as they can be afforded
+_MOST_REPLICATES = 20_000
+_MOST_DRAWS = 3e8  # in all the replicates that a test adds by itself: some ten seconds
 
 
 @dataclass(frozen=True)
@@ -43,8 +50,48 @@ class Trial:
         """About how many times one replicate draws; 0 if that is not known."""
         return sum(count for times in (self.exposure.times if self.exposure else []) for _, count in times)
 
+    @property
+    def affordable(self) -> int:
+        """The most replicates that a test takes by itself."""
+        return int(min(_MOST_DRAWS / self.draws, _MOST_REPLICATES)) if self.draws else MOST_FOR_SKEW
+
+    def _column(self, name: str) -> Floats:
+        return self.outcome.values[:, self.problem.model.metrics.index(name)]
+
+    def _counts(self, metric: str) -> Floats | None:
+        """If the metric is a ratio, its jobs in each replicate."""
+        name = self.problem.model.pooling.counts.get(metric)
+        return self._column(name) if name else None
+
     def values(self, metric: str) -> Floats:
-        return self.outcome.values[:, self.problem.model.metrics.index(metric)]
+        """Independent values whose mean is the metric: one for each replicate that says anything of it."""
+        values, counts = self._column(metric), self._counts(metric)
+        if counts is None:
+            return values
+        return linearised(values[counts > 0], counts[counts > 0]) if counts.any() else values[:0]
+
+    def spread(self, metric: str) -> float:
+        """The standard deviation of the metric on n replicates, times the root of n. 0 if it is not known."""
+        values = self.values(metric)
+        if len(values) < 2 or not np.isfinite(values).all():
+            return 0.0
+        return float(values.std(ddof=1)) * math.sqrt(self.replicates / len(values))
+
+    def _unseen_jobs(self, metric: str, tail: float) -> float:
+        """The share of a ratio's jobs that could meet with something which no run has shown.
+
+        Rule of three: an outcome unseen in n runs has a chance of at most -ln(tail) / n.
+        """
+        counts = self._counts(metric)
+        if not (self.exposure and counts is not None and counts.any()):
+            return 0.0
+        burst = min(_CLUSTER * self.exposure.batch, float(counts[counts > 0].mean()))
+        return -math.log(tail) * burst / float(counts.sum())
+
+    def _stranding(self, metric: str, tail: float) -> float:
+        """What jobs that are stranded until the next shift could add to a mean time."""
+        closure = self.exposure.closures.get(metric, 0.0) if self.exposure else 0.0
+        return closure * self._unseen_jobs(metric, tail)
 
     def _is_chance(self, metric: str) -> bool:
         """Whether a user's metric looks like the chance of something that each run has or has not."""
@@ -70,7 +117,12 @@ class Trial:
     def interval(self, metric: str, tail: float) -> tuple[float, float]:
         """Limits for the true value, each of which is wrong with a chance of about `tail` or less."""
         values, mean = self.values(metric), self.outcome.metrics[metric]
-        if not math.isfinite(mean) or not self.problem.random:
+        if self.outcome.failed or not self.problem.random:
+            return mean, mean
+        least, most = (self.exposure.ranges if self.exposure else {}).get(metric, (-math.inf, math.inf))
+        if len(values) < 2:
+            return (mean, mean) if self.exposure and metric in self.exposure.empty else (least, most)
+        if not math.isfinite(mean):
             return mean, mean
         if self._is_chance(metric):
             return chance_limits(int(values.sum()), len(values), tail)
@@ -89,7 +141,10 @@ class Trial:
             low, high = low - margin, high + margin
         # However alike the runs were, something that none of them had can still come now and then.
         margin = -math.log(tail) * _CLUSTER * self.exposure.steps.get(metric, 0.0) / len(values)
-        least, most = self.exposure.ranges.get(metric, (-math.inf, math.inf))
+        if metric in self.exposure.shares:
+            margin = self._unseen_jobs(metric, tail)
+        high += self._stranding(metric, tail)
+        low += math.log(tail) * abs(mean) * self.exposure.shrinks.get(metric, 0.0) / len(values)
         return max(min(low, mean - margin), least), min(max(high, mean + margin), most)
 
     def row(self, metric: str, tail: float) -> dict[str, float]:
@@ -112,13 +167,33 @@ class Trial:
             f"{name} comes about {each_run * self.replicates:.2g} time(s) in {self.replicates:,} replicates",
         )
 
+    def _deadlock_doubt(self) -> tuple[int, str] | None:
+        needed = min(_FOR_DEADLOCK, self.affordable)
+        if self.exposure and self.exposure.deadlock and self.replicates < needed and not self.outcome.failed:
+            return needed, f"a deadlock is possible, since {self.exposure.deadlock}"
+        return None
+
+    def _doubt_of_jobs(self, limit: Limit, tail: float) -> tuple[int, str] | None:
+        """As `doubt`, for jobs that seldom come, or that may be stranded."""
+        metric, count = limit.metric, self.replicates
+        if (with_jobs := len(self.values(metric))) < min(_WITH_JOBS, count):
+            needed = math.ceil(count * 1.5 * _WITH_JOBS / max(with_jobs, 1))
+            return needed, f"only {with_jobs} of {count:,} replicates have a job that counts in {metric}"
+        slack, stranding = limit.slack(self.outcome.metrics[metric]), self._stranding(metric, tail)
+        if limit.sense < 0 < slack < 2 * stranding and self.by_interval(limit, tail) == TOO_CLOSE:
+            why = f"a job may be stranded until the next shift, which would add much to {metric}"
+            return math.ceil(count * 2 * stranding / slack), why
+        return None
+
     def doubt(self, limit: Limit, tail: float) -> tuple[int, str] | None:
         """The replicates that a verdict on `limit` needs, and why, if these are too few."""
         verdict, values = self.by_interval(limit, tail), self.values(limit.metric)
         if verdict == MISSES or not np.isfinite(values).all():
             return None
-        if rare := self.rare_doubt():
-            return rare
+        if self.exposure and limit.metric in self.exposure.empty:
+            return None
+        if found := self.rare_doubt() or self._deadlock_doubt() or self._doubt_of_jobs(limit, tail):
+            return found
         if self._is_chance(limit.metric):
             # Enough to expect ten of the rarer outcome, were the design just at its limit.
             needed = math.ceil(10 / max(min(limit.value, 1 - limit.value), 1e-9))
@@ -131,12 +206,15 @@ class Trial:
         if not self.exposure and skew > _SUSPECT_SKEW:
             needed = max(needed, _FOR_UNKNOWN_TAIL)
         if near and skew > 0 and needed > len(values):
-            return needed, f"{limit.metric} has a skewness of {skew:.2g} over {len(values):,} replicates"
+            return math.ceil(
+                needed * self.replicates / len(values)
+            ), f"{limit.metric} has a skewness of {skew:.2g} over {len(values):,} replicates"
         return None
 
     def needed(self, tail: float) -> int:
         """The replicates that would answer every doubt that it has now."""
         doubts = [self.doubt(limit, tail) for limit in self.problem.limits]
+        doubts.append(None if self.problem.limits else self._deadlock_doubt())
         return max((doubt[0] for doubt in doubts if doubt), default=self.replicates)
 
     def judge(self, tail: float) -> tuple[str | None, list[dict[str, Any]]]:
@@ -145,7 +223,7 @@ class Trial:
         for limit in self.problem.limits:
             verdict = TOO_CLOSE if self.doubt(limit, tail) else self.by_interval(limit, tail)
             rows.append({"constraint": str(limit), **self.row(limit.metric, tail), "verdict": verdict})
-        verdicts = {row["verdict"] for row in rows}
+        verdicts = {row["verdict"] for row in rows} | ({MISSES} if self.outcome.failed else set())
         return next((verdict for verdict in (MISSES, TOO_CLOSE, MEETS) if verdict in verdicts), None), rows
 
     def notes(self, tail: float) -> list[str]:
@@ -153,4 +231,14 @@ class Trial:
         found = [
             f"No verdict can be trusted yet: {why}. It takes about {needed:,}." for needed, why in doubts
         ]
-        return list(dict.fromkeys(found))
+        return list(dict.fromkeys(found)) + self.caveats(tail)
+
+    def caveats(self, tail: float) -> list[str]:
+        """What no number of replicates can rule out."""
+        if not (self.exposure and self.exposure.deadlock) or self.outcome.failed:
+            return []
+        chance = chance_limits(0, self.replicates, tail)[1]
+        return [
+            f"A deadlock cannot be ruled out: {self.exposure.deadlock}. None of {self.replicates:,} fresh "
+            f"replicates had one, so at most {chance:.2g} of runs do. The figures are for runs without one."
+        ]

@@ -8,6 +8,7 @@ from deo_dist.problem import Problem, shown
 from deo_dist.runs.records import Validation
 from deo_dist.runtime.tasks import Pool
 from deo_dist.solving.assessment import describe
+from deo_dist.solving.cautions import cautions
 from deo_dist.solving.fresh import VALIDATING, Fresh, replay_notes
 
 USUAL_REPLICATES = 30
@@ -39,5 +40,11 @@ def validation_of(
         metrics=[{"metric": name} | trial.row(name, tail) for name in shown(trial.outcome.metrics)],
         simulations=1,
         seconds={"total": time.monotonic() - began, "simulation": fresh.seconds},
-        notes=[*problem.model.notes, *notes, *trial.notes(tail), *replay_notes(problem)],
+        notes=[
+            *problem.model.notes,
+            *notes,
+            *cautions(problem, trial.outcome),
+            *trial.notes(tail),
+            *replay_notes(problem),
+        ],
     )

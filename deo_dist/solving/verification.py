@@ -3,7 +3,8 @@
 from typing import Any
 
 from deo_dist.allowance import Allowance
-from deo_dist.errors import InputError
+from deo_dist.errors import InputError, MissingInputError
+from deo_dist.legacy.faults import outdated_fields
 from deo_dist.problem import Outcome, Problem, shown
 from deo_dist.proof.certificate import Certificate, agrees
 from deo_dist.proof.cut import Claim, FlawError
@@ -20,12 +21,13 @@ from deo_dist.solving import savings
 from deo_dist.solving.assessment import describe, intervals, most_replicates
 from deo_dist.solving.checking import check
 from deo_dist.solving.fresh import INTERVALS, Fresh
+from deo_dist.solving.second_opinion import second_opinion
 
 _NO_CLAIMS = ("format", "run_dir", "mlflow_run_id")
 
 
 class Verifier:
-    """Both steps raise a FlawError for the first thing that is wrong."""
+    """Both steps raise a FlawError for the first thing that is wrong, and a DeoError if they cannot tell."""
 
     def __init__(self, folder: RunFolder) -> None:
         self._settings = folder.info["settings"]
@@ -42,6 +44,9 @@ class Verifier:
                     raise FlawError("certificate.json is damaged: no look has so many replicates")
                 study = study.with_sample(replicates=stated["replicates"])
             self.problem = Problem(study)
+            self._outdated = outdated_fields(folder, self.problem)
+        except MissingInputError:
+            raise
         except InputError as error:
             raise FlawError(str(error)) from None
         for key in ("status", "design", "cost"):
@@ -53,7 +58,7 @@ class Verifier:
         """Fill in `verdict`."""
         certificate, evaluator = self._certificate, Evaluator(self.problem, pool, allowance)
         try:
-            claim = certificate.claim(evaluator)
+            claim = certificate.claim(evaluator, with_metrics="metrics" not in self._outdated)
             for position, cut in enumerate(certificate.evidence):
                 if isinstance(cut, Tangents) and not cut.tree:
                     from deo_dist.methods.downtime.migration import with_tree
@@ -65,6 +70,8 @@ class Verifier:
         if found := contradiction(self.problem, list(evaluator.outcomes.values())):
             raise FlawError(found)
 
+        verdict.compared = second_opinion(certificate, evaluator)
+
         expected = self._from_claim(claim)
         if claim.best:
             description = describe(self.problem, pool, allowance, claim.best.design)
@@ -72,10 +79,15 @@ class Verifier:
             # A run that was stopped, or that the first release benchmarked, may lack these.
             expected |= {name: rows for name, rows in description.tables.items() if self._result.get(name)}
             expected |= self._intervals(claim, pool, allowance) | self._savings(evaluator, claim.best)
-        for name, value in expected.items():
-            if not agrees(value, self._result.get(name)):
-                raise FlawError(f"the {name} in result.json should be {value!r:.200}")
-        verdict.checked = ["status", "design", "cost", *expected]
+        differing = [name for name, value in expected.items() if not agrees(value, self._result.get(name))]
+        for name in differing:
+            if name not in self._outdated:
+                raise FlawError(f"the {name} in result.json should be {expected[name]!r:.200}")
+        if differing:
+            verdict.notes.append(
+                f"The proof holds today, but these now come out otherwise: {', '.join(differing)}."
+            )
+        verdict.checked = ["status", "design", "cost", *(name for name in expected if name not in differing)]
         verdict.unchecked = [
             name
             for name, value in self._result.items()

@@ -1,11 +1,12 @@
 """Notes on the keys of a study that have no effect, since their author may think that they have."""
 
 import re
+from collections import defaultdict
 from collections.abc import Iterator
 
 from deo_dist.study.events import Events
-from deo_dist.study.line import Line
-from deo_dist.study.network import Network
+from deo_dist.study.line import Line, Range
+from deo_dist.study.network import JobSource, Network, Station, Step
 from deo_dist.study.schema import Study
 
 
@@ -40,23 +41,81 @@ def _in_line(line: Line) -> Iterator[tuple[str, str]]:
 
 
 def _in_network(network: Network) -> Iterator[tuple[str, str]]:
-    ways = [network.route_of(source) for source in network.source]
-    reached = {name for _, names in ways for name in names}
-    by_rule = reached | {steps[-1].station for steps, _ in ways}
-    visited = reached | {step.station for steps, _ in ways for step in steps}
+    ways = {source.name: network.route_of(source) for source in network.source}
+    stations, visitors = network.stations, defaultdict(list)
+    for source in network.source:
+        steps, reached = ways[source.name]
+        for name in dict.fromkeys([*(step.station for step in steps), *reached]):
+            visitors[name].append(source)
+    for source in network.source:
+        steps, reached = ways[source.name]
+        yield from _in_source(
+            source, steps, [stations[name] for name in (*reached, *(s.station for s in steps))]
+        )
     for station in network.station:
-        if station.name not in visited:
+        if station.name in visitors:
+            yield from _in_station(station, visitors[station.name], ways)
+        else:
             yield f"The station {station.name}", "no job comes to it"
-        elif station.to and station.name not in by_rule:
-            yield f"{station.name}.to", "every job that comes there has more of its route to follow"
-        if station.preempt and len({source.priority for source in network.source}) == 1:
-            yield f"{station.name}.preempt", "all classes have the same priority"
-        if station.queue is not None and station.servers == "unlimited":
-            yield f"{station.name}.queue", "its servers are unlimited"
-    used = {name for s in network.station for name in (*s.uses, *(failure.repairer for failure in s.failure))}
+    working = [stations[name] for name in visitors]
+    used = {name for s in working for name in (*s.uses, *(failure.repairer for failure in s.failure))}
     for resource in network.resource:
         if resource.name not in used:
-            yield f"The resource {resource.name}", "no station uses it"
+            yield f"The resource {resource.name}", "no station that gets jobs uses it"
+    if len({source.priority for source in network.source}) == 1:
+        if network.source[0].priority:
+            yield f"{network.source[0].name}.priority", "all classes have the same"
+    elif network.cap is None and not any(s.uses for s in working):
+        rivals = (_priorities(s, visitors[s.name]) for s in working if s.servers != "unlimited")
+        if all(len(priorities) < 2 for priorities in rivals):
+            yield "priority", "no two classes that differ in it wait for the same servers"
+
+
+def _priorities(station: Station, visitors: list[JobSource]) -> set[int]:
+    """A kit has the priority of its first class."""
+    return {source.priority for source in visitors if not station.builds_in(source.name)}
+
+
+def _in_source(
+    source: JobSource, steps: tuple[Step, ...], visited: list[Station]
+) -> Iterator[tuple[str, str]]:
+    """`visited` ends with the station of the last step."""
+    last = visited[-1]
+    if len(steps) < len(source.route):
+        yield f"{source.name}.route after {last.name}", "its jobs are built into others there"
+    if steps[-1].service is not None and last.builds_in(source.name):
+        yield f"The service of {source.name} at {last.name}", "a kit takes the time of its first class"
+    if source.batch > 1 and source.arrivals is None:
+        yield f"{source.name}.batch", "without arrivals, jobs are let in one at a time"
+    can_wait = any(s.uses or s.assemble or (s.servers != "unlimited" and s.queue != 0) for s in visited)
+    if source.patience is not None and not can_wait:
+        yield f"{source.name}.patience", "its jobs never wait in a station's queue"
+
+
+def _in_station(
+    station: Station, visitors: list[JobSource], ways: dict[str, tuple[tuple[Step, ...], list[str]]]
+) -> Iterator[tuple[str, str]]:
+    name, served = station.name, [source for source in visitors if not station.builds_in(source.name)]
+    by_rule = [source for source in served if name in ways[source.name][1]]
+    listed = [step for source in served for step in ways[source.name][0] if step.station == name]
+    if station.to and not (by_rule or any(source.route[-1].station == name for source in served)):
+        yield f"{name}.to", "every job that comes there has more of its route to follow"
+    if station.service is not None and not by_rule and all(step.service is not None for step in listed):
+        yield f"{name}.service", "every step there brings its own time"
+    if station.servers == "unlimited":
+        for key in ("queue", "balk", "preempt"):
+            if getattr(station, key) is not None:
+                yield f"{name}.{key}", "its servers are unlimited"
+        return
+    if station.preempt and len(_priorities(station, visitors)) < 2:
+        yield f"{name}.preempt", "all classes that come there have the same priority"
+    places = station.queue.max if isinstance(station.queue, Range) else station.queue
+    if station.balk and places is not None and places < len(station.balk) and not station.preempt:
+        yield f"{name}.balk" + (f" from value {places + 1} on" if places else ""), f"it has {places} places"
+    for source in visitors if station.balk else ():
+        if source.arrivals is None and source.route[0].station == name:
+            reason = "in a closed loop the next job would take the place of one that balks, at once"
+            yield f"On {source.name} that come in, {name}.balk", reason
 
 
 def _in_events(events: Events, decisions: list[str]) -> Iterator[tuple[str, str]]:

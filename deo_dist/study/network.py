@@ -1,6 +1,6 @@
 """The `[network]` table of a study; see docs/networks.md."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator, Mapping
 from typing import Annotated, Any, Literal, Self
 
@@ -12,6 +12,10 @@ from deo_dist.study.line import Places, Range, Servers
 from deo_dist.study.times import Time
 
 Share = Annotated[Real, Field(ge=0, le=1)]
+MOST_TABLES = 1000
+"""Of sources, of stations, and of resources."""
+MOST_SHIFTS = 2016
+"""In all: one for every five minutes of a week."""
 
 
 class Rates(Section):
@@ -140,6 +144,10 @@ class Station(Crew):
     def onward(self) -> dict[str, float]:
         return {name: share for name, share in self.to.items() if share}
 
+    def builds_in(self, source: str) -> bool:
+        """Whether jobs of this class end here, as parts of another."""
+        return source in self.assemble and source != next(iter(self.assemble))
+
     @property
     def lets_out(self) -> bool:
         return sum(self.to.values()) < 1 - 1e-9
@@ -149,9 +157,9 @@ class Network(Section):
     cycle: Positive | None = None
     cap: Servers | None = None
     """The most jobs inside at once."""
-    source: Annotated[tuple[JobSource, ...], Field(min_length=1)]
-    station: Annotated[tuple[Station, ...], Field(min_length=1, max_length=1000)]
-    resource: tuple[Crew, ...] = ()
+    source: Annotated[tuple[JobSource, ...], Field(min_length=1, max_length=MOST_TABLES)]
+    station: Annotated[tuple[Station, ...], Field(min_length=1, max_length=MOST_TABLES)]
+    resource: Annotated[tuple[Crew, ...], Field(max_length=MOST_TABLES)] = ()
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -187,6 +195,8 @@ class Network(Section):
                 _known([failure.repairer or ""], "resource", resources, f"{name}.{failure.name}.repairer")
 
     def _check_shifts(self) -> None:
+        if (count := sum(len(crew.shift) for crew in self.crews)) > MOST_SHIFTS:
+            raise ValueError(f"it has {count:,} shifts, and the limit is {MOST_SHIFTS:,}")
         for crew in self.crews:
             for shift in crew.shift:
                 if self.cycle is None:
@@ -200,17 +210,15 @@ class Network(Section):
         Both end where the job is built into another.
         """
         stations = self.stations
-
-        def ends_at(name: str) -> bool:
-            return source.name in list(stations[name].assemble)[1:]
-
         for position, step in enumerate(source.route):
-            if ends_at(step.station):
+            if stations[step.station].builds_in(source.name):
                 return source.route[: position + 1], []
         reached = list(stations[source.route[-1].station].onward)
+        seen = set(reached)
         for name in reached:
-            if not ends_at(name):
-                reached += [following for following in stations[name].onward if following not in reached]
+            if not stations[name].builds_in(source.name):
+                reached += [following for following in stations[name].onward if following not in seen]
+                seen.update(stations[name].onward)
         return source.route, reached
 
     def _check_way(self, source: JobSource) -> None:
@@ -221,14 +229,18 @@ class Network(Section):
                 raise ValueError(
                     f"{source.name} can come to {station.name}, whose `assemble` does not list it"
                 )
-            consumed = source.name in list(station.assemble)[1:]
-            if step.service is None and station.service is None and not consumed:
+            if step.service is None and station.service is None and not station.builds_in(source.name):
                 raise ValueError(f"{station.name} has no service time for {source.name}; give it a `service`")
-        leaving = {
-            n for n in reached if stations[n].lets_out or source.name in list(stations[n].assemble)[1:]
-        }
-        while more := {n for n in reached if n not in leaving and leaving & stations[n].onward.keys()}:
+        feeders = defaultdict(list)
+        for name in reached:
+            for following in stations[name].onward:
+                feeders[following].append(name)
+        waiting = [n for n in reached if stations[n].lets_out or stations[n].builds_in(source.name)]
+        leaving = set(waiting)
+        while waiting:
+            more = set(feeders[waiting.pop()]) - leaving
             leaving |= more
+            waiting += more
         if trapped := [name for name in reached if name not in leaving]:
             raise ValueError(
                 f"nobody leaves the loop through {', '.join(trapped)}: let the shares in some `to` add up "

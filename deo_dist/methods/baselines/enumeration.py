@@ -2,7 +2,6 @@
 
 from deo_dist.methods.base import Method, needs_whole_numbers
 from deo_dist.methods.exhaustion import exhaust
-from deo_dist.methods.goal import settle_by_extremes
 from deo_dist.methods.search import Search
 from deo_dist.problem import Problem
 from deo_dist.section import Count
@@ -17,5 +16,7 @@ class Enumeration(Method):
         return needs_whole_numbers(problem)
 
     def solve(self, search: Search) -> None:
-        if not settle_by_extremes(search):
-            exhaust(search, self.window)
+        problem = search.problem
+        # The largest design is a likely first incumbent. Nothing is inferred from it.
+        search.evaluate(design for design in (problem.bottom, problem.top) if problem.admits(design))
+        exhaust(search, self.window)

@@ -122,7 +122,7 @@ class _Search:
         else:
             listed = list(map(tuple, designs.tolist()))
             values = np.array(answers_to(problem.model, Task(SIMULATE, listed, replicates)))
-        means = np.cumsum(values, axis=0)[-1] / len(values)  # summed in the order that `mean` sums
+        means = problem.model.pooled(values)
         if problem.declared:
             self._means.append(means)
         misses = [

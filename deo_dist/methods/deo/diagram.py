@@ -71,6 +71,7 @@ def _apart(kept: Array) -> Ints:
 
 @dataclass(frozen=True)
 class _Build(Errand):
+    is_long = True
     width: int
     money: float
     """The most that the designs in it cost above the smallest."""
@@ -152,7 +153,7 @@ class Diagrams:
         self._search, self._widths, self._proven = search, list[int](), -math.inf
         if time_limit(search.problem) is not None:
             model = search.problem.model.needs(Staged)
-            most = _MOST_MOMENTS / max(search.problem.study.sample.jobs or 0, 10 * _PLANNED_JOBS)
+            most = _MOST_MOMENTS / max(model.jobs, 10 * _PLANNED_JOBS)
             self._widths = sorted({int(min(width, most)) for width in _WIDTHS})
             self._choices = max(len(servers) for servers, _ in model.stages())
 

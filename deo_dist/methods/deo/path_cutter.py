@@ -99,7 +99,7 @@ class PathCutter:
 
     def take(self, front: Front, errand: SearchTotals, report: Report) -> tuple[Bundle, Design | None]:
         for box, step in zip(unpacked(report["boxes"]), report["steps"], strict=True):
-            front.ledger[box.tobytes()] = read_step(step, box.shape[1])
+            front.ledger[box.tobytes()] = read_step(step, self._totals.whole)
         return Bundle(unpacked(report["open"])), tuple(report["found"]) if report["found"] else None
 
     def evidence(self, front: Front) -> Evidence:

@@ -31,8 +31,11 @@ class Standing:
 
     def __init__(self, problem: Problem, partial: Outcome, rival: Outcome) -> None:
         self._problem, self._partial, self._rival = problem, partial, rival
+        own, theirs = map(
+            problem.model.pooling.linearised, (partial.values, rival.values[: len(partial.values)])
+        )
         with np.errstate(invalid="ignore"):
-            self._gaps: Floats = partial.values - rival.values[: len(partial.values)]
+            self._gaps: Floats = own - theirs
         self._column = {metric: k for k, metric in enumerate(problem.model.metrics)}
 
     def estimate(self, metric: str) -> float:

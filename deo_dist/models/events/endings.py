@@ -136,6 +136,8 @@ class Ending:
 
     def _early_stops(self) -> dict[str, str]:
         tally, sources, notes = self._tally, self._plan.sources, {}
+        if not self._executed.any():  # nothing came before the horizon
+            return {}
         last = np.where(self._executed > 0, tally.times[tally.latest], 0.0)
         until = last[sources].max() if sources.any() else tally.totals[:, LAST].max()
         for e in np.flatnonzero(self._ran_out & (self._executed >= _FEW) & (last < 0.9 * until)):

@@ -38,6 +38,12 @@ def measure(metric: Metric, names: list[str], system: System, tally: Tally) -> t
     return float((weights * tally.totals).sum()), weights
 
 
+def executions(metric: Metric, names: list[str], system: System, tally: Tally) -> int:
+    """How many a `mean` is over: the fewest of any of its events."""
+    measured, skipped = tally.counted[[names.index(event) for event in metric.mean]][:, [MEASURED, SKIPPED]].T
+    return int(np.where(measured > skipped, measured - skipped, measured if system.plan.warmup else 0).min())
+
+
 def observed(e: int, system: System, tally: Tally) -> tuple[int, float]:
     """How often an event executed, up to its quota, and by when."""
     plan, closed = system.plan, tally.moments[1]

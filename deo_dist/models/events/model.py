@@ -14,9 +14,10 @@ from deo_dist.models.declared import DeclaredModel
 from deo_dist.models.events import kernel
 from deo_dist.models.events.endings import Ending
 from deo_dist.models.events.kernel import CAUSE, CONDITION, EVENT, NUMBER, UNLIMITED
-from deo_dist.models.events.metrics import measure, observed
+from deo_dist.models.events.metrics import executions, measure, observed
 from deo_dist.models.events.program import Rules, add_steps
 from deo_dist.models.events.system import Systems
+from deo_dist.models.pooling import Pooling
 from deo_dist.study.events import Events
 from deo_dist.study.sampling import source, source_notes
 from deo_dist.study.schema import Study
@@ -28,7 +29,9 @@ class EventModel(DeclaredModel):
     def __init__(self, events: Events, study: Study) -> None:
         super().__init__(study, events.monotone)
         self._events, self._sample = events, study.sample
-        self.metrics = tuple(events.metrics)
+        counts = {name: f"_count_{name}" for name, m in events.metrics.items() if m.mean and not m.last}
+        self.metrics = (*events.metrics, *counts.values())
+        self.pooling = Pooling(self.metrics, counts)
         self._delays = {
             e: source(f"{event.name}.delay", event.delay, study, shared=True, arrivals=event.arrives)
             for e, event in enumerate(events.event)
@@ -40,9 +43,9 @@ class EventModel(DeclaredModel):
         self.names = self._systems.names
         if self._systems.decided_changes.any():
             self.withheld = frozenset([Differentiable])  # the flows see only the decisions in conditions
-        counts = self._systems.at(np.array([decision.low for decision in self.decisions])).net.counts
+        limits = self._systems.at(np.array([decision.low for decision in self.decisions])).net.counts
         expected = 1024 if study.sample.horizon else self._systems.jobs + self._systems.jobs // 16 + 64
-        self._sizes = np.where(counts < UNLIMITED, counts, expected) * np.isin(range(len(counts)), self.timed)
+        self._sizes = np.where(limits < UNLIMITED, limits, expected) * np.isin(range(len(limits)), self.timed)
         """How many delays to draw for each event. It grows when a run needs more."""
         self.footprint = Footprint(int(self._sizes.sum(dtype=float)) * (80 + 8 * study.sample.replicates))
         self._drawn: dict[int, tuple[Floats, Ints]] = {}
@@ -112,7 +115,9 @@ class EventModel(DeclaredModel):
         return measure(self._events.metrics[name], self.names, self._systems.at(design), tally)
 
     def _values(self, design: Floats, tally: kernel.Tally) -> Floats:
-        return np.array([self._measure(name, design, tally)[0] for name in self.metrics])
+        metrics, system = self._events.metrics, self._systems.at(design)
+        counts = [executions(metrics[name], self.names, system, tally) for name in self.pooling.counts]
+        return np.array([*(self._measure(name, design, tally)[0] for name in metrics), *counts])
 
     def simulate(self, designs: Floats, replicate: int) -> Floats:
         return np.array([self._values(design, self.run(design, replicate)) for design in designs])

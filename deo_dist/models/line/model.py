@@ -174,6 +174,10 @@ class LineModel(Model):
         return UnblockedLine(self._ticks_of(replicate), self.path(replicate).first, *counts)
 
     @property
+    def jobs(self) -> int:
+        return self.sample.jobs
+
+    @property
     def warmup(self) -> int:
         return self.sample.warmup
 

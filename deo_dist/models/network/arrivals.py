@@ -6,14 +6,17 @@ import numpy as np
 
 from deo_dist.arrays import inlined
 from deo_dist.models.network.parts import draw, first_in, insert, remove, schedule, tally
+from deo_dist.models.network.service import victim_for
 from deo_dist.models.network.state import (
     ARRIVAL,
     JOINED,
     NONE,
+    OUTSIDE,
     RELEASE,
     REPLAY,
     SERVED,
     UNLIMITED,
+    UNUSED,
     Index,
     Run,
 )
@@ -36,12 +39,13 @@ def plan_arrival(run: Run, index: Index) -> None:
             source.period_used -= run.values[expected + source.period]
             source.period_start += run.values[lengths + source.period]
             source.period = (source.period + 1) % source.periods
-            if source.period_start > clock.horizon:
+            if source.period_start > clock.horizon or run.halt[0]:
                 return
         along = source.period_used / run.values[expected + source.period]
         time = source.period_start + along * run.values[lengths + source.period]
     if time <= clock.horizon * _ROUNDING:
         source.batch_left = source.batch
+        clock.arriving += 1
         schedule(run, time, ARRIVAL, index, index)
 
 
@@ -58,7 +62,7 @@ def _create(run: Run, index: Index) -> Any:
         NONE,
         source.first_step,
     )
-    job.came, job.waited = clock.now, 0.0
+    job.came, job.waited, job.phase, job.carries, job.lag = clock.now, 0.0, OUTSIDE, 0, 0.0
     job.counted = clock.created >= clock.warmup and clock.now >= clock.warmup_time
     if not job.counted:
         clock.warm_jobs += 1
@@ -87,12 +91,14 @@ def arrive(run: Run, index: Index) -> Any:
     """One job of a batch. Returns it, unless it must pass a cap first."""
     clock, source = run.clock[0], run.sources[index]
     if clock.created >= clock.most_created:
+        clock.arriving -= 1
         return np.uint32(0)
     slot = _create(run, index)
     source.batch_left -= 1
     if source.batch_left:
         schedule(run, clock.now, ARRIVAL, index, index)
     else:
+        clock.arriving -= 1
         plan_arrival(run, index)
     if min(source.cap, clock.cap) < UNLIMITED:
         insert(run, slot, source.outside_list)
@@ -108,6 +114,14 @@ def has_room(run: Run, door: Any) -> Any:
 
 
 @inlined
+def admits(run: Run, door: Any, source: Index) -> Any:
+    """Whether a job of this source finds room, or can make room by pre-empting another."""
+    if has_room(run, door):
+        return True
+    return not door.kit_list and victim_for(run, run.stations[door.station], run.sources[source].rank) != 0
+
+
+@inlined
 def release(run: Run) -> Any:
     """The job that the caps let in next, if any: by priority, and then by arrival."""
     clock, chosen, best = run.clock[0], -1, (np.inf, np.inf, np.inf)
@@ -117,7 +131,7 @@ def release(run: Run) -> Any:
         waiting = first_in(run, source.outside_list)
         endless = source.gap == NONE and clock.created < clock.most_created and clock.now <= clock.horizon
         door = run.doors[run.door_of[run.steps[source.first_step].station, index]]
-        if (waiting or endless) and source.inside < source.cap and has_room(run, door):
+        if (waiting or endless) and source.inside < source.cap and admits(run, door, np.uint32(index)):
             claim = (
                 float(source.rank),
                 run.jobs[waiting].came if waiting else clock.now,
@@ -141,7 +155,7 @@ def release(run: Run) -> Any:
 
 @inlined
 def count_passing(run: Run, place: Any) -> None:
-    """For the throughput of a station or a source."""
+    """For the throughput of a station, a source, or the clock, which stands for the system."""
     clock = run.clock[0]
     if clock.now <= clock.horizon * _ROUNDING:
         place.passed += 1
@@ -149,17 +163,28 @@ def count_passing(run: Run, place: Any) -> None:
 
 
 @inlined
-def depart(run: Run, slot: Index, outcome: int) -> None:
-    """The job leaves the network. One that is JOINED to another counts only for its own class."""
+def depart(run: Run, slot: Any, outcome: int) -> None:
+    """The job leaves the network, with the parts that it carries."""
+    while slot:
+        carried = run.jobs[slot].carries
+        _depart_one(run, slot, outcome)
+        slot = carried
+
+
+@inlined
+def _depart_one(run: Run, slot: Index, outcome: int) -> None:
+    """For its own class, a part that is JOINED to another job has been served."""
     clock, job = run.clock[0], run.jobs[slot]
     source, scope = run.sources[job.source], clock.stations + job.source
     if job.counted:
         tally(run, scope, SERVED if outcome == JOINED else outcome, job.came, job.waited)
-        if outcome != JOINED:
-            tally(run, clock.stations + len(run.sources), outcome, job.came, job.waited)
+        tally(run, clock.stations + len(run.sources), outcome, job.came, job.waited)
+    else:
+        clock.warm_departed += 1
     if outcome in (SERVED, JOINED):
         count_passing(run, source)
     if outcome == SERVED:
+        count_passing(run, clock)
         clock.all_stays += clock.now - job.came
         if clock.exits < clock.warm_jobs:
             clock.warm_exits += clock.now
@@ -175,4 +200,4 @@ def depart(run: Run, slot: Index, outcome: int) -> None:
         source.inside -= 1
         clock.inside -= 1
         ask_release(run)
-    job.event, job.visits, job.after, clock.free = 0, 0, clock.free, slot
+    job.event, job.phase, job.after, clock.free = 0, UNUSED, clock.free, slot

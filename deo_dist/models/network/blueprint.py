@@ -9,6 +9,7 @@ from deo_dist.data.profile import Profile
 from deo_dist.errors import DeoError, InputError
 from deo_dist.halting import Halted, halt_flag
 from deo_dist.models.network import kernel, state
+from deo_dist.models.network.books import audit
 from deo_dist.models.network.metrics import Probes
 from deo_dist.models.network.parts import SUBJECT
 from deo_dist.models.network.staffing import Staffing
@@ -20,7 +21,20 @@ from deo_dist.study.schema import Study
 from deo_dist.study.times import Time
 
 _FIRST_JOBS = 256  # rows for jobs; they are doubled as needed
-_MOST_JOBS = min(SUBJECT, 2**24)  # some 4 GB
+_MOST_JOBS = min(SUBJECT, 2**24)  # some 3 GB
+MOST_EVENTS = 1e10
+"""In one run: about ten minutes."""
+
+
+class OverflowingError(DeoError):
+    """So many jobs are inside at once that the run was cut short."""
+
+    def __init__(self, run: Run) -> None:
+        present, now = run.clock[0][["present", "now"]].tolist()
+        super().__init__(
+            f"{present:,} jobs are inside at time {now:.6g}, which is the most that a run can hold"
+        )
+        self.run = run
 
 
 def _table(dtype: np.dtype[np.void], rows: list[dict[str, Any]]) -> Array:
@@ -54,7 +68,10 @@ class Blueprint:
         )
         self._uses = np.array(self._rows.pop("uses"), np.uint32)
         self._times, self._values = self.times.tables()
-        self._clock = _table(state.CLOCK, [self._length() | {"by_job": by_job}])
+        self.jobs = self._jobs()
+        """The most arrivals in a run."""
+        self.periods = len(staffing.edges)
+        self._clock = _table(state.CLOCK, [self._first_clock() | {"by_job": by_job}])
         self._drawn: tuple[int, Array, Floats, Array] | None = None
 
     def _new_lists(self, count: int) -> int:
@@ -150,21 +167,15 @@ class Blueprint:
     def services(self) -> list[Source]:
         return [self.times.sources[time] for time in np.unique(self.steps["service"]) if time != NONE]
 
-    def _length(self) -> dict[str, Any]:
+    def _jobs(self) -> int:
         sample, gaps, jobs = self._study.sample, self.gaps(), UNLIMITED
         replayed = [
             (gap.rows or 0) * batch if gap else 0
             for gap, batch in zip(gaps, self.sources["batch"], strict=True)
         ]
         if sample.horizon:
-            for given, gap in zip(self._network.source, gaps, strict=True):
-                if not (
-                    gap.rows or gap.moment(1) if gap else any(time.moment(1) for time in self.services())
-                ):
-                    raise InputError(
-                        f"{given.name}: its jobs take no time to come, so no horizon is ever reached"
-                    )
-        elif all(replayed):
+            return jobs
+        if all(replayed):
             jobs = sample.jobs or sum(replayed)
             if jobs > sum(replayed):
                 raise InputError(f"sample.jobs: the data has only {sum(replayed):,} arrivals; see `resample`")
@@ -174,13 +185,17 @@ class Blueprint:
             )
         if sample.warmup >= jobs:
             raise InputError(f"sample.warmup ({sample.warmup:,}) leaves none of the {jobs:,} jobs to measure")
+        return jobs
+
+    def _first_clock(self) -> dict[str, Any]:
+        sample = self._study.sample
         return {
             "stations": len(self._network.station),
             "ranks": len(self._ranks),
             "dry": NONE,
-            "most_created": jobs,
+            "most_created": min(self.jobs, UNLIMITED),
             "horizon": sample.horizon or np.inf,
-            "warmup": sample.warmup,
+            "warmup": min(sample.warmup, UNLIMITED),
             "warmup_time": sample.warmup_time or 0.0,
             "counted_since": np.inf if sample.warmup else sample.warmup_time or 0.0,
             "warm_until": sample.warmup_time or 0.0,
@@ -190,7 +205,7 @@ class Blueprint:
     def _drawn_for(self, replicate: int) -> tuple[Array, Floats, Array]:
         """The times with their keys, their values, and each source's key."""
         if self._drawn is None or self._drawn[0] != replicate:
-            sample, jobs = self._study.sample, int(self._clock["most_created"][0])
+            sample, jobs = self._study.sample, self.jobs
             by_source = [key_of(sample.seed, replicate, each.name) for each in self._network.source]
             times, values = self.times.with_days(
                 self._times.copy(), self._writable_values(), sample, jobs, replicate
@@ -238,6 +253,7 @@ class Blueprint:
             freed_by=np.zeros((count, arcs), np.int32),
             arc_sums=np.zeros((count + len(sources) + 1, arcs)),
             log=np.zeros(int(logged), state.VISIT),
+            halt=halt_flag(),
         )
 
     def _writable_values(self) -> Floats:
@@ -247,11 +263,24 @@ class Blueprint:
         return self._values
 
     def run(
-        self, levels: Floats, replicate: int, probes: Probes, *, arcs: int = 0, logged: bool = False
+        self,
+        levels: Floats,
+        replicate: int,
+        probes: Probes,
+        *,
+        arcs: int = 0,
+        logged: bool = False,
+        jobs: int = UNLIMITED,
     ) -> Run:
+        """A finished run whose books balance. With `jobs`, no more than so many arrive."""
         run = _with_room(self._new_run(levels, replicate, probes, arcs, logged))
+        run.clock["most_created"] = min(self.jobs, jobs)
         kernel.begin(run)
-        while (end := kernel.advance(run, halt_flag())) == kernel.FULL:
+        paused_at = -np.inf
+        while (end := kernel.advance(run)) in (kernel.FULL, kernel.PAUSED):
+            if end == kernel.PAUSED:
+                self._refuse_endless_loop(run, paused_at)
+                paused_at = run.clock["now"][0]
             run = _with_room(run)
         if end == kernel.HALTED:
             raise Halted
@@ -261,12 +290,26 @@ class Blueprint:
                 f"{dry.name}: the data has {dry.rows:,} rows, and the run needs more by time "
                 f"{run.clock['now'][0]:.6g}; shorten the run, or set resample = true"
             )
+        audit(run)
         return run
 
+    def _refuse_endless_loop(self, run: Run, paused_at: float) -> None:
+        """Closed loops set their own pace, so only a run shows how far away its horizon is."""
+        now, horizon = run.clock[0][["now", "horizon"]].tolist()
+        calls_left = MOST_EVENTS / kernel.EVENTS_A_CALL
+        closed = run.sources["gap"] == NONE
+        if closed.any() and horizon < np.inf and horizon - now >= calls_left * (now - paused_at):
+            name = self._network.source[np.argmax(run.sources["created"] * closed)].name
+            raise InputError(
+                f"{name}: its jobs come and leave again in next to no time, at time {now:.6g}, so the "
+                "horizon is never reached; see its patience, and where it can balk or be pre-empted"
+            )
+
     def warm_up(self, levels: Floats, probes: Probes) -> None:
-        run = _with_room(self._new_run(levels, 0, probes, 0, False))
-        kernel.advance(run, halt_flag())  # with an empty calendar
+        """Compile the kernel, on a run that is halted before it begins."""
+        run = _with_room(self._new_run(levels, 0, probes, 0, False))._replace(halt=np.ones(1, np.int64))
         kernel.begin(run)
+        kernel.advance(run)
 
 
 def _grown(table: Array, rows: int) -> Array:
@@ -281,9 +324,7 @@ def _with_room(run: Run) -> Run:
     clock, jobs, arcs = run.clock[0], run.jobs, run.arcs
     if not clock["free"]:
         if 2 * len(jobs) > _MOST_JOBS:
-            raise DeoError(
-                f"{clock['present']:,} jobs are waiting at time {clock['now']:.6g}, so it is unstable"
-            )
+            raise OverflowingError(run)
         used = clock["free"] = len(jobs)
         jobs, arcs = (_grown(table, max(used + 1, _FIRST_JOBS)) for table in (jobs, arcs))
         jobs["after"][used:-1] = np.arange(used + 1, len(jobs))

@@ -7,23 +7,31 @@ station. One more server or place would move each such wait's origin one departu
 import numpy as np
 
 from deo_dist.arrays import Floats
+from deo_dist.models.network.layout import Keys, unlisted
 from deo_dist.models.network.metrics import Metrics, ratio
 from deo_dist.models.network.state import SERVED, Run
-from deo_dist.study.network import Network
+from deo_dist.study.network import Breakdown, JobSource, Network, Rates, Station, Step
 from deo_dist.study.schema import Study
 
 _LENDERS = {"service_level": "mean_system_time", "wait_level": "mean_wait"}
+_TIMING: Keys = {
+    Network: {"cycle", "source", "station"},
+    JobSource: {"name", "arrivals", "route", "batch", "priority"},
+    Rates: {"rates", "period"},
+    Step: {"station", "service"},
+    Station: {"name", "service", "servers", "queue", "to", "failure"},
+    Breakdown: {"name", "uptime", "repair"},
+}
+"""With only these keys, a resource changes when things happen, and not whether they do."""
 
 
 def has_gradient(network: Network, study: Study, metrics: Metrics) -> bool:
-    """Only where a resource changes when things happen, and not whether they do."""
-    entries = [network.stations[source.route[0].station] for source in network.source]
-    special = any(s.shift or s.balk or s.preempt or s.assemble for s in network.station) or network.resource
-    limited = any(station.queue is not None for station in entries) or network.cap is not None
-    held = any(source.patience is not None or source.cap is not None for source in network.source)
+    stations = network.stations
+    loses = any(stations[source.route[0].station].queue is not None for source in network.source)
     kinds = {metrics.named[target].kind for target in study.targets if target in metrics.named}
     timed = kinds <= {"mean_system_time", "mean_wait", "throughput", *_LENDERS}
-    return timed and not (special or limited or held or any(limit.each for limit in study.constraint))
+    windows = any(limit.each for limit in study.constraint)
+    return timed and not (loses or windows or any(unlisted(network, _TIMING)))
 
 
 def slopes_of(network: Network, metrics: Metrics, run: Run, name: str, decisions: list[str]) -> Floats:

@@ -10,18 +10,40 @@ import numpy as np
 from deo_dist.arrays import Floats
 from deo_dist.models.network import state
 from deo_dist.models.network.staffing import Staffing
-from deo_dist.models.network.state import ABANDONED, LOST, PROMPT_STAYS, PROMPT_WAITS, SERVED, STAY, WAIT, Run
+from deo_dist.models.network.state import (
+    ABANDONED,
+    JOINED,
+    LOST,
+    PROMPT_STAYS,
+    PROMPT_WAITS,
+    SERVED,
+    STAY,
+    WAIT,
+    Run,
+)
 from deo_dist.study.network import Network
 from deo_dist.study.schema import Study
 
-# Each ratio's column in a cell, whether it is over all arrivals or else those served, and its value for none.
+
+class Ratio(NamedTuple):
+    column: int
+    """Of a cell: the sum."""
+    over: int
+    """The count is of the jobs with this outcome or an earlier one."""
+    for_none: float
+
+    @property
+    def is_share(self) -> bool:
+        return self.over != SERVED
+
+
 RATIOS = {
-    "mean_system_time": (STAY, False, 0.0),
-    "mean_wait": (WAIT, False, 0.0),
-    "lost_share": (LOST, True, 0.0),
-    "abandoned_share": (ABANDONED, True, 0.0),
-    "service_level": (PROMPT_STAYS, True, 1.0),
-    "wait_level": (PROMPT_WAITS, True, 1.0),
+    "mean_system_time": Ratio(STAY, SERVED, 0.0),
+    "mean_wait": Ratio(WAIT, SERVED, 0.0),
+    "lost_share": Ratio(LOST, JOINED, 0.0),
+    "abandoned_share": Ratio(ABANDONED, JOINED, 0.0),
+    "service_level": Ratio(PROMPT_STAYS, ABANDONED, 1.0),
+    "wait_level": Ratio(PROMPT_WAITS, ABANDONED, 1.0),
 }
 _PLAIN = ("mean_system_time", "mean_wait", "throughput", "lost_share", "abandoned_share")
 
@@ -56,14 +78,19 @@ class Probes:
         )
 
 
+def count_of(cells: Floats, kind: str) -> Floats:
+    """The jobs that a ratio is over, in one or more cells."""
+    return np.asarray(cells[..., : RATIOS[kind].over + 1].sum(axis=-1))
+
+
 def ratio(cells: Floats, kind: str) -> Floats:
     """Of one or more cells."""
-    column, of_arrivals, for_none = RATIOS[kind]
-    arrivals = cells[..., : ABANDONED + 1].sum(axis=-1)
-    base = arrivals if of_arrivals else cells[..., SERVED]
+    count, turned_away = count_of(cells, kind), cells[..., LOST] + cells[..., ABANDONED]
     # If all who came were turned away, no mean time can be said to be met.
-    empty = np.where(arrivals > 0, np.inf, for_none)
-    return np.asarray(np.divide(cells[..., column], base, out=np.asarray(empty), where=base > 0))
+    empty = np.where(turned_away > 0, np.inf, RATIOS[kind].for_none)
+    return np.asarray(
+        np.divide(cells[..., RATIOS[kind].column], count, out=np.asarray(empty), where=count > 0)
+    )
 
 
 @dataclass(frozen=True)
@@ -74,15 +101,16 @@ class Metric:
     window: int = 0
 
 
+def _cut_short_at(run: Run) -> float:
+    return float(run.clock["now"][0]) if run.clock["events"][0] else math.inf
+
+
 class Metrics:
     def __init__(self, network: Network, study: Study, staffing: Staffing, *, by_rank: bool) -> None:
         """`by_rank` leaves out the first departures, and not the departures of the first arrivals."""
         self._staffing, self._sample, self._by_rank = staffing, study.sample, by_rank
         self.stations = len(network.station)
         self.system = self.stations + len(network.source)
-        self._leads = [
-            not any(s.name in list(t.assemble)[1:] for t in network.station) for s in network.source
-        ]
         names = [*network.stations, *(source.name for source in network.source)]
         scopes = {"": self.system} | {f"{name}.": scope for scope, name in enumerate(names)}
         self.named = {p + kind: Metric(kind, Probe(scope)) for p, scope in scopes.items() for kind in _PLAIN}
@@ -96,6 +124,8 @@ class Metrics:
             if (windows := study.windows(k)) and (whole := self.named.get(target)):
                 probe = whole.probe._replace(windows=len(windows))
                 self.named |= {name: Metric(whole.kind, probe, w) for w, name in enumerate(windows)}
+        self.probed = [m for m in self.named.values() if m.probe != Probe(m.probe.scope) and not m.window]
+        """Those that the targets add: levels, and the first of each constraint's windows."""
         wanted = [metric.probe for metric in self.named.values() if metric.kind in RATIOS]
         self.probes = Probes(self.system + 1, staffing.edges[-1], wanted)
         self._by_kind = {
@@ -104,6 +134,12 @@ class Metrics:
             ).T
             for kind in {metric.kind for metric in self.named.values()}
         }
+        counted = {
+            name: (self._cell(m), RATIOS[m.kind].over) for name, m in self.named.items() if m.kind in RATIOS
+        }
+        self.counts = {name: f"_count_{cell}_{over}" for name, (cell, over) in counted.items()}
+        """For each ratio, the name of its count. `counts_of` gives them in order of their first use."""
+        self._count_cells, self._count_outcomes = np.array(list(dict.fromkeys(counted.values()))).T
         ranked = [self.system, self.stations] if len(network.source) == 1 else [self.system]
         whole_stays = [Metric("mean_system_time", Probe(scope)) for scope in ranked]
         self._ranked = [k for k, metric in enumerate(self.named.values()) if metric in whole_stays]
@@ -112,28 +148,38 @@ class Metrics:
         return self.probes.cell[metric.probe] + metric.window if metric.kind in RATIOS else metric.probe.scope
 
     def end(self, run: Run) -> float:
-        """Of the time over which rates are taken."""
-        return self._sample.horizon or float(run.clock["last_exit"][0])
+        """Of the time over which the system's rates are taken."""
+        return min(self._sample.horizon or float(run.clock["last_exit"][0]), _cut_short_at(run))
 
-    def passed(self, run: Run, field: str) -> Floats:
-        """The jobs that have `passed` each scope by the end, or `passed_early` in the warm-up."""
-        by_source = run.sources[field]
-        return (
-            np.concatenate([run.stations[field][: self.stations], by_source, [by_source @ self._leads]]) * 1.0
-        )
+    def ends(self, run: Run) -> Floats:
+        """Likewise for each crew. Without a horizon, one may work on parts after the last job has left."""
+        if self._sample.horizon:
+            return np.full(len(run.stations), self.end(run))
+        return np.asarray(np.maximum(run.stations["last_used"], self.end(run)))
 
     def throughputs(self, run: Run) -> Floats:
-        passed = self.passed(run, "passed") - self.passed(run, "passed_early")
-        span = self.end(run) - run.clock["warm_until"][0]
-        return passed / span if span > 0 else np.where(passed > 0, np.inf, 0.0)
+        """By scope."""
+        tables = run.stations[: self.stations], run.sources, run.clock
+        passed = np.concatenate([table["passed"] - table["passed_early"] for table in tables])
+        ends = np.append(self.ends(run)[: self.stations], [self.end(run)] * (len(run.sources) + 1))
+        spans = ends - run.clock["warm_until"][0]
+        return np.asarray(np.divide(passed, spans, out=np.where(passed > 0, np.inf, 0.0), where=spans > 0))
+
+    def time_shares(self, run: Run, times: Floats) -> Floats:
+        """For each crew, its `times` as a share of its time on duty."""
+        ends, on_duty = self.ends(run), np.zeros(len(times))
+        for end in set(ends.tolist()):
+            since = min(run.clock["counted_since"][0], end)
+            np.copyto(on_duty, self._staffing.on_duty(run.duties, since, end), where=ends == end)
+        limited = (on_duty > 0) & (run.duties.max(axis=1) < state.UNLIMITED)
+        return np.asarray(np.divide(times, on_duty, out=np.zeros(len(on_duty)), where=limited))
 
     def utilisations(self, run: Run) -> Floats:
-        end = self.end(run)
-        on_duty = self._staffing.on_duty(run.duties, min(run.clock["counted_since"][0], end), end)
-        limited = (on_duty > 0) & (run.duties.max(axis=1) < state.UNLIMITED)
-        return np.asarray(
-            np.divide(run.stations["worked"], on_duty, out=np.zeros(len(on_duty)), where=limited)
-        )
+        crews = run.stations
+        return self.time_shares(run, (crews["worked"] - crews["down"] - crews["awaiting_repair"]).clip(0))
+
+    def counts_of(self, run: Run) -> Floats:
+        return np.asarray(run.cells[:, : JOINED + 1].cumsum(axis=1)[self._count_cells, self._count_outcomes])
 
     def ranked_time(self, run: Run) -> float | None:
         """The mean time in the system, if it is taken by rank."""

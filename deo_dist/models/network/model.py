@@ -4,86 +4,139 @@ from typing import Any
 
 import numpy as np
 
-from deo_dist.arrays import Floats
-from deo_dist.data.profile import Days, Profile
-from deo_dist.errors import InputError
-from deo_dist.models.base import Description, Model, mean
-from deo_dist.models.capabilities import Differentiable, Exposure, Staffed
-from deo_dist.models.network.blueprint import Blueprint
-from deo_dist.models.network.description import Describer, is_stuck
+from deo_dist.arrays import Floats, Ints
+from deo_dist.errors import DeoError, InputError
+from deo_dist.models.base import FAILED, Description, Model, mean
+from deo_dist.models.capabilities import Comparison, Differentiable, Exposure, Staffed
+from deo_dist.models.network.blueprint import Blueprint, OverflowingError
+from deo_dist.models.network.comparison import compare
+from deo_dist.models.network.deadlock import is_stuck
+from deo_dist.models.network.demand import misfitting_rates, unstaffed_window
+from deo_dist.models.network.description import Describer
+from deo_dist.models.network.exposure import Exposer
 from deo_dist.models.network.gradient import has_gradient, slopes_of
+from deo_dist.models.network.layout import Layout
 from deo_dist.models.network.metrics import RATIOS, Metrics
 from deo_dist.models.network.monotone import Monotonicity
+from deo_dist.models.network.plain.draws import Draws
+from deo_dist.models.network.plain.simulator import Simulator, Sizes
 from deo_dist.models.network.staffing import Staffing
-from deo_dist.models.network.state import ABANDONED, NONE, OUTCOMES, Run
+from deo_dist.models.network.state import OUTCOMES, Run
+from deo_dist.models.network.traffic import Traffic
+from deo_dist.models.pooling import Pooling
 from deo_dist.study.network import Network
 from deo_dist.study.sampling import Source, source_notes
 from deo_dist.study.schema import Study
 
 _BOUNDING = ("_passed", "_passed_early", "_end", "_warm_until")
+_HIGH_IS_GOOD = ("throughput", "wait_level", "service_level")
+_NOTABLE_LOSS = 0.05  # of the arrivals
 
 
 class NetworkModel(Model):
     def __init__(self, network: Network, study: Study) -> None:
-        self._network, self._study = network, study
-        self._monotonicity, self._staffing = Monotonicity(network, study.sample), Staffing(network)
-        self.decisions, self.coverage = self._staffing.decisions, self._staffing.coverage
-        plain = self._monotonicity.obstacle is None
-        self._blueprint = Blueprint(network, study, self._staffing, by_job=not plain)
-        self._metrics = Metrics(network, study, self._staffing, by_rank=self._monotonicity.by_rank)
-        self._describer = Describer(network, self._blueprint, self._staffing, self._metrics)
-        self.metrics = (*self._metrics.named, *_BOUNDING)
+        self._network, self._study, self._layout = network, study, Layout(network)
+        self._staffing = staffing = Staffing(network)
+        self.decisions, self.coverage = staffing.decisions, staffing.coverage
+        never = np.isinf(staffing.longest_closures(self._duties([d.low for d in self.decisions])))
+        unstaffed = [
+            s.name for s in np.array(network.station, object)[never] if s.name in self._layout.visitors
+        ]
+        self._monotonicity = Monotonicity(self._layout, study.sample, unstaffed)
+        self._by_job = self._monotonicity.obstacle is not None
+        self._blueprint = Blueprint(network, study, staffing, by_job=self._by_job)
+        self._traffic = Traffic(self._layout, self._blueprint, study.sample)
+        self._traffic.refuse_runaway()
+        self._metrics = Metrics(network, study, staffing, by_rank=self._monotonicity.by_rank)
+        self._describer = Describer(self._layout, self._traffic, staffing, self._metrics)
+
+        named, counts = self._metrics.named, self._metrics.counts
+        self.metrics = (*named, *_BOUNDING, FAILED, *dict.fromkeys(counts.values()))
+        self.pooling = Pooling(self.metrics, counts, {n for n in counts if RATIOS[named[n].kind].is_share})
+        self._when_failed = self._worst_values()
         self._trends: dict[str, int] = {}
 
         self.sources = self._blueprint.times.sources + self._chances()
         self.notes = source_notes(self.sources, study.sample.replicates)
+        self.notes += misfitting_rates(network, self._blueprint.gaps())
+        self.notes += self._shared_clocks()
         shifts = any(
             decision.name.rpartition(".")[2] not in ("servers", "queue", "cap") for decision in self.decisions
         )
         holds = {Differentiable: has_gradient(network, study, self._metrics), Staffed: shifts}
         self.withheld = frozenset(capability for capability, held in holds.items() if not held)
-        self._when_stuck = self._worst_values()
+
+    def _duties(self, design: list[float]) -> Ints:
+        return self._staffing.sizes(self._staffing.levels(np.array(design, np.float64)))[0]
 
     def _chances(self) -> list[Source]:
         """Random choices, which make replicates differ as a random time does."""
-        stations = [self._network.stations[name] for name in self._monotonicity.visitors]
+        stations = self._layout.visited
         names = [f"{s.name}.to" for s in stations if len(s.onward) + s.lets_out > 1]
         names += [f"{s.name}.balk" for s in stations if any(0 < chance < 1 for chance in s.balk or ())]
         return [Source(name, np.array([0.0, 1.0]), resample=True) for name in names]
 
-    def _worst_values(self) -> Floats:
-        """The metrics of a design that deadlocks, which must miss every target."""
-        study = self._study
-        low = {target: c.max is None for target, c in zip(study.targets, study.constraint, strict=False)}
-        low |= {
-            name: low[study.targets[k]] for k in range(len(study.constraint)) for name in study.windows(k)
-        }
-        if study.objective:
-            low.setdefault(study.targets[-1], study.objective.sense > 0)
-        values = [
-            0.0 if low.get(name, metric.kind in ("throughput", "wait_level", "service_level")) else np.inf
-            for name, metric in self._metrics.named.items()
+    def _shared_clocks(self) -> list[str]:
+        """With exponential uptimes it makes no difference which server has worked how long."""
+        most = self._duties([decision.high for decision in self.decisions]).max(axis=1)
+        return [
+            f"The servers of {station.name} share one clock for {failure.name}, which runs on the work of "
+            "them all. For a clock of its own, make each a station."
+            for station, servers in zip(self._network.station, most, strict=False)
+            for failure in station.failure
+            if servers > 1 and getattr(failure.uptime, "dist", None) != "exponential"
         ]
-        return np.array([*values, 0.0, np.inf, np.inf, np.inf])
 
-    def _values(self, run: Run) -> Floats:
-        if is_stuck(self._network, run):
-            return self._when_stuck
-        if (
-            not run.cells[self._metrics.system].any()
-            and run.clock["warm_jobs"][0]
-            and not self._study.sample.horizon
-        ):
+    def _limited(self, constraint: int) -> list[str]:
+        """The metrics that a constraint is on."""
+        names = [self._study.targets[constraint], *self._study.windows(constraint)]
+        return [name for name in names if name in self._metrics.named]
+
+    def _worst_values(self) -> Floats:
+        """The metrics of a design that fails in some replicate, which must miss every target."""
+        study = self._study
+        worst = {name: 0.0 if m.kind in _HIGH_IS_GOOD else np.inf for name, m in self._metrics.named.items()}
+        for k, limit in enumerate(study.constraint):
+            value = np.inf if limit.max is not None else 0.0 if (limit.min or 0) > 0 else -np.inf
+            worst |= dict.fromkeys(self._limited(k), value)
+        if study.objective and study.targets[-1] in worst:
+            worst[study.targets[-1]] = -study.objective.sense * np.inf
+        worst |= dict(zip(_BOUNDING, (0.0, np.inf, np.inf, np.inf), strict=True)) | {FAILED: 1.0}
+        return np.array([worst.get(name, 0.0) for name in self.metrics])
+
+    def pooled(self, values: Floats) -> Floats:
+        failed = values[..., [len(self._metrics.named) + len(_BOUNDING)]].any(axis=0)
+        with np.errstate(invalid="ignore"):
+            return np.where(failed, self._when_failed, super().pooled(values))
+
+    def _run(self, levels: Floats, replicate: int, *, arcs: int = 0) -> Run | None:
+        """None if it overflows, and has missed a target by then."""
+        try:
+            return self._blueprint.run(levels, replicate, self._metrics.probes, arcs=arcs)
+        except OverflowingError as overflow:
+            so_far = dict(zip(self._metrics.named, self._metrics.values(overflow.run), strict=True))
+            missed = any(
+                not (-np.inf if k.min is None else k.min)
+                <= so_far[name]
+                <= (np.inf if k.max is None else k.max)
+                for position, k in enumerate(self._study.constraint)
+                for name in self._limited(position)
+            )
+            if missed or self._study.objective:
+                return None
+            raise DeoError(f"{overflow}; shorten the run") from None
+
+    def _values(self, run: Run | None) -> Floats:
+        if run is None or is_stuck(run):
+            return self._when_failed
+        clock, metrics = run.clock[0], self._metrics
+        if not run.cells[metrics.system].any() and clock["warm_jobs"] and not self._study.sample.horizon:
             raise InputError("sample.warmup_time leaves no job to measure; lower it, or raise sample.jobs")
-        passed = [self._metrics.passed(run, field)[-1] for field in ("passed", "passed_early")]
-        return np.append(
-            self._metrics.values(run), [*passed, self._metrics.end(run), run.clock["warm_until"][0]]
-        )
+        bounding = [clock["passed"], clock["passed_early"], metrics.end(run), clock["warm_until"]]
+        return np.concatenate([metrics.values(run), bounding, [0.0], metrics.counts_of(run)])
 
     def simulate_levels(self, levels: Floats, replicate: int) -> Floats:
-        return np.array(
-            [self._values(self._blueprint.run(row, replicate, self._metrics.probes)) for row in levels]
-        )
+        return np.array([self._values(self._run(row, replicate)) for row in levels])
 
     def simulate(self, designs: Floats, replicate: int) -> Floats:
         return self.simulate_levels(designs @ self.coverage.matrix.T, replicate)
@@ -91,7 +144,9 @@ class NetworkModel(Model):
     def differentiate(self, design: Floats, replicate: int, metrics: list[str]) -> tuple[Floats, Floats]:
         stations = self._network.station
         arcs = len(stations) * (2 if any(station.queue is not None for station in stations) else 1)
-        run = self._blueprint.run(self._staffing.levels(design), replicate, self._metrics.probes, arcs=arcs)
+        if (run := self._run(self._staffing.levels(design), replicate, arcs=arcs)) is None:
+            signs = [[1.0 if self._metrics.named[m].kind in _HIGH_IS_GOOD else -1.0] for m in metrics]
+            return self._when_failed, np.array(signs) * np.ones(len(design))  # more of anything may help
         names = [decision.name for decision in self.decisions]
         slopes = [slopes_of(self._network, self._metrics, run, metric, names) for metric in metrics]
         return self._values(run), np.array(slopes)
@@ -108,95 +163,87 @@ class NetworkModel(Model):
     def bounded(self, metric: str, sense: int) -> bool:
         known, monotonicity = self._metrics.named.get(metric), self._monotonicity
         whole = known is not None and known.kind == "throughput" and monotonicity.is_whole(known)
-        return sense == 1 and whole and monotonicity.obstacle is None
+        return sense == 1 and whole and not (monotonicity.obstacle or monotonicity.stuck_with_more)
 
     def best_case(self, metric: str, low: Floats, high: Floats) -> float:
         """Throughput after a warm-up: the run ends as at the high corner, and the warm-up as at the low."""
-        passed, _, end, _ = high[:, -len(_BOUNDING) :].T
-        _, early, _, warm_until = low[:, -len(_BOUNDING) :].T
+        columns = slice(len(self._metrics.named), len(self._metrics.named) + len(_BOUNDING))
+        passed, _, end, _ = high[:, columns].T
+        _, early, _, warm_until = low[:, columns].T
+        if np.isinf(end).any():
+            return float(self._when_failed[self.metrics.index(metric)])
         with np.errstate(divide="ignore", invalid="ignore"):
             best = (passed - early) / np.maximum(end - warm_until, 0.0)
-        return mean(np.where(np.isinf(end), 0.0, np.where(np.isfinite(early) & (best >= 0), best, np.inf)))
+        return mean(np.where(np.isfinite(early) & (best >= 0), best, np.inf))
 
     def objection(self) -> str | None:
-        """A window that a target is set for, in which jobs arrive and even the largest design has nobody."""
-        study, network, staffing = self._study, self._network, self._staffing
-        duties = staffing.sizes(staffing.levels(np.array([d.high for d in self.decisions], np.float64)))[0]
-        for k, limit in enumerate(study.constraint):
-            if limit.within is None or not limit.min:
-                continue
-            place = str(limit.metric).rpartition(".")[0]
-            for source, gap in zip(network.source, self._blueprint.gaps(), strict=True):
-                first = source.route[0].station
-                for start, end in study.windows(k).values() if place in ("", source.name, first) else ():
-                    on_duty = staffing.on_duty(duties, start, end + limit.within)[
-                        list(network.stations).index(first)
-                    ]
-                    closed = not staffing.on_duty(duties, start, end)[list(network.stations).index(first)]
-                    hopeless = not on_duty or (closed and limit.within < limit.min * (end - start))
-                    if hopeless and self._arrives(gap, start, end):
-                        return (
-                            f"constraint[{k + 1}]: nobody is on duty at {first} from {start:g} to {end:g}, "
-                            f"when {source.name} can arrive; add a shift that covers it, or a rate of 0"
-                        )
-        return None
+        most = self._duties([decision.high for decision in self.decisions])
+        return unstaffed_window(self._study, self._blueprint.gaps(), self._staffing, most)
 
-    def _arrives(self, gap: Source | None, start: float, end: float) -> bool:
-        cycle, horizon = self.coverage.cycle, self._study.sample.horizon or np.inf
-        if gap is None or start >= horizon:
-            return False
-        if isinstance(gap.time, Profile):
-            edges = np.cumsum(gap.time.lengths)
-            moments = np.linspace(start, min(end, horizon), 101)[1:-1] % edges[-1]
-            return bool(gap.time.expected[np.searchsorted(edges, moments, "right")].any())
-        if gap.random and not isinstance(gap.time, Days):
-            return True
-        moments = np.cumsum(gap.draw(gap.rows or 10_000, 0, 0))
-        return bool(((moments <= horizon) & (start <= moments % cycle) & (moments % cycle < end)).any())
+    def cautions(self, metrics: dict[str, float]) -> list[str]:
+        """A mean time is over those served, so turning jobs away lowers it."""
+        named, targets = self._metrics.named, list(filter(None, self._study.targets))
+        loss_limited = {
+            named[target].probe.scope
+            for target in targets
+            if named[target].kind not in ("mean_system_time", "mean_wait", "utilisation")
+        }
+        notes = []
+        for target in targets:
+            scope, prefix = named[target].probe.scope, target.removesuffix(named[target].kind)
+            if named[target].kind.startswith("mean_") and not loss_limited & {scope, self._metrics.system}:
+                for whose in dict.fromkeys([prefix, ""] if scope < self._metrics.stations else [prefix]):
+                    lost, abandoned = (metrics[f"{whose}{kind}_share"] for kind in ("lost", "abandoned"))
+                    if _NOTABLE_LOSS < lost + abandoned < np.inf:
+                        notes.append(
+                            f"{target} counts only the jobs that were served, and this design turns "
+                            f"{lost + abandoned:.0%} away: {whose}lost_share is {lost:.2g}, and "
+                            f"{whose}abandoned_share {abandoned:.2g}. Limit those too, or use a level."
+                        )
+                        break
+        return notes
 
     def describe(self, design: Floats, replicate: int) -> Description:
-        run = self._blueprint.run(self._staffing.levels(design), replicate, self._describer.probes)
+        try:
+            run = self._blueprint.run(self._staffing.levels(design), replicate, self._describer.probes)
+        except OverflowingError as overflow:
+            return Description(notes={"overflow": f"This design meets no target: {overflow}."})
         return self._describer.describe(run)
 
     def exposure(self, design: Floats) -> Exposure:
-        blueprint, times, found = self._blueprint, self._blueprint.times.sources, Exposure()
-        run = blueprint.run(self._staffing.levels(design), 0, self._metrics.probes)
-        length, expected = self._metrics.end(run), run.sources["created"].astype(np.float64)
-        for k, gap in enumerate(blueprint.gaps()):
-            if gap and gap.random and expected[k] < 3:
-                expected[k] = gap.chance_within(length)
-        visits = expected @ self._describer.visits()
-        for k, station in enumerate(self._network.station):
-            own = (blueprint.steps["station"] == k) & (visits > 0) & (blueprint.steps["service"] != NONE)
-            spent = [
-                (times[t], float(n))
-                for t, n in zip(blueprint.steps["service"][own], visits[own], strict=True)
-            ]
-            work, squares = (sum(count * time.moment(power) for time, count in spent) for power in (1, 2))
-            found.rare |= {f"a draw of {time.name}": count for time, count in spent if 1e-6 < count < 1}
-            row = blueprint.stations[k]
-            for failure, mode in zip(
-                station.failure, blueprint.modes[row["first_mode"] : row["end_mode"]], strict=True
-            ):
-                name = f"{station.name}.{failure.name}"
-                spent.append(
-                    found.add_failure(name, times[mode["uptime"]], times[mode["repair"]], work, squares)
-                )
-            found.times.append(spent)
-        for name, metric in self._metrics.named.items():
-            is_share = metric.kind in RATIOS and RATIOS[metric.kind][1]
-            found.ranges[name] = 0.0, 1.0 if is_share else np.inf
-            if is_share:
-                cell = run.cells[self._metrics.probes.cell[metric.probe] + metric.window]
-                arrivals = cell[: ABANDONED + 1].sum()
-                found.steps[name] = 1 / arrivals if arrivals else 0.0
-            elif metric.kind in RATIOS:
-                found.waits.add(name)
-        return found
+        if (run := self._run(self._staffing.levels(design), 0)) is None:
+            return Exposure()
+        parts = self._layout, self._blueprint, self._traffic, self._staffing, self._metrics
+        return Exposer(self._study, *parts).exposure(run)
+
+    def compare(self, subject: Floats, replicate: int, events: float, *, levels: bool) -> Comparison:
+        network, staffing = self._network, self._staffing
+        share = events / max(sum(self._traffic.events.values()), 1.0)
+        jobs = min(self._blueprint.jobs, max(int(share * max(self._traffic.jobs, 1)), 1))
+        if levels:
+            duties, places, caps = (table.tolist() for table in staffing.sizes(subject))
+            sizes = Sizes(
+                dict(zip((crew.name for crew in network.crews), duties, strict=True)),
+                dict(zip(network.stations, places, strict=True)),
+                dict(zip([*(source.name for source in network.source), None], caps, strict=True)),
+            )
+        else:
+            sizes = Sizes.of(network, {d.name: int(x) for d, x in zip(self.decisions, subject, strict=True)})
+            subject = staffing.levels(subject)
+        draws = Draws(self._blueprint.times.sources, self._study.sample, replicate, jobs, by_job=self._by_job)
+        plain = Simulator(network, self._study.sample, sizes, draws, jobs)
+        run = self._blueprint.run(subject, replicate, self._metrics.probes, logged=True, jobs=jobs)
+        values = (
+            None if is_stuck(run) else dict(zip(self._metrics.named, self._metrics.values(run), strict=True))
+        )
+        return compare(self._study, self._log(run), values, plain, events, by_rank=self._monotonicity.by_rank)
 
     def log(self, design: Floats, replicate: int) -> dict[str, Any]:
         """A row for each visit to a station, in order of arrival."""
-        run = self._blueprint.run(self._staffing.levels(design), replicate, self._metrics.probes, logged=True)
+        levels = self._staffing.levels(design)
+        return self._log(self._blueprint.run(levels, replicate, self._metrics.probes, logged=True))
+
+    def _log(self, run: Run) -> dict[str, Any]:
         rows = run.log[: run.clock["logged"][0]]
         rows = rows[np.argsort(rows["arrival"], kind="stable")]
         return {

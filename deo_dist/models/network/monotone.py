@@ -6,97 +6,132 @@ finish, every start and departure is then a maximum of sums of earlier ones, so 
 servers, places or cap. A job's own times need not be monotone, but their total is.
 
 At a *front* station, which only new jobs come to, the i-th start is always the same job. There each job's own
-wait is monotone too, whatever happens further on, as long as that cannot block it.
+wait is monotone too, as long as nothing further on can block it or end the run in a deadlock.
+
+Both arguments list the keys that they cover. A study with any other key proves nothing.
 """
 
-from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
+from deo_dist.models.network.deadlock import deadlock_risk
+from deo_dist.models.network.layout import Keys, Layout, keys_in_use, unlisted
 from deo_dist.models.network.metrics import Metric
-from deo_dist.study.network import JobSource, Network, Station
+from deo_dist.study.network import Breakdown, Crew, JobSource, Network, Rates, Shift, Station, Step
 from deo_dist.study.schema import Sample
 
 _BETTER = {"mean_system_time": -1, "mean_wait": -1, "throughput": 1, "service_level": 1, "wait_level": 1}
 
+_IN_TURN: Keys = {
+    Station: {"name", "service", "servers", "shift", "queue", "to", "failure"},
+    Breakdown: {"name", "uptime", "repair"},
+    JobSource: {"name", "arrivals", "route", "batch", "cap"},
+}
+"""With only these, a station serves all who come, in order."""
+_FOR_RIVALS = {"priority", "preempt"}
+"""These do nothing where all jobs have one priority."""
+_FOR_WAITING = {"patience", "balk", *_FOR_RIVALS}
+"""These do nothing where servers are unlimited."""
+_ELSEWHERE: Keys = {
+    Network: {"cycle", "cap", "source", "station", "resource"},
+    JobSource: _IN_TURN[JobSource] | {"priority", "patience"},
+    Rates: {"rates", "period"},
+    Step: {"station", "service"},
+    Station: _IN_TURN[Station] | {"uses", "preempt", "balk", "assemble"},
+    Breakdown: _IN_TURN[Breakdown] | {"repairer"},
+    Crew: {"name", "servers", "shift"},
+    Shift: {"name", "start", "length", "servers"},
+}
+"""These act on a front station only by blocking it or by a deadlock, wherever else they are used."""
+
+_EFFECTS = {
+    "assemble": "{station} assembles",
+    "uses": "{station} competes for a resource",
+    "repairer": "{station} competes for a resource",
+    "priority": "{station} serves by priority",
+    "preempt": "{station} serves by priority",
+    "patience": "{owner} can abandon the queue (patience)",
+    "balk": "jobs can balk at {station}",
+}
+_UNKNOWN = "no proof covers the key `{key}`"
+_OVERTAKEN = "single jobs can be overtaken, so only the totals over all jobs are monotone"
+
 
 class Monotonicity:
-    def __init__(self, network: Network, sample: Sample) -> None:
-        self._network, self._warmed = network, bool(sample.warmup or sample.warmup_time)
-        self._stations = stations = network.stations
-        self.visitors: dict[str, list[JobSource]] = defaultdict(list)
-        self._feeders: dict[str, set[str | None]] = defaultdict(set)  # None is the outside
-        self._treatments: dict[str, set[object]] = defaultdict(set)
-        for source in network.source:
-            steps, reached = network.route_of(source)
-            self._feeders[steps[0].station].add(None)
-            for k, step in enumerate(steps):
-                onward = {steps[k + 1].station: 1.0} if k + 1 < len(steps) else stations[step.station].onward
-                self._visit(source, step.station, None if step.service is None else (source.name, k), onward)
-            for name in reached:
-                self._visit(source, name, None, stations[name].onward)
-        self._capped = network.cap is not None or any(source.cap is not None for source in network.source)
-        self.obstacle = next(self._obstacles(), None)
+    def __init__(self, layout: Layout, sample: Sample, unstaffed: Collection[str]) -> None:
+        """`unstaffed` are the stations at which the smallest design may never serve a job."""
+        self._layout, self._network, self._stations = layout, layout.network, layout.stations
+        self._warmed = bool(sample.warmup or sample.warmup_time)
+        self._unknown = next((_UNKNOWN.format(key=key) for key in unlisted(self._network, _ELSEWHERE)), None)
+        self.obstacle = self._unknown or next(self._obstacles(), None)
         """Why the network is not plain, if it is not."""
-
-    def _visit(self, source: JobSource, station: str, own_service: object, onward: dict[str, float]) -> None:
-        self.visitors[station].append(source)
-        self._treatments[station].add((own_service, tuple(onward.items())))
-        for following in onward:
-            self._feeders[following].add(station)
+        self.stuck_with_more = self._why_stuck_with_more(unstaffed)
+        """Why a design could get stuck where a smaller one does not, if it could."""
 
     def _out_of_turn(self, station: Station) -> Iterator[str]:
         """What keeps the station from simply serving all who come, in order."""
-        visitors, name = self.visitors[station.name], station.name
-        if station.assemble:
-            yield f"{name} assembles"
-        if station.uses or any(failure.repairer for failure in station.failure):
-            yield f"{name} competes for a resource"
+        visitors, idle = self._layout.visitors.get(station.name, {}).values(), set()
         if station.servers == "unlimited":
-            return  # nobody waits
-        if len({source.priority for source in visitors}) > 1:
-            yield f"{name} serves by priority"
-        if impatient := [source.name for source in visitors if source.patience is not None]:
-            yield f"{impatient[0]} can abandon the queue (patience)"
-        if station.balk:
-            yield f"jobs can balk at {name}"
-        if station.queue is not None and None in self._feeders[name]:
-            yield f"jobs can be lost at {name}, whose queue has a limit"
+            idle = _FOR_WAITING
+        elif len({source.priority for source in visitors}) < 2:
+            idle = _FOR_RIVALS
+        tables: list[Station | Breakdown | JobSource] = [station, *station.failure, *visitors]
+        for table in tables:
+            for key in keys_in_use(table):
+                if key not in _IN_TURN[type(table)] | idle:
+                    yield _EFFECTS.get(key, _UNKNOWN).format(station=station.name, owner=table.name, key=key)
+        if self._turns_away(station):
+            yield f"jobs can be lost at {station.name}, whose queue has a limit"
+
+    def _turns_away(self, station: Station) -> bool:
+        limited = station.queue is not None and station.servers != "unlimited"
+        return limited and None in self._layout.feeders[station.name]
 
     def _obstacles(self) -> Iterator[str]:
-        for name in self.visitors:
-            station = self._stations[name]
+        for station in self._layout.visited:
+            name = station.name
             yield from self._out_of_turn(station)
-            if len(self._treatments[name]) > 1:
+            if len(self._layout.treatments[name]) > 1:
                 yield f"{name} is shared by classes or steps that differ in their service or their way on"
-            if station.queue is not None and len(self._feeders[name]) > 1:
+            if station.queue is not None and len(self._layout.feeders[name]) > 1:
                 yield f"streams merge at {name}, which can block them"
             if station.queue is not None and station.shift:
                 yield f"the room at {name} changes with its shifts"
-        if self._capped and len(self._network.source) > 1:
+        if self._layout.capped and len(self._network.source) > 1:
             yield "a cap holds back some classes and not others"
 
-    def _can_block(self, name: str) -> bool:
-        return any(s.queue is not None and name in self._feeders[n] for n, s in self._stations.items())
+    def _why_stuck_with_more(self, unstaffed: Collection[str]) -> str | None:
+        """A station that nobody staffs is harmless only if jobs reach it in every design or in none."""
+        layout, sources = self._layout, self._network.source
+        if risk := deadlock_risk(layout):
+            return f"a deadlock is possible: {risk}"
+        keeps_all = not any(source.patience is not None for source in sources) and not any(
+            s.balk or s.assemble or (s.queue is not None and (s.preempt or self._turns_away(s)))
+            for s in layout.visited
+        )
+        for name in unstaffed:
+            in_front = layout.feeders[name] == {None} and not layout.capped
+            on_only_route = len(sources) == 1 and any(step.station == name for step in sources[0].route)
+            same_visits = keeps_all and (on_only_route or not layout.closed)
+            if not (same_visits or (in_front and not any(self._out_of_turn(self._stations[name])))):
+                return f"{name} may have nobody on duty, and whether a job comes to it depends on the design"
+        return None
 
     def _not_front(self, name: str, kind: str) -> str | None:
         if reason := next(self._out_of_turn(self._stations[name]), None):
             return reason
-        if self._feeders[name] != {None} or self._capped:
+        if self._layout.feeders[name] != {None} or self._layout.capped:
             return f"jobs can reach {name} sooner, or in another order, when there is more of something else"
-        if self._can_block(name) and (self.obstacle or kind in ("mean_system_time", "service_level")):
+        if self._layout.can_be_blocked(name) and (self.obstacle or kind not in ("mean_wait", "wait_level")):
             return f"{name} can be blocked"
         return None
 
-    def _only_at_front(self, sources: list[JobSource], kind: str) -> str | None:
+    def _only_at_front(self, sources: Collection[JobSource], kind: str) -> str | None:
         for source in sources:
-            steps, reached = self._network.route_of(source)
+            steps, reached = self._layout.routes[source.name]
             if reason := self._not_front(steps[0].station, kind):
                 return reason
             if len(steps) > 1 or reached:
-                return (
-                    self.obstacle
-                    or "single jobs can be overtaken, so only the totals over all jobs are monotone"
-                )
+                return self.obstacle or _OVERTAKEN
         return None
 
     def _not_total(self, metric: Metric) -> str | None:
@@ -105,15 +140,19 @@ class Monotonicity:
             return self.obstacle
         if metric.kind == "throughput":
             return "the warm-up ends sooner with more resources" if self._warmed else None
-        if any(source.arrivals is None for source in self._network.source):
+        if self._layout.closed:
             return "with more resources, jobs are let in sooner"
-        if metric.probe.windows > 1 or metric.kind.endswith("_level"):
-            return "single jobs can be overtaken, so only the totals over all jobs are monotone"
-        if metric.kind == "mean_wait" and (self._warmed or any(map(self._can_block, self._stations))):
+        if metric.probe.windows > 1 or metric.kind not in ("mean_system_time", "mean_wait"):
+            return _OVERTAKEN
+        if metric.kind == "mean_wait" and (self._warmed or any(s.queue is not None for s in self._fed())):
             return (
                 "with a warm-up or blocking, only the whole time in the system is monotone, and not the wait"
             )
         return None
+
+    def _fed(self) -> list[Station]:
+        """The stations that get jobs from a station."""
+        return [station for name, station in self._stations.items() if self._layout.feeders[name] - {None}]
 
     def is_whole(self, metric: Metric) -> bool:
         """Whether it is about all jobs in the whole system."""
@@ -123,6 +162,10 @@ class Monotonicity:
         )
 
     def why_not(self, metric: Metric) -> str | None:
+        return self._unknown or self._why_not_while_moving(metric) or self.stuck_with_more
+
+    def _why_not_while_moving(self, metric: Metric) -> str | None:
+        """As `why_not`, for runs that do not get stuck."""
         scope, stations = metric.probe.scope, list(self._stations)
         if metric.kind not in _BETTER:
             return self.obstacle or f"{metric.kind} can go either way"
@@ -134,7 +177,7 @@ class Monotonicity:
             return self._not_front(stations[scope], metric.kind)
         if not self.is_whole(metric):
             return self._only_at_front([self._network.source[scope - len(stations)]], metric.kind)
-        return self._only_at_front(list(self._network.source), metric.kind) and self._not_total(metric)
+        return self._only_at_front(self._network.source, metric.kind) and self._not_total(metric)
 
     def trend(self, metric: Metric) -> int:
         return 0 if self.why_not(metric) else _BETTER[metric.kind]
@@ -142,4 +185,4 @@ class Monotonicity:
     @property
     def by_rank(self) -> bool:
         """Whether the time in the system needs its warm-up taken by rank to be monotone."""
-        return not self.obstacle and bool(self._only_at_front(list(self._network.source), "mean_system_time"))
+        return not self.obstacle and bool(self._only_at_front(self._network.source, "mean_system_time"))

@@ -33,15 +33,16 @@ class Staffing:
         self.edges, cycle = _edges(network), network.cycle or 1.0
         self.edges[-1] = cycle
         self._periods = list(itertools.pairwise([0.0, *self.edges.tolist()]))
-        self._crews, self._stations = len(network.crews), len(network.station)
+        self._network, self._crews, self._stations = network, len(network.crews), len(network.station)
         whole = [(0.0, cycle)]
         # For each size, the numbers in the study that add up to it, and when it applies.
         parts: list[tuple[list[str], list[tuple[float, float]]]] = []
+        middles = np.mean(self._periods, axis=1)[:, None]
         for crew in network.crews:
-            for start, end in self._periods:
-                covering = [s.name for s in crew.shift if ((start + end) / 2 - s.start) % cycle < s.length]
-                names = [f"{crew.name}.{name}" for name in (covering if crew.shift else ["servers"])]
-                parts.append((names, [(start, end)]))
+            own = np.array([f"{crew.name}.{shift.name}" for shift in crew.shift], object)
+            covering = (middles - [s.start for s in crew.shift]) % cycle < [s.length for s in crew.shift]
+            for period, on_duty in zip(self._periods, covering, strict=True):
+                parts.append((own[on_duty].tolist() if crew.shift else [f"{crew.name}.servers"], [period]))
         parts += [([f"{station.name}.queue"], whole) for station in network.station]
         parts += [([f"{source.name}.cap"], whole) for source in network.source] + [(["cap"], whole)]
 
@@ -54,16 +55,18 @@ class Staffing:
             np.int64,
         )
         levels: dict[tuple[str, ...], list[tuple[float, float]]] = {}
-        decided = [tuple(name for name in names if isinstance(listed.get(name), Range)) for names, _ in parts]
+        ranged = {decision.name for decision in self.decisions}
+        decided = [tuple(name for name in names if name in ranged) for names, _ in parts]
         for summed, (_, periods) in zip(decided, parts, strict=True):
             if summed:
                 levels.setdefault(summed, []).extend(periods)
         position = {names: k for k, names in enumerate(levels)}
         self._level_of = np.array([position.get(names, len(levels)) for names in decided])
-        matrix = np.array([[d.name in names for d in self.decisions] for names in levels], np.int64)
-        self.coverage = Coverage(
-            matrix.reshape(len(levels), len(self.decisions)), list(levels.values()), cycle
-        )
+        column = {decision.name: j for j, decision in enumerate(self.decisions)}
+        matrix = np.zeros((len(levels), len(self.decisions)), np.int64)
+        for row, summed in zip(matrix, levels, strict=True):
+            row[[column[name] for name in summed]] = 1
+        self.coverage = Coverage(matrix, list(levels.values()), cycle)
 
     def levels(self, design: Floats) -> Floats:
         return np.asarray(self.coverage.matrix @ design, np.float64)
@@ -83,3 +86,27 @@ class Staffing:
             return np.asarray(cycles * (self.edges - begins) + np.clip(within, begins, self.edges) - begins)
 
         return np.asarray(duties @ (until(end) - until(start)))
+
+    def longest_closures(self, duties: Ints) -> Floats:
+        """For each station, the longest time for which a job may find nobody to serve or repair it.
+
+        That is infinite if there is never anybody.
+        """
+        index, lengths = (
+            {c.name: k for k, c in enumerate(self._network.crews)},
+            np.diff(self.edges, prepend=0.0),
+        )
+
+        def longest(names: list[str]) -> float:
+            staffed = duties[[index[name] for name in names]].all(axis=0)
+            if not staffed.any():
+                return np.inf
+            closed_so_far = np.cumsum(np.tile(lengths * ~staffed, 2))[np.tile(staffed, 2)]
+            return float(np.diff(closed_so_far).max())
+
+        return np.array(
+            [
+                max([longest([s.name, *s.uses]), *(longest([f.repairer]) for f in s.failure if f.repairer)])
+                for s in self._network.station
+            ]
+        )

@@ -14,12 +14,16 @@ NONE = 2**32 - 1
 # At one instant, events go in this order.
 SHIFT, FINISH, RELEASE, ARRIVAL, ABANDON = range(5)
 CONSTANT, TABLE, RESAMPLE, REPLAY = range(4)
-WORKING, BREAKING, REPAIRING, INTERRUPTED = range(4)
+# A job's phase. WORKING also stands for waiting for the first start at a station.
+UNUSED, OUTSIDE, WORKING, BREAKING, REPAIRING, INTERRUPTED, BLOCKED = range(7)
+# A part is KITTING until its kit is whole. If it then goes on with the kit's first job, it is KITTED for the
+# rest of that visit, and CARRIED afterwards.
+KITTING, KITTED, CARRIED = range(7, 10)
 NEVER, RESUME, RESTART = range(3)
 SERVED, LOST, ABANDONED, JOINED = range(4)
 OUTCOMES = ("served", "lost", "abandoned", "joined")
-# The columns of a cell: the first three count outcomes, and the rest are over the jobs that were served.
-STAY, WAIT, PROMPT_STAYS, PROMPT_WAITS = range(3, 7)
+# The columns of a cell: the first four count outcomes, and the rest are over the jobs that were served.
+STAY, WAIT, PROMPT_STAYS, PROMPT_WAITS = range(4, 8)
 CELL_WIDTH = 8
 
 
@@ -34,11 +38,11 @@ CLOCK = _record(
     indices="free stations ranks period dry events marked",
     counts=(
         "created most_created warmup warm_jobs exits present inside cap order cycles idle_periods logged "
-        "contested releasing gated by_job backlog"
+        "contested releasing gated by_job backlog arriving warm_departed off_duty_starts passed passed_early"
     ),
     times=(
         "now horizon warmup_time cycle counted_since warm_until last_arrival last_exit warm_arrivals "
-        "warm_exits all_stays"
+        "warm_exits all_stays period_end"
     ),
 )
 STATION = _record(
@@ -47,7 +51,7 @@ STATION = _record(
         "end_mode first_balk end_balk route_time balk_time preempt marked shifted"
     ),
     counts="duty busy waiting queue passed passed_early visits",
-    times="worked all_work blocked",
+    times="worked down awaiting_repair all_work blocked last_used",
 )
 """Resources follow the stations, and use only the fields for servers. Repairs wait in their first list."""
 DOOR = _record(indices="station blocked_list kit_list", counts="present kitted quantity")
@@ -66,11 +70,14 @@ TIME = _record(indices="kind first size", counts="drawn", keys="key")
 PROBE = _record(indices="cell windows", times="within each")
 """One way of tallying a *scope*: a station, a source, or the whole system, in that order."""
 JOB = _record(
-    indices="before after source step station door target mode phase counted",
+    indices="before after source step station target mode phase counted carries",
     counts="event number visits",
-    times="came entered since waited waited_here first_start finished due work left",
+    times="came entered since waited waited_here first_start finished due work left down awaiting_repair lag",
 )
-"""The first rows are the heads of circular lists. A job is in at most one list."""
+"""The first rows are the heads of circular lists. A job is in at most one list.
+
+`carries` chains the parts that go on with a job. A part's `lag` is how much later it came to the kit.
+"""
 EVENT = _record(times="time", counts="rank")
 VISIT = _record(indices="source station outcome", counts="number", times="arrival start end departure")
 
@@ -110,3 +117,5 @@ class Run(NamedTuple):
     arc_sums: Floats
     """Likewise, added up over each station's waits, each source's exits, and lastly at the last exit."""
     log: Array
+    halt: Ints
+    """See halting.py."""

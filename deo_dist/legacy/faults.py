@@ -1,0 +1,68 @@
+"""The faults of format 1 that a stored result may rest on."""
+
+from collections.abc import Iterator
+
+from deo_dist.models.network.deadlock import deadlock_risk
+from deo_dist.models.network.layout import Layout
+from deo_dist.problem import Problem
+from deo_dist.runs.folder import RunFolder
+from deo_dist.runs.result import TABLES
+from deo_dist.study.schema import Study
+
+
+def is_old_result(folder: RunFolder) -> bool:
+    return (folder.result() or {}).get("format") == 1
+
+
+def faults_of(folder: RunFolder) -> list[str]:
+    """Those that can bear on the folder's study."""
+    if folder.info["command"] not in ("solve", "simulate", "frontier"):
+        return []
+    study = Study(**folder.table())
+    confirmed = bool(folder.info["settings"].get("confidence"))
+    found = list(_in_network(study)) if study.network else []
+    by_time = study.events and (study.sample.horizon or study.sample.warmup_time)
+    if (study.network or by_time) and (confirmed or study.sample.replicates > 1):
+        found.append("means and shares were averaged over replicates, and not pooled")
+    return found
+
+
+def _in_network(study: Study) -> Iterator[str]:
+    assert study.network
+    layout = Layout(study.network)
+    limited = [station for station in layout.visited if station.queue is not None]
+    if any(crew.shift for crew in study.network.crews):
+        yield "shifts could stop changing"
+    if any(station.name in layout.feeders[station.name] for station in limited):
+        yield "rework at a limited queue could lose a job"
+    if any(station.assemble for station in layout.visited):
+        yield "assembly was measured wrongly"
+    if deadlock_risk(layout):
+        yield "deadlocks were misjudged"
+    if any(station.preempt for station in limited):
+        yield "a job did not pre-empt at a full station"
+    if layout.closed and any(station.balk for station in layout.visited):
+        yield "nobody balked in a closed loop"
+    if any(station.failure for station in layout.visited):
+        yield "utilisation counted the time that a server was down"
+
+
+def advice(folder: RunFolder) -> list[str]:
+    """A note, if the folder's result may rest on a fault."""
+    if not (is_old_result(folder) and (faults := faults_of(folder))):
+        return []
+    return [
+        f"This result is from an earlier release, and may rest on a fault that has since been mended: "
+        f"{'; '.join(faults)}. Solve the study again."
+    ]
+
+
+def outdated_fields(folder: RunFolder, problem: Problem) -> set[str]:
+    """The fields of an old result.json that are worked out otherwise today, though its proof may hold."""
+    if not (is_old_result(folder) and problem.model.pooling.counts):
+        return set()
+    fields = {*TABLES, "intervals"}
+    if faults_of(folder) or problem.replicates > 1:
+        fields |= {"metrics", "by_target", "one_less"}
+        fields |= {"value", "lower_bound", "upper_bound"} if problem.optimised else set()
+    return fields

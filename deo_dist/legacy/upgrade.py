@@ -1,0 +1,78 @@
+"""Bringing a folder of format 1 to today's before a run continues in it. Nothing in it is lost."""
+
+import json
+import logging
+import math
+import shutil
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from deo_dist.legacy.faults import faults_of
+from deo_dist.models.base import FAILED
+from deo_dist.models.build import build_model
+from deo_dist.runs.folder import FORMAT, RunFolder
+from deo_dist.runs.storage import write_file, write_json, writing
+
+KEPT = "format-1"
+"""The folder, inside the run's, for the files that are replaced."""
+_RESULTS = ("journal.jsonl", "progress.jsonl", "result.json", "certificate.json", "validation.json")
+
+log = logging.getLogger("deo_dist")
+
+
+def upgrade(folder: RunFolder) -> None:
+    """The runs of a benchmark are upgraded one by one, as each is continued."""
+    if folder.info["format"] == FORMAT:
+        return
+    if folder.info["command"] != "bench":
+        _upgrade_results(folder)
+        for child in folder.children():
+            upgrade(child)
+    folder.info |= {"format": FORMAT, "first_format": folder.info["format"]}
+    write_json(folder.path / "run.json", folder.info)
+
+
+def _upgrade_results(folder: RunFolder) -> None:
+    """Networks and event models now give the counts behind their means, which an old journal lacks."""
+    table = folder.table()
+    if not ("network" in table or "events" in table):
+        return
+    study = folder.study()
+    model = build_model(study)
+    if not model.pooling.counts:
+        return
+    if faults_of(folder) or study.sample.replicates > 1 or folder.info["settings"].get("confidence"):
+        _set_aside(folder, [*_RESULTS, "runs", *(path.name for path in folder.path.glob("fresh-*.jsonl"))])
+        log.warning(
+            "%s is from an earlier release, whose results for this study cannot be built on. It begins "
+            "again, and those are kept in %s.",
+            folder.path,
+            folder.path / KEPT,
+        )
+    elif records := folder.journal.read():
+        unknown = [0.0 if name == FAILED else math.nan for name in model.metrics]
+        lines = [json.dumps(_padded(record, unknown)) + "\n" for record in records if "means" not in record]
+        with writing(folder.path):
+            (folder.path / KEPT).mkdir(exist_ok=True)
+            if not (copy := folder.path / KEPT / folder.journal.path.name).exists():
+                shutil.copyfile(folder.journal.path, copy)
+        write_file(folder.journal.path, "".join(lines))
+
+
+def _padded(record: dict[str, Any], unknown: list[float]) -> dict[str, Any]:
+    """With one replicate no count is needed, so it may stay unknown."""
+    return record | {
+        key: [[row + unknown[len(row) :] for row in rows] for rows in record[key]]
+        for key in ("values", "levels", "parts")
+        if key in record
+    }
+
+
+def _set_aside(folder: RunFolder, names: Iterable[str]) -> None:
+    kept: Path = folder.path / KEPT
+    with writing(kept):
+        kept.mkdir(exist_ok=True)
+        for name in names:
+            if (folder.path / name).exists():
+                (folder.path / name).rename(kept / name)

@@ -1,0 +1,98 @@
+"""Whether a network can deadlock at all, and whether a run has."""
+
+import math
+from collections import Counter
+from graphlib import CycleError, TopologicalSorter
+
+import numpy as np
+
+from deo_dist.models.network.layout import Layout
+from deo_dist.models.network.state import BLOCKED, CARRIED, KITTED, KITTING, NONE, OUTSIDE, UNUSED, Run
+
+Position = tuple[int, int, bool]
+"""A job's source, its step, and whether it has yet to join that step's kit, if it has one."""
+
+
+def deadlock_risk(layout: Layout) -> str | None:
+    """How jobs could come to wait for each other for ever, if they could."""
+    limited = {s.name for s in layout.visited if s.queue is not None and s.servers != "unlimited"}
+    try:
+        TopologicalSorter(
+            {name: sorted(limited & layout.feeders[name]) for name in sorted(limited)}
+        ).prepare()
+    except CycleError as error:
+        return f"jobs can block each other round the limited queues of {', '.join(error.args[1][1:])}"
+    if (assembling := [s.name for s in layout.visited if s.assemble]) and (limited or layout.capped):
+        return f"parts for {assembling[0]} can take up the room that its other parts need"
+    repaired = [s for s in layout.visited if any(failure.repairer for failure in s.failure)]
+    repairers = {failure.repairer for station in repaired for failure in station.failure}
+    for station in repaired:
+        if held := [name for name in station.uses if name in repairers]:
+            return f"a broken server of {station.name} holds {held[0]}, which repairs need too"
+    return None
+
+
+def is_stuck(run: Run) -> bool:
+    """Whether a finished run has a job that could be served, but never will be.
+
+    Parts are only left over if they cannot get out without a kit for which too few parts remain.
+    """
+    clock, closed = run.clock[0], run.sources["gap"] == NONE
+    if closed.any():  # a closed loop may never have been let in
+        entries = run.steps["station"][run.sources["first_step"][closed]]
+        if not (run.duties[entries].any(axis=1) | (run.stations["queue"][entries] > 0)).all():
+            return True
+    if not (clock["present"] and run.doors["kit_list"].any()):
+        return bool(clock["present"])
+    remaining, short = _remaining(run), set[int]()
+    while True:
+        supply, can_leave = np.zeros(len(run.doors)), False
+        for position, count in remaining.items():
+            doors, leaves = _reach(run, position, short)
+            supply[list(doors)] += count
+            can_leave |= leaves
+        lacking = run.doors[(run.doors["kit_list"] > 0) & (supply < run.doors["quantity"])]
+        if short >= set(lacking["station"].tolist()):
+            return can_leave
+        short.update(lacking["station"].tolist())
+
+
+def _remaining(run: Run) -> dict[Position, float]:
+    """How many jobs are at each position. A closed loop that its cap holds back has no end of them."""
+    clock, jobs = run.clock[0], run.jobs[~np.isin(run.jobs["phase"], (UNUSED, KITTED, CARRIED))]
+    on_the_way = np.isin(jobs["phase"], (OUTSIDE, BLOCKED))
+    steps, unkitted = (
+        np.where(on_the_way, jobs["target"], jobs["step"]),
+        on_the_way | (jobs["phase"] == KITTING),
+    )
+    found: dict[Position, float] = dict(
+        Counter(zip(jobs["source"].tolist(), steps.tolist(), unkitted.tolist(), strict=True))
+    )
+    network_full = clock["inside"] >= clock["cap"] and clock["created"] < clock["most_created"]
+    for k, source in enumerate(run.sources):
+        if source["gap"] == NONE and (source["inside"] >= source["cap"] or network_full):
+            found[k, int(source["first_step"]), True] = math.inf
+    return found
+
+
+def _reach(run: Run, position: Position, short: set[int]) -> tuple[set[int], bool]:
+    """The doors that a job can come to, and whether it can leave, without a kit at a `short` station."""
+    source, doors, leaves = position[0], set(), False
+    waiting, seen = [position[1:]], {position[1:]}
+    while waiting:
+        step, unkitted = waiting.pop()
+        index = int(run.steps["station"][step])
+        station, door = run.stations[index], int(run.door_of[index, source])
+        if unkitted:
+            doors.add(door)
+            if index in short or door != station["first_door"]:
+                continue
+        following = [int(run.steps["following"][step])]
+        if following == [NONE]:
+            exits = run.exits[station["first_exit"] : station["end_exit"]]
+            following = exits["station"].tolist()
+            leaves |= not (exits["below"] > 1).any()
+        new = {(each, True) for each in following} - seen
+        waiting += new
+        seen |= new
+    return doors, leaves

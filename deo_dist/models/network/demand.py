@@ -1,0 +1,78 @@
+"""When in the cycle a network's jobs arrive, and what is amiss with that."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from deo_dist.arrays import Ints
+from deo_dist.data.profile import Days, Profile
+from deo_dist.models.network.staffing import Staffing
+from deo_dist.study.network import Network
+from deo_dist.study.sampling import Source
+from deo_dist.study.schema import Study
+
+_MOST_CYCLES = 400  # in which to look for arrivals; rates that fit the cycle repeat long before
+
+
+def arrives(gap: Source | None, study: Study, cycle: float, start: float, end: float) -> bool:
+    """Whether the source can have an arrival in this window of some cycle. False for a closed loop."""
+    horizon = study.sample.horizon or np.inf
+    if gap is None or start >= horizon:
+        return False
+    if isinstance(gap.time, Profile):
+        edges = np.cumsum(gap.time.lengths)
+        cycles = cycle * np.arange(min(np.ceil(edges[-1] / cycle - 1e-9), _MOST_CYCLES))[:, None]
+        moments = (cycles + np.linspace(start, min(end, horizon), 101)[1:-1]).ravel()
+        periods = np.searchsorted(edges, moments[moments < horizon] % edges[-1], "right")
+        return bool(gap.time.expected[periods].any())
+    if isinstance(gap.time, Days):
+        moments = np.concatenate([k * gap.time.length + day for k, day in enumerate(gap.time.days)])
+    elif gap.random:
+        return True
+    else:
+        moments = np.cumsum(gap.draw(gap.rows or 10_000, 0, 0))
+        moments = moments[moments <= horizon]
+    return bool(((start <= moments % cycle) & (moments % cycle < end)).any())
+
+
+def misfitting_rates(network: Network, gaps: list[Source | None]) -> Iterator[str]:
+    """Notes on rates that repeat out of step with the cycle, as when one of 24 has been left out."""
+    for gap in gaps:
+        if (
+            network.cycle
+            and gap
+            and isinstance(gap.time, Profile)
+            and np.ptp(gap.time.expected / gap.time.lengths)
+        ):
+            length = float(gap.time.lengths.sum())
+            times = max(length, network.cycle) / min(length, network.cycle)
+            if abs(times - round(times)) > 1e-6 * times:
+                yield (
+                    f"The {len(gap.time.lengths)} rates of {gap.name} repeat every {length:g}, which does "
+                    f"not fit the cycle of {network.cycle:g}. So demand drifts against the shifts and "
+                    "windows. Is a rate missing, or one too many?"
+                )
+
+
+def unstaffed_window(study: Study, gaps: list[Source | None], staffing: Staffing, duties: Ints) -> str | None:
+    """A window that a target is set for, in which jobs arrive and `duties` have nobody."""
+    network = study.network
+    assert network
+    index = {name: k for k, name in enumerate(network.stations)}
+    for k, limit in enumerate(study.constraint):
+        if limit.within is None or not limit.min:
+            continue
+        place = str(limit.metric).rpartition(".")[0]
+        for source, gap in zip(network.source, gaps, strict=True):
+            first = source.route[0].station
+            own = duties[[index[first]]]
+            for start, end in study.windows(k).values() if place in ("", source.name, first) else ():
+                closed = not staffing.on_duty(own, start, end).any()
+                opens_in_time = staffing.on_duty(own, start, end + limit.within).any()
+                hopeless = not opens_in_time or (closed and limit.within < limit.min * (end - start))
+                if hopeless and arrives(gap, study, staffing.coverage.cycle, start, end):
+                    return (
+                        f"constraint[{k + 1}]: nobody is on duty at {first} from {start:g} to {end:g}, "
+                        f"when {source.name} can arrive; add a shift that covers it, or a rate of 0"
+                    )
+    return None

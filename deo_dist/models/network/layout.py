@@ -1,0 +1,81 @@
+"""Which jobs can come to each station of a network, from where, and which keys its study uses."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+
+from deo_dist.section import Section
+from deo_dist.study.network import Breakdown, Crew, JobSource, Network, Rates, Shift, Station, Step
+
+Keys = Mapping[type[Section], set[str]]
+"""For each kind of table in a `[network]`, some of its keys."""
+
+_TABLES = (Network, JobSource, Rates, Step, Crew, Shift, Breakdown)
+
+
+def keys_in_use(table: Section) -> list[str]:
+    """Those that do not have their default."""
+    used = []
+    for key, field in type(table).model_fields.items():
+        value, default = getattr(table, key), field.get_default(call_default_factory=True)
+        if type(value) is not type(default) or value != default:
+            used.append(key)
+    return used
+
+
+def unlisted(table: Section, allowed: Keys) -> Iterator[str]:
+    """The keys in use, in `table` and the tables inside it, that are not `allowed`."""
+    for key in keys_in_use(table):
+        if key not in allowed.get(type(table), ()):
+            yield key
+        value = getattr(table, key)
+        for inner in value if isinstance(value, tuple) else [value]:
+            if isinstance(inner, _TABLES):
+                yield from unlisted(inner, allowed)
+
+
+class Layout:
+    def __init__(self, network: Network) -> None:
+        self.network, self.stations = network, network.stations
+        self.routes = {source.name: network.route_of(source) for source in network.source}
+        self.visitors: dict[str, dict[str, JobSource]] = {}
+        """For each station that a job can reach, the classes that can."""
+        self.feeders: dict[str, set[str | None]] = defaultdict(set)
+        """For each station, where its jobs come from. None is the outside."""
+        self.treatments: dict[str, set[object]] = defaultdict(set)
+        """For each station, the different pairs of a service and a way on that its jobs get."""
+        ways_on = {name: tuple(station.onward.items()) for name, station in self.stations.items()}
+        for source in network.source:
+            steps, reached = self.routes[source.name]
+            self.feeders[steps[0].station].add(None)
+            for k, step in enumerate(steps):
+                onward = ((steps[k + 1].station, 1.0),) if k + 1 < len(steps) else ways_on[step.station]
+                self._visit(source, step.station, None if step.service is None else (source.name, k), onward)
+            for name in reached:
+                self._visit(source, name, None, ways_on[name])
+        self.capped = network.cap is not None or any(source.cap is not None for source in network.source)
+        self.closed = any(source.arrivals is None for source in network.source)
+
+    def _visit(
+        self, source: JobSource, station: str, own_service: object, onward: tuple[tuple[str, float], ...]
+    ) -> None:
+        self.visitors.setdefault(station, {})[source.name] = source
+        if (own_service, onward) not in self.treatments[station]:
+            self.treatments[station].add((own_service, onward))
+            for following, _ in onward:
+                self.feeders[following].add(station)
+
+    @property
+    def visited(self) -> list[Station]:
+        return [self.stations[name] for name in self.visitors]
+
+    def can_be_blocked(self, name: str) -> bool:
+        return any(s.queue is not None and name in self.feeders[n] for n, s in self.stations.items())
+
+    def upstream(self, name: str) -> set[str]:
+        """The stations from which a job can come to this one, directly or not."""
+        found, waiting = set[str](), [name]
+        while waiting:
+            new = {feeder for feeder in self.feeders[waiting.pop()] if feeder} - found
+            found |= new
+            waiting += new
+        return found

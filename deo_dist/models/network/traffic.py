@@ -1,0 +1,157 @@
+"""What a network's distributions say without a run: visits, loads, and whether a run would ever end."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from deo_dist.arrays import Floats
+from deo_dist.data.profile import Profile
+from deo_dist.errors import InputError
+from deo_dist.models.network.blueprint import MOST_EVENTS, Blueprint
+from deo_dist.models.network.layout import Keys, Layout, unlisted
+from deo_dist.models.network.state import NONE
+from deo_dist.study.network import Breakdown, Crew, JobSource, Network, Rates, Shift, Station, Step
+from deo_dist.study.sampling import Source
+from deo_dist.study.schema import Sample
+
+_KNOWN_LOAD: Keys = {
+    Network: {"cycle", "cap", "source", "station", "resource"},
+    JobSource: {"name", "arrivals", "route", "batch", "cap", "priority", "patience"},
+    Rates: {"rates", "period"},
+    Step: {"station", "service"},
+    Station: {"name", "service", "servers", "shift", "queue", "to", "failure", "uses", "preempt", "balk"},
+    Breakdown: {"name", "uptime", "repair", "repairer"},
+    Crew: {"name", "servers", "shift"},
+    Shift: {"name", "start", "length", "servers"},
+}
+"""With only these keys, a class that cannot leave early brings at least the load that its route gives."""
+
+
+class Traffic:
+    def __init__(self, layout: Layout, blueprint: Blueprint, sample: Sample) -> None:
+        self._layout, self._network, self._blueprint, self._sample = layout, layout.network, blueprint, sample
+        self._means = [time.moment(1) for time in blueprint.times.sources]
+        self._services = np.array([0.0 if t == NONE else self._means[t] for t in blueprint.steps["service"]])
+        self.visits = self._visits()
+        """[source, step]: how often one job takes each step, if none is lost."""
+
+    def _visits(self) -> Floats:
+        stations, index = self._network.station, {name: k for k, name in enumerate(self._layout.stations)}
+        shares = np.zeros((len(stations), len(stations)))
+        for k, station in enumerate(stations):
+            shares[k, [index[name] for name in station.onward]] = list(station.onward.values())
+        visits = np.zeros((len(self._network.source), len(self._blueprint.steps)))
+        for k, source in enumerate(self._network.source):
+            route, reached = self._layout.routes[source.name]
+            first = self._blueprint.sources["first_step"][k]
+            visits[k, first : first + len(route)] = 1
+            if at := [index[name] for name in reached]:  # the traffic equations, v = entering + v P
+                goes_on = np.array([not stations[j].builds_in(source.name) for j in at])
+                onward = shares[np.ix_(at, at)] * goes_on[:, None]
+                entering = shares[index[route[-1].station], at]
+                visits[k, at] = np.linalg.solve(np.eye(len(at)) - onward.T, entering)
+        return visits
+
+    def _work(self, jobs: Floats) -> Floats:
+        """For each station, the service that so many jobs of each class bring."""
+        by_step = jobs @ self.visits * self._services
+        return np.bincount(self._blueprint.steps["station"], by_step).astype(np.float64)
+
+    def stays_to_the_end(self, source: JobSource) -> bool:
+        """Whether every job of the class takes its whole route, however long it must wait."""
+        steps, reached = self._layout.routes[source.name]
+        stations = [self._layout.stations[name] for name in (*(step.station for step in steps), *reached)]
+        waits_outside = source.cap is not None or self._network.cap is not None
+        turned_away = stations[0].queue is not None and not waits_outside
+        leaves = any(station.balk or (station.preempt and station.queue is not None) for station in stations)
+        return source.arrivals is not None and source.patience is None and not (turned_away or leaves)
+
+    @cached_property
+    def least_loads(self) -> Floats | None:
+        """Each station's long-run load from the classes that stay to the end. None if that is not known."""
+        blueprint = self._blueprint
+        if any(unlisted(self._network, _KNOWN_LOAD)) or any(time.rows for time in blueprint.times.sources):
+            return None
+        rates = [
+            source.batch / gap.moment(1) if gap and gap.moment(1) and self.stays_to_the_end(source) else 0.0
+            for source, gap in zip(self._network.source, blueprint.gaps(), strict=True)
+        ]
+        loads = self._work(np.array(rates))
+        for k, station in enumerate(blueprint.stations[: len(loads)]):
+            modes = blueprint.modes[station["first_mode"] : station["end_mode"]]
+            loads[k] *= 1 + sum(self._means[m["repair"]] / self._means[m["uptime"]] for m in modes)
+        return loads
+
+    def overloads(self, load: float, servers: float) -> bool:
+        """With anything random, a load that only equals the servers is too much already."""
+        random = any(time.random for time in self._blueprint.times.sources)
+        return load > servers * (1 - 1e-4 if random else 1 + 1e-9)
+
+    def _jobs_by_horizon(self, k: int, gap: Source | None, horizon: float) -> float:
+        source = self._network.source[k]
+        if gap is None:  # at least one job at a time goes round, unless it must wait for other parts
+            if any(s.assemble and source.name in self._layout.visitors[s.name] for s in self._layout.visited):
+                return 1.0
+            each = float(self.visits[k] @ self._services)
+        elif gap.rows:
+            return float(
+                source.batch * np.searchsorted(np.cumsum(gap.draw(gap.rows, 0, 0)), horizon, "right")
+            )
+        elif isinstance(gap.time, Profile):
+            times, counts = (np.append(0, np.cumsum(v)) for v in (gap.time.lengths, gap.time.expected))
+            rounds, rest = divmod(horizon, times[-1])
+            return float(source.batch * (rounds * counts[-1] + np.interp(rest, times, counts)))
+        else:
+            each = gap.moment(1) / source.batch
+        if not each:
+            raise InputError(f"{source.name}: its jobs take no time to come, so no horizon is ever reached")
+        return horizon / each
+
+    @cached_property
+    def _extent(self) -> tuple[Floats, float]:
+        """About how many jobs of each class a run has, and how long it lasts."""
+        gaps, longest_job = self._blueprint.gaps(), float((self.visits @ self._services).max())
+        if horizon := self._sample.horizon:
+            jobs = [self._jobs_by_horizon(k, gap, horizon) for k, gap in enumerate(gaps)]
+            return np.array(jobs), horizon + longest_job
+        total = float(min(self._blueprint.jobs, 10**300))
+        paces = [gap.moment(1) if gap else 0.0 for gap in gaps]
+        if not all(paces):  # such jobs come as fast as they are let in
+            return np.full(len(gaps), total / len(gaps)), longest_job
+        rates = self._blueprint.sources["batch"] / np.array(paces)
+        return total * rates / rates.sum(), float(total / rates.sum()) + longest_job
+
+    @property
+    def jobs(self) -> float:
+        return float(self._extent[0].sum())
+
+    @cached_property
+    def events(self) -> dict[str, float]:
+        """About how many of each kind a run takes, by a sentence that says so."""
+        (jobs, length), network, blueprint = self._extent, self._network, self._blueprint
+        found = {}
+        for source, count, visits in zip(network.source, jobs, self.visits.sum(axis=1), strict=True):
+            found[f"{source.name} has about {count:.3g} arrivals, with {visits:.3g} visit(s) each"] = (
+                count * visits
+            )
+        for station, row, work in zip(network.station, blueprint.stations, self._work(jobs), strict=False):
+            modes = blueprint.modes[row["first_mode"] : row["end_mode"]]
+            for failure, mode in zip(station.failure, modes, strict=True):
+                count = work / self._means[mode["uptime"]]
+                found[f"{station.name}.{failure.name}.uptime gives about {count:.3g} failures"] = count
+        for gap in blueprint.gaps():
+            if gap and isinstance(gap.time, Profile):
+                count = length / float(gap.time.lengths.mean())
+                found[f"a run of length {length:.3g} passes {count:.3g} periods of {gap.name}"] = count
+        if network.cycle and blueprint.periods > 1:
+            count = length / network.cycle * blueprint.periods
+            found[f"a run of length {length:.3g} has about {count:.3g} changes of shift"] = count
+        return found
+
+    def refuse_runaway(self) -> None:
+        with np.errstate(over="ignore", invalid="ignore"):
+            events = self.events
+        if not sum(events.values()) <= MOST_EVENTS:
+            cause = max(events, key=lambda text: np.nan_to_num(events[text], nan=math.inf))
+            raise InputError(f"one run would take over {MOST_EVENTS:.0e} events, which is the limit: {cause}")

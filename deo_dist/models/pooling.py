@@ -1,0 +1,68 @@
+"""Combining replicates. A mean wait or a share is a sum over a count of jobs, and both are pooled.
+
+With waits of 60 and 60 on one day and no job on the next, the mean wait is 120 / 2, and not (60 + 0) / 2.
+"""
+
+from collections.abc import Collection, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from deo_dist.arrays import Floats
+
+
+class Quotient(NamedTuple):
+    """A cell of a table, on one replicate."""
+
+    total: float
+    jobs: float
+
+
+def in_order(values: Floats) -> Floats:
+    """The sum over replicates, the first axis. Always in one order, so that rounding keeps it monotone."""
+    return np.asarray(np.cumsum(values, axis=0)[-1])
+
+
+class Pooling:
+    """For a model whose columns hold each replicate's own ratios, and beside them the counts."""
+
+    def __init__(
+        self, metrics: Sequence[str], counts: Mapping[str, str], shares: Collection[str] = ()
+    ) -> None:
+        """`counts` names each ratio's count. The sums of `shares` are whole numbers."""
+        column = {name: k for k, name in enumerate(metrics)}
+        self.counts = dict(counts)
+        self._ratios = np.array([column[name] for name in counts], np.int64)
+        self._counts = np.array([column[name] for name in counts.values()], np.int64)
+        self._shares = np.array([name in shares for name in counts], np.bool_)
+
+    def pooled(self, values: Floats) -> Floats:
+        """[..., metric] for [replicate, ..., metric]."""
+        means = in_order(values) / len(values)
+        if len(values) > 1 and self.counts:
+            counts = values[..., self._counts]
+            sums = np.where(counts > 0, values[..., self._ratios], 0.0) * counts
+            sums, total = np.where(self._shares, sums.round(), sums), counts.sum(axis=0)
+            # Where all counts are equal, the plain mean is the same figure with less rounding.
+            weighted = (total > 0) & (self._shares | (counts != counts[0]).any(axis=0))
+            means[..., self._ratios] = np.divide(
+                in_order(sums), total, out=means[..., self._ratios], where=weighted
+            )
+        return means
+
+    def linearised(self, values: Floats) -> Floats:
+        """`values`, [replicate, metric], with each ratio as `linearised` gives it."""
+        found = values.copy()
+        found[:, self._ratios] = linearised(values[:, self._ratios], values[:, self._counts])
+        return found
+
+
+def linearised(ratios: Floats, counts: Floats) -> Floats:
+    """Values whose mean is the pooled ratio R, and whose spread gives its standard error (the delta method).
+
+    They are R + (ratio - R) count / mean count, for each replicate along the first axis.
+    """
+    with np.errstate(divide="ignore", invalid="ignore"):
+        weights, own = counts / counts.mean(axis=0), np.where(counts > 0, ratios, 0.0)
+        pooled = (own * weights).mean(axis=0)
+        return np.where(np.isfinite(pooled), pooled + (own - pooled) * weights, ratios)
