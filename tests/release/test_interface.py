@@ -16,45 +16,49 @@ from deo_dist.cli.main import app
 from deo_dist.experiments.plan import Experiment
 from deo_dist.methods.base import find_method
 
-RELEASED = json.loads(Path(__file__).with_name("interface.json").read_text())
+RELEASES = [json.loads(path.read_text()) for path in sorted(Path(__file__).parent.glob("interface*.json"))]
 SAMPLES = json.loads(Path(__file__).with_name("samples.json").read_text())
 # A fixed 30 replicates gave wrong verdicts, so 30 is now where the default starts.
 NOW_AUTOMATIC = {("validate", "replicates")}
 
 
+def released(part):
+    return [pair for release in RELEASES for pair in release[part].items()]
+
+
 def test_names():
-    assert [name for name in RELEASED["names"] if not hasattr(deo, name)] == []
+    assert [name for release in RELEASES for name in release["names"] if not hasattr(deo, name)] == []
     assert issubclass(deo.InputError, ValueError) and issubclass(deo.InputError, deo.DeoError)
     assert issubclass(deo.Interrupted, KeyboardInterrupt)
 
 
-@pytest.mark.parametrize("function", RELEASED["arguments"])
-def test_arguments_keep_their_places_and_defaults(function):
+@pytest.mark.parametrize(("function", "arguments"), released("arguments"))
+def test_arguments_keep_their_places_and_defaults(function, arguments):
     present = dict(inspect.signature(getattr(deo, function)).parameters)
     order = list(present)
-    for position, (name, kind, *default) in enumerate(RELEASED["arguments"][function]):
+    for position, (name, kind, *default) in enumerate(arguments):
         parameter = present.pop(name)
         assert parameter.kind.name == kind
         if kind == "POSITIONAL_OR_KEYWORD":
             assert order[position] == name
         if default and (function, name) not in NOW_AUTOMATIC:
-            assert parameter.default == default[0]
+            assert json.loads(json.dumps(parameter.default)) == default[0]
     required = [added for added in present.values() if added.kind != added.VAR_POSITIONAL]
     assert [added.name for added in required if added.default is added.empty] == []
 
 
-@pytest.mark.parametrize("function", RELEASED["returned"])
-def test_returned_objects_keep_their_fields(function):
+@pytest.mark.parametrize(("function", "fields"), released("returned"))
+def test_returned_objects_keep_their_fields(function, fields):
     work = getattr(deo, function)
     kind = typing.get_type_hints(work)["return"]
     present = {field.name for field in dataclasses.fields(kind)} | set(dir(kind))
-    assert set(RELEASED["returned"][function]) <= present
+    assert set(fields) <= present
 
 
-@pytest.mark.parametrize("command", RELEASED["flags"])
-def test_flags(command):
+@pytest.mark.parametrize(("command", "flags"), released("flags"))
+def test_flags(command, flags):
     parameters = typer.main.get_command(app).commands[command].params
-    assert set(RELEASED["flags"][command]) <= {flag for each in parameters for flag in each.opts}
+    assert set(flags) <= {flag for each in parameters for flag in each.opts}
 
 
 def keys_of(annotation, prefix=""):
@@ -66,10 +70,11 @@ def keys_of(annotation, prefix=""):
         yield from keys_of(inner, prefix)
 
 
-def test_keys_and_options():
-    assert set(RELEASED["study"]) <= set(keys_of(deo.Study))
-    assert set(RELEASED["experiment"]) <= set(keys_of(Experiment))
-    for method, options in RELEASED["options"].items():
+@pytest.mark.parametrize("release", RELEASES)
+def test_keys_and_options(release):
+    assert set(release["study"]) <= set(keys_of(deo.Study))
+    assert set(release["experiment"]) <= set(keys_of(Experiment))
+    for method, options in release["options"].items():
         assert set(options) <= set(keys_of(find_method(method)))
 
 
