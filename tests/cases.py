@@ -55,7 +55,9 @@ def all_designs(problem):
     """Every design with its cost and mean metrics, straight from the model."""
     designs = list(itertools.product(*(range(d.low, d.high + 1) for d in problem.decisions)))
     runs = [problem.model.simulate(np.array(designs, float), r) for r in range(problem.replicates)]
-    metrics = [dict(zip(problem.model.metrics, row, strict=True)) for row in np.mean(runs, axis=0)]
+    metrics = [
+        dict(zip(problem.model.metrics, row, strict=True)) for row in problem.model.pooled(np.array(runs))
+    ]
     costs = [sum(d.cost * x for d, x in zip(problem.decisions, design, strict=True)) for design in designs]
     return designs, costs, metrics
 

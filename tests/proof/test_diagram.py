@@ -1,6 +1,8 @@
 """Relaxed decision diagrams: their bounds hold, and their check refuses what does not."""
 
 import math
+import threading
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -9,6 +11,7 @@ from cases import QUIETLY, brute_force, changed, edit, flaw, norm, random_server
 from deo_dist import Method, solve, verify
 from deo_dist.arrays import packed, unpacked
 from deo_dist.methods.deo.diagram import Diagrams
+from deo_dist.problem import Problem
 
 
 class ByDiagrams(Method):
@@ -77,3 +80,36 @@ def test_a_forged_diagram(damage, message, monkeypatch):
     by_diagrams(norm(7, jobs=1000), (40,), monkeypatch)
     edit("certificate.json", damage)
     assert message in flaw()
+
+
+def test_the_memory_cap_holds_for_replayed_data(monkeypatch):
+    monkeypatch.setattr("deo_dist.methods.deo.diagram._MOST_MOMENTS", 100 * 80_000)
+    line = norm(3).table()["line"] | {"arrivals": np.full(80_000, 2.0)}
+    search = SimpleNamespace(problem=Problem(changed(norm(3), line=line, sample={})))
+    assert Diagrams(search)._widths == [64, 100]
+
+
+def test_a_time_limit_acts_inside_a_diagram(monkeypatch):
+    built = threading.Event()
+
+    def endless(*arguments):
+        while not built.wait(0.01):
+            pass
+
+    monkeypatch.setattr("deo_dist.methods.deo.diagram._Build._plan", endless)
+    try:
+        result = solve(norm(3), method=f"{__name__}:ByDiagrams", time_limit=0.5, **QUIETLY)
+    finally:
+        built.set()
+    assert result.stopped == "time limit"
+
+
+def test_a_check_that_cannot_be_done_does_not_call_the_proof_wrong(monkeypatch):
+    by_diagrams(norm(4), (8,), monkeypatch)
+
+    def out_of_memory(*arguments):
+        raise MemoryError
+
+    monkeypatch.setattr("deo_dist.proof.diagram._departures", out_of_memory)
+    verdict = verify("run", workers=0)
+    assert (verdict.valid, verdict.conclusive, verdict.exit_code) == (False, False, 4)

@@ -75,3 +75,16 @@ def test_an_outage_at_the_start_does_not_cancel_the_upload(caplog):
     solve(norm(3), out="run", workers=0, progress=restore)
     assert "MLflow did not get" not in caplog.text
     assert_equal_to_result("run")
+
+
+def test_parameters_that_an_outage_cut_off_are_sent_later():
+    from deo_dist.runs.folder import RunFolder
+    from deo_dist.runs.logged import parameters
+    from deo_dist.runs.upload import Uploader
+
+    solve(norm(2), out="run", workers=0, track=False)
+    folder, store = RunFolder("run"), (f"sqlite:///{Path('store.db').absolute()}", "test", None, lambda: None)
+    first, everything = Uploader(*store), parameters(folder)
+    mlflow_client(store[0]).log_batch(first._run(folder), params=everything[:5])  # all that got through
+    run = Uploader(*store).sync(folder.path, "FINISHED")
+    assert mlflow_client(store[0]).get_run(run).data.params == {each.key: each.value for each in everything}

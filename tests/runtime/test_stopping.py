@@ -3,11 +3,13 @@
 import json
 import signal
 import subprocess
+import sys
 import threading
 from pathlib import Path
 
+import psutil
 import pytest
-from cases import DEO, QUIETLY, deo, save, until
+from cases import DEO, QUIETLY, alive, deo, save, until
 
 from deo_dist import Study, solve
 
@@ -70,3 +72,34 @@ def test_what_a_simulator_prints_goes_to_standard_error(command, workers):
     assert done.json["simulations"] == 3 and ":task_name:" not in done.stderr
     for line in ("at import", "from Python", "a warning", "from C", "from a child"):
         assert line in done.stderr
+
+
+WITHOUT_INIT = """
+import ctypes, subprocess, sys
+ctypes.CDLL(None).prctl(36, 1, 0, 0, 0)  # orphans become this process's children, and it reaps none
+print(subprocess.Popen(sys.argv[1:], stdout=subprocess.DEVNULL).pid, flush=True)
+sys.stdin.read()
+"""
+
+
+def test_workers_end_with_their_driver_where_nothing_reaps_orphans():
+    command = [
+        sys.executable,
+        "-c",
+        WITHOUT_INIT,
+        *DEO,
+        "solve",
+        study_of("endless"),
+        "--workers=1",
+        "--no-track",
+    ]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as container:
+        driver, family = psutil.Process(int(container.stdout.readline())), []
+        try:
+            until(Path("begun").exists)
+            family = driver.children(recursive=True)
+            driver.kill()
+            until(lambda: not alive(family), 60)
+        finally:
+            for process in alive([driver, *family]):
+                process.kill()

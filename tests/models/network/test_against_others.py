@@ -11,6 +11,7 @@ from scipy import stats
 
 from deo_dist import Study, load_study, simulate, solve
 from deo_dist.models.build import build_model
+from deo_dist.problem import Problem
 
 
 def random_network(seed):
@@ -270,12 +271,12 @@ def test_a_pool_that_serves_two_queues_is_one_queue():
 
 
 def test_nelsons_centre_gives_simpys_waits():
-    found = simulate(
-        load_study(STUDIES / "networks/treatment-centre.toml").with_sample(replicates=1000), **QUIETLY
-    )
-    assert found.stages["waiting"].to_list() == pytest.approx(
-        [31.2, 106.2, 28.8, 233.2, 226.9, 20.7], rel=0.07
-    )
+    """The published figures are means of each day's mean, so here the days are not pooled."""
+    study = load_study(STUDIES / "networks/treatment-centre.toml")
+    problem = Problem(study)
+    days = np.array([problem.model.simulate(np.array([problem.bottom], float), r)[0] for r in range(1000)])
+    columns = [problem.model.metrics.index(f"{name}.mean_wait") for name in study.network.stations]
+    assert days[:, columns].mean(axis=0) == pytest.approx([31.2, 106.2, 28.8, 233.2, 226.9, 20.7], rel=0.07)
 
 
 @pytest.mark.parametrize(

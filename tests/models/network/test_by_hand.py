@@ -119,7 +119,7 @@ def test_a_deadlock_is_reported_and_the_search_goes_on():
         and "a has 1 held up" in " ".join(tight.notes)
     )
     result = solve(study, **QUIETLY)
-    assert result.metrics["lost_share"] <= 0.01 and "deadlock" not in " ".join(result.notes)
+    assert result.metrics["lost_share"] <= 0.01 and "ends in a deadlock" not in " ".join(result.notes)
 
 
 def test_nobody_ever_on_duty_ends_the_run():

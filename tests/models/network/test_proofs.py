@@ -1,5 +1,6 @@
 """What a network calls monotone is monotone, and `deo` equals brute force on it."""
 
+import itertools
 import json
 from collections import Counter
 from pathlib import Path
@@ -9,91 +10,81 @@ import pytest
 from cases import QUIETLY, STUDIES, all_designs, changed, deo, exponential, mlflow_client, save
 from networks import network, queue, source, station
 from plain import best_value, between
+from random_networks import COUNT, random_problem
 
-from deo_dist import bench, frontier, load_study, resume, simulate, solve, validate, verify, write_report
+from deo_dist import (
+    InputError,
+    bench,
+    frontier,
+    load_study,
+    resume,
+    simulate,
+    solve,
+    validate,
+    verify,
+    write_report,
+)
 from deo_dist.models.capabilities import Staffed
+from deo_dist.models.network.plain.draws import Draws
+from deo_dist.models.network.plain.measures import deadlocked, measure
+from deo_dist.models.network.plain.simulator import Simulator, Sizes
 from deo_dist.problem import Problem
-
-SAMPLES = [{"jobs": 80}, {"jobs": 80, "warmup": 15}, {"horizon": 80}, {"horizon": 80, "warmup_time": 15}]
-
-
-def random_study(seed):
-    """Any feature may turn up, but each is rare, so that many of these can be proven."""
-    rng = np.random.default_rng(seed)
-    names = [f"s{k}" for k in range(rng.integers(1, 5))]
-
-    def sometimes(chance, **keys):
-        return keys if rng.random() < chance else {}
-
-    def time(mean):
-        return exponential(mean) if seed % 3 else rng.integers(0, 2 * mean + 1, 2000).astype(float)
-
-    stations = []
-    for k, name in enumerate(names):
-        ahead = names[k + 1 : k + 2] if seed % 2 else rng.choice(names[min(1, len(names) - 1) :], 2).tolist()
-        shares = dict.fromkeys(ahead, 1.0 if seed % 4 == 1 else 0.35)
-        shifts = [
-            {"name": f"at{t}", "start": t, "length": 12, "servers": {"min": int(t > 0), "max": 2}}
-            for t in (0, 9)
-        ]
-        staff = sometimes(0.25, shift=shifts) or {"servers": {"min": 1, "max": 3}}
-        failure = [{"uptime": exponential(9), "repair": exponential(2)}]
-        stations.append(station(name, time(rng.uniform(1, 2)), to=shares, **staff))
-        stations[-1] |= sometimes(0.4 if k else 0.05, queue={"max": 2}) | sometimes(0.2, failure=failure)
-        stations[-1] |= sometimes(0.03, balk=[0, 0.5]) | sometimes(0.03, uses="crane")
-    sources = []
-    for k in range(1 + (rng.random() < 0.4)):
-        route = [names[0]] if rng.random() < 0.7 else rng.choice(names, 2).tolist()
-        route = [{"station": route[0]} | sometimes(0.15, service=exponential(1)), *route[1:]]
-        sources.append(source(f"c{k}", time(1.5), route, **sometimes(0.2, batch=2)))
-        sources[-1] |= (
-            sometimes(0.15, priority=k)
-            | sometimes(0.05, patience=3)
-            | sometimes(0.15, cap={"min": 2, "max": 4})
-        )
-        if "cap" in sources[-1]:
-            sources[-1] |= sometimes(0.5, arrivals=None)
-    scopes = ["", *(f"{name}." for name in names), "c0."]
-    levels = [
-        {"metric": s + kind, "within": 2, "min": 0}
-        for s in scopes
-        for kind in ("wait_level", "service_level")
-    ]
-    levels += [limit | {"each": 10} for limit in levels[:4]]
-    sample = SAMPLES[seed // 4 % 4] | {"seed": seed}
-    return network(sources, stations, sample, levels, cycle=20, resource=[{"name": "crane"}])
+from deo_dist.study.network import Station
 
 
-def test_what_is_called_monotone_is():
+def every_design(problem):
+    return np.array(list(itertools.product(*(range(d.low, d.high + 1) for d in problem.decisions))), float)
+
+
+def on_the_sample(problem, simulate, rows):
+    return problem.model.pooled(np.array([simulate(rows, r) for r in range(problem.replicates)]))
+
+
+@pytest.mark.parametrize("part", range(2))
+def test_what_is_called_monotone_is_over_all_pairs_of_designs(part):
     claims = Counter()
-    for seed in range(500):
-        problem, rng = Problem(random_study(seed)), np.random.default_rng(seed)
-        model, top = problem.model, np.array(problem.top)
+    for seed in range(part, COUNT or 1000, 2):
+        problem = random_problem(seed)
+        model, rows = problem.model, every_design(problem)
         trends = np.array([model.trend(metric) for metric in model.metrics])
-        lows = rng.integers(problem.bottom, top + 1, (12, len(top)))
-        highs = np.minimum(lows + (rng.random(lows.shape) < 0.3), top)
-        smaller, larger = model.simulate(lows * 1.0, 0), model.simulate(highs * 1.0, 0)
-        if problem.model.offers(Staffed):  # and for levels that no schedule gives
-            levels = lows @ model.coverage.matrix.T * 1.0
-            smaller = np.concatenate([smaller, model.simulate_levels(levels, 0)])
-            larger = np.concatenate(
-                [larger, model.simulate_levels(levels + (rng.random(levels.shape) < 0.3), 0)]
-            )
+        if not (problem.decisions and (trends.any() or model.bounded("throughput", 1))):
+            continue
+        simulate = model.simulate
+        if model.offers(Staffed):  # with levels that no schedule gives
+            levels = rows @ model.coverage.matrix.T
+            mixed = np.random.default_rng(seed).permuted(levels, axis=0)
+            rows, simulate = np.concatenate([levels, mixed]), model.simulate_levels
+        try:
+            values = on_the_sample(problem, simulate, rows)
+        except InputError:  # replayed times ran out
+            continue
+        low, high = np.nonzero((rows[:, None] <= rows[None]).all(axis=2))
         for k in np.flatnonzero(trends):
-            assert (trends[k] * larger[:, k] >= trends[k] * smaller[:, k] - 1e-9).all(), (
-                seed,
-                model.metrics[k],
-            )
+            smaller, larger = trends[k] * values[low, k], trends[k] * values[high, k]
+            assert (larger >= smaller - 1e-9).all(), (seed, model.metrics[k])
             scope, _, kind = model.metrics[k].partition("@")[0].rpartition(".")
-            claims[scope[:1], kind] += (larger[:, k] != smaller[:, k]).any()
+            claims[scope[:1], kind] += (larger != smaller).any()
         if model.bounded("throughput", 1):
-            column = model.metrics.index("throughput")
-            for low, high in zip(smaller, larger, strict=True):
-                assert (
-                    model.best_case("throughput", low[None], high[None])
-                    >= max(low[column], high[column]) - 1e-12
-                )
-    assert len(claims) == 3 * 5 and min(claims.values()) >= 10, claims
+            column, corners = model.metrics.index("throughput"), rows[[0, np.argmax(rows.sum(axis=1))]]
+            runs = np.array([simulate(corners, r) for r in range(problem.replicates)])
+            assert model.best_case("throughput", runs[:, 0], runs[:, 1]) >= values[:, column].max() - 1e-12, (
+                seed
+            )
+    assert len(claims) == 3 * 5 and min(claims.values()) >= 3, claims
+
+
+class Dawdling(Station):
+    dawdle: int = 0
+
+
+def test_a_key_that_no_proof_has_heard_of_stops_every_proof():
+    study = queue(1, exponential(2), {"jobs": 9}, servers={"max": 9})
+    assert Problem(study).model.trend("mean_wait") == -1 and Problem(study).has_gradient
+    desk = Dawdling(**study.table()["network"]["station"][0], dawdle=1)
+    problem = Problem(
+        study.model_copy(update={"network": study.network.model_copy(update={"station": (desk,)})})
+    )
+    assert not any(map(problem.model.trend, problem.model.metrics)) and not problem.has_gradient
 
 
 @pytest.mark.parametrize(
@@ -119,28 +110,52 @@ def tried(study):
     return list(zip(costs, metrics, strict=True))
 
 
-def test_deo_equals_brute_force_on_small_networks():
-    proven = 0
-    for seed in range(90):
-        study, rng = changed(random_study(seed), constraint=[]), np.random.default_rng(seed)
-        problem = Problem(study)
-        if np.prod(np.subtract(problem.top, problem.bottom) + 1) > 300:
+def by_plain_simulator(problem, design, metric):
+    """None for a deadlock."""
+    study, model = problem.study, problem.model
+    jobs, sizes = study.sample.jobs or 10**9, Sizes.of(study.network, problem.named(tuple(map(int, design))))
+    draws = Draws(model._blueprint.times.sources, study.sample, 0, jobs, by_job=model._by_job)
+    run = Simulator(study.network, study.sample, sizes, draws, jobs)
+    assert run.run(1e7)
+    return None if deadlocked(run) else measure(run, study, by_rank=model._monotonicity.by_rank)[metric]
+
+
+@pytest.mark.parametrize("part", range(2))
+def test_deo_equals_brute_force_by_the_plain_simulator(part):
+    statuses = Counter()
+    for seed in range(part, COUNT or 80, 2):
+        rng, drawn = np.random.default_rng(seed), random_problem(seed).study
+        metric = rng.choice(["mean_system_time", "throughput", "s0.mean_wait", "c0.mean_wait", "lost_share"])
+        problem = Problem(changed(drawn.with_sample(replicates=1), constraint=[]))
+        designs, sense = every_design(problem), 1 if metric == "throughput" else -1
+        if not problem.decisions:
             continue
-        designs, metric = tried(study), ["mean_system_time", "throughput", "s0.mean_wait"][seed % 3]
-        values = [metrics[metric] for _, metrics in designs if np.isfinite(metrics[metric])] or [1]
-        side = (
-            {"min": between(values, rng.uniform(0.5, 1))}
-            if seed % 3 == 1
-            else {"max": between(values, rng.uniform(0, 0.5))}
-        )
-        result = solve(changed(study, constraint=[{"metric": metric} | side]), **QUIETLY)
-        best = best_value(designs, [{"metric": metric} | side])
-        if result.status in ("optimal", "infeasible"):
-            assert result.cost == best and verify(result.run_dir, workers=0).valid, seed
-            proven += 1
-        elif result.design:
-            assert result.cost >= best
-    assert proven >= 25
+        try:
+            problem.model.simulate(designs, 0)
+        except InputError:  # replayed times ran out
+            continue
+        values = [by_plain_simulator(problem, design, metric) for design in designs]
+        usable = [
+            (problem.cost(d), v) for d, v in zip(designs, values, strict=True) if v is not None and v < np.inf
+        ]
+        if any(value == np.inf for value in values) and sense > 0:
+            continue
+        if seed % 3:
+            limit = between([value for _, value in usable] or [1], rng.uniform(0, 1))
+            limit = min(limit, 1) if metric == "lost_share" else limit
+            target = {"constraint": [{"metric": metric, "min" if sense > 0 else "max": limit}]}
+            best = min((cost for cost, value in usable if sense * value >= sense * limit), default=None)
+        else:
+            budget = problem.cost(designs[rng.integers(len(designs))])
+            target = {"objective": {"maximize" if sense > 0 else "minimize": metric, "budget": budget}}
+            best = max((v for cost, v in usable if cost <= budget), key=lambda v: sense * v, default=None)
+        result = solve(changed(problem.study, **target), **QUIETLY)
+        assert result.status == ("infeasible" if best is None else "optimal"), seed
+        assert result.value == pytest.approx(best, abs=1e-9), seed
+        verdict = verify(result.run_dir, workers=0)
+        assert verdict.valid, (seed, verdict.reason)
+        statuses[result.status, "assumes nothing" in " ".join(result.notes)] += 1
+    assert statuses["optimal", True] >= 5 and statuses["optimal", False] >= 3, statuses
 
 
 def small_centre(seed, patience=None):
@@ -201,7 +216,8 @@ def test_a_schedule_with_abandonment_is_near_the_cheapest(seed):
     ("damage", "message"),
     [
         (lambda levels: levels[::2], "a cut is missing"),
-        (lambda levels: [[99] * len(levels[0])], "listed as too low, but they are not"),
+        (lambda levels: [np.max(levels, axis=0).tolist()], "listed as too low, but they are not"),
+        (lambda levels: [[2**63 - 1] * len(levels[0])], "damaged"),
         (lambda levels: [[1]], "damaged"),
     ],
 )

@@ -1,0 +1,166 @@
+"""Random networks. Every key of the schema has a way to draw it here, and a test holds the two together."""
+
+import os
+
+import numpy as np
+
+from deo_dist import InputError, Study
+from deo_dist.problem import Problem
+from deo_dist.study.network import Breakdown, Crew, JobSource, Network, Rates, Shift, Station, Step
+from deo_dist.study.schema import Sample
+
+COUNT = int(os.environ.get("DEO_TEST_NETWORKS", 0))
+"""How many to draw in each test, if not its usual number."""
+CYCLE = 12
+
+
+class Drawer:
+    """`keys[table][key]` is the chance that an optional key is used, and how to draw its value."""
+
+    def __init__(self, seed):
+        self.rng = rng = np.random.default_rng(seed)
+        self.stations = [f"s{k}" for k in range(rng.integers(1, 5))]
+        self.sources = [f"c{k}" for k in range(self.one_of(1, 1, 2, 2, 3))]
+        self.resources = [f"r{k}" for k in range(self.one_of(0, 0, 1, 2))]
+        self.richness = self.one_of(0.25, 0.5, 1, 1, 2)
+        self.ties, self.decisions = rng.random() < 0.6, 0
+        size, time = self.size, self.time
+        crew = {
+            "name": (1, None),
+            "servers": (1, lambda: "unlimited" if rng.random() < 0.1 else size(1, 3)),
+            "shift": (0.3, lambda: [self.table(Shift, name=f"w{k}") for k in range(rng.integers(1, 3))]),
+        }
+        self.keys = {
+            Network: {
+                "cycle": (1, lambda: CYCLE),
+                "cap": (0.15, lambda: size(1, 6)),
+                "source": (1, lambda: [self.table(JobSource, name=name) for name in self.sources]),
+                "station": (1, lambda: [self.table(Station, name=name) for name in self.stations]),
+                "resource": (1, lambda: [self.table(Crew, name=name) for name in self.resources]),
+            },
+            JobSource: {
+                "name": (1, None),
+                "arrivals": (1, self.arrivals),
+                "route": (1, lambda: [self.table(Step) for _ in range(self.one_of(1, 1, 1, 2, 3))]),
+                "priority": (0.45, lambda: self.one_of(0, 1, 2)),
+                "batch": (0.2, lambda: self.one_of(2, 5)),
+                "patience": (0.2, lambda: time(3)),
+                "cap": (0.15, lambda: size(1, 4)),
+            },
+            Rates: {"rates": (1, lambda: [0.5, 0, 1.5][: rng.integers(1, 4)]), "period": (1, lambda: 4)},
+            Step: {"station": (1, lambda: self.one_of(*self.stations)), "service": (0.15, lambda: time(2))},
+            Crew: crew,
+            Station: crew
+            | {
+                "service": (1, lambda: time(self.one_of(1, 2, 2, 2, 30))),
+                "queue": (0.35, lambda: size(0, 2)),
+                "to": (0.49, self.shares),
+                "uses": (0.25, lambda: self.some(self.resources)),
+                "preempt": (0.3, lambda: self.one_of("resume", "restart")),
+                "balk": (0.12, lambda: self.one_of([0.3], [0, 0.5, 1], [1])),
+                "failure": (0.2, lambda: [self.table(Breakdown, name=n) for n in self.some(["jam", "wear"])]),
+                "assemble": (0.12, lambda: {name: self.one_of(1, 1, 2, 3) for name in self.kit()}),
+            },
+            Shift: {
+                "name": (1, None),
+                "start": (1, lambda: self.one_of(0, 3, 4, 8.5, 12)),
+                "length": (1, lambda: self.one_of(1, 4, 8, 12)),
+                "servers": (1, lambda: size(self.one_of(0, 1, 1), 2)),
+            },
+            Breakdown: {
+                "name": (1, None),
+                "uptime": (1, lambda: time(5, least=1)),
+                "repair": (1, lambda: time(2)),
+                "repairer": (0.49, lambda: self.one_of(*self.resources) if self.resources else None),
+            },
+            Sample: {
+                "jobs": (1, lambda: self.one_of(1, 3, 10, 40, 80)),
+                "replicates": (0.3, lambda: 3),
+                "warmup": (0.2, lambda: self.one_of(1, 7)),
+                "horizon": (0.49, lambda: self.one_of(2, 12, 50, 100)),
+                "warmup_time": (0.15, lambda: self.one_of(1, 10)),
+                "seed": (1, lambda: seed),
+                "streams": (0.1, lambda: "shared"),
+            },
+        }
+
+    def one_of(self, *values):
+        return values[self.rng.integers(len(values))]
+
+    def some(self, names):
+        return self.rng.permutation(names)[: self.rng.integers(1, 3)].tolist()
+
+    def kit(self):
+        return self.rng.permutation(self.sources).tolist()
+
+    def size(self, least, most):
+        if self.decisions < 4 and self.rng.random() < 0.6:
+            self.decisions += 1
+            return {"min": least, "max": min(most, least + 2), "cost": self.one_of(1, 1, 2.5)}
+        return int(self.rng.integers(least, most + 1))
+
+    def time(self, mean, least=0):
+        if self.ties:
+            whole = self.rng.integers(least, 2 * mean + 1, 5000).astype(float)
+            return self.one_of(mean, mean + 0.1, whole, whole)
+        return self.one_of(
+            {"dist": "exponential", "mean": mean},
+            {"dist": "lognormal", "mean": mean, "sd": mean},
+            {"dist": "uniform", "low": least, "high": 2 * mean},
+        )
+
+    def arrivals(self):
+        kind = self.one_of("closed", "rates", "seldom", *["often"] * 6)
+        if kind == "rates":
+            return self.table(Rates)
+        return None if kind == "closed" else self.time(29 if kind == "seldom" else self.one_of(1, 2, 3))
+
+    def shares(self):
+        return dict.fromkeys(self.some(self.stations), self.one_of(0.2, 0.45, 0.5, 1))
+
+    def table(self, kind, **given):
+        table = dict(given)
+        for key, (chance, draw) in self.keys[kind].items():
+            if key not in given and (chance == 1 or self.rng.random() < chance * self.richness):
+                table[key] = draw()
+        for key, replaced in (("shift", "servers"), ("horizon", "jobs"), ("horizon", "warmup")):
+            if key in table:
+                table.pop(replaced, None)
+        if kind is Network and (kits := [s["name"] for s in table["station"] if "assemble" in s]):
+            for source in table["source"]:  # or else few kits would ever be whole
+                source["route"] += [{"station": kits[0]}] * (self.rng.random() < 0.8)
+        if kind is JobSource and table["arrivals"] is None:
+            table.setdefault("cap", self.size(1, 4))
+        return table
+
+    def study(self):
+        scopes = ["", *(f"{name}." for name in (*self.stations, *self.sources))]
+        limits = [
+            {"metric": scope + kind, "within": 2, "min": 1e-9}
+            for scope in scopes
+            for kind in ("wait_level", "service_level")
+        ]
+        limits += [limit | {"each": 4} for limit in limits[:4]] + [
+            {"metric": "mean_wait", "max": 9, "each": 6}
+        ]
+        return Study(network=self.table(Network), sample=self.table(Sample), constraint=limits)
+
+
+def random_problem(seed):
+    """Draws again until the schema accepts the study, and its extreme designs can be run."""
+    for attempt in range(1000):
+        try:
+            problem = Problem(Drawer(1000 * seed + attempt).study())
+            if not may_loop_in_no_time(problem.study):
+                for replicate in range(problem.replicates):
+                    problem.model.simulate(np.array([problem.bottom, problem.top], float), replicate)
+                return problem
+        except InputError:
+            continue
+    raise AssertionError("no valid study was drawn")
+
+
+def may_loop_in_no_time(study):
+    """The kernel takes seconds to refuse those."""
+    closed = [source for source in study.network.source if source.arrivals is None]
+    return study.sample.horizon and any(isinstance(source.patience, np.ndarray) for source in closed)

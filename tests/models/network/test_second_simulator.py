@@ -1,0 +1,49 @@
+"""The kernel and the plain simulator agree on every visit and every metric."""
+
+import typing
+from collections import Counter
+
+import numpy as np
+import pytest
+from random_networks import COUNT, Drawer, random_problem
+
+from deo_dist import InputError
+from deo_dist.models.network.layout import unlisted
+from deo_dist.study.network import Network
+
+
+def tables_in(annotation):
+    if isinstance(annotation, type) and annotation.__module__ == Network.__module__:
+        yield annotation
+        for field in annotation.model_fields.values():
+            yield from tables_in(field.annotation)
+    for inner in typing.get_args(annotation):
+        yield from tables_in(inner)
+
+
+def test_every_key_of_the_schema_is_drawn():
+    drawn = Drawer(0).keys
+    assert set(tables_in(Network)) < set(drawn)
+    for table, keys in drawn.items():
+        assert set(keys) == set(table.model_fields), table
+
+
+@pytest.mark.parametrize("part", range(4))
+def test_they_agree_on_random_networks(part):
+    seen = Counter()
+    for seed in range(part, COUNT or 600, 4):
+        problem, rng = random_problem(seed), np.random.default_rng(seed)
+        design = rng.integers(problem.bottom, np.add(problem.top, 1), len(problem.top)) if problem.top else []
+        design = np.array(design, float)
+        try:
+            found = problem.model.compare(design, 0, 1e6, levels=False)
+        except InputError:  # replayed times ran out
+            continue
+        assert found.difference is None, seed
+        seen.update(set(unlisted(problem.study.network, {})))
+        seen.update(set(problem.model.log(design, 0)["outcome"]))
+        seen["deadlock"] += problem.outcome((), problem.model.simulate(design[None], 0)).failed
+    optional = {key for table in tables_in(Network) for key in table.model_fields}
+    assert all(seen[key] >= 2 for key in [*optional, "served", "lost", "abandoned", "joined", "deadlock"]), (
+        seen
+    )
