@@ -4,11 +4,25 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from enum import StrEnum
 from typing import NoReturn
+
+
+class Reason(StrEnum):
+    """Why a run ended early. Each is its own text in result.json."""
+
+    TIME = "time limit"
+    SIMULATIONS = "simulation limit"
+    REPLICATIONS = "replication limit"
+    INTERRUPTED = "interrupted"
 
 
 class Stop(BaseException):
     """The allowance is spent, or the user interrupted. Methods let it pass."""
+
+    def __init__(self, reason: Reason) -> None:
+        super().__init__(reason)
+        self.reason = reason
 
 
 AMOUNTS = ("seconds", "simulations", "replications")
@@ -52,4 +66,4 @@ class Allowance:
 
     def give_up(self) -> NoReturn:
         """Stop, because the user interrupted or else because the time is up."""
-        raise Stop("interrupted" if self.interrupted() else "time limit")
+        raise Stop(Reason.INTERRUPTED if self.interrupted() else Reason.TIME)

@@ -1,9 +1,13 @@
 """Array types, their form in JSON, and the decorators that compile loops over them."""
 
 import base64
+import hashlib
 import math
+import re
 import zlib
 from collections.abc import Callable
+from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -14,6 +18,8 @@ Ints = NDArray[np.int64]
 Array = NDArray[Any]
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+_COMPILES = re.compile(rb"^@(compiled|uncounted|inlined|intrinsic)", re.MULTILINE)
+_IMPORT = re.compile(rb"^from (deo_dist[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 
 
 def compiled(function: Function, **options: Any) -> Function:
@@ -21,9 +27,37 @@ def compiled(function: Function, **options: Any) -> Function:
     from numba import njit
 
     try:
-        return cast(Function, njit(function, cache=True, nogil=True, error_model="numpy", **options))
+        dispatcher = njit(function, cache=True, nogil=True, error_model="numpy", **options)
     except RuntimeError:  # no cache folder is writable
         return cast(Function, njit(function, nogil=True, error_model="numpy", **options))
+    # numba would look only at the function's own file, and so miss an edit to one that it calls.
+    dispatcher._cache._cache_file._source_stamp = _source_digest(Path(function.__code__.co_filename))
+    return cast(Function, dispatcher)
+
+
+@cache
+def _source_digest(file: Path) -> str:
+    """Of a file, and of what it imports that is compiled or lies beside it: all that makes its code."""
+    root, sources, waiting = Path(__file__).parents[1], {Path(__file__): Path(__file__).read_bytes()}, [file]
+    while waiting:
+        if (path := waiting.pop()) not in sources:
+            sources[path] = path.read_bytes()
+            for other in _imported(sources[path], root) if _COMPILES.search(sources[path]) else ():
+                if other.parent == path.parent or _COMPILES.search(other.read_bytes()):
+                    waiting.append(other)
+    return hashlib.sha256(b"".join(sources[path] for path in sorted(sources))).hexdigest()
+
+
+def _imported(source: bytes, root: Path) -> list[Path]:
+    """The files that `from module import names` can mean: the module, or modules of those names in it."""
+    files = []
+    for module, names in _IMPORT.findall(source):
+        folder = root.joinpath(*module.decode().split("."))
+        files += [
+            folder.with_suffix(".py"),
+            *(folder / f"{name}.py" for name in re.findall(r"\w+", names.decode())),
+        ]
+    return [file for file in files if file.is_file()]
 
 
 def uncounted(function: Function) -> Function:

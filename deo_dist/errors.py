@@ -16,6 +16,10 @@ class MissingInputError(InputError):
     """A file or module that is needed is not to be had here. Nothing is known to be wrong with it."""
 
 
+class InUseError(DeoError):
+    """Another process is running in the folder."""
+
+
 class ClusterError(DeoError):
     """The cluster failed, and not the run. That can be resumed."""
 

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -29,7 +30,7 @@ class Outcome:
     values: Floats
     """[replicate, metric], in the model's order."""
     slopes: Floats | None = None
-    """[replicate, metric, decision] for `Problem.steered`, if the gradient was asked for."""
+    """[replicate, metric, decision] for `Problem.target_metrics`, if the gradient was asked for."""
 
     @property
     def failed(self) -> bool:
@@ -58,6 +59,9 @@ class Limit:
     @property
     def scale(self) -> float:
         return abs(self.value) or 1.0
+
+    def to_row(self) -> dict[str, Any]:
+        return {"metric": self.metric, "side": "min" if self.sense > 0 else "max", "limit": self.value}
 
     def __str__(self) -> str:
         return f"{self.metric} {'>=' if self.sense > 0 else '<='} {self.value:g}"
@@ -99,7 +103,7 @@ class Problem:
         if self.optimised is not None:
             self._require_metric(f"objective.{'maximize' if self.sense > 0 else 'minimize'}", self.optimised)
         goals = [limit.metric for limit in self.limits] + ([self.optimised] if self.optimised else [])
-        self.steered = list(dict.fromkeys(goals))
+        self.target_metrics = list(dict.fromkeys(goals))
         self.reported = list(dict.fromkeys(filter(None, study.targets + goals)))
         """The metrics of the targets: as a whole, and in any windows."""
         if self.reductions and not self.monotone:
@@ -240,7 +244,7 @@ class Problem:
     def has_path_cuts(self) -> bool:
         model = self.model.offers(PathCutting)
         plain = self.monotone and not self.rules
-        return bool(model and plain and all(metric in model.paced for metric in self.steered))
+        return bool(model and plain and all(metric in model.paced for metric in self.target_metrics))
 
     @cached_property
     def has_gradient(self) -> bool:

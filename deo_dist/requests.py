@@ -9,7 +9,7 @@ import numpy as np
 
 from deo_dist.arrays import Floats
 from deo_dist.models.base import Description, Model, merged
-from deo_dist.models.capabilities import Differentiable, Exposed, Exposure, Logging
+from deo_dist.models.capabilities import Differentiable, HasTailRisk, Logging, TailRisk
 from deo_dist.models.decisions import Design
 from deo_dist.problem import Outcome, Problem
 
@@ -108,7 +108,7 @@ class Differentiate(Simulate):
 
 def with_gradient(problem: Problem) -> Simulate:
     """The request for a simulation, and for its gradient if the model gives one."""
-    return Differentiate(tuple(problem.steered)) if problem.has_gradient else SIMULATE
+    return Differentiate(tuple(problem.target_metrics)) if problem.has_gradient else SIMULATE
 
 
 @dataclass(frozen=True)
@@ -136,14 +136,14 @@ class LogEvents(Request[dict[str, Any]]):
 
 
 @dataclass(frozen=True)
-class Expose(Request[Exposure | None]):
+class AssessTailRisk(Request[TailRisk | None]):
     """None for a model that cannot say."""
 
-    key = "exposures"
+    key = "tail_risks"
 
     def run(self, model: Model, designs: Floats, replicate: int) -> Any:
-        exposed = model.offers(Exposed)
-        return [exposed.exposure(design) if exposed else None for design in designs]
+        assessed = model.offers(HasTailRisk)
+        return [assessed.tail_risk(design) if assessed else None for design in designs]
 
-    def combine(self, problem: Problem, design: Design, parts: list[Exposure | None]) -> Exposure | None:
+    def combine(self, problem: Problem, design: Design, parts: list[TailRisk | None]) -> TailRisk | None:
         return parts[0]

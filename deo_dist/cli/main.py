@@ -11,6 +11,7 @@ import typer
 from typer import Argument, Option
 
 import deo_dist as deo
+from deo_dist.allowance import Reason
 from deo_dist.cli import display
 from deo_dist.cli import options as opt
 from deo_dist.errors import DeoError, InputError
@@ -63,7 +64,7 @@ def _report(work: Callable[[], Reported], show: Callable[[Any], None], as_json: 
         print(to_json(record.to_dict()))
     else:
         show(record)
-    raise typer.Exit(130 if record.stopped == "interrupted" else record.exit_code)
+    raise typer.Exit(130 if record.stopped == Reason.INTERRUPTED else record.exit_code)
 
 
 @app.command()

@@ -11,7 +11,7 @@ from deo_dist.errors import InputError
 from deo_dist.fitting.agreement import REPLICATES, compare, disagreements
 from deo_dist.fitting.draft import Draft, draft_of
 from deo_dist.fitting.reading import read_log
-from deo_dist.fitting.writing import Writer
+from deo_dist.fitting.writing import StudyWriter
 from deo_dist.problem import Problem
 from deo_dist.report.page import write_page
 from deo_dist.runs.folder import RunFolder
@@ -22,6 +22,7 @@ from deo_dist.runtime.tasks import Pool
 from deo_dist.section import parse
 from deo_dist.solving.session import checking_pool, placement, session
 from deo_dist.study.files import AnyPath, load_study
+from deo_dist.study.metric_names import MetricName
 from deo_dist.study.schema import Study
 
 _READING = {"date", "where", "sheet", "header", "separator", "encoding", "decimal", "date_format", "unit"}
@@ -106,7 +107,7 @@ def _write(
     *,
     ranges: bool,
 ) -> Path:
-    writer = Writer(draft, path.stem, ranges=ranges)
+    writer = StudyWriter(draft, path.stem, ranges=ranges)
     files = {path: writer.study(log_name, preface, targets)}
     files = {path.with_name(name): text for name, text in writer.tables.items()} | files
     for file, text in files.items():
@@ -129,7 +130,7 @@ def _targets(study: Study, pool: Pool, allowance: Allowance) -> list[dict[str, A
     names = ["mean_system_time", *(name for name in ("abandoned_share", "lost_share") if metrics.get(name))]
     limits = {name: float(f"{metrics[name] * (1 + _MARGIN):.3g}") for name in names}
     return [
-        {"metric": name, "max": min(limit, 1.0) if name.endswith("_share") else limit}
+        {"metric": name, "max": min(limit, 1.0) if MetricName.parse(name).is_share else limit}
         for name, limit in limits.items()
         if limit < float("inf")
     ]

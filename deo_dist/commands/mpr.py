@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from deo_dist.allowance import Reason
 from deo_dist.arrays import Floats
 from deo_dist.errors import InputError
 from deo_dist.milp import Program
@@ -78,7 +79,7 @@ def _check(
         solution = program.solve(deadline - time.monotonic())
         result.differences[name] = None
         if not solution.finished:
-            result.stopped = "interrupted" if interrupted() else "time limit"
+            result.stopped = Reason.INTERRUPTED if interrupted() else Reason.TIME
         elif solution.values is not None and (solution.values[built.order] > 0.5).all():
             result.differences[name] = float(np.abs(solution.values[built.times] - built.expected).max())
     allowed = 1e-7 * (built.unit + built.expected.max())

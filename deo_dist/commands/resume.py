@@ -7,6 +7,7 @@ from deo_dist.allowance import Allowance
 from deo_dist.commands.frontier import with_report
 from deo_dist.errors import DeoError
 from deo_dist.legacy.faults import advice
+from deo_dist.legacy.studies import stored_study
 from deo_dist.runs.folder import RunFolder
 from deo_dist.runs.records import Frontier
 from deo_dist.runs.result import Result
@@ -62,7 +63,7 @@ def resume(
 
     folder.source()
     settings = stored_settings(folder)
-    problem, method = set_up(folder.study(), settings)
+    problem, method = set_up(stored_study(folder), settings)
     if (stored := folder.result()) and not stored.get("stopped") and not stored.get("error"):
         return _finished(folder, stored, track)
     with session(folder, where, track) as current:

@@ -69,7 +69,7 @@ def simulate(
             cost=problem.cost(chosen),
             design=named,
             metrics=shown(outcome.metrics),
-            feasible=problem.feasible(outcome) if problem.steered or problem.rules else None,
+            feasible=problem.feasible(outcome) if problem.target_metrics or problem.rules else None,
             simulations=1,
             seconds={"simulation": evaluator.seconds},
             notes=notes + problem.model.notes + cautions(problem, outcome),

@@ -7,6 +7,7 @@ from typing import Annotated
 from pydantic import Field
 
 from deo_dist.errors import InputError
+from deo_dist.legacy.studies import stored_study
 from deo_dist.runs.folder import RunFolder
 from deo_dist.runs.records import Validation
 from deo_dist.runs.storage import write_json, writing
@@ -50,7 +51,7 @@ def validate(
             f"{folder.path} has no design to validate: it is {stored.get('status', 'unfinished')}"
         )
     problem, design = pin(
-        folder.study().with_sample(**{} if seed is None else {"seed": seed}), stored["design"]
+        stored_study(folder).with_sample(**{} if seed is None else {"seed": seed}), stored["design"]
     )
     require_randomness(problem)
     tracker = Tracker(track and not out and bool(stored.get("mlflow_run_id")))

@@ -51,7 +51,7 @@ def read_times(
     table = table or read_table(data)
     data = with_defaults(table, data)
     rows = select_rows(table, data)
-    reader = _Reader(rows, time_unit)
+    reader = _TimesReader(rows, time_unit)
     times: Floats | Profile | Days
     if data.rate:
         if not arrivals:
@@ -86,7 +86,7 @@ def _array(file: str) -> Floats:
     return values
 
 
-class _Reader:
+class _TimesReader:
     def __init__(self, rows: Rows, time_unit: str | None) -> None:
         self.rows, self.data, self.find = rows, rows.data, rows.table.find
         self._given_unit, self._time_unit = time_unit, time_unit or "seconds"

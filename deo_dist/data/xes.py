@@ -15,7 +15,7 @@ def is_xes(raw: bytes) -> bool:
     return start.startswith(b"<") and b"<log" in start
 
 
-class _Reader:
+class _XesParser:
     def __init__(self) -> None:
         self.columns: dict[str, list[str | None]] = defaultdict(list, {CASE: []})
         self.events = self._first = self._traces = 0
@@ -45,7 +45,7 @@ def read_xes(raw: bytes, file: str) -> pl.DataFrame:
     def refuse_entities(*declared: object) -> None:
         raise InputError(f"{file} declares XML entities, which an XES log has no use for")
 
-    reader, parser = _Reader(), expat.ParserCreate()
+    reader, parser = _XesParser(), expat.ParserCreate()
     parser.StartElementHandler, parser.EndElementHandler = reader.opens, reader.closes
     parser.EntityDeclHandler = refuse_entities
     try:

@@ -1,17 +1,17 @@
 """A benchmark in its folder: doing the runs that it lacks, and tabulating them all."""
 
-import shutil
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
-from deo_dist.allowance import AMOUNTS, Allowance
+from deo_dist.allowance import AMOUNTS, Allowance, Reason
 from deo_dist.errors import InputError
 from deo_dist.experiments.plan import Experiment, PlannedRun
 from deo_dist.experiments.runners import Ending, Job, run_here, run_on_ray
 from deo_dist.legacy.upgrade import upgrade
 from deo_dist.methods.base import choose_method
+from deo_dist.notes import LeftOut
 from deo_dist.problem import Problem
 from deo_dist.runs.folder import FORMAT, RunFolder
 from deo_dist.runs.records import Benchmark
@@ -45,8 +45,7 @@ def fitting(runs: list[PlannedRun]) -> tuple[list[PlannedRun], list[str]]:
             except InputError:
                 fits[run.case, run.label] = False
                 unfit[run.label].append(run.case)
-    counts = ", ".join(f"{label} of {len(cases)}" for label, cases in unfit.items())
-    notes = [f"Methods are left out of the problems that they do not fit: {counts}."] if unfit else []
+    notes: list[str] = [LeftOut.of({label: len(cases) for label, cases in unfit.items()})] if unfit else []
     return [run for run in runs if not run.optional or fits[run.case, run.label]], notes
 
 
@@ -67,7 +66,7 @@ class _Runs:
             self._progress(self.done, self.total)
 
     def must_search(self, result: dict[str, Any]) -> bool:
-        if not result or result.get("error") or result.get("stopped") == "interrupted":
+        if not result or result.get("error") or result.get("stopped") == Reason.INTERRUPTED:
             return True
         return bool(self.more and result.get("stopped"))
 
@@ -94,18 +93,16 @@ class _Child:
             known = {"random": self._problem.random, "largest": largest, "optimum": run.optimum}
         except InputError as error:
             self._objection = str(error)
-        path = runs.current.folder.child(run.number)
-        if (path / "run.json").exists():
-            self._folder = RunFolder(path)
-            if runs.must_search(self._folder.result() or {}):
-                upgrade(self._folder)
-        else:
-            shutil.rmtree(path, ignore_errors=True)  # the driver was killed while making it
-            title = f"{run.label}, {run.case}, seed {run.study.sample.seed}"
-            info: dict[str, Any] = {"case": run.case, "factors": run.factors, "title": title} | known
-            self._folder = RunFolder.create(
-                path, "solve", run.study.table(), settings=settings, parent="../..", **info
-            )
+        title = f"{run.label}, {run.case}, seed {run.study.sample.seed}"
+        info: dict[str, Any] = {
+            "settings": settings,
+            "case": run.case,
+            "factors": run.factors,
+            "title": title,
+        }
+        self._folder = runs.current.folder.open_child(run.number, run.study.table(), **info | known)
+        if runs.must_search(self._folder.result() or {}):
+            upgrade(self._folder)
         stored = self._folder.result() or {}
         self._found = None if runs.must_search(stored) else stored
         self._full = run.settings.allowance()
@@ -191,7 +188,7 @@ def _conclude(current: Session, planned: int, notes: list[str]) -> Benchmark:
     rows, histories = read_runs(current.folder)
     benchmark = tabulate(rows, histories)
     benchmark.notes += notes
-    benchmark.stopped = "interrupted" if len(rows) < planned or current.interruption.requested else None
+    benchmark.stopped = Reason.INTERRUPTED if len(rows) < planned or current.interruption.requested else None
     tables = {
         "runs": benchmark.by_run,
         "summary": benchmark.by_method,

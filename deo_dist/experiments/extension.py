@@ -9,6 +9,7 @@ import numpy as np
 
 from deo_dist.errors import InputError
 from deo_dist.experiments.plan import Experiment, PlannedRun, plan
+from deo_dist.legacy.studies import as_stored
 from deo_dist.runs.folder import RunFolder
 from deo_dist.runs.inputs import array_file, digest
 from deo_dist.section import parse
@@ -34,7 +35,7 @@ def stored_plan(folder: RunFolder, *, check_source: bool = True) -> tuple[Experi
         elif part.info["source"]:
             search_in(Path(part.info["source"]["path"]).parent)
         experiment = parse(Experiment, part.located_table())
-        planned = [replace(run, study=part.migrated(run.study)) for run in plan(experiment)]
+        planned = [replace(run, study=as_stored(run.study, part)) for run in plan(experiment)]
         runs += lacking(runs, planned)
     return experiment, runs
 

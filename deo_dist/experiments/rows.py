@@ -3,11 +3,13 @@
 import re
 from typing import Any
 
+from deo_dist.allowance import Reason
 from deo_dist.experiments.plan import case_name
 from deo_dist.experiments.ranking import verdict, with_true_gaps
 from deo_dist.experiments.statistics import Histories, Row, compare, relative_gap, summarise, with_gaps
 from deo_dist.legacy.faults import advice
-from deo_dist.proof.path_cuts import CutPath
+from deo_dist.legacy.results import notes_of, path_cuts_in, with_limit
+from deo_dist.notes import Reconstruction, Unstable
 from deo_dist.runs.folder import RunFolder
 from deo_dist.runs.records import Benchmark
 from deo_dist.runs.result import Result
@@ -22,7 +24,7 @@ def read_runs(folder: RunFolder) -> tuple[list[Row], Histories]:
     rows, histories = [], {}
     for child in folder.children():
         result = child.result()
-        if result and result.get("stopped") != "interrupted":
+        if result and result.get("stopped") != Reason.INTERRUPTED:
             history = histories[int(child.path.name)] = child.progress.read()
             measured = _measured(child, result, history) | _true(child, result)
             factors = {f"factor.{k}" if k in measured else k: v for k, v in child.info["factors"].items()}
@@ -83,7 +85,7 @@ def _identity(child: RunFolder) -> Row:
 
 def _measured(child: RunFolder, result: dict[str, Any], history: list[Row]) -> Row:
     found = None if result.get("error") else Result.from_dict(result)
-    journal, last, notes = child.journal.read(), history[-1] if history else {}, result.get("notes", [])
+    journal, last, notes = child.journal.read(), history[-1] if history else {}, notes_of(result)
     design = result.get("design") or {}
     return {
         "status": result["status"],
@@ -95,9 +97,7 @@ def _measured(child: RunFolder, result: dict[str, Any], history: list[Row]) -> R
         "stopped": result.get("stopped"),
         "simulations": result.get("simulations", 0) + result.get("reused", 0),
         "gradients": sum(len(record["designs"]) for record in journal if "slopes" in record),
-        "path_cuts": sum(
-            len(r["designs"]) if CutPath.key in r else r.get("path_cuts_made", 0) for r in journal
-        ),
+        "path_cuts": sum(map(path_cuts_in, journal)),
         "replications": last.get("replications") or spent(journal, []).replications,
         "seconds": result["seconds"]["total"],
         "processor_seconds": last.get("processor_seconds"),
@@ -108,8 +108,8 @@ def _measured(child: RunFolder, result: dict[str, Any], history: list[Row]) -> R
         "largest": design == child.info["largest"] if "largest" in child.info else None,
         "error": result.get("error"),
         "notes": " ".join(notes),
-        "instabilities": [note for note in notes if design and "unstable" in note],
-        "caveats": [note for note in notes if "reconstruction" in note] + advice(child),
+        "instabilities": [note for note in notes if design and isinstance(note, Unstable)],
+        "caveats": [note for note in notes if isinstance(note, Reconstruction)] + advice(child),
     }
 
 
@@ -133,7 +133,5 @@ def _true(child: RunFolder, result: dict[str, Any]) -> Row:
 
 def _missed_by(constraints: list[Row]) -> float | None:
     """How far the fresh means are from the limits that they miss, at most, as a share of the limit."""
-    limits = [
-        (row["mean"], float(row["constraint"].split()[-1])) for row in constraints if row["verdict"] == MISSES
-    ]
+    limits = [(row["mean"], with_limit(row)["limit"]) for row in constraints if row["verdict"] == MISSES]
     return max((relative_gap(mean, limit) for mean, limit in limits if mean is not None), default=None)

@@ -178,7 +178,7 @@ class Runner:
 
 
 class _Benchmarking:
-    """The supervisor's duty: whole runs. One whose actor is lost continues elsewhere from its journal."""
+    """The supervisor's workload: whole runs. One whose actor is lost continues elsewhere from its journal."""
 
     depth = 1
     attempts = 3
@@ -206,7 +206,7 @@ class _Benchmarking:
         self._copies = {node: max(min(count, wanted), 1) for node, count in fit.items()}
         return wanted
 
-    def hire(self) -> Any:
+    def new_actor(self) -> Any:
         return self._kind.remote(self.cpus, self._timeout)
 
     def prepare(self, actor: Any) -> Any:
@@ -257,12 +257,12 @@ def run_on_ray(
     """Keep as many of the `count` runs going as fit."""
     from deo_dist.runtime.supervisor import Supervisor
 
-    duty = _Benchmarking(cpus, workers)
-    with closing(Supervisor[Assignment](duty)) as supervisor:
+    workload = _Benchmarking(cpus, workers)
+    with closing(Supervisor[Assignment](workload)) as supervisor:
         following = next(assignments, None)
         while not interrupted() and (following or supervisor.unfinished):
             while following and supervisor.room():
                 supervisor.start(following)
                 following, count = next(assignments, None), count - 1
-            duty.left = supervisor.unfinished + (count if following else 0)
+            workload.left = supervisor.unfinished + (count if following else 0)
             supervisor.step(0.2)

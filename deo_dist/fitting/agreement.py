@@ -8,7 +8,7 @@ import numpy as np
 
 from deo_dist.allowance import Allowance
 from deo_dist.arrays import Array, Floats
-from deo_dist.fitting.demand import DAY, clock, exposure, hour_of
+from deo_dist.fitting.demand import DAY, clock, hour_of, tail_risk
 from deo_dist.fitting.draft import Draft
 from deo_dist.fitting.visits import EventLog, Visits
 from deo_dist.problem import Problem
@@ -102,7 +102,7 @@ def _figures(log: EventLog, draft: Draft) -> _Figures:
         levels = np.resize(station.servers.value, draft.cycle or DAY)
         on_duty = np.array([levels.mean() * (visits.end.max() - log.span[0])])
         if log.hour:
-            by_hour = (levels * exposure(log, len(levels)) * log.hour).reshape(-1, DAY).sum(axis=0)
+            by_hour = (levels * tail_risk(log, len(levels)) * log.hour).reshape(-1, DAY).sum(axis=0)
             on_duty = np.append(by_hour.sum(), by_hour)
         own = {
             "visits": totals(here.arrival, np.ones(len(here))) * real / length,

@@ -19,7 +19,7 @@ def hour_of(log: EventLog, moments: Floats, hours: int) -> Ints:
     return np.asarray(np.floor(moments / log.hour) % hours, np.int64)
 
 
-def exposure(log: EventLog, hours: int) -> Floats:
+def tail_risk(log: EventLog, hours: int) -> Floats:
     """How often the log covers each hour of the cycle."""
     assert log.hour
     first, last = (moment / log.hour for moment in log.span)
@@ -42,7 +42,7 @@ def cycle_of(log: EventLog) -> int | None:
     """The hours with which arrivals repeat, if they follow the clock."""
     if not log.hour:
         return None
-    arrivals, covered = log.visits.arrival[log.visits.first], exposure(log, WEEK).reshape(7, DAY)
+    arrivals, covered = log.visits.arrival[log.visits.first], tail_risk(log, WEEK).reshape(7, DAY)
     counts = np.bincount(hour_of(log, arrivals, WEEK), minlength=WEEK).reshape(7, DAY).astype(np.float64)
     by_day = covered * counts.sum(axis=0) / np.maximum(covered.sum(axis=0), 1e-9)
     # With under two weeks, a weekday cannot be told from one odd day, unless it is closed.
@@ -57,7 +57,7 @@ def cycle_of(log: EventLog) -> int | None:
 def arrivals_of(log: EventLog, moments: Floats, cycle: int | None, share: float = 1.0) -> Guess:
     """For a source that has such a `share` of the cases that came at `moments`."""
     if cycle and log.hour:
-        covered, counts = exposure(log, cycle), np.bincount(hour_of(log, moments, cycle), minlength=cycle)
+        covered, counts = tail_risk(log, cycle), np.bincount(hour_of(log, moments, cycle), minlength=cycle)
         # A log that ends a moment into an hour says little of that hour's rate.
         rates = share * counts / np.maximum(covered, 0.25) / log.hour
         since = "Monday midnight" if cycle == WEEK else "midnight"

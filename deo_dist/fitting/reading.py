@@ -23,7 +23,7 @@ _MOST_STATIONS, _FEWEST_VISITS = 200, 10
 _SERIAL_DATES = 32_874, 73_051  # 1990 to 2100
 
 
-class _Reader:
+class _LogReader:
     def __init__(self, rows: Rows, columns: Columns) -> None:
         self.rows, self.named, self.spells, self.notes = rows, columns.named, columns.spells, rows.notes
         self.seconds: float | None = 1.0
@@ -215,7 +215,7 @@ def read_log(data: Data, given: dict[str, Column | None], time_unit: str | None)
         rows.good &= unique.to_numpy()
     if key := columns.named.get("station"):
         rows.cells = rows.cells.with_columns(_one_spelling(rows.cells[key], rows.notes))
-    reader = _Reader(rows, columns)
+    reader = _LogReader(rows, columns)
     frame = reader.usable(reader.by_spell() if columns.spells else reader.by_event())
     if frame["start"].count() < _FEWEST_VISITS:
         said = "".join(f"; {note}" for note in rows.notes)

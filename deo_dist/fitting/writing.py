@@ -23,7 +23,7 @@ def _comment(text: str) -> list[str]:
     return textwrap.wrap(printable, 110, initial_indent="# ", subsequent_indent="# ")
 
 
-class Writer:
+class StudyWriter:
     def __init__(self, draft: Draft, stem: str, *, ranges: bool) -> None:
         """With `ranges`, the decisions and the target apply. Otherwise they are comments."""
         self._draft, self._stem, self._ranges = draft, stem, ranges

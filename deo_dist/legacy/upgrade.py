@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from deo_dist.legacy.faults import faults_of
+from deo_dist.legacy.studies import stored_study
 from deo_dist.models.base import FAILED
 from deo_dist.models.build import build_model
 from deo_dist.runs.folder import FORMAT, RunFolder
@@ -38,7 +39,7 @@ def _upgrade_results(folder: RunFolder) -> None:
     table = folder.table()
     if not ("network" in table or "events" in table):
         return
-    study = folder.study()
+    study = stored_study(folder)
     model = build_model(study)
     if not model.pooling.counts:
         return

@@ -25,20 +25,20 @@ def still_open(search: Search, most: int) -> int | None:
 def exhaust(search: Search, most_in_flight: int = 1024) -> None:
     problem = search.problem
     designs, tried = by_cost(problem), 0
-    flying: deque[Design] = deque()
+    in_flight: deque[Design] = deque()
     while True:
         # Running ahead wastes simulations at the end, so the window grows with the work done.
-        if len(flying) <= (window := min(most_in_flight, 8 + tried // 10)) // 2:
-            ahead = list(itertools.islice(designs, window - len(flying)))
+        if len(in_flight) <= (window := min(most_in_flight, 8 + tried // 10)) // 2:
+            ahead = list(itertools.islice(designs, window - len(in_flight)))
             search.submit(d for d in ahead if problem.optimised or problem.cost(d) < search.score)
-            flying.extend(ahead)
-        if not flying:
+            in_flight.extend(ahead)
+        if not in_flight:
             search.prove(math.inf)
         elif not problem.optimised:
-            search.prove(problem.cost(flying[0]))
+            search.prove(problem.cost(in_flight[0]))
         if search.closed:
             break
-        search.result(flying.popleft())
+        search.result(in_flight.popleft())
         tried += 1
 
     if search.lacks_certificate:

@@ -39,7 +39,7 @@ def planes(problem: Problem, outcome: Outcome) -> list[Plane]:
     """An approximate cut for each limit that `outcome` misses, if it has a gradient."""
     if outcome.slopes is None:
         return []
-    slopes = dict(zip(problem.steered, outcome.slopes.mean(axis=0), strict=True))
+    slopes = dict(zip(problem.target_metrics, outcome.slopes.mean(axis=0), strict=True))
     return [
         Plane(outcome.design, -limit.sense * slopes[limit.metric] / limit.scale, excess)
         for limit in problem.limits
@@ -58,6 +58,22 @@ def undominated(corners: Ints) -> Ints:
     return kept[:count]
 
 
+def bound_tolerance(problem: Problem) -> float:
+    """HiGHS may take a cost of 1e-7 for none, and so be off by that for each unit of each decision."""
+    return 1e-5 + 1e-6 * (sum(problem.top) - sum(problem.bottom))
+
+
+def add_unary(program: Program, columns: list[int], floor: float, count: int, *, exact: bool) -> Ints:
+    """Binaries of which the k-th is 1 only if the columns add up to over floor + k. If `exact`, just then."""
+    flags = program.columns(count, 0, 1, whole=True)
+    if count or exact:
+        program.rows([(flags[:-1], 1), (flags[1:], -1)], low=0)
+        program.row(
+            [*columns, *flags], [1] * len(columns) + [-1] * count, floor, floor if exact else math.inf
+        )
+    return flags
+
+
 class Master:
     def __init__(self, problem: Problem, stop: Callable[[], bool] | None = None, **options: Any) -> None:
         self.problem = problem
@@ -67,18 +83,14 @@ class Master:
         costs = problem.unit_costs / self._unit
         self.x = self.program.columns(len(costs), problem.bottom, problem.top, costs, whole=True)
         problem.rules.add_to(self.program, self.x)
-        # HiGHS may take a cost of 1e-7 for none, and so be off by that for each unit of each decision.
-        self._tolerance = 1e-5 + 1e-6 * (sum(problem.top) - sum(problem.bottom))
         self._units: list[Ints] = []
 
     def units(self) -> list[Ints]:
         """For each decision, binaries of which the k-th is 1 if it is more than k above its minimum."""
         if not self._units:
             for column, decision in zip(self.x, self.problem.decisions, strict=True):
-                flags = self.program.columns(int(decision.high - decision.low), 0, 1, whole=True)
-                self.program.rows([(flags[:-1], 1), (flags[1:], -1)], low=0)
-                self.program.row([column, *flags], [1] + [-1] * len(flags), decision.low, decision.low)
-                self._units.append(flags)
+                count = int(decision.high - decision.low)
+                self._units.append(add_unary(self.program, [column], decision.low, count, exact=True))
         return self._units
 
     def exclude_below(self, corner: Design) -> None:
@@ -108,6 +120,6 @@ class Master:
             None if solution.values is None else tuple(round(v) for v in solution.values[self.x].tolist())
         )
         bound = self.problem.least_cost_from(
-            (solution.bound - self._tolerance) * self._unit + self.problem.fixed_cost
+            (solution.bound - bound_tolerance(self.problem)) * self._unit + self.problem.fixed_cost
         )
         return Proposal(design, bound, solution.finished)

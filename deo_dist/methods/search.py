@@ -1,4 +1,4 @@
-"""What a method sees of a run. It alone owns the incumbent, the bounds and the status."""
+"""What a method sees of a run. It owns the incumbent, and the bounds with their evidence."""
 
 import math
 import time
@@ -16,8 +16,8 @@ from deo_dist.proof.cut import Claim, Evidence
 from deo_dist.proof.monotonicity import Results, contradiction
 from deo_dist.requests import SIMULATE, Answer, Request, with_gradient
 from deo_dist.runs.result import Status
-from deo_dist.runtime.errands import Errands
 from deo_dist.runtime.evaluator import Evaluator
+from deo_dist.runtime.subtasks import Subtasks
 
 
 class Bounds(NamedTuple):
@@ -57,9 +57,9 @@ class Search:
         self.seen: dict[Design, Outcome] = {}
         """The outcomes taken so far, in order."""
         self.changed: Callable[[], None] = lambda: None
-        self.errands = Errands(evaluator)
-        self.heard: list[Results] = []
-        """What errands found, if a declared trend is to be checked against them."""
+        self.subtasks = Subtasks(evaluator)
+        self.bulk_results: list[Results] = []
+        """What subtasks found, if a declared trend is to be checked against them."""
         self._evaluator, self._earlier = evaluator, earlier or Bounds()
         self._other_answers: set[tuple[str, Design]] = set()
         self._certified: float | None = None
@@ -68,7 +68,7 @@ class Search:
     @property
     def taken(self) -> int:
         """How many answers the method has taken, of any request."""
-        return len(self.seen) + len(self._other_answers) + self.errands.taken
+        return len(self.seen) + len(self._other_answers) + self.subtasks.taken
 
     def submit(
         self, designs: Iterable[Design], *, gradient: bool = False, replicates: Iterable[int] | None = None
@@ -119,14 +119,14 @@ class Search:
     def affordable(self) -> float:
         """How many more designs the limits leave room for, on every replicate. Time is a guess."""
         left = self.allowance.less(self._evaluator.started)
-        pace = max(self.allowance.elapsed, 1e-9) / max(self._evaluator.replications, 1)
-        replications = min(left.replications, self.allowance.remaining / 2 / pace)
+        each = max(self.allowance.elapsed, 1e-9) / max(self._evaluator.replications, 1)
+        replications = min(left.replications, self.allowance.remaining / 2 / each)
         return min(left.simulations, replications / self.problem.replicates)
 
     @property
-    def pace(self) -> float | None:
+    def seconds_a_simulation(self) -> float | None:
         """The seconds that a simulation has lately taken, if any has been run."""
-        return self._evaluator.pace
+        return self._evaluator.seconds_a_simulation
 
     def ask(self, request: Request[Any], designs: Iterable[Design]) -> None:
         """As `submit`, for another kind of request. Each design counts as a simulation."""
@@ -209,7 +209,7 @@ class Search:
         if stopped:
             for outcome in self._evaluator.outcomes.values():  # simulated, but not yet taken
                 self._consider(outcome)
-        if found := contradiction(self.problem, list(self._evaluator.outcomes.values()), self.heard):
+        if found := contradiction(self.problem, list(self._evaluator.outcomes.values()), self.bulk_results):
             self.notes.append(f"{found}. No bound or proof is claimed.")
             self._certified = None
             self.drop_claim()

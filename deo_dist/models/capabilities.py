@@ -66,32 +66,29 @@ class PathCutting(Protocol):
         Neither side of a box may fall from one decision to the next. Each bound is best near its aim.
         """
 
-    def path_planes(self, corners: Floats, aims: Floats, replicate: int) -> Floats:
-        """For each corner a plane p, such that pace >= p[0] + p[1:] . (corner - x) at every x <= corner."""
-
     def suits_path_cuts(self) -> bool:
         """Whether they are likely to repay their cost, which is that of several designs in a batch."""
 
 
 @dataclass(frozen=True)
 class Coverage:
-    """How decisions add up to the *levels* that a simulation sees, such as the agents on duty in a period."""
+    """How decisions add up to the *staffing* that a simulation sees: the number on duty in each period."""
 
     matrix: Ints
-    """[level, decision], of zeros and ones."""
+    """[period, decision], of zeros and ones. A queue's places or a cap is a period that lasts all cycle."""
     periods: list[list[tuple[float, float]]]
-    """When in the cycle each level applies."""
+    """When in the cycle each row applies."""
     cycle: float
 
 
 @runtime_checkable
 class Staffed(Protocol):
-    """Its trends hold for the levels too, whether or not any design gives just those."""
+    """Its trends hold for a staffing too, whether or not any design gives just that."""
 
     coverage: Coverage
 
-    def simulate_levels(self, levels: Floats, replicate: int) -> Floats:
-        """[row, metric] for [row, level]."""
+    def simulate_staffing(self, staffing: Floats, replicate: int) -> Floats:
+        """[row, metric] for [row, period]."""
 
 
 @runtime_checkable
@@ -120,8 +117,8 @@ class Comparison:
 class Comparable(Protocol):
     """It has a second simulator, which shares no code with the first."""
 
-    def compare(self, subject: Floats, replicate: int, events: float, *, levels: bool) -> Comparison:
-        """Run both on a design, or on `Staffed` levels, with as many jobs as take about so many events."""
+    def compare(self, subject: Floats, replicate: int, events: float, *, staffing: bool) -> Comparison:
+        """Run both on a design, or on a staffing, with as many jobs as take about so many events."""
 
 
 @runtime_checkable
@@ -131,7 +128,7 @@ class Logging(Protocol):
 
 
 @dataclass
-class Exposure:
+class TailRisk:
     """What a few replicates of a design could miss."""
 
     rare: dict[str, float] = field(default_factory=dict)
@@ -172,8 +169,8 @@ class Exposure:
 
 
 @runtime_checkable
-class Exposed(Protocol):
-    def exposure(self, design: Floats) -> Exposure: ...
+class HasTailRisk(Protocol):
+    def tail_risk(self, design: Floats) -> TailRisk: ...
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,5 @@
 """Notes on a design that lines and networks share."""
 
-UNSTABLE = "Waiting grows with the length of the run, so these times are not long-run values."
-
 
 def warmup_gap(reported: float, by_job: float) -> str | None:
     """The metric leaves out the first arrivals and the first departures, which need not be the same jobs."""

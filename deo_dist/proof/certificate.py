@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -12,14 +13,22 @@ from deo_dist.proof.corners import Box, Corner
 from deo_dist.proof.coverage import first_gap
 from deo_dist.proof.cut import Claim, Cut, Evidence, FlawError, Piece, read_design, read_number
 from deo_dist.proof.diagram import Diagram
-from deo_dist.proof.path_cuts import PathCut
 from deo_dist.proof.path_tree import PathTree
 from deo_dist.proof.searched import Searched
 from deo_dist.proof.staffing import Understaffed
 from deo_dist.proof.tangents import Tangents
 from deo_dist.requests import SIMULATE, Answering, Request, with_gradient
 
-KINDS: tuple[type[Cut], ...] = (Tangents, Corner, Box, Searched, Diagram, PathCut, PathTree, Understaffed)
+KINDS: tuple[type[Cut], ...] = (Tangents, Corner, Box, Searched, Diagram, PathTree, Understaffed)
+
+
+@contextmanager
+def reading() -> Iterator[None]:
+    """Whatever goes wrong in reading a certificate is a flaw of that certificate."""
+    try:
+        yield
+    except (AttributeError, KeyError, OverflowError, TypeError, ValueError) as error:
+        raise FlawError(f"certificate.json is damaged: {error!r}") from None
 
 
 @dataclass(frozen=True)
@@ -65,7 +74,7 @@ class Certificate:
     @classmethod
     def from_json(cls, problem: Problem, stated: dict[str, Any]) -> Self:
         names = [decision.name for decision in problem.decisions]
-        try:
+        with reading():
             bound = -problem.sense * read_number(stated["bound"]) if "bound" in stated else None
             evidence = [cut for kind in KINDS for cut in kind.read(problem, stated)]
             found = cls(problem, None, None, None, evidence, bound)
@@ -75,8 +84,6 @@ class Certificate:
             if stated["decisions"] != names or stated["status"] != found.status:
                 raise ValueError("it does not fit the study")
             return found
-        except (AttributeError, KeyError, OverflowError, TypeError, ValueError) as error:
-            raise FlawError(f"certificate.json is damaged: {error!r}") from None
 
     def claim(self, simulations: Answering, *, with_metrics: bool = True) -> Claim:
         """Check the design. Raises a FlawError if that is not as stated."""

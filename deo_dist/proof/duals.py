@@ -1,13 +1,13 @@
-"""Bounding downtime reduction from multipliers, by plain arithmetic. No solver is trusted, or used.
+"""Checking multipliers for downtime reduction, by plain arithmetic. It uses no solver and none of the search.
 
 A replicate's *pace* z is its makespan over that with no reduction. A metric is sum_r w_r / z_r - c, and each
 tangent gives a plane under each pace. So for any multipliers of zero or more, a design x that meets the
-limits has
+limits, and is better than claimed, has
 
-    0 <= sum_m mu_m (metric_m - limit_m) + nu (budget - cost(x)) + sum_k lambda_k (z - plane_k(x)).
+    0 <= sum_m mu_m (metric_m - limit_m) + nu (money - cost(x)) + sum_k lambda_k (z - plane_k(x)).
 
 The right side is a sum of one term for each pace and one for each decision, so its largest value in a region
-is easily found. That bounds the objective there: weak Lagrangian duality.
+is easily found. If that is below 0, the region holds no such design: weak Lagrangian duality.
 """
 
 import math
@@ -16,9 +16,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from deo_dist.arrays import Floats, Ints
-from deo_dist.problem import Outcome, Problem
+from deo_dist.problem import Outcome
+from deo_dist.proof.cut import Claim
 
-_ROUNDING = 1e-13  # of the size of the terms
+_ROUNDING = 4e-16  # of the size of the terms
+SMALLEST_PACE_MARGIN = 1e-9
+"""No pace is further below that of the largest design."""
 
 
 @dataclass(frozen=True)
@@ -47,97 +50,86 @@ class Multipliers:
     """Their multipliers."""
 
 
-class Relaxation:
-    """The problem, with each pace free to be anything above its planes."""
-
-    def __init__(self, problem: Problem, bottom: Outcome, top: Outcome) -> None:
-        self.problem, self._count = problem, problem.replicates
-        self._throughput = problem.model.metrics.index("throughput")
-        self.base_rates = bottom.values[:, self._throughput]
-        listed = [(j, *piece) for j, decision in enumerate(problem.reductions) for piece in decision.pieces]
-        owners, self.starts, self.ends, self.start_costs, self.unit_costs = np.array(listed).T
-        self.owners = owners.astype(np.int64)
-        """The decision of each piece."""
+class DualCheck:
+    def __init__(self, claim: Claim, bottom: Outcome, top: Outcome, tangents: list[Outcome]) -> None:
+        self._claim, self._problem = claim, claim.problem
+        column = self._problem.model.metrics.index("throughput")
+        self._base, pieces = bottom.values[:, column], sum(len(d.pieces) for d in self._problem.reductions)
         self.root = Ranges(
-            np.concatenate([self.paces(top) - 1e-9, np.zeros(1 + len(listed))]),
-            np.concatenate([np.ones(self._count), [len(problem.decisions)], np.ones(len(listed))]),
+            np.concatenate([self._base / top.values[:, column] - SMALLEST_PACE_MARGIN, np.zeros(1 + pieces)]),
+            np.concatenate([np.ones(len(self._base)), [len(self._problem.decisions)], np.ones(pieces)]),
         )
-        self.planes = np.empty((0, 1 + len(problem.decisions)))
-        """A row p says that z >= p[0] + p[1:] . x."""
+        self.planes: list[tuple[int, float, Floats]] = []
+        """Each says that its replicate's z >= constant + slopes . x."""
+        for tangent in tangents:
+            assert tangent.slopes is not None
+            for replicate, pace in enumerate(self._base / tangent.values[:, column]):
+                # The slopes are of w / z, whose derivative in z is -w / z ** 2.
+                w = self._base[replicate] if self._problem.target_metrics[0] == "throughput" else 1.0
+                slopes = -tangent.slopes[replicate, 0] * pace**2 / w
+                self.planes.append((replicate, pace - float(slopes @ tangent.design), slopes))
 
-    def paces(self, outcome: Outcome) -> Floats:
-        return np.asarray(self.base_rates / outcome.values[:, self._throughput])
+    def _targets(self, given: Multipliers) -> list[tuple[Floats, float, float]]:
+        """Each as (w, least, multiplier), for sum_r w_r / z_r >= least. Being better than claimed is one."""
+        problem = self._problem
+        wanted = [(k.metric, k.value, float(mu)) for k, mu in zip(problem.limits, given.limits, strict=True)]
+        if problem.optimised and self._claim.enough < math.inf:
+            wanted.append(
+                (problem.optimised, -self._claim.enough, given.objective * (problem.replicates > 1))
+            )
+        count = len(self._base)
+        return [
+            (self._base / count, value, mu)
+            if metric == "throughput"
+            else (np.full(count, 1 / count), value + 1, mu)
+            for metric, value, mu in wanted
+        ]
 
-    def terms(self, metric: str) -> tuple[Floats, float]:
-        """The metric's w and c."""
-        if metric == "throughput":
-            return self.base_rates / self._count, 0.0
-        return np.full(self._count, 1 / self._count), 1.0
-
-    def add_tangent(self, outcome: Outcome) -> Floats:
-        """Add its plane for each replicate, and return those."""
-        assert outcome.slopes is not None
-        paces, weights = self.paces(outcome), self.terms(self.problem.steered[0])[0] * self._count
-        slopes = outcome.slopes[:, 0] * (-(paces**2) / weights)[:, None]
-        planes = np.column_stack([paces - slopes @ outcome.design, slopes])
-        self.planes = np.concatenate([self.planes, planes])
-        return planes
-
-    def bound(self, ranges: Ranges, given: Multipliers) -> float:
-        """No design within `ranges` that meets the limits scores below this."""
-        problem, count = self.problem, self._count
-        fastest, slowest = ranges.low[:count], ranges.high[:count]
-        if count == 1:  # a limit on the metric is then simply one on the pace
-            for limit in problem.limits:
-                weights, offset = self.terms(limit.metric)
-                if limit.value + offset > 0:
-                    slowest = np.minimum(slowest, weights / (limit.value + offset) * (1 + _ROUNDING))
+    def rules_out(self, ranges: Ranges, given: Multipliers) -> bool:
+        problem, count, targets = self._problem, len(self._base), self._targets(given)
+        fastest, slowest = ranges.low[:count], ranges.high[:count].copy()
+        for w, least, _ in targets if count == 1 else ():  # a target is then simply a limit on the pace
+            if least > 0:
+                slowest[0] = min(slowest[0], w[0] / least * (1 + _ROUNDING))
         if (fastest > slowest).any() or (ranges.low > ranges.high).any():
-            return math.inf
+            return True
 
-        speeds, constant = np.zeros(count), 0.0
-        for limit, multiplier in zip(problem.limits, given.limits, strict=True):
-            weights, offset = self.terms(limit.metric)
-            speeds += multiplier * weights
-            constant -= multiplier * (limit.value + offset)
-        if problem.optimised:
-            price, constant = given.budget, constant + given.budget * problem.budget
-            speeds += given.objective * self.terms(problem.optimised)[0] * (count > 1)
-        else:
-            price = given.objective
-        plane = given.weights @ self.planes[given.planes]
-        pulls = np.bincount(given.planes % count, given.weights, count)
-        by_decisions = self._most_by_decisions(ranges, price, plane[1:])
-        if by_decisions == -math.inf:
-            return math.inf
-        # speed / z + pull z is convex, so it is largest at an end of the range.
-        by_paces = float(np.maximum(*(speeds / z + pulls * z for z in (fastest, slowest))).sum())
-        rest = constant - plane[0] + by_decisions
-        rest += _ROUNDING * (abs(constant) + abs(plane[0]) + abs(by_decisions) + by_paces)
-
-        if problem.optimised and count == 1:
-            if rest + by_paces < 0:
-                return math.inf
-            weights, offset = self.terms(problem.optimised)
-            needed = -(rest + speeds[0] / fastest[0]) / pulls[0] if pulls[0] else 0.0
-            return offset - float(weights[0] / max(needed, fastest[0]))
-        if not given.objective:
-            return math.inf if rest + by_paces < 0 else -math.inf
-        offset = self.terms(problem.optimised)[1] if problem.optimised else 0.0
-        return offset - float(rest + by_paces) / given.objective
+        price, money = (
+            (given.budget, problem.budget) if problem.optimised else (given.objective, self._claim.enough)
+        )
+        terms = [price * money if price else 0.0, *(-mu * least for _, least, mu in targets)]
+        pulls, slopes = np.zeros(count), np.zeros(len(problem.decisions))
+        for plane, weight in zip(given.planes.tolist(), given.weights.tolist(), strict=True):
+            replicate, constant, own = self.planes[plane]
+            pulls[replicate] += weight
+            slopes += weight * own
+            terms.append(-weight * constant)
+        for r in range(count):  # speed / z + pull z is convex, so it is largest at an end of the range
+            speed = sum(mu * w[r] for w, _, mu in targets)
+            terms.append(max(speed / z + pulls[r] * z for z in (fastest[r], slowest[r])))
+        if (by_decisions := self._most_by_decisions(ranges, price, slopes)) == -math.inf:
+            return True
+        terms.append(by_decisions)
+        return math.fsum(terms) + _ROUNDING * len(terms) * math.fsum(map(abs, terms)) < 0
 
     def _most_by_decisions(self, ranges: Ranges, price: float, slopes: Floats) -> float:
-        """The most of -price cost(x) - slopes . x. Minus infinity if the ranges allow no design."""
-        size, first = len(slopes), self._count + 1
-        chosen, allowed = ranges.low[first:] > 0, ranges.high[first:] > 0
-        forced = np.bincount(self.owners, chosen, size)
-        at_start = -price * self.start_costs - slopes[self.owners] * self.starts
-        along = (-price * self.unit_costs - slopes[self.owners]) * (self.ends - self.starts)
-        possible = allowed & (chosen | (forced[self.owners] == 0))
-        reduced = np.full(size, -np.inf)
-        np.maximum.at(reduced, self.owners[possible], (at_start + np.maximum(along, 0))[possible])
-        # totals[k] is the best with k of the free modes reduced.
-        totals = reduced[forced > 0].sum() + np.append(0.0, np.cumsum(np.sort(reduced[forced == 0])[::-1]))
-        modes = forced.sum() + np.arange(len(totals))
-        counted = (ranges.low[first - 1] <= modes) & (modes <= ranges.high[first - 1]) & (forced.max() <= 1)
-        return float(totals[counted].max(initial=-np.inf))
+        """The most of -price cost(x) - slopes . x, by dynamic programming over the modes reduced."""
+        first = len(self._base)
+        flags = iter(zip(ranges.low[first + 1 :].tolist(), ranges.high[first + 1 :].tolist(), strict=True))
+        best = [0.0]  # best[k] is for k modes reduced so far
+        for decision, slope in zip(self._problem.reductions, slopes.tolist(), strict=True):
+            pieces = [(piece, *next(flags)) for piece in decision.pieces]
+            forced = [piece for piece, low, _ in pieces if low > 0]
+            choices = [] if len(forced) > 1 else forced or [piece for piece, _, high in pieces if high > 0]
+            ends = [
+                (x, cost + unit * (x - start)) for start, end, cost, unit in choices for x in (start, end)
+            ]
+            reduced = max((-price * cost - slope * x for x, cost in ends), default=-math.inf)
+            as_it_is = -math.inf if forced else 0.0
+            best = [
+                max(a + as_it_is, b + reduced)
+                for a, b in zip([*best, -math.inf], [-math.inf, *best], strict=True)
+            ]
+        return max(
+            (v for k, v in enumerate(best) if ranges.low[first] <= k <= ranges.high[first]), default=-math.inf
+        )

@@ -20,13 +20,13 @@ _FINEST = 10**6  # steps in the dearest decision's cost that HiGHS tells apart w
 
 
 @dataclass(frozen=True)
-class SimulateLevels(Request[Outcome]):
+class SimulateStaffing(Request[Outcome]):
     """Its subject, and its outcome's `design`, is one level for each row of the model's coverage."""
 
     key = "levels"
 
     def run(self, model: Model, designs: Floats, replicate: int) -> Any:
-        return model.needs(Staffed).simulate_levels(designs, replicate)
+        return model.needs(Staffed).simulate_staffing(designs, replicate)
 
     def combine(self, problem: Problem, design: Design, parts: list[Any]) -> Outcome:
         return problem.outcome(design, np.array(parts))
@@ -35,7 +35,7 @@ class SimulateLevels(Request[Outcome]):
         return {self.key: [outcome.values.tolist() for outcome in answers]}
 
 
-SIMULATE_LEVELS = SimulateLevels()
+SIMULATE_STAFFING = SimulateStaffing()
 
 
 def whole_costs(problem: Problem) -> Ints | None:
@@ -71,14 +71,14 @@ class Understaffed(Cut):
         return cls(list(map(tuple, read_whole_numbers(entry, (len(entry), len(most)), most).tolist())))
 
     def requests(self, problem: Problem) -> list[tuple[Request[Any], Design]]:
-        return [(SIMULATE_LEVELS, levels) for levels in self.levels]
+        return [(SIMULATE_STAFFING, levels) for levels in self.levels]
 
     def regions(self, problem: Problem) -> list[Region]:
         return [(problem.bottom, problem.top)]
 
     def check(self, claim: Claim, simulations: Answering) -> None:
         for levels in self.levels:
-            if not claim.problem.excess(simulations.answer(SIMULATE_LEVELS, levels)) > 0:
+            if not claim.problem.excess(simulations.answer(SIMULATE_STAFFING, levels)) > 0:
                 raise FlawError(f"the levels {list(levels)!r:.200} are listed as too low, but they are not")
         if (design := self._cheaper(claim)) is not None:
             raise FlawError(f"a cut is missing: nothing listed rules out {claim.problem.named(design)}")

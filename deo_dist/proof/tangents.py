@@ -18,7 +18,7 @@ from deo_dist.proof.cut import (
     read_number,
     read_whole_numbers,
 )
-from deo_dist.proof.duals import Multipliers, Relaxation
+from deo_dist.proof.duals import DualCheck, Multipliers
 from deo_dist.requests import Answering, Request, with_gradient
 
 
@@ -37,7 +37,7 @@ class Tangents(Cut):
     designs: list[Design]
     """Where the planes touch."""
     tree: list[Split | Multipliers]
-    """A split is followed by its lower part and then its upper. The first release stored none."""
+    """A split is followed by its lower part and then its upper."""
 
     @property
     def size(self) -> int:
@@ -69,24 +69,20 @@ class Tangents(Cut):
 
     def check(self, claim: Claim, simulations: Answering) -> None:
         problem = claim.problem
-        relaxation = Relaxation(
-            problem, *(simulations.answer(with_gradient(problem), d) for d in (problem.bottom, problem.top))
-        )
-        for request, design in self.requests(problem):
-            relaxation.add_tangent(simulations.answer(request, design))
-        waiting = [relaxation.root]
+        designs = [problem.bottom, problem.top, *self.designs]
+        bottom, top, *tangents = (simulations.answer(with_gradient(problem), design) for design in designs)
+        duals = DualCheck(claim, bottom, top, tangents)
+        waiting = [duals.root]
         for step in self.tree:
             if not waiting:
                 raise FlawError("certificate.json is damaged: its tree goes on after the last leaf")
             ranges = waiting.pop()
             if isinstance(step, Split):
                 waiting += reversed(ranges.halves(*step, whole=step.position >= problem.replicates))
-            elif (step.planes >= len(relaxation.planes)).any():
+            elif (step.planes >= len(duals.planes)).any():
                 raise FlawError("a cut is missing: the tree uses a tangent that is not listed")
-            elif not (bound := relaxation.bound(ranges, step)) >= claim.enough:
-                raise FlawError(
-                    f"a cut is missing: those listed bound the objective only at {abs(bound):.8g}"
-                )
+            elif not duals.rules_out(ranges, step):
+                raise FlawError("a cut is missing: those listed leave room for a better design")
         if waiting:
             raise FlawError("a cut is missing: the tree leaves some designs out")
 

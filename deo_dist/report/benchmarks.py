@@ -5,6 +5,8 @@ from pathlib import Path
 
 from deo_dist.experiments.rows import read_runs, tabulate
 from deo_dist.experiments.statistics import Histories, Row, grouped
+from deo_dist.legacy.results import notes_of
+from deo_dist.notes import LeftOut
 from deo_dist.report import curves
 from deo_dist.report.figures import Content
 from deo_dist.report.wording import bench_tables
@@ -59,7 +61,7 @@ def comparison(folders: list[RunFolder]) -> Content:
         stored, ended = folder.result() or {}, sum(child.result() is not None for child in folder.children())
         if stored.get("stopped") or len(stored.get("by_run", [])) < ended or not stored:
             notes.insert(0, f"{folder.path} is unfinished, so this covers only the runs that have ended.")
-        notes += [note for note in stored.get("notes", []) if "left out" in note]
+        notes += [note for note in notes_of(stored) if isinstance(note, LeftOut)]
     charts = []
     if runs := [run for run in found.by_run if not run["error"]]:
         columns = list(runs[0])

@@ -4,10 +4,10 @@ from typing import Any
 
 from deo_dist.report.wording import cell, figure
 from deo_dist.runs.result import Result
+from deo_dist.study.metric_names import LEVELS, LOSSES, TIMES, MetricName
 
 Table = list[dict[str, Any]]
-_TIMES = ("mean_system_time", "mean_wait")
-_SHARES = ("service_level", "wait_level", "lost_share", "abandoned_share", "utilisation", "throughput_gain")
+_PERCENTAGES = (*LEVELS, *LOSSES, "utilisation", "throughput_gain")
 
 
 class Briefing:
@@ -17,13 +17,13 @@ class Briefing:
 
     def _amount(self, metric: str, value: float | None, *, difference: bool = False) -> str:
         """With its unit. The units of a user's own metrics are not known."""
-        kind = metric.partition("@")[0].rpartition(".")[2].partition("(")[0] if self._built_in else ""
+        kind = MetricName.parse(metric).kind if self._built_in else ""
         if value is None:
             return "-"
-        if kind.startswith(_SHARES):
+        if kind in _PERCENTAGES:
             return figure(100 * value, 4) + (" percentage points" if difference else "%")
         number = figure(value, 3 if difference else 5)
-        if kind in _TIMES:
+        if kind in TIMES:
             return f"{number} {self._time}"
         return f"{number} per {self._time.removesuffix('s')}" if kind == "throughput" else number
 
@@ -34,9 +34,13 @@ class Briefing:
 
     def _windows(self, target: dict[str, Any]) -> list[str]:
         """The target's metric; and if that is a window, the one that is worst on fresh replicates too."""
-        whole, at, _ = target["metric"].partition("@")
-        true = {name: ends for name, ends in self._result.intervals.items() if name.startswith(f"{whole}@")}
-        if not (at and true) or any(end is None for ends in true.values() for end in ends):
+        own, parsed = MetricName.parse(target["metric"]), map(MetricName.parse, self._result.intervals)
+        true = {
+            str(name): self._result.intervals[str(name)]
+            for name in parsed
+            if name.window and name.whole == own.whole
+        }
+        if not (own.window and true) or any(end is None for ends in true.values() for end in ends):
             return [target["metric"]]
         worst = (min if target["side"] == "min" else max)(true, key=lambda name: sum(true[name]))
         return list(dict.fromkeys([target["metric"], worst]))

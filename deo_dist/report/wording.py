@@ -1,15 +1,18 @@
 """How figures and verdicts are written, in the terminal and in reports alike."""
 
 import math
-import re
 from collections import defaultdict
 from typing import TYPE_CHECKING, Any
+
+from deo_dist.legacy.results import with_limit
+from deo_dist.study.metric_names import LOSSES, TIMES, MetricName
 
 if TYPE_CHECKING:
     from deo_dist.runs.records import Benchmark, Bottlenecks, Fit, Frontier, Representation
     from deo_dist.runs.result import Result, Simulation
 
-_TABLED = ("mean_system_time", "mean_wait", "throughput", "lost_share", "abandoned_share", "utilisation")
+_TABLED = (*TIMES, *LOSSES, "throughput", "utilisation")
+_MOST_WINDOWS = 6  # that meet their limit, in a table
 # A benchmark's tables: the columns that people read first, with their headings.
 _TRUE = {
     "case": "case",
@@ -206,11 +209,14 @@ def verdict_table(constraints: list[dict[str, Any]]) -> list[dict[str, Any]]:
 
     Of many windows, only those that do not meet their limit are shown, and the closest that does.
     """
-    met = [row for row in constraints if row["verdict"] == "meets" and "@" in row["constraint"]]
-    if len(met) > 6:
-        closest = min if ">=" in met[0]["constraint"] else max
-        kept = closest(met, key=lambda row: row["mean"])
-        constraints = [row for row in constraints if row is kept or row not in met]
+    met = [
+        row
+        for row in map(with_limit, constraints)
+        if row["verdict"] == "meets" and MetricName.parse(row["metric"]).window
+    ]
+    if len(met) > _MOST_WINDOWS:
+        kept = min(met, key=lambda row: abs(row["mean"] - row["limit"]))
+        constraints = [row for row in map(with_limit, constraints) if row == kept or row not in met]
     return [
         {
             "constraint": row["constraint"],
@@ -224,18 +230,15 @@ def verdict_table(constraints: list[dict[str, Any]]) -> list[dict[str, Any]]:
 
 def whole_metrics(metrics: dict[str, Any] | None) -> dict[str, Any]:
     """Without those of single windows, such as `wait_level@60-120`."""
-    return {
-        name: value for name, value in (metrics or {}).items() if not re.search(r"@[\d.e+]+-[\d.e+-]+$", name)
-    }
+    return {name: value for name, value in (metrics or {}).items() if not MetricName.parse(name).window}
 
 
 def headline_metrics(result: "Simulation") -> dict[str, float]:
     """For a network, without what its tables show by station and by class."""
-    tabled = tuple(f".{kind}" for kind in _TABLED)
     return {
         name: value
         for name, value in whole_metrics(result.metrics).items()
-        if not (result.by_class and name.endswith(tabled))
+        if not (result.by_class and (parts := MetricName.parse(name)).place and parts.kind in _TABLED)
     }
 
 
@@ -243,9 +246,9 @@ def worst_windows(result: "Simulation") -> list[dict[str, Any]]:
     """For each metric with windows, its least and greatest value."""
     by_metric = defaultdict(list)
     for name in (result.metrics or {}).keys() - whole_metrics(result.metrics).keys():
-        metric, _, window = name.rpartition("@")
+        parts = MetricName.parse(name)
         if (value := (result.metrics or {})[name]) is not None:
-            by_metric[metric].append((value, window))
+            by_metric[parts.whole].append((value, parts.window))
     return [
         {
             "by window": metric,

@@ -3,6 +3,7 @@
 import platform
 import re
 import secrets
+import shutil
 import sys
 import time
 from collections.abc import Iterator
@@ -16,12 +17,10 @@ import numpy as np
 import tomli_w
 from filelock import FileLock, Timeout
 
-from deo_dist.errors import DeoError, InputError, MissingInputError
+from deo_dist.errors import DeoError, InputError, InUseError, MissingInputError
 from deo_dist.runs.inputs import array_file, digest, find
-from deo_dist.runs.migration import with_first_release_counts
 from deo_dist.runs.storage import JsonLines, read_json, write_file, write_json, writing
 from deo_dist.study.files import AnyPath, anchored, leaves, read_toml, transformed
-from deo_dist.study.schema import Study
 from deo_dist.study.simulator import by_import_path
 from deo_dist.user_code import imported_from, own_modules, search_in
 
@@ -122,12 +121,19 @@ class RunFolder:
         try:
             with _exclusive(self.path):
                 return False
-        except DeoError as error:
-            return "in use" in str(error)
+        except DeoError as error:  # it may also be read-only
+            return isinstance(error, InUseError)
 
     def child(self, number: int) -> Path:
-        """The folder of one of a benchmark's runs."""
+        """The folder of one of the solves inside a benchmark or frontier."""
         return self.path / "runs" / f"{number:04}"
+
+    def open_child(self, number: int, table: dict[str, Any], **info: Any) -> "RunFolder":
+        """That folder, which is made for a solve of the study `table` if it is not there yet."""
+        if ((path := self.child(number)) / "run.json").exists():
+            return RunFolder(path)
+        shutil.rmtree(path, ignore_errors=True)  # the driver was killed while making it
+        return RunFolder.create(path, "solve", table, parent="../..", **info)
 
     def children(self) -> list["RunFolder"]:
         paths = [path.parent for path in self.path.glob("runs/*/run.json") if path.parent.name.isdecimal()]
@@ -191,16 +197,6 @@ class RunFolder:
         located: dict[str, Any] = transformed(self.table(), locate)
         return located
 
-    def study(self) -> Study:
-        return self.migrated(Study(**self.located_table()))
-
-    def migrated(self, study: Study) -> Study:
-        """`study`, written so that it means what it meant to the release that made the folder."""
-        first_release = (
-            self.info.get("first_format", self.info["format"]) == 1 and "revision" not in self.info
-        )
-        return with_first_release_counts(study) if first_release else study
-
     def discard(self) -> None:
         """Take back a folder in which nothing was found, so that its name can be used again."""
         if any(path.stat().st_size for path in self.path.glob("**/journal.jsonl")) or self.result():
@@ -228,7 +224,7 @@ def _exclusive(path: Path) -> Iterator[None]:
             try:
                 lock.acquire()
             except Timeout:
-                raise DeoError(f"{path} is in use by another run") from None
+                raise InUseError(f"{path} is in use by another run") from None
         yield
     finally:
         lock.release()

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any, Literal, Self
 
+from deo_dist.notes import kinds_of, with_kinds
 from deo_dist.runs.folder import FORMAT
 
 if TYPE_CHECKING:
@@ -21,7 +22,7 @@ class Record:
     seconds: dict[str, float]
     notes: list[str] = field(default_factory=list)
     stopped: str | None = None
-    """Why the run ended early: `time limit`, `simulation limit` or `interrupted`."""
+    """Why the run ended early; see `allowance.Reason`."""
     run_dir: str = ""
     mlflow_run_id: str | None = None
 
@@ -32,13 +33,14 @@ class Record:
     def to_dict(self) -> dict[str, Any]:
         """The JSON object of `--json` and `result.json`."""
         own = [f.name for f in fields(self) if f.name not in Record.__dataclass_fields__]
-        return {"format": FORMAT} | {
-            name: getattr(self, name) for name in [*own, *Record.__dataclass_fields__]
-        }
+        stored = {name: getattr(self, name) for name in [*own, *Record.__dataclass_fields__]}
+        return {"format": FORMAT} | stored | {"note_kinds": kinds_of(self.notes)}
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> Self:
-        return cls(**{f.name: stored[f.name] for f in fields(cls) if f.name in stored})
+        record = cls(**{f.name: stored[f.name] for f in fields(cls) if f.name in stored})
+        record.notes = with_kinds(record.notes, stored.get("note_kinds", []))
+        return record
 
 
 def frame(rows: list[dict[str, Any]]) -> "pl.DataFrame":

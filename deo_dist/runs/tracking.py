@@ -23,6 +23,7 @@ from urllib.parse import urlencode
 
 import psutil
 
+from deo_dist.allowance import Reason
 from deo_dist.runs.folder import RUNS
 
 log = logging.getLogger("deo_dist")
@@ -50,7 +51,7 @@ def database_file(uri: str) -> Path | None:
 
 def mlflow_state(result: dict[str, Any] | None) -> str:
     """MLflow's word for how a run ended, given its result.json."""
-    if result is None or result.get("stopped") == "interrupted":
+    if result is None or result.get("stopped") == Reason.INTERRUPTED:
         return "KILLED"
     return "FAILED" if result.get("error") else "FINISHED"
 
@@ -63,8 +64,8 @@ def without_secrets(text: str) -> str:
     return text
 
 
-class _Writer:
-    running: ClassVar["_Writer | None"] = None
+class _UploadProcess:
+    running: ClassVar["_UploadProcess | None"] = None
 
     def __init__(self, environment: dict[str, str]) -> None:
         self.environment = environment
@@ -88,7 +89,7 @@ class _Writer:
         atexit.register(self.stop)
 
     @classmethod
-    def shared(cls) -> "_Writer":
+    def shared(cls) -> "_UploadProcess":
         """One writer serves all runs of this process, unless MLflow's settings change."""
         settings = {name: value for name, value in os.environ.items() if name.startswith("MLFLOW_")}
         environment = _IMPATIENT | settings | SILENT
@@ -141,7 +142,7 @@ class Tracker:
     """Mirrors one command's run folders into MLflow. A failure costs a warning and nothing else."""
 
     def __init__(self, enabled: bool = True) -> None:
-        self._writer = _Writer.shared() if enabled else None
+        self._writer = _UploadProcess.shared() if enabled else None
         uri = tracking_uri()
         artifacts = None
         if database := database_file(uri):

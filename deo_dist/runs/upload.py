@@ -16,8 +16,8 @@ from mlflow.entities import Metric, Run, RunTag
 
 from deo_dist.runs.folder import RunFolder
 from deo_dist.runs.logged import bound_steps, final_points, judgement, parameters
-from deo_dist.runs.pace import MOST_AT_ONCE, Pace
 from deo_dist.runs.storage import write_json
+from deo_dist.runs.throttle import MOST_AT_ONCE, Throttle
 from deo_dist.runs.tracking import database_file
 
 _ARTIFACTS = (
@@ -56,7 +56,7 @@ class Uploader:
             self._client = MlflowClient(uri)
             self.experiment = self._find_experiment(experiment, artifacts)
         self._remote = uri.startswith(("http://", "https://"))
-        self.pace = Pace(MOST_AT_ONCE if self._remote else 1)  # SQLite has one writer
+        self.throttle = Throttle(MOST_AT_ONCE if self._remote else 1)  # SQLite has one writer
         self._finding = threading.RLock()
         self._runs: dict[str, str] = {}
         self._sent: dict[str, int] = {}
@@ -135,8 +135,8 @@ class Uploader:
                     batches.append((child.info.run_id, points, tags))
         with ThreadPoolExecutor(MOST_AT_ONCE) as threads:
             while batches:
-                now, batches = batches[: self.pace.at_once], batches[self.pace.at_once :]
-                with self.pace.watching():
+                now, batches = batches[: self.throttle.at_once], batches[self.throttle.at_once :]
+                with self.throttle.watching():
                     list(
                         threads.map(lambda each: self._client.log_batch(each[0], each[1], tags=each[2]), now)
                     )

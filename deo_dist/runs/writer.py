@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any, TextIO
 
 from deo_dist.runs.folder import RunFolder
-from deo_dist.runs.pace import MOST_AT_ONCE
+from deo_dist.runs.throttle import MOST_AT_ONCE
 from deo_dist.runs.tracking import mlflow_state
 from deo_dist.runs.upload import Uploader
 
@@ -24,7 +24,7 @@ Message = dict[str, Any]
 Store = tuple[str, str, str | None]  # MLflow's address, the experiment, and where artifacts go
 
 
-class Writer:
+class UploadServer:
     """Answers requests in the order in which they came."""
 
     def __init__(self, replies: TextIO) -> None:
@@ -66,7 +66,7 @@ class Writer:
             self._following[path] = store
         # The runs inside another go side by side. Anything else waits its turn.
         alongside = store in self._uploaders and (path / "../../run.json").exists()
-        self._reply(leaving=self._uploaders[store].pace.at_once - 1 if alongside else 0)
+        self._reply(leaving=self._uploaders[store].throttle.at_once - 1 if alongside else 0)
         self._going.append(self._threads.submit(self._answer, request, path, store))
         if not alongside:
             self._reply(leaving=0)
@@ -75,7 +75,7 @@ class Writer:
         began = time.time()
         try:
             uploader = self._uploader(store)
-            with uploader.pace.watching():
+            with uploader.throttle.watching():
                 run = uploader.sync(path, request["state"])
                 if request["verb"] == "begin":
                     uploader.reopen(path)
@@ -113,7 +113,7 @@ def main() -> None:
         requests.put(None)
 
     threading.Thread(target=listen, daemon=True).start()
-    Writer(replies).serve(requests)
+    UploadServer(replies).serve(requests)
 
 
 if __name__ == "__main__":

@@ -20,7 +20,7 @@ from deo_dist.runtime.host import processor_seconds
 from deo_dist.runtime.nodes import this_node
 from deo_dist.runtime.output import Capture, echo
 from deo_dist.runtime.shipping import ship_user_code
-from deo_dist.runtime.supervisor import MOST_PENDING, Supervisor
+from deo_dist.runtime.supervisor import MOST_PENDING, Hung, Supervisor
 from deo_dist.runtime.tasks import Pool, Reply, Task, label, perform, prepare, task_timeout
 
 _SETTLING = 60  # seconds for which a need must have lasted, or lapsed, to be worth a node
@@ -53,7 +53,7 @@ class Worker:
 
 
 class _Simulating:
-    """The supervisor's duty: tasks on one model."""
+    """The supervisor's workload: tasks on one model."""
 
     depth = 2  # so that no actor waits for the driver
     attempts = 4
@@ -95,7 +95,7 @@ class _Simulating:
         self._copies = {node: max(min(wanted, int(count)), 1) for node, count in cpus.items()}
         return wanted
 
-    def hire(self) -> Any:
+    def new_actor(self) -> Any:
         return self._kind.remote()
 
     def prepare(self, actor: Any) -> Any:
@@ -118,7 +118,7 @@ class _Simulating:
         return 50 * longest + (30 if job.request.key in self._longest else 600)
 
     def lose(self, job: Task, reason: str, *, final: bool) -> None:
-        if reason.startswith("no answer"):
+        if isinstance(reason, Hung):
             reason += " (see DEO_TASK_TIMEOUT)"
         if final:
             raise DeoError(
@@ -139,15 +139,15 @@ class ActorPool(Pool):
         if beside_caller:
             here = NodeAffinitySchedulingStrategy(ray.get_runtime_context().get_node_id(), soft=False)
             placing = {"num_cpus": 0, "scheduling_strategy": here}
-        self._check, self._duty = check, _Simulating(workers, placing)
-        self._supervisor: Supervisor[Task] = Supervisor(self._duty)
+        self._check, self._workload = check, _Simulating(workers, placing)
+        self._supervisor: Supervisor[Task] = Supervisor(self._workload)
 
     def load(self, model: Model) -> None:
         self.ship(model)
         self.wait_for_actors()
 
     def ship(self, model: Model) -> None:
-        self._duty.change_to(model)
+        self._workload.change_to(model)
         self._supervisor.prepare_again()
 
     def wait_for_actors(self) -> None:
@@ -167,7 +167,7 @@ class ActorPool(Pool):
 
     @property
     def processor_seconds(self) -> float:
-        return self._duty.processor_seconds
+        return self._workload.processor_seconds
 
     def room(self) -> int:
         return self._supervisor.room()
@@ -177,11 +177,11 @@ class ActorPool(Pool):
 
     def finished(self, timeout: float) -> list[tuple[Task, Reply]]:
         self._supervisor.step(timeout)
-        done, self._duty.done = self._duty.done, []
+        done, self._workload.done = self._workload.done, []
         return done
 
     def expect(self, tasks: int) -> None:
-        self._duty.backlog = max(self._duty.backlog, tasks)
+        self._workload.backlog = max(self._workload.backlog, tasks)
 
     def abandon(self) -> None:
         self._supervisor.abandon(after=1.0)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from deo_dist.allowance import Allowance, Stop
+from deo_dist.allowance import Allowance, Reason, Stop
 from deo_dist.arrays import Floats
 from deo_dist.models.decisions import Design
 from deo_dist.problem import Outcome, Problem
@@ -95,8 +95,8 @@ class Evaluator:
         self._unfinished = self._unrecorded = 0  # replications
         self.started = Allowance(0, 0, replications=0)
         """What has been sent to workers, which is what counts against the allowance."""
-        self._limit = "simulation limit"
-        self._paces: dict[Request[Any], float] = {}
+        self._limit = Reason.SIMULATIONS
+        self._run_seconds: dict[Request[Any], float] = {}
         self.outcomes: dict[Design, Outcome] = self._answers(SIMULATE).done
         self.outcomes.update((outcome.design, outcome) for outcome in known)
         self._read_parts()
@@ -179,9 +179,9 @@ class Evaluator:
         self._dispatch()
 
     @property
-    def pace(self) -> float | None:
+    def seconds_a_simulation(self) -> float | None:
         """The seconds that a plain simulation has lately taken, on all replicates."""
-        return self._paces[SIMULATE] * len(self._replicates) if SIMULATE in self._paces else None
+        return self._run_seconds[SIMULATE] * len(self._replicates) if SIMULATE in self._run_seconds else None
 
     def wait(self) -> None:
         """Until something finishes, or for a moment."""
@@ -202,14 +202,14 @@ class Evaluator:
         while self._apart and self.pool.room() > 0:
             self._away.add(task := self._apart.popleft())
             self.pool.start(task)
-        batches = self._unfinished * self._paces.get(SIMULATE, 1.0) / _BATCH_SECONDS
+        batches = self._unfinished * self._run_seconds.get(SIMULATE, 1.0) / _BATCH_SECONDS
         self.pool.expect(len(self._receivers) + math.ceil(min(batches, self._unfinished)))
 
     def _worthwhile(self, request: Request[Any]) -> float:
         """How many replications to send in one call."""
-        pace = self._paces.get(request)
+        each = self._run_seconds.get(request)
         seconds = max(_BATCH_SECONDS, _BATCH_SECONDS_AN_ACTOR * self.pool.simulating)
-        return min(seconds / pace if pace else 1, self._unfinished / (2 * self.pool.simulating - 1))
+        return min(seconds / each if each else 1, self._unfinished / (2 * self.pool.simulating - 1))
 
     def _next_batch(self) -> Task | None:
         """From the head of the queue, the designs that want the same."""
@@ -237,7 +237,7 @@ class Evaluator:
         )
         too_many = not begun.started and started.simulations >= self.allowance.simulations
         if too_many or started.replications + count > self.allowance.replications:
-            self._limit = "simulation limit" if too_many else "replication limit"
+            self._limit = Reason.SIMULATIONS if too_many else Reason.REPLICATIONS
             self._unfinished -= count
             return False
         started.simulations += not begun.started
@@ -258,8 +258,8 @@ class Evaluator:
                 continue
             self._take(task, reply.answers)
             runs = max(len(task.designs), task.request.lanes(self.problem.model)) * len(task.replicates)
-            pace = reply.seconds / runs
-            self._paces[task.request] = 0.7 * self._paces.get(task.request, pace) + 0.3 * pace
+            each = reply.seconds / runs
+            self._run_seconds[task.request] = 0.7 * self._run_seconds.get(task.request, each) + 0.3 * each
 
     def _take(self, task: Task, by_replicate: Sequence[Any]) -> None:
         request, answers = task.request, self._answers(task.request)

@@ -5,7 +5,7 @@ import threading
 from types import FrameType
 from typing import Any, Self
 
-from deo_dist.allowance import Stop
+from deo_dist.allowance import Reason, Stop
 
 
 class Interruption:
@@ -34,4 +34,4 @@ class Interruption:
 
     def check(self) -> None:
         if self.requested:
-            raise Stop("interrupted")
+            raise Stop(Reason.INTERRUPTED)

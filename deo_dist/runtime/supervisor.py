@@ -27,7 +27,11 @@ Job = TypeVar("Job")
 AnyJob = TypeVar("AnyJob", contravariant=True)
 
 
-class Duty(Protocol[AnyJob]):
+class Hung(str):
+    """The reason for the loss of an actor that did not answer in time."""
+
+
+class Workload(Protocol[AnyJob]):
     """What a supervisor's actors are, and what it does with them. Calls to actors return Ray's references."""
 
     depth: int
@@ -42,7 +46,7 @@ class Duty(Protocol[AnyJob]):
     def wanted(self, cpus: dict[str, float]) -> int:
         """How many actors to keep, given each node's CPUs. Those that find none are an autoscaler's cue."""
 
-    def hire(self) -> Any:
+    def new_actor(self) -> Any:
         """A new actor's handle."""
 
     def prepare(self, actor: Any) -> Any:
@@ -78,8 +82,8 @@ def _last_words(error: BaseException) -> str:
 
 
 class Supervisor(Generic[Job]):
-    def __init__(self, duty: Duty[Job]) -> None:
-        self._duty = duty
+    def __init__(self, workload: Workload[Job]) -> None:
+        self._workload = workload
         self._actors: list[_Actor[Job]] = []
         self._retries: deque[Job] = deque()
         self._losses: dict[Job, list[str | None]] = {}
@@ -108,20 +112,20 @@ class Supervisor(Generic[Job]):
 
     def room(self) -> int:
         """How many more jobs it can start now."""
-        return max(self._duty.depth * self.size - self.unfinished, 0)
+        return max(self._workload.depth * self.size - self.unfinished, 0)
 
     def start(self, job: Job) -> None:
         actor = min(self._ready(), key=lambda actor: len(actor.running))
         if not actor.running:
             actor.since = actor.heard = time.monotonic()
-        actor.running[self._duty.send(actor.handle, job)] = job
+        actor.running[self._workload.send(actor.handle, job)] = job
 
     def prepare_again(self) -> None:
         """Forget all jobs, and have every actor prepare anew."""
         self._retries.clear()
         for actor in self._actors:
             actor.running.clear()
-            actor.preparing = self._duty.prepare(actor.handle)
+            actor.preparing = self._workload.prepare(actor.handle)
         self._staffed = time.monotonic()
 
     def abandon(self, after: float) -> None:
@@ -137,7 +141,7 @@ class Supervisor(Generic[Job]):
         """Pass on the replies that have come, waiting up to `timeout` seconds for the first."""
         if time.monotonic() - self._reviewed > _REVIEW_SECONDS:
             self._review()
-        while self._retries and any(len(actor.running) < self._duty.depth for actor in self._ready()):
+        while self._retries and any(len(actor.running) < self._workload.depth for actor in self._ready()):
             self.start(self._retries.popleft())
         owners = {call: a for a in self._actors for call in ([a.preparing] if a.preparing else a.running)}
         if not owners:
@@ -171,7 +175,7 @@ class Supervisor(Generic[Job]):
             return
         actor.heard = time.monotonic()
         job = actor.running.pop(call)
-        if (further := self._duty.receive(actor.handle, job, reply)) is not None:
+        if (further := self._workload.receive(actor.handle, job, reply)) is not None:
             actor.running[further] = job
         else:
             actor.since = time.monotonic()
@@ -183,14 +187,14 @@ class Supervisor(Generic[Job]):
         before, self._cpus = self._cpus, live_nodes()
         if before.keys() - self._cpus.keys():
             self._lost_preparing = 0  # they may have gone with their node
-        wanted = self._duty.wanted(self._cpus)
+        wanted = self._workload.wanted(self._cpus)
         while len(self._actors) < wanted:
-            handle = self._duty.hire()
-            self._actors.append(_Actor(handle, self._duty.prepare(handle)))
+            handle = self._workload.new_actor()
+            self._actors.append(_Actor(handle, self._workload.prepare(handle)))
         idle = sorted((a for a in reversed(self._actors) if not a.running), key=lambda a: not a.preparing)
         for actor in idle[: len(self._actors) - wanted]:
             self._dismiss(actor)
-        needed, largest = self._duty.cpus, max(self._cpus.values(), default=0)
+        needed, largest = self._workload.cpus, max(self._cpus.values(), default=0)
         lack = f"each needs {needed} free CPU(s) on one node"
         lack += f", and the largest node has {largest:g}" if largest < needed else ""
         if self.size:
@@ -206,28 +210,28 @@ class Supervisor(Generic[Job]):
         now = time.monotonic()
         for actor in [actor for actor in self._actors if actor.running]:
             call, job = next(iter(actor.running.items()))
-            patience = self._duty.patience(job) * 2 ** self._faults(job)
-            if now - actor.heard > self._duty.silence:
-                patience = self._duty.silence
+            patience = self._workload.patience(job) * 2 ** self._faults(job)
+            if now - actor.heard > self._workload.silence:
+                patience = self._workload.silence
             # The driver may have been busy while the reply waited.
             if now - actor.since > patience and not ray.wait([call], timeout=0)[0]:
-                self._replace(actor, f"no answer in {patience:.0f} s")
+                self._replace(actor, Hung(f"no answer in {patience:.0f} s"))
 
     def _replace(self, actor: _Actor[Job], reason: str) -> None:
         self._dismiss(actor)
         self._reviewed = -float("inf")
         if actor.preparing:
             self._lost_preparing += 1
-            if self._lost_preparing > self._duty.attempts * (len(self._actors) + 1):
+            if self._lost_preparing > self._workload.attempts * (len(self._actors) + 1):
                 raise DeoError(f"the model could not be loaded: {reason}")
         if not actor.running:
             return
         current, *queued = actor.running.values()
         self._losses.setdefault(current, []).append(actor.node)
         self._cpus = live_nodes()
-        final = self._faults(current) >= self._duty.attempts or len(self._losses[current]) >= _MOST_LOSSES
+        final = self._faults(current) >= self._workload.attempts or len(self._losses[current]) >= _MOST_LOSSES
         self._retries.extend(queued if final else [current, *queued])
-        self._duty.lose(current, reason, final=final)
+        self._workload.lose(current, reason, final=final)
 
     def _faults(self, job: Job) -> int:
         return sum(node in self._cpus for node in self._losses.get(job, []))

@@ -25,7 +25,7 @@ class Task:
 
     @property
     def is_plain(self) -> bool:
-        """Whether it takes about as long as simulating its designs. One without designs is an errand."""
+        """Whether it takes about as long as simulating its designs. One without designs is a subtask."""
         return bool(self.designs) and not self.request.is_long
 
 
@@ -51,7 +51,7 @@ def perform(model: Model, task: Task) -> Reply:
             answers.append(task.request.run(model, designs, replicate))
     except InputError as error:
         return Reply(None, 0.0, InputError(str(error)))
-    except SimulationError as error:  # from inside an errand
+    except SimulationError as error:  # from inside a subtask
         return Reply(None, 0.0, SimulationError(str(error)))
     except Exception as error:
         task = Task(task.request, task.designs, [task.replicates[len(answers)]])

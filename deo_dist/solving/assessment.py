@@ -2,7 +2,7 @@
 
 import math
 
-from deo_dist.allowance import Allowance, Stop
+from deo_dist.allowance import Allowance, Reason, Stop
 from deo_dist.models.base import Description
 from deo_dist.models.decisions import Design
 from deo_dist.problem import Limit, Outcome, Problem
@@ -51,8 +51,8 @@ def assess(result: Result, search: Evaluator, allowance: Allowance, best: Outcom
             result.one_less = savings.one_less(known, best)
     except Stop as stop:
         pool.abandon()
-        if str(stop) == "interrupted":
-            result.stopped = "interrupted"
+        if stop.reason == Reason.INTERRUPTED:
+            result.stopped = Reason.INTERRUPTED
         elif best and not result.intervals:
             result.notes.append("The time limit left no room for intervals; `deo validate` gives them.")
 
@@ -87,8 +87,8 @@ def _warnings(trial: Trial, best: Outcome) -> list[str]:
     problem = trial.problem
     if trial.outcome.failed:
         return ["On fresh replicates this design deadlocks or overflows, so in truth it meets no target."]
-    if trial.exposure and trial.exposure.rare:
-        name, each_run = min(trial.exposure.rare.items(), key=lambda pair: pair[1])
+    if trial.tail_risk and trial.tail_risk.rare:
+        name, each_run = min(trial.tail_risk.rare.items(), key=lambda pair: pair[1])
         if (seen := each_run * problem.replicates) < 10:
             return [_too_short(problem, f"{name} comes about {seen:.2g} time(s) in it", 30 / seen)]
     found = [_warning(trial, best, limit) for limit in problem.limits]

@@ -13,7 +13,9 @@ def cautions(problem: Problem, outcome: Outcome) -> list[str]:
 
 def _few_jobs(problem: Problem, outcome: Outcome) -> list[str]:
     counts, replicates = problem.model.pooling.counts, len(outcome.values)
-    jobs = {name: outcome.metrics[counts[name]] * replicates for name in problem.steered if name in counts}
+    jobs = {
+        name: outcome.metrics[counts[name]] * replicates for name in problem.target_metrics if name in counts
+    }
     notes = []
     if none := [name for name, count in jobs.items() if count == 0]:
         notes.append(f"No job counts in {_listed(none)}, so the sample says nothing of that target.")

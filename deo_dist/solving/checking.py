@@ -8,15 +8,15 @@ from deo_dist.problem import Problem
 from deo_dist.proof.certificate import Certificate, check_all
 from deo_dist.proof.cut import Claim, FlawError, Piece
 from deo_dist.proof.diagram import Diagram
-from deo_dist.runtime.errands import AtOnce, Errand, Errands, Report, Ticket
 from deo_dist.runtime.evaluator import Evaluator
+from deo_dist.runtime.subtasks import AtOnce, PendingReport, Report, Subtask, Subtasks
 
 _FEW = 1000  # simulations
-_SECONDS = 0.3  # of work in one errand, by the model's own guess
+_SECONDS = 0.3  # of work in one subtask, by the model's own guess
 
 
 @dataclass(frozen=True)
-class _Check(Errand):
+class _Check(Subtask):
     claim: Claim
     pieces: list[Piece]
 
@@ -29,15 +29,15 @@ class _Check(Errand):
         return {"simulations": len(simulations.done), "flaw": flaw}
 
 
-def _bundles(pieces: Iterable[Piece], most: float) -> Iterator[list[Piece]]:
-    bundle, size = [], 0
+def _batches(pieces: Iterable[Piece], most: float) -> Iterator[list[Piece]]:
+    batch, size = [], 0
     for piece in pieces:
-        bundle.append(piece)
+        batch.append(piece)
         if (size := size + piece.size) >= most:
-            yield bundle
-            bundle, size = [], 0
-    if bundle:
-        yield bundle
+            yield batch
+            batch, size = [], 0
+    if batch:
+        yield batch
 
 
 def check(certificate: Certificate, claim: Claim, evaluator: Evaluator) -> None:
@@ -49,19 +49,19 @@ def check(certificate: Certificate, claim: Claim, evaluator: Evaluator) -> None:
     if problem.declared or indivisible or sum(cut.size for cut in evidence) <= _FEW:
         check_all(list(certificate.pieces(claim)), claim, evaluator)
         return
-    errands, flying = Errands(evaluator), deque[Ticket]()
+    subtasks, in_flight = Subtasks(evaluator), deque[PendingReport]()
     light, footprint = replace(claim, problem=problem.detached()), problem.model.footprint
 
-    def land() -> None:
-        if flaw := errands.report(flying.popleft())["flaw"]:
+    def receive() -> None:
+        if flaw := subtasks.report(in_flight.popleft())["flaw"]:
             raise FlawError(flaw)
 
     most = min(max(_SECONDS / footprint.seconds / problem.replicates, footprint.lanes), _FEW)
-    for bundle in _bundles(certificate.pieces(claim), most // footprint.lanes * footprint.lanes):
-        ticket = errands.send(_Check(light, bundle), sum(piece.size for piece in bundle))
-        assert ticket, "a check has no limit"
-        flying.append(ticket)
-        if len(flying) > 4 * evaluator.pool.size:
-            land()
-    while flying:
-        land()
+    for batch in _batches(certificate.pieces(claim), most // footprint.lanes * footprint.lanes):
+        pending = subtasks.send(_Check(light, batch), sum(piece.size for piece in batch))
+        assert pending, "a check has no limit"
+        in_flight.append(pending)
+        if len(in_flight) > 4 * evaluator.pool.size:
+            receive()
+    while in_flight:
+        receive()

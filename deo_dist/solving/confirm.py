@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from deo_dist.allowance import Allowance, Stop
+from deo_dist.allowance import Allowance, Reason, Stop
 from deo_dist.arrays import Floats
 from deo_dist.errors import InputError
 from deo_dist.methods.base import Method
@@ -91,11 +91,11 @@ class _Looks:
         part = 0.25 if problem.limits else 0.8
         self._allowance.check()
         if (left := self._allowance.simulations - self.simulations) < 1:
-            raise Stop("simulation limit")
+            raise Stop(Reason.SIMULATIONS)
         simulations = left if math.isinf(left) else max(math.floor(left * part), 1)
         used = self._series.replications + sum(block.replications for block in self.blocks)
         if (replications := (self._allowance.replications - used) * part) < problem.replicates:
-            raise Stop("replication limit")
+            raise Stop(Reason.REPLICATIONS)
         share = Allowance(
             self._allowance.remaining * part, simulations, self._allowance.interrupted, replications
         )
@@ -172,7 +172,7 @@ def _moved(problem: Problem, steps: Floats) -> Problem:
             own = steps[[(each.constraint, each.sense) == (k, sense) for each in problem.limits]]
             if key in limit and "metric" in limit:
                 limit[key] += sense * min(max(own.tolist(), key=abs), room)
-                if "within" in limit or (problem.study.network and limit["metric"].endswith("_share")):
+                if problem.study.is_share(limit["metric"]):
                     limit[key] = min(max(limit[key], 0.0), 1.0)
     return Problem(Study(**table), problem.model)
 
@@ -208,17 +208,17 @@ def confirm(
             if settled:
                 break
     except Stop as stop:
-        looks.stopped = str(stop)
+        looks.stopped = stop.reason
         pool.abandon()
     result = _result(problem, looks, settings, series)
     result.seconds["search"] = allowance.elapsed
     try:
-        if looks.last and looks.stopped != "interrupted":
+        if looks.last and looks.stopped != Reason.INTERRUPTED:
             _relate_to_sample(
                 result, looks.best, *looks.last, pool, current, Allowance(interrupted=allowance.interrupted)
             )
     except Stop:
-        result.stopped = "interrupted"
+        result.stopped = Reason.INTERRUPTED
     return result
 
 

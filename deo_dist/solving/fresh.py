@@ -9,7 +9,7 @@ from deo_dist.allowance import Allowance
 from deo_dist.errors import InputError
 from deo_dist.models.decisions import Design
 from deo_dist.problem import Problem
-from deo_dist.requests import SIMULATE, Expose
+from deo_dist.requests import SIMULATE, AssessTailRisk
 from deo_dist.runs.storage import JsonLines
 from deo_dist.runtime.evaluator import Evaluator
 from deo_dist.runtime.tasks import Pool
@@ -58,11 +58,14 @@ class Fresh:
         self.simulations += 0 if done else evaluator.simulations
         for outcome in outcomes:
             if before := self._trials.get(outcome.design):
-                values, exposure = np.concatenate([before.outcome.values, outcome.values]), before.exposure
+                values, tail_risk = np.concatenate([before.outcome.values, outcome.values]), before.tail_risk
             else:
-                values, exposure = outcome.values, self._evaluator(range(1)).answer(Expose(), outcome.design)
+                values, tail_risk = (
+                    outcome.values,
+                    self._evaluator(range(1)).answer(AssessTailRisk(), outcome.design),
+                )
             self._trials[outcome.design] = Trial(
-                self._problem, self._problem.outcome(outcome.design, values), exposure
+                self._problem, self._problem.outcome(outcome.design, values), tail_risk
             )
         return [self._trials[design] for design in designs]
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from deo_dist.allowance import Allowance, Stop
+from deo_dist.allowance import Allowance, Reason, Stop
 from deo_dist.errors import InputError
 from deo_dist.methods.base import Method
 from deo_dist.problem import Problem
@@ -138,7 +138,7 @@ def frontier_in(
                         }
                     )
             except Stop:
-                stopped = "interrupted"
+                stopped = Reason.INTERRUPTED
     found = Frontier(
         varied=varied,
         metric=metric,

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
-from deo_dist.allowance import Allowance, Stop
+from deo_dist.allowance import Allowance, Reason, Stop
 from deo_dist.methods.base import Method
 from deo_dist.methods.certify import back_bound, certify
 from deo_dist.methods.search import Bounds, Search
@@ -125,9 +125,9 @@ class Run:
                 search.changed = lambda: None  # the history is the method's
                 certify(search)
         except Stop as stop:
-            stopped = str(stop)
+            stopped = stop.reason
         except KeyboardInterrupt:
-            stopped = "interrupted"
+            stopped = Reason.INTERRUPTED
         search.end(stopped=stopped is not None)
         back_bound(search)
         if search.lacks_certificate:
@@ -141,7 +141,7 @@ class Run:
 
         if stopped:
             self._pool.abandon()
-        if assessed and stopped != "interrupted":
+        if assessed and stopped != Reason.INTERRUPTED:
             left = Allowance(
                 max(self._allowance.remaining, 0) + _GRACE, interrupted=self._allowance.interrupted
             )

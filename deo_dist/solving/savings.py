@@ -13,15 +13,7 @@ def targets(problem: Problem, best: Outcome) -> list[dict[str, Any]]:
     closest = {}
     for limit in sorted(problem.limits, key=lambda limit: limit.excess(best.metrics[limit.metric])):
         closest[limit.constraint, limit.sense] = limit
-    return [
-        {
-            "metric": limit.metric,
-            "side": "min" if limit.sense > 0 else "max",
-            "limit": limit.value,
-            "value": best.metrics[limit.metric],
-        }
-        for _, limit in sorted(closest.items())
-    ]
+    return [limit.to_row() | {"value": best.metrics[limit.metric]} for _, limit in sorted(closest.items())]
 
 
 def costs(problem: Problem, best: Outcome) -> list[dict[str, Any]]:

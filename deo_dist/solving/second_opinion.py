@@ -11,7 +11,7 @@ from deo_dist.models.capabilities import Comparable, Comparison
 from deo_dist.models.decisions import Design
 from deo_dist.problem import Problem
 from deo_dist.proof.certificate import Certificate
-from deo_dist.proof.staffing import SIMULATE_LEVELS
+from deo_dist.proof.staffing import SIMULATE_STAFFING
 from deo_dist.requests import Request
 from deo_dist.runtime.evaluator import Evaluator
 
@@ -25,11 +25,11 @@ _MOST_LISTED = 5000  # cuts from which those are chosen
 class Compare(Request[Comparison]):
     key = "comparisons"
     events: int
-    levels: bool = False
+    staffing: bool = False
 
     def run(self, model: Model, designs: Floats, replicate: int) -> Any:
         comparable = model.needs(Comparable)
-        return [comparable.compare(row, replicate, self.events, levels=self.levels) for row in designs]
+        return [comparable.compare(row, replicate, self.events, staffing=self.staffing) for row in designs]
 
     def combine(self, problem: Problem, design: Design, parts: list[Comparison]) -> Comparison:
         return parts[0]
@@ -48,7 +48,7 @@ def second_opinion(certificate: Certificate, evaluator: Evaluator) -> str | None
     ]
     chosen = [(Compare(_DESIGN_EVENTS), certificate.design)] if certificate.design else []
     for request, subject in cuts[:: max(len(cuts) // _CUTS, 1)][:_CUTS]:
-        chosen.append((Compare(_CUT_EVENTS, request == SIMULATE_LEVELS), subject))
+        chosen.append((Compare(_CUT_EVENTS, request == SIMULATE_STAFFING), subject))
     jobs = [_compared(evaluator, *pair, turn) for turn, pair in enumerate(chosen)]
     if not any(jobs):
         return "No job could be compared with the second simulator."

@@ -1,11 +1,10 @@
 """Several related solves under one command, each in a run folder of its own and helped by those before."""
 
-import shutil
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
 
-from deo_dist.allowance import Allowance, Stop
+from deo_dist.allowance import Allowance, Reason, Stop
 from deo_dist.methods.base import Method
 from deo_dist.methods.shifts.schedule import suits_schedule
 from deo_dist.models.decisions import Design
@@ -76,9 +75,12 @@ class Series:
         `easier` is a solve of the same problem with looser limits, whose cuts hold here too.
         """
         self._number += 1
-        folder = self._folder(problem, title)
+        settings = self._settings.model_dump()
+        folder = self._current.folder.open_child(
+            self._number, problem.study.table(), settings=settings, title=title
+        )
         stored = folder.result()
-        if stored and stored["stopped"] != "interrupted" and not (again and stored["stopped"]):
+        if stored and stored["stopped"] != Reason.INTERRUPTED and not (again and stored["stopped"]):
             result, earlier = (
                 Result.from_dict(stored),
                 Evaluator(problem, self._pool, earlier=folder.journal.read()),
@@ -90,19 +92,11 @@ class Series:
             result = self._run(problem, folder, allowance, easier)
         if not result.mlflow_run_id:
             self._current.tracker.send(folder.path, mlflow_state(result.to_dict()))
-        if result.stopped == "interrupted":
-            raise Stop("interrupted")
+        if result.stopped == Reason.INTERRUPTED:
+            raise Stop(Reason.INTERRUPTED)
         design = problem.design_of(result.design) if result.design else None
         self._start = design or self._start
         return Solved(result, design, folder)
-
-    def _folder(self, problem: Problem, title: str) -> RunFolder:
-        path = self._current.folder.child(self._number)
-        if (path / "run.json").exists():
-            return RunFolder(path)
-        shutil.rmtree(path, ignore_errors=True)  # the driver was killed while making it
-        info: dict[str, Any] = {"settings": self._settings.model_dump(), "title": title, "parent": "../.."}
-        return RunFolder.create(path, "solve", problem.study.table(), **info)
 
     def _run(
         self, problem: Problem, folder: RunFolder, allowance: Allowance, easier: Solved | None

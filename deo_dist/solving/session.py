@@ -9,7 +9,7 @@ from typing import Annotated, Any, TypeVar
 
 from pydantic import Field
 
-from deo_dist.allowance import Allowance, Stop
+from deo_dist.allowance import Allowance, Reason, Stop
 from deo_dist.errors import ClusterError, DeoError, InputError
 from deo_dist.legacy.upgrade import upgrade
 from deo_dist.runs.folder import RunFolder
@@ -83,7 +83,7 @@ class Session:
             then(self.folder)
         self.concluded = True
         record.mlflow_run_id = self.tracker.finish(self.folder.path, mlflow_state(record.to_dict()))
-        if record.stopped == "interrupted":
+        if record.stopped == Reason.INTERRUPTED:
             raise Interrupted(record)
         return record
 

@@ -24,7 +24,7 @@ def set_up(study: Study, settings: Settings) -> tuple[Problem, Method]:
             "the study has nothing to decide: give a range such as servers = { min = 1, max = 9 }, "
             "or run `deo simulate`"
         )
-    if not problem.steered:
+    if not problem.target_metrics:
         raise InputError("the study has no target: add a [[constraint]] or an [objective]")
     if (model := problem.model.offers(Explaining)) and (objection := model.objection()):
         raise InputError(objection)

@@ -15,7 +15,7 @@ import numpy as np
 
 from deo_dist.arrays import Floats
 from deo_dist.intervals import chance_limits, skewed_limits, skewness
-from deo_dist.models.capabilities import Exposure
+from deo_dist.models.capabilities import TailRisk
 from deo_dist.models.pooling import linearised
 from deo_dist.problem import Limit, Outcome, Problem
 
@@ -38,7 +38,7 @@ _MOST_DRAWS = 3e8  # in all the replicates that a test adds by itself: some ten 
 class Trial:
     problem: Problem
     outcome: Outcome
-    exposure: Exposure | None
+    tail_risk: TailRisk | None
     """None for a user's simulator, of which only the results are known."""
 
     @property
@@ -48,7 +48,7 @@ class Trial:
     @property
     def draws(self) -> float:
         """About how many times one replicate draws; 0 if that is not known."""
-        return sum(count for times in (self.exposure.times if self.exposure else []) for _, count in times)
+        return sum(count for times in (self.tail_risk.times if self.tail_risk else []) for _, count in times)
 
     @property
     def affordable(self) -> int:
@@ -83,20 +83,20 @@ class Trial:
         Rule of three: an outcome unseen in n runs has a chance of at most -ln(tail) / n.
         """
         counts = self._counts(metric)
-        if not (self.exposure and counts is not None and counts.any()):
+        if not (self.tail_risk and counts is not None and counts.any()):
             return 0.0
-        burst = min(_CLUSTER * self.exposure.batch, float(counts[counts > 0].mean()))
+        burst = min(_CLUSTER * self.tail_risk.batch, float(counts[counts > 0].mean()))
         return -math.log(tail) * burst / float(counts.sum())
 
     def _stranding(self, metric: str, tail: float) -> float:
         """What jobs that are stranded until the next shift could add to a mean time."""
-        closure = self.exposure.closures.get(metric, 0.0) if self.exposure else 0.0
+        closure = self.tail_risk.closures.get(metric, 0.0) if self.tail_risk else 0.0
         return closure * self._unseen_jobs(metric, tail)
 
     def _is_chance(self, metric: str) -> bool:
         """Whether a user's metric looks like the chance of something that each run has or has not."""
         values = self.values(metric)
-        if self.exposure or not np.isin(values, (0, 1)).all():
+        if self.tail_risk or not np.isin(values, (0, 1)).all():
             return False
         return bool(np.ptp(values)) or any(
             k.metric == metric and 0 < k.value < 1 for k in self.problem.limits
@@ -105,7 +105,7 @@ class Trial:
     def _unseen(self, power: int) -> float:
         """At any place, the most of its total of time ** power that comes less than once in all runs."""
         shares = [0.0]
-        for times in self.exposure.times if self.exposure else []:
+        for times in self.tail_risk.times if self.tail_risk else []:
             total = sum(count * source.moment(power) for source, count in times)
             rare = sum(
                 count * source.moment(power, beyond=1 - 1 / min(max(count * self.replicates, 1), 1e12))
@@ -119,32 +119,32 @@ class Trial:
         values, mean = self.values(metric), self.outcome.metrics[metric]
         if self.outcome.failed or not self.problem.random:
             return mean, mean
-        least, most = (self.exposure.ranges if self.exposure else {}).get(metric, (-math.inf, math.inf))
+        least, most = (self.tail_risk.ranges if self.tail_risk else {}).get(metric, (-math.inf, math.inf))
         if len(values) < 2:
-            return (mean, mean) if self.exposure and metric in self.exposure.empty else (least, most)
+            return (mean, mean) if self.tail_risk and metric in self.tail_risk.empty else (least, most)
         if not math.isfinite(mean):
             return mean, mean
         if self._is_chance(metric):
             return chance_limits(int(values.sum()), len(values), tail)
         low, high = skewed_limits(values, tail)
-        if not self.exposure:
+        if not self.tail_risk:
             # A run further out than any so far is missed with chance `tail` if it is as rare as -ln(tail) /
             # n.
             lopsided = float(values.max() + values.min()) - 2 * mean
             margin = -math.log(tail) * 1.5 * lopsided / len(values)
             return low + min(margin, 0.0), high + max(margin, 0.0)
-        if metric in self.exposure.waits:
+        if metric in self.tail_risk.waits:
             unseen = self._unseen(2)
             high += abs(mean) * unseen / (1 - unseen)
         else:
             margin = abs(mean) * self._unseen(1)
             low, high = low - margin, high + margin
         # However alike the runs were, something that none of them had can still come now and then.
-        margin = -math.log(tail) * _CLUSTER * self.exposure.steps.get(metric, 0.0) / len(values)
-        if metric in self.exposure.shares:
+        margin = -math.log(tail) * _CLUSTER * self.tail_risk.steps.get(metric, 0.0) / len(values)
+        if metric in self.tail_risk.shares:
             margin = self._unseen_jobs(metric, tail)
         high += self._stranding(metric, tail)
-        low += math.log(tail) * abs(mean) * self.exposure.shrinks.get(metric, 0.0) / len(values)
+        low += math.log(tail) * abs(mean) * self.tail_risk.shrinks.get(metric, 0.0) / len(values)
         return max(min(low, mean - margin), least), min(max(high, mean + margin), most)
 
     def row(self, metric: str, tail: float) -> dict[str, float]:
@@ -157,9 +157,9 @@ class Trial:
 
     def rare_doubt(self) -> tuple[int, str] | None:
         """The replicates that the rarest declared event needs, and why, if these are too few."""
-        if not (self.exposure and self.exposure.rare):
+        if not (self.tail_risk and self.tail_risk.rare):
             return None
-        name, each_run = min(self.exposure.rare.items(), key=lambda pair: pair[1])
+        name, each_run = min(self.tail_risk.rare.items(), key=lambda pair: pair[1])
         if (needed := math.ceil(OFTEN_ENOUGH / each_run)) <= self.replicates:
             return None
         return (
@@ -169,8 +169,13 @@ class Trial:
 
     def _deadlock_doubt(self) -> tuple[int, str] | None:
         needed = min(_FOR_DEADLOCK, self.affordable)
-        if self.exposure and self.exposure.deadlock and self.replicates < needed and not self.outcome.failed:
-            return needed, f"a deadlock is possible, since {self.exposure.deadlock}"
+        if (
+            self.tail_risk
+            and self.tail_risk.deadlock
+            and self.replicates < needed
+            and not self.outcome.failed
+        ):
+            return needed, f"a deadlock is possible, since {self.tail_risk.deadlock}"
         return None
 
     def _doubt_of_jobs(self, limit: Limit, tail: float) -> tuple[int, str] | None:
@@ -190,7 +195,7 @@ class Trial:
         verdict, values = self.by_interval(limit, tail), self.values(limit.metric)
         if verdict == MISSES or not np.isfinite(values).all():
             return None
-        if self.exposure and limit.metric in self.exposure.empty:
+        if self.tail_risk and limit.metric in self.tail_risk.empty:
             return None
         if found := self.rare_doubt() or self._deadlock_doubt() or self._doubt_of_jobs(limit, tail):
             return found
@@ -203,7 +208,7 @@ class Trial:
         near = abs(limit.value - values.mean()) < _FAR * values.std()
         skew = -limit.sense * skewness(values)
         needed = min(math.ceil(_COCHRAN * skew**2), MOST_FOR_SKEW)
-        if not self.exposure and skew > _SUSPECT_SKEW:
+        if not self.tail_risk and skew > _SUSPECT_SKEW:
             needed = max(needed, _FOR_UNKNOWN_TAIL)
         if near and skew > 0 and needed > len(values):
             return math.ceil(
@@ -222,7 +227,14 @@ class Trial:
         rows = []
         for limit in self.problem.limits:
             verdict = TOO_CLOSE if self.doubt(limit, tail) else self.by_interval(limit, tail)
-            rows.append({"constraint": str(limit), **self.row(limit.metric, tail), "verdict": verdict})
+            rows.append(
+                {
+                    "constraint": str(limit),
+                    **limit.to_row(),
+                    **self.row(limit.metric, tail),
+                    "verdict": verdict,
+                }
+            )
         verdicts = {row["verdict"] for row in rows} | ({MISSES} if self.outcome.failed else set())
         return next((verdict for verdict in (MISSES, TOO_CLOSE, MEETS) if verdict in verdicts), None), rows
 
@@ -235,10 +247,10 @@ class Trial:
 
     def caveats(self, tail: float) -> list[str]:
         """What no number of replicates can rule out."""
-        if not (self.exposure and self.exposure.deadlock) or self.outcome.failed:
+        if not (self.tail_risk and self.tail_risk.deadlock) or self.outcome.failed:
             return []
         chance = chance_limits(0, self.replicates, tail)[1]
         return [
-            f"A deadlock cannot be ruled out: {self.exposure.deadlock}. None of {self.replicates:,} fresh "
+            f"A deadlock cannot be ruled out: {self.tail_risk.deadlock}. None of {self.replicates:,} fresh "
             f"replicates had one, so at most {chance:.2g} of runs do. The figures are for runs without one."
         ]

@@ -4,13 +4,14 @@ from typing import Any
 
 from deo_dist.allowance import Allowance
 from deo_dist.errors import InputError, MissingInputError
+from deo_dist.legacy.certificates import complete
 from deo_dist.legacy.faults import outdated_fields
+from deo_dist.legacy.studies import stored_study
 from deo_dist.problem import Outcome, Problem, shown
 from deo_dist.proof.certificate import Certificate, agrees
 from deo_dist.proof.cut import Claim, FlawError
 from deo_dist.proof.monotonicity import contradiction
 from deo_dist.proof.staffing import Understaffed
-from deo_dist.proof.tangents import Tangents
 from deo_dist.runs.folder import RunFolder
 from deo_dist.runs.records import Verification
 from deo_dist.runs.result import SENSES
@@ -23,7 +24,7 @@ from deo_dist.solving.checking import check
 from deo_dist.solving.fresh import INTERVALS, Fresh
 from deo_dist.solving.second_opinion import second_opinion
 
-_NO_CLAIMS = ("format", "run_dir", "mlflow_run_id")
+_NO_CLAIMS = ("format", "run_dir", "mlflow_run_id", "note_kinds")
 
 
 class Verifier:
@@ -32,7 +33,7 @@ class Verifier:
     def __init__(self, folder: RunFolder) -> None:
         self._settings = folder.info["settings"]
         try:
-            study, self._result = folder.study(), folder.result() or {}
+            study, self._result = stored_study(folder), folder.result() or {}
             if not (path := folder.path / "certificate.json").exists():
                 status = self._result.get("status", "unfinished")
                 raise FlawError(f"there is no certificate.json: the run's status is {status}")
@@ -52,6 +53,7 @@ class Verifier:
         for key in ("status", "design", "cost"):
             if self._result.get(key) != stated.get(key):
                 raise FlawError(f"the {key} in result.json is not the one in certificate.json")
+        self._stated = stated
         self._certificate = Certificate.from_json(self.problem, stated)
 
     def check(self, pool: Pool, allowance: Allowance, verdict: Verification) -> None:
@@ -59,11 +61,7 @@ class Verifier:
         certificate, evaluator = self._certificate, Evaluator(self.problem, pool, allowance)
         try:
             claim = certificate.claim(evaluator, with_metrics="metrics" not in self._outdated)
-            for position, cut in enumerate(certificate.evidence):
-                if isinstance(cut, Tangents) and not cut.tree:
-                    from deo_dist.methods.downtime.migration import with_tree
-
-                    certificate.evidence[position] = with_tree(cut, claim, evaluator)
+            complete(certificate, self._stated, claim, evaluator)
             check(certificate, claim, evaluator)
         finally:
             verdict.simulations = evaluator.simulations
@@ -111,7 +109,9 @@ class Verifier:
                 "sense": SENSES[problem.sense],
             }
         if claim.bound is not None:
-            found, proven = ("lower_bound", "upper_bound")[:: problem.sense]
+            found, proven = "upper_bound", "lower_bound"
+            if problem.sense > 0:
+                found, proven = proven, found
             expected |= {
                 found: best and -problem.sense * problem.score(best),
                 proven: -problem.sense * claim.bound,

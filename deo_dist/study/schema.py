@@ -9,11 +9,10 @@ from deo_dist.errors import InputError
 from deo_dist.section import Count, Name, NonNegative, Positive, Real, Section, Whole, explain
 from deo_dist.study.events import Events
 from deo_dist.study.line import Line
+from deo_dist.study.metric_names import LEVELS, MetricName
 from deo_dist.study.network import Network
 from deo_dist.study.simulator import Grid, Simulator
 
-LEVELS = ("service_level", "wait_level")
-"""The metrics that are shares of jobs `within` a time."""
 _MOST_WINDOWS = 2016
 
 
@@ -115,14 +114,13 @@ class Study(Section):
         if self.line and (self.sample.horizon or self.sample.warmup_time):
             raise ValueError("sample: a line's run is counted in jobs, so give jobs and warmup")
         for metric, within in self._wanted:
-            is_level = bool(self.line or self.network) and metric.rpartition(".")[2] in LEVELS
+            is_level = bool(self.line or self.network) and MetricName.parse(metric).kind in LEVELS
             if is_level and within is None:
                 raise ValueError(f"{metric} needs `within`, the time that counts as good")
             if within is not None and not is_level:
                 raise ValueError(f"`within` is for {' and '.join(LEVELS)}, not for {metric!r}")
         for k, limit in enumerate(self.constraint, 1):
-            is_share = limit.within is not None or (self.network and str(limit.metric).endswith("_share"))
-            if is_share and max(limit.min or 0, limit.max or 0) > 1:
+            if self.is_share(limit.metric or "") and max(limit.min or 0, limit.max or 0) > 1:
                 raise ValueError(f"{limit.metric} is a share from 0 to 1, so write 80% as 0.8")
             if limit.each:
                 self._check_windows(f"constraint[{k}].each", limit.metric or "", limit.each)
@@ -135,6 +133,10 @@ class Study(Section):
             self.events.check_names(self.decisions)
         return self
 
+    def is_share(self, metric: str) -> bool:
+        """Whether it lies between 0 and 1. Of a user's own metrics, that is not known."""
+        return bool(self.line or self.network) and MetricName.parse(metric).is_share
+
     def _check_windows(self, place: str, metric: str, each: float) -> None:
         if not (self.network and self.network.cycle):
             raise ValueError(f"{place}: needs a [network] with a `cycle`")
@@ -144,7 +146,7 @@ class Study(Section):
                 f"{place}: should divide the cycle of {self.network.cycle:g} into 1 to {_MOST_WINDOWS:,} "
                 "windows"
             )
-        if metric.rpartition(".")[2] in ("throughput", "utilisation"):
+        if MetricName.parse(metric).kind in ("throughput", "utilisation"):
             raise ValueError(f"{place}: windows are of arrivals, so they are not for {metric}")
 
     def windows(self, constraint: int) -> dict[str, tuple[float, float]]:
@@ -153,7 +155,7 @@ class Study(Section):
         if not (each and self.network and self.network.cycle):
             return {}
         spans = [(k * each, (k + 1) * each) for k in range(round(self.network.cycle / each))]
-        return {f"{metric}@{start:.8g}-{end:.8g}": (start, end) for start, end in spans}
+        return {MetricName.parse(metric).in_window(start, end): (start, end) for start, end in spans}
 
     @property
     def _wanted(self) -> list[tuple[str, float | None]]:
@@ -166,7 +168,9 @@ class Study(Section):
         as a suffix. A constraint on a sum has an empty one."""
         wanted = self._wanted
         return [
-            f"{metric}_{within:.12g}" if any(m == metric and w != within for m, w in wanted) else metric
+            str(MetricName.parse(metric)._replace(within=f"{within:.12g}"))
+            if any(m == metric and w != within for m, w in wanted)
+            else metric
             for metric, within in wanted
         ]
 

@@ -74,8 +74,8 @@ def millions(options):
             progress=lambda now: peak.append(max(peak.pop(), psutil.Process().memory_info().rss)),
         )
     journal = Path(result.run_dir, "journal.jsonl")
-    errands = sum("errand" in json.loads(line) for line in journal.open())
-    say(simulations=result.simulations, errands=errands, search=result.seconds["search"])
+    subtasks = sum("errand" in json.loads(line) for line in journal.open())
+    say(simulations=result.simulations, subtasks=subtasks, search=result.seconds["search"])
     say(
         processor=time.process_time() - began,
         gigabytes=peak[0] / 1e9,

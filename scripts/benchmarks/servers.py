@@ -5,7 +5,9 @@ import math
 import statistics
 import subprocess
 import sys
+from contextlib import nullcontext
 from pathlib import Path
+from unittest.mock import patch
 
 import ciw
 import numpy as np
@@ -194,3 +196,32 @@ def startup(options):
     command("solve", STUDIES / "quickstart.toml")
     walls = [command("solve", STUDIES / "quickstart.toml")["wall"] for _ in range(3)]
     say(help=seconds, quickstart=statistics.median(walls))
+
+
+@section
+def mechanisms(options):
+    """the certified bound after some numbers of simulations, with each way of raising it left out in turn"""
+    line_b = load_study(STUDIES / "buffers/line-b.toml").with_sample(jobs=25_000)
+    cases = {
+        "norm-13": (norm(13, jobs=5000), 8000),
+        "norm-20": (norm(20, jobs=5000), 64_000),
+        "line-b": (line_b, 4000),
+    }
+    here = "deo_dist.methods.deo"
+    without = {
+        "nothing": nullcontext(),
+        "levels": patch(f"{here}.levels.Levels._by_growth", lambda self: self._search.score),
+        "lower-levels": patch(f"{here}.parallel_search._LOWER_SHARE", 0),
+        "master": patch(f"{here}.background_master._MOST_CUTS", 0),
+        "diagrams": patch(f"{here}.diagram._WIDTHS", ()),
+    }
+    for name, (study, most) in cases.items():
+        for mechanism, left_out in without.items():
+            with left_out:
+                result = solve(study, max_simulations=most, workers=0, track=False)
+            rows = history(result.to_dict())
+            marks = {
+                f"at_{mark}": max(row["lower_bound"] or 0 for row in rows if row["simulations"] <= mark)
+                for mark in (most // 8, most // 4, most // 2, most)
+            }
+            say(study=name, without=mechanism, **marks, cost=result.cost, simulations=result.simulations)

@@ -93,7 +93,7 @@ def test_every_shipped_experiment_plans(path):
     from deo_dist.experiments.plan import read_experiment
 
     runs = plan(Experiment(**read_experiment(path)))
-    assert Problem(runs[0].study).decisions and Problem(runs[-1].study).steered
+    assert Problem(runs[0].study).decisions and Problem(runs[-1].study).target_metrics
 
 
 def test_a_benchmark_on_ray_with_tracking_and_a_report():

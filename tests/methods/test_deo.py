@@ -1,10 +1,27 @@
+from contextlib import closing
+
 import numpy as np
 import pytest
-from cases import QUIETLY, STUDIES, Memory, all_designs, brute_force, changed, norm, random_servers, run_on
+from cases import (
+    QUIETLY,
+    STUDIES,
+    Memory,
+    all_designs,
+    brute_force,
+    changed,
+    norm,
+    random_servers,
+    run_on,
+    until,
+)
 
-from deo_dist import solve
+from deo_dist import load_study, solve
+from deo_dist.methods.deo.background_master import BackgroundMaster
+from deo_dist.methods.deo.method import algorithm_for
 from deo_dist.methods.master import Master, undominated
+from deo_dist.methods.search import Search
 from deo_dist.problem import Problem
+from deo_dist.runtime.evaluator import Evaluator
 from deo_dist.runtime.local import InProcess
 from deo_dist.runtime.pools import open_pool
 
@@ -106,3 +123,31 @@ def test_the_master_on_all_exact_cuts_gives_the_optimum(seed):
     proposal = master.solve()
     assert problem.cost(proposal.design) == pytest.approx(brute_force(study))
     assert 0 <= problem.cost(proposal.design) - proposal.bound < 1e-3
+
+
+def test_the_background_master_merges_cuts_as_they_arrive():
+    """Each wave of cuts is the infeasible designs of the next cost, so each must raise the bound by one."""
+    problem, pool = Problem(norm(4, jobs=300)), InProcess()
+    pool.load(problem.model)
+    search = Search(Evaluator(problem, pool))
+    (designs, costs, _), optimum = all_designs(problem), brute_force(problem.study)
+    assert optimum >= min(costs) + 2
+    with closing(BackgroundMaster(search, share=1)) as master:
+        for cost in np.arange(min(costs), optimum):
+            master.merge([design for design, each in zip(designs, costs, strict=True) if each == cost])
+            until(lambda cost=cost: master.merge([]) or (search.bound or 0) > cost)
+            assert search.bound == search.certificate.bound == cost + 1
+    assert search.master_seconds > 0
+
+
+@pytest.mark.parametrize(
+    ("study", "algorithm"),
+    [
+        ("quickstart", "branch_and_bound"),
+        ("downtime/bowl", "_benders"),
+        ("networks/call-centre-shifts", "_cuts_on_staffing"),
+        ("networks/call-centre-abandonment", "_heuristic_search"),
+    ],
+)
+def test_the_table_of_algorithms(study, algorithm):
+    assert algorithm_for(Problem(load_study(STUDIES / f"{study}.toml"))).__name__ == algorithm

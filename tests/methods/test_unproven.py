@@ -41,8 +41,10 @@ def test_it_leaves_a_local_optimum_and_uses_its_limit(seed):
 def test_with_no_limit_it_stops_by_its_rule():
     result = solve(study_of(bowl, 3, 10_000), **QUIETLY)
     assert (result.status, result.stopped, result.value) == ("feasible", None, 0)
-    last_gain = json.loads(Path(result.run_dir, "progress.jsonl").read_text().splitlines()[-1])
-    assert 100 + 20 * 3 <= result.simulations <= 2 * last_gain["simulations"] + 200
+    history = map(json.loads, Path(result.run_dir, "progress.jsonl").read_text().splitlines())
+    found_at = next(row["simulations"] for row in history if row["upper_bound"] == 0)
+    patience, in_flight = max(100 + 20 * 3, found_at), 30
+    assert abs(result.simulations - found_at - patience) <= in_flight
 
 
 @pytest.mark.parametrize(("size", "most"), [(2, 1), (2, 12), (3, 7)])

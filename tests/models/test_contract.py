@@ -91,9 +91,9 @@ def test_a_gradient_comes_with_the_same_metrics(problem):
     if not (model := problem.model.offers(capabilities.Differentiable)):
         pytest.skip("it has no gradient")
     for design in designs_of(problem):
-        values, slopes = model.differentiate(design, 0, problem.steered)
+        values, slopes = model.differentiate(design, 0, problem.target_metrics)
         assert values.tolist() == problem.model.simulate(design[None], 0)[0].tolist()
-        assert slopes.shape == (len(problem.steered), len(design)) and np.isfinite(slopes).all()
+        assert slopes.shape == (len(problem.target_metrics), len(design)) and np.isfinite(slopes).all()
 
 
 def test_descriptions_line_up_across_replicates(problem):

@@ -20,8 +20,7 @@ from cases import (
 
 from deo_dist import InputError, Study, frontier, resume, solve, verify
 from deo_dist.methods.deo import chain
-from deo_dist.methods.deo.campaign import Campaign
-from deo_dist.methods.deo.path_cutter import PathCutter
+from deo_dist.methods.deo.path_cuts import PathCuts
 from deo_dist.methods.search import Search
 from deo_dist.problem import Problem
 from deo_dist.proof.path_tree import least_sum
@@ -66,10 +65,10 @@ def test_no_cut_discards_the_optimum(seed):
     problem, least, pool = Problem(study), brute_force(study), InProcess()
     pool.load(problem.model)
     search = Search(Evaluator(problem, pool))
-    cutter = PathCutter(search)
-    Campaign(search, cutter, 64).settle(cutter.front(least), 0)
+    cuts = PathCuts(search, 64)
+    cuts.cover_boxes_below(least, 0)
     assert search.incumbent is None
-    Campaign(search, cutter, 64).settle(cutter.front(least + problem.grain), 0)
+    cuts.cover_boxes_below(least + problem.grain, 0)
     assert search.score == pytest.approx(least, rel=1e-12)
 
 
@@ -119,8 +118,8 @@ def test_a_resumed_search_repeats_no_cut():
     assert first.status == "feasible" and first.lower_bound <= whole.cost
     assert "path_cuts" in Path("run/journal.jsonl").read_text()
     rest = resume("run", workers=0)
-    errands = [json.loads(line).get("errand") for line in Path("run/journal.jsonl").read_text().splitlines()]
-    assert len(set(filter(None, errands))) == len(list(filter(None, errands)))
+    subtasks = [json.loads(line).get("errand") for line in Path("run/journal.jsonl").read_text().splitlines()]
+    assert len(set(filter(None, subtasks))) == len(list(filter(None, subtasks)))
     assert (rest.cost, rest.reused) == (whole.cost, limit) and rest.simulations < limit / 2
     assert verify("run", workers=0).valid
 

@@ -39,10 +39,7 @@ def test_an_extreme_number_is_refused_wherever_it_stands(release, name):
     file, rng = Path("runs", name, "certificate.json"), np.random.default_rng(1)
     text, by_kind = file.read_text(), {}
     for path in numbers_in(json.loads(text)):
-        by_kind.setdefault(
-            tuple(key for key in path[:-1] if isinstance(key, str)) + (str(path[-1]).isdigit() or path[-1],),
-            [],
-        ).append(path)
+        by_kind.setdefault(tuple(key for key in path if isinstance(key, str)), []).append(path)
     for kind, paths in by_kind.items():
         for extreme in (7e306, -7e306, 10**400, math.nan) if kind[0] != "metrics" else ():
             certificate = table = json.loads(text)

@@ -16,6 +16,7 @@ from deo_dist.methods.base import Method, needs_whole_numbers
 from deo_dist.methods.region import Region
 from deo_dist.methods.search import Search
 from deo_dist.models.decisions import Design
+from deo_dist.notes import Reconstruction
 from deo_dist.problem import Outcome, Problem
 from deo_dist.section import Count, Positive, Real
 
@@ -43,9 +44,7 @@ class AhaPs1(Method):
         return needs_whole_numbers(problem)
 
     def solve(self, search: Search) -> None:
-        search.notes.append(
-            "aha-ps1 is a reconstruction; its constants are not known to be the published ones."
-        )
+        search.notes.append(Reconstruction.of("aha-ps1"))
         region = Region(search.problem, search.problem.rules)
         if region.nearest(search.problem.bottom, search.rng) is None:
             return

@@ -75,7 +75,7 @@ class _Moves:
         problem = self._problem
         if not self._gradient or here.slopes is None:
             return np.zeros(len(self._costs))
-        slopes = dict(zip(problem.steered, np.nan_to_num(here.slopes.mean(axis=0)), strict=True))
+        slopes = dict(zip(problem.target_metrics, np.nan_to_num(here.slopes.mean(axis=0)), strict=True))
         if problem.optimised and problem.feasible(here):
             return np.asarray(problem.sense * slopes[problem.optimised] / self._costs)
         worst = max(problem.limits, key=lambda limit: limit.excess(here.metrics[limit.metric]))

@@ -6,7 +6,8 @@ import numpy as np
 
 from deo_dist.methods.base import Method, needs_no_sums
 from deo_dist.methods.baselines import time_buffer_lp
-from deo_dist.methods.deo.incumbent import Walk
+from deo_dist.methods.deo.branch_and_bound import branch_and_bound
+from deo_dist.methods.deo.local_search import LocalSearch
 from deo_dist.methods.deo.method import Deo
 from deo_dist.methods.goal import settle_by_extremes
 from deo_dist.methods.search import Search
@@ -66,7 +67,7 @@ class TimeBuffer(Method):
             )
         if buffers is None:
             search.notes.append("No time buffers meet the target, so they give no bounds.")
-            walk = Walk(search)
+            local = LocalSearch(search)
         else:
             buffers = self.scale * buffers
             starts = time_buffer_lp.longest_path(arrivals, times, buffers, 0)[0] - times
@@ -84,5 +85,5 @@ class TimeBuffer(Method):
             search.notes.append(
                 f"Time buffers bound the places by {bounds[0].tolist()} and {bounds[1].tolist()}."
             )
-            walk = Walk(search, low, high)
-        Deo().search_with(search, walk)
+            local = LocalSearch(search, low, high)
+        branch_and_bound(search, Deo().options_for(problem), local)

@@ -15,6 +15,7 @@ from deo_dist.methods.search import Search
 from deo_dist.models.capabilities import DesignProgram
 from deo_dist.problem import Problem
 from deo_dist.section import Count
+from deo_dist.study.metric_names import RATES
 
 
 class WholeMilp(Method):
@@ -30,14 +31,14 @@ class WholeMilp(Method):
         if problem.reductions:
             return None
         if problem.study.levels or any(
-            sense != (1 if metric.startswith("throughput") else -1) for metric, sense in problem.senses
+            sense != (1 if metric in RATES else -1) for metric, sense in problem.senses
         ):
             return "a program may delay events, so it needs linear metrics that no delay improves"
         if problem.optimised and problem.study.sample.warmup:
             return "after a warm-up, throughput can be its target but not its objective"
-        if problem.replicates > 1 and any(metric.startswith("throughput") for metric in problem.steered):
+        if problem.replicates > 1 and any(metric in RATES for metric in problem.target_metrics):
             return "mean throughput over replicates is not linear"
-        if problem.optimised and not problem.optimised.startswith("throughput"):
+        if problem.optimised and problem.optimised not in RATES:
             return "the only metric that it optimises is throughput"
         return None
 
@@ -90,7 +91,7 @@ def _allocate(search: Search) -> None:
 
     base = search.result(problem.bottom).metrics["throughput"]
     for limit in problem.limits:
-        if limit.metric.startswith("throughput"):
+        if limit.metric in RATES:
             rate = limit.value if limit.metric == "throughput" else base * (1 + limit.value)
             # The program may delay the end of the warm-up, so there it can promise more than a design gives.
             ends = np.append(left[0][-1], runs[0].warmed)

@@ -17,6 +17,10 @@ from deo_dist.problem import Problem
 TRIES, OWNER = -2, -1
 OPEN, PARKED, CUTS = range(3)
 _SPENDING_POWER = 0.6  # in choosing a split; on lines of servers and of buffers, 1 took more simulations
+_SURPLUS_WEIGHT = 0.1  # in choosing a split, of the gain beyond what would close the lower part
+_LEAST_GAIN = 0.2  # of a step's gain when probed; a fit that says less is probably wrong
+_SAFETY = 2.5  # typical errors of the guess by which a raised corner should still miss
+_BOXES_A_CALL = 5000  # a few milliseconds, after which the caller looks at the clock
 
 
 class State(NamedTuple):
@@ -149,7 +153,7 @@ def _guess(tables: Tables, first: Ints, design: Array, pull: Floats) -> float:
 def _gain(tables: Tables, pull: float, low: int, high: int) -> float:
     """How much the guess falls between two cells of one decision. Never much less than when probed."""
     loss = tables.loss[low] - tables.loss[high]
-    return float(max(tables.curve[low] - tables.curve[high] + pull * loss, 0.2 * loss, 1e-12))
+    return float(max(tables.curve[low] - tables.curve[high] + pull * loss, _LEAST_GAIN * loss, 1e-12))
 
 
 @compiled
@@ -189,7 +193,7 @@ def _split(
         for value in range(box[j], box[size + j]):
             gain = _gain(tables, pull[j], first[j] + value, first[j] + box[size + j])
             spent = (costs[j] + 1e-12) * (value + 1 - box[j])
-            score = (min(gain, wanted) + 0.1 * gain) * spent**_SPENDING_POWER
+            score = (min(gain, wanted) + _SURPLUS_WEIGHT * gain) * spent**_SPENDING_POWER
             if score > best:
                 chosen, at, best = j, value, score
     return chosen, at
@@ -204,8 +208,8 @@ def explore(state: State, tables: Tables, costs: Floats, ceiling: float, wanted:
     size, counts = costs.size, state.counts
     box, corner = np.empty(2 * size + 2, np.int32), np.empty(size, np.int32)
     pull, scratch = np.empty(size), np.empty((2, state.reaches.shape[1]), np.uint64)
-    last, margin = counts[CUTS] + wanted, 2.5 * tables.error + 1e-9
-    for _ in range(5000):
+    last, margin = counts[CUTS] + wanted, _SAFETY * tables.error + 1e-9
+    for _ in range(_BOXES_A_CALL):
         room = min(len(state.open) - counts[OPEN], len(state.parked) - counts[PARKED])
         if counts[OPEN] == 0 or counts[CUTS] == last or room < state.first[size] + 2:
             return

@@ -16,12 +16,15 @@ from deo_dist.methods.search import Search
 from deo_dist.models.capabilities import Staged, Unblocked
 from deo_dist.problem import Problem
 from deo_dist.proof.diagram import DROPPED, Diagram, time_limit
-from deo_dist.runtime.errands import Errand, Report
+from deo_dist.runtime.subtasks import Report, Subtask
 
 _PLANNED_JOBS, _STRIDE = 6000, 4  # flows are compared at every so many of those
 _MOST_MOMENTS = 1.2e8  # in one layer, which takes 4 bytes for each, and 8 in `verify`
 _WIDTHS = (64, 256, 1024)
-_FOCUS = 1 / 12  # of the money: so far from the likely cost, a merge may lose twice as much
+_FOCUS = 1 / 12  # the merge tolerance is scaled by 1 + ((cost - likely cost) / (_FOCUS * money)) ** 2
+_FULL_ENOUGH, _FILL_AIM, _FILL_ATTEMPTS = 0.85, 0.95, 4  # shares of the width, in seeking that tolerance
+_FILL_POWER = 1.3  # the nodes fall about as the tolerance ** (1 / 1.3) rises
+_NEXT_REACH = 1 / 3  # of the gap: a wider diagram gains little, so it spends no nodes on dearer designs
 _SHARE = 0.05  # the most that a diagram may add to the simulations that the proof is expected to take
 
 
@@ -70,7 +73,7 @@ def _apart(kept: Array) -> Ints:
 
 
 @dataclass(frozen=True)
-class _Build(Errand):
+class _Build(Subtask):
     is_long = True
     width: int
     money: float
@@ -139,9 +142,9 @@ class _Build(Errand):
             found = _merge(samples, groups[order], allowed * leeway)
             if (filled := (found.max() + 1) / self.width) <= 1:
                 fitting = found
-            if fitting is not None and (0.85 <= filled <= 1 or attempt >= 4):
+            if fitting is not None and (_FULL_ENOUGH <= filled <= 1 or attempt >= _FILL_ATTEMPTS):
                 break
-            allowed *= min(max((filled / 0.95) ** 1.3, 0.5), 2)
+            allowed *= min(max((filled / _FILL_AIM) ** _FILL_POWER, 0.5), 2)
         assert fitting is not None
         return fitting[np.argsort(order)], allowed
 
@@ -162,18 +165,19 @@ class Diagrams:
         search, problem = self._search, self._search.problem
         while self._widths and search.incumbent and not search.closes(self._proven):
             work = self._widths[0] * self._choices
-            if work > min(_SHARE * expected, search.errands.room):
+            if work > min(_SHARE * expected, search.subtasks.room):
                 break
-            # A wider diagram gains only a few levels, so it spends no nodes on designs that cost much more.
             level = search.score
             if self._proven > -math.inf:
-                level = min(problem.least_cost_from(self._proven + (level - self._proven) / 3), level)
+                level = min(
+                    problem.least_cost_from(self._proven + (level - self._proven) * _NEXT_REACH), level
+                )
             money = Goal.below(problem, level).money
             spent = np.cumsum(problem.model.needs(Staged).prices(search.incumbent.design))
             likely = tuple((spent * money / (spent[-1] or 1.0)).tolist())
-            ticket = search.errands.send(_Build(self._widths.pop(0), money, likely), work)
-            assert ticket, "there was room"
-            report = search.errands.report(ticket)
+            pending = search.subtasks.send(_Build(self._widths.pop(0), money, likely), work)
+            assert pending, "there was room"
+            report = search.subtasks.report(pending)
             if report["least"] is not None:
                 least = problem.cost(problem.bottom) + report["least"]
                 level = min(problem.least_cost_from(least - problem.resolution), level)

@@ -59,7 +59,7 @@ class Probed(NamedTuple):
         return max(-self.top, 1e-9)
 
 
-@lru_cache(4)  # an actor meets the same ones in errand after errand
+@lru_cache(4)  # an actor meets the same ones in subtask after subtask
 def _shapes(first: tuple[int, ...], probed: Probed) -> tuple[Floats, Floats]:
     """The loss of each value of each decision, and the shapes in which the fit may correct that."""
     loss, ramps = np.zeros(first[-1]), []

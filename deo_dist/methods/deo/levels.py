@@ -10,57 +10,71 @@ from deo_dist.methods.search import Search
 
 _STEP_GROWTH = 2.5  # the aim for each level's effort over all before it
 _LEAP_GROWTH = 60  # go straight to the last level if it looks no more than this much harder
+_LONGEST_STEP = 1 / 4  # of the way to the last level, since the growth is only a guess
+_STEP_AFTER_DIAGRAM = 1 / 16  # likewise; the effort so far says little of these levels
 _WITHIN_REACH = 1000  # times the simulations so far
 _EASY_LEVELS = 14  # after so many, little of the way is left
+_MOST_LEVELS = 40  # a real-valued objective has no end of them
 _EASY = 20  # simulations; fewer say nothing about growth
+_TELLING = 10 * _EASY  # simulations from which the growth is trusted
+_LARGEST_EXPONENT = 50  # far beyond any budget, and far from overflow
 
 
 class Levels:
+    """It takes the effort to rule out a level as exp(rate * level), with the rate of the last two."""
+
     def __init__(self, search: Search, start: float) -> None:
         self._search = search
         self._before = search.taken
         self._history = [(start, _EASY)]
 
-    def next(self) -> float:
-        search, problem = self._search, self._search.problem
-        if search.incumbent is None:
+    def next(self, above: float) -> float:
+        """`above` is the bound so far, which a diagram may have taken past the next level."""
+        if self._search.incumbent is None:
             return math.inf
-        last = search.score - search.gap * abs(search.score) * (1 - 1e-9)
+        return level if (level := self._by_growth()) > above else self._after_diagram(above)
+
+    @property
+    def _last(self) -> float:
+        """The level that ends the search: the incumbent's, less the gap that the user accepts."""
+        search = self._search
+        return search.score - search.gap * abs(search.score) * (1 - 1e-9)
+
+    def _rate(self) -> float:
+        (earlier, less), (level, effort) = self._history[-2:]
+        return math.log(effort / less) / (level - earlier) if level > earlier else 0.0
+
+    def _by_growth(self) -> float:
+        search, problem, last = self._search, self._search.problem, self._last
         level, effort = self._history[-1]
         if level >= search.score:
             return search.score
-        step = (last - level) / 4
+        step = (last - level) * _LONGEST_STEP
         if len(self._history) > 1:
-            earlier, less = self._history[-2]
-            rate = math.log(effort / less) / (level - earlier)
-            trivial = len(self._history) > _EASY_LEVELS and effort <= 10 * _EASY
-            if trivial or (effort > 10 * _EASY and rate * (last - level) <= math.log(_LEAP_GROWTH)):
+            trivial = len(self._history) > _EASY_LEVELS and effort <= _TELLING
+            if trivial or (effort > _TELLING and self._rate() * (last - level) <= math.log(_LEAP_GROWTH)):
                 step = math.inf
-            elif rate > 0:
-                step = min(step, math.log(_STEP_GROWTH) / rate)
+            elif self._rate() > 0:
+                step = min(step, math.log(_STEP_GROWTH) / self._rate())
         wanted = min(level + step, last)
         if not problem.optimised:
-            wanted = problem.least_cost_from(wanted)
-            last = problem.least_cost_from(last)
-        return min(wanted if wanted > level and len(self._history) < 40 else last, search.score)
+            wanted, last = problem.least_cost_from(wanted), problem.least_cost_from(last)
+        return min(wanted if wanted > level and len(self._history) < _MOST_LEVELS else last, search.score)
 
-    def after(self, proven: float) -> float:
-        """The level to go on with, when other means have passed the next one."""
+    def _after_diagram(self, bound: float) -> float:
         search = self._search
         if self.expected < _WITHIN_REACH * max(search.taken, _EASY):
-            return search.problem.least_cost_from(search.score - search.gap * abs(search.score) * (1 - 1e-9))
-        return min(search.problem.least_cost_from(proven + (search.score - proven) / 16), search.score)
+            return search.problem.least_cost_from(self._last)
+        wanted = bound + (search.score - bound) * _STEP_AFTER_DIAGRAM
+        return min(search.problem.least_cost_from(wanted), search.score)
 
     @property
     def expected(self) -> float:
-        """A guess at the simulations that the last level will take, from the growth so far."""
-        (earlier, less), (level, effort) = self._history[0], self._history[-1]
-        if len(self._history) > 2:
-            earlier, less = self._history[-2]
-        if effort <= 10 * _EASY or level <= earlier or math.isinf(self._search.score):
+        """A guess at the simulations that the last level will take. 0 if it is too early to tell."""
+        level, effort = self._history[-1]
+        if effort <= _TELLING or math.isinf(self._search.score) or level <= self._history[-2][0]:
             return 0.0
-        rate = math.log(effort / less) / (level - earlier)
-        return effort * math.exp(min(rate * (self._search.score - level), 50))
+        return effort * math.exp(min(self._rate() * (self._search.score - level), _LARGEST_EXPONENT))
 
     def ruled_out(self, level: float) -> None:
         self._history.append((level, max(self._search.taken - self._before, _EASY)))

@@ -1,6 +1,6 @@
 """`deo` where no cut is valid: search as well as the limits allow, and try everything if that is little."""
 
-from deo_dist.methods.deo.incumbent import Walk
+from deo_dist.methods.deo.local_search import LocalSearch
 from deo_dist.methods.exhaustion import exhaust, still_open
 from deo_dist.methods.explore.explorer import Explorer
 from deo_dist.methods.goal import settle_by_extremes
@@ -8,10 +8,13 @@ from deo_dist.methods.search import Search
 from deo_dist.methods.shifts.schedule import Scheduler, suits_schedule
 from deo_dist.models.capabilities import Explaining
 from deo_dist.problem import Problem
+from deo_dist.study.metric_names import MetricName
 
 FEW = 1000
 """With no limit, so many designs are tried to the last, or twice as many as the search has taken."""
-_MOST_LISTED = 200_000
+_MOST_LISTED = 200_000  # designs; listing more takes seconds
+_ONCE_STALLED = 50  # times the simulations so far: a search that has stalled may as well try the rest
+_FEW_REPLICATES = 4  # up to so many, finite differences are cheap enough for the local search
 _FIRST_LOOK = 30  # designs, and as many again before each later look at what is left
 
 
@@ -36,7 +39,11 @@ def _worth_trying_all(search: Search, explorer: Explorer) -> float:
         return min(_FIRST_LOOK, search.affordable)
     if not search.allowance.limited:
         return _FIRST_LOOK + search.taken
-    most = min(50 * search.taken + FEW, _MOST_LISTED) if explorer.stalled >= 1 else max(FEW, 2 * search.taken)
+    most = (
+        min(_ONCE_STALLED * search.taken + FEW, _MOST_LISTED)
+        if explorer.stalled >= 1
+        else max(FEW, 2 * search.taken)
+    )
     return min(most, search.affordable)
 
 
@@ -49,18 +56,18 @@ def _exhausted(search: Search, most: float) -> bool:
 
 
 def _first_design(search: Search) -> None:
-    """Where more of a resource mostly helps, the walk that precedes a proof finds a good design soonest."""
+    """Where more of a resource mostly helps, the local search finds a good design soonest."""
     problem = search.problem
     if problem.optimised:
         return
     if suits_schedule(problem):
         Scheduler(search).run()
-    elif not problem.rules and (problem.has_gradient or problem.replicates <= 4):
+    elif not problem.rules and (problem.has_gradient or problem.replicates <= _FEW_REPLICATES):
         search.submit([problem.bottom], gradient=True)
         settle_by_extremes(search)
-        walk = Walk(search)
-        walk.zigzag(walk.climb())
-        walk.polish(coarse=True)
+        local = LocalSearch(search)
+        local.zigzag(local.climb())
+        local.polish(coarse=True)
 
 
 def _why_unproven(problem: Problem) -> str:
@@ -69,6 +76,6 @@ def _why_unproven(problem: Problem) -> str:
     if model := problem.model.offers(Explaining):
         reason = f", because {model.obstacle(metric) or 'the target is against its trend'}"
     return (
-        f"No proof: more of a decision is not known to help {metric.partition('@')[0]}{reason}. So nothing "
-        "bounds the designs that were not simulated. The method `enumeration` tries them all."
+        f"No proof: more of a decision is not known to help {MetricName.parse(metric).whole}{reason}. "
+        "So nothing bounds the designs that were not simulated. The method `enumeration` tries them all."
     )

@@ -46,7 +46,7 @@ class Benders:
 
     def __init__(self, search: Search) -> None:
         self.search, self.problem = search, search.problem
-        self._flying: deque[Design] = deque()
+        self._in_flight: deque[Design] = deque()
         self._merged: dict[Design, None] = {}
         self._centres: dict[bytes, Design] = {}
 
@@ -81,12 +81,12 @@ class Benders:
         self._start([design for design in repairs if self.problem.cost(design) < self.search.score])
 
     def _start(self, designs: list[Design]) -> None:
-        self._flying.extend(designs)
+        self._in_flight.extend(designs)
         self.search.submit(designs, gradient=True)
 
     def _merge(self) -> None:
-        while self._flying:
-            outcome = self.search.result(self._flying.popleft())
+        while self._in_flight:
+            outcome = self.search.result(self._in_flight.popleft())
             if outcome.design not in self._merged and outcome.slopes is not None:
                 self._merged[outcome.design] = None
                 self.cut(outcome)

@@ -13,10 +13,11 @@ import numpy as np
 
 from deo_dist.allowance import Allowance
 from deo_dist.arrays import Floats, Ints
+from deo_dist.methods.downtime.relaxation import Relaxation
 from deo_dist.milp import Program, Solution
 from deo_dist.models.decisions import Design
 from deo_dist.problem import Outcome, Problem
-from deo_dist.proof.duals import Multipliers, Ranges, Relaxation
+from deo_dist.proof.duals import Multipliers, Ranges
 
 _TIGHT: dict[str, Any] = {f"{name}_feasibility_tolerance": 1e-9 for name in ("mip", "primal", "dual")}
 _LEAN: dict[str, Any] = dict.fromkeys(
@@ -276,7 +277,7 @@ class Envelope:
         limit = max(problem.limits, key=lambda limit: limit.excess(outcome.metrics[limit.metric]))
         along = np.array(outcome.design)[self._owners] - self._starts
         room = choice.pieces * (self._ends - self._starts - along)
-        slopes = outcome.slopes.mean(axis=0)[problem.steered.index(limit.metric)]
+        slopes = outcome.slopes.mean(axis=0)[problem.target_metrics.index(limit.metric)]
         if (gain := float(slopes[self._owners] @ room)) <= 0:
             return []
         missing = (

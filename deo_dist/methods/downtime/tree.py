@@ -12,6 +12,10 @@ from deo_dist.methods.downtime.envelope import Choice, Envelope, Point
 from deo_dist.proof.duals import Multipliers, Ranges
 from deo_dist.proof.tangents import Split
 
+_CHORD_SHARE = 0.2  # of a node's gap; if the chords lose more, narrowing them pays before any simulation
+_WORTH_NARROWING = 0.7  # of the sum of squared widths; a chord's error goes as its width squared
+_TIGHT_CHORD = 1e-8  # well within the tolerance of `optimal`
+
 
 @dataclass(eq=False)
 class _Node:
@@ -66,7 +70,7 @@ class Tree:
         """The nodes that take the place of one that is still open."""
         envelope = self._envelope
         if (
-            5 * point.chord_loss > self._score() - node.bound
+            point.chord_loss / _CHORD_SHARE > self._score() - node.bound
             and (narrower := self._narrowed(node)) is not None
         ):
             return narrower
@@ -76,7 +80,7 @@ class Tree:
         yield envelope.choice(point)
         if envelope.program.row_count > rows:
             return [node]
-        if point.chord_gaps.max(initial=0.0) <= 1e-8:
+        if point.chord_gaps.max(initial=0.0) <= _TIGHT_CHORD:
             return self._finished(node)
         if (narrower := self._narrowed(node)) is not None:
             return narrower
@@ -109,14 +113,16 @@ class Tree:
                 node.bound, node.multipliers = bound, multipliers
                 return self._finished(node)
             if kept.low[replicate] < pace < kept.high[replicate]:
-                beyond, inside = kept.halves(replicate, pace, whole=False)[::sense]
+                below, above = kept.halves(replicate, pace, whole=False)
+                beyond, inside = (below, above) if sense > 0 else (above, below)
                 if self._closes(bound := self._beyond(beyond, multipliers)):
                     kept = inside
                     trims.append((replicate, pace, sense, bound, multipliers))
-        if (envelope.widths(kept) ** 2).sum() >= 0.7 * (envelope.widths(node.ranges) ** 2).sum():
+        if (envelope.widths(kept) ** 2).sum() >= _WORTH_NARROWING * (envelope.widths(node.ranges) ** 2).sum():
             return None
         for replicate, pace, sense, bound, multipliers in trims:
-            leaf, node = self._halves(node, replicate, pace)[::sense]
+            lower, upper = self._halves(node, replicate, pace)
+            leaf, node = (lower, upper) if sense > 0 else (upper, lower)
             leaf.bound, leaf.multipliers = bound, multipliers
             self._finished(leaf)
         return [node]

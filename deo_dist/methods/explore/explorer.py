@@ -4,13 +4,17 @@ import math
 from collections import deque
 from contextlib import suppress
 
-from deo_dist.allowance import Stop
+from deo_dist.allowance import Reason, Stop
 from deo_dist.methods.explore.proposals import Proposer
 from deo_dist.methods.explore.race import Standing, first_stage, next_stage
 from deo_dist.methods.region import Region
 from deo_dist.methods.search import Search
 from deo_dist.models.decisions import Design
 from deo_dist.problem import Outcome
+
+_FIRST_SCATTERED, _MOST_SCATTERED = 5, 40  # designs at the start, with two more for each decision
+_PATIENCE, _PATIENCE_A_DECISION = 100, 20  # designs without an improvement
+_IN_FLIGHT_SHARE = 20  # designs in flight <= those tried / 20, which limits speculative work
 
 
 class Explorer:
@@ -22,7 +26,7 @@ class Explorer:
             rules = rules.with_row(problem.unit_costs, problem.budget - problem.fixed_cost, "the budget")
         self._region = Region(problem, rules)
         self._proposer = Proposer(problem, self._region, search.rng)
-        self._flying: deque[tuple[Design, int]] = deque()
+        self._in_flight: deque[tuple[Design, int]] = deque()
         """Each with the number of replicates that it is to have."""
         self._rival: Outcome | None = None
         """The incumbent or, until there is one, the design that comes nearest."""
@@ -41,19 +45,22 @@ class Explorer:
         if first and self._rival is None:  # the others need something to race against
             self._launch(first[:1], problem.replicates)
             first = first[1:]
-        self._launch(first + self._proposer.scattered(min(2 * len(problem.decisions) + 5, 40)))
+        self._launch(
+            first
+            + self._proposer.scattered(min(2 * len(problem.decisions) + _FIRST_SCATTERED, _MOST_SCATTERED))
+        )
         self._begun = True
 
     def _launch(self, designs: list[Design], count: int | None = None) -> None:
         replicates = self._problem.replicates
         count = count or first_stage(replicates)
         self._search.submit(designs, replicates=None if count == replicates else range(count))
-        self._flying.extend((design, count) for design in designs)
+        self._in_flight.extend((design, count) for design in designs)
 
     @property
     def stalled(self) -> float:
         """The designs since the last improvement, as a share of those that end a search with no limit."""
-        patience = max(100 + 20 * len(self._problem.decisions), self._improved_at)
+        patience = max(_PATIENCE + _PATIENCE_A_DECISION * len(self._problem.decisions), self._improved_at)
         return (self.tried - self._improved_at) / patience
 
     def run(self, designs: float, *, patient: bool = False) -> bool:
@@ -65,39 +72,39 @@ class Explorer:
             while not exhausted and self.tried < last and (patient or self.stalled < 1):
                 # Results are taken in the order asked for, so the search is the same on any number of
                 # workers.
-                width = min(max(self._least, self.tried // 20), self._most)
-                while len(self._flying) > width - max(width // 4, 1) or (
-                    self._flying and self._rival is None
+                width = min(max(self._least, self.tried // _IN_FLIGHT_SHARE), self._most)
+                while len(self._in_flight) > width - max(width // 4, 1) or (
+                    self._in_flight and self._rival is None
                 ):
-                    self._land()
+                    self._receive()
                 self._search.allowance.check()
                 proposed = (
-                    self._proposer.propose(width - len(self._flying), min(2 * self.stalled, 1))
+                    self._proposer.propose(width - len(self._in_flight), min(2 * self.stalled, 1))
                     if self._rival
                     else []
                 )
                 self._launch(proposed)
                 exhausted = not proposed
-            while self._flying:
-                self._land()
+            while self._in_flight:
+                self._receive()
         except Stop as stop:
             # The designs that have begun have been counted, so their races may still finish.
-            while self._flying and str(stop) == "simulation limit":
+            while self._in_flight and stop.reason == Reason.SIMULATIONS:
                 with suppress(Stop):
-                    self._land()
+                    self._receive()
             raise
         return not exhausted
 
-    def _land(self) -> None:
+    def _receive(self) -> None:
         search, problem = self._search, self._problem
-        design, count = self._flying.popleft()
+        design, count = self._in_flight.popleft()
         if count == problem.replicates or self._rival is None:
             self._take_whole(search.result(design))
             self.tried += 1
             return
         standing = Standing(problem, search.sample(design, range(count)), self._rival)
         self._proposer.tell(
-            design, {metric: standing.estimate(metric) for metric in problem.steered}, whole=False
+            design, {metric: standing.estimate(metric) for metric in problem.target_metrics}, whole=False
         )
         if standing.plainly_worse():
             self.tried += 1

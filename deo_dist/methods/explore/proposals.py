@@ -17,6 +17,27 @@ from deo_dist.problem import Problem
 _CANDIDATES = 200  # in each round of the search on the surrogate
 _NEAREST = 150  # designs at most in one fit, whose work grows with their cube
 _LEADERS_AMONG = 150  # twice so many designs at most, among which the leaders of basins are sought
+_FEWEST_FITTED, _FITTED_A_DECISION = 30, 8  # designs in a fit; fewer follow the noise
+_LEADERS = 5  # basins that are followed beside the best
+_RIVALS = 8  # of the best designs, one of which may be a centre under limits
+_MOST_AVOIDED = 2000  # latest designs from which a scattered one keeps its distance
+_FACE_ROOM = 0.05  # of the range: so that a design on a face of the box can be chosen at all
+
+# The chance of each kind of centre, from a search that is improving to one that has stalled. The rest are
+# the best design. More on the others finds other basins sooner, and converges more slowly.
+_SCATTERED = 0.03, 0.15
+_SCATTERED_OR_LEADER = 0.15, 0.6
+_RIVAL = 0.2
+
+_LOG_RADIUS = -1.2, 1.0  # the range of the random factor on the radius
+_WIDEST = 0.4  # radius, as a share of the range; beyond it most steps would leave the box
+_SHRINKING = 1.0, 0.4, 0.15  # the radius in each round of the search on the surrogate
+_SPARE = 4  # candidates for each design that is wanted
+_FEWEST_MOVING = 1.5  # decisions in a step, on average
+_LEAST_STEP = 0.6  # it rounds to one unit
+_USUAL_SCORE, _WILD = 0.75, 3  # a score is cut at this quantile, plus 3 times its distance from the best
+_AFTER_ALL = 1e3  # a merit that ranks behind every other
+_TIE_COST = 0.05  # of a limit's excess, for a design that saves nothing
 
 
 class Proposer:
@@ -63,9 +84,9 @@ class Proposer:
         candidates = self._untried(region.low - 0.5 + draws * (region.high - region.low + 1))
         points = self._unit(candidates)
         # The box's faces count as neighbours, or every design would be in a corner.
-        room = np.sqrt(self._size) * np.minimum(points, 1 - points).mean(axis=1) + 0.05
+        room = np.sqrt(self._size) * np.minimum(points, 1 - points).mean(axis=1) + _FACE_ROOM
         if self._row:
-            known = self._unit(self._designs[: len(self._row)][-2000:])
+            known = self._unit(self._designs[: len(self._row)][-_MOST_AVOIDED:])
             room = np.minimum(room, distances(points, known).min(axis=1))
         for _ in range(min(count, len(candidates))):
             found.append(self._take(candidates[best := int(np.argmax(room))]))
@@ -97,7 +118,7 @@ class Proposer:
         points, better = self._unit(self._designs[good]), np.tri(len(good), k=-1, dtype=np.bool_)
         apart = np.where(better, distances(points, points), np.inf).min(axis=1)
         promise = apart / np.sqrt(1 + np.arange(len(good)))
-        return np.asarray(good[np.argsort(-promise, kind="stable")[1:6]])
+        return np.asarray(good[np.argsort(-promise, kind="stable")[1 : 1 + _LEADERS]])
 
     def propose(self, count: int, stalled: float) -> list[Design]:
         """`stalled`, from 0 to 1, moves the effort away from the best design."""
@@ -108,13 +129,13 @@ class Proposer:
             if not wanted:
                 break
             chance = rng.random()
-            if chance < 0.03 + 0.12 * stalled:
+            if chance < np.interp(stalled, (0, 1), _SCATTERED):
                 found += self.scattered(wanted)
-            elif chance < 0.15 + 0.45 * stalled and len(leaders):
+            elif chance < np.interp(stalled, (0, 1), _SCATTERED_OR_LEADER) and len(leaders):
                 found += self._around(int(leaders[int(len(leaders) * rng.random() ** 2)]), wanted)
-            elif chance > 0.8 and self._problem.limits:  # from the other side of a limit, or a tie
+            elif chance > 1 - _RIVAL and self._problem.limits:  # from the other side of a limit, or a tie
                 found += self._around(
-                    int(ranking[int(min(len(ranking), 8) * rng.random())]), wanted, int(ranking[0])
+                    int(ranking[int(min(len(ranking), _RIVALS) * rng.random())]), wanted, int(ranking[0])
                 )
             else:
                 found += self._around(int(ranking[0]), wanted)
@@ -125,18 +146,20 @@ class Proposer:
         rng, size, known = self._rng, self._size, len(self._row)
         centre, points = self._designs[row], self._unit(self._designs[:known])
         apart = distances(points[row : row + 1], points)[0]
-        near = np.argsort(apart, kind="stable")[: min(max(8 * size + 8, 30), _NEAREST)]
-        radius = apart[near[min(size + 1, known - 1)]] * np.exp(rng.uniform(-1.2, 1.0)) / np.sqrt(size)
+        near = np.argsort(apart, kind="stable")[
+            : min(max(_FITTED_A_DECISION * (size + 1), _FEWEST_FITTED), _NEAREST)
+        ]
+        radius = apart[near[min(size + 1, known - 1)]] * np.exp(rng.uniform(*_LOG_RADIUS)) / np.sqrt(size)
         surrogate = Surrogate(points[near], self._tamed(self._values[near]), points[row])
         reference = self._values[row if rival is None else rival]
         bold = rng.random() < 0.5
 
-        while radius < 0.4 and len(self._untried(centre + self._steps(radius))) < 4 * count:
+        while radius < _WIDEST and len(self._untried(centre + self._steps(radius))) < _SPARE * count:
             radius = 2 * radius + 1 / self._region.spans.max()  # all that is nearer has been tried
 
         candidates, merits, start = np.empty((0, size), np.int64), np.empty(0), centre
-        for shrink in (1.0, 0.4, 0.15):
-            tried = self._untried(start + self._steps(min(radius, 0.4) * shrink))
+        for shrink in _SHRINKING:
+            tried = self._untried(start + self._steps(min(radius, _WIDEST) * shrink))
             guesses = surrogate(self._unit(tried))
             if not self._problem.optimised:
                 guesses[:, 0] = tried @ self._problem.unit_costs + self._problem.fixed_cost
@@ -145,7 +168,7 @@ class Proposer:
             if len(merits):
                 start = candidates[np.argmin(merits)]
         chosen: list[Design] = []
-        for design in candidates[np.argsort(merits, kind="stable")[: 4 * count]]:
+        for design in candidates[np.argsort(merits, kind="stable")[: _SPARE * count]]:
             if len(chosen) < count and tuple(design.tolist()) not in self.taken:
                 chosen.append(self._take(design))
         return chosen
@@ -154,18 +177,18 @@ class Proposer:
         """Random moves of about `radius` in some of the decisions, and of at least one unit in those."""
         rng, size = self._rng, self._size
         moving = rng.random((_CANDIDATES, size)) < np.exp(
-            rng.uniform(np.log(min(1.5 / size, 1)), 0, (_CANDIDATES, 1))
+            rng.uniform(np.log(min(_FEWEST_MOVING / size, 1)), 0, (_CANDIDATES, 1))
         )
         moving[np.arange(_CANDIDATES), rng.integers(size, size=_CANDIDATES)] = True
-        steps = rng.normal(size=moving.shape) * np.maximum(radius * self._region.spans, 0.6)
-        return np.asarray(moving * np.copysign(np.maximum(np.abs(steps), 0.6), steps))
+        steps = rng.normal(size=moving.shape) * np.maximum(radius * self._region.spans, _LEAST_STEP)
+        return np.asarray(moving * np.copysign(np.maximum(np.abs(steps), _LEAST_STEP), steps))
 
     @staticmethod
     def _tamed(values: Floats) -> Floats:
         """With scores far above the usual cut down, since a few wild ones would bend the whole fit."""
         values, finite = values.copy(), values[np.isfinite(values[:, 0]), 0]
-        least, usual = (finite.min(), np.quantile(finite, 0.75)) if len(finite) else (0.0, 0.0)
-        values[:, 0] = np.clip(values[:, 0], least, usual + 3 * (usual - least))
+        least, usual = (finite.min(), np.quantile(finite, _USUAL_SCORE)) if len(finite) else (0.0, 0.0)
+        values[:, 0] = np.clip(values[:, 0], least, usual + _WILD * (usual - least))
         return values
 
     def _merits(self, guesses: Floats, reference: Floats, nearby: Floats, bold: bool) -> Floats:
@@ -178,6 +201,8 @@ class Proposer:
         gains = (reference[0] - guesses[:, 0]) / (spread if 0 < spread < np.inf else 1.0)
         if not self._problem.optimised and not bold:
             # A cost is known. One that ties is worth a try too, since more slack may pay for the next drop.
-            return np.asarray(misses + 1e3 * (gains < -1e-12) + 0.05 * (gains < 1e-12))
-        merits = np.maximum(misses, -gains) if self._problem.optimised else misses + 1e3 * (gains < 1e-12)
-        return np.asarray(np.where(bold & (misses <= 0) & (gains > 1e-12), -1e3 - gains, merits))
+            return np.asarray(misses + _AFTER_ALL * (gains < -1e-12) + _TIE_COST * (gains < 1e-12))
+        merits = (
+            np.maximum(misses, -gains) if self._problem.optimised else misses + _AFTER_ALL * (gains < 1e-12)
+        )
+        return np.asarray(np.where(bold & (misses <= 0) & (gains > 1e-12), -_AFTER_ALL - gains, merits))

@@ -1,4 +1,4 @@
-"""The master problem of a schedule: the cheapest shifts whose levels no cut excludes."""
+"""The master problem of a schedule: the cheapest shifts whose staffing no cut excludes."""
 
 import math
 from collections.abc import Callable
@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from deo_dist.arrays import Ints
-from deo_dist.methods.master import Proposal, undominated
+from deo_dist.methods.master import Proposal, add_unary, bound_tolerance, undominated
 from deo_dist.milp import Program
 from deo_dist.models.capabilities import Staffed
 from deo_dist.models.decisions import Design
@@ -29,10 +29,10 @@ class ScheduleMaster:
         )
         self._unit = float(problem.unit_costs.max() / (self._costs.max() or 1))
 
-    def exclude_below(self, levels: Design) -> None:
-        self._cuts[levels] = None
-        if len(rising := np.flatnonzero(levels < self.most)) == 1:
-            self.floors[rising] = np.maximum(self.floors[rising], np.array(levels)[rising] + 1)
+    def exclude_below(self, staffing: Design) -> None:
+        self._cuts[staffing] = None
+        if len(rising := np.flatnonzero(staffing < self.most)) == 1:
+            self.floors[rising] = np.maximum(self.floors[rising], np.array(staffing)[rising] + 1)
 
     def cuts(self) -> Ints:
         """Without those that lie below another."""
@@ -53,14 +53,11 @@ class ScheduleMaster:
         program, x = self.covering(self.floors)
         cuts = self.cuts()
         cuts = cuts[(cuts >= self.floors).all(axis=1)]
-        # steps[p][k] is 1 if level p is more than k above its floor.
+        # steps[p][k] is 1 if the staffing of period p is more than k above its floor.
         steps = []
         for row, floor, most, values in zip(self.matrix, self.floors, self.most, cuts.T, strict=True):
             count = values[values < most].max(initial=floor - 1) + 1 - floor
-            steps.append(flags := program.columns(count, 0, 1, whole=True))
-            if count:
-                program.rows([(flags[:-1], 1), (flags[1:], -1)], low=0)
-                program.row([*x[row > 0], *flags], [1] * row.sum() + [-1] * count, low=floor)
+            steps.append(add_unary(program, x[row > 0].tolist(), floor, count, exact=False))
         for cut in cuts:
             program.row(
                 [steps[p][cut[p] - self.floors[p]] for p in np.flatnonzero(cut < self.most)], 1, low=1
@@ -74,6 +71,5 @@ class ScheduleMaster:
         design = None if solution.values is None else tuple(round(v) for v in solution.values[x].tolist())
         if solution.finished and self.exact:
             return Proposal(design, math.inf if design is None else self._problem.cost(design), True)
-        tolerance = 1e-5 + 1e-6 * (sum(self._problem.top) - sum(self._problem.bottom))
-        bound = (min(solution.bound, ceiling) - tolerance) * self._unit
+        bound = (min(solution.bound, ceiling) - bound_tolerance(self._problem)) * self._unit
         return Proposal(design, self._problem.least_cost_from(bound), solution.finished)

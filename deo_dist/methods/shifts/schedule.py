@@ -7,19 +7,19 @@ import numpy as np
 
 from deo_dist.arrays import Ints
 from deo_dist.methods.search import Search
-from deo_dist.methods.shifts.dominating import distances, dominating, floor_of, pursue
+from deo_dist.methods.shifts.dominating import distances, dominating, floor_of, run_together
 from deo_dist.methods.shifts.master import ScheduleMaster
 from deo_dist.models.capabilities import Staffed
 from deo_dist.models.decisions import Design
 from deo_dist.problem import Limit, Outcome, Problem
-from deo_dist.proof.staffing import SIMULATE_LEVELS, Understaffed
+from deo_dist.proof.staffing import SIMULATE_STAFFING, Understaffed
 
 _MOST_REPAIRS = 8
 _MOST_GUESSES = 30  # solves of the master, where its cuts prove nothing
 
 
 def suits_schedule(problem: Problem) -> bool:
-    """Cuts on levels are strong only where a target is local to a window."""
+    """Cuts on staffing are strong only where a target is local to a window."""
     windows = any(constraint.each for constraint in problem.study.constraint)
     return windows and not problem.optimised and problem.model.offers(Staffed) is not None
 
@@ -32,7 +32,9 @@ class Scheduler:
         windows = {
             name: span for k in range(len(study.constraint)) for name, span in study.windows(k).items()
         }
-        self._distances = {name: distances(coverage, windows.get(name)) for name in self._problem.steered}
+        self._distances = {
+            name: distances(coverage, windows.get(name)) for name in self._problem.target_metrics
+        }
 
     def run(self) -> None:
         search, problem, master = self._search, self._problem, self._master
@@ -61,45 +63,45 @@ class Scheduler:
                 "The costs are too finely spaced for HiGHS to prove the last step. Round them."
             )
 
-    def _levels(self, design: Design) -> Ints:
+    def _staffing(self, design: Design) -> Ints:
         return self._master.matrix @ np.array(design, np.int64)
 
     def _missed(self, outcome: Outcome) -> list[Limit]:
         return [limit for limit in self._problem.limits if limit.excess(outcome.metrics[limit.metric]) > 0]
 
     def _find_floors(self) -> None:
-        """First all levels at once, each by the windows that it covers. From that guess, each by itself."""
+        """First all periods at once, each by the windows that it covers. From that guess, each by itself."""
         master = self._master
         low, high = master.floors.copy(), master.most.copy()
         while (low < high).any():
             middle = np.minimum((low + high) // 2, 2 * low + 8)
-            short = self._short(self._search.answer(SIMULATE_LEVELS, tuple(middle.tolist())))
+            short = self._short(self._search.answer(SIMULATE_STAFFING, tuple(middle.tolist())))
             low, high = np.where(short, np.minimum(middle + 1, high), low), np.where(short, high, middle)
 
         def misses(outcome: Outcome) -> bool:
             return self._problem.excess(outcome) > 0
 
-        inquiries = [
+        bisections = [
             floor_of(p, int(master.floors[p]), int(low[p]), master.most, misses) for p in range(len(low))
         ]
-        pursue(self._search, inquiries, master.exclude_below)
+        run_together(self._search, bisections, master.exclude_below)
 
     def _short(self, outcome: Outcome) -> Ints:
-        """1 for each level that lies in a window which `outcome` misses."""
+        """1 for each period that lies in a window which `outcome` misses."""
         short = np.zeros(len(self._master.matrix), np.int64)
         for limit in self._missed(outcome):
             short[self._distances[limit.metric] == 0] = 1
         return short
 
     def _cut_off(self, outcome: Outcome) -> None:
-        levels, master = self._levels(outcome.design), self._master
-        master.exclude_below(tuple(levels.tolist()))
+        staffing, master = self._staffing(outcome.design), self._master
+        master.exclude_below(tuple(staffing.tolist()))
         orders = [
-            (limit, np.lexsort((levels - master.floors, self._distances[limit.metric])))
+            (limit, np.lexsort((staffing - master.floors, self._distances[limit.metric])))
             for limit in self._missed(outcome)
         ]
-        pursue(
-            self._search, [dominating(levels, master.most, *pair) for pair in orders], master.exclude_below
+        run_together(
+            self._search, [dominating(staffing, master.most, *pair) for pair in orders], master.exclude_below
         )
 
     def _repair(self, outcome: Outcome) -> None:
@@ -108,7 +110,7 @@ class Scheduler:
         floors = master.floors
         for _ in range(_MOST_REPAIRS):
             short = self._short(outcome)
-            floors = np.minimum(np.maximum(floors, (self._levels(outcome.design) + 1) * short), master.most)
+            floors = np.minimum(np.maximum(floors, (self._staffing(outcome.design) + 1) * short), master.most)
             with search.in_master():
                 program, x = master.covering(floors, mip_max_nodes=20)
                 values = program.solve(math.inf).values

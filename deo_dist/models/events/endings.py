@@ -45,7 +45,9 @@ class Ending:
         """Whether nothing but the sources has moved for most of the run, though a metric waits for more."""
         others = ~self._plan.sources
         waiting = others & (self._plan.watched != UNWATCHED) & (self._executed < self._plan.quota)
-        stuck = np.isin(self._plan.kin, self._plan.kin[self._plan.sources]) | (self._plan.horizon == np.inf)
+        stuck = np.isin(self._plan.group, self._plan.group[self._plan.sources]) | (
+            self._plan.horizon == np.inf
+        )
         still = self._tally.latest[others].max(initial=0) < min(steps / 2, steps - 10_000)
         return bool((waiting & stuck).any() and still and not self._ran_out.any())
 
@@ -56,7 +58,7 @@ class Ending:
             return False
         needed = plan.watched == TO_THE_END if self._closed else plan.watched != UNWATCHED
         for e in np.flatnonzero(needed & (tally.counted[:, MEASURED] < tally.quota)):
-            if self._executed[e] < self._executed[plan.kin == plan.kin[e]].max():
+            if self._executed[e] < self._executed[plan.group == plan.group[e]].max():
                 return False
         return True
 
@@ -65,11 +67,11 @@ class Ending:
         weights = np.array([metric.mean.get(event, 0.0) for event in self._names])
         timed = [self._names.index(event) for event in metric.last]
         for e in np.flatnonzero(weights).tolist():
-            kin = (plan.kin == plan.kin[e]) & (weights != 0)
-            if abs(weights[kin].sum()) > 1e-9 * abs(weights[e]):
+            group = (plan.group == plan.group[e]) & (weights != 0)
+            if abs(weights[group].sum()) > 1e-9 * abs(weights[e]):
                 timed.append(e)
-            elif np.ptp(measured[kin]):
-                counts = ", ".join(f"{measured[k]:,} {self._names[k]}" for k in np.flatnonzero(kin))
+            elif np.ptp(measured[group]):
+                counts = ", ".join(f"{measured[k]:,} {self._names[k]}" for k in np.flatnonzero(group))
                 raise InputError(
                     f"events.metrics.{name}: it would set {counts} against each other; give equal counts"
                 )

@@ -8,11 +8,11 @@ The metrics decide only when a run may end, never what happens in it. A run *clo
 it has waited long enough for a rare event: the sources stop, and the jobs that are present finish.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from deo_dist.arrays import Array, Floats, Ints, compiled
+from deo_dist.arrays import Array, Floats, Ints, compiled, inlined
 
 FINISHED, DEADLOCK, LOOP, STARVED, OUT_OF_DELAYS, HALTED = range(6)
 SUM, LAST, WARMED, WHOLE_SUM, LAST_BY_CLOSING = range(5)
@@ -26,6 +26,8 @@ UNWATCHED, UNTIL_CLOSING, TO_THE_END = range(3)
 UNLIMITED = 2**62
 TOGETHER = 1 - 1e-14  # times this close are one instant, as 0.1 + 0.2 and 0.3 are
 _QUIET = 10_000  # steps after closing in which nothing that the sources feed has moved: it has drained
+_CHECK_EVERY = 1024  # steps
+_NEVER = -2  # as a step; -1 is the start of the run
 
 
 class Net(NamedTuple):
@@ -55,11 +57,11 @@ class Plan(NamedTuple):
     required: Array
     """Whether the study gives it a count, which the run must reach."""
     sources: Array
-    kin: Ints
+    group: Ints
     fed: Array
     """See structure.py for these two."""
     draining: Array
-    """Whether only running empty shows how many executions the jobs present at closing still need."""
+    """True if the event's final count is unknown until the system drains."""
     pairs: Ints
     """[pair, 2]: note whether the first event's count ever passes the second's."""
     warmup: int
@@ -95,18 +97,18 @@ class Tally(NamedTuple):
 
 
 @compiled
-def _most_of_kin(kin: Ints, counts: Ints) -> Ints:
-    most = np.zeros(kin.size, np.int64)
-    for e in range(kin.size):
-        most[kin[e]] = max(most[kin[e]], counts[e])
-    return most[kin]
+def _most_of_group(group: Ints, counts: Ints) -> Ints:
+    most = np.zeros(group.size, np.int64)
+    for e in range(group.size):
+        most[group[e]] = max(most[group[e]], counts[e])
+    return most[group]
 
 
 @compiled
 def _end_warmup(plan: Plan, tally: Tally) -> None:
     """Events that pair up all leave out the jobs that any of them has seen."""
     tally.counted[:, BY_WARMUP] = tally.counted[:, MEASURED]
-    tally.counted[:, SKIPPED] = _most_of_kin(plan.kin, tally.counted[:, MEASURED].copy())
+    tally.counted[:, SKIPPED] = _most_of_group(plan.group, tally.counted[:, MEASURED].copy())
 
 
 @compiled
@@ -118,7 +120,7 @@ def _close(plan: Plan, tally: Tally, counts: Ints, awaited: Array, moment: float
         if plan.sources[e]:
             counts[e] = tally.scheduled[e] = tally.executed[e]
             tally.due[e] = np.inf
-    present = _most_of_kin(plan.kin, np.maximum(tally.scheduled, tally.executed[:-1]))
+    present = _most_of_group(plan.group, np.maximum(tally.scheduled, tally.executed[:-1]))
     for e in range(counts.size):
         if not plan.draining[e]:
             tally.quota[e] = min(tally.quota[e], present[e])
@@ -135,140 +137,219 @@ def _drained(plan: Plan, tally: Tally, awaited: Array, step: int) -> bool:
     return True
 
 
+class _Work(NamedTuple):
+    """What a run keeps between steps."""
+
+    delays: Floats
+    offsets: Ints
+    """Event e has the rows from offsets[e] to offsets[e + 1] of `delays`, `heap`, `numbers` and `origins`."""
+    heap: Floats
+    """When each event's pending executions are due, as a binary heap."""
+    numbers: Ints
+    """Beside that, which of the event's schedulings each is."""
+    counts: Ints
+    """The net's, but cut for the sources at closing."""
+    unmet: Ints
+    """How many of each event's conditions are not met."""
+    awaited: Array
+    """The events that keep the run from ending."""
+    # The rest is only for a traced run.
+    origins: Ints
+    """By scheduling: the step before it, and the condition that this met, or -1."""
+    opened: Ints
+    """[event, 2]: the last step that met one of its conditions, and which."""
+    ready_since: Ints
+    """As `origins`, for each event without a delay that is ready."""
+
+
+@compiled
+def _new_work(net: Net, plan: Plan, tally: Tally, delays: Floats, offsets: Ints) -> _Work:
+    size, unmet = net.counts.size, np.zeros(net.counts.size, np.int64)
+    for k in range(tally.slack.size):
+        unmet[net.owners[k]] += tally.slack[k] < 0
+    heap, numbers = np.empty(delays.size), np.empty(delays.size, np.int64)
+    awaited = plan.required | (plan.watched != UNWATCHED)
+    origins = np.empty((delays.size if len(tally.steps) else 0, 2), np.int64)
+    opened, ready_since = np.full((size, 2), _NEVER), np.full((size, 2), _NEVER)
+    return _Work(
+        delays, offsets, heap, numbers, net.counts.copy(), unmet, awaited, origins, opened, ready_since
+    )
+
+
+@inlined
+def _push(work: _Work, base: int, size: int, moment: float, number: int) -> None:
+    """Onto the heap that has `size` rows from `base`."""
+    heap, numbers = work.heap, work.numbers
+    while size and heap[np.uint64(base + (size - 1) // 2)] > moment:
+        parent = np.uint64(base + (size - 1) // 2)
+        heap[np.uint64(base + size)], numbers[np.uint64(base + size)] = heap[parent], numbers[parent]
+        size = (size - 1) // 2
+    heap[np.uint64(base + size)], numbers[np.uint64(base + size)] = moment, number
+
+
+@inlined
+def _pop(work: _Work, tally: Tally, event: Any) -> Any:
+    """Take the event's first pending execution. Returns its number."""
+    heap, numbers, base = work.heap, work.numbers, work.offsets[event]
+    size, first = tally.scheduled[event] - tally.executed[event] - 1, numbers[np.uint64(base)]
+    hole, moment = 0, heap[np.uint64(base + size)]
+    while 2 * hole + 1 < size:
+        child = 2 * hole + 1
+        if child + 1 < size and heap[base + child + 1] < heap[base + child]:
+            child += 1
+        if heap[base + child] >= moment:
+            break
+        heap[base + hole], numbers[base + hole] = heap[base + child], numbers[base + child]
+        hole = child
+    heap[np.uint64(base + hole)], numbers[np.uint64(base + hole)] = moment, numbers[np.uint64(base + size)]
+    tally.due[event] = heap[np.uint64(base)] if size else np.inf
+    return first
+
+
+@inlined
+def _note_origin(work: _Work, table: Ints, row: Any, e: Any, step: int) -> None:
+    table[row, 0], table[row, 1] = step - 1, work.opened[e, 1] if work.opened[e, 0] == step - 1 else -1
+
+
+@inlined
+def _schedule_ready(net: Net, tally: Tally, work: _Work, now: float, step: int) -> Any:
+    """Schedule each ready event that has a delay, once. Returns one that has run out of delays, or -1."""
+    for k in range(net.timed.size):
+        e = np.uint64(net.timed[k])
+        number, base = tally.scheduled[e], work.offsets[e]
+        pending, allowed = number - tally.executed[e], tally.executed[np.uint64(net.after[e])]
+        if work.unmet[e] or pending >= net.parallel[e] or number >= min(work.counts[e], allowed):
+            continue
+        if base + number == work.offsets[e + np.uint64(1)]:
+            return net.timed[k]
+        _push(work, base, pending, now + work.delays[np.uint64(base + number)], number)
+        tally.due[e], tally.scheduled[e] = work.heap[np.uint64(base)], number + 1
+        if len(tally.steps):
+            _note_origin(work, work.origins, base + number, e, step)
+    return -1
+
+
+@inlined
+def _first_immediate(net: Net, tally: Tally, work: _Work, step: int) -> Any:
+    """The first ready event without a delay, or -1."""
+    chosen, tracing = -1, len(tally.steps) > 0
+    for k in range(net.immediate.size):
+        e = np.uint64(net.immediate[k])
+        if not work.unmet[e] and tally.executed[e] < min(
+            work.counts[e], tally.executed[np.uint64(net.after[e])]
+        ):
+            chosen = net.immediate[k] if chosen < 0 else chosen
+            if not tracing:
+                break
+            if work.ready_since[e, 0] == _NEVER:
+                _note_origin(work, work.ready_since, e, e, step)
+        elif tracing:
+            work.ready_since[e, 0] = _NEVER
+    return chosen
+
+
+@inlined
+def _soonest(net: Net, tally: Tally) -> tuple[Any, float]:
+    """The event whose pending execution is due first, or -1; and when."""
+    chosen, soonest = -1, np.inf
+    for k in range(net.timed.size):
+        if tally.due[np.uint64(net.timed[k])] < soonest * TOGETHER:
+            chosen, soonest = net.timed[k], tally.due[np.uint64(net.timed[k])]
+    return chosen, soonest
+
+
+@inlined
+def _execute(net: Net, plan: Plan, tally: Tally, work: _Work, e: Any, step: int) -> None:
+    """Change the state, which is held as the slack of each condition."""
+    for k in range(net.first[e], net.first[e + np.uint64(1)]):
+        c = np.uint64(net.touched[np.uint64(k)])
+        before, owner = tally.slack[c], np.uint64(net.owners[c])
+        tally.slack[c] += net.amounts[np.uint64(k)]
+        work.unmet[owner] += np.int64(tally.slack[c] < 0) - np.int64(before < 0)
+        if len(tally.steps) and before < 0 <= tally.slack[c]:
+            work.opened[owner, 0], work.opened[owner, 1] = step, c
+    tally.executed[e] += 1
+    tally.latest[e] = step
+    for k in range(len(plan.pairs)):
+        tally.passed[k] |= (
+            tally.executed[np.uint64(plan.pairs[k, 0])] > tally.executed[np.uint64(plan.pairs[k, 1])]
+        )
+
+
+@inlined
+def _measure(tally: Tally, e: Any, number: int, now: float) -> Any:
+    """Returns which of the event's measured executions this is, from 1, or 0 if it is not measured."""
+    if number >= tally.quota[e]:
+        return 0
+    rank = tally.counted[e, MEASURED] = tally.counted[e, MEASURED] + 1
+    tally.totals[e, LAST] = now
+    tally.totals[e, WHOLE_SUM] += now
+    if rank > tally.counted[e, SKIPPED]:
+        tally.totals[e, SUM] += now
+    else:
+        tally.totals[e, WARMED] = now
+    return rank
+
+
+@inlined
+def _trace(tally: Tally, work: _Work, e: Any, timed: bool, number: int, rank: int, step: int) -> None:
+    steps, origins = tally.steps, work.origins if timed else work.ready_since
+    row = work.offsets[e] + number if timed else np.int64(e)
+    steps[step, EVENT], steps[step, CAUSE], steps[step, CONDITION] = e, origins[row, 0], origins[row, 1]
+    steps[step, NUMBER], steps[step, RANK], tally.times[step] = number, rank, tally.moments[0]
+
+
 @compiled
 def run(
     net: Net, plan: Plan, tally: Tally, delays: Floats, offsets: Ints, halt: Ints
 ) -> tuple[int, int, int]:
-    """Returns how the run ended, its steps, and the event that ran out of delays if one did.
-
-    Event e's delays are those from offsets[e] to offsets[e + 1].
-    """
-    timed, immediate, after, parallel, counts, owners, first, touched, amounts = net
-    slack, executed, scheduled, latest, due, totals, counted, passed, quota, moments, steps, times = tally
-    counts, pairs, required = counts.copy(), plan.pairs, plan.required
-    tracing = len(steps) > 0
-    unmet = np.zeros(counts.size, np.int64)
-    for k in range(slack.size):
-        unmet[owners[k]] += slack[k] < 0
-    # Each event's pending executions are a heap, at its offset.
-    heap, numbers = np.empty(delays.size), np.empty(delays.size, np.int64)
-    origins = np.empty((delays.size if tracing else 0, 2), np.int64)
-    opened, opener = np.full(counts.size, -2), np.full(counts.size, -1)
-    since = np.full((counts.size, 2), -2)
-    awaited = required | (plan.watched != UNWATCHED)
-    left, required_left = awaited.sum(), required.sum()
-    counted[:, SKIPPED] = UNLIMITED if plan.warmup_time else plan.warmup
-    warming, horizon, longest = plan.warmup_time or np.inf, plan.horizon, plan.longest
+    """Returns how the run ended, its steps, and the event that ran out of delays if one did."""
+    work = _new_work(net, plan, tally, delays, offsets)
+    left, required_left = work.awaited.sum(), plan.required.sum()
+    tally.counted[:, SKIPPED] = UNLIMITED if plan.warmup_time else plan.warmup
+    warming, longest = plan.warmup_time or np.inf, plan.longest
     now, step, progressed, moved, closed = 0.0, 0, 0, 0, False
-    number = cause = condition = -1
 
     while left:
-        for k in range(timed.size):
-            e = np.uint64(timed[k])
-            number = scheduled[e]
-            size = number - executed[e]
-            if unmet[e] or size >= parallel[e] or number >= min(counts[e], executed[np.uint64(after[e])]):
-                continue
-            base = offsets[e]
-            if base + number == offsets[e + np.uint64(1)]:
-                return OUT_OF_DELAYS, step, timed[k]
-            moment = now + delays[np.uint64(base + number)]
-            while size and heap[np.uint64(base + (size - 1) // 2)] > moment:
-                parent = np.uint64(base + (size - 1) // 2)
-                heap[base + size], numbers[base + size] = heap[parent], numbers[parent]
-                size = (size - 1) // 2
-            heap[np.uint64(base + size)], numbers[np.uint64(base + size)] = moment, number
-            due[e], scheduled[e] = heap[np.uint64(base)], number + 1
-            if tracing:
-                origins[base + number, 0] = step - 1
-                origins[base + number, 1] = opener[e] if opened[e] == step - 1 else -1
-
-        chosen = -1
-        for k in range(immediate.size):
-            e = np.uint64(immediate[k])
-            if not unmet[e] and executed[e] < min(counts[e], executed[np.uint64(after[e])]):
-                chosen = immediate[k] if chosen < 0 else chosen
-                if not tracing:
-                    break
-                if since[e, 0] == -2:
-                    since[e, 0], since[e, 1] = step - 1, opener[e] if opened[e] == step - 1 else -1
-            elif tracing:
-                since[e, 0] = -2
-        if chosen >= 0:
-            number, cause, condition = executed[chosen], since[chosen, 0], since[chosen, 1]
-        else:
+        if (short := _schedule_ready(net, tally, work, now, step)) >= 0:
+            return OUT_OF_DELAYS, step, short
+        chosen = _first_immediate(net, tally, work, step)
+        if timed := chosen < 0:
             while True:
-                chosen, soonest = -1, np.inf
-                for k in range(timed.size):
-                    if due[np.uint64(timed[k])] < soonest * TOGETHER:
-                        chosen, soonest = timed[k], due[np.uint64(timed[k])]
+                chosen, soonest = _soonest(net, tally)
                 if soonest * TOGETHER > warming:
                     _end_warmup(plan, tally)
                     warming = np.inf
                 if chosen < 0:
                     return DEADLOCK, step, -1
-                if closed or (soonest * TOGETHER <= horizon and longest):
+                if closed or (soonest * TOGETHER <= plan.horizon and longest):
                     break
-                _close(plan, tally, counts, awaited, horizon if longest else now)
-                closed, left, progressed = True, awaited.sum(), step
+                _close(plan, tally, work.counts, work.awaited, plan.horizon if longest else now)
+                closed, left, progressed = True, work.awaited.sum(), step
                 if not left:
                     return FINISHED, step, -1
             if soonest > now:
-                now, moved = soonest, step
-                moments[0] = now
-            base, size = offsets[chosen], scheduled[chosen] - executed[chosen] - 1
-            number = numbers[np.uint64(base)]
-            if tracing:
-                cause, condition = origins[base + number, 0], origins[base + number, 1]
-            hole, moment = 0, heap[np.uint64(base + size)]
-            while 2 * hole + 1 < size:
-                child = 2 * hole + 1
-                if child + 1 < size and heap[base + child + 1] < heap[base + child]:
-                    child += 1
-                if heap[base + child] >= moment:
-                    break
-                heap[base + hole], numbers[base + hole] = heap[base + child], numbers[base + child]
-                hole = child
-            heap[np.uint64(base + hole)] = moment
-            numbers[np.uint64(base + hole)] = numbers[np.uint64(base + size)]
-            due[chosen] = heap[np.uint64(base)] if size else np.inf
-
+                now, moved, tally.moments[0] = soonest, step, soonest
         e = np.uint64(chosen)
-        for k in range(first[e], first[e + np.uint64(1)]):
-            c = np.uint64(touched[np.uint64(k)])
-            before, owner = slack[c], np.uint64(owners[c])
-            slack[c] += amounts[np.uint64(k)]
-            unmet[owner] += np.int64(slack[c] < 0) - np.int64(before < 0)
-            if tracing and before < 0 <= slack[c]:
-                opened[owner], opener[owner] = step, c
-        executed[e] += 1
-        latest[e], rank = step, 0
-        for k in range(len(pairs)):
-            passed[k] |= executed[np.uint64(pairs[k, 0])] > executed[np.uint64(pairs[k, 1])]
-        if number < quota[e]:
-            rank = counted[e, MEASURED] = counted[e, MEASURED] + 1
-            totals[e, LAST] = now
-            totals[e, WHOLE_SUM] += now
-            if rank > counted[e, SKIPPED]:
-                totals[e, SUM] += now
-            else:
-                totals[e, WARMED] = now
-            if awaited[e] and (closed or required[e]):
+        number = _pop(work, tally, e) if timed else tally.executed[e]
+        _execute(net, plan, tally, work, e, step)
+        rank = _measure(tally, e, number, now)
+        if rank and work.awaited[e]:
+            if closed or plan.required[e]:
                 progressed = step
-            if awaited[e] and rank == quota[e]:
-                awaited[e] = False
-                left, required_left = left - 1, required_left - required[e]
-        if step < len(steps):
-            steps[step, EVENT], steps[step, CAUSE], steps[step, CONDITION] = chosen, cause, condition
-            steps[step, NUMBER], steps[step, RANK], times[step] = number, rank, now
+            if rank == tally.quota[e]:
+                work.awaited[e] = False
+                left, required_left = left - 1, required_left - plan.required[e]
+        if step < len(tally.steps):
+            _trace(tally, work, e, timed, number, rank, step)
         step += 1
 
-        if executed[e] >= longest and not required_left:
+        if tally.executed[e] >= longest and not required_left:
             longest = 0  # it closes before the clock next moves
-        if step % 1024 == 0:
+        if step % _CHECK_EVERY == 0:
             if halt[0]:
                 return HALTED, step, -1
-            if closed and _drained(plan, tally, awaited, step):
+            if closed and _drained(plan, tally, work.awaited, step):
                 break
             if step - max(moved, progressed) > plan.patience:
                 return LOOP, step, -1

@@ -9,13 +9,13 @@ from deo_dist.errors import DeoError
 from deo_dist.halting import Halted, halt_flag
 from deo_dist.milp import Program
 from deo_dist.models.base import Description, Footprint
-from deo_dist.models.capabilities import Differentiable, Exposure, WrittenRun, require_small
+from deo_dist.models.capabilities import Differentiable, TailRisk, WrittenRun, require_small
 from deo_dist.models.declared import DeclaredModel
 from deo_dist.models.events import kernel
 from deo_dist.models.events.endings import Ending
 from deo_dist.models.events.kernel import CAUSE, CONDITION, EVENT, NUMBER, UNLIMITED
 from deo_dist.models.events.metrics import executions, measure, observed
-from deo_dist.models.events.program import Rules, add_steps
+from deo_dist.models.events.program import EventRules, add_steps
 from deo_dist.models.events.system import Systems
 from deo_dist.models.pooling import Pooling
 from deo_dist.study.events import Events
@@ -141,8 +141,8 @@ class EventModel(DeclaredModel):
         tally = self.run(design, replicate, traced=True)
         return Description(notes=Ending(self._events, self._systems, design, tally).notes())
 
-    def exposure(self, design: Floats) -> Exposure:
-        tally, system, found = self.run(design, 0), self._systems.at(design), Exposure()
+    def tail_risk(self, design: Floats) -> TailRisk:
+        tally, system, found = self.run(design, 0), self._systems.at(design), TailRisk()
         for e, delay in self._delays.items():
             if delay.random and tally.executed[e] < 3 and system.net.counts[e] == UNLIMITED:
                 if tally.scheduled[e] and 1e-6 < (chance := delay.chance_within(tally.moments[0])) < 0.9:
@@ -183,7 +183,7 @@ class EventModel(DeclaredModel):
         gaps = np.diff(moments)
         unit = float(gaps.mean()) if len(gaps) else 1.0
         margin = float(gaps[gaps > 1e-12 * moments[-1]].min(initial=unit)) / 2
-        rules = Rules(
+        rules = EventRules(
             self.names, system.net._replace(counts=counts), system.effects, self._systems.slack(design)
         )
         found = add_steps(program, rules, delays, steps, margin, unit)

@@ -17,7 +17,7 @@ Terms = list[tuple[Ints, Numbers]]
 
 
 @dataclass(frozen=True)
-class Rules:
+class EventRules:
     """An event model at one design."""
 
     names: list[str]
@@ -37,7 +37,7 @@ class Steps:
 
 
 def add_steps(
-    program: Program, rules: Rules, delays: dict[int, Floats], steps: int, margin: float, unit: float
+    program: Program, rules: EventRules, delays: dict[int, Floats], steps: int, margin: float, unit: float
 ) -> Steps:
     """`steps` executions, in which each timed event may use its `delays`. Times within `margin` are equal."""
     program.highs.setOptionValue("presolve", "off")  # propagation alone solves it, many times faster
@@ -54,7 +54,7 @@ def add_steps(
 class _Builder:
     """Index k of a column's array is the moment after step k, or step k + 1 for what a step does."""
 
-    def __init__(self, program: Program, rules: Rules, steps: int, horizon: float, unit: float) -> None:
+    def __init__(self, program: Program, rules: EventRules, steps: int, horizon: float, unit: float) -> None:
         self.unit = unit
         self.program, self.rules, self.net, self.steps, self.big = program, rules, rules.net, steps, horizon
         self.time = program.columns(steps + 1, 0, horizon, unit=unit, name="time")

@@ -10,7 +10,7 @@ from deo_dist.arrays import Array, Ints
 
 @dataclass(frozen=True)
 class Structure:
-    kin: Ints
+    group: Ints
     """Events with the same number here *pair up*: their counts differ only by what the system holds."""
     part: Ints
     """Events with the same number here share states, directly or through others."""
@@ -29,10 +29,10 @@ def structure(changes: Ints, after: Ints, sources: Array) -> Structure:
     for stock in stocks:
         if stock.any():
             part[np.isin(part, part[stock != 0])] = part[stock != 0].min()
-    return Structure(_kin(stocks, size), part, _fed(changes, after, sources))
+    return Structure(_group(stocks, size), part, _fed(changes, after, sources))
 
 
-def _kin(stocks: list[Ints], size: int) -> Ints:
+def _group(stocks: list[Ints], size: int) -> Ints:
     """Two events pair up if they are equally frequent at any rates that keep every stock level."""
     # Gauss-Jordan, in exact fractions: each pivot's rate becomes a combination of the free events' rates.
     pivots: dict[int, list[Fraction]] = {}

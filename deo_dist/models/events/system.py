@@ -78,7 +78,7 @@ class Systems:
         return structure(changes[:, self._in_states.any(axis=0)], self._after, self._sources)
 
     def _job_count(self, found: Structure) -> int:
-        """As the study says. Or else as many as the data has, for the kin of events that has most."""
+        """As the study says. Or else as many as the data has, for the group of events that has most."""
         if self._sample.jobs:
             return self._sample.jobs
         counts = [event.count for event in self._events.event]
@@ -86,8 +86,8 @@ class Systems:
         if by_job.min(initial=UNLIMITED) < UNLIMITED:
             return int(by_job.min())
         replayed = (self._rows < UNLIMITED) & np.array([count is None for count in counts])
-        by_kin = [self._rows[replayed & (found.kin == kin)].min() for kin in found.kin[replayed]]
-        return int(max(by_kin, default=DEFAULT_JOBS))
+        by_group = [self._rows[replayed & (found.group == group)].min() for group in found.group[replayed]]
+        return int(max(by_group, default=DEFAULT_JOBS))
 
     def _counts(self, found: Structure) -> tuple[Ints, Ints]:
         """The counts that the study gives, and how often each event can be scheduled."""
@@ -95,7 +95,9 @@ class Systems:
         given = np.array([min(int(count), UNLIMITED) for count in listed])
         needed = given.copy()
         # Where every event happens once for each arrival, `jobs` arrive and the system runs empty.
-        plain = self._sources.sum() == 1 and (found.kin == found.kin[0]).all() and given.min() == UNLIMITED
+        plain = (
+            self._sources.sum() == 1 and (found.group == found.group[0]).all() and given.min() == UNLIMITED
+        )
         if plain and not self._sample.horizon:
             needed[self._sources] = self.jobs
         for e, delays in self._delays.items():
@@ -110,9 +112,9 @@ class Systems:
             return given
         quota = given.copy()
         for e in np.flatnonzero(given == UNLIMITED):
-            kin = found.kin == found.kin[e]
-            jobs = self.jobs if self._sample.jobs or given[kin].min() == UNLIMITED else UNLIMITED
-            quota[e] = min(jobs, counts[kin].min())
+            group = found.group == found.group[e]
+            jobs = self.jobs if self._sample.jobs or given[group].min() == UNLIMITED else UNLIMITED
+            quota[e] = min(jobs, counts[group].min())
         return quota
 
     def _system(self, changes: Ints) -> System:
@@ -144,9 +146,9 @@ class Systems:
             watched=watched,
             required=(given < UNLIMITED) & (sample.horizon is None),
             sources=self._sources,
-            kin=found.kin,
+            group=found.group,
             fed=found.fed,
-            draining=found.fed & ~np.isin(found.kin, found.kin[self._sources]),
+            draining=found.fed & ~np.isin(found.group, found.group[self._sources]),
             pairs=np.array(sorted(pairs), np.int64).reshape(-1, 2),
             warmup=sample.warmup,
             warmup_time=sample.warmup_time or 0.0,
@@ -162,7 +164,7 @@ class Systems:
         The mean of differences is the difference of means only if the i-th executions are of the same jobs.
         """
         weights = np.array([metric.mean.get(event, 0.0) for event in self.names])
-        unmatched = np.bincount(found.kin, weights, len(weights))[found.kin] * (weights != 0)
+        unmatched = np.bincount(found.group, weights, len(weights))[found.group] * (weights != 0)
         unmatched[np.abs(unmatched) < 1e-9 * np.abs(weights).max()] = 0
         pairs = set()
         for later in np.flatnonzero(weights > 0).tolist():
@@ -174,6 +176,6 @@ class Systems:
                         "an event without delay that takes in one job at a time, after any batch, loss or "
                         "branch"
                     )
-                if found.kin[later] == found.kin[earlier] and self._sources[[later, earlier]].any():
+                if found.group[later] == found.group[earlier] and self._sources[[later, earlier]].any():
                     pairs |= {(later, earlier), (earlier, later)}
         return pairs

@@ -12,13 +12,14 @@ from deo_dist.arrays import Floats, Ints
 from deo_dist.errors import InputError
 from deo_dist.milp import Program
 from deo_dist.models.base import Description, Footprint, Model
-from deo_dist.models.capabilities import Exposure, WrittenJobs
+from deo_dist.models.capabilities import TailRisk, WrittenJobs
 from deo_dist.models.decisions import Reduction
 from deo_dist.models.line import critical_path
 from deo_dist.models.line.history import Layout
 from deo_dist.models.line.program import add_events
 from deo_dist.models.line.sample import LineSample, Mode
 from deo_dist.study.line import Line, Range
+from deo_dist.study.metric_names import RATES
 from deo_dist.study.reduction import Reduce
 from deo_dist.study.schema import Study
 
@@ -156,7 +157,7 @@ class DowntimeModel(Model):
         return np.array([self.differentiate(design, replicate, [])[0] for design in designs])
 
     def trend(self, metric: str) -> int:
-        return int(metric.startswith("throughput"))
+        return int(metric in RATES)
 
     def describe(self, design: Floats, replicate: int) -> Description:
         starved, blocked, waited = idle = np.zeros((3, len(self.names)))
@@ -197,8 +198,8 @@ class DowntimeModel(Model):
         np.add.at(savings, (path.owners, path.cells[:-1] // len(self.names)), path.savings)
         return savings[:-1]
 
-    def exposure(self, design: Floats) -> Exposure:
-        return self.sample.exposure()
+    def tail_risk(self, design: Floats) -> TailRisk:
+        return self.sample.tail_risk()
 
     def design_rows(self) -> int:
         return 4 * self.sample.jobs * len(self.names)

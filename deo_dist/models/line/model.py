@@ -10,13 +10,13 @@ from deo_dist.milp import Program
 from deo_dist.models.base import Description, Footprint, Model, mean
 from deo_dist.models.capabilities import (
     Differentiable,
-    Exposure,
     Lifting,
     PathCutting,
     PathTables,
     Screening,
     SingleMachines,
     Staged,
+    TailRisk,
     WrittenJobs,
     WrittenRun,
     require_small,
@@ -27,7 +27,6 @@ from deo_dist.models.line.design_program import add_line
 from deo_dist.models.line.history import History, Layout, history
 from deo_dist.models.line.lanes import LANES
 from deo_dist.models.line.notes import design_notes
-from deo_dist.models.line.path_planes import path_planes
 from deo_dist.models.line.path_tables import path_tables
 from deo_dist.models.line.program import add_history
 from deo_dist.models.line.registers import MOST_HELD, NEVER, ROW_BYTES
@@ -318,14 +317,6 @@ class LineModel(Model):
         counted = np.searchsorted(self._slots, 2 * np.arange(len(self.names)))
         return path_tables(self.path(replicate), self.layout(least).places, counted, boxes, self.before)
 
-    def path_planes(self, corners: Floats, aims: Floats, replicate: int) -> Floats:
-        places = np.array([self.layout(corner).places for corner in corners])
-        fewer, slopes = np.zeros((2, len(corners), len(self._fixed)))
-        fewer[:, self._slots] = corners - aims
-        planes = path_planes(self.path(replicate), places, fewer[:, 1::2], self.before)
-        slopes[:, 1::2] = planes[:, 1:]
-        return np.column_stack([planes[:, 0], slopes[:, self._slots]])
-
     def at_pace(self, metric: str, paces: Floats) -> Floats:
         with np.errstate(divide="ignore"):
             rates = 1 / np.maximum(paces, 0.0)
@@ -391,8 +382,8 @@ class LineModel(Model):
         wanted = [math.floor((loads.get(d.name) or -1) * (1 + 1e-6)) + 1 for d in self.decisions]
         return tuple(np.clip(wanted, self._bottom, self._top).astype(int).tolist())
 
-    def exposure(self, design: Floats) -> Exposure:
-        found = self.sample.exposure()
+    def tail_risk(self, design: Floats) -> TailRisk:
+        found = self.sample.tail_risk()
         found.steps = dict.fromkeys(self._levels, 1 / (self.sample.jobs - self.sample.warmup))
         found.ranges |= dict.fromkeys(self._levels, (0.0, 1.0))
         return found

@@ -4,7 +4,8 @@ import numpy as np
 
 from deo_dist.models.line.history import History, history
 from deo_dist.models.line.sample import LineSample, Path
-from deo_dist.models.notes import UNSTABLE, warmup_gap
+from deo_dist.models.notes import warmup_gap
+from deo_dist.notes import Unstable
 
 
 def design_notes(sample: LineSample, names: list[str], events: History) -> dict[str, str]:
@@ -21,10 +22,10 @@ def _overload(sample: LineSample, names: list[str], events: History) -> str | No
     j = int(np.argmax(loads / layout.servers))
     stage = f"{names[j]} has a load of {loads[j]:.3g} on {layout.servers[j]} server(s)"
     if loads[j] > layout.servers[j] * (1 + 1e-4):
-        return f"The line is unstable: {stage}. {UNSTABLE}"
+        return Unstable.because("The line", stage)
     queues = j > 0 or (events.starts[0] > path.row(0)).any()
     if queues and loads[j] > 0.99 * layout.servers[j] and sample.random:
-        return f"The line is unstable, or too close to it for this sample to tell: {stage}."
+        return Unstable.nearly("The line", stage)
     if (layout.places >= path.jobs).all():
         return None
     # Blocking wastes capacity, so time the line with every job there from the start.
@@ -34,7 +35,7 @@ def _overload(sample: LineSample, names: list[str], events: History) -> str | No
     unblocked = max(path.row(j + 1).sum() / layout.servers[j] for j in range(len(names)))
     # Until the last job enters, since emptying the line says nothing of its capacity.
     if (needed := rushed.starts[0, -1]) > max(horizon, unblocked) * (1 + 1e-9):
-        return f"The line is unstable: blocking lets it serve {horizon / needed:.1%} of arrivals. {UNSTABLE}"
+        return Unstable.because("The line", f"blocking lets it serve {horizon / needed:.1%} of arrivals")
     return None
 
 

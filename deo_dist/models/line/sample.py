@@ -7,7 +7,7 @@ import numpy as np
 
 from deo_dist.arrays import Floats, Ints
 from deo_dist.errors import InputError
-from deo_dist.models.capabilities import Exposure
+from deo_dist.models.capabilities import TailRisk
 from deo_dist.study.line import Line
 from deo_dist.study.sampling import Source, job_count, source, source_notes
 from deo_dist.study.schema import Study
@@ -130,8 +130,8 @@ class LineSample:
         moments = moments[moments < work]
         return moments, mode.repair.draw(len(moments), self.seed, replicate)
 
-    def exposure(self) -> Exposure:
-        found = Exposure(waits={"mean_system_time", "mean_wait"})
+    def tail_risk(self) -> TailRisk:
+        found = TailRisk(waits={"mean_system_time", "mean_wait"})
         found.ranges = dict.fromkeys(("mean_system_time", "mean_wait", "throughput"), (0.0, np.inf))
         for stage, service in enumerate(self.services):
             times = [(service, float(self.jobs))]

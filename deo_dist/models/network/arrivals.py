@@ -108,17 +108,17 @@ def arrive(run: Run, index: Index) -> Any:
 
 
 @inlined
-def has_room(run: Run, door: Any) -> Any:
-    station = run.stations[door.station]
-    return door.present < station.queue + door.quantity * max(station.duty, station.busy)
+def has_room(run: Run, inlet: Any) -> Any:
+    station = run.stations[inlet.station]
+    return inlet.present < station.queue + inlet.quantity * max(station.duty, station.busy)
 
 
 @inlined
-def admits(run: Run, door: Any, source: Index) -> Any:
+def admits(run: Run, inlet: Any, source: Index) -> Any:
     """Whether a job of this source finds room, or can make room by pre-empting another."""
-    if has_room(run, door):
+    if has_room(run, inlet):
         return True
-    return not door.kit_list and victim_for(run, run.stations[door.station], run.sources[source].rank) != 0
+    return not inlet.kit_list and victim_for(run, run.stations[inlet.station], run.sources[source].rank) != 0
 
 
 @inlined
@@ -130,8 +130,8 @@ def release(run: Run) -> Any:
         source = run.sources[index]
         waiting = first_in(run, source.outside_list)
         endless = source.gap == NONE and clock.created < clock.most_created and clock.now <= clock.horizon
-        door = run.doors[run.door_of[run.steps[source.first_step].station, index]]
-        if (waiting or endless) and source.inside < source.cap and admits(run, door, np.uint32(index)):
+        inlet = run.inlets[run.inlet_of[run.steps[source.first_step].station, index]]
+        if (waiting or endless) and source.inside < source.cap and admits(run, inlet, np.uint32(index)):
             claim = (
                 float(source.rank),
                 run.jobs[waiting].came if waiting else clock.now,

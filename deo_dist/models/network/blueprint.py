@@ -53,8 +53,10 @@ class Blueprint:
         self._index = {crew.name: k for k, crew in enumerate(network.crews)}
         self._ranks = sorted({each.priority for each in network.source})
         self._lists = 1
-        self._rows: dict[str, list[Any]] = {name: [] for name in ("doors", "exits", "uses", "modes", "steps")}
-        self._door_of = np.zeros((len(network.station), len(network.source)), np.uint32)
+        self._rows: dict[str, list[Any]] = {
+            name: [] for name in ("inlets", "exits", "uses", "modes", "steps")
+        }
+        self._inlet_of = np.zeros((len(network.station), len(network.source)), np.uint32)
         stations = [self._station(k, station) for k, station in enumerate(network.station)]
         stations += [
             {"waiting_lists": self._new_lists(1), "shifted": bool(r.shift)} for r in network.resource
@@ -62,8 +64,8 @@ class Blueprint:
         self.sources = _table(state.SOURCE, [self._source(each) for each in network.source])
         self.stations, self.steps = _table(state.STATION, stations), _table(state.STEP, self._rows["steps"])
         self.modes = _table(state.MODE, self._rows["modes"])
-        self._doors, self._exits = (
-            _table(state.DOOR, self._rows["doors"]),
+        self._inlets, self._exits = (
+            _table(state.INLET, self._rows["inlets"]),
             _table(state.EXIT, self._rows["exits"]),
         )
         self._uses = np.array(self._rows.pop("uses"), np.uint32)
@@ -89,13 +91,13 @@ class Blueprint:
         name, sources = station.name, [each.name for each in self._network.source]
         service = self._time(f"{name}.service", station.service, shared=True)
         self._rows["steps"].append({"station": index, "service": service, "following": NONE})
-        self._door_of[index] = len(self._rows["doors"])
-        doors = []
+        self._inlet_of[index] = len(self._rows["inlets"])
+        inlets = []
         for k, (part, quantity) in enumerate((station.assemble or {"": 1}).items()):
-            doors.append({"station": index, "quantity": quantity, "blocked_list": self._new_lists(1)})
+            inlets.append({"station": index, "quantity": quantity, "blocked_list": self._new_lists(1)})
             if station.assemble:
-                doors[-1]["kit_list"] = self._new_lists(1)
-                self._door_of[index, sources.index(part)] += k
+                inlets[-1]["kit_list"] = self._new_lists(1)
+                self._inlet_of[index, sources.index(part)] += k
         below = np.cumsum(list(station.onward.values()))
         if not station.lets_out:
             below[-1] = 2
@@ -126,7 +128,7 @@ class Blueprint:
             "first_balk": self.times.store(np.array(station.balk or [])),
         }
         row["end_balk"] = row["first_balk"] + len(station.balk or [])
-        row["first_door"], row["end_door"] = self._extend("doors", doors)
+        row["first_inlet"], row["end_inlet"] = self._extend("inlets", inlets)
         row["first_exit"], row["end_exit"] = self._extend("exits", exits)
         row["first_use"], row["end_use"] = self._extend("uses", [self._index[used] for used in station.uses])
         row["first_mode"], row["end_mode"] = self._extend("modes", modes)
@@ -214,8 +216,8 @@ class Blueprint:
             self._drawn = replicate, times, values, np.array(by_source, np.uint64)
         return self._drawn[1:]
 
-    def _new_run(self, levels: Floats, replicate: int, probes: Probes, arcs: int, logged: bool) -> Run:
-        duties, places, caps = self._staffing.sizes(levels)
+    def _new_run(self, staffing: Floats, replicate: int, probes: Probes, arcs: int, logged: bool) -> Run:
+        duties, places, caps = self._staffing.sizes(staffing)
         times, values, keys = self._drawn_for(replicate)
         clock, stations, sources, times = (
             t.copy() for t in (self._clock, self.stations, self.sources, times)
@@ -231,8 +233,8 @@ class Blueprint:
         return Run(
             clock=clock,
             stations=stations,
-            doors=self._doors.copy(),
-            door_of=self._door_of.copy(),
+            inlets=self._inlets.copy(),
+            inlet_of=self._inlet_of.copy(),
             sources=sources,
             steps=self.steps.copy(),
             exits=self._exits.copy(),
@@ -264,7 +266,7 @@ class Blueprint:
 
     def run(
         self,
-        levels: Floats,
+        staffing: Floats,
         replicate: int,
         probes: Probes,
         *,
@@ -273,7 +275,7 @@ class Blueprint:
         jobs: int = UNLIMITED,
     ) -> Run:
         """A finished run whose books balance. With `jobs`, no more than so many arrive."""
-        run = _with_room(self._new_run(levels, replicate, probes, arcs, logged))
+        run = _with_room(self._new_run(staffing, replicate, probes, arcs, logged))
         run.clock["most_created"] = min(self.jobs, jobs)
         kernel.begin(run)
         paused_at = -np.inf
@@ -305,9 +307,9 @@ class Blueprint:
                 "horizon is never reached; see its patience, and where it can balk or be pre-empted"
             )
 
-    def warm_up(self, levels: Floats, probes: Probes) -> None:
+    def warm_up(self, staffing: Floats, probes: Probes) -> None:
         """Compile the kernel, on a run that is halted before it begins."""
-        run = _with_room(self._new_run(levels, 0, probes, 0, False))._replace(halt=np.ones(1, np.int64))
+        run = _with_room(self._new_run(staffing, 0, probes, 0, False))._replace(halt=np.ones(1, np.int64))
         kernel.begin(run)
         kernel.advance(run)
 

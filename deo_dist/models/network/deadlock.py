@@ -42,16 +42,16 @@ def is_stuck(run: Run) -> bool:
         entries = run.steps["station"][run.sources["first_step"][closed]]
         if not (run.duties[entries].any(axis=1) | (run.stations["queue"][entries] > 0)).all():
             return True
-    if not (clock["present"] and run.doors["kit_list"].any()):
+    if not (clock["present"] and run.inlets["kit_list"].any()):
         return bool(clock["present"])
     remaining, short = _remaining(run), set[int]()
     while True:
-        supply, can_leave = np.zeros(len(run.doors)), False
+        supply, can_leave = np.zeros(len(run.inlets)), False
         for position, count in remaining.items():
-            doors, leaves = _reach(run, position, short)
-            supply[list(doors)] += count
+            inlets, leaves = _reach(run, position, short)
+            supply[list(inlets)] += count
             can_leave |= leaves
-        lacking = run.doors[(run.doors["kit_list"] > 0) & (supply < run.doors["quantity"])]
+        lacking = run.inlets[(run.inlets["kit_list"] > 0) & (supply < run.inlets["quantity"])]
         if short >= set(lacking["station"].tolist()):
             return can_leave
         short.update(lacking["station"].tolist())
@@ -76,16 +76,16 @@ def _remaining(run: Run) -> dict[Position, float]:
 
 
 def _reach(run: Run, position: Position, short: set[int]) -> tuple[set[int], bool]:
-    """The doors that a job can come to, and whether it can leave, without a kit at a `short` station."""
-    source, doors, leaves = position[0], set(), False
+    """The inlets that a job can come to, and whether it can leave, without a kit at a `short` station."""
+    source, inlets, leaves = position[0], set(), False
     waiting, seen = [position[1:]], {position[1:]}
     while waiting:
         step, unkitted = waiting.pop()
         index = int(run.steps["station"][step])
-        station, door = run.stations[index], int(run.door_of[index, source])
+        station, inlet = run.stations[index], int(run.inlet_of[index, source])
         if unkitted:
-            doors.add(door)
-            if index in short or door != station["first_door"]:
+            inlets.add(inlet)
+            if index in short or inlet != station["first_inlet"]:
                 continue
         following = [int(run.steps["following"][step])]
         if following == [NONE]:
@@ -95,4 +95,4 @@ def _reach(run: Run, position: Position, short: set[int]) -> tuple[set[int], boo
         new = {(each, True) for each in following} - seen
         waiting += new
         seen |= new
-    return doors, leaves
+    return inlets, leaves

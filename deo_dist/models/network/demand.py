@@ -7,6 +7,7 @@ import numpy as np
 from deo_dist.arrays import Ints
 from deo_dist.data.profile import Days, Profile
 from deo_dist.models.network.staffing import Staffing
+from deo_dist.study.metric_names import MetricName
 from deo_dist.study.network import Network
 from deo_dist.study.sampling import Source
 from deo_dist.study.schema import Study
@@ -62,7 +63,7 @@ def unstaffed_window(study: Study, gaps: list[Source | None], staffing: Staffing
     for k, limit in enumerate(study.constraint):
         if limit.within is None or not limit.min:
             continue
-        place = str(limit.metric).rpartition(".")[0]
+        place = MetricName.parse(limit.metric or "").place
         for source, gap in zip(network.source, gaps, strict=True):
             first = source.route[0].station
             own = duties[[index[first]]]

@@ -14,8 +14,9 @@ from deo_dist.models.network.metrics import RATIOS, Metrics, Probe, Probes, coun
 from deo_dist.models.network.staffing import Staffing
 from deo_dist.models.network.state import JOINED, NONE, SERVED, STAY, UNLIMITED, UNUSED, WAIT, Run
 from deo_dist.models.network.traffic import Traffic
-from deo_dist.models.notes import UNSTABLE, warmup_gap
+from deo_dist.models.notes import warmup_gap
 from deo_dist.models.pooling import Quotient
+from deo_dist.notes import Unstable
 
 _WINDOWS = 24  # of the cycle, where no constraint says how many
 _SAMPLE_OVERLOAD = 1.02  # on a sample, work that is left at the end can take a load a little over 1
@@ -201,10 +202,7 @@ class Describer:
         usual = clock["all_stays"] / max(clock["last_exit"], span)
         growing = clock["backlog"] - clock["present"] > max(100, 0.01 * clock["created"], 1.5 * usual)
         if not (certain or suspected) and growing and span >= 3 * (network.cycle or 0):
-            suspected["unstable"] = (
-                f"The network looks unstable: {clock['backlog']:,} jobs were inside when arrivals stopped. "
-                f"{UNSTABLE}"
-            )
+            suspected["unstable"] = Unstable.by_backlog(clock["backlog"])
         return certain, suspected
 
     def _only_a_run_can_tell(self, name: str, least_loads: Floats | None) -> bool:
@@ -231,5 +229,6 @@ class Describer:
 
 
 def _unstable(name: str, load: float, servers: float) -> dict[str, str]:
-    note = f"{name} is unstable: it has a load of {load:.3g} on {servers:.3g} server(s). {UNSTABLE}"
-    return {f"unstable {name}": note}
+    return {
+        f"unstable {name}": Unstable.because(name, f"it has a load of {load:.3g} on {servers:.3g} server(s)")
+    }

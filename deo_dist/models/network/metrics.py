@@ -21,6 +21,7 @@ from deo_dist.models.network.state import (
     WAIT,
     Run,
 )
+from deo_dist.study.metric_names import MetricName
 from deo_dist.study.network import Network
 from deo_dist.study.schema import Study
 
@@ -112,14 +113,17 @@ class Metrics:
         self.stations = len(network.station)
         self.system = self.stations + len(network.source)
         names = [*network.stations, *(source.name for source in network.source)]
-        scopes = {"": self.system} | {f"{name}.": scope for scope, name in enumerate(names)}
-        self.named = {p + kind: Metric(kind, Probe(scope)) for p, scope in scopes.items() for kind in _PLAIN}
+        scopes = {"": self.system} | {name: scope for scope, name in enumerate(names)}
+        self.named = {
+            str(MetricName(kind, p)): Metric(kind, Probe(scope))
+            for p, scope in scopes.items()
+            for kind in _PLAIN
+        }
         for k, crew in enumerate(network.crews):
             self.named[f"{crew.name}.utilisation"] = Metric("utilisation", Probe(k))
         for target, (metric, within) in study.levels.items():
-            prefix, dot, kind = metric.rpartition(".")
-            if prefix + dot in scopes:
-                self.named[target] = Metric(kind, Probe(scopes[prefix + dot], within))
+            if (name := MetricName.parse(metric)).place in scopes:
+                self.named[target] = Metric(name.kind, Probe(scopes[name.place], within))
         for k, target in enumerate(study.targets[: len(study.constraint)]):
             if (windows := study.windows(k)) and (whole := self.named.get(target)):
                 probe = whole.probe._replace(windows=len(windows))

@@ -7,13 +7,12 @@ import numpy as np
 from deo_dist.arrays import Floats, Ints
 from deo_dist.errors import DeoError, InputError
 from deo_dist.models.base import FAILED, Description, Model, mean
-from deo_dist.models.capabilities import Comparison, Differentiable, Exposure, Staffed
+from deo_dist.models.capabilities import Comparison, Differentiable, Staffed, TailRisk
 from deo_dist.models.network.blueprint import Blueprint, OverflowingError
 from deo_dist.models.network.comparison import compare
 from deo_dist.models.network.deadlock import is_stuck
 from deo_dist.models.network.demand import misfitting_rates, unstaffed_window
 from deo_dist.models.network.description import Describer
-from deo_dist.models.network.exposure import Exposer
 from deo_dist.models.network.gradient import has_gradient, slopes_of
 from deo_dist.models.network.layout import Layout
 from deo_dist.models.network.metrics import RATIOS, Metrics
@@ -22,8 +21,10 @@ from deo_dist.models.network.plain.draws import Draws
 from deo_dist.models.network.plain.simulator import Simulator, Sizes
 from deo_dist.models.network.staffing import Staffing
 from deo_dist.models.network.state import OUTCOMES, Run
+from deo_dist.models.network.tail_risk import TailRiskFinder
 from deo_dist.models.network.traffic import Traffic
 from deo_dist.models.pooling import Pooling
+from deo_dist.study.metric_names import TIMES
 from deo_dist.study.network import Network
 from deo_dist.study.sampling import Source, source_notes
 from deo_dist.study.schema import Study
@@ -67,7 +68,7 @@ class NetworkModel(Model):
         self.withheld = frozenset(capability for capability, held in holds.items() if not held)
 
     def _duties(self, design: list[float]) -> Ints:
-        return self._staffing.sizes(self._staffing.levels(np.array(design, np.float64)))[0]
+        return self._staffing.sizes(self._staffing.of(np.array(design, np.float64)))[0]
 
     def _chances(self) -> list[Source]:
         """Random choices, which make replicates differ as a random time does."""
@@ -109,10 +110,10 @@ class NetworkModel(Model):
         with np.errstate(invalid="ignore"):
             return np.where(failed, self._when_failed, super().pooled(values))
 
-    def _run(self, levels: Floats, replicate: int, *, arcs: int = 0) -> Run | None:
+    def _run(self, staffing: Floats, replicate: int, *, arcs: int = 0) -> Run | None:
         """None if it overflows, and has missed a target by then."""
         try:
-            return self._blueprint.run(levels, replicate, self._metrics.probes, arcs=arcs)
+            return self._blueprint.run(staffing, replicate, self._metrics.probes, arcs=arcs)
         except OverflowingError as overflow:
             so_far = dict(zip(self._metrics.named, self._metrics.values(overflow.run), strict=True))
             missed = any(
@@ -135,16 +136,16 @@ class NetworkModel(Model):
         bounding = [clock["passed"], clock["passed_early"], metrics.end(run), clock["warm_until"]]
         return np.concatenate([metrics.values(run), bounding, [0.0], metrics.counts_of(run)])
 
-    def simulate_levels(self, levels: Floats, replicate: int) -> Floats:
-        return np.array([self._values(self._run(row, replicate)) for row in levels])
+    def simulate_staffing(self, staffing: Floats, replicate: int) -> Floats:
+        return np.array([self._values(self._run(row, replicate)) for row in staffing])
 
     def simulate(self, designs: Floats, replicate: int) -> Floats:
-        return self.simulate_levels(designs @ self.coverage.matrix.T, replicate)
+        return self.simulate_staffing(designs @ self.coverage.matrix.T, replicate)
 
     def differentiate(self, design: Floats, replicate: int, metrics: list[str]) -> tuple[Floats, Floats]:
         stations = self._network.station
         arcs = len(stations) * (2 if any(station.queue is not None for station in stations) else 1)
-        if (run := self._run(self._staffing.levels(design), replicate, arcs=arcs)) is None:
+        if (run := self._run(self._staffing.of(design), replicate, arcs=arcs)) is None:
             signs = [[1.0 if self._metrics.named[m].kind in _HIGH_IS_GOOD else -1.0] for m in metrics]
             return self._when_failed, np.array(signs) * np.ones(len(design))  # more of anything may help
         names = [decision.name for decision in self.decisions]
@@ -186,12 +187,12 @@ class NetworkModel(Model):
         loss_limited = {
             named[target].probe.scope
             for target in targets
-            if named[target].kind not in ("mean_system_time", "mean_wait", "utilisation")
+            if named[target].kind not in (*TIMES, "utilisation")
         }
         notes = []
         for target in targets:
             scope, prefix = named[target].probe.scope, target.removesuffix(named[target].kind)
-            if named[target].kind.startswith("mean_") and not loss_limited & {scope, self._metrics.system}:
+            if named[target].kind in TIMES and not loss_limited & {scope, self._metrics.system}:
                 for whose in dict.fromkeys([prefix, ""] if scope < self._metrics.stations else [prefix]):
                     lost, abandoned = (metrics[f"{whose}{kind}_share"] for kind in ("lost", "abandoned"))
                     if _NOTABLE_LOSS < lost + abandoned < np.inf:
@@ -205,23 +206,23 @@ class NetworkModel(Model):
 
     def describe(self, design: Floats, replicate: int) -> Description:
         try:
-            run = self._blueprint.run(self._staffing.levels(design), replicate, self._describer.probes)
+            run = self._blueprint.run(self._staffing.of(design), replicate, self._describer.probes)
         except OverflowingError as overflow:
             return Description(notes={"overflow": f"This design meets no target: {overflow}."})
         return self._describer.describe(run)
 
-    def exposure(self, design: Floats) -> Exposure:
-        if (run := self._run(self._staffing.levels(design), 0)) is None:
-            return Exposure()
+    def tail_risk(self, design: Floats) -> TailRisk:
+        if (run := self._run(self._staffing.of(design), 0)) is None:
+            return TailRisk()
         parts = self._layout, self._blueprint, self._traffic, self._staffing, self._metrics
-        return Exposer(self._study, *parts).exposure(run)
+        return TailRiskFinder(self._study, *parts).tail_risk(run)
 
-    def compare(self, subject: Floats, replicate: int, events: float, *, levels: bool) -> Comparison:
-        network, staffing = self._network, self._staffing
+    def compare(self, subject: Floats, replicate: int, events: float, *, staffing: bool) -> Comparison:
+        network = self._network
         share = events / max(sum(self._traffic.events.values()), 1.0)
         jobs = min(self._blueprint.jobs, max(int(share * max(self._traffic.jobs, 1)), 1))
-        if levels:
-            duties, places, caps = (table.tolist() for table in staffing.sizes(subject))
+        if staffing:
+            duties, places, caps = (table.tolist() for table in self._staffing.sizes(subject))
             sizes = Sizes(
                 dict(zip((crew.name for crew in network.crews), duties, strict=True)),
                 dict(zip(network.stations, places, strict=True)),
@@ -229,7 +230,7 @@ class NetworkModel(Model):
             )
         else:
             sizes = Sizes.of(network, {d.name: int(x) for d, x in zip(self.decisions, subject, strict=True)})
-            subject = staffing.levels(subject)
+            subject = self._staffing.of(subject)
         draws = Draws(self._blueprint.times.sources, self._study.sample, replicate, jobs, by_job=self._by_job)
         plain = Simulator(network, self._study.sample, sizes, draws, jobs)
         run = self._blueprint.run(subject, replicate, self._metrics.probes, logged=True, jobs=jobs)
@@ -240,8 +241,8 @@ class NetworkModel(Model):
 
     def log(self, design: Floats, replicate: int) -> dict[str, Any]:
         """A row for each visit to a station, in order of arrival."""
-        levels = self._staffing.levels(design)
-        return self._log(self._blueprint.run(levels, replicate, self._metrics.probes, logged=True))
+        staffing = self._staffing.of(design)
+        return self._log(self._blueprint.run(staffing, replicate, self._metrics.probes, logged=True))
 
     def _log(self, run: Run) -> dict[str, Any]:
         rows = run.log[: run.clock["logged"][0]]

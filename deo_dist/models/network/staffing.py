@@ -22,7 +22,7 @@ def _edges(network: Network) -> Floats:
 class Staffing:
     """The kernel's *sizes* are each crew's servers by period, each station's places, and the caps.
 
-    Each is a fixed part plus one level, which is a sum of decisions.
+    Each is a fixed part plus one number of the staffing, which is a sum of decisions.
     """
 
     def __init__(self, network: Network) -> None:
@@ -54,26 +54,26 @@ class Staffing:
             ],
             np.int64,
         )
-        levels: dict[tuple[str, ...], list[tuple[float, float]]] = {}
+        staffing: dict[tuple[str, ...], list[tuple[float, float]]] = {}
         ranged = {decision.name for decision in self.decisions}
         decided = [tuple(name for name in names if name in ranged) for names, _ in parts]
         for summed, (_, periods) in zip(decided, parts, strict=True):
             if summed:
-                levels.setdefault(summed, []).extend(periods)
-        position = {names: k for k, names in enumerate(levels)}
-        self._level_of = np.array([position.get(names, len(levels)) for names in decided])
+                staffing.setdefault(summed, []).extend(periods)
+        position = {names: k for k, names in enumerate(staffing)}
+        self._row_of = np.array([position.get(names, len(staffing)) for names in decided])
         column = {decision.name: j for j, decision in enumerate(self.decisions)}
-        matrix = np.zeros((len(levels), len(self.decisions)), np.int64)
-        for row, summed in zip(matrix, levels, strict=True):
+        matrix = np.zeros((len(staffing), len(self.decisions)), np.int64)
+        for row, summed in zip(matrix, staffing, strict=True):
             row[[column[name] for name in summed]] = 1
-        self.coverage = Coverage(matrix, list(levels.values()), cycle)
+        self.coverage = Coverage(matrix, list(staffing.values()), cycle)
 
-    def levels(self, design: Floats) -> Floats:
+    def of(self, design: Floats) -> Floats:
         return np.asarray(self.coverage.matrix @ design, np.float64)
 
-    def sizes(self, levels: Floats) -> tuple[Ints, Ints, Ints]:
+    def sizes(self, staffing: Floats) -> tuple[Ints, Ints, Ints]:
         """Servers as [crew, period]; each station's places; and each source's cap, then the network's."""
-        sizes = self._fixed + np.append(levels, 0).astype(np.int64)[self._level_of]
+        sizes = self._fixed + np.append(staffing, 0).astype(np.int64)[self._row_of]
         duties, places, caps = np.split(sizes, np.cumsum([self._crews * len(self.edges), self._stations]))
         return duties.reshape(self._crews, -1), places, caps
 

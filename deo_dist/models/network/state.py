@@ -47,15 +47,15 @@ CLOCK = _record(
 )
 STATION = _record(
     indices=(
-        "waiting_lists serving_lists first_door end_door first_exit end_exit first_use end_use first_mode "
+        "waiting_lists serving_lists first_inlet end_inlet first_exit end_exit first_use end_use first_mode "
         "end_mode first_balk end_balk route_time balk_time preempt marked shifted"
     ),
     counts="duty busy waiting queue passed passed_early visits",
     times="worked down awaiting_repair all_work blocked last_used",
 )
 """Resources follow the stations, and use only the fields for servers. Repairs wait in their first list."""
-DOOR = _record(indices="station blocked_list kit_list", counts="present kitted quantity")
-"""A station has one door, or one for each part that it assembles."""
+INLET = _record(indices="station blocked_list kit_list", counts="present kitted quantity")
+"""A station has one inlet, or one for each part that it assembles."""
 SOURCE = _record(
     indices="gap patience first_step rank outside_list profile periods period",
     counts="batch batch_left created inside cap passed passed_early",
@@ -85,8 +85,8 @@ VISIT = _record(indices="source station outcome", counts="number", times="arriva
 class Run(NamedTuple):
     clock: Array
     stations: Array
-    doors: Array
-    door_of: Array
+    inlets: Array
+    inlet_of: Array
     """[station, source]"""
     sources: Array
     steps: Array

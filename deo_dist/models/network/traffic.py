@@ -116,10 +116,10 @@ class Traffic:
             jobs = [self._jobs_by_horizon(k, gap, horizon) for k, gap in enumerate(gaps)]
             return np.array(jobs), horizon + longest_job
         total = float(min(self._blueprint.jobs, 10**300))
-        paces = [gap.moment(1) if gap else 0.0 for gap in gaps]
-        if not all(paces):  # such jobs come as fast as they are let in
+        mean_gaps = [gap.moment(1) if gap else 0.0 for gap in gaps]
+        if not all(mean_gaps):  # such jobs come as fast as they are let in
             return np.full(len(gaps), total / len(gaps)), longest_job
-        rates = self._blueprint.sources["batch"] / np.array(paces)
+        rates = self._blueprint.sources["batch"] / np.array(mean_gaps)
         return total * rates / rates.sum(), float(total / rates.sum()) + longest_job
 
     @property

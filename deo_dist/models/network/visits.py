@@ -81,8 +81,8 @@ def _room_made(run: Run, index: Index) -> None:
 def _vacate(run: Run, index: Index) -> None:
     """A job, or a whole kit, no longer takes up room at the station."""
     station = run.stations[index]
-    for door in range(station.first_door, station.end_door):
-        run.doors[np.uint32(door)].present -= run.doors[np.uint32(door)].quantity
+    for inlet in range(station.first_inlet, station.end_inlet):
+        run.inlets[np.uint32(inlet)].present -= run.inlets[np.uint32(inlet)].quantity
     _room_made(run, index)
 
 
@@ -93,9 +93,9 @@ def give_up(run: Run, slot: Any, outcome: int) -> None:
     remove(run, slot)
     job.waited_here += run.clock[0].now - job.since
     if job.phase == KITTING:
-        door = run.doors[run.door_of[job.station, job.source]]
-        door.kitted -= 1
-        door.present -= 1
+        inlet = run.inlets[run.inlet_of[job.station, job.source]]
+        inlet.kitted -= 1
+        inlet.present -= 1
         _room_made(run, job.station)
     else:
         run.stations[job.station].waiting -= 1
@@ -117,21 +117,21 @@ def route(run: Run, slot: Index) -> Any:
                 job.target = run.exits[np.uint32(k)].station
                 break
     if job.target != NONE:
-        door = run.doors[run.door_of[run.steps[job.target].station, job.source]]
-        if not admits(run, door, job.source):
+        inlet = run.inlets[run.inlet_of[run.steps[job.target].station, job.source]]
+        if not admits(run, inlet, job.source):
             job.phase = BLOCKED
-            insert(run, slot, door.blocked_list)
+            insert(run, slot, inlet.blocked_list)
             return np.uint32(0)
     return np.uint32(slot)
 
 
 @inlined
 def unblocked(run: Run, index: Index) -> Any:
-    """The job that has been blocked longest at the first door of the station that now has room, if any."""
+    """The job that has been blocked longest at the first inlet of the station that now has room, if any."""
     station = run.stations[index]
-    for k in range(station.first_door, station.end_door):
-        slot = first_in(run, run.doors[k].blocked_list)
-        if slot and has_room(run, run.doors[k]):
+    for k in range(station.first_inlet, station.end_inlet):
+        slot = first_in(run, run.inlets[k].blocked_list)
+        if slot and has_room(run, run.inlets[k]):
             remove(run, slot)
             for arc in range(run.arcs.shape[1]):
                 run.arcs[slot, arc] = run.freed_by[index, arc] + (arc == run.clock[0].stations + index)
@@ -163,21 +163,21 @@ def _carry(run: Run, lead: Any, slot: Any) -> None:
 
 
 @inlined
-def _add_to_kit(run: Run, slot: Index, door: Any, station: Any) -> Any:
+def _add_to_kit(run: Run, slot: Index, inlet: Any, station: Any) -> Any:
     """If the part completes a kit, returns the job that this goes on as: the oldest of the first class."""
     run.jobs[slot].phase = KITTING
-    insert(run, slot, door.kit_list)
-    door.kitted += 1
-    for k in range(station.first_door, station.end_door):
-        if run.doors[k].kitted < run.doors[k].quantity:
+    insert(run, slot, inlet.kit_list)
+    inlet.kitted += 1
+    for k in range(station.first_inlet, station.end_inlet):
+        if run.inlets[k].kitted < run.inlets[k].quantity:
             return np.uint32(0)
-    lead = first_in(run, run.doors[station.first_door].kit_list)
-    for k in range(station.first_door, station.end_door):
-        run.doors[k].kitted -= run.doors[k].quantity
-        for _ in range(run.doors[k].quantity):
-            part = first_in(run, run.doors[k].kit_list)
+    lead = first_in(run, run.inlets[station.first_inlet].kit_list)
+    for k in range(station.first_inlet, station.end_inlet):
+        run.inlets[k].kitted -= run.inlets[k].quantity
+        for _ in range(run.inlets[k].quantity):
+            part = first_in(run, run.inlets[k].kit_list)
             remove(run, part)
-            if k != station.first_door:
+            if k != station.first_inlet:
                 run.jobs[part].waited_here = run.clock[0].now - run.jobs[part].entered
                 _end_visit(run, part, JOINED)
                 depart(run, part, JOINED)
@@ -212,24 +212,24 @@ def _enter(run: Run, slot: Any) -> bool:
     job.first_start = job.finished = np.nan
     job.visits += 1
     index, station, source = job.station, run.stations[job.station], run.sources[job.source]
-    door = run.doors[run.door_of[index, job.source]]
+    inlet = run.inlets[run.inlet_of[index, job.source]]
     mark(run, index)  # even if it does not stay, since its place is then free for another that is blocked
-    if not admits(run, door, job.source) or _balks(run, slot, station):
+    if not admits(run, inlet, job.source) or _balks(run, slot, station):
         _end_visit(run, slot, LOST)
         return False
-    if not has_room(run, door):  # so it pre-empts a job, which has no place to wait
+    if not has_room(run, inlet):  # so it pre-empts a job, which has no place to wait
         victim = victim_for(run, station, source.rank)
         interrupt(run, victim)
         give_up(run, victim, LOST)
-    door.present += 1
+    inlet.present += 1
     if source.patience != NONE:
         gone = clock.now + draw(run, source.patience, slot)
         may_wait = station.busy + station.waiting >= station.duty or station.first_use < station.end_use
-        if may_wait or door.kit_list:
+        if may_wait or inlet.kit_list:
             clock.order += 1
             job.event = schedule(run, gone, ABANDON, clock.order, slot)
-    if door.kit_list:
-        slot = _add_to_kit(run, slot, door, station)
+    if inlet.kit_list:
+        slot = _add_to_kit(run, slot, inlet, station)
     if slot:
         insert(run, slot, np.uint32(station.waiting_lists + run.sources[run.jobs[slot].source].rank))
         station.waiting += 1

@@ -53,7 +53,7 @@ def test_what_is_called_monotone_is_over_all_pairs_of_designs(part):
         if model.offers(Staffed):  # with levels that no schedule gives
             levels = rows @ model.coverage.matrix.T
             mixed = np.random.default_rng(seed).permuted(levels, axis=0)
-            rows, simulate = np.concatenate([levels, mixed]), model.simulate_levels
+            rows, simulate = np.concatenate([levels, mixed]), model.simulate_staffing
         try:
             values = on_the_sample(problem, simulate, rows)
         except InputError:  # replayed times ran out

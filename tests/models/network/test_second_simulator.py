@@ -36,7 +36,7 @@ def test_they_agree_on_random_networks(part):
         design = rng.integers(problem.bottom, np.add(problem.top, 1), len(problem.top)) if problem.top else []
         design = np.array(design, float)
         try:
-            found = problem.model.compare(design, 0, 1e6, levels=False)
+            found = problem.model.compare(design, 0, 1e6, staffing=False)
         except InputError:  # replayed times ran out
             continue
         assert found.difference is None, seed

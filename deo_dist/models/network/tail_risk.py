@@ -3,7 +3,7 @@
 import numpy as np
 
 from deo_dist.arrays import Floats
-from deo_dist.models.capabilities import Exposure
+from deo_dist.models.capabilities import TailRisk
 from deo_dist.models.network.blueprint import Blueprint
 from deo_dist.models.network.deadlock import deadlock_risk
 from deo_dist.models.network.demand import arrives
@@ -15,7 +15,7 @@ from deo_dist.models.network.traffic import Traffic
 from deo_dist.study.schema import Study
 
 
-class Exposer:
+class TailRiskFinder:
     def __init__(
         self,
         study: Study,
@@ -28,8 +28,8 @@ class Exposer:
         self._study, self._layout, self._network = study, layout, layout.network
         self._blueprint, self._traffic, self._staffing, self._metrics = blueprint, traffic, staffing, metrics
 
-    def exposure(self, run: Run) -> Exposure:
-        found = Exposure(batch=max(source.batch for source in self._network.source))
+    def tail_risk(self, run: Run) -> TailRisk:
+        found = TailRisk(batch=max(source.batch for source in self._network.source))
         self._add_times(found, run)
         visited = [name in self._layout.visitors for name in self._layout.stations]
         closures = np.where(visited, self._staffing.longest_closures(run.duties), 0.0)
@@ -51,7 +51,7 @@ class Exposer:
                 found.shrinks[name] = closures.max() / (closures.max() + self._metrics.end(run))
         return found
 
-    def _add_times(self, found: Exposure, run: Run) -> None:
+    def _add_times(self, found: TailRisk, run: Run) -> None:
         blueprint, times = self._blueprint, self._blueprint.times.sources
         length, expected = self._metrics.end(run), run.sources["created"].astype(np.float64)
         for k, gap in enumerate(blueprint.gaps()):

@@ -10,8 +10,7 @@ from cases import QUIETLY, Memory, all_designs, brute_force, changed, edit, flaw
 
 from deo_dist import DeoError, Method, resume, solve, verify
 from deo_dist.arrays import packed, unpacked
-from deo_dist.methods.deo.campaign import Campaign
-from deo_dist.methods.deo.corner_cutter import CornerCutter
+from deo_dist.methods.deo.corner_cuts import CornerCuts
 from deo_dist.problem import Problem
 from deo_dist.runtime.local import InProcess
 
@@ -19,22 +18,23 @@ AT_ONCE = {"hand_over": 0}
 
 
 class Blind(Method):
-    """A campaign with no search for an incumbent, so that its errands must find every improvement."""
+    """A parallel search with no search for an incumbent, so that its subtasks must find every improvement."""
 
     def solve(self, search):
         search.evaluate([search.problem.bottom, search.problem.top])
-        cutter = CornerCutter(search, lambda cuts: None)
-        search.prove(np.inf, Campaign(search, cutter, 8).settle(cutter.front(np.inf), 0))
+        search.prove(np.inf, CornerCuts(search, 8, hand_over=0, master_share=0).cover_boxes_below(np.inf, 0))
 
 
 @pytest.fixture
 def unpolished(monkeypatch):
-    monkeypatch.setattr("deo_dist.methods.deo.incumbent.Walk.polish", lambda self, coarse=False: None)
+    monkeypatch.setattr(
+        "deo_dist.methods.deo.local_search.LocalSearch.polish", lambda self, coarse=False: None
+    )
 
 
 @pytest.mark.parametrize("seed", range(24))
 def test_equals_brute_force(seed, unpolished, monkeypatch):
-    monkeypatch.setattr("deo_dist.methods.deo.corner_cutter._MOST_LISTED", 5000 * (seed % 2))
+    monkeypatch.setattr("deo_dist.methods.deo.corner_cuts._MOST_LISTED", 5000 * (seed % 2))
     study = random_servers(seed)
     if seed % 3 == 1:
         budget = float(np.median(all_designs(Problem(study))[1]))
@@ -77,7 +77,7 @@ def test_a_limit_is_kept_to_the_simulation_and_resuming_uses_what_was_done():
     assert rest.simulations < whole.simulations / 2 and verify(first.run_dir, workers=0).valid
 
 
-def test_a_simulator_that_fails_in_an_errand_is_named():
+def test_a_simulator_that_fails_in_an_subtask_is_named():
     calls = []
 
     def failing_late(design, seed):
@@ -88,7 +88,7 @@ def test_a_simulator_that_fails_in_an_errand_is_named():
         solve(faulty.study(failing_late), method=f"{__name__}:Blind", **QUIETLY)
 
 
-def test_errands_results_are_checked_against_a_declared_trend(unpolished):
+def test_subtasks_results_are_checked_against_a_declared_trend(unpolished):
     def uneven(design, seed):
         inside = 8 not in list(design.values())[:2] and sum(design.values()) > 12  # so not among the probes
         return {"delay": faulty.delay(design) + 3 * (inside and sum(design.values()) % 2)}
@@ -118,7 +118,7 @@ def busiest(searched):
     ],
 )
 def test_a_forged_certificate_in_parts(damage, message, monkeypatch):
-    monkeypatch.setattr("deo_dist.methods.deo.corner_cutter._MOST_LISTED", 0)
+    monkeypatch.setattr("deo_dist.methods.deo.corner_cuts._MOST_LISTED", 0)
     solve(norm(10, jobs=500), options=AT_ONCE, out="run", **QUIETLY)
     edit("certificate.json", lambda certificate: damage(certificate["searched"][0]))
     assert message in flaw()

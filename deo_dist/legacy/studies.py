@@ -3,6 +3,7 @@
 import numpy as np
 
 from deo_dist.data.settings import Data
+from deo_dist.runs.folder import RunFolder
 from deo_dist.study.sampling import DEFAULT_JOBS
 from deo_dist.study.schema import Study
 from deo_dist.study.times import Time
@@ -12,7 +13,7 @@ def _replayed(time: Time | None) -> bool:
     return isinstance(time, np.ndarray) or (isinstance(time, Data) and not (time.resample or time.rate))
 
 
-def with_first_release_counts(study: Study) -> Study:
+def _with_first_release_counts(study: Study) -> Study:
     """In the first release, an event that a metric named stopped after `jobs` executions."""
     if not study.events:
         return study
@@ -26,3 +27,15 @@ def with_first_release_counts(study: Study) -> Study:
     if not any(map(_replayed, by_job)):
         table["sample"].setdefault("jobs", DEFAULT_JOBS)
     return Study(**table)
+
+
+def as_stored(study: Study, folder: RunFolder) -> Study:
+    """`study`, written so that it means what it meant to the release that made the folder."""
+    first_release = (
+        folder.info.get("first_format", folder.info["format"]) == 1 and "revision" not in folder.info
+    )
+    return _with_first_release_counts(study) if first_release else study
+
+
+def stored_study(folder: RunFolder) -> Study:
+    return as_stored(Study(**folder.located_table()), folder)

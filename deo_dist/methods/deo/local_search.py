@@ -13,13 +13,20 @@ from deo_dist.models.decisions import Design
 from deo_dist.problem import Outcome
 
 _ROUND = 32  # neighbours simulated before moving to the best of them
+_FIRST_ROUND = 8  # swaps; the most promising few mostly include an improvement
+_STRIDES = 8  # in a decision's range, so that a wide one is crossed in few steps
+_WORTH_BUYING = 0.3  # of the best gain for the money; the rest waits for the next cut
+_SLACK_COST = 1e6  # so that the master falls short of a cut only if it must
+_MASTER_NODES = 50  # its answer is only a proposal
+_PATIENCE = 3  # steps without a better incumbent, after which the stride is halved
+_COMBINED = 4  # moves of several decisions at once; their predictions are rough
 
 
 def _finite(values: Floats) -> Floats:
     return np.where(np.isfinite(values), values, 0.0)
 
 
-class Walk:
+class LocalSearch:
     """Moves between designs, guided by gradients where the model has them and by differences otherwise."""
 
     def __init__(self, search: Search, low: Design | None = None, high: Design | None = None) -> None:
@@ -27,7 +34,7 @@ class Walk:
         self._costs = np.maximum(self.problem.unit_costs, 1e-9 * self.problem.grain)
         self._low, self._high = np.array(low or self.problem.bottom), np.array(high or self.problem.top)
         self._unit = 0.0  # of the objective: its first value
-        self._strides = np.maximum((self._high - self._low) // 8, 1)
+        self._strides = np.maximum((self._high - self._low) // _STRIDES, 1)
 
     def _badness(self, outcome: Outcome) -> float:
         """What more resources should lower: the miss of the limits or, once they hold, the objective."""
@@ -65,7 +72,7 @@ class Walk:
         if outcome.slopes is None:
             return _finite(-self._differences(outcome, self._strides) / self._strides)
         problem = self.problem
-        slopes = dict(zip(problem.steered, outcome.slopes.mean(axis=0), strict=True))
+        slopes = dict(zip(problem.target_metrics, outcome.slopes.mean(axis=0), strict=True))
         if problem.optimised and problem.excess(outcome) <= 0:
             return _finite(problem.sense * slopes[problem.optimised])
         worst = max(problem.limits, key=lambda limit: limit.excess(outcome.metrics[limit.metric]))
@@ -74,7 +81,9 @@ class Walk:
     def climb(self) -> Outcome:
         """From a warm start or the smallest design, follow approximate cuts until the limits hold."""
         search, problem = self.search, self.problem
-        master = Master(problem, mip_max_nodes=50, presolve="off", mip_heuristic_run_feasibility_jump=False)
+        master = Master(
+            problem, mip_max_nodes=_MASTER_NODES, presolve="off", mip_heuristic_run_feasibility_jump=False
+        )
         [slack] = master.program.columns(1)
         start = search.start if search.start and problem.cost(search.start) <= problem.budget else self._low
         [here] = search.evaluate([tuple(np.clip(start, self._low, self._high).tolist())], gradient=True)
@@ -85,14 +94,16 @@ class Walk:
                 break
             # A cut holds only near its design, so the master may take one stride in each decision, and may
             # leave the rest of the shortfall to the next cut rather than buy what helps little.
-            reach = np.minimum(here.design + self._strides * (worth >= 0.3 * worth.max()), self._high)
+            reach = np.minimum(
+                here.design + self._strides * (worth >= _WORTH_BUYING * worth.max()), self._high
+            )
             step = tuple(reach.tolist())
             if excess > 0:
                 with search.in_master():
                     for plane in planes(problem, here) or [Plane(here.design, -gains, excess)]:
                         master.add_plane(plane, slack)
                     master.program.set_bounds(master.x, here.design, reach)
-                    master.program.set_costs(np.array([slack]), 1e6)
+                    master.program.set_costs(np.array([slack]), _SLACK_COST)
                     proposal = master.solve().design
                 if proposal and proposal != here.design:
                     step = proposal
@@ -129,7 +140,7 @@ class Walk:
             tried = search.evaluate(fresh, gradient=True)
             here = min(tried, key=lambda o: (self._badness(o) > 0, self._badness(o)))
             idle = 0 if search.score < best else idle + 1
-            if idle > 3:
+            if idle > _PATIENCE:
                 stride, idle = stride // 2, 0
                 here = search.incumbent or here
 
@@ -171,7 +182,7 @@ class Walk:
         candidates = singles + self._combined(here, losses, gains, stride)
         start = 0
         while candidates or start < len(swaps):
-            size = _ROUND if start else 8
+            size = _ROUND if start else _FIRST_ROUND
             if better := self._best(here, candidates + swaps[start : start + size]):
                 return better
             candidates, start = [], start + size
@@ -194,7 +205,7 @@ class Walk:
                         promising.append((0.0, change, design))
                 elif saved >= 0 and change < (-self._badness(here) if saved else 0):
                     promising.append((-saved, change, design))
-        return [design for *_, design in sorted(promising)[:4]]
+        return [design for *_, design in sorted(promising)[:_COMBINED]]
 
     def _best(self, here: Outcome, designs: Iterable[Design]) -> Outcome | None:
         best = min([here, *self.search.evaluate(designs)], key=self._rank)

@@ -8,8 +8,9 @@ from cases import ROOT, all_designs, edit, flaw, stopping_line
 from scipy.optimize import linprog
 
 from deo_dist import Study
+from deo_dist.legacy.path_cuts import least_on_box
+from deo_dist.legacy.path_planes import path_planes
 from deo_dist.problem import Problem
-from deo_dist.proof.path_cuts import least_on_box
 
 
 @pytest.mark.parametrize("seed", range(30))
@@ -21,7 +22,7 @@ def test_a_cut_holds_for_every_design_below_its_corner(seed):
     for corner, rate in zip(designs[::-11], rates[::-11], strict=True):
         below = (designs <= corner).all(axis=1)
         for aim in (corner * rng.random(3), rng.uniform(-20, 20, 3), corner):
-            [plane] = problem.model.path_planes(corner[None], aim[None], 0)
+            [plane] = path_planes(problem.model, corner[None], aim[None], 0)
             bounds = plane[0] + (corner - designs[below]) @ plane[1:]
             assert (bounds * rates[below] <= 1).all()
         assert 1 / plane[0] == pytest.approx(rate, rel=1e-11)  # aimed at its corner, it is exact there
@@ -34,7 +35,7 @@ def test_a_cut_by_hand():
     line = {"stage": [stops[0] | {"buffer_after": {"max": 6}}, stops[1]]}
     model = Problem(Study(line=line, constraint=[{"metric": "throughput", "min": 0.1}])).model
     assert 8 / model.simulate(np.array([[0.0], [5], [6]]), 0)[:, 1] == pytest.approx([29, 24, 19])
-    assert 8 * model.path_planes(np.array([[5.0]]), np.zeros((1, 1)), 0)[0] == pytest.approx([24, 1])
+    assert 8 * path_planes(model, np.array([[5.0]]), np.zeros((1, 1)), 0)[0] == pytest.approx([24, 1])
 
 
 def everything(cuts):

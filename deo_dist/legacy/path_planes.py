@@ -7,7 +7,9 @@ explains the paths. Here each jump skips all of the corner's places, and is cred
 import numpy as np
 
 from deo_dist.arrays import Array, Floats, Ints, compiled
+from deo_dist.models.base import Model
 from deo_dist.models.line.lanes import LANES, above, add, aligned, gather, later, load, spread, store
+from deo_dist.models.line.model import LineModel
 from deo_dist.models.line.path_tables import CREDIT
 from deo_dist.models.line.sample import Path
 
@@ -97,7 +99,18 @@ def plane(
     return found
 
 
-def path_planes(path: Path, places: Ints, fewer: Floats, before: bool) -> Floats:
+def path_planes(model: Model, corners: Floats, aims: Floats, replicate: int) -> Floats:
+    """For each corner a plane p, such that pace >= p[0] + p[1:] . (corner - x) at every x <= corner."""
+    assert isinstance(model, LineModel)
+    position = {f"{name}.buffer_after": j for j, name in enumerate(model.names)}
+    # A decision on servers can only be 1 here, so it has no slope.
+    stages = np.array([[position.get(d.name) == j for j in range(len(model.names))] for d in model.decisions])
+    places = np.array([model.layout(corner).places for corner in corners])
+    planes = _by_machine(model.path(replicate), places, (corners - aims) @ stages, model.before)
+    return np.column_stack([planes[:, 0], planes[:, 1:] @ stages.T])
+
+
+def _by_machine(path: Path, places: Ints, fewer: Floats, before: bool) -> Floats:
     """Each plane as [corner, 1 + machine], in time a job. Its aim has `fewer` places than its corner."""
     credits = CREDIT * fewer * np.maximum(path.medians, np.roll(path.medians, -1))
     sample, planes = (path.times, path.first), np.empty((len(places), 1 + places.shape[1]))

@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from deo_dist.arrays import Array, Floats
+from deo_dist.legacy.path_planes import path_planes
 from deo_dist.models.base import Model
 from deo_dist.models.capabilities import PathCutting
 from deo_dist.models.decisions import Design
@@ -26,7 +27,7 @@ class CutPath(Request[Floats]):
 
     def run(self, model: Model, designs: Floats, replicate: int) -> Any:
         pairs = designs.reshape(len(designs), 2, -1)
-        return model.needs(PathCutting).path_planes(pairs[:, 0], pairs[:, 1], replicate)
+        return path_planes(model, pairs[:, 0], pairs[:, 1], replicate)
 
     def combine(self, problem: Problem, design: Design, parts: list[Any]) -> Floats:
         return np.array(parts)

@@ -8,7 +8,7 @@ MOST_AT_ONCE = 16
 _SLOW_SECONDS = 3  # well under the timeout of a call
 
 
-class Pace:
+class Throttle:
     """Grows while uploads are quick, halves when one is slow, and stays at one after a failure.
 
     A distant server gains from many at once. One that writes to SQLite on a slow disk takes them in turn,

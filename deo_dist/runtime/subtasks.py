@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from deo_dist.allowance import Stop
+from deo_dist.allowance import Reason, Stop
 from deo_dist.arrays import Floats
 from deo_dist.models.base import Model
 from deo_dist.models.decisions import Design
@@ -16,10 +16,10 @@ from deo_dist.runtime.evaluator import Evaluator
 from deo_dist.runtime.tasks import Task, answers_to
 
 Report = dict[str, Any]
-"""Plain JSON, as the journal keeps it. Its `simulations` says how many the errand took."""
+"""Plain JSON, as the journal keeps it. Its `simulations` says how many the subtask took."""
 
 
-class Errand(ABC):
+class Subtask(ABC):
     is_long: ClassVar[bool] = False
     """As for a request: it cannot come back early, however long it takes."""
 
@@ -28,12 +28,12 @@ class Errand(ABC):
         """On a worker, with at most `quota` simulations."""
 
     def fingerprint(self) -> str | None:
-        """The same for two errands only if a report on one holds for the other. None: not for the journal."""
+        """Equal only if a report on one subtask holds for the other. None: not for the journal."""
         return None
 
 
 class AtOnce:
-    """Does requests in this process as they are made: what an errand has in place of an evaluator."""
+    """Does requests in this process as they are made: what a subtask has in place of an evaluator."""
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
@@ -55,30 +55,30 @@ class AtOnce:
 @dataclass(frozen=True)
 class _Send(Request[Report]):
     key = "errand"
-    errand: Errand
+    subtask: Subtask
     problem: Problem
     quota: int
 
     @property
     def is_long(self) -> bool:
-        return self.errand.is_long
+        return self.subtask.is_long
 
     def run(self, model: Model, designs: Floats, replicate: int) -> Any:
-        return self.errand.run(self.problem.on(model), self.quota)
+        return self.subtask.run(self.problem.on(model), self.quota)
 
     def combine(self, problem: Problem, design: Design, parts: list[Any]) -> Report:
         return dict(parts[0])
 
 
 @dataclass
-class Ticket:
+class PendingReport:
     reserved: int
     """Of the allowance, in simulations."""
     report: Report | None = None
 
 
-class Errands:
-    """Runs errands on an evaluator's pool, within its allowance and into its journal."""
+class Subtasks:
+    """Runs subtasks on an evaluator's pool, within its allowance and into its journal."""
 
     def __init__(self, evaluator: Evaluator) -> None:
         self._evaluator, self._problem = evaluator, evaluator.problem.detached()
@@ -88,7 +88,7 @@ class Errands:
 
     @property
     def retracing(self) -> bool:
-        """Whether an earlier sitting of this run sent errands."""
+        """Whether an earlier sitting of this run sent subtasks."""
         return bool(self._earlier)
 
     @property
@@ -97,20 +97,20 @@ class Errands:
         left = self._evaluator.allowance.less(self._evaluator.started)
         return min(left.simulations, left.replications / self._problem.replicates)
 
-    def send(self, errand: Errand, quota: int) -> Ticket | None:
+    def send(self, subtask: Subtask, quota: int) -> PendingReport | None:
         """Start it and return at once. None if the allowance has no simulation left."""
-        evaluator, fingerprint = self._evaluator, errand.fingerprint()
+        evaluator, fingerprint = self._evaluator, subtask.fingerprint()
         if fingerprint in self._earlier:
-            return Ticket(0, self._earlier[fingerprint])
+            return PendingReport(0, self._earlier[fingerprint])
         quota = math.floor(min(quota, self.room))
         if quota < 1:
             return None
-        ticket = Ticket(quota)
+        pending = PendingReport(quota)
         self._count(quota)
 
         def receive(answers: list[Report]) -> None:
             [report] = answers
-            ticket.report, replications = report, report["simulations"] * self._problem.replicates
+            pending.report, replications = report, report["simulations"] * self._problem.replicates
             evaluator.simulations += report["simulations"]
             evaluator.replications += replications
             if fingerprint and evaluator.record:
@@ -118,24 +118,24 @@ class Errands:
                     {"designs": [], "errand": fingerprint, "replications": replications} | report
                 )
 
-        evaluator.start_apart(Task(_Send(errand, self._problem, quota), [], [0]), receive)
-        return ticket
+        evaluator.start_apart(Task(_Send(subtask, self._problem, quota), [], [0]), receive)
+        return pending
 
     def _count(self, simulations: int) -> None:
         self._evaluator.started.simulations += simulations
         self._evaluator.started.replications += simulations * self._problem.replicates
 
-    def report(self, ticket: Ticket) -> Report:
+    def report(self, pending: PendingReport) -> Report:
         """Wait for it. What it left of its quota is free again from now on."""
         self._evaluator.allowance.check()
-        while ticket.report is None:
+        while pending.report is None:
             self._evaluator.wait()
-        if ticket.reserved:
-            self._count(ticket.report["simulations"] - ticket.reserved)
-        self.taken += ticket.report["simulations"]
-        return ticket.report
+        if pending.reserved:
+            self._count(pending.report["simulations"] - pending.reserved)
+        self.taken += pending.report["simulations"]
+        return pending.report
 
     def out_of_allowance(self) -> Stop:
         evaluator = self._evaluator
         spent = evaluator.started.simulations >= evaluator.allowance.simulations
-        return Stop("simulation limit" if spent else "replication limit")
+        return Stop(Reason.SIMULATIONS if spent else Reason.REPLICATIONS)

@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 
 from deo_dist.arrays import Array, Floats, Ints, packed, unpacked
-from deo_dist.methods.deo.campaign import LONGEST_ERRAND, Bundle, Front
 from deo_dist.methods.deo.chain import best_affordable, hull, least_through
+from deo_dist.methods.deo.parallel_search import LONGEST_SUBTASK, NodeBatch, OpenNodes, ParallelSearch
 from deo_dist.methods.goal import Goal
 from deo_dist.methods.search import Search
 from deo_dist.models.capabilities import PathCutting, PathTables
@@ -25,12 +25,15 @@ from deo_dist.proof.cut import Evidence
 from deo_dist.proof.path_tree import Narrowing, PathTree, Split, Step, read_step
 from deo_dist.proof.totals import Totals
 from deo_dist.requests import SIMULATE, Request
-from deo_dist.runtime.errands import AtOnce, Errand, Report
+from deo_dist.runtime.subtasks import AtOnce, Report, Subtask
 
 _BATCH = 8  # cuts that are chosen before any is used
+_CUT_COST = 3  # simulations' time, for one path cut
 _TRIES = 3  # cuts on one box, while a better aim could close it
 _REACH = 6  # how far the aim's goal may be, in widths of the box, for a gain as large as its slopes
 _STRIDE = 0.2  # the share of the way there that the aim goes
+_LEAST_STEEPNESS = 0.1  # of the mean slope, so that the aim does not leap where a table is flat
+_LEAST_SLOPE, _LEAST_WIDTH = 0.01, 0.3  # in choosing a split, so that no total is passed over for ever
 _MARGIN = 1e-11  # of the pace, so that the checker, which rounds differently, agrees
 _TIE = 1e-8  # of the pace
 
@@ -62,7 +65,7 @@ class _Box:
 
 
 @dataclass(frozen=True)
-class SearchTotals(Errand):
+class SearchTotals(Subtask):
     ceiling: float
     limits: list[Limit]
     boxes: Floats
@@ -72,46 +75,54 @@ class SearchTotals(Errand):
         return hashlib.blake2b(goal + self.boxes.tobytes(), digest_size=12).hexdigest()
 
     def run(self, problem: Problem, quota: int) -> Report:
-        return _Search(Goal(problem, self.ceiling, self.limits), self.boxes).run(quota)
+        return _PathSearch(Goal(problem, self.ceiling, self.limits), self.boxes).run(quota)
 
 
-class PathCutter:
-    """The driver's side. Its ledger has the step that was taken on each box."""
+class PathCuts:
+    """The driver's side. Its record has the step that was taken on each box."""
 
-    breadth = 4
+    least_in_flight = 4
 
-    def __init__(self, search: Search) -> None:
-        self._search, problem = search, search.problem
+    def __init__(self, search: Search, window: int) -> None:
+        self._search, self._window, problem = search, window, search.problem
         self._totals = Totals(problem)
-        self.seconds = 3 * problem.model.footprint.seconds * problem.replicates
+        self.seconds = _CUT_COST * problem.model.footprint.seconds * problem.replicates
 
-    def front(self, level: float) -> Front:
+    def close(self) -> None:
+        pass
+
+    def cover_boxes_below(self, level: float, bound: float) -> Evidence:
+        return ParallelSearch(self._search, self, self._window).cover(self.root(level), bound)
+
+    def root(self, level: float) -> OpenNodes:
         """The first aim is the best design, shrunk to the money."""
         search, totals = self._search, self._totals
         best = search.incumbent.design if search.incumbent else search.problem.top
         aim = (best - totals.least).clip(0).cumsum().astype(np.float64)
         money, cost = max(Goal.below(search.problem, level).money, 0.0), totals.costs @ aim
         whole = _Box(totals.whole, aim * money / cost if cost > money else aim)
-        return Front(level, deque([Bundle(whole.row()[None])]), {})
+        return OpenNodes(level, deque([NodeBatch(whole.row()[None])]), {})
 
-    def errand(self, front: Front, bundle: Bundle, goal: Goal) -> SearchTotals:
-        return SearchTotals(goal.ceiling, goal.limits, bundle.boxes)
+    def subtask(self, nodes: OpenNodes, batch: NodeBatch, goal: Goal) -> SearchTotals:
+        return SearchTotals(goal.ceiling, goal.limits, batch.boxes)
 
-    def take(self, front: Front, errand: SearchTotals, report: Report) -> tuple[Bundle, Design | None]:
+    def take(
+        self, nodes: OpenNodes, subtask: SearchTotals, report: Report
+    ) -> tuple[NodeBatch, Design | None]:
         for box, step in zip(unpacked(report["boxes"]), report["steps"], strict=True):
-            front.ledger[box.tobytes()] = read_step(step, self._totals.whole)
-        return Bundle(unpacked(report["open"])), tuple(report["found"]) if report["found"] else None
+            nodes.record[box.tobytes()] = read_step(step, self._totals.whole)
+        return NodeBatch(unpacked(report["open"])), tuple(report["found"]) if report["found"] else None
 
-    def evidence(self, front: Front) -> Evidence:
+    def evidence(self, nodes: OpenNodes) -> Evidence:
         steps, waiting = [], [self._totals.whole]
         while waiting:
             box = waiting.pop()
-            steps.append(front.ledger[box.astype(np.int32).tobytes()])
+            steps.append(nodes.record[box.astype(np.int32).tobytes()])
             waiting += reversed(steps[-1].leaves(box))
         return [PathTree(steps, self._totals.whole)]
 
 
-class _Search:
+class _PathSearch:
     def __init__(self, goal: Goal, rows: Floats) -> None:
         self._goal, self._problem, self._totals = goal, goal.problem, Totals(goal.problem)
         self._money, self._model = goal.money, goal.problem.model.needs(PathCutting)
@@ -121,7 +132,7 @@ class _Search:
 
     def run(self, quota: int) -> Report:
         done = paths = 0
-        deadline = time.monotonic() + LONGEST_ERRAND
+        deadline = time.monotonic() + LONGEST_SUBTASK
         while self._open and done < quota and not self._found and time.monotonic() < deadline:
             chosen: list[tuple[_Box, Request[Any], Design]] = []
             while self._open and len(chosen) < min(_BATCH, quota - done):
@@ -210,7 +221,7 @@ class _Search:
     def _turned(self, box: _Box, paces: Floats, slopes: Floats) -> Floats:
         """The aim, moved a little towards a design near it that the tables make look better."""
         low, high = box.totals
-        steepness = slopes.sum(axis=0) + 0.1 * slopes.mean() + 1e-12 * paces.max()
+        steepness = slopes.sum(axis=0) + _LEAST_STEEPNESS * slopes.mean() + 1e-12 * paces.max()
         away = (low - box.aim)[:, None] + np.arange(paces.shape[1])
         near = paces + (steepness / (_REACH * (high - low + 1)))[:, None] * away**2 / 2
         spending = self._totals.spending(box.totals)
@@ -220,8 +231,8 @@ class _Search:
     def _split(self, box: _Box, slopes: Floats) -> None:
         # A cut is loose by the parts that its jumps skip, and would not skip at the aim.
         low, high = box.totals
-        leaving, landing = np.sqrt(slopes + 0.01 * (slopes.max() or 1.0))
-        slack = (high - box.aim + 0.3) * leaving + (box.aim - low + 0.3) * landing
+        leaving, landing = np.sqrt(slopes + _LEAST_SLOPE * (slopes.max() or 1.0))
+        slack = (high - box.aim + _LEAST_WIDTH) * leaving + (box.aim - low + _LEAST_WIDTH) * landing
         d = int(np.argmax(slack * (high > low)))
         step = Split(d, int(low[d] + high[d]) // 2)
         self._steps.append((box.totals, step))

@@ -17,6 +17,7 @@ from deo_dist.proof.cut import Claim, Evidence
 
 # Beyond this HiGHS gets nowhere in its share of the time. Leaving cuts out keeps the bound valid.
 _MOST_CUTS = 1500
+_LEAST_SECONDS = 0.01  # for a solve; each gets at least as long as all before it
 
 
 class BackgroundMaster:
@@ -42,7 +43,7 @@ class BackgroundMaster:
                 self._search.prove(bound, evidence)
             self._running = None
         credit = self._share * (time.perf_counter() - self._began) - self._spent
-        if self._waiting and not self._running and credit >= max(self._spent, 0.01):
+        if self._waiting and not self._running and credit >= max(self._spent, _LEAST_SECONDS):
             self._merged += len(self._waiting)
             self._running = self._thread.submit(self._solve, self._waiting, credit)
             self._waiting = []

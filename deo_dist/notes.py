@@ -1,0 +1,58 @@
+"""The notes that other code acts on. Each is its own text, and its class says what it is about."""
+
+from typing import ClassVar
+
+_NOT_LONG_RUN = "Waiting grows with the length of the run, so these times are not long-run values."
+
+
+class Note(str):
+    kind: ClassVar[str]
+    """Its name in result.json."""
+
+
+class Unstable(Note):
+    kind = "unstable"
+
+    @classmethod
+    def because(cls, subject: str, cause: str) -> "Unstable":
+        return cls(f"{subject} is unstable: {cause}. {_NOT_LONG_RUN}")
+
+    @classmethod
+    def by_backlog(cls, jobs: int) -> "Unstable":
+        return cls(
+            f"The network looks unstable: {jobs:,} jobs were inside when arrivals stopped. {_NOT_LONG_RUN}"
+        )
+
+    @classmethod
+    def nearly(cls, subject: str, cause: str) -> "Unstable":
+        return cls(f"{subject} is unstable, or too close to it for this sample to tell: {cause}.")
+
+
+class Reconstruction(Note):
+    kind = "reconstruction"
+
+    @classmethod
+    def of(cls, method: str) -> "Reconstruction":
+        return cls(f"{method} is a reconstruction; its constants are not known to be the published ones.")
+
+
+class LeftOut(Note):
+    kind = "left out"
+
+    @classmethod
+    def of(cls, problems: dict[str, int]) -> "LeftOut":
+        """`problems` counts those that each method does not fit."""
+        counts = ", ".join(f"{method} of {count}" for method, count in problems.items())
+        return cls(f"Methods are left out of the problems that they do not fit: {counts}.")
+
+
+def kinds_of(notes: list[str]) -> list[str | None]:
+    return [note.kind if isinstance(note, Note) else None for note in notes]
+
+
+def with_kinds(texts: list[str], kinds: list[str | None]) -> list[str]:
+    """The notes that were stored so. Those beyond the last kind are plain."""
+    classes: dict[str | None, type[str]] = {each.kind: each for each in Note.__subclasses__()}
+    return [classes.get(kind, str)(text) for text, kind in zip(texts, kinds, strict=False)] + texts[
+        len(kinds) :
+    ]

@@ -1,0 +1,45 @@
+"""Machine code on disk is used again only while all its source is the same."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+from cases import ROOT
+
+CALLER = """from deo_dist.arrays import compiled
+from deo_dist.callee import twice
+
+
+@compiled
+def answer():
+    return twice()
+"""
+CALLEE = """from deo_dist.arrays import inlined
+from deo_dist.constants import BASE
+
+
+@inlined
+def twice():
+    return 2 * BASE
+"""
+
+
+def test_an_edit_to_a_callee_or_its_constant_is_noticed():
+    Path("deo_dist").mkdir()
+    shutil.copy(ROOT / "deo_dist/arrays.py", "deo_dist")
+    files = {"__init__": "", "caller": CALLER, "callee": CALLEE, "constants": "BASE = 1"}
+
+    def answer_and_hits():
+        for name, text in files.items():
+            Path("deo_dist", f"{name}.py").write_text(text)
+        code = "from deo_dist.caller import answer; print(answer(), len(answer.stats.cache_hits))"
+        settings = os.environ | {"PYTHONPATH": str(Path.cwd())}
+        return subprocess.check_output([sys.executable, "-B", "-c", code], env=settings, text=True).split()
+
+    assert [answer_and_hits(), answer_and_hits()] == [["2", "0"], ["2", "1"]]
+    files["callee"] = CALLEE.replace("2 *", "3 *")
+    assert answer_and_hits() == ["3", "0"]
+    files["constants"] = "BASE = 5"
+    assert answer_and_hits() == ["15", "0"]
