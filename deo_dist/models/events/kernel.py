@@ -311,10 +311,12 @@ def run(
     now, step, progressed, moved, closed = 0.0, 0, 0, 0, False
 
     while left:
-        if (short := _schedule_ready(net, tally, work, now, step)) >= 0:
+        short = _schedule_ready(net, tally, work, now, step)
+        if short >= 0:
             return OUT_OF_DELAYS, step, short
         chosen = _first_immediate(net, tally, work, step)
-        if timed := chosen < 0:
+        timed = chosen < 0
+        if timed:
             while True:
                 chosen, soonest = _soonest(net, tally)
                 if soonest * TOGETHER > warming:
