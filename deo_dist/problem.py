@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -67,6 +67,16 @@ class Limit:
         return f"{self.metric} {'>=' if self.sense > 0 else '<='} {self.value:g}"
 
 
+class Statistic(Protocol):
+    """What a problem takes for a design's metrics, in place of their values on the whole sample."""
+
+    @property
+    def fingerprint(self) -> str: ...
+
+    def __call__(self, values: Floats, pooled: Floats) -> Floats:
+        """[..., metric], from [replicate, ..., metric] and what the model makes of those."""
+
+
 def _tidy(money: float) -> float:
     """`money` rid of rounding noise, so that equal amounts compare equal."""
     return float(f"{money:.13g}")
@@ -79,6 +89,9 @@ class Problem:
         """`model` saves building it again, for a study that differs only in its limits or budget."""
         self.study = study
         self.model = model or build_model(study)
+        self.statistic: Statistic | None = None
+        self.assumed_monotone = False
+        """Whether it is searched as if every target were monotone, which only steers."""
         self.decisions = self.model.decisions
         self.replicates = study.sample.replicates
         self.bottom: Design = tuple(decision.low for decision in self.decisions)
@@ -113,6 +126,19 @@ class Problem:
                 "with reductions there can be no constraint on a sum; a budget limits their cost"
             )
 
+    def varied(
+        self,
+        *,
+        limits: list[Limit] | None = None,
+        statistic: Statistic | None = None,
+        assumed_monotone: bool = False,
+    ) -> "Problem":
+        """The same sample, with another question put to it."""
+        varied = Problem(self.study, self.model)
+        varied.limits = self.limits if limits is None else limits
+        varied.statistic, varied.assumed_monotone = statistic or self.statistic, assumed_monotone
+        return varied
+
     def detached(self) -> "Problem":
         """Without its model and study, which are too large to send often. `on` gives it a model again."""
         light = copy.copy(self)
@@ -144,8 +170,13 @@ class Problem:
             if design[j] < self.top[j]:
                 yield j, (*design[:j], design[j] + 1, *design[j + 1 :])
 
+    def pooled(self, values: Floats) -> Floats:
+        """[..., metric] for [replicate, ..., metric]."""
+        pooled = values[0] if len(values) == 1 else self.model.pooled(values)
+        return self.statistic(values, pooled) if self.statistic else pooled
+
     def outcome(self, design: Design, values: Floats, slopes: Floats | None = None) -> Outcome:
-        means = (values[0] if len(values) == 1 else self.model.pooled(values)).tolist()
+        means = self.pooled(values).tolist()
         return Outcome(design, dict(zip(self.model.metrics, means, strict=True)), values, slopes)
 
     def cost(self, design: Design) -> float:
@@ -233,7 +264,9 @@ class Problem:
     @cached_property
     def monotone(self) -> bool:
         """Whether more of a decision provably never hurts."""
-        return all(self.model.trend(metric) == sense for metric, sense in self.senses)
+        return self.assumed_monotone or all(
+            self.model.trend(metric) == sense for metric, sense in self.senses
+        )
 
     @cached_property
     def provable(self) -> bool:
@@ -243,7 +276,7 @@ class Problem:
     @cached_property
     def has_path_cuts(self) -> bool:
         model = self.model.offers(PathCutting)
-        plain = self.monotone and not self.rules
+        plain = self.monotone and not (self.rules or self.statistic)
         return bool(model and plain and all(metric in model.paced for metric in self.target_metrics))
 
     @cached_property
@@ -267,13 +300,15 @@ class Problem:
 
     def bounded(self, metric: str, sense: int) -> bool:
         """Whether `best_case` bounds `metric` from above (`sense` 1) or from below (-1)."""
-        return self.model.trend(metric) == sense or bool(
-            self._bounding and self._bounding.bounded(metric, sense)
+        return (
+            self.assumed_monotone
+            or self.model.trend(metric) == sense
+            or bool(self._bounding and self._bounding.bounded(metric, sense))
         )
 
     def best_case(self, metric: str, low: Outcome, high: Outcome) -> float:
         """A value that no design between the two beats, if the metric is `bounded`."""
-        if self.model.trend(metric) or not self._bounding:
+        if self.assumed_monotone or self.model.trend(metric) or not self._bounding:
             return high.metrics[metric]
         return self._bounding.best_case(metric, low.values, high.values)
 

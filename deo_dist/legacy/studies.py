@@ -1,8 +1,11 @@
 """Reading a study that an earlier release stored, so that it gives the results that it gave then."""
 
+from typing import Any
+
 import numpy as np
 
 from deo_dist.data.settings import Data
+from deo_dist.errors import InputError
 from deo_dist.runs.folder import RunFolder
 from deo_dist.study.sampling import DEFAULT_JOBS
 from deo_dist.study.schema import Study
@@ -39,3 +42,12 @@ def as_stored(study: Study, folder: RunFolder) -> Study:
 
 def stored_study(folder: RunFolder) -> Study:
     return as_stored(Study(**folder.located_table()), folder)
+
+
+def proven_study(study: Study, folder: RunFolder, certificate: dict[str, Any]) -> Study:
+    """In format 1, the certificate of a `--confidence` run was for up to 8 times the replicates."""
+    if not (folder.info["settings"].get("confidence") and "replicates" in certificate):
+        return study
+    if certificate["replicates"] not in [study.sample.replicates * 2**look for look in range(4)]:
+        raise InputError("certificate.json is damaged: no look has so many replicates")
+    return study.with_sample(replicates=certificate["replicates"])

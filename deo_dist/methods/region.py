@@ -1,6 +1,7 @@
 """The designs that keep the constraints on sums: boxes around them, their list, and the nearest."""
 
 import heapq
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -48,6 +49,30 @@ def by_cost(problem: Problem) -> Iterator[Design]:
         yield design
         for j, larger in problem.raised(design, last):
             heapq.heappush(heap, (problem.cost(larger), larger, j))
+
+
+def listed(problem: Problem, ceiling: float, most: int) -> Ints | None:
+    """[design, decision]: all that keep the rules and cost at most `ceiling`. None if over `most` do."""
+    rules = problem.rules
+    if ceiling < math.inf:
+        rules = rules.with_row(problem.unit_costs, ceiling - problem.fixed_cost, "the cost")
+    low, high = np.array(problem.bottom, np.int64), np.array(problem.top, np.int64)
+    least = np.minimum(rules.weights * low, rules.weights * high)
+    designs, room = np.empty((1, 0), np.int64), rules.most[None] - least.sum(axis=1)
+    for j, weights in enumerate(rules.weights.T):
+        # Each partial design gets the values of this decision that leave room for the least of the others.
+        room = room + least[:, j]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            ends = room / weights
+        first = np.ceil(ends[:, weights < 0].max(axis=1, initial=low[j])).astype(np.int64)
+        last = np.floor(ends[:, weights > 0].min(axis=1, initial=high[j])).astype(np.int64)
+        counts = (last - first + 1).clip(0) * (room[:, weights == 0] >= 0).all(axis=1)
+        if counts.sum() > most:
+            return None
+        parents = np.repeat(np.arange(len(designs)), counts)
+        values = first[parents] + np.arange(len(parents)) - (np.cumsum(counts) - counts)[parents]
+        designs, room = np.column_stack([designs[parents], values]), room[parents] - np.outer(values, weights)
+    return designs
 
 
 def _within_rules(problem: Problem) -> Iterator[Design]:

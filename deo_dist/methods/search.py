@@ -31,7 +31,13 @@ class Search:
     """A method's whole world. Every outcome that it takes is a candidate for the incumbent."""
 
     def __init__(
-        self, evaluator: Evaluator, *, gap: float = 0.0, repeat: int = 0, earlier: Bounds | None = None
+        self,
+        evaluator: Evaluator,
+        *,
+        gap: float = 0.0,
+        repeat: int = 0,
+        earlier: Bounds | None = None,
+        proving: bool = True,
     ) -> None:
         """`earlier` are the bounds that a resumed search has yet to retrace."""
         self.problem: Problem = evaluator.problem
@@ -41,6 +47,10 @@ class Search:
         self.rng = np.random.default_rng([self.problem.study.sample.seed, repeat])
         """For methods that draw at random. It is seeded, so a resumed run retraces its steps."""
         self.gap = gap
+        self.proving = proving
+        """False if only a good design is wanted. A method may then leave its proof out."""
+        self.patient = proving
+        """Whether a search without bounds should use up its limits, and not stop once it stalls."""
         self.start: Design | None = None
         """The answer to a similar problem, if there is one."""
         self.inherited = 0
@@ -136,6 +146,10 @@ class Search:
         found = self._evaluator.answer(request, design)
         self._other_answers.add((request.key, design))
         return found
+
+    def recall(self, request: Request[Answer], design: Design) -> Answer:
+        """An answer that the method has had. Unlike `answer`, it works once the limits are spent."""
+        return self._evaluator.recall(request, design)
 
     def _consider(self, outcome: Outcome) -> None:
         if self.problem.feasible(outcome) and (score := self.problem.score(outcome)) < self.score:

@@ -42,7 +42,7 @@ def _seed(seed: int, replicate: int) -> int:
 
 class CustomModel(DeclaredModel):
     def __init__(self, simulator: Simulator, study: Study) -> None:
-        super().__init__(study, simulator.monotone)
+        super().__init__(study, simulator.monotone is True)
         if simulator.function is None:
             raise InputError("simulator.function: is required, unless `solve` is given a simulator")
         self.function = _function(simulator.function, simulator)

@@ -23,12 +23,12 @@ KINDS: tuple[type[Cut], ...] = (Tangents, Corner, Box, Searched, Diagram, PathTr
 
 
 @contextmanager
-def reading() -> Iterator[None]:
+def reading(file: str = "certificate.json") -> Iterator[None]:
     """Whatever goes wrong in reading a certificate is a flaw of that certificate."""
     try:
         yield
     except (AttributeError, KeyError, OverflowError, TypeError, ValueError) as error:
-        raise FlawError(f"certificate.json is damaged: {error!r}") from None
+        raise FlawError(f"{file} is damaged: {error!r}") from None
 
 
 @dataclass(frozen=True)

@@ -24,7 +24,7 @@ DROPPED = -1
 
 def time_limit(problem: Problem) -> float | None:
     """The limit that a diagram rests on, if one fits the problem. It ignores any others."""
-    if problem.optimised or not problem.model.offers(Staged):
+    if problem.optimised or problem.statistic or not problem.model.offers(Staged):
         return None
     return min((k.value for k in problem.limits if (k.metric, k.sense) == (METRIC, -1)), default=None)
 

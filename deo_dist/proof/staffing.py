@@ -80,10 +80,10 @@ class Understaffed(Cut):
         for levels in self.levels:
             if not claim.problem.excess(simulations.answer(SIMULATE_STAFFING, levels)) > 0:
                 raise FlawError(f"the levels {list(levels)!r:.200} are listed as too low, but they are not")
-        if (design := self._cheaper(claim)) is not None:
+        if (design := self.cheaper(claim)) is not None:
             raise FlawError(f"a cut is missing: nothing listed rules out {claim.problem.named(design)}")
 
-    def _cheaper(self, claim: Claim) -> Design | None:
+    def cheaper(self, claim: Claim) -> Design | None:
         """A better schedule with, for each cut, some level above it. This program is not the search's."""
         problem, costs = claim.problem, whole_costs(claim.problem)
         matrix = problem.model.needs(Staffed).coverage.matrix

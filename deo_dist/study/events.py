@@ -67,7 +67,7 @@ class Events(Section):
     state: dict[Word, Whole | str] = Field(default_factory=dict)
     event: Annotated[tuple[Event, ...], Field(min_length=1)]
     metrics: Annotated[dict[Word, Metric], Field(min_length=1)]
-    monotone: bool = False
+    monotone: bool | Literal["mean"] = False
     may_be_negative: tuple[str, ...] = ()
 
     def check_names(self, decisions: Collection[str]) -> None:

@@ -10,8 +10,11 @@ from deo_dist.study.network import JobSource, Network, Station, Step
 from deo_dist.study.schema import Study
 
 
-def idle_keys(study: Study) -> list[str]:
+def idle_keys(study: Study, *, confirmed: bool = False) -> list[str]:
     found = list(_in_sample(study))
+    for k, constraint in enumerate(study.constraint, 1):
+        if constraint.tolerance and not confirmed:
+            found.append((f"constraint[{k}].tolerance", "it is for the bound of `--confidence`"))
     if study.line:
         found += _in_line(study.line)
     if study.network:

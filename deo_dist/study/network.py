@@ -157,6 +157,8 @@ class Network(Section):
     cycle: Positive | None = None
     cap: Servers | None = None
     """The most jobs inside at once."""
+    monotone: Literal["mean"] | None = None
+    """The user's word that more of a decision never worsens a target's expected value."""
     source: Annotated[tuple[JobSource, ...], Field(min_length=1, max_length=MOST_TABLES)]
     station: Annotated[tuple[Station, ...], Field(min_length=1, max_length=MOST_TABLES)]
     resource: Annotated[tuple[Crew, ...], Field(max_length=MOST_TABLES)] = ()

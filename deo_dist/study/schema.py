@@ -46,13 +46,15 @@ class Constraint(Section):
     within: NonNegative | None = None
     each: Positive | None = None
     """It must hold for the arrivals of every window of this length in the cycle."""
+    tolerance: NonNegative | None = None
+    """A bound on the true optimum may pass over designs that meet the limit by less than this."""
 
     @model_validator(mode="after")
     def _has_limit(self) -> Self:
         if not (self.metric or self.sum) or (self.metric and self.sum):
             raise ValueError("needs a metric, or else a sum of decisions")
-        if self.sum and (self.within is not None or self.each):
-            raise ValueError("within and each are for a metric, not for a sum")
+        if self.sum and (self.within is not None or self.each or self.tolerance is not None):
+            raise ValueError("within, each and tolerance are for a metric, not for a sum")
         if self.max is None and self.min is None:
             raise ValueError("needs a limit, max or min")
         if self.max is not None and self.min is not None and self.min > self.max:
@@ -132,6 +134,12 @@ class Study(Section):
                     )
             self.events.check_names(self.decisions)
         return self
+
+    @property
+    def monotone_in_mean(self) -> bool:
+        return any(
+            system and system.monotone == "mean" for system in (self.network, self.events, self.simulator)
+        )
 
     def is_share(self, metric: str) -> bool:
         """Whether it lies between 0 and 1. Of a user's own metrics, that is not known."""

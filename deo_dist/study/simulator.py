@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 from pydantic import model_validator
 
@@ -41,7 +41,7 @@ class Simulator(Section):
     file: str | None = None
     """The module's source, if it is not installed. Filled in when the module lies beside the study."""
     metrics: tuple[str, ...] = ()
-    monotone: bool = False
+    monotone: bool | Literal["mean"] = False
 
 
 def by_import_path(table: dict[str, Any]) -> dict[str, Any]:

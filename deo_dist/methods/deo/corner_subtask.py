@@ -112,7 +112,7 @@ class _CornersOnActor(CornerSearch):
         else:
             listed = list(map(tuple, designs.tolist()))
             values = np.array(answers_to(problem.model, Task(SIMULATE, listed, replicates)))
-        means = problem.model.pooled(values)
+        means = problem.pooled(values)
         if problem.declared:
             self._means.append(means)
         misses = [

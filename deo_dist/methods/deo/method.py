@@ -10,6 +10,7 @@ from deo_dist.errors import InputError
 from deo_dist.methods.base import Method
 from deo_dist.methods.deo import chain, corner_cuts
 from deo_dist.methods.deo.branch_and_bound import Options, branch_and_bound, prove_by_levels
+from deo_dist.methods.deo.one_decision import bisect, suits_bisection
 from deo_dist.methods.deo.unproven import search_without_bounds
 from deo_dist.methods.downtime.benders import Benders
 from deo_dist.methods.goal import settle_by_extremes
@@ -39,11 +40,16 @@ def _cuts_on_staffing(search: Search, options: Options) -> None:
         Scheduler(search).run()
 
 
+def _bisection(search: Search, options: Options) -> None:
+    bisect(search)
+
+
 ALGORITHMS: list[tuple[Callable[[Problem], bool], Algorithm]] = [
     (lambda problem: bool(problem.reductions), _benders),
     (lambda problem: problem.cost(problem.bottom) > problem.budget, _nothing_affordable),
     (lambda problem: not problem.provable, _heuristic_search),
     (lambda problem: problem.monotone and suits_schedule(problem), _cuts_on_staffing),
+    (suits_bisection, _bisection),
     (lambda problem: True, branch_and_bound),
 ]
 """A problem gets the first algorithm whose test it passes. docs/method.md describes each."""

@@ -21,12 +21,15 @@ _FIRST_LOOK = 30  # designs, and as many again before each later look at what is
 def search_without_bounds(search: Search, least_in_flight: int, most_in_flight: int) -> None:
     search.notes.append(note := _why_unproven(search.problem))
     _first_design(search)
-    explorer, limited = Explorer(search, least_in_flight, most_in_flight), search.allowance.limited
+    explorer, limited = (
+        Explorer(search, least_in_flight, most_in_flight),
+        search.allowance.limited and search.patient,
+    )
     going = True
     while going and not _exhausted(search, _worth_trying_all(search, explorer)):
         going = explorer.run(max(_FIRST_LOOK, search.taken // 2), patient=limited)
         going = going and (limited or explorer.stalled < 1)
-    if not going:
+    if not going and search.proving:
         _exhausted(search, max(FEW, 2 * search.taken))
     if search.proven:
         search.notes.remove(note)
@@ -37,7 +40,7 @@ def _worth_trying_all(search: Search, explorer: Explorer) -> float:
     """The most open designs at which to stop searching among them, and try each in order."""
     if not explorer.tried:
         return min(_FIRST_LOOK, search.affordable)
-    if not search.allowance.limited:
+    if not (search.allowance.limited and search.patient):
         return _FIRST_LOOK + search.taken
     most = (
         min(_ONCE_STALLED * search.taken + FEW, _MOST_LISTED)

@@ -40,7 +40,13 @@ class Explorer:
         self.tried = self._improved_at = len(search.seen)
         middle = tuple(((self._region.low + self._region.high) // 2).tolist())
         starts = [self._region.nearest(design, search.rng) for design in filter(None, (search.start, middle))]
-        first = [design for design in dict.fromkeys(starts) if design and design not in self._proposer.taken]
+        first = [
+            design
+            for design in dict.fromkeys(starts)
+            if design
+            and design not in self._proposer.taken
+            and problem.cost(design) <= self._proposer.ceiling
+        ]
         self._proposer.taken.update(first)
         if first and self._rival is None:  # the others need something to race against
             self._launch(first[:1], problem.replicates)
@@ -118,5 +124,7 @@ class Explorer:
             return not problem.admits(each.design), max(problem.excess(each), 0), problem.score(each)
 
         self._proposer.tell(outcome.design, outcome.metrics, whole=True)
+        if not problem.optimised:
+            self._proposer.ceiling = self._search.score + problem.grain / 2
         if self._rival is None or rank(outcome) < rank(self._rival):
             self._rival, self._improved_at = outcome, self.tried

@@ -51,6 +51,8 @@ class Proposer:
         self._trusted = np.empty(64, np.bool_)
         self.taken: set[Design] = set()
         """Tried, or being tried."""
+        self.ceiling = np.inf
+        """No dearer design can win, so none is proposed."""
 
     def tell(self, design: Design, metrics: dict[str, float], *, whole: bool) -> None:
         """`whole` says that the metrics are from every replicate."""
@@ -70,8 +72,16 @@ class Proposer:
 
     def _untried(self, points: Floats) -> Ints:
         designs = self._region.projected(points, self._rng)
+        designs = designs[designs @ self._problem.unit_costs + self._problem.fixed_cost <= self.ceiling]
         fresh = dict.fromkeys(design for design in map(tuple, designs.tolist()) if design not in self.taken)
         return np.array(list(fresh), np.int64).reshape(-1, self._size)
+
+    def _affordable(self, points: Floats) -> Floats:
+        """Those that are too dear, moved straight towards the smallest design until they are not."""
+        low, costs = self._region.low, self._problem.unit_costs
+        spare, spent = self.ceiling - self._problem.fixed_cost - costs @ low, (points - low) @ costs
+        shares = np.divide(spare, spent, out=np.ones(len(points)), where=spent > spare)
+        return np.asarray(low + (points - low) * shares[:, None])
 
     def _take(self, design: Ints) -> Design:
         self.taken.add(taken := tuple(design.tolist()))
@@ -81,7 +91,9 @@ class Proposer:
         """Designs that are far from all others, starting near the middle. Fewer, if few are left."""
         region, found = self._region, list[Design]()
         draws = self._rng.random((20 + 4 * count, self._size))
-        candidates = self._untried(region.low - 0.5 + draws * (region.high - region.low + 1))
+        candidates = self._untried(
+            self._affordable(region.low - 0.5 + draws * (region.high - region.low + 1))
+        )
         points = self._unit(candidates)
         # The box's faces count as neighbours, or every design would be in a corner.
         room = np.sqrt(self._size) * np.minimum(points, 1 - points).mean(axis=1) + _FACE_ROOM

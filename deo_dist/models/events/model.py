@@ -27,7 +27,7 @@ _MOST_DELAYS = 3 * 10**8  # of one event in one run: a few gigabytes
 
 class EventModel(DeclaredModel):
     def __init__(self, events: Events, study: Study) -> None:
-        super().__init__(study, events.monotone)
+        super().__init__(study, events.monotone is True)
         self._events, self._sample = events, study.sample
         counts = {name: f"_count_{name}" for name, m in events.metrics.items() if m.mean and not m.last}
         self.metrics = (*events.metrics, *counts.values())

@@ -15,7 +15,7 @@ from deo_dist.study.schema import Study
 
 _LENDERS = {"service_level": "mean_system_time", "wait_level": "mean_wait"}
 _TIMING: Keys = {
-    Network: {"cycle", "source", "station"},
+    Network: {"cycle", "monotone", "source", "station"},
     JobSource: {"name", "arrivals", "route", "batch", "priority"},
     Rates: {"rates", "period"},
     Step: {"station", "service"},

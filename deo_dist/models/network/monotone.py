@@ -32,7 +32,7 @@ _FOR_RIVALS = {"priority", "preempt"}
 _FOR_WAITING = {"patience", "balk", *_FOR_RIVALS}
 """These do nothing where servers are unlimited."""
 _ELSEWHERE: Keys = {
-    Network: {"cycle", "cap", "source", "station", "resource"},
+    Network: {"cycle", "monotone", "cap", "source", "station", "resource"},
     JobSource: _IN_TURN[JobSource] | {"priority", "patience"},
     Rates: {"rates", "period"},
     Step: {"station", "service"},

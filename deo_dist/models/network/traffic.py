@@ -16,7 +16,7 @@ from deo_dist.study.sampling import Source
 from deo_dist.study.schema import Sample
 
 _KNOWN_LOAD: Keys = {
-    Network: {"cycle", "cap", "source", "station", "resource"},
+    Network: {"cycle", "monotone", "cap", "source", "station", "resource"},
     JobSource: {"name", "arrivals", "route", "batch", "cap", "priority", "patience"},
     Rates: {"rates", "period"},
     Step: {"station", "service"},

@@ -32,6 +32,7 @@ class Drawer:
         }
         self.keys = {
             Network: {
+                "monotone": (0.1, lambda: "mean"),
                 "cycle": (1, lambda: CYCLE),
                 "cap": (0.15, lambda: size(1, 6)),
                 "source": (1, lambda: [self.table(JobSource, name=name) for name in self.sources]),
