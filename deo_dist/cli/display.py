@@ -24,6 +24,7 @@ from deo_dist.report.wording import (
     headline_metrics,
     interval_table,
     program_verdict,
+    true_claim,
     verdict_table,
     whole_metrics,
     worst_windows,
@@ -127,6 +128,8 @@ def simulation(result: "Simulation") -> None:
 
 def solution(result: "Result") -> None:
     out.print(headline(result), style="bold")
+    for sentence in true_claim(result):
+        out.print(sentence)
     design(result)
     if result.interval_replicates and not result.confirmation:
         ranges = [f"{row['metric']} {row['true value, at 95%']}" for row in interval_table(result)[:6]]

@@ -76,10 +76,8 @@ def solve(
     max_simulations: opt.MaxSimulations = None,
     max_replications: opt.MaxReplications = None,
     gap: opt.Gap = 0.0,
-    confidence: Annotated[
-        float | None,
-        Option(metavar="P", help="Find the best design that fresh replicates confirm; try 0.95."),
-    ] = None,
+    confidence: opt.Confidence = None,
+    tolerance: opt.Tolerance = None,
     workers: opt.Workers = None,
     address: opt.Address = None,
     seed: opt.Seed = None,
@@ -100,6 +98,7 @@ def solve(
                 max_replications=max_replications,
                 gap=gap,
                 confidence=confidence,
+                tolerance=tolerance,
                 workers=workers,
                 address=address,
                 seed=seed,
@@ -241,6 +240,8 @@ def frontier(
     max_simulations: opt.MaxSimulations = None,
     max_replications: opt.MaxReplications = None,
     gap: opt.Gap = 0.0,
+    confidence: opt.Confidence = None,
+    tolerance: opt.Tolerance = None,
     workers: opt.Workers = None,
     address: opt.Address = None,
     seed: opt.Seed = None,
@@ -258,6 +259,8 @@ def frontier(
             "time_limit": time_limit,
             "max_simulations": max_simulations,
             "max_replications": max_replications,
+            "confidence": confidence,
+            "tolerance": tolerance,
             "track": not no_track,
         }
         with display.live_progress() as progress:

@@ -38,6 +38,17 @@ Json = Annotated[
 Method = Annotated[str, Option(help="A built-in method, or module:Class.")]
 MethodOptions = Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="An option of the method.")]
 Gap = Annotated[float, Option(metavar="G", help="Stop when the bounds are this close; 0.01 is 1%.")]
+Confidence = Annotated[
+    float | None,
+    Option(metavar="P", help="Confirm the design for the true system, and bound the true optimum; try 0.95."),
+]
+Tolerance = Annotated[
+    float | None,
+    Option(
+        metavar="T",
+        help="With --confidence: go on until the true gap is this small, in the objective's unit.",
+    ),
+]
 TimeLimit = Annotated[float | None, Option(metavar="S", help="Stop searching after this many seconds.")]
 MaxSimulations = Annotated[int | None, Option(metavar="N", help="Stop after simulating this many designs.")]
 MaxReplications = Annotated[

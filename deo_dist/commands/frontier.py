@@ -28,6 +28,8 @@ def frontier(
     max_simulations: int | None = None,
     max_replications: int | None = None,
     gap: float = 0.0,
+    confidence: float | None = None,
+    tolerance: float | None = None,
     simulator: Callable[..., Any] | None = None,
     workers: int | None = None,
     address: str | None = None,
@@ -42,6 +44,8 @@ def frontier(
         "max_simulations": max_simulations,
         "max_replications": max_replications,
         "gap": gap,
+        "confidence": confidence,
+        "tolerance": tolerance,
     }
     settings = parse(Settings, given | {"method": method, "options": options or {}})
     listed = None if targets is None else tuple(targets)

@@ -24,6 +24,7 @@ def solve(
     max_replications: int | None = None,
     gap: float = 0.0,
     confidence: float | None = None,
+    tolerance: float | None = None,
     simulator: Callable[..., Any] | None = None,
     workers: int | None = None,
     address: str | None = None,
@@ -39,6 +40,7 @@ def solve(
         "max_replications": max_replications,
         "gap": gap,
         "confidence": confidence,
+        "tolerance": tolerance,
     }
     settings = parse(Settings, given | {"method": method, "options": options or {}})
     where = placement(workers, address)

@@ -23,7 +23,6 @@ def verify(run: AnyPath, *, workers: int | None = None, address: str | None = No
     try:
         verifier = Verifier(folder)
         with checking_pool(where) as (pool, allowance):
-            pool.load(verifier.problem.model)
             verifier.check(pool, allowance, verdict)
     except FlawError as flaw:
         verdict.reason = str(flaw)

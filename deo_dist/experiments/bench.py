@@ -18,7 +18,7 @@ from deo_dist.runs.records import Benchmark
 from deo_dist.runs.storage import read_json, write_json
 from deo_dist.runs.tracking import mlflow_state
 from deo_dist.runtime.cluster import ray_session
-from deo_dist.solving.confirm import check_confirmable
+from deo_dist.solving.confidence.grounds import check_confirmable
 from deo_dist.solving.run import spent
 from deo_dist.solving.session import Session
 from deo_dist.solving.solve import set_up
@@ -134,8 +134,8 @@ class _Child:
         folder = self._folder
         folder.journal.close()
         folder.progress.close()
-        if ending.certificate:
-            write_json(folder.path / "certificate.json", ending.certificate, None)
+        for name, content in ending.evidence.items():
+            write_json(folder.path / name, content, None)
         if ending.validation:
             self._validations.append(ending.validation)
             write_json(folder.path / "validation.json", ending.validation | {"run_dir": str(folder.path)})

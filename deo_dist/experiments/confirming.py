@@ -5,7 +5,6 @@ that loses its worker begins again.
 """
 
 import tempfile
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -18,34 +17,27 @@ from deo_dist.runs.storage import read_json
 from deo_dist.runs.tracking import Tracker
 from deo_dist.runtime.host import processor_seconds
 from deo_dist.runtime.tasks import Pool
-from deo_dist.solving.confirm import confirm
+from deo_dist.solving.confidence.confirm import confirm
 from deo_dist.solving.run import Progress, Records
+from deo_dist.solving.series import Inside
 from deo_dist.solving.settings import Settings
-
-
-@dataclass
-class _Scratch:
-    folder: RunFolder
-    tracker: Tracker
 
 
 def confirm_apart(
     problem: Problem, method: Method, settings: Settings, allowance: Allowance, history: Records, pool: Pool
-) -> tuple[Result, dict[str, Any] | None]:
-    """The result and any certificate. Its history has one point: no design counts until it is confirmed."""
+) -> tuple[Result, dict[str, dict[str, Any]]]:
+    """The result and its evidence. Its history has one point: no design counts until it is confirmed."""
     began, elsewhere = processor_seconds(), pool.processor_seconds
     with tempfile.TemporaryDirectory(prefix="deo") as name:
         folder = RunFolder.create(Path(name), "solve", problem.study.table(), settings=settings.model_dump())
         with folder.held():
-            result = confirm(
-                _Scratch(folder, Tracker(False)), pool, problem, method, settings, allowance, None
-            )
-        path = folder.path / "certificate.json"
-        certificate = read_json(path) if path.exists() else None
+            result = confirm(Inside(folder, Tracker(False)), pool, problem, method, settings, allowance, None)
+        paths = (folder.path / file for file in ("certificate.json", "confirmation.json"))
+        evidence = {path.name: read_json(path) for path in paths if path.exists()}
     assert result.confirmation
     result.confirmation["sample_run"] = None
     result.seconds["processor"] = processor_seconds() - began + pool.processor_seconds - elsewhere
     bounds = (result.value, result.upper_bound) if problem.sense > 0 else (result.lower_bound, result.value)
     work = result.replications, result.seconds["processor"]
     history.append(vars(Progress(result.seconds["search"], result.simulations, *bounds, *work)))
-    return result, certificate
+    return result, evidence

@@ -30,6 +30,7 @@ class Contender(Section):
     label: Name | None = None
     options: dict[str, Any] = Field(default_factory=dict)
     confidence: Confidence | None = None
+    tolerance: NonNegative | None = None
 
 
 class _Limited(Section):
@@ -151,7 +152,9 @@ def plan(experiment: Experiment) -> list[PlannedRun]:
             raise InputError(f"case {case}: {error}") from None
         entrants = []
         for contender, label, chosen, times in zip(experiment.method, labels, options, repeats, strict=True):
-            own = {"method": contender.name, "options": chosen, "confidence": contender.confidence}
+            own = {"method": contender.name, "options": chosen} | contender.model_dump(
+                include={"confidence", "tolerance"}
+            )
             entrants += [(label, parse(Settings, limits | own | {"repeat": k})) for k in range(times)]
         for seed in seeds or [study.sample.seed]:
             seeded, optional = study.with_sample(seed=seed), bool(experiment.problem)

@@ -44,10 +44,11 @@ class Job:
 
 @dataclass
 class Ending:
-    """A result with its certificate and validation, or else an error."""
+    """A result with its evidence and validation, or else an error."""
 
     result: dict[str, Any] | None = None
-    certificate: dict[str, Any] | None = None
+    evidence: dict[str, dict[str, Any]] = field(default_factory=dict)
+    """The files that `verify` reads, by name."""
     validation: dict[str, Any] | None = None
     error: str | None = None
 
@@ -74,13 +75,13 @@ def do(job: Job, pool: Pool) -> Ending:
         ending = Ending(job.found)
         if job.settings.confidence and not job.found:
             search = job.problem, job.method, job.settings, job.allowance, job.history
-            result, certificate = confirm_apart(*search, pool)
-            ending = Ending(result.to_dict(), certificate)
+            result, evidence = confirm_apart(*search, pool)
+            ending = Ending(result.to_dict(), evidence)
             pool.load(job.problem.model)
         elif not job.found:
             run = Run(job.problem, pool, job.settings, job.journal, job.history, job.allowance)
             result, certificate = run.solve(job.method)
-            ending = Ending(result.to_dict(), certificate)
+            ending = Ending(result.to_dict(), {"certificate.json": certificate} if certificate else {})
         job.found = ending.result
         if ending.result and ending.result["design"] and job.fresh and job.problem.random:
             with suppress(Stop):  # the result is kept, and `resume` validates it

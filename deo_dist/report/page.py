@@ -31,6 +31,7 @@ from deo_dist.report.wording import (
     headline_metrics,
     interval_table,
     program_verdict,
+    true_claim,
     verdict_table,
 )
 from deo_dist.runs.folder import RunFolder
@@ -68,7 +69,11 @@ def _solve(folder: RunFolder, stored: dict[str, Any]) -> Content:
     tables = briefing.tables() | confirmation_tables(result) | design.tables | intervals
     first = len(briefing.tables())
     return Content(
-        headline(result), tables | {"Search": [effort]}, charts, briefing.findings(), tables_first=first
+        headline(result),
+        tables | {"Search": [effort]},
+        charts,
+        true_claim(result) + briefing.findings(),
+        tables_first=first,
     )
 
 
@@ -85,6 +90,11 @@ def _frontier(folder: RunFolder, stored: dict[str, Any]) -> Content:
     found = Frontier.from_dict(stored)
     proven = sum(point["status"] in ("optimal", "infeasible") for point in found.points)
     verdict = f"{len(found.points)} points, of which {proven} are proven on this sample."
+    if confidence := folder.info["settings"].get("confidence"):
+        confirmed = sum(point["design"] is not None for point in found.points)
+        verdict = (
+            f"{len(found.points)} points, of which {confirmed} are confirmed, each at {100 * confidence:g}%."
+        )
     charts = figures.frontier(found.points, found.varied, found.metric, found.objective)
     return Content(verdict, {"Points": frontier_table(found)}, charts)
 

@@ -116,7 +116,7 @@ def headline(result: "Result") -> str:
         confidence = f"{100 * result.confirmation['confidence']:g}%"
         if not result.design:
             return f"No design could be confirmed at {confidence}."
-        proof = "; optimal on the last sample" if result.status == "optimal" else ""
+        proof = "; optimal on the study's sample" if result.status == "optimal" else ""
         if true := result.confirmation.get("objective"):
             found += f", truly {figure(true['mean_low'], 5)} to {figure(true['mean_high'], 5)}"
         replicates = result.confirmation["replicates"]
@@ -127,6 +127,29 @@ def headline(result: "Result") -> str:
         "infeasible": "Infeasible: no design meets the target on this sample.",
         "unknown": f"No feasible design was found{limit}.",
     }[result.status]
+
+
+def true_claim(result: "Result") -> list[str]:
+    """What holds for the true system, and what that rests on."""
+    claim = result.confirmation or {}
+    if claim.get("bound") is None:
+        return []
+    sure, bound = f"With {100 * claim['confidence']:g}% confidence", figure(claim["bound"])
+    meets = "this design meets its targets, and " if claim["constraints"] else ""
+    if not result.design:
+        sentence = f"{sure}, no design that costs less than {bound} meets the targets."
+    elif "objective" not in claim:
+        gap = f" The gap is {figure(claim['gap'])}." if claim["gap"] else " So it is the true optimum."
+        sentence = f"{sure}, {meets}none that costs less than {bound} does.{gap}"
+    else:
+        rivals = "none that does" if meets else "no design"
+        lead = (
+            f"has a true {result.objective} more than {figure(claim['gap'], 3)} better"
+            if claim["gap"]
+            else "is truly better"
+        )
+        sentence = f"{sure}, {meets}{rivals} {lead}{'' if meets else ' than this one'}."
+    return [sentence, claim["assumes"]]
 
 
 def bottleneck_verdict(result: "Bottlenecks") -> str:
@@ -298,6 +321,7 @@ def frontier_table(found: "Frontier") -> list[dict[str, Any]]:
             ),
             "reached": figure(point["reached"]),
             "bound": figure(point["bound"]),
+            **({"true bound": figure(point["true_bound"])} if "true_bound" in point else {}),
             "simulations": point["simulations"],
             "design": _listed(point["design"]),
         }

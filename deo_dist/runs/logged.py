@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 from mlflow.entities import Metric, Param, RunTag
 
@@ -11,6 +11,7 @@ from deo_dist.runs.folder import RunFolder
 from deo_dist.study.files import leaves
 
 _BOUNDS = ("lower_bound", "upper_bound")
+_TRUE = ("bound", "gap")
 _SOMETIMES = ("cost", "value", *_BOUNDS)
 _FIGURES = ("metrics", "design", *_SOMETIMES, "simulations", "reused", "replications", "seconds")
 _JUDGED = ("gap", "proven_gap", "true_value", "true_gap", "rank", "seconds_to_best", "simulations_to_best")
@@ -29,22 +30,24 @@ def parameters(folder: RunFolder) -> list[Param]:
     return [Param(*pair) for pair in {_key(name): str(v)[:6000] for name, v in values.items()}.items()]
 
 
-def bound_steps(rows: list[dict[str, Any]], first: int, started: float) -> list[Metric]:
-    """The points of `rows` from `first` on.
+def bound_steps(
+    rows: list[dict[str, Any]], first: int, started: float, *, true: bool = False
+) -> list[Metric]:
+    """The points of `rows` from `first` on. `true` bounds are on the true optimum, and not the sample's.
 
     MLflow joins points with straight lines, so each change has the old value just before it.
     """
     points = []
     for name in _BOUNDS:
-        before: Metric | None = None
+        key, before = f"true_{name}" if true else name, cast(Metric | None, None)
         for number, row in enumerate(rows):
             if row[name] is None:
                 continue
             moment = max(int(1000 * (started + row["seconds"])), before.timestamp + 2 if before else 0)
-            point = Metric(name, row[name], moment, row["simulations"])
+            point = Metric(key, row[name], moment, row["simulations"])
             if number >= first:
                 if before and before.value != point.value:
-                    points.append(Metric(name, before.value, moment - 1, point.step))
+                    points.append(Metric(key, before.value, moment - 1, point.step))
                 points.append(point)
             before = point
     return points
@@ -57,7 +60,11 @@ def final_points(result: dict[str, Any], earlier: list[Metric], moment: int) -> 
     so one that no longer has a value ends as NaN.
     """
     last = {point.key: point for point in sorted(earlier, key=lambda p: (p.step, p.timestamp, p.value))}
-    ours = [name for name in last if name in _SOMETIMES or name.startswith(("design.", "seconds."))]
+    ours = [
+        name
+        for name in last
+        if name in _SOMETIMES or name.startswith(("design.", "seconds.", "confirmation."))
+    ]
     points = []
     for name, value in (dict.fromkeys(ours, math.nan) | _figures(result)).items():
         if (shown := last.get(name)) is None:
@@ -72,7 +79,8 @@ def _differ(left: float, right: float) -> bool:
 
 
 def _figures(result: dict[str, Any]) -> dict[str, float]:
-    figures = leaves({name: result[name] for name in _FIGURES if name in result})
+    claim = {f"confirmation.{name}": (result.get("confirmation") or {}).get(name) for name in _TRUE}
+    figures = leaves({name: result[name] for name in _FIGURES if name in result} | claim)
     return {
         _key(
             name if name.removeprefix("metrics.") in (*_FIGURES, *_JUDGED) else name.removeprefix("metrics.")

@@ -24,6 +24,7 @@ _ARTIFACTS = (
     "*.toml",
     "result.json",
     "certificate.json",
+    "confirmation.json",
     "validation.json",
     "report.html",
     "*.csv",
@@ -85,7 +86,9 @@ class Uploader:
         with self._lock:
             run = self._run(folder)
         started, rows = folder.info["started"], folder.progress.read()
-        metrics = bound_steps(rows, self._sent.get(run, 0), started)
+        metrics = bound_steps(
+            rows, self._sent.get(run, 0), started, true=bool(folder.info["settings"].get("confidence"))
+        )
         tags, ended, result = [], None, folder.result() if state else None
         if result:
             if result.get("mlflow_run_id") != run:

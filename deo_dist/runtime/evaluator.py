@@ -157,6 +157,10 @@ class Evaluator:
         found: Answer = answers.done[design]
         return found
 
+    def recall(self, request: Request[Answer], design: Design) -> Answer:
+        found: Answer = self._answers(request).done[design]
+        return found
+
     def result(self, design: Design) -> Outcome:
         return self.answer(SIMULATE, design)
 

@@ -64,7 +64,7 @@ def _add_intervals(result: Result, fresh: Fresh, problem: Problem, best: Outcome
     notes = list(result.notes)
 
     def take(count: int) -> Trial:
-        [trial] = fresh.trials([best.design], count)
+        trial = fresh.trial(best.design, count)
         result.intervals, result.interval_replicates = intervals(trial), count
         result.notes = notes + _warnings(trial, best) + replay_notes(problem)
         return trial

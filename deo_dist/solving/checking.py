@@ -3,13 +3,17 @@
 from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
+from deo_dist.allowance import Allowance
 from deo_dist.problem import Problem
 from deo_dist.proof.certificate import Certificate, check_all
 from deo_dist.proof.cut import Claim, FlawError, Piece
 from deo_dist.proof.diagram import Diagram
+from deo_dist.proof.monotonicity import contradiction
 from deo_dist.runtime.evaluator import Evaluator
 from deo_dist.runtime.subtasks import AtOnce, PendingReport, Report, Subtask, Subtasks
+from deo_dist.runtime.tasks import Pool
 
 _FEW = 1000  # simulations
 _SECONDS = 0.3  # of work in one subtask, by the model's own guess
@@ -65,3 +69,14 @@ def check(certificate: Certificate, claim: Claim, evaluator: Evaluator) -> None:
             receive()
     while in_flight:
         receive()
+
+
+def checked_claim(problem: Problem, stated: dict[str, Any], pool: Pool, allowance: Allowance) -> Claim:
+    """The claim of a certificate for `problem`, whose model the pool holds. A wrong one is a FlawError."""
+    certificate = Certificate.from_json(problem, stated)
+    evaluator = Evaluator(problem, pool, Allowance(allowance.remaining, interrupted=allowance.interrupted))
+    claim = certificate.claim(evaluator)
+    check(certificate, claim, evaluator)
+    if found := contradiction(problem, list(evaluator.outcomes.values())):
+        raise FlawError(found)
+    return claim

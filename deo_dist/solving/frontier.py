@@ -15,6 +15,7 @@ from deo_dist.problem import Problem
 from deo_dist.runs.records import Frontier
 from deo_dist.runtime.evaluator import Evaluator
 from deo_dist.section import Count, Real, Section
+from deo_dist.solving.confidence.confirm import ConfirmedSeries
 from deo_dist.solving.run import Progress
 from deo_dist.solving.series import Series, Solved
 from deo_dist.solving.session import Session
@@ -108,7 +109,9 @@ def frontier_in(
     with ThreadPoolExecutor(1) as beside:
         warming = beside.submit(method.warm_up, problem)
         with current.pool() as pool:
-            series = Series(current, pool, settings, method, progress)
+            series = (ConfirmedSeries if settings.confidence else Series)(
+                current, pool, settings, method, progress
+            )
             series.load(problem)
             warming.result()
             evaluator = Evaluator(problem, pool, Allowance(interrupted=interrupted))
@@ -135,6 +138,11 @@ def frontier_in(
                             "design": result.design,
                             "intervals": result.intervals,
                             "run_dir": result.run_dir,
+                        }
+                        | {
+                            f"true_{name}": claim[name]
+                            for claim in filter(None, [result.confirmation])
+                            for name in ("bound", "gap")
                         }
                     )
             except Stop:

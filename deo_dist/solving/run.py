@@ -45,6 +45,10 @@ class Records(Protocol):
 def spent(journal: list[dict[str, Any]], history: list[dict[str, Any]]) -> Allowance:
     """What a run has used so far."""
     seconds = max((record["seconds"] for record in journal[-1:] + history[-1:]), default=0.0)
+    if history and not journal:  # `--confidence` keeps its journals elsewhere
+        return Allowance(
+            seconds, history[-1]["simulations"], replications=history[-1].get("replications") or 0
+        )
     replications = sum(record.get("replications", len(record["designs"])) for record in journal)
     return Allowance(seconds, new_designs(journal), replications=replications)
 

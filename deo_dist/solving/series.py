@@ -27,6 +27,14 @@ class Solved:
     folder: RunFolder
 
 
+@dataclass
+class Inside:
+    """A `Place` that is not a command's own."""
+
+    folder: RunFolder
+    tracker: Tracker
+
+
 class Place(Protocol):
     """Where the solves are kept."""
 
@@ -46,8 +54,9 @@ class Series:
         progress: Callable[[Progress], None] | None,
         *,
         assessed: bool = True,
+        patient: bool = True,
     ) -> None:
-        self._assessed = assessed
+        self._assessed, self._patient = assessed, patient
         self._current, self._pool, self._settings, self._method = current, pool, settings, method
         self._progress, self._number = progress, 0
         self._start: Design | None = None
@@ -90,6 +99,7 @@ class Series:
             result.run_dir = str(folder.path)
         else:
             result = self._run(problem, folder, allowance, easier)
+            self._keep(folder, result)
         if not result.mlflow_run_id:
             self._current.tracker.send(folder.path, mlflow_state(result.to_dict()))
         if result.stopped == Reason.INTERRUPTED:
@@ -105,21 +115,23 @@ class Series:
             known = list(self.known.values())
             logs = folder.journal, folder.progress
             run = Run(problem, self._pool, self._settings, *logs, allowance, self._progress, known)
-            run.search.start = self._start
+            run.search.start, run.search.patient = self._start, self._patient
             if easier and easier.result.status == "optimal" and _shares_cuts(problem):
                 shared = Certificate.from_json(problem, read_json(easier.folder.path / "certificate.json"))
                 run.search.prove(shared.cost or 0.0, shared.evidence)
             result, certificate = run.solve(self._method, assessed=self._assessed)
         self.known = run.evaluator.outcomes
+        if certificate:
+            write_json(folder.path / "certificate.json", certificate, None)
+        return result
+
+    def _keep(self, folder: RunFolder, result: Result) -> None:
         self.simulations += result.simulations
         self.reused += result.reused
         self.replications += result.replications
         self.seconds = {name: total + result.seconds[name] for name, total in self.seconds.items()}
         result.run_dir, result.seconds["total"] = str(folder.path), result.seconds["search"]
-        if certificate:
-            write_json(folder.path / "certificate.json", certificate, None)
         write_json(folder.path / "result.json", result.to_dict())
-        return result
 
 
 def _shares_cuts(problem: Problem) -> bool:

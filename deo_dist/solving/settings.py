@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from deo_dist.allowance import Allowance
-from deo_dist.section import Count, Positive, Real, Section, Whole
+from deo_dist.section import Count, NonNegative, Positive, Real, Section, Whole
 
 LIMITS = {"time_limit", "max_simulations", "max_replications"}
 Confidence = Annotated[Real, Field(ge=0.5, lt=1)]
@@ -21,8 +21,18 @@ class Settings(Section):
     max_replications: Count | None = None
     gap: Annotated[Real, Field(ge=0, lt=1)] = 0.0
     confidence: Confidence | None = None
+    tolerance: NonNegative | None = None
+    """The gap to the true optimum at which to stop, in the objective's unit."""
     repeat: Whole = 0
     """Which of several runs of a random method on one sample this is."""
+
+    @model_validator(mode="after")
+    def _tolerance_with_confidence(self) -> Self:
+        if self.tolerance is not None and not self.confidence:
+            raise ValueError(
+                "tolerance is for the true optimum, so give a confidence too; on the sample, use gap"
+            )
+        return self
 
     def allowance(self, interrupted: Callable[[], bool] = lambda: False) -> Allowance:
         return Allowance(

@@ -10,7 +10,8 @@ from deo_dist.models.capabilities import Explaining
 from deo_dist.problem import Problem
 from deo_dist.runs.result import Result
 from deo_dist.runs.storage import write_json
-from deo_dist.solving.confirm import check_confirmable, confirm
+from deo_dist.solving.confidence.confirm import confirm
+from deo_dist.solving.confidence.grounds import check_confirmable
 from deo_dist.solving.run import Progress, Run
 from deo_dist.solving.session import Session
 from deo_dist.solving.settings import Settings

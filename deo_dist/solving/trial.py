@@ -22,10 +22,10 @@ from deo_dist.problem import Limit, Outcome, Problem
 MEETS, MISSES, TOO_CLOSE = "meets", "misses", "too close to call"
 OFTEN_ENOUGH = 60
 """How often a rare event must be expected in all the replicates together."""
-_COCHRAN = 25  # a mean is near normal from so many times the squared skewness of replicates
+COCHRAN = 25  # a mean is near normal from so many times the squared skewness of replicates
 MOST_FOR_SKEW = 2000
 # A few runs of a heavy tail look mild. So where nothing is declared, even mild skew calls for more.
-_SUSPECT_SKEW, _FOR_UNKNOWN_TAIL = 0.75, 240
+_SUSPECT_SKEW, FOR_UNKNOWN_TAIL = 0.75, 240
 _FAR = 3  # standard deviations of one replicate: a limit that is further off needs no such care
 _CLUSTER = 10  # late, lost or stranded jobs come in bursts, of about so many arrivals
 _WITH_JOBS = 30  # replicates that must have some of a metric's jobs, if not all do
@@ -93,7 +93,7 @@ class Trial:
         closure = self.tail_risk.closures.get(metric, 0.0) if self.tail_risk else 0.0
         return closure * self._unseen_jobs(metric, tail)
 
-    def _is_chance(self, metric: str) -> bool:
+    def is_chance(self, metric: str) -> bool:
         """Whether a user's metric looks like the chance of something that each run has or has not."""
         values = self.values(metric)
         if self.tail_risk or not np.isin(values, (0, 1)).all():
@@ -124,12 +124,11 @@ class Trial:
             return (mean, mean) if self.tail_risk and metric in self.tail_risk.empty else (least, most)
         if not math.isfinite(mean):
             return mean, mean
-        if self._is_chance(metric):
+        if self.is_chance(metric):
             return chance_limits(int(values.sum()), len(values), tail)
         low, high = skewed_limits(values, tail)
         if not self.tail_risk:
-            # A run further out than any so far is missed with chance `tail` if it is as rare as -ln(tail) /
-            # n.
+            # Rule of three: an outcome unseen in n runs has p <= -ln(tail) / n. 1.5 is a safety factor.
             lopsided = float(values.max() + values.min()) - 2 * mean
             margin = -math.log(tail) * 1.5 * lopsided / len(values)
             return low + min(margin, 0.0), high + max(margin, 0.0)
@@ -199,7 +198,7 @@ class Trial:
             return None
         if found := self.rare_doubt() or self._deadlock_doubt() or self._doubt_of_jobs(limit, tail):
             return found
-        if self._is_chance(limit.metric):
+        if self.is_chance(limit.metric):
             # Enough to expect ten of the rarer outcome, were the design just at its limit.
             needed = math.ceil(10 / max(min(limit.value, 1 - limit.value), 1e-9))
             if verdict == TOO_CLOSE and needed > len(values):
@@ -207,9 +206,9 @@ class Trial:
             return None
         near = abs(limit.value - values.mean()) < _FAR * values.std()
         skew = -limit.sense * skewness(values)
-        needed = min(math.ceil(_COCHRAN * skew**2), MOST_FOR_SKEW)
+        needed = min(math.ceil(COCHRAN * skew**2), MOST_FOR_SKEW)
         if not self.tail_risk and skew > _SUSPECT_SKEW:
-            needed = max(needed, _FOR_UNKNOWN_TAIL)
+            needed = max(needed, FOR_UNKNOWN_TAIL)
         if near and skew > 0 and needed > len(values):
             return math.ceil(
                 needed * self.replicates / len(values)

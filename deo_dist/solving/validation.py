@@ -25,10 +25,7 @@ def validation_of(
     """Every design of one sample gets the same replicates. Without a number, as many as a verdict needs."""
     began, tail = time.monotonic(), (1 - confidence) / 2
     fresh = Fresh(problem, pool, allowance, VALIDATING)
-    if replicates:
-        [trial] = fresh.trials([design], replicates)
-    else:
-        [trial] = fresh.enough([design], USUAL_REPLICATES, tail)
+    trial = fresh.trial(design, replicates) if replicates else fresh.enough(design, USUAL_REPLICATES, tail)
     notes = describe(problem, pool, allowance, design).notes.values()
     verdict, rows = trial.judge(tail)
     return Validation(

@@ -5,8 +5,8 @@ from typing import Any
 from deo_dist.allowance import Allowance
 from deo_dist.errors import InputError, MissingInputError
 from deo_dist.legacy.certificates import complete
-from deo_dist.legacy.faults import outdated_fields
-from deo_dist.legacy.studies import stored_study
+from deo_dist.legacy.faults import is_old_result, outdated_fields
+from deo_dist.legacy.studies import proven_study, stored_study
 from deo_dist.problem import Outcome, Problem, shown
 from deo_dist.proof.certificate import Certificate, agrees
 from deo_dist.proof.cut import Claim, FlawError
@@ -18,11 +18,13 @@ from deo_dist.runs.result import SENSES
 from deo_dist.runs.storage import read_json
 from deo_dist.runtime.evaluator import Evaluator
 from deo_dist.runtime.tasks import Pool
+from deo_dist.section import parse
 from deo_dist.solving import savings
 from deo_dist.solving.assessment import describe, intervals, most_replicates
 from deo_dist.solving.checking import check
 from deo_dist.solving.fresh import INTERVALS, Fresh
 from deo_dist.solving.second_opinion import second_opinion
+from deo_dist.solving.settings import Settings
 
 _NO_CLAIMS = ("format", "run_dir", "mlflow_run_id", "note_kinds")
 
@@ -34,34 +36,69 @@ class Verifier:
         self._settings = folder.info["settings"]
         try:
             study, self._result = stored_study(folder), folder.result() or {}
-            if not (path := folder.path / "certificate.json").exists():
+            self._stated, self._confirmation = (
+                read_json(path) if path.exists() else None
+                for path in (folder.path / "certificate.json", folder.path / "confirmation.json")
+            )
+            if self._result.get("confirmation") and not (self._confirmation or is_old_result(folder)):
+                raise FlawError("there is no confirmation.json")
+            if not (self._stated or self._confirmation):
                 status = self._result.get("status", "unfinished")
                 raise FlawError(f"there is no certificate.json: the run's status is {status}")
-            stated = read_json(path)
-            if (
-                self._settings.get("confidence") and "replicates" in stated
-            ):  # it was proven on a larger sample
-                if stated["replicates"] not in [study.sample.replicates * 2**look for look in range(4)]:
-                    raise FlawError("certificate.json is damaged: no look has so many replicates")
-                study = study.with_sample(replicates=stated["replicates"])
-            self.problem = Problem(study)
+            self.problem = Problem(proven_study(study, folder, self._stated or {}))
             self._outdated = outdated_fields(folder, self.problem)
         except MissingInputError:
             raise
         except InputError as error:
             raise FlawError(str(error)) from None
-        for key in ("status", "design", "cost"):
-            if self._result.get(key) != stated.get(key):
+        self._certificate = self._stated and Certificate.from_json(self.problem, self._stated)
+        # Without a certificate, nothing may be called proven on the sample.
+        unproven = {"status": "feasible" if self._result.get("design") else "unknown"}
+        for key in ("status", "design", "cost") if self._stated else unproven:
+            if self._result.get(key) != (self._stated or unproven).get(key):
                 raise FlawError(f"the {key} in result.json is not the one in certificate.json")
-        self._stated = stated
-        self._certificate = Certificate.from_json(self.problem, stated)
 
     def check(self, pool: Pool, allowance: Allowance, verdict: Verification) -> None:
         """Fill in `verdict`."""
-        certificate, evaluator = self._certificate, Evaluator(self.problem, pool, allowance)
+        reasons = []
+        if self._certificate:
+            pool.load(self.problem.model)
+            reasons.append(self._check_certificate(self._certificate, pool, allowance, verdict))
+        if self._confirmation:
+            reasons.append(self._check_confirmation(self._confirmation, pool, allowance, verdict))
+        verdict.unchecked = [
+            name
+            for name, value in self._result.items()
+            if value and name not in (*verdict.checked, *_NO_CLAIMS)
+        ]
+        verdict.valid, verdict.reason = True, "; and ".join(reasons)
+
+    def _check_confirmation(
+        self, evidence: dict[str, Any], pool: Pool, allowance: Allowance, verdict: Verification
+    ) -> str:
+        from deo_dist.solving.confidence.claim import checked_in_words
+
+        settings = parse(Settings, {key: self._settings.get(key) for key in ("confidence", "tolerance")})
+        if not settings.confidence:
+            raise FlawError("the run was not asked for a confidence")
+        reason, simulations = checked_in_words(
+            self.problem, settings, evidence, self._result, pool, allowance
+        )
+        verdict.simulations += simulations
+        verdict.checked = list(dict.fromkeys([*verdict.checked, "status", "design", "cost", "confirmation"]))
+        if not self._certificate and (named := self._result["design"]):
+            pool.load(self.problem.model)
+            design_only = Certificate(self.problem, self.problem.design_of(named), None, None, [])
+            verdict.compared = second_opinion(design_only, Evaluator(self.problem, pool, allowance))
+        return reason
+
+    def _check_certificate(
+        self, certificate: Certificate, pool: Pool, allowance: Allowance, verdict: Verification
+    ) -> str:
+        evaluator = Evaluator(self.problem, pool, allowance)
         try:
             claim = certificate.claim(evaluator, with_metrics="metrics" not in self._outdated)
-            complete(certificate, self._stated, claim, evaluator)
+            complete(certificate, self._stated or {}, claim, evaluator)
             check(certificate, claim, evaluator)
         finally:
             verdict.simulations = evaluator.simulations
@@ -86,12 +123,7 @@ class Verifier:
                 f"The proof holds today, but these now come out otherwise: {', '.join(differing)}."
             )
         verdict.checked = ["status", "design", "cost", *(name for name in expected if name not in differing)]
-        verdict.unchecked = [
-            name
-            for name, value in self._result.items()
-            if value and name not in (*verdict.checked, *_NO_CLAIMS)
-        ]
-        verdict.valid, verdict.reason = True, self._in_words(claim)
+        return self._in_words(certificate, claim)
 
     def _from_claim(self, claim: Claim) -> dict[str, Any]:
         problem, best = self.problem, claim.best
@@ -150,11 +182,11 @@ class Verifier:
             }
         if not isinstance(count, int) or not 2 <= count <= most_replicates(self.problem):
             raise FlawError(f"no solve takes its intervals from {count!r:.20} replicates")
-        [trial] = Fresh(self.problem, pool, allowance, INTERVALS).trials([claim.best.design], count)
+        trial = Fresh(self.problem, pool, allowance, INTERVALS).trial(claim.best.design, count)
         return {"intervals": intervals(trial), "interval_replicates": count}
 
-    def _in_words(self, claim: Claim) -> str:
-        evidence = self._certificate.evidence
+    def _in_words(self, certificate: Certificate, claim: Claim) -> str:
+        evidence = certificate.evidence
         count = sum(cut.size for cut in evidence)
         cuts = f"{count:,} simulated design(s)"
         if self.problem.declared:

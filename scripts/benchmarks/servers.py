@@ -203,7 +203,7 @@ def mechanisms(options):
     """the certified bound after some numbers of simulations, with each way of raising it left out in turn"""
     line_b = load_study(STUDIES / "buffers/line-b.toml").with_sample(jobs=25_000)
     cases = {
-        "norm-13": (norm(13, jobs=5000), 8000),
+        "norm-14": (norm(14, jobs=3000), 24_000),
         "norm-20": (norm(20, jobs=5000), 64_000),
         "line-b": (line_b, 4000),
     }

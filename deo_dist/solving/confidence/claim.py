@@ -1,0 +1,160 @@
+"""The claim of a `--confidence` run, its evidence in confirmation.json, and the check of both."""
+
+import math
+from typing import Any
+
+from deo_dist.allowance import Allowance
+from deo_dist.methods.deo.method import Deo
+from deo_dist.problem import Problem
+from deo_dist.proof.certificate import agrees, reading
+from deo_dist.proof.cut import FlawError, read_design, read_number, read_whole_numbers
+from deo_dist.runtime.tasks import Pool
+from deo_dist.solving.confidence.batches import Batches
+from deo_dist.solving.confidence.bound import Bounder, NoBoundError, Stage, Step
+from deo_dist.solving.confidence.looks import CANDIDATES, REFERENCE, Look
+from deo_dist.solving.confidence.procedure import MOST_LOOKS, Procedure, Taken
+from deo_dist.solving.confidence.testing import FEWEST, Test
+from deo_dist.solving.confidence.work import Work
+from deo_dist.solving.fresh import replicates_in
+from deo_dist.solving.settings import Settings
+from deo_dist.solving.trial import MEETS
+
+_NOISE = "Means over many replicates are taken as near normal, with allowances for skew and for rare events."
+_CHECKED = ("confidence", "confirmed", "replicates", "constraints", "objective", "bound", "gap", "assumes")
+
+
+def claim_of(procedure: Procedure) -> dict[str, Any]:
+    """The `confirmation` of a result."""
+    problem, best, bound = procedure.problem, procedure.best, procedure.bound
+    claim: dict[str, Any] = {
+        "confidence": procedure.settings.confidence,
+        "confirmed": best is not None,
+        "replicates": best.trial.replicates if best else 0,
+        "constraints": best.constraints if best else [],
+        "bound": bound if bound is not None and math.isfinite(bound) else None,
+        "gap": procedure.gap,
+        "assumes": _assumes(problem, procedure.bounder if procedure.steps else None),
+        "tolerance": procedure.settings.tolerance,
+        "looks": procedure.looks,
+        "too_close": [
+            {
+                "cost": problem.cost(test.design),
+                "design": problem.named(test.design),
+                "constraints": test.constraints,
+            }
+            for test in procedure.too_close
+        ],
+    }
+    if best and problem.optimised:
+        claim["objective"] = best.trial.row(problem.optimised, best.tail)
+    return claim
+
+
+def _assumes(problem: Problem, bounder: Bounder | None) -> str:
+    if bounder is None:
+        return _NOISE
+    loose = [f"{k.metric} by less than {k.tolerance:g}" for k in problem.study.constraint if k.tolerance]
+    passed_over = (
+        f" It may pass over designs that meet the limit on {', or on '.join(loose)}." if loose else ""
+    )
+    return f"The bound rests on {bounder.assumes}.{passed_over} {_NOISE}"
+
+
+def evidence_of(procedure: Procedure) -> dict[str, Any]:
+    steps, best = procedure.steps, procedure.best_step
+    if best:
+        position = next(k for k, taken in enumerate(steps) if taken is best)
+        steps = steps[: position + 1] if procedure.bounder.cumulative else [best]
+    return {
+        "design": procedure.best and procedure.best.to_json(),
+        "ground": procedure.bounder.ground,
+        "steps": [
+            {
+                "look": stage.look.number,
+                "replicates": stage.sample.replicates,
+                "anchor": stage.anchor.to_json(),
+            }
+            | step.evidence
+            for stage, step in ((taken.stage, taken.step) for taken in steps)
+        ],
+    }
+
+
+def checked_in_words(
+    problem: Problem,
+    settings: Settings,
+    evidence: dict[str, Any],
+    result: dict[str, Any],
+    pool: Pool,
+    allowance: Allowance,
+) -> tuple[str, int]:
+    """What holds, and the designs that it took to see that. Raises a FlawError for what does not."""
+    with reading("confirmation.json"):
+        deo = Deo(cuts="path" if evidence["ground"] == Batches.ground and problem.has_path_cuts else "corner")
+    procedure = Procedure(Work(pool, allowance), problem, deo, settings)
+    _check(procedure, evidence, result)
+    found = "fresh replicates confirm the design" if procedure.best else "no design is confirmed"
+    if procedure.bound is not None:
+        found += f", and bound the true {problem.optimised or 'cost'} at {procedure.bound:.8g}"
+    return f"at {100 * (settings.confidence or 0):g}%, {found}", procedure.work.simulations
+
+
+def _check(procedure: Procedure, evidence: dict[str, Any], result: dict[str, Any]) -> None:
+    """Fill an unused `procedure` from the evidence. Raises a FlawError unless `result` follows."""
+    with reading("confirmation.json"):
+        if evidence["ground"] != procedure.bounder.ground:
+            raise ValueError("its ground does not fit the study")
+        numbers = [_look(procedure, stated).number for stated in evidence["steps"]]
+        if sorted(set(numbers)) != numbers or 0 in numbers:
+            raise ValueError("each step of a bound needs a look of its own")
+        for stated in evidence["steps"]:
+            procedure.steps.append(_step(procedure, stated))
+        if evidence["design"]:
+            test = _test(procedure, evidence["design"])
+            procedure.tests[test.design] = test
+        stated_claim = dict(result["confirmation"])
+    problem, best = procedure.problem, procedure.best
+    if (evidence["design"] and not best) or (best and best.verdict != MEETS):
+        raise FlawError("the design is not confirmed by its fresh replicates")
+    design, cost = (problem.named(best.design), problem.cost(best.design)) if best else (None, None)
+    found = {name: value for name, value in claim_of(procedure).items() if name in _CHECKED}
+    for name, value, stated in [
+        ("design", design, result.get("design")),
+        ("cost", cost, result.get("cost")),
+        *((f"confirmation.{name}", value, stated_claim.get(name)) for name, value in found.items()),
+    ]:
+        if not agrees(value, stated):
+            raise FlawError(f"the {name} in result.json should be {value!r:.200}")
+
+
+def _look(procedure: Procedure, stated: dict[str, Any]) -> Look:
+    assert procedure.settings.confidence
+    return Look(
+        procedure.problem,
+        procedure.settings.confidence,
+        int(read_whole_numbers(stated["look"], (), MOST_LOOKS)),
+    )
+
+
+def _test(procedure: Procedure, stated: dict[str, Any]) -> Test:
+    look, work = _look(procedure, stated), procedure.work
+    problem = look.sample(procedure.problem.replicates)
+    design = read_design(problem, problem.design_of(stated["design"]))
+    count, rivals = (
+        int(read_number(stated["replicates"], FEWEST, 10**6)),
+        int(read_number(stated["rivals"], 1, 100)),
+    )
+    if stated["block"] not in (REFERENCE, CANDIDATES) or not problem.admits(design):
+        raise ValueError("a test does not fit the study")
+    values = work.values(problem, [design], replicates_in(int(stated["block"]), 0, count), new=True)[:, 0]
+    return Test(look, int(stated["block"]), rivals, work.trial(problem, design, values))
+
+
+def _step(procedure: Procedure, stated: dict[str, Any]) -> Taken:
+    look = _look(procedure, stated)
+    sample = look.sample(int(read_number(stated["replicates"], 1, 100_000)))
+    stage = Stage(procedure.work, look, sample, _test(procedure, stated["anchor"]))
+    try:
+        return Taken(stage, Step(procedure.bounder.check(stage, stated), {}))
+    except NoBoundError as reason:
+        raise FlawError(f"there can be no bound: {reason}") from None

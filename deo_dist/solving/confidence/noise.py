@@ -1,0 +1,108 @@
+"""What the trial of a reference design says about a metric's noise, and Student's limits for many designs.
+
+A bound goes wrong if the true optimum looks *worse* than it is. So what matters for a limit is a long tail on
+the good side: a rare long wait only makes the usual sample look better. For a difference from the reference,
+both sides matter.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from deo_dist.arrays import Floats
+from deo_dist.intervals import skewness
+from deo_dist.models.pooling import linearised
+from deo_dist.solving.trial import COCHRAN, FOR_UNKNOWN_TAIL, OFTEN_ENOUGH, Trial
+
+_MILD_SKEW = 1.0  # up to here a few replicates will do; beyond it, Cochran's rule applies
+_WORTH_MEASURING = 0.5  # skewness on a few replicates, which may be far less than the true one
+_UNSEEN_STEP = 0.5  # standard deviations of the reference that an outcome which no run had is taken to add
+
+
+@dataclass(frozen=True)
+class Noise:
+    metric: str
+    sense: int
+    spread: float
+    """The standard deviation of one replicate."""
+    is_chance: bool
+    is_share: bool
+    alone: float
+    """The replicates from which a design's own limit can be trusted."""
+    paired: float
+    """Likewise for its difference from the reference."""
+    doubt: str
+    """Why those are not few, if they are not."""
+
+    @classmethod
+    def of(cls, trial: Trial, metric: str, sense: int) -> "Noise":
+        values, risk, is_chance = trial.values(metric), trial.tail_risk, trial.is_chance(metric)
+        usable = len(values) > 2 and np.isfinite(values).all() and not trial.outcome.failed
+        skew = skewness(values) if usable else 0.0
+        for_skew = (
+            COCHRAN * skew**2 * trial.replicates / max(len(values), 1) if abs(skew) > _MILD_SKEW else 0.0
+        )
+        doubts = [(for_skew, f"{metric} has a skewness of {skew:.2g}")]
+        if not usable:
+            doubts.append((math.inf, f"the design has no usable values of {metric}"))
+        if risk and risk.rare:
+            name, each_run = min(risk.rare.items(), key=lambda pair: pair[1])
+            doubts.append((OFTEN_ENOUGH / each_run if each_run < 1 else 0.0, f"{name} is rare"))
+        if risk and (risk.deadlock or risk.closures.get(metric) or risk.shrinks.get(metric)):
+            doubts.append((math.inf, f"a rare deadlock or stranded job could change {metric}"))
+        paired, doubt = max(doubts)
+        alone = for_skew if sense * skew > 0 and not is_chance else 0.0
+        is_share = bool(risk and metric in risk.shares)
+        doubt = doubts[0][1] if alone else doubt
+        return cls(metric, sense, trial.spread(metric), is_chance, is_share, alone, paired, doubt)
+
+    def unseen(self, tail: float, replicates: int, jobs: Floats | None) -> Floats | float:
+        """What outcomes that no run has had could add, by the rule of three. `jobs` are those of a ratio."""
+        step: Floats | float = _UNSEEN_STEP * self.spread / replicates
+        if self.is_share and jobs is not None:
+            step = np.maximum(step, 1 / np.maximum(jobs, 1))
+        return -math.log(tail) * step
+
+    def chance_limit(self, means: Floats, replicates: int, tail: float) -> Floats:
+        """Clopper and Pearson's, on the good side, for a metric that is 0 or 1."""
+        from scipy.special import betaincinv
+
+        good = np.clip(means if self.sense > 0 else 1 - means, 0, 1) * replicates
+        most = np.where(
+            good < replicates, betaincinv(good + 1, np.maximum(replicates - good, 1e-9), 1 - tail), 1.0
+        )
+        return np.asarray(most if self.sense > 0 else 1 - most)
+
+    def at_best(
+        self, values: Floats, counts: Floats | None, tail: float, less: Floats | None = None
+    ) -> Floats:
+        """For `values` [replicate, design], what each design's true value beats with chance `tail`.
+
+        `counts` are those of a ratio. With `less`, the reference's linearised values, it is the difference.
+        """
+        from scipy.special import stdtrit
+
+        count = len(values)
+        if self.is_chance and less is None:
+            return self.chance_limit(values.mean(axis=0), count, tail)
+        telling = np.full(values.shape[1], count) if counts is None else (counts > 0).sum(axis=0)
+        own = values if counts is None else linearised(values, counts)
+        with np.errstate(invalid="ignore"):
+            gaps = own if less is None else own - less[:, None]
+            mean, error = gaps.mean(axis=0), gaps.std(axis=0, ddof=1) / math.sqrt(count)
+            student = -stdtrit(np.arange(count + 1).clip(2) - 1, tail)[telling] * error
+            margin = np.maximum(
+                student, self.unseen(tail, count, None if counts is None else counts.sum(axis=0))
+            )
+            best = np.where(np.isfinite(mean), mean + self.sense * (margin + 1e-12 * abs(mean)), mean)
+        return np.where((telling < 2) | np.isnan(best), self.sense * np.inf, best)
+
+
+def replicates_to_judge_noise(trial: Trial) -> int:
+    """A few runs of a heavy tail look mild, so any hint of skew is measured again on more."""
+    usable = [trial.values(metric) for metric in trial.problem.target_metrics]
+    skews = [skewness(values) for values in usable if len(values) > 2 and np.isfinite(values).all()]
+    # Among many windows, some look skewed by chance.
+    hinted = bool(skews) and float(np.median(np.abs(skews))) > _WORTH_MEASURING
+    return min(FOR_UNKNOWN_TAIL, trial.affordable) if hinted else 0

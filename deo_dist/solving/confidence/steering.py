@@ -1,0 +1,56 @@
+"""Limits for a sample whose optimum is likely to pass the next test. Nothing here bears on the confidence."""
+
+import math
+from dataclasses import replace
+
+from deo_dist.problem import Limit, Outcome, Problem
+from deo_dist.solving.confidence.testing import Test
+from deo_dist.solving.trial import MEETS
+
+_SAMPLE_ERROR = 0.3  # standard errors of the sample, since its noise mostly cancels against the reference's
+_TEST_ERROR = 0.7  # likewise for the test that is to come
+_CAUTIOUS = 2.5  # times both, until some design is confirmed
+_LEAST_STEP = 0.05  # of a limit, after a design has failed it by an unknown amount
+_WITHIN_REACH = 0.8  # of the way to the largest design's value
+
+
+def safe_limits(
+    sample: Problem, reference: Test, on_sample: Outcome, top: Outcome | None, count: int, *, cautious: bool
+) -> list[Limit]:
+    """For a test of `count` replicates. `top` is the largest design on the sample, if none does better."""
+    trial, limits = reference.trial, []
+    for limit, row in zip(sample.limits, reference.constraints, strict=True):
+        # Each of these is in the metric's unit, and is positive on the good side of the limit.
+        here, true = (limit.slack(outcome.metrics[limit.metric]) for outcome in (on_sample, trial.outcome))
+        width = true - min(limit.slack(row["mean_low"]), limit.slack(row["mean_high"]))
+        errors = _SAMPLE_ERROR / math.sqrt(sample.replicates) + _TEST_ERROR / math.sqrt(count)
+        margin = width * math.sqrt(trial.replicates / count) + trial.spread(limit.metric) * errors * (
+            _CAUTIOUS if cautious else 1
+        )
+        step = here - true + margin
+        if not math.isfinite(step):
+            step = here + _LEAST_STEP * limit.scale if math.isfinite(here) else 0.0
+        elif cautious and row["verdict"] != MEETS:  # shut out the design that has just failed
+            step = max(step, here + 1e-9 * limit.scale)
+        if top:
+            reach = limit.slack(top.metrics[limit.metric])
+            step = min(
+                step, here + _WITHIN_REACH * (reach - here) if math.isfinite(here) and reach > here else reach
+            )
+        elif sample.study.is_share(limit.metric):
+            step = min(step, _WITHIN_REACH * limit.slack(1.0 if limit.sense > 0 else 0.0))
+        limits.append(
+            replace(limit, value=limit.value + limit.sense * (step if math.isfinite(step) else 0.0))
+        )
+    return _within_ranges(limits, sample.limits)
+
+
+def _within_ranges(moved: list[Limit], given: list[Limit]) -> list[Limit]:
+    """Where a metric has two limits that would cross, both stay as they are."""
+    floors = {limit.metric: limit.value for limit in moved if limit.sense > 0}
+    crossed = {
+        limit.metric
+        for limit in moved
+        if limit.sense < 0 and limit.value < floors.get(limit.metric, -math.inf)
+    }
+    return [old if new.metric in crossed else new for new, old in zip(moved, given, strict=True)]

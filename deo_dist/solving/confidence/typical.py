@@ -1,0 +1,180 @@
+"""The bound from a monotone sample, by typical values (Hartigan, 1969).
+
+Take many random halves of the replicates, and the metric on each half. If the noise is symmetric, the true
+value is equally likely to lie in each gap between those. So an outer one is a confidence limit. Unlike
+Student's it is monotone in every replicate, so a corner whose limit misses the target speaks for all designs
+below it, and the searches and certificates for a sample apply as they are.
+
+Nearby designs share most of their noise. So where that can be trusted, each half counts a design's difference
+from the anchor, plus a typical value of the anchor on its own, more numerous replicates: a control variate.
+"""
+
+import math
+from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from deo_dist.arrays import Floats
+from deo_dist.methods.search import Search
+from deo_dist.problem import Problem
+from deo_dist.solving.checking import checked_claim
+from deo_dist.solving.confidence.bound import (
+    SEARCH_SHARE,
+    Bounder,
+    NoBoundError,
+    Stage,
+    Step,
+    monotone_in_words,
+    require_trust,
+)
+from deo_dist.solving.confidence.noise import Noise
+from deo_dist.solving.confidence.searches import certified, proven_level, search_sample
+from deo_dist.solving.confidence.work import fingerprint
+
+_GROUPS = 32  # more replicates are added up in so many groups first, which saves time and loses little
+_FEWEST_HALVES, _IN_THE_TAIL = 1000, 4  # so many halves lie beyond the limit, at least
+_MOST_HALVES = 100_000
+_UNSEEN_SHARE = 0.2  # of the allowance for unseen outcomes, which is made for samples of four
+
+
+@lru_cache(8)
+def _halves(groups: int, count: int, draw: int) -> Floats:
+    """[half, group], with 1 where the group is in the half. None is empty."""
+    chosen = np.random.default_rng([groups, count, draw]).integers(2, size=(2 * count, groups))
+    return np.asarray(chosen[chosen.any(axis=1)][:count], np.float64)
+
+
+@dataclass
+class TypicalLimits:
+    """A `Statistic` that puts a confidence limit, on the good side, in place of each target's value."""
+
+    noises: list[Noise]
+    columns: list[int]
+    counts: list[int | None]
+    """The column of each ratio's count."""
+    tail: float
+    offsets: Floats = field(init=False)
+    """[half, target], to be taken off."""
+
+    def __post_init__(self) -> None:
+        self._size = min(max(_FEWEST_HALVES, math.ceil(_IN_THE_TAIL / self.tail)), _MOST_HALVES)
+        self.offsets = np.zeros((1, len(self.noises)))
+
+    @property
+    def fingerprint(self) -> str:
+        return fingerprint(self.tail, self.noises, self.offsets)
+
+    def _weights(self, values: Floats) -> Floats:
+        return np.column_stack([np.ones(len(values)) if k is None else values[:, k] for k in self.counts])
+
+    def on_halves(self, values: Floats, draw: int = 0) -> Floats:
+        """[half, target] for one design's [replicate, metric]. NaN where a half has no job."""
+        own, weights = values[:, self.columns], self._weights(values)
+        starts = np.linspace(0, len(values), min(len(values), _GROUPS), endpoint=False).astype(int)
+        sums, totals = (
+            np.add.reduceat(each, starts)
+            for each in (np.where(np.isfinite(own), own, 0.0) * weights, weights)
+        )
+        halves = _halves(len(starts), self._size, draw)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.asarray((halves @ sums) / (halves @ totals))
+
+    def __call__(self, values: Floats, pooled: Floats) -> Floats:
+        found = pooled.copy()
+        for design in np.ndindex(pooled.shape[:-1]):
+            found[design][self.columns] = self._limits(values[:, *design], pooled[design][self.columns])
+        return found
+
+    def _limits(self, values: Floats, means: Floats) -> Floats:
+        senses, rank = (
+            np.array([noise.sense for noise in self.noises]),
+            math.floor(self.tail * (self._size + 1)),
+        )
+        goodness = np.nan_to_num((self.on_halves(values) - self.offsets) * senses, nan=np.inf, posinf=np.inf)
+        best = np.partition(goodness.T, -rank, axis=1)[:, -rank] if rank else np.full(len(senses), np.inf)
+        centres, jobs = means - np.nanmean(self.offsets, axis=0), self._weights(values).sum(axis=0)
+        limits = best * senses
+        for k, noise in enumerate(self.noises):
+            if noise.is_chance and not self.offsets[:, k].any():
+                limits[k] = noise.chance_limit(means[k], len(values), self.tail)
+            elif not math.isfinite(means[k]):
+                limits[k] = means[k]
+            else:  # however alike the replicates were
+                least = noise.sense * centres[k] + _UNSEEN_SHARE * noise.unseen(
+                    self.tail, len(values), jobs[k]
+                )
+                limits[k] = noise.sense * (max(best[k], least) + 1e-12 * abs(means[k]))
+        return np.asarray(limits)
+
+
+def bounding_problem(stage: Stage) -> tuple[Problem, float]:
+    """The look's sample, on which a design is infeasible only if it is shown to miss.
+
+    For an objective, also the anchor's score on it, from which the gap is counted.
+    """
+    problem, anchor, count = stage.sample, stage.anchor, stage.sample.replicates
+    senses = dict(problem.senses)
+    noises = [stage.noise(metric, sense) for metric, sense in senses.items()]
+    tail = stage.look.bound_tail / len(problem.senses)
+    if 2.0 ** -min(count, _GROUPS) > tail / 2:
+        raise NoBoundError("its sample has too few replicates for this confidence", 2 * count)
+    for noise in noises:
+        require_trust(noise, count, paired=noise.metric == problem.optimised)
+    column = problem.model.metrics.index
+    counts = [
+        column(name) if (name := problem.model.pooling.counts.get(metric)) else None for metric in senses
+    ]
+    statistic = TypicalLimits(noises, list(map(column, senses)), counts, tail)
+
+    [values] = stage.work.values(problem, [anchor.design], range(count), new=False).swapaxes(0, 1)
+    outcome, here = problem.outcome(anchor.design, values), statistic.on_halves(values)
+    offsets, there = np.zeros(here.shape), statistic.on_halves(anchor.trial.outcome.values, draw=1)
+    for k, noise in enumerate(noises):
+        usable = np.isfinite(here[:, k] + there[:, k]).all() and math.isfinite(outcome.metrics[noise.metric])
+        if noise.metric == problem.optimised:
+            if not usable or outcome.failed or any(limit.metric == noise.metric for limit in problem.limits):
+                raise NoBoundError(f"{noise.metric} has a limit too, or is missing from many replicates")
+            offsets[:, k] = here[:, k] - outcome.metrics[noise.metric]
+        elif (
+            usable
+            and not (outcome.failed or noise.is_chance)
+            and noise.paired <= count < anchor.trial.replicates
+        ):
+            offsets[:, k] = here[:, k] - there[:, k]
+    statistic.offsets = offsets
+    return problem.varied(limits=stage.limits, statistic=statistic), problem.score(outcome)
+
+
+def value_of(problem: Problem, level: float, anchor_score: float) -> float:
+    """A step's value, if no design scores below `level` in a bounding problem."""
+    return max(anchor_score - level, 0.0) if problem.optimised else level
+
+
+def candidates_of(search: Search) -> tuple[tuple[float, ...], ...]:
+    return (search.incumbent.design,) if search.incumbent else ()
+
+
+class TypicalValues(Bounder):
+    ground = "monotone sample"
+
+    @property
+    def assumes(self) -> str:
+        return monotone_in_words(self.problem)
+
+    def take(self, stage: Stage, incumbent: float) -> Step:
+        problem, anchor_score = bounding_problem(stage)
+        search = search_sample(
+            stage.work, problem, self.method, SEARCH_SHARE, start=stage.anchor.design, proving=True
+        )
+        if (found := certified(search)) is None:
+            raise NoBoundError(search.notes[-1].rstrip(".") if search.notes else "a limit stopped its search")
+        return Step(
+            value_of(problem, found[0], anchor_score), {"certificate": found[1]}, candidates_of(search)
+        )
+
+    def check(self, stage: Stage, evidence: dict[str, Any]) -> float:
+        problem, anchor_score = bounding_problem(stage)
+        claim = checked_claim(problem, evidence["certificate"], stage.work.pool, stage.work.allowance)
+        return value_of(problem, proven_level(claim), anchor_score)
