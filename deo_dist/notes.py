@@ -28,6 +28,17 @@ class Unstable(Note):
         return cls(f"{subject} is unstable, or too close to it for this sample to tell: {cause}.")
 
 
+class Unproven(Note):
+    kind = "unproven"
+
+    @classmethod
+    def of(cls, metric: str, reason: str) -> "Unproven":
+        return cls(
+            f"No proof: more of a decision is not known to help {metric}{reason}. "
+            "So nothing bounds the designs that were not simulated. The method `enumeration` tries them all."
+        )
+
+
 class Reconstruction(Note):
     kind = "reconstruction"
 

@@ -4,7 +4,19 @@ import os
 import tempfile
 from pathlib import Path
 
-from benchmarks import buffers, confidence, data, downtime, events, field, networks, scale, servers, tuning
+from benchmarks import (
+    buffers,
+    confidence,
+    data,
+    downtime,
+    events,
+    field,
+    networks,
+    scale,
+    servers,
+    true_optimum,
+    tuning,
+)
 from benchmarks.measuring import SECTIONS
 
 MODULES = (
@@ -17,6 +29,7 @@ MODULES = (
     scale,
     data,
     confidence,
+    true_optimum,
     tuning,
 )  # importing them fills SECTIONS
 
@@ -24,7 +37,7 @@ parser = argparse.ArgumentParser(prog="scripts/benchmark")
 parser.add_argument("sections", nargs="*", help=f"default: all of {', '.join(SECTIONS)}")
 parser.add_argument("--seeds", type=int, nargs="+", default=[1], help="the samples to solve")
 parser.add_argument("--stages", type=int, nargs="+", default=range(9, 16), help="for `proofs`")
-parser.add_argument("--problems", nargs="+", help="for `unproven` and `side_by_side`; default: all")
+parser.add_argument("--problems", nargs="+", help="those of a section that has several; default: all")
 parser.add_argument("--simulations", type=int, default=10**7, help="for `millions`")
 parser.add_argument("--release", type=Path, help="a checkout of an earlier release, for `side_by_side`")
 parser.add_argument("--line-c", type=Path, help="processingtime_C.txt, for `replayed`")

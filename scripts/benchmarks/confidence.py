@@ -43,8 +43,33 @@ def lognormal(design, seed):
     return {"loss": np.random.default_rng(seed).lognormal(-(1.5**2) / 2, 1.5) / design["n"]}
 
 
+def stranded_job():
+    """Two jobs come 10 minutes before closing. One server leaves the second for 970 with chance e^-5."""
+    shift = {"name": "day", "start": 0, "length": 480, "servers": {"min": 1, "max": 2}}
+    network = {
+        "cycle": 1440,
+        "source": [{"arrivals": 470, "batch": 2, "route": "desk"}],
+        "station": [{"name": "desk", "service": {"dist": "exponential", "mean": 2}, "shift": [shift]}],
+    }
+    return Study(network=network, sample={"horizon": 480}, constraint=[{"metric": "mean_wait", "max": 3}])
+
+
+def rare_deadlock():
+    """Two jobs cross between stations without queues. One server at `a` deadlocks with chance e^-4.7."""
+    stations = [
+        {"name": "a", "service": 0.1, "queue": 0, "servers": {"min": 1, "max": 2}},
+        {"name": "b", "service": {"dist": "exponential", "mean": 1}, "queue": 0},
+    ]
+    sources = [
+        {"name": "early", "arrivals": 11, "route": ["b", "a"]},
+        {"name": "late", "arrivals": 15.6, "route": ["a", "b"]},
+    ]
+    limit = {"metric": "mean_system_time", "max": 5}
+    return Study(network={"source": sources, "station": stations}, sample={"horizon": 20}, constraint=[limit])
+
+
 def skewed_cases():
-    """In each, the smallest design truly misses its limit by 2%, and the next meets it by far."""
+    """In each, the smallest design truly misses its limit, though few runs show it. The next meets it."""
 
     def desk(wait, **stage):
         line = {"arrivals": {"dist": "exponential", "mean": 2}, "stage": [stage | {"servers": {"max": 3}}]}
@@ -60,6 +85,8 @@ def skewed_cases():
             0.5 * second / (2 - stretch), service={"dist": "exponential", "mean": 1}, failure=[failure]
         ),
         "heavy tail": desk(0.5 * 0.25 * 10 / 1.5, service={"dist": "lognormal", "mean": 0.5, "sd": 1.5}),
+        "stranded job": stranded_job(),
+        "rare deadlock": rare_deadlock(),
         "own simulator": Study(
             simulator={"function": lognormal, "monotone": True},
             decisions={"n": {"min": 1, "max": 3}},
@@ -71,7 +98,9 @@ def skewed_cases():
 @section
 def skewed(options):
     """the share of 100 seeds on which --confidence 0.95 confirms a design that misses, or declines"""
-    for name, study in skewed_cases().items():
+    cases = skewed_cases()
+    for name in options.problems or cases:
+        study = cases[name]
         keys = {"workers": 0, "track": False}
         plain = np.array([solve(study, seed=seed, **keys).cost or 0 for seed in range(100)])
         costs = np.array([solve(study, seed=seed, confidence=0.95, **keys).cost or 0 for seed in range(100)])

@@ -7,6 +7,7 @@ from deo_dist.methods.goal import settle_by_extremes
 from deo_dist.methods.search import Search
 from deo_dist.methods.shifts.schedule import Scheduler, suits_schedule
 from deo_dist.models.capabilities import Explaining
+from deo_dist.notes import Unproven
 from deo_dist.problem import Problem
 from deo_dist.study.metric_names import MetricName
 
@@ -78,7 +79,4 @@ def _why_unproven(problem: Problem) -> str:
     reason = ""
     if model := problem.model.offers(Explaining):
         reason = f", because {model.obstacle(metric) or 'the target is against its trend'}"
-    return (
-        f"No proof: more of a decision is not known to help {MetricName.parse(metric).whole}{reason}. "
-        "So nothing bounds the designs that were not simulated. The method `enumeration` tries them all."
-    )
+    return Unproven.of(MetricName.parse(metric).whole, reason)

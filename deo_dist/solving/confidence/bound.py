@@ -20,7 +20,7 @@ from deo_dist.solving.confidence.work import Work
 SEARCH_SHARE = 0.6
 """Of what the limits leave, for a bound's search. If that stops it, it still has a lower bound."""
 _FIRST_SAMPLE = 16  # replicates; with fewer, there are too few halves for a small tail
-_MOST_FOR_SKEW = 512  # replicates that a sample is given so that its noise can be trusted
+_MOST_FOR_SKEW = 1000  # replicates that skew may call for, and still get
 
 
 @dataclass(frozen=True)

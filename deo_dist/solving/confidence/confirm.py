@@ -8,7 +8,9 @@ from typing import Any
 
 from deo_dist.allowance import Allowance, Reason, Stop
 from deo_dist.methods.base import Method
+from deo_dist.methods.region import by_cost
 from deo_dist.models.decisions import Design
+from deo_dist.notes import Unproven
 from deo_dist.problem import Problem, shown
 from deo_dist.runs.folder import FORMAT, RunFolder
 from deo_dist.runs.result import SENSES, Result
@@ -96,8 +98,10 @@ class _Confirming:
         try:
             first = self._solve_sample(tick)
             problem, journal = self._problem, self.sample.folder.journal.read() if self.sample else []
-            if first or problem.admits(problem.top):
-                self.procedure.run(first or problem.top, journal, infeasible=self.infeasible_sample)
+            if first := first or (
+                problem.top if problem.admits(problem.top) else next(by_cost(problem), None)
+            ):
+                self.procedure.run(first, journal, infeasible=self.infeasible_sample)
         except Stop as stop:
             self.stopped = stop.reason
         except KeyboardInterrupt:
@@ -117,7 +121,7 @@ class _Confirming:
                 work, assumed, self._method, _FIRST_SHARE, start=None, proving=False
             ).incumbent
             return best.design if best else None
-        alone = not (problem.limits or problem.provable or procedure.settings.tolerance is not None)
+        alone = not problem.limits and procedure.bounder.objection(math.inf) is not None
         share = work.share(_FIRST_SHARE_ALONE if alone else _FIRST_SHARE, problem.replicates)
         each = procedure.settings.model_copy(update={"confidence": None, "tolerance": None})
 
@@ -177,10 +181,14 @@ class _Confirming:
             notes = [
                 note for note in self.sample.result.notes if note not in idle_keys(problem.study)
             ] + notes
+        if procedure.bound is not None:  # that is about the sample, and would seem to deny the bound
+            notes = [note for note in notes if not isinstance(note, Unproven)]
         if best:
             notes += cautions(problem, best.trial.outcome) + best.trial.caveats(best.tail)
         elif close := procedure.too_close:
             notes += close[0].trial.notes(close[0].tail)
+        elif failed := [test for test in procedure.tests.values() if test.trial.outcome.failed]:
+            notes.append(f"{len(failed)} of the {len(procedure.tests)} designs tested had a deadlock.")
         if best and procedure.bound is None:
             why = procedure.no_bound or f"the run ended first ({self.stopped})"
             notes.append(f"There is no bound on the true optimum: {why}.")

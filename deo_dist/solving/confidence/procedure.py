@@ -5,6 +5,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from deo_dist.methods.base import Method
 from deo_dist.models.decisions import Design
 from deo_dist.problem import Problem
@@ -12,7 +14,7 @@ from deo_dist.solving.confidence.bound import NoBoundError, Stage, Step
 from deo_dist.solving.confidence.grounds import bounder_for
 from deo_dist.solving.confidence.looks import CANDIDATES, REFERENCE, Look
 from deo_dist.solving.confidence.searches import search_sample
-from deo_dist.solving.confidence.steering import safe_limits
+from deo_dist.solving.confidence.steering import AFTER_FAILURE, UNTIL_CONFIRMED, safe_limits
 from deo_dist.solving.confidence.testing import FEWEST, Test, run_tests
 from deo_dist.solving.confidence.work import Work
 from deo_dist.solving.settings import Settings
@@ -156,7 +158,7 @@ class Procedure:
     def _sample(self, look: Look) -> Problem:
         count = self.bounder.replicates(look.number)
         if self.no_bound and self.no_bound.replicates < math.inf:
-            count = max(count, math.ceil(self.no_bound.replicates))
+            count = max(count, math.ceil(2 * self.no_bound.replicates))  # more replicates show more skew
         sample = look.sample(min(count, _MOST_SAMPLE))
         while sample.model.footprint.memory > _MOST_MEMORY and sample.replicates > self.problem.replicates:
             sample = look.sample(sample.replicates // 2)
@@ -225,7 +227,7 @@ class Procedure:
         """Test a design that is likely to pass, with those `standing`. Returns the next candidates."""
         designs = list(standing)
         if not (self.bounder.steers_itself and self.best and self.steps):
-            designs = [*self._steer(look, sample, reference, journal), *designs]
+            designs = [*self._steer(look, sample, reference, journal), *self._halfway(), *designs]
         if self.problem.optimised and self.best:  # it is tested as the next look's reference
             missed = {design for design, test in self.tests.items() if test.verdict == MISSES}
             close = reference.design if reference.verdict == TOO_CLOSE and len(designs) > 1 else None
@@ -240,6 +242,17 @@ class Procedure:
             self._test(look, sample, CANDIDATES, designs)
         return [self.best.design] if self.best else designs
 
+    def _halfway(self) -> list[Design]:
+        """Once steering has failed: between the dearest design that failed, and the incumbent or the top."""
+        problem = self.problem
+        cheaper = [test for test in self.tests.values() if problem.cost(test.design) < self.incumbent]
+        if problem.optimised or not any(test.block == CANDIDATES for test in cheaper):
+            return []
+        low = max((test.design for test in cheaper), key=problem.cost)
+        middle = (np.array(low) + np.array(self.best.design if self.best else problem.top)) / 2
+        design = tuple((middle if problem.reductions else np.ceil(middle).astype(int)).tolist())
+        return [design] if problem.admits(design) and design not in self.tests else []
+
     def _steer(
         self, look: Look, sample: Problem, reference: Test, journal: Sequence[dict[str, Any]]
     ) -> list[Design]:
@@ -250,9 +263,8 @@ class Procedure:
             values = self.work.values(sample, designs, range(sample.replicates), new=False)
             here, *top = (sample.outcome(*pair) for pair in zip(designs, values.swapaxes(0, 1), strict=True))
             count = self._test_size(look, sample)
-            limits = safe_limits(
-                sample, reference, here, top[0] if top else None, count, cautious=not self.best
-            )
+            caution = 1.0 if reference.verdict == MEETS else AFTER_FAILURE if self.best else UNTIL_CONFIRMED
+            limits = safe_limits(sample, reference, here, top[0] if top else None, count, caution)
             problem = problem.varied(limits=limits)
         search = search_sample(
             self.work,

@@ -9,13 +9,14 @@ from deo_dist.solving.trial import MEETS
 
 _SAMPLE_ERROR = 0.3  # standard errors of the sample, since its noise mostly cancels against the reference's
 _TEST_ERROR = 0.7  # likewise for the test that is to come
-_CAUTIOUS = 2.5  # times both, until some design is confirmed
+UNTIL_CONFIRMED, AFTER_FAILURE = 2.5, 1.7
+"""Times both: while no design is confirmed, and when the reference has just failed its test."""
 _LEAST_STEP = 0.05  # of a limit, after a design has failed it by an unknown amount
 _WITHIN_REACH = 0.8  # of the way to the largest design's value
 
 
 def safe_limits(
-    sample: Problem, reference: Test, on_sample: Outcome, top: Outcome | None, count: int, *, cautious: bool
+    sample: Problem, reference: Test, on_sample: Outcome, top: Outcome | None, count: int, caution: float
 ) -> list[Limit]:
     """For a test of `count` replicates. `top` is the largest design on the sample, if none does better."""
     trial, limits = reference.trial, []
@@ -24,13 +25,11 @@ def safe_limits(
         here, true = (limit.slack(outcome.metrics[limit.metric]) for outcome in (on_sample, trial.outcome))
         width = true - min(limit.slack(row["mean_low"]), limit.slack(row["mean_high"]))
         errors = _SAMPLE_ERROR / math.sqrt(sample.replicates) + _TEST_ERROR / math.sqrt(count)
-        margin = width * math.sqrt(trial.replicates / count) + trial.spread(limit.metric) * errors * (
-            _CAUTIOUS if cautious else 1
-        )
+        margin = width * math.sqrt(trial.replicates / count) + trial.spread(limit.metric) * errors * caution
         step = here - true + margin
         if not math.isfinite(step):
             step = here + _LEAST_STEP * limit.scale if math.isfinite(here) else 0.0
-        elif cautious and row["verdict"] != MEETS:  # shut out the design that has just failed
+        elif row["verdict"] != MEETS:  # shut out the design that has just failed
             step = max(step, here + 1e-9 * limit.scale)
         if top:
             reach = limit.slack(top.metrics[limit.metric])

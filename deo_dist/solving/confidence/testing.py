@@ -90,7 +90,7 @@ def run_tests(
         going = [design for design in going if wanted[design] > done]
         if going:
             upto = count if done < count else max(2 * done, min(wanted[design] for design in going))
-            if (upto - done) * len(going) > work.left.replications:
+            if not work.affords((upto - done) * len(going)):
                 break
     return [tests[design] for design in designs]
 
@@ -100,5 +100,17 @@ def _wanted(test: Test, count: int, as_reference: bool) -> int:
     needed = replicates_to_judge_noise(trial) if as_reference else 0
     if test.verdict != MISSES:
         for_doubts = trial.needed(test.tail)
-        needed = max(needed, count, for_doubts if for_doubts <= trial.affordable else 0)
+        worth_it = for_doubts <= trial.affordable and _could_pass(test, for_doubts)
+        needed = max(needed, count, for_doubts if worth_it else 0)
     return needed
+
+
+def _could_pass(test: Test, replicates: int) -> bool:
+    """Whether it would, if its means stayed and its intervals narrowed in proportion to the replicates."""
+    narrowing = test.trial.replicates / replicates
+    for limit, row in zip(test.trial.problem.limits, test.constraints, strict=True):
+        slack = limit.slack(row["mean"])
+        width = slack - min(limit.slack(row["mean_low"]), limit.slack(row["mean_high"]))
+        if math.isfinite(width) and slack < width * narrowing:
+            return False
+    return True

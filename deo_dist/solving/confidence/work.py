@@ -88,6 +88,11 @@ class Work:
         if replications > self.left.replications:
             raise Stop(Reason.REPLICATIONS)
 
+    def affords(self, replications: int) -> bool:
+        """Whether so many more fit the limits, and would leave at least half of the time."""
+        seconds = replications * (self._run_seconds or 0.0) / self.pool.size
+        return replications <= self.left.replications and seconds <= self.left.seconds / 2
+
     @contextmanager
     def journal(self, name: str) -> Iterator[JsonLines | None]:
         if self._journals is None:
