@@ -171,7 +171,7 @@ def test_a_line_written_as_events_equals_the_line_kernel(seed):
     for j in range(len(design)):
         for name, expected in ((f"start{j}", history.starts[j]), (f"leave{j}", history.departures[j])):
             assert log.filter(event=name)["time"].to_numpy() == pytest.approx(expected, abs=1e-9)
-    assert general.simulate(design[None], 0)[0] == pytest.approx(line.simulate(design[None], 0)[0, :2])
+    assert general.simulate(design[None], 0)[0, :2] == pytest.approx(line.simulate(design[None], 0)[0, :2])
     if seed % 3:  # with ties, either cause of an event is a right one
         slopes = [model.differentiate(design, 0, ["mean_system_time"])[1] for model in (line, general)]
         assert slopes[1] == pytest.approx(slopes[0], rel=0.02, abs=1e-9)

@@ -124,10 +124,10 @@ def test_validation_gives_theorys_verdict(factor, verdict):
 
 
 def test_validation_and_confirmation_use_seeds_of_their_own():
-    seeds = []
+    calls = []
 
     def noisy(design, seed):
-        seeds.append(seed)
+        calls.append((design["n"], seed))
         return {"wait": 4 / design["n"] + np.random.default_rng(seed).normal(0, 0.05)}
 
     study = Study(
@@ -137,7 +137,9 @@ def test_validation_and_confirmation_use_seeds_of_their_own():
     )
     result = solve(study, simulator=noisy, confidence=0.95, **QUIETLY)
     assert result.design == {"n": 4}
-    assert len(set(seeds)) == 1 + 10 + 30  # the sample, the pilot and the test
+    # The searches try other designs too. The replicates that confirm this one have seen no other.
+    searched = {seed for n, seed in calls if n != 4}
+    assert len({seed for _, seed in calls} - searched) >= result.confirmation["replicates"] >= 30
 
 
 def test_a_replay_cannot_be_validated():

@@ -22,7 +22,7 @@ from deo_dist.solving import savings
 from deo_dist.solving.assessment import attach, describe, intervals
 from deo_dist.solving.cautions import cautions
 from deo_dist.solving.confidence.claim import claim_of, evidence_of
-from deo_dist.solving.confidence.procedure import Procedure
+from deo_dist.solving.confidence.procedure import MOST_LOOKS, Procedure
 from deo_dist.solving.confidence.searches import search_sample
 from deo_dist.solving.confidence.work import Work
 from deo_dist.solving.fresh import replay_notes
@@ -171,7 +171,7 @@ class _Confirming:
             confirmation=claim_of(procedure) | {"sample_run": sample_run},
             host=host(),
             notes=list(dict.fromkeys(self._notes(hopeless))),
-            stopped=self.stopped,
+            stopped=self.stopped or procedure.short_of,
         )
 
     def _notes(self, hopeless: bool) -> list[str]:
@@ -192,7 +192,7 @@ class _Confirming:
         if best and procedure.bound is None:
             why = procedure.no_bound or f"the run ended first ({self.stopped})"
             notes.append(f"There is no bound on the true optimum: {why}.")
-        elif best and not (procedure.settled or self.stopped) and procedure.settings.tolerance is not None:
+        elif best and procedure.looks == MOST_LOOKS and not (procedure.settled or self.stopped):
             notes.append(
                 f"The gap is still above the tolerance after {procedure.looks} looks, which is the most."
             )

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from deo_dist.allowance import Reason, Stop
 from deo_dist.methods.base import Method
 from deo_dist.models.decisions import Design
 from deo_dist.problem import Problem
@@ -49,6 +50,8 @@ class Procedure:
         self.steps: list[Taken] = []
         self.no_bound: NoBoundError | None = None
         """Why the last look gave none."""
+        self.short_of: Reason | None = None
+        """A limit that had no room for a step of the bound. What was left went to the design."""
         self.looks = 0
         self.changed: Callable[[], None] = lambda: None
         self._searched = 1
@@ -199,6 +202,11 @@ class Procedure:
             step = self.bounder.take(stage, self.incumbent)
         except NoBoundError as reason:
             self.no_bound = reason
+            return []
+        except Stop as stop:
+            if stop.reason not in (Reason.SIMULATIONS, Reason.REPLICATIONS):
+                raise
+            self.no_bound, self.short_of = NoBoundError(f"the {stop.reason} leaves too little"), stop.reason
             return []
         self.no_bound, self._searched = (
             None,
