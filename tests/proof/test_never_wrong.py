@@ -194,8 +194,8 @@ def test_a_dearer_design_cannot_borrow_a_downtime_proof(replicates):
     claim = {key: dearer[key] for key in ("cost", "design", "metrics")}
     leaf = next(step for step in right["tree"] if "weights" in step)
     for change, message in (
-        ({}, "bound the objective only at"),
-        (dearer, "bound the objective only at"),
+        ({}, "leave room for a better design"),
+        (dearer, "leave room for a better design"),
         ({"tree": []}, "a cut is missing"),
         ({"tree": dearer["tree"][:1] if len(dearer["tree"]) > 1 else []}, "a cut is missing"),
         ({"tree": [leaf | {"weights": [-w - 1 for w in leaf["weights"]]}]}, "damaged"),

@@ -101,7 +101,7 @@ class _Confirming:
             if first := first or (
                 problem.top if problem.admits(problem.top) else next(by_cost(problem), None)
             ):
-                self.procedure.run(first, journal, infeasible=self.infeasible_sample)
+                self.procedure.run(first, journal, self.sample and self.sample.result)
         except Stop as stop:
             self.stopped = stop.reason
         except KeyboardInterrupt:
@@ -140,6 +140,7 @@ class _Confirming:
                 series.reused,
                 series.replications,
             )
+            work.designs = series.simulations + series.reused
             work.seconds = {name: series.seconds[name] for name in work.seconds}
         return self.sample.design
 

@@ -11,6 +11,7 @@ from deo_dist.allowance import Reason, Stop
 from deo_dist.methods.base import Method
 from deo_dist.models.decisions import Design
 from deo_dist.problem import Problem
+from deo_dist.runs.result import Result
 from deo_dist.solving.confidence.bound import NoBoundError, Stage, Step
 from deo_dist.solving.confidence.grounds import bounder_for
 from deo_dist.solving.confidence.looks import CANDIDATES, REFERENCE, Look
@@ -113,25 +114,24 @@ class Procedure:
 
     # The looks
 
-    def run(self, first: Design, journal: Sequence[dict[str, Any]], *, infeasible: bool) -> None:
-        """`first` is the best design on the study's own sample, or the largest if that is `infeasible`."""
-        look, self._searched = (
-            Look(self.problem, self._confidence, 0),
-            self.work.simulations + self.work.reused,
-        )
+    def run(self, first: Design, journal: Sequence[dict[str, Any]], on_sample: Result | None) -> None:
+        """`first` is the best design found on the study's own sample, or the largest if there is none."""
+        look, self._searched = Look(self.problem, self._confidence, 0), self.work.designs
         [reference] = self._test(look, self.problem, REFERENCE, [first])
-        if infeasible and reference.verdict == MISSES:
+        if on_sample and on_sample.status == "infeasible" and reference.verdict == MISSES:
             return
         if not self.best:
             self._steer_and_test(look, self.problem, reference, [], journal)
         candidates: Sequence[Design] = ()
         for number in range(1, 1 + (USUAL_LOOKS if self.settings.tolerance is None else MOST_LOOKS)):
-            if self.settled or self._as_good_as_it_gets(first):
+            if self.settled or self._as_good_as_it_gets(
+                first, cut_short=bool(on_sample and on_sample.stopped)
+            ):
                 return
             self.looks = number
             candidates = self._look(Look(self.problem, self._confidence, number), candidates or [first])
 
-    def _as_good_as_it_gets(self, first: Design) -> bool:
+    def _as_good_as_it_gets(self, first: Design, *, cut_short: bool) -> bool:
         """Where there can be no bound, it is enough to confirm a design as good as the sample's optimum."""
         if not self.best:
             return False
@@ -141,7 +141,7 @@ class Procedure:
             return False
         if self.problem.optimised:
             return self.tests[first].verdict == MEETS
-        return self.incumbent <= self.problem.cost(first)
+        return not cut_short and self.incumbent <= self.problem.cost(first)
 
     def _look(self, look: Look, candidates: Sequence[Design]) -> list[Design]:
         """Returns the candidates for the next."""
@@ -197,7 +197,7 @@ class Procedure:
         """Returns the designs that stand in its way."""
         if anchor is None or self.settled:
             return []
-        stage, before = Stage(self.work, look, sample, anchor), self.work.simulations + self.work.reused
+        stage, before = Stage(self.work, look, sample, anchor), self.work.designs
         try:
             step = self.bounder.take(stage, self.incumbent)
         except NoBoundError as reason:
@@ -208,10 +208,7 @@ class Procedure:
                 raise
             self.no_bound, self.short_of = NoBoundError(f"the {stop.reason} leaves too little"), stop.reason
             return []
-        self.no_bound, self._searched = (
-            None,
-            max(self._searched, self.work.simulations + self.work.reused - before),
-        )
+        self.no_bound, self._searched = None, max(self._searched, self.work.designs - before)
         if self.best and not self.problem.optimised and step.value > self.incumbent and not self._is_loose:
             self.no_bound = NoBoundError(f"a confirmed design lies below it, against {self.bounder.assumes}")
             return []

@@ -58,6 +58,7 @@ def search_sample(
             work.pool.abandon()
         finally:
             work.seconds["simulation"] += evaluator.seconds
+            work.designs += search.taken
             work.seconds["master"] += search.master_seconds
             evaluator.tick = lambda: None
             count()

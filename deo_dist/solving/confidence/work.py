@@ -54,6 +54,8 @@ class Work:
     def __init__(self, pool: Pool, allowance: Allowance, journals: Path | None = None) -> None:
         self.pool, self.allowance, self._journals = pool, allowance, journals
         self.simulations = self.replications = self.reused = 0
+        self.designs = 0
+        """Those whose results were used. Unlike `simulations`, it is the same in a resumed run."""
         self.seconds = {"simulation": 0.0, "master": 0.0}
         self.tick: Callable[[], None] = lambda: None
         """Called now and then while waiting."""
@@ -136,6 +138,7 @@ class Work:
             begun = done[: len(rows)] if len(replicates) else done
             self.require(new * int((~begun).sum()), int((~done).sum()))
             self.reused += new * int(begun.sum())
+            self.designs += new * len(rows)
             self.load(problem)
             for first, part in self._parts(problem, _Columns(request, wanted), rows, replicates, done):
                 found[first : first + len(part)] = part
