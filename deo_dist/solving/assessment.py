@@ -3,6 +3,7 @@
 import math
 
 from deo_dist.allowance import Allowance, Reason, Stop
+from deo_dist.errors import InputError
 from deo_dist.models.base import Description
 from deo_dist.models.decisions import Design
 from deo_dist.problem import Limit, Outcome, Problem
@@ -55,6 +56,9 @@ def assess(result: Result, search: Evaluator, allowance: Allowance, best: Outcom
             result.stopped = Reason.INTERRUPTED
         elif best and not result.intervals:
             result.notes.append("The time limit left no room for intervals; `deo validate` gives them.")
+    except InputError as error:  # the search's result stands, though other replicates cannot be run
+        pool.abandon()
+        result.notes.append(f"The design could not be run beyond its sample: {error}.")
 
 
 def _add_intervals(result: Result, fresh: Fresh, problem: Problem, best: Outcome) -> None:

@@ -1,6 +1,7 @@
 """Networks on which a plausible simulator, or a plausible proof, goes wrong. The answers are by hand."""
 
 import math
+from contextlib import suppress
 
 import pytest
 from cases import QUIETLY, changed, exponential
@@ -361,3 +362,16 @@ def test_verify_notices_a_kernel_that_is_consistently_wrong(monkeypatch):
         False,
         False,
     ) and "two simulators disagree" in verdict.reason
+
+
+def test_a_proof_is_kept_when_a_fresh_replicate_ends_within_the_warm_up():
+    desk, sample = station("desk", 1, servers={"max": 2}), {"jobs": 2, "warmup_time": 2}
+    study = changed(
+        network([source("jobs", exponential(1), "desk")], [desk], sample), constraint=at_most("mean_wait", 9)
+    )
+    results = []
+    for seed in range(8):
+        with suppress(InputError):  # the sample itself may end so
+            results.append(solve(study, seed=seed, **QUIETLY))
+    assert results and all(result.status == "optimal" for result in results)
+    assert any("beyond its sample: sample.warmup_time leaves" in " ".join(each.notes) for each in results)
