@@ -5,10 +5,12 @@ from collections import Counter
 
 import numpy as np
 import pytest
+from networks import network, source, station
 from random_networks import COUNT, Drawer, random_problem
 
 from deo_dist import InputError
 from deo_dist.models.network.layout import unlisted
+from deo_dist.problem import Problem
 from deo_dist.study.network import Network
 
 
@@ -47,3 +49,20 @@ def test_they_agree_on_random_networks(part):
     assert all(seen[key] >= 2 for key in [*optional, "served", "lost", "abandoned", "joined", "deadlock"]), (
         seen
     )
+
+
+def test_they_agree_that_pre_emption_passes_over_a_blocked_job():
+    """At 3, `slow` is at work on one server, and `quick`, which started later, is blocked on the other."""
+    low = {"priority": 1}
+    sources = [
+        source("holder", [0, 99], "next"),
+        source("slow", [0, 99], [{"station": "desk", "service": 10}], **low),
+        source("quick", [1, 99], ["desk", "next"], **low),
+        source("urgent", [3, 99], "desk"),
+    ]
+    stations = [station("desk", 1, servers=2, preempt="resume"), station("next", 20, queue=0)]
+    model = Problem(network(sources, stations, {"horizon": 50})).model
+    log = model.log(np.empty(0), 0)
+    assert list(log["start"][log["class"] == "urgent"]) == [3]
+    assert list(log["end"][log["class"] == "slow"]) == [11]
+    assert model.compare(np.empty(0), 0, 1e6, staffing=False).difference is None

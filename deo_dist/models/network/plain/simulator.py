@@ -211,8 +211,9 @@ class Simulator:
         serving = self.serving[station.name]
         if not station.preempt or len(serving) != self.on_duty(station.name):
             return None
-        for priority in sorted({job.source.priority for job in serving}, reverse=True):
-            last = [job for job in serving if job.source.priority == priority][-1]
+        working = [job for job in serving if job.end is None]
+        for priority in sorted({job.source.priority for job in working}, reverse=True):
+            last = [job for job in working if job.source.priority == priority][-1]
             if priority > source.priority and last.due > self.now:
                 return last
         return None
