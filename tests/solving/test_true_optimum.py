@@ -5,6 +5,7 @@ import json
 import math
 import shutil
 import subprocess
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
@@ -13,12 +14,19 @@ from cases import DEO, QUIETLY, changed, deo, exponential, lines_in, mlflow_clie
 from scipy import stats
 
 from deo_dist import InputError, Interrupted, Study, frontier, resume, solve, verify, write_report
+from deo_dist.allowance import Allowance
+from deo_dist.methods.deo.method import Deo
 from deo_dist.methods.region import listed
 from deo_dist.problem import Problem
-from deo_dist.solving.confidence.looks import Look
+from deo_dist.runtime.local import InProcess
+from deo_dist.solving.confidence.bound import Stage
+from deo_dist.solving.confidence.elimination import Elimination
+from deo_dist.solving.confidence.looks import REFERENCE, Look
 from deo_dist.solving.confidence.noise import Noise
 from deo_dist.solving.confidence.procedure import MOST_LOOKS
+from deo_dist.solving.confidence.testing import run_tests
 from deo_dist.solving.confidence.typical import TypicalLimits
+from deo_dist.solving.confidence.work import Work
 
 SURE = {"confidence": 0.95} | QUIETLY
 GRID = list(itertools.product(range(1, 9), repeat=2))
@@ -83,7 +91,10 @@ def test_the_least_true_cost_is_proven(ground):
     words = {"monotone sample": "monotone = true", "monotone mean": '"mean"', "no structure": "no structure"}
     assert words[ground] in claim["assumes"]
     assert verify(result.run_dir, workers=0).valid
-    assert "none that costs less than 8.75 does" in write_report(result.run_dir).read_text()
+    assert (
+        "none that costs less than 8.75 does. So it is the true optimum"
+        in write_report(result.run_dir).read_text()
+    )
 
 
 @pytest.mark.parametrize("ground", GROUNDS)
@@ -101,6 +112,54 @@ def test_an_optimum_at_its_limit_is_not_passed_over(ground):
     study, best = shop(ground, limit=true_delay(4, 3)), least_cost(true_delay(4, 3))
     claims = [solve(study, seed=seed, **SURE).confirmation for seed in range(6)]
     assert all(best - 1 <= claim["bound"] <= best for claim in claims)
+
+
+@pytest.mark.parametrize("monotone", [True, False])
+def test_the_risk_is_split_among_the_targets(monotone):
+    """n = 5 is at its limit in each of 30 independent metrics. With the whole risk for each, it would go."""
+    names = [f"m{k}" for k in range(30)]
+
+    def many(design, seed):
+        return dict(zip(names, np.random.default_rng(seed).normal(5 - design["n"], 0.1, 30), strict=True))
+
+    study = Study(
+        simulator={"function": many, "monotone": monotone},
+        decisions={"n": {"min": 3, "max": 7}},
+        constraint=[{"metric": name, "max": 0} for name in names],
+    )
+    bounds = [solve(study, confidence=0.6, seed=seed, **QUIETLY).confirmation["bound"] for seed in range(6)]
+    assert bounds.count(5) >= 4
+
+
+def test_a_new_anchor_answers_for_the_designs_that_the_old_one_stood_for():
+    """Design 2 goes as within the tolerance of design 1. Design 3 is then 0.07 behind it, not 0.03."""
+
+    def value(design, seed):
+        return {"v": [0, 0.04, -0.03][design["n"] - 1] + np.random.default_rng(seed).normal(0, 1e-4)}
+
+    problem = Problem(
+        Study(
+            simulator={"function": value}, decisions={"n": {"min": 1, "max": 3}}, objective={"maximize": "v"}
+        )
+    )
+    bounder, gaps = Elimination(problem, Deo(), 0.1), []
+    with closing(InProcess()) as pool:
+        work = Work(pool, Allowance())
+        for number, anchor in ((1, (1,)), (2, (3,))):
+            look = Look(problem, 0.95, number)
+            sample = look.sample(4)
+            [test] = run_tests(work, look, sample, REFERENCE, [anchor], 30)
+            gaps.append(bounder.take(Stage(work, look, sample, test), math.inf).value)
+    assert gaps == pytest.approx([0.04, 0.07], abs=0.002)
+
+
+def test_a_corner_that_is_not_shown_to_miss_covers_nothing():
+    result = solve(shop("monotone mean", limit=true_delay(4, 3)), **SURE)
+    stored = evidence(result)
+    stored["steps"][0]["corners"].append([8, 8])
+    stored["steps"][0]["limits"].append(0)
+    Path(result.run_dir, "confirmation.json").write_text(json.dumps(stored))
+    assert result.confirmation["gap"] > 0 and verify(result.run_dir, workers=0).valid  # for the same bound
 
 
 @pytest.mark.parametrize("ground", GROUNDS)
