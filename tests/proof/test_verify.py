@@ -92,3 +92,16 @@ def test_the_checker_loads_no_search_code():
     code = "import sys, deo_dist; assert deo_dist.verify('run', workers=0).valid; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
     assert "deo_dist.models" in loaded and "deo_dist.methods" not in loaded
+
+
+def peaked(design, seed):
+    return {"loss": abs(design["n"] - 2)}
+
+
+def test_a_corner_speaks_only_for_itself_where_nothing_is_monotone():
+    """n = 1 and n = 3 miss, and n = 2 between them does not."""
+    limit = {"metric": "loss", "max": 0.5}
+    study = Study(simulator={"function": peaked}, decisions={"n": {"min": 1, "max": 3}}, constraint=[limit])
+    solve(study, out="run", **QUIETLY)
+    edit("certificate.json", lambda certificate: certificate.update(boxes=[[[1], [3]]], infeasible=[]))
+    assert "listed as infeasible" in flaw()
