@@ -215,7 +215,8 @@ def mechanisms(options):
         "master": patch(f"{here}.background_master._MOST_CUTS", 0),
         "diagrams": patch(f"{here}.diagram._WIDTHS", ()),
     }
-    for name, (study, most) in cases.items():
+    for name in options.problems or cases:
+        study, most = cases[name]
         for mechanism, left_out in without.items():
             with left_out:
                 result = solve(study, max_simulations=most, workers=0, track=False)
