@@ -136,7 +136,8 @@ class Problem:
         """The same sample, with another question put to it."""
         varied = Problem(self.study, self.model)
         varied.limits = self.limits if limits is None else limits
-        varied.statistic, varied.assumed_monotone = statistic or self.statistic, assumed_monotone
+        varied.statistic = statistic or self.statistic
+        varied.assumed_monotone = assumed_monotone or self.assumed_monotone
         return varied
 
     def detached(self) -> "Problem":

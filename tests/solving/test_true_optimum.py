@@ -193,6 +193,23 @@ def test_the_word_for_the_mean_proves_nothing_about_the_sample():
     assert solve(study, max_simulations=10, **QUIETLY).status == "feasible"
 
 
+def test_the_word_for_the_mean_makes_every_search_of_one_decision_a_bisection():
+    def wait(design, seed):
+        return {"delay": 500 / design["n"] + np.random.default_rng([seed, design["n"]]).normal(0, 0.02)}
+
+    study = Study(
+        simulator={"function": wait, "monotone": "mean"},
+        decisions={"n": {"min": 400, "max": 650}},
+        sample={"replicates": 10},
+        constraint=[{"metric": "delay", "max": 1}],
+    )
+    for seed in range(4):
+        seen = []
+        solve(study, seed=seed, progress=seen.append, **SURE)
+        first = next(now for now in seen if now.lower_bound)
+        assert 485 <= first.lower_bound <= 500 and first.simulations <= 35
+
+
 def test_a_false_word_for_the_mean_never_gives_a_bound_above_the_design():
     def dip(design, seed):
         return {"delay": (0 if design["n"] in (3, 9) else 5) + np.random.default_rng(seed).normal(0, 0.1)}
