@@ -101,7 +101,7 @@ class _Confirming:
             if first := first or (
                 problem.top if problem.admits(problem.top) else next(by_cost(problem), None)
             ):
-                self.procedure.run(first, journal, self.sample and self.sample.result)
+                self.procedure.run(first, journal, self.sample.result if self.sample else None)
         except Stop as stop:
             self.stopped = stop.reason
         except KeyboardInterrupt:
