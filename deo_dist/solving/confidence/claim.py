@@ -12,7 +12,7 @@ from deo_dist.runtime.tasks import Pool
 from deo_dist.solving.confidence.batches import Batches
 from deo_dist.solving.confidence.bound import Bounder, NoBoundError, Stage, Step
 from deo_dist.solving.confidence.looks import CANDIDATES, REFERENCE, Look
-from deo_dist.solving.confidence.procedure import MOST_LOOKS, Procedure, Taken
+from deo_dist.solving.confidence.procedure import MOST_LOOKS, MOST_SAMPLE, Procedure, Taken
 from deo_dist.solving.confidence.testing import FEWEST, Test
 from deo_dist.solving.confidence.work import Work
 from deo_dist.solving.fresh import replicates_in
@@ -152,7 +152,7 @@ def _test(procedure: Procedure, stated: dict[str, Any]) -> Test:
 
 def _step(procedure: Procedure, stated: dict[str, Any]) -> Taken:
     look = _look(procedure, stated)
-    sample = look.sample(int(read_number(stated["replicates"], 1, 100_000)))
+    sample = look.sample(int(read_number(stated["replicates"], 1, MOST_SAMPLE)))
     stage = Stage(procedure.work, look, sample, _test(procedure, stated["anchor"]))
     try:
         return Taken(stage, Step(procedure.bounder.check(stage, stated), {}))

@@ -179,9 +179,8 @@ class _Confirming:
         procedure, problem, best = self.procedure, self._problem, self.procedure.best
         notes = problem.model.notes + idle_keys(problem.study, confirmed=True) + replay_notes(problem)
         if self.sample and (hopeless or not self.infeasible_sample):
-            notes = [
-                note for note in self.sample.result.notes if note not in idle_keys(problem.study)
-            ] + notes
+            idle_on_sample = idle_keys(problem.study)
+            notes = [note for note in self.sample.result.notes if note not in idle_on_sample] + notes
         if procedure.bound is not None:  # that is about the sample, and would seem to deny the bound
             notes = [note for note in notes if not isinstance(note, Unproven)]
         if best:
@@ -209,7 +208,7 @@ class _Confirming:
         if best:
             evaluator = Evaluator(problem, pool, left, earlier=sample.folder.journal.read() if sample else ())
             outcome = evaluator.result(best.design)
-            result.simulations += evaluator.simulations * (result.simulations < self._allowance.simulations)
+            result.simulations += evaluator.simulations
             result.replications += evaluator.replications
             result.metrics, result.value = shown(outcome.metrics), -problem.sense * problem.score(outcome)
             result.by_target, result.by_decision = (

@@ -25,7 +25,7 @@ from deo_dist.solving.trial import MEETS, MISSES, TOO_CLOSE
 USUAL_LOOKS, MOST_LOOKS = 3, 10  # after the study's own sample: without a tolerance, and with one
 _CLOSE_ENOUGH = 0.01  # of a real-valued objective, without a tolerance; a gap of 0 cannot be had there
 _STEERING_SHARE = 0.25  # of what the limits leave
-_MOST_SAMPLE, _MOST_MEMORY = 100_000, 3e9  # replicates, and bytes on each worker
+MOST_SAMPLE, _MOST_MEMORY = 100_000, 3e9  # replicates, and bytes on each worker
 _MOST_TESTED = 900_000  # replicates, which stay within their block
 _TEST_RATIO = 2, 8
 """A test has this many times the sample's replicates: more, the more designs a search takes."""
@@ -56,7 +56,7 @@ class Procedure:
         self.looks = 0
         self.changed: Callable[[], None] = lambda: None
         self._searched = 1
-        """The designs that the last search took."""
+        """The most designs that a search has taken."""
 
     # What is known
 
@@ -162,7 +162,7 @@ class Procedure:
         count = self.bounder.replicates(look.number)
         if self.no_bound and self.no_bound.replicates < math.inf:
             count = max(count, math.ceil(2 * self.no_bound.replicates))  # more replicates show more skew
-        sample = look.sample(min(count, _MOST_SAMPLE))
+        sample = look.sample(min(count, MOST_SAMPLE))
         while sample.model.footprint.memory > _MOST_MEMORY and sample.replicates > self.problem.replicates:
             sample = look.sample(sample.replicates // 2)
         return sample
