@@ -10,12 +10,12 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from deo_dist.arrays import Floats
+from deo_dist.arrays import Array, Floats
 from deo_dist.errors import InputError, suggest
 from deo_dist.models.base import FAILED, Model
 from deo_dist.models.build import build_model
 from deo_dist.models.capabilities import BoxBounding, Declared, Differentiable, PathCutting
-from deo_dist.models.decisions import Design, Reduction
+from deo_dist.models.decisions import Choice, Continuous, Decision, Design, Named, Reduction
 from deo_dist.rules import rules_of
 from deo_dist.study.schema import Study
 
@@ -82,6 +82,14 @@ def _tidy(money: float) -> float:
     return float(f"{money:.13g}")
 
 
+def _start(decision: Decision) -> float:
+    if decision.start is not None:
+        return decision.start
+    if isinstance(decision, Reduction):
+        return 0.0
+    return (decision.low + decision.high) / 2 if decision.real else (decision.low + decision.high) // 2
+
+
 class Problem:
     """Least cost within the limits or, if `optimised` names a metric, the best of it within `budget`."""
 
@@ -96,6 +104,19 @@ class Problem:
         self.replicates = study.sample.replicates
         self.bottom: Design = tuple(decision.low for decision in self.decisions)
         self.top: Design = tuple(decision.high for decision in self.decisions)
+        self.start: Design = tuple(map(_start, self.decisions))
+        """Where every method may begin: at the study's `start` values, and otherwise in the middle."""
+        self.has_start = any(decision.start is not None for decision in self.decisions)
+        self.metrics = tuple(name for name in self.model.metrics if not name.startswith("_"))
+        """The columns of `Search.values`."""
+        self.countable = not any(decision.real or decision.ends for decision in self.decisions)
+        """Whether its designs can be listed."""
+        self.priced_choices = {
+            j: np.array(decision.prices) - decision.prices[0]
+            for j, decision in enumerate(self.decisions)
+            if isinstance(decision, Choice) and decision.prices[-1] > decision.prices[0]
+        }
+        """By decision, what each choice costs more than the cheapest. `unit_costs` leave that out."""
         self.optimised = study.targets[-1] if study.objective else None
         self.sense = study.objective.sense if study.objective else -1
         """1 if more of the objective is better, else -1."""
@@ -103,7 +124,7 @@ class Problem:
         self.budget = math.inf if budget is None else _tidy(budget)
         self.rules = rules_of(study.constraint, self.decisions)
         self.reductions = [d for d in self.decisions if isinstance(d, Reduction)]
-        """The decisions, if they shorten repairs. Otherwise they are whole numbers."""
+        """The decisions, if they shorten repairs."""
         self.limits: list[Limit] = []
         for k, (constraint, target) in enumerate(zip(study.constraint, study.targets, strict=False)):
             if constraint.sum:
@@ -153,11 +174,10 @@ class Problem:
         return whole
 
     def _require_metric(self, where: str, metric: str) -> None:
-        known = [name for name in self.model.metrics if not name.startswith("_")]
-        if metric not in known:
+        if metric not in self.metrics:
             raise InputError(
                 f"{where}: this system has no metric {metric!r}; "
-                f"{suggest(metric, [name for name in known if '@' not in name])}"
+                f"{suggest(metric, [name for name in self.metrics if '@' not in name])}"
             )
 
     def allows(self, design: Design) -> bool:
@@ -183,6 +203,13 @@ class Problem:
     def cost(self, design: Design) -> float:
         return _tidy(math.fsum(d.price(value) for d, value in zip(self.decisions, design, strict=True)))
 
+    def costs(self, designs: Array) -> Floats:
+        """For [design, decision], with rounding noise. Not for reductions."""
+        costs = designs @ self.unit_costs + self.fixed_cost
+        for j, extra in self.priced_choices.items():
+            costs = costs + extra[designs[:, j].astype(np.int64)]
+        return np.asarray(costs)
+
     @cached_property
     def unit_costs(self) -> Floats:
         return np.array([decision.cost for decision in self.decisions], np.float64)
@@ -190,7 +217,11 @@ class Problem:
     @cached_property
     def grain(self) -> float:
         """The least amount by which two costs can differ. Closer than `resolution`, they count as equal."""
-        costs = [Fraction(repr(float(d.cost))) for d in self.decisions if d.cost and d.high > d.low]
+        if any(isinstance(d, Continuous) and d.cost for d in self.decisions):
+            return self.resolution or 1.0
+        amounts = [d.cost for d in self.decisions if d.high > d.low]
+        amounts += [price for d in self.decisions if isinstance(d, Choice) for price in d.prices]
+        costs = [Fraction(repr(float(amount))) for amount in amounts if amount]
         common = math.lcm(*(cost.denominator for cost in costs))
         exact = math.gcd(*(int(cost * common) for cost in costs)) / common
         return max(exact, self.resolution) or 1.0
@@ -213,7 +244,7 @@ class Problem:
 
     @cached_property
     def fixed_cost(self) -> float:
-        """What a design costs beyond `unit_costs` times its values: 0 unless a decision has a step."""
+        """What a design costs beyond `unit_costs` times its values: 0 without steps and choices."""
         return math.fsum(decision.price(0) for decision in self.decisions)
 
     def least_cost_from(self, amount: float) -> float:
@@ -272,6 +303,8 @@ class Problem:
     @cached_property
     def provable(self) -> bool:
         """Whether the corners of a box can rule out the designs inside it."""
+        if not (self.countable or self.reductions) or any(isinstance(d, Choice) for d in self.decisions):
+            return False
         return all(self.bounded(metric, sense) for metric, sense in self.senses)
 
     @cached_property
@@ -313,10 +346,10 @@ class Problem:
             return high.metrics[metric]
         return self._bounding.best_case(metric, low.values, high.values)
 
-    def design_of(self, named: Mapping[str, float]) -> Design:
+    def design_of(self, named: Mapping[str, Any]) -> Design:
         return tuple(decision.plain(named[decision.name]) for decision in self.decisions)
 
-    def named(self, design: Design) -> dict[str, float]:
+    def named(self, design: Design) -> Named:
         return {
             decision.name: decision.shown(value)
             for decision, value in zip(self.decisions, design, strict=True)

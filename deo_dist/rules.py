@@ -10,7 +10,7 @@ from deo_dist.milp import Program
 from deo_dist.models.decisions import Decision, Design
 from deo_dist.study.schema import Constraint
 
-_ROUNDING = 1e-9  # of a rule's largest weight
+ROUNDING = 1e-9  # of a rule's largest weight
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class Rules:
     def with_row(self, weights: Floats, most: float, text: str) -> "Rules":
         scale = np.abs(weights).max(initial=0.0) or 1.0
         rows = np.vstack([self.weights, weights / scale])
-        return Rules(rows, np.append(self.most, most / scale + _ROUNDING), [*self.texts, text])
+        return Rules(rows, np.append(self.most, most / scale + ROUNDING), [*self.texts, text])
 
 
 def rules_of(constraints: tuple[Constraint, ...], decisions: tuple[Decision, ...]) -> Rules:
@@ -52,8 +52,10 @@ def rules_of(constraints: tuple[Constraint, ...], decisions: tuple[Decision, ...
                     f"constraint[{k}].sum: there is no decision {name!r}; {suggest(name, names)}"
                 )
         given = np.array([terms.get(name, 0.0) for name in names])
-        origins = np.array([decision.shown(0) for decision in decisions])
-        weights, constant = given * ([decision.shown(1) for decision in decisions] - origins), given @ origins
+        origins, ones = (
+            np.array([d.shown(at) if d.name in terms else 0 for d in decisions]) for at in (0, 1)
+        )
+        weights, constant = given * (ones - origins), given @ origins
         text = " + ".join(name if weight == 1 else f"{weight:g} {name}" for name, weight in terms.items())
         if constraint.max is not None:
             rules = rules.with_row(weights, constraint.max - constant, f"{text} <= {constraint.max:g}")

@@ -15,6 +15,8 @@ def _not_boolean(value: Any) -> Any:
 
 
 Whole = Annotated[int, BeforeValidator(_not_boolean)]
+Number = Annotated[float, BeforeValidator(_not_boolean)]
+"""It may be infinite."""
 Real = Annotated[float, Field(allow_inf_nan=False), BeforeValidator(_not_boolean)]
 NonNegative = Annotated[Real, Field(ge=0)]
 Positive = Annotated[Real, Field(gt=0)]

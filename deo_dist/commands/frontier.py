@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from deo_dist.errors import InputError
+from deo_dist.methods.base import AnyMethod, named
 from deo_dist.runs.folder import RunFolder
 from deo_dist.runs.records import Frontier
 from deo_dist.section import parse
@@ -22,7 +23,7 @@ def frontier(
     targets: Sequence[float] | None = None,
     points: int = 10,
     constraint: int = 1,
-    method: str = "deo",
+    method: AnyMethod = "deo",
     options: Mapping[str, Any] | None = None,
     time_limit: float | None = None,
     max_simulations: int | None = None,
@@ -47,7 +48,8 @@ def frontier(
         "confidence": confidence,
         "tolerance": tolerance,
     }
-    settings = parse(Settings, given | {"method": method, "options": options or {}})
+    name, options = named(method, options)
+    settings = parse(Settings, given | {"method": name, "options": options})
     listed = None if targets is None else tuple(targets)
     sweep = parse(Sweep, {"targets": listed, "points": points, "constraint": constraint})
     where = placement(workers, address)

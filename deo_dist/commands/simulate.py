@@ -24,7 +24,7 @@ from deo_dist.study.schema import Study
 
 def simulate(
     study: Study | AnyPath,
-    design: Mapping[str, float] | None = None,
+    design: Mapping[str, float | str] | None = None,
     *,
     servers: Sequence[int] | None = None,
     buffers: Sequence[int] | None = None,
@@ -36,7 +36,7 @@ def simulate(
     out: AnyPath | None = None,
     track: bool = True,
 ) -> Simulation:
-    """Simulate one design. A decision that is given no value is at its minimum."""
+    """Simulate one design. A decision that is given no value is at its `start`, or else its minimum."""
     where = placement(workers, address)
     study, source = read_study(study, seed, simulator)
     values = given_values(study, design, servers, buffers)
@@ -63,7 +63,8 @@ def simulate(
                 write_file(
                     Path(event_log), csv_text(pl.DataFrame(first.answer(LogEvents(), chosen)).fill_nan(None))
                 )
-        notes = [f"At their minimum, since no value was given: {', '.join(defaults)}."] if defaults else []
+        default = "start, or else their minimum" if problem.has_start else "minimum"
+        notes = [f"At their {default}, since no value was given: {', '.join(defaults)}."] if defaults else []
         notes += [f"The design breaks {rule}." for rule in problem.rules.broken(chosen)]
         result = Simulation(
             cost=problem.cost(chosen),

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from deo_dist.methods.base import AnyMethod, named
 from deo_dist.runs.folder import RunFolder
 from deo_dist.runs.result import Result
 from deo_dist.section import parse
@@ -17,7 +18,7 @@ from deo_dist.study.schema import Study
 def solve(
     study: Study | AnyPath,
     *,
-    method: str = "deo",
+    method: AnyMethod = "deo",
     options: Mapping[str, Any] | None = None,
     time_limit: float | None = None,
     max_simulations: int | None = None,
@@ -42,9 +43,11 @@ def solve(
         "confidence": confidence,
         "tolerance": tolerance,
     }
-    settings = parse(Settings, given | {"method": method, "options": options or {}})
+    name, options = named(method, options)
+    settings = parse(Settings, given | {"method": name, "options": options})
     where = placement(workers, address)
     study, source = read_study(study, seed, simulator)
+    settings = settings.for_study(study)
     problem, chosen = set_up(study, settings)
     recorded = settings.model_dump() | {"options": chosen.model_dump(mode="json"), "workers": workers}
     folder = RunFolder.create(out, "solve", study.table(), source, settings=recorded, track=track)

@@ -146,7 +146,8 @@ def compare(draft: Draft, study: Study, pool: Pool, allowance: Allowance) -> tup
 
     real, whole, hourly = _figures(log, draft), [], []
     for (station, measure), values in real.items():
-        runs = np.ma.masked_invalid([each[station, measure] for each in simulated])
+        figures = np.array([each[station, measure] for each in simulated])
+        runs: Any = np.ma.MaskedArray(figures, ~np.isfinite(figures))  # type: ignore[no-untyped-call]
         means, spreads = runs.mean(axis=0).filled(np.nan), runs.std(axis=0, ddof=1).filled(np.inf)
         # A wait is judged beside the service that it is for, and a share beside the whole.
         floor = {"wait": 0.05 * real.get((station, "service"), [0])[0], "abandoned": 0.01}.get(measure, 0.0)

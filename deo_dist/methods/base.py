@@ -1,5 +1,6 @@
 """What a method is, and how one is found by name."""
 
+import sys
 from abc import abstractmethod
 from collections.abc import Mapping
 from typing import Any, ClassVar
@@ -17,6 +18,9 @@ BUILT_IN = {
     "enumeration": "deo_dist.methods.baselines.enumeration:Enumeration",
     "aha-ps1": "deo_dist.methods.baselines.aha:AhaPs1",
     "greedy": "deo_dist.methods.baselines.greedy:Greedy",
+    "r-spline": "deo_dist.methods.baselines.r_spline:RSpline",
+    "ocba": "deo_dist.methods.baselines.ocba:Ocba",
+    "kn": "deo_dist.methods.baselines.kn:KimNelson",
     "random": "deo_dist.methods.baselines.random_search:RandomSearch",
     "nomad": "deo_dist.methods.baselines.nomad:Nomad",
     "optuna": "deo_dist.methods.baselines.optuna:Optuna",
@@ -26,6 +30,7 @@ BUILT_IN = {
     "benders-lp": "deo_dist.methods.downtime.benders:BendersLp",
     "continuous-improvement": "deo_dist.methods.downtime.improvement:ContinuousImprovement",
 }
+_SIMOPT_METHODS = "deo_dist.methods.baselines.simopt:method_of"
 
 
 class Method(Section):
@@ -50,8 +55,34 @@ class Method(Section):
         """Search until done. When a limit is reached, `search` raises and the run ends in order."""
 
 
-def needs_whole_numbers(problem: Problem) -> str | None:
+AnyMethod = str | type[Method] | Method
+"""A name or an import path; a class; or an instance, whose fields are its options."""
+
+_NOT_IMPORTABLE: dict[str, type[Method]] = {}
+"""The classes from scripts and notebooks that this process has been given, by name."""
+
+
+def needs_no_reductions(problem: Problem) -> str | None:
     return "it decides whole numbers, not downtime reductions" if problem.reductions else None
+
+
+def needs_whole_numbers(problem: Problem) -> str | None:
+    if any(decision.real for decision in problem.decisions):
+        return needs_no_reductions(problem) or "it decides whole numbers, not real ones"
+    return None
+
+
+def needs_countable(problem: Problem) -> str | None:
+    endless = None if problem.countable else "it needs a finite min and max for each decision"
+    return needs_whole_numbers(problem) or endless
+
+
+def needs_objective_alone(problem: Problem) -> str | None:
+    return (
+        None
+        if problem.optimised and not problem.limits
+        else "it needs an objective, and no limit on a metric"
+    )
 
 
 def needs_no_sums(problem: Problem) -> str | None:
@@ -62,10 +93,36 @@ def needs_reductions(problem: Problem) -> str | None:
     return None if problem.reductions else "it decides downtime reductions"
 
 
+def named(method: AnyMethod, options: Mapping[str, Any] | None = None) -> tuple[str, dict[str, Any]]:
+    """The name by which `find_method` finds it, and its options."""
+    given = dict(options or {})
+    if isinstance(method, str):
+        return method, given
+    if isinstance(method, Method):
+        return named(type(method), method.model_dump(by_alias=True, exclude_unset=True) | given)
+    if not (isinstance(method, type) and issubclass(method, Method)):
+        raise InputError(f"the method {method!r:.60} is not a name, or a subclass of deo_dist.Method")
+    module, name = method.__module__, method.__name__
+    if module != "__main__" and getattr(sys.modules.get(module), name, None) is method:
+        return next(
+            (k for k, path in BUILT_IN.items() if path == f"{module}:{name}"), f"{module}:{name}"
+        ), given
+    name = name.capitalize() if name in BUILT_IN else name
+    _NOT_IMPORTABLE[name] = method
+    return name, given
+
+
 def find_method(name: str) -> type[Method]:
-    """A built-in method, or a user's by its import path."""
+    """A built-in method, one of SimOpt's, or a user's by its import path."""
+    if name in _NOT_IMPORTABLE:
+        return _NOT_IMPORTABLE[name]
+    if name.startswith("simopt:"):
+        solver: type[Method] = load_object(_SIMOPT_METHODS)(name.removeprefix("simopt:"))
+        return solver
     if name not in BUILT_IN and ":" not in name:
-        raise InputError(f"unknown method {name!r}; {suggest(name, BUILT_IN)}")
+        hint = "a class from a script is known only to that script; give it a module, as module:Class"
+        is_class = name[:1].isupper() and name.lower() not in BUILT_IN
+        raise InputError(f"unknown method {name!r}; {hint if is_class else suggest(name, BUILT_IN)}")
     kind = load_object(BUILT_IN.get(name, name))
     if not (isinstance(kind, type) and issubclass(kind, Method)):
         raise InputError(f"{name} is not a subclass of deo_dist.Method")

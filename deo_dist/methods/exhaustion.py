@@ -13,6 +13,8 @@ from deo_dist.models.decisions import Design
 def still_open(search: Search, most: int) -> int | None:
     """How many designs that could be better have not been simulated; None if there are over `most`."""
     problem, count = search.problem, 0
+    if not problem.countable:
+        return None
     for design in by_cost(problem):
         if not problem.optimised and problem.cost(design) >= search.score:
             break

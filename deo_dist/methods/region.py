@@ -10,7 +10,10 @@ from deo_dist.arrays import Array, Floats, Ints, compiled
 from deo_dist.milp import Program
 from deo_dist.models.decisions import Design
 from deo_dist.problem import Problem
-from deo_dist.rules import Rules
+from deo_dist.rules import ROUNDING, Rules
+
+_FINEST = 1e-6  # of a real decision's range
+_FAR = 10**6  # ranges: as good as no end
 
 
 @compiled
@@ -53,6 +56,8 @@ def by_cost(problem: Problem) -> Iterator[Design]:
 
 def listed(problem: Problem, ceiling: float, most: int) -> Ints | None:
     """[design, decision]: all that keep the rules and cost at most `ceiling`. None if over `most` do."""
+    if not problem.countable:
+        return None
     rules = problem.rules
     if ceiling < math.inf:
         rules = rules.with_row(problem.unit_costs, ceiling - problem.fixed_cost, "the cost")
@@ -72,7 +77,9 @@ def listed(problem: Problem, ceiling: float, most: int) -> Ints | None:
         parents = np.repeat(np.arange(len(designs)), counts)
         values = first[parents] + np.arange(len(parents)) - (np.cumsum(counts) - counts)[parents]
         designs, room = np.column_stack([designs[parents], values]), room[parents] - np.outer(values, weights)
-    return designs
+    return (
+        designs[problem.costs(designs) <= ceiling + problem.resolution] if problem.priced_choices else designs
+    )
 
 
 def _within_rules(problem: Problem) -> Iterator[Design]:
@@ -98,24 +105,59 @@ def _within_rules(problem: Problem) -> Iterator[Design]:
 
 
 class Region:
-    """The box of all designs, cut down by `rules`."""
+    """The box of all designs, cut down by `rules`. Its arrays hold ints, unless some decision is real."""
 
-    def __init__(self, problem: Problem, rules: Rules) -> None:
+    def __init__(self, problem: Problem, rules: Rules, *, to_the_ends: bool = False) -> None:
+        """`to_the_ends`, it goes on beyond the box where a decision's min or max is infinite."""
         self.rules = rules
-        self.low, self.high = np.array(problem.bottom, np.int64), np.array(problem.top, np.int64)
-        self.empty = bool(rules) and propagate(self.low, self.high, rules.weights, rules.most) < 0
-        self.spans = np.maximum(self.high - self.low, 1)
+        self.whole = np.array([not decision.real for decision in problem.decisions])
+        kind = np.int64 if self.whole.all() else np.float64
+        self.low: Array = np.array(problem.bottom, kind)
+        self.high: Array = np.array(problem.top, kind)
+        self.empty = False
+        if rules and problem.countable:
+            self.empty = propagate(self.low, self.high, rules.weights, rules.most) < 0
+        self.unit = np.where(self.whole, 1, _FINEST * (self.high - self.low))
+        """The smallest step that is worth taking in each decision."""
+        self.spans = np.where(self.high > self.low, self.high - self.low, 1)
+        if to_the_ends:
+            ends = np.array([(decision.least, decision.most) for decision in problem.decisions], np.float64)
+            self.low = np.where(np.isinf(ends[:, 0]), self.low - _FAR * self.spans, self.low)
+            self.high = np.where(np.isinf(ends[:, 1]), self.high + _FAR * self.spans, self.high)
         self._solved: dict[Design, Design | None] = {}
 
-    def projected(self, points: Floats, rng: np.random.Generator) -> Ints:
+    @classmethod
+    def affordable(cls, problem: Problem, *, to_the_ends: bool = False) -> "Region":
+        """With the budget as one more rule. It leaves out the prices of choices, which are not linear."""
+        rules = problem.rules
+        if problem.budget < math.inf:
+            # Twice what a rule allows for rounding, which the budget does not.
+            slack = 0 if problem.countable else 2e-9 * problem.unit_costs.max()
+            rules = rules.with_row(
+                problem.unit_costs, problem.budget - problem.fixed_cost - slack, "the budget"
+            )
+        return cls(problem, rules, to_the_ends=to_the_ends)
+
+    def design(self, values: Array) -> Design:
+        if values.dtype == np.int64:
+            return tuple(values.tolist())
+        return tuple(round(v) if whole else v for v, whole in zip(values.tolist(), self.whole, strict=True))
+
+    def drawn(self, rng: np.random.Generator, count: int) -> Array:
+        """[design, decision], uniform on the box, whatever the rules."""
+        if self.whole.all():
+            return rng.integers(self.low, self.high + 1, (count, len(self.low)))
+        values = self.low + rng.random((count, len(self.low))) * (self.high - self.low + self.whole)
+        return np.where(self.whole, np.floor(values), values)
+
+    def projected(self, points: Floats, rng: np.random.Generator) -> Array:
         """Designs near `points` that keep the rules. Those that are not found quickly are left out."""
         points = np.clip(points, self.low, self.high)
         if not self.rules:
-            return np.asarray(points.round(), np.int64)
-        designs = _projected(
-            points, self.low, self.high, self.rules.weights, self.rules.most, rng.random(points.shape)
-        )
-        return np.asarray(designs[self.rules.violations(designs) == 0])
+            return np.where(self.whole, points.round(), points).astype(self.low.dtype)
+        box, noise = (self.low.astype(np.float64), self.high.astype(np.float64)), rng.random(points.shape)
+        designs = _projected(points, *box, self.whole, self.rules.weights, self.rules.most, noise)
+        return np.asarray(designs[self.rules.violations(designs) == 0], self.low.dtype)
 
     def nearest(self, design: Design, rng: np.random.Generator) -> Design | None:
         """`design` if it keeps the rules, or else one near it that does, if there is any."""
@@ -124,20 +166,26 @@ class Region:
         if self.empty:
             return None
         if len(found := self.projected(np.array([design], np.float64), rng)):
-            return tuple(found[0].tolist())
+            return self.design(found[0])
         if design not in self._solved:
             self._solved[design] = self._by_program(design)
         return self._solved[design]
 
+    def near(self, point: Array, rng: np.random.Generator) -> Design | None:
+        """As `nearest`, for a point that may lie outside the box, or between whole numbers."""
+        return self.nearest(self.design(np.clip(point, self.low, self.high).astype(np.float64)), rng)
+
     def _by_program(self, design: Design) -> Design | None:
         program = Program()
-        x = program.columns(len(design), self.low, self.high, whole=True)
+        columns = zip(self.low.tolist(), self.high.tolist(), self.whole.tolist(), strict=True)
+        x = np.concatenate([program.columns(1, low, high, whole=whole) for low, high, whole in columns])
         distance = program.columns(len(design), cost=1 / self.spans)
         for sign in (1, -1):
             program.rows([(distance, 1), (x, sign)], low=sign * np.array(design))
-        self.rules.add_to(program, x)
+        for weights, most in zip(self.rules.weights, self.rules.most, strict=True):
+            program.row(x, weights, high=most - ROUNDING)
         values = program.solve().values
-        nearest = None if values is None else tuple(round(value) for value in values[x].tolist())
+        nearest = None if values is None else self.design(np.clip(values[x], self.low, self.high))
         return nearest if nearest and not self.rules.broken(nearest) else None
 
 
@@ -150,32 +198,41 @@ def _violation(sums: Floats, most: Floats, column: Floats, step: int) -> float:
 
 
 @compiled
-def _projected(points: Floats, low: Ints, high: Ints, weights: Floats, most: Floats, noise: Floats) -> Ints:
-    """Project on each broken rule in turn, round, and then take the single steps that mend most."""
-    designs = np.empty(points.shape, np.int64)
-    columns = np.ascontiguousarray(weights.T)
+def _project(point: Floats, low: Floats, high: Floats, weights: Floats, most: Floats, exactly: bool) -> None:
+    """Project `point` on each broken rule in turn, within the box. Unless `exactly`, only nearly."""
+    for _ in range(200 if exactly else 30):
+        worst = 0.0
+        for row in range(len(most)):
+            over = (weights[row] * point).sum() - most[row]
+            if over > 0:
+                free = weights[row] * np.where(weights[row] > 0, point > low, point < high)
+                step = (over + exactly * ROUNDING) / max((free**2).sum(), 1e-12)
+                point[:] = np.minimum(np.maximum(point - step * free, low), high)
+                worst = max(worst, over)
+        if worst == 0 or (worst < 0.05 and not exactly):
+            break
+
+
+@compiled
+def _projected(
+    points: Floats, low: Floats, high: Floats, whole: Array, weights: Floats, most: Floats, noise: Floats
+) -> Floats:
+    """Project, round, project the real decisions again, and then take the whole steps that mend most."""
+    designs = np.empty(points.shape)
+    columns, has_reals = np.ascontiguousarray(weights.T), not whole.all()
     for k in range(len(points)):
         point, design = points[k].copy(), designs[k]
-        for _ in range(30):
-            worst = 0.0
-            for row in range(len(most)):
-                over = (weights[row] * point).sum() - most[row]
-                if over > 0:
-                    free = weights[row] * np.where(weights[row] > 0, point > low, point < high)
-                    point = np.minimum(
-                        np.maximum(point - over * free / max((free**2).sum(), 1e-12), low), high
-                    )
-                    worst = max(worst, over)
-            if worst < 0.05:
-                break
-        design[:] = np.rint(point)
+        _project(point, low, high, weights, most, has_reals)
+        design[:] = np.where(whole, np.rint(point), point)
+        if has_reals:
+            _project(design, np.where(whole, design, low), np.where(whole, design, high), weights, most, True)
         sums = (weights * design).sum(axis=1)
-        for _ in range(4 * design.size):
+        for _ in range(4 * whole.sum()):
             least, chosen, direction = _violation(sums, most, columns[0], 0), -1, 0
             if least == 0:
                 break
             now = least
-            for j in range(design.size):
+            for j in np.flatnonzero(whole):
                 for step in (-1, 1):
                     after = _violation(sums, most, columns[j], step)
                     # Among steps that mend as much, one that the rounding went against.

@@ -1,5 +1,6 @@
 """What a method sees of a run. It owns the incumbent, and the bounds with their evidence."""
 
+import hashlib
 import math
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -8,6 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from deo_dist.allowance import Allowance
+from deo_dist.arrays import Floats
 from deo_dist.errors import DeoError
 from deo_dist.models.decisions import Design
 from deo_dist.problem import Outcome, Problem
@@ -27,6 +30,24 @@ class Bounds(NamedTuple):
     upper: float | None = None
 
 
+class Recommendation(NamedTuple):
+    design: Design
+    work: Allowance
+    """What had been used by then."""
+
+
+# The replicates from a million to `_OWN_REPLICATES` judge designs (solving/fresh.py), so no method gets them.
+_SHARED_REPLICATES, _OWN_REPLICATES, _INDEPENDENT_REPLICATES = 10**6, 2**50, 2**62
+
+
+def _numbered(replicate: int, design: Design, independent: bool) -> int:
+    """The number from which the model makes the streams of a method's `replicate`."""
+    if independent:
+        key = hashlib.sha256(repr(([float(value) + 0.0 for value in design], replicate)).encode()).digest()
+        return _INDEPENDENT_REPLICATES + int.from_bytes(key[:7])
+    return replicate if replicate < _SHARED_REPLICATES else _OWN_REPLICATES + replicate
+
+
 class Search:
     """A method's whole world. Every outcome that it takes is a candidate for the incumbent."""
 
@@ -38,6 +59,7 @@ class Search:
         repeat: int = 0,
         earlier: Bounds | None = None,
         proving: bool = True,
+        free_sample: bool = False,
     ) -> None:
         """`earlier` are the bounds that a resumed search has yet to retrace."""
         self.problem: Problem = evaluator.problem
@@ -49,6 +71,8 @@ class Search:
         self.gap = gap
         self.proving = proving
         """False if only a good design is wanted. A method may then leave its proof out."""
+        self.free_sample = free_sample
+        """Whether the study leaves the number of replicates to the method, under a budget of them."""
         self.patient = proving
         """Whether a search without bounds should use up its limits, and not stop once it stalls."""
         self.start: Design | None = None
@@ -58,6 +82,9 @@ class Search:
         self.incumbent: Outcome | None = None
         self.score = math.inf
         """The incumbent's objective, negated if more is better."""
+        self.recommended: Design | None = None
+        self.answers: list[Recommendation] = []
+        """Each recommendation so far; or each incumbent, if the method has recommended nothing."""
         self.bound: float | None = None
         """No feasible design scores below this; infinite if there is none."""
         self.notes: list[str] = []
@@ -72,6 +99,8 @@ class Search:
         """What subtasks found, if a declared trend is to be checked against them."""
         self._evaluator, self._earlier = evaluator, earlier or Bounds()
         self._other_answers: set[tuple[str, Design]] = set()
+        self._only_sampled: set[Design] = set()
+        self._shown = [self.problem.model.metrics.index(metric) for metric in self.problem.metrics]
         self._certified: float | None = None
         self._evidence: Evidence = []
 
@@ -80,38 +109,96 @@ class Search:
         """How many answers the method has taken, of any request."""
         return len(self.seen) + len(self._other_answers) + self.subtasks.taken
 
-    def submit(
-        self, designs: Iterable[Design], *, gradient: bool = False, replicates: Iterable[int] | None = None
-    ) -> None:
-        """Start simulations without waiting for them: on the given `replicates`, or else on all."""
-        if replicates is None:
-            self._evaluator.submit(with_gradient(self.problem) if gradient else SIMULATE, designs)
-        else:
-            self._evaluator.submit(SIMULATE, designs, self._checked(replicates))
+    @property
+    def remaining(self) -> Allowance:
+        """The `replications`, `simulations` and `seconds` that are left. Each may be infinite."""
+        return self._evaluator.remaining
 
-    def _checked(self, replicates: Iterable[int]) -> list[int]:
-        listed = list(dict.fromkeys(map(int, replicates)))
-        if not listed or min(listed) < 0 or max(listed) >= self.problem.replicates:
+    def submit(
+        self,
+        designs: Iterable[Design],
+        *,
+        gradient: bool = False,
+        replicates: Iterable[int] | None = None,
+        independent: bool = False,
+    ) -> None:
+        """Start simulations without waiting for them: on the given `replicates`, or else on the sample."""
+        if replicates is None and not independent:
+            if self._only_sampled:
+                self._only_sampled.difference_update(designs := list(designs))
+            self._evaluator.submit(with_gradient(self.problem) if gradient else SIMULATE, designs)
+            return
+        wanted = list(dict.fromkeys(self._checked(replicates)))
+        checked = [self._design(design) for design in designs]
+        self._only_sampled.update(design for design in checked if design not in self.seen)
+        for group in [[design] for design in checked] if independent else [checked]:
+            if group:
+                self._evaluator.submit(SIMULATE, group, [_numbered(r, group[0], independent) for r in wanted])
+
+    def _checked(self, replicates: Iterable[int] | None) -> list[int]:
+        if isinstance(replicates, int):
             raise DeoError(
-                f"the method asked for replicates {listed!r:.60}, but has 0 to {self.problem.replicates - 1}"
+                f"the method asked for replicates {replicates}; list them, as in range({replicates})"
             )
+        listed = list(map(int, range(self.problem.replicates) if replicates is None else replicates))
+        if not listed or min(listed) < 0 or max(listed) >= _OWN_REPLICATES:
+            raise DeoError(f"the method asked for replicates {listed!r:.60}, but they count from 0")
         return listed
 
     def _require(self, design: Design) -> None:
         if design not in self.seen and not self.problem.allows(design):
             raise DeoError(f"the method asked for {design}, which is not a design of this study")
 
-    def sample(self, design: Design, replicates: Iterable[int]) -> Outcome:
-        """Wait for a design's outcome on some replicates. Only `result` can make it the incumbent."""
-        self._require(design)
-        values = self._evaluator.values(design, self._checked(replicates))
+    def _design(self, values: Iterable[float]) -> Design:
+        """A tuple of plain numbers, whatever kind of sequence the method gave."""
+        self._require(design := tuple(values))
+        pairs = zip(self.problem.decisions, design, strict=True)
+        return tuple(float(value) if decision.real else int(value) for decision, value in pairs)
+
+    def _values(self, design: Design, replicates: Iterable[int], independent: bool) -> Floats:
+        wanted = [_numbered(replicate, design, independent) for replicate in self._checked(replicates)]
+        if design not in self.seen:
+            self._only_sampled.add(design)
+        values = self._evaluator.values(design, wanted)
         if design not in self.seen:
             self._other_answers.add((SIMULATE.key, design))
-        return self.problem.outcome(design, values)
+        return values
+
+    def values(self, design: Design, replicates: Iterable[int], *, independent: bool = False) -> Floats:
+        """Wait for [replicate, metric], with the columns of `problem.metrics`. It makes no incumbent.
+
+        `replicates` are any numbers from 0 up. Designs share the random numbers of a replicate, unless
+        `independent`. What has been run before costs nothing.
+        """
+        return self._values(self._design(design), replicates, independent)[:, self._shown]
+
+    def sample(self, design: Design, replicates: Iterable[int], *, independent: bool = False) -> Outcome:
+        """As `values`, but it gives an outcome, in which mean waits and shares are pooled over jobs."""
+        design = self._design(design)
+        return self.problem.outcome(design, self._values(design, dict.fromkeys(replicates), independent))
+
+    def recommend(self, design: Design) -> None:
+        """The method's answer from now on. Once it has called this, its incumbents do not count."""
+        design = self._design(design)
+        if self.recommended is None:
+            self.answers.clear()
+        if design != self.recommended:
+            self.recommended = design
+            self.answers.append(Recommendation(design, self._evaluator.asked))
+
+    def guarantee(self, confidence: float, gap: float) -> None:
+        """State that, with this confidence, the answer is truly within `gap` of the optimum.
+
+        It is the method's word. A benchmark counts how often it holds.
+        """
+        if not (0 < confidence <= 1 and 0 <= gap < math.inf):
+            raise DeoError(f"the method gave a guarantee with confidence {confidence} and gap {gap}")
+        self.details["guarantee"] = {"confidence": float(confidence), "gap": float(gap)}
 
     def result(self, design: Design) -> Outcome:
         """Wait for a design's outcome. A design is simulated once, however often it is asked for."""
         self._require(design)
+        self._only_sampled.discard(design)
         outcome = self._evaluator.result(design)
         if design not in self.seen:
             self.seen[design] = outcome
@@ -153,7 +240,8 @@ class Search:
 
     def _consider(self, outcome: Outcome) -> None:
         if self.problem.feasible(outcome) and (score := self.problem.score(outcome)) < self.score:
-            self.incumbent, self.score = outcome, score
+            self._take_over(outcome)
+            self.score = score
             if self.bound is not None and self.bound - score > self.problem.tolerance(score):
                 if not self.problem.declared:  # or else `end` says what is wrong
                     self.notes.append(
@@ -165,7 +253,12 @@ class Search:
     def prefer(self, outcome: Outcome) -> None:
         """Break a tie with the incumbent in favour of `outcome`."""
         if self.problem.feasible(outcome) and self.problem.score(outcome) == self.score:
-            self.incumbent = outcome
+            self._take_over(outcome)
+
+    def _take_over(self, outcome: Outcome) -> None:
+        self.incumbent = outcome
+        if self.recommended is None:
+            self.answers.append(Recommendation(outcome.design, self._evaluator.asked))
 
     def prove(self, bound: float, evidence: Evidence | None = None) -> None:
         """Record that no feasible design other than the incumbent scores below `bound`.
@@ -222,7 +315,8 @@ class Search:
         """Settle what is claimed, once the method has returned or was `stopped`."""
         if stopped:
             for outcome in self._evaluator.outcomes.values():  # simulated, but not yet taken
-                self._consider(outcome)
+                if outcome.design not in self._only_sampled:
+                    self._consider(outcome)
         if found := contradiction(self.problem, list(self._evaluator.outcomes.values()), self.bulk_results):
             self.notes.append(f"{found}. No bound or proof is claimed.")
             self._certified = None
@@ -231,7 +325,21 @@ class Search:
             self.notes.append("The proof rests on the study's `monotone = true`; no result contradicts it.")
 
     @property
+    def answer_design(self) -> Design | None:
+        """The last recommendation, or else the incumbent's design."""
+        return self.answers[-1].design if self.answers else None
+
+    @property
+    def overruled(self) -> bool:
+        """Whether the method recommends another design than the incumbent, so that no proof is about it."""
+        return self.recommended is not None and (
+            self.incumbent is None or self.incumbent.design != self.recommended
+        )
+
+    @property
     def bounds(self) -> Bounds:
+        if self.overruled:
+            return Bounds()
         proven = None if self.bound is None or math.isinf(self.bound) else min(self.bound, self.score)
         found = self.score if self.incumbent else None
         lower, upper = (_negated(found), _negated(proven)) if self.problem.sense > 0 else (proven, found)

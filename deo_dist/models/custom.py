@@ -1,5 +1,7 @@
 """A user's own simulator: a function from a design and a seed to metrics."""
 
+import copy
+import inspect
 import math
 from collections.abc import Callable, Mapping
 from functools import lru_cache
@@ -35,6 +37,15 @@ def _function(given: str | Callable[..., Any], simulator: Simulator) -> Callable
     return function
 
 
+def _require_keywords(function: Callable[..., Any], keywords: dict[str, Any]) -> None:
+    try:
+        inspect.signature(function).bind({}, 0, **keywords)
+    except TypeError as error:
+        raise InputError(f"simulator.arguments do not fit the function: {error}") from None
+    except ValueError:  # compiled code may have no signature
+        pass
+
+
 @lru_cache(2**16)
 def _seed(seed: int, replicate: int) -> int:
     return int(stream(seed, replicate, "simulator").integers(2**31))
@@ -52,23 +63,27 @@ class CustomModel(DeclaredModel):
         self.metrics = tuple(dict.fromkeys(filter(None, [*study.targets, *simulator.metrics])))
         if not self.metrics:
             raise InputError("simulator.metrics: name the metrics to report, since no constraint does")
+        self._keywords = simulator.arguments or {}
+        for function in filter(callable, (self.function, self.gradient) if self._keywords else ()):
+            _require_keywords(function, self._keywords)
         self._steps = [grid.step or 1 for grid in study.decisions.values()]
         self._seed = study.sample.seed
 
-    def _arguments(self, design: Floats, replicate: int) -> tuple[dict[str, float], int]:
+    def _call(self, function: Callable[..., Any], design: Floats, replicate: int) -> Any:
         named = {
-            decision.name: decision.shown(int(value))
-            for decision, value in zip(self.decisions, design, strict=True)
+            decision.name: decision.shown(value if decision.real else int(value))
+            for decision, value in zip(self.decisions, design.tolist(), strict=True)
         }
-        return named, _seed(self._seed, replicate)
+        keywords = copy.deepcopy(self._keywords)  # a function that changed one would change the next run
+        return function(named, _seed(self._seed, replicate), **keywords)
 
     def simulate(self, designs: Floats, replicate: int) -> Floats:
-        answers = [self.function(*self._arguments(design, replicate)) for design in designs]
+        answers = [self._call(self.function, design, replicate) for design in designs]
         return np.array([[_number(answer, name, "metric") for name in self.metrics] for answer in answers])
 
     def differentiate(self, design: Floats, replicate: int, metrics: list[str]) -> tuple[Floats, Floats]:
         assert callable(self.gradient)
-        answer = self.gradient(*self._arguments(design, replicate))
+        answer = self._call(self.gradient, design, replicate)
         slopes = [
             [
                 _number(_entry(answer, metric, "gradient"), decision.name, "slope")
@@ -80,7 +95,7 @@ class CustomModel(DeclaredModel):
 
 
 def _entry(answer: Any, name: str, what: str) -> Any:
-    if not isinstance(answer, Mapping):
+    if not isinstance(answer, dict | Mapping):
         raise InputError(f"simulator: expected a dict with the {what} {name!r}, got {answer!r:.60}")
     if name not in answer:
         raise InputError(f"simulator: it returned no {what} {name!r}; {suggest(name, map(str, answer))}")
@@ -89,6 +104,6 @@ def _entry(answer: Any, name: str, what: str) -> Any:
 
 def _number(answer: Any, name: str, what: str) -> float:
     value = _entry(answer, name, what)
-    if not isinstance(value, Real) or math.isnan(value):
+    if not isinstance(value, float | Real) or math.isnan(value):
         raise DeoError(f"its {what} {name!r} is {value!r:.60}, which is not a number")
     return float(value)

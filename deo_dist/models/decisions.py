@@ -1,11 +1,14 @@
-"""What can be decided: whole numbers of a resource, and reductions of repair times."""
+"""What can be decided: whole numbers, real numbers, listed choices, and reductions of repair times."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from decimal import Decimal
+from typing import Any, ClassVar
 
 Design = tuple[float, ...]
-"""One value for each decision, in the model's order. Whole-number decisions hold ints."""
+"""One value for each decision, in the model's order. Whole numbers and choices hold ints."""
+Named = dict[str, Any]
+"""A design as users see it: a number for each decision, or the text of a choice."""
 
 
 @dataclass(frozen=True)
@@ -16,20 +19,60 @@ class Decision:
     low: float
     high: float
     cost: float
+    start: float | None = field(default=None, kw_only=True)
+    ends: tuple[float, float] | None = field(default=None, kw_only=True)
+    """The study's min and max, if one is infinite. `low` and `high` then say where to look first."""
+    real: ClassVar[bool] = False
+
+    @property
+    def least(self) -> float:
+        return self.ends[0] if self.ends else self.low
+
+    @property
+    def most(self) -> float:
+        return self.ends[1] if self.ends else self.high
 
     def price(self, value: float) -> float:
         return self.cost * value
 
-    def plain(self, value: float) -> float:
+    def plain(self, value: Any) -> float:
         """A value that the user gives, as designs hold it."""
-        return int(value) if value % 1 == 0 else value
+        return int(value) if value % 1 == 0 else float(value)
 
-    def shown(self, value: float) -> float:
+    def shown(self, value: float) -> Any:
         """A design's value, as the user sees it."""
         return value
 
     def allows(self, value: float) -> bool:
-        return self.low <= value <= self.high and value % 1 == 0
+        return self.least <= value <= self.most and value % 1 == 0
+
+
+@dataclass(frozen=True)
+class Continuous(Decision):
+    real = True
+
+    def plain(self, value: float) -> float:
+        return float(value)
+
+    def allows(self, value: float) -> bool:
+        return self.least <= value <= self.most and math.isfinite(value)
+
+
+@dataclass(frozen=True)
+class Choice(Decision):
+    """Designs hold a position in `choices`, which are in order of their `prices`. `cost` is 0."""
+
+    choices: tuple[str, ...]
+    prices: tuple[float, ...]
+
+    def price(self, value: float) -> float:
+        return self.prices[int(value)]
+
+    def plain(self, value: Any) -> float:
+        return self.choices.index(value) if value in self.choices else math.nan
+
+    def shown(self, value: float) -> str:
+        return self.choices[int(value)]
 
 
 @dataclass(frozen=True)
@@ -56,6 +99,7 @@ class Reduction(Decision):
     """Zero, which is free, or a real number on one of the pieces of `Reduce.pieces`."""
 
     pieces: list[tuple[float, float, float, float]]
+    real = True
 
     def price(self, value: float) -> float:
         prices = [
@@ -68,3 +112,8 @@ class Reduction(Decision):
 
     def allows(self, value: float) -> bool:
         return value == 0 or any(low <= value <= high for low, high, _, _ in self.pieces)
+
+
+def written(value: float | str) -> str:
+    """A decision's value, as `shown` gives it."""
+    return value if isinstance(value, str) else f"{value:g}"

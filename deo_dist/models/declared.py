@@ -1,17 +1,37 @@
 """Models that are monotone only if the user says so."""
 
+from dataclasses import replace
+
 from deo_dist.errors import InputError
 from deo_dist.models.base import Model
-from deo_dist.models.decisions import Decision, Stepped
+from deo_dist.models.decisions import Choice, Continuous, Decision, Stepped
 from deo_dist.study.schema import Study
 from deo_dist.study.simulator import Grid
 
 
 def _decision(name: str, grid: Grid) -> Decision:
-    if grid.step is None:
-        return Decision(name, int(grid.min), int(grid.max), grid.cost)
-    steps = int((grid.max - grid.min) / grid.step + 1e-9)
-    return Stepped(name, 0, steps, float(f"{grid.cost * grid.step:.15g}"), grid.min, grid.step)
+    if grid.choices:
+        return _choice(name, grid, grid.choices)
+    assert grid.max is not None and not isinstance(grid.cost, tuple) and not isinstance(grid.start, str)
+    (low, high), ends = grid.box, (grid.min, grid.max) if grid.is_open else None
+    decision: Decision
+    if grid.real:
+        decision = Continuous(name, float(low), float(high), grid.cost, ends=ends)
+    elif grid.step is None:
+        decision = Decision(name, int(low), int(high), grid.cost, ends=ends)
+    else:
+        steps = int((high - low) / grid.step + 1e-9)
+        decision = Stepped(name, 0, steps, float(f"{grid.cost * grid.step:.15g}"), low, grid.step)
+    return decision if grid.start is None else replace(decision, start=decision.plain(grid.start))
+
+
+def _choice(name: str, grid: Grid, choices: tuple[str, ...]) -> Choice:
+    """In order of price, so that the smallest design is the cheapest."""
+    prices = grid.cost if isinstance(grid.cost, tuple) else (grid.cost,) * len(choices)
+    price_of = dict(zip(choices, prices, strict=True))
+    ordered = tuple(sorted(choices, key=price_of.__getitem__))
+    start = ordered.index(grid.start) if isinstance(grid.start, str) else None
+    return Choice(name, 0, len(choices) - 1, 0.0, ordered, tuple(sorted(prices)), start=start)
 
 
 class DeclaredModel(Model):

@@ -1,5 +1,7 @@
 """The check that a certificate's regions cover every affordable design. It shares nothing with the search."""
 
+import itertools
+
 import numpy as np
 
 from deo_dist.arrays import Array, Floats, compiled
@@ -91,6 +93,8 @@ def first_gap(claim: Claim, evidence: Evidence) -> Design | None:
     """A design that could be better than claimed, and lies in no cut's region."""
     problem = claim.problem
     listed = [region for cut in evidence for region in cut.regions(problem)]
+    if not (problem.countable or problem.reductions):  # no cut speaks for such designs
+        return None if claim.money < 0 else problem.bottom
     if (problem.bottom, problem.top) in listed:
         return None
     if problem.reductions:  # real numbers, which only a cut on all designs can cover
@@ -105,8 +109,15 @@ def gap_in(claim: Claim, boxes: Array, regions: Array) -> Design | None:
     problem, bottom = claim.problem, np.array(claim.problem.bottom, np.int64)
     lows, highs = np.ascontiguousarray(regions.swapaxes(0, 1), np.int16)
     weights, most = problem.rules.weights, problem.rules.most - problem.rules.weights @ bottom
-    for low, high in np.ascontiguousarray(boxes, np.int16):
-        gap = uncovered(lows, highs, low, high, problem.unit_costs, claim.money, weights, most)
-        if gap.size:
-            return tuple((bottom + gap).tolist())
+    priced = problem.priced_choices
+    for low, high in np.array(boxes, np.int16, order="C"):
+        # The cost is linear only once each choice with a price is fixed.
+        for chosen in itertools.product(*[range(low[j], high[j] + 1) for j in priced]):
+            money = claim.money
+            for j, position in zip(priced, chosen, strict=True):
+                low[j] = high[j] = position
+                money -= priced[j][position]
+            gap = uncovered(lows, highs, low, high, problem.unit_costs, money, weights, most)
+            if gap.size:
+                return tuple((bottom + gap).tolist())
     return None

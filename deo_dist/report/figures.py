@@ -107,13 +107,11 @@ def bounds(history: list[Row], objective: str) -> Iterator[Chart]:
 
 
 def allocation(result: Simulation) -> Iterator[Chart]:
-    if result.design:
+    if amounts := {name: v for name, v in (result.design or {}).items() if not isinstance(v, str)}:
         figure, [axes] = panels(1, 3)
-        axes.bar_label(
-            axes.bar(range(len(result.design)), list(result.design.values()), color=COLOURS[0]), fmt="%.3g"
-        )
-        categories(axes, list(result.design))
-        if all(value % 1 == 0 for value in result.design.values()):
+        axes.bar_label(axes.bar(range(len(amounts)), list(amounts.values()), color=COLOURS[0]), fmt="%.3g")
+        categories(axes, list(amounts))
+        if all(value % 1 == 0 for value in amounts.values()):
             axes.yaxis.set_major_locator(MaxNLocator(integer=True))
         yield Chart("allocation", "The value of each decision.", figure)
     if result.by_stage:

@@ -108,7 +108,7 @@ def bench_tables(found: "Benchmark") -> dict[str, list[dict[str, Any]]]:
 def headline(result: "Result") -> str:
     found, bound = f"cost {figure(result.cost)}", result.proven_side
     if result.objective != "cost":
-        found = f"{result.objective} {figure(result.value)} at {found}"
+        found = f"{result.objective} {figure(result.value)}" + (f" at {found}" if result.cost else "")
     elif result.value != result.cost:  # a simulator's own metric of that name
         found = f"simulated cost {figure(result.value)}"
     limit = "" if bound is None else f"; no design does better than {figure(bound)}"
@@ -121,6 +121,9 @@ def headline(result: "Result") -> str:
             found += f", truly {figure(true['mean_low'], 5)} to {figure(true['mean_high'], 5)}"
         replicates = result.confirmation["replicates"]
         return f"Confirmed at {confidence} on {replicates} fresh replicates: {found}{proof}."
+    if count := result.details.get("recommended_on"):
+        missing = "" if result.feasible else " It misses its target there."
+        return f"Recommended: {found}, on {count:,} replicate(s); not proven optimal.{missing}"
     return {
         "optimal": f"Optimal: {found}, proven on this sample.",
         "feasible": f"Feasible: {found}, not proven optimal{limit}.",

@@ -18,6 +18,8 @@ class Benchmark(Record):
     by_run: list[dict[str, Any]]
     by_method: list[dict[str, Any]] = field(default_factory=list)
     paired: list[dict[str, Any]] = field(default_factory=list)
+    by_checkpoint: list[dict[str, Any]] = field(default_factory=list)
+    """Each run's answer at each checkpoint, on fresh replicates."""
     mlflow_link: str | None = None
     """Opens the comparison of its runs' bounds."""
 
@@ -110,11 +112,13 @@ class Representation(Record):
 class Validation(Record):
     verdict: str | None
     """That of the worst constraint; None if the study has none."""
-    design: dict[str, float]
+    design: dict[str, Any]
     confidence: float
     replicates: int
     constraints: list[dict[str, Any]]
     metrics: list[dict[str, Any]]
+    breaks: list[str] = field(default_factory=list)
+    """The constraints on sums, or the budget, that the design does not keep."""
 
     @property
     def table(self) -> "pl.DataFrame":

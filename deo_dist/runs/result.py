@@ -54,7 +54,7 @@ class Simulation(Record):
     """One design on the study's sample."""
 
     cost: float | None
-    design: dict[str, float] | None
+    design: dict[str, Any] | None
     metrics: dict[str, float] | None
     feasible: bool | None = None
     by_stage: list[dict[str, Any]] = field(default_factory=list)

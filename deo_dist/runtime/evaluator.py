@@ -43,6 +43,9 @@ class _Begun:
     counted: bool = False
 
 
+_NOT_BEGUN, _DONE = _Begun(), _Begun(started=True, counted=True)
+
+
 @dataclass
 class _Answers:
     """Those of the requests that share a key."""
@@ -86,6 +89,8 @@ class Evaluator:
         self.earlier, self.record = earlier, record
         self._replicates = replicates or range(problem.replicates)
         self._by_key: dict[str, _Answers] = {}
+        self._beyond = _Answers()
+        """Plain simulations on replicates outside the sample, of which no design is ever done."""
         self._queue: deque[_Entry] = deque()
         self._batch: Task | None = None
         """The designs that are being sent, with the replicates that are still to go."""
@@ -98,8 +103,12 @@ class Evaluator:
         self._limit = Reason.SIMULATIONS
         self._run_seconds: dict[Request[Any], float] = {}
         self.outcomes: dict[Design, Outcome] = self._answers(SIMULATE).done
+        self._to_retrace = {design: set(self._replicates) for design in self.outcomes}
+        """The replicates in `earlier` that have not been asked for again."""
         self.outcomes.update((outcome.design, outcome) for outcome in known)
         self._read_parts()
+        self._journalled = len(self._to_retrace), sum(map(len, self._to_retrace.values()))
+        self._retraced_designs, self._retraced = set[Design](), 0
 
     def _answers(self, request: Request[Any]) -> _Answers:
         if request.key not in self._by_key:
@@ -110,22 +119,90 @@ class Evaluator:
                     answers.done.update(zip(map(tuple, record["designs"]), found, strict=True))
         return self._by_key[request.key]
 
+    def _home(self, request: Request[Any], replicates: Sequence[int]) -> _Answers:
+        """`replicates` are all in the sample, or all beyond it."""
+        return self._answers(request) if replicates[0] in self._replicates else self._beyond
+
     def _read_parts(self) -> None:
         for record in (record for record in self.earlier if "parts" in record):
+            answers = self._home(SIMULATE, record["replicates"])
             for design, parts in zip(map(tuple, record["designs"]), record["parts"], strict=True):
-                if design not in self.outcomes:
-                    begun = self._answers(SIMULATE).begun.setdefault(
-                        design, _Begun(started=True, counted=True)
-                    )
+                if design not in answers.done:
+                    begun = answers.begun.setdefault(design, _Begun(started=True, counted=True))
                     begun.parts.update(zip(record["replicates"], np.array(parts), strict=True))
                     begun.asked.update(record["replicates"])
+                    self._to_retrace.setdefault(design, set()).update(record["replicates"])
+
+    def _retrace(self, design: Design, replicates: Iterable[int]) -> None:
+        if left := self._to_retrace.get(design):
+            self._retraced_designs.add(design)
+            self._retraced += len(again := left.intersection(replicates))
+            left -= again
+
+    @property
+    def asked(self) -> Allowance:
+        """The work that has been asked for, whether it is done, running, queued or read from the journal."""
+        new = {entry.design for entry in self._queue if self._is_new(entry)}
+        return Allowance(
+            self.allowance.elapsed,
+            self.started.simulations + len(new) + len(self._retraced_designs),
+            replications=self.started.replications
+            + sum(len(entry.replicates) for entry in self._queue)
+            + self._retraced,
+        )
+
+    @property
+    def remaining(self) -> Allowance:
+        """A resumed search sees what it saw the first time, so that it takes the same steps."""
+        left, (designs, replications) = self.allowance.less(self.asked), self._journalled
+        return Allowance(
+            max(left.seconds, 0),
+            max(left.simulations + designs, 0),
+            replications=max(left.replications + replications, 0),
+        )
+
+    def _twin(self, answers: _Answers, design: Design) -> _Begun:
+        """The design beyond the sample, for `answers` in it; and the reverse. The two are one simulation."""
+        if self._beyond.begun:
+            in_sample = self._answers(SIMULATE)
+            if answers is in_sample:
+                return self._beyond.begun.get(design, _NOT_BEGUN)
+            if answers is self._beyond:
+                return _DONE if design in in_sample.done else in_sample.begun.get(design, _NOT_BEGUN)
+        return _NOT_BEGUN
+
+    def _is_new(self, entry: _Entry) -> bool:
+        answers = self._home(entry.request, entry.replicates)
+        return not (answers.begun[entry.design].started or self._twin(answers, entry.design).started)
 
     def submit(
         self, request: Request[Any], designs: Iterable[Design], replicates: Sequence[int] | None = None
     ) -> None:
-        """Start on what is new, and return at once. Only a plain simulation can take `replicates`."""
-        answers = self._answers(request)
+        """Start on what is new, and return at once.
+
+        Only a plain simulation can take `replicates`. They may lie beyond the sample.
+        """
+        if replicates is None:
+            self._enqueue(self._answers(request), request, designs, None)
+        else:
+            listed = list(designs)
+            for inside in (True, False):
+                if part := [r for r in replicates if (r in self._replicates) == inside]:
+                    self._enqueue(self._home(request, part), request, listed, part)
+        if self._unfinished and not self.pool.room():
+            self._collect(0)
+        self._dispatch()
+
+    def _enqueue(
+        self,
+        answers: _Answers,
+        request: Request[Any],
+        designs: Iterable[Design],
+        replicates: Sequence[int] | None,
+    ) -> None:
         for design in designs:
+            if self._to_retrace and request.key == SIMULATE.key:
+                self._retrace(design, replicates or self._replicates)
             if design in answers.done:
                 continue
             if (begun := answers.begun.get(design)) is None:
@@ -137,19 +214,19 @@ class Evaluator:
                 kind, wanted = SIMULATE, [replicate for replicate in wanted if replicate not in begun.asked]
             if replicates is not None or begun.asked:
                 begun.asked.update(wanted)
-            begun.whole = replicates is None or len(begun.asked) == len(self._replicates)
+            if answers is not self._beyond:
+                begun.whole = replicates is None or len(begun.asked) == len(self._replicates)
             if wanted:
                 self.allowance.began = self.allowance.began or time.monotonic()
                 self._queue.append(_Entry(kind, design, wanted))
                 self._unfinished += len(wanted)
-        if self._unfinished and not self.pool.room():
-            self._collect(0)
-        self._dispatch()
 
     def answer(self, request: Request[Answer], design: Design) -> Answer:
         """Wait for one design. The others go on running, and are taken in as they finish."""
         answers = self._answers(request)
         self.allowance.check()
+        if self._to_retrace and request.key == SIMULATE.key:
+            self._retrace(design, self._replicates)
         if design not in answers.done and not (design in answers.begun and answers.begun[design].whole):
             self.submit(request, [design])
         while design not in answers.done:
@@ -167,13 +244,27 @@ class Evaluator:
     def values(self, design: Design, replicates: Sequence[int]) -> Floats:
         """Wait for one design on some replicates: [replicate, metric]."""
         self.allowance.check()
-        self.submit(SIMULATE, [design], replicates)
-        while design not in self.outcomes:
-            parts = self._answers(SIMULATE).begun[design].parts
-            if all(replicate in parts for replicate in reversed(replicates)):
-                return np.array([parts[replicate] for replicate in replicates])
-            self.wait()
-        return self.outcomes[design].values[list(replicates)]
+        self.submit(SIMULATE, [design], list(dict.fromkeys(replicates)))
+        rows = []
+        for replicate in replicates:
+            while (row := self._part(design, replicate)) is None:
+                self.wait()
+            rows.append(row)
+        return np.array(rows)
+
+    def _part(self, design: Design, replicate: int) -> Floats | None:
+        answers = self._home(SIMULATE, [replicate])
+        if design in answers.done:
+            row: Floats = answers.done[design].values[self._replicates.index(replicate)]
+            return row
+        return answers.begun[design].parts.get(replicate)
+
+    def parts(self, design: Design) -> dict[int, Floats]:
+        """What the design has given so far, by replicate."""
+        found = dict(enumerate(self.outcomes[design].values)) if design in self.outcomes else {}
+        for answers in (self._answers(SIMULATE), self._beyond):
+            found |= answers.begun[design].parts if design in answers.begun else {}
+        return found
 
     def start_apart(self, task: Task, receive: Callable[[Any], None]) -> None:
         """Start a task whose answers go to `receive`, and which it neither counts nor keeps."""
@@ -234,19 +325,15 @@ class Evaluator:
 
     def _fits(self, entry: _Entry) -> bool:
         """Count `entry` against the allowance, or else give it up."""
-        begun, started, count = (
-            self._by_key[entry.request.key].begun[entry.design],
-            self.started,
-            len(entry.replicates),
-        )
-        too_many = not begun.started and started.simulations >= self.allowance.simulations
+        started, count, is_new = self.started, len(entry.replicates), self._is_new(entry)
+        too_many = is_new and started.simulations >= self.allowance.simulations
         if too_many or started.replications + count > self.allowance.replications:
             self._limit = Reason.SIMULATIONS if too_many else Reason.REPLICATIONS
             self._unfinished -= count
             return False
-        started.simulations += not begun.started
+        started.simulations += is_new
         started.replications += count
-        begun.started = True
+        self._home(entry.request, entry.replicates).begun[entry.design].started = True
         return True
 
     def _collect(self, timeout: float) -> None:
@@ -266,7 +353,7 @@ class Evaluator:
             self._run_seconds[task.request] = 0.7 * self._run_seconds.get(task.request, each) + 0.3 * each
 
     def _take(self, task: Task, by_replicate: Sequence[Any]) -> None:
-        request, answers = task.request, self._answers(task.request)
+        request, answers = task.request, self._home(task.request, task.replicates)
         count = len(task.designs) * len(task.replicates)
         self._unfinished -= count
         self.replications += count
@@ -274,8 +361,9 @@ class Evaluator:
         complete, partial = dict[Design, _Begun](), dict[Design, _Begun]()
         for design, parts in zip(task.designs, zip(*by_replicate, strict=True), strict=True):
             begun = answers.begun[design]
+            begun.counted = begun.counted or self._twin(answers, design).counted
             begun.parts.update(zip(task.replicates, parts, strict=True))
-            if len(begun.parts) == len(self._replicates):
+            if len(begun.parts) == len(self._replicates) and answers is not self._beyond:
                 complete[design] = answers.begun.pop(design)
                 answers.done[design] = request.combine(
                     self.problem, design, [begun.parts[r] for r in self._replicates]

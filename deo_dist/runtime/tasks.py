@@ -12,7 +12,7 @@ import numpy as np
 
 from deo_dist.errors import DeoError, InputError, SimulationError
 from deo_dist.models.base import Model
-from deo_dist.models.decisions import Design
+from deo_dist.models.decisions import Design, written
 from deo_dist.requests import Request
 from deo_dist.runtime.memory import require_room
 
@@ -76,9 +76,7 @@ def label(model: Model, task: Task) -> str:
     if not task.designs:
         return "some designs that a worker chose itself"
     values = zip(model.decisions, task.designs[0], strict=False)
-    design = (
-        ", ".join(f"{decision.name}={decision.shown(value):g}" for decision, value in values) or "the system"
-    )
+    design = ", ".join(f"{d.name}={written(d.shown(value))}" for d, value in values) or "the system"
     others = f" or one of {len(task.designs) - 1} designs sent with it" if len(task.designs) > 1 else ""
     return f"{design}{others} (replicate {task.replicates[0] + 1})"
 

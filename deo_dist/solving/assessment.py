@@ -47,6 +47,7 @@ def assess(result: Result, search: Evaluator, allowance: Allowance, best: Outcom
             attach(result, describe(problem, pool, allowance, best.design if best else problem.top))
         if best:
             _add_intervals(result, Fresh(problem, pool, allowance, INTERVALS), problem, best)
+        if best and result.feasible and len(best.values) == problem.replicates:
             left = Allowance(allowance.remaining, interrupted=allowance.interrupted)
             known = Evaluator(problem, pool, left, known=list(search.outcomes.values()))
             result.one_less = savings.one_less(known, best)
@@ -105,7 +106,7 @@ def _warning(trial: Trial, best: Outcome, limit: Limit) -> tuple[float, str]:
     if not math.isfinite(true + best.metrics[limit.metric]):
         return 0, ""
     # How far the sample's value is apt to be from the true one.
-    noise = 2 * trial.spread(limit.metric) / math.sqrt(problem.replicates)
+    noise = 2 * trial.spread(limit.metric) / math.sqrt(len(best.values))
     noise = max(noise, abs(best.metrics[limit.metric] - true))
     margin, negligible = abs(limit.value - true), _NEGLIGIBLE * abs(limit.value)
     verdict = trial.by_interval(limit, TAIL)
@@ -116,9 +117,8 @@ def _warning(trial: Trial, best: Outcome, limit: Limit) -> tuple[float, str]:
     if noise <= negligible and verdict != MISSES:
         return 1, f"The design is at the edge: {fact}. `--confidence 0.95` finds one with a margin."
     factor = max((2 * noise / (max(min(margin, noise), 2 * negligible) or noise or 1)) ** 2, 4)
-    return factor, _too_short(
-        problem, f"{fact}, while samples of this size are off by up to {noise:.2g}", factor
-    )
+    why = f"{fact}, while samples of this size are off by up to {noise:.2g}"
+    return factor, _too_short(problem, why, factor * len(best.values) / problem.replicates)
 
 
 def _too_short(problem: Problem, why: str, factor: float) -> str:

@@ -6,7 +6,7 @@ from numbers import Real
 from operator import getitem
 
 from deo_dist.errors import InputError, suggest
-from deo_dist.models.decisions import Design
+from deo_dist.models.decisions import Decision, Design, Named
 from deo_dist.problem import Problem
 from deo_dist.study.line import Line, Range
 from deo_dist.study.network import Network
@@ -15,12 +15,18 @@ from deo_dist.study.schema import Study
 
 def given_values(
     study: Study,
-    design: Mapping[str, float] | None,
+    design: Mapping[str, float | str] | None,
     servers: Sequence[int] | None,
     buffers: Sequence[int] | None,
-) -> dict[str, float]:
-    values = _by_position(study, "servers", servers) | _by_position(study, "buffer_after", buffers)
+) -> Named:
+    values: Named = _by_position(study, "servers", servers) | _by_position(study, "buffer_after", buffers)
     for name, value in (design or {}).items():
+        if choices := getattr(study.decisions.get(name), "choices", None):
+            # On a command line, the choice "2" has been read as a number.
+            if (text := str(value).lower() if isinstance(value, bool) else str(value)) not in choices:
+                raise InputError(f"{name} has no choice {value!r}; {suggest(text, choices)}")
+            values[name] = text
+            continue
         if not isinstance(value, Real) or isinstance(value, bool):
             raise InputError(f"{name} should be a number, got {value!r}")
         values[name] = int(value) if value % 1 == 0 else float(value)
@@ -45,7 +51,7 @@ def _by_position(study: Study, key: str, values: Sequence[int] | None) -> dict[s
     }
 
 
-def pin(study: Study, values: Mapping[str, float]) -> tuple[Problem, Design]:
+def pin(study: Study, values: Named) -> tuple[Problem, Design]:
     """The problem and design in which `values` hold, whether they set decisions or replace fixed numbers."""
     settable: list[str] = []
     if study.line:
@@ -62,9 +68,13 @@ def pin(study: Study, values: Mapping[str, float]) -> tuple[Problem, Design]:
                 f"{name} = {value} is outside what the study allows: out of its range, or between its steps"
             )
     return problem, tuple(
-        decision.plain(values[name]) if name in values else decision.low
+        decision.plain(values[name]) if name in values else _by_default(decision)
         for name, decision in decisions.items()
     )
+
+
+def _by_default(decision: Decision) -> float:
+    return decision.low if decision.start is None else decision.start
 
 
 def _size(name: str, value: float, least: int) -> int:

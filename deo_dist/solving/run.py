@@ -17,6 +17,7 @@ from deo_dist.runtime.host import host, processor_seconds
 from deo_dist.runtime.tasks import Pool
 from deo_dist.solving import savings
 from deo_dist.solving.assessment import assess
+from deo_dist.solving.recommendation import report_recommendation
 from deo_dist.solving.settings import Settings
 from deo_dist.study.idle_keys import idle_keys
 
@@ -81,7 +82,13 @@ class Run:
         self.evaluator = Evaluator(
             problem, pool, allowance, earlier=records, known=known, record=self._record
         )
-        self.search = Search(self.evaluator, gap=settings.gap, repeat=settings.repeat, earlier=self._noted)
+        self.search = Search(
+            self.evaluator,
+            gap=settings.gap,
+            repeat=settings.repeat,
+            earlier=self._noted,
+            free_sample=settings.free_sample,
+        )
         self.search.changed = self._note_bounds
         self._watch, self._watched = watch, 0.0
         self.evaluator.tick = self._tick
@@ -124,9 +131,10 @@ class Run:
         try:
             search.inherited = len(search.evaluate(outcome.design for outcome in self._known))
             method.solve(search)
-            if search.lacks_certificate:
+            if search.lacks_certificate and not search.overruled and self._can_certify:
                 own_work = self._progress(), self.evaluator.simulations
                 search.changed = lambda: None  # the history is the method's
+                search.recommended = None  # the check may find a better design
                 certify(search)
         except Stop as stop:
             stopped = stop.reason
@@ -134,9 +142,14 @@ class Run:
             stopped = Reason.INTERRUPTED
         search.end(stopped=stopped is not None)
         back_bound(search)
-        if search.lacks_certificate:
-            search.notes.append("The bounds meet, but the run stopped before it had a certificate.")
-        result = self._result(None if search.proven else stopped)
+        if search.lacks_certificate and not search.overruled:
+            why = (
+                "the run stopped before it had a"
+                if self._can_certify
+                else "real or endless decisions have no"
+            )
+            search.notes.append(f"The bounds meet, but {why} certificate.")
+        result = self._result(None if search.proven and not search.overruled else stopped)
         last = self._progress()
         if own_work:
             last = replace(own_work[0], lower_bound=last.lower_bound, upper_bound=last.upper_bound)
@@ -145,13 +158,14 @@ class Run:
 
         if stopped:
             self._pool.abandon()
+        best = report_recommendation(result, search, self.evaluator) if search.overruled else search.incumbent
         if assessed and stopped != Reason.INTERRUPTED:
             left = Allowance(
                 max(self._allowance.remaining, 0) + _GRACE, interrupted=self._allowance.interrupted
             )
-            assess(result, self.evaluator, left, search.incumbent)
+            assess(result, self.evaluator, left, best)
         result.notes += idle_keys(problem.study)
-        certificate = search.certificate
+        certificate = None if search.overruled else search.certificate
         return result, {"format": FORMAT} | certificate.to_json() if certificate else None
 
     def _set_certificate_apart(self, result: Result, own: Progress, simulations: int) -> None:
@@ -164,10 +178,14 @@ class Run:
         result.simulations = simulations
         result.replications = (own.replications or 0) - self._earlier_replications
 
+    @property
+    def _can_certify(self) -> bool:
+        return self._problem.countable or bool(self._problem.reductions)
+
     def _result(self, stopped: str | None) -> Result:
         search, problem, best = self.search, self._problem, self.search.incumbent
         notes, bounds = problem.model.notes + search.notes + problem.rounding_notes, search.bounds
-        if search.status == "infeasible":
+        if search.status == "infeasible" and not search.overruled:
             notes, bounds = notes + self._why_infeasible(), Bounds()
         return Result(
             status=search.status,

@@ -30,7 +30,9 @@ def one_less(evaluator: Evaluator, best: Outcome) -> list[dict[str, Any]]:
     """
     problem = evaluator.problem
     lowered: dict[str, Design] = {}
-    for j, decision in enumerate(() if problem.reductions else problem.decisions):
+    for j, decision in enumerate(problem.decisions):
+        if decision.real:
+            continue
         design = (*best.design[:j], best.design[j] - 1, *best.design[j + 1 :])
         at_hand = design in evaluator.outcomes or not problem.study.simulator
         if decision.cost and design[j] >= decision.low and problem.admits(design) and at_hand:

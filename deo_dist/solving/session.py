@@ -20,7 +20,7 @@ from deo_dist.runtime.pools import open_pool
 from deo_dist.runtime.signals import Interruption
 from deo_dist.runtime.tasks import Pool
 from deo_dist.section import Section, Whole, parse
-from deo_dist.study.files import AnyPath, load_study
+from deo_dist.study.files import AnyPath, is_simopt, load_study
 from deo_dist.study.schema import Study
 
 Reported = TypeVar("Reported", bound=Record)
@@ -43,10 +43,10 @@ def read_study(
     study: Study | AnyPath, seed: int | None, simulator: Callable[..., Any] | None = None
 ) -> tuple[Study, Path | None]:
     """The study with `seed` and `simulator` applied, and the file that it came from."""
-    source = None if isinstance(study, Study) else Path(study)
+    source = None if isinstance(study, Study) or is_simopt(study) else Path(study)
     loaded = study if isinstance(study, Study) else load_study(study)
     if simulator:
-        table = loaded.table()
+        table = loaded.given()
         kept = {key: value for key, value in table.get("simulator", {}).items() if key != "file"}
         loaded = Study(**table | {"simulator": kept | {"function": simulator}})
     return loaded if seed is None else loaded.with_sample(seed=seed), source

@@ -8,6 +8,7 @@ from pydantic import Field, model_validator
 
 from deo_dist.allowance import Allowance
 from deo_dist.section import Count, NonNegative, Positive, Real, Section, Whole
+from deo_dist.study.schema import Study
 
 LIMITS = {"time_limit", "max_simulations", "max_replications"}
 Confidence = Annotated[Real, Field(ge=0.5, lt=1)]
@@ -25,6 +26,8 @@ class Settings(Section):
     """The gap to the true optimum at which to stop, in the objective's unit."""
     repeat: Whole = 0
     """Which of several runs of a random method on one sample this is."""
+    free_sample: bool = False
+    """Whether the method may choose how many replicates a design gets."""
 
     @model_validator(mode="after")
     def _tolerance_with_confidence(self) -> Self:
@@ -33,6 +36,12 @@ class Settings(Section):
                 "tolerance is for the true optimum, so give a confidence too; on the sample, use gap"
             )
         return self
+
+    def for_study(self, study: Study) -> Self:
+        """With the study's own budget if there is no other, and knowing whether it sizes its sample."""
+        budget = self.max_replications or study.sample.budget
+        free = bool(budget) and not (study.sample.is_sized or self.confidence)
+        return self.model_copy(update={"max_replications": budget, "free_sample": free})
 
     def allowance(self, interrupted: Callable[[], bool] = lambda: False) -> Allowance:
         return Allowance(

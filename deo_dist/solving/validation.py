@@ -10,6 +10,7 @@ from deo_dist.runtime.tasks import Pool
 from deo_dist.solving.assessment import describe
 from deo_dist.solving.cautions import cautions
 from deo_dist.solving.fresh import VALIDATING, Fresh, replay_notes
+from deo_dist.solving.trial import MISSES
 
 USUAL_REPLICATES = 30
 
@@ -28,8 +29,10 @@ def validation_of(
     trial = fresh.trial(design, replicates) if replicates else fresh.enough(design, USUAL_REPLICATES, tail)
     notes = describe(problem, pool, allowance, design).notes.values()
     verdict, rows = trial.judge(tail)
+    breaks = problem.rules.broken(design) + ["the budget"] * (problem.cost(design) > problem.budget)
     return Validation(
-        verdict=verdict,
+        verdict=MISSES if breaks else verdict,
+        breaks=breaks,
         design=problem.named(design),
         confidence=confidence,
         replicates=trial.replicates,
@@ -40,6 +43,7 @@ def validation_of(
         notes=[
             *problem.model.notes,
             *notes,
+            *(f"The design breaks {rule}." for rule in breaks),
             *cautions(problem, trial.outcome),
             *trial.notes(tail),
             *replay_notes(problem),

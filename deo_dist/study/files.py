@@ -16,8 +16,20 @@ from deo_dist.study.schema import Study
 AnyPath = str | PathLike[str]
 
 
+def is_simopt(path: AnyPath) -> bool:
+    return str(path).startswith("simopt:")
+
+
+def simopt_table(name: AnyPath) -> dict[str, Any]:
+    from deo_dist.study.simopt import table_of
+
+    return table_of(str(name).removeprefix("simopt:"))
+
+
 def load_study(path: AnyPath) -> Study:
-    """Read a study file. Data files are found relative to it."""
+    """Read a study file, whose data files are found relative to it; or a name such as `simopt:SAN-1`."""
+    if is_simopt(path):
+        return Study(**simopt_table(path))
     path = Path(path)
     table = {"name": path.stem[:100]} | read_toml(path)
     try:

@@ -26,7 +26,7 @@ def idle_keys(study: Study, *, confirmed: bool = False) -> list[str]:
 
 def _in_sample(study: Study) -> Iterator[tuple[str, str]]:
     if study.simulator:
-        for key in study.sample.model_dump(exclude_defaults=True, exclude={"seed", "replicates"}):
+        for key in study.sample.model_dump(exclude_defaults=True, exclude={"seed", "replicates", "budget"}):
             yield f"sample.{key}", "a simulator of your own gets only a design and a seed"
 
 

@@ -25,6 +25,13 @@ class Sample(Section):
     warmup_time: NonNegative | None = None
     seed: Annotated[Whole, Field(ge=0, lt=2**63)] = 1
     streams: Literal["independent", "shared"] = "independent"
+    budget: Count | None = None
+    """The replications that a solve may take, unless it is given `max_replications`."""
+
+    @property
+    def is_sized(self) -> bool:
+        """Whether the study says how large it is."""
+        return bool("replicates" in self.model_fields_set or self.jobs or self.horizon)
 
     @model_validator(mode="after")
     def _one_length(self) -> Self:
@@ -128,11 +135,17 @@ class Study(Section):
                 self._check_windows(f"constraint[{k}].each", limit.metric or "", limit.each)
         if self.events:
             for name, grid in self.decisions.items():
-                if grid.step is not None:
+                if not grid.is_plain:
                     raise ValueError(
-                        f"decisions.{name}: an event model counts in whole numbers, so it takes no step"
+                        f"decisions.{name}: an event model counts in whole numbers, so it takes no step, "
+                        "no `real`, no `choices` and no infinite end"
                     )
             self.events.check_names(self.decisions)
+        for name, grid in self.decisions.items():
+            if grid.choices and self.simulator and (self.simulator.monotone or self.simulator.gradient):
+                raise ValueError(f"decisions.{name}: choices have no order, so no `monotone` or `gradient`")
+            if grid.choices and any(name in (limit.sum or ()) for limit in self.constraint):
+                raise ValueError(f"decisions.{name}: a choice is no number, so it cannot be in a sum")
         return self
 
     @property
@@ -193,9 +206,16 @@ class Study(Section):
         table: dict[str, Any] = _with_lists(self.model_dump(exclude_none=True))
         return {key: value for key, value in table.items() if value != {}}
 
+    def given(self) -> dict[str, Any]:
+        """As `table`, but it leaves the number of replicates open if the study does."""
+        table = self.table()
+        if "replicates" not in self.sample.model_fields_set:
+            del table["sample"]["replicates"]
+        return table
+
     def with_sample(self, **keys: Any) -> "Study":
         """A copy with these keys of `[sample]` replaced."""
-        table = self.table()
+        table = self.given()
         if keys.get("jobs"):
             table["sample"].pop("horizon", None)
         if keys.get("horizon"):

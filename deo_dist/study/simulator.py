@@ -1,36 +1,117 @@
 """The `[simulator]` table of a study, and its `[decisions]`."""
 
+import math
 import sys
-from collections.abc import Callable
-from typing import Any, Literal, Self
+from collections.abc import Callable, Mapping
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import model_validator
+import tomli_w
+from pydantic import Field, field_validator, model_validator
 
-from deo_dist.section import NonNegative, Positive, Real, Section, Whole
+from deo_dist.errors import suggest
+from deo_dist.section import Name, NonNegative, Number, Positive, Real, Section, Whole
 from deo_dist.study.line import WIDEST_RANGE
 
 UNNAMED = "<unnamed>"
+_REACH = 4  # times the start: how far methods look first, towards an infinite end
+_End = Whole | Number
 
 
 class Grid(Section):
-    """The values of a decision: whole numbers, or else `min` and every `step` after it."""
+    """The values of a decision: whole numbers, `min` and every `step` after it, real numbers, or choices."""
 
-    min: Whole | Real = 0
-    max: Whole | Real
+    min: _End = 0
+    max: _End | None = None
     step: Positive | None = None
-    cost: NonNegative = 1
+    cost: NonNegative | tuple[NonNegative, ...] = 1
+    """For a unit; or for each of `choices`."""
+    real: bool | None = None
+    choices: Annotated[tuple[Name, ...], Field(min_length=1, max_length=WIDEST_RANGE)] | None = None
+    start: Whole | Real | str | None = None
+    likely: tuple[Whole | Real, Whole | Real] | None = None
+    """Where methods look first, if `min` or `max` is infinite."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _choices_are_free(cls, table: Any) -> Any:
+        return {"cost": 0, **table} if isinstance(table, Mapping) and table.get("choices") else table
 
     @model_validator(mode="after")
-    def _ordered(self) -> Self:
-        if self.min > self.max:
+    def _consistent(self) -> Self:
+        if self.choices:
+            self._check_choices(self.choices)
+            return self
+        if self.max is None:
+            raise ValueError("needs a `max`, or else `choices`")
+        if isinstance(self.cost, tuple):
+            raise ValueError("a list of costs is for `choices`; otherwise cost is for a unit")
+        if not self.min <= self.max or self.min == math.inf or self.max == -math.inf:
             raise ValueError(f"min ({self.min}) is above max ({self.max})")
-        if self.step is None and (self.min % 1 or self.max % 1):
-            raise ValueError("min and max should be whole numbers, unless there is a `step`")
-        if self.max - self.min > (WIDEST_RANGE + 1e-6) * (self.step or 1):
+        if self.real and self.step:
+            raise ValueError("a decision is real or has a step, not both")
+        if isinstance(self.start, str) or not (self.start is None or self.min <= self.start <= self.max):
+            raise ValueError(f"start should be a number from {self.min} to {self.max}, got {self.start!r}")
+        self._check_open_ends()
+        low, high = self.box
+        if not (self.real or self.step) and any(value % 1 for value in (low, high, self.start or 0)):
+            raise ValueError(
+                "min and max should be whole numbers, as should any start, unless there is a `step` or "
+                "`real = true`"
+            )
+        if (
+            self.step
+            and self.start is not None
+            and abs(math.remainder((self.start - low) / self.step, 1)) > 1e-6
+        ):
+            raise ValueError(f"start ({self.start}) lies between two steps")
+        if not (self.real or self.is_open) and high - low > (WIDEST_RANGE + 1e-6) * (self.step or 1):
             raise ValueError(
                 f"max may be at most {WIDEST_RANGE:,} steps above min; a larger `step` covers more"
             )
         return self
+
+    def _check_choices(self, choices: tuple[str, ...]) -> None:
+        if self.min or self.max is not None or self.step or self.real or self.likely:
+            raise ValueError("beside `choices` there can be only `cost` and `start`")
+        if len(set(choices)) < len(choices):
+            raise ValueError("a choice is listed twice")
+        if isinstance(self.cost, tuple) and len(self.cost) != len(choices):
+            raise ValueError(f"there are {len(choices)} choices, and {len(self.cost)} costs")
+        if self.start is not None and self.start not in choices:
+            raise ValueError(f"start is not one of the choices; {suggest(str(self.start), choices)}")
+
+    def _check_open_ends(self) -> None:
+        if not self.is_open:
+            if self.likely:
+                raise ValueError("`likely` is for a decision whose min or max is infinite")
+            return
+        if self.step:
+            raise ValueError("a decision with a step needs a finite min and max")
+        if self.start is None and not self.likely:
+            raise ValueError("with an infinite min or max, give a `start`, or a `likely` range")
+        if self.min == -math.inf and self.cost:
+            raise ValueError("with min = -inf the cost has no least value; set cost = 0")
+        if self.likely and not self.min <= self.likely[0] < self.likely[1] <= (self.max or 0):
+            raise ValueError("likely should be [low, high], between min and max")
+
+    @property
+    def is_open(self) -> bool:
+        return math.isinf(self.min) or math.isinf(self.max or 0)
+
+    @property
+    def box(self) -> tuple[float, float]:
+        """`min` and `max`. An infinite one gives way to that of `likely`, or to a value near `start`."""
+        assert self.max is not None and not isinstance(self.start, str)
+        reach = _REACH * max(abs(self.start or 0), 1)
+        low, high = self.likely or ((self.start or 0) - reach, (self.start or 0) + reach)
+        if self.start is not None:
+            low, high = min(low, self.start), max(high, self.start)
+        return low if math.isinf(self.min) else self.min, high if math.isinf(self.max) else self.max
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is a finite range of whole numbers."""
+        return not (self.step or self.real or self.choices or self.is_open)
 
 
 class Simulator(Section):
@@ -40,8 +121,21 @@ class Simulator(Section):
     """Likewise, returning {metric: {decision: slope}}."""
     file: str | None = None
     """The module's source, if it is not installed. Filled in when the module lies beside the study."""
+    arguments: dict[str, Any] | None = None
+    """Passed to both functions as keywords."""
     metrics: tuple[str, ...] = ()
     monotone: bool | Literal["mean"] = False
+
+    @field_validator("arguments")
+    @classmethod
+    def _storable(cls, arguments: dict[str, Any] | None) -> dict[str, Any] | None:
+        try:
+            tomli_w.dumps(arguments or {})
+        except TypeError as error:
+            raise ValueError(
+                f"a run's folder keeps them as TOML, so use numbers, text, lists and tables ({error})"
+            ) from None
+        return arguments
 
 
 def by_import_path(table: dict[str, Any]) -> dict[str, Any]:

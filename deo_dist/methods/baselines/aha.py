@@ -68,7 +68,8 @@ class AhaPs1(Method):
         taken: list[set[float]] = [set() for _ in bottom]
         scores: dict[Design, float] = {}
         found: dict[Design, int] = {}  # the order of first visits
-        leader, stalled, iterations = None, 0, itertools.count(1)
+        leader = None if search.taken else region.nearest(search.problem.start, search.rng)
+        stalled, iterations = 0, itertools.count(1)
 
         def visit(designs: Array) -> Design:
             """Score the designs and the leader, and return the best of all visited."""

@@ -6,7 +6,7 @@ import numpy as np
 from pydantic import Field
 
 from deo_dist.errors import InputError
-from deo_dist.methods.base import Method, needs_no_sums, needs_whole_numbers
+from deo_dist.methods.base import Method, needs_countable, needs_no_sums
 from deo_dist.methods.certify import certify
 from deo_dist.methods.goal import settle_by_extremes
 from deo_dist.methods.master import Master, Plane, Proposal, planes
@@ -37,7 +37,7 @@ class _Cutting(Method):
     def objection(cls, problem: Problem) -> str | None:
         if problem.optimised:
             return "it only minimises cost"
-        if objection := needs_whole_numbers(problem) or needs_no_sums(problem):
+        if objection := needs_countable(problem) or needs_no_sums(problem):
             return objection
         return None if problem.has_gradient else "it needs a gradient"
 

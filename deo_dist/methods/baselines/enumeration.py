@@ -1,6 +1,6 @@
 """Every design in order of cost. It assumes nothing about the model."""
 
-from deo_dist.methods.base import Method, needs_whole_numbers
+from deo_dist.methods.base import Method, needs_countable
 from deo_dist.methods.exhaustion import exhaust
 from deo_dist.methods.search import Search
 from deo_dist.problem import Problem
@@ -13,7 +13,7 @@ class Enumeration(Method):
 
     @classmethod
     def objection(cls, problem: Problem) -> str | None:
-        return needs_whole_numbers(problem)
+        return needs_countable(problem)
 
     def solve(self, search: Search) -> None:
         problem = search.problem

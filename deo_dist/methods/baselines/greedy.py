@@ -8,23 +8,28 @@ import numpy as np
 
 from deo_dist.arrays import Floats
 from deo_dist.errors import InputError
-from deo_dist.methods.base import Method, needs_whole_numbers
+from deo_dist.methods.base import Method, needs_no_reductions
+from deo_dist.methods.baselines.uniform import Uniform
 from deo_dist.methods.region import Region
 from deo_dist.methods.search import Search
 from deo_dist.models.decisions import Design
 from deo_dist.problem import Outcome, Problem
 
 _STEPS_ACROSS = 16  # at first, over the widest range
+_REAL_STEPS = 1024  # the units into which it cuts a real decision's range
+_FRUITLESS = 20  # restarts in a row that bring no new design
 _BY_SLOPE = 3  # moves of each kind that a gradient picks for trying
 
 
 class Greedy(Method):
+    """Under a limit, it then starts again from random designs."""
+
     gradient: bool = False
     """Whether the model's gradient chooses the moves, in place of trying them all."""
 
     @classmethod
     def objection(cls, problem: Problem) -> str | None:
-        return needs_whole_numbers(problem)
+        return needs_no_reductions(problem)
 
     def check(self, problem: Problem) -> None:
         if self.gradient and not problem.has_gradient:
@@ -33,22 +38,35 @@ class Greedy(Method):
     def solve(self, search: Search) -> None:
         problem = search.problem
         region = Region(problem, problem.rules)
-        start = (region.low + region.high) // 2 if problem.optimised else region.low
-        if problem.cost(tuple(start.tolist())) > problem.budget:
-            start = region.low
-        if (design := region.nearest(tuple(start.tolist()), search.rng)) is None:
+        start = problem.start if problem.optimised or problem.has_start else region.design(region.low)
+        if problem.cost(start) > problem.budget:
+            start = region.design(region.low)
+        if (design := region.nearest(start, search.rng)) is None:
             return
-        [here] = search.evaluate([design], gradient=self.gradient)
-        stride = max(int(region.spans.max()) // _STEPS_ACROSS, 1)
+        self._descend(search, design)
+        if not (search.allowance.limited and search.patient):
+            return
+        uniform, fruitless = Uniform(problem, Region.affordable(problem), search.rng), 0
+        while fruitless < _FRUITLESS:
+            taken = search.taken
+            for values in uniform.draw(_FRUITLESS)[:1]:
+                self._descend(search, region.design(values))
+            fruitless = 0 if search.taken > taken else fruitless + 1
+
+    def _descend(self, search: Search, start: Design) -> None:
+        region = Region(search.problem, search.problem.rules, to_the_ends=True)
+        units = np.where(region.whole, 1, region.spans / _REAL_STEPS)
+        [here] = search.evaluate([start], gradient=self.gradient)
+        stride = max(int((region.spans / units).max()) // _STEPS_ACROSS, 1)
         while stride:
-            here = _Moves(search, region, stride, self.gradient).descend(here)
+            here = _Moves(search, region, stride * units, self.gradient).descend(here)
             stride //= 2
 
 
 class _Moves:
-    def __init__(self, search: Search, region: Region, stride: int, gradient: bool) -> None:
+    def __init__(self, search: Search, region: Region, strides: Floats, gradient: bool) -> None:
         self._search, self._problem, self._region = search, search.problem, region
-        self._stride, self._gradient = stride, gradient
+        self._strides, self._gradient = strides, gradient
         self._costs = np.maximum(self._problem.unit_costs, 1e-9 * self._problem.grain)
 
     def descend(self, here: Outcome) -> Outcome:
@@ -65,10 +83,20 @@ class _Moves:
         return self._miss(outcome), self._problem.score(outcome), self._problem.excess(outcome)
 
     def _moved(self, design: Design, up: Iterable[int] = (), down: Iterable[int] = ()) -> Design:
-        values = np.array(design)
-        values[list(up)] += self._stride
-        values[list(down)] -= self._stride
-        return tuple(values.clip(self._region.low, self._region.high).tolist())
+        values, up, down = np.array(design, np.float64), list(up), list(down)
+        values[up] += self._strides[up]
+        values[down] -= self._strides[down]
+        return self._region.design(values.clip(self._region.low, self._region.high))
+
+    def _paid_for(self, design: Design, up: int, down: int) -> Design:
+        """A swap that takes off as many strides as the sums call for, where their weights differ."""
+        design = self._moved(design, [up], [down])
+        while self._problem.rules.broken(design):
+            lower = self._moved(design, down=[down])
+            if not np.diff(self._problem.rules.violations(np.array([design, lower]))) < 0:
+                break
+            design = lower
+        return design
 
     def _worth(self, here: Outcome) -> Floats:
         """By the gradient, what one more of each decision gains for its cost."""
@@ -92,7 +120,7 @@ class _Moves:
         return (
             self._allowed(here, (self._moved(here.design, up=[j]) for j in order)),
             self._allowed(here, (self._moved(here.design, down=[j]) for j in reversed(order))),
-            self._allowed(here, (self._moved(here.design, [up], [down]) for up, down in pairs)),
+            self._allowed(here, (self._paid_for(here.design, up, down) for up, down in pairs)),
         )
 
     def _repair(self, here: Outcome) -> Outcome | None:

@@ -16,7 +16,8 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 
 from deo_dist.errors import DeoError
-from deo_dist.methods.base import Method, needs_whole_numbers
+from deo_dist.methods.base import Method, needs_no_reductions
+from deo_dist.methods.baselines.uniform import Uniform
 from deo_dist.methods.region import Region
 from deo_dist.methods.search import Search
 from deo_dist.models.decisions import Design
@@ -24,6 +25,8 @@ from deo_dist.problem import Problem
 from deo_dist.section import Count
 
 _HUGE = 1e12  # in place of infinity
+_MODEL_POINTS = 50  # for each decision
+_MOST_REPEATS = 20  # points in a row for each decision that bring no new design, after which it restarts
 
 
 class _CrashError(Exception):
@@ -34,6 +37,7 @@ class Nomad(Method):
     random: ClassVar[bool] = True
 
     start: Literal["middle", "largest"] = "middle"
+    """The study's own `start` takes the place of the middle."""
     patience: Count = 3
     """Fruitless restarts from random designs before stopping. Under a limit, any new simulation is fruit."""
     parameters: tuple[str, ...] = ()
@@ -43,42 +47,56 @@ class Nomad(Method):
     def objection(cls, problem: Problem) -> str | None:
         if importlib.util.find_spec("PyNomad") is None:
             return "it needs the extra deo-dist[nomad]"
-        return needs_whole_numbers(problem)
+        return needs_no_reductions(problem)
 
     def solve(self, search: Search) -> None:
         region = Region(search.problem, search.problem.rules)
-        start = region.high if self.start == "largest" else (region.low + region.high) // 2
-        idle = 0
-        while idle < self.patience and (design := region.nearest(tuple(start.tolist()), search.rng)):
+        problem, uniform = search.problem, Uniform(search.problem, region, search.rng)
+        start, idle = region.design(region.high) if self.start == "largest" else problem.start, 0
+        while idle < self.patience and (design := region.nearest(start, search.rng)):
             score, taken = search.score, search.taken
             search.result(design)
-            if search.taken >= math.prod((region.high - region.low + 1).tolist()):
+            if problem.countable and search.taken >= math.prod((region.high - region.low + 1).tolist()):
                 return  # it has seen every design
-            start = search.rng.integers(region.low, region.high + 1)
+            start = next(map(region.design, uniform.draw(100)), design)
             try:
-                self._descend(search, region, design)
+                self._descend(search, design)
             except _CrashError:
                 search.details["crashes"] = search.details.get("crashes", 0) + 1
                 if search.incumbent and search.score < score:
-                    start = np.array(search.incumbent.design)
+                    start = search.incumbent.design
             fruitful = search.taken > taken if search.allowance.limited else search.score < score
             idle = 0 if fruitful else idle + 1
 
-    def _descend(self, search: Search, region: Region, start: Design) -> None:
-        free, design = region.low < region.high, np.array(start)  # NOMAD refuses a range of one value
+    def _descend(self, search: Search, start: Design) -> None:
+        """A point that breaks a sum is simulated at the nearest design that keeps it."""
+        region = Region(search.problem, search.problem.rules, to_the_ends=True)
+        free, point = (
+            region.low < region.high,
+            np.array(start, np.float64),
+        )  # NOMAD refuses a range of one value
         barriers = ["PB"] * (len(_outputs(search, start)) - 1)
         parameters = [
             f"BB_OUTPUT_TYPE OBJ {' '.join(barriers)}",
-            "BB_INPUT_TYPE * I",
+            f"BB_INPUT_TYPE ( {' '.join('I' if whole else 'R' for whole in region.whole[free])} )",
             "DISPLAY_DEGREE 0",
             f"SEED {search.rng.integers(10_000)}",  # seeding takes it time in proportion to the seed
-            *self.parameters,
         ]
-        task = [design[free].tolist(), region.low[free].tolist(), region.high[free].tolist(), parameters]
+        if region.whole.any() and not any("QUAD_MODEL_MAX_EVAL" in line for line in self.parameters):
+            # Near the end of a search on whole numbers, its model takes many seconds for each point.
+            parameters.append(f"QUAD_MODEL_MAX_EVAL {_MODEL_POINTS * len(start)}")
+        parameters += self.parameters
+        if any(decision.ends for decision in search.problem.decisions):  # it would take a tenth of the range
+            sizes = np.where(region.whole, np.ceil(region.spans / 10), region.spans / 10)[free]
+            parameters.append(f"INITIAL_FRAME_SIZE ( {' '.join(map(str, sizes.tolist()))} )")
+        task = [point[free].tolist(), region.low[free].tolist(), region.high[free].tolist(), parameters]
+        repeats = 0
         with closing(_Process(search)) as nomad:
-            for point in nomad.points(task):
-                design[free] = np.rint(point)
-                nomad.tell(_outputs(search, region.nearest(tuple(design.tolist()), search.rng) or start))
+            for asked in nomad.points(task):
+                point[free], taken = asked, search.taken
+                nomad.tell(_outputs(search, region.near(point, search.rng) or start))
+                if (repeats := 0 if search.taken > taken else repeats + 1) > _MOST_REPEATS * len(start):
+                    return
 
 
 def _outputs(search: Search, design: Design) -> list[float]:

@@ -5,11 +5,12 @@ A trial that breaks a constraint on a sum is moved to a design nearby that keeps
 
 import importlib.util
 import math
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
-from deo_dist.methods.base import Method, needs_whole_numbers
+from deo_dist.methods.base import Method, needs_no_reductions
 from deo_dist.methods.region import Region
 from deo_dist.methods.search import Search
+from deo_dist.models.decisions import Choice, Decision
 from deo_dist.problem import Problem
 from deo_dist.section import Count
 
@@ -31,7 +32,7 @@ class Optuna(Method):
     def objection(cls, problem: Problem) -> str | None:
         if importlib.util.find_spec("optuna") is None:
             return "it needs the extra deo-dist[optuna]"
-        return needs_whole_numbers(problem)
+        return needs_no_reductions(problem)
 
     def warm_up(self, problem: Problem) -> None:
         importlib.import_module("optuna")
@@ -47,13 +48,13 @@ class Optuna(Method):
             else optuna.samplers.NSGAIISampler(seed=seed)
         )
         region = Region(problem, problem.rules)
+        study.enqueue_trial(
+            {d.name: value for d, value in zip(problem.decisions, problem.start, strict=True)}
+        )
         left, idle = self.trials or (math.inf if search.allowance.limited else 500), 0
         while left > 0 and idle < self.patience:
             trials = [study.ask() for _ in range(int(min(self.batch, left)))]
-            asked = [
-                tuple(trial.suggest_int(d.name, int(d.low), int(d.high)) for d in problem.decisions)
-                for trial in trials
-            ]
+            asked = [tuple(_suggested(trial, decision) for decision in problem.decisions) for trial in trials]
             designs = [region.nearest(design, search.rng) or () for design in asked]
             if not all(designs):
                 return  # no design keeps the constraints on sums
@@ -65,3 +66,11 @@ class Optuna(Method):
                 if problem.budget < math.inf:
                     trial.set_constraint("budget", problem.cost(outcome.design) - problem.budget)
                 study.tell(trial, problem.score(outcome))
+
+
+def _suggested(trial: Any, decision: Decision) -> float:
+    if isinstance(decision, Choice):
+        return int(trial.suggest_categorical(decision.name, range(len(decision.choices))))
+    if decision.real:
+        return float(trial.suggest_float(decision.name, decision.low, decision.high))
+    return int(trial.suggest_int(decision.name, int(decision.low), int(decision.high)))

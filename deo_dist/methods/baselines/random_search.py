@@ -3,9 +3,8 @@
 import math
 from typing import ClassVar
 
-import numpy as np
-
-from deo_dist.methods.base import Method, needs_whole_numbers
+from deo_dist.methods.base import Method, needs_no_reductions
+from deo_dist.methods.baselines.uniform import Uniform
 from deo_dist.methods.region import Region
 from deo_dist.methods.search import Search
 from deo_dist.models.decisions import Design
@@ -27,24 +26,29 @@ class RandomSearch(Method):
 
     @classmethod
     def objection(cls, problem: Problem) -> str | None:
-        return needs_whole_numbers(problem)
+        return needs_no_reductions(problem)
 
     def solve(self, search: Search) -> None:
-        region = Region(search.problem, search.problem.rules)
+        problem, region = search.problem, Region.affordable(search.problem)
         left = self.trials or (math.inf if search.allowance.limited else 500)
-        fruitless = 0
+        uniform, fruitless = Uniform(problem, region, search.rng), 0
+        drawn = [region.nearest(problem.start, search.rng) or problem.start] if problem.has_start else []
         while left > 0 and fruitless < _FRUITLESS and not region.empty:
             search.allowance.check()
-            designs = _worth_trying(search, region)[: int(min(self.batch, left))]
+            if not drawn:
+                drawn = list(dict.fromkeys(map(region.design, uniform.draw(_DRAWS))))
+                fruitless += 1
+            designs: list[Design] = []
+            while drawn and len(designs) < min(self.batch, left):
+                if _worth_trying(search, design := drawn.pop()):
+                    designs.append(design)
             search.evaluate(designs)
             left -= len(designs)
-            fruitless = 0 if designs else fruitless + 1
+            fruitless = 0 if designs else fruitless
 
 
-def _worth_trying(search: Search, region: Region) -> list[Design]:
+def _worth_trying(search: Search, design: Design) -> bool:
     problem = search.problem
-    drawn = search.rng.integers(region.low, region.high + 1, (_DRAWS, len(region.low)))
-    drawn = region.projected(drawn.astype(np.float64), search.rng)
-    ceiling = problem.budget if problem.optimised else search.score - problem.grain / 2
-    affordable = drawn[drawn @ problem.unit_costs + problem.fixed_cost <= ceiling + problem.resolution]
-    return [design for design in dict.fromkeys(map(tuple, affordable.tolist())) if design not in search.seen]
+    if design in search.seen or not (problem.optimised or problem.cost(design) < search.score):
+        return False
+    return problem.admits(design)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Annotated, Literal
 
+import numpy as np
 from pydantic import Field
 
 from deo_dist.errors import InputError
@@ -14,6 +15,7 @@ from deo_dist.methods.deo.one_decision import bisect, suits_bisection
 from deo_dist.methods.deo.unproven import search_without_bounds
 from deo_dist.methods.downtime.benders import Benders
 from deo_dist.methods.goal import settle_by_extremes
+from deo_dist.methods.region import Region
 from deo_dist.methods.search import Search
 from deo_dist.methods.shifts.schedule import Scheduler, suits_schedule
 from deo_dist.models.capabilities import PathCutting
@@ -91,6 +93,8 @@ class Deo(Method):
         )
 
     def warm_up(self, problem: Problem) -> None:
+        if algorithm_for(problem) is _heuristic_search and (region := Region.affordable(problem)).rules:
+            region.projected(np.array([problem.start], np.float64), np.random.default_rng(0))
         if algorithm_for(problem) is branch_and_bound:
             (chain if self.options_for(problem).by_paths else corner_cuts).warm_up()
 

@@ -3,10 +3,13 @@
 from deo_dist.methods.deo.local_search import LocalSearch
 from deo_dist.methods.exhaustion import exhaust, still_open
 from deo_dist.methods.explore.explorer import Explorer
+from deo_dist.methods.explore.growing import search_with_growing_sample
+from deo_dist.methods.explore.trust_region import TrustRegion
 from deo_dist.methods.goal import settle_by_extremes
 from deo_dist.methods.search import Search
 from deo_dist.methods.shifts.schedule import Scheduler, suits_schedule
 from deo_dist.models.capabilities import Explaining
+from deo_dist.models.decisions import Choice
 from deo_dist.notes import Unproven
 from deo_dist.problem import Problem
 from deo_dist.study.metric_names import MetricName
@@ -21,14 +24,18 @@ _FIRST_LOOK = 30  # designs, and as many again before each later look at what is
 
 def search_without_bounds(search: Search, least_in_flight: int, most_in_flight: int) -> None:
     search.notes.append(note := _why_unproven(search.problem))
+    explorer = Explorer(search, least_in_flight, most_in_flight)
+    if search.free_sample and search.problem.random and search_with_growing_sample(search, explorer):
+        return
     _first_design(search)
-    explorer, limited = (
-        Explorer(search, least_in_flight, most_in_flight),
-        search.allowance.limited and search.patient,
-    )
-    going = True
+    limited, going, polished = search.allowance.limited and search.patient, True, None
     while going and not _exhausted(search, _worth_trying_all(search, explorer)):
         going = explorer.run(max(_FIRST_LOOK, search.taken // 2), patient=limited)
+        if explorer.rival and explorer.rival is not polished and not search.problem.countable:
+            # The explorer closes in on a real value only slowly, and never leaves the box.
+            TrustRegion(search, explorer.rival.design).run_on_sample()
+            explorer.absorb()
+            polished = explorer.rival
         going = going and (limited or explorer.stalled < 1)
     if not going and search.proving:
         _exhausted(search, max(FEW, 2 * search.taken))
@@ -62,7 +69,7 @@ def _exhausted(search: Search, most: float) -> bool:
 def _first_design(search: Search) -> None:
     """Where more of a resource mostly helps, the local search finds a good design soonest."""
     problem = search.problem
-    if problem.optimised:
+    if problem.optimised or not problem.countable or any(isinstance(d, Choice) for d in problem.decisions):
         return
     if suits_schedule(problem):
         Scheduler(search).run()
@@ -75,6 +82,10 @@ def _first_design(search: Search) -> None:
 
 
 def _why_unproven(problem: Problem) -> str:
+    if not problem.countable:
+        return Unproven(
+            "No proof: some decision is real or has no end, so the designs cannot all be covered."
+        )
     metric = next(metric for metric, sense in problem.senses if not problem.bounded(metric, sense))
     reason = ""
     if model := problem.model.offers(Explaining):

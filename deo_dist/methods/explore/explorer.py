@@ -1,8 +1,9 @@
 """The search for problems that give no bound: it keeps many designs in flight, and races each."""
 
-import math
 from collections import deque
 from contextlib import suppress
+
+import numpy as np
 
 from deo_dist.allowance import Reason, Stop
 from deo_dist.methods.explore.proposals import Proposer
@@ -15,52 +16,60 @@ from deo_dist.problem import Outcome
 _FIRST_SCATTERED, _MOST_SCATTERED = 5, 40  # designs at the start, with two more for each decision
 _PATIENCE, _PATIENCE_A_DECISION = 100, 20  # designs without an improvement
 _IN_FLIGHT_SHARE = 20  # designs in flight <= those tried / 20, which limits speculative work
+_CHALLENGERS, _ROUNDS = 4, 4  # designs that race again when the sample grows, and how often at most
 
 
 class Explorer:
+    """It compares designs on the study's sample, until `grow` gives it a larger one."""
+
     def __init__(self, search: Search, least_in_flight: int, most_in_flight: int) -> None:
         self._search, self._problem = search, search.problem
         self._least, self._most = least_in_flight, most_in_flight
-        problem, rules = self._problem, self._problem.rules
-        if problem.budget < math.inf:
-            rules = rules.with_row(problem.unit_costs, problem.budget - problem.fixed_cost, "the budget")
-        self._region = Region(problem, rules)
-        self._proposer = Proposer(problem, self._region, search.rng)
+        self._region = Region.affordable(self._problem)
+        self._proposer = Proposer(self._problem, self._region, search.rng)
         self._in_flight: deque[tuple[Design, int]] = deque()
         """Each with the number of replicates that it is to have."""
-        self._rival: Outcome | None = None
-        """The incumbent or, until there is one, the design that comes nearest."""
+        self._latest: dict[Design, Outcome] = {}
+        """Each design, on as many replicates as it has had."""
+        self.rival: Outcome | None = None
+        """The best design on the whole sample or, until one is feasible, the one that comes nearest."""
+        self.size = self._problem.replicates
         self.tried = self._improved_at = 0
         self._begun = False
 
     def _begin(self) -> None:
-        search, problem = self._search, self._problem
-        for outcome in list(search.seen.values()):
-            self._take_whole(outcome)
+        search, problem, region = self._search, self._problem, self._region
+        self.absorb()
         self.tried = self._improved_at = len(search.seen)
-        middle = tuple(((self._region.low + self._region.high) // 2).tolist())
-        starts = [self._region.nearest(design, search.rng) for design in filter(None, (search.start, middle))]
+        middle = region.design(
+            np.where(region.whole, (region.low + region.high) // 2, (region.low + region.high) / 2)
+        )
+        obvious = search.start, problem.start, middle, region.design(region.high), region.design(region.low)
         first = [
             design
-            for design in dict.fromkeys(starts)
+            for design in dict.fromkeys(region.nearest(each, search.rng) for each in obvious if each)
             if design
             and design not in self._proposer.taken
             and problem.cost(design) <= self._proposer.ceiling
         ]
         self._proposer.taken.update(first)
-        if first and self._rival is None:  # the others need something to race against
-            self._launch(first[:1], problem.replicates)
+        if first and self.rival is None:  # the others need something to race against
+            self._launch(first[:1], self.size)
             first = first[1:]
-        self._launch(
-            first
-            + self._proposer.scattered(min(2 * len(problem.decisions) + _FIRST_SCATTERED, _MOST_SCATTERED))
-        )
+        scattered = min(2 * len(problem.decisions) + _FIRST_SCATTERED, _MOST_SCATTERED)
+        self._launch(first + self._proposer.scattered(scattered))
         self._begun = True
 
+    def absorb(self) -> None:
+        """Take in the outcomes that another search has had on the study's sample."""
+        for design, outcome in list(self._search.seen.items()):
+            if design not in self._latest or len(self._latest[design].values) < self.size:
+                self._take_whole(outcome)
+
     def _launch(self, designs: list[Design], count: int | None = None) -> None:
-        replicates = self._problem.replicates
-        count = count or first_stage(replicates)
-        self._search.submit(designs, replicates=None if count == replicates else range(count))
+        count = count or first_stage(self.size)
+        is_sample = count == self.size == self._problem.replicates
+        self._search.submit(designs, replicates=None if is_sample else range(count))
         self._in_flight.extend((design, count) for design in designs)
 
     @property
@@ -80,13 +89,13 @@ class Explorer:
                 # workers.
                 width = min(max(self._least, self.tried // _IN_FLIGHT_SHARE), self._most)
                 while len(self._in_flight) > width - max(width // 4, 1) or (
-                    self._in_flight and self._rival is None
+                    self._in_flight and self.rival is None
                 ):
                     self._receive()
                 self._search.allowance.check()
                 proposed = (
                     self._proposer.propose(width - len(self._in_flight), min(2 * self.stalled, 1))
-                    if self._rival
+                    if self.rival
                     else []
                 )
                 self._launch(proposed)
@@ -101,21 +110,57 @@ class Explorer:
             raise
         return not exhausted
 
+    def leaders(self, count: int) -> list[Design]:
+        """By their estimates, the best first."""
+        return self._proposer.leading(count)
+
+    @property
+    def safest(self) -> Design:
+        """The design that keeps its limits by most; of several, the one that gives up most for that."""
+        problem = self._problem
+        admitted = [outcome for outcome in self._latest.values() if problem.admits(outcome.design)]
+        return min(admitted, key=lambda outcome: (problem.excess(outcome), -problem.score(outcome))).design
+
+    def grow(self, size: int) -> bool:
+        """Go on with `size` replicates. The leaders race again; False if all are plainly behind the rival."""
+        assert self.rival
+        self.size, old, self.rival = size, self.rival, None
+        self._take_whole(self._search.sample(old.design, range(size)))
+        for partial in [outcome for outcome in self._latest.values() if outcome.design != old.design]:
+            self._take_partial(partial)
+        contested = False
+        for _ in range(_ROUNDS):
+            for design in self.leaders(1 + _CHALLENGERS):
+                count = len(self._latest[design].values)
+                if count < size and (
+                    count < 3 or not self._take_partial(self._latest[design]).plainly_worse()
+                ):
+                    self._launch([design], max(next_stage(count, size), first_stage(size)))
+            contested = contested or bool(self._in_flight)
+            while self._in_flight:
+                self._receive()
+            if self.rival and self._problem.feasible(self.rival):
+                break
+        return contested
+
     def _receive(self) -> None:
-        search, problem = self._search, self._problem
+        search = self._search
         design, count = self._in_flight.popleft()
-        if count == problem.replicates or self._rival is None:
-            self._take_whole(search.result(design))
+        if count == self.size or self.rival is None:
+            is_sample = self.size == self._problem.replicates
+            self._take_whole(search.result(design) if is_sample else search.sample(design, range(self.size)))
             self.tried += 1
-            return
-        standing = Standing(problem, search.sample(design, range(count)), self._rival)
-        self._proposer.tell(
-            design, {metric: standing.estimate(metric) for metric in problem.target_metrics}, whole=False
-        )
-        if standing.plainly_worse():
+        elif self._take_partial(search.sample(design, range(count))).plainly_worse():
             self.tried += 1
         else:
-            self._launch([design], next_stage(count, problem.replicates))
+            self._launch([design], next_stage(count, self.size))
+
+    def _take_partial(self, partial: Outcome) -> Standing:
+        assert self.rival
+        self._latest[partial.design], standing = partial, Standing(self._problem, partial, self.rival)
+        estimates = {metric: standing.estimate(metric) for metric in self._problem.target_metrics}
+        self._proposer.tell(partial.design, estimates, whole=False)
+        return standing
 
     def _take_whole(self, outcome: Outcome) -> None:
         problem = self._problem
@@ -123,8 +168,12 @@ class Explorer:
         def rank(each: Outcome) -> tuple[bool, float, float]:
             return not problem.admits(each.design), max(problem.excess(each), 0), problem.score(each)
 
+        self._latest[outcome.design] = outcome
         self._proposer.tell(outcome.design, outcome.metrics, whole=True)
+        if self.rival is None or rank(outcome) < rank(self.rival):
+            self.rival, self._improved_at = outcome, self.tried
+            if self.size > problem.replicates and problem.admits(outcome.design):
+                self._search.recommend(outcome.design)
         if not problem.optimised:
-            self._proposer.ceiling = self._search.score + problem.grain / 2
-        if self._rival is None or rank(outcome) < rank(self._rival):
-            self._rival, self._improved_at = outcome, self.tried
+            cheapest = problem.score(self.rival) if problem.feasible(self.rival) else float("inf")
+            self._proposer.ceiling = cheapest + problem.grain / 2

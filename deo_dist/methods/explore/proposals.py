@@ -44,8 +44,10 @@ class Proposer:
     def __init__(self, problem: Problem, region: Region, rng: np.random.Generator) -> None:
         self._problem, self._region, self._rng = problem, region, rng
         self._size = len(problem.decisions)
+        self._budget = problem.budget + problem.resolution  # the region leaves out the prices of choices
+        self._finest = max((region.unit / region.spans).min(), 1e-9)
         self._row: dict[Design, int] = {}
-        self._designs = np.empty((64, self._size), np.int64)
+        self._designs = np.empty((64, self._size), region.low.dtype)
         self._values = np.empty((64, 1 + len(problem.limits)))
         """The score, and then each limit's excess on a scale that tames long waits."""
         self._trusted = np.empty(64, np.bool_)
@@ -70,11 +72,11 @@ class Proposer:
     def _unit(self, designs: Array) -> Floats:
         return np.asarray((designs - self._region.low) / self._region.spans)
 
-    def _untried(self, points: Floats) -> Ints:
+    def _untried(self, points: Floats) -> Array:
         designs = self._region.projected(points, self._rng)
-        designs = designs[designs @ self._problem.unit_costs + self._problem.fixed_cost <= self.ceiling]
+        designs = designs[self._problem.costs(designs) <= min(self.ceiling, self._budget)]
         fresh = dict.fromkeys(design for design in map(tuple, designs.tolist()) if design not in self.taken)
-        return np.array(list(fresh), np.int64).reshape(-1, self._size)
+        return np.array(list(fresh), designs.dtype).reshape(-1, self._size)
 
     def _affordable(self, points: Floats) -> Floats:
         """Those that are too dear, moved straight towards the smallest design until they are not."""
@@ -83,17 +85,16 @@ class Proposer:
         shares = np.divide(spare, spent, out=np.ones(len(points)), where=spent > spare)
         return np.asarray(low + (points - low) * shares[:, None])
 
-    def _take(self, design: Ints) -> Design:
-        self.taken.add(taken := tuple(design.tolist()))
+    def _take(self, design: Array) -> Design:
+        self.taken.add(taken := self._region.design(design))
         return taken
 
     def scattered(self, count: int) -> list[Design]:
         """Designs that are far from all others, starting near the middle. Fewer, if few are left."""
         region, found = self._region, list[Design]()
         draws = self._rng.random((20 + 4 * count, self._size))
-        candidates = self._untried(
-            self._affordable(region.low - 0.5 + draws * (region.high - region.low + 1))
-        )
+        widths = region.high - region.low + region.whole
+        candidates = self._untried(self._affordable(region.low - region.whole / 2 + draws * widths))
         points = self._unit(candidates)
         # The box's faces count as neighbours, or every design would be in a corner.
         room = np.sqrt(self._size) * np.minimum(points, 1 - points).mean(axis=1) + _FACE_ROOM
@@ -112,7 +113,7 @@ class Proposer:
         scores, misses = values[:, 0], values[:, 1:].max(axis=1, initial=-np.inf)
         feasible = trusted & (misses <= 0) & np.isfinite(scores)
         if not feasible.any():
-            return np.lexsort((scores, np.maximum(misses, 0)))
+            return np.asarray(np.lexsort((scores, np.maximum(misses, 0))))
         best = int(np.lexsort((misses, np.where(feasible, scores, np.inf)))[0])
         worse_by = np.argsort(np.argsort(np.maximum(scores, scores[best]), kind="stable")) * (
             scores > scores[best]
@@ -120,7 +121,10 @@ class Proposer:
         misses_by = np.argsort(np.argsort(misses, kind="stable")) - (misses <= 0).sum() + 1
         lack = np.maximum(worse_by - (scores <= scores[best]).sum(), 0) + np.maximum(misses_by, 0)
         lack[best] = -1
-        return np.lexsort((misses, lack))
+        return np.asarray(np.lexsort((misses, lack)))
+
+    def leading(self, count: int) -> list[Design]:
+        return [self._region.design(self._designs[row]) for row in self._ranking()[:count]]
 
     def _leaders(self, ranking: Ints) -> Ints:
         """Good designs that are far from any better one: the best of other basins."""
@@ -167,14 +171,14 @@ class Proposer:
         bold = rng.random() < 0.5
 
         while radius < _WIDEST and len(self._untried(centre + self._steps(radius))) < _SPARE * count:
-            radius = 2 * radius + 1 / self._region.spans.max()  # all that is nearer has been tried
+            radius = 2 * radius + self._finest  # all that is nearer has been tried
 
-        candidates, merits, start = np.empty((0, size), np.int64), np.empty(0), centre
+        candidates, merits, start = np.empty((0, size), centre.dtype), np.empty(0), centre
         for shrink in _SHRINKING:
             tried = self._untried(start + self._steps(min(radius, _WIDEST) * shrink))
             guesses = surrogate(self._unit(tried))
             if not self._problem.optimised:
-                guesses[:, 0] = tried @ self._problem.unit_costs + self._problem.fixed_cost
+                guesses[:, 0] = self._problem.costs(tried)
             candidates = np.concatenate([candidates, tried])
             merits = np.append(merits, self._merits(guesses, reference, self._values[near, 0], bold))
             if len(merits):
@@ -192,8 +196,9 @@ class Proposer:
             rng.uniform(np.log(min(_FEWEST_MOVING / size, 1)), 0, (_CANDIDATES, 1))
         )
         moving[np.arange(_CANDIDATES), rng.integers(size, size=_CANDIDATES)] = True
-        steps = rng.normal(size=moving.shape) * np.maximum(radius * self._region.spans, _LEAST_STEP)
-        return np.asarray(moving * np.copysign(np.maximum(np.abs(steps), _LEAST_STEP), steps))
+        least = _LEAST_STEP * self._region.unit
+        steps = rng.normal(size=moving.shape) * np.maximum(radius * self._region.spans, least)
+        return np.asarray(moving * np.copysign(np.maximum(np.abs(steps), least), steps))
 
     @staticmethod
     def _tamed(values: Floats) -> Floats:

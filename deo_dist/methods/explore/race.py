@@ -47,7 +47,7 @@ class Standing:
         gaps = self._gaps[:, self._column[metric]]
         if not np.isfinite(gaps).all():
             return self._partial.metrics[metric]
-        unseen = 1 - len(gaps) / self._problem.replicates  # only the other replicates can change the mean
+        unseen = 1 - len(gaps) / len(self._rival.values)  # only the other replicates can change the mean
         return self.estimate(metric) + sense * half_width(gaps, _RISK) * math.sqrt(unseen)
 
     def plainly_worse(self) -> bool:

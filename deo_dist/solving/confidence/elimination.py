@@ -55,6 +55,8 @@ class Elimination(Bounder):
         )
 
     def objection(self, incumbent: float) -> str | None:
+        if not self.problem.countable:
+            return "some decision is real or has no end, so the designs cannot all be tested"
         if self._designs is not None or self._listed(incumbent) is not None:
             return None
         more = "" if self.tolerance is not None else f"With --tolerance, up to {_MOST_DESIGNS:,} are tested. "

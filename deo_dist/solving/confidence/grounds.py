@@ -18,7 +18,8 @@ def bounder_for(problem: Problem, method: Method | None, tolerance: float | None
     """Whatever `method` finds the designs, `deo` proves the bounds."""
     deo = method if isinstance(method, Deo) else Deo()
     if not problem.provable:
-        return (Cover if problem.study.monotone_in_mean else Elimination)(problem, deo, tolerance)
+        has_cover = problem.study.monotone_in_mean and problem.countable
+        return (Cover if has_cover else Elimination)(problem, deo, tolerance)
     needs_means = problem.reductions or not problem.monotone or deo.options_for(problem).by_paths
     return (Batches if needs_means else TypicalValues)(problem, deo, tolerance)
 

@@ -255,13 +255,14 @@ class Procedure:
             return []
         low = max((test.design for test in cheaper), key=problem.cost)
         middle = (np.array(low) + np.array(self.best.design if self.best else problem.top)) / 2
-        design = tuple((middle if problem.reductions else np.ceil(middle).astype(int)).tolist())
+        pairs = zip(problem.decisions, middle.tolist(), strict=True)
+        design = tuple(value if decision.real else math.ceil(value) for decision, value in pairs)
         return [design] if problem.admits(design) and design not in self.tests else []
 
     def _steer(
         self, look: Look, sample: Problem, reference: Test, journal: Sequence[dict[str, Any]]
     ) -> list[Design]:
-        problem = sample.varied(assumed_monotone=sample.study.monotone_in_mean)
+        problem = sample.varied(assumed_monotone=sample.study.monotone_in_mean and sample.countable)
         has_top = problem.admits(problem.top)
         if problem.limits:
             designs = [reference.design, problem.top] if has_top and problem.provable else [reference.design]
@@ -280,8 +281,8 @@ class Procedure:
             proving=False,
             earlier=journal,
         )
-        if search.incumbent:
-            return [search.incumbent.design]
+        if search.answer_design and problem.admits(search.answer_design):
+            return [search.answer_design]
         return [problem.top] if has_top and not self.best else []
 
 

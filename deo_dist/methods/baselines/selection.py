@@ -1,0 +1,26 @@
+"""What the baselines that choose among listed designs, and that sample adaptively, have in common."""
+
+import numpy as np
+
+from deo_dist.arrays import Floats
+from deo_dist.methods.search import Search
+from deo_dist.models.decisions import Design
+
+USUAL_BUDGET = 10_000
+"""Replications, if the run has no limit on them."""
+_HUGE = 1e100  # in place of an infinite objective
+
+
+def scores(search: Search, designs: list[Design], replicates: range, *, independent: bool = False) -> Floats:
+    """[design, replicate]: the objective, negated if more is better. The designs run side by side."""
+    problem = search.problem
+    assert problem.optimised
+    column = problem.metrics.index(problem.optimised)
+    search.submit(designs, replicates=replicates, independent=independent)
+    values = [search.values(design, replicates, independent=independent)[:, column] for design in designs]
+    return np.clip(-problem.sense * np.array(values).reshape(-1, len(replicates)), -_HUGE, _HUGE)
+
+
+def budget_of(search: Search) -> int:
+    left = search.remaining.replications
+    return int(left) if left < np.inf else USUAL_BUDGET
