@@ -11,7 +11,7 @@ from contextlib import suppress
 import psutil
 
 from deo_dist.errors import DeoError, InputError
-from deo_dist.runs.tracking import SILENT, database_file, tracking_uri, without_secrets
+from deo_dist.runs.tracking import SILENT, database_file, experiment_name, tracking_uri, without_secrets
 from deo_dist.runtime.signals import Interruption
 
 _VIEW = "#/experiments?workflowType=machine_learning"
@@ -28,6 +28,8 @@ def serve_ui(port: int, announce: Callable[[str], None]) -> None:
     if uri.startswith(("http://", "https://")):
         announce(f"{without_secrets(uri).rstrip('/')}/{_VIEW}")
         return
+    if uri.startswith("databricks"):
+        raise InputError(f"the runs are in Databricks; open the experiment {experiment_name(uri)} there")
     if (database := database_file(uri)) and not database.exists():
         raise InputError(f"no runs are tracked in {uri}; run `deo solve` in this folder first")
     if _listening(port):

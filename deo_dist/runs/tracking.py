@@ -49,6 +49,31 @@ def database_file(uri: str) -> Path | None:
     return Path(uri.removeprefix("sqlite:///")).absolute() if uri.startswith("sqlite:///") else None
 
 
+def is_server(uri: str) -> bool:
+    """Whether it is a tracking server, which keeps the artifacts and has a UI; and not a database."""
+    return uri.startswith(("http://", "https://", "databricks"))
+
+
+def experiment_name(uri: str) -> str:
+    """Databricks takes only a path in its workspace."""
+    name = os.environ.get("MLFLOW_EXPERIMENT_NAME", "deo-dist")
+    return f"/Shared/{name}" if uri.startswith("databricks") and not name.startswith("/") else name
+
+
+def artifact_location(uri: str) -> str | None:
+    """For a new experiment. Without one, a database's artifacts would land wherever a command is run."""
+    if location := os.environ.get("DEO_ARTIFACT_LOCATION"):
+        return (
+            location
+            if "://" in location or location.startswith("dbfs:")
+            else Path(location).absolute().as_uri()
+        )
+    if is_server(uri):
+        return None
+    database = database_file(uri)
+    return ((database.parent if database else RUNS.absolute()) / "mlflow-artifacts").as_uri()
+
+
 def mlflow_state(result: dict[str, Any] | None) -> str:
     """MLflow's word for how a run ended, given its result.json."""
     if result is None or result.get("stopped") == Reason.INTERRUPTED:
@@ -144,10 +169,8 @@ class Tracker:
     def __init__(self, enabled: bool = True) -> None:
         self._writer = _UploadProcess.shared() if enabled else None
         uri = tracking_uri()
-        artifacts = None
-        if database := database_file(uri):
-            uri, artifacts = f"sqlite:///{database}", (database.parent / "mlflow-artifacts").as_uri()
-        self._store = [uri, os.environ.get("MLFLOW_EXPERIMENT_NAME", "deo-dist"), artifacts]
+        uri = f"sqlite:///{database}" if (database := database_file(uri)) else uri
+        self._store = [uri, experiment_name(uri), artifact_location(uri)]
         self._inbox: queue.Queue[dict[str, Any]] = queue.Queue()
         self._asked: deque[_Request] = deque()
         self.error: str | None = None
@@ -210,9 +233,11 @@ class Tracker:
         self._asked.clear()
         self._runs.clear()
 
-    def link_to_bounds(self, runs: list[str]) -> str:
+    def link_to_bounds(self, runs: list[str]) -> str | None:
         """Where the UI charts these runs' bounds: on the server, or else on `deo ui`'s default port."""
         uri = self._store[0] or ""
+        if uri.startswith("databricks"):  # its address is in a profile, which only MLflow reads
+            return None
         site = without_secrets(uri).rstrip("/") if uri.startswith("http") else "http://127.0.0.1:5000"
         view = {
             "runs": runs,

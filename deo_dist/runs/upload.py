@@ -18,7 +18,7 @@ from deo_dist.runs.folder import RunFolder
 from deo_dist.runs.logged import bound_steps, final_points, judgement, parameters
 from deo_dist.runs.storage import write_json
 from deo_dist.runs.throttle import MOST_AT_ONCE, Throttle
-from deo_dist.runs.tracking import database_file
+from deo_dist.runs.tracking import database_file, is_server
 
 _ARTIFACTS = (
     "*.toml",
@@ -56,7 +56,7 @@ class Uploader:
                 _create_store(database)
             self._client = MlflowClient(uri)
             self.experiment = self._find_experiment(experiment, artifacts)
-        self._remote = uri.startswith(("http://", "https://"))
+        self._remote = is_server(uri)
         self.throttle = Throttle(MOST_AT_ONCE if self._remote else 1)  # SQLite has one writer
         self._finding = threading.RLock()
         self._runs: dict[str, str] = {}
