@@ -8,7 +8,8 @@ from deo_dist.commands.init import examples
 from deo_dist.errors import InputError
 from deo_dist.experiments.bench import Counting, bench_in, fitting
 from deo_dist.experiments.extension import lacking, next_extension, stored_plan
-from deo_dist.experiments.plan import Experiment, plan, read_experiment
+from deo_dist.experiments.plan import Experiment, as_contender, plan, read_experiment
+from deo_dist.methods.base import AnyMethod
 from deo_dist.runs.folder import RunFolder
 from deo_dist.runs.records import Benchmark
 from deo_dist.section import parse
@@ -20,7 +21,7 @@ from deo_dist.user_code import search_in
 def bench(
     experiment: AnyPath | Mapping[str, Any],
     *,
-    methods: Sequence[str] = (),
+    methods: Sequence[AnyMethod] = (),
     extend: AnyPath | None = None,
     dry_run: bool = False,
     workers: int | None = None,
@@ -42,7 +43,7 @@ def bench(
     if methods:
         search_in(Path())
         listed = parse(Experiment, table).model_dump(include={"method"}, exclude_none=True)["method"]
-        table["method"] = [*listed, *({"name": name} for name in methods)]
+        table["method"] = [*listed, *map(as_contender, methods)]
     parsed = parse(Experiment, table)
     runs = plan(parsed)
     if workers and workers < parsed.cpus:

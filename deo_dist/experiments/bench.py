@@ -53,9 +53,9 @@ class _Runs:
     """What the runs of one sitting share."""
 
     def __init__(
-        self, current: Session, fresh: int, more: Allowance | None, progress: Counting | None
+        self, current: Session, experiment: Experiment, more: Allowance | None, progress: Counting | None
     ) -> None:
-        self.current, self.fresh, self.more, self._progress = current, fresh, more, progress
+        self.current, self.experiment, self.more, self._progress = current, experiment, more, progress
         self.validations: dict[tuple[str, int], list[dict[str, Any]]] = defaultdict(list)
         """By case and seed, so that a design which several methods end on is tested once."""
         self.done = self.total = 0
@@ -70,13 +70,19 @@ class _Runs:
             return True
         return bool(self.more and result.get("stopped"))
 
-    def is_over(self, folder: RunFolder) -> bool:
+    def fresh(self, run: PlannedRun) -> int:
+        return self.experiment.entry(run.factors.get("problem")).fresh or 0
+
+    def is_over(self, run: PlannedRun, folder: RunFolder) -> bool:
         result, path = folder.result() or {}, folder.path / "validation.json"
         if self.must_search(result):
             return False
-        if not (self.fresh and result["design"] and folder.info.get("random", True)):
+        if not (self.fresh(run) and result["design"] and folder.info.get("random", True)):
             return True
-        return path.exists() and read_json(path)["replicates"] == self.fresh
+        stored = read_json(path) if path.exists() else {}
+        judged = len(stored.get("checkpoints", [None])) - 1 == self.experiment.checkpoints
+        can_judge = (folder.path / "answers.json").exists()
+        return stored.get("replicates") == self.fresh(run) and (judged or not can_judge)
 
 
 class _Child:
@@ -128,7 +134,10 @@ class _Child:
             allowance = replace(self._full)
         allowance.seconds = max(allowance.seconds, 1e-6)
         search = self._problem, self._method, self._run.settings, allowance, journal, history
-        return Job(*search, self._runs.fresh, list(self._validations), self._found)
+        path = self._folder.path / "answers.json"
+        answers = read_json(path)["answers"] if self._found and path.exists() else None
+        judging = self._runs.fresh(self._run), self._runs.experiment.checkpoints, list(self._validations)
+        return Job(*search, *judging, self._found, answers)
 
     def end(self, ending: Ending) -> None:
         folder = self._folder
@@ -137,7 +146,7 @@ class _Child:
         for name, content in ending.evidence.items():
             write_json(folder.path / name, content, None)
         if ending.validation:
-            self._validations.append(ending.validation)
+            self._validations.extend(ending.judged)
             write_json(folder.path / "validation.json", ending.validation | {"run_dir": str(folder.path)})
         elif not self._found:
             (folder.path / "validation.json").unlink(missing_ok=True)  # it was of an earlier design
@@ -158,10 +167,10 @@ def bench_in(
 ) -> Benchmark:
     """Do the runs that have no result yet, or failed. With `more`, those that hit a limit get that much."""
     planned, notes = fitting(planned)
-    runs, pending = _Runs(current, experiment.fresh, more, progress), []
+    runs, pending = _Runs(current, experiment, more, progress), []
     for run in planned:
         path = current.folder.child(run.number)
-        if not ((path / "run.json").exists() and runs.is_over(folder := RunFolder(path))):
+        if not ((path / "run.json").exists() and runs.is_over(run, folder := RunFolder(path))):
             pending.append(run)
         elif not (result := folder.result() or {}).get("mlflow_run_id"):
             current.tracker.send(path, mlflow_state(result))
@@ -193,6 +202,7 @@ def _conclude(current: Session, planned: int, notes: list[str]) -> Benchmark:
         "runs": benchmark.by_run,
         "summary": benchmark.by_method,
         "comparisons": benchmark.paired,
+        "checkpoints": benchmark.by_checkpoint,
         "progress": [{"run": number} | point for number, history in histories.items() for point in history],
     }
     for name, table in tables.items():

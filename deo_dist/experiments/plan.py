@@ -8,17 +8,26 @@ from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
 from deo_dist.errors import InputError
 from deo_dist.experiments.formula import evaluate
-from deo_dist.methods.base import find_method
+from deo_dist.methods.base import Method, find_method, named
 from deo_dist.section import Count, Name, NonNegative, Positive, Real, Section, Whole, parse
 from deo_dist.solving.settings import LIMITS, Confidence, Settings
 from deo_dist.solving.validation import USUAL_REPLICATES
-from deo_dist.study.files import AnyPath, anchored, leaves, located, read_toml, transformed
+from deo_dist.study.files import (
+    AnyPath,
+    anchored,
+    is_simopt,
+    leaves,
+    located,
+    read_toml,
+    simopt_table,
+    transformed,
+)
 from deo_dist.study.schema import Study
 from deo_dist.user_code import search_in
 
@@ -31,6 +40,11 @@ class Contender(Section):
     options: dict[str, Any] = Field(default_factory=dict)
     confidence: Confidence | None = None
     tolerance: NonNegative | None = None
+    replicates: Count | Literal["auto"] | None = None
+    """Its sample, where a study leaves that open under a budget. `auto` is sqrt(budget) / 3."""
+
+
+_Fresh = Annotated[Whole, Field(ge=0, le=100_000)]
 
 
 class _Limited(Section):
@@ -47,6 +61,10 @@ class Entry(_Limited):
     set: dict[str, Any] = Field(default_factory=dict)
     optimum: Real | None = None
     """The objective's true optimum, if it is known."""
+    fresh: Annotated[_Fresh | None, Field(alias="validate")] = None
+    tolerance: NonNegative | None = None
+    group: Name | None = None
+    """Mean ranks are given for each group of problems apart."""
 
 
 class Experiment(_Limited):
@@ -59,8 +77,14 @@ class Experiment(_Limited):
     method: Annotated[tuple[Contender, ...], Field(min_length=1)] = (Contender(name="deo"),)
     seeds: Count | Annotated[tuple[Whole, ...], Field(min_length=1)] | None = None
     repeats: Count = 1
-    fresh: Annotated[Whole, Field(alias="validate", ge=0, le=100_000)] = USUAL_REPLICATES
+    fresh: Annotated[_Fresh, Field(alias="validate")] = USUAL_REPLICATES
     """The fresh replicates for each final design."""
+    checkpoints: Annotated[Whole, Field(ge=0, le=1000)] = 0
+    """At so many shares of its budget, a run's answer is judged on those replicates too."""
+    tolerance: NonNegative = 0.0
+    """A design that misses a limit by at most this share of it ranks with those that meet it."""
+    optimum: Real | None = None
+    """For `study`, as in an `Entry`."""
     gap: NonNegative = 0.0
     cpus: Count = 1
 
@@ -72,9 +96,19 @@ class Experiment(_Limited):
             raise ValueError("two problems have the same name")
         if self.problem and "problem" in self.factors:
             raise ValueError("with [[problem]], no factor can be called problem")
-        if self.fresh == 1:
+        if self.optimum is not None and (self.problem or self.factors or self.case):
+            raise ValueError("optimum: is for one case; give it in each [[problem]]")
+        if self.checkpoints and not self.fresh:
+            raise ValueError("checkpoints: they are judged on fresh replicates, so validate cannot be 0")
+        if 1 in (self.fresh, *(entry.fresh for entry in self.problem)):
             raise ValueError("validate: an interval needs at least 2 replicates; 0 turns it off")
         return self
+
+    def entry(self, name: Any) -> Entry:
+        """The problem of that name, with the experiment's own keys where it has none."""
+        found = next((entry for entry in self.problem if entry.name == name), Entry(name="base", study={}))
+        inherited = {key: getattr(self, key) for key in ("fresh", "tolerance") if getattr(found, key) is None}
+        return found.model_copy(update=inherited)
 
 
 @dataclass(frozen=True)
@@ -104,6 +138,8 @@ def read_experiment(experiment: AnyPath | Mapping[str, Any], depth: int = 0) -> 
     search_in(folder)
     if isinstance(entries := table.get("problem"), list):
         table["problem"] = [_with_study(entry, folder) for entry in entries]
+    if isinstance(contenders := table.get("method"), list | tuple):
+        table["method"] = list(map(as_contender, contenders))
     table = anchored(_with_study(table, folder), folder)
     if (parent := table.pop("extends", None)) is None:
         return table
@@ -116,12 +152,22 @@ def read_experiment(experiment: AnyPath | Mapping[str, Any], depth: int = 0) -> 
     return inherited | table | {key: inherited[key] | table[key] for key in both}
 
 
+def as_contender(given: Any) -> Any:
+    """A `[[method]]` as it can be stored. In Python, it or its `name` may be a class or an instance."""
+    table = dict(given) if isinstance(given, Mapping) else {"name": given}
+    if isinstance(table.get("name"), type | Method):
+        table["name"], table["options"] = named(table["name"], table.get("options"))
+    return table
+
+
 def _with_study(table: Any, folder: Path) -> Any:
     base = table.get("study") if isinstance(table, dict) else None
+    if isinstance(base, str) and is_simopt(base):
+        return table | {"study": simopt_table(base)}
     if isinstance(base, str | Path):
         path = located(folder, str(base))
         return table | {"study": anchored(read_toml(path), path.parent)}
-    return table | {"study": base.table()} if isinstance(base, Study) else table
+    return table | {"study": base.given()} if isinstance(base, Study) else table
 
 
 def plan(experiment: Experiment) -> list[PlannedRun]:
@@ -132,7 +178,9 @@ def plan(experiment: Experiment) -> list[PlannedRun]:
     seeds = range(1, experiment.seeds + 1) if isinstance(experiment.seeds, int) else experiment.seeds
     repeats = [experiment.repeats if find_method(each.name).random else 1 for each in experiment.method]
     cases = _cases(experiment)
-    entries = experiment.problem or [Entry(name="base", study=experiment.study or {})]
+    entries = experiment.problem or [
+        Entry(name="base", study=experiment.study or {}, optimum=experiment.optimum)
+    ]
     if (count := len(entries) * len(cases) * len(seeds or [1]) * sum(repeats)) > MOST_RUNS:
         raise InputError(f"the experiment has {count:,} runs; the limit is {MOST_RUNS:,}")
 
@@ -155,14 +203,27 @@ def plan(experiment: Experiment) -> list[PlannedRun]:
             own = {"method": contender.name, "options": chosen} | contender.model_dump(
                 include={"confidence", "tolerance"}
             )
-            entrants += [(label, parse(Settings, limits | own | {"repeat": k})) for k in range(times)]
+            sized = _sized(study, contender, limits["max_replications"])
+            for repeat in range(times):
+                entrants.append(
+                    (label, sized, parse(Settings, limits | own | {"repeat": repeat}).for_study(sized))
+                )
         for seed in seeds or [study.sample.seed]:
-            seeded, optional = study.with_sample(seed=seed), bool(experiment.problem)
-            for label, settings in entrants:
+            common, optional = study.with_sample(seed=seed), bool(experiment.problem)
+            for label, sized, settings in entrants:
+                seeded = common if sized is study else sized.with_sample(seed=seed)
                 runs.append(
                     PlannedRun(len(runs) + 1, case, factors, label, seeded, settings, entry.optimum, optional)
                 )
     return runs
+
+
+def _sized(study: Study, contender: Contender, budget: int | None) -> Study:
+    budget = budget or study.sample.budget
+    if study.sample.is_sized or not (budget and contender.replicates):
+        return study
+    auto = max(round(math.sqrt(budget) / 3), 1)
+    return study.with_sample(replicates=auto if contender.replicates == "auto" else contender.replicates)
 
 
 def case_name(factors: Mapping[str, Any]) -> str:
@@ -195,9 +256,9 @@ def _cases(experiment: Experiment) -> list[tuple[dict[str, Any], dict[str, Any]]
     cases = []
     for combination in itertools.product(*axes):
         levels, fields = dict[str, Any](), dict[str, Any]()
-        for named, assigned in combination:
-            levels |= named
-            fields |= assigned | {name: level for name, level in named.items() if _is_field(name)}
+        for own, assigned in combination:
+            levels |= own
+            fields |= assigned | {name: level for name, level in own.items() if _is_field(name)}
         cases.append((levels, fields))
     for name in cases[0][0]:
         if name in ("run", "case", "method", "seed", "repeat"):

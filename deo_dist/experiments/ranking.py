@@ -6,7 +6,15 @@ from statistics import fmean
 
 from scipy import stats
 
-from deo_dist.experiments.statistics import Row, grouped, relative_gap, sign, standing
+from deo_dist.experiments.statistics import (
+    GUARANTEES,
+    Row,
+    grouped,
+    relative_gap,
+    share_a_sample,
+    sign,
+    standing,
+)
 from deo_dist.solving.trial import MISSES
 
 _LISTED = 15  # cases, in one sentence
@@ -50,10 +58,17 @@ def verdict(runs: list[Row], summary: list[Row], paired: list[Row]) -> list[str]
         sentences.append(f"Every run failed in {_listed(failed)}.")
     if cases and tested:
         sentences += _against_rivals("On fresh replicates", first, cases, _TRULY)
-        sentences.append(f"Mean rank there, in the cases that each entered: {_mean_ranks(summary)}.")
-    if cases:
+        for (group,), alike in grouped(runs, "group").items():
+            named = {run["case"] for run in alike}
+            ranks = _mean_ranks([row for row in summary if row["case"] in named])
+            sentences.append(
+                f"Mean rank there, in the {f'{group} ' if group else ''}cases that each entered: {ranks}."
+            )
+    by_case = grouped(runs, "case")
+    if cases := {case: pairs for case, pairs in cases.items() if share_a_sample(by_case[case,])}:
         sentences += _against_rivals("On the search's own samples", first, cases, _ON_SAMPLE)
         sentences += _quicker(first, cases, summary)
+    sentences += _guarantees(runs)
     if tested:
         missing = _tally(runs, lambda run: run["verdict"] == MISSES)
         sentences.append(
@@ -63,7 +78,7 @@ def verdict(runs: list[Row], summary: list[Row], paired: list[Row]) -> list[str]
         )
     for title, counted in (
         ("Proven on the sample", _tally(runs, lambda run: run["status"] in ("optimal", "infeasible"))),
-        ("No design found", _tally(runs, lambda run: run["status"] == "unknown")),
+        ("No design found", _tally(runs, lambda run: run["status"] == "unknown" and not run["design"])),
         ("Failed", _tally(runs, lambda run: run["status"] == "failed")),
     ):
         if counted:
@@ -72,6 +87,18 @@ def verdict(runs: list[Row], summary: list[Row], paired: list[Row]) -> list[str]
     sentences.append(f"This rests on {len(runs):,} runs, on {seeds} seed(s).")
     if paired and seeds < 6:
         sentences[-1] += " No difference can be significant, since a sign test needs 6."
+    return sentences
+
+
+def _guarantees(runs: list[Row]) -> list[str]:
+    sentences = []
+    for (method, confidence), alike in grouped(
+        (r for r in runs if r["guarantee"]), "method", "confidence"
+    ).items():
+        counts = ", ".join(f"{word} {sum(run['guarantee'] == word for run in alike)}" for word in GUARANTEES)
+        sentences.append(
+            f"Guarantees of {method} at {100 * confidence:g}%, where the optimum is known: {counts}."
+        )
     return sentences
 
 

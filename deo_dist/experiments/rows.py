@@ -4,29 +4,37 @@ import re
 from typing import Any
 
 from deo_dist.allowance import Reason
-from deo_dist.experiments.plan import case_name
+from deo_dist.experiments.answers import judgement
+from deo_dist.experiments.extension import extensions
+from deo_dist.experiments.guarantees import guarantee
+from deo_dist.experiments.plan import Experiment, case_name
+from deo_dist.experiments.progress import progress_on_fresh
 from deo_dist.experiments.ranking import verdict, with_true_gaps
-from deo_dist.experiments.statistics import Histories, Row, compare, relative_gap, summarise, with_gaps
+from deo_dist.experiments.statistics import Histories, Row, compare, summarise, with_gaps
 from deo_dist.legacy.faults import advice
-from deo_dist.legacy.results import notes_of, path_cuts_in, with_limit
+from deo_dist.legacy.results import notes_of, path_cuts_in
+from deo_dist.models.decisions import written
 from deo_dist.notes import Reconstruction, Unstable
 from deo_dist.runs.folder import RunFolder
 from deo_dist.runs.records import Benchmark
 from deo_dist.runs.result import Result
 from deo_dist.runs.storage import read_json
+from deo_dist.section import parse
 from deo_dist.solving.run import spent
-from deo_dist.solving.trial import MEETS, MISSES
 from deo_dist.study.schema import Sample
 
 
 def read_runs(folder: RunFolder) -> tuple[list[Row], Histories]:
     """A row and the history of each run that has ended."""
     rows, histories = [], {}
+    experiment = parse(Experiment, [folder, *extensions(folder)][-1].table())
     for child in folder.children():
         result = child.result()
         if result and result.get("stopped") != Reason.INTERRUPTED:
             history = histories[int(child.path.name)] = child.progress.read()
             measured = _measured(child, result, history) | _true(child, result)
+            entry = experiment.entry(child.info["factors"].get("problem"))
+            measured |= {"tolerance": entry.tolerance, "group": entry.group} | guarantee(result, measured)
             factors = {f"factor.{k}" if k in measured else k: v for k, v in child.info["factors"].items()}
             rows.append(_identity(child) | factors | measured)
     return rows, histories
@@ -37,6 +45,7 @@ def tabulate(rows: list[Row], histories: Histories) -> Benchmark:
     named = [list(row)[: list(row).index("status")] for row in rows]
     blank = dict.fromkeys(name for names in named for name in names)
     rows = with_true_gaps(with_gaps([blank | row for row in rows], histories))
+    checkpoints = progress_on_fresh(rows)
     summary, paired = summarise(rows), compare(rows, histories)
     failures = [f"Run {row['run']} failed: {_cause(row['error'])}" for row in rows if row["error"]]
     warnings = [f"Run {row['run']}: {note}" for row in rows for note in row.pop("instabilities")]
@@ -46,6 +55,7 @@ def tabulate(rows: list[Row], histories: Histories) -> Benchmark:
         by_run=rows,
         by_method=summary,
         paired=paired,
+        by_checkpoint=checkpoints,
         simulations=sum(row["simulations"] for row in rows),
         seconds={"search": sum(row["seconds"] for row in rows)},
         notes=_first_few(failures) + _first_few(warnings) + list(dict.fromkeys(reconstructed)) + _hosts(rows),
@@ -93,6 +103,8 @@ def _measured(child: RunFolder, result: dict[str, Any], history: list[Row]) -> R
         "sense": found and found.sense,
         "value": found and found.value,
         **{name: result.get(name) for name in ("cost", "lower_bound", "upper_bound")},
+        "sample": result.get("details", {}).get("recommended_on")
+        or child.table().get("sample", {}).get("replicates", 1),
         "censored": bool(result.get("stopped")),
         "stopped": result.get("stopped"),
         "simulations": result.get("simulations", 0) + result.get("reused", 0),
@@ -104,7 +116,7 @@ def _measured(child: RunFolder, result: dict[str, Any], history: list[Row]) -> R
         "master_seconds": result["seconds"].get("master"),
         "host": result.get("host", {}).get("name"),
         "processor": result.get("host", {}).get("processor"),
-        "design": " ".join(f"{value:g}" for value in design.values()),
+        "design": " ".join(map(written, design.values())),
         "largest": design == child.info["largest"] if "largest" in child.info else None,
         "error": result.get("error"),
         "notes": " ".join(notes),
@@ -115,23 +127,10 @@ def _measured(child: RunFolder, result: dict[str, Any], history: list[Row]) -> R
 
 def _true(child: RunFolder, result: dict[str, Any]) -> Row:
     """What fresh replicates showed. A cost needs none."""
-    path, true = child.path / "validation.json", dict[str, Any]()
-    validation = read_json(path) if path.exists() and result.get("design") else {}
-    if validation:
-        simulated = "objective" in child.table()
-        metrics = {row["metric"]: row for row in validation["metrics"]}
-        true = metrics[result["objective"]] if simulated else {"mean": result["cost"]}
-    return {
-        "verdict": (validation["verdict"] or MEETS) if validation else None,
-        "missed_by": _missed_by(validation["constraints"]) if validation else None,
-        "true_value": true.get("mean"),
-        "true_value_low": true.get("mean_low"),
-        "true_value_high": true.get("mean_high"),
-        "optimum": child.info.get("optimum"),
-    }
-
-
-def _missed_by(constraints: list[Row]) -> float | None:
-    """How far the fresh means are from the limits that they miss, at most, as a share of the limit."""
-    limits = [(row["mean"], with_limit(row)["limit"]) for row in constraints if row["verdict"] == MISSES]
-    return max((relative_gap(mean, limit) for mean, limit in limits if mean is not None), default=None)
+    path = child.path / "validation.json"
+    true: Row = dict.fromkeys(("verdict", "missed_by", "true_value", "true_value_low", "true_value_high"))
+    if validation := read_json(path) if path.exists() and result.get("design") else {}:
+        true = judgement(
+            validation, result["objective"] if "objective" in child.table() else None, result["cost"]
+        )
+    return true | {"optimum": child.info.get("optimum"), "checkpoints": validation.get("checkpoints", [])}

@@ -14,8 +14,11 @@ from threadpoolctl import threadpool_limits
 
 from deo_dist.allowance import Allowance, Stop
 from deo_dist.errors import DeoError
+from deo_dist.experiments.answers import at_checkpoints, judgement, stored_answers
 from deo_dist.experiments.confirming import confirm_apart
 from deo_dist.methods.base import Method
+from deo_dist.methods.search import Recommendation
+from deo_dist.models.decisions import Named
 from deo_dist.problem import Problem
 from deo_dist.runtime.cluster import is_private
 from deo_dist.runtime.local import LONGEST_FIRST, InProcess
@@ -36,10 +39,13 @@ class Job:
     history: Records
     fresh: int
     """The fresh replicates for its final design."""
+    checkpoints: int
     validations: list[dict[str, Any]]
     """Of designs that other runs on this sample have ended on."""
     found: dict[str, Any] | None
     """The result, once only its validation is still to do."""
+    answers: list[dict[str, Any]] | None
+    """With that result, the designs that it stood for on the way."""
 
 
 @dataclass
@@ -48,8 +54,10 @@ class Ending:
 
     result: dict[str, Any] | None = None
     evidence: dict[str, dict[str, Any]] = field(default_factory=dict)
-    """The files that `verify` reads, by name."""
+    """The files that `verify` reads, and answers.json, by name."""
     validation: dict[str, Any] | None = None
+    judged: list[dict[str, Any]] = field(default_factory=list)
+    """The validations that were made for it, which other runs may share."""
     error: str | None = None
 
 
@@ -78,24 +86,42 @@ def do(job: Job, pool: Pool) -> Ending:
             result, evidence = confirm_apart(*search, pool)
             ending = Ending(result.to_dict(), evidence)
             pool.load(job.problem.model)
+            used = Allowance(result.seconds["search"], result.simulations, replications=result.replications)
+            given = [Recommendation(job.problem.design_of(result.design), used)] if result.design else []
+            job.answers = stored_answers(job.problem, job.settings, given)
         elif not job.found:
             run = Run(job.problem, pool, job.settings, job.journal, job.history, job.allowance)
             result, certificate = run.solve(job.method)
             ending = Ending(result.to_dict(), {"certificate.json": certificate} if certificate else {})
+            job.answers = stored_answers(job.problem, job.settings, run.search.answers)
+        if not job.found:
+            ending.evidence["answers.json"] = {"answers": job.answers}
         job.found = ending.result
         if ending.result and ending.result["design"] and job.fresh and job.problem.random:
             with suppress(Stop):  # the result is kept, and `resume` validates it
-                ending.validation = _validation(job, pool, ending.result["design"])
+                _judge(job, pool, ending, ending.result["design"])
     except Exception as error:
         return failure(error)
     return ending
 
 
-def _validation(job: Job, pool: Pool, named: dict[str, float]) -> dict[str, Any]:
-    if known := next((each for each in job.validations if each["design"] == named), None):
-        return known
-    unlimited = Allowance(interrupted=job.allowance.interrupted)
-    return validation_of(job.problem, job.problem.design_of(named), pool, unlimited, job.fresh).to_dict()
+def _judge(job: Job, pool: Pool, ending: Ending, final: Named) -> None:
+    """Run the final design on the fresh replicates, and the answer at each checkpoint. Neither is charged."""
+    problem, unlimited = job.problem, Allowance(interrupted=job.allowance.interrupted)
+
+    def validation(named: Named) -> dict[str, Any]:
+        if known := next((each for each in job.validations + ending.judged if each["design"] == named), None):
+            return known
+        found = validation_of(problem, problem.design_of(named), pool, unlimited, job.fresh)
+        ending.judged.append(found.to_dict())
+        return ending.judged[-1]
+
+    checkpoints = []
+    if job.checkpoints and job.answers is not None:
+        for share, named in at_checkpoints(problem, job.answers, final, job.checkpoints):
+            cost = problem.cost(problem.design_of(named))
+            checkpoints.append({"share": share} | judgement(validation(named), problem.optimised, cost))
+    ending.validation = validation(final) | ({"checkpoints": checkpoints} if checkpoints else {})
 
 
 def run_here(assignments: Iterator[Assignment], interrupted: Callable[[], bool]) -> None:

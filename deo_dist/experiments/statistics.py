@@ -25,6 +25,7 @@ _RATIOS = {
     "replication_ratio": "replications",
     "processor_ratio": "processor_seconds",
 }
+GUARANTEES = HELD, BROKEN, UNDECIDED = "held", "broken", "undecided"
 WORK = ("seconds", "simulations", "replications", "processor_seconds")
 
 
@@ -42,14 +43,24 @@ def sign(run: Row) -> int:
     return 1 if run["objective"] in ("cost", None) else -1  # as the first release stored it
 
 
+def counts_as_meeting(run: Row) -> bool:
+    """Unless it is shown to miss, and by more than the experiment's tolerance."""
+    return run.get("verdict") != MISSES or (run.get("missed_by") or math.inf) <= (run.get("tolerance") or 0)
+
+
 def standing(run: Row) -> tuple[int, float]:
-    """Lower is better: designs by their true value, then those that truly miss, and then no design."""
-    if run["value"] is None:
+    """Lower is better: designs by their true value; then those that miss, by how much; and then no design."""
+    if run["value"] is None and run.get("verdict") is None:
         return (0 if run["status"] == "infeasible" else 2), 0.0
-    if run.get("verdict") == MISSES:
-        return 1, 0.0
-    value = run["value"] if run.get("true_value") is None else run["true_value"]
+    value = run["value"] if run.get("verdict") is None else run["true_value"]
+    if value is None or not counts_as_meeting(run):  # JSON has null for an infinite objective
+        return 1, run.get("missed_by") or math.inf
     return 0, float(f"{sign(run) * value:.9g}")
+
+
+def share_a_sample(runs: list[Row]) -> bool:
+    """Whether their values on the sample compare. They do not where methods chose their own samples."""
+    return len({run.get("sample") for run in runs if run["value"] is not None}) <= 1
 
 
 def relative_gap(value: float, best: float) -> float:
@@ -75,13 +86,14 @@ def reached(run: Row, history: list[Row], value: float | None) -> Row:
 def with_gaps(runs: list[Row], histories: Histories) -> list[Row]:
     """`runs`, each compared with the best that any method found on its case and seed."""
     for rivals in grouped(runs, "case", "seed").values():
-        found = [run for run in rivals if run["value"] is not None]
+        found = [run for run in rivals if run["value"] is not None and run["status"] != "unknown"]
+        found = found if share_a_sample(rivals) else []
         best = min(found, key=lambda run: sign(run) * run["value"])["value"] if found else None
         for run in rivals:
             history, value = histories[run["run"]], run["value"]
             bound = run.get("lower_bound" if sign(run) > 0 else "upper_bound")
             run["best_known"] = best
-            run["gap"] = None if best is None or value is None else relative_gap(value, best)
+            run["gap"] = None if best is None or run not in found else relative_gap(value, best)
             run["bound"] = bound
             run["proven_gap"] = None if bound is None or value is None else relative_gap(bound, value)
             final, at_best = reached(run, history, value), reached(run, history, best)
@@ -148,9 +160,12 @@ def summarise(runs: list[Row]) -> list[Row]:
         for name, verdict in (("meets", MEETS), ("misses", MISSES)):
             share = _share(name, verdicts.count(verdict), len(alike))
             row |= share if any(verdicts) else dict.fromkeys(share)
+        outcomes = [run["guarantee"] for run in alike if run.get("guarantee")]
+        row["confidence"] = next((run["confidence"] for run in alike if run.get("confidence")), None)
+        row |= {f"guarantees_{word}": outcomes.count(word) if outcomes else None for word in GUARANTEES}
         names = ["value", "cost", "gap", "bound", "proven_gap", "true_value", "true_gap", "missed_by", "rank"]
         for name in [*names, *(f"{unit}_to_final" for unit in WORK), "replications", "processor_seconds"]:
-            values = _by_seed(done, methodcaller("get", name)).values()
+            values = list(filter(math.isfinite, _by_seed(done, methodcaller("get", name)).values()))
             # With few seeds, an interval can reach below zero where none of the values can.
             signed = min(values, default=0) < 0
             row |= _with_interval(name, values, float if signed else partial(max, 0.0))
@@ -191,12 +206,14 @@ def compare(runs: list[Row], histories: Histories) -> list[Row]:
     for (case,), of_case in grouped(runs, "case").items():
         (first, ours), *others = grouped(of_case, "method").items()
         reference = {run["seed"]: run for run in reversed(ours) if run["status"] != "failed"}
-        direction = min(map(sign, of_case))
+        direction, comparable = min(map(sign, of_case)), share_a_sample(of_case)
 
-        def score(run: Row, direction: int = direction) -> float | None:
-            if run["status"] == "failed":
+        def score(run: Row, direction: int = direction, comparable: bool = comparable) -> float | None:
+            if run["status"] == "failed" or not comparable:
                 return None
-            return math.inf if run["value"] is None else direction * run["value"]
+            return (
+                math.inf if run["value"] is None or run["status"] == "unknown" else direction * run["value"]
+            )
 
         def log_ratio(run: Row, unit: str, reference: dict[int, Row] = reference) -> float | None:
             mine, taken = reference.get(run["seed"]), run[f"{unit}_to_final"]

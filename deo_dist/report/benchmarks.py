@@ -7,7 +7,7 @@ from deo_dist.experiments.rows import read_runs, tabulate
 from deo_dist.experiments.statistics import Histories, Row, grouped
 from deo_dist.legacy.results import notes_of
 from deo_dist.notes import LeftOut
-from deo_dist.report import curves
+from deo_dist.report import curves, fresh_curves
 from deo_dist.report.figures import Content
 from deo_dist.report.wording import bench_tables
 from deo_dist.runs.folder import RunFolder
@@ -71,9 +71,11 @@ def comparison(folders: list[RunFolder]) -> Content:
             name for name in named if len(grouped(runs, name)) > 1 and runs[0][name] != runs[0]["case"]
         ]
         charts = [
+            *fresh_curves.progress(found.by_checkpoint),
+            *fresh_curves.misses(runs),
             *curves.convergence(runs, histories),
             *curves.growth(runs, factors),
-            *curves.solvability(runs),
+            *curves.solvability([run for run in runs if run["best_known"] is not None]),
             *curves.effects(runs, factors),
             *curves.interactions(runs, factors),
         ]

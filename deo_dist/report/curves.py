@@ -18,13 +18,14 @@ from deo_dist.experiments.statistics import (
     interaction,
     main_effect,
     relative_gap,
+    share_a_sample,
     sign,
 )
 from deo_dist.report.figures import Chart, categories, legend, line_style, log_scale, panels
 
-_MOST_PANELS = 18
+MOST_PANELS = 24
 _POINTS = 200
-_BAND = "the mean over seeds, with a 95% bootstrap interval"
+BAND = "the mean over seeds, with a 95% bootstrap interval"
 
 
 def _units(runs: list[Row]) -> list[str]:
@@ -33,7 +34,7 @@ def _units(runs: list[Row]) -> list[str]:
     return ["seconds", "simulations", *(["replications", "processor_seconds"] if recorded else [])]
 
 
-def _band(axes: Axes, grid: Floats, runs: list[Row], curve: Callable[[Row], Floats], k: int) -> Any:
+def band(axes: Axes, grid: Floats, runs: list[Row], curve: Callable[[Row], Floats], k: int) -> Any:
     by_seed = [np.mean([curve(run) for run in alike], axis=0) for alike in grouped(runs, "seed").values()]
     low, mean, high = bootstrap_band(np.array(by_seed))
     style = line_style(k)
@@ -73,14 +74,15 @@ def _gap_curve(axes: Axes, runs: list[Row], paths: dict[int, Floats], k: int) ->
         path = paths[run["run"]]
         return np.asarray(path[np.maximum(np.searchsorted(path[:, 0], grid * (1 + 1e-9), "right") - 1, 0), 1])
 
-    return _band(axes, grid, runs, curve, k)
+    return band(axes, grid, runs, curve, k)
 
 
 def convergence(runs: list[Row], histories: Histories) -> Iterator[Chart]:
-    cases = list(grouped(runs, "case").items())
+    if not (cases := [pair for pair in grouped(runs, "case").items() if share_a_sample(pair[1])]):
+        return
     methods = [method for (method,) in grouped(runs, "method")]
     for unit in _units(runs):
-        figure, shown = panels(min(len(cases), _MOST_PANELS), 2.3)
+        figure, shown = panels(min(len(cases), MOST_PANELS), 2.3)
         handles = {}
         for axes, ((case,), of_case) in zip(shown, cases, strict=False):
             for (method,), alike in grouped(of_case, "method").items():
@@ -102,15 +104,17 @@ def convergence(runs: list[Row], histories: Histories) -> Iterator[Chart]:
         if handles:
             figure.supylabel("gap to the best known on the sample", fontsize=9)
             legend(figure, {method: handles[method] for method in methods if method in handles})
-            some = f" The first {_MOST_PANELS} cases are shown." if len(cases) > _MOST_PANELS else ""
+            some = f" The first {MOST_PANELS} cases are shown." if len(cases) > MOST_PANELS else ""
             caption = (
                 f"The incumbent above zero and the proven bound below it, against {unit.replace('_', ' ')}: "
-                f"{_BAND}. The scale is linear within 1%. Runs that found no design are left out.{some}"
+                f"{BAND}. The scale is linear within 1%. Runs that found no design are left out.{some}"
             )
             yield Chart(f"incumbent-by-{unit.replace('_', '-')}", caption, figure)
 
 
 def solvability(runs: list[Row]) -> Iterator[Chart]:
+    if not runs:
+        return
     figure, sides = panels(len(units := _units(runs)))
     handles = {}
     for axes, unit in zip(sides, units, strict=True):
@@ -120,16 +124,16 @@ def solvability(runs: list[Row]) -> Iterator[Chart]:
         grid = np.geomspace(max(min(*moments.values(), end) / 2, least), end * (1 + 1e-9), _POINTS)
         solved = {number: (grid >= moment).astype(float) for number, moment in moments.items()}
         for k, ((method,), alike) in enumerate(grouped(runs, "method").items()):
-            handles[method] = _band(axes, grid, alike, lambda run, solved=solved: solved[run["run"]], k)  # type: ignore[misc]
+            handles[method] = band(axes, grid, alike, lambda run, solved=solved: solved[run["run"]], k)  # type: ignore[misc]
         axes.set(xlabel=unit.replace("_", " "), ylabel="share of its runs", ylim=(-0.02, 1.02))
         log_scale(axes, "x")
     legend(figure, handles)
-    caption = f"The share of runs that have reached the best known value of their sample: {_BAND}."
+    caption = f"The share of runs that have reached the best known value of their sample: {BAND}."
     yield Chart("solvability", caption, figure)
 
 
 def growth(runs: list[Row], factors: list[str]) -> Iterator[Chart]:
-    numeric = [f for f in factors if all(isinstance(run[f], int | float) for run in runs)][:_MOST_PANELS]
+    numeric = [f for f in factors if all(isinstance(run[f], int | float) for run in runs)][:MOST_PANELS]
     if not numeric:
         return
     figure, shown = panels(len(numeric))
@@ -161,7 +165,7 @@ def growth(runs: list[Row], factors: list[str]) -> Iterator[Chart]:
 
 
 def effects(runs: list[Row], factors: list[str]) -> Iterator[Chart]:
-    factors = factors[:_MOST_PANELS]
+    factors = factors[:MOST_PANELS]
     for measure, label in (("gap", "gap to the best known"), ("value", "objective"), ("seconds", "seconds")):
         if not factors:
             return

@@ -1,0 +1,52 @@
+"""Progress on fresh replicates, as SimOpt measures it (Eckman, Henderson and Shashaani, 2023)."""
+
+from deo_dist.experiments.statistics import Row, counts_as_meeting, grouped, sign
+
+SOLVED = 0.1
+"""A run has solved its problem once this share of the start's gap is left."""
+
+
+def progress_on_fresh(runs: list[Row]) -> list[Row]:
+    """A row for each run and checkpoint. It takes the checkpoints out of `runs`.
+
+    `gap_left` is (answer - best) / (start - best), with the best of all answers on the case and seed. If the
+    start misses a limit, the worst answer that meets them takes its place. An answer that misses has 1.
+    """
+    rows = []
+    for rivals in grouped(runs, "case", "seed").values():
+        own = [(run, run.pop("checkpoints")) for run in rivals]
+        shares = next(([point["share"] for point in points] for _, points in own if points), [])
+        scores = [
+            (point["share"], score)
+            for run, points in own
+            for point in points
+            if (score := _score(run, point)) is not None
+        ]
+        best, worst = min((s for _, s in scores), default=0.0), max((s for _, s in scores), default=0.0)
+        start = next((score for share, score in scores if share == 0), worst)
+        for run, points in own:
+            if run["value"] is None and not run["error"]:  # it never had a design
+                points = [{"share": share, "true_value": None, "verdict": None} for share in shares]
+            for point in points:
+                score = _score(run, point)
+                left = (
+                    1.0
+                    if score is None
+                    else (score - best) / (start - best)
+                    if start > best
+                    else float(score > best)
+                )
+                facts = {key: run[key] for key in ("run", "case", "method", "seed")}
+                rows.append(
+                    facts
+                    | {key: point[key] for key in ("share", "true_value", "verdict")}
+                    | {"gap_left": left}
+                )
+    return rows
+
+
+def _score(run: Row, point: Row) -> float | None:
+    """Lower is better. None for an answer that does not count."""
+    if point["true_value"] is None or not counts_as_meeting(point | {"tolerance": run["tolerance"]}):
+        return None
+    return float(sign(run) * point["true_value"])
