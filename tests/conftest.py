@@ -10,7 +10,7 @@ from deo_dist.runtime.local import InProcess
 def private_folder(tmp_path, monkeypatch):
     """No test writes into the clone, or reaches a cluster or MLflow server that the environment names."""
     monkeypatch.chdir(tmp_path)
-    for name in ("RAY_ADDRESS", "MLFLOW_TRACKING_URI", "MLFLOW_EXPERIMENT_NAME"):
+    for name in ("RAY_ADDRESS", "MLFLOW_TRACKING_URI", "MLFLOW_EXPERIMENT_NAME", "DEO_ARTIFACT_LOCATION"):
         monkeypatch.delenv(name, raising=False)
     monkeypatch.setenv("MLFLOW_DISABLE_TELEMETRY", "true")
     monkeypatch.setenv("MLFLOW_DISABLE_AGENT_HINT", "true")

@@ -84,5 +84,5 @@ def test_the_references_are_complete():
     for name in COMMANDS:
         assert f"`deo {name}" in commands
         assert [flag for flag in options(name) if flag.startswith("--") and f"`{flag}" not in commands] == []
-    extending = (ROOT / "docs/architecture.md").read_text()
+    extending = (ROOT / "docs/own-method.md").read_text()
     assert [name for name in deo_dist.__all__ if name not in python + extending] == []

@@ -147,7 +147,9 @@ def simulate(
 
 @app.command()
 def bench(
-    experiment: Annotated[Path, Argument(help="An experiment file (TOML), or `suite` or `suite-quick`.")],
+    experiment: Annotated[
+        Path, Argument(help="An experiment file (TOML), or a suite: `suite`, `simopt-suite`.")
+    ],
     method: Annotated[
         list[str] | None, Option(help="A further method to enter: a built-in one, or module:Class.")
     ] = None,

@@ -11,7 +11,7 @@ from deo_dist.errors import InputError
 
 _RUNNING = "Running"
 
-StudyFile = Annotated[Path, Argument(metavar="STUDY", help="A study file (TOML).")]
+StudyFile = Annotated[Path, Argument(metavar="STUDY", help="A study file (TOML), or simopt:PROBLEM.")]
 Folder = Annotated[Path, Argument(metavar="DIR", help="A run's folder.")]
 Workers = Annotated[
     int | None,
@@ -35,7 +35,7 @@ Untracked = Annotated[bool, Option("--no-track", hidden=True)]  # accepted where
 Json = Annotated[
     bool, Option("--json", help="Print one JSON object and nothing else.", rich_help_panel=_RUNNING)
 ]
-Method = Annotated[str, Option(help="A built-in method, or module:Class.")]
+Method = Annotated[str, Option(help="A built-in method, module:Class, or simopt:SOLVER.")]
 MethodOptions = Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="An option of the method.")]
 Gap = Annotated[float, Option(metavar="G", help="Stop when the bounds are this close; 0.01 is 1%.")]
 Confidence = Annotated[

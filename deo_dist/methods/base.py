@@ -99,7 +99,7 @@ def named(method: AnyMethod, options: Mapping[str, Any] | None = None) -> tuple[
     if isinstance(method, str):
         return method, given
     if isinstance(method, Method):
-        return named(type(method), method.model_dump(by_alias=True, exclude_unset=True) | given)
+        return named(type(method), method.model_dump(by_alias=True, exclude_defaults=True) | given)
     if not (isinstance(method, type) and issubclass(method, Method)):
         raise InputError(f"the method {method!r:.60} is not a name, or a subclass of deo_dist.Method")
     module, name = method.__module__, method.__name__

@@ -5,6 +5,7 @@ priority, it cannot slow a search; and when the driver is killed, it still close
 """
 
 import atexit
+import importlib.util
 import itertools
 import json
 import logging
@@ -42,7 +43,10 @@ _Request = tuple[str, Path, str | None]  # "begin" or "send", the folder, and th
 
 
 def tracking_uri() -> str:
-    return os.environ.get("MLFLOW_TRACKING_URI") or f"sqlite:///{RUNS.absolute() / 'mlflow.db'}"
+    uri = os.environ.get("MLFLOW_TRACKING_URI") or f"sqlite:///{RUNS.absolute() / 'mlflow.db'}"
+    if uri.startswith("postgresql://") and not importlib.util.find_spec("psycopg"):
+        return uri.replace("://", "+psycopg2://", 1)  # SQLAlchemy 2.1 would ask for psycopg 3
+    return uri
 
 
 def database_file(uri: str) -> Path | None:
