@@ -154,7 +154,12 @@ def test_a_bad_decision_is_named(grid, cause):
 
 def test_arguments_must_fit_the_function():
     with pytest.raises(deo.InputError, match="arguments do not fit"):
-        Problem(deo.Study(simulator={"function": mixed, "arguments": {"days": 3}}, decisions={"x": REAL}))
+        Problem(
+            deo.Study(
+                simulator={"function": mixed, "arguments": {"days": 3}, "metrics": ["f"]},
+                decisions={"x": REAL},
+            )
+        )
 
 
 @pytest.mark.parametrize(

@@ -68,7 +68,7 @@ def test_the_last_recommendation_is_the_answer_even_if_an_incumbent_is_better():
     def script(search):
         search.result((3,))
         search.recommend((6,))
-        search.values((4,), range(1000))
+        search.values((4,), range(4, 1000))
 
     result = solved(script, bowl(replicates=4), max_replications=100)
     exact = deo.simulate(bowl(replicates=4), {"x": 6}, **QUIETLY)

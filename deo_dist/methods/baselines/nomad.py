@@ -9,6 +9,7 @@ import math
 import select
 import subprocess
 import sys
+import time
 from collections.abc import Iterator
 from contextlib import closing, suppress
 from typing import Any, ClassVar, Literal
@@ -25,6 +26,7 @@ from deo_dist.problem import Problem
 from deo_dist.section import Count
 
 _HUGE = 1e12  # in place of infinity
+_STALL_SECONDS = 0.15  # for each decision, without a new point: on whole numbers it can circle for minutes
 _MODEL_POINTS = 50  # for each decision
 _MOST_REPEATS = 20  # points in a row for each decision that bring no new design, after which it restarts
 
@@ -131,8 +133,11 @@ class _Process:
         self.tell(task)
         begun = False
         while True:
+            asked = time.monotonic()
             while not select.select([self._process.stdout], [], [], 0.1)[0]:
                 self._search.allowance.check()
+                if begun and time.monotonic() - asked > _STALL_SECONDS * len(task[0]):
+                    return
             if not (line := self._process.stdout.readline()) and begun:
                 raise _CrashError
             message, begun = json.loads(line or '{"error": "it did not start"}'), True
