@@ -15,6 +15,7 @@ from deo_dist.problem import Problem
 from deo_dist.requests import LogEvents
 from deo_dist.runtime.evaluator import Evaluator
 from deo_dist.runtime.tasks import Pool
+from deo_dist.study import line_as_network
 from deo_dist.study.schema import Study
 
 REPLICATES = 10
@@ -40,16 +41,9 @@ def as_network(study: Study) -> Study:
     """A line as the same system in a `[network]`, which can log its visits."""
     if not study.line:
         return study
-    table, stages = study.table(), list(study.line.stages.values())
-    places = [None if study.line.arrivals else 0, *(stage.buffer_after for stage in stages[:-1])]
-    stations = [
-        stage.model_dump(include={"name", "service", "servers"}, exclude_none=True) | {"queue": queue}
-        for stage, queue in zip(stages, places, strict=True)
-    ]
-    line = table.pop("line")
-    source: dict[str, Any] = {"name": "all jobs of the line", "route": list(study.line.stages)}
-    source |= {"arrivals": line["arrivals"]} if study.line.arrivals else {"cap": 10**6}
-    return Study(**table | {"network": {"source": [source], "station": stations}})
+    table = study.table()
+    del table["line"]
+    return Study(**table | {"network": line_as_network.as_network(study.line)})
 
 
 def _simulated(columns: dict[str, Array], draft: Draft, since: float) -> EventLog:

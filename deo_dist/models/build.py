@@ -4,6 +4,9 @@ import sys
 
 from deo_dist.errors import InputError
 from deo_dist.models.base import Model
+from deo_dist.section import parse
+from deo_dist.study.line_as_network import as_network, beyond_a_line
+from deo_dist.study.network import Network
 from deo_dist.study.schema import Study
 
 
@@ -17,6 +20,19 @@ def build_model(study: Study) -> Model:
 
 def _model(study: Study) -> Model:
     """Each kind is imported only when used, since loading compiled code takes time."""
+    if study.objective and study.objective.weights:
+        from deo_dist.models.weighted import WeightedModel, with_terms_as_limits
+
+        inner = with_terms_as_limits(study)
+        return WeightedModel(_model(inner), inner, study)
+    if study.line and (feature := beyond_a_line(study)):
+        from deo_dist.models.network.model import NetworkModel
+
+        if study.line.blocking == "before" or any(
+            f.reduce for stage in study.line.stage for f in stage.failure
+        ):
+            raise InputError(f'a line with {feature} cannot have blocking = "before", or `reduce`')
+        return NetworkModel(parse(Network, as_network(study.line), "line"), study)
     if study.line and any(failure.reduce for stage in study.line.stage for failure in stage.failure):
         from deo_dist.models.line.downtime import DowntimeModel
 

@@ -91,6 +91,27 @@ class Staffed(Protocol):
         """[row, metric] for [row, period]."""
 
 
+@dataclass(frozen=True)
+class Workload:
+    """A demand is one class at one step of its route. A group is a station."""
+
+    rates: Floats
+    """[demand, period]"""
+    service_times: Floats
+    """[demand, group]: the mean, or infinity if the group does not serve it."""
+    fixed_servers: Floats
+    """[group, period]"""
+    added_servers: Floats
+    """[group, period, decision]: for each unit of the decision."""
+
+
+@runtime_checkable
+class Skilled(Protocol):
+    """Some of its jobs can be served by any of several groups."""
+
+    def workload(self) -> Workload: ...
+
+
 @runtime_checkable
 class Explaining(Protocol):
     def obstacle(self, metric: str) -> str | None:

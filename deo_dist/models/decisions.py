@@ -82,6 +82,10 @@ class Stepped(Decision):
     origin: float
     step: float
 
+    @classmethod
+    def of(cls, name: str, least: float, most: float, step: float, unit_cost: float) -> "Stepped":
+        return cls(name, 0, int((most - least) / step + 1e-9), float(f"{unit_cost * step:.15g}"), least, step)
+
     def price(self, value: float) -> float:
         return self.cost * (self.origin / self.step + value)
 

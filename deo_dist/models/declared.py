@@ -20,8 +20,7 @@ def _decision(name: str, grid: Grid) -> Decision:
     elif grid.step is None:
         decision = Decision(name, int(low), int(high), grid.cost, ends=ends)
     else:
-        steps = int((high - low) / grid.step + 1e-9)
-        decision = Stepped(name, 0, steps, float(f"{grid.cost * grid.step:.15g}"), low, grid.step)
+        decision = Stepped.of(name, low, high, grid.step, grid.cost)
     return decision if grid.start is None else replace(decision, start=decision.plain(grid.start))
 
 

@@ -18,6 +18,7 @@ from deo_dist.proof.searched import Searched
 from deo_dist.proof.staffing import Understaffed
 from deo_dist.proof.tangents import Tangents
 from deo_dist.requests import SIMULATE, Answering, Request, with_gradient
+from deo_dist.study.metric_names import NUMBERS, MetricName
 
 KINDS: tuple[type[Cut], ...] = (Tangents, Corner, Box, Searched, Diagram, PathTree, Understaffed)
 
@@ -115,9 +116,14 @@ class Certificate:
             raise FlawError(f"the design costs {problem.cost(best.design):g}, not {self.cost}")
 
     def _check_metrics(self, best: Outcome) -> None:
-        for name, found in shown(best.metrics).items():
+        for name, found in as_stated(shown(best.metrics), self.metrics or {}).items():
             if not agrees(found, stated := (self.metrics or {}).get(name)):
                 raise FlawError(f"{name} is {found:.10g}, not {stated}: the design or the sample was altered")
+
+
+def as_stated(metrics: dict[str, float], stated: dict[str, Any]) -> dict[str, float]:
+    """Without the numbers present and waiting, if they were not stated: an earlier release had none."""
+    return {k: v for k, v in metrics.items() if k in stated or MetricName.parse(k).kind not in NUMBERS}
 
 
 def check_all(pieces: list[Piece], claim: Claim, simulations: Answering) -> None:

@@ -5,7 +5,7 @@ from collections import defaultdict
 from typing import TYPE_CHECKING, Any
 
 from deo_dist.legacy.results import with_limit
-from deo_dist.study.metric_names import LOSSES, TIMES, MetricName
+from deo_dist.study.metric_names import LOSSES, NUMBERS, TIMES, MetricName
 
 if TYPE_CHECKING:
     from deo_dist.runs.records import Benchmark, Bottlenecks, Fit, Frontier, Representation
@@ -260,11 +260,14 @@ def whole_metrics(metrics: dict[str, Any] | None) -> dict[str, Any]:
 
 
 def headline_metrics(result: "Simulation") -> dict[str, float]:
-    """For a network, without what its tables show by station and by class."""
+    """For a network, without what its tables show by station and by class; and numbers present only as
+    targets."""
+    wanted = getattr(result, "intervals", {})
     return {
         name: value
         for name, value in whole_metrics(result.metrics).items()
         if not (result.by_class and (parts := MetricName.parse(name)).place and parts.kind in _TABLED)
+        and (MetricName.parse(name).kind not in NUMBERS or not result.by_class or name in wanted)
     }
 
 

@@ -12,7 +12,7 @@ def ship_user_code(*things: object) -> None:
     """Have Ray send, whole, every loaded module that lies with the user's code and is not installed."""
     folders = set(FOLDERS)
     for thing in things:
-        for part in (thing, *vars(thing).values()):
+        for part in (thing, *vars(getattr(thing, "inner", thing)).values()):
             if file := getattr(sys.modules.get(getattr(part, "__module__", None) or ""), "__file__", None):
                 folders.add(Path(file).parent)
     ours = [folder for folder in folders if not is_installed(folder)]

@@ -8,8 +8,9 @@ from operator import getitem
 from deo_dist.errors import InputError, suggest
 from deo_dist.models.decisions import Decision, Design, Named
 from deo_dist.problem import Problem
-from deo_dist.study.line import Line, Range
+from deo_dist.study.line import Line
 from deo_dist.study.network import Network
+from deo_dist.study.parts import Range
 from deo_dist.study.schema import Study
 
 
@@ -105,7 +106,8 @@ def _pin_network(study: Study, network: Network, values: Mapping[str, float]) ->
     table = study.table()
     for name, given, (*path, key) in network.sizes():
         if name in values:
-            size = _size(name, values[name], 0 if key == "queue" or "shift" in path else 1)
+            may_be_none = key == "queue" or "shift" in path or getattr(given, "min", given) == 0
+            size = _size(name, values[name], 0 if may_be_none else 1)
             if not isinstance(given, Range):
                 reduce(getitem, path, table["network"])[key] = size
     return Study(**table), [name for name, *_ in network.sizes()]

@@ -18,6 +18,7 @@ from deo_dist.intervals import chance_limits, skewed_limits, skewness
 from deo_dist.models.capabilities import TailRisk
 from deo_dist.models.pooling import linearised
 from deo_dist.problem import Limit, Outcome, Problem
+from deo_dist.study.schema import WEIGHTED_SUM
 
 MEETS, MISSES, TOO_CLOSE = "meets", "misses", "too close to call"
 OFTEN_ENOUGH = 60
@@ -66,6 +67,10 @@ class Trial:
     def values(self, metric: str) -> Floats:
         """Independent values whose mean is the metric: one for each replicate that says anything of it."""
         values, counts = self._column(metric), self._counts(metric)
+        if metric == WEIGHTED_SUM:  # some of its terms may be ratios
+            return self.problem.model.pooling.linearised(self.outcome.values)[
+                :, self.problem.model.metrics.index(metric)
+            ]
         if counts is None:
             return values
         return linearised(values[counts > 0], counts[counts > 0]) if counts.any() else values[:0]

@@ -8,7 +8,7 @@ from deo_dist.legacy.certificates import complete
 from deo_dist.legacy.faults import is_old_result, outdated_fields
 from deo_dist.legacy.studies import proven_study, stored_study
 from deo_dist.problem import Outcome, Problem, shown
-from deo_dist.proof.certificate import Certificate, agrees
+from deo_dist.proof.certificate import Certificate, agrees, as_stated
 from deo_dist.proof.cut import Claim, FlawError
 from deo_dist.proof.monotonicity import contradiction
 from deo_dist.proof.staffing import Understaffed
@@ -131,7 +131,7 @@ class Verifier:
             "method": self._settings["method"],
             "objective": problem.optimised or "cost",
             "feasible": best is not None,
-            "metrics": best and shown(best.metrics),
+            "metrics": best and as_stated(shown(best.metrics), self._result.get("metrics") or {}),
             "lower_bound": None,
             "upper_bound": None,
         }

@@ -5,8 +5,10 @@ from collections import defaultdict
 from collections.abc import Iterator
 
 from deo_dist.study.events import Events
-from deo_dist.study.line import Line, Range
-from deo_dist.study.network import JobSource, Network, Station, Step
+from deo_dist.study.line import Line
+from deo_dist.study.network import JobSource, Network, Station
+from deo_dist.study.parts import Range
+from deo_dist.study.routes import Visit, every_step, is_simple, last_stations
 from deo_dist.study.schema import Study
 
 
@@ -63,12 +65,20 @@ def _in_network(network: Network) -> Iterator[tuple[str, str]]:
     working = [stations[name] for name in visitors]
     used = {name for s in working for name in (*s.uses, *(failure.repairer for failure in s.failure))}
     for resource in network.resource:
-        if resource.name not in used:
+        if resource.name not in used | set(network.taken):
             yield f"The resource {resource.name}", "no station that gets jobs uses it"
+    if network.taken or any(
+        step.priority is not None for s in network.source for step in every_step(s.route)
+    ):
+        return
     if len({source.priority for source in network.source}) == 1:
         if network.source[0].priority:
             yield f"{network.source[0].name}.priority", "all classes have the same"
-    elif network.cap is None and not any(s.uses for s in working):
+    elif (
+        network.cap is None
+        and not any(s.uses for s in working)
+        and all(is_simple(s.route) for s in network.source)
+    ):
         rivals = (_priorities(s, visitors[s.name]) for s in working if s.servers != "unlimited")
         if all(len(priorities) < 2 for priorities in rivals):
             yield "priority", "no two classes that differ in it wait for the same servers"
@@ -76,33 +86,42 @@ def _in_network(network: Network) -> Iterator[tuple[str, str]]:
 
 def _priorities(station: Station, visitors: list[JobSource]) -> set[int]:
     """A kit has the priority of its first class."""
-    return {source.priority for source in visitors if not station.builds_in(source.name)}
+    return {
+        source.priority_at(step)
+        for source in visitors
+        if not station.builds_in(source.name)
+        for step in (None, *(step for step in every_step(source.route) if station.name in step.stations))
+    }
 
 
-def _in_source(
-    source: JobSource, steps: tuple[Step, ...], visited: list[Station]
-) -> Iterator[tuple[str, str]]:
+def _in_source(source: JobSource, steps: list[Visit], visited: list[Station]) -> Iterator[tuple[str, str]]:
     """`visited` ends with the station of the last step."""
     last = visited[-1]
-    if len(steps) < len(source.route):
+    if is_simple(source.route) and len(steps) < len(source.route):
         yield f"{source.name}.route after {last.name}", "its jobs are built into others there"
     if steps[-1].service is not None and last.builds_in(source.name):
         yield f"The service of {source.name} at {last.name}", "a kit takes the time of its first class"
     if source.batch > 1 and source.arrivals is None:
         yield f"{source.name}.batch", "without arrivals, jobs are let in one at a time"
-    can_wait = any(s.uses or s.assemble or (s.servers != "unlimited" and s.queue != 0) for s in visited)
-    if source.patience is not None and not can_wait:
+    can_wait = any(
+        s.uses or s.assemble or s.batch or (s.servers != "unlimited" and s.queue != 0) for s in visited
+    )
+    if source.patience is not None and not can_wait and is_simple(source.route):
         yield f"{source.name}.patience", "its jobs never wait in a station's queue"
 
 
 def _in_station(
-    station: Station, visitors: list[JobSource], ways: dict[str, tuple[tuple[Step, ...], list[str]]]
+    station: Station, visitors: list[JobSource], ways: dict[str, tuple[list[Visit], list[str]]]
 ) -> Iterator[tuple[str, str]]:
     name, served = station.name, [source for source in visitors if not station.builds_in(source.name)]
     by_rule = [source for source in served if name in ways[source.name][1]]
     listed = [step for source in served for step in ways[source.name][0] if step.station == name]
-    if station.to and not (by_rule or any(source.route[-1].station == name for source in served)):
+    if station.to and not (by_rule or any(name in last_stations(source.route) for source in served)):
         yield f"{name}.to", "every job that comes there has more of its route to follow"
+    for listed_class in set(station.serves or ()) - {source.name for source in visitors}:
+        yield f"{listed_class} in {name}.serves", "its route never brings it there"
+    if station.setup is not None and not isinstance(station.setup, dict) and len(visitors) < 2:
+        yield f"{name}.setup", "only one class comes there"
     if station.service is not None and not by_rule and all(step.service is not None for step in listed):
         yield f"{name}.service", "every step there brings its own time"
     if station.servers == "unlimited":

@@ -1,61 +1,17 @@
 """The `[line]` table of a study."""
 
 from collections import Counter
-from collections.abc import Mapping
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
-from pydantic import Discriminator, Field, Tag, model_validator
+from pydantic import Field, model_validator
 
-from deo_dist.section import Count, Name, NonNegative, Section, Whole
+from deo_dist.section import Count, Name, Section
+from deo_dist.study.parts import Arrivals, FailureMode, Places, Range, Servers, Speed
 from deo_dist.study.reduction import Reduce
 from deo_dist.study.times import Distribution, Time
 
-WIDEST_RANGE = 10_000
 
-
-class Range(Section):
-    """A whole number that the search decides."""
-
-    min: Whole = 0
-    max: Whole
-    cost: NonNegative = 1
-
-    @model_validator(mode="after")
-    def _ordered(self) -> Self:
-        if self.min > self.max:
-            raise ValueError(f"min ({self.min}) is above max ({self.max})")
-        if self.max - self.min > WIDEST_RANGE:
-            raise ValueError(f"max may be at most {WIDEST_RANGE:,} above min")
-        return self
-
-
-class ServerRange(Range):
-    min: Count = 1
-
-
-class BufferRange(Range):
-    min: Annotated[Whole, Field(ge=0)] = 0
-
-
-def _form(value: Any) -> str:
-    return "<range>" if isinstance(value, Mapping | Range) else "<number>"
-
-
-Servers = Annotated[
-    Annotated[Count, Tag("<number>")] | Annotated[ServerRange, Tag("<range>")], Discriminator(_form)
-]
-Places = Annotated[
-    Annotated[Whole, Field(ge=0), Tag("<number>")] | Annotated[BufferRange, Tag("<range>")],
-    Discriminator(_form),
-]
-
-
-class Failure(Section):
-    name: Name = "failure"
-    uptime: Time
-    repair: Time
-    per_server: bool = False
-    """Whether each server has an uptime of its own. Otherwise it runs on the work of all of them."""
+class Failure(FailureMode):
     reduce: Reduce | None = None
 
 
@@ -65,6 +21,7 @@ class Stage(Section):
     service: Time
     servers: Servers = 1
     buffer_after: Places | None = None
+    speed: Speed | None = None
     failure: tuple[Failure, ...] = ()
 
     @property
@@ -87,7 +44,7 @@ class Stage(Section):
 
 
 class Line(Section):
-    arrivals: Time | None = None
+    arrivals: Arrivals | None = None
     blocking: Literal["after", "before"] = "after"
     stage: Annotated[tuple[Stage, ...], Field(min_length=1)]
 

@@ -7,6 +7,8 @@ TIMES = ("mean_system_time", "mean_wait")
 LEVELS = ("service_level", "wait_level")
 """The shares of jobs `within` a time."""
 LOSSES = ("lost_share", "abandoned_share")
+NUMBERS = ("mean_present", "mean_waiting")
+"""Averages over time."""
 RATES = ("throughput", "throughput_gain")
 
 _WINDOW = re.compile(r"(.*)@([\d.e+]+-[\d.e+-]+)", re.DOTALL)

@@ -8,7 +8,18 @@ from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
 from deo_dist.errors import suggest
 from deo_dist.section import Count, Name, NonNegative, Positive, Real, Section, Whole
-from deo_dist.study.line import Places, Range, Servers
+from deo_dist.study.parts import Arrivals, FailureMode, Places, Range, Servers, Speed, range_or_number
+from deo_dist.study.routes import (
+    Route,
+    Step,
+    Visit,
+    every_step,
+    is_simple,
+    last_stations,
+    links,
+    listed,
+    visits,
+)
 from deo_dist.study.times import Time
 
 Share = Annotated[Real, Field(ge=0, le=1)]
@@ -16,55 +27,37 @@ MOST_TABLES = 1000
 """Of sources, of stations, and of resources."""
 MOST_SHIFTS = 2016
 """In all: one for every five minutes of a week."""
+FIRST_SETUP = "start"
+"""In a table of set-ups, it stands for the class of a server that has served nobody yet."""
 
 
-class Rates(Section):
-    """Poisson arrivals, at each rate in turn for one period. The list repeats."""
-
-    rates: Annotated[tuple[NonNegative, ...], Field(min_length=1)]
-    period: Positive
-
-    @model_validator(mode="after")
-    def _some(self) -> Self:
-        if not any(self.rates):
-            raise ValueError("every rate is zero, so nothing arrives")
-        return self
-
-
-def _arrival_form(value: Any) -> str:
-    rates = isinstance(value, Rates) or (isinstance(value, Mapping) and "rates" in value)
-    return "<rates>" if rates else "<time>"
+class CrewRange(Range):
+    min: Annotated[Whole, Field(ge=0)] = 1
 
 
 def _server_form(value: Any) -> str:
-    return "<word>" if isinstance(value, str) else "<count>"
+    return "<word>" if isinstance(value, str) else range_or_number(value)
+
+
+def _setup_form(value: Any) -> str:
+    is_table = isinstance(value, Mapping) and all(isinstance(row, Mapping) for row in value.values())
+    return "<table>" if is_table else "<time>"
 
 
 def _as_shares(to: Any) -> Any:
     return {to: 1} if isinstance(to, str) else to
 
 
-def _listed(value: Any) -> Any:
-    return [value] if isinstance(value, str) else value
-
-
-Arrivals = Annotated[
-    Annotated[Rates, Tag("<rates>")] | Annotated[Time, Tag("<time>")], Discriminator(_arrival_form)
-]
 AnyServers = Annotated[
-    Annotated[Literal["unlimited"], Tag("<word>")] | Annotated[Servers, Tag("<count>")],
+    Annotated[Literal["unlimited"], Tag("<word>")]
+    | Annotated[Whole, Field(ge=0), Tag("<number>")]
+    | Annotated[CrewRange, Tag("<range>")],
     Discriminator(_server_form),
 ]
-
-
-class Step(Section):
-    station: str
-    service: Time | None = None
-
-    @model_validator(mode="before")
-    @classmethod
-    def _by_name(cls, step: Any) -> Any:
-        return {"station": step} if isinstance(step, str) else step
+Setup = Annotated[
+    Annotated[dict[str, dict[str, Time]], Tag("<table>")] | Annotated[Time, Tag("<time>")],
+    Discriminator(_setup_form),
+]
 
 
 class JobSource(Section):
@@ -73,12 +66,16 @@ class JobSource(Section):
     name: Name = "jobs"
     arrivals: Arrivals | None = None
     """Without any, a new job enters whenever the cap allows."""
-    route: Annotated[tuple[Step, ...], BeforeValidator(_listed), Field(min_length=1)]
+    route: Route
     priority: Whole = 0
     batch: Annotated[Count, Field(le=10**6)] = 1
     patience: Time | None = None
     cap: Servers | None = None
     """The most of its jobs inside at once."""
+
+    def priority_at(self, step: Step | None) -> int:
+        """None is a station that the job comes to by `to`."""
+        return self.priority if step is None or step.priority is None else step.priority
 
 
 class Shift(Section):
@@ -107,19 +104,36 @@ class Crew(Section):
         return self
 
 
-class Breakdown(Section):
-    name: Name = "failure"
-    uptime: Time
-    repair: Time
+class Breakdown(FailureMode):
     repairer: str | None = None
     """The resource that a repair must wait for."""
+
+
+class Batch(Section):
+    least: Annotated[Count, Field(le=10**6)] = 1
+    most: Annotated[Count, Field(le=10**6)]
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if self.least > self.most:
+            raise ValueError(f"least ({self.least}) is above most ({self.most})")
+        return self
+
+
+_APART = {
+    "preempt": ("batch", "setup", "after_work", "order", "serves", "per_server", "calendar"),
+    "batch": ("assemble", "setup"),
+    "unlimited servers": ("setup", "per_server", "calendar"),
+}
+"""For a key of a station, those that the same station cannot have."""
+_NOT_FOR_SKILLS = ("preempt", "batch", "order", "uses")
 
 
 class Station(Crew):
     service: Time | None = None
     queue: Places | None = None
     to: Annotated[dict[str, NonNegative], BeforeValidator(_as_shares)] = Field(default_factory=dict)
-    uses: Annotated[tuple[str, ...], BeforeValidator(_listed)] = ()
+    uses: Annotated[tuple[str, ...], BeforeValidator(listed)] = ()
     """The resources of which a service holds one each."""
     preempt: Literal["resume", "restart"] | None = None
     balk: Annotated[tuple[Share, ...], Field(min_length=1)] | None = None
@@ -127,6 +141,14 @@ class Station(Crew):
     failure: tuple[Breakdown, ...] = ()
     assemble: dict[str, Count] = Field(default_factory=dict)
     """How many jobs of each class make one. It goes on as the first."""
+    speed: Speed | None = None
+    """It divides the station's services, set-ups and after-work."""
+    serves: Annotated[tuple[str, ...], BeforeValidator(listed)] | None = None
+    """Classes, in the order in which it prefers them. That goes before their priorities."""
+    order: Literal["arrival", "last", "shortest", "setup"] | None = None
+    batch: Batch | None = None
+    setup: Setup | None = None
+    after_work: Time | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -138,7 +160,34 @@ class Station(Crew):
             raise ValueError(f"{self.name} assembles, so its parts cannot balk")
         _distinct([failure.name for failure in self.failure], f"{self.name} has the failure name")
         _distinct(self.uses, f"{self.name} uses")
+        _distinct(self.serves or (), f"{self.name} serves")
+        for key, others in _APART.items():
+            if key in self.features and (other := next((k for k in others if k in self.features), None)):
+                raise ValueError(f"{self.name} cannot have both {key} and {other}")
+        if "calendar" in self.features and any(f.repairer and not f.calendar for f in self.failure):
+            raise ValueError(f"{self.name} cannot have both calendar and a repairer for a failure by work")
+        if self.order == "setup" and self.setup is None:
+            raise ValueError(f'{self.name} has order = "setup", but no `setup`')
         return self
+
+    @property
+    def features(self) -> set[str]:
+        """Those in use, of the keys that do not go with all others."""
+        used = {
+            "unlimited servers": self.servers == "unlimited",
+            "order": self.order not in (None, "arrival"),
+            "setup": self.setup is not None,
+            "after_work": self.after_work is not None,
+            "per_server": any(failure.per_server for failure in self.failure),
+            "calendar": any(failure.calendar for failure in self.failure),
+        }
+        used |= {key: bool(getattr(self, key)) for key in ("preempt", "batch", "serves", "assemble", "uses")}
+        return {key for key, is_used in used.items() if is_used}
+
+    def preference(self, source: str) -> int:
+        """Lower goes first. Classes that `serves` does not list come last."""
+        serves = self.serves or ()
+        return serves.index(source) if source in serves else len(serves)
 
     @property
     def onward(self) -> dict[str, float]:
@@ -173,6 +222,7 @@ class Network(Section):
         self._check_shifts()
         for source in self.source:
             self._check_way(source)
+        self._check_choices()
         return self
 
     @property
@@ -185,14 +235,23 @@ class Network(Section):
 
     def _check_names(self) -> None:
         stations, resources = self.stations, [resource.name for resource in self.resource]
+        classes = [source.name for source in self.source]
         for source in self.source:
-            _known([step.station for step in source.route], "station", stations, f"{source.name}.route")
+            for step in every_step(source.route):
+                _known(step.stations, "station", stations, f"{source.name}.route")
+                _known(
+                    list(filter(None, (step.take, step.free))), "resource", resources, f"{source.name}.route"
+                )
             if source.arrivals is None and source.cap is None and self.cap is None:
                 raise ValueError(f"{source.name} needs arrivals; or a cap, to keep that many jobs inside")
         for name, station in stations.items():
             _known(station.to, "station", stations, f"{name}.to")
             _known(station.uses, "resource", resources, f"{name}.uses")
-            _known(station.assemble, "source", [source.name for source in self.source], f"{name}.assemble")
+            _known(station.assemble, "source", classes, f"{name}.assemble")
+            _known(station.serves or (), "source", classes, f"{name}.serves")
+            for before, row in station.setup.items() if isinstance(station.setup, dict) else ():
+                _known([before], "source", [*classes, FIRST_SETUP], f"{name}.setup")
+                _known(row, "source", classes, f"{name}.setup.{before}")
             for failure in (failure for failure in station.failure if failure.repairer):
                 _known([failure.repairer or ""], "resource", resources, f"{name}.{failure.name}.repairer")
 
@@ -206,27 +265,59 @@ class Network(Section):
                 if shift.length > self.cycle or shift.start > self.cycle:
                     raise ValueError(f"{crew.name}.{shift.name} does not fit in the cycle of {self.cycle:g}")
 
-    def route_of(self, source: JobSource) -> tuple[tuple[Step, ...], list[str]]:
-        """The steps that its jobs take, and the stations that `to` can bring them to afterwards.
+    def _check_choices(self) -> None:
+        steps = [step for source in self.source for step in every_step(source.route)]
+        for name in (name for step in steps if step.is_shared for name in step.stations):
+            if key := next((key for key in _NOT_FOR_SKILLS if key in self.stations[name].features), None):
+                raise ValueError(f"{name} shares a queue with other stations, so it cannot have {key}")
+        optional = {name for step in steps if len(step.stations) > 1 for name in step.stations}
+        for crew in self.crews:
+            if getattr(crew.servers, "min", crew.servers) == 0 and crew.name not in optional:
+                raise ValueError(
+                    f"{crew.name}.servers: should be at least 1, unless jobs have a choice of station"
+                )
+
+    @property
+    def taken(self) -> list[str]:
+        """The resources that some route takes."""
+        names = {step.take for source in self.source for step in every_step(source.route)}
+        return [resource.name for resource in self.resource if resource.name in names]
+
+    def route_of(self, source: JobSource) -> tuple[list[Visit], list[str]]:
+        """The visits that its jobs can pay, and the stations that `to` can bring them to afterwards.
 
         Both end where the job is built into another.
         """
         stations = self.stations
-        for position, step in enumerate(source.route):
-            if stations[step.station].builds_in(source.name):
-                return source.route[: position + 1], []
-        reached = list(stations[source.route[-1].station].onward)
+        paid = visits(source.route)
+        for position, visit in enumerate(paid):
+            if stations[visit.station].builds_in(source.name):
+                return paid[: position + 1], []
+        reached = list({to: None for name in last_stations(source.route) for to in stations[name].onward})
         seen = set(reached)
         for name in reached:
             if not stations[name].builds_in(source.name):
                 reached += [following for following in stations[name].onward if following not in seen]
                 seen.update(stations[name].onward)
-        return source.route, reached
+        return paid, reached
+
+    def links_of(self, source: JobSource) -> list[tuple[str | None, str]]:
+        """Each pair of stations that one of its jobs can go between. None is the outside."""
+        stations, (paid, reached) = self.stations, self.route_of(source)
+        found = links(source.route[: len(paid)] if is_simple(source.route) else source.route)
+        for name in (*last_stations(source.route), *reached) if reached else ():
+            found += [(name, to) for to in stations[name].onward]
+        return list(dict.fromkeys(found))
 
     def _check_way(self, source: JobSource) -> None:
         stations, (steps, reached) = self.stations, self.route_of(source)
-        for step in (*steps, *(Step(station=name) for name in reached)):
+        for step in (*steps, *(Visit(name, None, 1.0) for name in reached)):
             station = stations[step.station]
+            if station.assemble and not is_simple(source.route):
+                raise ValueError(
+                    f"{source.name} can come to {station.name}, which has assemble, so its route cannot have "
+                    "a choice of station, take or fork"
+                )
             if station.assemble and source.name not in station.assemble:
                 raise ValueError(
                     f"{source.name} can come to {station.name}, whose `assemble` does not list it"
@@ -254,7 +345,11 @@ class Network(Section):
         for table, crews in (("station", self.station), ("resource", self.resource)):
             for k, crew in enumerate(crews):
                 if not crew.shift and crew.servers != "unlimited":
-                    yield f"{crew.name}.servers", crew.servers or 1, (table, k, "servers")
+                    yield (
+                        f"{crew.name}.servers",
+                        1 if crew.servers is None else crew.servers,
+                        (table, k, "servers"),
+                    )
                 for position, shift in enumerate(crew.shift):
                     yield f"{crew.name}.{shift.name}", shift.servers, (table, k, "shift", position, "servers")
                 if isinstance(crew, Station) and crew.queue is not None:

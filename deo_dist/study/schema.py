@@ -2,18 +2,24 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, ValidationError, model_validator
+from pydantic import Discriminator, Field, Tag, ValidationError, model_validator
 
 from deo_dist.data.settings import Unit
 from deo_dist.errors import InputError
 from deo_dist.section import Count, Name, NonNegative, Positive, Real, Section, Whole, explain
 from deo_dist.study.events import Events
 from deo_dist.study.line import Line
-from deo_dist.study.metric_names import LEVELS, MetricName
+from deo_dist.study.metric_names import LEVELS, NUMBERS, MetricName
 from deo_dist.study.network import Network
 from deo_dist.study.simulator import Grid, Simulator
 
 _MOST_WINDOWS = 2016
+WEIGHTED_SUM = "weighted_sum"
+"""The metric that an objective with weights stands for."""
+_Goal = Annotated[
+    Annotated[str, Tag("<metric>")] | Annotated[dict[str, Real], Tag("<weights>")],
+    Discriminator(lambda goal: "<weights>" if isinstance(goal, dict) else "<metric>"),
+]
 
 
 class Sample(Section):
@@ -70,8 +76,9 @@ class Constraint(Section):
 
 
 class Objective(Section):
-    maximize: str | None = None
-    minimize: str | None = None
+    maximize: _Goal | None = None
+    minimize: _Goal | None = None
+    """A metric; or the weights of `cost` and some metrics, for their sum."""
     budget: NonNegative | None = None
     within: NonNegative | None = None
 
@@ -81,11 +88,19 @@ class Objective(Section):
             raise ValueError(
                 "name one metric, to maximize or to minimize; for least cost, leave [objective] out"
             )
+        if self.weights and not any(weight for name, weight in self.weights.items() if name != "cost"):
+            raise ValueError("a weighted sum needs a metric; for least cost, leave [objective] out")
         return self
 
     @property
     def metric(self) -> str:
-        return self.maximize or self.minimize or ""
+        goal = self.maximize or self.minimize or ""
+        return goal if isinstance(goal, str) else WEIGHTED_SUM
+
+    @property
+    def weights(self) -> dict[str, float] | None:
+        goal = self.maximize or self.minimize
+        return goal if isinstance(goal, dict) else None
 
     @property
     def sense(self) -> int:
@@ -120,10 +135,8 @@ class Study(Section):
             raise ValueError("decisions: a line's decisions are ranges in its stages")
         if self.network and self.decisions:
             raise ValueError("decisions: a network's decisions are ranges in its stations")
-        if self.line and (self.sample.horizon or self.sample.warmup_time):
-            raise ValueError("sample: a line's run is counted in jobs, so give jobs and warmup")
         for metric, within in self._wanted:
-            is_level = bool(self.line or self.network) and MetricName.parse(metric).kind in LEVELS
+            is_level = self.is_level(metric)
             if is_level and within is None:
                 raise ValueError(f"{metric} needs `within`, the time that counts as good")
             if within is not None and not is_level:
@@ -150,9 +163,13 @@ class Study(Section):
 
     @property
     def monotone_in_mean(self) -> bool:
-        return any(
+        """A weighted sum is not, since its cost grows where its metrics improve."""
+        return not (self.objective and self.objective.weights) and any(
             system and system.monotone == "mean" for system in (self.network, self.events, self.simulator)
         )
+
+    def is_level(self, metric: str) -> bool:
+        return bool(self.line or self.network) and MetricName.parse(metric).kind in LEVELS
 
     def is_share(self, metric: str) -> bool:
         """Whether it lies between 0 and 1. Of a user's own metrics, that is not known."""
@@ -167,7 +184,7 @@ class Study(Section):
                 f"{place}: should divide the cycle of {self.network.cycle:g} into 1 to {_MOST_WINDOWS:,} "
                 "windows"
             )
-        if MetricName.parse(metric).kind in ("throughput", "utilisation"):
+        if MetricName.parse(metric).kind in ("throughput", "utilisation", *NUMBERS):
             raise ValueError(f"{place}: windows are of arrivals, so they are not for {metric}")
 
     def windows(self, constraint: int) -> dict[str, tuple[float, float]]:
@@ -180,7 +197,8 @@ class Study(Section):
 
     @property
     def _wanted(self) -> list[tuple[str, float | None]]:
-        goal = [(self.objective.metric, self.objective.within)] if self.objective else []
+        objective = self.objective
+        goal = [(objective.metric, None if objective.weights else objective.within)] if objective else []
         return [(c.metric or "", c.within) for c in self.constraint] + goal
 
     @property

@@ -10,7 +10,7 @@ from pydantic import Field, field_validator, model_validator
 
 from deo_dist.errors import suggest
 from deo_dist.section import Name, NonNegative, Number, Positive, Real, Section, Whole
-from deo_dist.study.line import WIDEST_RANGE
+from deo_dist.study.parts import WIDEST_RANGE
 
 UNNAMED = "<unnamed>"
 _REACH = 4  # times the start: how far methods look first, towards an infinite end

@@ -8,6 +8,7 @@ from deo_dist.methods.explore.trust_region import TrustRegion
 from deo_dist.methods.goal import settle_by_extremes
 from deo_dist.methods.search import Search
 from deo_dist.methods.shifts.schedule import Scheduler, suits_schedule
+from deo_dist.methods.skills.cutting_planes import CuttingPlanes, suits_cutting_planes
 from deo_dist.models.capabilities import Explaining
 from deo_dist.models.decisions import Choice
 from deo_dist.notes import Unproven
@@ -71,7 +72,9 @@ def _first_design(search: Search) -> None:
     problem = search.problem
     if problem.optimised or not problem.countable or any(isinstance(d, Choice) for d in problem.decisions):
         return
-    if suits_schedule(problem):
+    if suits_cutting_planes(problem):
+        CuttingPlanes(search).run()
+    elif suits_schedule(problem):
         Scheduler(search).run()
     elif not problem.rules and (problem.has_gradient or problem.replicates <= _FEW_REPLICATES):
         search.submit([problem.bottom], gradient=True)

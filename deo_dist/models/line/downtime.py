@@ -18,8 +18,9 @@ from deo_dist.models.line import critical_path
 from deo_dist.models.line.history import Layout
 from deo_dist.models.line.program import add_events
 from deo_dist.models.line.sample import LineSample, Mode
-from deo_dist.study.line import Line, Range
+from deo_dist.study.line import Line
 from deo_dist.study.metric_names import RATES
+from deo_dist.study.parts import Range
 from deo_dist.study.reduction import Reduce
 from deo_dist.study.schema import Study
 

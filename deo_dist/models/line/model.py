@@ -32,7 +32,8 @@ from deo_dist.models.line.program import add_history
 from deo_dist.models.line.registers import MOST_HELD, NEVER, ROW_BYTES
 from deo_dist.models.line.sample import LineSample, Path
 from deo_dist.models.line.unblocked import UnblockedLine
-from deo_dist.study.line import Line, Range
+from deo_dist.study.line import Line
+from deo_dist.study.parts import Range
 from deo_dist.study.schema import Study
 
 _MEANS = {"service_level": "mean_system_time", "wait_level": "mean_wait"}

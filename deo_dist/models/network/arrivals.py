@@ -5,21 +5,34 @@ from typing import Any
 import numpy as np
 
 from deo_dist.arrays import inlined
-from deo_dist.models.network.parts import draw, first_in, insert, remove, schedule, tally
-from deo_dist.models.network.service import victim_for
+from deo_dist.models.network.parts import (
+    ask_release,
+    draw,
+    drop_row,
+    end_wait,
+    first_in,
+    insert,
+    make_ready,
+    new_row,
+    observed,
+    remove,
+    schedule,
+    tally,
+)
+from deo_dist.models.network.room import can_enter
 from deo_dist.models.network.state import (
     ARRIVAL,
     JOINED,
+    MOVING,
     NONE,
-    OUTSIDE,
-    RELEASE,
+    PRESENT,
     REPLAY,
     SERVED,
     UNLIMITED,
-    UNUSED,
     Index,
     Run,
 )
+from deo_dist.models.network.units import unhold
 
 _ROUNDING = 1 + 1e-14
 
@@ -35,13 +48,15 @@ def plan_arrival(run: Run, index: Index) -> None:
     if source.periods:  # the gap is in expected arrivals, which each period has so many of
         lengths, expected = source.profile, source.profile + source.periods
         source.period_used += gap
-        while source.period_used >= run.values[expected + source.period]:
-            source.period_used -= run.values[expected + source.period]
+        while source.period_used >= run.values[expected + source.period] * source.factor:
+            source.period_used -= run.values[expected + source.period] * source.factor
             source.period_start += run.values[lengths + source.period]
             source.period = (source.period + 1) % source.periods
-            if source.period_start > clock.horizon or run.halt[0]:
+            if source.period_start > clock.horizon or run.halt[0] or clock.dry != NONE:
                 return
-        along = source.period_used / run.values[expected + source.period]
+            if source.period == 0 and source.busyness != NONE:
+                source.factor = draw(run, source.busyness, 0)
+        along = source.period_used / (run.values[expected + source.period] * source.factor)
         time = source.period_start + along * run.values[lengths + source.period]
     if time <= clock.horizon * _ROUNDING:
         source.batch_left = source.batch
@@ -52,17 +67,10 @@ def plan_arrival(run: Run, index: Index) -> None:
 @inlined
 def _create(run: Run, index: Index) -> Any:
     clock, source = run.clock[0], run.sources[index]
-    slot = clock.free
+    slot = new_row(run, MOVING)
     job = run.jobs[slot]
-    clock.free = job.after
-    job.source, job.number, job.visits, job.station, job.target = (
-        index,
-        source.created,
-        0,
-        NONE,
-        source.first_step,
-    )
-    job.came, job.waited, job.phase, job.carries, job.lag = clock.now, 0.0, OUTSIDE, 0, 0.0
+    job.source, job.number, job.visits, job.target = index, source.created, 0, source.first_step
+    job.came, job.since, job.origin = clock.now, clock.now, clock.stations + index
     job.counted = clock.created >= clock.warmup and clock.now >= clock.warmup_time
     if not job.counted:
         clock.warm_jobs += 1
@@ -76,14 +84,6 @@ def _create(run: Run, index: Index) -> Any:
     for arc in range(run.arcs.shape[1]):
         run.arcs[slot, arc] = 0
     return slot
-
-
-@inlined
-def ask_release(run: Run) -> None:
-    clock = run.clock[0]
-    if not clock.releasing:
-        clock.releasing = 1
-        schedule(run, clock.now, RELEASE, 0, 0)
 
 
 @inlined
@@ -108,21 +108,7 @@ def arrive(run: Run, index: Index) -> Any:
 
 
 @inlined
-def has_room(run: Run, inlet: Any) -> Any:
-    station = run.stations[inlet.station]
-    return inlet.present < station.queue + inlet.quantity * max(station.duty, station.busy)
-
-
-@inlined
-def admits(run: Run, inlet: Any, source: Index) -> Any:
-    """Whether a job of this source finds room, or can make room by pre-empting another."""
-    if has_room(run, inlet):
-        return True
-    return not inlet.kit_list and victim_for(run, run.stations[inlet.station], run.sources[source].rank) != 0
-
-
-@inlined
-def release(run: Run) -> Any:
+def let_in(run: Run) -> Any:
     """The job that the caps let in next, if any: by priority, and then by arrival."""
     clock, chosen, best = run.clock[0], -1, (np.inf, np.inf, np.inf)
     clock.releasing = 0
@@ -130,8 +116,11 @@ def release(run: Run) -> Any:
         source = run.sources[index]
         waiting = first_in(run, source.outside_list)
         endless = source.gap == NONE and clock.created < clock.most_created and clock.now <= clock.horizon
-        inlet = run.inlets[run.inlet_of[run.steps[source.first_step].station, index]]
-        if (waiting or endless) and source.inside < source.cap and admits(run, inlet, np.uint32(index)):
+        if (
+            (waiting or endless)
+            and source.inside < source.cap
+            and can_enter(run, source.first_step, np.uint32(index))
+        ):
             claim = (
                 float(source.rank),
                 run.jobs[waiting].came if waiting else clock.now,
@@ -144,7 +133,7 @@ def release(run: Run) -> Any:
     slot = first_in(run, run.sources[chosen].outside_list)
     if slot:
         remove(run, slot)
-        run.jobs[slot].waited = clock.now - run.jobs[slot].came
+        run.jobs[slot].waited = end_wait(run, run.jobs[slot], np.uint32(NONE))
     else:
         slot = _create(run, chosen)
     run.sources[chosen].inside += 1
@@ -164,7 +153,10 @@ def count_passing(run: Run, place: Any) -> None:
 
 @inlined
 def depart(run: Run, slot: Any, outcome: int) -> None:
-    """The job leaves the network, with the parts that it carries."""
+    """The job leaves the network, with the parts that it carries. A branch of a fork only ends."""
+    if run.jobs[slot].parent:
+        _join(run, slot, outcome)
+        return
     while slot:
         carried = run.jobs[slot].carries
         _depart_one(run, slot, outcome)
@@ -172,10 +164,30 @@ def depart(run: Run, slot: Any, outcome: int) -> None:
 
 
 @inlined
+def _join(run: Run, slot: Index, outcome: int) -> None:
+    """The job goes on after its last branch, and has waited as long as that. If one gave up, it leaves
+    instead."""
+    branch = run.jobs[slot]
+    job = run.jobs[branch.parent]
+    job.pending -= 1
+    if job.outcome == SERVED:
+        job.outcome = outcome
+    if not job.pending:
+        job.phase, job.origin, job.waited = MOVING, branch.origin, job.waited + branch.waited
+        job.target = run.steps[job.step].following if job.outcome == SERVED else NONE
+        make_ready(run, branch.parent)
+    drop_row(run, slot)
+
+
+@inlined
 def _depart_one(run: Run, slot: Index, outcome: int) -> None:
     """For its own class, a part that is JOINED to another job has been served."""
     clock, job = run.clock[0], run.jobs[slot]
     source, scope = run.sources[job.source], clock.stations + job.source
+    run.areas[scope, PRESENT] += observed(run, job.came)
+    for k in range(run.held.shape[1]):
+        while run.held[slot, k]:
+            unhold(run, job, np.uint32(clock.stations + k))
     if job.counted:
         tally(run, scope, SERVED if outcome == JOINED else outcome, job.came, job.waited)
         tally(run, clock.stations + len(run.sources), outcome, job.came, job.waited)
@@ -200,4 +212,4 @@ def _depart_one(run: Run, slot: Index, outcome: int) -> None:
         source.inside -= 1
         clock.inside -= 1
         ask_release(run)
-    job.event, job.phase, job.after, clock.free = 0, UNUSED, clock.free, slot
+    drop_row(run, slot)

@@ -1,11 +1,10 @@
-"""A `[network]` table as the kernel's tables, ready to be copied for each run."""
+"""Setting up a run of the kernel from a network's tables, and seeing it through."""
 
 from typing import Any
 
 import numpy as np
 
-from deo_dist.arrays import Array, Floats
-from deo_dist.data.profile import Profile
+from deo_dist.arrays import Array, Floats, Ints
 from deo_dist.errors import DeoError, InputError
 from deo_dist.halting import Halted, halt_flag
 from deo_dist.models.network import kernel, state
@@ -14,14 +13,15 @@ from deo_dist.models.network.metrics import Probes
 from deo_dist.models.network.parts import SUBJECT
 from deo_dist.models.network.staffing import Staffing
 from deo_dist.models.network.state import NONE, UNLIMITED, Run
-from deo_dist.models.network.times import Times, key_of
-from deo_dist.study.network import JobSource, Network, Rates, Station
-from deo_dist.study.sampling import DEFAULT_JOBS, Source, source
+from deo_dist.models.network.tables import Tables, table_of
+from deo_dist.models.network.times import key_of
+from deo_dist.study.network import Network
+from deo_dist.study.sampling import DEFAULT_JOBS, Source
 from deo_dist.study.schema import Study
-from deo_dist.study.times import Time
 
 _FIRST_JOBS = 256  # rows for jobs; they are doubled as needed
 _MOST_JOBS = min(SUBJECT, 2**24)  # some 3 GB
+_MOST_UNITS = 100_000
 MOST_EVENTS = 1e10
 """In one run: about ten minutes."""
 
@@ -37,130 +37,20 @@ class OverflowingError(DeoError):
         self.run = run
 
 
-def _table(dtype: np.dtype[np.void], rows: list[dict[str, Any]]) -> Array:
-    table = np.zeros(len(rows), dtype)
-    for k, row in enumerate(rows):
-        for name, value in row.items():
-            table[name][k] = value
-    return table
-
-
 class Blueprint:
     def __init__(self, network: Network, study: Study, staffing: Staffing, *, by_job: bool) -> None:
         """With `by_job`, each job has its own random numbers. Or else each start at a station has."""
         self._network, self._study, self._staffing = network, study, staffing
-        self.times = Times()
-        self._index = {crew.name: k for k, crew in enumerate(network.crews)}
-        self._ranks = sorted({each.priority for each in network.source})
-        self._lists = 1
-        self._rows: dict[str, list[Any]] = {
-            name: [] for name in ("inlets", "exits", "uses", "modes", "steps")
-        }
-        self._inlet_of = np.zeros((len(network.station), len(network.source)), np.uint32)
-        stations = [self._station(k, station) for k, station in enumerate(network.station)]
-        stations += [
-            {"waiting_lists": self._new_lists(1), "shifted": bool(r.shift)} for r in network.resource
-        ]
-        self.sources = _table(state.SOURCE, [self._source(each) for each in network.source])
-        self.stations, self.steps = _table(state.STATION, stations), _table(state.STEP, self._rows["steps"])
-        self.modes = _table(state.MODE, self._rows["modes"])
-        self._inlets, self._exits = (
-            _table(state.INLET, self._rows["inlets"]),
-            _table(state.EXIT, self._rows["exits"]),
-        )
-        self._uses = np.array(self._rows.pop("uses"), np.uint32)
+        self.tables = tables = Tables(network, study)
+        self.times, self.sources, self.steps = tables.times, tables.sources, tables.steps
+        self.stations, self.modes = tables.stations, tables.modes
         self._times, self._values = self.times.tables()
         self.jobs = self._jobs()
         """The most arrivals in a run."""
         self.periods = len(staffing.edges)
-        self._clock = _table(state.CLOCK, [self._first_clock() | {"by_job": by_job}])
+        self._clock = table_of(state.CLOCK, [self._first_clock() | {"by_job": by_job}])
+        self._held = len(network.resource) if network.taken else 0
         self._drawn: tuple[int, Array, Floats, Array] | None = None
-
-    def _new_lists(self, count: int) -> int:
-        self._lists += count
-        return self._lists - count
-
-    def _time(self, name: str, time: Time | None, **kind: bool) -> int:
-        return NONE if time is None else self.times.add(source(name, time, self._study, **kind))
-
-    def _extend(self, table: str, rows: list[Any]) -> tuple[int, int]:
-        self._rows[table] += rows
-        return len(self._rows[table]) - len(rows), len(self._rows[table])
-
-    def _station(self, index: int, station: Station) -> dict[str, Any]:
-        name, sources = station.name, [each.name for each in self._network.source]
-        service = self._time(f"{name}.service", station.service, shared=True)
-        self._rows["steps"].append({"station": index, "service": service, "following": NONE})
-        self._inlet_of[index] = len(self._rows["inlets"])
-        inlets = []
-        for k, (part, quantity) in enumerate((station.assemble or {"": 1}).items()):
-            inlets.append({"station": index, "quantity": quantity, "blocked_list": self._new_lists(1)})
-            if station.assemble:
-                inlets[-1]["kit_list"] = self._new_lists(1)
-                self._inlet_of[index, sources.index(part)] += k
-        below = np.cumsum(list(station.onward.values()))
-        if not station.lets_out:
-            below[-1] = 2
-        exits = [
-            {"station": self._index[to], "below": edge}
-            for to, edge in zip(station.onward, below, strict=True)
-        ]
-        modes = []
-        for failure in station.failure:
-            uptime = self._time(f"{name}.{failure.name}.uptime", failure.uptime)
-            if not self.times.sources[uptime].moment(1):
-                raise InputError(f"{name}.{failure.name}.uptime: is zero, so no work is ever done")
-            repair = self._time(f"{name}.{failure.name}.repair", failure.repair)
-            modes.append(
-                {
-                    "uptime": uptime,
-                    "repair": repair,
-                    "repairer": self._index.get(failure.repairer or "", NONE),
-                }
-            )
-        row: dict[str, Any] = {
-            "waiting_lists": self._new_lists(len(self._ranks)),
-            "serving_lists": self._new_lists(len(self._ranks)),
-            "route_time": self._time(f"{name}.to", 0.0),
-            "balk_time": self._time(f"{name}.balk", 0.0),
-            "preempt": {None: state.NEVER, "resume": state.RESUME, "restart": state.RESTART}[station.preempt],
-            "shifted": bool(station.shift),
-            "first_balk": self.times.store(np.array(station.balk or [])),
-        }
-        row["end_balk"] = row["first_balk"] + len(station.balk or [])
-        row["first_inlet"], row["end_inlet"] = self._extend("inlets", inlets)
-        row["first_exit"], row["end_exit"] = self._extend("exits", exits)
-        row["first_use"], row["end_use"] = self._extend("uses", [self._index[used] for used in station.uses])
-        row["first_mode"], row["end_mode"] = self._extend("modes", modes)
-        return row
-
-    def _source(self, given: JobSource) -> dict[str, Any]:
-        steps, first = self._rows["steps"], len(self._rows["steps"])
-        for position, step in enumerate(given.route, 1):
-            station = self._index[step.station]
-            own = self._time(f"{given.name}.route.{position}.service", step.service, shared=True)
-            service = steps[station]["service"] if own == NONE else own
-            following = first + position if position < len(given.route) else NONE
-            steps.append({"station": station, "service": service, "following": following})
-        name, arrivals = f"{given.name}.arrivals", given.arrivals
-        if isinstance(arrivals, Rates):
-            lengths = np.full(len(arrivals.rates), arrivals.period)
-            profile = Profile(lengths, lengths * arrivals.rates)
-            gap = self.times.add(Source(name, profile, shared=self._study.sample.streams == "shared"))
-        else:
-            gap = self._time(name, arrivals, shared=True, arrivals=True)
-        row = {
-            "gap": gap,
-            "patience": self._time(f"{given.name}.patience", given.patience),
-            "first_step": first,
-            "rank": self._ranks.index(given.priority),
-            "outside_list": self._new_lists(1),
-            "batch": given.batch,
-        }
-        if gap != NONE and isinstance(rates := self.times.sources[gap].time, Profile):
-            row["profile"] = self.times.store(np.append(rates.lengths, rates.expected))
-            row["periods"] = len(rates.lengths)
-        return row
 
     def gaps(self) -> list[Source | None]:
         """Each source's arrivals."""
@@ -193,7 +83,9 @@ class Blueprint:
         sample = self._study.sample
         return {
             "stations": len(self._network.station),
-            "ranks": len(self._ranks),
+            "offspring": self.tables.offspring,
+            "choosing": self.stations["chooses"].any(),
+            "closed": (self.sources["gap"] == NONE).any(),
             "dry": NONE,
             "most_created": min(self.jobs, UNLIMITED),
             "horizon": sample.horizon or np.inf,
@@ -226,20 +118,26 @@ class Blueprint:
         stations["duty"], stations["queue"][:count] = duties[:, 0], places
         sources["cap"], clock["cap"], clock["gated"] = caps[:-1], caps[-1], caps.min() < UNLIMITED
         sources["key"] = keys
-        heads = np.zeros(self._lists, state.JOB)
-        heads["before"] = heads["after"] = np.arange(self._lists)
+        stations["speed"][:count] = self._staffing.speeds(staffing)
+        tables, modes = self.tables, self.modes.copy()
+        units, clocks = self._units(stations, duties, modes)
+        heads = np.zeros(tables.lists, state.JOB)
+        heads["before"] = heads["after"] = np.arange(tables.lists)
         calendar = np.zeros(1, state.EVENT)
         calendar["time"] = -np.inf
         return Run(
             clock=clock,
             stations=stations,
-            inlets=self._inlets.copy(),
-            inlet_of=self._inlet_of.copy(),
+            units=units,
+            queues=tables.queues.copy(),
+            inlets=tables.inlets.copy(),
+            inlet_of=tables.inlet_of.copy(),
             sources=sources,
             steps=self.steps.copy(),
-            exits=self._exits.copy(),
-            uses=self._uses.copy(),
-            modes=self.modes.copy(),
+            exits=tables.exits.copy(),
+            indices=tables.indices.copy(),
+            modes=modes,
+            uptimes=np.zeros(clocks),
             times=times,
             values=values,
             edges=self._staffing.edges.copy(),
@@ -247,16 +145,32 @@ class Blueprint:
             first_probe=probes.first.copy(),
             probes=probes.table.copy(),
             cells=np.zeros((probes.cell_count, state.CELL_WIDTH)),
-            moves=np.zeros((count, count), np.int64),
+            areas=np.zeros((len(probes.first) - 1, 2)),
+            moves=np.zeros((count + len(sources), count), np.int64),
             marks=np.zeros(count, np.uint32),
             jobs=heads,
+            held=np.zeros((tables.lists, self._held), np.int32),
             calendar=calendar,
-            arcs=np.zeros((self._lists, arcs), np.int32),
+            arcs=np.zeros((tables.lists, arcs), np.int32),
             freed_by=np.zeros((count, arcs), np.int32),
             arc_sums=np.zeros((count + len(sources) + 1, arcs)),
             log=np.zeros(int(logged), state.VISIT),
             halt=halt_flag(),
         )
+
+    def _units(self, stations: Array, duties: Ints, modes: Array) -> tuple[Array, int]:
+        """Give each server that differs a row, and each failure mode its clocks. Returns those, and how
+        many."""
+        counts = duties.max(axis=1) * self.tables.has_units
+        if counts.sum() > _MOST_UNITS:
+            raise InputError(f"over {_MOST_UNITS:,} servers have set-ups or failures of their own")
+        stations["end_unit"] = np.cumsum(counts)
+        stations["first_unit"] = stations["end_unit"] - counts
+        units = np.zeros(counts.sum(), state.UNIT)
+        units["last_class"] = len(self.sources)
+        clocks = np.where(modes["per_server"], counts[modes["station"]], 1)
+        modes["first_clock"] = np.cumsum(clocks) - clocks
+        return units, int(clocks.sum())
 
     def _writable_values(self) -> Floats:
         """Ray hands over arrays read-only, for which numba would compile the kernel again."""
@@ -323,15 +237,18 @@ def _grown(table: Array, rows: int) -> Array:
 
 
 def _with_room(run: Run) -> Run:
-    clock, jobs, arcs = run.clock[0], run.jobs, run.arcs
-    if not clock["free"]:
-        if 2 * len(jobs) > _MOST_JOBS:
+    """With rows enough for one more event, as `kernel._is_full` counts them; and at first for the clocks."""
+    clock, jobs, arcs, held = run.clock[0], run.jobs, run.arcs, run.held
+    rows = int(clock["rows"]) or len(run.uptimes)
+    more = (rows + 1) * int(clock["offspring"]) + rows - int(clock["rows"])
+    if clock["spare_rows"] <= more:
+        if 2 * (len(jobs) + more) > _MOST_JOBS:
             raise OverflowingError(run)
-        used = clock["free"] = len(jobs)
-        jobs, arcs = (_grown(table, max(used + 1, _FIRST_JOBS)) for table in (jobs, arcs))
-        jobs["after"][used:-1] = np.arange(used + 1, len(jobs))
-    wanted = 2 * clock["present"] + len(run.sources) + kernel.SPARE
+        used = len(jobs)
+        jobs, arcs, held = (_grown(table, max(used + more + 1, _FIRST_JOBS)) for table in (jobs, arcs, held))
+        jobs["after"][used:] = np.append(np.arange(used + 1, len(jobs)), clock["free"])
+        clock["free"], clock["spare_rows"] = used, clock["spare_rows"] + len(jobs) - used
+    wanted = 2 * (rows + more) + len(run.sources) + kernel.SPARE
     log = _grown(run.log, clock["logged"] + wanted) if len(run.log) else run.log
-    return run._replace(
-        jobs=jobs, arcs=arcs, calendar=_grown(run.calendar, clock["events"] + wanted), log=log
-    )
+    calendar = _grown(run.calendar, clock["events"] + wanted)
+    return run._replace(jobs=jobs, arcs=arcs, held=held, calendar=calendar, log=log)

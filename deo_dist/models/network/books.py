@@ -5,12 +5,17 @@ import numpy as np
 from deo_dist.arrays import Array
 from deo_dist.errors import DeoError
 from deo_dist.models.network.state import (
+    AFTER_WORK,
     BLOCKED,
     BREAKING,
     CARRIED,
+    FORKED,
+    HOLDING,
+    IN_BATCH,
     INTERRUPTED,
     JOINED,
     KITTED,
+    NONE,
     UNUSED,
     WORKING,
     Run,
@@ -30,13 +35,15 @@ def _flaw(run: Run) -> str | None:
         return f"{clock['off_duty_starts']:,} service(s) began with nobody free on duty"
     by_class = run.cells[len(stations) : len(stations) + len(run.sources)]
     departed = int(by_class[:, : JOINED + 1].sum()) + clock["warm_departed"]
-    found = holding = waiting = 0
-    if clock["present"]:
-        phases = _phases_of_those_found(run.jobs)
-        found, holding = len(phases), np.isin(phases, (BLOCKED, BREAKING)).sum()
-        waiting = np.isin(phases, (WORKING, INTERRUPTED)).sum()
-    if departed + found != clock["created"]:
-        return f"{clock['created']:,} jobs came, but {departed:,} left and {found:,} are still there"
+    jobs = _found(run.jobs)
+    roots = int((~np.isin(jobs["phase"], (HOLDING, AFTER_WORK)) & (jobs["parent"] == 0)).sum())
+    on_servers = np.isin(jobs["phase"], (BLOCKED, BREAKING, HOLDING)) & (jobs["station"] != NONE)
+    holding, waiting = (
+        (on_servers & (jobs["server"] == 0)).sum(),
+        np.isin(jobs["phase"], (WORKING, INTERRUPTED)).sum(),
+    )
+    if departed + roots != clock["created"]:
+        return f"{clock['created']:,} jobs came, but {departed:,} left and {roots:,} are still there"
     if (stations["busy"].sum(), stations["waiting"].sum()) != (holding, waiting):
         return (
             f"the stations do not count the {holding:,} jobs on their servers and the {waiting:,} that wait"
@@ -44,10 +51,18 @@ def _flaw(run: Run) -> str | None:
     return None
 
 
-def _phases_of_those_found(jobs: Array) -> Array:
-    """No event is left, so every job must be in a list, or be carried by another."""
-    slots = np.flatnonzero(jobs["phase"] != UNUSED)
-    phases, before, after = (jobs[field][slots] for field in ("phase", "before", "after"))
-    listed = (jobs["after"][before] == slots) & (jobs["before"][after] == slots)
-    carried = np.isin(slots, jobs["carries"][slots])
-    return np.asarray(phases[np.where(np.isin(phases, (KITTED, CARRIED)), carried, listed)])
+def _found(jobs: Array) -> Array:
+    """No event is left, so every job must be in a list, or hang on another row."""
+    slots = np.flatnonzero((jobs["phase"] != UNUSED) & (jobs["is_clock"] == 0))
+    rows = jobs[slots]
+    if not len(slots):
+        return rows
+    found = (jobs["after"][rows["before"]] == slots) & (jobs["before"][rows["after"]] == slots)
+    for phases, link in (
+        ((KITTED, CARRIED), "carries"),
+        (FORKED, "parent"),
+        (IN_BATCH, "next_in_batch"),
+        (HOLDING, "server"),
+    ):
+        found = np.where(np.isin(rows["phase"], phases), np.isin(slots, rows[link]), found)
+    return np.asarray(rows[found])

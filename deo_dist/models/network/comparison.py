@@ -29,7 +29,7 @@ def compare(
     if not plain.run(_PATIENCE * events):
         return Comparison(None, None)
     expected: Histories = defaultdict(list)
-    for visit in plain.visits:
+    for visit in sorted(plain.visits, key=lambda visit: visit.arrival):
         expected[visit.job.source.name, visit.job.number + 1].append(
             tuple(getattr(visit, c) for c in _COLUMNS)
         )

@@ -7,7 +7,19 @@ from graphlib import CycleError, TopologicalSorter
 import numpy as np
 
 from deo_dist.models.network.layout import Layout
-from deo_dist.models.network.state import BLOCKED, CARRIED, KITTED, KITTING, NONE, OUTSIDE, UNUSED, Run
+from deo_dist.models.network.state import (
+    BLOCKED,
+    CARRIED,
+    HOLDING,
+    KITTED,
+    KITTING,
+    MOVING,
+    NONE,
+    UNUSED,
+    VISIT_STATION,
+    Run,
+)
+from deo_dist.study.routes import every_step
 
 Position = tuple[int, int, bool]
 """A job's source, its step, and whether it has yet to join that step's kit, if it has one."""
@@ -29,6 +41,11 @@ def deadlock_risk(layout: Layout) -> str | None:
     for station in repaired:
         if held := [name for name in station.uses if name in repairers]:
             return f"a broken server of {station.name} holds {held[0]}, which repairs need too"
+    for source in layout.network.source:
+        taken = [step.take for step in every_step(source.route) if step.take]
+        needs_more = len(taken) > 1 or limited or repairers - {None} or any(s.uses for s in layout.visited)
+        if taken and needs_more:
+            return f"{source.name} can hold {taken[0]} while it waits for room or for another resource"
     return None
 
 
@@ -39,9 +56,12 @@ def is_stuck(run: Run) -> bool:
     """
     clock, closed = run.clock[0], run.sources["gap"] == NONE
     if closed.any():  # a closed loop may never have been let in
-        entries = run.steps["station"][run.sources["first_step"][closed]]
-        if not (run.duties[entries].any(axis=1) | (run.stations["queue"][entries] > 0)).all():
-            return True
+        for step in run.steps[run.sources["first_step"][closed]]:
+            entries = run.steps["station"][step["first"] : step["first"] + step["options"]]
+            if step["action"] == VISIT_STATION and not (
+                run.duties[entries].any() or run.stations["queue"][entries].any()
+            ):
+                return True
     if not (clock["present"] and run.inlets["kit_list"].any()):
         return bool(clock["present"])
     remaining, short = _remaining(run), set[int]()
@@ -59,8 +79,13 @@ def is_stuck(run: Run) -> bool:
 
 def _remaining(run: Run) -> dict[Position, float]:
     """How many jobs are at each position. A closed loop that its cap holds back has no end of them."""
-    clock, jobs = run.clock[0], run.jobs[~np.isin(run.jobs["phase"], (UNUSED, KITTED, CARRIED))]
-    on_the_way = np.isin(jobs["phase"], (OUTSIDE, BLOCKED))
+    clock, jobs = (
+        run.clock[0],
+        run.jobs[
+            ~np.isin(run.jobs["phase"], (UNUSED, KITTED, CARRIED, HOLDING)) & (run.jobs["is_clock"] == 0)
+        ],
+    )
+    on_the_way = np.isin(jobs["phase"], (MOVING, BLOCKED))
     steps, unkitted = (
         np.where(on_the_way, jobs["target"], jobs["step"]),
         on_the_way | (jobs["phase"] == KITTING),
@@ -81,6 +106,8 @@ def _reach(run: Run, position: Position, short: set[int]) -> tuple[set[int], boo
     waiting, seen = [position[1:]], {position[1:]}
     while waiting:
         step, unkitted = waiting.pop()
+        if run.steps["action"][step] != VISIT_STATION or run.steps["options"][step] > 1:
+            return inlets, True  # no such route comes to a kit
         index = int(run.steps["station"][step])
         station, inlet = run.stations[index], int(run.inlet_of[index, source])
         if unkitted:

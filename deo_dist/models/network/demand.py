@@ -55,18 +55,19 @@ def misfitting_rates(network: Network, gaps: list[Source | None]) -> Iterator[st
                 )
 
 
-def unstaffed_window(study: Study, gaps: list[Source | None], staffing: Staffing, duties: Ints) -> str | None:
+def unstaffed_window(
+    network: Network, study: Study, gaps: list[Source | None], staffing: Staffing, duties: Ints
+) -> str | None:
     """A window that a target is set for, in which jobs arrive and `duties` have nobody."""
-    network = study.network
-    assert network
     index = {name: k for k, name in enumerate(network.stations)}
     for k, limit in enumerate(study.constraint):
         if limit.within is None or not limit.min:
             continue
         place = MetricName.parse(limit.metric or "").place
         for source, gap in zip(network.source, gaps, strict=True):
-            first = source.route[0].station
-            own = duties[[index[first]]]
+            if not (entries := source.route[0].stations):
+                continue
+            first, own = " or ".join(entries), duties[[index[name] for name in entries]]
             for start, end in study.windows(k).values() if place in ("", source.name, first) else ():
                 closed = not staffing.on_duty(own, start, end).any()
                 opens_in_time = staffing.on_duty(own, start, end + limit.within).any()

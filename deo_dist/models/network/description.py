@@ -1,6 +1,5 @@
 """One run of a network in tables, and what its user should be told about it."""
 
-import itertools
 import math
 from typing import Any
 
@@ -17,6 +16,7 @@ from deo_dist.models.network.traffic import Traffic
 from deo_dist.models.notes import warmup_gap
 from deo_dist.models.pooling import Quotient
 from deo_dist.notes import Unstable
+from deo_dist.study.routes import is_simple
 
 _WINDOWS = 24  # of the cycle, where no constraint says how many
 _SAMPLE_OVERLOAD = 1.02  # on a sample, work that is left at the end can take a load a little over 1
@@ -32,7 +32,7 @@ class Describer:
         self._layout, self._traffic, self._staffing, self._metrics = layout, traffic, staffing, metrics
         self._network = network = layout.network
         self._by_window = [self._window_probe(k) for k in range(len(network.station)) if network.cycle]
-        self.probes = Probes(metrics.system + 1, staffing.edges[-1], self._by_window)
+        self.probes = Probes(metrics.scopes, staffing.edges[-1], self._by_window)
         self._losses = []
         if any(station.queue is not None or station.balk for station in network.station):
             self._losses.append("lost_share")
@@ -66,7 +66,7 @@ class Describer:
         rows, metrics, failures = [], self._metrics, [f for s in self._network.station for f in s.failure]
         shares = {"utilisation": metrics.utilisations(run)}
         if failures:
-            shares["down"] = metrics.time_shares(run, run.stations["down"])
+            shares["down"] = metrics.time_shares(run, run.stations["down"] + run.stations["stopped"])
         if any(failure.repairer for failure in failures):
             shares["awaiting_repair"] = metrics.time_shares(run, run.stations["awaiting_repair"])
         throughputs = metrics.throughputs(run)
@@ -82,11 +82,18 @@ class Describer:
                 row |= {
                     name: float(each[k]) if servers < UNLIMITED else None for name, each in shares.items()
                 }
+                if any(station.speed for station in self._network.station):
+                    row["speed"] = float(run.stations["speed"][k])
                 row["waiting"] = _quotient(cell, "mean_wait")
                 row["blocking"] = Quotient(float(run.stations["blocked"][k]), float(cell[SERVED]))
                 rows.append(row | self._loss_cells(cell))
             else:
-                rows.append(dict.fromkeys(rows[0]) | row | {"utilisation": float(shares["utilisation"][k])})
+                row["utilisation"] = float(shares["utilisation"][k])
+                if crew.name in self._network.taken:
+                    row["waiting"] = _quotient(
+                        run.cells[metrics.system + 1 + k - metrics.stations], "mean_wait"
+                    )
+                rows.append(dict.fromkeys(rows[0]) | row)
         return rows
 
     def _classes(self, run: Run) -> Rows:
@@ -135,12 +142,13 @@ class Describer:
         index = {station.name: k for k, station in enumerate(network.station)}
         rows: Rows = []
         links: dict[tuple[str, str], None] = {}
-        for source, created in zip(network.source, run.sources["created"], strict=True):
-            rows.append({"from": source.name, "to": source.route[0].station, "rate": float(created / span)})
-            steps, reached = self._layout.routes[source.name]
-            links |= dict.fromkeys((a.station, b.station) for a, b in itertools.pairwise(steps))
-            for name in (steps[-1].station, *reached) if reached else ():
-                links |= dict.fromkeys((name, to) for to in network.station[index[name]].onward)
+        for k, (source, created) in enumerate(zip(network.source, run.sources["created"], strict=True)):
+            for origin, name in network.links_of(source):
+                if origin:
+                    links[origin, name] = None
+                else:
+                    jobs = created if is_simple(source.route) else run.moves[len(index) + k, index[name]]
+                    rows.append({"from": source.name, "to": name, "rate": float(jobs / span)})
         return rows + [
             {"from": a, "to": b, "rate": float(run.moves[index[a], index[b]] / span)} for a, b in links
         ]
@@ -151,6 +159,8 @@ class Describer:
             waiting, busy = run.stations["waiting"][k], run.stations["busy"][k]
             if not run.duties[k].any():
                 causes.append(f"nobody is ever on duty at {crew.name}")
+            elif crew.name in self._network.taken and busy:
+                causes.append(f"{busy} of {crew.name} are taken, and never freed")
             elif busy or waiting:
                 causes.append(f"{crew.name} has {busy} held up on its servers and {waiting} waiting")
         return (
@@ -160,7 +170,10 @@ class Describer:
         )
 
     def _left_over(self, run: Run) -> dict[str, str]:
-        left = np.bincount(run.jobs["source"][run.jobs["phase"] != UNUSED], minlength=len(run.sources))
+        left = np.bincount(
+            run.jobs["source"][(run.jobs["phase"] != UNUSED) & (run.jobs["is_clock"] == 0)],
+            minlength=len(run.sources),
+        )
         return {
             f"left over {source.name}": (
                 f"{count:,} of {created:,} {source.name} are left over for want of other parts. "
@@ -212,6 +225,8 @@ class Describer:
             if name in self._layout.stations
             else [s.name for s in self._layout.visited if name in s.uses]
         )
+        if name in self._network.taken:
+            served = list(self._layout.visitors)
         visitors = [source for at in served for source in self._layout.visitors.get(at, {}).values()]
         if any(source.patience is not None for source in visitors):
             return False

@@ -10,14 +10,16 @@ from deo_dist.arrays import Floats
 from deo_dist.models.network.layout import Keys, unlisted
 from deo_dist.models.network.metrics import Metrics, ratio
 from deo_dist.models.network.state import SERVED, Run
-from deo_dist.study.network import Breakdown, JobSource, Network, Rates, Station, Step
+from deo_dist.study.network import Breakdown, JobSource, Network, Station
+from deo_dist.study.parts import Rates
+from deo_dist.study.routes import Step
 from deo_dist.study.schema import Study
 
 _LENDERS = {"service_level": "mean_system_time", "wait_level": "mean_wait"}
 _TIMING: Keys = {
     Network: {"cycle", "monotone", "source", "station"},
     JobSource: {"name", "arrivals", "route", "batch", "priority"},
-    Rates: {"rates", "period"},
+    Rates: {"rates", "period", "busyness"},
     Step: {"station", "service"},
     Station: {"name", "service", "servers", "queue", "to", "failure"},
     Breakdown: {"name", "uptime", "repair"},
@@ -27,7 +29,9 @@ _TIMING: Keys = {
 
 def has_gradient(network: Network, study: Study, metrics: Metrics) -> bool:
     stations = network.stations
-    loses = any(stations[source.route[0].station].queue is not None for source in network.source)
+    loses = any(
+        stations[name].queue is not None for each in network.source for name in each.route[0].stations
+    )
     kinds = {metrics.named[target].kind for target in study.targets if target in metrics.named}
     timed = kinds <= {"mean_system_time", "mean_wait", "throughput", *_LENDERS}
     windows = any(limit.each for limit in study.constraint)

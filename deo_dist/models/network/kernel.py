@@ -9,21 +9,34 @@ from typing import Any
 import numpy as np
 
 from deo_dist.arrays import inlined, uncounted
-from deo_dist.models.network.arrivals import arrive, ask_release, plan_arrival, release
-from deo_dist.models.network.parts import KIND_SHIFT, SUBJECT, draw, next_event, schedule
-from deo_dist.models.network.service import finish, start_services
+from deo_dist.models.network.arrivals import arrive, let_in, plan_arrival
+from deo_dist.models.network.dispatch import dispatch, next_to_choose
+from deo_dist.models.network.failures import start_clocks
+from deo_dist.models.network.parts import (
+    KIND_SHIFT,
+    SUBJECT,
+    ask_release,
+    draw,
+    first_in,
+    mark,
+    next_event,
+    remove,
+    schedule,
+)
+from deo_dist.models.network.service import finish
 from deo_dist.models.network.state import (
     ABANDON,
-    ABANDONED,
     ARRIVAL,
     FINISH,
     NONE,
+    READY,
     RELEASE,
     SHIFT,
     UNLIMITED,
     Run,
 )
-from deo_dist.models.network.visits import give_up, mark, move, route, unblocked
+from deo_dist.models.network.steps import abandon, move
+from deo_dist.models.network.visits import unblocked
 
 OVER, FULL, DRY, HALTED, PAUSED = range(5)
 SPARE = 64
@@ -37,9 +50,7 @@ def _plan_shift(run: Run) -> None:
     clock = run.clock[0]
     clock.period_end = clock.cycles * clock.cycle + run.edges[clock.period]
     # Once a whole cycle has passed in which nothing happened and nothing is due, nothing ever will.
-    settled = clock.idle_periods > len(run.edges)
-    may_release = clock.gated and clock.now <= clock.horizon and clock.created < clock.most_created
-    if clock.arriving or (clock.present and clock.events) or ((clock.present or may_release) and not settled):
+    if clock.events or clock.idle_periods <= len(run.edges):
         schedule(run, clock.period_end, SHIFT, 0, 0)
 
 
@@ -62,30 +73,73 @@ def _change_shift(run: Run) -> None:
 
 
 @inlined
-def _settle(run: Run, moving: Any) -> None:
-    """Move a job on, if there is one, and then do all that this and the event have made possible."""
+def _settle(run: Run, moving: Any, chosen: Any) -> None:
+    """Do all that an event has made possible: move the jobs that are ready, and then start what can start."""
     clock = run.clock[0]
     while True:
         if moving:
             move(run, moving)
         index, moving = np.uint32(NONE), np.uint32(0)
+        if clock.readied:
+            moving = first_in(run, np.uint32(READY))
+            remove(run, moving)
+            clock.readied -= 1
+            continue
         if clock.marked:
             clock.marked -= 1
             index = run.marks[clock.marked]
             run.stations[index].marked = 0
-        start_services(run, index, index == NONE)
-        if index == NONE:
-            return
-        if run.stations[index].queue < UNLIMITED:
+        dispatch(run, index, index == NONE, chosen)
+        chosen = np.uint32(NONE)
+        if index != NONE and run.stations[index].queue < UNLIMITED:
             moving = unblocked(run, index)
+        if index == NONE and not clock.readied:
+            return
+
+
+@inlined
+def _happen(run: Run, kind: int, subject: Any) -> Any:
+    """Returns the job that the event sets moving, if any."""
+    if kind == FINISH:
+        return finish(run, subject)
+    if kind == ARRIVAL:
+        return arrive(run, subject)
+    if kind == RELEASE:
+        return let_in(run)
+    if kind == ABANDON:
+        abandon(run, subject)
+    else:
+        _change_shift(run)
+    return np.uint32(0)
+
+
+@inlined
+def _all_have_come(run: Run) -> bool:
+    """Whether no event is left at this instant, but for jobs that abandon."""
+    clock, first = run.clock[0], run.calendar[1]
+    return bool(not clock.events or first.time > clock.now or first.rank >> KIND_SHIFT == ABANDON)
+
+
+@inlined
+def _is_full(run: Run) -> bool:
+    """Whether one more event could need more rows than some table has. `with_room` then adds them."""
+    clock = run.clock[0]
+    more = (clock.rows + 1) * clock.offspring
+    wanted = 2 * (clock.rows + more) + len(run.sources) + SPARE
+    return bool(
+        clock.spare_rows <= more
+        or clock.events + wanted > len(run.calendar)
+        or 0 < len(run.log) < clock.logged + wanted
+    )
 
 
 @uncounted
 def begin(run: Run) -> None:
-    for mode in run.modes:
-        mode.until = draw(run, mode.uptime, 0)
+    start_clocks(run)
     for index in range(len(run.sources)):
-        if run.sources[index].gap != NONE:
+        source = run.sources[index]
+        source.factor = 1.0 if source.busyness == NONE else draw(run, source.busyness, 0)
+        if source.gap != NONE:
             plan_arrival(run, index)
     run.clock[0].period_end = np.inf
     if len(run.edges) > 1:
@@ -103,32 +157,21 @@ def advance(run: Run) -> int:
             return HALTED
         if clock.dry != NONE:
             return DRY
-        if not clock.events:
-            return OVER
-        wanted = 2 * clock.present + len(run.sources) + SPARE
-        if (
-            not clock.free
-            or clock.events + wanted > len(run.calendar)
-            or 0 < len(run.log) < clock.logged + wanted
-        ):
+        if _is_full(run):
             return FULL
-        time, rank = next_event(run)
-        kind, subject = rank >> KIND_SHIFT, np.uint32(rank & SUBJECT)
-        if kind in (FINISH, ABANDON) and run.jobs[subject].event != rank:
-            continue  # the job has since started, or been pre-empted
-        clock.now, moving = time, np.uint32(0)
-        if kind not in (SHIFT, RELEASE):
-            clock.idle_periods = 0
-        if kind == FINISH:
-            if finish(run, subject):
-                moving = route(run, subject)
-        elif kind == ARRIVAL:
-            moving = arrive(run, subject)
-        elif kind == ABANDON:
-            give_up(run, subject, ABANDONED)
-        elif kind == RELEASE:
-            moving = release(run)
-        else:
-            _change_shift(run)
-        _settle(run, moving)
+        moving, chosen = np.uint32(0), np.uint32(NONE)
+        if clock.choosing and _all_have_come(run):
+            chosen = next_to_choose(run)
+        if chosen == NONE:
+            if not clock.events:
+                return OVER
+            time, rank = next_event(run)
+            kind, subject = rank >> KIND_SHIFT, np.uint32(rank & SUBJECT)
+            if kind in (FINISH, ABANDON) and run.jobs[subject].event != rank:
+                continue  # the job has since started, been pre-empted, or been put off by a failure
+            clock.now = time
+            if kind not in (SHIFT, RELEASE):
+                clock.idle_periods = 0
+            moving = _happen(run, kind, subject)
+        _settle(run, moving, chosen)
     return PAUSED

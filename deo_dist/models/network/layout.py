@@ -4,12 +4,14 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping
 
 from deo_dist.section import Section
-from deo_dist.study.network import Breakdown, Crew, JobSource, Network, Rates, Shift, Station, Step
+from deo_dist.study.network import Batch, Breakdown, Crew, JobSource, Network, Shift, Station
+from deo_dist.study.parts import Rates
+from deo_dist.study.routes import Step
 
 Keys = Mapping[type[Section], set[str]]
 """For each kind of table in a `[network]`, some of its keys."""
 
-_TABLES = (Network, JobSource, Rates, Step, Crew, Shift, Breakdown)
+_TABLES = (Network, JobSource, Rates, Step, Crew, Shift, Breakdown, Batch)
 
 
 def keys_in_use(table: Section) -> list[str]:
@@ -18,7 +20,11 @@ def keys_in_use(table: Section) -> list[str]:
     for key, field in type(table).model_fields.items():
         value, default = getattr(table, key), field.get_default(call_default_factory=True)
         if type(value) is not type(default) or value != default:
-            used.append(key)
+            used.append(
+                "station = [...]"
+                if key == "station" and isinstance(table, Step) and len(table.stations) > 1
+                else key
+            )
     return used
 
 
@@ -29,12 +35,15 @@ def unlisted(table: Section, allowed: Keys) -> Iterator[str]:
             yield key
         value = getattr(table, key)
         for inner in value if isinstance(value, tuple) else [value]:
-            if isinstance(inner, _TABLES):
-                yield from unlisted(inner, allowed)
+            for part in inner if isinstance(inner, tuple) else [inner]:  # a fork has a list of lists
+                if isinstance(part, _TABLES):
+                    yield from unlisted(part, allowed)
 
 
 class Layout:
-    def __init__(self, network: Network) -> None:
+    def __init__(self, network: Network, *, is_line: bool = False) -> None:
+        self.is_line = is_line
+        """Whether it stands for a `[line]`, which turns no job away."""
         self.network, self.stations = network, network.stations
         self.routes = {source.name: network.route_of(source) for source in network.source}
         self.visitors: dict[str, dict[str, JobSource]] = {}
@@ -42,11 +51,13 @@ class Layout:
         self.feeders: dict[str, set[str | None]] = defaultdict(set)
         """For each station, where its jobs come from. None is the outside."""
         self.treatments: dict[str, set[object]] = defaultdict(set)
-        """For each station, the different pairs of a service and a way on that its jobs get."""
+        """For each station, the different pairs of a service and a way on that its jobs get. That holds only
+        where routes are simple."""
         ways_on = {name: tuple(station.onward.items()) for name, station in self.stations.items()}
         for source in network.source:
             steps, reached = self.routes[source.name]
-            self.feeders[steps[0].station].add(None)
+            for origin, name in network.links_of(source):
+                self.feeders[name].add(origin)
             for k, step in enumerate(steps):
                 onward = ((steps[k + 1].station, 1.0),) if k + 1 < len(steps) else ways_on[step.station]
                 self._visit(source, step.station, None if step.service is None else (source.name, k), onward)
@@ -59,10 +70,7 @@ class Layout:
         self, source: JobSource, station: str, own_service: object, onward: tuple[tuple[str, float], ...]
     ) -> None:
         self.visitors.setdefault(station, {})[source.name] = source
-        if (own_service, onward) not in self.treatments[station]:
-            self.treatments[station].add((own_service, onward))
-            for following, _ in onward:
-                self.feeders[following].add(station)
+        self.treatments[station].add((own_service, onward))
 
     @property
     def visited(self) -> list[Station]:

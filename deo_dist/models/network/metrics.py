@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +21,7 @@ from deo_dist.models.network.state import (
     WAIT,
     Run,
 )
-from deo_dist.study.metric_names import MetricName
+from deo_dist.study.metric_names import NUMBERS, MetricName
 from deo_dist.study.network import Network
 from deo_dist.study.schema import Study
 
@@ -46,7 +46,9 @@ RATIOS = {
     "service_level": Ratio(PROMPT_STAYS, ABANDONED, 1.0),
     "wait_level": Ratio(PROMPT_WAITS, ABANDONED, 1.0),
 }
-_PLAIN = ("mean_system_time", "mean_wait", "throughput", "lost_share", "abandoned_share")
+_PLAIN = ("mean_system_time", "mean_wait", "throughput", "lost_share", "abandoned_share", *NUMBERS)
+_WAITS = ("mean_wait", "wait_level")
+_OF_RESOURCES = ("mean_wait", "abandoned_share", "mean_waiting")
 
 
 class Probe(NamedTuple):
@@ -112,6 +114,7 @@ class Metrics:
         self._staffing, self._sample, self._by_rank = staffing, study.sample, by_rank
         self.stations = len(network.station)
         self.system = self.stations + len(network.source)
+        self.scopes = self.system + 1 + len(network.resource)
         names = [*network.stations, *(source.name for source in network.source)]
         scopes = {"": self.system} | {name: scope for scope, name in enumerate(names)}
         self.named = {
@@ -121,9 +124,21 @@ class Metrics:
         }
         for k, crew in enumerate(network.crews):
             self.named[f"{crew.name}.utilisation"] = Metric("utilisation", Probe(k))
+        for k, resource in enumerate(network.resource, self.system + 1):
+            if resource.name in network.taken:
+                scopes[resource.name] = k
+                self.named |= {f"{resource.name}.{kind}": Metric(kind, Probe(k)) for kind in _OF_RESOURCES}
         for target, (metric, within) in study.levels.items():
             if (name := MetricName.parse(metric)).place in scopes:
                 self.named[target] = Metric(name.kind, Probe(scopes[name.place], within))
+        self.at_entry = [
+            name
+            for name, m in self.named.items()
+            if study.line and m.probe.scope == self.system and m.kind in _WAITS
+        ]
+        """A line's wait is that for its first stage."""
+        for name in self.at_entry:
+            self.named[name] = replace(self.named[name], probe=self.named[name].probe._replace(scope=0))
         for k, target in enumerate(study.targets[: len(study.constraint)]):
             if (windows := study.windows(k)) and (whole := self.named.get(target)):
                 probe = whole.probe._replace(windows=len(windows))
@@ -131,7 +146,7 @@ class Metrics:
         self.probed = [m for m in self.named.values() if m.probe != Probe(m.probe.scope) and not m.window]
         """Those that the targets add: levels, and the first of each constraint's windows."""
         wanted = [metric.probe for metric in self.named.values() if metric.kind in RATIOS]
-        self.probes = Probes(self.system + 1, staffing.edges[-1], wanted)
+        self.probes = Probes(self.scopes, staffing.edges[-1], wanted)
         self._by_kind = {
             kind: np.array(
                 [(k, self._cell(m)) for k, m in enumerate(self.named.values()) if m.kind == kind]
@@ -180,7 +195,19 @@ class Metrics:
 
     def utilisations(self, run: Run) -> Floats:
         crews = run.stations
-        return self.time_shares(run, (crews["worked"] - crews["down"] - crews["awaiting_repair"]).clip(0))
+        return self.time_shares(
+            run, (crews["worked"] - crews["down"] - crews["paused"] - crews["awaiting_repair"]).clip(0)
+        )
+
+    def numbers(self, run: Run) -> Floats:
+        """[scope, PRESENT or WAITING]: averages over time."""
+        areas, crews = run.areas.copy(), self.ends(run)
+        areas[self.system] = areas[self.stations : self.system].sum(axis=0)
+        ends = np.concatenate(
+            [crews[: self.stations], [self.end(run)] * (len(run.sources) + 1), crews[self.stations :]]
+        )
+        spans = (ends - run.clock["counted_since"][0])[:, None]
+        return np.asarray(np.divide(areas, spans, out=np.zeros(areas.shape), where=spans > 0))
 
     def counts_of(self, run: Run) -> Floats:
         return np.asarray(run.cells[:, : JOINED + 1].cumsum(axis=1)[self._count_cells, self._count_outcomes])
@@ -194,10 +221,12 @@ class Metrics:
         return float(total / (clock["exits"] - clock["warm_jobs"]))
 
     def values(self, run: Run) -> Floats:
-        values = np.empty(len(self.named))
+        values, numbers = np.empty(len(self.named)), self.numbers(run)
         for kind, (positions, cells) in self._by_kind.items():
             if kind in RATIOS:
                 values[positions] = ratio(run.cells[cells], kind)
+            elif kind in NUMBERS:
+                values[positions] = numbers[cells, NUMBERS.index(kind)]
             else:
                 values[positions] = (
                     self.throughputs(run) if kind == "throughput" else self.utilisations(run)

@@ -1,5 +1,7 @@
 """A queueing network whose servers, shifts, places and caps are the decisions."""
 
+import itertools
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,7 +9,7 @@ import numpy as np
 from deo_dist.arrays import Floats, Ints
 from deo_dist.errors import DeoError, InputError
 from deo_dist.models.base import FAILED, Description, Model, mean
-from deo_dist.models.capabilities import Comparison, Differentiable, Staffed, TailRisk
+from deo_dist.models.capabilities import Comparison, Differentiable, Skilled, Staffed, TailRisk, Workload
 from deo_dist.models.network.blueprint import Blueprint, OverflowingError
 from deo_dist.models.network.comparison import compare
 from deo_dist.models.network.deadlock import is_stuck
@@ -18,14 +20,18 @@ from deo_dist.models.network.layout import Layout
 from deo_dist.models.network.metrics import RATIOS, Metrics
 from deo_dist.models.network.monotone import Monotonicity
 from deo_dist.models.network.plain.draws import Draws
-from deo_dist.models.network.plain.simulator import Simulator, Sizes
+from deo_dist.models.network.plain.simulator import Simulator
+from deo_dist.models.network.plain.sizes import Sizes
+from deo_dist.models.network.skills import workload
 from deo_dist.models.network.staffing import Staffing
 from deo_dist.models.network.state import OUTCOMES, Run
 from deo_dist.models.network.tail_risk import TailRiskFinder
 from deo_dist.models.network.traffic import Traffic
 from deo_dist.models.pooling import Pooling
-from deo_dist.study.metric_names import TIMES
+from deo_dist.study.metric_names import NUMBERS, TIMES
 from deo_dist.study.network import Network
+from deo_dist.study.parts import Range
+from deo_dist.study.routes import every_step
 from deo_dist.study.sampling import Source, source_notes
 from deo_dist.study.schema import Study
 
@@ -36,7 +42,7 @@ _NOTABLE_LOSS = 0.05  # of the arrivals
 
 class NetworkModel(Model):
     def __init__(self, network: Network, study: Study) -> None:
-        self._network, self._study, self._layout = network, study, Layout(network)
+        self._network, self._study, self._layout = network, study, Layout(network, is_line=bool(study.line))
         self._staffing = staffing = Staffing(network)
         self.decisions, self.coverage = staffing.decisions, staffing.coverage
         never = np.isinf(staffing.longest_closures(self._duties([d.low for d in self.decisions])))
@@ -61,10 +67,13 @@ class NetworkModel(Model):
         self.notes = source_notes(self.sources, study.sample.replicates)
         self.notes += misfitting_rates(network, self._blueprint.gaps())
         self.notes += self._shared_clocks()
-        shifts = any(
-            decision.name.rpartition(".")[2] not in ("servers", "queue", "cap") for decision in self.decisions
-        )
+        shifts = any(isinstance(shift.servers, Range) for crew in network.crews for shift in crew.shift)
         holds = {Differentiable: has_gradient(network, study, self._metrics), Staffed: shifts}
+        holds[Skilled] = any(step.is_shared for each in network.source for step in every_step(each.route))
+        if study.line:  # its places go by the name of the stage before them
+            stages = itertools.pairwise(study.line.stages)
+            names = {f"{after}.queue": f"{before}.buffer_after" for before, after in stages}
+            self.decisions = tuple(replace(d, name=names.get(d.name, d.name)) for d in self.decisions)
         self.withheld = frozenset(capability for capability, held in holds.items() if not held)
 
     def _duties(self, design: list[float]) -> Ints:
@@ -82,10 +91,12 @@ class NetworkModel(Model):
         most = self._duties([decision.high for decision in self.decisions]).max(axis=1)
         return [
             f"The servers of {station.name} share one clock for {failure.name}, which runs on the work of "
-            "them all. For a clock of its own, make each a station."
+            "them all. For a clock of its own, set per_server = true."
             for station, servers in zip(self._network.station, most, strict=False)
             for failure in station.failure
-            if servers > 1 and getattr(failure.uptime, "dist", None) != "exponential"
+            if servers > 1
+            and not (failure.per_server or failure.calendar)
+            and getattr(failure.uptime, "dist", None) != "exponential"
         ]
 
     def _limited(self, constraint: int) -> list[str]:
@@ -148,7 +159,7 @@ class NetworkModel(Model):
         if (run := self._run(self._staffing.of(design), replicate, arcs=arcs)) is None:
             signs = [[1.0 if self._metrics.named[m].kind in _HIGH_IS_GOOD else -1.0] for m in metrics]
             return self._when_failed, np.array(signs) * np.ones(len(design))  # more of anything may help
-        names = [decision.name for decision in self.decisions]
+        names = [decision.name for decision in self._staffing.decisions]
         slopes = [slopes_of(self._network, self._metrics, run, metric, names) for metric in metrics]
         return self._values(run), np.array(slopes)
 
@@ -177,9 +188,12 @@ class NetworkModel(Model):
             best = (passed - early) / np.maximum(end - warm_until, 0.0)
         return mean(np.where(np.isfinite(early) & (best >= 0), best, np.inf))
 
+    def workload(self) -> Workload:
+        return workload(self._blueprint, self._staffing)
+
     def objection(self) -> str | None:
         most = self._duties([decision.high for decision in self.decisions])
-        return unstaffed_window(self._study, self._blueprint.gaps(), self._staffing, most)
+        return unstaffed_window(self._network, self._study, self._blueprint.gaps(), self._staffing, most)
 
     def cautions(self, metrics: dict[str, float]) -> list[str]:
         """A mean time is over those served, so turning jobs away lowers it."""
@@ -187,14 +201,16 @@ class NetworkModel(Model):
         loss_limited = {
             named[target].probe.scope
             for target in targets
-            if named[target].kind not in (*TIMES, "utilisation")
+            if named[target].kind not in (*TIMES, *NUMBERS, "utilisation")
         }
         notes = []
         for target in targets:
             scope, prefix = named[target].probe.scope, target.removesuffix(named[target].kind)
             if named[target].kind in TIMES and not loss_limited & {scope, self._metrics.system}:
                 for whose in dict.fromkeys([prefix, ""] if scope < self._metrics.stations else [prefix]):
-                    lost, abandoned = (metrics[f"{whose}{kind}_share"] for kind in ("lost", "abandoned"))
+                    lost, abandoned = (
+                        metrics.get(f"{whose}{kind}_share", 0.0) for kind in ("lost", "abandoned")
+                    )
                     if _NOTABLE_LOSS < lost + abandoned < np.inf:
                         notes.append(
                             f"{target} counts only the jobs that were served, and this design turns "
@@ -227,9 +243,11 @@ class NetworkModel(Model):
                 dict(zip((crew.name for crew in network.crews), duties, strict=True)),
                 dict(zip(network.stations, places, strict=True)),
                 dict(zip([*(source.name for source in network.source), None], caps, strict=True)),
+                dict(zip(network.stations, self._staffing.speeds(subject).tolist(), strict=True)),
             )
         else:
-            sizes = Sizes.of(network, {d.name: int(x) for d, x in zip(self.decisions, subject, strict=True)})
+            pairs = zip(self._staffing.decisions, subject, strict=True)
+            sizes = Sizes.of(network, {decision.name: decision.shown(int(x)) for decision, x in pairs})
             subject = self._staffing.of(subject)
         draws = Draws(self._blueprint.times.sources, self._study.sample, replicate, jobs, by_job=self._by_job)
         plain = Simulator(network, self._study.sample, sizes, draws, jobs)
@@ -237,10 +255,12 @@ class NetworkModel(Model):
         values = (
             None if is_stuck(run) else dict(zip(self._metrics.named, self._metrics.values(run), strict=True))
         )
+        values = values and {name: v for name, v in values.items() if name not in self._metrics.at_entry}
         return compare(self._study, self._log(run), values, plain, events, by_rank=self._monotonicity.by_rank)
 
     def log(self, design: Floats, replicate: int) -> dict[str, Any]:
-        """A row for each visit to a station, in order of arrival."""
+        """A row for each visit to a station, and for each resource that is taken or freed, in order of
+        arrival."""
         staffing = self._staffing.of(design)
         return self._log(self._blueprint.run(staffing, replicate, self._metrics.probes, logged=True))
 
@@ -250,7 +270,7 @@ class NetworkModel(Model):
         return {
             "class": np.array([source.name for source in self._network.source])[rows["source"]],
             "job": rows["number"] + 1,
-            "station": np.array(list(self._network.stations))[rows["station"]],
+            "station": np.array([crew.name for crew in self._network.crews])[rows["station"]],
             **{name: rows[name].copy() for name in ("arrival", "start", "end", "departure")},
             "outcome": np.array(OUTCOMES)[rows["outcome"]],
         }

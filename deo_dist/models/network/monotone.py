@@ -8,6 +8,9 @@ servers, places or cap. A job's own times need not be monotone, but their total 
 At a *front* station, which only new jobs come to, the i-th start is always the same job. There each job's own
 wait is monotone too, as long as nothing further on can block it or end the run in a deadlock.
 
+A higher speed shortens every term of those sums. After-work is one more term: the k-th goes with the k-th
+departure.
+
 Both arguments list the keys that they cover. A study with any other key proves nothing.
 """
 
@@ -16,13 +19,15 @@ from collections.abc import Collection, Iterator
 from deo_dist.models.network.deadlock import deadlock_risk
 from deo_dist.models.network.layout import Keys, Layout, keys_in_use, unlisted
 from deo_dist.models.network.metrics import Metric
-from deo_dist.study.network import Breakdown, Crew, JobSource, Network, Rates, Shift, Station, Step
+from deo_dist.study.network import Breakdown, Crew, JobSource, Network, Shift, Station
+from deo_dist.study.parts import Rates, SpeedRange
+from deo_dist.study.routes import Step
 from deo_dist.study.schema import Sample
 
 _BETTER = {"mean_system_time": -1, "mean_wait": -1, "throughput": 1, "service_level": 1, "wait_level": 1}
 
 _IN_TURN: Keys = {
-    Station: {"name", "service", "servers", "shift", "queue", "to", "failure"},
+    Station: {"name", "service", "servers", "shift", "queue", "to", "failure", "after_work", "speed"},
     Breakdown: {"name", "uptime", "repair"},
     JobSource: {"name", "arrivals", "route", "batch", "cap"},
 }
@@ -34,7 +39,7 @@ _FOR_WAITING = {"patience", "balk", *_FOR_RIVALS}
 _ELSEWHERE: Keys = {
     Network: {"cycle", "monotone", "cap", "source", "station", "resource"},
     JobSource: _IN_TURN[JobSource] | {"priority", "patience"},
-    Rates: {"rates", "period"},
+    Rates: {"rates", "period", "busyness"},
     Step: {"station", "service"},
     Station: _IN_TURN[Station] | {"uses", "preempt", "balk", "assemble"},
     Breakdown: _IN_TURN[Breakdown] | {"repairer"},
@@ -79,12 +84,14 @@ class Monotonicity:
             for key in keys_in_use(table):
                 if key not in _IN_TURN[type(table)] | idle:
                     yield _EFFECTS.get(key, _UNKNOWN).format(station=station.name, owner=table.name, key=key)
+        if isinstance(station.speed, SpeedRange) and (station.failure or station.shift):
+            yield f"the speed of {station.name} decides which services its failures or shifts meet"
         if self._turns_away(station):
             yield f"jobs can be lost at {station.name}, whose queue has a limit"
 
     def _turns_away(self, station: Station) -> bool:
         limited = station.queue is not None and station.servers != "unlimited"
-        return limited and None in self._layout.feeders[station.name]
+        return limited and None in self._layout.feeders[station.name] and not self._layout.is_line
 
     def _obstacles(self) -> Iterator[str]:
         for station in self._layout.visited:
@@ -144,6 +151,8 @@ class Monotonicity:
             return "with more resources, jobs are let in sooner"
         if metric.probe.windows > 1 or metric.kind not in ("mean_system_time", "mean_wait"):
             return _OVERTAKEN
+        if metric.kind == "mean_wait" and any(isinstance(s.speed, SpeedRange) for s in self._layout.visited):
+            return "a faster station can make jobs wait longer at the next"
         if metric.kind == "mean_wait" and (self._warmed or any(s.queue is not None for s in self._fed())):
             return (
                 "with a warm-up or blocking, only the whole time in the system is monotone, and not the wait"

@@ -1,4 +1,4 @@
-"""What the kernel is built from: the calendar, lists of jobs, random times and tallies."""
+"""What the kernel is built from: the calendar, rows and lists of jobs, random times and tallies."""
 
 from typing import Any
 
@@ -7,13 +7,20 @@ import numpy as np
 from deo_dist.arrays import inlined
 from deo_dist.models.network.state import (
     CONSTANT,
+    FINISH,
+    NONE,
     PROMPT_STAYS,
     PROMPT_WAITS,
+    READY,
+    RELEASE,
     RESAMPLE,
     SERVED,
     STAY,
     TABLE,
+    UNLIMITED,
+    UNUSED,
     WAIT,
+    WAITING,
     Index,
     Run,
 )
@@ -100,6 +107,71 @@ def first_in(run: Run, head: Index) -> Any:
 
 
 @inlined
+def new_row(run: Run, phase: int) -> Any:
+    clock = run.clock[0]
+    slot = clock.free
+    row = run.jobs[slot]
+    clock.free, clock.rows, clock.spare_rows = row.after, clock.rows + 1, clock.spare_rows - 1
+    row.phase, row.station, row.outcome, row.root, row.waited, row.lag = phase, NONE, SERVED, slot, 0.0, 0.0
+    row.parent = row.carries = row.next_in_batch = row.server = 0
+    return slot
+
+
+@inlined
+def drop_row(run: Run, slot: Index) -> None:
+    clock, row = run.clock[0], run.jobs[slot]
+    row.event, row.phase, row.after, clock.free = 0, UNUSED, clock.free, slot
+    clock.rows, clock.spare_rows = clock.rows - 1, clock.spare_rows + 1
+
+
+@inlined
+def make_ready(run: Run, slot: Index) -> None:
+    """The job moves on at this instant, after those that are ready already."""
+    insert(run, slot, np.uint32(READY))
+    run.clock[0].readied += 1
+
+
+@inlined
+def mark(run: Run, index: Index) -> None:
+    """Put the station on top of the stack of those to be looked at."""
+    clock, marks = run.clock[0], run.marks
+    if run.stations[index].marked:
+        position = np.int64(clock.marked - 1)
+        while marks[position] != index:
+            position -= 1
+        for k in range(position, clock.marked - 1):
+            marks[k] = marks[k + 1]
+        clock.marked -= 1
+    run.stations[index].marked = 1
+    marks[clock.marked] = index
+    clock.marked += 1
+
+
+@inlined
+def ask_release(run: Run) -> None:
+    """Have the caps let a job in at this instant, if they can."""
+    clock = run.clock[0]
+    if not clock.releasing:
+        clock.releasing = 1
+        schedule(run, clock.now, RELEASE, 0, 0)
+
+
+@inlined
+def room_made(run: Run, index: Index) -> None:
+    mark(run, index)
+    if run.clock[0].gated and run.stations[index].queue < UNLIMITED:
+        ask_release(run)
+
+
+@inlined
+def finish_after(run: Run, slot: Index, duration: float) -> None:
+    clock, row = run.clock[0], run.jobs[slot]
+    clock.order += 1
+    row.due = clock.now + duration
+    row.event = schedule(run, row.due, FINISH, clock.order, slot)
+
+
+@inlined
 def _bits(run: Run, time: int, job: Index) -> Any:
     """64 random bits, by SplitMix64: of the time's next draw, or of this visit of `job` if it has its own."""
     row = run.times[time]
@@ -142,6 +214,35 @@ def draw(run: Run, time: int, job: Index) -> Any:
         return 1e300
     row.drawn += 1
     return values[np.uint64(row.first + row.drawn - 1)]
+
+
+@inlined
+def observed(run: Run, since: float) -> Any:
+    """How much of the time from `since` until now is after the warm-up and before the horizon."""
+    clock = run.clock[0]
+    return max(min(clock.now, clock.horizon) - max(since, clock.counted_since), 0.0)
+
+
+@inlined
+def end_wait(run: Run, job: Any, scope: Index) -> Any:
+    """The job has waited since `job.since`, at `scope` unless that is NONE. Returns for how long."""
+    clock = run.clock[0]
+    if clock.now > job.since:
+        measured = observed(run, job.since)
+        run.areas[clock.stations + job.source, WAITING] += measured
+        if scope != NONE:
+            run.areas[scope, WAITING] += measured
+    return clock.now - job.since
+
+
+@inlined
+def write_log(run: Run, job: Any, crew: Index, outcome: int, start: float, end: float) -> None:
+    if len(run.log):
+        clock = run.clock[0]
+        row = run.log[clock.logged]
+        clock.logged += 1
+        row.source, row.number, row.station, row.outcome = job.source, job.number, crew, outcome
+        row.arrival, row.start, row.end, row.departure = job.entered, start, end, clock.now
 
 
 @inlined

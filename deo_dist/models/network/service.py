@@ -1,131 +1,110 @@
-"""A job's time on a server: starting, failing, being pre-empted, and finishing."""
+"""A job's time on a server: starting, being pre-empted, finishing, and the after-work."""
 
 from typing import Any
 
 import numpy as np
 
 from deo_dist.arrays import inlined
-from deo_dist.models.network.parts import draw, first_in, insert, remove, schedule
+from deo_dist.models.network.failures import call_repairer, pause, turn_clock, work_on
+from deo_dist.models.network.parts import (
+    draw,
+    drop_row,
+    finish_after,
+    insert,
+    make_ready,
+    new_row,
+    observed,
+    remove,
+)
+from deo_dist.models.network.queues import call, list_for, next_job
 from deo_dist.models.network.state import (
+    AFTER_WORK,
     BREAKING,
-    FINISH,
+    DONE,
+    HOLDING,
+    IN_BATCH,
     INTERRUPTED,
     NONE,
-    REPAIRING,
     RESUME,
+    SHORTEST_FIRST,
     WORKING,
     Index,
     Run,
 )
+from deo_dist.models.network.units import (
+    book,
+    free_unit,
+    release_resource,
+    release_server,
+    seize,
+    setup_between,
+)
 
 
 @inlined
-def head_of_queue(run: Run, station: Any) -> Any:
-    for rank in range(run.clock[0].ranks):
-        slot = first_in(run, np.uint32(station.waiting_lists + rank))
-        if slot != 0:
-            return slot
-    return np.uint32(0)
-
-
-@inlined
-def _finish_after(run: Run, slot: Index, duration: float) -> None:
-    clock, job = run.clock[0], run.jobs[slot]
-    clock.order += 1
-    job.due = clock.now + duration
-    job.event = schedule(run, job.due, FINISH, clock.order, slot)
-
-
-@inlined
-def _work_on(run: Run, job: Any, station: Any) -> Any:
-    """The time until the job's work is done, or until a failure needs a repairer.
-
-    As in a line, uptime runs on the station's work in the order in which that is begun.
-    """
-    duration, job.phase = 0.0, WORKING
-    while run.clock[0].dry == NONE and not run.halt[0]:
-        work, failing = job.left, np.uint32(NONE)
-        for k in range(station.first_mode, station.end_mode):
-            if run.modes[k].until < work:
-                work, failing = run.modes[k].until, np.uint32(k)
-        for k in range(station.first_mode, station.end_mode):
-            run.modes[k].until -= work
-        duration += work
-        job.left -= work
-        if failing == NONE:
-            break
-        mode = run.modes[failing]
-        mode.until = draw(run, mode.uptime, 0)
-        if mode.repairer != NONE:
-            job.phase, job.mode = BREAKING, failing
-            break
-        repair = draw(run, mode.repair, 0)
-        duration += repair
-        job.down += repair
-    return duration
-
-
-@inlined
-def _take_server(run: Run, index: Index) -> None:
-    """Of a station or a resource. The schedule is read anew here, so that a wrong `duty` shows."""
-    clock, crew = run.clock[0], run.stations[index]
-    crew.busy += 1
-    if crew.shifted and (crew.busy > run.duties[index, clock.period] or clock.now > clock.period_end):
-        clock.off_duty_starts += 1
-
-
-@inlined
-def _start(run: Run, index: Index) -> None:
-    """Serve the head of the station's queue."""
-    clock, station = run.clock[0], run.stations[index]
-    slot = head_of_queue(run, station)
+def _work_of(run: Run, slot: Index, station: Any) -> Any:
+    """The job takes one of the servers, if they differ. Its work is any set-up, and then its service."""
     job = run.jobs[slot]
-    remove(run, slot)
-    station.waiting -= 1
-    _take_server(run, index)
-    for use in range(station.first_use, station.end_use):
-        _take_server(run, run.uses[use])
+    work = job.work if station.order == SHORTEST_FIRST else draw(run, run.steps[job.step].service, slot)
+    if station.first_unit < station.end_unit:
+        job.unit = free_unit(run, station, job.source)
+        unit = run.units[job.unit]
+        setup = setup_between(run, station, unit.last_class, job.source)
+        if setup != NONE:
+            work += draw(run, setup, slot)
+        unit.holder, unit.last_class = slot, job.source
+    return work / station.speed
+
+
+@inlined
+def _fill_batch(run: Run, index: Index, lead: Index) -> None:
+    """Those that are served with `lead` follow it in a chain. One further row stands for their server."""
+    station, last, server = run.stations[index], run.jobs[lead], new_row(run, HOLDING)
+    run.jobs[server].station, run.jobs[server].pending, last.server = index, 1, server
+    while run.jobs[server].pending < station.most and station.waiting:
+        slot = next_job(run, station)
+        call(run, index, slot)
+        last.next_in_batch, last = slot, run.jobs[slot]
+        last.phase, last.server, last.first_start = IN_BATCH, server, run.clock[0].now
+        run.jobs[server].pending += 1
+
+
+@inlined
+def start(run: Run, index: Index, slot: Index) -> None:
+    clock, station, job = run.clock[0], run.stations[index], run.jobs[slot]
     if run.arcs.shape[1] and clock.now > job.since:
         for arc in range(run.arcs.shape[1]):
             waited_for = run.freed_by[index, arc] + (arc == index)
             run.arc_sums[index, arc] += job.counted * (waited_for - run.arcs[slot, arc])
             run.arcs[slot, arc] = waited_for
-    job.waited_here += clock.now - job.since
-    job.since = clock.now
+    call(run, index, slot)
+    if station.batched:
+        _fill_batch(run, index, slot)
+    seize(run, index)
+    for use in range(station.first_use, station.end_use):
+        seize(run, run.indices[use])
+    clock.working, clock.starts = clock.working + 1, clock.starts + 1
     if job.phase != INTERRUPTED:
-        job.first_start, job.down, job.awaiting_repair = clock.now, 0.0, 0.0
-        job.work = job.left = draw(run, run.steps[job.step].service, slot)
+        job.first_start, job.down, job.paused, job.awaiting_repair = clock.now, 0.0, 0.0, 0.0
+        job.work = job.left = _work_of(run, slot, station)
         if station.first_mode < station.end_mode:
-            job.work = _work_on(run, job, station)
+            job.work = work_on(run, job, station)
     else:
         job.phase = WORKING
     if station.preempt:
-        insert(run, slot, np.uint32(station.serving_lists + run.sources[job.source].rank))
-    _finish_after(run, slot, job.work)
-
-
-@inlined
-def _observed(run: Run, since: float) -> Any:
-    """How much of the time from `since` until now is after the warm-up and before the horizon."""
-    clock = run.clock[0]
-    return max(min(clock.now, clock.horizon) - max(since, clock.counted_since), 0.0)
-
-
-@inlined
-def _book(run: Run, crew: Any, since: float) -> None:
-    """A server has been in use from `since` until now."""
-    crew.all_work += run.clock[0].now - since
-    crew.worked += _observed(run, since)
-    crew.last_used = run.clock[0].now
+        insert(run, slot, np.uint32(station.serving_lists + job.rank))
+    finish_after(run, slot, job.work)
 
 
 @inlined
 def _book_service(run: Run, station: Any, job: Any, length: float) -> None:
-    """As `_book`, for a service that takes `length` with its repairs. Those are spread evenly over it."""
-    _book(run, station, job.since)
-    if job.down + job.awaiting_repair > 0 and length > 0:
-        share = _observed(run, job.since) / length
+    """For a service that takes `length` with its repairs. Those are spread evenly over it."""
+    book(run, station, job.since)
+    run.clock[0].working -= 1
+    if job.down + job.paused + job.awaiting_repair > 0 and length > 0:
+        share = observed(run, job.since) / length
         station.down += share * job.down
+        station.paused += share * job.paused
         station.awaiting_repair += share * job.awaiting_repair
 
 
@@ -133,7 +112,8 @@ def _book_service(run: Run, station: Any, job: Any, length: float) -> None:
 def victim_for(run: Run, station: Any, urgent: Index) -> Any:
     """The job that one of rank `urgent` would pre-empt, if any: of the lowest priority, the last to begin."""
     if station.preempt and station.busy == station.duty:
-        for rank in range(run.clock[0].ranks - 1, np.int64(urgent), -1):
+        ranks = np.int64(station.end_queue - station.first_queue)
+        for rank in range(ranks - 1, np.int64(urgent), -1):
             slot = run.jobs[station.serving_lists + rank].before
             if slot != station.serving_lists + rank and run.jobs[slot].due > run.clock[0].now:
                 return slot
@@ -151,96 +131,78 @@ def interrupt(run: Run, slot: Index) -> None:
         job.work = job.due - clock.now
     job.phase, job.event, job.since = INTERRUPTED, 0, clock.now
     remove(run, slot)
-    insert(run, slot, run.jobs[station.waiting_lists + run.sources[job.source].rank].after)
+    insert(run, slot, run.jobs[list_for(run, job)].after)
     station.busy -= 1
     station.waiting += 1
 
 
 @inlined
-def finish(run: Run, slot: Index) -> bool:
-    """The job's event has come. Whether its service is over, and not just a part of it."""
-    clock, job = run.clock[0], run.jobs[slot]
+def _end_service(run: Run, slot: Index) -> None:
+    now, job = run.clock[0].now, run.jobs[slot]
     station = run.stations[job.station]
-    if job.phase != WORKING:
-        repairer = run.stations[run.modes[job.mode].repairer]
-        clock.contested = 1
-        if job.phase == BREAKING:
-            insert(run, slot, repairer.waiting_lists)
-            repairer.waiting += 1
-        else:
-            _book(run, repairer, job.finished)
-            job.down += clock.now - job.finished
-            repairer.busy -= 1
-            _finish_after(run, slot, _work_on(run, job, station))
-        return False
-    _book_service(run, station, job, clock.now - job.since)
+    _book_service(run, station, job, now - job.since)
     for use in range(station.first_use, station.end_use):
-        _book(run, run.stations[run.uses[use]], job.since)
-        run.stations[run.uses[use]].busy -= 1
-        clock.contested = 1
+        release_resource(run, run.indices[use], job.since)
     if station.preempt:
         remove(run, slot)
-    job.finished = clock.now
-    return True
+    job.phase, job.finished = DONE, now
+    if job.server:
+        run.jobs[job.server].unit = job.unit
+        if station.first_unit < station.end_unit:
+            run.units[job.unit].holder = job.server
+        while job.next_in_batch:
+            slot, job.next_in_batch = job.next_in_batch, 0
+            job = run.jobs[slot]
+            job.phase, job.finished = DONE, now
+            make_ready(run, slot)
 
 
 @inlined
-def _share_resources(run: Run) -> int:
-    """Begin the repairs that can be begun. Returns the station that is next to get its resources, or -1.
-
-    Among stations, priority decides, and then the longer wait.
-    """
-    clock = run.clock[0]
-    for index in range(clock.stations, len(run.stations)):
-        repairer = run.stations[index]
-        while repairer.waiting and repairer.busy < repairer.duty:
-            slot = first_in(run, repairer.waiting_lists)
-            remove(run, slot)
-            repairer.waiting -= 1
-            _take_server(run, np.uint32(index))
-            run.jobs[slot].awaiting_repair += clock.now - run.jobs[slot].due
-            run.jobs[slot].phase, run.jobs[slot].finished = REPAIRING, clock.now
-            _finish_after(run, slot, draw(run, run.modes[run.jobs[slot].mode].repair, 0))
-    chosen, best = -1, (np.inf, np.inf)
-    for index in range(clock.stations):
-        station = run.stations[index]
-        ready = station.first_use < station.end_use and station.waiting > 0 and station.busy < station.duty
-        for use in range(station.first_use, station.end_use):
-            ready &= run.stations[run.uses[use]].busy < run.stations[run.uses[use]].duty
-        if ready:
-            job = run.jobs[head_of_queue(run, station)]
-            claim = float(run.sources[job.source].rank), job.since
-            if claim < best:
-                chosen, best = index, claim
-    return chosen
+def finish(run: Run, slot: Index) -> Any:
+    """The row's event has come. Returns it, if it is a job whose service is over."""
+    now, job = run.clock[0].now, run.jobs[slot]
+    job.event = 0
+    if job.phase == WORKING:
+        _end_service(run, slot)
+        return np.uint32(slot)
+    if job.is_clock:
+        turn_clock(run, slot)
+    elif job.phase == AFTER_WORK:
+        _book_service(run, run.stations[job.station], job, now - job.since)
+        release_server(run, job)
+        drop_row(run, slot)
+    elif job.phase == BREAKING:
+        call_repairer(run, slot)
+    else:
+        release_resource(run, run.modes[job.mode].repairer, job.finished)
+        job.down += now - job.finished
+        finish_after(run, slot, work_on(run, job, run.stations[job.station]))
+    return np.uint32(0)
 
 
 @inlined
-def _frees_server(run: Run, station: Any) -> bool:
-    """Whether the head of the queue can start. It pre-empts another job if it must and may."""
-    if station.first_use < station.end_use:
-        run.clock[0].contested = 1
-        return False
-    if not station.waiting:
-        return False
-    if station.preempt:
-        victim = victim_for(run, station, run.sources[run.jobs[head_of_queue(run, station)].source].rank)
-        if victim:
-            interrupt(run, victim)
-    return bool(station.busy < station.duty)
-
-
-@inlined
-def start_services(run: Run, index: Any, with_resources: bool) -> None:
-    """Start what can start at one station, unless that is NONE. Then, if asked, what needs resources."""
-    clock = run.clock[0]
-    while True:
-        chosen = np.int64(index)
-        if index == NONE or not _frees_server(run, run.stations[index]):
-            if not (with_resources and clock.contested):
-                return
-            chosen = np.int64(_share_resources(run))
-            if chosen < 0:
-                clock.contested = 0
-                return
-        _start(run, np.uint32(chosen))
+def leave_server(run: Run, slot: Index) -> None:
+    """The server is free once the last job of its batch has gone, and any after-work is done."""
+    clock, job = run.clock[0], run.jobs[slot]
+    station, server = run.stations[job.station], job.server
+    if not server and station.after_work == NONE:
+        release_server(run, job)
+        return
+    if not server:
+        server = new_row(run, HOLDING)
+        run.jobs[server].station, run.jobs[server].unit, run.jobs[server].pending = job.station, job.unit, 1
+    row, job.server = run.jobs[server], 0
+    row.pending -= 1
+    if row.pending:
+        return
+    if station.after_work == NONE:
+        release_server(run, row)
+        drop_row(run, server)
+        return
+    row.phase, row.since, row.down, row.paused, row.awaiting_repair = AFTER_WORK, clock.now, 0.0, 0.0, 0.0
+    clock.working += 1
+    finish_after(run, server, draw(run, station.after_work, slot) / station.speed)
+    if station.first_unit < station.end_unit:
+        run.units[row.unit].holder = server
+        if run.units[row.unit].down:
+            pause(run, row)

@@ -4,12 +4,13 @@ import itertools
 
 import numpy as np
 
-from deo_dist.arrays import Floats, Ints
+from deo_dist.arrays import Array, Floats, Ints
 from deo_dist.models.capabilities import Coverage
-from deo_dist.models.decisions import Decision
+from deo_dist.models.decisions import Decision, Stepped
 from deo_dist.models.network.state import UNLIMITED
-from deo_dist.study.line import Range
 from deo_dist.study.network import Network
+from deo_dist.study.parts import Range, SpeedRange
+from deo_dist.study.routes import every_step
 
 
 def _edges(network: Network) -> Floats:
@@ -27,8 +28,14 @@ class Staffing:
 
     def __init__(self, network: Network) -> None:
         listed = {name: size for name, size, _ in network.sizes()}
-        self.decisions = tuple(
-            Decision(n, r.min, r.max, r.cost) for n, r in listed.items() if isinstance(r, Range)
+        speeds = {
+            k: Stepped.of(f"{station.name}.speed", speed.min, speed.max, speed.step, speed.cost)
+            for k, station in enumerate(network.station)
+            if isinstance(speed := station.speed, SpeedRange)
+        }
+        self.decisions = (
+            *(Decision(n, r.min, r.max, r.cost) for n, r in listed.items() if isinstance(r, Range)),
+            *speeds.values(),
         )
         self.edges, cycle = _edges(network), network.cycle or 1.0
         self.edges[-1] = cycle
@@ -62,6 +69,10 @@ class Staffing:
                 staffing.setdefault(summed, []).extend(periods)
         position = {names: k for k, names in enumerate(staffing)}
         self._row_of = np.array([position.get(names, len(staffing)) for names in decided])
+        self._speeds = np.array([s.speed if isinstance(s.speed, float) else 1.0 for s in network.station])
+        self._decided_speeds = [(k, len(staffing) + row, d) for row, (k, d) in enumerate(speeds.items())]
+        self._row_of[self._row_of == len(staffing)] += len(speeds)
+        staffing |= {(decision.name,): whole for decision in speeds.values()}
         column = {decision.name: j for j, decision in enumerate(self.decisions)}
         matrix = np.zeros((len(staffing), len(self.decisions)), np.int64)
         for row, summed in zip(matrix, staffing, strict=True):
@@ -76,6 +87,13 @@ class Staffing:
         sizes = self._fixed + np.append(staffing, 0).astype(np.int64)[self._row_of]
         duties, places, caps = np.split(sizes, np.cumsum([self._crews * len(self.edges), self._stations]))
         return duties.reshape(self._crews, -1), places, caps
+
+    def speeds(self, staffing: Floats) -> Floats:
+        """By station. The staffing ends with the speeds that are decisions."""
+        speeds = self._speeds.copy()
+        for station, row, decision in self._decided_speeds:
+            speeds[station] = decision.shown(staffing[row])
+        return speeds
 
     def on_duty(self, duties: Ints, start: float, end: float) -> Floats:
         """Each crew's server time between two moments."""
@@ -97,16 +115,29 @@ class Staffing:
             np.diff(self.edges, prepend=0.0),
         )
 
-        def longest(names: list[str]) -> float:
-            staffed = duties[[index[name] for name in names]].all(axis=0)
+        def longest(staffed: Array) -> float:
             if not staffed.any():
                 return np.inf
             closed_so_far = np.cumsum(np.tile(lengths * ~staffed, 2))[np.tile(staffed, 2)]
             return float(np.diff(closed_so_far).max())
 
-        return np.array(
-            [
-                max([longest([s.name, *s.uses]), *(longest([f.repairer]) for f in s.failure if f.repairer)])
-                for s in self._network.station
+        def staffed(*names: str) -> Array:
+            return np.asarray(duties[[index[name] for name in names]].all(axis=0))
+
+        network, closures = self._network, {}
+        for station in network.station:
+            needs = [
+                staffed(station.name, *station.uses),
+                *(staffed(f.repairer) for f in station.failure if f.repairer),
             ]
-        )
+            closures[station.name] = max(map(longest, needs))
+        # A station that jobs only ever share with others is closed when all of those are.
+        steps = [step for source in network.source for step in every_step(source.route)]
+        alone = {name for step in steps if not step.is_shared for name in step.stations}
+        alone |= {name for station in network.station for name in station.onward}
+        shared: dict[str, float] = {}
+        for step in (step for step in steps if step.is_shared):
+            closure = longest(np.any([staffed(name) for name in step.stations], axis=0))
+            shared |= {name: max(shared.get(name, 0.0), closure) for name in set(step.stations) - alone}
+        taking = max((longest(staffed(name)) for name in network.taken), default=0.0)
+        return np.maximum(list((closures | shared).values()), taking)

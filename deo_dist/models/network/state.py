@@ -11,20 +11,32 @@ UNLIMITED = 2**40
 NONE = 2**32 - 1
 """No index. For a job, 0 is none."""
 
-# At one instant, events go in this order.
+# At one instant, events go in this order. Stations that choose among their jobs do so before any abandons.
 SHIFT, FINISH, RELEASE, ARRIVAL, ABANDON = range(5)
 CONSTANT, TABLE, RESAMPLE, REPLAY = range(4)
-# A job's phase. WORKING also stands for waiting for the first start at a station.
-UNUSED, OUTSIDE, WORKING, BREAKING, REPAIRING, INTERRUPTED, BLOCKED = range(7)
+# What a step does.
+VISIT_STATION, TAKE, FREE, FORK = range(4)
+# A job's phase. WORKING also stands for waiting for the first start at a station. A job is MOVING outside a
+# cap and
+# between two steps, and DONE from the end of a service until it knows its way on.
+UNUSED, MOVING, WORKING, BREAKING, REPAIRING, INTERRUPTED, BLOCKED = range(7)
 # A part is KITTING until its kit is whole. If it then goes on with the kit's first job, it is KITTED for the
 # rest of that visit, and CARRIED afterwards.
 KITTING, KITTED, CARRIED = range(7, 10)
+DONE, TAKING, FORKED, IN_BATCH = range(10, 14)
+# Rows that stand for no job: a server that a batch holds, one in after-work, and a failure's calendar clock.
+HOLDING, AFTER_WORK, CLOCK_UP, CLOCK_DOWN = range(14, 18)
 NEVER, RESUME, RESTART = range(3)
-SERVED, LOST, ABANDONED, JOINED = range(4)
-OUTCOMES = ("served", "lost", "abandoned", "joined")
+BY_ARRIVAL, LAST_FIRST, SHORTEST_FIRST, BY_SETUP = range(4)
+SERVED, LOST, ABANDONED, JOINED, TAKEN, FREED = range(6)
+OUTCOMES = ("served", "lost", "abandoned", "joined", "taken", "freed")
 # The columns of a cell: the first four count outcomes, and the rest are over the jobs that were served.
 STAY, WAIT, PROMPT_STAYS, PROMPT_WAITS = range(4, 8)
 CELL_WIDTH = 8
+PRESENT, WAITING = range(2)
+"""The columns of `areas`."""
+READY = 1
+"""The head of the list of jobs that are to move on at this instant."""
 
 
 def _record(indices: str = "", counts: str = "", times: str = "", keys: str = "") -> np.dtype[np.void]:
@@ -34,11 +46,18 @@ def _record(indices: str = "", counts: str = "", times: str = "", keys: str = ""
 
 
 CLOCK = _record(
-    # The first unused job; sizes; the period of the cycle; and the time that has run out of data, if any.
-    indices="free stations ranks period dry events marked",
+    # The first unused row of `jobs`; sizes; the period of the cycle; and the time that has run out of data,
+    # if any.
+    indices="free stations period dry events marked",
     counts=(
         "created most_created warmup warm_jobs exits present inside cap order cycles idle_periods logged "
-        "contested releasing gated by_job backlog arriving warm_departed off_duty_starts passed passed_early"
+        "contested releasing gated by_job backlog arriving warm_departed off_duty_starts passed passed_early "
+        # The rows in use and unused, and how many more one of them can call for in one event.
+        "rows spare_rows offspring "
+        # The services under way and so far; the jobs that have joined a queue; and those in the list READY.
+        "working starts tickets readied "
+        # Whether some station chooses among its jobs, and whether some source is a closed loop.
+        "choosing closed"
     ),
     times=(
         "now horizon warmup_time cycle counted_since warm_until last_arrival last_exit warm_arrivals "
@@ -47,36 +66,61 @@ CLOCK = _record(
 )
 STATION = _record(
     indices=(
-        "waiting_lists serving_lists first_inlet end_inlet first_exit end_exit first_use end_use first_mode "
-        "end_mode first_balk end_balk route_time balk_time preempt marked shifted"
+        "waiting_lists serving_lists classes first_queue end_queue first_inlet end_inlet first_exit end_exit "
+        "first_use end_use first_mode end_mode first_balk end_balk first_unit end_unit first_setup "
+        "route_time balk_time after_work preempt order marked shifted "
+        # Whether it serves batches; it chooses once all jobs of an instant have come; it shares a queue; its
+        # servers can be down while idle; and a job that finds a server free is sure to start at once.
+        "batched chooses shares by_calendar prompt"
     ),
-    counts="duty busy waiting queue passed passed_early visits",
-    times="worked down awaiting_repair all_work blocked last_used",
+    counts="duty busy waiting present queue least most passed passed_early visits",
+    times="speed worked down paused stopped awaiting_repair all_work blocked last_used",
 )
-"""Resources follow the stations, and use only the fields for servers. Repairs wait in their first list."""
-INLET = _record(indices="station blocked_list kit_list", counts="present kitted quantity")
+"""A crew of servers. Resources follow the stations; their `serving_lists` is the list of repairs that wait.
+
+Its own jobs wait in one list for each rank; or for each rank and class, if `classes` is over 1.
+"""
+UNIT = _record(indices="holder last_class down", times="idle_since down_since")
+"""One server of a station whose servers differ: by their set-ups, or by failures of their own."""
+QUEUE = _record(indices="jobs precedence")
+"""A list of jobs that a station serves. It takes from the lowest precedence that has any."""
+INLET = _record(indices="station blocked_list kit_list", counts="kitted quantity")
 """A station has one inlet, or one for each part that it assembles."""
 SOURCE = _record(
-    indices="gap patience first_step rank outside_list profile periods period",
+    indices="gap patience first_step rank outside_list profile periods period busyness",
     counts="batch batch_left created inside cap passed passed_early",
-    times="period_start period_used",
+    times="period_start period_used factor",
     keys="key",
 )
-STEP = _record(indices="station service following")
-"""The first steps are the stations' own, for jobs that come by `to`."""
-EXIT = _record(indices="station", times="below")
-MODE = _record(indices="uptime repair repairer", times="until")
-TIME = _record(indices="kind first size", counts="drawn", keys="key")
-PROBE = _record(indices="cell windows", times="within each")
-"""One way of tallying a *scope*: a station, a source, or the whole system, in that order."""
-JOB = _record(
-    indices="before after source step station target mode phase counted carries",
-    counts="event number visits",
-    times="came entered since waited waited_here first_start finished due work left down awaiting_repair lag",
+STEP = _record(
+    indices="action station service following rank number first options shared_list first_branch end_branch"
 )
-"""The first rows are the heads of circular lists. A job is in at most one list.
+"""The first steps are the stations' own, for jobs that come by `to`. Their rank and number are NONE.
 
-`carries` chains the parts that go on with a job. A part's `lag` is how much later it came to the kit.
+A step with a choice has a row for each of its `options`, from `first`. For TAKE and FREE, `station` is the
+resource.
+"""
+EXIT = _record(indices="station", times="below")
+MODE = _record(indices="station uptime repair repairer per_server calendar first_clock")
+TIME = _record(indices="kind first size", counts="drawn", times="mean", keys="key")
+PROBE = _record(indices="cell windows", times="within each")
+"""One way of tallying a *scope*: a station, a source, the whole system, or a resource, in that order."""
+JOB = _record(
+    indices=(
+        "before after source step station target rank origin mode unit phase outcome counted carries "
+        "parent root pending next_in_batch server is_clock is_paused"
+    ),
+    counts="event number visits ticket",
+    times=(
+        "came entered since waited waited_here first_start finished due work left down paused paused_at "
+        "awaiting_repair lag"
+    ),
+)
+"""The first rows are the heads of circular lists. A row is in at most one list.
+
+`carries` chains the parts that go on with a job. A part's `lag` is how much later it came to the kit. A
+branch of a fork has a `parent`, which is `pending` so many of them. The jobs of a batch share a `server`,
+which is a row too.
 """
 EVENT = _record(times="time", counts="rank")
 VISIT = _record(indices="source station outcome", counts="number", times="arrival start end departure")
@@ -85,14 +129,19 @@ VISIT = _record(indices="source station outcome", counts="number", times="arriva
 class Run(NamedTuple):
     clock: Array
     stations: Array
+    units: Array
+    queues: Array
     inlets: Array
     inlet_of: Array
     """[station, source]"""
     sources: Array
     steps: Array
     exits: Array
-    uses: Array
+    indices: Array
+    """The resources that stations use, the first steps of branches, and the times of set-ups."""
     modes: Array
+    uptimes: Floats
+    """The work until each clock that runs on work fails."""
     times: Array
     values: Floats
     """The times' tables and data, arrival profiles, and chances of balking."""
@@ -103,11 +152,15 @@ class Run(NamedTuple):
     first_probe: Array
     probes: Array
     cells: Floats
+    areas: Floats
+    """[scope, PRESENT or WAITING]: the integral of that number over the time that is measured."""
     moves: Ints
-    """[station, station]: the jobs that went from one to the other."""
+    """[station or source, station]: the jobs that went from one to the other."""
     marks: Array
     """A stack of the stations at which something may now start or be unblocked."""
     jobs: Array
+    held: Array
+    """[job, resource]: the units that it has taken. It has no columns if no route takes any."""
     calendar: Array
     arcs: Array
     """For the gradient, [job, arc]: how often the chain of events up to the job's present one has waited for

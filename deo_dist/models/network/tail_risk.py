@@ -12,6 +12,7 @@ from deo_dist.models.network.metrics import RATIOS, Metric, Metrics
 from deo_dist.models.network.staffing import Staffing
 from deo_dist.models.network.state import NONE, Run
 from deo_dist.models.network.traffic import Traffic
+from deo_dist.study.metric_names import NUMBERS
 from deo_dist.study.schema import Study
 
 
@@ -47,6 +48,8 @@ class TailRiskFinder:
             elif metric.kind in RATIOS:
                 found.waits.add(name)
                 found.closures[name] = self._closure_for(metric, closures)
+            elif metric.kind in NUMBERS:
+                found.waits.add(name)
             elif metric.kind == "throughput" and closures.any() and not self._study.sample.horizon:
                 found.shrinks[name] = closures.max() / (closures.max() + self._metrics.end(run))
         return found
@@ -71,16 +74,18 @@ class TailRiskFinder:
                 station.failure, blueprint.modes[row["first_mode"] : row["end_mode"]], strict=True
             ):
                 name = f"{station.name}.{failure.name}"
-                spent.append(
-                    found.add_failure(name, times[mode["uptime"]], times[mode["repair"]], work, squares)
-                )
+                exposed = (length, length**2) if failure.calendar else (work, squares)
+                spent.append(found.add_failure(name, times[mode["uptime"]], times[mode["repair"]], *exposed))
+            for time in times:
+                if time.name == f"{station.name}.after_work" or time.name.startswith(f"{station.name}.setup"):
+                    spent.append((time, float(visits[own].sum())))
             found.times.append(spent)
 
     def _closure_for(self, metric: Metric, closures: Floats) -> float:
         """The longest closure that can hold up one of the metric's jobs."""
         stations, scope = self._network.station, metric.probe.scope
         passed_on = self._layout.capped or any(s.queue is not None or s.assemble for s in stations)
-        if passed_on or scope == self._metrics.system:
+        if passed_on or self._network.taken or scope >= self._metrics.system:
             return float(closures.max())
         if scope < len(stations):
             return float(closures[scope])

@@ -60,6 +60,7 @@ class Times:
     def tables(self) -> tuple[Array, Floats]:
         times = np.zeros(len(self._rows), TIME)
         times["kind"], times["first"], times["size"] = np.array(self._rows).T
+        times["mean"] = [source.moment(1) for source in self.sources]
         return times, np.concatenate(self._values, dtype=np.float64)
 
     def with_days(
@@ -75,5 +76,9 @@ class Times:
         return times, values
 
     def keys(self, seed: int, replicate: int) -> Array:
-        names = ["shared" if source.shared else source.name for source in self.sources]
+        """All classes draw their busyness from one stream, so that a busy day is busy for all."""
+        names = ["busyness" if source.name.endswith(".busyness") else source.name for source in self.sources]
+        names = [
+            "shared" if source.shared else name for source, name in zip(self.sources, names, strict=True)
+        ]
         return np.array([key_of(seed, replicate, name) for name in names], np.uint64)

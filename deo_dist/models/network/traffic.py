@@ -10,8 +10,10 @@ from deo_dist.data.profile import Profile
 from deo_dist.errors import InputError
 from deo_dist.models.network.blueprint import MOST_EVENTS, Blueprint
 from deo_dist.models.network.layout import Keys, Layout, unlisted
-from deo_dist.models.network.state import NONE
-from deo_dist.study.network import Breakdown, Crew, JobSource, Network, Rates, Shift, Station, Step
+from deo_dist.models.network.state import NONE, VISIT_STATION
+from deo_dist.study.network import Breakdown, Crew, JobSource, Network, Shift, Station
+from deo_dist.study.parts import Rates
+from deo_dist.study.routes import Step, last_stations
 from deo_dist.study.sampling import Source
 from deo_dist.study.schema import Sample
 
@@ -33,6 +35,9 @@ class Traffic:
         self._layout, self._network, self._blueprint, self._sample = layout, layout.network, blueprint, sample
         self._means = [time.moment(1) for time in blueprint.times.sources]
         self._services = np.array([0.0 if t == NONE else self._means[t] for t in blueprint.steps["service"]])
+        for k, station in enumerate(self._network.station):
+            if speed := getattr(station.speed, "max", station.speed):
+                self._services[blueprint.steps["station"] == k] /= speed
         self.visits = self._visits()
         """[source, step]: how often one job takes each step, if none is lost."""
 
@@ -44,19 +49,22 @@ class Traffic:
         visits = np.zeros((len(self._network.source), len(self._blueprint.steps)))
         for k, source in enumerate(self._network.source):
             route, reached = self._layout.routes[source.name]
-            first = self._blueprint.sources["first_step"][k]
-            visits[k, first : first + len(route)] = 1
+            paid = list(self._blueprint.tables.route_shares[k].items())[: len(route)]
+            visits[k, [step for step, _ in paid]] = [share for _, share in paid]
             if at := [index[name] for name in reached]:  # the traffic equations, v = entering + v P
                 goes_on = np.array([not stations[j].builds_in(source.name) for j in at])
                 onward = shares[np.ix_(at, at)] * goes_on[:, None]
-                entering = shares[index[route[-1].station], at]
+                entering = shares[[index[name] for name in last_stations(source.route)]].mean(axis=0)[at]
                 visits[k, at] = np.linalg.solve(np.eye(len(at)) - onward.T, entering)
         return visits
 
     def _work(self, jobs: Floats) -> Floats:
         """For each station, the service that so many jobs of each class bring."""
         by_step = jobs @ self.visits * self._services
-        return np.bincount(self._blueprint.steps["station"], by_step).astype(np.float64)
+        to_station = self._blueprint.steps["action"] == VISIT_STATION
+        return np.bincount(self._blueprint.steps["station"][to_station], by_step[to_station]).astype(
+            np.float64
+        )
 
     def stays_to_the_end(self, source: JobSource) -> bool:
         """Whether every job of the class takes its whole route, however long it must wait."""
@@ -139,6 +147,8 @@ class Traffic:
             modes = blueprint.modes[row["first_mode"] : row["end_mode"]]
             for failure, mode in zip(station.failure, modes, strict=True):
                 count = work / self._means[mode["uptime"]]
+                if failure.calendar:
+                    count = length / (self._means[mode["uptime"]] + self._means[mode["repair"]])
                 found[f"{station.name}.{failure.name}.uptime gives about {count:.3g} failures"] = count
         for gap in blueprint.gaps():
             if gap and isinstance(gap.time, Profile):

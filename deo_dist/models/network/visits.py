@@ -1,44 +1,43 @@
-"""A job's visit to a station: entering, joining a kit, giving up, and moving on."""
+"""A job's visit to a station: entering, joining a kit, giving up, and leaving."""
 
 from typing import Any
 
 import numpy as np
 
 from deo_dist.arrays import inlined
-from deo_dist.models.network.arrivals import admits, ask_release, count_passing, depart, has_room
-from deo_dist.models.network.parts import draw, first_in, insert, remove, schedule, tally, uniform
-from deo_dist.models.network.service import interrupt, start_services, victim_for
+from deo_dist.models.network.arrivals import count_passing, depart
+from deo_dist.models.network.parts import (
+    draw,
+    end_wait,
+    first_in,
+    insert,
+    mark,
+    observed,
+    remove,
+    room_made,
+    schedule,
+    tally,
+    uniform,
+    write_log,
+)
+from deo_dist.models.network.queues import list_for
+from deo_dist.models.network.room import admits, has_room, inlet_at, rank_at
+from deo_dist.models.network.service import interrupt, leave_server, victim_for
 from deo_dist.models.network.state import (
     ABANDON,
-    BLOCKED,
     CARRIED,
     JOINED,
     KITTED,
     KITTING,
     LOST,
     NONE,
+    PRESENT,
     SERVED,
-    UNLIMITED,
+    SHORTEST_FIRST,
     WORKING,
     Index,
     Run,
 )
-
-
-@inlined
-def mark(run: Run, index: Index) -> None:
-    """Put the station on top of the stack of those to be looked at."""
-    clock, marks = run.clock[0], run.marks
-    if run.stations[index].marked:
-        position = np.int64(clock.marked - 1)
-        while marks[position] != index:
-            position -= 1
-        for k in range(position, clock.marked - 1):
-            marks[k] = marks[k + 1]
-        clock.marked -= 1
-    run.stations[index].marked = 1
-    marks[clock.marked] = index
-    clock.marked += 1
 
 
 @inlined
@@ -50,40 +49,16 @@ def _end_visit(run: Run, slot: Any, outcome: int) -> None:
         waited = job.waited_here - part.lag
         part.waited += waited
         if part.phase != CARRIED:
+            run.stations[job.station].present -= 1
+            run.areas[job.station, PRESENT] += observed(run, part.entered)
             if part.counted:
                 tally(run, job.station, outcome, part.entered, waited)
                 if outcome == SERVED:
                     run.stations[job.station].blocked += clock.now - job.finished
-            if len(run.log):
-                row = run.log[clock.logged]
-                clock.logged += 1
-                row.source, row.number, row.station, row.outcome = (
-                    part.source,
-                    part.number,
-                    job.station,
-                    outcome,
-                )
-                row.arrival, row.departure = part.entered, clock.now
-                row.start, row.end = job.first_start, job.finished
+            write_log(run, part, job.station, outcome, job.first_start, job.finished)
         if member != slot:
             part.phase, part.lag = CARRIED, 0.0
         member = part.carries
-
-
-@inlined
-def _room_made(run: Run, index: Index) -> None:
-    mark(run, index)
-    if run.clock[0].gated and run.stations[index].queue < UNLIMITED:
-        ask_release(run)
-
-
-@inlined
-def _vacate(run: Run, index: Index) -> None:
-    """A job, or a whole kit, no longer takes up room at the station."""
-    station = run.stations[index]
-    for inlet in range(station.first_inlet, station.end_inlet):
-        run.inlets[np.uint32(inlet)].present -= run.inlets[np.uint32(inlet)].quantity
-    _room_made(run, index)
 
 
 @inlined
@@ -91,38 +66,14 @@ def give_up(run: Run, slot: Any, outcome: int) -> None:
     """A job that waits, for a server or for its kit, leaves the network."""
     job = run.jobs[slot]
     remove(run, slot)
-    job.waited_here += run.clock[0].now - job.since
+    job.waited_here += end_wait(run, job, job.station)
     if job.phase == KITTING:
-        inlet = run.inlets[run.inlet_of[job.station, job.source]]
-        inlet.kitted -= 1
-        inlet.present -= 1
-        _room_made(run, job.station)
+        run.inlets[run.inlet_of[job.station, job.source]].kitted -= 1
     else:
         run.stations[job.station].waiting -= 1
-        _vacate(run, job.station)
+    room_made(run, job.station)
     _end_visit(run, slot, outcome)
     depart(run, slot, outcome)
-
-
-@inlined
-def route(run: Run, slot: Index) -> Any:
-    """Choose the step after a service. Returns the job, unless it is left blocking its server."""
-    job = run.jobs[slot]
-    station = run.stations[job.station]
-    job.target = run.steps[job.step].following
-    if job.target == NONE and station.first_exit < station.end_exit:
-        chance = 0.0 if run.exits[station.first_exit].below > 1 else uniform(run, station.route_time, slot)
-        for k in range(station.first_exit, station.end_exit):
-            if chance < run.exits[np.uint32(k)].below:
-                job.target = run.exits[np.uint32(k)].station
-                break
-    if job.target != NONE:
-        inlet = run.inlets[run.inlet_of[run.steps[job.target].station, job.source]]
-        if not admits(run, inlet, job.source):
-            job.phase = BLOCKED
-            insert(run, slot, inlet.blocked_list)
-            return np.uint32(0)
-    return np.uint32(slot)
 
 
 @inlined
@@ -178,76 +129,92 @@ def _add_to_kit(run: Run, slot: Index, inlet: Any, station: Any) -> Any:
             part = first_in(run, run.inlets[k].kit_list)
             remove(run, part)
             if k != station.first_inlet:
-                run.jobs[part].waited_here = run.clock[0].now - run.jobs[part].entered
+                run.jobs[part].waited_here = end_wait(run, run.jobs[part], run.jobs[part].station)
                 _end_visit(run, part, JOINED)
                 depart(run, part, JOINED)
             elif part != lead:
+                end_wait(run, run.jobs[part], run.jobs[part].station)
                 _carry(run, lead, part)
     run.jobs[lead].phase = WORKING
     return lead
 
 
 @inlined
-def _leave(run: Run, slot: Index) -> None:
-    """The job gives up its server."""
+def leave(run: Run, slot: Index) -> None:
+    """The job has been served, and gives up its server."""
     job = run.jobs[slot]
     station = run.stations[job.station]
-    station.busy -= 1
     station.last_used = run.clock[0].now
     count_passing(run, station)
     _end_visit(run, slot, SERVED)
-    _vacate(run, job.station)
+    leave_server(run, slot)
     for arc in range(run.arcs.shape[1]):
         run.freed_by[job.station, arc] = run.arcs[slot, arc]
-    if job.target != NONE:
-        run.moves[job.station, run.steps[job.target].station] += 1
+    job.origin, job.station = job.station, NONE
 
 
 @inlined
-def _enter(run: Run, slot: Any) -> bool:
-    """The job comes to its next step. Whether it stays."""
-    clock, job = run.clock[0], run.jobs[slot]
-    job.step, job.station, job.phase = job.target, run.steps[job.target].station, WORKING
+def begin_wait(run: Run, slot: Index, step: Index) -> None:
+    """For a station or a resource."""
+    clock, job, number = run.clock[0], run.jobs[slot], run.steps[step].number
+    job.step, job.rank, job.visits = (
+        step,
+        rank_at(run, step, job.source),
+        job.visits + 1 if number == NONE else number,
+    )
     job.entered, job.since, job.waited_here = clock.now, clock.now, 0.0
     job.first_start = job.finished = np.nan
-    job.visits += 1
-    index, station, source = job.station, run.stations[job.station], run.sources[job.source]
-    inlet = run.inlets[run.inlet_of[index, job.source]]
+
+
+@inlined
+def plan_abandoning(run: Run, slot: Index, may_wait: Any) -> None:
+    clock, patience = run.clock[0], run.sources[run.jobs[slot].source].patience
+    if patience != NONE:
+        gone = clock.now + draw(run, patience, slot)
+        if may_wait:
+            clock.order += 1
+            run.jobs[slot].event = schedule(run, gone, ABANDON, clock.order, slot)
+
+
+@inlined
+def join_queue(run: Run, slot: Index, head: Index) -> None:
+    run.clock[0].tickets += 1
+    run.jobs[slot].ticket = run.clock[0].tickets
+    insert(run, slot, head)
+
+
+@inlined
+def enter(run: Run, slot: Any, step: Index) -> bool:
+    """The job comes to the station of this step. Whether it stays."""
+    job, index = run.jobs[slot], run.steps[step].station
+    station, inlet = run.stations[index], inlet_at(run, step, job.source)
+    begin_wait(run, slot, step)
+    job.station, job.phase = index, WORKING
+    station.present += 1
+    run.moves[job.origin, index] += 1
+    # Any of a shared queue's stations may be the one to serve it.
+    first = run.steps[step].first
+    for row in range(
+        first, first + run.steps[step].options if run.steps[step].shared_list != NONE else first
+    ):
+        mark(run, run.steps[row].station)
     mark(run, index)  # even if it does not stay, since its place is then free for another that is blocked
-    if not admits(run, inlet, job.source) or _balks(run, slot, station):
+    if not admits(run, step, job.source) or _balks(run, slot, station):
         _end_visit(run, slot, LOST)
         return False
     if not has_room(run, inlet):  # so it pre-empts a job, which has no place to wait
-        victim = victim_for(run, station, source.rank)
+        victim = victim_for(run, station, job.rank)
         interrupt(run, victim)
         give_up(run, victim, LOST)
-    inlet.present += 1
-    if source.patience != NONE:
-        gone = clock.now + draw(run, source.patience, slot)
-        may_wait = station.busy + station.waiting >= station.duty or station.first_use < station.end_use
-        if may_wait or inlet.kit_list:
-            clock.order += 1
-            job.event = schedule(run, gone, ABANDON, clock.order, slot)
+    sure = station.prompt and station.busy + station.waiting < station.duty and not run.clock[0].readied
+    plan_abandoning(run, slot, not sure)
     if inlet.kit_list:
         slot = _add_to_kit(run, slot, inlet, station)
     if slot:
-        insert(run, slot, np.uint32(station.waiting_lists + run.sources[run.jobs[slot].source].rank))
+        job = run.jobs[slot]
+        if station.order == SHORTEST_FIRST:
+            job.work = draw(run, run.steps[job.step].service, slot)
+        join_queue(run, slot, list_for(run, job))
         station.waiting += 1
         station.visits += 1
     return True
-
-
-@inlined
-def move(run: Run, slot: Any) -> None:
-    """A job leaves its server, if it has one, and goes to its next step or out of the network."""
-    job, outcome = run.jobs[slot], SERVED
-    run.clock[0].idle_periods = 0
-    if job.station != NONE:
-        _leave(run, slot)
-        if job.target != NONE and run.steps[job.target].station == job.station:
-            start_services(run, job.station, True)  # the next in line goes before a job that comes back
-    if job.target != NONE:
-        if _enter(run, slot):
-            return
-        outcome = LOST
-    depart(run, slot, outcome)

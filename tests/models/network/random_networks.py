@@ -6,7 +6,9 @@ import numpy as np
 
 from deo_dist import InputError, Study
 from deo_dist.problem import Problem
-from deo_dist.study.network import Breakdown, Crew, JobSource, Network, Rates, Shift, Station, Step
+from deo_dist.study.network import Batch, Breakdown, Crew, JobSource, Network, Shift, Station
+from deo_dist.study.parts import Rates
+from deo_dist.study.routes import Step
 from deo_dist.study.schema import Sample
 
 COUNT = int(os.environ.get("DEO_TEST_NETWORKS", 0))
@@ -23,8 +25,11 @@ class Drawer:
         self.sources = [f"c{k}" for k in range(self.one_of(1, 1, 2, 2, 3))]
         self.resources = [f"r{k}" for k in range(self.one_of(0, 0, 1, 2))]
         self.richness = self.one_of(0.25, 0.5, 1, 1, 2)
+        self.steps_only = (
+            rng.random() < 0.3
+        )  # as the proofs need them: one station after another, and no more
         self.ties, self.decisions = rng.random() < 0.6, 0
-        size, time = self.size, self.time
+        size, time, more = self.size, self.time, not self.steps_only
         crew = {
             "name": (1, None),
             "servers": (1, lambda: "unlimited" if rng.random() < 0.1 else size(1, 3)),
@@ -42,14 +47,25 @@ class Drawer:
             JobSource: {
                 "name": (1, None),
                 "arrivals": (1, self.arrivals),
-                "route": (1, lambda: [self.table(Step) for _ in range(self.one_of(1, 1, 1, 2, 3))]),
+                "route": (1, self.route),
                 "priority": (0.45, lambda: self.one_of(0, 1, 2)),
                 "batch": (0.2, lambda: self.one_of(2, 5)),
                 "patience": (0.2, lambda: time(3)),
                 "cap": (0.15, lambda: size(1, 4)),
             },
-            Rates: {"rates": (1, lambda: [0.5, 0, 1.5][: rng.integers(1, 4)]), "period": (1, lambda: 4)},
-            Step: {"station": (1, lambda: self.one_of(*self.stations)), "service": (0.15, lambda: time(2))},
+            Rates: {
+                "rates": (1, lambda: [0.5, 0, 1.5][: rng.integers(1, 4)]),
+                "period": (1, lambda: 4),
+                "busyness": (0.4, lambda: time(1)),
+            },
+            Step: {
+                "station": (1, self.some_stations),
+                "choose": (0.3 * more, lambda: "shortest"),
+                "service": (0.15, lambda: time(2)),
+                "priority": (0.1 * more, lambda: self.one_of(0, 1, 3)),
+                **dict.fromkeys(("take", "free", "fork"), (0, None)),  # `route` draws these
+            },
+            Batch: {"least": (0.5, lambda: self.one_of(1, 2)), "most": (1, lambda: self.one_of(2, 4))},
             Crew: crew,
             Station: crew
             | {
@@ -61,6 +77,12 @@ class Drawer:
                 "balk": (0.12, lambda: self.one_of([0.3], [0, 0.5, 1], [1])),
                 "failure": (0.2, lambda: [self.table(Breakdown, name=n) for n in self.some(["jam", "wear"])]),
                 "assemble": (0.12, lambda: {name: self.one_of(1, 1, 2, 3) for name in self.kit()}),
+                "speed": (0.15, self.speed),
+                "after_work": (0.15, lambda: time(1)),
+                "serves": (0.15 * more, lambda: self.some(self.sources)),
+                "order": (0.15 * more, lambda: self.one_of("arrival", "last", "shortest", "setup")),
+                "batch": (0.15 * more, lambda: self.table(Batch)),
+                "setup": (0.2 * more, self.setup),
             },
             Shift: {
                 "name": (1, None),
@@ -73,6 +95,8 @@ class Drawer:
                 "uptime": (1, lambda: time(5, least=1)),
                 "repair": (1, lambda: time(2)),
                 "repairer": (0.49, lambda: self.one_of(*self.resources) if self.resources else None),
+                "per_server": (0.4 * more, lambda: True),
+                "calendar": (0.45 * more, lambda: True),
             },
             Sample: {
                 "jobs": (1, lambda: self.one_of(1, 3, 10, 40, 80)),
@@ -80,6 +104,7 @@ class Drawer:
                 "warmup": (0.2, lambda: self.one_of(1, 7)),
                 "horizon": (0.49, lambda: self.one_of(2, 12, 50, 100)),
                 "warmup_time": (0.15, lambda: self.one_of(1, 10)),
+                "budget": (0.01, lambda: 10**6),
                 "seed": (1, lambda: seed),
                 "streams": (0.1, lambda: "shared"),
             },
@@ -90,6 +115,34 @@ class Drawer:
 
     def some(self, names):
         return self.rng.permutation(names)[: self.rng.integers(1, 3)].tolist()
+
+    def some_stations(self):
+        count = 1 if self.steps_only else self.one_of(1, 1, 1, 2, 3)
+        return self.rng.permutation(self.stations)[:count].tolist()
+
+    def route(self, depth=0):
+        steps = [self.table(Step) for _ in range(self.one_of(1, 1, 1, 2, 3))]
+        if not self.steps_only and depth < 2 and self.rng.random() < 0.15:
+            branches = [self.route(depth + 1) for _ in range(self.one_of(1, 2, 2, 3))]
+            steps.insert(self.rng.integers(len(steps) + 1), {"fork": branches})
+        while not self.steps_only and self.resources and self.rng.random() < 0.35:
+            resource, place = self.one_of(*self.resources), self.rng.integers(len(steps))
+            steps.insert(place, {"take": resource} | self.one_of({}, {}, {"priority": 1}))
+            if self.rng.random() < 0.6:
+                steps.insert(self.rng.integers(place + 1, len(steps) + 1), {"free": resource})
+        return steps
+
+    def speed(self):
+        if self.decisions < 4 and self.rng.random() < 0.6:
+            self.decisions += 1
+            return {"min": 0.5, "max": 1.5, "step": 0.5}
+        return self.one_of(0.5, 2)
+
+    def setup(self):
+        table = {
+            a: {b: self.time(1) for b in self.some(self.sources)} for a in self.some(["start", *self.sources])
+        }
+        return self.one_of(self.time(1), table)
 
     def kit(self):
         return self.rng.permutation(self.sources).tolist()
@@ -127,6 +180,14 @@ class Drawer:
         for key, replaced in (("shift", "servers"), ("horizon", "jobs"), ("horizon", "warmup")):
             if key in table:
                 table.pop(replaced, None)
+        if kind is Station:  # or else most studies would be refused, and few have a pre-emption
+            newer = {"batch", "setup", "after_work", "order", "serves"} & set(table)
+            for key in (
+                newer if "preempt" in table and self.rng.random() < 0.3 else {"preempt"} if newer else ()
+            ):
+                table.pop(key, None)
+            if table.get("order") == "setup":
+                table["setup"] = self.setup()
         if kind is Network and (kits := [s["name"] for s in table["station"] if "assemble" in s]):
             for source in table["source"]:  # or else few kits would ever be whole
                 source["route"] += [{"station": kits[0]}] * (self.rng.random() < 0.8)

@@ -9,18 +9,25 @@ from networks import network, source, station
 from random_networks import COUNT, Drawer, random_problem
 
 from deo_dist import InputError
+from deo_dist.data.settings import Data
 from deo_dist.models.network.layout import unlisted
 from deo_dist.problem import Problem
+from deo_dist.section import Section
 from deo_dist.study.network import Network
+from deo_dist.study.parts import Range, SpeedRange
+from deo_dist.study.times import Distribution
 
 
-def tables_in(annotation):
-    if isinstance(annotation, type) and annotation.__module__ == Network.__module__:
-        yield annotation
+def tables_in(annotation, found=None):
+    found = set() if found is None else found
+    is_table = isinstance(annotation, type) and issubclass(annotation, Section) and annotation not in found
+    if is_table and not issubclass(annotation, Range | SpeedRange | Distribution | Data):
+        found.add(annotation)
         for field in annotation.model_fields.values():
-            yield from tables_in(field.annotation)
+            tables_in(field.annotation, found)
     for inner in typing.get_args(annotation):
-        yield from tables_in(inner)
+        tables_in(inner, found)
+    return found
 
 
 def test_every_key_of_the_schema_is_drawn():
@@ -46,9 +53,20 @@ def test_they_agree_on_random_networks(part):
         seen.update(set(problem.model.log(design, 0)["outcome"]))
         seen["deadlock"] += problem.outcome((), problem.model.simulate(design[None], 0)).failed
     optional = {key for table in tables_in(Network) for key in table.model_fields}
-    assert all(seen[key] >= 2 for key in [*optional, "served", "lost", "abandoned", "joined", "deadlock"]), (
-        seen
-    )
+    assert all(
+        seen[key] >= 2
+        for key in [
+            *optional,
+            "served",
+            "lost",
+            "abandoned",
+            "joined",
+            "taken",
+            "freed",
+            "deadlock",
+            "station = [...]",
+        ]
+    ), seen
 
 
 def test_they_agree_that_pre_emption_passes_over_a_blocked_job():

@@ -59,7 +59,11 @@ class Draws:
         self._drawn[name] += 1
         if visit and self._by_job:
             position = self._key(visit[0]) + visit[1] * 2**20 + visit[2]
-        return _splitmix64(self._key("shared" if self._times[name].shared else name), position)
+        stream = "busyness" if name.endswith(".busyness") else name
+        return _splitmix64(self._key("shared" if self._times[name].shared else stream), position)
+
+    def mean(self, name: str) -> float:
+        return self._times[name].moment(1)
 
     def uniform(self, name: str, visit: Visit | None) -> float:
         return (self._bits(name, visit) >> 11) / 2**53
@@ -91,10 +95,16 @@ class Draws:
                 now += self.time(name)
                 yield now
 
-    def _poisson(self, name: str, lengths: list[float], expected: list[float]) -> Iterator[float]:
+    def _poisson(self, name: str, lengths: list[float], usual: list[float]) -> Iterator[float]:
         """A process of rate 1, stretched so that each period has its expected number of arrivals."""
         unit = Distribution(dist="exponential", mean=1)
-        period, start, used = 0, 0.0, 0.0
+        busyness = name.removesuffix("arrivals") + "busyness"
+
+        def new_round() -> list[float]:
+            factor = self.time(busyness) if busyness in self._times else 1.0
+            return [count * factor for count in usual]
+
+        period, start, used, expected = 0, 0.0, 0.0, new_round()
         while True:
             used += _quantile(unit, self._bits(name, None))
             while used >= expected[period]:
@@ -102,4 +112,5 @@ class Draws:
                 period = (period + 1) % len(lengths)
                 if start > (self._sample.horizon or math.inf):
                     return
+                expected = expected if period else new_round()
             yield start + used / expected[period] * lengths[period]

@@ -5,8 +5,10 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from deo_dist.models.network.plain.simulator import NO_LIMIT, ROUNDING, Simulator
+from deo_dist.models.network.plain.simulator import ROUNDING, Simulator
+from deo_dist.models.network.plain.sizes import NO_LIMIT
 from deo_dist.study.network import JobSource
+from deo_dist.study.routes import is_simple
 from deo_dist.study.schema import Study
 
 _KINDS = ("mean_system_time", "mean_wait", "lost_share", "abandoned_share")
@@ -25,23 +27,32 @@ def deadlocked(run: Simulator) -> bool:
     """Whether a job remains that could get out, by way of kits for which enough parts remain."""
     network, stations = run.network, run.stations
     carried = {id(part) for job in run.jobs if not job.outcome for part in job.carried}
-    kitted = {id(job) for s in network.station for line in run.waiting[s.name].values() for job in line}
-    kitted |= {id(job) for line in run.broken.values() for job, _ in line}
+    if any(not job.outcome and not is_simple(job.source.route) for job in run.jobs):
+        return True  # it is no part of a kit
+    kitted = {id(job) for line in run.waiting.values() for job in line}
+    kitted |= {id(job) for job in run.jobs if job.server and job.end is None}
     sources = {source.name: source for source in network.source}
     remaining: dict[tuple[str, str | None, int, bool], float] = dict(
         Counter(
-            (job.source.name, job.target, min(job.position, len(job.source.route)), id(job) in kitted)
+            (
+                job.source.name,
+                job.step and job.step.stations[0],
+                len(job.source.route) if job.by_to else job.position,
+                id(job) in kitted,
+            )
             for job in run.jobs
             if not job.outcome and id(job) not in carried
         )
     )
     for source in (source for source in network.source if source.arrivals is None):
-        entry = source.route[0].station
-        if not any(run.sizes.on_duty[entry]) and not run.sizes.places[entry]:
+        entries = source.route[0].stations
+        if entries and not any(any(run.sizes.on_duty[name]) or run.sizes.places[name] for name in entries):
             return True
         full = run.inside[None] >= run.sizes.caps[None] and len(run.jobs) < run.most_jobs
         if full or run.inside[source.name] >= run.sizes.caps[source.name]:
-            remaining[source.name, entry, 0, False] = math.inf
+            if not is_simple(source.route):
+                return True
+            remaining[source.name, entries[0], 0, False] = math.inf
 
     def ahead(
         source: JobSource, name: str | None, position: int, has_kit: bool, seen: set[object]
@@ -55,7 +66,7 @@ def deadlocked(run: Simulator) -> bool:
         if name is None or (not has_kit and (name in short or stations[name].builds_in(source.name))):
             return
         if position + 1 < len(source.route):
-            yield from ahead(source, source.route[position + 1].station, position + 1, False, seen)
+            yield from ahead(source, source.route[position + 1].stations[0], position + 1, False, seen)
             return
         for following in [*stations[name].onward, *[None] * stations[name].lets_out]:
             yield from ahead(source, following, len(source.route), False, seen)
@@ -95,13 +106,12 @@ def measure(run: Simulator, study: Study, *, by_rank: bool) -> dict[str, float]:
 
 def _stays(run: Simulator) -> dict[str, list[_Stay]]:
     """By the prefix of their metrics."""
-    names = [*run.stations, *(source.name for source in run.network.source)]
+    names = [*run.stations, *(source.name for source in run.network.source), *run.network.taken]
     stays: dict[str, list[_Stay]] = {prefix: [] for prefix in ("", *(f"{name}." for name in names))}
     for visit in run.visits:
-        if visit.job.counted:
-            stays[f"{visit.station}."].append(
-                _Stay(visit.outcome, visit.arrival, visit.departure, visit.waited)
-            )
+        if visit.job.counted and visit.outcome != "freed":
+            outcome = "served" if visit.outcome == "taken" else visit.outcome
+            stays[f"{visit.station}."].append(_Stay(outcome, visit.arrival, visit.departure, visit.waited))
     for job in run.jobs:
         if job.counted and job.outcome:
             stay = _Stay(job.outcome, job.came, job.left, job.waited)
@@ -149,6 +159,7 @@ def _rates(run: Simulator) -> dict[str, float]:
         found[f"{name}.throughput" if name else "throughput"] = rate
 
     since = next((job.came for job in run.jobs if job.counted), math.inf) if sample.warmup else warm_time
+    found |= _numbers(run, since, ends)
     worked: dict[str, float] = defaultdict(float)
     for use in run.uses:
         worked[use.crew] += use.working * max(min(use.end, run.horizon) - max(use.start, since), 0)
@@ -159,6 +170,27 @@ def _rates(run: Simulator) -> dict[str, float]:
         found[f"{crew}.utilisation"] = (
             worked[crew] / on_duty if on_duty > 0 and max(servers) < NO_LIMIT else 0.0
         )
+    return found
+
+
+def _numbers(run: Simulator, since: float, ends: dict[str | None, float]) -> dict[str, float]:
+    """The averages over time of the numbers present and waiting."""
+    spells: dict[tuple[str | None, str], list[tuple[float, float]]] = defaultdict(list)
+    for visit in run.visits:
+        spells[visit.station, "mean_present"].append((visit.arrival, visit.departure))
+    for job in (job for job in run.jobs if job.outcome):
+        for whose in (None, job.source.name):
+            spells[whose, "mean_present"].append((job.came, job.left))
+    for wait in run.waits:
+        for whose in dict.fromkeys([None, wait.job.source.name, wait.place]):
+            spells[whose, "mean_waiting"].append((wait.start, wait.end))
+    found = {}
+    for name in [None, *run.sizes.on_duty, *(source.name for source in run.network.source)]:
+        for kind in ("mean_present", "mean_waiting"):
+            area = sum(max(min(end, run.horizon) - max(start, since), 0) for start, end in spells[name, kind])
+            found[f"{name}.{kind}" if name else kind] = (
+                area / (ends[name] - since) if ends[name] > since else 0.0
+            )
     return found
 
 

@@ -1,21 +1,67 @@
 """What the plain simulator keeps: jobs, their visits, and the time that servers are in use."""
 
+from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from deo_dist.study.network import JobSource
+from deo_dist.study.routes import Step
 
 
 @dataclass(eq=False)
-class Job:
+class Task:
+    """Whatever has an event to come."""
+
+    ticket: int = field(default=0, kw_only=True)
+    """The number of its one event that still counts."""
+    due: float = field(default=0.0, kw_only=True)
+
+
+@dataclass(eq=False)
+class Server:
+    """One server of a station, whether it is in use or not."""
+
+    station: str
+    last_class: str | None = None
+    idle_since: float = 0.0
+    in_use: bool = False
+    stops: int = 0
+    """The calendar clocks that have it down."""
+    jobs: list["Job"] = field(default_factory=list)
+    task: "Stretch | None" = None
+
+
+@dataclass(eq=False)
+class Stretch(Task):
+    """A service or an after-work."""
+
+    since: float
+    action: Callable[[], None] = lambda: None
+    down: float = 0.0
+    stopped: tuple[float, float] | None = None
+    """While a calendar clock has its server down: since when, and the time that it has left."""
+
+
+@dataclass(eq=False)
+class Job(Task):
+    """A job, or one branch of it."""
+
     source: JobSource
     number: int
     came: float
     counted: bool
-    target: str | None
-    """The station that it is at or bound for. None once it is bound for the exit."""
+    steps: tuple[Step, ...]
+    """Its route, its branch, or the one step that `to` has given it."""
     position: int = 0
-    """Of that station in its route. Beyond the end, it came by `to`."""
+    by_to: bool = False
+    is_blocked: bool = False
+    parent: "Job | None" = None
+    branches: int = 0
+    """Those of its fork that have not ended."""
+    fate: str = "served"
+    """Unless one of them has given up."""
+    held: Counter[str] = field(default_factory=Counter)
     visits: int = 0
     waited: float = 0.0
     carried: list["Job"] = field(default_factory=list)
@@ -31,14 +77,28 @@ class Job:
     waited_here: float = 0.0
     start: float | None = None
     end: float | None = None
-    due: float = 0.0
+    priority: int = 0
+    turn: int = 0
+    """How many jobs had joined a queue before it."""
+    server: Server | None = None
     work: float = 0.0
     """The service that is not yet set against the station's uptimes."""
     length: float = 0.0
     """Of its next stretch on a server, with the repairs in it."""
     down: float = 0.0
-    ticket: int = 0
-    """The number of its one event that still counts."""
+
+    @property
+    def step(self) -> Step | None:
+        """The one that it is at or bound for. None once it is bound for the exit."""
+        return self.steps[self.position] if self.position < len(self.steps) else None
+
+    @property
+    def root(self) -> "Job":
+        return self.parent.root if self.parent else self
+
+    @property
+    def visit(self) -> tuple[str, int, int]:
+        return self.source.name, self.number, self.visits
 
 
 class Visit(NamedTuple):
@@ -58,3 +118,11 @@ class Use(NamedTuple):
     end: float
     working: float = 1.0
     """The share of that time in which the server was not down."""
+
+
+class Wait(NamedTuple):
+    job: Job
+    place: str | None
+    """A station or a resource, unless it waited outside a cap, or between two steps."""
+    start: float
+    end: float

@@ -4,93 +4,64 @@ import heapq
 import itertools
 import math
 from collections import Counter, defaultdict, deque
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator
 from functools import partial
 
+from deo_dist.models.network.plain.calendar import ABANDON, ARRIVAL, RELEASE
 from deo_dist.models.network.plain.draws import Draws
-from deo_dist.models.network.plain.records import Job, Use, Visit
-from deo_dist.study.line import Range
-from deo_dist.study.network import Breakdown, Crew, JobSource, Network, Station
+from deo_dist.models.network.plain.records import Job, Server, Stretch, Visit, Wait
+from deo_dist.models.network.plain.servers import Servers
+from deo_dist.models.network.plain.sizes import Sizes
+from deo_dist.study.network import JobSource, Network, Station
+from deo_dist.study.routes import Step, every_step
 from deo_dist.study.schema import Sample
 
-SHIFT, FINISH, RELEASE, ARRIVAL, ABANDON = range(5)  # the order of events at one instant
-NO_LIMIT = 2**40
 ROUNDING = 1 + 1e-14
 
 
-def period_ends(network: Network) -> list[float]:
-    """Of the periods of the cycle in which no shift begins or ends."""
-    cycle, ends = network.cycle or 1.0, [0.0]
-    shifts = [shift for crew in network.crews for shift in crew.shift]
-    for moment in sorted([cycle, *(t % cycle for s in shifts for t in (s.start, s.start + s.length))]):
-        if moment - ends[-1] > 1e-9 * cycle:
-            ends.append(moment)
-    return [*ends[1:-1], cycle]
-
-
-@dataclass
-class Sizes:
-    on_duty: dict[str, list[int]]
-    """For each station and resource, by period."""
-    places: dict[str, int]
-    caps: dict[str | None, int]
-    """For each class, and under None for the network."""
-
-    @classmethod
-    def of(cls, network: Network, design: Mapping[str, int]) -> "Sizes":
-        def size(name: str, given: int | Range | str | None) -> int:
-            return design[name] if isinstance(given, Range) else given if isinstance(given, int) else NO_LIMIT
-
-        def on_duty(crew: Crew, moment: float) -> int:
-            if not crew.shift:
-                return size(f"{crew.name}.servers", crew.servers or 1)
-            working = [s for s in crew.shift if (moment - s.start) % (network.cycle or 1) < s.length]
-            return sum(size(f"{crew.name}.{shift.name}", shift.servers) for shift in working)
-
-        middles = [(start + end) / 2 for start, end in itertools.pairwise([0, *period_ends(network)])]
-        return cls(
-            {crew.name: [on_duty(crew, moment) for moment in middles] for crew in network.crews},
-            {station.name: size(f"{station.name}.queue", station.queue) for station in network.station},
-            {None: size("cap", network.cap)} | {s.name: size(f"{s.name}.cap", s.cap) for s in network.source},
-        )
-
-
-class Simulator:
+class Simulator(Servers):
     def __init__(self, network: Network, sample: Sample, sizes: Sizes, draws: Draws, most_jobs: int) -> None:
-        self.network, self.sample, self.sizes, self.draws = network, sample, sizes, draws
-        self.most_jobs, self.horizon = most_jobs, sample.horizon or math.inf
-        self.stations, self.period_ends = network.stations, period_ends(network)
-        self.now, self.period, self.quiet_periods, self.steps = 0.0, 0, 0, 0
-        self.calendar: list[tuple[float, int, int, Callable[[], None]]] = []
-        self.tickets = itertools.count(1)
-        self.to_look_at: list[Station] = []
-
+        super().__init__(network, sizes, draws)
+        self.sample, self.most_jobs, self.horizon = sample, most_jobs, sample.horizon or math.inf
+        self.numbers = {
+            (source.name, id(step)): number
+            for source in network.source
+            for number, step in enumerate((s for s in every_step(source.route) if s.stations or s.take), 1)
+        }
+        steps = [(source, step) for source in network.source for step in every_step(source.route)]
+        self.sharing = {
+            name: {
+                other
+                for _, step in steps
+                if step.is_shared and name in step.stations
+                for other in step.stations
+            }
+            - {name}
+            for name in self.stations
+        }
+        priorities = {source.priority_at(step) for source, step in steps} | {
+            s.priority for s in network.source
+        }
+        self.in_turn = {s.name: len(priorities) == 1 and not (s.serves or s.order) for s in network.station}
         self.jobs: list[Job] = []
-        self.created, self.inside = Counter[str](), Counter[str | None]()
+        self.created, self.inside, self.present = Counter[str](), Counter[str | None](), Counter[str]()
+        self.arriving = self.departed = 0
         self.outside: dict[str, deque[Job]] = defaultdict(deque)
-        self.waiting: dict[str, dict[int, deque[Job]]] = defaultdict(lambda: defaultdict(deque))
-        """By station, and then by priority."""
-        self.serving: dict[str, list[Job]] = defaultdict(list)
-        """Those that hold a server or a resource, in order of their starts."""
+        self.ready: deque[Job] = deque()
+        self.waiting: dict[str, list[Job]] = defaultdict(list)
+        """By the station at which they have their places, or by the resource that they would take."""
+        self.turns = itertools.count(1)
         self.blocked: dict[tuple[str, str | None], deque[Job]] = defaultdict(deque)
         self.loose_parts: dict[tuple[str, str], deque[Job]] = defaultdict(deque)
-        self.broken: dict[str, deque[tuple[Job, Breakdown]]] = defaultdict(deque)
-        self.uptime = {
-            (s.name, f.name): draws.time(f"{s.name}.{f.name}.uptime")
-            for s in network.station
-            for f in s.failure
-        }
         self.visits: list[Visit] = []
-        self.uses: list[Use] = []
+        self.waits: list[Wait] = []
         self.passes: list[tuple[str | None, float, int]] = []
         """Who got through a station, a class or (None) the system: when, and after how many exits."""
         self.exits: list[Job] = []
 
-    # The calendar
-
     def run(self, most_steps: float) -> bool:
         """False if it had to give up."""
+        self.start_clocks()
         for order, source in enumerate(self.network.source):
             if source.arrivals is not None:
                 moments = self.draws.arrivals(f"{source.name}.arrivals")
@@ -98,66 +69,63 @@ class Simulator:
         self.plan_shift()
         while self.steps <= most_steps:
             self.steps += 1
-            if not self.calendar or self.calendar[0][:2] > (self.now, RELEASE):
-                if job := self.next_to_let_in():
-                    self.quiet_periods = 0
-                    self.move(job)
-                    self.settle()
-                    continue
-                if not self.calendar:
-                    return True
-            self.now, _, _, action = heapq.heappop(self.calendar)
-            action()
+            if self.none_left_before(RELEASE) and (job := self.next_to_let_in()):
+                self.ready.append(job)
+            elif self.none_left_before(ABANDON) and (station := self.next_to_choose()):
+                self.start(station)
+            elif self.events:
+                heapq.heappop(self.events)[-1]()
+            else:
+                return True
             self.settle()
         return False
 
-    def plan(self, job: Job, delay: float, kind: int, action: Callable[[], None]) -> None:
-        """A job's new event cancels its last."""
-        ticket = job.ticket = next(self.tickets)
+    def settle(self) -> None:
+        """Do all that an event has made possible: moves first, then starts at the station that was touched
+        last."""
+        while True:
+            if self.ready:
+                self.move(self.ready.popleft())
+            elif self.to_look_at:
+                station = self.to_look_at.pop()
+                self.to_look_at = [other for other in self.to_look_at if other is not station]
+                self.start_at(station)
+                for part in station.assemble or [None]:
+                    line = self.blocked[station.name, part]
+                    if line and self.has_room(station, line[0].source):
+                        self.ready.append(line.popleft())
+                        break
+            else:
+                self.share_resources()
+                if not self.ready:
+                    return
 
-        def act() -> None:
-            if job.ticket == ticket:
-                self.quiet_periods = 0
-                action()
-
-        heapq.heappush(self.calendar, (self.now + delay, kind, ticket, act))
-
-    def plan_shift(self) -> None:
-        if len(self.period_ends) > 1 and (self.calendar or self.quiet_periods <= len(self.period_ends)):
-            cycles, within = divmod(self.period, len(self.period_ends))
-            moment = cycles * self.period_ends[-1] + self.period_ends[within]
-            heapq.heappush(self.calendar, (moment, SHIFT, 0, self.change_shift))
-
-    def change_shift(self) -> None:
-        self.period += 1
-        self.quiet_periods += 1
-        self.to_look_at += [station for station in self.network.station if station.shift]
-        self.plan_shift()
-
-    def on_duty(self, crew: str) -> int:
-        return self.sizes.on_duty[crew][self.period % len(self.period_ends)]
-
-    def is_free(self, crew: str) -> bool:
-        return len(self.serving[crew]) < self.on_duty(crew)
+    def clocks_may_stop(self, quiet_failures: int) -> bool:
+        if self.arriving or self.now <= self.horizon < math.inf:
+            return False
+        closed = any(source.arrivals is None for source in self.network.source)
+        more_to_come = closed and len(self.jobs) < self.most_jobs and self.horizon == math.inf
+        return quiet_failures > 100 or not (more_to_come or self.departed < len(self.jobs))
 
     # Coming and going
 
     def plan_arrival(self, source: JobSource, order: int, moments: Iterator[float]) -> None:
-        def arrive() -> None:
+        def arrive(moment: float) -> None:
+            self.now, self.quiet_periods, self.arriving = moment, 0, self.arriving - 1
             if len(self.jobs) < self.most_jobs:
-                self.quiet_periods, job = 0, self.create(source)
+                job = self.create(source)
                 self.plan_arrival(source, order, moments)
-                if self.is_capped(source):
-                    self.outside[source.name].append(job)
-                else:
-                    self.move(job)
+                (self.outside[source.name] if self.is_capped(source) else self.ready).append(job)
 
         if (moment := next(moments, None)) is not None and moment <= self.horizon * ROUNDING:
-            heapq.heappush(self.calendar, (moment, ARRIVAL, order, arrive))
+            self.arriving += 1
+            heapq.heappush(self.events, (moment, ARRIVAL, order, partial(arrive, moment)))
 
     def create(self, source: JobSource) -> Job:
         counted = len(self.jobs) >= self.sample.warmup and self.now >= (self.sample.warmup_time or 0)
-        self.jobs.append(Job(source, self.created[source.name], self.now, counted, source.route[0].station))
+        self.jobs.append(
+            Job(source, self.created[source.name], self.now, counted, source.route, since=self.now)
+        )
         self.created[source.name] += 1
         return self.jobs[-1]
 
@@ -172,20 +140,33 @@ class Simulator:
             allowed = (line or endless) and all(
                 self.inside[k] < self.sizes.caps[k] for k in (source.name, None)
             )
-            if allowed and self.admits(self.stations[source.route[0].station], source):
+            if allowed and self.can_enter(source.route[0], source):
                 came = line[0].came if line else self.now
                 claims.append((source.priority, came, self.created[source.name], order))
         if not claims:
             return None
         source = self.network.source[min(claims)[-1]]
         job = self.outside[source.name].popleft() if self.outside[source.name] else self.create(source)
-        job.waited = self.now - job.came
+        job.waited = self.end_wait(job, None)
         self.inside.update([source.name, None])
         return job
 
     def depart(self, job: Job, outcome: str) -> None:
+        job.ticket = 0
+        if parent := job.parent:
+            parent.branches -= 1
+            parent.fate = outcome if parent.fate == "served" else parent.fate
+            if not parent.branches:
+                parent.waited += job.waited
+                parent.position = parent.position + 1 if parent.fate == "served" else len(parent.steps)
+                self.ready.append(parent)
+            return
+        for resource in self.network.resource:
+            while job.held[resource.name]:
+                self.free(job, resource.name)
         for each in (job, *job.carried):
             each.outcome, each.left, each.ticket = outcome, self.now, 0
+            self.departed += 1
             if outcome in ("served", "joined"):
                 self.passes.append((each.source.name, self.now, len(self.exits)))
             if outcome == "served":
@@ -194,73 +175,162 @@ class Simulator:
             if self.is_capped(each.source):
                 self.inside.subtract([each.source.name, None])
 
-    # Visits
-
-    def count_waiting(self, station: Station) -> int:
-        return sum(map(len, self.waiting[station.name].values()))
+    # Room, and the choice of a station
 
     def has_room(self, station: Station, source: JobSource) -> bool:
-        quantity, busy = station.assemble.get(source.name, 1), len(self.serving[station.name])
-        present = (busy + self.count_waiting(station)) * quantity + len(
-            self.loose_parts[station.name, source.name]
+        quantity = station.assemble.get(source.name, 1)
+        idle = max(self.on_duty(station.name) - len(self.busy[station.name]), 0)
+        queued = len(self.waiting[station.name]) * quantity + len(self.loose_parts[station.name, source.name])
+        return queued < self.sizes.places[station.name] + quantity * idle * (
+            station.batch.most if station.batch else 1
         )
-        return present < self.sizes.places[station.name] + quantity * max(self.on_duty(station.name), busy)
 
-    def victim(self, station: Station, source: JobSource) -> Job | None:
-        """The job that one of this class would pre-empt."""
-        serving = self.serving[station.name]
-        if not station.preempt or len(serving) != self.on_duty(station.name):
+    def victim(self, station: Station, priority: int) -> Job | None:
+        """The job that one of this priority would pre-empt."""
+        busy = self.busy[station.name]
+        if not station.preempt or len(busy) != self.on_duty(station.name):
             return None
-        working = [job for job in serving if job.end is None]
-        for priority in sorted({job.source.priority for job in working}, reverse=True):
-            last = [job for job in working if job.source.priority == priority][-1]
-            if priority > source.priority and last.due > self.now:
+        working = [(server.jobs[0], server.task) for server in busy if server.jobs[0].end is None]
+        for lowest in sorted({job.priority for job, _ in working}, reverse=True):
+            last, task = [pair for pair in working if pair[0].priority == lowest][-1]
+            if lowest > priority and task and task.due > self.now:
                 return last
         return None
 
-    def admits(self, station: Station, source: JobSource) -> bool:
-        return self.has_room(station, source) or bool(not station.assemble and self.victim(station, source))
+    def admits(self, station: Station, step: Step, source: JobSource) -> bool:
+        if self.has_room(station, source):
+            return True
+        return bool(not station.assemble and self.victim(station, source.priority_at(step)))
+
+    def choose(self, step: Step, source: JobSource) -> Station:
+        def drawbacks(station: Station) -> tuple[int, ...]:
+            if not self.admits(station, step, source):
+                return (1,)
+            if step.is_shared:
+                return 0, not self.free_servers(station)
+            return 0, not self.on_duty(station.name), self.present[station.name]
+
+        return min((self.stations[name] for name in step.stations), key=drawbacks)
+
+    def can_enter(self, step: Step, source: JobSource) -> bool:
+        return not step.stations or self.admits(self.choose(step, source), step, source)
+
+    def blocks(self, job: Job) -> bool:
+        if job.step is None or self.can_enter(job.step, job.source):
+            return False
+        first, job.since, job.is_blocked = self.stations[job.step.stations[0]], self.now, True
+        self.blocked[first.name, job.source.name if first.assemble else None].append(job)
+        return True
+
+    # Steps
 
     def move(self, job: Job) -> None:
-        if job.at:
-            origin = self.stations[job.at]
-            self.serving[origin.name].remove(job)
-            self.passes.append((origin.name, self.now, len(self.exits)))
-            self.end_visit(job, "served")
-            self.to_look_at.append(origin)
-            if job.target == origin.name:
+        was_blocked, job.is_blocked = job.is_blocked, False
+        if job.server and not was_blocked:
+            self.find_way_on(job)
+            if self.blocks(job):
+                return
+        self.quiet_periods = 0
+        needs_room = not job.server and (job.parent or job.position > 0 or job.by_to)
+        if job.server:
+            origin = self.stations[job.server.station]
+            self.leave(job, job.server)
+            if job.step and job.step.stations == (origin.name,):
                 self.start_at(origin)
-                self.start_with_resources()
-        if job.target:
-            self.enter(job, self.stations[job.target])
-        else:
-            self.depart(job, "served")
+                self.share_resources()
+        elif was_blocked:
+            job.waited += self.end_wait(job, None)
+        while job.step and job.step.free:
+            self.free(job, job.step.free)
+            job.position, needs_room = job.position + 1, True
+        if (step := job.step) is None:
+            self.depart(job, job.fate)
+        elif step.take:
+            self.begin_wait(job, step, step.take)
+            self.plan_abandoning(job)
+            self.join_queue(job, step.take)
+        elif step.fork:
+            job.branches = len(step.fork)
+            self.ready += [
+                Job(job.source, job.number, job.came, job.counted, steps, parent=job) for steps in step.fork
+            ]
+        elif not (needs_room and self.blocks(job)):
+            self.enter(job, step, self.choose(step, job.source))
 
-    def enter(self, job: Job, station: Station) -> None:
-        job.at, job.entered, job.since, job.waited_here = station.name, self.now, self.now, 0.0
+    def find_way_on(self, job: Job) -> None:
+        assert job.at
+        job.position += 1
+        if job.step or job.parent:
+            return
+        station = self.stations[job.at]
+        shares = station.onward
+        following = None if station.lets_out else list(shares)[-1]
+        if len(shares) + station.lets_out > 1:
+            chance = self.draws.uniform(f"{station.name}.to", job.visit)
+            tops = zip(shares, itertools.accumulate(shares.values()), strict=True)
+            following = next((name for name, top in tops if chance < top), following)
+        if following:
+            job.steps, job.position, job.by_to = (Step.model_construct(station=following),), 0, True
+
+    def begin_wait(self, job: Job, step: Step, place: str) -> None:
+        job.at, job.entered, job.since, job.waited_here = place, self.now, self.now, 0.0
         job.start = job.end = None
-        job.visits += 1
-        self.to_look_at.append(station)
-        if not self.admits(station, job.source) or self.balks(job, station):
+        job.priority = job.source.priority_at(step)
+        job.visits = job.visits + 1 if job.by_to else self.numbers[job.source.name, id(step)]
+
+    def plan_abandoning(self, job: Job) -> None:
+        if job.source.patience is not None:
+            patience = self.draws.time(f"{job.source.name}.patience", job.visit)
+            self.plan(job, patience, ABANDON, partial(self.give_up, job, "abandoned"))
+
+    def join_queue(self, job: Job, place: str) -> None:
+        job.turn = next(self.turns)
+        self.waiting[place].append(job)
+
+    def end_wait(self, job: Job, place: str | None) -> float:
+        self.waits.append(Wait(job, place, job.since, self.now))
+        return self.now - job.since
+
+    def take(self, job: Job, resource: str) -> None:
+        self.waiting[resource].remove(job)
+        self.holders[resource].append((job.root, self.now))
+        job.root.held[resource] += 1
+        job.waited_here, job.start, job.end, job.ticket = self.end_wait(job, resource), self.now, self.now, 0
+        self.end_visit(job, "taken")
+        job.position += 1
+        self.ready.append(job)
+
+    def free(self, job: Job, resource: str) -> None:
+        job.root.held[resource] -= 1
+        self.give_back(resource, job.root)
+        self.visits.append(Visit(job, resource, "freed", self.now, self.now, self.now, self.now, 0.0))
+
+    # Visits
+
+    def enter(self, job: Job, step: Step, station: Station) -> None:
+        self.begin_wait(job, step, station.name)
+        self.present[station.name] += 1
+        self.to_look_at += [*(self.stations[name] for name in step.stations if step.is_shared), station]
+        if not self.admits(station, step, job.source) or self.balks(job, station):
             self.end_visit(job, "lost")
             self.depart(job, "lost")
             return
-        if not self.has_room(station, job.source) and (victim := self.victim(station, job.source)):
+        if not self.has_room(station, job.source) and (victim := self.victim(station, job.priority)):
             self.interrupt(victim, station)
             self.give_up(victim, "lost")
-        if job.source.patience is not None:
-            patience = self.draws.time(f"{job.source.name}.patience", _visit_of(job))
-            self.plan(job, patience, ABANDON, partial(self.give_up, job, "abandoned"))
+        self.plan_abandoning(job)
         if whole := self.add_to_kit(job, station) if station.assemble else job:
-            self.waiting[station.name][whole.source.priority].append(whole)
+            if station.order == "shortest":
+                whole.work = self.draw_service(whole, station)
+            self.join_queue(whole, station.name)
 
     def balks(self, job: Job, station: Station) -> bool:
-        others = self.count_waiting(station)
-        must_wait = len(self.serving[station.name]) + others >= self.on_duty(station.name)
+        others = len(self.waiting[station.name])
+        must_wait = len(self.busy[station.name]) + others >= self.on_duty(station.name)
         if not (station.balk and must_wait) or (job.source.arrivals is None and job.visits == 1):
             return False
         chance = station.balk[min(others, len(station.balk) - 1)]
-        return self.draws.uniform(f"{station.name}.balk", _visit_of(job)) < chance
+        return self.draws.uniform(f"{station.name}.balk", job.visit) < chance
 
     def add_to_kit(self, job: Job, station: Station) -> Job | None:
         self.loose_parts[station.name, job.source.name].append(job)
@@ -272,6 +342,7 @@ class Simulator:
             for _ in range(n)
         ]
         for part in parts:
+            part.waited_here = self.end_wait(part, station.name)
             if part.source is lead.source:
                 part.ticket = 0
                 for each in (part, *part.carried):
@@ -279,7 +350,6 @@ class Simulator:
                 lead.parts.append(part)
                 lead.carried[:0] = [part, *part.carried]
             else:
-                part.waited_here = self.now - part.entered
                 self.end_visit(part, "joined")
                 self.depart(part, "joined")
         return lead
@@ -291,6 +361,7 @@ class Simulator:
             waited = job.waited_here - (each.entered - job.entered if each in newcomers else 0.0)
             each.waited += waited
             if each is job or each in job.parts:
+                self.present[job.at] -= 1
                 self.visits.append(
                     Visit(each, job.at, outcome, each.entered, job.start, job.end, self.now, waited)
                 )
@@ -299,141 +370,157 @@ class Simulator:
     def give_up(self, job: Job, outcome: str) -> None:
         assert job.at
         loose = self.loose_parts[job.at, job.source.name]
-        (loose if job in loose else self.waiting[job.at][job.source.priority]).remove(job)
-        job.waited_here += self.now - job.since
-        self.to_look_at.append(self.stations[job.at])
+        (loose if job in loose else self.waiting[job.at]).remove(job)
+        job.waited_here += self.end_wait(job, job.at)
+        if job.at in self.stations:
+            self.to_look_at.append(self.stations[job.at])
         self.end_visit(job, outcome)
         self.depart(job, outcome)
 
-    def settle(self) -> None:
-        """Do all that an event has made possible, at the station that was touched last first."""
-        while self.to_look_at:
-            station = self.to_look_at.pop()
-            self.start_at(station)
-            for part in station.assemble or [None]:
-                line = self.blocked[station.name, part]
-                if line and self.has_room(station, line[0].source):
-                    self.move(line.popleft())
-                    break
-        self.start_with_resources()
+    def leave(self, job: Job, server: Server) -> None:
+        self.passes.append((server.station, self.now, len(self.exits)))
+        self.end_visit(job, "served")
+        server.jobs.remove(job)
+        job.server = None
+        if not server.jobs:
+            self.after_work(server, job)
 
-    # Service
+    # Who is served next
 
     def next_in_line(self, station: Station) -> Job | None:
-        return next((line[0] for _, line in sorted(self.waiting[station.name].items()) if line), None)
+        def place_in_line(job: Job) -> tuple[float, ...]:
+            key = 0.0
+            if station.order == "last":
+                key = -job.turn
+            elif station.order == "shortest":
+                key = job.work
+            elif station.order == "setup":
+                key = self.mean_setup(station, self.server_for(station, job), job)
+            return station.preference(job.source.name), job.priority, key, job.turn
+
+        own = self.waiting[station.name]
+        others = [job for place in self.sharing[station.name] for job in self.waiting[place]]
+        shared = [
+            job for job in others if job.step and job.step.is_shared and station.name in job.step.stations
+        ]
+        # With one priority and no other rule, the first in line is the first in the list.
+        return min(
+            [*(own[:1] if self.in_turn[station.name] else own), *shared], key=place_in_line, default=None
+        )
 
     def start_at(self, station: Station) -> None:
-        while not station.uses and (job := self.next_in_line(station)):
-            if victim := self.victim(station, job.source):
+        while not (station.uses or _chooses(station)) and (job := self.next_in_line(station)):
+            if victim := self.victim(station, job.priority):
                 self.interrupt(victim, station)
-            if not self.is_free(station.name):
+            if not self.free_servers(station):
                 return
-            self.start(job, station)
+            assert job.step
+            named = [self.stations[name] for name in job.step.stations] if job.step.is_shared else [station]
+            self.start(next(each for each in named if self.free_servers(each)))
 
-    def start_with_resources(self) -> None:
+    def next_to_choose(self) -> Station | None:
+        for station in filter(_chooses, self.network.station):
+            least = station.batch.least if station.batch and (self.arriving or self.at_work) else 1
+            if len(self.waiting[station.name]) >= least and self.can_serve(station):
+                return station
+        return None
+
+    def share_resources(self) -> None:
         for resource in self.network.resource:
-            while self.broken[resource.name] and self.is_free(resource.name):
-                self.repair(*self.broken[resource.name].popleft(), resource.name)
+            while self.broken[resource.name] and self.has_unit(resource.name):
+                self.broken[resource.name].popleft()()
         while self.network.resource:
-            claims = [
-                (job.source.priority, job.since, order, job)
-                for order, station in enumerate(self.network.station)
-                if station.uses and all(map(self.is_free, (station.name, *station.uses)))
-                if (job := self.next_in_line(station))
-            ]
+            claims = []
+            for order, crew in enumerate(self.network.crews):
+                job = None
+                if not isinstance(crew, Station):
+                    line = self.waiting[crew.name] if self.has_unit(crew.name) else []
+                    job = min(line, key=lambda job: (job.priority, job.turn), default=None)
+                elif crew.uses and not _chooses(crew) and self.can_serve(crew):
+                    job = self.next_in_line(crew)
+                claims += [(job.priority, job.since, order, job)] if job else []
             if not claims:
                 return
             *_, order, job = min(claims)
-            self.start(job, self.network.station[order])
+            if isinstance(crew := self.network.crews[order], Station):
+                self.start(crew)
+            else:
+                self.take(job, crew.name)
 
-    def start(self, job: Job, station: Station) -> None:
-        self.waiting[station.name][job.source.priority].popleft()
-        for crew in (station.name, *station.uses):
-            self.serving[crew].append(job)
-        job.waited_here += self.now - job.since
-        job.since = self.now
-        if job.start is None:
-            route = job.source.route
-            own = job.position < len(route) and route[job.position].service is not None
-            name = f"{job.source.name}.route.{job.position + 1}" if own else station.name
-            job.start, job.down, job.work = self.now, 0.0, self.draws.time(f"{name}.service", _visit_of(job))
-            self.work_on(job, station)
-        else:
-            job.due = self.now + job.length
-            self.plan(job, job.length, FINISH, partial(self.finish, job, station))
+    # Service
 
-    def work_on(self, job: Job, station: Station) -> None:
-        """Plan the end of the service, or else the next failure that needs a repairer."""
-        job.length, action = 0.0, partial(self.finish, job, station)
-        while True:
-            uptimes = [self.uptime[station.name, failure.name] for failure in station.failure]
-            stretch, fails = min([job.work, *uptimes]), min(uptimes, default=math.inf) < job.work
-            job.length, job.work, self.steps = job.length + stretch, job.work - stretch, self.steps + fails
-            for failure in station.failure:
-                self.uptime[station.name, failure.name] -= stretch
-            if not fails:
-                break
-            failure = station.failure[uptimes.index(stretch)]
-            self.uptime[station.name, failure.name] = self.draws.time(f"{station.name}.{failure.name}.uptime")
-            if failure.repairer:
-                action = partial(self.broken[failure.repairer].append, (job, failure))
-                break
-            repair = self.draws.time(f"{station.name}.{failure.name}.repair")
-            job.length, job.down = job.length + repair, job.down + repair
-        job.due = self.now + job.length
-        self.plan(job, job.length, FINISH, action)
+    def call(self, station: Station, server: Server) -> Job:
+        """The next in line leaves its queue, which may be at another station."""
+        job = self.next_in_line(station)
+        assert job and job.at
+        self.waiting[job.at].remove(job)
+        if job.at != station.name:
+            self.present.update({job.at: -1, station.name: 1})
+            self.to_look_at.append(self.stations[job.at])
+        job.waited_here += self.end_wait(job, station.name)
+        job.at, job.since, job.ticket, job.server = station.name, self.now, 0, server
+        server.jobs.append(job)
+        return job
 
-    def repair(self, job: Job, failure: Breakdown, repairer: str) -> None:
-        began = self.now
+    def draw_service(self, job: Job, station: Station) -> float:
+        own = job.step is not None and job.step.service is not None
+        name = f"{job.source.name}.route.{job.visits}" if own else station.name
+        return self.draws.time(f"{name}.service", job.visit)
 
-        def repaired() -> None:
-            assert job.at
-            self.serving[repairer].remove(job)
-            self.uses.append(Use(repairer, began, self.now))
-            job.down += self.now - job.due
-            self.work_on(job, self.stations[job.at])
-
-        self.serving[repairer].append(job)
-        self.plan(job, self.draws.time(f"{job.at}.{failure.name}.repair"), FINISH, repaired)
+    def start(self, station: Station) -> None:
+        first = self.next_in_line(station)
+        assert first
+        server = self.server_for(station, first)
+        job = self.call(station, server)
+        while station.batch and len(server.jobs) < station.batch.most and self.waiting[station.name]:
+            self.call(station, server).start = self.now
+        self.busy[station.name].append(server)
+        server.in_use, server.task = True, Stretch(self.now)
+        self.starts, self.at_work = self.starts + 1, self.at_work + 1
+        for resource in station.uses:
+            self.holders[resource].append((server, self.now))
+        if job.start is not None:  # it has been pre-empted
+            server.task.down = job.down
+            self.plan_stretch(server, job.length, partial(self.finish, server))
+            return
+        work = job.work if station.order == "shortest" else self.draw_service(job, station)
+        if setup := self.setup_name(station, server, job):
+            work += self.draws.time(setup, job.visit)
+        job.start, job.work, server.last_class = (
+            self.now,
+            work / self.sizes.speeds[station.name],
+            job.source.name,
+        )
+        self.work_on(job, server, partial(self.finish, server))
 
     def interrupt(self, job: Job, station: Station) -> None:
-        self.serving[station.name].remove(job)
-        self.uses.append(Use(station.name, job.since, self.now, 1 - job.down / job.length))
+        server = job.server
+        assert server and server.task
+        task = server.task
+        self.busy[station.name].remove(server)
+        self.end_stretch(server, job.length)
+        job.down = task.down
         if station.preempt == "resume":
-            job.down, job.length = job.down * (job.due - self.now) / job.length, job.due - self.now
-        job.since, job.ticket = self.now, 0
-        self.waiting[station.name][job.source.priority].appendleft(job)
+            job.down, job.length = job.down * (task.due - self.now) / job.length, task.due - self.now
+        job.since, job.server, task.ticket = self.now, None, 0
+        job.turn = -next(self.turns)  # ahead of all others of its priority
+        self.waiting[station.name].insert(0, job)
 
-    def finish(self, job: Job, station: Station) -> None:
-        job.end, length = self.now, self.now - job.since
-        self.uses.append(Use(station.name, job.since, self.now, 1 - job.down / length if length else 1))
-        for resource in station.uses:
-            self.serving[resource].remove(job)
-            self.uses.append(Use(resource, job.since, self.now))
-        job.position += 1
-        route = job.source.route
-        job.target = route[job.position].station if job.position < len(route) else self.way_on(job, station)
-        if job.target and not self.admits(following := self.stations[job.target], job.source):
-            self.blocked[job.target, job.source.name if following.assemble else None].append(job)
-        else:
-            self.move(job)
+    def finish(self, server: Server) -> None:
+        assert server.task
+        self.end_stretch(server, self.now - server.task.since)
+        for resource in self.stations[server.station].uses:
+            self.give_back(resource, server)
+        for job in server.jobs:
+            job.end = self.now
+        self.ready += server.jobs
 
-    def way_on(self, job: Job, station: Station) -> str | None:
-        shares = station.onward
-        last = None if station.lets_out else list(shares)[-1]
-        if len(shares) + station.lets_out == 1:
-            return last
-        chance = self.draws.uniform(f"{station.name}.to", _visit_of(job))
-        return next(
-            (n for n, top in zip(shares, itertools.accumulate(shares.values()), strict=True) if chance < top),
-            last,
-        )
+
+def _chooses(station: Station) -> bool:
+    """Whether it waits until all jobs of an instant have come."""
+    return bool(station.batch) or station.order not in (None, "arrival")
 
 
 def _repeated(moments: Iterator[float], times: int) -> Iterator[float]:
     for moment in moments:
         yield from itertools.repeat(moment, times)
-
-
-def _visit_of(job: Job) -> tuple[str, int, int]:
-    return job.source.name, job.number, job.visits

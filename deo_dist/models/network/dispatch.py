@@ -1,0 +1,131 @@
+"""The dispatcher: it matches the jobs that wait to the servers and resources that are free."""
+
+from typing import Any
+
+import numpy as np
+
+from deo_dist.arrays import inlined
+from deo_dist.models.network.failures import start_repairs
+from deo_dist.models.network.parts import end_wait, make_ready, remove, tally, write_log
+from deo_dist.models.network.queues import next_job
+from deo_dist.models.network.service import interrupt, start, victim_for
+from deo_dist.models.network.state import MOVING, NONE, SERVED, TAKEN, Index, Run
+from deo_dist.models.network.units import hold, is_free
+
+
+@inlined
+def resource_scope(run: Run, index: Index) -> Any:
+    return np.uint32(index + len(run.sources) + 1)
+
+
+@inlined
+def _can_serve(run: Run, station: Any) -> bool:
+    """Whether it has a free server, and a unit of each resource that it uses."""
+    ready = is_free(run, station)
+    for use in range(station.first_use, station.end_use):
+        ready &= run.stations[run.indices[use]].busy < run.stations[run.indices[use]].duty
+    return ready
+
+
+@inlined
+def _grant(run: Run, index: Index, slot: Index) -> None:
+    """The job gets the resource that it has waited to take, and moves on."""
+    now, job = run.clock[0].now, run.jobs[slot]
+    remove(run, slot)
+    hold(run, job.root, index)
+    waited = end_wait(run, job, resource_scope(run, index))
+    job.waited += waited
+    if job.counted:
+        tally(run, resource_scope(run, index), SERVED, job.entered, waited)
+    write_log(run, job, index, TAKEN, now, now)
+    job.phase, job.event, job.target = MOVING, 0, run.steps[job.step].following
+    make_ready(run, slot)
+
+
+@inlined
+def _share_resources(run: Run) -> Any:
+    """Repairs go first. Returns the crew whose next job has the best claim then, or NONE.
+
+    Priority decides, then the longer wait, and then the earlier station. Resources come after the stations.
+    """
+    clock = run.clock[0]
+    for index in range(clock.stations, len(run.stations)):
+        start_repairs(run, np.uint32(index))
+    chosen, best = np.uint32(NONE), (np.inf, np.inf)
+    for index in range(len(run.stations)):
+        crew = run.stations[index]
+        contends = index >= clock.stations or (crew.first_use < crew.end_use and not crew.chooses)
+        slot = next_job(run, crew) if contends and _can_serve(run, crew) else np.uint32(0)
+        if slot and (float(run.jobs[slot].rank), run.jobs[slot].since) < best:
+            chosen, best = np.uint32(index), (float(run.jobs[slot].rank), run.jobs[slot].since)
+    return chosen
+
+
+@inlined
+def _first_free(run: Run, slot: Index, index: Index) -> Any:
+    """Of the stations that the job waits for, the first that has a free server. That at `index` has."""
+    step = run.steps[run.jobs[slot].step]
+    for row in range(step.first, step.first + step.options if step.shared_list != NONE else step.first):
+        if is_free(run, run.stations[run.steps[row].station]):
+            return run.steps[row].station
+    return np.uint32(index)
+
+
+@inlined
+def _at_once(run: Run, index: Index) -> Any:
+    """The station that starts a service now that this one is looked at, or NONE. It pre-empts if it must and
+    may."""
+    station = run.stations[index]
+    if station.first_use < station.end_use:
+        run.clock[0].contested = 1
+        return np.uint32(NONE)
+    if station.chooses or not (station.waiting or station.shares):
+        return np.uint32(NONE)
+    if station.preempt:
+        victim = victim_for(run, station, run.jobs[next_job(run, station)].rank)
+        if victim:
+            interrupt(run, victim)
+    if not is_free(run, station):
+        return np.uint32(NONE)
+    if not station.shares:
+        return np.uint32(index)
+    slot = next_job(run, station)
+    return _first_free(run, slot, index) if slot else np.uint32(NONE)
+
+
+@inlined
+def next_to_choose(run: Run) -> Any:
+    """The first station with a `batch` or an `order` that can start a service, or NONE.
+
+    A batch below its least starts only if no arrival is to come and no server is at work.
+    """
+    clock = run.clock[0]
+    for index in range(clock.stations):
+        station = run.stations[index]
+        enough = station.least if clock.arriving or clock.working else 1
+        if station.chooses and station.waiting >= enough and _can_serve(run, station):
+            return np.uint32(index)
+    return np.uint32(NONE)
+
+
+@inlined
+def dispatch(run: Run, index: Any, with_resources: bool, chosen: Any) -> None:
+    """Start a service at `chosen`; then what can start at `index`; and then, if asked, what needs resources.
+
+    Either station may be NONE.
+    """
+    clock = run.clock[0]
+    while True:
+        if chosen == NONE and index != NONE:
+            chosen = _at_once(run, index)
+        if chosen == NONE and with_resources and clock.contested:
+            chosen = _share_resources(run)
+            clock.contested = chosen != NONE
+        if chosen == NONE:
+            return
+        slot = next_job(run, run.stations[chosen])
+        if chosen < clock.stations:
+            start(run, chosen, slot)
+        else:
+            _grant(run, chosen, slot)
+        chosen = np.uint32(NONE)

@@ -1,0 +1,59 @@
+"""The numbers of servers, places and so on that a design stands for."""
+
+import itertools
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from deo_dist.study.network import Crew, Network
+from deo_dist.study.parts import Range
+
+NO_LIMIT = 2**40
+
+
+def period_ends(network: Network) -> list[float]:
+    """Of the periods of the cycle in which no shift begins or ends."""
+    cycle, ends = network.cycle or 1.0, [0.0]
+    shifts = [shift for crew in network.crews for shift in crew.shift]
+    for moment in sorted([cycle, *(t % cycle for s in shifts for t in (s.start, s.start + s.length))]):
+        if moment - ends[-1] > 1e-9 * cycle:
+            ends.append(moment)
+    return [*ends[1:-1], cycle]
+
+
+@dataclass
+class Sizes:
+    on_duty: dict[str, list[int]]
+    """For each station and resource, by period."""
+    places: dict[str, int]
+    caps: dict[str | None, int]
+    """For each class, and under None for the network."""
+    speeds: dict[str, float]
+
+    @classmethod
+    def of(cls, network: Network, design: Mapping[str, Any]) -> "Sizes":
+        def size(name: str, given: int | Range | str | None) -> int:
+            if isinstance(given, Range):
+                return int(design[name])
+            return given if isinstance(given, int) else NO_LIMIT
+
+        def on_duty(crew: Crew, moment: float) -> int:
+            if not crew.shift:
+                return size(f"{crew.name}.servers", 1 if crew.servers is None else crew.servers)
+            working = [s for s in crew.shift if (moment - s.start) % (network.cycle or 1) < s.length]
+            return sum(size(f"{crew.name}.{shift.name}", shift.servers) for shift in working)
+
+        middles = [(start + end) / 2 for start, end in itertools.pairwise([0, *period_ends(network)])]
+        return cls(
+            {crew.name: [on_duty(crew, moment) for moment in middles] for crew in network.crews},
+            {station.name: size(f"{station.name}.queue", station.queue) for station in network.station},
+            {None: size("cap", network.cap)} | {s.name: size(f"{s.name}.cap", s.cap) for s in network.source},
+            {
+                s.name: s.speed
+                if isinstance(s.speed, float)
+                else design.get(f"{s.name}.speed", 1.0)
+                if s.speed
+                else 1.0
+                for s in network.station
+            },
+        )

@@ -1,0 +1,71 @@
+"""Where a job finds room, and which of several stations it goes to."""
+
+from typing import Any
+
+import numpy as np
+
+from deo_dist.arrays import inlined
+from deo_dist.models.network.service import victim_for
+from deo_dist.models.network.state import NONE, VISIT_STATION, Index, Run
+from deo_dist.models.network.units import is_free
+
+_WITHOUT_ROOM, _NOBODY_ON_DUTY = 2**43, 2**42  # each counts for more than any number of jobs
+
+
+@inlined
+def has_room(run: Run, inlet: Any) -> Any:
+    """Those that wait may fill the places, and what the idle servers will take."""
+    station = run.stations[inlet.station]
+    idle = max(station.duty - station.busy, 0)
+    return (
+        station.waiting * inlet.quantity + inlet.kitted < station.queue + inlet.quantity * station.most * idle
+    )
+
+
+@inlined
+def rank_at(run: Run, step: Index, source: Index) -> Any:
+    return run.sources[source].rank if run.steps[step].rank == NONE else run.steps[step].rank
+
+
+@inlined
+def inlet_at(run: Run, step: Index, source: Index) -> Any:
+    return run.inlets[run.inlet_of[run.steps[step].station, source]]
+
+
+@inlined
+def admits(run: Run, step: Index, source: Index) -> Any:
+    """Whether a job of this source finds room at the step's station, or can make room by pre-empting
+    another."""
+    inlet = inlet_at(run, step, source)
+    if has_room(run, inlet):
+        return True
+    return (
+        not inlet.kit_list and victim_for(run, run.stations[inlet.station], rank_at(run, step, source)) != 0
+    )
+
+
+@inlined
+def choose(run: Run, step: Index, source: Index) -> Any:
+    """The row of the option that the job takes. Of those that tie, it is the first.
+
+    For a shared queue, that has room, and if it can a free server. Otherwise it has room, somebody on duty,
+    and the fewest present.
+    """
+    chosen, least = np.uint32(step), 2 * _WITHOUT_ROOM
+    for row in range(step, step + run.steps[step].options if run.steps[step].options > 1 else step):
+        station = run.stations[run.steps[row].station]
+        if not admits(run, np.uint32(row), source):
+            key = _WITHOUT_ROOM
+        elif run.steps[row].shared_list != NONE:
+            key = 0 if is_free(run, station) else 1
+        else:
+            key = station.present + _NOBODY_ON_DUTY * (station.duty == 0)
+        if key < least:
+            chosen, least = np.uint32(row), key
+    return chosen
+
+
+@inlined
+def can_enter(run: Run, step: Index, source: Index) -> Any:
+    """Only a station can be full."""
+    return run.steps[step].action != VISIT_STATION or admits(run, choose(run, step, source), source)

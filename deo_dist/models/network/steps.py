@@ -1,0 +1,145 @@
+"""Taking a job along the steps of its route, as far as it gets at one instant."""
+
+from typing import Any
+
+import numpy as np
+
+from deo_dist.arrays import inlined
+from deo_dist.models.network.arrivals import depart
+from deo_dist.models.network.dispatch import dispatch, resource_scope
+from deo_dist.models.network.parts import (
+    end_wait,
+    insert,
+    make_ready,
+    new_row,
+    remove,
+    tally,
+    uniform,
+    write_log,
+)
+from deo_dist.models.network.room import can_enter, choose, inlet_at
+from deo_dist.models.network.state import (
+    ABANDONED,
+    BLOCKED,
+    DONE,
+    FORK,
+    FORKED,
+    FREE,
+    LOST,
+    MOVING,
+    NONE,
+    TAKE,
+    TAKING,
+    Index,
+    Run,
+)
+from deo_dist.models.network.units import unhold
+from deo_dist.models.network.visits import begin_wait, enter, give_up, join_queue, leave, plan_abandoning
+
+
+@inlined
+def _way_on(run: Run, slot: Index) -> Any:
+    """The step after a service: the route's next, or else one by the station's `to`, or NONE."""
+    job = run.jobs[slot]
+    station, following = run.stations[job.station], run.steps[job.step].following
+    if following == NONE and station.first_exit < station.end_exit and not job.parent:
+        chance = 0.0 if run.exits[station.first_exit].below > 1 else uniform(run, station.route_time, slot)
+        for k in range(station.first_exit, station.end_exit):
+            if chance < run.exits[np.uint32(k)].below:
+                return run.exits[np.uint32(k)].station
+    return following
+
+
+@inlined
+def _blocks(run: Run, slot: Index) -> bool:
+    """Whether the job's next step is a station without room. It then waits for that, on its server if it has
+    one."""
+    job = run.jobs[slot]
+    if job.target == NONE or can_enter(run, job.target, job.source):
+        return False
+    job.phase, job.since = BLOCKED, run.clock[0].now
+    insert(run, slot, inlet_at(run, job.target, job.source).blocked_list)
+    return True
+
+
+@inlined
+def _ask_for(run: Run, slot: Index) -> None:
+    """The job waits to take a resource."""
+    job = run.jobs[slot]
+    begin_wait(run, slot, job.target)
+    job.phase, run.clock[0].contested = TAKING, 1
+    plan_abandoning(run, slot, True)
+    join_queue(run, slot, np.uint32(run.stations[run.steps[job.step].station].waiting_lists + job.rank))
+
+
+@inlined
+def _fork(run: Run, slot: Index) -> None:
+    job = run.jobs[slot]
+    step = run.steps[job.target]
+    job.phase, job.step, job.pending = FORKED, job.target, step.end_branch - step.first_branch
+    for k in range(step.first_branch, step.end_branch):
+        row = new_row(run, MOVING)
+        branch = run.jobs[row]
+        branch.source, branch.number, branch.counted, branch.origin = (
+            job.source,
+            job.number,
+            job.counted,
+            job.origin,
+        )
+        branch.parent, branch.root, branch.target = slot, job.root, run.indices[k]
+        make_ready(run, row)
+
+
+@inlined
+def abandon(run: Run, slot: Index) -> None:
+    job = run.jobs[slot]
+    if job.phase != TAKING:
+        give_up(run, slot, ABANDONED)
+        return
+    index = run.steps[job.step].station
+    remove(run, slot)
+    job.waited += end_wait(run, job, resource_scope(run, index))
+    if job.counted:
+        tally(run, resource_scope(run, index), ABANDONED, job.entered, 0.0)
+    write_log(run, job, index, ABANDONED, np.nan, np.nan)
+    depart(run, slot, ABANDONED)
+
+
+@inlined
+def move(run: Run, slot: Any) -> None:
+    """The job leaves its server, if it has one, and goes to its next step or out of the network."""
+    job = run.jobs[slot]
+    if job.phase == DONE:
+        job.target = _way_on(run, slot)
+        if _blocks(run, slot):
+            return
+    run.clock[0].idle_periods = 0
+    # Only a job from outside is lost for lack of room, and one from a server has been found a place.
+    needs_room = job.station == NONE and job.target != run.sources[job.source].first_step
+    if job.station != NONE:
+        leave(run, slot)
+        if (
+            job.target != NONE
+            and run.steps[job.target].options == 1
+            and run.steps[job.target].station == job.origin
+        ):
+            dispatch(
+                run, job.origin, True, np.uint32(NONE)
+            )  # the next in line goes before one that comes back
+    elif job.phase == BLOCKED:
+        job.waited += end_wait(run, job, np.uint32(NONE))
+    while job.target != NONE and run.steps[job.target].action == FREE:
+        unhold(run, job, run.steps[job.target].station)
+        job.target, needs_room = run.steps[job.target].following, True
+    outcome = job.outcome
+    if job.target != NONE:
+        if run.steps[job.target].action == TAKE:
+            _ask_for(run, slot)
+            return
+        if run.steps[job.target].action == FORK:
+            _fork(run, slot)
+            return
+        if (needs_room and _blocks(run, slot)) or enter(run, slot, choose(run, job.target, job.source)):
+            return
+        outcome = LOST
+    depart(run, slot, outcome)

@@ -1,0 +1,100 @@
+"""The servers of a station and the units of a resource: seizing, releasing, and their time in use."""
+
+from typing import Any
+
+import numpy as np
+
+from deo_dist.arrays import inlined
+from deo_dist.models.network.parts import observed, room_made, write_log
+from deo_dist.models.network.state import FREED, NONE, Index, Run
+
+
+@inlined
+def setup_between(run: Run, station: Any, last_class: Index, source: Index) -> Any:
+    """The time for a change of class, or NONE. A server that has served nobody comes after the last class."""
+    if station.first_setup == NONE:
+        return np.uint32(NONE)
+    return run.indices[station.first_setup + last_class * len(run.sources) + source]
+
+
+@inlined
+def mean_setup(run: Run, station: Any, unit: Index, source: Index) -> float:
+    time = setup_between(run, station, run.units[unit].last_class, source)
+    return 0.0 if time == NONE else float(run.times[time].mean)
+
+
+@inlined
+def free_unit(run: Run, station: Any, source: Index) -> Any:
+    """Of those on duty and up: the one with the shortest set-up for this class, and then the longest idle."""
+    chosen, best = np.uint32(NONE), (np.inf, np.inf)
+    for k in range(station.first_unit, min(station.first_unit + station.duty, station.end_unit)):
+        if not (run.units[k].holder or run.units[k].down):
+            claim = mean_setup(run, station, np.uint32(k), source), run.units[k].idle_since
+            if chosen == NONE or claim < best:
+                chosen, best = np.uint32(k), claim
+    return chosen
+
+
+@inlined
+def is_free(run: Run, crew: Any) -> bool:
+    if crew.busy >= crew.duty:
+        return False
+    if not crew.by_calendar:
+        return True
+    for k in range(crew.first_unit, min(crew.first_unit + crew.duty, crew.end_unit)):
+        if not (run.units[k].holder or run.units[k].down):
+            return True
+    return False
+
+
+@inlined
+def seize(run: Run, index: Index) -> None:
+    """The schedule is read anew here, so that a wrong `duty` shows."""
+    clock, crew = run.clock[0], run.stations[index]
+    crew.busy += 1
+    if crew.shifted and (crew.busy > run.duties[index, clock.period] or clock.now > clock.period_end):
+        clock.off_duty_starts += 1
+
+
+@inlined
+def book(run: Run, crew: Any, since: float) -> None:
+    """A server has been in use from `since` until now."""
+    crew.all_work += run.clock[0].now - since
+    crew.worked += observed(run, since)
+    crew.last_used = run.clock[0].now
+
+
+@inlined
+def release_resource(run: Run, index: Index, since: float) -> None:
+    book(run, run.stations[index], since)
+    run.stations[index].busy -= 1
+    run.clock[0].contested = 1
+
+
+@inlined
+def release_server(run: Run, holder: Any) -> None:
+    station = run.stations[holder.station]
+    station.busy -= 1
+    if station.first_unit < station.end_unit:
+        run.units[holder.unit].holder, run.units[holder.unit].idle_since = 0, run.clock[0].now
+    room_made(run, holder.station)
+
+
+@inlined
+def hold(run: Run, root: Index, index: Index) -> None:
+    """The job takes a unit of a resource. `unhold` will book it as in use from time 0, so that much is taken
+    off."""
+    clock, resource = run.clock[0], run.stations[index]
+    seize(run, index)
+    run.held[root, index - clock.stations] += 1
+    resource.all_work -= clock.now
+    resource.worked -= observed(run, 0.0)
+
+
+@inlined
+def unhold(run: Run, job: Any, index: Index) -> None:
+    now = run.clock[0].now
+    run.held[job.root, index - run.clock[0].stations] -= 1
+    release_resource(run, index, 0.0)
+    job.entered = now
+    write_log(run, job, index, FREED, now, now)

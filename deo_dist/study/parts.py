@@ -1,0 +1,104 @@
+"""The keys that lines and networks have in common."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Self
+
+from pydantic import Discriminator, Field, Tag, model_validator
+
+from deo_dist.section import Count, Name, NonNegative, Positive, Section, Whole
+from deo_dist.study.times import Time
+
+WIDEST_RANGE = 10_000
+
+
+class Range(Section):
+    """A whole number that the search decides."""
+
+    min: Whole = 0
+    max: Whole
+    cost: NonNegative = 1
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if self.min > self.max:
+            raise ValueError(f"min ({self.min}) is above max ({self.max})")
+        if self.max - self.min > WIDEST_RANGE:
+            raise ValueError(f"max may be at most {WIDEST_RANGE:,} above min")
+        return self
+
+
+class ServerRange(Range):
+    min: Count = 1
+
+
+class BufferRange(Range):
+    min: Annotated[Whole, Field(ge=0)] = 0
+
+
+class SpeedRange(Section):
+    """`min` and every `step` after it. The cost is for a whole unit of speed."""
+
+    min: Positive
+    max: Positive
+    step: Positive
+    cost: NonNegative = 1
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if self.min > self.max:
+            raise ValueError(f"min ({self.min:g}) is above max ({self.max:g})")
+        if self.max - self.min > WIDEST_RANGE * self.step:
+            raise ValueError(f"max may be at most {WIDEST_RANGE:,} steps above min")
+        return self
+
+
+def range_or_number(value: Any) -> str:
+    return "<range>" if isinstance(value, Mapping | Range | SpeedRange) else "<number>"
+
+
+Servers = Annotated[
+    Annotated[Count, Tag("<number>")] | Annotated[ServerRange, Tag("<range>")], Discriminator(range_or_number)
+]
+Places = Annotated[
+    Annotated[Whole, Field(ge=0), Tag("<number>")] | Annotated[BufferRange, Tag("<range>")],
+    Discriminator(range_or_number),
+]
+Speed = Annotated[
+    Annotated[Positive, Tag("<number>")] | Annotated[SpeedRange, Tag("<range>")],
+    Discriminator(range_or_number),
+]
+
+
+class Rates(Section):
+    """Poisson arrivals, at each rate in turn for one period. The list repeats."""
+
+    rates: Annotated[tuple[NonNegative, ...], Field(min_length=1)]
+    period: Positive
+    busyness: Time | None = None
+    """A factor on all the rates, drawn once for each round of them."""
+
+    @model_validator(mode="after")
+    def _some(self) -> Self:
+        if not any(self.rates):
+            raise ValueError("every rate is zero, so nothing arrives")
+        return self
+
+
+def _arrival_form(value: Any) -> str:
+    rates = isinstance(value, Rates) or (isinstance(value, Mapping) and "rates" in value)
+    return "<rates>" if rates else "<time>"
+
+
+Arrivals = Annotated[
+    Annotated[Rates, Tag("<rates>")] | Annotated[Time, Tag("<time>")], Discriminator(_arrival_form)
+]
+
+
+class FailureMode(Section):
+    name: Name = "failure"
+    uptime: Time
+    repair: Time
+    per_server: bool = False
+    """Whether each server has a clock of its own. Otherwise they share one."""
+    calendar: bool | None = None
+    """Whether the clock also runs while nobody works."""
