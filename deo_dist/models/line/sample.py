@@ -10,6 +10,7 @@ from deo_dist.errors import InputError
 from deo_dist.models.capabilities import TailRisk
 from deo_dist.study.line import Line
 from deo_dist.study.sampling import Source, job_count, source, source_notes
+from deo_dist.study.parts import Rates
 from deo_dist.study.schema import Study
 
 MOST_FAILURES = 100_000_000
@@ -64,6 +65,7 @@ class LineSample:
         self.seed, self.warmup = study.sample.seed, study.sample.warmup
         self.arrivals = None
         if line.arrivals is not None:
+            assert not isinstance(line.arrivals, Rates)  # such a line runs as a network
             self.arrivals = source("arrivals", line.arrivals, study, shared=True, arrivals=True)
         self.services: list[Source] = []
         self.modes: list[Mode] = []

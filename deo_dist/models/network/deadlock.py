@@ -102,7 +102,8 @@ def _remaining(run: Run) -> dict[Position, float]:
 
 def _reach(run: Run, position: Position, short: set[int]) -> tuple[set[int], bool]:
     """The inlets that a job can come to, and whether it can leave, without a kit at a `short` station."""
-    source, inlets, leaves = position[0], set(), False
+    source, leaves = position[0], False
+    inlets: set[int] = set()
     waiting, seen = [position[1:]], {position[1:]}
     while waiting:
         step, unkitted = waiting.pop()

@@ -137,8 +137,8 @@ class Metrics:
             if study.line and m.probe.scope == self.system and m.kind in _WAITS
         ]
         """A line's wait is that for its first stage."""
-        for name in self.at_entry:
-            self.named[name] = replace(self.named[name], probe=self.named[name].probe._replace(scope=0))
+        for wait in self.at_entry:
+            self.named[wait] = replace(self.named[wait], probe=self.named[wait].probe._replace(scope=0))
         for k, target in enumerate(study.targets[: len(study.constraint)]):
             if (windows := study.windows(k)) and (whole := self.named.get(target)):
                 probe = whole.probe._replace(windows=len(windows))

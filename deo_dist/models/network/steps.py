@@ -106,6 +106,16 @@ def abandon(run: Run, slot: Index) -> None:
 
 
 @inlined
+def _lets_the_next_start(run: Run, job: Any) -> bool:
+    """Whether it comes straight back to the station that it has left, with the same priority."""
+    if job.target == NONE:
+        return False
+    step = run.steps[job.target]
+    rank = run.sources[job.source].rank if step.rank == NONE else step.rank
+    return bool(step.options == 1 and step.station == job.origin and rank == job.rank)
+
+
+@inlined
 def move(run: Run, slot: Any) -> None:
     """The job leaves its server, if it has one, and goes to its next step or out of the network."""
     job = run.jobs[slot]
@@ -118,14 +128,8 @@ def move(run: Run, slot: Any) -> None:
     needs_room = job.station == NONE and job.target != run.sources[job.source].first_step
     if job.station != NONE:
         leave(run, slot)
-        if (
-            job.target != NONE
-            and run.steps[job.target].options == 1
-            and run.steps[job.target].station == job.origin
-        ):
-            dispatch(
-                run, job.origin, True, np.uint32(NONE)
-            )  # the next in line goes before one that comes back
+        if _lets_the_next_start(run, job):
+            dispatch(run, job.origin, True, np.uint32(NONE))
     elif job.phase == BLOCKED:
         job.waited += end_wait(run, job, np.uint32(NONE))
     while job.target != NONE and run.steps[job.target].action == FREE:

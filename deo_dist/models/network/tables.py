@@ -258,7 +258,7 @@ class Tables:
             "options": len(step.stations),
             "shared_list": self._new_lists(1) if step.is_shared else NONE,
         }
-        rows = []
+        rows: list[Row] = []
         for name in step.stations:
             service = self._rows["steps"][self._index[name]]["service"] if own == NONE else own
             self.route_shares[-1][first + len(rows)] = 1 / len(step.stations)

@@ -27,7 +27,8 @@ from deo_dist import (
 from deo_dist.models.capabilities import Staffed
 from deo_dist.models.network.plain.draws import Draws
 from deo_dist.models.network.plain.measures import deadlocked, measure
-from deo_dist.models.network.plain.simulator import Simulator, Sizes
+from deo_dist.models.network.plain.simulator import Simulator
+from deo_dist.models.network.plain.sizes import Sizes
 from deo_dist.problem import Problem
 from deo_dist.study.network import Station
 

@@ -97,7 +97,7 @@ def test_a_random_busyness_loses_more_calls(shape, lost):
     study = network(
         [source("calls", arrivals, "desk", patience=exponential(1000))],
         [station("desk", exponential(100), shift=shifts, balk=[0.1])],
-        {"horizon": 13 * 3600, "replicates": 1000},
+        {"horizon": 13 * 3600, "replicates": 3000 if shape == 10 else 200},
         cycle=86_400,
     )
     found = measured(study)

@@ -36,7 +36,7 @@ def deadlocked(run: Simulator) -> bool:
         Counter(
             (
                 job.source.name,
-                job.step and job.step.stations[0],
+                job.step.stations[0] if job.step else None,
                 len(job.source.route) if job.by_to else job.position,
                 id(job) in kitted,
             )

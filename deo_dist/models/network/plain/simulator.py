@@ -235,7 +235,8 @@ class Simulator(Servers):
         if job.server:
             origin = self.stations[job.server.station]
             self.leave(job, job.server)
-            if job.step and job.step.stations == (origin.name,):
+            comes_back = job.step and job.step.stations == (origin.name,)
+            if comes_back and job.source.priority_at(job.step) == job.priority:
                 self.start_at(origin)
                 self.share_resources()
         elif was_blocked:
