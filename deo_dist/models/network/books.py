@@ -37,11 +37,10 @@ def _flaw(run: Run) -> str | None:
     departed = int(by_class[:, : JOINED + 1].sum()) + clock["warm_departed"]
     jobs = _found(run.jobs)
     roots = int((~np.isin(jobs["phase"], (HOLDING, AFTER_WORK)) & (jobs["parent"] == 0)).sum())
+    is_paused = jobs["is_paused"] > 0  # by a failure whose repairer never came
     on_servers = np.isin(jobs["phase"], (BLOCKED, BREAKING, HOLDING)) & (jobs["station"] != NONE)
-    holding, waiting = (
-        (on_servers & (jobs["server"] == 0)).sum(),
-        np.isin(jobs["phase"], (WORKING, INTERRUPTED)).sum(),
-    )
+    holding = ((on_servers | is_paused) & (jobs["server"] == 0)).sum()
+    waiting = (np.isin(jobs["phase"], (WORKING, INTERRUPTED)) & ~is_paused).sum()
     if departed + roots != clock["created"]:
         return f"{clock['created']:,} jobs came, but {departed:,} left and {roots:,} are still there"
     if (stations["busy"].sum(), stations["waiting"].sum()) != (holding, waiting):
@@ -52,7 +51,8 @@ def _flaw(run: Run) -> str | None:
 
 
 def _found(jobs: Array) -> Array:
-    """No event is left, so every job must be in a list, or hang on another row."""
+    """No event is left, so every job must be in a list, hang on another row, or be on a server that is
+    down."""
     slots = np.flatnonzero((jobs["phase"] != UNUSED) & (jobs["is_clock"] == 0))
     rows = jobs[slots]
     if not len(slots):
@@ -65,4 +65,4 @@ def _found(jobs: Array) -> Array:
         (HOLDING, "server"),
     ):
         found = np.where(np.isin(rows["phase"], phases), np.isin(slots, rows[link]), found)
-    return np.asarray(rows[found])
+    return np.asarray(rows[found | (rows["is_paused"] > 0)])

@@ -8,6 +8,7 @@ import numpy as np
 
 from deo_dist.models.network.layout import Layout
 from deo_dist.models.network.state import (
+    AFTER_WORK,
     BLOCKED,
     CARRIED,
     HOLDING,
@@ -79,12 +80,8 @@ def is_stuck(run: Run) -> bool:
 
 def _remaining(run: Run) -> dict[Position, float]:
     """How many jobs are at each position. A closed loop that its cap holds back has no end of them."""
-    clock, jobs = (
-        run.clock[0],
-        run.jobs[
-            ~np.isin(run.jobs["phase"], (UNUSED, KITTED, CARRIED, HOLDING)) & (run.jobs["is_clock"] == 0)
-        ],
-    )
+    no_jobs = np.isin(run.jobs["phase"], (UNUSED, KITTED, CARRIED, HOLDING, AFTER_WORK))
+    clock, jobs = run.clock[0], run.jobs[~no_jobs & (run.jobs["is_clock"] == 0)]
     on_the_way = np.isin(jobs["phase"], (MOVING, BLOCKED))
     steps, unkitted = (
         np.where(on_the_way, jobs["target"], jobs["step"]),

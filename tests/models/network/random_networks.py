@@ -19,15 +19,14 @@ CYCLE = 12
 class Drawer:
     """`keys[table][key]` is the chance that an optional key is used, and how to draw its value."""
 
-    def __init__(self, seed):
+    def __init__(self, seed, steps_only=False):
         self.rng = rng = np.random.default_rng(seed)
         self.stations = [f"s{k}" for k in range(rng.integers(1, 5))]
         self.sources = [f"c{k}" for k in range(self.one_of(1, 1, 2, 2, 3))]
         self.resources = [f"r{k}" for k in range(self.one_of(0, 0, 1, 2))]
         self.richness = self.one_of(0.25, 0.5, 1, 1, 2)
-        self.steps_only = (
-            rng.random() < 0.3
-        )  # as the proofs need them: one station after another, and no more
+        # As the proofs need them: one station after another, and no more.
+        self.steps_only = rng.random() < 0.3 or steps_only
         self.ties, self.decisions = rng.random() < 0.6, 0
         size, time, more = self.size, self.time, not self.steps_only
         crew = {
@@ -208,11 +207,11 @@ class Drawer:
         return Study(network=self.table(Network), sample=self.table(Sample), constraint=limits)
 
 
-def random_problem(seed):
+def random_problem(seed, steps_only=False):
     """Draws again until the schema accepts the study, and its extreme designs can be run."""
     for attempt in range(1000):
         try:
-            problem = Problem(Drawer(1000 * seed + attempt).study())
+            problem = Problem(Drawer(1000 * seed + attempt, steps_only).study())
             if not may_loop_in_no_time(problem.study):
                 for replicate in range(problem.replicates):
                     problem.model.simulate(np.array([problem.bottom, problem.top], float), replicate)

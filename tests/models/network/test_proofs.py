@@ -45,7 +45,7 @@ def on_the_sample(problem, simulate, rows):
 def test_what_is_called_monotone_is_over_all_pairs_of_designs(part):
     claims = Counter()
     for seed in range(part, COUNT or 1000, 2):
-        problem = random_problem(seed)
+        problem = random_problem(seed, steps_only=seed % 8 > 1)
         model, rows = problem.model, every_design(problem)
         trends = np.array([model.trend(metric) for metric in model.metrics])
         if not (problem.decisions and (trends.any() or model.bounded("throughput", 1))):
@@ -124,8 +124,8 @@ def by_plain_simulator(problem, design, metric):
 @pytest.mark.parametrize("part", range(2))
 def test_deo_equals_brute_force_by_the_plain_simulator(part):
     statuses = Counter()
-    for seed in range(part, COUNT or 80, 2):
-        rng, drawn = np.random.default_rng(seed), random_problem(seed).study
+    for seed in range(part, COUNT or 128, 2):
+        rng, drawn = np.random.default_rng(seed), random_problem(seed, steps_only=seed % 8 > 1).study
         metric = rng.choice(["mean_system_time", "throughput", "s0.mean_wait", "c0.mean_wait", "lost_share"])
         problem = Problem(changed(drawn.with_sample(replicates=1), constraint=[]))
         designs, sense = every_design(problem), 1 if metric == "throughput" else -1

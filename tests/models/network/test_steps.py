@@ -356,3 +356,13 @@ def test_a_line_on_a_horizon_has_its_markov_chains_throughput():
         sample={"horizon": 300_000},
     )
     assert measured(study)["throughput"] == pytest.approx(0.6705, abs=0.003)
+
+
+def test_a_service_that_holds_its_own_repairer_deadlocks_by_the_calendar_too():
+    failure = {"uptime": 1, "repair": 1, "calendar": True, "repairer": "operator"}
+    study = network(
+        [source("a", [0.5], "lathe")],
+        [station("lathe", 5, uses="operator", failure=[failure])],
+        resource=[{"name": "operator"}],
+    )
+    assert measured(study)["mean_system_time"] == np.inf
