@@ -164,11 +164,11 @@ def verification(result: "Verification") -> None:
 
 
 @contextmanager
-def progress_bar() -> Iterator[Callable[[int, int], None]]:
+def progress_bar(counted: str = "runs") -> Iterator[Callable[[int, int], None]]:
     from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
 
     bar = Progress(
-        "runs",
+        counted,
         BarColumn(),
         MofNCompleteColumn(),
         TimeRemainingColumn(),
@@ -178,14 +178,14 @@ def progress_bar() -> Iterator[Callable[[int, int], None]]:
         transient=True,
         disable=not err.is_terminal,
     )
-    task, printed = bar.add_task("runs", total=None), 0.0
+    task, printed = bar.add_task(counted, total=None), 0.0
 
     def show(done: int, total: int) -> None:
         nonlocal printed
         bar.update(task, completed=done, total=total)
         if not err.is_terminal and (elapsed := bar.tasks[0].elapsed or 0) - printed > 10:
             printed = elapsed
-            err.print(f"{done} of {total} runs, about {figure(bar.tasks[0].time_remaining)} s left")
+            err.print(f"{done} of {total} {counted}, about {figure(bar.tasks[0].time_remaining)} s left")
 
     with bar:
         yield show

@@ -414,7 +414,12 @@ def verify(
     json: opt.Json = False,
 ) -> None:
     """Check a run's proof from scratch. Exits 1 if it does not hold."""
-    _report(lambda: deo.verify(folder, workers=workers, address=address), display.verification, json)
+
+    def work() -> "Record":
+        with display.progress_bar("designs") as progress:
+            return deo.verify(folder, workers=workers, address=address, progress=progress)
+
+    _report(work, display.verification, json)
 
 
 @app.command()

@@ -1,6 +1,7 @@
 """`deo verify`: check a run's proof from scratch."""
 
 import time
+from collections.abc import Callable
 from contextlib import suppress
 
 from deo_dist.errors import DeoError, InputError
@@ -13,15 +14,24 @@ from deo_dist.solving.verification import Verifier
 from deo_dist.study.files import AnyPath
 
 
-def verify(run: AnyPath, *, workers: int | None = None, address: str | None = None) -> Verification:
-    """Rebuild the sample of the run in folder `run`, and simulate and check its whole certificate."""
+def verify(
+    run: AnyPath,
+    *,
+    workers: int | None = None,
+    address: str | None = None,
+    progress: Callable[[int, int], None] | None = None,
+) -> Verification:
+    """Rebuild the sample of the run in folder `run`, and simulate and check its whole certificate.
+
+    `progress` is called with the number of the certificate's designs that are done, and their total.
+    """
     began = time.monotonic()
     where = placement(workers, address)
     folder = RunFolder(run)
     folder.require("solve")
     verdict = Verification(valid=False, reason="", simulations=0, seconds={}, run_dir=str(folder.path))
     try:
-        verifier = Verifier(folder)
+        verifier = Verifier(folder, progress)
         with checking_pool(where) as (pool, allowance):
             verifier.check(pool, allowance, verdict)
     except FlawError as flaw:

@@ -68,11 +68,18 @@ class Footprint:
     """Whether every simulation ends, and none can crash the process."""
     seconds: float = 0.01
     """A rough guess at one replication in a batch. It sizes pieces of work the same on every machine."""
+    haltable: bool = False
+    """Whether it runs only our kernels, which stop when they are told to."""
 
     @property
     def light(self) -> bool:
         """Whether a simulation is sure to be over in a moment."""
         return self.safe_in_driver and self.memory < 50e6
+
+    @property
+    def starts_in_driver(self) -> bool:
+        """Whether the driver may hold the sample beside the actors, and simulate until they are ready."""
+        return (self.safe_in_driver or self.haltable) and self.memory < 500e6
 
 
 class Model(ABC):

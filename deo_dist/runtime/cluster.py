@@ -40,6 +40,15 @@ def is_private() -> bool:
     return _PRIVATE in os.environ
 
 
+def _is_connected() -> bool:
+    return "ray" in sys.modules and bool(sys.modules["ray"].is_initialized())
+
+
+def is_given(address: str | None) -> bool:
+    """Whether the user has said which Ray to use, or is connected to one."""
+    return bool(address or os.environ.get("RAY_ADDRESS")) or _is_connected()
+
+
 @contextmanager
 def ray_session(address: str | None = None, cpus: int | None = None) -> Iterator[None]:
     """Keep a Ray available. Inside the block, every run uses it instead of starting its own.
@@ -47,7 +56,7 @@ def ray_session(address: str | None = None, cpus: int | None = None) -> Iterator
     It is the one that this process is already connected to, or the cluster at `address` or
     `RAY_ADDRESS`, or else a new local one with `cpus` slots, which is gone afterwards.
     """
-    if "ray" in sys.modules and sys.modules["ray"].is_initialized():
+    if _is_connected():
         yield
         return
     address = address or os.environ.get("RAY_ADDRESS")

@@ -2,10 +2,12 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
+from functools import partial
 
 from threadpoolctl import threadpool_limits
 
-from deo_dist.runtime.cluster import ray_session
+from deo_dist.runtime.cluster import is_given, ray_session
+from deo_dist.runtime.driver_first import DriverFirst
 from deo_dist.runtime.local import InProcess
 from deo_dist.runtime.tasks import Pool
 
@@ -20,10 +22,19 @@ def open_pool(
         if workers == 0:
             with closing(InProcess(check)) as here:
                 yield here
-            return
-        with ray_session(address, workers):
-            from deo_dist.runtime.actors import ActorPool
-            from deo_dist.runtime.nearby import ActorsOrDriver
+        elif workers or is_given(address):
+            with _open_actors(workers, address, check) as actors:
+                yield actors
+        else:
+            with closing(DriverFirst(partial(_open_actors, None, None), check)) as pool:
+                yield pool
 
-            with closing(ActorPool(workers, check)) as pool:
-                yield ActorsOrDriver(pool)
+
+@contextmanager
+def _open_actors(workers: int | None, address: str | None, check: Callable[[], None]) -> Iterator[Pool]:
+    with ray_session(address, workers):
+        from deo_dist.runtime.actors import ActorPool
+        from deo_dist.runtime.nearby import ActorsOrDriver
+
+        with closing(ActorPool(workers, check)) as pool:
+            yield ActorsOrDriver(pool)

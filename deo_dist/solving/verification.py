@@ -1,5 +1,6 @@
 """Checking a run's certificate, and every claim in its result.json that can be worked out again."""
 
+from collections.abc import Callable
 from typing import Any
 
 from deo_dist.allowance import Allowance
@@ -32,7 +33,8 @@ _NO_CLAIMS = ("format", "run_dir", "mlflow_run_id", "note_kinds")
 class Verifier:
     """Both steps raise a FlawError for the first thing that is wrong, and a DeoError if they cannot tell."""
 
-    def __init__(self, folder: RunFolder) -> None:
+    def __init__(self, folder: RunFolder, progress: Callable[[int, int], None] | None = None) -> None:
+        self._progress = progress or (lambda done, total: None)
         self._settings = folder.info["settings"]
         try:
             study, self._result = stored_study(folder), folder.result() or {}
@@ -96,12 +98,15 @@ class Verifier:
         self, certificate: Certificate, pool: Pool, allowance: Allowance, verdict: Verification
     ) -> str:
         evaluator = Evaluator(self.problem, pool, allowance)
+        total = sum(cut.size for cut in certificate.evidence)
+        evaluator.tick = lambda: self._progress(min(evaluator.simulations, total), total)
         try:
             claim = certificate.claim(evaluator, with_metrics="metrics" not in self._outdated)
             complete(certificate, self._stated or {}, claim, evaluator)
             check(certificate, claim, evaluator)
         finally:
             verdict.simulations = evaluator.simulations
+        self._progress(total, total)
         if found := contradiction(self.problem, list(evaluator.outcomes.values())):
             raise FlawError(found)
 

@@ -9,8 +9,8 @@ from deo_dist.arrays import Floats, Ints
 from deo_dist.errors import InputError
 from deo_dist.models.capabilities import TailRisk
 from deo_dist.study.line import Line
-from deo_dist.study.sampling import Source, job_count, source, source_notes
 from deo_dist.study.parts import Rates
+from deo_dist.study.sampling import Source, job_count, source, source_notes
 from deo_dist.study.schema import Study
 
 MOST_FAILURES = 100_000_000

@@ -8,7 +8,7 @@ import numpy as np
 
 from deo_dist.arrays import Floats, Ints
 from deo_dist.errors import DeoError, InputError
-from deo_dist.models.base import FAILED, Description, Model, mean
+from deo_dist.models.base import FAILED, Description, Footprint, Model, mean
 from deo_dist.models.capabilities import Comparison, Differentiable, Skilled, Staffed, TailRisk, Workload
 from deo_dist.models.network.blueprint import Blueprint, OverflowingError
 from deo_dist.models.network.comparison import compare
@@ -63,6 +63,7 @@ class NetworkModel(Model):
         self._when_failed = self._worst_values()
         self._trends: dict[str, int] = {}
 
+        self.footprint = Footprint(haltable=True)
         self.sources = self._blueprint.times.sources + self._chances()
         self.notes = source_notes(self.sources, study.sample.replicates)
         self.notes += misfitting_rates(network, self._blueprint.gaps())
