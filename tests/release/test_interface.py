@@ -61,13 +61,15 @@ def test_flags(command, flags):
     assert set(flags) <= {flag for each in parameters for flag in each.opts}
 
 
-def keys_of(annotation, prefix=""):
+def keys_of(annotation, prefix="", within=()):
     """Every dotted key that a table of this type takes."""
+    if annotation in within:  # a fork's branches are steps again
+        return
     for name, field in getattr(annotation, "model_fields", {}).items():
         yield prefix + name
-        yield from keys_of(field.annotation, f"{prefix}{name}.")
+        yield from keys_of(field.annotation, f"{prefix}{name}.", (*within, annotation))
     for inner in typing.get_args(annotation):
-        yield from keys_of(inner, prefix)
+        yield from keys_of(inner, prefix, within)
 
 
 @pytest.mark.parametrize("release", RELEASES)

@@ -7,7 +7,7 @@ import numpy as np
 from deo_dist.arrays import Array, Floats, Ints
 from deo_dist.errors import DeoError, InputError
 from deo_dist.halting import Halted, halt_flag
-from deo_dist.models.network import kernel, state
+from deo_dist.models.network import kernel, one_queue, state
 from deo_dist.models.network.books import audit
 from deo_dist.models.network.metrics import Probes
 from deo_dist.models.network.parts import SUBJECT
@@ -51,6 +51,9 @@ class Blueprint:
         self._clock = table_of(state.CLOCK, [self._first_clock() | {"by_job": by_job}])
         self._held = len(network.resource) if network.taken else 0
         self._drawn: tuple[int, Array, Floats, Array] | None = None
+        self._is_one_queue = not by_job and one_queue.is_one_queue(network, study.sample)
+        self._queued: tuple[int, one_queue.Jobs | None] | None = None
+        """The last replicate, and its jobs."""
 
     def gaps(self) -> list[Source | None]:
         """Each source's arrivals."""
@@ -209,6 +212,20 @@ class Blueprint:
         audit(run)
         return run
 
+    def measured(self, staffing: Floats, replicate: int, probes: Probes, jobs: int = UNLIMITED) -> Run:
+        """As `run`, where only the metrics are wanted. A single queue then has a faster way."""
+        if self._is_one_queue:
+            run = self._new_run(staffing, replicate, probes, 0, False)
+            if self._queued is None or self._queued[0] != replicate:
+                self._queued = replicate, one_queue.draw_jobs(_with_room(run))
+                run = self._new_run(staffing, replicate, probes, 0, False)
+            drawn = self._queued[1]
+            if drawn and one_queue.serve(run, one_queue.Jobs(drawn.arrivals[:jobs], drawn.services[:jobs])):
+                return run
+            if run.halt[0]:
+                self._queued = None
+        return self.run(staffing, replicate, probes, jobs=jobs)
+
     def _refuse_endless_loop(self, run: Run, paused_at: float) -> None:
         """Closed loops set their own pace, so only a run shows how far away its horizon is."""
         now, horizon = run.clock[0][["now", "horizon"]].tolist()
@@ -226,6 +243,8 @@ class Blueprint:
         run = _with_room(self._new_run(staffing, 0, probes, 0, False))._replace(halt=np.ones(1, np.int64))
         kernel.begin(run)
         kernel.advance(run)
+        if self._is_one_queue:
+            one_queue.compile_for(run)
 
 
 def _grown(table: Array, rows: int) -> Array:

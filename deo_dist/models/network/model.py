@@ -122,9 +122,13 @@ class NetworkModel(Model):
         with np.errstate(invalid="ignore"):
             return np.where(failed, self._when_failed, super().pooled(values))
 
-    def _run(self, staffing: Floats, replicate: int, *, arcs: int = 0) -> Run | None:
+    def _run(
+        self, staffing: Floats, replicate: int, *, arcs: int = 0, metrics_only: bool = False
+    ) -> Run | None:
         """None if it overflows, and has missed a target by then."""
         try:
+            if metrics_only:
+                return self._blueprint.measured(staffing, replicate, self._metrics.probes)
             return self._blueprint.run(staffing, replicate, self._metrics.probes, arcs=arcs)
         except OverflowingError as overflow:
             so_far = dict(zip(self._metrics.named, self._metrics.values(overflow.run), strict=True))
@@ -149,7 +153,7 @@ class NetworkModel(Model):
         return np.concatenate([metrics.values(run), bounding, [0.0], metrics.counts_of(run)])
 
     def simulate_staffing(self, staffing: Floats, replicate: int) -> Floats:
-        return np.array([self._values(self._run(row, replicate)) for row in staffing])
+        return np.array([self._values(self._run(row, replicate, metrics_only=True)) for row in staffing])
 
     def simulate(self, designs: Floats, replicate: int) -> Floats:
         return self.simulate_staffing(designs @ self.coverage.matrix.T, replicate)
@@ -253,9 +257,10 @@ class NetworkModel(Model):
         draws = Draws(self._blueprint.times.sources, self._study.sample, replicate, jobs, by_job=self._by_job)
         plain = Simulator(network, self._study.sample, sizes, draws, jobs)
         run = self._blueprint.run(subject, replicate, self._metrics.probes, logged=True, jobs=jobs)
-        values = (
-            None if is_stuck(run) else dict(zip(self._metrics.named, self._metrics.values(run), strict=True))
-        )
+        values = None
+        if not is_stuck(run):  # the metrics are taken as a search takes them
+            measured = self._blueprint.measured(subject, replicate, self._metrics.probes, jobs)
+            values = dict(zip(self._metrics.named, self._metrics.values(measured), strict=True))
         values = values and {name: v for name, v in values.items() if name not in self._metrics.at_entry}
         return compare(self._study, self._log(run), values, plain, events, by_rank=self._monotonicity.by_rank)
 
