@@ -17,6 +17,7 @@ from deo_dist.models.build import build_model
 from deo_dist.models.capabilities import BoxBounding, Declared, Differentiable, PathCutting
 from deo_dist.models.decisions import Choice, Continuous, Decision, Design, Named, Reduction
 from deo_dist.rules import rules_of
+from deo_dist.study.metric_names import NUMBERS
 from deo_dist.study.schema import Study
 
 
@@ -357,4 +358,6 @@ class Problem:
 
 
 def shown(metrics: dict[str, float]) -> dict[str, float]:
-    return {name: value for name, value in metrics.items() if not name.startswith("_")}
+    """Without a model's own columns, and the numbers present that an upgraded journal does not know."""
+    unknown = [name for name, value in metrics.items() if math.isnan(value) and name.endswith(NUMBERS)]
+    return {name: value for name, value in metrics.items() if not (name.startswith("_") or name in unknown)}

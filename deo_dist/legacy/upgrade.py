@@ -4,7 +4,7 @@ import json
 import logging
 import math
 import shutil
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ from deo_dist.models.base import FAILED
 from deo_dist.models.build import build_model
 from deo_dist.runs.folder import FORMAT, RunFolder
 from deo_dist.runs.storage import write_file, write_json, writing
+from deo_dist.study.metric_names import NUMBERS, MetricName
 
 KEPT = "format-1"
 """The folder, inside the run's, for the files that are replaced."""
@@ -52,8 +53,8 @@ def _upgrade_results(folder: RunFolder) -> None:
             folder.path / KEPT,
         )
     elif records := folder.journal.read():
-        unknown = [0.0 if name == FAILED else math.nan for name in model.metrics]
-        lines = [json.dumps(_padded(record, unknown)) + "\n" for record in records if "means" not in record]
+        kept = [record for record in records if "means" not in record]
+        lines = [json.dumps(_widened(record, model.metrics, "network" in table)) + "\n" for record in kept]
         with writing(folder.path):
             (folder.path / KEPT).mkdir(exist_ok=True)
             if not (copy := folder.path / KEPT / folder.journal.path.name).exists():
@@ -61,10 +62,17 @@ def _upgrade_results(folder: RunFolder) -> None:
         write_file(folder.journal.path, "".join(lines))
 
 
-def _padded(record: dict[str, Any], unknown: list[float]) -> dict[str, Any]:
-    """With one replicate no count is needed, so it may stay unknown."""
+def _widened(record: dict[str, Any], metrics: Sequence[str], is_network: bool) -> dict[str, Any]:
+    """With today's columns. A network's numbers present and waiting stay unknown, as do the counts at the
+    end, which one replicate does not need."""
+    unknown = {name: 0.0 if name == FAILED else math.nan for name in metrics}
+    old = [name for name in metrics if not (is_network and MetricName.parse(name).kind in NUMBERS)]
+
+    def widened(row: list[float]) -> list[float]:
+        return list((unknown | dict(zip(old, row, strict=False))).values())
+
     return record | {
-        key: [[row + unknown[len(row) :] for row in rows] for rows in record[key]]
+        key: [[widened(row) for row in rows] for rows in record[key]]
         for key in ("values", "levels", "parts")
         if key in record
     }

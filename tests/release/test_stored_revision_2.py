@@ -44,6 +44,8 @@ def test_a_continued_folder_becomes_format_2(name):
         Path("runs", name, file).unlink()
     before, after = stored(name), deo.resume(f"runs/{name}", **QUIETLY)
     assert (after.status, after.cost) == (before["status"], pytest.approx(before["cost"]))
+    for metric, value in before["metrics"].items() if name in SOUND else ():
+        assert after.metrics[metric] == pytest.approx(value), metric
     assert (after.reused >= 2) == (name in SOUND) and AGAIN not in str(after.notes)
     assert stored(name, "run.json", ".")["format"] == stored(name, root=".")["format"] == 2
     assert deo.verify(f"runs/{name}", workers=0).valid
