@@ -35,12 +35,7 @@ def _flaw(run: Run) -> str | None:
         return f"{clock['off_duty_starts']:,} service(s) began with nobody free on duty"
     by_class = run.cells[len(stations) : len(stations) + len(run.sources)]
     departed = int(by_class[:, : JOINED + 1].sum()) + clock["warm_departed"]
-    jobs = _found(run.jobs)
-    roots = int((~np.isin(jobs["phase"], (HOLDING, AFTER_WORK)) & (jobs["parent"] == 0)).sum())
-    is_paused = jobs["is_paused"] > 0  # by a failure whose repairer never came
-    on_servers = np.isin(jobs["phase"], (BLOCKED, BREAKING, HOLDING)) & (jobs["station"] != NONE)
-    holding = ((on_servers | is_paused) & (jobs["server"] == 0)).sum()
-    waiting = (np.isin(jobs["phase"], (WORKING, INTERRUPTED)) & ~is_paused).sum()
+    roots, holding, waiting = _still_there(run.jobs)
     if departed + roots != clock["created"]:
         return f"{clock['created']:,} jobs came, but {departed:,} left and {roots:,} are still there"
     if (stations["busy"].sum(), stations["waiting"].sum()) != (holding, waiting):
@@ -50,13 +45,24 @@ def _flaw(run: Run) -> str | None:
     return None
 
 
-def _found(jobs: Array) -> Array:
+def _still_there(table: Array) -> tuple[int, int, int]:
+    """How many jobs are inside, how many servers are held, and how many jobs wait for one."""
+    slots = np.flatnonzero((table["phase"] != UNUSED) & (table["is_clock"] == 0))
+    if not len(slots):
+        return 0, 0, 0
+    jobs = _found(table, slots)
+    roots = ~np.isin(jobs["phase"], (HOLDING, AFTER_WORK)) & (jobs["parent"] == 0)
+    is_paused = jobs["is_paused"] > 0  # by a failure whose repairer never came
+    on_servers = np.isin(jobs["phase"], (BLOCKED, BREAKING, HOLDING)) & (jobs["station"] != NONE)
+    holding = (on_servers | is_paused) & (jobs["server"] == 0)
+    waiting = np.isin(jobs["phase"], (WORKING, INTERRUPTED)) & ~is_paused
+    return int(roots.sum()), int(holding.sum()), int(waiting.sum())
+
+
+def _found(jobs: Array, slots: Array) -> Array:
     """No event is left, so every job must be in a list, hang on another row, or be on a server that is
     down."""
-    slots = np.flatnonzero((jobs["phase"] != UNUSED) & (jobs["is_clock"] == 0))
     rows = jobs[slots]
-    if not len(slots):
-        return rows
     found = (jobs["after"][rows["before"]] == slots) & (jobs["before"][rows["after"]] == slots)
     for phases, link in (
         ((KITTED, CARRIED), "carries"),
