@@ -88,6 +88,10 @@ def solve(
     """Find the best design."""
 
     def work() -> "deo.Result":
+        from deo_dist.runs.tracking import start_writer
+
+        if not no_track:
+            start_writer()
         with display.live_progress() as progress:
             return deo.solve(
                 study,

@@ -162,9 +162,14 @@ class _UploadProcess:
     def stop(self, seconds: float = 10) -> None:
         self.outbox.put(None)
         with suppress(subprocess.TimeoutExpired):
-            self.process.wait(seconds)
+            self.process.wait(seconds if next(self._numbers) else 0)  # unless it was asked nothing
         self.process.kill()
         self.process.wait()
+
+
+def start_writer() -> None:
+    """So that it imports MLflow while the driver imports the rest."""
+    _UploadProcess.shared()
 
 
 class Tracker:
