@@ -1,7 +1,7 @@
 """The two master problems of a centre with skills: covering the load, and keeping the cuts."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,7 +11,14 @@ from deo_dist.milp import Program
 from deo_dist.models.capabilities import Workload
 from deo_dist.models.decisions import Design
 
-_NODES = 200  # of branch and bound; the cuts are too rough to deserve a proof
+_ROUGHLY: dict[str, Any] = {
+    "mip_max_nodes": 40,
+    "mip_rel_gap": 0.005,
+    "mip_pscost_minreliable": 0,
+    "mip_allow_restart": False,
+    **{f"mip_heuristic_run_{name}": False for name in ("rins", "rens", "root_reduced_cost")},
+}
+"""HiGHS's options. The cuts are too rough to deserve a proof, and its defaults take longer than simulating."""
 _SHORTFALL = 1000.0  # the price of a cut's shortfall, in units of the dearest decision's cost
 _MOVE = 0.01  # likewise, the price of changing a decision by one: among equals, stay near
 
@@ -26,7 +33,7 @@ class Plane(NamedTuple):
 
 def _program(search: Search, low: Ints, high: Ints) -> tuple[Program, Ints]:
     problem = search.problem
-    program = Program(search.allowance.interrupted, named=False, mip_max_nodes=_NODES)
+    program = Program(search.allowance.interrupted, named=False, **_ROUGHLY)
     x = program.columns(len(low), low, high, problem.unit_costs / (problem.unit_costs.max() or 1), whole=True)
     problem.rules.add_to(program, x)
     return program, x
