@@ -61,7 +61,7 @@ def test_a_first_solve_on_ray_is_proven_and_tracked(tmp_path):
 
 
 def test_ctrl_c_saves_the_best_design_and_leaves_nothing_behind():
-    command = [*DEO, "solve", save(norm(20, jobs=20_000)), "--json", "--out", "run"]
+    command = [*DEO, "solve", save(norm(20, jobs=20_000)), "--json", "--out", "run", "--workers", "2"]
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, process_group=0) as process:
         try:
             until(lambda: lines_in("run/progress.jsonl") > 4)

@@ -111,8 +111,8 @@ def test_a_method_can_ask_for_single_replicates():
     # The noise is the same for all designs, and the optimum was not run in full, so it is not the answer.
     assert result.details["all"][3] - result.details["seen"] == pytest.approx(123**2 + 45**2)
     assert (result.design, result.replications) == ({"x0": 0, "x1": 0}, 6)
-    with pytest.raises(DeoError, match="but has 0 to 4"):
-        solve(study, method=f"{Peeks.__module__}:Peeks", options={"replicate": 5}, **QUIETLY)
+    with pytest.raises(DeoError, match="but they count from 0"):
+        solve(study, method=f"{Peeks.__module__}:Peeks", options={"replicate": -1}, **QUIETLY)
 
 
 def test_a_simulated_objective_is_confirmed_with_an_interval():

@@ -9,12 +9,12 @@ import math
 import select
 import subprocess
 import sys
-import time
 from collections.abc import Iterator
 from contextlib import closing, suppress
 from typing import Any, ClassVar, Literal
 
 import numpy as np
+import psutil
 
 from deo_dist.errors import DeoError
 from deo_dist.methods.base import Method, needs_no_reductions
@@ -60,7 +60,10 @@ class Nomad(Method):
             search.result(design)
             if problem.countable and search.taken >= math.prod((region.high - region.low + 1).tolist()):
                 return  # it has seen every design
-            start = next(map(region.design, uniform.draw(100)), design)
+            if problem.countable and not problem.rules:
+                start = region.design(search.rng.integers(region.low, region.high + 1))
+            else:
+                start = next(map(region.design, uniform.draw(100)), design)
             try:
                 self._descend(search, design)
             except _CrashError:
@@ -127,16 +130,23 @@ class _Process:
         with suppress(BrokenPipeError):  # reading will show that it has ended
             print(json.dumps(message), file=self._process.stdin)
 
+    def _processor_seconds(self) -> float:
+        """Not the clock's, so that a busy machine does not cut it short."""
+        try:
+            return float(sum(psutil.Process(self._process.pid).cpu_times()[:2]))
+        except psutil.Error:
+            return 0.0
+
     def points(self, task: list[Any]) -> Iterator[list[float]]:
         """Each point that NOMAD wants simulated. It waits to be told the outputs."""
         assert self._process.stdout
         self.tell(task)
         begun = False
         while True:
-            asked = time.monotonic()
+            asked = self._processor_seconds()
             while not select.select([self._process.stdout], [], [], 0.1)[0]:
                 self._search.allowance.check()
-                if begun and time.monotonic() - asked > _STALL_SECONDS * len(task[0]):
+                if begun and self._processor_seconds() - asked > _STALL_SECONDS * len(task[0]):
                     return
             if not (line := self._process.stdout.readline()) and begun:
                 raise _CrashError
