@@ -149,7 +149,7 @@ def stacked(stages: list[Row], parts: tuple[str, ...], label: str) -> Figure:
     figure, [axes] = panels(1)
     base, handles = np.zeros(len(stages)), {}
     for colour, part in zip(COLOURS, parts, strict=False):
-        heights = [row[part] for row in stages]
+        heights = [row[part] or 0.0 for row in stages]  # a resource blocks nobody
         handles[part] = axes.bar(range(len(stages)), heights, bottom=base, color=colour)
         base = base + heights
     categories(axes, [row["stage"] for row in stages])

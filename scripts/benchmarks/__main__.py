@@ -39,7 +39,9 @@ parser.add_argument("--seeds", type=int, nargs="+", default=[1], help="the sampl
 parser.add_argument("--stages", type=int, nargs="+", default=range(9, 16), help="for `proofs`")
 parser.add_argument("--problems", nargs="+", help="those of a section that has several; default: all")
 parser.add_argument("--simulations", type=int, default=10**7, help="for `millions`")
-parser.add_argument("--release", type=Path, help="a checkout of an earlier release, for `side_by_side`")
+parser.add_argument(
+    "--release", type=Path, help="a checkout of an earlier release, to measure beside this one"
+)
 parser.add_argument("--line-c", type=Path, help="processingtime_C.txt, for `replayed`")
 options = parser.parse_args()
 if unknown := set(options.sections) - set(SECTIONS):

@@ -26,6 +26,13 @@ def replayed(options):
 
 
 @section
+def twenty_four(options):
+    """the lines of 24 machines, for at most 10 minutes each"""
+    for name in options.problems or ("easy", "hard"):
+        report(STUDIES / f"buffers/twenty-four-{name}.toml", "--time-limit", 600)
+
+
+@section
 def lines(options):
     """Tempelmeier's lines, for at most 120 s each"""
     for name in "cdab":

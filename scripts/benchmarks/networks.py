@@ -1,5 +1,10 @@
 """Networks: the kernel beside Ciw, and the proofs for a job shop and a schedule."""
 
+import json
+import os
+import subprocess
+import sys
+
 import ciw
 import numpy as np
 import psutil
@@ -45,6 +50,32 @@ def network(options):
     before = psutil.Process().memory_info().rss
     build_model(study.with_sample(jobs=10**7)).simulate(design[None], 0)
     say(jobs=10**7, further_mb=(psutil.Process().memory_info().rss - before) / 1e6)
+
+
+TIMING = """
+import json, sys, timeit, numpy, deo_dist.problem
+seconds = []
+for file in sys.argv[1:]:
+    problem = deo_dist.problem.Problem(deo_dist.load_study(file))
+    design = numpy.array([[(d.low + 3 * d.high) // 4 for d in problem.decisions]], float)
+    seconds.append(min(timeit.repeat(lambda: problem.model.simulate(design, 0), number=1, repeat=8)))
+print(json.dumps(seconds))
+"""
+
+
+@section
+def network_releases(options):
+    """milliseconds for a simulation of each network, here and in --release; best of two turns each"""
+    files = sorted((options.release / "studies/networks").glob("*.toml")) if options.release else []
+
+    def timed(checkout):
+        environment = os.environ | {"PYTHONPATH": str(checkout)}
+        return json.loads(subprocess.check_output([sys.executable, "-c", TIMING, *files], env=environment))
+
+    if files:
+        turns = [[timed(STUDIES.parent), timed(options.release)] for _ in range(2)]
+        for file, now, before in zip(files, *1e3 * np.min(turns, axis=0), strict=True):
+            say(study=file.stem, now=now, before=before, ratio=before / now)
 
 
 def centre(periods, service=4.0):

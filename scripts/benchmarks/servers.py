@@ -189,13 +189,15 @@ def actors(options):
 
 @section
 def startup(options):
-    """wall seconds, warm"""
+    """wall seconds, warm; and those of the checkout in --release, in turn"""
     [seconds] = fastest(
         lambda: subprocess.run([sys.executable, "-m", "deo_dist", "--help"], capture_output=True)
     )
-    command("solve", STUDIES / "quickstart.toml")
-    walls = [command("solve", STUDIES / "quickstart.toml")["wall"] for _ in range(3)]
-    say(help=seconds, quickstart=statistics.median(walls))
+    releases = {"now": None} | ({"before": options.release} if options.release else {})
+    walls = {name: [] for name in releases}
+    for _, (name, release) in itertools.product(range(4), releases.items()):
+        walls[name].append(command("solve", STUDIES / "quickstart.toml", release=release)["wall"])
+    say(help=seconds, **{name: statistics.median(times[1:]) for name, times in walls.items()})
 
 
 @section

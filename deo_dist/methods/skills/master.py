@@ -18,7 +18,8 @@ _ROUGHLY: dict[str, Any] = {
     "mip_allow_restart": False,
     **{f"mip_heuristic_run_{name}": False for name in ("rins", "rens", "root_reduced_cost")},
 }
-"""HiGHS's options. The cuts are too rough to deserve a proof, and its defaults take longer than simulating."""
+"""HiGHS's options. The cuts are too rough to deserve a proof, and its defaults take longer than
+simulating."""
 _SHORTFALL = 1000.0  # the price of a cut's shortfall, in units of the dearest decision's cost
 _MOVE = 0.01  # likewise, the price of changing a decision by one: among equals, stay near
 

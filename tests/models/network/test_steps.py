@@ -366,3 +366,11 @@ def test_a_service_that_holds_its_own_repairer_deadlocks_by_the_calendar_too():
         resource=[{"name": "operator"}],
     )
     assert measured(study)["mean_system_time"] == np.inf
+
+
+def test_the_report_takes_every_kind_of_step():
+    route = [{"take": "bed"}, {"fork": [["x-ray"], ["lab"]]}, {"station": ["junior", "senior"]}]
+    stations = [station(name, 1) for name in ("x-ray", "lab", "senior")] + [station("junior", 1, servers=0)]
+    study = network([source("a", 2, route)], stations, {"jobs": 50}, resource=[{"name": "bed"}])
+    page = deo.write_report(deo.simulate(study, **QUIETLY).run_dir, track=False).read_text()
+    assert all(name in page for name in ("bed", "x-ray", "junior"))
