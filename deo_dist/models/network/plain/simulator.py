@@ -4,7 +4,7 @@ import heapq
 import itertools
 import math
 from collections import Counter, defaultdict, deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 
 from deo_dist.models.network.plain.calendar import ABANDON, ARRIVAL, RELEASE
@@ -119,7 +119,8 @@ class Simulator(Servers):
 
         if (moment := next(moments, None)) is not None and moment <= self.horizon * ROUNDING:
             self.arriving += 1
-            heapq.heappush(self.events, (moment, ARRIVAL, order, partial(arrive, moment)))
+            act: Callable[[], None] = partial(arrive, moment)
+            heapq.heappush(self.events, (moment, ARRIVAL, order, act))
 
     def create(self, source: JobSource) -> Job:
         counted = len(self.jobs) >= self.sample.warmup and self.now >= (self.sample.warmup_time or 0)
