@@ -7,7 +7,7 @@ import numpy as np
 from deo_dist.arrays import Array, Floats, Ints
 from deo_dist.errors import DeoError, InputError
 from deo_dist.halting import Halted, halt_flag
-from deo_dist.models.network import kernel, one_queue, state
+from deo_dist.models.network import kernel, one_queue, open_network, state
 from deo_dist.models.network.books import audit
 from deo_dist.models.network.metrics import Probes
 from deo_dist.models.network.parts import SUBJECT
@@ -52,6 +52,7 @@ class Blueprint:
         self._held = len(network.resource) if network.taken else 0
         self._drawn: tuple[int, Array, Floats, Array] | None = None
         self._is_one_queue = not by_job and one_queue.is_one_queue(network, study.sample)
+        self._is_open = not by_job and open_network.is_open_network(network, study.sample)
         self._queued: tuple[int, one_queue.Jobs | None] | None = None
         """The last replicate, and its jobs."""
 
@@ -213,7 +214,7 @@ class Blueprint:
         return run
 
     def measured(self, staffing: Floats, replicate: int, probes: Probes, jobs: int = UNLIMITED) -> Run:
-        """As `run`, where only the metrics are wanted. A single queue then has a faster way."""
+        """As `run`, where only the metrics are wanted. One queue and an open network have faster ways."""
         if self._is_one_queue:
             run = self._new_run(staffing, replicate, probes, 0, False)
             if self._queued is None or self._queued[0] != replicate:
@@ -224,6 +225,11 @@ class Blueprint:
                 return run
             if run.halt[0]:
                 self._queued = None
+        elif self._is_open:
+            run = self._new_run(staffing, replicate, probes, 0, False)
+            run.clock["most_created"] = min(self.jobs, jobs)
+            if open_network.serve(run):
+                return run
         return self.run(staffing, replicate, probes, jobs=jobs)
 
     def _refuse_endless_loop(self, run: Run, paused_at: float) -> None:
@@ -245,6 +251,8 @@ class Blueprint:
         kernel.advance(run)
         if self._is_one_queue:
             one_queue.compile_for(run)
+        elif self._is_open:
+            open_network.serve(run)
 
 
 def _grown(table: Array, rows: int) -> Array:

@@ -33,7 +33,7 @@ def unlisted(table: Section, allowed: Keys) -> Iterator[str]:
     for key in keys_in_use(table):
         if key not in allowed.get(type(table), ()):
             yield key
-        value = getattr(table, key)
+        value = getattr(table, key, None)  # a choice of stations has a name of its own
         for inner in value if isinstance(value, tuple) else [value]:
             for part in inner if isinstance(inner, tuple) else [inner]:  # a fork has a list of lists
                 if isinstance(part, _TABLES):

@@ -99,15 +99,15 @@ def _serve(run: Run, arrivals: Floats, services: Floats, ends: Floats) -> bool:
             cycles += period == 0
             period_end = cycles * clock.cycle + run.edges[period]
         start, end = ready, ready + services[k]
-        _insert(ends, end)
+        insert_end(ends, end)
         _book(run, arrivals[k], start, end)
-    clock.now = clock.last_exit = run.stations[0].last_used = ends[most - 1]
+    clock.now = clock.last_exit = ends[most - 1]
     _copy_books(run)
     return True
 
 
 @inlined
-def _insert(ends: Floats, end: float) -> None:
+def insert_end(ends: Floats, end: float) -> None:
     """In place of the earliest. It has no branch, so the compiler uses vectors."""
     for j in range(np.uint64(len(ends) - 1)):
         here, following = ends[j], ends[j + np.uint64(1)]
@@ -121,19 +121,29 @@ def _has_own_probes(run: Run, scope: int) -> Any:
 
 
 @inlined
-def _book(run: Run, arrival: float, start: float, end: float) -> None:
-    clock, station = run.clock[0], run.stations[0]
+def book_visit(run: Run, index: Any, arrival: float, start: float, end: float, counted: Any) -> None:
+    """For the station and the one class. It leaves the clock at `end`."""
+    clock, station = run.clock[0], run.stations[index]
     clock.now = start
-    run.areas[_STATION, WAITING] += observed(run, arrival)
+    waited = observed(run, arrival)
+    run.areas[index, WAITING] += waited
+    run.areas[clock.stations, WAITING] += waited
     clock.now = end
-    run.areas[_STATION, PRESENT] += observed(run, arrival)
+    run.areas[index, PRESENT] += observed(run, arrival)
     station.worked += observed(run, start)
+    station.last_used = max(station.last_used, end)
     count_passing(run, station)
-    if arrival < clock.warmup_time:
-        clock.warm_jobs += 1
-        return
-    for scope in (_STATION, _SOURCE, _SYSTEM):
-        if scope == _STATION or _has_own_probes(run, scope):
+    if counted:
+        tally(run, index, SERVED, arrival, start - arrival)
+
+
+@inlined
+def _book(run: Run, arrival: float, start: float, end: float) -> None:
+    counted = arrival >= run.clock[0].warmup_time
+    book_visit(run, _STATION, arrival, start, end, counted)
+    run.clock[0].warm_jobs += not counted
+    for scope in (_SOURCE, _SYSTEM):
+        if counted and _has_own_probes(run, scope):
             tally(run, scope, SERVED, arrival, start - arrival)
 
 
@@ -143,7 +153,6 @@ def _copy_books(run: Run) -> None:
     clock, source, station = run.clock[0], run.sources[0], run.stations[0]
     clock.passed = source.passed = station.passed
     clock.passed_early = source.passed_early = station.passed_early
-    for column in (PRESENT, WAITING):
-        run.areas[_SOURCE, column] = run.areas[_STATION, column]
+    run.areas[_SOURCE, PRESENT] = run.areas[_STATION, PRESENT]
     for column in range(run.cells.shape[1]):
         run.cells[_SOURCE, column] = run.cells[_SYSTEM, column] = run.cells[_STATION, column]

@@ -31,8 +31,7 @@ SUBJECT = 2**_ORDER_SHIFT - 1
 _ORDERS = 2 ** (KIND_SHIFT - _ORDER_SHIFT) - 1
 
 # A distribution is a table of quantiles for each tail: OCTAVES halvings of the tail's probability from one
-# half down, each cut into SLICES straight pieces. The times are within about 3e-5 of the mean of the exact
-# ones.
+# half down, each cut into SLICES straight pieces. The error is about 3e-5 of the mean.
 OCTAVES, _SLICE_BITS = 45, 6
 SLICES = 2**_SLICE_BITS
 TAIL_POINTS = OCTAVES * SLICES + 1
@@ -214,6 +213,18 @@ def draw(run: Run, time: int, job: Index) -> Any:
         return 1e300
     row.drawn += 1
     return values[np.uint64(row.first + row.drawn - 1)]
+
+
+@inlined
+def way_on(run: Run, step: Index, job: Index, follows_to: Any) -> Any:
+    """The step after a service: the route's next, or else one by the station's `to`, or NONE."""
+    station, following = run.stations[run.steps[step].station], run.steps[step].following
+    if following == NONE and station.first_exit < station.end_exit and follows_to:
+        chance = 0.0 if run.exits[station.first_exit].below > 1 else uniform(run, station.route_time, job)
+        for k in range(station.first_exit, station.end_exit):
+            if chance < run.exits[np.uint32(k)].below:
+                return run.exits[np.uint32(k)].station
+    return following
 
 
 @inlined

@@ -17,8 +17,7 @@ CONSTANT, TABLE, RESAMPLE, REPLAY = range(4)
 # What a step does.
 VISIT_STATION, TAKE, FREE, FORK = range(4)
 # A job's phase. WORKING also stands for waiting for the first start at a station. A job is MOVING outside a
-# cap and
-# between two steps, and DONE from the end of a service until it knows its way on.
+# cap and between two steps, and DONE from the end of a service until it knows its way on.
 UNUSED, MOVING, WORKING, BREAKING, REPAIRING, INTERRUPTED, BLOCKED = range(7)
 # A part is KITTING until its kit is whole. If it then goes on with the kit's first job, it is KITTED for the
 # rest of that visit, and CARRIED afterwards.
@@ -46,8 +45,7 @@ def _record(indices: str = "", counts: str = "", times: str = "", keys: str = ""
 
 
 CLOCK = _record(
-    # The first unused row of `jobs`; sizes; the period of the cycle; and the time that has run out of data,
-    # if any.
+    # The first unused row of `jobs`; sizes; the period of the cycle; and any time whose data ran out.
     indices="free stations period dry events marked",
     counts=(
         "created most_created warmup warm_jobs exits present inside cap order cycles idle_periods logged "

@@ -14,7 +14,7 @@ from deo_dist.models.network.parts import (
     new_row,
     remove,
     tally,
-    uniform,
+    way_on,
     write_log,
 )
 from deo_dist.models.network.room import can_enter, choose, inlet_at
@@ -35,19 +35,6 @@ from deo_dist.models.network.state import (
 )
 from deo_dist.models.network.units import unhold
 from deo_dist.models.network.visits import begin_wait, enter, give_up, join_queue, leave, plan_abandoning
-
-
-@inlined
-def _way_on(run: Run, slot: Index) -> Any:
-    """The step after a service: the route's next, or else one by the station's `to`, or NONE."""
-    job = run.jobs[slot]
-    station, following = run.stations[job.station], run.steps[job.step].following
-    if following == NONE and station.first_exit < station.end_exit and not job.parent:
-        chance = 0.0 if run.exits[station.first_exit].below > 1 else uniform(run, station.route_time, slot)
-        for k in range(station.first_exit, station.end_exit):
-            if chance < run.exits[np.uint32(k)].below:
-                return run.exits[np.uint32(k)].station
-    return following
 
 
 @inlined
@@ -120,7 +107,7 @@ def move(run: Run, slot: Any) -> None:
     """The job leaves its server, if it has one, and goes to its next step or out of the network."""
     job = run.jobs[slot]
     if job.phase == DONE:
-        job.target = _way_on(run, slot)
+        job.target = way_on(run, job.step, slot, not job.parent)
         if _blocks(run, slot):
             return
     run.clock[0].idle_periods = 0

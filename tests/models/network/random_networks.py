@@ -64,7 +64,7 @@ class Drawer:
                 "priority": (0.1 * more, lambda: self.one_of(0, 1, 3)),
                 **dict.fromkeys(("take", "free", "fork"), (0, None)),  # `route` draws these
             },
-            Batch: {"least": (0.5, lambda: self.one_of(1, 2)), "most": (1, lambda: self.one_of(2, 4))},
+            Batch: {"least": (1, lambda: self.one_of(1, 2, 2)), "most": (1, lambda: self.one_of(2, 4))},
             Crew: crew,
             Station: crew
             | {
@@ -75,12 +75,12 @@ class Drawer:
                 "preempt": (0.3, lambda: self.one_of("resume", "restart")),
                 "balk": (0.12, lambda: self.one_of([0.3], [0, 0.5, 1], [1])),
                 "failure": (0.2, lambda: [self.table(Breakdown, name=n) for n in self.some(["jam", "wear"])]),
-                "assemble": (0.12, lambda: {name: self.one_of(1, 1, 2, 3) for name in self.kit()}),
+                "assemble": (0.12 * len(self.sources), self.kit),
                 "speed": (0.15, self.speed),
                 "after_work": (0.15, lambda: time(1)),
                 "serves": (0.15 * more, lambda: self.some(self.sources)),
                 "order": (0.15 * more, lambda: self.one_of("arrival", "last", "shortest", "setup")),
-                "batch": (0.15 * more, lambda: self.table(Batch)),
+                "batch": (0.3 * more, lambda: self.table(Batch)),
                 "setup": (0.2 * more, self.setup),
             },
             Shift: {
@@ -94,7 +94,7 @@ class Drawer:
                 "uptime": (1, lambda: time(5, least=1)),
                 "repair": (1, lambda: time(2)),
                 "repairer": (0.49, lambda: self.one_of(*self.resources) if self.resources else None),
-                "per_server": (0.4 * more, lambda: True),
+                "per_server": (0.6 * more, lambda: True),
                 "calendar": (0.45 * more, lambda: True),
             },
             Sample: {
@@ -144,7 +144,7 @@ class Drawer:
         return self.one_of(self.time(1), table)
 
     def kit(self):
-        return self.rng.permutation(self.sources).tolist()
+        return {name: self.one_of(1, 1, 2, 3) for name in self.rng.permutation(self.sources).tolist()}
 
     def size(self, least, most):
         if self.decisions < 4 and self.rng.random() < 0.6:
@@ -185,11 +185,14 @@ class Drawer:
                 newer if "preempt" in table and self.rng.random() < 0.3 else {"preempt"} if newer else ()
             ):
                 table.pop(key, None)
+            if "batch" in table:
+                table.pop("setup", None)
             if table.get("order") == "setup":
                 table["setup"] = self.setup()
         if kind is Network and (kits := [s["name"] for s in table["station"] if "assemble" in s]):
             for source in table["source"]:  # or else few kits would ever be whole
-                source["route"] += [{"station": kits[0]}] * (self.rng.random() < 0.8)
+                place = self.one_of(0, len(source["route"]))
+                source["route"][place:place] = [{"station": kits[0]}] * (self.rng.random() < 0.9)
         if kind is JobSource and table["arrivals"] is None:
             table.setdefault("cap", self.size(1, 4))
         return table
@@ -204,7 +207,10 @@ class Drawer:
         limits += [limit | {"each": 4} for limit in limits[:4]] + [
             {"metric": "mean_wait", "max": 9, "each": 6}
         ]
-        return Study(network=self.table(Network), sample=self.table(Sample), constraint=limits)
+        network, sample = self.table(Network), self.table(Sample)
+        if any("assemble" in station for station in network["station"]):  # a kit needs several jobs
+            sample |= {"horizon": 100} if "horizon" in sample else {"jobs": 80}
+        return Study(network=network, sample=sample, constraint=limits)
 
 
 def random_problem(seed, steps_only=False):

@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
-from cases import changed
+from cases import QUIETLY, changed, exponential
 from networks import network, source, station
 from random_networks import COUNT, CYCLE
 
-from deo_dist import InputError
+from deo_dist import InputError, solve, verify
 from deo_dist.models.network import one_queue
 from deo_dist.problem import Problem
 
@@ -74,3 +74,16 @@ def test_data_that_runs_out_is_still_an_error():
     study = network([source("calls", 1, "desk")], [station("desk", [1.0, 2.0])], {"horizon": 9})
     with pytest.raises(InputError, match="the data has 2 rows"):
         Problem(study).model.simulate(np.empty((1, 0)), 0)
+
+
+def test_verify_notices_if_it_is_consistently_wrong(monkeypatch):
+    serve = one_queue.serve
+    monkeypatch.setattr(
+        one_queue, "serve", lambda run, jobs: serve(run, jobs._replace(services=0.9 * jobs.services))
+    )
+    study = network(
+        [source("calls", 1, "desk")], [station("desk", exponential(3), servers={"max": 9})], {"jobs": 300}
+    )
+    result = solve(changed(study, constraint=[{"metric": "mean_wait", "max": 1}]), **QUIETLY)
+    verdict = verify(result.run_dir, workers=0)
+    assert not verdict.valid and "two simulators disagree" in verdict.reason

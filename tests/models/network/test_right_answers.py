@@ -317,6 +317,7 @@ def test_a_runaway_network_is_refused(jobs, desk, sample, cause):
 
 def test_an_overloaded_design_is_only_infeasible(monkeypatch):
     monkeypatch.setattr("deo_dist.models.network.blueprint._MOST_JOBS", 1024)
+    monkeypatch.setattr("deo_dist.models.network.one_queue.MOST_SERVERS", 0)  # that way cannot overflow
     study = network([source("jobs", 1, "desk")], [station("desk", 6, servers={"max": 9})], {"jobs": 9000})
     result = solve(changed(study, constraint=at_most("mean_system_time", 7)), **QUIETLY)
     assert (result.status, result.cost) == ("optimal", 6)
