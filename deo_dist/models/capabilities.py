@@ -29,6 +29,9 @@ class Screening(Protocol):
     def screen(self, designs: Floats, replicate: int) -> Floats:
         """As `simulate`, but sooner, and a little better than the truth in each target with a trend."""
 
+    def warm_up_screen(self) -> None:
+        """Compile it. Only a long proof screens, so `Model.warm_up` does not."""
+
 
 @runtime_checkable
 class BoxBounding(Protocol):

@@ -47,8 +47,10 @@ def solve_in(
             confirmed = confirm(current, pool, problem, method, settings, allowance, progress)
         return current.conclude(confirmed)
     folder = current.folder
+    # Compiling ahead keeps it out of a time limit, or fills the wait for Ray. Otherwise it may be wasted.
+    compiles_ahead = settings.time_limit or current.where.workers or current.where.address
     with ThreadPoolExecutor(1) as beside:
-        warming = beside.submit(method.warm_up, problem)
+        warming = beside.submit(method.warm_up if compiles_ahead else lambda problem: None, problem)
         with current.pool() as pool:
             pool.load(problem.model)
             warming.result()

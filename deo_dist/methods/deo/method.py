@@ -18,7 +18,7 @@ from deo_dist.methods.goal import settle_by_extremes
 from deo_dist.methods.region import Region
 from deo_dist.methods.search import Search
 from deo_dist.methods.shifts.schedule import Scheduler, suits_schedule
-from deo_dist.models.capabilities import PathCutting
+from deo_dist.models.capabilities import PathCutting, Screening
 from deo_dist.problem import Problem
 from deo_dist.section import Count, Real, Whole
 
@@ -97,6 +97,8 @@ class Deo(Method):
             region.projected(np.array([problem.start], np.float64), np.random.default_rng(0))
         if algorithm_for(problem) is branch_and_bound:
             (chain if self.options_for(problem).by_paths else corner_cuts).warm_up()
+            if screening := problem.model.offers(Screening):
+                screening.warm_up_screen()
 
     def solve(self, search: Search) -> None:
         algorithm_for(search.problem)(search, self.options_for(search.problem))

@@ -98,6 +98,12 @@ def sweep(
     return totals
 
 
+def warm_up(kind: type) -> None:
+    times: Array = np.zeros(1 + OVERRUN, kind)
+    zeros = np.zeros(2, np.int64)
+    sweep(times, zeros, 1, 0, np.ones((1, ROW_BYTES // times.itemsize), np.int64), zeros[:1], 0.0)
+
+
 @dataclass(frozen=True)
 class Ticks:
     """A path's times in whole multiples of `length`, rounded down."""

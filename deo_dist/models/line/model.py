@@ -151,6 +151,9 @@ class LineModel(Model):
         totals = self._in_rows(ticks.times, NEVER, self.path(replicate), *self._sizes(designs))
         return self._metrics(designs, ticks.at_least(totals, counted), replicate)
 
+    def warm_up_screen(self) -> None:
+        blocks.warm_up(np.int32)
+
     def stages(self) -> list[tuple[Ints, Floats]]:
         stages: list[tuple[Ints, Floats]] = [
             (self._fixed[2 * j : 2 * j + 1], np.zeros(1)) for j in range(len(self.names))
@@ -394,10 +397,7 @@ class LineModel(Model):
         one: Ints = np.ones((1, LANES), np.int64)
         path = Path(np.zeros(2), np.zeros(2, np.int64), 1, 0)
         if self._in_blocks:
-            for kind in (np.float64, np.int32) if self.offers(Screening) else (np.float64,):
-                times = np.zeros(1 + blocks.OVERRUN, kind)
-                servers = np.ones((1, ROW_BYTES // times.itemsize), np.int64)
-                blocks.sweep(times, path.first, 1, 0, servers, 0 * one[0, :1], 0.0)
+            blocks.warm_up(np.float64)
         elif self.single_servers:
             kernel.sweep_single(path.times, path.first, 1, 0, 0 * one, False)
         else:
