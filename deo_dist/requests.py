@@ -9,7 +9,7 @@ import numpy as np
 
 from deo_dist.arrays import Floats
 from deo_dist.models.base import Description, Model, merged
-from deo_dist.models.capabilities import Differentiable, HasTailRisk, Logging, TailRisk
+from deo_dist.models.capabilities import Differentiable, HasTailRisk, Logging, Screening, TailRisk
 from deo_dist.models.decisions import Design
 from deo_dist.problem import Outcome, Problem
 
@@ -104,6 +104,22 @@ class Differentiate(Simulate):
     def combine(self, problem: Problem, design: Design, parts: list[Any]) -> Outcome:
         values, slopes = zip(*parts, strict=True)
         return problem.outcome(design, np.array(values), np.array(slopes))
+
+
+@dataclass(frozen=True)
+class Screen(Simulate):
+    """A quicker simulation, whose targets are a little better than the truth."""
+
+    key = "screened"
+
+    def lanes(self, model: Model) -> int:
+        return 2 * model.footprint.lanes
+
+    def run(self, model: Model, designs: Floats, replicate: int) -> Any:
+        return model.needs(Screening).screen(designs, replicate)
+
+
+SCREEN = Screen()
 
 
 def with_gradient(problem: Problem) -> Simulate:

@@ -4,6 +4,7 @@ A *part* takes some boxes, rules out what it can with corners, and leaves smalle
 Designs are counted from each decision's minimum, and boxes are [box, low or high, decision].
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, Self
@@ -11,14 +12,16 @@ from typing import Any, Self
 import numpy as np
 
 from deo_dist.arrays import Array, compact, packed, unpacked
+from deo_dist.models.capabilities import Screening
 from deo_dist.models.decisions import Design
 from deo_dist.problem import Problem
 from deo_dist.proof.corners import Corner
 from deo_dist.proof.coverage import gap_in
 from deo_dist.proof.cut import Claim, Cut, FlawError, Piece, Region
-from deo_dist.requests import SIMULATE, Answering, Request
+from deo_dist.requests import SCREEN, SIMULATE, Answering, Request
 
 _BLOCK = 256  # corners in one piece
+_AUDITED = 32  # where corners are screened, one in so many is simulated exactly all the same
 
 
 @dataclass(frozen=True)
@@ -44,11 +47,29 @@ class _Infeasible:
         return len(self.corners)
 
     def requests(self, problem: Problem) -> list[tuple[Request[Any], Design]]:
-        return [(SIMULATE, design) for design in _designs(problem, self.corners)]
+        designs = _designs(problem, self.corners)
+        if not problem.model.offers(Screening):
+            return [(SIMULATE, design) for design in designs]
+        return [(SCREEN, design) for design in designs] + [(SIMULATE, d) for d in designs[::_AUDITED]]
 
     def check(self, claim: Claim, simulations: Answering) -> None:
-        for design in _designs(claim.problem, self.corners):
+        designs = _designs(claim.problem, self.corners)
+        if claim.problem.model.offers(Screening):
+            designs = [
+                design
+                for k, design in enumerate(designs)
+                if k % _AUDITED == 0 or not _screened_out(design, claim, simulations)
+            ]
+            simulations.submit(SIMULATE, designs)
+        for design in designs:
             Corner(design).check(claim, simulations)
+
+
+def _screened_out(design: Design, claim: Claim, simulations: Answering) -> bool:
+    at_best = simulations.answer(SCREEN, design).metrics
+    return claim.beats(
+        lambda metric, sense: at_best[metric] if claim.problem.bounded(metric, sense) else sense * math.inf
+    )
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,8 @@ import pytest
 from cases import QUIETLY, changed, deo, edit, exponential, flaw, norm, random_servers
 
 from deo_dist import Study, solve, verify
+from deo_dist.arrays import packed, unpacked
+from deo_dist.problem import Problem
 from deo_dist.proof.coverage import uncovered
 
 
@@ -32,6 +34,23 @@ def test_the_command_checks_on_actors_and_misses_a_cut():
 def test_a_feasible_design_is_no_cut():
     solve(norm(5), out="run", **QUIETLY)
     edit("certificate.json", lambda c: c.update(infeasible=[[15] * 5]))
+    assert "listed as infeasible, but it is not" in flaw()
+
+
+@pytest.mark.parametrize("row", [0, 1])
+def test_a_feasible_corner_is_found_among_screened_ones(row, monkeypatch):
+    """Row 0 is simulated exactly in any case, and row 1 only if its screening does not rule it out."""
+
+    def alter(certificate):
+        corners = unpacked(certificate["searched"][0]["corners"])
+        corners[row] = np.subtract(problem.top, problem.bottom)
+        certificate["searched"][0]["corners"] = packed(corners)
+
+    monkeypatch.setattr("deo_dist.methods.deo.corner_cuts._MOST_LISTED", 0)
+    problem = Problem(norm(8, jobs=500))
+    solve(problem.study, out="run", options={"hand_over": 0}, **QUIETLY)
+    assert verify("run", workers=0).valid
+    edit("certificate.json", alter)
     assert "listed as infeasible, but it is not" in flaw()
 
 
