@@ -35,6 +35,12 @@ def compiled(function: Function, **options: Any) -> Function:
     return cast(Function, dispatcher)
 
 
+def awaits_compiling(function: Any) -> bool:
+    """Whether a `compiled` function has no machine code yet, here or on disk, and could keep it on disk."""
+    stored = getattr(function._cache, "_cache_file", None)
+    return not (function.signatures or stored is None or stored._load_index())
+
+
 @cache
 def _source_digest(file: Path) -> str:
     """Of a file, and of what it imports that is compiled or lies beside it: all that makes its code."""

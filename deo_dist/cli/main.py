@@ -1,5 +1,7 @@
 """The commands, their options and their exit codes. The library is imported only once one is chosen."""
 
+import atexit
+import gc
 import io
 import logging
 import sys
@@ -459,6 +461,9 @@ def ui(port: Annotated[int, Option(min=1, max=65535, help="The port on 127.0.0.1
 def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name may be beyond the terminal's code page
+    # Imports make many objects and no garbage. Looking for it would take a fifth of a short command's time.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     try:
         app(prog_name="deo")
     except DeoError as error:

@@ -1,5 +1,7 @@
 """The process that writes to MLflow for a driver (see tracking.py). It reads one JSON request a line."""
 
+import gc
+import importlib
 import json
 import logging
 import os
@@ -11,14 +13,18 @@ from collections import deque
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, TextIO
+from typing import TYPE_CHECKING, Any, TextIO
 
 from deo_dist.runs.folder import RunFolder
 from deo_dist.runs.throttle import MOST_AT_ONCE
 from deo_dist.runs.tracking import mlflow_state
-from deo_dist.runs.upload import Uploader
+
+if TYPE_CHECKING:
+    from deo_dist.runs.upload import Uploader
 
 _FOLLOW_SECONDS = 2
+# MLflow imports these if it can. Its tracking client works without them, as in the package mlflow-skinny.
+_NOT_NEEDED = ("pandas", "polars", "pyarrow", "scipy", "fastapi")
 
 Message = dict[str, Any]
 Store = tuple[str, str, str | None]  # MLflow's address, the experiment, and where artifacts go
@@ -84,7 +90,9 @@ class UploadServer:
             return {"number": request["number"]} | failure
         return {"number": request["number"], "run": run, "experiment": uploader.experiment}
 
-    def _uploader(self, store: Store) -> Uploader:
+    def _uploader(self, store: Store) -> "Uploader":
+        from deo_dist.runs.upload import Uploader
+
         if store not in self._uploaders:
             self._uploaders[store] = Uploader(*store, on_progress=lambda: self._say({}))
         return self._uploaders[store]
@@ -100,10 +108,24 @@ class UploadServer:
             self._replies.write(json.dumps(message) + "\n")
 
 
+def _import_mlflow() -> None:
+    """In about half the usual time. Much of that goes on collecting garbage, of which there is none yet."""
+    gc.disable()
+    hidden: dict[str, Any] = {name: None for name in _NOT_NEEDED if name not in sys.modules}
+    sys.modules.update(hidden)
+    importlib.import_module("deo_dist.runs.upload")
+    for name in hidden:
+        del sys.modules[name]
+    gc.freeze()
+    gc.set_threshold(100_000)
+    gc.enable()
+
+
 def main() -> None:
     replies = os.fdopen(os.dup(1), "w", buffering=1)
     os.dup2(2, 1)
     logging.disable(logging.CRITICAL)
+    _import_mlflow()
     requests: queue.Queue[Message | None] = queue.Queue()
 
     def listen() -> None:

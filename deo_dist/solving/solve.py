@@ -2,10 +2,12 @@
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 
 from deo_dist.allowance import Allowance
 from deo_dist.errors import InputError
 from deo_dist.methods.base import Method, choose_method
+from deo_dist.methods.deo.method import Deo
 from deo_dist.models.capabilities import Explaining
 from deo_dist.problem import Problem
 from deo_dist.runs.result import Result
@@ -49,7 +51,10 @@ def solve_in(
     folder = current.folder
     # Compiling ahead keeps it out of a time limit, or fills the wait for Ray. Otherwise it may be wasted.
     compiles_ahead = settings.time_limit or current.where.workers or current.where.address
-    with ThreadPoolExecutor(1) as beside:
+    aside = (
+        method.compiling_aside(problem) if isinstance(method, Deo) and not compiles_ahead else nullcontext()
+    )
+    with aside, ThreadPoolExecutor(1) as beside:
         warming = beside.submit(method.warm_up if compiles_ahead else lambda problem: None, problem)
         with current.pool() as pool:
             pool.load(problem.model)

@@ -48,7 +48,8 @@ def driver(options):
     """the actors' seconds for each second of the driver's processor, and its memory and files"""
     with ray_session("local"):
         solve(norm(11, jobs=10_000), track=False)
-        for study in (norm(13), norm(15)):
+        measured = []
+        for study in (norm(12), norm(14)):
             marks = []
             result = solve(
                 study, track=False, progress=lambda now, marks=marks: marks.append(time.process_time())
@@ -60,6 +61,9 @@ def driver(options):
                 driver=own,
                 ratio=result.seconds["simulation"] / own,
             )
+            measured.append((result.seconds["simulation"], own))
+    (few, little), (many, more) = measured
+    say(further_ratio=(many - few) / (more - little))
 
 
 @section

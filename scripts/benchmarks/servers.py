@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import os
 import statistics
 import subprocess
 import sys
@@ -93,7 +94,7 @@ def proofs(options):
     for stages in options.stages:
         for seed in options.seeds:
             result = report(norm(stages, seed=seed))
-            if seed == options.seeds[0] and stages <= 14:
+            if seed == options.seeds[0]:
                 check = command("verify", result["run_dir"])
                 say(valid=check["valid"], simulations=check["simulations"], wall=check["wall"])
 
@@ -189,15 +190,19 @@ def actors(options):
 
 @section
 def startup(options):
-    """wall seconds, warm; and those of the checkout in --release, in turn"""
+    """wall seconds of the quickstart, in a new folder; and those of the checkout in --release, in turn"""
     [seconds] = fastest(
         lambda: subprocess.run([sys.executable, "-m", "deo_dist", "--help"], capture_output=True)
     )
+    say(help=seconds)
     releases = {"now": None} | ({"before": options.release} if options.release else {})
     walls = {name: [] for name in releases}
-    for _, (name, release) in itertools.product(range(4), releases.items()):
-        walls[name].append(command("solve", STUDIES / "quickstart.toml", release=release)["wall"])
-    say(help=seconds, **{name: statistics.median(times[1:]) for name, times in walls.items()})
+    for turn, (name, release) in itertools.product(range(4), releases.items()):
+        with patch.dict(os.environ, NUMBA_CACHE_DIR=str(Path(name).absolute())):
+            walls[name].append(command("solve", STUDIES / "quickstart.toml", release=release)["wall"])
+        Path("runs").rename(f"runs-{name}-{turn}")
+    say(compiled="nothing", **{name: times[0] for name, times in walls.items()})
+    say(compiled="all", **{name: statistics.median(times[1:]) for name, times in walls.items()})
 
 
 @section

@@ -1,15 +1,19 @@
 """The default method: its options, and which algorithm it takes for a problem."""
 
 import math
-from collections.abc import Callable
+import subprocess
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Annotated, Literal
 
 import numpy as np
 from pydantic import Field
 
+from deo_dist.arrays import awaits_compiling
 from deo_dist.errors import InputError
 from deo_dist.methods.base import Method
-from deo_dist.methods.deo import chain, corner_cuts
+from deo_dist.methods.deo import boxes, chain, corner_cuts
 from deo_dist.methods.deo.branch_and_bound import Options, branch_and_bound, prove_by_levels
 from deo_dist.methods.deo.one_decision import bisect, suits_bisection
 from deo_dist.methods.deo.unproven import search_without_bounds
@@ -99,6 +103,20 @@ class Deo(Method):
             (chain if self.options_for(problem).by_paths else corner_cuts).warm_up()
             if screening := problem.model.offers(Screening):
                 screening.warm_up_screen()
+
+    @contextmanager
+    def compiling_aside(self, problem: Problem) -> Iterator[None]:
+        """On first use, a second process compiles the corner search while the driver compiles the model."""
+        by_corners = algorithm_for(problem) is branch_and_bound and not self.options_for(problem).by_paths
+        if not (by_corners and awaits_compiling(boxes.explore)):
+            yield
+            return
+        command = [sys.executable, "-P", "-c", f"from {corner_cuts.__name__} import warm_up; warm_up()"]
+        with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as helper:
+            try:
+                yield
+            finally:
+                helper.kill()
 
     def solve(self, search: Search) -> None:
         algorithm_for(search.problem)(search, self.options_for(search.problem))
