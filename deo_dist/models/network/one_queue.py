@@ -22,6 +22,7 @@ MOST_SERVERS = 256
 """Each job costs a pass over the servers, so with more the general kernel is faster."""
 MOST_JOBS = 2**22
 """They take 16 bytes each."""
+_RUN = 16  # jobs, between two looks at how many servers are idle
 _STATION, _SOURCE, _SYSTEM = range(3)  # the scopes
 
 _ALLOWED: Keys = {
@@ -85,7 +86,7 @@ def compile_for(run: Run) -> None:
 def _serve(run: Run, arrivals: Floats, services: Floats, ends: Floats) -> bool:
     """`ends` has the latest ends of services in rising order, one for each server, and then infinity."""
     clock, most = run.clock[0], len(ends) - 1
-    start, period, cycles = 0.0, 0, 0
+    start, period, cycles, skipped = 0.0, 0, 0, 0
     period_end = run.edges[0] if len(run.edges) > 1 else np.inf
     for k in range(len(arrivals)):
         start = max(start, arrivals[k])
@@ -99,7 +100,11 @@ def _serve(run: Run, arrivals: Floats, services: Floats, ends: Floats) -> bool:
             cycles += period == 0
             period_end = cycles * clock.cycle + run.edges[period]
         start, end = ready, ready + services[k]
-        insert_end(ends, end)
+        if k % _RUN == 0:  # ends that have passed are all alike, and the next jobs replace only _RUN of them
+            skipped = max(skipped - _RUN, 0)
+            while skipped + _RUN < most and ends[skipped + _RUN] <= start:
+                skipped += 1
+        insert_end(ends[skipped:], end)
         _book(run, arrivals[k], start, end)
     clock.now = clock.last_exit = ends[most - 1]
     _copy_books(run)

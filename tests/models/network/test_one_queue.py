@@ -26,11 +26,12 @@ def random_queue(rng):
     rates = {"rates": [0.5, 0, 2], "period": 4} | one_of(
         {}, {"busyness": {"dist": "gamma", "mean": 1, "sd": 0.5}}
     )
+    most = one_of(3, 3, 40)  # with many, it passes over the idle ones
     shifts = [
-        {"name": f"w{k}", "start": one_of(0, 4, 9), "length": one_of(1, 4, CYCLE), "servers": {"max": 3}}
+        {"name": f"w{k}", "start": one_of(0, 4, 9), "length": one_of(1, 4, CYCLE), "servers": {"max": most}}
         for k in range(rng.integers(1, 4))
     ]
-    crew = one_of({"shift": shifts}, {"shift": shifts}, {"servers": {"min": 1, "max": 20}})
+    crew = one_of({"shift": shifts}, {"shift": shifts}, {"servers": {"min": 1, "max": 2 * most}})
     sample = one_of(
         {"jobs": 1}, {"jobs": 150}, {"horizon": 5}, {"horizon": 96}, {"horizon": 96, "warmup_time": 12}
     )
