@@ -8,6 +8,9 @@ import numpy as np
 from deo_dist.arrays import Array, Floats, compact, compiled
 from deo_dist.problem import Outcome, Problem
 
+_REACH = 250_000
+"""With more results, each is compared with so many that are next in value. The work is then linear."""
+
 
 class Results(NamedTuple):
     """Outcomes in bulk."""
@@ -33,7 +36,7 @@ def contradiction(problem: Problem, outcomes: list[Outcome], more: Sequence[Resu
     for metric, sense in problem.declared.items():
         values = means[:, metrics.index(metric)]
         order = np.argsort(sense * values, kind="stable")
-        worse, better = _inverted(ranks[order], sense * values[order])
+        worse, better = _inverted(ranks[order], sense * values[order], _REACH)
         if worse >= 0:
             larger, smaller = (_gives(problem, designs[k], values[k]) for k in order[[worse, better]])
             return f"{metric} is not monotone as declared: {smaller}, but {larger}"
@@ -56,9 +59,10 @@ def _narrow(bits: Array, allowed: Array) -> bool:
 
 
 @compiled
-def _inverted(designs: Array, values: Floats) -> tuple[int, int]:
+def _inverted(designs: Array, values: Floats, reach: int) -> tuple[int, int]:
     """Rows are in rising order of value. Finds a design with a lower value than one that it dominates.
 
+    Only rows that are about `reach` apart or less are compared.
     It takes the better designs a block at a time, as bits: at_most[j, v] marks those with decision j <= v.
     """
     count, size = designs.shape
@@ -70,7 +74,7 @@ def _inverted(designs: Array, values: Floats) -> tuple[int, int]:
         for k in range(last - first):
             for j in range(size):
                 at_most[j, designs[first + k, j] :, k >> 6] |= np.uint64(1) << np.uint64(k & 63)
-        for worse in range(last):
+        for worse in range(max(first - reach, 0), last):
             below[:] = ~np.uint64(0)
             j = 0
             while j < size and _narrow(below, at_most[j, designs[worse, j]]):
