@@ -8,6 +8,7 @@ import polars as pl
 
 from deo_dist.arrays import Array, Floats
 from deo_dist.data import xes
+from deo_dist.data.moments import day_numbers, paired, with_dates
 from deo_dist.data.patterns import closed_gaps, clustering, daily_peak, whole_days
 from deo_dist.data.profile import Days, Profile
 from deo_dist.data.rates import read_rates
@@ -15,7 +16,7 @@ from deo_dist.data.rows import Rows
 from deo_dist.data.selection import select_rows
 from deo_dist.data.settings import SECONDS, Column, Data, Log, unit_in
 from deo_dist.data.table import MOST_ROWS, Table, read_table
-from deo_dist.data.values import DAY, Values, numbers, read_days, read_values
+from deo_dist.data.values import DAY, Values, numbers, read_values
 from deo_dist.errors import InputError
 
 
@@ -107,22 +108,8 @@ class _TimesReader:
 
     def _moments(self, keys: list[str]) -> list[Values]:
         """Clock times become timestamps if the study names a column of dates."""
-        columns = read_values(self.rows, keys, of_day=True)
-        if columns[0].kind == "number" and not self.data.unit:
-            amounts = columns[0].amounts[self.rows.good]
-            if ((amounts > 36526) & (amounts < 55000)).all() and (amounts % 1).any():  # 2000 to 2050
-                advice = 'could be a spreadsheet\'s date; set unit = "days", or the unit that it is in'
-                self.rows.refuse(self.rows.good, keys[0], advice)
-        if self.data.date and columns[0].kind == "timestamp":
-            self.rows.notes.append("`date` has no effect, since its times have dates of their own")
-        if not self.data.date or columns[0].kind == "timestamp":
-            return columns
-        if columns[0].kind == "number" and not self.data.unit:
-            self.rows.refuse(self.rows.good, keys[0], "is a bare number; to add it to a date, set unit")
-        scale = SECONDS[self.data.unit or ""] if columns[0].kind == "number" else 1
-        days = read_days(self.rows, self.find(self.data.date))
-        midnights = DAY * (days - np.nanmin(days))
-        return [Values(midnights + scale * column.amounts, "clock") for column in columns]
+        date = self.find(self.data.date) if self.data.date else None
+        return with_dates(self.rows, keys, read_values(self.rows, keys, of_day=True), date)
 
     def column(self, arrivals: bool) -> Floats | Days:
         rows, data, table = self.rows, self.data, self.rows.table
@@ -180,15 +167,9 @@ class _TimesReader:
             )
 
     def _unwrapped(self, moments: Floats) -> Floats:
-        """Times of day with no date. If they rise but for a fall of over 12 hours, that is a new day."""
-        steps = np.diff(moments, prepend=moments[:1])
-        if not (steps < 0).any():
-            return moments
-        if ((steps >= 0) | (steps < -DAY / 2)).all():
-            self.rows.notes.append("its times pass midnight, so they were read as days in a row")
-            return moments + DAY * np.cumsum(steps < 0)
-        self.rows.notes.append("its times are out of order and have no `date`, so they were read as one day")
-        return moments
+        """Times of day with no date."""
+        days = day_numbers(self.rows, moments)
+        return moments if days is None else moments + DAY * days
 
     def _gaps(self, values: Values) -> Floats | Days:
         data, moments = self.data, values.amounts[self.rows.good]
@@ -281,14 +262,16 @@ class _TimesReader:
         moments = values.amounts.copy()
         if values.kind == "clock" and not self.data.date:
             moments[index] = self._unwrapped(moments[index])
-        parts = rows.cells[part].cast(pl.Categorical).to_physical().to_numpy()
-        index = index[np.lexsort((finishes[index], moments[index], parts[index]))]
-        paired = starts[index[:-1]] & finishes[index[1:]] & (parts[index[:-1]] == parts[index[1:]])
-        first, second = index[:-1][paired], index[1:][paired]
+        parts = rows.cells[part].cast(pl.Categorical).to_physical().cast(pl.Int64).fill_null(-1).to_numpy()
+        first, second = paired(parts, moments, starts & rows.good, finishes & rows.good)
         single = rows.good.copy()
         single[first] = single[second] = False
-        if single.any():
-            self._refuse_mixed_stations(single, part, event)
+        at_once = np.zeros_like(single)  # a part starts again as it finishes
+        at_once[first[1:]] = (parts[first[1:]] == parts[first[:-1]]) & (
+            moments[first[1:]] == moments[second[:-1]]
+        )
+        if (single | at_once).any():
+            self._refuse_mixed_stations(single | at_once, part, event)
         rows.reject(single & starts, part, "starts and does not finish")
         rows.reject(single & finishes, part, "finishes and has not started")
 

@@ -20,7 +20,9 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _ONE_NUMBER = re.compile(r"[-+]?([\d. ]+(,\d+)?|\d{1,3}(,\d{3})+(\.\d+)?|[\d:]+,\d+)")
-_ONE_TIME = re.compile(r"(\S*\d[-/.]\w+[-/.]\S+ +|\d+ days?,? +)?\d+:[\d:.,]+( ?[AaPp][Mm])?( ?[-+Z][\d:]*)?")
+_ONE_TIME = re.compile(
+    r"([^\s,;|]*\d[-/.]\w+[-/.]\S+ +|\d+ days?,? +)?\d+:[\d:.,]+( ?[AaPp][Mm])?( ?[-+Z][\d:]*)?"
+)
 _SPARE = 3  # columns beyond the table's width, in which a row that is too long shows
 
 
@@ -92,6 +94,12 @@ def _separator(lines: list[str], data: Data) -> str:
     for separator in "\t;|, ":
         rows = _split(lines, separator)
         if any(names_all(row, data) for row in rows):
+            return separator
+    for separator in "\t;|,":  # an ordinary table: a header, and rows of its width
+        rows = _split(lines, separator)
+        [(width, count)] = Counter(map(len, rows)).most_common(1) or [(0, 0)]
+        headed = any(len(row) == width and all(row[1:]) and not any(map(is_value, row)) for row in rows)
+        if width > 1 and count > 0.8 * len(rows) and headed:
             return separator
     # In 09:00:00,120 the comma is a decimal mark, unless a header names two columns.
     two_names = any(len(row) == 2 and not any(map(is_value, row)) for row in _split(lines[:1], ","))

@@ -1,0 +1,75 @@
+"""Moments in a log: their days, and which start goes with which finish. Studies and `deo fit` share this."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from deo_dist.arrays import Array, Floats, Ints
+from deo_dist.data.rows import Rows
+from deo_dist.data.settings import SECONDS
+from deo_dist.data.values import DAY, Values, read_days
+
+_SERIAL_DATES = 36_526, 55_000  # 2000 to 2050
+_FALL = 0.25  # of the range of the clock times: a new day begins so much earlier than the last one ended
+_FEWEST_IN_A_DAY = 5  # on average; in random order, the clock falls so far after every 3.6 rows
+
+
+def with_dates(rows: Rows, keys: list[str], columns: list[Values], date: str | None) -> list[Values]:
+    """Clock times, counted from the first midnight in the column `date` if there is one."""
+    kind, unit = columns[0].kind, rows.data.unit
+    if kind == "number" and not unit:
+        amounts = columns[0].amounts[rows.good & np.isfinite(columns[0].amounts)]
+        if ((amounts > _SERIAL_DATES[0]) & (amounts < _SERIAL_DATES[1])).all() and (amounts % 1).any():
+            advice = 'set unit = "days" (--option unit=days), or the unit that it is in'
+            rows.refuse(rows.good, keys[0], f"could be a spreadsheet's date; {advice}")
+    if rows.data.date and kind == "timestamp":
+        rows.notes.append("`date` has no effect, since its times have dates of their own")
+    if not date or kind == "timestamp":
+        return columns
+    if kind == "number" and not unit:
+        rows.refuse(rows.good, keys[0], "is a bare number; to add it to a date, set unit")
+    if rows.cells[date].drop_nulls().str.contains(r"^\d{1,4}$").all():  # day 1, day 2, ...
+        days, first_day = rows.cells[date].cast(float).to_numpy(), None
+        rows.reject(np.isnan(days), date, "is not a day")
+    else:
+        days = read_days(rows, date)
+        first_day = int(np.nanmin(days))
+    midnights, scale = DAY * (days - np.nanmin(days)), SECONDS[unit or ""] if kind == "number" else 1
+    return [
+        replace(column, amounts=midnights + scale * column.amounts, kind="clock", first_day=first_day)
+        for column in columns
+    ]
+
+
+def day_numbers(rows: Rows, clock: Floats) -> Ints | None:
+    """For times of day with no dates: a day begins where the clock falls back. None if they have no order."""
+    steps = np.diff(clock, prepend=clock[:1])
+    if (steps >= 0).all():
+        return np.zeros(len(clock), np.int64)
+    begins = steps < -DAY / 2
+    if not (begins | (steps >= 0)).all():
+        far = _FALL * np.ptp(clock)
+        begins |= (steps < -far) & (clock < clock.min() + far)
+        disorder = (~begins & (steps < -far / 2)).mean()
+        if disorder > 0.02 or _FEWEST_IN_A_DAY * (begins.sum() + 1) > len(clock):
+            rows.notes.append("its times are out of order and have no `date`, so they were read as one day")
+            return None
+    # Around midnight, a row of the day before may follow one of the new day.
+    days: Ints = np.cumsum(begins) - np.cumsum((steps > 0.9 * DAY) & np.roll(begins, -1))
+    if days[-1]:
+        how = "pass midnight" if (steps[begins] < -DAY / 2).all() else "fall back with no `date`"
+        rows.notes.append(f"its times {how}, so they were read as days in a row")
+    return np.asarray(days, np.int64)
+
+
+def paired(parts: Array, moments: Floats, opens: Array, closes: Array) -> tuple[Ints, Ints]:
+    """The rows of each event that `opens`, and of the same part's next event if that one `closes`."""
+    index = np.flatnonzero(opens | closes)
+    index = index[np.lexsort((moments[index], closes[index], parts[index]))]
+    # At one instant, the k-th opening comes before the k-th closing, and that before the next opening.
+    position = np.arange(len(index))
+    is_new = (np.diff(parts[index], prepend=-1) != 0) | (closes[index] != np.roll(closes[index], 1))
+    rank = position - np.maximum.accumulate(np.where(is_new, position, 0))
+    index = index[np.lexsort((closes[index], rank, moments[index], parts[index]))]
+    matched = opens[index[:-1]] & closes[index[1:]] & (parts[index[:-1]] == parts[index[1:]])
+    return index[:-1][matched], index[1:][matched]
