@@ -39,6 +39,10 @@ class Unproven(Note):
         )
 
 
+class BadFit(Note):
+    kind = "bad fit"
+
+
 class Reconstruction(Note):
     kind = "reconstruction"
 

@@ -241,13 +241,14 @@ def inspection(found: "Inspection") -> None:
 
 def fitted(result: "Fit") -> None:
     out.print(fit_verdict(result), style="bold")
-    for each in result.disagreements:
+    for each in result.disagreements + result.lacking:
         out.print(f"  - {each}", style="bold red")
-    for title, rows in fit_tables(result).items():
-        if shown := rows[:_MOST_ROWS]:
-            out.print(f"{title}{' (the rest is in the report)' * (len(rows) > _MOST_ROWS)}:")
-            table(shown)
-    out.print(f"The figures are in {result.run_dir}/report.html.")
+    title, rows = next(iter(fit_tables(result).items()))
+    out.print(f"{title}:")
+    table(rows[:_MOST_ROWS])
+    for target in result.targets:
+        out.print(f"The target for {target}")
+    out.print(f"The network, its times, the hours and the later part are in {result.run_dir}/report.html.")
     footer(result)
 
 

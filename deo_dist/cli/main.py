@@ -370,6 +370,8 @@ def fit(
     start: opt.LogColumn = None,
     end: opt.LogColumn = None,
     resource: opt.LogColumn = None,
+    group: Annotated[str | None, Option("--class", metavar="COLUMN", help="The case's class.")] = None,
+    ignore: Annotated[list[str] | None, Option(metavar="COLUMN", help="A column to pass over.")] = None,
     where: Annotated[list[str] | None, Option(metavar="COLUMN=VALUE", help="Keep only such rows.")] = None,
     option: Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="A setting for reading.")] = None,
     time_unit: Annotated[str | None, Option(show_default="to suit the service times")] = None,
@@ -388,8 +390,10 @@ def fit(
         "start": start,
         "end": end,
         "resource": resource,
+        "group": group,
     }
     keys: dict[str, Any] = {k: int(v) if v.isdecimal() else v for k, v in named.items() if v}
+    keys["ignore"] = [int(column) if column.isdecimal() else column for column in ignore or ()]
     keys |= {"where": opt.assignments("--where", where) or None, "time_unit": time_unit, "ranges": ranges}
     keys |= {"workers": workers, "address": address, "seed": seed, "out": out, "track": not no_track}
     _report(lambda: deo.fit(log, into, **opt.assignments("--option", option) | keys), display.fitted, json)

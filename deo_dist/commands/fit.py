@@ -1,32 +1,43 @@
 """`deo fit`: from an event log to a commented study, checked against the log."""
 
+import itertools
 import tempfile
+from collections.abc import Sequence
 from os import fspath
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from deo_dist.allowance import Allowance
 from deo_dist.data.settings import Column, Data
 from deo_dist.errors import InputError
-from deo_dist.fitting.agreement import REPLICATES, compare, disagreements
+from deo_dist.fitting.classes import with_skills_as_stations
+from deo_dist.fitting.contradictions import limits_of
+from deo_dist.fitting.demand import cycle_of
 from deo_dist.fitting.draft import Draft, draft_of
+from deo_dist.fitting.durations import SLICES, Guess
 from deo_dist.fitting.reading import read_log
+from deo_dist.fitting.simulated import REPLICATES, as_network
+from deo_dist.fitting.verdict import check, targets
 from deo_dist.fitting.writing import StudyWriter
 from deo_dist.problem import Problem
 from deo_dist.report.page import write_page
+from deo_dist.requests import LogEvents
 from deo_dist.runs.folder import RunFolder
 from deo_dist.runs.records import Fit
 from deo_dist.runs.storage import write_file, writing
 from deo_dist.runtime.evaluator import Evaluator
 from deo_dist.runtime.tasks import Pool
 from deo_dist.section import parse
+from deo_dist.solving.assessment import describe
 from deo_dist.solving.session import checking_pool, placement, session
 from deo_dist.study.files import AnyPath, load_study
-from deo_dist.study.metric_names import MetricName
 from deo_dist.study.schema import Study
+from deo_dist.study.times import Distribution
 
 _READING = {"date", "where", "sheet", "header", "separator", "encoding", "decimal", "date_format", "unit"}
-_MARGIN = 0.03  # of a target, so that the system as logged meets it on most samples
+_DRAWN = np.arange(10, SLICES, 20)  # the slices of a time that a report draws
 
 
 def fit(
@@ -39,6 +50,8 @@ def fit(
     start: Column | None = None,
     end: Column | None = None,
     resource: Column | None = None,
+    group: Column | None = None,
+    ignore: Sequence[Column] = (),
     time_unit: str | None = None,
     ranges: bool = False,
     workers: int | None = None,
@@ -50,8 +63,9 @@ def fit(
 ) -> Fit:
     """Write the study `into`, simulate it, and set its figures beside the log's.
 
-    Name only the columns that it cannot recognise. With `ranges` the study is ready to solve; otherwise it is
-    the system as logged. `settings` say how to read the file, as for any data.
+    Name only the columns that it cannot recognise: `group` is the case's class, and those in `ignore` are
+    passed over. With `ranges` the study is ready to solve; otherwise it is the system as logged. `settings`
+    say how to read the file, as for any data. Trust the study only if the result's `verdict` is `agrees`.
     """
     where = placement(workers, address)
     if unknown := sorted(settings.keys() - _READING):
@@ -69,68 +83,86 @@ def fit(
         "start": start,
         "end": end,
         "resource": resource,
+        "group": group,
     }
-    draft = draft_of(read_log(data, given, Study(time_unit=time_unit).time_unit))
+    ignored: list[Column] = [ignore] if isinstance(ignore, str | int) else list(ignore)
+    events = with_skills_as_stations(read_log(data, given, ignored, Study(time_unit=time_unit).time_unit))
+    draft = draft_of(events, cycle_of(events))
 
     with tempfile.TemporaryDirectory() as scratch, checking_pool(where) as (pool, allowance):
-        as_logged = load_study(_write(draft, Path(scratch, path.name), Path(log).name, [], [], ranges=False))
-        as_logged = as_logged if seed is None else as_logged.with_sample(seed=seed)
-        targets = _targets(as_logged, pool, allowance)
-        whole, hourly = compare(draft, as_logged, pool, allowance)
-    differences = disagreements(whole, hourly)
-    preface = [f"It disagrees with the log: {'; '.join(differences)}."] if differences else []
-    study = load_study(_write(draft, path, Path(log).name, preface, targets, ranges=ranges))
+        numbers = itertools.count()
+
+        def as_logged(each: Draft) -> Study:
+            file, writer = (
+                Path(scratch, str(next(numbers)), path.name),
+                StudyWriter(each, path.stem, ranges=False),
+            )
+            study = _write(file, writer.study("", [], None, []), writer.tables)
+            return study if seed is None else study.with_sample(seed=seed)
+
+        found = check(draft, as_logged, pool, allowance)
+        limits, network = _as_it_is(draft, as_logged(draft), pool, allowance)
+    notes, writer = events.notes + limits_of(draft), StudyWriter(draft, path.stem, ranges=ranges)
+    verdict = {"verdict": found.verdict, "reasons": found.disagreements + found.lacking}
+    study = _write(path, writer.study(Path(log).name, notes, verdict, limits), writer.tables)
     folder = RunFolder.create(out, "fit", study.table(), settings={"workers": workers, "log": fspath(log)})
     result = Fit(
         study=str(path),
         kind="line" if draft.is_line else "network",
-        time_unit=draft.log.unit,
-        cases=int(draft.log.visits.first.sum()),
-        disagreements=differences,
-        by_station=whole,
-        by_hour=hourly,
+        time_unit=events.unit,
+        cases=len(events.visits.came),
+        verdict=found.verdict,
+        disagreements=found.disagreements,
+        lacking=found.lacking,
+        by_station=found.by_station,
+        by_hour=found.by_hour,
+        held_out=found.held_out,
+        targets=[f"{limit.value['metric']}: {limit.why}" for limit in limits],
+        by_time=[_quantiles(name, guess) for name, guess in writer.times.items()],
+        network=network,
         simulations=1,
         replicates=REPLICATES,
         seconds={},
-        notes=draft.log.notes + draft.unknowns,
+        notes=notes,
     )
     with session(folder, where, track) as current:
         return current.conclude(result, write_page)
 
 
-def _write(
-    draft: Draft,
-    path: Path,
-    log_name: str,
-    preface: list[str],
-    targets: list[dict[str, Any]],
-    *,
-    ranges: bool,
-) -> Path:
-    writer = StudyWriter(draft, path.stem, ranges=ranges)
-    files = {path: writer.study(log_name, preface, targets)}
-    files = {path.with_name(name): text for name, text in writer.tables.items()} | files
-    for file, text in files.items():
-        if file.exists() and file.read_bytes() != text.encode():
+def _write(path: Path, text: str, tables: dict[str, str]) -> Study:
+    files = {path.with_name(name): table for name, table in tables.items()} | {path: text}
+    for file, content in files.items():
+        if file.exists() and file.read_bytes() != content.encode():
             raise InputError(f"{file} exists already; move it, or give another name with --into")
     with writing(path.parent):
         path.parent.mkdir(parents=True, exist_ok=True)
-    for file, text in files.items():
-        write_file(file, text)
-    return path
+    for file, content in files.items():
+        write_file(file, content)
+    return load_study(path)
 
 
-def _targets(study: Study, pool: Pool, allowance: Allowance) -> list[dict[str, Any]]:
-    """Limits at about what the study gives as it is."""
-    problem = Problem(study.with_sample(replicates=5))
+def _as_it_is(
+    draft: Draft, study: Study, pool: Pool, allowance: Allowance
+) -> tuple[list[Guess], dict[str, list[dict[str, Any]]]]:
+    """The targets, and the tables from which a report draws the network."""
+    problem = Problem(as_network(study))
     pool.load(problem.model)
-    metrics = Evaluator(problem, pool, allowance).result(()).metrics
-    if study.line and not study.line.arrivals:
-        return [{"metric": "throughput", "min": float(f"{metrics['throughput'] * (1 - _MARGIN / 3):.4g}")}]
-    names = ["mean_system_time", *(name for name in ("abandoned_share", "lost_share") if metrics.get(name))]
-    limits = {name: float(f"{metrics[name] * (1 + _MARGIN):.3g}") for name in names}
-    return [
-        {"metric": name, "max": min(limit, 1.0) if MetricName.parse(name).is_share else limit}
-        for name, limit in limits.items()
-        if limit < float("inf")
-    ]
+    evaluator, first_wait = Evaluator(problem, pool, allowance), 0.0
+    if not draft.log.has_arrivals:
+        run = Evaluator(problem, pool, allowance, replicates=range(1)).answer(LogEvents(), ())
+        cases = np.unique(run["class"], return_inverse=True)[1] * (len(run["job"]) + 1) + run["job"]
+        first_wait = float(
+            np.nanmean((run["start"] - run["arrival"])[np.unique(cases, return_index=True)[1]])
+        )
+    tables = describe(problem, pool, allowance, ()).tables
+    drawn = {name: tables.get(name, []) for name in ("by_stage", "by_class", "by_link")}
+    return targets(draft, evaluator.result(()).metrics, first_wait), drawn
+
+
+def _quantiles(name: str, time: Guess) -> dict[str, Any]:
+    assert time.seen is not None
+    if isinstance(time.value, dict):
+        fitted = Distribution(**time.value).quantiles((_DRAWN + 0.5) / SLICES)
+    else:
+        fitted = np.broadcast_to(time.value, SLICES)[_DRAWN]
+    return {"time": name, "log": time.seen[_DRAWN].tolist(), "study": fitted.tolist()}

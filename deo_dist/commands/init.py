@@ -14,9 +14,10 @@ def _shipped() -> Path:
 
 
 def examples() -> dict[str, Path]:
-    """The shipped studies and experiments, by their path without the ending."""
+    """The shipped studies, experiments and logs, by their path without the ending."""
     root = _shipped()
-    return {path.relative_to(root).with_suffix("").as_posix(): path for path in sorted(root.rglob("*.toml"))}
+    paths = sorted([*root.rglob("*.toml"), *root.rglob("*-log.csv")])
+    return {path.relative_to(root).with_suffix("").as_posix(): path for path in paths}
 
 
 def init(example: str, folder: Path) -> list[Path]:

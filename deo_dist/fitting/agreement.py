@@ -1,111 +1,97 @@
 """Setting a study's simulated logs beside the real one. The same code measures both."""
 
 import math
-from dataclasses import replace
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
-from deo_dist.allowance import Allowance
 from deo_dist.arrays import Array, Floats
-from deo_dist.fitting.demand import DAY, clock, hour_of, tail_risk
+from deo_dist.fitting.crews import wait_is_logged
+from deo_dist.fitting.demand import DAY, clock, coverage, hour_of
 from deo_dist.fitting.draft import Draft
-from deo_dist.fitting.visits import EventLog, Visits
-from deo_dist.problem import Problem
-from deo_dist.requests import LogEvents
-from deo_dist.runtime.evaluator import Evaluator
-from deo_dist.runtime.tasks import Pool
-from deo_dist.study import line_as_network
-from deo_dist.study.schema import Study
+from deo_dist.fitting.visits import EventLog, Visits, coincide
 
-REPLICATES = 10
 ALL = "(all)"
-_MOST_VISITS = 150_000  # in one replicate
 _SIGMAS = 3.5
 # A difference counts if chance does not explain it, and it is over this share of the log's figure.
-_MATERIAL = {"visits": 0.05, "service": 0.05, "utilisation": 0.05, "wait": 0.2, "abandoned": 0.2, "stay": 0.1}
+_MATERIAL = {
+    **dict.fromkeys(("visits", "service", "utilisation"), 0.05),
+    **dict.fromkeys(("stay", "stay_50", "stay_90", "service_90"), 0.1),
+    **dict.fromkeys(("wait", "wait_90", "waited", "abandoned"), 0.2),
+}
 _WORDS = {
     "visits": "the count",
     "service": "the mean service",
+    "service_90": "the 90th percentile of the service",
     "utilisation": "utilisation",
     "wait": "the mean wait",
+    "wait_90": "the 90th percentile of the wait",
+    "waited": "the share that waits",
     "abandoned": "the share that leaves unserved",
     "stay": "the mean time in the system",
+    "stay_50": "the median time in the system",
+    "stay_90": "the 90th percentile of the time in the system",
 }
+_SKEWED = ("wait", "wait_90", "stay", "stay_90")
 Row = dict[str, Any]
 _Figures = dict[tuple[str, str], Floats]
-"""By station and measure: for the whole log, and then for each hour of the day."""
+"""By station and measure: for the whole log, and for some measures then for each hour of the day."""
 
 
-def as_network(study: Study) -> Study:
-    """A line as the same system in a `[network]`, which can log its visits."""
-    if not study.line:
-        return study
-    table = study.table()
-    del table["line"]
-    return Study(**table | {"network": line_as_network.as_network(study.line)})
+def _percentile(values: Floats, percent: float) -> Floats:
+    return np.array([np.percentile(values, percent) if len(values) else np.nan])
 
 
-def _simulated(columns: dict[str, Array], draft: Draft, since: float) -> EventLog:
-    """Of the cases that came `since`. Being blocked counts as service or as waiting, as in the real log."""
-    log = draft.log
-    names, stations = np.unique(columns["station"], return_inverse=True)
-    cases = np.unique(columns["class"], return_inverse=True)[1] * (len(stations) + 1) + columns["job"]
-    served = columns["outcome"] == "served"
-    visits = Visits(
-        cases.astype(np.int64),
-        np.array([log.stations.index(name) for name in names])[stations],
-        columns["arrival"],
-        np.where(served, columns["start"], np.nan),
-        np.where(
-            served & draft.blocking_idles, columns["end"], np.fmax(columns["departure"], columns["arrival"])
-        ),
-        np.full(len(cases), -1),
-        columns["outcome"] == "lost",
-    ).where(np.argsort(cases, kind="stable"))
-    visits = visits.where((visits.arrival[visits.first] >= since)[np.cumsum(visits.first) - 1])
-    visits = replace(visits, arrival=np.where(visits.first, visits.arrival, np.roll(visits.end, 1)))
-    if not log.has_arrivals:
-        visits = replace(visits, arrival=np.where(visits.first, visits.waited_until, visits.arrival))
-    if not draft.cycle:  # the study knows no clock, so its time 0 is the log's first arrival
-        moments = {name: getattr(visits, name) + log.span[0] for name in ("arrival", "start", "end")}
-        visits = replace(visits, **moments)
-    return replace(log, visits=visits)
-
-
-def _figures(log: EventLog, draft: Draft) -> _Figures:
-    visits, hours = log.visits, DAY if draft.log.hour else 0
-    length, real = (each.span[1] - each.span[0] or 1.0 for each in (log, draft.log))
+def _figures(log: EventLog, draft: Draft, real: EventLog) -> _Figures:
+    """Counts are scaled to the length of the `real` log."""
+    visits = log.visits
+    scale = (real.span[1] - real.span[0] or 1.0) / (log.span[1] - log.span[0] or 1.0)
 
     def totals(moments: Floats, values: Array) -> Floats:
-        by_hour = np.bincount(hour_of(log, moments, DAY), values, DAY) if hours else np.empty(0)
+        by_hour = np.bincount(hour_of(log, moments, DAY), values, DAY) if log.hour else np.empty(0)
         return np.append(values.sum(), by_hour)
 
     def means(moments: Floats, values: Array) -> Floats:
         counts = totals(moments, np.ones(len(moments)))
         return np.asarray(totals(moments, values) / np.where(counts > 0, counts, np.nan))
 
-    came, finished = visits.arrival[visits.first], visits.served[visits.last]
+    finished = np.isfinite(visits.stays)
+    stays = visits.stays[finished]
     found: _Figures = {
-        (ALL, "visits"): totals(came, np.ones(len(came))) * real / length,
-        (ALL, "stay"): means(came[finished], (visits.end[visits.last] - came)[finished]),
+        (ALL, "visits"): totals(visits.came, np.ones(len(finished))) * scale,
+        (ALL, "stay"): means(visits.came[finished], stays),
+        (ALL, "stay_50"): _percentile(stays, 50),
+        (ALL, "stay_90"): _percentile(stays, 90),
     }
-    for station in draft.stations:
-        here = log.at(log.stations.index(station.name))
+    for station, service in draft.services.items():
+        here, crews = log.at(station), draft.crews_at(station)
         served = here.where(here.served)
-        levels = np.resize(station.servers.value, draft.cycle or DAY)
+        waits, times = served.start - served.arrival, served.end - served.start
+        # Where a wait is not logged, it shows as a start just as another service ends.
+        short = max(log.tick, 0.05 * float(service.seen.mean())) if service.seen is not None else 0
+        team = log.at(*{each for crew in crews for each in crew.stations})
+        waited = np.where(
+            wait_is_logged(log, served, draft.hidden), waits > short, coincide(served.start, team.end)
+        )
+        levels = sum(np.resize(crew.staffing.levels, draft.cycle or DAY) for crew in crews) + np.zeros(1)
         on_duty = np.array([levels.mean() * (visits.end.max() - log.span[0])])
         if log.hour:
-            by_hour = (levels * tail_risk(log, len(levels)) * log.hour).reshape(-1, DAY).sum(axis=0)
+            by_hour = (levels * coverage(log, len(levels)) * log.hour).reshape(-1, DAY).sum(axis=0)
             on_duty = np.append(by_hour.sum(), by_hour)
+        if batch := crews[0].batch:
+            on_duty = on_duty * batch.value["most"]
         own = {
-            "visits": totals(here.arrival, np.ones(len(here))) * real / length,
-            "wait": means(served.arrival, served.start - served.arrival),
-            "service": means(served.arrival, served.end - served.start),
+            "visits": totals(here.arrival, np.ones(len(here))) * scale,
+            "wait": means(served.arrival, waits),
+            "service": means(served.arrival, times),
             "utilisation": _busy(log, served) / np.where(on_duty > 0, on_duty, np.nan),
             "abandoned": means(here.arrival, ~here.served),
+            "waited": means(served.arrival, waited)[:1],
+            "wait_90": _percentile(waits, 90),
+            "service_90": _percentile(times, 90),
         }
-        found |= {(station.name, measure): values for measure, values in own.items()}
+        found |= {(log.stations[station], measure): values for measure, values in own.items()}
     return found
 
 
@@ -122,46 +108,49 @@ def _busy(log: EventLog, served: Visits) -> Floats:
     return np.append(by_hour.sum(), by_hour) * log.hour
 
 
-def compare(draft: Draft, study: Study, pool: Pool, allowance: Allowance) -> tuple[list[Row], list[Row]]:
-    """Rows for the whole log, and rows for each hour of the day."""
-    log, network = draft.log, as_network(study)
-    share = min(_MOST_VISITS / len(log.visits), 1.0)
-    length, since = (log.span[1] - log.span[0]) * share, 0.0
-    if draft.cycle and log.hour:  # at the log's own hours
-        cycle = draft.cycle * log.hour
-        since, length = log.span[0] % cycle, length if share == 1 else math.ceil(length / cycle) * cycle
-    problem = Problem(network.with_sample(horizon=since + length or 1.0))
-    pool.load(problem.model)
-    simulated = []
-    for replicate in range(REPLICATES):
-        evaluator = Evaluator(problem, pool, allowance, replicates=range(replicate, replicate + 1))
-        if len((columns := evaluator.answer(LogEvents(), ()))["job"]):
-            simulated.append(_figures(_simulated(columns, draft, since), draft))
+def compare(
+    draft: Draft, log: EventLog, simulated: Iterable[EventLog], fitted_to: int | None = None
+) -> tuple[list[Row], list[Row]]:
+    """Rows for the whole log, and rows for each hour of the day.
 
-    real, whole, hourly = _figures(log, draft), [], []
+    If the draft was `fitted_to` so many other cases, their chance adds to that of the log.
+    """
+    real, runs, sizes = _figures(log, draft, log), [], []
+    for each in simulated:
+        runs.append(_figures(each, draft, log))
+        sizes.append(each.span[1] - each.span[0])
+    if len(runs) < 2:
+        return [], []
+    # The variance of a figure falls as 1 / length.
+    share = min(float(np.mean(sizes)) / (log.span[1] - log.span[0] or 1.0), 1.0)
+    sigmas = _SIGMAS * math.sqrt(share * (1 + len(log.visits.came) / (fitted_to or math.inf)) + 1 / len(runs))
+    whole, hourly = [], []
     for (station, measure), values in real.items():
-        figures = np.array([each[station, measure] for each in simulated])
-        runs: Any = np.ma.MaskedArray(figures, ~np.isfinite(figures))  # type: ignore[no-untyped-call]
-        means, spreads = runs.mean(axis=0).filled(np.nan), runs.std(axis=0, ddof=1).filled(np.inf)
+        figures = np.array([each[station, measure] for each in runs])
+        known: Any = np.ma.MaskedArray(figures, ~np.isfinite(figures))  # type: ignore[no-untyped-call]
+        means, spreads = known.mean(axis=0).filled(np.nan), known.std(axis=0, ddof=1).filled(np.inf)
         # A wait is judged beside the service that it is for, and a share beside the whole.
-        floor = {"wait": 0.05 * real.get((station, "service"), [0])[0], "abandoned": 0.01}.get(measure, 0.0)
-        noise = _SIGMAS * spreads * math.sqrt(share + 1 / REPLICATES)
-        beyond_chance = np.abs(means - values) > noise
-        if measure in ("wait", "stay"):
-            beyond_chance[0] |= _far_below(values[0] + floor, runs[:, 0].compressed() + floor, share)
+        floor = {"abandoned": 0.01, "waited": 0.05, "visits": 0.0, "utilisation": 0.0}.get(measure, log.tick)
+        if measure in ("wait", "wait_90"):
+            floor = max(floor, 0.05 * real[station, "service"][0])
+        beyond_chance = np.abs(means - values) > sigmas * spreads
+        if measure in _SKEWED and (
+            ratios := _log_ratios(known[:, 0].compressed() + floor, values[0] + floor)
+        ):
+            beyond_chance[0] = abs(np.mean(ratios)) > sigmas * np.std(ratios, ddof=1)
         differs = beyond_chance & (
             np.abs(means - values) > np.maximum(_MATERIAL[measure] * np.abs(values), floor)
         )
         if measure == "abandoned" and not (values[0] or means[0]):
             continue
-        for k in np.flatnonzero((real[station, "visits"] >= 1) | (np.arange(len(values)) == 0)).tolist():
+        for k in [0, *(k for k in range(1, len(values)) if real[station, "visits"][k] >= 1)]:
             row = {
                 "station": station,
                 "measure": measure,
                 "log": float(values[k]),
                 "simulated": float(means[k]),
             }
-            row |= {"spread": float(spreads[k]), "agrees": not differs[k]}
+            row |= {"spread": float(spreads[k]) * math.sqrt(share), "agrees": not differs[k]}
             if k:
                 hourly.append({"hour": clock(k - 1, DAY)} | row)
             else:
@@ -169,12 +158,11 @@ def compare(draft: Draft, study: Study, pool: Pool, allowance: Allowance) -> tup
     return whole, hourly
 
 
-def _far_below(logged: float, simulated: Floats, share: float) -> bool:
-    """Long queues are skewed: their spread can exceed their mean. So they are judged by ratios too."""
+def _log_ratios(simulated: Floats, logged: float) -> list[float]:
+    """Long queues are skewed: their spread can exceed their mean. So they are judged by ratios."""
     if len(simulated) < 2 or not min(logged, simulated.min()) > 0:
-        return False
-    ratios = np.log(simulated / logged)
-    return bool(ratios.mean() > _SIGMAS * ratios.std(ddof=1) * math.sqrt(share + 1 / REPLICATES))
+        return []
+    return list(np.log(simulated / logged))
 
 
 def disagreements(whole: list[Row], hourly: list[Row]) -> list[str]:

@@ -4,15 +4,18 @@ A log has a row for each event, with its kind; or a row for each visit, with a s
 each case, with a start and an end for each station, as in `Pick start`, `Pick end`, `Pack start`, `Pack end`.
 """
 
+import itertools
 import re
 from dataclasses import dataclass, field
 
 import polars as pl
 
 from deo_dist.data import roles
-from deo_dist.data.settings import Column
+from deo_dist.data.settings import Column, Data
 from deo_dist.data.table import Table
 from deo_dist.errors import InputError
+from deo_dist.fitting import by_values
+from deo_dist.fitting.by_values import Moments
 
 KINDS = {
     "arrival": "a arrive arrived arrival arrives enqueue enqueued queued schedule scheduled",
@@ -38,10 +41,16 @@ _NAMES = {
         r"concept name|(activity|stage|step|operation|task|process|node|department)( ?id| name)?",
         r"machine( ?id| name)?",
     ],
-    "resource": [r"(org )?(resource|server|agent|operator|worker|employee|doctor|nurse|staff)( ?id| name)?"],
+    "resource": [
+        r"(org )?(resource|server|agent|operator|worker|employee|doctor|nurse|staff|clerk)( ?id| name)?"
+    ],
     "date": [r"date|day|datum"],
     "outcome": [r"outcome|result|disposition|status"],
-    "group": [r"(customer )?class"],
+    "group": [
+        r"(customer )?class",
+        r"(\w+ )?(priority|urgency|acuity|triage|skill)",
+        r"(\w+ )?(type|category)",
+    ],
     "departure": [r"(departure|departed|left|abandoned|exit)( time| date| at)?"],
     "time": [r"(event )?(time ?)?timestamp|ts|(event |date ?)?time|t|when"],
 }
@@ -65,6 +74,8 @@ class Columns:
     """Each role's key in the table."""
     spells: list[Spell] = field(default_factory=list)
     """None if there is a row for each event."""
+    unused: list[str] = field(default_factory=list)
+    """Those that hold moments, and have no role."""
 
 
 def kinds_of(cells: pl.Series) -> pl.Series:
@@ -72,54 +83,141 @@ def kinds_of(cells: pl.Series) -> pl.Series:
     return cells.str.to_lowercase().replace_strict(meanings, default=None, return_dtype=pl.String)
 
 
-def recognise(table: Table, given: dict[str, Column | None]) -> Columns:
-    """`given` has what the user named: any of case, station, arrival, start, end and resource."""
-    named = {role: table.find(column) for role, column in given.items() if column}
-    keys = [key for key in table.cells.columns[: table.width] if table.cells[key].count()]
-    words = {key: roles.words(table.names[int(key[1:])]) if table.names else [] for key in keys}
-    timely = {key for key in keys if not roles.is_text(table.cells[key])}
+def recognise(table: Table, data: Data, given: dict[str, Column | None], ignored: list[Column]) -> Columns:
+    """`given` has what the user named: any of case, station, arrival, start, end, resource and group."""
+    return _Recogniser(table, data, given | {"date": data.date}, ignored).columns()
 
-    def take(role: str, patterns: list[str], among: set[str] | None = None) -> None:
-        free = [key for key in keys if key not in named.values() and (among is None or key in among)]
-        matching = (
-            key for pattern in patterns for key in free if re.fullmatch(pattern, " ".join(words[key]))
+
+class _Recogniser:
+    """Roles go by the user's word, then by names, and then by values."""
+
+    def __init__(
+        self, table: Table, data: Data, given: dict[str, Column | None], ignored: list[Column]
+    ) -> None:
+        self._table, self._cells = table, table.cells.head(by_values.SAMPLE)
+        self.named = {role: table.find(column) for role, column in given.items() if column}
+        passed = {table.find(column) for column in ignored}
+        self._keys = [
+            k for k in table.cells.columns[: table.width] if table.cells[k].count() and k not in passed
+        ]
+        self._words = {
+            key: roles.words(table.names[int(key[1:])]) if table.names else [] for key in self._keys
+        }
+        self._timely = [key for key in self._keys if not roles.is_text(table.cells[key])]
+        self._moments = Moments(table, data, self._timely)
+        self._in_spells: set[str] = set()
+
+    def _free(self, among: list[str] | None = None) -> list[str]:
+        taken = {*self.named.values(), *self._in_spells}
+        return [key for key in (self._keys if among is None else among) if key not in taken]
+
+    def _by_name(self, role: str, patterns: list[str], among: list[str] | None = None) -> None:
+        for pattern, key in itertools.product(patterns, self._free(among)):
+            if re.fullmatch(pattern, " ".join(self._words[key])):
+                self.named.setdefault(role, key)
+
+    def _offer(self, role: str, key: str | None) -> None:
+        if key:
+            self.named.setdefault(role, key)
+
+    def columns(self) -> Columns:
+        if not {"start", "end"} & self.named.keys():
+            self._offer("kind", self._kind_of_event())
+        for role in ("case", "station", "resource", "date"):
+            self._by_name(role, _NAMES[role])
+        if "kind" in self.named:
+            self._by_name("time", _NAMES["time"], self._timely)
+            stamped = [
+                key for key in self._free(self._timely) if self._cells[key].str.contains(r"\d:\d").any()
+            ]
+            if len(left := stamped or self._free(self._timely)) == 1:
+                self._offer("time", left[0])
+            self._case_and_station(rows_a_visit=2)
+            if missing := [role for role in ("case", "time") if role not in self.named]:
+                advice = "name it with --case" if missing[0] == "case" else "call it `timestamp`"
+                raise InputError(
+                    f"{self._table.file} has a row for each event, but no column for the {missing[0]}; "
+                    + advice
+                )
+            return Columns(self.named)
+        self._by_name("outcome", _NAMES["outcome"], [key for key in self._keys if key not in self._timely])
+        spells = self._visit_times()
+        if len(spells) == 1:
+            self._case_and_station(rows_a_visit=1)
+        else:
+            self._class()
+        return Columns(self.named, spells, self._unused_moments())
+
+    def _kind_of_event(self) -> str | None:
+        """Activities may be called Start and End too, so it takes the column with the most such words."""
+        shares = {}
+        for key in self._free([key for key in self._keys if key not in self._timely]):
+            if {"start", "end"} <= set(kinds := kinds_of(self._table.cells[key].head(100_000))):
+                shares[key] = kinds.count() / len(kinds)
+        best = max(shares, key=shares.__getitem__, default=None)
+        return best if best and (shares[best] > 0.9 or not self._moments.keys) else None
+
+    def _case_and_station(self, rows_a_visit: int) -> None:
+        named, cells = self.named, self._cells
+        others = [key for key in self._keys if key not in self._moments.keys]
+        labels = [key for key in others if key not in self._timely or cells[key].str.contains(r"^\d+$").all()]
+        case = named.get("case") or by_values.case_column(
+            cells, self._free(labels), named.get("station"), rows_a_visit
         )
-        if role not in named and (key := next(matching, None)):
-            named[role] = key
+        if case:
+            texts = [key for key in self._free(others) if key not in self._timely and key != case]
+            self._offer("station", by_values.station_column(cells, texts, case, rows_a_visit))
+        if "station" in named or "kind" in named:
+            self._offer("case", case)
+        self._class()
 
-    if not {"start", "end"} & named.keys():
-        for key in (key for key in keys if key not in timely and key not in named.values()):
-            if {"start", "end"} <= set(kinds_of(table.cells[key].head(100_000).unique())):
-                named.setdefault("kind", key)
-    for role in ("case", "station", "resource", "date", "group"):
-        take(role, _NAMES[role])
-    if "kind" in named:
-        take("time", _NAMES["time"], timely)
-        if len(left := timely - set(named.values())) == 1:
-            named.setdefault("time", left.pop())
-        if missing := [role for role in ("case", "time") if role not in named]:
-            advice = "name it with --case" if missing[0] == "case" else "call it `timestamp`"
-            raise InputError(
-                f"{table.file} has a row for each event, but no column for the {missing[0]}; {advice}"
-            )
-        return Columns(named)
+    def _class(self) -> None:
+        # Our own logs number the jobs of each class from 1, so there one number has several classes.
+        few = [key for key in self._keys if self._cells[key].n_unique() <= by_values.MOST_CLASSES]
+        self._by_name("group", _NAMES["group"][:1], few)
+        case = self.named.get("case") if {"station", "kind"} & self.named.keys() else None
+        found = by_values.class_columns(self._cells, self._free(), case)
+        self._by_name("group", _NAMES["group"], found)
 
-    take("outcome", _NAMES["outcome"], set(keys) - timely)
-    take(
-        "arrival", [f".*({_ARRIVAL}).*"], {key for key in timely if not any("inter" in w for w in words[key])}
-    )
-    spells = _spells({key: words[key] for key in keys if key in timely - set(named.values())}, named)
-    if not spells:
-        listed = ", ".join(repr(table.column(key)) for key in keys[:30])
+    def _unused_moments(self) -> list[str]:
+        used = [*self.named.values(), *self._in_spells]
+        return [k for k in self._free(self._moments.keys) if not any(self._moments.same(k, o) for o in used)]
+
+    def _visit_times(self) -> list[Spell]:
+        named, words = self.named, self._words
+        not_gaps = [key for key in self._timely if not any("inter" in word for word in words[key])]
+        self._by_name("arrival", [f".*({_ARRIVAL}).*"], not_gaps)
+        spells = (
+            _spells({key: words[key] for key in self._free(self._timely)}, named) or self._spell_by_order()
+        )
+        self._in_spells = {
+            key for spell in spells for role, key in vars(spell).items() if key and role != "name"
+        }
+        self._by_name("departure", _NAMES["departure"], self._timely)
+        first = spells[0]
+        first.arrival = named.get("arrival") or first.arrival
+        spells[-1].left = spells[-1].left or named.get("departure")
+        if not first.arrival and len(unused := self._unused_moments()) == 1:
+            # Of three times that are always in order, the first is the arrival, whatever they are called.
+            order = self._moments.in_order([unused[0], first.start, first.end])
+            if order and order[2] == first.end and (order[1] == first.start or "start" not in named):
+                first.arrival, first.start = order[:2]
+                self._in_spells.update(order)
+        return spells
+
+    def _spell_by_order(self) -> list[Spell]:
+        named = self.named
+        keys = [*self._unused_moments(), *(named[role] for role in ("start", "end") if role in named)]
+        order = (
+            self._moments.in_order(keys) if len(keys) in ((2,) if "arrival" in named else (2, 3)) else None
+        )
+        if order and named.get("start", order[-2]) == order[-2] and named.get("end", order[-1]) == order[-1]:
+            return [Spell("service", order[-2], order[-1], order[0] if len(order) == 3 else None)]
+        listed = ", ".join(repr(self._table.column(key)) for key in self._keys[:30])
         raise InputError(
-            f"{table.file}: cannot tell when each service starts and ends; name two of its columns with "
-            f"--start and --end. It has {listed}. Without both, a log cannot tell waiting from service."
+            f"{self._table.file}: cannot tell when each service starts and ends; name two of its columns "
+            f"with --start and --end. It has {listed}. Without both, a log cannot tell waiting from service."
         )
-    used = {key for spell in spells for key in vars(spell).values()}
-    take("departure", _NAMES["departure"], timely - used)
-    spells[0].arrival = named.get("arrival") or spells[0].arrival
-    spells[-1].left = spells[-1].left or named.get("departure")
-    return Columns(named, spells)
 
 
 def _spells(words: dict[str, list[str]], named: dict[str, str]) -> list[Spell]:

@@ -1,5 +1,8 @@
 """When cases come: steadily, or by the hour of the day or of the week."""
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 from scipy import stats
 
@@ -19,7 +22,7 @@ def hour_of(log: EventLog, moments: Floats, hours: int) -> Ints:
     return np.asarray(np.floor(moments / log.hour) % hours, np.int64)
 
 
-def tail_risk(log: EventLog, hours: int) -> Floats:
+def coverage(log: EventLog, hours: int) -> Floats:
     """How often the log covers each hour of the cycle."""
     assert log.hour
     first, last = (moment / log.hour for moment in log.span)
@@ -38,43 +41,122 @@ def _differ(counts: Floats, expected: Floats) -> bool:
     return bool(material and stats.chi2.sf(chi_square, len(counts) - 1) < _BY_CHANCE)
 
 
+def daily_counts(log: EventLog) -> tuple[Ints, Floats]:
+    """The number of each day that the log has whole, and the cases that came on it."""
+    assert log.hour
+    days, clocks = np.divmod(log.visits.came, DAY * log.hour)
+    first, last = int(days.min()), int(days.max())
+    counts = np.bincount((days - first).astype(np.int64)).astype(np.float64)
+    whole = np.ones(len(counts), np.bool_)
+    whole[0] &= (clocks < clocks[days == first].min()).mean() < 0.03
+    whole[-1] &= (clocks > clocks[days == last].max()).mean() < 0.03
+    return np.arange(first, last + 1)[whole], counts[whole]
+
+
+def _weekdays_differ(log: EventLog) -> bool:
+    """Whether the open ones do, by more than days of one name differ from each other."""
+    days, counts = daily_counts(log)
+    by_weekday = [own for weekday in range(7) if (own := counts[days % 7 == weekday]).any()]
+    if len(by_weekday) < 2 or sum(map(len, by_weekday)) < len(by_weekday) + 3:
+        return False
+    return bool(np.ptp(np.concatenate(by_weekday)) and stats.f_oneway(*by_weekday).pvalue < 0.003)
+
+
+def _hourly_counts(log: EventLog, moments: Floats) -> tuple[Floats, Floats]:
+    """[weekday, hour]: the arrivals, and how often the log covers that hour."""
+    counts = np.bincount(hour_of(log, moments, WEEK), minlength=WEEK).astype(np.float64)
+    return counts.reshape(7, DAY), coverage(log, WEEK).reshape(7, DAY)
+
+
 def cycle_of(log: EventLog) -> int | None:
-    """The hours with which arrivals repeat, if they follow the clock."""
+    """The hours with which arrivals repeat, if they follow the clock or some days are busier."""
     if not log.hour:
         return None
-    arrivals, covered = log.visits.arrival[log.visits.first], tail_risk(log, WEEK).reshape(7, DAY)
-    counts = np.bincount(hour_of(log, arrivals, WEEK), minlength=WEEK).reshape(7, DAY).astype(np.float64)
+    counts, covered = _hourly_counts(log, log.visits.came)
     by_day = covered * counts.sum(axis=0) / np.maximum(covered.sum(axis=0), 1e-9)
-    # With under two weeks, a weekday cannot be told from one odd day, unless it is closed.
     closed_days = ((counts.sum(axis=1) == 0) & (by_day.sum(axis=1) > 20)).any()
-    long_enough = covered.sum() >= 13 * DAY or (closed_days and covered.sum() >= 6 * DAY)
-    if log.dated and long_enough and _differ(counts.sum(axis=1), by_day.sum(axis=1)):
+    if log.dated and covered.sum() >= 6 * DAY and (closed_days or _weekdays_differ(log)):
         return WEEK
     steady = covered.sum(axis=0) * counts.sum() / max(covered.sum(), 1e-9)
-    return DAY if _differ(counts.sum(axis=0), steady) else None
+    return DAY if _differ(counts.sum(axis=0), steady) or busyness(log, DAY) else None
 
 
-def arrivals_of(log: EventLog, moments: Floats, cycle: int | None, share: float = 1.0) -> Guess:
-    """For a source that has such a `share` of the cases that came at `moments`."""
+def busyness(log: EventLog, cycle: int) -> float | None:
+    """The standard deviation of a day's factor on all rates, if days differ more than Poisson counts do."""
+    days, counts = daily_counts(log)
+    kinds = days % 7 if cycle == WEEK else np.zeros_like(days)
+    is_open = np.bincount(kinds, counts)[kinds] > 0
+    kinds, counts = kinds[is_open] * (cycle == WEEK and _weekdays_differ(log)), counts[is_open]
+    if (freedom := len(counts) - len(np.unique(kinds))) < 3:
+        return None
+    expected = np.bincount(kinds, counts)[kinds] / np.bincount(kinds)[kinds]
+    chi_square = float(((counts - expected) ** 2 / expected).sum())
+    if stats.chi2.sf(chi_square, freedom) > 0.002:
+        return None
+    spread = float(np.sqrt((chi_square / freedom - 1) / expected.mean()))
+    return spread if spread > 0.03 else None
+
+
+def trend(log: EventLog, cycle: int | None) -> float | None:
+    """By what share of its mean demand rose from the log's start to its end, if that is no chance."""
+    if cycle:
+        places, counts = daily_counts(log)
+        kinds = places % 7 if cycle == WEEK else np.zeros_like(places)
+        usual = np.bincount(kinds, counts)[kinds] / np.bincount(kinds)[kinds]
+        places, counts = places[usual > 0], counts[usual > 0] / usual[usual > 0]
+    else:
+        places, counts = np.arange(20), np.histogram(log.visits.came, 20)[0].astype(np.float64)
+    if len(counts) < 5 or not np.ptp(counts):
+        return None
+    line = stats.linregress(places, counts / counts.mean())
+    return float(line.slope * np.ptp(places)) if line.pvalue < 0.002 else None
+
+
+def _rates(log: EventLog, moments: Floats, cycle: int) -> Floats:
+    """Arrivals in each hour. Weekdays that look alike share their counts, since each alone has few."""
+    counts, covered = _hourly_counts(log, moments)
+    # A log that ends a moment into an hour says little of that hour's rate.
+    if cycle == DAY:
+        return np.asarray(counts.sum(axis=0) / np.maximum(covered.sum(axis=0), 0.25))
+    is_open = _hourly_counts(log, log.visits.came)[0].any(axis=1)
+    shape = counts.sum(axis=0) / np.maximum(covered[is_open].sum(axis=0), 0.25)
+    factors = counts.sum(axis=1) / np.maximum(covered @ shape, 1e-9)
+    if _differ(counts.ravel(), (np.outer(factors, shape) * covered).ravel()):
+        return np.asarray(counts / np.maximum(covered, 0.25)).ravel()
+    return np.outer(factors if _weekdays_differ(log) else is_open, shape).ravel()
+
+
+def group_size(moments: Floats) -> int:
+    """How many cases always come together."""
+    sizes = np.unique(moments, return_counts=True)[1]
+    return int(usual) if (sizes == (usual := np.median(sizes))).mean() > 0.95 else 1
+
+
+def arrivals_of(log: EventLog, moments: Floats, cycle: int | None, share: float, *, poisson: bool) -> Guess:
+    """For a source that has such a `share` of the cases that came at `moments`.
+
+    With `poisson` it uses only their rate.
+    """
     if cycle and log.hour:
-        covered, counts = tail_risk(log, cycle), np.bincount(hour_of(log, moments, cycle), minlength=cycle)
-        # A log that ends a moment into an hour says little of that hour's rate.
-        rates = share * counts / np.maximum(covered, 0.25) / log.hour
+        rates = share * _rates(log, moments, cycle) / log.hour
         since = "Monday midnight" if cycle == WEEK else "midnight"
-        why = f"Poisson, at each hour's mean rate from {since}; {(counts == 0).sum()} hour(s) have none"
-        return Guess({"rates": [tidy(rate) for rate in rates], "period": tidy(log.hour)}, why)
-    if share < 1 or len(moments) < 30:
+        why = f"Poisson, at each hour's mean rate from {since}; {(rates == 0).sum()} hour(s) have none"
+        table: dict[str, Any] = {"rates": [tidy(rate) for rate in rates], "period": tidy(log.hour)}
+        if spread := busyness(log, cycle):
+            table["busyness"] = {"dist": "gamma", "mean": 1, "sd": tidy(spread)}
+            why += f"; whole days are busier or quieter, by {spread:.0%}"
+        return Guess(table, why)
+    if poisson or share < 1 or len(moments) < 30:
         mean = (log.span[1] - log.span[0]) / len(moments) / share
-        return Guess({"dist": "exponential", "mean": tidy(mean)}, "taken as Poisson, at the log's rate")
+        return Guess({"dist": "exponential", "mean": tidy(mean or 1)}, "taken as Poisson, at the log's rate")
     gaps = np.diff(np.sort(moments))
     found = duration(gaps)
     bursts = "; they come in bursts, which independent gaps leave out" if clustering(gaps) else ""
-    return Guess(found.value, f"the gaps: {found.why}{bursts}")
+    return replace(found, why=f"the gaps: {found.why}{bursts}")
 
 
 def opening_hours(log: EventLog, cycle: int) -> str | None:
-    arrivals = log.visits.arrival[log.visits.first]
-    counts = np.bincount(hour_of(log, arrivals, cycle), minlength=cycle)
+    counts = np.bincount(hour_of(log, log.visits.came, cycle), minlength=cycle)
     is_open = counts > 0.15 * counts.mean()
     if is_open.all():
         return None

@@ -1,33 +1,34 @@
-"""All the guesses about one log, put together."""
+"""All the guesses about one log, put together. Stations are numbered as in the log."""
 
-import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from deo_dist.fitting.capacity import coincide, room_before, servers_of
-from deo_dist.fitting.demand import arrivals_of, cycle_of, opening_hours
+from deo_dist.arrays import Floats
+from deo_dist.fitting.capacity import handovers
+from deo_dist.fitting.classes import priorities, services_differ
+from deo_dist.fitting.crews import Crew, crews_of
+from deo_dist.fitting.delays import Delay, delay_before
+from deo_dist.fitting.demand import arrivals_of, group_size
 from deo_dist.fitting.durations import Guess, duration, patience
-from deo_dist.fitting.routes import routing_of
-from deo_dist.fitting.visits import EventLog, Visits
-
-
-@dataclass
-class StationDraft:
-    name: str
-    service: Guess
-    servers: Guess
-    queue: Guess | None
-    to: dict[str, float]
+from deo_dist.fitting.people import teams
+from deo_dist.fitting.room import Room, room_before
+from deo_dist.fitting.routes import Routing, routing_of
+from deo_dist.fitting.visits import EventLog, coincide
 
 
 @dataclass
 class SourceDraft:
-    name: str
-    route: Guess
+    group: int | None
+    """Its class, if that matters."""
+    route: tuple[int, ...]
+    why: str
     arrivals: Guess | None
     """None for a line that never starves."""
-    patience: Guess | None
+    batch: int = 1
+    priority: int | None = None
+    services: dict[int, Guess] = field(default_factory=dict)
+    """Where its class has times of its own."""
 
 
 @dataclass
@@ -35,69 +36,170 @@ class Draft:
     log: EventLog
     cycle: int | None
     """In hours."""
-    is_line: bool = False
-    blocking_idles: bool = False
-    """See `Room.idles`."""
+    services: dict[int, Guess] = field(default_factory=dict)
+    """For every station that the study has."""
+    teams: list[list[int]] = field(default_factory=list)
+    crews: list[Crew] = field(default_factory=list)
+    delays: dict[int, Delay] = field(default_factory=dict)
+    rooms: dict[int, Room] = field(default_factory=dict)
+    shares: Floats | None = None
+    """See `Routing.shares`."""
     sources: list[SourceDraft] = field(default_factory=list)
-    stations: list[StationDraft] = field(default_factory=list)
-    unknowns: list[str] = field(default_factory=list)
-    """What the log cannot tell, or shows and the study leaves out."""
+    patience: Guess | None = None
+    is_line: bool = False
+    left_out: list[str] = field(default_factory=list)
+    """What the log shows and the study cannot have, each with the keys that would mend it."""
+
+    @property
+    def hidden(self) -> set[int]:
+        """The stations whose wait a delay hides."""
+        return {station for station, delay in self.delays.items() if delay.hides_wait}
+
+    @property
+    def blocking_idles(self) -> bool:
+        return any(room.idles for room in self.rooms.values())
+
+    @property
+    def never_starves(self) -> bool:
+        return self.sources[0].arrivals is None
+
+    def crews_at(self, station: int) -> list[Crew]:
+        return [crew for crew in self.crews if station in crew.stations]
+
+    def is_pool(self, crew: Crew) -> bool:
+        """Whether it is written as a resource, which several stations use."""
+        is_alone = all(len(self.crews_at(station)) == 1 for station in crew.stations)
+        return len(crew.stations) > 1 and is_alone and crew.after_work is None
+
+    def has_choice(self, station: int) -> bool:
+        """Whether the study has stations for its crews, in place of one for itself."""
+        crews = self.crews_at(station)
+        return len(crews) > 1 or (len(crews[0].stations) > 1 and not self.is_pool(crews[0]))
 
 
-def draft_of(log: EventLog) -> Draft:
-    visits, routing, draft = log.visits, routing_of(log), Draft(log, cycle_of(log))
-    used = sorted({station for route in routing.routes for station in route})
-    if routing.serial:
-        used = list(next(iter(routing.routes)))
-    elif routing.shares is not None:
-        used = list(range(len(log.stations)))
-    rooms = {station: room for station in used if (room := room_before(log, station))}
-    blocked, draft.blocking_idles = (
-        np.zeros(len(visits), np.bool_),
-        any(room.idles for room in rooms.values()),
-    )
-    for room in rooms.values():
+def draft_of(log: EventLog, cycle: int | None) -> Draft:
+    draft = Draft(log, cycle, teams=teams(log))
+    is_shared = any(len(team) > 1 for team in draft.teams)
+    routing = routing_of(log, prefer_fixed=bool(log.forks or log.classes or is_shared))
+    draft.shares = routing.shares
+    used = list(dict.fromkeys(station for route in routing.routes for station in route))
+    if routing.shares is not None:
+        used = np.unique(log.visits.station).tolist()
+    _add_servers(draft, used)
+    _add_services(draft, used)
+    visits = log.visits
+    if visits.abandoned.sum() >= 3:
+        kept = ~visits.lost
+        draft.patience = patience((visits.waited_until - visits.arrival)[kept], visits.abandoned[kept])
+    _add_sources(draft, routing)
+    is_plain = not (draft.patience or draft.delays or log.forks or is_shared or visits.lost.any())
+    is_plain &= not any(crew.staffing.varies or crew.after_work or crew.batch for crew in draft.crews)
+    [source, *others] = draft.sources
+    has_busyness = cycle and source.arrivals and "busyness" in source.arrivals.value
+    draft.is_line = routing.serial and is_plain and not (others or has_busyness or source.batch > 1)
+    if draft.is_line and _never_starves(draft, used):
+        draft.cycle, source.arrivals = None, None
+    if log.forks and routing.shares is not None:
+        draft.left_out.append(
+            "steps side by side, on too many routes to list; write each `route` with a `fork`"
+        )
+    return draft
+
+
+def _add_servers(draft: Draft, used: list[int]) -> None:
+    log = draft.log
+    served = set(np.unique(log.visits.station[log.visits.served]).tolist())
+    draft.teams = [kept for team in draft.teams if (kept := [s for s in team if s in used and s in served])]
+    for team in list(draft.teams):
+        draft.delays |= {station: found for station in team if (found := delay_before(log, station, team))}
+        crews = crews_of(log, team, draft.cycle, draft.hidden)
+        needs_steps = len(crews) > 1 or (len(team) > 1 and crews[0].after_work)
+        if len(team) > 1 and (
+            any(c.batch for c in crews) or (needs_steps and (draft.shares is not None or log.forks))
+        ):
+            names = ", ".join(log.stations[station] for station in team)
+            draft.left_out.append(
+                f"that people are shared between {names}, with batches, forks or routes that vary; "
+                "give each group a station, and each step a choice of `station`"
+            )
+            draft.teams.remove(team)
+            draft.teams += [[station] for station in team]
+            crews = [crew for station in team for crew in crews_of(log, [station], draft.cycle, draft.hidden)]
+        draft.crews += crews
+    draft.crews += [Crew.idle(log, station) for station in used if not draft.crews_at(station)]
+
+
+def _add_services(draft: Draft, used: list[int]) -> None:
+    log, visits = draft.log, draft.log.visits
+    for station in used:
+        [crew, *others] = draft.crews_at(station)
+        is_plain = not (others or crew.batch or len(crew.stations) > 1 or station in draft.delays)
+        if is_plain and (room := room_before(log, station)):
+            draft.rooms[station] = room
+    blocked = np.zeros(len(visits), np.bool_)
+    for room in draft.rooms.values():
         blocked[room.stretched] = True
     for station in used:
         here = (visits.station == station) & visits.served
-        service, servers = Guess(0.0, "nobody was served here"), Guess(1, "nobody was served here")
+        if draft.crews_at(station)[0].batch:  # each batch counts once
+            rows = np.flatnonzero(here)
+            here[rows] = False
+            here[rows[np.unique(visits.start[rows] + 1j * visits.end[rows], return_index=True)[1]]] = True
+        service = Guess(0.0, "nobody was served here")
         if here.any():
             service = duration((visits.end - visits.start)[here], blocked[here])
-            servers = servers_of(log, station, draft.cycle)
-        if blocked[here].any():
-            service = Guess(
-                service.value,
-                f"{service.why}; {blocked[here].sum():,} ended blocked, and count as upper bounds",
+        if count := blocked[here].sum():
+            service = replace(
+                service, why=f"{service.why}; {count:,} ended blocked, and count as upper bounds"
             )
-        shares = [] if routing.shares is None else routing.shares[station].tolist()
-        # Rounded down, so that they never add up to over 1.
-        to = {
-            log.stations[k]: math.floor(share * 1e4) / 1e4 for k, share in enumerate(shares) if share >= 1e-4
-        }
-        queue = rooms[station].places if station in rooms else None
-        draft.stations.append(StationDraft(log.stations[station], service, servers, queue, to))
+        draft.services[station] = service
 
-    patient = None
-    if visits.abandoned.sum() >= 3:
-        patient = patience(
-            (visits.waited_until - visits.arrival)[~visits.lost], visits.abandoned[~visits.lost]
+
+def _add_sources(draft: Draft, routing: Routing) -> None:
+    log = draft.log
+    ranks = priorities(
+        log, [crew.stations for crew in draft.crews if len(draft.crews_at(crew.stations[0])) == 1]
+    )
+    own_times = [s for s in draft.services if log.classes and services_differ(log.at(s))]
+    if own_times and routing.shares is not None:
+        draft.left_out.append(
+            "classes with service times of their own; give each a `route` with its `service`"
         )
-    shifted = any(isinstance(station.servers.value, np.ndarray) for station in draft.stations)
-    draft.is_line = routing.serial and not (patient or shifted or visits.lost.any())
-    saturated = draft.is_line and _never_starves(draft, used)
-    if saturated:
-        draft.cycle = None
+        own_times = []
+    if not (any(ranks) or own_times):
+        draft.sources = _sources(draft, log, routing, None)
+        return
+    for group in np.unique(log.visits.group[log.visits.first]).tolist():
+        own = log.of_cases(log.visits.group[log.visits.first] == group)
+        routes = routing_of(own, prefer_fixed=True)
+        is_usable = (
+            routing.shares is None and routes.shares is None and routes.routes.keys() <= routing.routes.keys()
+        )
+        times = {
+            station: duration(served.end - served.start)
+            for station in own_times
+            if len(served := own.visits.where(own.visits.served & (own.visits.station == station)))
+        }
+        for source in _sources(draft, own, routes if is_usable else routing, group):
+            draft.sources.append(
+                replace(source, priority=ranks[group] if any(ranks) else None, services=times)
+            )
+
+
+def _sources(draft: Draft, cases: EventLog, routing: Routing, group: int | None) -> list[SourceDraft]:
+    log, visits, found = draft.log, cases.visits, []
     for route, share in routing.routes.items():
         alike = sum(other for each, other in routing.routes.items() if each[0] == route[0])
-        moments = visits.arrival[visits.first & (visits.station == route[0])]
-        arrivals = None if saturated else arrivals_of(log, moments, draft.cycle, share / alike)
-        name = "cases" if len(routing.routes) == 1 else f"route_{len(draft.sources) + 1}"
-        while name in log.stations:
-            name += "_"
-        steps = Guess([log.stations[station] for station in route], routing.why)
-        draft.sources.append(SourceDraft(name, steps, arrivals, patient))
-    draft.unknowns = _unknowns(draft, saturated)
-    return draft
+        if not len(moments := visits.came[visits.station[visits.first] == route[0]]):
+            continue
+        size = group_size(moments) if log.has_arrivals and share == alike else 1
+        # Starts that follow a wait are more even than the arrivals were.
+        first = log.visits.where(log.visits.served & (log.visits.station == route[0]))
+        queued = not log.has_arrivals and len(first) > 0 and handovers(log, first).mean() > 0.05
+        moments = np.sort(moments)[::size]
+        arrivals = arrivals_of(log, moments, draft.cycle, share / alike, poisson=bool(queued))
+        found.append(SourceDraft(group, route, routing.why, arrivals, size))
+    return found
 
 
 def _never_starves(draft: Draft, route: list[int]) -> bool:
@@ -105,52 +207,7 @@ def _never_starves(draft: Draft, route: list[int]) -> bool:
     log, first = draft.log, draft.log.at(route[0])
     if log.has_arrivals:
         return False
-    busy = (first.end - first.start).sum() / (first.end.max() - first.start.min())
+    busy = (first.end - first.start).sum() / (first.end.max() - first.start.min() or 1.0)
     freed = np.append(first.end, log.at(route[1]).start) if draft.blocking_idles else first.end
-    return bool(busy > 0.97 * draft.stations[0].servers.value or coincide(first.start, freed).mean() > 0.95)
-
-
-def _overtaken(visits: Visits) -> float:
-    """The share of those who waited and were passed by someone who came later."""
-    served = visits.where(visits.served)
-    starts = served.start[np.lexsort((served.start, served.arrival))]
-    passed = starts[:-1] > np.minimum.accumulate(starts[::-1])[::-1][1:]
-    return float(passed.sum() / max((served.start > served.arrival).sum(), 20))
-
-
-def _unknowns(draft: Draft, saturated: bool) -> list[str]:
-    log, visits = draft.log, draft.log.visits
-    found = [
-        "A log cannot tell work from a failure or a break inside a service, so the service times have these."
-    ]
-    if len(log.stations) > 1:
-        found.append(
-            "Blocking can hide in a service time too. It was taken out only where a full queue showed; "
-            "any other queue has no limit in the study."
-        )
-    if saturated:
-        found.append(
-            "The first station was hardly ever idle unless blocked, so the line is taken never to starve."
-        )
-    elif not log.has_arrivals:
-        found.append(
-            "The log does not say when cases came (see --arrival), so the first wait is unknown. "
-            "Starts stand in for arrivals, which makes them look smoother than they were."
-        )
-    if draft.cycle and (hours := opening_hours(log, draft.cycle)):
-        found.append(hours)
-    if draft.cycle:
-        found.append("Days that are busier or better staffed than others are averaged, which shortens waits.")
-    for station, name in enumerate(log.stations):
-        if (share := _overtaken(log.at(station))) > 0.1:
-            found.append(
-                f"At {name}, {share:.0%} of those who waited were overtaken; the study serves in order."
-            )
-    pairs = np.unique((visits.resource * len(log.stations) + visits.station)[visits.resource >= 0])
-    if shared := int((np.unique(pairs // len(log.stations), return_counts=True)[1] > 1).sum()):
-        found.append(
-            f"{shared} resource name(s) come at several stations; the study gives each its own servers."
-        )
-    if left_out := sorted(set(log.stations) - {station.name for station in draft.stations}):
-        found.append(f"Hardly any case visits {', '.join(left_out)}, so the study leaves that out.")
-    return found
+    servers = draft.crews_at(route[0])[0].staffing.levels[0]
+    return bool(busy > 0.97 * servers or coincide(first.start, freed).mean() > 0.95)

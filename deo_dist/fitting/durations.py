@@ -11,6 +11,7 @@ from deo_dist.arrays import Array, Floats
 from deo_dist.data.fitting import best_fit
 
 SLICES = 1000
+_ROUNDS = 50
 _MOST = 20_000  # values in a fit by iteration
 
 
@@ -19,6 +20,8 @@ class Guess:
     value: Any
     """As a study has it; an array stands for values to draw from."""
     why: str
+    seen: Floats | None = None
+    """For a time, the means of equally likely slices of the log's values."""
 
 
 def tidy(number: float) -> float:
@@ -40,10 +43,32 @@ def duration(times: Floats, at_most: Array | None = None) -> Guess:
         exact[0] = True
         below = np.cumprod((1 - exact / no_longer)[::-1])[::-1]
         weights = np.append(below[1:], 1.0) - below
-    slices = _slices(times, weights)
+    return _fitted(times, weights)
+
+
+def between_bounds(exact: Floats, lows: Floats, highs: Floats) -> Guess:
+    """From some `exact` times, and others that are known only to be over `lows` and at most `highs`.
+
+    This is Turnbull's (1976) estimate, on the exact times: each of the others is shared out among them.
+    """
+    times = np.sort(exact)
+    firsts, ends = np.searchsorted(times, lows, "right"), np.searchsorted(times, highs, "right")
+    firsts, ends = firsts[ends > firsts], ends[ends > firsts]
+    weights = np.ones(len(times))
+    for _ in range(_ROUNDS):
+        totals = np.append(0, np.cumsum(weights))
+        parts = 1 / (totals[ends] - totals[firsts])
+        changes = np.bincount(firsts, parts, len(totals)) - np.bincount(ends, parts, len(totals))
+        weights = 1 + weights * np.cumsum(changes)[:-1]
+    return _fitted(times, weights)
+
+
+def _fitted(times: Floats, weights: Floats) -> Guess:
+    """`times` are rising."""
+    count, slices = len(times), _slices(times, weights)
     mean, spread = float(slices.mean()), float(slices.std())
     if spread <= 1e-3 * mean or not mean:
-        return Guess(tidy(mean), f"the same in all {count:,}")
+        return Guess(tidy(mean), f"the same in all {count:,}", slices)
     sample = (
         times if (weights == 1).all() else slices[np.linspace(0, SLICES - 1, min(count, SLICES)).astype(int)]
     )
@@ -53,9 +78,13 @@ def duration(times: Floats, at_most: Array | None = None) -> Guess:
         if abs(table.get("sd", spread) / spread - 1) <= 0.05 + 2 / np.sqrt(count):
             table |= {"mean": tidy(mean)} if "mean" in table else {}
             return Guess(
-                table, f"the best fit to {count:,} values; Kolmogorov-Smirnov distance {fitted[1]:.3f}"
+                table,
+                f"the best fit to {count:,} values; Kolmogorov-Smirnov distance {fitted[1]:.3f}",
+                slices,
             )
-    return Guess(slices, f"no distribution fits the {count:,} values, so it draws from them; mean {mean:.4g}")
+    return Guess(
+        slices, f"no distribution fits the {count:,} values, so it draws from them; mean {mean:.4g}", slices
+    )
 
 
 def patience(waits: Floats, gave_up: Array) -> Guess:

@@ -1,26 +1,30 @@
 """Reading an event log into visits. What cannot be used is left out, and counted in a note."""
 
 import unicodedata
-from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import polars as pl
 
-from deo_dist.arrays import Array, Floats
+from deo_dist.arrays import Array, Floats, Ints
+from deo_dist.data.moments import day_numbers, paired, with_dates
 from deo_dist.data.rows import Rows
 from deo_dist.data.selection import select_rows
 from deo_dist.data.settings import SECONDS, Column, Data, unit_in
 from deo_dist.data.table import read_table
-from deo_dist.data.values import DAY, parse_values, read_days
+from deo_dist.data.values import DAY, parse_values
 from deo_dist.errors import InputError
+from deo_dist.fitting.by_values import MOST_STATIONS
 from deo_dist.fitting.columns import Columns, Spell, kinds_of, recognise
+from deo_dist.fitting.ordering import by_time, forks_of, in_route_order
 from deo_dist.fitting.visits import EventLog, Visits
 
 _GAVE_UP = r"(?i)abandon|hang|hung|reneg|left|lwbs|cancel"
 _LOST = r"(?i)^(lost|reject|balk|baulk|blocked|busy)"
 _NOBODY = r"(?i)^(no.?(server|agent|one|body)|none|null|n/?a|unknown|-+)$"
-_MOST_STATIONS, _FEWEST_VISITS = 200, 10
-_SERIAL_DATES = 32_874, 73_051  # 1990 to 2100
+_FEWEST_VISITS = 10
+_MOST_LEFT_OUT = 0.05  # of the records; with more, the load is unknown
+_LONGEST_NAME = 60
 
 
 class _LogReader:
@@ -29,37 +33,33 @@ class _LogReader:
         self.seconds: float | None = 1.0
         """In one unit of the times that it gives. None for bare numbers."""
         self.dated = False
-
-    def text(self, role: str) -> pl.Series | None:
-        return self.rows.cells[self.named[role]] if role in self.named else None
+        self.doubts: list[str] = []
 
     def moments(self, keys: list[str]) -> dict[str, Floats]:
         """From the midnight before the first, or that of the Monday before if the days are known."""
         rows, columns = self.rows, parse_values(self.rows, keys, of_day=True)
-        times, kind, first_day = (
-            np.array([each.amounts for each in columns]),
-            columns[0].kind,
-            columns[0].first_day,
-        )
+        times = np.array([each.amounts for each in columns])
         unread = np.isnan(times) & np.array([rows.cells[key].is_not_null().to_numpy() for key in keys])
         if unread.any():
             key, row = np.argwhere(unread)[0].tolist()
             example = f"{rows.cells[keys[key]][row]!r} in row {rows.cells['row'][row]}"
             self.notes.append(f"{unread.sum():,} cell(s) are not times and count as empty, such as {example}")
-        if kind == "number":
+        is_clock = columns[0].kind == "clock"
+        if is_clock:
+            times = self._past_midnight(times)
+            columns = [replace(each, amounts=row) for each, row in zip(columns, times, strict=True)]
+        date = self.named.get("date") if is_clock or rows.data.date else None
+        columns = with_dates(rows, keys, columns, date)
+        times = np.array([each.amounts for each in columns])
+        if columns[0].kind == "number":
             self.seconds = SECONDS[rows.data.unit] if rows.data.unit else None
-        if kind == "clock":
-            times = self._with_days(times)
-            if "date" in self.named:
-                days = read_days(rows, self.named["date"])
-                times, first_day = times + DAY * (days - np.nanmin(days)), int(np.nanmin(days))
-            else:
-                times = _days_in_a_row(times)
-        if first_day is not None:
+        if is_clock and not date:
+            times = times + DAY * self._days(np.fmin.reduce(times, axis=0))
+        if (first_day := columns[0].first_day) is not None:
             self.dated, times = True, times + DAY * ((first_day - 1) % 7)
         return dict(zip(keys, times, strict=True))
 
-    def _with_days(self, times: Floats) -> Floats:
+    def _past_midnight(self, times: Floats) -> Floats:
         """Times of day. 0:00:00 at both ends of a spell means that there was none, and midnight may pass."""
         position = {key: k for k, key in enumerate(self._keys())}
         for spell in self.spells:
@@ -69,62 +69,83 @@ class _LogReader:
                     times[np.ix_(both, (times[both] == 0).all(axis=0))] = np.nan
         return np.asarray(times + DAY * (times < np.fmax.reduce(times, axis=0) - DAY / 2))
 
+    def _days(self, earliest: Floats) -> Ints:
+        days, known = np.zeros(len(earliest), np.int64), np.isfinite(earliest)
+        if (found := day_numbers(self.rows, earliest[known])) is None:
+            self.doubts.append(
+                "its clock times have no dates and no order, so several days may lie on top of each other; "
+                "name the dates with --option date=COLUMN, or sort the rows by time"
+            )
+        else:
+            days[known] = found
+        return days
+
     def _keys(self) -> list[str]:
         spelled = (key for s in self.spells for key in (s.arrival, s.start, s.end, s.left) if key)
         return list(dict.fromkeys(spelled)) or [self.named["time"]]
 
     def _cases(self) -> pl.Series:
-        cases, group = self.text("case"), self.text("group")
-        if cases is None or (self.spells and (len(self.spells) > 1 or "station" not in self.named)):
+        if "case" not in self.named or (
+            self.spells and (len(self.spells) > 1 or "station" not in self.named)
+        ):
             if "station" in self.named and self.rows.cells[self.named["station"]].n_unique() > 1:
                 self.notes.append("it has no column for the case, so no visit leads to another; see --case")
             return self.rows.cells["row"].cast(pl.String)
-        return cases if group is None else group.fill_null("") + " " + cases
+        return self._column("group", "").fill_null("") + " " + self._column("case", None)
 
     def _column(self, role: str, otherwise: str | None) -> pl.Series:
-        found = self.text(role)
-        return (
-            pl.repeat(otherwise, self.rows.cells.height, dtype=pl.String, eager=True)
-            if found is None
-            else found
-        )
+        if role in self.named:
+            return self.rows.cells[self.named[role]]
+        return pl.repeat(otherwise, self.rows.cells.height, dtype=pl.String, eager=True)
 
     def by_event(self) -> pl.DataFrame:
-        """A case's k-th start at a station goes with its k-th arrival and its k-th end there."""
+        """An arrival goes with the case's next start at that station, and a start with its next end."""
         [time] = self.moments(self._keys()).values()
         events = pl.DataFrame(
             {
                 "case": self._cases(),
                 "station": self._column("station", "service"),
                 "resource": self._column("resource", None),
+                "group": self._column("group", None),
                 "kind": kinds_of(self._column("kind", None)),
                 "time": pl.Series(time).fill_nan(None),
             }
         ).filter(self.rows.good)
-        events = self._without(events, pl.col("kind").is_null(), "are no arrival, start or end")
+        if others := events["kind"].null_count():
+            self.notes.append(f"{others:,} record(s) that are no arrival, start or end were left out")
         events = self._without(
-            events,
+            events.drop_nulls("kind"),
             pl.any_horizontal(pl.col("case", "station", "time").is_null()),
             "lack a case, a station or a time",
         )
-        events = events.sort("time").with_columns(pl.col("case", "station").cast(pl.Categorical))
-        events = events.with_columns(
-            gave_up=pl.col("kind") == "left", kind=pl.col("kind").replace("left", "end")
+        time, parts = (
+            events["time"].to_numpy(),
+            _codes(events["case"]) * len(events) + _codes(events["station"]),
         )
-        visit = ["case", "station", "visit"]
-        events = events.with_columns(visit=pl.int_range(pl.len()).over("case", "station", "kind"))
-
-        def of(kind: str, *others: str) -> pl.DataFrame:
-            return events.filter(kind=kind).select(*visit, pl.col("time").alias(kind), *others)
-
-        joined = of("end", "gave_up", "resource").join(of("start", "resource"), visit, "full", coalesce=True)
-        joined = joined.join(of("arrival"), visit, "left").with_columns(
-            pl.col("case", "station").cast(pl.String),
-            resource=pl.coalesce("resource_right", "resource"),
-            left=pl.when("gave_up").then("end"),
+        arrives, starts, ends, leaves = (
+            (events["kind"] == kind).to_numpy() for kind in ("arrival", "start", "end", "left")
+        )
+        arrival, end = np.full((2, len(time)), np.nan)
+        came, next_event = paired(parts, time, arrives, starts | leaves)
+        arrival[next_event] = time[came]
+        began, ended = paired(parts, time, starts, ends)
+        end[began], end[leaves] = time[ended], time[leaves]
+        closing = np.arange(len(time))
+        closing[began] = ended
+        is_visit = ~arrives
+        is_visit[ended] = False  # an end that has no start remains, as an instant or an unusable record
+        times = {
+            "arrival": arrival,
+            "start": np.where(starts, time, np.nan),
+            "end": np.where(ends, time, end),
+        }
+        frame = events.with_columns(
+            *(pl.Series(name, values).fill_nan(None) for name, values in times.items()),
+            resource=pl.coalesce("resource", events["resource"].gather(closing)),
+            gave_up=pl.Series(leaves),
             lost=False,
         )
-        return joined.drop("visit", "resource_right")
+        return frame.with_columns(left=pl.when("gave_up").then("end")).filter(is_visit)
 
     def by_spell(self) -> pl.DataFrame:
         times, cases = self.moments(self._keys()), self._cases()
@@ -133,16 +154,15 @@ class _LogReader:
         def visits(spell: Spell) -> pl.DataFrame:
             spelled = {role: getattr(spell, role) for role in ("arrival", "start", "end", "left")}
             own = {role: times[key] if key else np.full(len(cases), np.nan) for role, key in spelled.items()}
-            is_last = spell is self.spells[-1]
+            is_last, is_only = spell is self.spells[-1], len(self.spells) == 1
             frame = (
                 pl.DataFrame(own)
                 .fill_nan(None)
                 .with_columns(
                     case=cases,
-                    station=self._column("station", spell.name)
-                    if len(self.spells) == 1
-                    else pl.lit(spell.name),
+                    station=self._column("station", spell.name) if is_only else pl.lit(spell.name),
                     resource=self._column("resource", None) if is_last else pl.lit(None, pl.String),
+                    group=self._column("group", None),
                     lost=outcome.str.contains(_LOST) & is_last,
                     gave_up=outcome.str.contains(_GAVE_UP) & is_last,
                 )
@@ -150,18 +170,37 @@ class _LogReader:
             # Someone who hangs up in mid-service has used a server all the same.
             unserved = pl.col("start").is_null() | (pl.col("gave_up") & (pl.col("start") == pl.col("end")))
             frame = frame.with_columns(gave_up=unserved & ~pl.col("lost"), left=pl.coalesce("left", "end"))
-            came = pl.any_horizontal(pl.col("arrival", "start", "end").is_not_null()) | (
-                len(self.spells) == 1
-            )
+            came = pl.any_horizontal(pl.col("arrival", "start", "end").is_not_null()) | is_only
             return frame.filter(came & pl.Series(self.rows.good))
 
         return pl.concat(map(visits, self.spells))
 
     def _without(self, frame: pl.DataFrame, bad: pl.Expr, why: str) -> pl.DataFrame:
         kept = frame.filter(~bad.fill_null(False))
-        if kept.height < frame.height:
-            self.notes.append(f"{frame.height - kept.height:,} record(s) that {why} were left out")
+        if count := frame.height - kept.height:
+            self.notes.append(f"{count:,} record(s) that {why} were left out")
+        if count > _MOST_LEFT_OUT * frame.height:
+            self.doubts.append(
+                f"{count / frame.height:.0%} of its records {why}; if they took no server's time, "
+                "leave them out with --where"
+            )
         return kept
+
+    def without_instants(self, frame: pl.DataFrame) -> pl.DataFrame:
+        """Activities such as Start and End take no time. One that begins a case says when that came."""
+        is_instant = pl.col("start").eq_missing(pl.col("end")) | (
+            pl.col("start").is_null() & pl.col("arrival").is_null()
+        )
+        marked = frame.with_columns(instant=is_instant.all().over("station"))
+        instants = marked.filter("instant").drop_nulls("station")
+        if instants.is_empty() or marked["instant"].all():
+            return frame
+        names = ", ".join(map(repr, instants["station"].unique().sort().head(5)))
+        self.notes.append(f"activities that take no time are no stations: {names}")
+        came = pl.when("instant").then("end").min().over("case")
+        begins = pl.when(~pl.col("instant")).then("start").min().over("case")
+        opening = pl.when((pl.col("start") == begins) & (came <= begins)).then(came)
+        return marked.with_columns(arrival=pl.coalesce("arrival", opening)).filter(~pl.col("instant"))
 
     def usable(self, frame: pl.DataFrame) -> pl.DataFrame:
         unserved = (pl.col("gave_up") | pl.col("lost")).fill_null(False)
@@ -176,15 +215,9 @@ class _LogReader:
         return self._without(frame, pl.col("end") < begin, "end before they start")
 
 
-def _days_in_a_row(times: Floats) -> Floats:
-    """Times of day with no dates: where they fall by over 12 hours from one row to the next, a day begins."""
-    earliest = pl.Series(np.fmin.reduce(times, axis=0)).fill_nan(None).forward_fill().fill_null(0).to_numpy()
-    steps = np.diff(earliest, prepend=earliest[0])
-    return np.asarray(times + DAY * np.cumsum((steps < -DAY / 2).astype(int) - (steps > DAY / 2)))
-
-
 def _codes(names: pl.Series) -> Array:
-    return np.asarray(names.cast(pl.Categorical).to_physical().cast(pl.Int64).fill_null(-1).to_numpy())
+    """From 0, in the order of the names; -1 for none."""
+    return np.asarray((names.rank("dense").cast(pl.Int64) - 1).fill_null(-1).to_numpy())
 
 
 def _unit_for(typical_seconds: float) -> str:
@@ -196,7 +229,7 @@ def _one_spelling(stations: pl.Series, notes: list[str]) -> pl.Series:
     usual: dict[str, str] = {}
     changes = {}
     counts = stations.drop_nulls().alias("name").value_counts().sort("count", "name", descending=True)
-    for name in counts["name"].head(10 * _MOST_STATIONS):
+    for name in counts["name"].head(10 * MOST_STATIONS):
         plain = unicodedata.normalize("NFKC", name).casefold().strip(" .*\0")
         if usual.setdefault(plain, name) != name:
             changes[name] = usual[plain]
@@ -205,9 +238,11 @@ def _one_spelling(stations: pl.Series, notes: list[str]) -> pl.Series:
     return stations.replace(changes)
 
 
-def read_log(data: Data, given: dict[str, Column | None], time_unit: str | None) -> EventLog:
+def read_log(
+    data: Data, given: dict[str, Column | None], ignored: list[Column], time_unit: str | None
+) -> EventLog:
     table = read_table(data)
-    columns, rows = recognise(table, given | {"date": data.date}), select_rows(table, data)
+    columns, rows = recognise(table, data, given, ignored), select_rows(table, data)
     unique = rows.cells.select(pl.struct(pl.exclude("row", "overflows")).is_first_distinct()).to_series()
     # Without a case, two equal rows can be two people who came together.
     if "case" in columns.named and (repeated := int((~unique).sum())):
@@ -216,42 +251,56 @@ def read_log(data: Data, given: dict[str, Column | None], time_unit: str | None)
     if key := columns.named.get("station"):
         rows.cells = rows.cells.with_columns(_one_spelling(rows.cells[key], rows.notes))
     reader = _LogReader(rows, columns)
-    frame = reader.usable(reader.by_spell() if columns.spells else reader.by_event())
+    frame = reader.usable(reader.without_instants(reader.by_spell() if columns.spells else reader.by_event()))
     if frame["start"].count() < _FEWEST_VISITS:
         said = "".join(f"; {note}" for note in rows.notes)
         raise InputError(f"{table.file} has {frame['start'].count()} usable service(s), too few to fit{said}")
     read = ", ".join(f"{role} = {table.column(key)!r}" for role, key in _roles(columns).items())
     notes = [f"The columns were taken as: {read}.", *(f"In the log, {note}." for note in rows.notes)]
+    doubts = reader.doubts + [
+        f"the column {table.column(key)!r} holds times that were not used; name it with --arrival, --start "
+        "or --end, or pass it over with --ignore"
+        for key in columns.unused
+    ]
 
     if reader.seconds is None:
-        starts = frame["start"].drop_nans()
-        if (
-            starts.is_between(*_SERIAL_DATES).all()
-            and (frame["end"] - frame["start"]).drop_nans().lt(1).mean() == 1
-        ):
-            raise InputError(
-                f"{table.file}: its times could be a spreadsheet's serial dates; "
-                "give their unit, as in --option unit=days"
-            )
-        headed = next(
-            filter(None, (unit_in(str(table.column(key))) for key in _roles(columns).values())), None
-        )
+        units = (unit_in(str(table.column(key))) for key in _roles(columns).values())
+        headed = next(filter(None, units), None)
         unit, scale = time_unit or headed or "seconds", 1.0
         if not (time_unit or headed):
             notes.append("The log's times are bare numbers. They are kept as they are; seconds is a guess.")
     else:
-        unit = time_unit or _unit_for(
-            reader.seconds * float(np.nanmean((frame["end"] - frame["start"]).to_numpy()))
-        )
+        typical = float(np.nanmean((frame["end"] - frame["start"]).to_numpy()))
+        unit = time_unit or _unit_for(reader.seconds * typical)
         scale = reader.seconds / SECONDS[unit]
-    visits, stations, has_arrivals = _in_order(frame, scale, notes.append)
-    hour = 3600 / SECONDS[unit] if reader.seconds else None
-    return EventLog(visits, stations, unit, hour, reader.dated, has_arrivals, notes)
+    visits, stations, classes = _visits(frame, scale)
+    forks = forks_of(visits, len(stations))
+    return EventLog(
+        in_route_order(visits, forks, len(stations)),
+        stations,
+        unit,
+        hour=3600 / SECONDS[unit] if reader.seconds else None,
+        dated=reader.dated,
+        has_arrivals=bool(np.isfinite(visits.arrival[visits.first]).mean() > 0.5),
+        tick=_tick(visits),
+        notes=notes,
+        classes=classes,
+        forks=forks,
+        doubts=doubts,
+        case_is_named=bool(given["case"]),
+    )
+
+
+def _tick(visits: Visits) -> float:
+    """The least difference between two ends or two lengths of service, beyond the rounding of floats."""
+    lengths = (visits.end - visits.start)[visits.served]
+    steps = np.concatenate([np.diff(np.sort(each)) for each in (visits.end, lengths)])
+    return float(steps[steps > 1e-12 * np.abs(visits.end).max()].min(initial=0.2 * lengths.mean()))
 
 
 def _roles(columns: Columns) -> dict[str, str]:
     found = {
-        role: key
+        "class" if role == "group" else role: key
         for role, key in columns.named.items()
         if role not in ("arrival", "start", "end", "departure")
     }
@@ -263,39 +312,32 @@ def _roles(columns: Columns) -> dict[str, str]:
     return found
 
 
-def _in_order(
-    frame: pl.DataFrame, scale: float, note: Callable[[str], None]
-) -> tuple[Visits, list[str], bool]:
-    """The visits, the stations in the order in which cases reach them, and whether arrivals are logged."""
+def _visits(frame: pl.DataFrame, scale: float) -> tuple[Visits, list[str], list[str]]:
+    """The visits by time, the stations in the order in which cases reach them, and the classes."""
+    if (count := frame["station"].n_unique()) > MOST_STATIONS:
+        raise InputError(f"the log has {count:,} stations, and the limit is {MOST_STATIONS}; see --station")
     arrival, start, end = (frame[role].to_numpy() * scale for role in ("arrival", "start", "end"))
-    cases, begins = _codes(frame["case"]), np.where(np.isnan(start), arrival, start)
-    order = np.lexsort((end, begins, cases))
-    labels = frame["station"].gather(order)
-    if labels.n_unique() > _MOST_STATIONS:
-        raise InputError(
-            f"the log has {labels.n_unique():,} stations, and the limit is {_MOST_STATIONS}; see --station"
+    groups = frame["group"].fill_null("other")
+    visits = by_time(
+        Visits(
+            case=_codes(frame["case"]),
+            station=_codes(frame["station"]),
+            ready=arrival,
+            arrival=arrival,
+            start=start,
+            end=end,
+            resource=_codes(frame["resource"]),
+            group=_codes(groups),
+            lost=frame["lost"].fill_null(False).to_numpy(),
         )
-    arrival, start, end, begins = (column[order] for column in (arrival, start, end, begins))
-    cases = cases[order]
-    first = np.diff(cases, prepend=-1) != 0
-    position = np.arange(len(cases)) - np.maximum.accumulate(np.where(first, np.arange(len(cases)), 0))
-    places = pl.DataFrame({"name": labels, "place": position}).group_by("name").mean().sort("place", "name")
-    stations = places["name"].to_list()
-
-    has_arrivals = bool(np.isfinite(arrival[first]).mean() > 0.5)
-    before = np.where(first, begins, np.roll(end, 1))
-    # A log may repeat the case's own arrival in each of its rows.
-    arrival = np.where(np.isnan(arrival) | (~first & (arrival == np.roll(arrival, 1))), before, arrival)
-    if (overlapping := int((~first & (before - begins > 0.25 * (end - begins).mean())).sum())) > 0.02 * len(
-        cases
-    ):
-        note(f"{overlapping:,} visits begin before the case's last has ended; the study does them in turn.")
-    if (travel := (arrival - before)[~first].clip(0).sum()) > 0.05 * (
-        end - np.minimum(arrival, begins)
-    ).sum():
-        note(
-            f"Cases spend {travel / first.sum():.3g} on average between stations, which the study leaves out."
-        )
-    indices = labels.replace_strict(stations, range(len(stations)), return_dtype=pl.Int64).to_numpy()
-    others = _codes(frame["resource"])[order], frame["lost"].fill_null(False).to_numpy()[order]
-    return Visits(cases, indices, np.minimum(arrival, begins), start, end, *others), stations, has_arrivals
+    )
+    rows = np.arange(len(visits))
+    position = rows - np.maximum.accumulate(np.where(visits.first, rows, 0))
+    order = np.argsort(np.bincount(visits.station, position) / np.bincount(visits.station), kind="stable")
+    names = frame["station"].unique().sort().gather(order).to_list()
+    stations = [
+        name if len(name) <= _LONGEST_NAME else f"{name[:_LONGEST_NAME]} {number}"
+        for number, name in enumerate(names, 1)
+    ]
+    classes = [name[: _LONGEST_NAME // 2] for name in groups.unique().sort()] if groups.n_unique() > 1 else []
+    return replace(visits, station=np.argsort(order)[visits.station]), stations, classes

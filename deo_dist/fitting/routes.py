@@ -7,7 +7,8 @@ import numpy as np
 from deo_dist.arrays import Floats
 from deo_dist.fitting.visits import EventLog
 
-_MOST_ROUTES, _NEARLY_ALL = 8, 0.97
+_MOST_ROUTES = 8
+_NEARLY_ALL, _ALL_ALIKE = 0.985, 0.99  # of the cases; the load of the others is left out
 
 
 @dataclass(frozen=True)
@@ -24,12 +25,13 @@ class Routing:
         return self.shares is None and not others and len(set(route)) == len(route)
 
 
-def routing_of(log: EventLog) -> Routing:
+def routing_of(log: EventLog, *, prefer_fixed: bool) -> Routing:
+    """With `prefer_fixed`, a few routes are kept even where shares would give the same."""
     visits, size = log.visits, len(log.stations)
     firsts, lasts = np.flatnonzero(visits.first), np.flatnonzero(visits.last)
     # A case that was still inside when the log ended says nothing of where it would have gone.
-    stays = visits.end[lasts] - visits.arrival[firsts]
-    settled = visits.arrival[firsts] <= visits.end.max() - np.quantile(stays, 0.99)
+    stays = visits.end[lasts] - visits.came
+    settled = visits.came <= visits.end.max() - np.quantile(stays, 0.99)
     settled = settled if settled.mean() > 0.7 else np.ones(len(firsts), np.bool_)
     counted = visits.served & np.repeat(settled, lasts - firsts + 1)
     onward = counted & ~visits.last
@@ -59,7 +61,7 @@ def routing_of(log: EventLog) -> Routing:
         for k in common
         for case in [finished[examples[k]]]
     }
-    if routes and (most := next(iter(routes.values()))) >= _NEARLY_ALL * len(finished):
+    if routes and (most := next(iter(routes.values()))) >= _ALL_ALIKE * len(finished):
         routes = {next(iter(routes)): most}
 
     def chance(route: tuple[int, ...]) -> float:
@@ -70,7 +72,7 @@ def routing_of(log: EventLog) -> Routing:
     if (
         total
         and total >= _NEARLY_ALL * len(finished)
-        and (len(routes) == 1 or sum(map(chance, routes)) < 0.9)
+        and (len(routes) == 1 or prefer_fixed or sum(map(chance, routes)) < 0.9)
     ):
         why = f"{total / len(finished):.1%} of the finished cases take {len(routes)} route(s)"
         return Routing({route: count / total for route, count in routes.items()}, None, why)

@@ -1,6 +1,6 @@
 """An event log, as a row for each visit of a case to a station."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Self
 
@@ -8,13 +8,18 @@ import numpy as np
 
 from deo_dist.arrays import Array, Floats, Ints
 
+Fork = list[list[int]]
+"""The stations of each of its branches."""
+
 
 @dataclass(frozen=True)
 class Visits:
-    """Sorted by case, and then by time."""
+    """Sorted by case, and then along its route."""
 
     case: Ints
     station: Ints
+    ready: Floats
+    """When the case was done with the step before."""
     arrival: Floats
     start: Floats
     """NaN if the case left without service."""
@@ -22,6 +27,8 @@ class Visits:
     """Of the service, or of the wait that was given up."""
     resource: Ints
     """-1 if it is not known."""
+    group: Ints
+    """The case's class."""
     lost: Array
     """Whether the case was turned away."""
 
@@ -52,12 +59,37 @@ class Visits:
     def waited_until(self) -> Floats:
         return np.where(self.served, self.start, self.end)
 
+    @cached_property
+    def came(self) -> Floats:
+        """When each case came."""
+        return self.ready[self.first]
+
+    @cached_property
+    def stays(self) -> Floats:
+        """Each case's time in the system, or NaN if it left unserved."""
+        if not len(self):
+            return np.empty(0)
+        ends = np.where(self.served, self.end, np.nan)
+        return np.asarray(np.maximum.reduceat(ends, np.flatnonzero(self.first)) - self.came)
+
+    def of_cases(self, chosen: Array) -> Self:
+        return self.where(chosen[np.cumsum(self.first) - 1])
+
 
 def count_between(begins: Floats, ends: Floats, moments: Floats) -> Ints:
     """At each moment, how many of some spells have begun and not ended."""
     return np.searchsorted(np.sort(begins), moments, "right") - np.searchsorted(
         np.sort(ends), moments, "right"
     )
+
+
+def coincide(moments: Floats, others: Floats) -> Array:
+    """Which of `moments` are among `others`, but for the rounding of floats."""
+    others = np.sort(others[np.isfinite(others)])
+    if not len(others):
+        return np.zeros(len(moments), np.bool_)
+    nearest = others[np.searchsorted(others, moments * (1 - 1e-12)).clip(max=len(others) - 1)]
+    return np.asarray(np.abs(nearest - moments) <= 1e-12 * np.abs(moments))
 
 
 @dataclass(frozen=True)
@@ -70,13 +102,24 @@ class EventLog:
     dated: bool
     has_arrivals: bool
     """Whether it says when cases came. If not, each is taken to come as its first service starts."""
+    tick: float
+    """What its times are rounded to."""
     notes: list[str]
+    classes: list[str] = field(default_factory=list)
+    """Empty if cases have none."""
+    forks: list[Fork] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
+    """Signs that the file was misread, each with what would settle it."""
+    case_is_named: bool = False
+    """Whether the user said which column is the case."""
 
     @cached_property
     def span(self) -> tuple[float, float]:
         """From the first case's arrival to the last's."""
-        arrivals = self.visits.arrival[self.visits.first]
-        return float(arrivals.min()), float(arrivals.max())
+        return float(self.visits.came.min()), float(self.visits.came.max())
 
-    def at(self, station: int) -> Visits:
-        return self.visits.where(self.visits.station == station)
+    def at(self, *stations: int) -> Visits:
+        return self.visits.where(np.isin(self.visits.station, stations))
+
+    def of_cases(self, chosen: Array) -> Self:
+        return replace(self, visits=self.visits.of_cases(chosen))

@@ -8,35 +8,48 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from deo_dist.arrays import Floats, Ints
+from deo_dist.arrays import Floats
 from deo_dist.data.settings import SECONDS
+from deo_dist.fitting.capacity import Staffing
+from deo_dist.fitting.contradictions import is_overloaded
+from deo_dist.fitting.crews import Crew
 from deo_dist.fitting.demand import clock
-from deo_dist.fitting.draft import Draft, StationDraft
+from deo_dist.fitting.draft import Draft, SourceDraft
 from deo_dist.fitting.durations import Guess, tidy
+from deo_dist.fitting.naming import Names
 from deo_dist.study.files import inline_toml
 
-_FEWEST_JOBS, _MOST_JOBS = 20_000, 100_000
+_FEWEST_JOBS, _MOST_JOBS = 100_000, 200_000
+_FEWEST_BUSY_CYCLES = 200  # where each has a factor of its own
 
 
-def _comment(text: str) -> list[str]:
+def _comment(text: str, indent: str = "") -> list[str]:
     printable = "".join(letter if letter.isprintable() else " " for letter in text)
-    return textwrap.wrap(printable, 110, initial_indent="# ", subsequent_indent="# ")
+    return textwrap.wrap(printable, 110, initial_indent=f"{indent}# ", subsequent_indent=f"{indent}# ")
+
+
+def _sentence(why: str) -> str:
+    return f"{why[0].upper()}{why[1:]}."
 
 
 class StudyWriter:
     def __init__(self, draft: Draft, stem: str, *, ranges: bool) -> None:
         """With `ranges`, the decisions and the target apply. Otherwise they are comments."""
-        self._draft, self._stem, self._ranges = draft, stem, ranges
+        self._draft, self._stem, self._ranges, self._names = draft, stem, ranges, Names(draft)
         self._lines: list[str] = []
-        self._times: dict[str, Floats] = {}
+        self._drawn: dict[str, Floats] = {}
+        self.times: dict[str, Guess] = {}
+        """Those that were fitted to values, by what they are of."""
         self.tables: dict[str, str] = {}
         """The text of each file that the study reads, by its name."""
 
-    def study(self, log_name: str, preface: list[str], targets: list[dict[str, Any]]) -> str:
+    def study(
+        self, log_name: str, notes: list[str], verdict: dict[str, Any] | None, targets: list[Guess]
+    ) -> str:
         draft, log = self._draft, self._draft.log
-        cases = int(log.visits.first.sum())
+        cases = len(log.visits.came)
         self._lines = _comment(f"Fitted to {log_name}: {cases:,} cases, with {len(log.visits):,} visits.")
-        for note in [*preface, *log.notes, *draft.unknowns]:
+        for note in notes:
             self._lines += _comment(note)
         if not self._ranges:
             self._lines += _comment(
@@ -44,116 +57,232 @@ class StudyWriter:
                 "and take the # off a target; or fit again with --ranges."
             )
         self._lines += [f"name = {inline_toml(self._stem[:100])}", f"time_unit = {inline_toml(log.unit)}"]
+        if verdict:
+            self._verdict(verdict)
         if draft.is_line:
             self._line()
         else:
             self._network()
+        self._sample(cases)
+        for target in targets:
+            lines = ["[[constraint]]", *(f"{k} = {inline_toml(value)}" for k, value in target.value.items())]
+            self._lines += ["", *_comment(target.why), *(self._offered(line) for line in lines)]
+        if self._drawn:
+            self.tables[f"{self._stem}-times.csv"] = pl.DataFrame(self._drawn).write_csv()
+        return "\n".join(self._lines) + "\n"
+
+    def _verdict(self, verdict: dict[str, Any]) -> None:
+        self._lines += ["", "[fit]", f"verdict = {inline_toml(verdict['verdict'])}"]
+        if verdict["reasons"]:
+            self._lines += _comment(
+                "Every result repeats this. Delete the table once you have mended the study."
+            )
+            self._lines += ["reasons = [", *(f"    {inline_toml(each)}," for each in verdict["reasons"]), "]"]
+
+    def _sample(self, cases: int) -> None:
+        draft, log = self._draft, self._draft.log
         jobs = min(max(cases, _FEWEST_JOBS), _MOST_JOBS)
         self._lines += ["", "[sample]"]
-        if draft.cycle and log.hour and not draft.is_line:
-            cycle = draft.cycle * log.hour
-            in_cycle = sum(sum(s.arrivals.value["rates"]) for s in draft.sources if s.arrivals) * log.hour
-            self._lines.append(f"horizon = {inline_toml(math.ceil(jobs / in_cycle) * cycle)}  # whole cycles")
+        if any(is_overloaded(draft, crew) for crew in draft.crews):
+            opens = log.span[0] % (draft.cycle * log.hour) if draft.cycle and log.hour else 0
+            self._lines.append(f"horizon = {tidy(opens + log.span[1] - log.span[0])}  # the log's length")
+            self._lines.append(f"replicates = {min(math.ceil(jobs / cases), 100)}")
+        elif draft.cycle and log.hour and not draft.is_line:
+            tables = [(source.batch, source.arrivals.value) for source in draft.sources if source.arrivals]
+            cycles = math.ceil(jobs / log.hour / sum(batch * sum(table["rates"]) for batch, table in tables))
+            if "busyness" in tables[0][1]:
+                cycles = min(max(cycles, _FEWEST_BUSY_CYCLES), 10 * cycles)
+            self._lines.append(f"horizon = {inline_toml(cycles * draft.cycle * log.hour)}  # whole cycles")
         else:
             self._lines.append(f"jobs = {jobs}")
-        for target in targets:
-            lines = ["[[constraint]]", *(f"{key} = {inline_toml(value)}" for key, value in target.items())]
-            self._lines += [
-                "",
-                "# No worse than the system as logged:",
-                *(self._offered(line) for line in lines),
-            ]
-        if self._times:
-            self.tables[f"{self._stem}-times.csv"] = pl.DataFrame(self._times).write_csv()
-        return "\n".join(self._lines) + "\n"
 
     def _offered(self, line: str) -> str:
         return line if self._ranges else f"# {line}"
 
-    def _set(self, key: str, guess: Guess, column: str = "") -> None:
-        """Values to draw from go into a `column` of the table of times."""
-        value = guess.value
-        if isinstance(value, np.ndarray):
-            # Shuffled, since rising values would look like a pattern that drawing them erases.
-            self._times[column] = np.random.default_rng(0).permutation(
-                [tidy(time) for time in value.tolist()]
-            )
-            value = {"file": f"{self._stem}-times.csv", "column": column, "resample": True}
-        self._lines += _comment(guess.why[0].upper() + guess.why[1:] + ".")
+    def _value(self, guess: Guess, subject: str) -> Any:
+        """Values to draw from go into the table of times."""
+        if guess.seen is not None:
+            self.times[subject] = guess
+        if not isinstance(guess.value, np.ndarray):
+            return guess.value
+        column = f"time {list(self.times).index(subject) + 1}"
+        # Shuffled, since rising values would look like a pattern that drawing them erases.
+        self._drawn[column] = np.random.default_rng(0).permutation([tidy(t) for t in guess.value.tolist()])
+        return {"file": f"{self._stem}-times.csv", "column": column, "resample": True}
+
+    def _set(self, key: str, guess: Guess, place: str = "") -> None:
+        value = self._value(guess, f"{place}: {key}")
+        self._lines += _comment(_sentence(guess.why))
         if isinstance(value, dict) and "rates" in value:
             rows = [value["rates"][first : first + 12] for first in range(0, len(value["rates"]), 12)]
-            listed = [f"    {inline_toml(row)[1:-1]}," for row in rows]
-            self._lines += [f"{key}.period = {value['period']}", f"{key}.rates = [", *listed, "]"]
+            self._lines += [f"{key}.{k} = {inline_toml(v)}" for k, v in value.items() if k != "rates"]
+            self._lines += [f"{key}.rates = [", *(f"    {inline_toml(row)[1:-1]}," for row in rows), "]"]
         else:
             self._lines.append(f"{key} = {inline_toml(value)}")
 
-    def _size(self, key: str, guess: Guess, least: int) -> None:
-        self._lines += _comment(guess.why[0].upper() + guess.why[1:] + ".")
-        fixed, ranged = f"{key} = {guess.value}", f"{key} = {inline_toml(_range(guess.value, least))}"
+    def _size(self, key: str, number: int, why: str, least: int) -> None:
+        self._lines += _comment(_sentence(why))
+        fixed, ranged = f"{key} = {number}", f"{key} = {inline_toml(_range(number, least))}"
         self._lines += [f"# {fixed}", ranged] if self._ranges else [fixed, f"# {ranged}"]
+
+    def _table(self, kind: str, name: str) -> None:
+        self._lines += ["", f"[[{kind}]]", f"name = {inline_toml(name)}"]
 
     def _line(self) -> None:
         draft, [source] = self._draft, self._draft.sources
-        self._lines += ["", *_comment(f"{source.route.why}."), "[line]"]
+        self._lines += ["", *_comment(f"{source.why}."), "[line]"]
         if (arrivals := source.arrivals) and draft.cycle:  # a line takes its rates from a table
             rates = [tidy(rate * 3600 / SECONDS[draft.log.unit]) for rate in arrivals.value["rates"]]
-            table = pl.DataFrame(
-                {"hour": [f"{hour % 24:02}:00" for hour in range(draft.cycle)], "arrivals": rates}
-            )
-            self.tables[name := f"{self._stem}-rates.csv"] = table.write_csv()
+            hours = [f"{hour % 24:02}:00" for hour in range(draft.cycle)]
+            self.tables[name := f"{self._stem}-rates.csv"] = pl.DataFrame(
+                {"hour": hours, "arrivals": rates}
+            ).write_csv()
             self._set("arrivals", Guess({"file": name, "rate": "arrivals", "period": "hour"}, arrivals.why))
         elif arrivals:
-            self._set("arrivals", arrivals, "gaps")
-        for station, following in itertools.zip_longest(draft.stations, draft.stations[1:]):
-            self._station("line.stage", station)
-            self._size("servers", station.servers, 1)
-            if following and following.queue:
-                self._size("buffer_after", following.queue, 0)
-
-    def _station(self, table: str, station: StationDraft) -> None:
-        self._lines += ["", f"[[{table}]]", f"name = {inline_toml(station.name)}"]
-        number = [each.name for each in self._draft.stations].index(station.name) + 1
-        self._set("service", station.service, f"service {number}")
+            self._set("arrivals", arrivals, "line")
+        for station, following in itertools.zip_longest(source.route, source.route[1:]):
+            self._table("line.stage", name := self._names.stations[station])
+            self._set("service", source.services.get(station, draft.services[station]), name)
+            self._servers(draft.crews_at(station)[0].staffing)
+            if room := draft.rooms.get(following):
+                self._size("buffer_after", room.places.value, room.places.why, 0)
 
     def _network(self) -> None:
-        draft, hour = self._draft, self._draft.log.hour
+        draft, names, hour = self._draft, self._names, self._draft.log.hour
         self._lines += ["", "[network]"]
         if draft.cycle and hour:
             self._lines.append(f"cycle = {inline_toml(draft.cycle * hour)}")
-        for number, source in enumerate(draft.sources, 1):
-            self._lines += ["", "[[network.source]]", f"name = {inline_toml(source.name)}"]
-            self._set("route", source.route)
-            for key, guess in (("patience", source.patience), ("arrivals", source.arrivals)):
-                if guess:
-                    self._set(key, guess, f"gaps {number}")
-        for station in draft.stations:
-            self._station("network.station", station)
-            if station.to:
-                self._lines.append(f"to = {inline_toml(station.to)}")
-            if station.queue:
-                self._size("queue", station.queue, 0)
-            if isinstance(station.servers.value, np.ndarray):
-                self._shifts(station.servers)
-            else:
-                self._size("servers", station.servers, 1)
+        for source, name in zip(draft.sources, names.sources, strict=True):
+            self._source(source, name)
+        for station, name in names.stations.items():
+            self._station(station, name)
+        for crew, name in zip(draft.crews, names.crews, strict=True):
+            if draft.is_pool(crew):
+                self._table("network.resource", name)
+                self._servers(crew.staffing)
+            elif draft.has_choice(crew.stations[0]):
+                self._table("network.station", name)
+                self._lines += _comment("The people who work at just these stations of the log.")
+                self._crew(crew, name)
+        for station, name in names.delays.items():
+            self._table("network.station", name)
+            self._set("service", draft.delays[station].time, name)
+            self._lines.append('servers = "unlimited"')
+            if draft.shares is not None:
+                self._lines.append(f"to = {inline_toml(names.stations[station])}")
 
-    def _shifts(self, guess: Guess) -> None:
-        """One for each run of hours with the same servers. A log does not show how real shifts overlap."""
-        levels: Ints = guess.value
-        hour = self._draft.log.hour or 0
-        self._lines += _comment(f"{guess.why.capitalize()}. Put the real shifts in place of these blocks.")
-        blocks: list[tuple[dict[str, Any], int, int]] = []
-        for level, run in itertools.groupby(range(len(levels)), key=levels.tolist().__getitem__):
-            first, *rest = run
-            name = clock(first, len(levels)).replace(" ", "_").removesuffix(":00")
-            if level:
-                block = {"name": f"from_{name}", "start": first * hour, "length": (1 + len(rest)) * hour}
-                blocks.append((block, level, 1 + len(rest)))
+    def _source(self, source: SourceDraft, name: str) -> None:
+        self._table("network.source", name)
+        self._lines += _comment(_sentence(source.why))
+        self._route(source, name)
+        if source.priority is not None:
+            self._set("priority", Guess(source.priority, "so many classes passed it in the queue"))
+        if source.batch > 1:
+            self._set("batch", Guess(source.batch, "so many always came together"))
+        for key, guess in (("patience", self._draft.patience), ("arrivals", source.arrivals)):
+            if guess:
+                self._set(key, guess, name)
+
+    def _route(self, source: SourceDraft, name: str) -> None:
+        draft, names, reasons = self._draft, self._names, list[str]()
+
+        def steps_of(positions: list[int]) -> list[Any]:
+            steps: list[Any] = []
+            for position in positions:
+                station = source.route[position]
+                if station in names.delays and position:
+                    steps.append(names.delays[station])
+                place: Any = names.stations.get(station)
+                time, subject = source.services.get(station), f"{draft.log.stations[station]}: service"
+                subject += f" of {draft.log.classes[source.group or 0]}" if time else ""
+                if draft.has_choice(station):
+                    place = [
+                        n
+                        for n, crew in zip(names.crews, draft.crews, strict=True)
+                        if station in crew.stations
+                    ]
+                    time = time or draft.services[station]
+                if time:
+                    reasons.append(f"{subject}: {time.why}.")
+                steps.append({"station": place, "service": self._value(time, subject)} if time else place)
+            return steps
+
+        def branch_of(position: int) -> tuple[int, int]:
+            for number, fork in enumerate(draft.log.forks if draft.shares is None else []):
+                for branch, stations in enumerate(fork):
+                    if source.route[position] in stations:
+                        return number, branch
+            return -1, -1
+
+        route: list[Any] = []
+        for _, run in itertools.groupby(range(len(source.route)), lambda position: branch_of(position)[0]):
+            branches = [steps_of(list(each)) for _, each in itertools.groupby(run, branch_of)]
+            route += [{"fork": branches}] if len(branches) > 1 else branches[0]
+        self._lines += [line for reason in reasons for line in _comment(reason)]
+        if all(isinstance(step, str) for step in route):
+            self._lines.append(f"route = {inline_toml(route)}")
+        else:
+            self._lines += ["route = [", *(f"    {inline_toml(step)}," for step in route), "]"]
+
+    def _station(self, station: int, name: str) -> None:
+        draft, names, [crew] = self._draft, self._names, self._draft.crews_at(station)
+        self._table("network.station", name)
+        if not all(station in source.services for source in draft.sources if station in source.route) or (
+            draft.shares is not None
+        ):
+            self._set("service", draft.services[station], name)
+        shares = [] if draft.shares is None else draft.shares[station].tolist()
+        # Rounded down, so that they never add up to over 1.
+        if to := {
+            names.delays.get(k, names.stations[k]): math.floor(share * 1e4) / 1e4
+            for k, share in enumerate(shares)
+            if share >= 1e-4
+        }:
+            self._lines.append(f"to = {inline_toml(to)}")
+        if room := draft.rooms.get(station):
+            self._size("queue", room.places.value, room.places.why, 0)
+        if draft.is_pool(crew):
+            pool = next(n for n, other in zip(names.crews, draft.crews, strict=True) if other is crew)
+            self._set("uses", Guess(pool, "its people work at other stations too"))
+            self._lines.append('servers = "unlimited"')
+        else:
+            self._crew(crew, name)
+
+    def _crew(self, crew: Crew, name: str) -> None:
+        if crew.after_work:
+            self._set("after_work", crew.after_work, name)
+        if crew.batch and not self._draft.has_choice(crew.stations[0]):
+            self._set("batch", crew.batch, name)
+        self._servers(crew.staffing)
+
+    def _servers(self, staffing: Staffing) -> None:
+        if not staffing.varies:
+            self._size("servers", int(staffing.levels[0]), staffing.why, 1)
+            return
+        self._lines += _comment(f"{_sentence(staffing.why)} Put the real shifts in place of these blocks.")
+        if staffing.overtime is not None:
+            self._lines += _comment("Nobody waited overnight, so the last stays after closing, at no cost.")
+        blocks = _blocks(staffing, self._draft.log.hour or 0)
         fixed = [block | {"servers": level} for block, level, _ in blocks]
         ranged = [block | {"servers": _range(level, 1) | {"cost": hours}} for block, level, hours in blocks]
         for shifts, applies in ((fixed, not self._ranges), (ranged, self._ranges)):
             lines = ["shift = [", *(f"    {inline_toml(shift)}," for shift in shifts), "]"]
             self._lines += [line if applies else f"# {line}" for line in lines]
+
+
+def _blocks(staffing: Staffing, hour: float) -> list[tuple[dict[str, Any], int, int]]:
+    """A shift for each run of hours with the same servers; its level; and the hours that it costs."""
+    levels, cycle = staffing.levels, len(staffing.levels)
+    overtime = np.zeros(cycle, np.bool_) if staffing.overtime is None else staffing.overtime
+    firsts = np.flatnonzero((levels != np.roll(levels, 1)) | (np.roll(overtime, 1) & ~overtime)).tolist()
+    blocks = []
+    for first, following in itertools.pairwise([*firsts, firsts[0] + cycle]):
+        name = clock(first, cycle).replace(" ", "_").removesuffix(":00")
+        block = {"name": f"from_{name}", "start": first * hour, "length": (following - first) * hour}
+        if levels[first]:
+            paid = int((~overtime[np.arange(first, following) % cycle]).sum())
+            blocks.append((block, int(levels[first]), max(paid, 1)))
+    return blocks
 
 
 def _range(present: int, least: int) -> dict[str, int]:

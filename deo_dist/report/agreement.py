@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 
 from deo_dist.experiments.statistics import Row, grouped
+from deo_dist.report import networks
 from deo_dist.report.figures import COLOURS, Chart, Content, categories, legend, panels
 from deo_dist.report.wording import fit_tables, fit_verdict
 from deo_dist.runs.records import Fit
+from deo_dist.runs.result import Simulation
 
 _LABELS = {
     "visits": "count",
@@ -18,7 +20,7 @@ _LABELS = {
     "abandoned": "share unserved",
     "stay": "mean time in the system",
 }
-_MOST_STATIONS = 12
+_MOST_STATIONS, _MOST_TIMES = 12, 24
 
 
 def _chart(rows: list[Row], across: str, name: str, caption: str) -> Chart:
@@ -46,8 +48,30 @@ def _chart(rows: list[Row], across: str, name: str, caption: str) -> Chart:
     return Chart(name, f"{caption} The whiskers are two standard deviations of one simulated log.", figure)
 
 
+def _times(found: Fit) -> Chart:
+    rows = found.by_time[:_MOST_TIMES]
+    figure, shown = panels(len(rows), 2.1)
+    handles: dict[str, Any] = {}
+    for axes, row in zip(shown, rows, strict=True):
+        shares = (np.arange(len(row["log"])) + 0.5) / len(row["log"])
+        [handles["log"]] = axes.plot(row["log"], shares, "o", markersize=2.5, color=COLOURS[7])
+        [handles["study"]] = axes.plot(row["study"], shares, color=COLOURS[0], linewidth=1)
+        axes.set(
+            title=row["time"][:32], xlabel=found.time_unit, xlim=(0, 1.05 * max(row["log"]) or 1), ylim=(0, 1)
+        )
+    legend(figure, handles)
+    return Chart("times", "The share of each time that is at most so long, in the log and the study.", figure)
+
+
 def _charts(found: Fit) -> Iterator[Chart]:
-    yield _chart(found.by_station, "station", "by-station", "The log beside the study, by station.")
+    if found.network:
+        tables: dict[str, Any] = found.network
+        run = Simulation(cost=None, design=None, metrics=None, simulations=1, seconds={}, **tables)
+        yield from networks.charts(run, None)
+    if found.by_time:
+        yield _times(found)
+    if means := [row for row in found.by_station if row["measure"] in _LABELS]:
+        yield _chart(means, "station", "by-station", "The log beside the study, by station.")
     for number, ((station,), rows) in enumerate(
         list(grouped(found.by_hour, "station").items())[:_MOST_STATIONS]
     ):
@@ -55,5 +79,6 @@ def _charts(found: Fit) -> Iterator[Chart]:
 
 
 def agreement(found: Fit) -> Content:
-    findings = [f"{each[0].upper()}{each[1:]}." for each in found.disagreements]
-    return Content(fit_verdict(found), fit_tables(found), _charts(found), findings, tables_first=0)
+    findings = [f"{each[0].upper()}{each[1:]}." for each in found.disagreements + found.lacking]
+    findings += [f"The target for {target}" for target in found.targets]
+    return Content(fit_verdict(found), fit_tables(found), _charts(found), findings, tables_first=3)

@@ -161,6 +161,7 @@ def _saved(chart: Chart, into: Path) -> dict[str, str]:
     for kind in ("svg", "pdf"):
         content = io.BytesIO()
         chart.figure.savefig(content, format=kind)
+        chart.figure.set_layout_engine(None)  # laying it out again would take most of the time
         write_file(into / f"{chart.name}.{kind}", content.getvalue())
         saved[kind] = base64.b64encode(content.getvalue()).decode()
     return saved

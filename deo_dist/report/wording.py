@@ -13,6 +13,13 @@ if TYPE_CHECKING:
 
 _TABLED = (*TIMES, *LOSSES, "throughput", "utilisation")
 _MOST_WINDOWS = 6  # that meet their limit, in a table
+_SHAPES = {
+    "waited": "share that waits",
+    "stay_50": "median time in system",
+    "stay_90": "90% of times in system",
+    "wait_90": "90% of waits",
+    "service_90": "90% of services",
+}
 # A benchmark's tables: the columns that people read first, with their headings.
 _TRUE = {
     "case": "case",
@@ -186,14 +193,19 @@ def bottleneck_tables(result: "Bottlenecks") -> dict[str, list[dict[str, Any]]]:
 
 def fit_verdict(result: "Fit") -> str:
     written = f"{result.study} is a {result.kind} fitted to {result.cases:,} cases, in {result.time_unit}."
-    if not result.disagreements:
-        return f"{written} Simulated, it agrees with the log."
-    return f"{written} Simulated, it DISAGREES with the log, so mend it before you optimise:"
+    return (
+        f"{written} "
+        + {
+            "agrees": "Simulated, it agrees with the log.",
+            "disagrees": "It DISAGREES with the log, so mend it before you optimise:",
+            "too little data": "There is TOO LITTLE DATA to tell whether it is right:",
+        }[result.verdict]
+    )
 
 
 def fit_tables(result: "Fit") -> dict[str, list[dict[str, Any]]]:
     """Each cell has the log's figure and then the simulated one, with a ! if they differ."""
-    headings = {"visits": "count", "stay": "time in system", "abandoned": "unserved"}
+    headings = {"visits": "count", "stay": "time in system", "abandoned": "unserved"} | _SHAPES
 
     def pivoted(rows: list[dict[str, Any]], *keys: str) -> list[dict[str, Any]]:
         columns = dict.fromkeys(headings.get(row["measure"], row["measure"]) for row in rows)
@@ -211,8 +223,14 @@ def fit_tables(result: "Fit") -> dict[str, list[dict[str, Any]]]:
             line[headings.get(row["measure"], row["measure"])] = shown + " !" * (not row["agrees"])
         return list(table.values())
 
+    def means(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
+        return [row for row in rows if row["measure"] not in _SHAPES]
+
+    shapes = [row for row in result.by_station if row["measure"] in _SHAPES]
     return {
-        "By station: log / simulated": pivoted(result.by_station, "station"),
+        "By station: log / simulated": pivoted(means(result.by_station), "station"),
+        "Distributions: log / simulated": pivoted(shapes, "station"),
+        "The later part, and a study fitted to the earlier": pivoted(means(result.held_out), "station"),
         "By hour of arrival: log / simulated": pivoted(result.by_hour, "station", "hour"),
     }
 

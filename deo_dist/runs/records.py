@@ -158,6 +158,21 @@ class Fit(Record):
     disagreements: list[str]
     by_station: list[dict[str, Any]]
     by_hour: list[dict[str, Any]]
+    verdict: str = ""
+    """`agrees`, `disagrees` or `too little data`."""
+    lacking: list[str] = field(default_factory=list)
+    """Why the log is too little to tell."""
+    held_out: list[dict[str, Any]] = field(default_factory=list)
+    """As `by_station`, for the log's later part and a study that was fitted to the earlier."""
+    targets: list[str] = field(default_factory=list)
+    """The log's own figures, each beside the study's."""
+    by_time: list[dict[str, Any]] = field(default_factory=list)
+    """For each fitted time, equally spaced quantiles of the log's values and of the study's."""
+    network: dict[str, list[dict[str, Any]]] = field(default_factory=dict)
+    """The tables of a simulation of the study."""
+
+    def __post_init__(self) -> None:
+        self.verdict = self.verdict or ("disagrees" if self.disagreements else "agrees")
 
     @property
     def stations(self) -> "pl.DataFrame":

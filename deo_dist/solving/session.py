@@ -12,6 +12,7 @@ from pydantic import Field
 from deo_dist.allowance import Allowance, Reason, Stop
 from deo_dist.errors import ClusterError, DeoError, InputError
 from deo_dist.legacy.upgrade import upgrade
+from deo_dist.notes import BadFit
 from deo_dist.runs.folder import RunFolder
 from deo_dist.runs.result import Interrupted, Record
 from deo_dist.runs.storage import write_json
@@ -21,6 +22,7 @@ from deo_dist.runtime.signals import Interruption
 from deo_dist.runtime.tasks import Pool
 from deo_dist.section import Section, Whole, parse
 from deo_dist.study.files import AnyPath, is_simopt, load_study
+from deo_dist.study.fitted import Fitted
 from deo_dist.study.schema import Study
 
 Reported = TypeVar("Reported", bound=Record)
@@ -52,6 +54,11 @@ def read_study(
     return loaded if seed is None else loaded.with_sample(seed=seed), source
 
 
+def fit_notes(study: dict[str, Any]) -> list[str]:
+    warning = parse(Fitted, study["fit"]).warning if "fit" in study else None
+    return [BadFit(warning)] if warning else []
+
+
 class Session:
     """One command at work in one folder."""
 
@@ -77,6 +84,8 @@ class Session:
         `then` may add files that need the saved result.
         """
         record.run_dir = str(self.folder.path)
+        if self.folder.info["command"] != "fit":
+            record.notes = list(dict.fromkeys(fit_notes(self.folder.table()) + record.notes))
         record.seconds = {"total": self.elapsed} | record.seconds
         write_json(self.folder.path / "result.json", record.to_dict())
         if then:
@@ -97,6 +106,7 @@ def checking_pool(where: Placement) -> Iterator[tuple[Pool, Allowance]]:
             open_pool(where.workers, where.address, interruption.check) as pool,
         ):
             yield pool, Allowance(interrupted=interruption.is_requested)
+            interruption.check()
     except Stop:
         raise KeyboardInterrupt from None
 

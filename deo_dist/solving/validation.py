@@ -10,6 +10,7 @@ from deo_dist.runtime.tasks import Pool
 from deo_dist.solving.assessment import describe
 from deo_dist.solving.cautions import cautions
 from deo_dist.solving.fresh import VALIDATING, Fresh, replay_notes
+from deo_dist.solving.session import fit_notes
 from deo_dist.solving.trial import MISSES
 
 USUAL_REPLICATES = 30
@@ -41,6 +42,7 @@ def validation_of(
         simulations=1,
         seconds={"total": time.monotonic() - began, "simulation": fresh.seconds},
         notes=[
+            *fit_notes(problem.study.table()),
             *problem.model.notes,
             *notes,
             *(f"The design breaks {rule}." for rule in breaks),

@@ -8,6 +8,7 @@ from deo_dist.data.settings import Unit
 from deo_dist.errors import InputError
 from deo_dist.section import Count, Name, NonNegative, Positive, Real, Section, Whole, explain
 from deo_dist.study.events import Events
+from deo_dist.study.fitted import Fitted
 from deo_dist.study.line import Line
 from deo_dist.study.metric_names import LEVELS, NUMBERS, MetricName
 from deo_dist.study.network import Network
@@ -112,6 +113,7 @@ class Study(Section):
 
     name: Name = "study"
     time_unit: Unit | None = None
+    fit: Fitted | None = None
     line: Line | None = None
     network: Network | None = None
     events: Events | None = None

@@ -38,7 +38,8 @@ def fitted(log, **keys):
     return found, load_study("study.toml")
 
 
-def test_a_shop_with_rework_from_a_german_export_in_any_order():
+@pytest.mark.parametrize("by_name", [False, True])
+def test_a_shop_with_rework_from_a_german_export_in_any_order(by_name):
     names, means, servers = ["Säge", "Ofen", "Prüfung"], [4, 9, 2], [2, 4, 1]
     visits = records(
         20_000,
@@ -59,10 +60,9 @@ def test_a_shop_with_rework_from_a_german_export_in_any_order():
         "\r\n".join(["Export", "", "Auftrag;Platz;Eingang;Von;Bis", *lines]).encode("cp1252")
     )
     with pytest.raises(InputError, match="--start and --end"):
-        fitted("log.csv")
-    found, study = fitted(
-        "log.csv", case="Auftrag", station="Platz", arrival="Eingang", start="Von", end="Bis"
-    )
+        fitted("log.csv", ignore=["Eingang", "Von"])
+    named = {"case": "Auftrag", "station": "Platz", "arrival": "Eingang", "start": "Von", "end": "Bis"}
+    found, study = fitted("log.csv", **(named if by_name else {}))
 
     stations = study.network.stations
     assert (found.kind, study.time_unit, found.disagreements) == ("network", "minutes", [])
@@ -162,7 +162,7 @@ def test_what_the_study_cannot_hold_is_reported():
     desk(rng.exponential(1, 20_000), rng.exponential(np.tile(np.repeat([0.2, 1.1], 500), 20)))
     done = deo("fit", "log.csv", "--workers", 0, "--no-track")
     assert "DISAGREES" in done.stdout and "the mean wait at service is" in done.stdout
-    assert "It disagrees with the log" in Path("log.toml").read_text()
+    assert load_study("log.toml").fit.verdict == "disagrees"
 
 
 def test_with_ranges_it_is_ready_to_solve_and_nothing_is_overwritten():
@@ -206,7 +206,8 @@ def test_xes_with_resources():
         traces.append(f'<trace><string key="concept:name" value="{case}"/>{events}</trace>')
     Path("log.xes").write_text(f"<log>{''.join(traces)}</log>")
     _, study = fitted("log.xes")
-    assert [(name, stage.servers) for name, stage in study.line.stages.items()] == [("check", 2), ("pay", 2)]
+    servers = {name: station.servers for name, station in study.network.stations.items()}
+    assert servers == {"check": 2, "pay": 2, "before pay": "unlimited"}  # nobody pays for 1 to 5 minutes
 
 
 def test_a_single_day_is_checked_at_its_own_hours():

@@ -1,0 +1,98 @@
+"""Recognising a log's columns by what their values do, where their names say nothing."""
+
+import itertools
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+import polars as pl
+
+from deo_dist.arrays import Floats
+from deo_dist.data import roles
+from deo_dist.data.rows import Rows
+from deo_dist.data.settings import Data
+from deo_dist.data.table import Table
+from deo_dist.data.values import DAY, parse_values
+from deo_dist.errors import InputError
+
+SAMPLE = 20_000  # rows
+MOST_STATIONS, MOST_CLASSES = 200, 8
+_NEARLY_ALL = 0.98
+
+
+class Moments:
+    """The columns that hold moments, as opposed to lengths of time, counts or dates alone."""
+
+    def __init__(self, table: Table, data: Data, keys: list[str]) -> None:
+        head = replace(table, cells=table.cells.head(SAMPLE))
+        read: dict[str, tuple[str, Floats]] = {}
+        for key in keys:
+            if not roles.is_identifier(str(table.column(key)), head.cells[key]):
+                with suppress(InputError):  # the reader says why, if the column is needed
+                    [values] = parse_values(Rows(head, data), [key], of_day=True)
+                    if values.kind != "timestamp" or np.nan_to_num(values.amounts % DAY).any():
+                        read[key] = values.kind, values.amounts + DAY * (values.first_day or 0)
+        self._values = {key: amounts for key, (_, amounts) in read.items()}
+        # The moments of one row are close together, compared with those of other rows.
+        self.keys = [
+            key
+            for key in read
+            if any(o != key and read[o][0] == read[key][0] and self._move_together(key, o) for o in read)
+        ]
+
+    def _both(self, first: str, second: str) -> tuple[Floats, Floats]:
+        known = np.isfinite(self._values[first] + self._values[second])
+        return self._values[first][known], self._values[second][known]
+
+    def _move_together(self, first: str, second: str) -> bool:
+        these, those = self._both(first, second)
+        if len(these) < 10:
+            return False
+        return bool(np.median(np.abs(these - those)) < 0.5 * min(these.std(), those.std())) and (
+            len(np.unique(these)) > 9
+        )
+
+    def never_after(self, first: str, second: str) -> bool:
+        if first not in self.keys or second not in self.keys:
+            return False
+        these, those = self._both(first, second)
+        return bool(len(these) and (these <= those).mean() >= _NEARLY_ALL)
+
+    def same(self, first: str, second: str) -> bool:
+        return self.never_after(first, second) and self.never_after(second, first)
+
+    def in_order(self, keys: list[str]) -> list[str] | None:
+        """Earliest first, if they always come in one order."""
+        ranked = sorted(keys, key=lambda key: -sum(self.never_after(key, other) for other in keys))
+        return ranked if all(self.never_after(*pair) for pair in itertools.pairwise(ranked)) else None
+
+
+def case_column(cells: pl.DataFrame, free: list[str], station: str | None, rows_a_visit: int) -> str | None:
+    """One with many values, each of which comes again: at other stations, if those are known."""
+    counts = {key: cells[key].n_unique() for key in free if cells[key].null_count() < 0.05 * cells.height}
+    many = [key for key, count in counts.items() if max(cells.height / 100, 20) < count < 0.75 * cells.height]
+    if station and cells[station].n_unique() > 1:
+        visits = {key: cells.select(key, station).n_unique() for key in many}
+        many = [k for k in many if visits[k] > max(1.2 * counts[k], 0.5 * cells.height / rows_a_visit)]
+    return max(many, key=counts.__getitem__, default=None)
+
+
+def station_column(cells: pl.DataFrame, free: list[str], case: str, rows_a_visit: int) -> str | None:
+    """One with few values, which tell a case's rows apart."""
+    least = max(0.6 * cells.height / rows_a_visit, 1.2 * cells[case].n_unique())
+    found = [
+        key
+        for key in free
+        if 1 < cells[key].n_unique() <= MOST_STATIONS and cells.select(case, key).n_unique() > least
+    ]
+    return min(found, key=lambda key: cells[key].n_unique(), default=None)
+
+
+def class_columns(cells: pl.DataFrame, free: list[str], case: str | None) -> list[str]:
+    """Those with a few values, of which each case has one."""
+    return [
+        key
+        for key in free
+        if 1 < cells[key].n_unique() <= MOST_CLASSES
+        and (not case or cells.select(case, key).n_unique() <= 1.02 * cells[case].n_unique())
+    ]

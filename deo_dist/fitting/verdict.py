@@ -1,0 +1,108 @@
+"""Whether a fitted study agrees with its log, and the targets that the log suggests."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from deo_dist.allowance import Allowance
+from deo_dist.fitting.agreement import ALL, Row, compare, disagreements
+from deo_dist.fitting.contradictions import contradictions, unidentified
+from deo_dist.fitting.draft import Draft, draft_of
+from deo_dist.fitting.durations import Guess
+from deo_dist.fitting.simulated import simulated_logs
+from deo_dist.fitting.visits import EventLog
+from deo_dist.runtime.tasks import Pool
+from deo_dist.study.fitted import AGREES, DISAGREES, TOO_LITTLE
+from deo_dist.study.schema import Study
+
+_EARLIER = 2 / 3  # of the cases
+_FEWEST_CASES = 200
+_MOST_SPREAD = 0.15  # of the mean time in the system, among logs of this length
+_MARGIN = 0.03  # of a target, so that the system as logged meets it on most samples
+
+
+@dataclass(frozen=True)
+class Check:
+    disagreements: list[str]
+    lacking: list[str]
+    """Why the log is too little to tell."""
+    by_station: list[Row]
+    by_hour: list[Row]
+    held_out: list[Row]
+    """As `by_station`, for the log's later part and a study fitted to the earlier."""
+
+    @property
+    def verdict(self) -> str:
+        return DISAGREES if self.disagreements else TOO_LITTLE if self.lacking else AGREES
+
+
+def check(draft: Draft, study_of: Callable[[Draft], Study], pool: Pool, allowance: Allowance) -> Check:
+    log, held_out = draft.log, list[Row]()
+    whole, hourly = compare(draft, log, simulated_logs(draft, study_of(draft), log, pool, allowance))
+    differences, lacking = disagreements(whole, hourly), unidentified(draft)
+    if (cases := len(log.visits.came)) < _FEWEST_CASES or not whole:
+        lacking.append(f"{cases} cases cannot show a mistake in the study; it takes at least {_FEWEST_CASES}")
+    elif (cut := _cut(draft)) is None:
+        lacking.append("its arrivals follow the clock, and it has no second cycle on which to check them")
+    else:
+        earlier = draft_of(log.of_cases(log.visits.came < cut), draft.cycle)
+        later, fitted_to = log.of_cases(log.visits.came >= cut), len(earlier.log.visits.came)
+        runs = simulated_logs(earlier, study_of(earlier), log, pool, allowance)
+        parts = (_later_part(run, log, cut) for run in runs)
+        held_out, _ = compare(earlier, later, (part for part in parts if len(part.visits)), fitted_to)
+        if not differences:
+            differences = [f"in the log's later part, {each}" for each in disagreements(held_out, [])]
+    stay = next((row for row in whole if (row["station"], row["measure"]) == (ALL, "stay")), None)
+    if stay and _MOST_SPREAD < (spread := stay["spread"] / (stay["simulated"] or 1)) < np.inf:
+        lacking.append(
+            f"in logs of this length the mean time in the system varies by {spread:.0%}, which would "
+            f"hide a mistake; it takes about {float(f'{cases * (spread / 0.1) ** 2:.2g}'):,.0f} cases"
+        )
+    return Check(contradictions(draft) + differences, lacking, whole, hourly, held_out)
+
+
+def _cut(draft: Draft) -> float | None:
+    """When the log's later part begins. The earlier part has a whole cycle."""
+    log = draft.log
+    cut = float(np.quantile(log.visits.came, _EARLIER))
+    if draft.cycle and log.hour:
+        cut = max(cut, log.span[0] + draft.cycle * log.hour)
+    return cut if 0.15 < (log.visits.came >= cut).mean() < 0.85 else None
+
+
+def _later_part(run: EventLog, log: EventLog, cut: float) -> EventLog:
+    """All of a run that is shorter than a very long log."""
+    is_shorter = run.span[1] - run.span[0] < 0.9 * (log.span[1] - log.span[0])
+    return run if is_shorter else run.of_cases(run.visits.came >= cut)
+
+
+def targets(draft: Draft, metrics: dict[str, float], first_wait: float) -> list[Guess]:
+    """Limits at the log's own figures. `metrics` and the mean `first_wait` are the study's."""
+    log, visits = draft.log, draft.log.visits
+
+    def limit(metric: str, side: str, logged: float, margin: float, why: str = "") -> Guess:
+        value = float(f"{logged * (1 + margin if side == 'max' else 1 - margin):.4g}")
+        return Guess(
+            {"metric": metric, side: min(value, 1.0) if metric.endswith("share") else value},
+            f"No worse than the log's {logged:.4g}{why}, with a margin of {margin:.0%}. "
+            f"As logged, the study gives {metrics[metric]:.4g}.",
+        )
+
+    if draft.never_starves:
+        return [
+            limit("throughput", "min", len(visits.came) / (visits.end.max() - log.span[0] or 1), _MARGIN / 3)
+        ]
+    found = []
+    if np.isfinite(visits.stays).any():
+        stay, why = float(np.nanmean(visits.stays)), ""
+        if not log.has_arrivals:
+            stay, why = (
+                stay + first_wait,
+                f" (of which the study's first wait, {first_wait:.3g}, is not logged)",
+            )
+        found.append(limit("mean_system_time", "max", stay, _MARGIN, why))
+    for metric, left in (("abandoned_share", visits.abandoned), ("lost_share", visits.lost)):
+        if metrics.get(metric) and left.any():
+            found.append(limit(metric, "max", left.sum() / len(visits.came), _MARGIN))
+    return found

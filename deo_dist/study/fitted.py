@@ -1,0 +1,22 @@
+"""The `[fit]` table: how a study that `deo fit` wrote compared with its log."""
+
+from typing import Literal
+
+from deo_dist.section import Section
+
+AGREES, DISAGREES, TOO_LITTLE = "agrees", "disagrees", "too little data"
+_MOST_REASONS = 2
+
+
+class Fitted(Section):
+    verdict: Literal["agrees", "disagrees", "too little data"]
+    reasons: tuple[str, ...] = ()
+
+    @property
+    def warning(self) -> str | None:
+        if self.verdict == AGREES:
+            return None
+        said = "DISAGREES with its log" if self.verdict == DISAGREES else "was fitted to too little data"
+        reasons = "; and ".join(reason.partition("; ")[0] for reason in self.reasons[:_MOST_REASONS])
+        warning = f"The study {said}, so its results may not hold for the real system"
+        return f"{warning}: {reasons}." if reasons else f"{warning}."

@@ -1,0 +1,109 @@
+"""Whether a study that agrees with its log gives a design that suits the true system."""
+
+import itertools
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+from benchmarks.known_systems import DAY, KINDS, TRAPS, log_of, random_system, true_network
+from benchmarks.measuring import say, section
+
+from deo_dist import InputError, Study, fit, load_study, solve
+from deo_dist.problem import Problem
+
+TRUE_JOBS = 400_000
+MOST_SIMULATIONS = 100  # only the searches that have no proof need so many
+
+
+def kinds(count):
+    """A tenth are traps."""
+    sound, traps = itertools.cycle(KINDS), itertools.cycle(TRAPS)
+    return [next(traps if k % 10 == 9 else sound) for k in range(count)]
+
+
+def true_name(name):
+    """A log with one station and no name for it has `service`."""
+    return name.replace("service", "intake")
+
+
+def true_problem(system, fitted):
+    """The true system, with the fitted study's targets and blocks of hours. Any crew may have 1 to 60."""
+    network, table = true_network(system), fitted.table()
+    shifts = {true_name(s["name"]): s["shift"] for s in table.get("network", {}).get("station", [])}
+    for station in network["station"]:
+        if blocks := shifts.get(station["name"]):
+            network["cycle"] = table["network"]["cycle"]
+            station["shift"] = [b | {"servers": b["servers"] | {"min": 1, "max": 60}} for b in blocks]
+        else:
+            station.setdefault("servers", {"max": 60})
+    days = max(round(TRUE_JOBS / 60 / sum(system.rates)), 3000 * bool(system.busyness))
+    return Problem(Study(network=network, constraint=table["constraint"], sample={"horizon": days * DAY}))
+
+
+def judged(system, fitted, design):
+    """The share by which the design truly misses its worst limit; and if it costs over 110% of the least."""
+    problem = true_problem(system, fitted)
+    by_name = {true_name(name): value for name, value in design.items()}
+    if by_name.keys() != {decision.name for decision in problem.decisions}:
+        return np.inf, True
+    chosen = tuple(by_name[decision.name] for decision in problem.decisions)
+
+    def miss(each):
+        metrics = problem.outcome(each, problem.model.simulate(np.array([each], float), 0)).metrics
+        return max(metrics[limit.metric] / limit.value - 1 for limit in problem.limits)
+
+    most = problem.cost(chosen) / 1.1 - 1e-9
+    nearby = itertools.product(*(range(max(value - 3, 1), value + 3) for value in chosen))
+    cheaper = np.array([each for each in nearby if problem.cost(each) < most]).reshape(-1, len(chosen))
+    largest = [each for each in cheaper if (cheaper >= each).all(axis=1).sum() == 1]
+    loads = {t.skills[0]: system.rates[12] * system.means[t.skills[0]] / t.batch for t in system.teams}
+    separate = len(loads) == len(system.teams) > 1 and len(system.kinds) == 1
+    stable = [each for each in largest if not separate or (each > list(loads.values())).all()]
+    return miss(chosen), any(miss(tuple(each.tolist())) <= 0 for each in stable)
+
+
+@section
+def fitted_logs(options):
+    """100 logs of random systems, from the first of --seeds on; each is fitted and solved"""
+    counts = Counter()
+    for seed, kind in enumerate(kinds(100), options.seeds[0]):
+        if options.problems and kind not in options.problems:
+            continue
+        rng = np.random.default_rng(seed)
+        system = random_system(kind, rng)
+        log_of(system, rng).write_csv(log := Path(f"log-{seed}.csv"))
+        try:
+            found = fit(log, ranges=True, workers=0, track=False)
+        except InputError as error:
+            say(seed=seed, kind=kind, refused=error)
+            counts["refused"] += 1
+            continue
+        counts[found.verdict] += 1
+        if found.verdict != "agrees":
+            say(
+                seed=seed,
+                kind=kind,
+                verdict=found.verdict,
+                why=(found.disagreements + found.lacking)[0][:120],
+            )
+            continue
+        result = solve(found.study, max_simulations=MOST_SIMULATIONS, workers=0, track=False)
+        design = result.design
+        missed, too_dear = judged(system, load_study(found.study), design) if design else (np.inf, True)
+        say(
+            seed=seed,
+            kind=kind,
+            layout=system.layout,
+            design=list((design or {}).values()),
+            search=result.seconds["search"],
+            missed=missed,
+            too_dear=too_dear,
+        )
+        counts.update(
+            traps_that_agree=kind in TRAPS,
+            right=int(missed <= 0 and not too_dear),
+            misses=int(missed > 0),
+            misses_by_over_5_percent=int(missed > 0.05),
+            too_dear=int(too_dear),
+        )
+    say(**{name.replace(" ", "_"): int(count) for name, count in counts.items()})
