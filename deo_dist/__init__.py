@@ -22,6 +22,7 @@ _HOMES = {
     "fit": "commands.fit",
     "frontier": "commands.frontier",
     "inspect": "commands.inspect",
+    "load": "commands.load",
     "load_study": "study.files",
     "mpr": "commands.mpr",
     "ray_session": "runtime.cluster",
@@ -35,11 +36,13 @@ _HOMES = {
 }
 
 if TYPE_CHECKING:
+    from deo_dist import parts as parts
     from deo_dist.commands.bench import bench as bench
     from deo_dist.commands.bottleneck import bottleneck as bottleneck
     from deo_dist.commands.fit import fit as fit
     from deo_dist.commands.frontier import frontier as frontier
     from deo_dist.commands.inspect import inspect as inspect
+    from deo_dist.commands.load import load as load
     from deo_dist.commands.mpr import mpr as mpr
     from deo_dist.commands.report import write_report as write_report
     from deo_dist.commands.resume import resume as resume
@@ -64,6 +67,8 @@ else:
     __all__ = list(_HOMES)
 
     def __getattr__(name: str) -> Any:
+        if name == "parts":
+            return import_module("deo_dist.parts")
         if name not in _HOMES:
             raise AttributeError(f"module 'deo_dist' has no attribute {name!r}")
         return getattr(import_module(f"deo_dist.{_HOMES[name]}"), name)

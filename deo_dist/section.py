@@ -1,11 +1,21 @@
 """The base of every table that users write, and its error messages."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, ClassVar, TypeVar
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    ValidatorFunctionWrapHandler,
+    model_validator,
+)
 
 from deo_dist.errors import InputError, suggest
+
+_MOST_SHOWN = 20  # mistakes
 
 
 def _not_boolean(value: Any) -> Any:
@@ -29,22 +39,35 @@ class Section(BaseModel):
 
     model_config = ConfigDict(frozen=True, extra="forbid", arbitrary_types_allowed=True)
 
-    @model_validator(mode="before")
+    _hints: ClassVar[dict[str, str]] = {}
+    """What to write in place of an unknown key that people often try."""
+
+    @model_validator(mode="wrap")
     @classmethod
-    def _known_keys(cls, table: Any) -> Any:
-        if isinstance(table, Mapping):
-            known = [field.alias or name for name, field in cls.model_fields.items()]
-            for key in table:
-                if key not in known:
-                    raise ValueError(f"unknown key {key!r}; {suggest(str(key), known)}")
-        return table
+    def _known_keys(cls, table: Any, validate: ValidatorFunctionWrapHandler) -> Any:
+        if isinstance(table, Section) and not isinstance(table, cls) and issubclass(cls, type(table)):
+            table = {name: getattr(table, name) for name in table.model_fields_set}  # such as a plain Range
+        known = [field.alias or name for name, field in cls.model_fields.items()]
+        if not isinstance(table, Mapping) or all(key in known for key in table):
+            return validate(table)
+        causes = [
+            ValueError(f"unknown key {key!r}; {cls._hints.get(key) or suggest(str(key), known)}")
+            for key in table
+            if key not in known
+        ]
+        errors: list[Any] = [{"type": "value_error", "input": table, "ctx": {"error": c}} for c in causes]
+        try:
+            validate({key: value for key, value in table.items() if key in known})
+        except ValidationError as others:  # what is missing may be the key that was misspelt
+            errors += [each for each in others.errors() if len(each["loc"]) > (each["type"] == "missing")]
+        raise ValidationError.from_exception_data(cls.__name__, errors)
 
 
 Table = TypeVar("Table", bound=Section)
 
 
 def parse(kind: type[Table], table: Any, where: str = "") -> Table:
-    """`table` as a `kind`, or an InputError that names the first bad field."""
+    """`table` as a `kind`, or an InputError that names the bad fields."""
     try:
         return kind.model_validate(table)
     except ValidationError as error:
@@ -52,22 +75,36 @@ def parse(kind: type[Table], table: Any, where: str = "") -> Table:
 
 
 def explain(error: ValidationError, where: str = "") -> str:
-    first = error.errors()[0]
-    for part in first["loc"]:
+    """Every mistake, each on a line of its own."""
+    errors = error.errors()
+    # A list whose items were all refused is not also too short.
+    places = {each["loc"][:k] for each in errors for k in range(len(each["loc"]))}
+    errors = [each for each in errors if not (each["type"] == "too_short" and each["loc"] in places)]
+    found = list(dict.fromkeys(_explained(each, where) for each in errors))
+    if len(found) == 1:
+        return found[0]
+    more = [f"and {len(found) - _MOST_SHOWN} more"] * (len(found) > _MOST_SHOWN)
+    return "\n  ".join([f"{len(found)} mistakes:", *found[:_MOST_SHOWN], *more])
+
+
+def _explained(error: Mapping[str, Any], where: str) -> str:
+    for part in error["loc"]:
         if isinstance(part, int):
             where += f"[{part + 1}]"
         elif not part.startswith(
-            ("<", "function-before[")
+            ("<", "function-")
         ):  # the tags that tell alternatives apart are written <so>
             where += f".{part}" if where else part
-    if first["type"] == "missing":
+    if error["type"] == "missing":
         problem = "is required"
-    elif first["type"] == "value_error":
-        problem = first["msg"].removeprefix("Value error, ")
-    elif first["type"] in ("tuple_type", "list_type"):
+    elif error["type"] == "value_error":
+        problem = error["msg"].removeprefix("Value error, ")
+    elif error["type"] == "int_type" and isinstance(error["input"], list) and len(error["input"]) == 2:
+        problem = "should be a number, or a range such as {{ min = {}, max = {} }}".format(*error["input"])
+    elif error["type"] in ("tuple_type", "list_type"):
         problem = "should be a list; a list of tables takes double brackets, [[like.this]]"
-    elif first["type"] in ("model_type", "dict_type"):
-        problem = f"should be a table, got {first['input']!r:.60}"
+    elif error["type"] in ("model_type", "dict_type"):
+        problem = f"should be a table, got {error['input']!r:.60}"
     else:
-        problem = f"{first['msg'].removeprefix('Input ')}, got {first['input']!r:.60}"
+        problem = f"{error['msg'].removeprefix('Input ')}, got {error['input']!r:.60}"
     return f"{where}: {problem}" if where else problem

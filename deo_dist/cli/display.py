@@ -1,7 +1,7 @@
 """What the terminal shows. Results go to standard output; progress and errors to standard error."""
 
 import shlex
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +11,7 @@ from rich.table import Table
 from rich.text import Text
 
 from deo_dist.report.wording import (
+    bench_summary,
     bench_tables,
     bottleneck_tables,
     bottleneck_verdict,
@@ -20,11 +21,10 @@ from deo_dist.report.wording import (
     fit_tables,
     fit_verdict,
     frontier_table,
-    headline,
     headline_metrics,
     interval_table,
     program_verdict,
-    true_claim,
+    validation_verdict,
     verdict_table,
     whole_metrics,
     worst_windows,
@@ -45,6 +45,7 @@ if TYPE_CHECKING:
     from deo_dist.solving.run import Progress
 
 _MOST_ROWS = 72
+_SCREEN = 16  # rows of tables, which with their headings fill one
 
 # Users' names and paths must never be read as markup.
 out = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
@@ -87,11 +88,18 @@ def live_progress() -> Iterator[Callable[["Progress"], None]]:
 
 
 def design(simulation: "Simulation") -> None:
-    rows = simulation.by_stage
+    from deo_dist.report.briefing import rota, study_of
+    from deo_dist.report.units import Units
+
+    rows, study = simulation.by_stage, study_of(simulation)
     table(rows)
+    table(rota(simulation.design, study))
     listed = {
         f"{row['stage']}.{key}" for row in rows for key in ("servers", "buffer_after", "queue") if key in row
     }
+    network = study.get("network", {})
+    crews = [*network.get("station", []), *network.get("resource", [])]
+    listed |= {f"{crew['name']}.{shift['name']}" for crew in crews for shift in crew.get("shift", [])}
     table(
         [
             {"decision": name, "value": v}
@@ -100,15 +108,15 @@ def design(simulation: "Simulation") -> None:
         ]
     )
     table(simulation.by_class if len(simulation.by_class) > 1 else [])
-    table(worst_windows(simulation))
+    table(worst_windows(simulation, Units(study).window))
     if simulation.metrics:
         out.print(
             "  ".join(f"{name} {figure(value)}" for name, value in headline_metrics(simulation).items())
         )
 
 
-def footer(record: "Record") -> None:
-    for note in record.notes:
+def footer(record: "Record", said: Sequence[str] = ()) -> None:
+    for note in (note for note in record.notes if note not in said):
         out.print(note, style="yellow")
     out.print(
         f"Saved in {record.run_dir}" + ("; `deo ui` shows it in MLflow." if record.mlflow_run_id else ".")
@@ -127,12 +135,16 @@ def simulation(result: "Simulation") -> None:
 
 
 def solution(result: "Result") -> None:
-    out.print(headline(result), style="bold")
-    for sentence in true_claim(result):
-        out.print(sentence)
+    from deo_dist.report.briefing import Briefing, study_of
+
+    opening = Briefing(result, study_of(result)).opening()
+    for sentence in opening:
+        out.print(sentence, style="bold red" if "MISSES" in sentence or "DISAGREES" in sentence else "bold")
     design(result)
-    if result.interval_replicates and not result.confirmation:
-        ranges = [f"{row['metric']} {row['true value, at 95%']}" for row in interval_table(result)[:6]]
+    judged = {row["metric"] for row in result.by_limit}
+    others = [row for row in interval_table(result) if row["metric"] not in judged][:6]
+    if result.interval_replicates and others and not result.confirmation:
+        ranges = [f"{row['metric']} {row['true value, at 95%']}" for row in others]
         out.print(f"On {result.interval_replicates} fresh replicates, at 95%: {', '.join(ranges)}")
     for title, rows in confirmation_tables(result).items():
         if rows:
@@ -146,7 +158,7 @@ def solution(result: "Result") -> None:
     if result.design and not result.confirmation:
         claim = "proof" if result.status == "optimal" else "result"
         out.print(f"The {claim} is for this sample. To test it on fresh ones: deo validate {folder}")
-    footer(result)
+    footer(result, said=opening)
 
 
 def verification(result: "Verification") -> None:
@@ -196,11 +208,16 @@ def benchmark(result: "Benchmark") -> None:
         table([{key: value for key, value in row.items() if key != "case"} for row in result.by_run])
         out.print("\n".join([*result.notes, f"{len(result.by_run):,} runs."]))
         return
-    for title, rows in bench_tables(result).items():
+    tables, verdict = bench_tables(result), result.verdict
+    if sum(map(len, tables.values())) > _SCREEN:
+        tables = {"By method, over the cases that it entered": bench_summary(result)}
+        verdict = [sentence for sentence in verdict[:-1] if len(sentence) < 200][:3] + verdict[-1:]
+        verdict.append(f"Each case is in the report: deo report {shlex.quote(result.run_dir)}")
+    for title, rows in tables.items():
         if rows:
             out.print(f"{title}:")
             table(rows)
-    out.print("\n".join(result.verdict), style="bold")
+    out.print("\n".join(verdict), style="bold")
     if result.stopped:
         out.print(f"Stopped early. To go on: deo resume {shlex.quote(result.run_dir)}")
     footer(result)
@@ -260,14 +277,7 @@ def program(result: "Representation") -> None:
 
 
 def validation(result: "Validation") -> None:
-    said = {
-        "meets": "The design meets every constraint",
-        "misses": "The design misses a constraint",
-        "too close to call": "Too close to call",
-    }.get(result.verdict or "", "The design's metrics")
-    out.print(
-        f"{said}, on {result.replicates} fresh replicates at {100 * result.confidence:g}%.", style="bold"
-    )
+    out.print(validation_verdict(result), style="bold")
     table(verdict_table(result.constraints))
     table(
         [

@@ -69,7 +69,7 @@ def _report(work: Callable[[], Reported], show: Callable[[Any], None], as_json: 
     raise typer.Exit(130 if record.stopped == Reason.INTERRUPTED else record.exit_code)
 
 
-@app.command()
+@app.command(rich_help_panel="Optimise")
 def solve(
     study: opt.StudyFile,
     method: opt.Method = "deo",
@@ -116,7 +116,7 @@ def solve(
     _report(work, display.solution, json)
 
 
-@app.command()
+@app.command(rich_help_panel="Optimise")
 def simulate(
     study: opt.StudyFile,
     servers: opt.Servers = None,
@@ -151,7 +151,7 @@ def simulate(
     _report(work, display.simulation, json)
 
 
-@app.command()
+@app.command(rich_help_panel="Research")
 def bench(
     experiment: Annotated[
         Path, Argument(help="An experiment file (TOML), or a suite: `suite`, `simopt-suite`.")
@@ -181,7 +181,7 @@ def bench(
     _report(work, display.benchmark, json)
 
 
-@app.command()
+@app.command(rich_help_panel="Optimise")
 def resume(
     folder: opt.Folder,
     time_limit: opt.TimeLimit = None,
@@ -213,7 +213,7 @@ def resume(
     _report(work, shows.get(command, display.solution), json)
 
 
-@app.command()
+@app.command(rich_help_panel="Check and report")
 def validate(
     folder: opt.Folder,
     replicates: Annotated[
@@ -234,7 +234,7 @@ def validate(
     _report(lambda: deo.validate(folder, **keys), display.validation, json)
 
 
-@app.command()
+@app.command(rich_help_panel="Optimise")
 def frontier(
     study: opt.StudyFile,
     targets: Annotated[
@@ -277,7 +277,7 @@ def frontier(
     _report(work, display.frontier, json)
 
 
-@app.command()
+@app.command(rich_help_panel="Optimise")
 def bottleneck(
     study: opt.StudyFile,
     buffers: opt.Buffers = None,
@@ -303,7 +303,7 @@ def bottleneck(
     _report(work, display.bottlenecks, json)
 
 
-@app.command()
+@app.command(rich_help_panel="Research")
 def mpr(
     study: opt.StudyFile,
     check: Annotated[
@@ -334,7 +334,7 @@ def mpr(
     _report(lambda: deo.mpr(study, design, out=out, track=not no_track, **keys), display.program, json)
 
 
-@app.command()
+@app.command(rich_help_panel="Start")
 def inspect(
     file: Annotated[Path, Argument(help="CSV, TSV, space-separated, XES, Parquet or xlsx, perhaps gzipped.")],
     column: Annotated[str | None, Option(help="A name, or a number from 1.", show_default="each")] = None,
@@ -359,7 +359,7 @@ def inspect(
         display.inspection(found)
 
 
-@app.command()
+@app.command(rich_help_panel="Start")
 def fit(
     log: Annotated[Path, Argument(help="An event log: CSV, TSV, XES, Parquet or xlsx, perhaps gzipped.")],
     into: Annotated[Path | None, Option(help="The study to write.", show_default="named after LOG")] = None,
@@ -399,13 +399,13 @@ def fit(
     _report(lambda: deo.fit(log, into, **opt.assignments("--option", option) | keys), display.fitted, json)
 
 
-@app.command()
+@app.command(rich_help_panel="Check and report")
 def upload(folder: opt.Folder) -> None:
     """Send a run's folder to MLflow. What is there already is not repeated."""
     display.out.print(f"MLflow has it as run {deo.upload(folder)}.")
 
 
-@app.command()
+@app.command(rich_help_panel="Check and report")
 def report(
     folder: Annotated[list[Path], Argument(metavar="DIR...", help="A run's folder, or several benchmarks.")],
     out: Annotated[Path | None, Option(help="The folder to write to.", show_default="DIR")] = None,
@@ -415,7 +415,7 @@ def report(
     display.out.print(str(deo.write_report(*folder, out=out, track=not no_track)))
 
 
-@app.command()
+@app.command(rich_help_panel="Check and report")
 def verify(
     folder: opt.Folder,
     workers: opt.Workers = None,
@@ -432,22 +432,24 @@ def verify(
     _report(work, display.verification, json)
 
 
-@app.command()
+@app.command(rich_help_panel="Start")
 def init(
     example: Annotated[str, Argument(help="Which shipped study to copy.")] = "quickstart",
     into: Annotated[Path, Option(help="The folder to write to.")] = Path(),
     show: Annotated[bool, Option("--list", help="List the examples instead.")] = False,
 ) -> None:
     """Write a commented study to start from."""
-    from deo_dist.commands.init import examples, init
+    from deo_dist.commands.init import described, init
 
     if show:
-        display.out.print("\n".join(examples()))
+        for title, rows in described().items():
+            display.out.print(f"{title}:", style="bold")
+            display.out.print("".join(f"  {name:<38} {summary}\n" for name, summary in rows.items()))
     else:
         display.out.print(f"Wrote {', '.join(map(str, init(example, into)))}.")
 
 
-@app.command()
+@app.command(rich_help_panel="Check and report")
 def ui(port: Annotated[int, Option(min=1, max=65535, help="The port on 127.0.0.1.")] = 5000) -> None:
     """Open the MLflow UI on the runs of this folder."""
     import webbrowser
@@ -460,6 +462,33 @@ def ui(port: Annotated[int, Option(min=1, max=65535, help="The port on 127.0.0.1
             webbrowser.open(url)
 
     serve_ui(port, announce)
+
+
+@app.command(rich_help_panel="Research")
+def methods() -> None:
+    """List the methods, with their options and defaults."""
+    from deo_dist.commands import reference
+
+    for row in reference.methods():
+        display.out.print(f"{row['method']:<23} {row['summary']}", style="bold")
+        if row["options"]:
+            display.out.print(f"{'':<23} {row['options']}")
+
+
+@app.command(rich_help_panel="Start")
+def schema() -> None:
+    """Print the JSON Schema of a study, for an editor."""
+    from deo_dist.commands import reference
+    from deo_dist.runs.storage import to_json
+
+    print(to_json(reference.schema(), 2))
+
+
+_ORDER = (
+    "init fit inspect schema solve simulate frontier bottleneck resume validate verify report ui upload "
+    "bench methods mpr"
+)
+app.registered_commands.sort(key=lambda each: _ORDER.split().index(getattr(each.callback, "__name__", "")))
 
 
 def main() -> None:

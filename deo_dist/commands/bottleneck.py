@@ -18,13 +18,13 @@ from deo_dist.runs.folder import RunFolder
 from deo_dist.runs.records import Bottlenecks
 from deo_dist.runtime.evaluator import Evaluator
 from deo_dist.solving.designs import given_values, pin
-from deo_dist.solving.session import placement, read_study, session
+from deo_dist.solving.session import AnyStudy, placement, read_study, session
 from deo_dist.study.files import AnyPath
 from deo_dist.study.schema import Study
 
 
 def bottleneck(
-    study: Study | AnyPath,
+    study: AnyStudy,
     design: Mapping[str, float] | None = None,
     *,
     buffers: Sequence[int] | None = None,

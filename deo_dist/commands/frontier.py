@@ -10,15 +10,14 @@ from deo_dist.runs.records import Frontier
 from deo_dist.section import parse
 from deo_dist.solving.frontier import Sweep, at_target, frontier_in, varies_budget
 from deo_dist.solving.run import Progress
-from deo_dist.solving.session import Session, placement, read_study, session
+from deo_dist.solving.session import AnyStudy, Session, placement, read_study, session
 from deo_dist.solving.settings import Settings
 from deo_dist.solving.solve import set_up
 from deo_dist.study.files import AnyPath
-from deo_dist.study.schema import Study
 
 
 def frontier(
-    study: Study | AnyPath,
+    study: AnyStudy,
     *,
     targets: Sequence[float] | None = None,
     points: int = 10,
@@ -39,7 +38,11 @@ def frontier(
     track: bool = True,
     progress: Callable[[Progress], None] | None = None,
 ) -> Frontier:
-    """Solve for each of `targets`, which are budgets if the study has one. The limits are for each point."""
+    """Solve for each of `targets`, which are budgets if the study has one. The limits are for each point.
+
+    Without `targets`, it spreads so many `points` over what the designs can reach. `constraint` says which
+    limit varies, counted from 1. The other arguments are as in `solve`.
+    """
     given = {
         "time_limit": time_limit,
         "max_simulations": max_simulations,

@@ -1,10 +1,15 @@
 """`deo init`: copy a shipped study to start from."""
 
+import itertools
+import re
+import textwrap
 from pathlib import Path
 
 from deo_dist.errors import InputError, suggest
 from deo_dist.runs.storage import write_file, writing
 from deo_dist.study.files import leaves, read_toml
+
+_FROM_PAPERS = r"experiments/(approximate|downtime|exact)-|servers/(norm|exp)-|buffers/(ste|ter|two)"
 
 
 def _shipped() -> Path:
@@ -18,6 +23,24 @@ def examples() -> dict[str, Path]:
     root = _shipped()
     paths = sorted([*root.rglob("*.toml"), *root.rglob("*-log.csv")])
     return {path.relative_to(root).with_suffix("").as_posix(): path for path in paths}
+
+
+def described() -> dict[str, dict[str, str]]:
+    """The first sentence of each example, under headings."""
+    found: dict[str, dict[str, str]] = {
+        title: {} for title in ("Studies and logs", "Benchmarks", "From the papers")
+    }
+    for name, path in examples().items():
+        lines = path.read_text(encoding="utf-8", errors="replace").splitlines()
+        comment = " ".join(
+            line.lstrip("# ") for line in itertools.takewhile(lambda each: each[:1] == "#", lines)
+        )
+        sentence = re.split(r"(?<=[.?])\s+(?=[A-Zd])", comment)[0] or "A made-up event log, for `deo fit`."
+        title = "Benchmarks" if "suite" in name or name.startswith("experiments/") else "Studies and logs"
+        if re.match(_FROM_PAPERS, name):
+            title = "From the papers"
+        found[title][name] = textwrap.shorten(sentence, 100, placeholder=" ...")
+    return found
 
 
 def init(example: str, folder: Path) -> list[Path]:

@@ -16,15 +16,14 @@ from deo_dist.runs.records import Representation
 from deo_dist.runs.storage import write_file
 from deo_dist.runtime.tasks import prepare
 from deo_dist.solving.designs import given_values, pin
-from deo_dist.solving.session import placement, read_study, session
+from deo_dist.solving.session import AnyStudy, placement, read_study, session
 from deo_dist.study.files import AnyPath
-from deo_dist.study.schema import Study
 
 _FORMATS = (".lp", ".mps")
 
 
 def mpr(
-    study: Study | AnyPath,
+    study: AnyStudy,
     design: Mapping[str, float] | None = None,
     *,
     file: AnyPath | None = None,
@@ -35,7 +34,11 @@ def mpr(
     out: AnyPath | None = None,
     track: bool = True,
 ) -> Representation:
-    """Write the first replicate of one design to `file`, .lp or .mps; by default, in the run's folder."""
+    """Write the first replicate of one design to `file`, .lp or .mps; by default, in the run's folder.
+
+    `jobs` shortens the run. With `check`, HiGHS solves the program within `time_limit`, and its event times
+    are compared with the simulation's. The other arguments are as in `simulate`.
+    """
     if file and Path(file).suffix.lower() not in _FORMATS:
         raise InputError(f"--file should end in .lp or .mps, got {str(file)!r}")
     study, source = read_study(study, seed)

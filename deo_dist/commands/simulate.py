@@ -16,14 +16,13 @@ from deo_dist.runtime.evaluator import Evaluator
 from deo_dist.solving.assessment import attach
 from deo_dist.solving.cautions import cautions
 from deo_dist.solving.designs import given_values, pin
-from deo_dist.solving.session import placement, read_study, session
+from deo_dist.solving.session import AnyStudy, placement, read_study, session
 from deo_dist.study.files import AnyPath
 from deo_dist.study.idle_keys import idle_keys
-from deo_dist.study.schema import Study
 
 
 def simulate(
-    study: Study | AnyPath,
+    study: AnyStudy,
     design: Mapping[str, float | str] | None = None,
     *,
     servers: Sequence[int] | None = None,
@@ -36,7 +35,12 @@ def simulate(
     out: AnyPath | None = None,
     track: bool = True,
 ) -> Simulation:
-    """Simulate one design. A decision that is given no value is at its `start`, or else its minimum."""
+    """Simulate one design. A decision that is given no value is at its `start`, or else its minimum.
+
+    `design` has values by name, such as {"cut.servers": 4}, and may replace fixed numbers too. `servers` and
+    `buffers` give them by position. `event_log` is a CSV file for the first replicate of a network or an
+    event model. The other arguments are as in `solve`.
+    """
     where = placement(workers, address)
     study, source = read_study(study, seed, simulator)
     values = given_values(study, design, servers, buffers)

@@ -8,15 +8,14 @@ from deo_dist.runs.folder import RunFolder
 from deo_dist.runs.result import Result
 from deo_dist.section import parse
 from deo_dist.solving.run import Progress
-from deo_dist.solving.session import placement, read_study, session
+from deo_dist.solving.session import AnyStudy, placement, read_study, session
 from deo_dist.solving.settings import Settings
 from deo_dist.solving.solve import set_up, solve_in
 from deo_dist.study.files import AnyPath
-from deo_dist.study.schema import Study
 
 
 def solve(
-    study: Study | AnyPath,
+    study: AnyStudy,
     *,
     method: AnyMethod = "deo",
     options: Mapping[str, Any] | None = None,
@@ -34,7 +33,24 @@ def solve(
     track: bool = True,
     progress: Callable[[Progress], None] | None = None,
 ) -> Result:
-    """Find the best design of `study`. The arguments are those of `deo solve`; see docs/python.md."""
+    """Find the best design of `study`, which is a `Study`, a path or a dict.
+
+    The result's `status` says what is proven on the sample, and its `verdict` what fresh replicates showed.
+
+    Args:
+        method: A built-in one's name (`deo methods`), "module:Class", or a `Method`; `options` are its own.
+        time_limit: Seconds of search. `max_simulations` limits the designs; `max_replications`, their runs.
+        gap: Stop once the design is proven to be within this share of the optimum.
+        confidence: Such as 0.95. The design then meets its targets in the true system, and has a bound there.
+        tolerance: With `confidence`, go on until the true gap is at most this, in the objective's unit.
+        simulator: A function (design, seed) -> metrics, in place of the study's.
+        workers: Ray actors; 0 for none. By default they start only if the search lasts.
+        address: An existing Ray cluster.
+        seed: Replaces the study's.
+        out: The run's folder. By default a new one under runs/.
+        track: Whether MLflow gets the run.
+        progress: Called now and then with the bounds and the work done.
+    """
     given = {
         "time_limit": time_limit,
         "max_simulations": max_simulations,

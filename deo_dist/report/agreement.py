@@ -8,6 +8,7 @@ import numpy as np
 from deo_dist.experiments.statistics import Row, grouped
 from deo_dist.report import networks
 from deo_dist.report.figures import COLOURS, Chart, Content, categories, legend, panels
+from deo_dist.report.units import Units
 from deo_dist.report.wording import fit_tables, fit_verdict
 from deo_dist.runs.records import Fit
 from deo_dist.runs.result import Simulation
@@ -67,10 +68,11 @@ def _charts(found: Fit) -> Iterator[Chart]:
     if found.network:
         tables: dict[str, Any] = found.network
         run = Simulation(cost=None, design=None, metrics=None, simulations=1, seconds={}, **tables)
-        yield from networks.charts(run, None)
+        yield from networks.charts(run, None, Units({}))
     if found.by_time:
         yield _times(found)
-    if means := [row for row in found.by_station if row["measure"] in _LABELS]:
+    means = [row for row in found.by_station if row["measure"] in _LABELS.keys() - {"stay"}]
+    if len(grouped(means := [row for row in means if row["station"] != "(all)"], "station")) > 1:
         yield _chart(means, "station", "by-station", "The log beside the study, by station.")
     for number, ((station,), rows) in enumerate(
         list(grouped(found.by_hour, "station").items())[:_MOST_STATIONS]

@@ -9,7 +9,7 @@ from deo_dist.legacy.results import notes_of
 from deo_dist.notes import LeftOut
 from deo_dist.report import curves, fresh_curves
 from deo_dist.report.figures import Content
-from deo_dist.report.wording import bench_tables
+from deo_dist.report.wording import bench_summary, bench_tables
 from deo_dist.runs.folder import RunFolder
 from deo_dist.study.files import leaves
 
@@ -80,4 +80,6 @@ def comparison(folders: list[RunFolder]) -> Content:
             *curves.interactions(runs, factors),
         ]
     first, *more = found.verdict
-    return Content(first, bench_tables(found), charts, more, notes, tables_first=0)
+    tables = {"By method, over the cases that it entered": bench_summary(found)} | bench_tables(found)
+    tables = {title: rows for title, rows in tables.items() if rows}
+    return Content(first, tables, charts, more, notes, tables_first=2)

@@ -1,108 +1,149 @@
-"""The opening of a solve's report, for a reader who must decide and did not write the study."""
+"""The opening of a solve's result, for a reader who must decide and did not write the study."""
 
+from pathlib import Path
 from typing import Any
 
-from deo_dist.report.wording import cell, figure
-from deo_dist.runs.result import Result
-from deo_dist.study.metric_names import LEVELS, LOSSES, TIMES, MetricName
+from deo_dist.errors import DeoError
+from deo_dist.notes import BadFit
+from deo_dist.report.units import Units
+from deo_dist.report.wording import cell, figure, headline, true_claim
+from deo_dist.runs.result import Record, Result
+from deo_dist.study.files import read_toml
+from deo_dist.study.metric_names import MetricName
 
 Table = list[dict[str, Any]]
-_PERCENTAGES = (*LEVELS, *LOSSES, "utilisation", "throughput_gain")
+_MOST_MISSES = 3  # named in the first lines
+
+
+def study_of(record: Record) -> dict[str, Any]:
+    """Empty if its folder is gone."""
+    try:
+        return read_toml(Path(record.run_dir, "study.toml"))
+    except DeoError:
+        return {}
+
+
+def rota(design: dict[str, Any] | None, study: dict[str, Any]) -> Table:
+    """The shifts that somebody works."""
+    network, units = study.get("network", {}), Units(study)
+    rows = []
+    for crew in [*network.get("station", []), *network.get("resource", [])] if design is not None else []:
+        for shift in sorted(crew.get("shift", []), key=lambda shift: shift["start"]):
+            given = shift.get("servers", 1)
+            if people := (design or {}).get(f"{crew['name']}.{shift['name']}", given):
+                rows.append(
+                    {
+                        "station": crew["name"],
+                        "shift": shift["name"],
+                        "from": units.clock(shift["start"]),
+                        "to": units.clock(shift["start"] + shift["length"], is_end=True),
+                        "people": people,
+                        "cost": people * given.get("cost", 1) if isinstance(given, dict) else None,
+                    }
+                )
+    return rows
 
 
 class Briefing:
     def __init__(self, result: Result, study: dict[str, Any]) -> None:
-        self._result, self._time = result, study.get("time_unit") or "time units"
-        self._built_in = "line" in study or "network" in study
+        self._result, self._study, self._units = result, study, Units(study)
 
-    def _amount(self, metric: str, value: float | None, *, difference: bool = False) -> str:
-        """With its unit. The units of a user's own metrics are not known."""
-        kind = MetricName.parse(metric).kind if self._built_in else ""
-        if value is None:
-            return "-"
-        if kind in _PERCENTAGES:
-            return figure(100 * value, 4) + (" percentage points" if difference else "%")
-        number = figure(value, 3 if difference else 5)
-        if kind in TIMES:
-            return f"{number} {self._time}"
-        return f"{number} per {self._time.removesuffix('s')}" if kind == "throughput" else number
+    def opening(self) -> list[str]:
+        """What holds for the true system, the worst target first; and then what is proven on the sample."""
+        result = self._result
+        doubts = [note for note in result.notes if isinstance(note, BadFit)]
+        return [*doubts, *self._true_system(), headline(result), *true_claim(result)]
 
-    def _true_range(self, metric: str) -> str:
-        if (limits := self._result.intervals.get(metric)) is None:
-            return "-"
-        return " to ".join(self._amount(metric, limit) for limit in limits)
-
-    def _windows(self, target: dict[str, Any]) -> list[str]:
-        """The target's metric; and if that is a window, the one that is worst on fresh replicates too."""
-        own, parsed = MetricName.parse(target["metric"]), map(MetricName.parse, self._result.intervals)
-        true = {
-            str(name): self._result.intervals[str(name)]
-            for name in parsed
-            if name.window and name.whole == own.whole
-        }
-        if not (own.window and true) or any(end is None for ends in true.values() for end in ends):
-            return [target["metric"]]
-        worst = (min if target["side"] == "min" else max)(true, key=lambda name: sum(true[name]))
-        return list(dict.fromkeys([target["metric"], worst]))
+    def _true_system(self) -> list[str]:
+        result, units = self._result, self._units
+        if result.confirmation or not result.by_limit:
+            return []
+        alike = [row for row in result.by_limit if row["verdict"] == result.verdict]
+        if not alike:
+            return ["The design MISSES its target: on fresh replicates it deadlocks or overflows."]
+        named = alike[: _MOST_MISSES if result.verdict == "misses" else 1]
+        facts = "; ".join(
+            f"{units.metric(row['metric'])} is "
+            f"{units.span(row['metric'], row['mean_low'], row['mean_high'])}, for {units.limit(row)}"
+            for row in named
+        )
+        said, others = {
+            "meets": ("meets", "are met too"),
+            "misses": ("MISSES", "are missed too"),
+            "too close to call": ("may miss", "may be missed too"),
+        }[result.verdict or ""]
+        more = f" {len(alike) - len(named)} more {others}." * (len(alike) > len(named))
+        evidence = f"at 95%, on {result.interval_replicates} fresh replicates"
+        return [f"In the true system, the design {said} its target: {facts} ({evidence}).{more}"]
 
     def _targets(self) -> Table:
-        result, wanted = self._result, {"min": "at least", "max": "at most"}
-        rows = [
-            (
-                metric,
-                f"{wanted[row['side']]} {self._amount(metric, row['limit'])}",
-                (result.metrics or {})[metric],
-            )
-            for row in result.by_target
-            for metric in self._windows(row)
-        ]
-        if result.metrics and result.objective in result.metrics:
-            rows.append((result.objective, result.sense, result.metrics[result.objective]))
+        """Of a constraint's windows, those that are missed, and the worst on the sample and beyond it."""
+        result, units, metrics = self._result, self._units, self._result.metrics or {}
+        fresh = {(row["metric"], row["side"]): row for row in result.by_limit}
+        shown, constraints = [], set()
+        for row in result.by_limit:
+            constraint = MetricName.parse(row["metric"]).whole, row["side"]
+            if row["verdict"] == "misses" or constraint not in constraints:
+                shown.append(row)
+            constraints.add(constraint)
+        limits = {(row["metric"], row["side"]): row for row in [*shown, *result.by_target]}
+        rows = [(key[0], units.limit(row), fresh.get(key, {}).get("verdict")) for key, row in limits.items()]
+        if result.objective in metrics:
+            rows.append((result.objective, result.sense, None))
         return [
             {
-                "metric": metric,
+                "metric": units.metric(metric),
                 "target": target,
-                "on the sample": self._amount(metric, value),
-                "true value, at 95%": self._true_range(metric),
+                "on the sample": units.amount(metric, metrics.get(metric)),
+                "true value, at 95%": units.span(metric, *result.intervals.get(metric, (None, None))),
+                "verdict": {"misses": "MISSES", "too close to call": "may miss"}.get(verdict or "", verdict),
             }
-            for metric, target, value in rows
+            for metric, target, verdict in rows
         ]
 
     def _costs(self) -> Table:
-        total = self._result.cost
-        rows = [row | {"cost": figure(row["cost"])} for row in self._result.by_decision]
-        return [*rows, {"decision": "total", "value": "", "cost": figure(total)}] if rows else []
+        rows = [row | {"cost": figure(row["cost"])} for row in self._result.by_decision if row["value"] != 0]
+        total = {"decision": "total", "value": "", "cost": figure(self._result.cost)}
+        return [*rows, total] if rows else []
 
     def _cheaper(self) -> Table:
         return [
             {
                 "a unit less of": row["decision"],
                 "saves": figure(row["saves"]),
-                "metric": row["metric"],
-                "would be": self._amount(row["metric"], row["value"]),
-                "misses by": self._amount(row["metric"], row["misses_by"], difference=True),
+                "metric": self._units.metric(row["metric"]),
+                "would be": self._units.amount(row["metric"], row["value"]),
+                "worse than the design by" if row["metric"] == self._result.objective else "misses by": (
+                    self._units.amount(row["metric"], row["misses_by"], difference=True)
+                ),
             }
             for row in self._result.one_less
             if row["metric"]
         ]
 
     def tables(self) -> dict[str, Table]:
+        cheaper = self._cheaper()
+        headings = dict.fromkeys(heading for row in cheaper for heading in row)
+        shifts = rota(self._result.design, self._study)
         return {
             "Target and result": self._targets(),
-            "Cost by decision": self._costs(),
-            "The next cheaper designs, on the sample": self._cheaper(),
+            "Rota": shifts,
+            "Cost by decision": [] if len(shifts) == len(self._costs()) - 1 else self._costs(),
+            "With a unit less, on the sample": [headings | row for row in cheaper],
         }
 
     def findings(self) -> list[str]:
-        found = [
-            f"{row['metric']} is {row['on the sample']}; the target is {row['target']}."
-            for row in self._targets()[: min(len(self._result.by_target), 4)]
+        result = self._result
+        closest = result.closest_cheaper or next(iter(result.one_less), None)
+        if not closest or result.objective != "cost" or not (closest["misses_by"] or 0) > 0:
+            return []
+        if "design" in closest:
+            values = ", ".join(f"{name} = {cell(value)}" for name, value in closest["design"].items())
+            which = f"Of all cheaper designs, the closest has {values}"
+        else:
+            which = f"Of the designs with one unit less, the closest has less of {closest['decision']}"
+        amount = self._units.amount(closest["metric"], closest["misses_by"], difference=True)
+        return [
+            f"{which}. It would save {cell(closest['saves'])}, and on the sample it misses by {amount} "
+            f"in {self._units.metric(closest['metric'])}."
         ]
-        closest = next(iter(self._result.one_less), None)
-        if closest and (closest["misses_by"] or 0) > 0:
-            amount = self._amount(closest["metric"], closest["misses_by"], difference=True)
-            found.append(
-                f"The closest cheaper design has a unit less of {closest['decision']}. It would save "
-                f"{cell(closest['saves'])}, and miss by {amount} in {closest['metric']}."
-            )
-        return found

@@ -106,21 +106,28 @@ def bounds(history: list[Row], objective: str) -> Iterator[Chart]:
         yield Chart("bounds", "The bounds on the optimum as the search went on.", figure)
 
 
-def allocation(result: Simulation) -> Iterator[Chart]:
-    if amounts := {name: v for name, v in (result.design or {}).items() if not isinstance(v, str)}:
+def allocation(result: Simulation, *, decisions: bool) -> Iterator[Chart]:
+    amounts = {name: v for name, v in (result.design or {}).items() if not isinstance(v, str)}
+    if decisions and len(amounts) > 1:
         figure, [axes] = panels(1, 3)
         axes.bar_label(axes.bar(range(len(amounts)), list(amounts.values()), color=COLOURS[0]), fmt="%.3g")
         categories(axes, list(amounts))
         if all(value % 1 == 0 for value in amounts.values()):
             axes.yaxis.set_major_locator(MaxNLocator(integer=True))
         yield Chart("allocation", "The value of each decision.", figure)
-    if result.by_stage:
-        figure = stacked(
-            [row for row in result.by_stage if row["waiting"] is not None],
-            ("waiting", "blocking"),
-            "mean time for each job",
-        )
+    stages = [row for row in result.by_stage if row["waiting"] is not None]
+    if sum(bool(row["waiting"] or row["blocking"]) for row in stages) > 1:
+        figure = stacked(stages, ("waiting", "blocking"), "mean time for each job")
         yield Chart("waiting", "Where jobs wait: queued before each stage, and blocked by the next.", figure)
+
+
+def design_names(points: list[Row]) -> list[str | None]:
+    """A, B, ... from the cheapest on, for each point that has a design."""
+    designs: list[Row] = []
+    for point in sorted((point for point in points if point["design"]), key=lambda point: point["cost"]):
+        designs += [point["design"]] * (point["design"] not in designs)
+    numbers = [designs.index(point["design"]) if point["design"] else None for point in points]
+    return [None if k is None else chr(ord("A") + k % 26) + str(k // 26 or "") for k in numbers]
 
 
 def frontier(points: list[Row], varied: str, metric: str, objective: str | None) -> Iterator[Chart]:
@@ -130,7 +137,15 @@ def frontier(points: list[Row], varied: str, metric: str, objective: str | None)
     if not (found := [point for point in points if point[key] is not None]):
         return
     figure, [axes] = panels(1, 3.2)
-    axes.plot([p["target"] for p in found], [p[key] for p in found], color=COLOURS[0], linewidth=0.8)
+    found.sort(key=lambda point: point["target"])
+    # A design holds for every easier target, so each step runs that way.
+    style_of_steps = "steps-pre" if varied.endswith(">=") else "steps-post"
+    line: dict[str, Any] = {"color": COLOURS[0], "linewidth": 0.8, "drawstyle": style_of_steps}
+    axes.plot([p["target"] for p in found], [p[key] for p in found], **line)
+    for point, letter in zip(points, design_names(points), strict=True):
+        if letter and point[key] is not None:
+            axes.annotate(letter, (point["target"], point[key]), (4, 4), textcoords="offset points")
+    axes.margins(0.08)
     handles = {}
     for name, column, proven, style in (
         ("proven", key, True, {"marker": "o"}),
@@ -142,7 +157,11 @@ def frontier(points: list[Row], varied: str, metric: str, objective: str | None)
             [handles[name]] = axes.plot(across, up, color=COLOURS[0], linestyle="", **style)  # type: ignore[arg-type]
     axes.set(xlabel=varied if varied == "budget" else f"target: {varied}", ylabel=label)
     legend(figure, handles)
-    yield Chart("frontier", f"The best {label} at each point. The lines only join the points.", figure)
+    yield Chart(
+        "frontier",
+        f"The best {label} at each point. Between two, the steps show the design that serves.",
+        figure,
+    )
 
 
 def stacked(stages: list[Row], parts: tuple[str, ...], label: str) -> Figure:
@@ -164,8 +183,8 @@ def bottlenecks(modes: list[Row], stages: list[Row]) -> Iterator[Chart]:
     axes.bar(range(len(modes)), [row["sensitivity"] for row in modes], yerr=margins, color=COLOURS[0])
     categories(axes, [row["mode"] for row in modes])
     axes.set_ylabel("throughput gained")
-    yield Chart(
-        "bottlenecks", "The gain for a unit of time off each mode's mean repair, with 95% intervals.", figure
-    )
+    if len(modes) > 1:
+        caption = "The gain for a unit of time off each mode's mean repair, with 95% intervals."
+        yield Chart("bottlenecks", caption, figure)
     figure = stacked(stages, ("working", "down", "starved", "blocked"), "share of time")
     yield Chart("machine-time", "How each machine spends its time.", figure)

@@ -1,5 +1,6 @@
-"""The figures for a network: its stations with their loads, and staffing through the cycle."""
+"""The figures for a line or a network: its stations with their loads, and staffing through the cycle."""
 
+import itertools
 from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
@@ -11,21 +12,28 @@ from matplotlib.patches import FancyArrowPatch
 
 from deo_dist.experiments.statistics import Row, grouped
 from deo_dist.report.figures import COLOURS, Chart, legend
+from deo_dist.report.units import Units
 from deo_dist.runs.result import Simulation
 
 _MOST_STATIONS, _MOST_ROTAS = 40, 6
 _MOST_COLUMNS = 6  # a longer network turns, and runs back underneath
 
 
-def charts(result: Simulation, target: float | None) -> Iterator[Chart]:
+def charts(result: Simulation, target: float | None, units: Units) -> Iterator[Chart]:
+    if not result.by_class and 1 < len(result.by_stage) <= _MOST_STATIONS:
+        caption = "Each stage's servers, utilisation and mean wait, and the waiting places between them."
+        yield Chart("line", caption, _line(result))
     if result.by_link and len(result.by_stage) <= _MOST_STATIONS:
         caption = "Each station's servers, utilisation and mean wait, and each link's jobs a unit of time."
-        yield Chart("network", caption, _diagram(result))
+        stations = {row["stage"]: row for row in result.by_stage}
+        yield Chart(
+            "network", caption, _diagram([row["class"] for row in result.by_class], stations, result.by_link)
+        )
     rotas = [rows for rows in grouped(result.by_window, "station").values() if rows[0]["on_duty"] is not None]
     rotas.sort(key=lambda rows: len({row["on_duty"] for row in rows}) == 1)
     for number, rows in enumerate(rotas[:_MOST_ROTAS], 1):
         caption = f"{rows[0]['station']}: servers against the load that arrives, and the service given."
-        yield Chart(f"staffing-{number}", caption, _rota(rows, target))
+        yield Chart(f"staffing-{number}", caption, _rota(rows, target, units))
 
 
 def _places(sources: list[str], links: list[Row]) -> dict[str, tuple[float, float]]:
@@ -60,12 +68,20 @@ def _places(sources: list[str], links: list[Row]) -> dict[str, tuple[float, floa
     return places
 
 
-def _diagram(result: Simulation) -> Figure:
-    sources, stations = (
-        [row["class"] for row in result.by_class],
-        {row["stage"]: row for row in result.by_stage},
-    )
-    places = _places(sources, result.by_link)
+def _line(result: Simulation) -> Figure:
+    stages = {
+        row["stage"]: {"servers": 1, "utilisation": row.get("working")} | row for row in result.by_stage
+    }
+    links = [
+        {"from": row["stage"], "to": following["stage"], "rate": 0, "label": str(row.get("buffer_after", ""))}
+        for row, following in itertools.pairwise(result.by_stage)
+    ]
+    links = [link | {"label": "no limit"} if link["label"] == "None" else link for link in links]
+    return _diagram(list(stages)[:1], stages, links)
+
+
+def _diagram(sources: list[str], stations: dict[str, Row], links: list[Row]) -> Figure:
+    places = _places(sources, links)
     (left, bottom), (right, top) = (
         np.min(list(places.values()), axis=0),
         np.max(list(places.values()), axis=0),
@@ -84,8 +100,8 @@ def _diagram(result: Simulation) -> Figure:
             style = {"boxstyle": "square", "facecolor": colour, "edgecolor": "black"}
         boxes[name] = axes.text(*place, label, ha="center", va="center", fontsize=8, bbox=style)
     figure.draw_without_rendering()  # so that arrows can stop at the boxes' edges
-    pairs = {(link["from"], link["to"]) for link in result.by_link}
-    for link in result.by_link:
+    pairs = {(link["from"], link["to"]) for link in links}
+    for link in links:
         start, end = np.array(places[link["from"]]), np.array(places[link["to"]])
         if link["from"] == link["to"]:
             axes.text(start[0], start[1] + 0.36, f"again: {link['rate']:.3g}", ha="center", fontsize=7)
@@ -103,12 +119,18 @@ def _diagram(result: Simulation) -> Figure:
         x, y = (start + end) / 2 + 0.65 * bend * np.array([end[1] - start[1], start[0] - end[0]])
         backing = {"facecolor": "white", "edgecolor": "none", "pad": 0.5}
         axes.text(
-            x, y + 0.1 * straight, f"{link['rate']:.3g}", ha="center", va="center", fontsize=7, bbox=backing
+            x,
+            y + 0.1 * straight,
+            link.get("label", f"{link['rate']:.3g}"),
+            ha="center",
+            va="center",
+            fontsize=7,
+            bbox=backing,
         )
     return figure
 
 
-def _rota(rows: list[Row], target: float | None) -> Figure:
+def _rota(rows: list[Row], target: float | None, units: Units) -> Figure:
     figure = Figure((7.5, 4.4), layout="constrained")
     grid = figure.add_gridspec(2, height_ratios=(3, 2))
     upper = figure.add_subplot(grid[0])
@@ -129,5 +151,10 @@ def _rota(rows: list[Row], target: float | None) -> Figure:
     if service == "wait_level" and target is not None:
         handles["target"] = lower.axhline(target, color=COLOURS[1], linestyle="--", linewidth=1)
     lower.set(xlabel="time in the cycle", ylabel=service, xlim=(edges[0], edges[-1]))
+    upper.tick_params(labelbottom=False)
+    if units.days:
+        ticks = np.linspace(edges[0], edges[-1], 9 if units.days == 1 else min(units.days, 7) + 1)[:-1]
+        lower.set_xticks(ticks, [units.clock(tick) for tick in ticks])
+        lower.set_xlabel("time of day")
     legend(figure, handles)
     return figure

@@ -3,7 +3,8 @@
 import base64
 import io
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from importlib.resources import files
 from pathlib import Path
@@ -18,8 +19,9 @@ from deo_dist.legacy.faults import advice
 from deo_dist.report import figures, networks
 from deo_dist.report.agreement import agreement
 from deo_dist.report.benchmarks import comparison
-from deo_dist.report.briefing import Briefing
+from deo_dist.report.briefing import Briefing, rota
 from deo_dist.report.figures import Chart, Content
+from deo_dist.report.units import Units
 from deo_dist.report.wording import (
     bottleneck_tables,
     bottleneck_verdict,
@@ -27,33 +29,46 @@ from deo_dist.report.wording import (
     confirmation_tables,
     figure,
     frontier_table,
-    headline,
     headline_metrics,
     interval_table,
     program_verdict,
-    true_claim,
     verdict_table,
 )
 from deo_dist.runs.folder import RunFolder
 from deo_dist.runs.records import Bottlenecks, Fit, Frontier, Representation
-from deo_dist.runs.result import Result, Simulation
+from deo_dist.runs.result import Result, Simulation, frame
 from deo_dist.runs.storage import read_json, write_file, writing
+from deo_dist.runs.tables import csv_text
 
 
 def _simulation(folder: RunFolder, stored: dict[str, Any]) -> Content:
-    result = Simulation.from_dict(stored)
+    result, study = Simulation.from_dict(stored), folder.table()
+    units = Units(study)
+    windows = [
+        row | {"start": units.clock(row["start"]), "end": units.clock(row["end"], is_end=True)}
+        for row in result.by_window
+        if row["arrival_rate"] or row["on_duty"]
+    ]
     tables = {
         "Metrics": [headline_metrics(result)] if result.metrics else [],
-        "By station" if result.by_class else "By stage": result.by_stage,
-        "By class": result.by_class,
-        "By window": result.by_window,
+        "Rota": rota(result.design, study),
+        "By station" if result.by_class else "By stage": _without_zeros(result.by_stage),
+        "By class": _without_zeros(result.by_class) if len(result.by_class) > 1 else [],
+        "By window": _without_zeros(windows),
     }
     if (path := folder.path / "validation.json").exists():
         tables["Validation"] = verdict_table(read_json(path)["constraints"])
-    limits = [k["min"] for k in folder.table().get("constraint", []) if "each" in k and "min" in k]
-    charts = [*networks.charts(result, max(limits, default=None)), *figures.allocation(result)]
+    limits = [k["min"] for k in study.get("constraint", []) if "each" in k and "min" in k]
+    charts = [*networks.charts(result, max(limits, default=None), units)]
+    charts += figures.allocation(result, decisions=not tables["Rota"])
     verdict = f"One design, of cost {figure(result.cost)}."
-    return Content(verdict, tables, charts, tables_first=1 if result.by_window else None)
+    return Content(verdict, tables, charts, tables_first=2 if result.by_window else None)
+
+
+def _without_zeros(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Without the columns that are empty or 0 in every row."""
+    kept = [key for key in (rows[0] if rows else ()) if any(row[key] for row in rows)]
+    return [{key: row[key] for key in kept} for row in rows]
 
 
 def _solve(folder: RunFolder, stored: dict[str, Any]) -> Content:
@@ -67,13 +82,10 @@ def _solve(folder: RunFolder, stored: dict[str, Any]) -> Content:
     # The first release stored no targets, so its intervals stand alone.
     intervals = {} if result.by_decision else {"Beyond the sample": interval_table(result)}
     tables = briefing.tables() | confirmation_tables(result) | design.tables | intervals
-    first = len(briefing.tables())
+    first, *rest = briefing.opening()
+    findings = rest + briefing.findings()
     return Content(
-        headline(result),
-        tables | {"Search": [effort]},
-        charts,
-        true_claim(result) + briefing.findings(),
-        tables_first=first,
+        first, tables | {"Search": [effort]}, charts, findings, tables_first=len(briefing.tables())
     )
 
 
@@ -96,7 +108,14 @@ def _frontier(folder: RunFolder, stored: dict[str, Any]) -> Content:
             f"{len(found.points)} points, of which {confirmed} are confirmed, each at {100 * confidence:g}%."
         )
     charts = figures.frontier(found.points, found.varied, found.metric, found.objective)
-    return Content(verdict, {"Points": frontier_table(found)}, charts)
+    names = figures.design_names(found.points)
+    points = [row | {"design": name} for row, name in zip(frontier_table(found), names, strict=True)]
+    designs = {
+        name: {"design": name, "cost": point["cost"]} | point["design"]
+        for name, point in zip(names, found.points, strict=True)
+        if name
+    }
+    return Content(verdict, {"Points": points, "Designs": list(designs.values())}, charts)
 
 
 def _mpr(folder: RunFolder, stored: dict[str, Any]) -> Content:
@@ -114,25 +133,34 @@ _CONTENTS: dict[str, Callable[[RunFolder, dict[str, Any]], Content]] = {
 }
 
 
-def _content(folders: list[RunFolder]) -> Content:
+def content_of(folders: list[RunFolder]) -> Content:
     folder = folders[0]
     if folder.info["command"] == "bench":
         return comparison(folders)
     if (stored := folder.result()) is None:
         raise InputError(f"{folder.path} has no result yet; finish the run with `deo resume`")
     content = _CONTENTS[folder.info["command"]](folder, stored)
-    return replace(content, notes=_notes(folder, stored))
+    said = {content.verdict, *content.findings}
+    return replace(content, notes=[note for note in _notes(folder, stored) if note not in said])
+
+
+@contextmanager
+def figure_style() -> Iterator[None]:
+    with matplotlib.rc_context(figures.STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
+        yield
 
 
 def write_page(*folders: RunFolder, into: Path | None = None) -> Path:
     """Write report.html, and each figure under figures/ as SVG and PDF. Several folders are benchmarks."""
     into = into or folders[0].path
-    with matplotlib.rc_context(figures.STYLE), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
-        content = _content(list(folders))
+    with figure_style():
+        content = content_of(list(folders))
         with writing(into):
             into.mkdir(parents=True, exist_ok=True)
         charts = [_saved(chart, into / "figures") for chart in content.charts]
+    if shifts := content.tables.get("Rota"):
+        write_file(into / "rota.csv", csv_text(frame(shifts)))
     template = jinja2.Environment(autoescape=True).from_string(
         files(__package__).joinpath("page.html").read_text()
     )

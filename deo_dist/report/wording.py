@@ -2,13 +2,14 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from deo_dist.legacy.results import with_limit
 from deo_dist.study.metric_names import LOSSES, NUMBERS, TIMES, MetricName
 
 if TYPE_CHECKING:
-    from deo_dist.runs.records import Benchmark, Bottlenecks, Fit, Frontier, Representation
+    from deo_dist.runs.records import Benchmark, Bottlenecks, Fit, Frontier, Representation, Validation
     from deo_dist.runs.result import Result, Simulation
 
 _TABLED = (*TIMES, *LOSSES, "throughput", "utilisation")
@@ -110,6 +111,28 @@ def bench_tables(found: "Benchmark") -> dict[str, list[dict[str, Any]]]:
             found.paired, _PAIRED
         ),
     }
+
+
+def bench_summary(found: "Benchmark") -> list[dict[str, Any]]:
+    """A row for each method, the best first."""
+    rows = []
+    for method in dict.fromkeys(row["method"] for row in found.by_method):
+        cases = [row for row in found.by_method if row["method"] == method]
+        runs = [run for run in found.by_run if run["method"] == method]
+        ranks = [row["rank"] for row in cases if row.get("rank")]
+        rows.append(
+            {
+                "method": method,
+                "cases": len(cases),
+                "runs": len(runs),
+                "mean rank": sum(ranks) / len(ranks) if ranks else None,
+                "with a design": sum(row["with_design"] for row in cases),
+                "proven": sum(run["status"] in ("optimal", "infeasible") for run in runs),
+                "miss their target": sum(run.get("verdict") == "misses" for run in runs) if ranks else None,
+                "failed": sum(run["status"] == "failed" for run in runs),
+            }
+        )
+    return sorted(rows, key=lambda row: row["mean rank"] or math.inf)
 
 
 def headline(result: "Result") -> str:
@@ -248,6 +271,15 @@ def program_verdict(result: "Representation") -> str:
     return f"The program's {result.event_times:,} event times {verdict} the simulation's: {gaps}."
 
 
+def validation_verdict(result: "Validation") -> str:
+    said = {
+        "meets": "The design meets every constraint",
+        "misses": "The design misses a constraint",
+        "too close to call": "Too close to call",
+    }.get(result.verdict or "", "The design's metrics")
+    return f"{said}, on {result.replicates} fresh replicates at {100 * result.confidence:g}%."
+
+
 def verdict_table(constraints: list[dict[str, Any]]) -> list[dict[str, Any]]:
     """With digits enough to see which side of its limit an interval is on.
 
@@ -286,16 +318,17 @@ def headline_metrics(result: "Simulation") -> dict[str, float]:
         for name, value in whole_metrics(result.metrics).items()
         if not (result.by_class and (parts := MetricName.parse(name)).place and parts.kind in _TABLED)
         and (MetricName.parse(name).kind not in NUMBERS or not result.by_class or name in wanted)
+        and (value or name not in LOSSES or name in wanted)
     }
 
 
-def worst_windows(result: "Simulation") -> list[dict[str, Any]]:
+def worst_windows(result: "Simulation", named: Callable[[str], str]) -> list[dict[str, Any]]:
     """For each metric with windows, its least and greatest value."""
     by_metric = defaultdict(list)
     for name in (result.metrics or {}).keys() - whole_metrics(result.metrics).keys():
         parts = MetricName.parse(name)
         if (value := (result.metrics or {})[name]) is not None:
-            by_metric[parts.whole].append((value, parts.window))
+            by_metric[parts.whole].append((value, named(parts.window)))
     return [
         {
             "by window": metric,

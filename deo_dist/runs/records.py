@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     import polars as pl
 
 
-@dataclass(kw_only=True)
+@dataclass(kw_only=True, repr=False)
 class Benchmark(Record):
     """A benchmark's tables. In a dry run, only `runs` is filled."""
 
@@ -40,7 +40,7 @@ class Benchmark(Record):
         return frame(self.paired)
 
 
-@dataclass(kw_only=True)
+@dataclass(kw_only=True, repr=False)
 class Bottlenecks(Record):
     """Rankings by the throughput gained for each unit of time taken off the mean repair."""
 
@@ -68,7 +68,7 @@ class Bottlenecks(Record):
         return frame(self.by_mode)
 
 
-@dataclass(kw_only=True)
+@dataclass(kw_only=True, repr=False)
 class Frontier(Record):
     varied: str
     """`budget`, or the limit that the targets are for, such as `throughput >=`."""
@@ -91,7 +91,7 @@ class Frontier(Record):
         ]
 
 
-@dataclass(kw_only=True)
+@dataclass(kw_only=True, repr=False)
 class Representation(Record):
     file: str
     design: dict[str, float]
@@ -108,7 +108,7 @@ class Representation(Record):
         return int(self.equal is False)
 
 
-@dataclass(kw_only=True)
+@dataclass(kw_only=True, repr=False)
 class Validation(Record):
     verdict: str | None
     """That of the worst constraint; None if the study has none."""
@@ -125,7 +125,7 @@ class Validation(Record):
         return frame(self.constraints)
 
 
-@dataclass(kw_only=True)
+@dataclass(kw_only=True, repr=False)
 class Verification(Record):
     valid: bool
     reason: str
@@ -144,7 +144,7 @@ class Verification(Record):
         return 0 if self.valid else 1 if self.conclusive else 4
 
 
-@dataclass(kw_only=True)
+@dataclass(kw_only=True, repr=False)
 class Fit(Record):
     """A study that was fitted to a log, and how its simulated figures compare with the log's."""
 

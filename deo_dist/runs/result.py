@@ -1,6 +1,7 @@
 """What a run returns, and `result.json`."""
 
 from dataclasses import dataclass, field, fields
+from importlib import import_module
 from typing import TYPE_CHECKING, Any, Literal, Self
 
 from deo_dist.notes import kinds_of, with_kinds
@@ -8,13 +9,14 @@ from deo_dist.runs.folder import FORMAT
 
 if TYPE_CHECKING:
     import polars as pl
+    from matplotlib.figure import Figure
 
 Status = Literal["optimal", "feasible", "infeasible", "unknown"]
 SENSES = {-1: "minimize", 1: "maximize"}
 TABLES = ("by_stage", "by_class", "by_window", "by_link")
 
 
-@dataclass(kw_only=True)
+@dataclass(kw_only=True, repr=False)
 class Record:
     """What every command that simulates reports."""
 
@@ -30,6 +32,21 @@ class Record:
     def exit_code(self) -> int:
         return 0
 
+    def __fspath__(self) -> str:
+        """So a result serves wherever its folder does."""
+        return self.run_dir
+
+    def __repr__(self) -> str:
+        return str(_notebook().text(self))
+
+    def _repr_html_(self) -> str:
+        return str(_notebook().html(self))
+
+    def plot(self, name: str | None = None) -> "Figure":
+        """A Matplotlib figure from the run's report: the first, or the one of that `name`."""
+        figure: Figure = _notebook().plot(self, name)
+        return figure
+
     def to_dict(self) -> dict[str, Any]:
         """The JSON object of `--json` and `result.json`."""
         own = [f.name for f in fields(self) if f.name not in Record.__dataclass_fields__]
@@ -43,13 +60,18 @@ class Record:
         return record
 
 
+def _notebook() -> Any:
+    """Reports are built on results, and are slow to import. So they load only when a result is shown."""
+    return import_module("deo_dist.report.notebook")
+
+
 def frame(rows: list[dict[str, Any]]) -> "pl.DataFrame":
     import polars as pl
 
     return pl.DataFrame(rows, infer_schema_length=None, strict=False)
 
 
-@dataclass(kw_only=True)
+@dataclass(kw_only=True, repr=False)
 class Simulation(Record):
     """One design on the study's sample."""
 
@@ -79,7 +101,7 @@ class Simulation(Record):
         return frame(self.by_stage)
 
 
-@dataclass(kw_only=True)
+@dataclass(kw_only=True, repr=False)
 class Result(Simulation):
     """The best design that a search found, and what is proven about it."""
 
@@ -98,6 +120,12 @@ class Result(Simulation):
     """What each decision costs."""
     one_less: list[dict[str, Any]] = field(default_factory=list)
     """For the designs with a unit less of one decision: what each saves and misses by, the closest first."""
+    closest_cheaper: dict[str, Any] | None = None
+    """The same for the closest of all cheaper designs, where those are few enough to tell."""
+    verdict: str | None = None
+    """On the true system, from fresh replicates: `meets`, `misses` or `too close to call`."""
+    by_limit: list[dict[str, Any]] = field(default_factory=list)
+    """Each limit's true value and verdict, the worst first."""
     reused: int = 0
     replications: int = 0
     """The runs of one design on one replicate that `simulations` took."""

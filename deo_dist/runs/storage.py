@@ -29,10 +29,20 @@ def write_file(path: Path, content: str | bytes) -> None:
     with writing(path):
         try:
             draft.write_bytes(content.encode() if isinstance(content, str) else content)
-            draft.replace(path)
+            _replace(draft, path)
         finally:
             with suppress(OSError):
                 draft.unlink()
+
+
+def _replace(draft: Path, path: Path) -> None:
+    """Windows refuses while another process reads the file, so it tries for two seconds."""
+    for _ in range(20):
+        with suppress(PermissionError):
+            draft.replace(path)
+            return
+        time.sleep(0.1)
+    draft.replace(path)
 
 
 def to_json(value: Any, indent: int | None = None) -> str:
@@ -86,7 +96,8 @@ class JsonLines:
     def append(self, record: dict[str, Any]) -> None:
         with writing(self.path):
             if self._file is None:
-                self._file = os.open(self.path, os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o666)
+                flags = os.O_WRONLY | os.O_CREAT | os.O_APPEND | getattr(os, "O_BINARY", 0)
+                self._file = os.open(self.path, flags, 0o666)
                 os.ftruncate(self._file, len(self._whole_lines()))
             line = (json.dumps(record, separators=(",", ":")) + "\n").encode()
             while line:

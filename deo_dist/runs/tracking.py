@@ -25,6 +25,7 @@ from urllib.parse import urlencode
 import psutil
 
 from deo_dist.allowance import Reason
+from deo_dist.processes import out_of_reach_of_ctrl_c
 from deo_dist.runs.folder import RUNS
 
 log = logging.getLogger("deo_dist")
@@ -105,10 +106,10 @@ class _UploadProcess:
             stderr=subprocess.DEVNULL,
             env={**os.environ, **environment},
             text=True,
-            process_group=0,  # Ctrl-C is for the driver, which then ends the run properly
+            **out_of_reach_of_ctrl_c(),  # that is for the driver, which then ends the run properly
         )
         with suppress(psutil.Error):
-            psutil.Process(self.process.pid).nice(10)
+            psutil.Process(self.process.pid).nice(getattr(psutil, "BELOW_NORMAL_PRIORITY_CLASS", 10))
         self.outbox: queue.Queue[str | None] = queue.Queue()
         self.inboxes: dict[int, queue.Queue[dict[str, Any]]] = {}
         self._numbers = itertools.count()

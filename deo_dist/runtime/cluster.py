@@ -18,6 +18,7 @@ from unittest.mock import patch
 import psutil
 
 from deo_dist.errors import DeoError
+from deo_dist.processes import out_of_reach_of_ctrl_c
 
 # Ray reads these when it is imported, and its child processes inherit them.
 QUIET = {
@@ -93,13 +94,15 @@ def _start_local(stack: ExitStack, cpus: int) -> None:
     stack.enter_context(_environment(LOOPBACK | private))
     # Socket paths inside this folder may not be much over 100 characters long.
     parent = os.environ.get("RAY_TMPDIR") or tempfile.gettempdir()
-    folder = tempfile.mkdtemp(prefix="deo", dir=parent if len(parent) < 24 else "/tmp")
+    folder = tempfile.mkdtemp(
+        prefix="deo", dir="/tmp" if len(parent) >= 24 and os.name == "posix" else parent
+    )
     janitor = subprocess.Popen(
         [sys.executable, "-P", _JANITOR, folder],
         stdin=subprocess.PIPE,
         stdout=subprocess.DEVNULL,
         stderr=subprocess.DEVNULL,
-        start_new_session=True,
+        **out_of_reach_of_ctrl_c(own_session=True),
     )
     stack.enter_context(janitor)
     stack.callback(janitor.kill)

@@ -1,6 +1,6 @@
 """Refusing a sample that would not fit in memory, before the system kills something for it."""
 
-import resource
+import math
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -38,14 +38,22 @@ def _held_by_neighbours() -> int:
     for process in parent.children() if (parent := own.parent()) else []:
         with suppress(psutil.Error):
             if process != own and process.name().startswith(("ray::Worker", "ray::Runner")):
-                held += max((usage := process.memory_info()).rss - usage.shared - _PROGRAM, 0)
+                held += max((usage := process.memory_info()).rss - getattr(usage, "shared", 0) - _PROGRAM, 0)
     return held
+
+
+def _address_space() -> float:
+    try:
+        import resource
+    except ImportError:  # Windows has no such limit
+        return math.inf
+    most = resource.getrlimit(resource.RLIMIT_AS)[0]
+    return math.inf if most == resource.RLIM_INFINITY else most
 
 
 def require_room(needed: int, copies: int) -> None:
     """For this process's sample, and as much for each other of the `copies` on its node."""
-    most = resource.getrlimit(resource.RLIMIT_AS)[0]
-    if most != resource.RLIM_INFINITY and needed > (left := most - psutil.Process().memory_info().vms):
+    if needed > (left := _address_space() - psutil.Process().memory_info().vms):
         raise InputError(
             f"sample.jobs: the sample needs {needed / 2**30:,.1f} GiB, and `ulimit -v` leaves "
             f"{left / 2**30:,.1f} GiB; lower sample.jobs or sample.replicates"

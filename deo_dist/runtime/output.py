@@ -11,6 +11,8 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout, suppress
 
+from deo_dist.processes import read_from
+
 _RAYS_OWN = re.compile(r"^:(job_id|task_name|actor_name|task_attempt_\w+):.*\n", re.MULTILINE)
 
 
@@ -18,7 +20,8 @@ def _flush() -> None:
     for stream in (sys.stdout, sys.stderr, sys.__stdout__):
         with suppress(AttributeError, OSError, ValueError):
             stream.flush()  # type: ignore[union-attr]
-    ctypes.CDLL(None).fflush(None)
+    with suppress(OSError, TypeError):  # without a C library to ask, compiled code's output may come late
+        ctypes.CDLL("ucrtbase" if sys.platform == "win32" else None).fflush(None)
 
 
 @contextmanager
@@ -48,8 +51,7 @@ class Capture:
     def fetch(self) -> str:
         """What is new since the last call."""
         _flush()
-        size = os.fstat(self._file.fileno()).st_size
-        new = os.pread(self._file.fileno(), size - self._fetched, self._fetched)
+        new = read_from(self._file, self._fetched)
         self._fetched += len(new)
         return _RAYS_OWN.sub("", new.decode(errors="replace"))
 

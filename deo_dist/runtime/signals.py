@@ -17,7 +17,9 @@ class Interruption:
 
     def __enter__(self) -> Self:
         if threading.current_thread() is threading.main_thread():
-            self._previous = {n: signal.signal(n, self._handle) for n in (signal.SIGINT, signal.SIGTERM)}
+            # Windows ends a process without SIGTERM. There Ctrl-Break is the second way to ask.
+            numbers = signal.SIGINT, getattr(signal, "SIGBREAK", signal.SIGTERM)
+            self._previous = {number: signal.signal(number, self._handle) for number in numbers}
         return self
 
     def __exit__(self, *error: object) -> None:

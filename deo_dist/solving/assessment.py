@@ -1,6 +1,7 @@
 """What a result says about its design beyond the search: tables, notes, and intervals for the true values."""
 
 import math
+from typing import Any
 
 from deo_dist.allowance import Allowance, Reason, Stop
 from deo_dist.errors import InputError
@@ -14,11 +15,14 @@ from deo_dist.runtime.tasks import Pool
 from deo_dist.solving import savings
 from deo_dist.solving.cautions import cautions
 from deo_dist.solving.fresh import INTERVALS, Fresh, replay_notes
-from deo_dist.solving.trial import MEETS, MISSES, Trial
+from deo_dist.solving.infeasible import binding_ranges
+from deo_dist.solving.trial import MEETS, MISSES, TOO_CLOSE, Trial
+from deo_dist.study.metric_names import MetricName
 
 TAIL = 0.025
 _FEWEST, _USUAL = 5, 20  # fresh replicates
 _MOMENT = 5e6  # draws
+_CONFIDENCE = "`deo solve --confidence 0.95`"
 _NEGLIGIBLE = 0.01  # noise, as a share of the limit
 
 
@@ -45,12 +49,19 @@ def assess(result: Result, search: Evaluator, allowance: Allowance, best: Outcom
     try:
         if best or (result.status == "infeasible" and not problem.rules):
             attach(result, describe(problem, pool, allowance, best.design if best else problem.top))
-        if best:
+        left = Allowance(allowance.remaining, interrupted=allowance.interrupted)
+        known = Evaluator(problem, pool, left, known=list(search.outcomes.values()))
+        if result.status == "infeasible":
+            result.notes += binding_ranges(known)
+        trial = (
             _add_intervals(result, Fresh(problem, pool, allowance, INTERVALS), problem, best)
+            if best
+            else None
+        )
         if best and result.feasible and len(best.values) == problem.replicates:
-            left = Allowance(allowance.remaining, interrupted=allowance.interrupted)
-            known = Evaluator(problem, pool, left, known=list(search.outcomes.values()))
             result.one_less = savings.one_less(known, best)
+            result.closest_cheaper = savings.closest_cheaper(known, best)
+            result.notes += _cheaper_may_do(result, trial, best) if trial else []
     except Stop as stop:
         pool.abandon()
         if stop.reason == Reason.INTERRUPTED:
@@ -62,16 +73,19 @@ def assess(result: Result, search: Evaluator, allowance: Allowance, best: Outcom
         result.notes.append(f"The design could not be run beyond its sample: {error}.")
 
 
-def _add_intervals(result: Result, fresh: Fresh, problem: Problem, best: Outcome) -> None:
+def _add_intervals(result: Result, fresh: Fresh, problem: Problem, best: Outcome) -> Trial | None:
     if not problem.random:
         result.intervals = {metric: [best.metrics[metric]] * 2 for metric in problem.reported}
-        return
+        return None
     notes = list(result.notes)
 
     def take(count: int) -> Trial:
         trial = fresh.trial(best.design, count)
         result.intervals, result.interval_replicates = intervals(trial), count
-        result.notes = notes + _warnings(trial, best) + replay_notes(problem)
+        result.verdict, rows = trial.judge(TAIL)
+        ranked = sorted(zip(problem.limits, rows, strict=True), key=lambda pair: _severity(trial, *pair))
+        result.by_limit = [row for _, row in ranked]
+        result.notes = notes + _warnings(trial, best, [limit for limit, _ in ranked]) + replay_notes(problem)
         return trial
 
     first = take(_FEWEST)  # so that a time limit leaves at least these
@@ -79,16 +93,27 @@ def _add_intervals(result: Result, fresh: Fresh, problem: Problem, best: Outcome
     affordable = (result.simulations + result.reused) * problem.replicates // 5
     if first.draws:
         affordable = max(affordable, int(_MOMENT / first.draws))
-    if (count := min(affordable, most_replicates(problem))) > _FEWEST:
-        take(count)
+    return take(count) if (count := min(affordable, most_replicates(problem))) > _FEWEST else first
+
+
+def _severity(trial: Trial, limit: Limit, row: dict[str, Any]) -> tuple[int, float]:
+    """Least for the worst."""
+    excess = limit.excess(trial.outcome.metrics[limit.metric])
+    return (MISSES, TOO_CLOSE, MEETS).index(row["verdict"]), 0.0 if math.isnan(excess) else -excess
 
 
 def most_replicates(problem: Problem) -> int:
     return max(_USUAL, problem.replicates)
 
 
-def _warnings(trial: Trial, best: Outcome) -> list[str]:
-    """If the sample is too short to decide: why, and the length that would do."""
+def _noise(trial: Trial, best: Outcome, metric: str) -> float:
+    """How far the sample's value is apt to be from the true one."""
+    seen = abs(best.metrics[metric] - trial.outcome.metrics[metric])
+    return max(2 * trial.spread(metric) / math.sqrt(len(best.values)), seen)
+
+
+def _warnings(trial: Trial, best: Outcome, limits: list[Limit]) -> list[str]:
+    """If the design misses or may miss the first of `limits`: what would settle it."""
     problem = trial.problem
     if trial.outcome.failed:
         return ["On fresh replicates this design deadlocks or overflows, so in truth it meets no target."]
@@ -96,29 +121,33 @@ def _warnings(trial: Trial, best: Outcome) -> list[str]:
         name, each_run = min(trial.tail_risk.rare.items(), key=lambda pair: pair[1])
         if (seen := each_run * problem.replicates) < 10:
             return [_too_short(problem, f"{name} comes about {seen:.2g} time(s) in it", 30 / seen)]
-    found = [_warning(trial, best, limit) for limit in problem.limits]
-    return [max(found, key=lambda pair: pair[0])[1]] if any(factor for factor, _ in found) else []
-
-
-def _warning(trial: Trial, best: Outcome, limit: Limit) -> tuple[float, str]:
-    """By what factor the sample should grow, or 0, and the words for it."""
-    problem, true = trial.problem, trial.outcome.metrics[limit.metric]
-    if not math.isfinite(true + best.metrics[limit.metric]):
-        return 0, ""
-    # How far the sample's value is apt to be from the true one.
-    noise = 2 * trial.spread(limit.metric) / math.sqrt(len(best.values))
-    noise = max(noise, abs(best.metrics[limit.metric] - true))
-    margin, negligible = abs(limit.value - true), _NEGLIGIBLE * abs(limit.value)
-    verdict = trial.by_interval(limit, TAIL)
-    if verdict == MEETS and noise <= max(margin, 2 * negligible):
-        return 0, ""
-    low, high = trial.interval(limit.metric, TAIL)
-    fact = f"the target is {limit}, and this design's true value is {low:.5g} to {high:.5g}"
+    if not limits or (verdict := trial.by_interval(limit := limits[0], TAIL)) == MEETS:
+        return []
+    if not math.isfinite(noise := _noise(trial, best, limit.metric)):
+        return []
+    margin = abs(limit.value - trial.outcome.metrics[limit.metric])
+    negligible, target = _NEGLIGIBLE * abs(limit.value), MetricName.parse(limit.metric).whole
     if noise <= negligible and verdict != MISSES:
-        return 1, f"The design is at the edge: {fact}. `--confidence 0.95` finds one with a margin."
+        return [f"The design is at the edge, and may miss {target}. {_CONFIDENCE} finds one with a margin."]
     factor = max((2 * noise / (max(min(margin, noise), 2 * negligible) or noise or 1)) ** 2, 4)
-    why = f"{fact}, while samples of this size are off by up to {noise:.2g}"
-    return factor, _too_short(problem, why, factor * len(best.values) / problem.replicates)
+    why = (
+        f"the design {'misses' if verdict == MISSES else 'may miss'} {target}, "
+        f"and samples of this size are off by up to {noise:.2g}"
+    )
+    return [_too_short(problem, why, factor * len(best.values) / problem.replicates)]
+
+
+def _cheaper_may_do(result: Result, trial: Trial, best: Outcome) -> list[str]:
+    closest = result.closest_cheaper or next(iter(result.one_less), None)
+    if result.verdict != MEETS or trial.problem.optimised or not (closest and closest["metric"]):
+        return []
+    if not 0 < closest["misses_by"] < (noise := _noise(trial, best, closest["metric"])):
+        return []
+    return [
+        f"A cheaper design may do: one misses {MetricName.parse(closest['metric']).whole} by "
+        f"{closest['misses_by']:.2g}, and samples of this size are off by up to {noise:.2g}. "
+        f"{_CONFIDENCE} tests it."
+    ]
 
 
 def _too_short(problem: Problem, why: str, factor: float) -> str:
@@ -126,9 +155,7 @@ def _too_short(problem: Problem, why: str, factor: float) -> str:
     replicates = f"replicates = {_rounded(factor * problem.replicates):_}"
     if sample.jobs and not problem.study.simulator:
         replicates = f"jobs = {_rounded(factor * sample.jobs):_}, or {replicates},"
-    return (
-        f"This sample is too short to decide: {why}. About {replicates} would do; or use `--confidence 0.95`."
-    )
+    return f"This sample is too short to decide: {why}. About {replicates} would do; or use {_CONFIDENCE}."
 
 
 def _rounded(count: float) -> int:

@@ -2,10 +2,17 @@
 
 from typing import Any
 
+import numpy as np
+
+from deo_dist.methods.deo.few import few_within
+from deo_dist.methods.goal import Goal
+from deo_dist.methods.master import undominated
 from deo_dist.models.decisions import Design
 from deo_dist.problem import Outcome, Problem
 from deo_dist.requests import SIMULATE
 from deo_dist.runtime.evaluator import Evaluator
+
+_MOST_CHEAPER = 16  # further simulations
 
 
 def targets(problem: Problem, best: Outcome) -> list[dict[str, Any]]:
@@ -48,6 +55,25 @@ def one_less(evaluator: Evaluator, best: Outcome) -> list[dict[str, Any]]:
         | _loss(problem, best, outcomes[name])
         for name in sorted(outcomes, key=shortfall)
     ]
+
+
+def closest_cheaper(evaluator: Evaluator, best: Outcome) -> dict[str, Any] | None:
+    """In a monotone problem it is among the largest cheaper designs. None if those are many."""
+    problem = evaluator.problem
+    if (
+        not (problem.monotone and problem.countable)
+        or problem.study.simulator
+        or problem.optimised
+        or problem.rules
+    ):
+        return None
+    cheaper = few_within(problem, Goal.below(problem, problem.cost(best.design)))
+    if not cheaper or len(largest := undominated(np.array(cheaper, np.int64)).tolist()) > _MOST_CHEAPER:
+        return None
+    evaluator.submit(SIMULATE, map(tuple, largest))
+    closest = min((evaluator.result(tuple(design)) for design in largest), key=problem.excess)
+    saves = problem.cost(best.design) - problem.cost(closest.design)
+    return {"design": problem.named(closest.design), "saves": saves} | _loss(problem, best, closest)
 
 
 def _loss(problem: Problem, best: Outcome, cheaper: Outcome) -> dict[str, Any]:

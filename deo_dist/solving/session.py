@@ -2,7 +2,7 @@
 
 import shlex
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
@@ -25,6 +25,8 @@ from deo_dist.study.files import AnyPath, is_simopt, load_study
 from deo_dist.study.fitted import Fitted
 from deo_dist.study.schema import Study
 
+AnyStudy = Study | AnyPath | Mapping[str, Any]
+"""A study, its file, or a dict of its keys."""
 Reported = TypeVar("Reported", bound=Record)
 
 
@@ -42,9 +44,10 @@ def placement(workers: int | None, address: str | None) -> Placement:
 
 
 def read_study(
-    study: Study | AnyPath, seed: int | None, simulator: Callable[..., Any] | None = None
+    study: AnyStudy, seed: int | None, simulator: Callable[..., Any] | None = None
 ) -> tuple[Study, Path | None]:
     """The study with `seed` and `simulator` applied, and the file that it came from."""
+    study = Study(**study) if isinstance(study, Mapping) else study
     source = None if isinstance(study, Study) or is_simopt(study) else Path(study)
     loaded = study if isinstance(study, Study) else load_study(study)
     if simulator:

@@ -6,10 +6,12 @@ from collections.abc import Iterator
 
 from deo_dist.study.events import Events
 from deo_dist.study.line import Line
+from deo_dist.study.metric_names import MetricName
 from deo_dist.study.network import JobSource, Network, Station
 from deo_dist.study.parts import Range
 from deo_dist.study.routes import Visit, every_step, is_simple, last_stations
 from deo_dist.study.schema import Study
+from deo_dist.study.times import Distribution
 
 
 def idle_keys(study: Study, *, confirmed: bool = False) -> list[str]:
@@ -23,7 +25,29 @@ def idle_keys(study: Study, *, confirmed: bool = False) -> list[str]:
         found += _in_network(study.network)
     if study.events:
         found += _in_events(study.events, list(study.decisions))
-    return [f"{key} has no effect: {reason}." for key, reason in found]
+    return [f"{key} has no effect: {reason}." for key, reason in found] + _service_level(study)
+
+
+def _service_level(study: Study) -> list[str]:
+    """A limit on the stay that is below every mean service was probably meant for the wait."""
+    places = (
+        [*study.line.stages.values()] if study.line else [*study.network.station] if study.network else []
+    )
+    steps = [
+        step
+        for source in (study.network.source if study.network else ())
+        for step in every_step(source.route)
+    ]
+    times = [each.service for each in [*places, *steps] if isinstance(each.service, float | Distribution)]
+    limits = [
+        within for name, within in study.levels.values() if MetricName.parse(name).kind == "service_level"
+    ]
+    if limits and times and min(limits) < min(t if isinstance(t, float) else t.moment(1) for t in times):
+        return [
+            "service_level counts the service itself, whose mean is longer than `within`. "
+            "For the share of calls that are answered in time, use wait_level."
+        ]
+    return []
 
 
 def _in_sample(study: Study) -> Iterator[tuple[str, str]]:

@@ -1,12 +1,13 @@
 """A study: a system, the sample to simulate it on, and what to achieve."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import Discriminator, Field, Tag, ValidationError, model_validator
 
 from deo_dist.data.settings import Unit
 from deo_dist.errors import InputError
 from deo_dist.section import Count, Name, NonNegative, Positive, Real, Section, Whole, explain
+from deo_dist.study.durations import with_numbers
 from deo_dist.study.events import Events
 from deo_dist.study.fitted import Fitted
 from deo_dist.study.line import Line
@@ -109,7 +110,11 @@ class Objective(Section):
 
 
 class Study(Section):
-    """A study. The keyword arguments are the keys of a study file, with dicts for its tables."""
+    """A study. The keyword arguments are the keys of a study file, with dicts for its tables.
+
+    A table may also be one of the classes in `deo_dist.parts`. A time may be a number, a text such as "20s",
+    a NumPy array to replay, or one of SciPy's distributions. A mistake raises an `InputError`.
+    """
 
     name: Name = "study"
     time_unit: Unit | None = None
@@ -123,11 +128,13 @@ class Study(Section):
     constraint: tuple[Constraint, ...] = ()
     objective: Objective | None = None
 
-    def __init__(self, /, **keys: Any) -> None:
-        try:
-            super().__init__(**keys)
-        except ValidationError as error:
-            raise InputError(explain(error)) from None
+    if not TYPE_CHECKING:  # so that an editor offers the fields
+
+        def __init__(self, /, **keys: Any) -> None:
+            try:
+                super().__init__(**with_numbers(keys))
+            except ValidationError as error:
+                raise InputError(explain(error)) from None
 
     @model_validator(mode="after")
     def _one_system(self) -> Self:

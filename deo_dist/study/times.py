@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from functools import lru_cache
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
 from pydantic import Discriminator, PlainSerializer, PlainValidator, Tag, field_validator, model_validator
@@ -11,7 +11,7 @@ from pydantic import Discriminator, PlainSerializer, PlainValidator, Tag, field_
 from deo_dist.arrays import Floats
 from deo_dist.data.settings import Data
 from deo_dist.errors import suggest
-from deo_dist.section import NonNegative, Positive, Section
+from deo_dist.section import NonNegative, Positive, Real, Section
 
 # Each distribution's required and optional parameters.
 _PARAMETERS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
@@ -23,6 +23,14 @@ _PARAMETERS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
     "uniform": (("low", "high"), ()),
     "triangular": (("low", "mode", "high"), ()),
 }
+_SCIPY = "scipy:"
+_OTHER_NAMES = {
+    **dict.fromkeys(("normal", "norm", "gaussian"), 'a time cannot be negative, so use dist = "truncnorm"'),
+    "poisson": 'for Poisson arrivals, give the time between them: dist = "exponential", with mean = 1 / rate',
+    **dict.fromkeys(("constant", "deterministic", "fixed"), "write the number alone, as in service = 4"),
+    "erlang": 'use dist = "gamma", with sd = mean / sqrt(k)',
+}
+_RATE = "give mean = 1 / rate; or for arrivals that vary, { rates = [...], period = 60 }"
 
 
 class Distribution(Section):
@@ -32,17 +40,34 @@ class Distribution(Section):
     low: NonNegative | None = None
     mode: NonNegative | None = None
     high: NonNegative | None = None
+    shapes: tuple[Real, ...] | None = None
+    """These three are SciPy's own parameters, for a `dist` such as "scipy:fisk"."""
+    loc: Real | None = None
+    scale: Positive | None = None
+
+    _hints: ClassVar[dict[str, str]] = {"rate": _RATE, "lambda": _RATE}
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_scipy(cls, value: Any) -> Any:
+        if not _is_frozen(value):
+            return value
+        names = [*(value.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
+        given = dict(zip(names, value.args, strict=False)) | value.kwds
+        shapes = [float(given.pop(name)) for name in names[:-2]]
+        return {"dist": _SCIPY + value.dist.name, "shapes": shapes} | {k: float(v) for k, v in given.items()}
 
     @field_validator("dist")
     @classmethod
     def _known(cls, name: str) -> str:
-        if name not in _PARAMETERS:
-            raise ValueError(f"unknown distribution {name!r}; {suggest(name, _PARAMETERS)}")
+        if name not in _PARAMETERS and not name.startswith(_SCIPY):
+            hint = _OTHER_NAMES.get(name.lower()) or suggest(name, _PARAMETERS)
+            raise ValueError(f"unknown distribution {name!r}; {hint}")
         return name
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        required, optional = _PARAMETERS[self.dist]
+        required, optional = _PARAMETERS.get(self.dist, ((), ("shapes", "loc", "scale")))
         given = self.parameters
         for name in required:
             if name not in given:
@@ -51,6 +76,8 @@ class Distribution(Section):
             if name not in required + optional:
                 raise ValueError(f"{self.dist} takes {', '.join(required + optional)}, not {name!r}")
         low, high = self.support
+        if self.dist.startswith(_SCIPY) and not (low >= 0 and math.isfinite(_frozen(self).mean())):
+            raise ValueError(f"{self.dist} with these parameters can be negative, or has no finite mean")
         if low > high:
             raise ValueError(f"low ({low:g}) is above high ({high:g})")
         if not low <= given.get("mode", low) <= high:
@@ -67,11 +94,16 @@ class Distribution(Section):
 
     @property
     def support(self) -> tuple[float, float]:
+        if self.dist.startswith(_SCIPY):
+            least, most = _frozen(self).support()
+            return float(least), float(most)
         widest = 2 * self.mean if self.dist == "truncnorm" and self.mean else math.inf
         return self.low or 0.0, widest if self.high is None else self.high
 
     def quantiles(self, shares: Floats) -> Floats:
         """The inverse of the distribution function. Shared streams need every draw made this way."""
+        if self.dist.startswith(_SCIPY):
+            return np.asarray(_frozen(self).ppf(shares), np.float64)
         low, high = self.support
         mean, sd = self.mean or 0.0, self.sd or 0.0
         if self.dist == "exponential":
@@ -109,6 +141,23 @@ class Distribution(Section):
         return _moment(self, power, beyond)
 
 
+def _is_frozen(value: Any) -> bool:
+    """Whether it is one of SciPy's distributions with its parameters, such as `stats.gamma(2, scale=3)`."""
+    return hasattr(value, "ppf") and hasattr(value, "kwds")
+
+
+@lru_cache(1024)
+def _frozen(distribution: Distribution) -> Any:
+    from scipy import stats
+
+    family: Any = getattr(stats, distribution.dist.removeprefix(_SCIPY), None)
+    if not issubclass(type(family), stats.rv_continuous):
+        raise ValueError(f"{distribution.dist} is not one of SciPy's continuous distributions")
+    if len(shapes := distribution.shapes or ()) != family.numargs:
+        raise ValueError(f"{distribution.dist} takes {family.numargs} number(s) in shapes")
+    return family(*shapes, loc=distribution.loc or 0, scale=distribution.scale or 1)
+
+
 @lru_cache(1024)
 def _moment(distribution: Distribution, power: int, beyond: float) -> float:
     """By the midpoint rule, on slices of probability that get ever thinner towards the tail."""
@@ -132,7 +181,7 @@ def _checked_array(value: Any) -> Floats:
 def _form(value: Any) -> str:
     if isinstance(value, Data) or (isinstance(value, Mapping) and {"file", "column"} & value.keys()):
         return "<data>"
-    if isinstance(value, Distribution | Mapping):
+    if isinstance(value, Distribution | Mapping) or _is_frozen(value):
         return "<distribution>"
     return "<array>" if hasattr(value, "__len__") and not isinstance(value, str) else "<number>"
 
@@ -141,6 +190,11 @@ Time = Annotated[
     Annotated[NonNegative, Tag("<number>")]
     | Annotated[Distribution, Tag("<distribution>")]
     | Annotated[Data, Tag("<data>")]
-    | Annotated[Floats, PlainValidator(_checked_array), PlainSerializer(lambda array: array), Tag("<array>")],
+    | Annotated[
+        Floats,
+        PlainValidator(_checked_array, json_schema_input_type=list[float]),
+        PlainSerializer(lambda array: array),
+        Tag("<array>"),
+    ],
     Discriminator(_form),
 ]

@@ -131,7 +131,11 @@ def test_a_call_centre_with_shifts_and_callers_who_hang_up():
     assert on_duty[:18] == pytest.approx(np.repeat([0, 4, 8, 3], [8, 2, 4, 4]), abs=1)
     assert "100.0% of cases come from 08:00 to 18:00." in found.notes
     assert all(row["agrees"] for row in found.by_station)
-    assert {path.stem for path in Path(found.run_dir, "figures").glob("*.svg")} >= {"by-station", "by-hour-1"}
+    assert {path.stem for path in Path(found.run_dir, "figures").glob("*.svg")} >= {
+        "network",
+        "times",
+        "by-hour-1",
+    }
 
 
 def test_two_fixed_routes_that_shares_cannot_give_and_a_closed_weekend():

@@ -6,9 +6,10 @@ NOMAD takes over SIGINT, keeps global state and swallows exceptions, so it runs 
 import importlib.util
 import json
 import math
-import select
+import queue
 import subprocess
 import sys
+import threading
 from collections.abc import Iterator
 from contextlib import closing, suppress
 from typing import Any, ClassVar, Literal
@@ -23,6 +24,7 @@ from deo_dist.methods.region import Region
 from deo_dist.methods.search import Search
 from deo_dist.models.decisions import Design
 from deo_dist.problem import Problem
+from deo_dist.processes import out_of_reach_of_ctrl_c
 from deo_dist.section import Count
 
 _HUGE = 1e12  # in place of infinity
@@ -123,8 +125,22 @@ class _Process:
             stderr=subprocess.DEVNULL,
             text=True,
             bufsize=1,
-            process_group=0,
+            **out_of_reach_of_ctrl_c(),
         )
+        self._lines: queue.Queue[str] = queue.Queue()
+        self._reader = threading.Thread(target=self._read, daemon=True)
+        self._reader.start()
+
+    def _read(self) -> None:
+        """An empty line says that it has ended."""
+        for line in self._process.stdout or ():
+            self._lines.put(line)
+        self._lines.put("")
+
+    def _next_line(self) -> str | None:
+        with suppress(queue.Empty):
+            return self._lines.get(timeout=0.1)
+        return None
 
     def tell(self, message: Any) -> None:
         with suppress(BrokenPipeError):  # reading will show that it has ended
@@ -139,16 +155,15 @@ class _Process:
 
     def points(self, task: list[Any]) -> Iterator[list[float]]:
         """Each point that NOMAD wants simulated. It waits to be told the outputs."""
-        assert self._process.stdout
         self.tell(task)
         begun = False
         while True:
             asked = self._processor_seconds()
-            while not select.select([self._process.stdout], [], [], 0.1)[0]:
+            while (line := self._next_line()) is None:
                 self._search.allowance.check()
                 if begun and self._processor_seconds() - asked > _STALL_SECONDS * len(task[0]):
                     return
-            if not (line := self._process.stdout.readline()) and begun:
+            if not line and begun:
                 raise _CrashError
             message, begun = json.loads(line or '{"error": "it did not start"}'), True
             if "error" in message:
@@ -160,3 +175,4 @@ class _Process:
     def close(self) -> None:
         with suppress(BrokenPipeError), self._process:
             self._process.kill()
+            self._reader.join()

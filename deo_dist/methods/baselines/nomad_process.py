@@ -6,6 +6,8 @@ import sys
 import tempfile
 from typing import Any
 
+from deo_dist.processes import read_from
+
 
 def serve() -> None:
     replies = os.fdopen(os.dup(1), "w", buffering=1)
@@ -21,7 +23,7 @@ def serve() -> None:
         nonlocal asked
         asked += 1
         # NOMAD only mentions a parameter that it does not know, and goes on without it.
-        if asked == 1 and b"Unknown parameter" in (text := os.pread(said.fileno(), 1000, 0)):
+        if asked == 1 and b"Unknown parameter" in (text := read_from(said, 0)[:1000]):
             print(json.dumps({"error": text.decode(errors="replace").strip()}), file=replies)
             os._exit(0)
         print(json.dumps({"point": [point.get_coord(j) for j in range(point.size())]}), file=replies)

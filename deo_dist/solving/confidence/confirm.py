@@ -29,7 +29,7 @@ from deo_dist.solving.fresh import replay_notes
 from deo_dist.solving.run import Progress
 from deo_dist.solving.series import Inside, Place, Series, Solved
 from deo_dist.solving.settings import Settings
-from deo_dist.solving.trial import MISSES
+from deo_dist.solving.trial import MEETS, MISSES
 from deo_dist.study.idle_keys import idle_keys
 
 _FIRST_SHARE, _FIRST_SHARE_ALONE = 0.25, 0.7
@@ -163,6 +163,7 @@ class _Confirming:
             design=problem.named(best.design) if best else None,
             metrics=shown(best.trial.outcome.metrics) if best else None,
             feasible=best is not None,
+            verdict=MEETS if best and problem.limits else None,
             simulations=work.simulations,
             intervals=intervals(best.trial) if best else {},
             interval_replicates=best.trial.replicates if best else 0,

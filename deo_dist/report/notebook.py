@@ -1,0 +1,85 @@
+"""A result as a notebook shows it: a few lines and short tables, and its figures on request."""
+
+import io
+from html import escape
+from typing import TYPE_CHECKING, Any
+
+from deo_dist.errors import InputError, suggest
+from deo_dist.report import wording
+from deo_dist.report.briefing import Briefing, Table, study_of
+from deo_dist.runs.records import (
+    Benchmark,
+    Bottlenecks,
+    Fit,
+    Frontier,
+    Representation,
+    Validation,
+    Verification,
+)
+from deo_dist.runs.result import Record, Result, Simulation
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_ROWS = 12
+
+
+def _summary(record: Record) -> tuple[list[str], list[Table]]:
+    if isinstance(record, Result):
+        briefing = Briefing(record, study_of(record))
+        return briefing.opening(), [rows for rows in briefing.tables().values() if rows][:2]
+    if isinstance(record, Simulation):
+        return [f"One design, of cost {wording.figure(record.cost)}."], [[wording.headline_metrics(record)]]
+    if isinstance(record, Fit):
+        reasons = record.disagreements + record.lacking
+        return [wording.fit_verdict(record), *reasons], list(wording.fit_tables(record).values())[:1]
+    if isinstance(record, Benchmark):
+        return record.verdict[:1] or [f"{len(record.by_run)} runs."], [wording.bench_summary(record)]
+    if isinstance(record, Frontier):
+        return [f"{len(record.points)} points."], [wording.frontier_table(record)]
+    if isinstance(record, Bottlenecks):
+        return [wording.bottleneck_verdict(record)], list(wording.bottleneck_tables(record).values())[:1]
+    if isinstance(record, Validation):
+        return [wording.validation_verdict(record)], [wording.verdict_table(record.constraints)]
+    if isinstance(record, Verification):
+        return [f"{'Verified' if record.valid else 'Not verified'}: {record.reason}."], []
+    assert isinstance(record, Representation)
+    return [wording.program_verdict(record)], []
+
+
+def text(record: Record) -> str:
+    return f"<{type(record).__name__} in {record.run_dir}: {' '.join(_summary(record)[0])}>"
+
+
+def html(record: Record) -> str:
+    def row(tag: str, cells: Any) -> str:
+        return "<tr>" + "".join(f"<{tag}>{escape(wording.cell(each))}</{tag}>" for each in cells) + "</tr>"
+
+    sentences, tables = _summary(record)
+    parts = [f"<p><b>{escape(sentence)}</b></p>" for sentence in sentences]
+    for rows in filter(None, tables):
+        body = "".join(row("td", each.values()) for each in rows[:_MOST_ROWS])
+        more = f"<p>and {len(rows) - _MOST_ROWS} more rows</p>" * (len(rows) > _MOST_ROWS)
+        parts.append(f"<table>{row('th', rows[0])}{body}</table>{more}")
+    return "".join(parts + [f"<p>{escape(note)}</p>" for note in record.notes if note not in sentences])
+
+
+def plot(record: Record, name: str | None) -> "Figure":
+    from deo_dist.report.page import content_of, figure_style
+    from deo_dist.runs.folder import RunFolder
+
+    with figure_style():
+        charts = {chart.name: chart.figure for chart in content_of([RunFolder(record)]).charts}
+    if not charts:
+        raise InputError(f"the run in {record.run_dir} has no figure")
+    if name is not None and name not in charts:
+        raise InputError(f"it has no figure {name!r}; {suggest(name, charts)}")
+    figure = charts[name or next(iter(charts))]
+
+    def as_svg() -> str:
+        with figure_style():
+            figure.savefig(drawn := io.StringIO(), format="svg")
+        return drawn.getvalue()
+
+    vars(figure)["_repr_svg_"] = as_svg  # a notebook then shows it, whether or not pyplot is in use
+    return figure

@@ -1,0 +1,168 @@
+"""What a result says first, in the terminal, its report and a notebook."""
+
+import itertools
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import nbformat
+import numpy as np
+import polars as pl
+import pytest
+from cases import QUIETLY, ROOT, STUDIES, deo, exponential
+from nbclient import NotebookClient
+
+import deo_dist
+from deo_dist import load, simulate, solve, validate, verify, write_report
+from deo_dist.report.units import Units
+
+
+def desk(most, jobs=20_000, **more):
+    """M/M/c at a load of 2. By Erlang's formula, 3 and 4 servers give mean waits of 0.889 and 0.174."""
+    stage = {"name": "desk", "service": exponential(2), "servers": {"max": 6}}
+    line = {"arrivals": exponential(1), "stage": [stage]}
+    return {
+        "line": line,
+        "sample": {"jobs": jobs},
+        "constraint": [{"metric": "mean_wait", "max": most}],
+    } | more
+
+
+def test_each_verdict_is_true_and_has_its_own_words():
+    words = {"meets": "meets its", "misses": "MISSES its", "too close to call": "may miss its"}
+    seen, cheaper = set(), 0
+    for seed, most in itertools.product(range(12), (0.6, 0.85)):
+        result = solve(desk(most, jobs=600 if most < 0.7 else 3000), seed=seed, **QUIETLY)
+        truly_meets = result.design["desk.servers"] > 3
+        assert result.verdict != ("misses" if truly_meets else "meets")
+        assert words[result.verdict] in repr(result)
+        said = any("A cheaper design may do" in note for note in result.notes)
+        assert not said or result.verdict == "meets"
+        seen.add(result.verdict)
+        cheaper += said
+    assert seen == set(words) and cheaper
+
+
+def test_a_missed_hour_comes_first_everywhere_with_its_clock_time():
+    printed = deo(
+        "solve", STUDIES / "networks/call-centre-shifts.toml", "--out", "run", "--workers", 0, "--no-track"
+    )
+    first = printed.stdout.splitlines()[0]
+    assert "MISSES" in first and "00:00-01:00" in first and "@" not in printed.stdout
+    assert validate("run", **QUIETLY).verdict == load("run").verdict == "misses"
+    page = write_report("run", track=False).read_text()
+    assert first in page and '<td class="bad">MISSES' in page and "@" not in page
+    rota = pl.read_csv("run/rota.csv")
+    assert rota["cost"].sum() == load("run").cost and rota["people"].min() > 0
+    assert rota.filter(shift="full_22").select("from", "to").row(0) == ("22:00", "06:00")
+    assert len(repr(load("run"))) < 400 and len(load("run")._repr_html_()) < 3000
+
+
+def test_the_closest_cheaper_design_is_that_of_brute_force():
+    stages = [
+        {
+            "name": "a",
+            "service": exponential(5),
+            "servers": {"max": 5, "cost": 5},
+            "buffer_after": {"max": 4},
+        },
+        {"name": "b", "service": exponential(3), "servers": {"max": 4, "cost": 3}},
+    ]
+    study = {"line": {"arrivals": exponential(2), "stage": stages}, "sample": {"jobs": 500}}
+    study["constraint"] = [{"metric": "mean_system_time", "max": 11}]
+    result = solve(study, **QUIETLY)
+    times = [
+        simulate(study, servers=[a, b], buffers=[places], **QUIETLY).metrics["mean_system_time"]
+        for a, b, places in itertools.product(range(3, 6), range(2, 5), range(5))
+        if 5 * a + 3 * b + places < result.cost
+    ]
+    assert result.closest_cheaper["misses_by"] == pytest.approx(min(times) - 11)
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "most", "advice"),
+    [
+        (3, 9, 8, "`max` of a.servers (now 3)."),
+        (3, 3, 8, "`max` of a.servers (now 3) and of b.servers (now 3)."),
+        (9, 9, 6, "every `max` doubled"),
+    ],
+)
+def test_which_max_makes_it_infeasible(first, second, most, advice):
+    stages = [{"name": n, "service": 3.5, "servers": {"max": k}} for n, k in (("a", first), ("b", second))]
+    limit = {"metric": "mean_system_time", "max": most}
+    result = solve(
+        {"line": {"arrivals": 1, "stage": stages}, "sample": {"jobs": 300}, "constraint": [limit]}, **QUIETLY
+    )
+    assert result.status == "infeasible" and advice in " ".join(result.notes)
+
+
+def test_a_result_serves_as_its_folder_and_loads_again():
+    study = desk(0.5)
+    study["line"]["stage"][0]["name"] = "<b>"
+    result = solve(study, **QUIETLY)
+    assert verify(result, workers=0).valid and load(result).to_dict() == result.to_dict()
+    assert "&lt;b&gt;.servers" in result._repr_html_()
+    curve = deo_dist.frontier(study, targets=[0.1, 1.5], **QUIETLY)
+    assert load(curve).points == curve.points
+    [axes] = curve.plot().axes
+    assert axes.lines[0].get_drawstyle() == "steps-post" and {each.get_text() for each in axes.texts} == {
+        "A",
+        "B",
+    }
+    with pytest.raises(deo_dist.InputError, match="no figure 'pie'"):
+        result.plot("pie")
+
+
+def test_clock_times():
+    week = Units({"time_unit": "hours", "network": {"cycle": 168}})
+    assert (week.window("47-48"), week.clock(170.5)) == ("day 2 23:00-24:00", "day 1 02:30")
+    assert Units({"time_unit": "hours", "network": {"cycle": 12}}).window("1-2") == "1-2"
+
+
+def test_a_long_benchmark_fits_a_screen():
+    Path("desk.toml").write_text((STUDIES / "servers/erlang-c.toml").read_text())
+    problems = ", ".join(
+        f'{{ name = "p{k}", study = "desk.toml", set = {{ sample.jobs = 300 }} }}' for k in range(9)
+    )
+    Path("many.toml").write_text(
+        f'problem = [{problems}]\nvalidate = 2\nmethod = [{{ name = "deo" }}, {{ name = "greedy" }}]'
+    )
+    lines = deo("bench", "many.toml", "--workers", 0, "--no-track").stdout.splitlines()
+    assert len(lines) <= 24 and [line.split()[:3] for line in lines].count(["greedy", "9", "9"]) == 1
+
+
+def test_the_example_notebook(monkeypatch):
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent))
+    monkeypatch.setenv("IPYTHONDIR", str(Path("ipython").absolute()))
+    notebook = NotebookClient(nbformat.read(ROOT / "docs/example.ipynb", 4), timeout=600).execute()
+    shown = [cell.outputs[-1].data for cell in notebook.cells if cell.cell_type == "code"]
+    assert "Optimal: cost" in shown[0]["text/html"] and "<svg" in shown[1]["image/svg+xml"]
+
+
+NOT_LINUX = """
+import ctypes, os, select, subprocess, sys
+import filelock, psutil
+sys.modules["resource"] = None
+for name in ("pread", "setpgid", "setsid", "killpg", "fork", "nice", "sched_getaffinity"):
+    delattr(os, name)
+def refuse(*arguments, **keys):
+    raise OSError("not on this system")
+select.select = refuse
+library, start = ctypes.CDLL.__init__, subprocess.Popen.__init__
+ctypes.CDLL.__init__ = lambda self, name, *rest, **keys: (library if name else refuse)(self, name, *rest, **keys)
+def checked(self, *arguments, **keys):
+    (refuse if {"process_group", "start_new_session"} & keys.keys() else start)(self, *arguments, **keys)
+subprocess.Popen.__init__ = checked
+from deo_dist.cli.main import main
+main()
+"""
+
+
+@pytest.mark.parametrize("options", [[], ["--method=nomad", "--max-simulations=20", "--no-track"]])
+def test_a_local_solve_needs_no_call_that_only_linux_has(options):
+    command = [sys.executable, "-c", NOT_LINUX, "solve", STUDIES / "quickstart.toml", "--json", *options]
+    done = subprocess.run(command, capture_output=True, text=True, check=False)
+    assert done.returncode == 0, done.stderr
+    result = json.loads(done.stdout)
+    assert np.isfinite(result["cost"]) and bool(result["mlflow_run_id"]) == (not options)
