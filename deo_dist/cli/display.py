@@ -10,6 +10,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from deo_dist.report.units import Units
 from deo_dist.report.wording import (
     bench_summary,
     bench_tables,
@@ -89,7 +90,6 @@ def live_progress() -> Iterator[Callable[["Progress"], None]]:
 
 def design(simulation: "Simulation") -> None:
     from deo_dist.report.briefing import rota, study_of
-    from deo_dist.report.units import Units
 
     rows, study = simulation.by_stage, study_of(simulation)
     table(rows)
@@ -146,7 +146,7 @@ def solution(result: "Result") -> None:
     if result.interval_replicates and others and not result.confirmation:
         ranges = [f"{row['metric']} {row['true value, at 95%']}" for row in others]
         out.print(f"On {result.interval_replicates} fresh replicates, at 95%: {', '.join(ranges)}")
-    for title, rows in confirmation_tables(result).items():
+    for title, rows in confirmation_tables(result, Units(study_of(result)).metric).items():
         if rows:
             out.print(f"{title}:")
             table(rows)
@@ -277,8 +277,10 @@ def program(result: "Representation") -> None:
 
 
 def validation(result: "Validation") -> None:
+    from deo_dist.report.briefing import study_of
+
     out.print(validation_verdict(result), style="bold")
-    table(verdict_table(result.constraints))
+    table(verdict_table(result.constraints, Units(study_of(result)).metric))
     table(
         [
             {key: figure(value) for key, value in row.items()}

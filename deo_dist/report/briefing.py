@@ -133,6 +133,14 @@ class Briefing:
         }
 
     def findings(self) -> list[str]:
+        """The targets, unless the opening has given them; and the closest cheaper design."""
+        targets = [] if self._result.by_limit else self._targets()[: min(len(self._result.by_target), 4)]
+        found = [
+            f"{row['metric']} is {row['on the sample']}; the target is {row['target']}." for row in targets
+        ]
+        return found + self._closest()
+
+    def _closest(self) -> list[str]:
         result = self._result
         closest = result.closest_cheaper or next(iter(result.one_less), None)
         if not closest or result.objective != "cost" or not (closest["misses_by"] or 0) > 0:

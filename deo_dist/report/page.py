@@ -57,7 +57,7 @@ def _simulation(folder: RunFolder, stored: dict[str, Any]) -> Content:
         "By window": _without_zeros(windows),
     }
     if (path := folder.path / "validation.json").exists():
-        tables["Validation"] = verdict_table(read_json(path)["constraints"])
+        tables["Validation"] = verdict_table(read_json(path)["constraints"], units.metric)
     limits = [k["min"] for k in study.get("constraint", []) if "each" in k and "min" in k]
     charts = [*networks.charts(result, max(limits, default=None), units)]
     charts += figures.allocation(result, decisions=not tables["Rota"])
@@ -81,7 +81,12 @@ def _solve(folder: RunFolder, stored: dict[str, Any]) -> Content:
     briefing = Briefing(result, folder.table())
     # The first release stored no targets, so its intervals stand alone.
     intervals = {} if result.by_decision else {"Beyond the sample": interval_table(result)}
-    tables = briefing.tables() | confirmation_tables(result) | design.tables | intervals
+    tables = (
+        briefing.tables()
+        | confirmation_tables(result, Units(folder.table()).metric)
+        | design.tables
+        | intervals
+    )
     first, *rest = briefing.opening()
     findings = rest + briefing.findings()
     return Content(

@@ -280,8 +280,10 @@ def validation_verdict(result: "Validation") -> str:
     return f"{said}, on {result.replicates} fresh replicates at {100 * result.confidence:g}%."
 
 
-def verdict_table(constraints: list[dict[str, Any]]) -> list[dict[str, Any]]:
-    """With digits enough to see which side of its limit an interval is on.
+def verdict_table(
+    constraints: list[dict[str, Any]], named: Callable[[str], str] = str
+) -> list[dict[str, Any]]:
+    """With digits enough to see which side of its limit an interval is on. `named` words a metric.
 
     Of many windows, only those that do not meet their limit are shown, and the closest that does.
     """
@@ -295,12 +297,12 @@ def verdict_table(constraints: list[dict[str, Any]]) -> list[dict[str, Any]]:
         constraints = [row for row in map(with_limit, constraints) if row == kept or row not in met]
     return [
         {
-            "constraint": row["constraint"],
+            "constraint": row["constraint"].replace(row["metric"], named(row["metric"]), 1),
             "fresh mean": figure(row["mean"]),
             "interval": f"{figure(row['mean_low'])} to {figure(row['mean_high'])}",
             "verdict": row["verdict"],
         }
-        for row in constraints
+        for row in map(with_limit, constraints)
     ]
 
 
@@ -348,15 +350,15 @@ def interval_table(result: "Result") -> list[dict[str, Any]]:
     ]
 
 
-def confirmation_tables(result: "Result") -> dict[str, list[dict[str, Any]]]:
+def confirmation_tables(result: "Result", named: Callable[[str], str]) -> dict[str, list[dict[str, Any]]]:
     found = result.confirmation or {"constraints": [], "too_close": []}
     close = [
         {"cost": each["cost"], "design": _listed(each["design"])} | row
         for each in found["too_close"]
-        for row in verdict_table(each["constraints"])
+        for row in verdict_table(each["constraints"], named)
     ]
     return {
-        "On fresh replicates": verdict_table(found["constraints"]),
+        "On fresh replicates": verdict_table(found["constraints"], named),
         "Cheaper, but too close to call": close,
     }
 

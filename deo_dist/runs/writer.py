@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 _FOLLOW_SECONDS = 2
 # MLflow imports these if it can. Its tracking client works without them, as in the package mlflow-skinny.
-_NOT_NEEDED = ("pandas", "polars", "pyarrow", "scipy", "fastapi")
+_NOT_NEEDED = ("pandas", "polars", "pyarrow", "scipy")
 
 Message = dict[str, Any]
 Store = tuple[str, str, str | None]  # MLflow's address, the experiment, and where artifacts go
@@ -109,11 +109,15 @@ class UploadServer:
 
 
 def _import_mlflow() -> None:
-    """In about half the usual time. Much of that goes on collecting garbage, of which there is none yet."""
+    """Much of the usual time goes on packages that it can do without, and on looking for garbage."""
     gc.disable()
     hidden: dict[str, Any] = {name: None for name in _NOT_NEEDED if name not in sys.modules}
     sys.modules.update(hidden)
-    importlib.import_module("deo_dist.runs.upload")
+    try:
+        importlib.import_module("deo_dist.runs.upload")
+    except ImportError:  # this release of MLflow needs one after all, so its first use imports it afresh
+        for name in [name for name in sys.modules if name.partition(".")[0] == "mlflow"]:
+            del sys.modules[name]
     for name in hidden:
         del sys.modules[name]
     gc.freeze()

@@ -82,10 +82,8 @@ def _add_intervals(result: Result, fresh: Fresh, problem: Problem, best: Outcome
     def take(count: int) -> Trial:
         trial = fresh.trial(best.design, count)
         result.intervals, result.interval_replicates = intervals(trial), count
-        result.verdict, rows = trial.judge(TAIL)
-        ranked = sorted(zip(problem.limits, rows, strict=True), key=lambda pair: _severity(trial, *pair))
-        result.by_limit = [row for _, row in ranked]
-        result.notes = notes + _warnings(trial, best, [limit for limit, _ in ranked]) + replay_notes(problem)
+        result.verdict, result.by_limit, limits = judged(trial)
+        result.notes = notes + _warnings(trial, best, limits) + replay_notes(problem)
         return trial
 
     first = take(_FEWEST)  # so that a time limit leaves at least these
@@ -94,6 +92,13 @@ def _add_intervals(result: Result, fresh: Fresh, problem: Problem, best: Outcome
     if first.draws:
         affordable = max(affordable, int(_MOMENT / first.draws))
     return take(count) if (count := min(affordable, most_replicates(problem))) > _FEWEST else first
+
+
+def judged(trial: Trial) -> tuple[str | None, list[dict[str, Any]], list[Limit]]:
+    """The verdict; and a row for each limit, and those limits, the worst first."""
+    verdict, rows = trial.judge(TAIL)
+    ranked = sorted(zip(trial.problem.limits, rows, strict=True), key=lambda pair: _severity(trial, *pair))
+    return verdict, [row for _, row in ranked], [limit for limit, _ in ranked]
 
 
 def _severity(trial: Trial, limit: Limit, row: dict[str, Any]) -> tuple[int, float]:

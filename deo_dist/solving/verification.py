@@ -21,7 +21,7 @@ from deo_dist.runtime.evaluator import Evaluator
 from deo_dist.runtime.tasks import Pool
 from deo_dist.section import parse
 from deo_dist.solving import savings
-from deo_dist.solving.assessment import describe, intervals, most_replicates
+from deo_dist.solving.assessment import describe, intervals, judged, most_replicates
 from deo_dist.solving.checking import check
 from deo_dist.solving.fresh import INTERVALS, Fresh
 from deo_dist.solving.second_opinion import second_opinion
@@ -168,12 +168,14 @@ class Verifier:
         return expected
 
     def _savings(self, evaluator: Evaluator, best: Outcome) -> dict[str, Any]:
-        found = {
+        found: dict[str, Any] = {
             "by_target": savings.targets(self.problem, best),
             "by_decision": savings.costs(self.problem, best),
         }
         if self._result.get("one_less") and not self.problem.study.simulator:
             found["one_less"] = savings.one_less(evaluator, best)
+        if self._result.get("closest_cheaper"):
+            found["closest_cheaper"] = savings.closest_cheaper(evaluator, best)
         return {name: rows for name, rows in found.items() if self._result.get(name)}
 
     def _intervals(self, claim: Claim, pool: Pool, allowance: Allowance) -> dict[str, Any]:
@@ -188,7 +190,10 @@ class Verifier:
         if not isinstance(count, int) or not 2 <= count <= most_replicates(self.problem):
             raise FlawError(f"no solve takes its intervals from {count!r:.20} replicates")
         trial = Fresh(self.problem, pool, allowance, INTERVALS).trial(claim.best.design, count)
-        return {"intervals": intervals(trial), "interval_replicates": count}
+        found = {"intervals": intervals(trial), "interval_replicates": count}
+        if self._result.get("verdict"):
+            found["verdict"], found["by_limit"], _ = judged(trial)
+        return found
 
     def _in_words(self, certificate: Certificate, claim: Claim) -> str:
         evidence = certificate.evidence

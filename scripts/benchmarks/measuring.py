@@ -76,6 +76,8 @@ def command(*arguments, memory=False, release=None):
     result = json.loads(Path("out.json").read_text())
     if "error" in result:
         sys.exit(result["error"])
+    if "MLflow did not get" in (said := Path("err.txt").read_text()):  # its time would be missing
+        sys.exit(said)
     return result | {"wall": time.perf_counter() - began, "gigabytes": peak / 1e9}
 
 

@@ -123,7 +123,7 @@ def test_clock_times():
 def test_a_long_benchmark_fits_a_screen():
     Path("desk.toml").write_text((STUDIES / "servers/erlang-c.toml").read_text())
     problems = ", ".join(
-        f'{{ name = "p{k}", study = "desk.toml", set = {{ sample.jobs = 300 }} }}' for k in range(9)
+        f'{{ name = "p{k}", study = "desk.toml", set = {{ sample.jobs = 1500 }} }}' for k in range(9)
     )
     Path("many.toml").write_text(
         f'problem = [{problems}]\nvalidate = 2\nmethod = [{{ name = "deo" }}, {{ name = "greedy" }}]'
@@ -150,7 +150,9 @@ def refuse(*arguments, **keys):
     raise OSError("not on this system")
 select.select = refuse
 library, start = ctypes.CDLL.__init__, subprocess.Popen.__init__
-ctypes.CDLL.__init__ = lambda self, name, *rest, **keys: (library if name else refuse)(self, name, *rest, **keys)
+def named_only(self, name, *rest, **keys):
+    (library if name else refuse)(self, name, *rest, **keys)
+ctypes.CDLL.__init__ = named_only
 def checked(self, *arguments, **keys):
     (refuse if {"process_group", "start_new_session"} & keys.keys() else start)(self, *arguments, **keys)
 subprocess.Popen.__init__ = checked
@@ -165,4 +167,4 @@ def test_a_local_solve_needs_no_call_that_only_linux_has(options):
     done = subprocess.run(command, capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stderr
     result = json.loads(done.stdout)
-    assert np.isfinite(result["cost"]) and bool(result["mlflow_run_id"]) == (not options)
+    assert np.isfinite(result["cost"]) and bool(result["mlflow_run_id"]) == (not options), done.stderr
