@@ -12,7 +12,7 @@ _DAY = 86_400
 
 class Units:
     def __init__(self, study: dict[str, Any]) -> None:
-        self._time = study.get("time_unit") or "time units"
+        self._time = study.get("time_unit", "")
         self._built_in = "line" in study or "network" in study
         self._seconds = SECONDS.get(self._time, 0)
         days = study.get("network", {}).get("cycle", 0) * self._seconds / _DAY
@@ -47,9 +47,11 @@ class Units:
         if kind in _PERCENTAGES:
             return figure(100 * value, 3 if difference else 4) + (" percentage points" if difference else "%")
         number = figure(value, 3 if difference else 5)
-        if unit and kind in TIMES:
+        if not (unit and self._time):
+            return number
+        if kind in TIMES:
             return f"{number} {self._time}"
-        return f"{number} per {self._time.removesuffix('s')}" if unit and kind == "throughput" else number
+        return f"{number} per {self._time.removesuffix('s')}" if kind == "throughput" else number
 
     def span(self, metric: str, low: float | None, high: float | None) -> str:
         if low is None or high is None or not high - low < float("inf"):
