@@ -28,7 +28,7 @@ def with_dates(rows: Rows, keys: list[str], columns: list[Values], date: str | N
         return columns
     if kind == "number" and not unit:
         rows.refuse(rows.good, keys[0], "is a bare number; to add it to a date, set unit")
-    if rows.cells[date].drop_nulls().str.contains(r"^\d{1,4}$").all():  # day 1, day 2, ...
+    if rows.cells[date].drop_nulls().str.contains(r"^[0-9]{1,4}$").all():  # day 1, day 2, ...
         days, first_day = rows.cells[date].cast(float).to_numpy(), None
         rows.reject(np.isnan(days), date, "is not a day")
     else:

@@ -35,7 +35,7 @@ def is_text(cells: pl.Series) -> bool:
 
 def is_identifier(name: str, cells: pl.Series) -> bool:
     sample = cells.drop_nulls().head(2000)
-    if not sample.str.contains(r"^\d+(\.0)?$").all() or _LENGTHS & set(named := words(name)):
+    if not sample.str.contains(r"^[0-9]+(\.0)?$").all() or _LENGTHS & set(named := words(name)):
         return False
     counting = len(sample) >= 5 and (np.diff(sample.cast(pl.Float64).to_numpy()) == 1).all()
     return bool(counting or (named and named[-1] in _IDS))

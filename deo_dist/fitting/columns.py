@@ -178,6 +178,8 @@ class _Recogniser:
         case = self.named.get("case") if {"station", "kind"} & self.named.keys() else None
         found = by_values.class_columns(self._cells, self._free(), case)
         self._by_name("group", _NAMES["group"], found)
+        # A class that changes nothing is left out of the study, so a wrong guess here does no harm.
+        self._offer("group", next((key for key in found if key not in self._timely), None))
 
     def _unused_moments(self) -> list[str]:
         used = [*self.named.values(), *self._in_spells]

@@ -23,7 +23,7 @@ def kinds(count):
 
 def true_name(name):
     """A log with one station and no name for it has `service`."""
-    return name.replace("service", "intake")
+    return name.replace("service ", "").replace("service", "intake")
 
 
 def true_problem(system, fitted):

@@ -83,11 +83,11 @@ def test_a_pool_with_after_work():
     assert crew.servers == 9 and mean_of(crew.after_work, study) == pytest.approx(1, rel=0.07)
 
 
-@pytest.mark.parametrize("by_class", [False, True])
+@pytest.mark.parametrize("by_class", [None, "call type", "Anliegen"])
 def test_skills(by_class):
     system, log = made("skills")
     if by_class:  # one station, and a column for the type of call
-        log = log.rename({"activity": "call type"}).with_columns(station=pl.lit("phone"))
+        log = log.rename({"activity": by_class}).with_columns(station=pl.lit("phone"))
     found, study = fitted(log)
     assert found.verdict == "agrees"
     sizes = {name.replace("phone ", ""): each.servers for name, each in study.network.stations.items()}
@@ -242,6 +242,7 @@ ONE_TAB = pl.when(pl.int_range(pl.len()) == 0).then(pl.lit("a\t1")).otherwise("r
         (lambda log: as_events(log).rename(BUPAR | {"value": "time"}), False),
         (lambda log: as_events(log).drop("resource").with_columns(pl.col("case").str.slice(1)), False),
         (lambda log: log.with_columns(resource=ONE_TAB), True),
+        (lambda log: log.with_columns(pl.col("case").str.replace("C", "\uff11")), True),  # a full-width 1
         (with_instants, True),
     ],
 )
