@@ -10,7 +10,6 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from deo_dist.report.units import Units
 from deo_dist.report.wording import (
     bench_summary,
     bench_tables,
@@ -33,6 +32,7 @@ from deo_dist.report.wording import (
 
 if TYPE_CHECKING:
     from deo_dist.commands.inspect import Inspection
+    from deo_dist.report.units import Units
     from deo_dist.runs.records import (
         Benchmark,
         Bottlenecks,
@@ -88,6 +88,13 @@ def live_progress() -> Iterator[Callable[["Progress"], None]]:
         yield show
 
 
+def _units(record: "Record") -> "Units":
+    from deo_dist.report.briefing import study_of
+    from deo_dist.report.units import Units
+
+    return Units(study_of(record))
+
+
 def design(simulation: "Simulation") -> None:
     from deo_dist.report.briefing import rota, study_of
 
@@ -108,7 +115,7 @@ def design(simulation: "Simulation") -> None:
         ]
     )
     table(simulation.by_class if len(simulation.by_class) > 1 else [])
-    table(worst_windows(simulation, Units(study).window))
+    table(worst_windows(simulation, _units(simulation).window))
     if simulation.metrics:
         out.print(
             "  ".join(f"{name} {figure(value)}" for name, value in headline_metrics(simulation).items())
@@ -146,7 +153,7 @@ def solution(result: "Result") -> None:
     if result.interval_replicates and others and not result.confirmation:
         ranges = [f"{row['metric']} {row['true value, at 95%']}" for row in others]
         out.print(f"On {result.interval_replicates} fresh replicates, at 95%: {', '.join(ranges)}")
-    for title, rows in confirmation_tables(result, Units(study_of(result)).metric).items():
+    for title, rows in confirmation_tables(result, _units(result).metric).items():
         if rows:
             out.print(f"{title}:")
             table(rows)
@@ -277,10 +284,8 @@ def program(result: "Representation") -> None:
 
 
 def validation(result: "Validation") -> None:
-    from deo_dist.report.briefing import study_of
-
     out.print(validation_verdict(result), style="bold")
-    table(verdict_table(result.constraints, Units(study_of(result)).metric))
+    table(verdict_table(result.constraints, _units(result).metric))
     table(
         [
             {key: figure(value) for key, value in row.items()}

@@ -1,17 +1,14 @@
 """What a design's cost is made of, and what a cheaper design would miss by."""
 
+import itertools
 from typing import Any
 
-import numpy as np
-
-from deo_dist.methods.deo.few import few_within
-from deo_dist.methods.goal import Goal
-from deo_dist.methods.master import undominated
 from deo_dist.models.decisions import Design
 from deo_dist.problem import Outcome, Problem
 from deo_dist.requests import SIMULATE
 from deo_dist.runtime.evaluator import Evaluator
 
+_MOST_LISTED = 400
 _MOST_CHEAPER = 16  # further simulations
 
 
@@ -67,13 +64,27 @@ def closest_cheaper(evaluator: Evaluator, best: Outcome) -> dict[str, Any] | Non
         or problem.rules
     ):
         return None
-    cheaper = few_within(problem, Goal.below(problem, problem.cost(best.design)))
-    if not cheaper or len(largest := undominated(np.array(cheaper, np.int64)).tolist()) > _MOST_CHEAPER:
+    if not 0 < len(largest := _largest_cheaper(problem, best.design)) <= _MOST_CHEAPER:
         return None
-    evaluator.submit(SIMULATE, map(tuple, largest))
-    closest = min((evaluator.result(tuple(design)) for design in largest), key=problem.excess)
+    evaluator.submit(SIMULATE, largest)
+    closest = min((evaluator.result(design) for design in largest), key=problem.excess)
     saves = problem.cost(best.design) - problem.cost(closest.design)
     return {"design": problem.named(closest.design), "saves": saves} | _loss(problem, best, closest)
+
+
+def _largest_cheaper(problem: Problem, design: Design) -> list[Design]:
+    """Those in which no decision can rise and still be cheaper. None at all if the cheaper ones are many."""
+    most, found = problem.cost(design) - problem.resolution, [problem.bottom]
+    for j, decision in enumerate(problem.decisions):
+        values = range(int(decision.low), int(min(decision.high, decision.low + _MOST_LISTED)) + 1)
+        varied = ((*each[:j], value, *each[j + 1 :]) for each in found for value in values)
+        found = list(itertools.islice((each for each in varied if problem.cost(each) < most), _MOST_LISTED))
+        if len(found) == _MOST_LISTED:
+            return []
+    listed, places = set(found), range(len(design))
+    return [
+        each for each in found if not any((*each[:j], each[j] + 1, *each[j + 1 :]) in listed for j in places)
+    ]
 
 
 def _loss(problem: Problem, best: Outcome, cheaper: Outcome) -> dict[str, Any]:

@@ -151,7 +151,12 @@ def test_censored_runs_can_be_given_more():
 def test_the_report_of_a_solve():
     solve(norm(4), out="run", **QUIETLY)
     assert "proven on this sample" in write_report("run").read_text()
-    assert {path.stem for path in Path("run/figures").glob("*.pdf")} == {"bounds", "allocation", "waiting"}
+    assert {path.stem for path in Path("run/figures").glob("*.pdf")} == {
+        "line",
+        "bounds",
+        "allocation",
+        "waiting",
+    }
     assert (
         json.loads(Path("run/result.json").read_text())["mlflow_run_id"] is None and not Path("runs").exists()
     )

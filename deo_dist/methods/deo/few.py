@@ -41,18 +41,12 @@ def _too_many(problem: Problem, money: float) -> bool:
     return False
 
 
-def few_within(problem: Problem, goal: Goal) -> list[Design] | None:
-    """The designs that the goal affords. None if they are too many to list."""
-    if _too_many(problem, goal.money):
-        return None
-    return list(itertools.takewhile(lambda design: problem.cost(design) <= goal.ceiling, by_cost(problem)))
-
-
 def _largest_open(search: Search) -> list[Design] | None:
     """Those that could be better, and lie below no other that could. None if there are too many to list."""
     problem, goal = search.problem, Goal.below(search.problem, search.score)
-    if (listed := few_within(problem, goal)) is None:
+    if _too_many(problem, goal.money):
         return None
+    listed = list(itertools.takewhile(lambda design: problem.cost(design) <= goal.ceiling, by_cost(problem)))
     cuts = np.array([design for design, outcome in search.seen.items() if goal.shortfall(outcome) > 0])
     cuts = cuts.reshape(-1, len(problem.decisions))
     left = [design for design in listed if not (cuts >= design).all(axis=1).any()]
