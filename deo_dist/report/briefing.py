@@ -87,7 +87,10 @@ class Briefing:
                 shown.append(row)
             constraints.add(constraint)
         limits = {(row["metric"], row["side"]): row for row in [*shown, *result.by_target]}
-        rows = [(key[0], units.limit(row), fresh.get(key, {}).get("verdict")) for key, row in limits.items()]
+        confirmed = {"verdict": result.verdict if result.confirmation else None}
+        rows = [
+            (key[0], units.limit(row), fresh.get(key, confirmed)["verdict"]) for key, row in limits.items()
+        ]
         if result.objective in metrics:
             rows.append((result.objective, result.sense, None))
         return [

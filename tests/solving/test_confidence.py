@@ -208,14 +208,17 @@ def test_an_interrupted_confirmation_resumes_to_the_same_answer():
 
 
 def test_a_design_confirmed_at_95_percent_seldom_misses():
-    """The hardest cases: one design misses the target by a hair, so half of all samples accept it."""
+    """The hardest cases: one design misses the target by a hair, so half of all samples accept it.
+
+    `scripts/benchmark claims` runs such cases on 200 seeds.
+    """
 
     def spare_servers(seed, confidence):
         load, servers, shortfall = [(2, 4, 0.995), (6, 9, 0.97)][seed % 2]
         study = queue(load, shortfall * true_wait(servers, load), jobs=1000, seed=seed)
         return solve(study, confidence=confidence, **QUIETLY).cost - servers - 1
 
-    spare = np.array([spare_servers(seed, 0.95) for seed in range(200)])
-    assert stats.binomtest(int((spare < 0).sum()), 200, 0.05, alternative="greater").pvalue > 0.05
+    spare = np.array([spare_servers(seed, 0.95) for seed in range(60)])
+    assert stats.binomtest(int((spare < 0).sum()), 60, 0.05, alternative="greater").pvalue > 0.05
     assert (spare == 0).mean() > 0.9
     assert np.mean([spare_servers(seed, None) < 0 for seed in range(40)]) > 0.25
