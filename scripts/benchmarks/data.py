@@ -37,7 +37,7 @@ def reading(options):
 @section
 def fitting(options):
     """wall seconds for `deo fit`, with its check, on the log of a shop with three stations"""
-    for rows in (10**6, 10**7):
+    for rows in map(int, options.problems or (10**6, 10**7)):
         rng, cases = np.random.default_rng(1), rows // 3
         ready, visits = np.cumsum(rng.exponential(60, cases)), []
         for station, mean in (("cut", 40), ("weld", 45), ("pack", 30)):
