@@ -1,12 +1,10 @@
 """Copying run folders into MLflow. Doing it again adds only what is new."""
 
-import sqlite3
 import threading
 import time
-import uuid
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing, nullcontext, suppress
+from contextlib import nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +14,7 @@ from mlflow.entities import Metric, Run, RunTag
 
 from deo_dist.runs.folder import RunFolder
 from deo_dist.runs.logged import bound_steps, final_points, judgement, parameters
+from deo_dist.runs.new_store import create_store
 from deo_dist.runs.storage import write_json
 from deo_dist.runs.throttle import MOST_AT_ONCE, Throttle
 from deo_dist.runs.tracking import database_file, is_server
@@ -32,15 +31,6 @@ _ARTIFACTS = (
 )
 
 
-def _create_store(database: Path) -> None:
-    """Let MLflow make its tables in memory. On a slow disk, their many syncs would take a minute."""
-    draft = f"file:{uuid.uuid4().hex}?mode=memory&cache=shared"
-    with closing(sqlite3.connect(draft, uri=True)) as tables:
-        MlflowClient(f"sqlite:///{draft}&uri=true")
-        with closing(sqlite3.connect(database)) as stored:
-            tables.backup(stored)
-
-
 class Uploader:
     def __init__(
         self, uri: str, experiment: str, artifacts: str | None, on_progress: Callable[[], None]
@@ -53,7 +43,7 @@ class Uploader:
         self._lock = FileLock(f"{database}.lock") if database else nullcontext()
         with self._lock:
             if database and "?" not in uri and not database.exists():
-                _create_store(database)
+                create_store(database)
             self._client = MlflowClient(uri)
             self.experiment = self._find_experiment(experiment, artifacts)
         self._remote = is_server(uri)

@@ -1,5 +1,6 @@
 """Server allocation: the kernel, proofs, large lines, actors and start-up."""
 
+import compileall
 import itertools
 import math
 import os
@@ -196,6 +197,8 @@ def startup(options):
     )
     say(help=seconds)
     releases = {"now": None} | ({"before": options.release} if options.release else {})
+    for checkout in releases.values():  # as an installer does
+        compileall.compile_dir((checkout or STUDIES.parent) / "deo_dist", quiet=1)
     walls = {name: [] for name in releases}
     for turn, (name, release) in itertools.product(range(4), releases.items()):
         with patch.dict(os.environ, NUMBA_CACHE_DIR=str(Path(name).absolute())):

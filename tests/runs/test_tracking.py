@@ -88,3 +88,30 @@ def test_parameters_that_an_outage_cut_off_are_sent_later():
     mlflow_client(store[0]).log_batch(first._run(folder), params=everything[:5])  # all that got through
     run = Uploader(*store).sync(folder.path, "FINISHED")
     assert mlflow_client(store[0]).get_run(run).data.params == {each.key: each.value for each in everything}
+
+
+def test_a_copy_of_the_empty_store_holds_nothing_of_another_folder(tmp_path, monkeypatch):
+    from deo_dist.runs.new_store import create_store
+
+    def new_store(name):
+        (tmp_path / name / "runs").mkdir(parents=True)
+        monkeypatch.chdir(tmp_path / name)
+        create_store(Path("runs/mlflow.db"))
+        [default] = mlflow_client().search_experiments()
+        assert default.artifact_location.endswith(f"{name}/mlruns/0")
+        assert mlflow_client().create_experiment("mine") == "1"
+        return Path("runs/mlflow.db").read_bytes()
+
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "cache"))
+    new_store("first-project")
+    [kept] = (tmp_path / "cache").glob("*.db")
+    made, size = kept.stat().st_mtime_ns, kept.stat().st_size
+    assert b"first-project" not in new_store("second-project")
+    assert kept.stat().st_mtime_ns == made
+
+    kept.write_bytes(kept.read_bytes()[: size // 2])
+    new_store("after-damage")
+    assert kept.stat().st_size == size
+
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(kept / "cannot-be-made"))
+    new_store("without-a-cache")
