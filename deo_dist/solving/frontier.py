@@ -88,6 +88,11 @@ def _spread(problem: Problem, sweep: Sweep, evaluator: Evaluator) -> list[float]
     ]
 
 
+def _for_a_frontier(note: str) -> str:
+    advice = "`deo solve --confidence"
+    return note.replace(advice, "`deo frontier --confidence") if advice in note else note
+
+
 def frontier_in(
     current: Session,
     problem: Problem,
@@ -125,7 +130,7 @@ def frontier_in(
                     result = solved.result
                     stopped = stopped or result.stopped
                     for note in result.notes:
-                        noted[note].append(f"{target:g}")
+                        noted[_for_a_frontier(note)].append(f"{target:g}")
                     points.append(
                         {
                             "target": target,
