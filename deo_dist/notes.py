@@ -43,6 +43,18 @@ class BadFit(Note):
     kind = "bad fit"
 
 
+class WithinFitError(Note):
+    kind = "within the fit's error"
+
+    @classmethod
+    def of(cls, metric: str, error: float, margin: float) -> "WithinFitError":
+        return cls(
+            f"The real system may miss {metric}: a log of this length leaves it uncertain by about "
+            f"{100 * error:.2g}%, and the design has {100 * margin:.2g}% to spare. "
+            "A longer log or a stricter target would settle it."
+        )
+
+
 class Reconstruction(Note):
     kind = "reconstruction"
 

@@ -103,7 +103,11 @@ def fit(
         found = check(draft, as_logged, pool, allowance)
         limits, network = _as_it_is(draft, as_logged(draft), pool, allowance)
     notes, writer = events.notes + limits_of(draft), StudyWriter(draft, path.stem, ranges=ranges)
-    verdict = {"verdict": found.verdict, "reasons": found.disagreements + found.lacking}
+    verdict = {
+        "verdict": found.verdict,
+        "reasons": found.disagreements + found.lacking,
+        "spread": {limit.value["metric"]: found.spread(limit.value["metric"]) for limit in limits},
+    }
     study = _write(path, writer.study(Path(log).name, notes, verdict, limits), writer.tables)
     folder = RunFolder.create(out, "fit", study.table(), settings={"workers": workers, "log": fspath(log)})
     result = Fit(

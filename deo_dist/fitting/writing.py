@@ -78,6 +78,11 @@ class StudyWriter:
                 "Every result repeats this. Delete the table once you have mended the study."
             )
             self._lines += ["reasons = [", *(f"    {inline_toml(each)}," for each in verdict["reasons"]), "]"]
+        if verdict["spread"]:
+            self._lines += _comment(
+                "The standard deviation among logs of this length, as a share of the mean."
+            )
+            self._lines.append(f"spread = {inline_toml(verdict['spread'])}")
 
     def _sample(self, cases: int) -> None:
         draft, log = self._draft, self._draft.log

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from deo_dist.errors import DeoError
-from deo_dist.notes import BadFit
+from deo_dist.notes import BadFit, WithinFitError
 from deo_dist.report.units import Units
 from deo_dist.report.wording import cell, figure, headline, true_claim
 from deo_dist.runs.result import Record, Result
@@ -44,6 +44,13 @@ def rota(design: dict[str, Any] | None, study: dict[str, Any]) -> Table:
     return rows
 
 
+def _interval_meets(row: dict[str, Any]) -> bool:
+    worst = row["mean_high" if row["side"] == "max" else "mean_low"]
+    if worst is None:
+        return False
+    return bool(worst <= row["limit"] if row["side"] == "max" else worst >= row["limit"])
+
+
 class Briefing:
     def __init__(self, result: Result, study: dict[str, Any]) -> None:
         self._result, self._study, self._units = result, study, Units(study)
@@ -52,7 +59,12 @@ class Briefing:
         """What holds for the true system, the worst target first; and then what is proven on the sample."""
         result = self._result
         doubts = [note for note in result.notes if isinstance(note, BadFit)]
-        return [*doubts, *self._true_system(), headline(result), *true_claim(result)]
+        verdicts = [*self._true_system(), headline(result), *true_claim(result)]
+        if "fit" in self._study and result.confirmation:
+            verdicts.append("That is for the system as fitted, whose times are estimates.")
+        if result.verdict != "misses":
+            verdicts += [note for note in result.notes if isinstance(note, WithinFitError)]
+        return doubts + verdicts
 
     def _true_system(self) -> list[str]:
         result, units = self._result, self._units
@@ -74,7 +86,10 @@ class Briefing:
         }[result.verdict or ""]
         more = f" {len(alike) - len(named)} more {others}." * (len(alike) > len(named))
         evidence = f"at 95%, on {result.interval_replicates} fresh replicates"
-        return [f"In the true system, the design {said} its target: {facts} ({evidence}).{more}"]
+        if result.verdict == "too close to call" and _interval_meets(named[0]):
+            more += " So few may have missed a rare bad run; `deo validate` takes more."
+        system = "the system as fitted" if "fit" in self._study else "the true system"
+        return [f"In {system}, the design {said} its target: {facts} ({evidence}).{more}"]
 
     def _targets(self) -> Table:
         """Of a constraint's windows, those that are missed, and the worst on the sample and beyond it."""

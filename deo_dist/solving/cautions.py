@@ -1,5 +1,6 @@
 """Notes on a design whose figures are true to their definitions, and could still mislead."""
 
+from deo_dist.notes import WithinFitError
 from deo_dist.problem import Outcome, Problem
 
 _FEW_JOBS = 30
@@ -8,7 +9,22 @@ _FEW_JOBS = 30
 def cautions(problem: Problem, outcome: Outcome) -> list[str]:
     if outcome.failed:
         return []
-    return _few_jobs(problem, outcome) + problem.model.cautions(outcome.metrics)
+    return (
+        _few_jobs(problem, outcome)
+        + _within_fit_error(problem, outcome)
+        + problem.model.cautions(outcome.metrics)
+    )
+
+
+def _within_fit_error(problem: Problem, outcome: Outcome) -> list[str]:
+    """The limits that a fitted study meets by less than two standard errors of its log."""
+    spreads = problem.study.fit.spread if problem.study.fit else {}
+    notes: list[str] = []
+    for limit in problem.limits:
+        value, error = outcome.metrics[limit.metric], 2 * spreads.get(limit.metric, 0.0)
+        if 0 <= limit.slack(value) < error * value:
+            notes.append(WithinFitError.of(limit.metric, error, limit.slack(value) / value))
+    return notes
 
 
 def _few_jobs(problem: Problem, outcome: Outcome) -> list[str]:

@@ -1,6 +1,8 @@
 """The `[fit]` table: how a study that `deo fit` wrote compared with its log."""
 
-from typing import Literal
+from typing import Annotated, Literal
+
+from pydantic import Field
 
 from deo_dist.section import Section
 
@@ -11,6 +13,8 @@ _MOST_REASONS = 2
 class Fitted(Section):
     verdict: Literal["agrees", "disagrees", "too little data"]
     reasons: tuple[str, ...] = ()
+    spread: dict[str, Annotated[float, Field(ge=0, allow_inf_nan=False)]] = Field(default_factory=dict)
+    """Each metric's standard deviation among logs as long as this one, as a share of its mean."""
 
     @property
     def warning(self) -> str | None:

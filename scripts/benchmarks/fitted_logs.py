@@ -9,6 +9,7 @@ from benchmarks.known_systems import DAY, KINDS, TRAPS, log_of, random_system, t
 from benchmarks.measuring import say, section
 
 from deo_dist import InputError, Study, fit, load_study, solve
+from deo_dist.notes import WithinFitError
 from deo_dist.problem import Problem
 
 TRUE_JOBS = 400_000
@@ -90,9 +91,12 @@ def fitted_logs(options):
         result = solve(found.study, max_simulations=MOST_SIMULATIONS, workers=0, track=False)
         design = result.design
         missed, too_dear = judged(system, load_study(found.study), design) if design else (np.inf, True)
+        warned = result.verdict != "meets" or any(isinstance(note, WithinFitError) for note in result.notes)
         say(
             seed=seed,
             kind=kind,
+            spread=load_study(found.study).fit.spread,
+            warned=warned,
             layout=system.layout,
             design=list((design or {}).values()),
             search=result.seconds["search"],
@@ -105,5 +109,7 @@ def fitted_logs(options):
             misses=int(missed > 0),
             misses_by_over_5_percent=int(missed > 0.05),
             too_dear=int(too_dear),
+            warned=int(warned),
+            misses_without_warning=int(missed > 0 and not warned),
         )
     say(**{name.replace(" ", "_"): int(count) for name, count in counts.items()})

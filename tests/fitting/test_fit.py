@@ -181,6 +181,24 @@ def test_with_ranges_it_is_ready_to_solve_and_nothing_is_overwritten():
         fitted("log.csv")
 
 
+def test_a_design_within_the_error_of_its_log_gets_a_warning():
+    rng, load, cases = np.random.default_rng(0), 0.5, 5000
+    desk(rng.exponential(1, cases), rng.exponential(load, cases))
+    _, study = fitted("log.csv", ranges=True, time_unit="minutes")
+    # The asymptotic coefficient of variation of the mean time in an M/M/1 system.
+    expected = (1 + load) / (1 - load) / math.sqrt(cases)
+    assert study.fit.spread["mean_system_time"] == pytest.approx(expected, rel=0.4)
+
+    def said(most):
+        limit = [{"metric": "mean_system_time", "max": most}]
+        return repr(solve(study.table() | {"constraint": limit}, **QUIETLY))
+
+    stay = solve(study, **QUIETLY).metrics["mean_system_time"]
+    close, safe = said(1.03 * stay), said(1.3 * stay)
+    assert "The real system may miss mean_system_time" in close and "real system" not in safe
+    assert "In the system as fitted" in safe and "true system" not in close + safe
+
+
 def test_our_own_event_log_with_loss_and_a_hostile_name():
     name = 'x"\n[sample]\n# <b>'
     station = {"name": name, "service": {"dist": "exponential", "mean": 3}, "servers": 3, "queue": 2}
