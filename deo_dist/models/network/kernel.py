@@ -95,6 +95,8 @@ def _settle(run: Run, moving: Any, chosen: Any) -> None:
             moving = unblocked(run, index)
         if index == NONE and not clock.readied:
             return
+        if not (moving or clock.readied or clock.marked or clock.contested):
+            return
 
 
 @inlined

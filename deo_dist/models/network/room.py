@@ -6,7 +6,7 @@ import numpy as np
 
 from deo_dist.arrays import inlined
 from deo_dist.models.network.service import victim_for
-from deo_dist.models.network.state import NONE, VISIT_STATION, Index, Run
+from deo_dist.models.network.state import NONE, UNLIMITED, VISIT_STATION, Index, Run
 from deo_dist.models.network.units import is_free
 
 _WITHOUT_ROOM, _NOBODY_ON_DUTY = 2**43, 2**42  # each counts for more than any number of jobs
@@ -37,7 +37,7 @@ def admits(run: Run, step: Index, source: Index) -> Any:
     """Whether a job of this source finds room at the step's station, or can make room by pre-empting
     another."""
     inlet = inlet_at(run, step, source)
-    if has_room(run, inlet):
+    if run.stations[inlet.station].queue >= UNLIMITED or has_room(run, inlet):
         return True
     return (
         not inlet.kit_list and victim_for(run, run.stations[inlet.station], rank_at(run, step, source)) != 0

@@ -202,7 +202,7 @@ def enter(run: Run, slot: Any, step: Index) -> bool:
     if not admits(run, step, job.source) or _balks(run, slot, station):
         _end_visit(run, slot, LOST)
         return False
-    if not has_room(run, inlet):  # so it pre-empts a job, which has no place to wait
+    if station.preempt and not has_room(run, inlet):  # so it pre-empts a job, which has no place to wait
         victim = victim_for(run, station, job.rank)
         interrupt(run, victim)
         give_up(run, victim, LOST)
