@@ -11,6 +11,7 @@ from deo_dist.fitting.crews import Crew
 from deo_dist.fitting.demand import coverage, opening_hours, trend
 from deo_dist.fitting.draft import Draft
 from deo_dist.fitting.ordering import by_time, overlaps
+from deo_dist.fitting.visits import EventLog, Visits
 
 _MATERIAL_TREND = 0.1
 
@@ -64,6 +65,12 @@ def is_overloaded(draft: Draft, crew: Crew) -> bool:
     return draft.log.has_arrivals and not (crew.batch or draft.patience) and load_of(draft, crew) > 1
 
 
+def _only_crowds_wait(log: EventLog, served: Visits) -> bool:
+    """Such waits are for capacity, however short they are. A lag in the logging would come at any time."""
+    waited, busy = served.start - served.arrival > 2 * log.tick, busy_at_starts(served)
+    return bool(5 <= waited.sum() < len(served) / 2 and np.median(busy[waited]) > np.median(busy))
+
+
 def _against(draft: Draft, crew: Crew) -> Iterator[str]:
     log, work, place = draft.log, crew.work, _place(draft, crew)
     served = work.where(work.served)
@@ -87,7 +94,8 @@ def _against(draft: Draft, crew: Crew) -> Iterator[str]:
         and not (is_held_up and draft.blocking_idles)
     ):
         idle, waits = idle_while_waiting(log, work, crew.staffing), (work.waited_until - work.arrival).sum()
-        if idle > max(0.2 * waits, 0.02 * times.sum(), log.tick * len(work)):
+        is_material = idle > max(0.02 * times.sum(), log.tick * len(work))
+        if idle > 0.2 * waits and (is_material or _only_crowds_wait(log, served)):
             flag = "" if people else "name the people with --resource, or "
             yield (
                 f"for {idle / waits:.0%} of the waiting at {place}, a server was free; {flag}give the "

@@ -158,6 +158,14 @@ def test_what_contradicts_a_fit(kind, changes, sign):
     assert found.verdict == "disagrees" and sign in " ".join(found.disagreements)
 
 
+def test_unlogged_after_work_shows_even_in_short_waits():
+    """The waits are under 1% of the services. The after-work takes two people's time."""
+    team = Team(["desk"], 22, after_work=1.7)
+    desk = System({"desk": 11}, 1.0, [team], {"all": Kind(1, ["desk"])}, [1.15] * 24, 6, hidden={"resource"})
+    found, _ = fitted(log_of(desk, np.random.default_rng(0)))
+    assert found.verdict == "disagrees" and "a server was free" in found.disagreements[0]
+
+
 def test_a_change_shows_in_the_later_part():
     """Two systems in a row, whose mean service over the whole log is right."""
     parts = []
