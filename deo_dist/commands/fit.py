@@ -19,7 +19,7 @@ from deo_dist.fitting.draft import Draft, draft_of
 from deo_dist.fitting.durations import SLICES, Guess
 from deo_dist.fitting.reading import read_log
 from deo_dist.fitting.simulated import REPLICATES, as_network
-from deo_dist.fitting.verdict import check, targets
+from deo_dist.fitting.verdict import check, relative_spread, targets
 from deo_dist.fitting.writing import StudyWriter
 from deo_dist.problem import Problem
 from deo_dist.report.page import write_page
@@ -103,10 +103,11 @@ def fit(
         found = check(draft, as_logged, pool, allowance)
         limits, network = _as_it_is(draft, as_logged(draft), pool, allowance)
     notes, writer = events.notes + limits_of(draft), StudyWriter(draft, path.stem, ranges=ranges)
+    metrics = [limit.value["metric"] for limit in limits]
     verdict = {
         "verdict": found.verdict,
         "reasons": found.disagreements + found.lacking,
-        "spread": {limit.value["metric"]: found.spread(limit.value["metric"]) for limit in limits},
+        "spread": {metric: float(f"{relative_spread(found.by_station, metric):.2g}") for metric in metrics},
     }
     study = _write(path, writer.study(Path(log).name, notes, verdict, limits), writer.tables)
     folder = RunFolder.create(out, "fit", study.table(), settings={"workers": workers, "log": fspath(log)})

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import stats
 
+from deo_dist.arrays import Ints
 from deo_dist.fitting.capacity import busy_at_starts, idle_while_waiting, named_people, usual_peak
 from deo_dist.fitting.classes import overtaking
 from deo_dist.fitting.crews import Crew
@@ -65,16 +66,16 @@ def is_overloaded(draft: Draft, crew: Crew) -> bool:
     return draft.log.has_arrivals and not (crew.batch or draft.patience) and load_of(draft, crew) > 1
 
 
-def _only_crowds_wait(log: EventLog, served: Visits) -> bool:
+def _only_crowds_wait(log: EventLog, served: Visits, busy: Ints) -> bool:
     """Such waits are for capacity, however short they are. A lag in the logging would come at any time."""
-    waited, busy = served.start - served.arrival > 2 * log.tick, busy_at_starts(served)
+    waited = served.start - served.arrival > 2 * log.tick
     return bool(5 <= waited.sum() < len(served) / 2 and np.median(busy[waited]) > np.median(busy))
 
 
 def _against(draft: Draft, crew: Crew) -> Iterator[str]:
     log, work, place = draft.log, crew.work, _place(draft, crew)
     served = work.where(work.served)
-    times = served.end - served.start
+    times, busy = served.end - served.start, busy_at_starts(served)
     if 0 < (people := named_people(served)) < (peak := usual_peak(served)):
         yield (
             f"{place} has {peak} services at once, and only {people} named people; if its times include the "
@@ -95,15 +96,13 @@ def _against(draft: Draft, crew: Crew) -> Iterator[str]:
     ):
         idle, waits = idle_while_waiting(log, work, crew.staffing), (work.waited_until - work.arrival).sum()
         is_material = idle > max(0.02 * times.sum(), log.tick * len(work))
-        if idle > 0.2 * waits and (is_material or _only_crowds_wait(log, served)):
+        if idle > 0.2 * waits and (is_material or _only_crowds_wait(log, served, busy)):
             flag = "" if people else "name the people with --resource, or "
             yield (
                 f"for {idle / waits:.0%} of the waiting at {place}, a server was free; {flag}give the "
                 "station the `after_work`, `shift` or `failure` that explains it"
             )
-    if not (is_held_up or crew.after_work or len(crew.stations) > 1) and np.ptp(
-        busy := busy_at_starts(served)
-    ):
+    if not (is_held_up or crew.after_work or len(crew.stations) > 1) and np.ptp(busy):
         link = stats.spearmanr(busy, times) if np.ptp(times) and len(times) > 30 else None
         if link is not None and link.statistic > 0.15 and link.pvalue < 1e-4:
             yield (

@@ -36,17 +36,18 @@ class Check:
     def verdict(self) -> str:
         return DISAGREES if self.disagreements else TOO_LITTLE if self.lacking else AGREES
 
-    def spread(self, metric: str) -> float:
-        """A target's standard deviation among logs of this length, as a share of its mean. 0 if unknown."""
-        rows = {(row["station"], row["measure"]): row for row in self.by_station}
-        if metric in ("mean_system_time", "throughput"):
-            key = ALL, "stay" if metric == "mean_system_time" else "visits"
-            weights = {key: 1.0} if key in rows else {}
-        else:  # the share that leaves unserved; adding the stations' spreads errs on the large side
-            weights = {key: rows[key[0], "visits"]["simulated"] for key in rows if key[1] == "abandoned"}
-        mean = sum(weight * rows[key]["simulated"] for key, weight in weights.items())
-        spread = sum(weight * rows[key]["spread"] for key, weight in weights.items())
-        return float(f"{spread / mean:.2g}") if mean > 0 and np.isfinite(spread) else 0.0
+
+def relative_spread(by_station: list[Row], metric: str) -> float:
+    """A target's standard deviation among logs of this length, as a share of its mean. 0 if unknown."""
+    rows = {(row["station"], row["measure"]): row for row in by_station}
+    if metric in ("mean_system_time", "throughput"):
+        key = ALL, "stay" if metric == "mean_system_time" else "visits"
+        weights = {key: 1.0} if key in rows else {}
+    else:  # the share that leaves unserved; adding the stations' spreads errs on the large side
+        weights = {key: rows[key[0], "visits"]["simulated"] for key in rows if key[1] == "abandoned"}
+    mean = sum(weight * rows[key]["simulated"] for key, weight in weights.items())
+    spread = sum(weight * rows[key]["spread"] for key, weight in weights.items())
+    return float(spread / mean) if mean > 0 and np.isfinite(spread) else 0.0
 
 
 def check(draft: Draft, study_of: Callable[[Draft], Study], pool: Pool, allowance: Allowance) -> Check:
@@ -65,8 +66,7 @@ def check(draft: Draft, study_of: Callable[[Draft], Study], pool: Pool, allowanc
         held_out, _ = compare(earlier, later, (part for part in parts if len(part.visits)), fitted_to)
         if not differences:
             differences = [f"in the log's later part, {each}" for each in disagreements(held_out, [])]
-    stay = next((row for row in whole if (row["station"], row["measure"]) == (ALL, "stay")), None)
-    if stay and _MOST_SPREAD < (spread := stay["spread"] / (stay["simulated"] or 1)) < np.inf:
+    if (spread := relative_spread(whole, "mean_system_time")) > _MOST_SPREAD:
         lacking.append(
             f"in logs of this length the mean time in the system varies by {spread:.0%}, which would "
             f"hide a mistake; it takes about {float(f'{cases * (spread / 0.1) ** 2:.2g}'):,.0f} cases"

@@ -96,7 +96,7 @@ def _settle(run: Run, moving: Any, chosen: Any) -> None:
         if index == NONE and not clock.readied:
             return
         if not (moving or clock.readied or clock.marked or clock.contested):
-            return
+            return  # a further round would find nothing to do
 
 
 @inlined
