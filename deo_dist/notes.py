@@ -48,9 +48,10 @@ class WithinFitError(Note):
 
     @classmethod
     def of(cls, metric: str, error: float, margin: float) -> "WithinFitError":
+        uncertain, spare = (float(f"{100 * share:.2g}") for share in (error, margin))
         return cls(
             f"The real system may miss {metric}: a log of this length leaves it uncertain by about "
-            f"{100 * error:.2g}%, and the design has {100 * margin:.2g}% to spare. "
+            f"{uncertain:g}%, and the design has {spare:g}% to spare. "
             "A longer log or a stricter target would settle it."
         )
 

@@ -13,6 +13,7 @@ from cases import QUIETLY, STUDIES, deo
 from ciw.dists import Exponential, Gamma, PoissonIntervals
 
 from deo_dist import InputError, Study, fit, load_study, simulate, solve
+from deo_dist.notes import WithinFitError
 from deo_dist.study.sampling import source
 
 MONDAY = datetime(2026, 1, 5)
@@ -197,6 +198,10 @@ def test_a_design_within_the_error_of_its_log_gets_a_warning():
     close, safe = said(1.03 * stay), said(1.3 * stay)
     assert "The real system may miss mean_system_time" in close and "real system" not in safe
     assert "In the system as fitted" in safe and "true system" not in close + safe
+    loose = {"constraint": [{"metric": "mean_system_time", "max": 1.3 * stay}]}
+    confirmed = solve(study.table() | loose, confidence=0.95, **QUIETLY)
+    assert "That is for the system as fitted" in repr(confirmed)
+    assert "about 120%, and the design has 4.6% to" in WithinFitError.of("lost_share", 1.23, 0.0456)
 
 
 def test_our_own_event_log_with_loss_and_a_hostile_name():

@@ -44,6 +44,14 @@ def test_each_verdict_is_true_and_has_its_own_words():
     assert seen == set(words) and cheaper
 
 
+def test_may_miss_is_explained_when_the_interval_is_within_the_limit():
+    study = desk(5, jobs=500)
+    study["line"]["stage"][0]["failure"] = [{"name": "jam", "uptime": exponential(1e6), "repair": 2000}]
+    result = solve(study, **QUIETLY)
+    assert result.verdict == "too close to call" and result.intervals["mean_wait"][1] < 5
+    assert "So few may have missed a rare bad run" in repr(result)
+
+
 def test_a_missed_hour_comes_first_everywhere_with_its_clock_time():
     printed = deo(
         "solve", STUDIES / "networks/call-centre-shifts.toml", "--out", "run", "--workers", 0, "--no-track"
