@@ -1,5 +1,5 @@
 # One image for the head and the workers, since every node needs the same Python, Ray and deo-dist.
-# From the root of the clone: docker build -f clusters/Dockerfile -t deo-dist:0.1.0 .
+# From the root of the clone: docker build -f clusters/Dockerfile -t deo-dist:0.4.0 .
 FROM python:3.11-slim
 
 # KubeRay's health probes call wget.

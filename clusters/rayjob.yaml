@@ -27,7 +27,7 @@ spec:
             fsGroup: 1000
           containers:
             - name: head
-              image: deo-dist:0.1.0
+              image: deo-dist:0.4.0
               envFrom:
                 - secretRef:
                     name: deo-mlflow  # only the driver talks to MLflow
@@ -50,7 +50,7 @@ spec:
           spec:
             containers:
               - name: worker
-                image: deo-dist:0.1.0
+                image: deo-dist:0.4.0
                 resources:
                   requests: {cpu: "8", memory: 16Gi}
                   limits: {cpu: "8", memory: 16Gi}

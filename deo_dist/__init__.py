@@ -6,6 +6,8 @@ The names here are the public interface. They load on first use, which keeps `de
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+__version__ = "0.4.0"
+
 _HOMES = {
     "Benchmark": "runs.records",
     "DeoError": "errors",

@@ -10,13 +10,13 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from deo_dist.arrays import Array, Floats
 from deo_dist.errors import InputError, suggest
 from deo_dist.models.base import FAILED, Model
 from deo_dist.models.build import build_model
 from deo_dist.models.capabilities import BoxBounding, Declared, Differentiable, PathCutting
 from deo_dist.models.decisions import Choice, Continuous, Decision, Design, Named, Reduction
-from deo_dist.rules import rules_of
+from deo_dist.models.rules import rules_of
+from deo_dist.numerics.arrays import Array, Floats
 from deo_dist.study.metric_names import NUMBERS
 from deo_dist.study.schema import Study
 

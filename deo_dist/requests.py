@@ -7,10 +7,10 @@ from typing import Any, ClassVar, Generic, Protocol, TypeVar
 
 import numpy as np
 
-from deo_dist.arrays import Floats
 from deo_dist.models.base import Description, Model, merged
 from deo_dist.models.capabilities import Differentiable, HasTailRisk, Logging, Screening, TailRisk
 from deo_dist.models.decisions import Design
+from deo_dist.numerics.arrays import Floats
 from deo_dist.problem import Outcome, Problem
 
 Answer = TypeVar("Answer")

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from cases import ROOT
 
-CALLER = """from deo_dist.arrays import compiled
+CALLER = """from deo_dist.numerics.arrays import compiled
 from deo_dist.callee import twice
 
 
@@ -16,7 +16,7 @@ from deo_dist.callee import twice
 def answer():
     return twice()
 """
-CALLEE = """from deo_dist.arrays import inlined
+CALLEE = """from deo_dist.numerics.arrays import inlined
 from deo_dist.constants import BASE
 
 
@@ -27,8 +27,8 @@ def twice():
 
 
 def test_an_edit_to_a_callee_or_its_constant_is_noticed():
-    Path("deo_dist").mkdir()
-    shutil.copy(ROOT / "deo_dist/arrays.py", "deo_dist")
+    Path("deo_dist/numerics").mkdir(parents=True)
+    shutil.copy(ROOT / "deo_dist/numerics/arrays.py", "deo_dist/numerics")
     files = {"__init__": "", "caller": CALLER, "callee": CALLEE, "constants": "BASE = 1"}
 
     def answer_and_hits():

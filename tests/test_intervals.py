@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from deo_dist.intervals import chance_limits, mean_interval, skewed_limits, skewness
+from deo_dist.statistics.intervals import chance_limits, mean_interval, skewed_limits, skewness
 
 
 @pytest.mark.parametrize("count", [2, 5, 40])

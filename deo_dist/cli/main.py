@@ -13,10 +13,10 @@ import typer
 from typer import Argument, Option
 
 import deo_dist as deo
-from deo_dist.allowance import Reason
 from deo_dist.cli import display
 from deo_dist.cli import options as opt
 from deo_dist.errors import DeoError, InputError
+from deo_dist.runtime.budget import Reason
 
 if TYPE_CHECKING:
     from deo_dist.runs.result import Record
@@ -33,9 +33,7 @@ app = typer.Typer(
 
 def _version(wanted: bool) -> None:
     if wanted:
-        from importlib.metadata import version
-
-        print(version("deo-dist"))
+        print(deo.__version__)
         raise typer.Exit
 
 

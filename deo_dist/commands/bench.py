@@ -9,13 +9,13 @@ from deo_dist.errors import InputError
 from deo_dist.experiments.bench import Counting, bench_in, fitting
 from deo_dist.experiments.extension import lacking, next_extension, stored_plan
 from deo_dist.experiments.plan import Experiment, as_contender, plan, read_experiment
+from deo_dist.inputs.section import parse
+from deo_dist.inputs.user_code import search_in
 from deo_dist.methods.base import AnyMethod
 from deo_dist.runs.folder import RunFolder
 from deo_dist.runs.records import Benchmark
-from deo_dist.section import parse
 from deo_dist.solving.session import placement, session
 from deo_dist.study.files import AnyPath
-from deo_dist.user_code import search_in
 
 
 def bench(

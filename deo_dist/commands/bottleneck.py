@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 from scipy.optimize import brentq
 
-from deo_dist.allowance import Allowance
-from deo_dist.arrays import Floats
 from deo_dist.errors import InputError
-from deo_dist.intervals import half_width, mean_interval
+from deo_dist.numerics.arrays import Floats
 from deo_dist.problem import Problem
 from deo_dist.requests import Describe, with_gradient
 from deo_dist.runs.folder import RunFolder
 from deo_dist.runs.records import Bottlenecks
+from deo_dist.runtime.budget import Allowance
 from deo_dist.runtime.evaluator import Evaluator
 from deo_dist.solving.designs import given_values, pin
 from deo_dist.solving.session import AnyStudy, placement, read_study, session
+from deo_dist.statistics.intervals import half_width, mean_interval
 from deo_dist.study.files import AnyPath
 from deo_dist.study.schema import Study
 

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from deo_dist.allowance import Allowance
 from deo_dist.data.settings import Column, Data
 from deo_dist.errors import InputError
 from deo_dist.fitting.classes import with_skills_as_stations
@@ -21,15 +20,16 @@ from deo_dist.fitting.reading import read_log
 from deo_dist.fitting.simulated import REPLICATES, as_network
 from deo_dist.fitting.verdict import check, relative_spread, targets
 from deo_dist.fitting.writing import StudyWriter
+from deo_dist.inputs.section import parse
 from deo_dist.problem import Problem
 from deo_dist.report.page import write_page
 from deo_dist.requests import LogEvents
 from deo_dist.runs.folder import RunFolder
 from deo_dist.runs.records import Fit
 from deo_dist.runs.storage import write_file, writing
+from deo_dist.runtime.budget import Allowance
 from deo_dist.runtime.evaluator import Evaluator
 from deo_dist.runtime.tasks import Pool
-from deo_dist.section import parse
 from deo_dist.solving.assessment import describe
 from deo_dist.solving.session import checking_pool, placement, session
 from deo_dist.study.files import AnyPath, load_study

@@ -4,10 +4,10 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from deo_dist.errors import InputError
+from deo_dist.inputs.section import parse
 from deo_dist.methods.base import AnyMethod, named
 from deo_dist.runs.folder import RunFolder
 from deo_dist.runs.records import Frontier
-from deo_dist.section import parse
 from deo_dist.solving.frontier import Sweep, at_target, frontier_in, varies_budget
 from deo_dist.solving.run import Progress
 from deo_dist.solving.session import AnyStudy, Session, placement, read_study, session

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from deo_dist.arrays import Floats
 from deo_dist.data import roles, xes
 from deo_dist.data.fitting import best_fit
 from deo_dist.data.profile import Days, Profile
@@ -15,7 +14,8 @@ from deo_dist.data.reader import OnlyArrivalsError, Reading, read_times, with_de
 from deo_dist.data.settings import Data
 from deo_dist.data.table import Table, read_table
 from deo_dist.errors import InputError
-from deo_dist.section import parse
+from deo_dist.inputs.section import parse
+from deo_dist.numerics.arrays import Floats
 from deo_dist.study.files import AnyPath, inline_toml
 from deo_dist.study.schema import Study
 

@@ -6,14 +6,14 @@ from pathlib import Path
 
 import numpy as np
 
-from deo_dist.allowance import Reason
-from deo_dist.arrays import Floats
 from deo_dist.errors import InputError
-from deo_dist.milp import Program
 from deo_dist.models.capabilities import RunProgram
+from deo_dist.numerics.arrays import Floats
+from deo_dist.numerics.milp import Program
 from deo_dist.runs.folder import RunFolder
 from deo_dist.runs.records import Representation
 from deo_dist.runs.storage import write_file
+from deo_dist.runtime.budget import Reason
 from deo_dist.runtime.tasks import prepare
 from deo_dist.solving.designs import given_values, pin
 from deo_dist.solving.session import AnyStudy, placement, read_study, session

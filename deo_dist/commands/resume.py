@@ -3,16 +3,16 @@
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-from deo_dist.allowance import Allowance
 from deo_dist.commands.frontier import with_report
 from deo_dist.errors import DeoError
+from deo_dist.inputs.section import parse
 from deo_dist.legacy.faults import advice
 from deo_dist.legacy.studies import stored_study
 from deo_dist.runs.folder import RunFolder
 from deo_dist.runs.records import Frontier
 from deo_dist.runs.result import Result
 from deo_dist.runs.tracking import Tracker, mlflow_state
-from deo_dist.section import parse
+from deo_dist.runtime.budget import Allowance
 from deo_dist.solving.frontier import Sweep, frontier_in
 from deo_dist.solving.run import spent
 from deo_dist.solving.session import placement, session

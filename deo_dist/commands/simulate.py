@@ -4,7 +4,6 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from deo_dist.allowance import Allowance
 from deo_dist.errors import InputError
 from deo_dist.models.capabilities import Logging
 from deo_dist.problem import shown
@@ -12,6 +11,7 @@ from deo_dist.requests import Describe, LogEvents
 from deo_dist.runs.folder import RunFolder
 from deo_dist.runs.result import Simulation
 from deo_dist.runs.storage import write_file
+from deo_dist.runtime.budget import Allowance
 from deo_dist.runtime.evaluator import Evaluator
 from deo_dist.solving.assessment import attach
 from deo_dist.solving.cautions import cautions

@@ -3,10 +3,10 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from deo_dist.inputs.section import parse
 from deo_dist.methods.base import AnyMethod, named
 from deo_dist.runs.folder import RunFolder
 from deo_dist.runs.result import Result
-from deo_dist.section import parse
 from deo_dist.solving.run import Progress
 from deo_dist.solving.session import AnyStudy, placement, read_study, session
 from deo_dist.solving.settings import Settings

@@ -7,12 +7,12 @@ from typing import Annotated
 from pydantic import Field
 
 from deo_dist.errors import InputError
+from deo_dist.inputs.section import Section, Whole, parse
 from deo_dist.legacy.studies import stored_study
 from deo_dist.runs.folder import RunFolder
 from deo_dist.runs.records import Validation
 from deo_dist.runs.storage import write_json, writing
 from deo_dist.runs.tracking import Tracker, mlflow_state
-from deo_dist.section import Section, Whole, parse
 from deo_dist.solving.designs import pin
 from deo_dist.solving.fresh import require_randomness
 from deo_dist.solving.session import checking_pool, placement

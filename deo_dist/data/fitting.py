@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from deo_dist.arrays import Floats
+from deo_dist.numerics.arrays import Floats
 
 _MOST = 5000  # evenly spaced quantiles stand in for a larger sample
 

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from deo_dist.arrays import Array, Floats, Ints
 from deo_dist.data.rows import Rows
 from deo_dist.data.settings import SECONDS
 from deo_dist.data.values import DAY, Values, read_days
+from deo_dist.numerics.arrays import Array, Floats, Ints
 
 _SERIAL_DATES = 36_526, 55_000  # 2000 to 2050
 _FALL = 0.25  # of the range of the clock times: a new day begins so much earlier than the last one ended

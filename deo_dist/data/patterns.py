@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from deo_dist.arrays import Array, Floats
 from deo_dist.data.values import DAY
+from deo_dist.numerics.arrays import Array, Floats
 
 _RUN = 20  # values
 

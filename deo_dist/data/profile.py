@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from deo_dist.arrays import Floats
+from deo_dist.numerics.arrays import Floats
 
 
 @dataclass(frozen=True, eq=False)

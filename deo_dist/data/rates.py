@@ -5,11 +5,11 @@ import re
 import numpy as np
 import polars as pl
 
-from deo_dist.arrays import Array, Floats
 from deo_dist.data.rows import Rows
 from deo_dist.data.settings import SECONDS, Column
 from deo_dist.data.values import DAY, numbers, read_days
 from deo_dist.errors import InputError
+from deo_dist.numerics.arrays import Array, Floats
 
 _DATED = r"^.*\d[-/. ]\w+[-/. ]\d+[ T,]+(\d+:\d)"
 _HOUR = re.compile(r"(\d{1,2})(?:[:.h](\d\d))?(?::(\d\d))? *(?:([ap])\.?m?\.?)?", re.IGNORECASE)

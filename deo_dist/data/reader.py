@@ -6,7 +6,6 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from deo_dist.arrays import Array, Floats
 from deo_dist.data import xes
 from deo_dist.data.moments import day_numbers, paired, with_dates
 from deo_dist.data.patterns import closed_gaps, clustering, daily_peak, whole_days
@@ -18,6 +17,7 @@ from deo_dist.data.settings import SECONDS, Column, Data, Log, unit_in
 from deo_dist.data.table import MOST_ROWS, Table, read_table
 from deo_dist.data.values import DAY, Values, numbers, read_values
 from deo_dist.errors import InputError
+from deo_dist.numerics.arrays import Array, Floats
 
 
 class OnlyArrivalsError(InputError):

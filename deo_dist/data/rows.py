@@ -6,11 +6,11 @@ from typing import Any, NoReturn
 import numpy as np
 import polars as pl
 
-from deo_dist.arrays import Array
 from deo_dist.data.layout import folded
 from deo_dist.data.settings import Data
 from deo_dist.data.table import Table
 from deo_dist.errors import InputError, suggest
+from deo_dist.numerics.arrays import Array
 
 
 class Rows:

@@ -7,9 +7,9 @@ from typing import Literal
 import numpy as np
 import polars as pl
 
-from deo_dist.arrays import Array, Floats
 from deo_dist.data.rows import Rows
 from deo_dist.data.settings import SECONDS, SPELLINGS
+from deo_dist.numerics.arrays import Array, Floats
 
 DAY = 86400.0
 _GROUPS = " '\u00a0\u202f\u2019"

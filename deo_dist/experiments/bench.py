@@ -5,18 +5,18 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
-from deo_dist.allowance import AMOUNTS, Allowance, Reason
 from deo_dist.errors import InputError
 from deo_dist.experiments.plan import Experiment, PlannedRun
 from deo_dist.experiments.runners import Ending, Job, run_here, run_on_ray
 from deo_dist.legacy.upgrade import upgrade
 from deo_dist.methods.base import choose_method
-from deo_dist.notes import LeftOut
+from deo_dist.models.notes import LeftOut
 from deo_dist.problem import Problem
 from deo_dist.runs.folder import FORMAT, RunFolder
 from deo_dist.runs.records import Benchmark
 from deo_dist.runs.storage import read_json, write_json
 from deo_dist.runs.tracking import mlflow_state
+from deo_dist.runtime.budget import AMOUNTS, Allowance, Reason
 from deo_dist.runtime.cluster import ray_session
 from deo_dist.solving.confidence.grounds import check_confirmable
 from deo_dist.solving.run import spent

@@ -8,13 +8,13 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-from deo_dist.allowance import Allowance
 from deo_dist.methods.base import Method
 from deo_dist.problem import Problem
 from deo_dist.runs.folder import RunFolder
 from deo_dist.runs.result import Result
 from deo_dist.runs.storage import read_json
 from deo_dist.runs.tracking import Tracker
+from deo_dist.runtime.budget import Allowance
 from deo_dist.runtime.host import processor_seconds
 from deo_dist.runtime.tasks import Pool
 from deo_dist.solving.confidence.confirm import confirm

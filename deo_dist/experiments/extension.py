@@ -9,13 +9,13 @@ import numpy as np
 
 from deo_dist.errors import InputError
 from deo_dist.experiments.plan import Experiment, PlannedRun, plan
+from deo_dist.inputs.section import parse
+from deo_dist.inputs.user_code import search_in
 from deo_dist.legacy.studies import as_stored
 from deo_dist.runs.folder import RunFolder
 from deo_dist.runs.inputs import array_file, digest
-from deo_dist.section import parse
 from deo_dist.study.files import leaves, transformed
 from deo_dist.study.simulator import by_import_path
-from deo_dist.user_code import search_in
 
 
 def extensions(folder: RunFolder) -> list[RunFolder]:

@@ -14,8 +14,9 @@ from pydantic import Field, model_validator
 
 from deo_dist.errors import InputError
 from deo_dist.experiments.formula import evaluate
+from deo_dist.inputs.section import Count, Name, NonNegative, Positive, Real, Section, Whole, parse
+from deo_dist.inputs.user_code import search_in
 from deo_dist.methods.base import Method, find_method, named
-from deo_dist.section import Count, Name, NonNegative, Positive, Real, Section, Whole, parse
 from deo_dist.solving.settings import LIMITS, Confidence, Settings
 from deo_dist.solving.validation import USUAL_REPLICATES
 from deo_dist.study.files import (
@@ -29,7 +30,6 @@ from deo_dist.study.files import (
     transformed,
 )
 from deo_dist.study.schema import Study
-from deo_dist.user_code import search_in
 
 MOST_RUNS = 100_000
 

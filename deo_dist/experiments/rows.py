@@ -3,7 +3,6 @@
 import re
 from typing import Any
 
-from deo_dist.allowance import Reason
 from deo_dist.experiments.answers import judgement
 from deo_dist.experiments.extension import extensions
 from deo_dist.experiments.guarantees import guarantee
@@ -11,15 +10,16 @@ from deo_dist.experiments.plan import Experiment, case_name
 from deo_dist.experiments.progress import progress_on_fresh
 from deo_dist.experiments.ranking import verdict, with_true_gaps
 from deo_dist.experiments.statistics import Histories, Row, compare, summarise, with_gaps
+from deo_dist.inputs.section import parse
 from deo_dist.legacy.faults import advice
 from deo_dist.legacy.results import notes_of, path_cuts_in
 from deo_dist.models.decisions import written
-from deo_dist.notes import Reconstruction, Unstable
+from deo_dist.models.notes import Reconstruction, Unstable
 from deo_dist.runs.folder import RunFolder
 from deo_dist.runs.records import Benchmark
 from deo_dist.runs.result import Result
 from deo_dist.runs.storage import read_json
-from deo_dist.section import parse
+from deo_dist.runtime.budget import Reason
 from deo_dist.solving.run import spent
 from deo_dist.study.schema import Sample
 

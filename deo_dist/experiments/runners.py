@@ -12,7 +12,6 @@ from typing import Any, Protocol
 
 from threadpoolctl import threadpool_limits
 
-from deo_dist.allowance import Allowance, Stop
 from deo_dist.errors import DeoError
 from deo_dist.experiments.answers import at_checkpoints, judgement, stored_answers
 from deo_dist.experiments.confirming import confirm_apart
@@ -20,6 +19,7 @@ from deo_dist.methods.base import Method
 from deo_dist.methods.search import Recommendation
 from deo_dist.models.decisions import Named
 from deo_dist.problem import Problem
+from deo_dist.runtime.budget import Allowance, Stop
 from deo_dist.runtime.cluster import is_private
 from deo_dist.runtime.local import LONGEST_FIRST, InProcess
 from deo_dist.runtime.output import Capture, echo

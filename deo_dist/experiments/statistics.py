@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from deo_dist.arrays import Floats
-from deo_dist.intervals import mean_interval
+from deo_dist.numerics.arrays import Floats
 from deo_dist.solving.trial import MEETS, MISSES
+from deo_dist.statistics.intervals import mean_interval
 
 Row = dict[str, Any]
 Histories = dict[int, list[Row]]

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from deo_dist.arrays import Array, Floats
 from deo_dist.fitting.crews import wait_is_logged
 from deo_dist.fitting.demand import DAY, clock, coverage, hour_of
 from deo_dist.fitting.draft import Draft
 from deo_dist.fitting.visits import EventLog, Visits, coincide
+from deo_dist.numerics.arrays import Array, Floats
 
 ALL = "(all)"
 _SIGMAS = 3.5

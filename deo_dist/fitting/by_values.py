@@ -7,13 +7,13 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
-from deo_dist.arrays import Floats
 from deo_dist.data import roles
 from deo_dist.data.rows import Rows
 from deo_dist.data.settings import Data
 from deo_dist.data.table import Table
 from deo_dist.data.values import DAY, parse_values
 from deo_dist.errors import InputError
+from deo_dist.numerics.arrays import Floats
 
 SAMPLE = 20_000  # rows
 MOST_STATIONS, MOST_CLASSES = 200, 8

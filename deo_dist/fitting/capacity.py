@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from deo_dist.arrays import Array, Ints
 from deo_dist.fitting.demand import DAY, hour_of
 from deo_dist.fitting.visits import EventLog, Visits, coincide, count_between
+from deo_dist.numerics.arrays import Array, Ints
 
 _ENOUGH = 10  # waits
 _ENOUGH_IN_AN_HOUR = 3

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import stats
 
-from deo_dist.arrays import Ints
 from deo_dist.fitting.capacity import busy_at_starts, idle_while_waiting, named_people, usual_peak
 from deo_dist.fitting.classes import overtaking
 from deo_dist.fitting.crews import Crew
@@ -13,6 +12,7 @@ from deo_dist.fitting.demand import coverage, opening_hours, trend
 from deo_dist.fitting.draft import Draft
 from deo_dist.fitting.ordering import by_time, overlaps
 from deo_dist.fitting.visits import EventLog, Visits
+from deo_dist.numerics.arrays import Ints
 
 _MATERIAL_TREND = 0.1
 

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from deo_dist.arrays import Array
 from deo_dist.fitting.capacity import Staffing, handovers, staffing_of
 from deo_dist.fitting.durations import Guess
 from deo_dist.fitting.people import after_work, batches, skills_in
 from deo_dist.fitting.visits import EventLog, Visits
+from deo_dist.numerics.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from deo_dist.arrays import Floats, Ints
 from deo_dist.data.patterns import clustering
 from deo_dist.fitting.durations import Guess, duration, tidy
 from deo_dist.fitting.visits import EventLog
+from deo_dist.numerics.arrays import Floats, Ints
 
 DAY, WEEK = 24, 168
 WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")

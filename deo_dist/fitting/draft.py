@@ -4,7 +4,6 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from deo_dist.arrays import Floats
 from deo_dist.fitting.capacity import handovers
 from deo_dist.fitting.classes import priorities, services_differ
 from deo_dist.fitting.crews import Crew, crews_of
@@ -15,6 +14,7 @@ from deo_dist.fitting.people import teams
 from deo_dist.fitting.room import Room, room_before
 from deo_dist.fitting.routes import Routing, routing_of
 from deo_dist.fitting.visits import EventLog, coincide
+from deo_dist.numerics.arrays import Floats
 
 
 @dataclass

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from deo_dist.arrays import Array, Floats
 from deo_dist.data.fitting import best_fit
+from deo_dist.numerics.arrays import Array, Floats
 
 SLICES = 1000
 _ROUNDS = 50

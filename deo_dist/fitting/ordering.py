@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from deo_dist.arrays import Array, Ints
 from deo_dist.fitting.visits import Fork, Visits
+from deo_dist.numerics.arrays import Array, Ints
 
 _OFTEN = 0.05  # of the visits to the rarer of two stations
 _NEIGHBOURS = 5  # the visits after each one that are compared with it

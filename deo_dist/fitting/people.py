@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from deo_dist.arrays import Array, Floats
 from deo_dist.fitting.capacity import named_people, usual_peak
 from deo_dist.fitting.durations import Guess, between_bounds
 from deo_dist.fitting.visits import EventLog, Visits
+from deo_dist.numerics.arrays import Array, Floats
 
 _ENOUGH = 10
 _A_SKILL = 0.02  # of a person's services

@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
-from deo_dist.arrays import Array, Floats, Ints
 from deo_dist.data.moments import day_numbers, paired, with_dates
 from deo_dist.data.rows import Rows
 from deo_dist.data.selection import select_rows
@@ -18,6 +17,7 @@ from deo_dist.fitting.by_values import MOST_STATIONS
 from deo_dist.fitting.columns import Columns, Spell, kinds_of, recognise
 from deo_dist.fitting.ordering import by_time, forks_of, in_route_order
 from deo_dist.fitting.visits import EventLog, Visits
+from deo_dist.numerics.arrays import Array, Floats, Ints
 
 _GAVE_UP = r"(?i)abandon|hang|hung|reneg|left|lwbs|cancel"
 _LOST = r"(?i)^(lost|reject|balk|baulk|blocked|busy)"

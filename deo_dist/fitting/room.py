@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from deo_dist.arrays import Ints
 from deo_dist.fitting.durations import Guess
 from deo_dist.fitting.visits import EventLog, Visits, coincide, count_between
+from deo_dist.numerics.arrays import Ints
 
 _ENOUGH = 10  # times that the queue was seen full
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from deo_dist.arrays import Floats
 from deo_dist.fitting.visits import EventLog
+from deo_dist.numerics.arrays import Floats
 
 _MOST_ROUTES = 8
 _NEARLY_ALL, _ALL_ALIKE = 0.985, 0.99  # of the cases; the load of the others is left out

@@ -6,14 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from deo_dist.allowance import Allowance
-from deo_dist.arrays import Array, Ints
 from deo_dist.fitting.draft import Draft
 from deo_dist.fitting.naming import Names
 from deo_dist.fitting.ordering import by_time, in_route_order
 from deo_dist.fitting.visits import EventLog, Visits
+from deo_dist.numerics.arrays import Array, Ints
 from deo_dist.problem import Problem
 from deo_dist.requests import LogEvents
+from deo_dist.runtime.budget import Allowance
 from deo_dist.runtime.evaluator import Evaluator
 from deo_dist.runtime.tasks import Pool
 from deo_dist.study import line_as_network

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from deo_dist.allowance import Allowance
 from deo_dist.fitting.agreement import ALL, Row, compare, disagreements
 from deo_dist.fitting.contradictions import contradictions, unidentified
 from deo_dist.fitting.draft import Draft, draft_of
 from deo_dist.fitting.durations import Guess
 from deo_dist.fitting.simulated import simulated_logs
 from deo_dist.fitting.visits import EventLog
+from deo_dist.runtime.budget import Allowance
 from deo_dist.runtime.tasks import Pool
 from deo_dist.study.fitted import AGREES, DISAGREES, TOO_LITTLE
 from deo_dist.study.schema import Study

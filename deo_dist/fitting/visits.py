@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from deo_dist.arrays import Array, Floats, Ints
+from deo_dist.numerics.arrays import Array, Floats, Ints
 
 Fork = list[list[int]]
 """The stations of each of its branches."""

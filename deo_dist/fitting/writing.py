@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from deo_dist.arrays import Floats
 from deo_dist.data.settings import SECONDS
 from deo_dist.fitting.capacity import Staffing
 from deo_dist.fitting.contradictions import is_overloaded
@@ -17,6 +16,7 @@ from deo_dist.fitting.demand import clock
 from deo_dist.fitting.draft import Draft, SourceDraft
 from deo_dist.fitting.durations import Guess, tidy
 from deo_dist.fitting.naming import Names
+from deo_dist.numerics.arrays import Floats
 from deo_dist.study.files import inline_toml
 
 _FEWEST_JOBS, _MOST_JOBS = 100_000, 200_000

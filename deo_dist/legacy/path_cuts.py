@@ -6,11 +6,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from deo_dist.arrays import Array, Floats
 from deo_dist.legacy.path_planes import path_planes
 from deo_dist.models.base import Model
 from deo_dist.models.capabilities import PathCutting
 from deo_dist.models.decisions import Design
+from deo_dist.numerics.arrays import Array, Floats
 from deo_dist.problem import Problem
 from deo_dist.proof.cut import Claim, Cut, FlawError, Region, read_box, read_design, read_number
 from deo_dist.requests import Answering, Request

@@ -6,12 +6,12 @@ explains the paths. Here each jump skips all of the corner's places, and is cred
 
 import numpy as np
 
-from deo_dist.arrays import Array, Floats, Ints, compiled
 from deo_dist.models.base import Model
 from deo_dist.models.line.lanes import LANES, above, add, aligned, gather, later, load, spread, store
 from deo_dist.models.line.model import LineModel
 from deo_dist.models.line.path_tables import CREDIT
 from deo_dist.models.line.sample import Path
+from deo_dist.numerics.arrays import Array, Floats, Ints, compiled
 
 
 @compiled

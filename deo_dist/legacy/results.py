@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from deo_dist.notes import LeftOut, Reconstruction, Unstable, with_kinds
+from deo_dist.models.notes import LeftOut, Reconstruction, Unstable, with_kinds
 
 _PHRASES = {"unstable": Unstable, "is a reconstruction": Reconstruction, "Methods are left out": LeftOut}
 

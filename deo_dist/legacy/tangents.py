@@ -6,12 +6,12 @@ Nothing here needs to be right: `deo verify` checks the tree that it finds like 
 import itertools
 import math
 
-from deo_dist.allowance import Allowance
 from deo_dist.methods.downtime.envelope import Envelope
 from deo_dist.methods.downtime.tree import Tree
 from deo_dist.proof.cut import Claim
 from deo_dist.proof.tangents import Tangents
 from deo_dist.requests import Answering, with_gradient
+from deo_dist.runtime.budget import Allowance
 
 _MOST_CHOICES = 2000  # a true claim needs a few, to narrow chords; a false one could go on for ever
 

@@ -6,10 +6,10 @@ from collections.abc import Mapping
 from typing import Any, ClassVar
 
 from deo_dist.errors import InputError, suggest
+from deo_dist.inputs.section import Section, parse
+from deo_dist.inputs.user_code import load_object
 from deo_dist.methods.search import Search
 from deo_dist.problem import Problem
-from deo_dist.section import Section, parse
-from deo_dist.user_code import load_object
 
 BUILT_IN = {
     "deo": "deo_dist.methods.deo.method:Deo",

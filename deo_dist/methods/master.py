@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from deo_dist.arrays import Floats, Ints
-from deo_dist.milp import Program
 from deo_dist.models.decisions import Design
+from deo_dist.numerics.arrays import Floats, Ints
+from deo_dist.numerics.milp import Program
 from deo_dist.problem import Outcome, Problem
 
 

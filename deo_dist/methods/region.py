@@ -6,11 +6,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from deo_dist.arrays import Array, Floats, Ints, compiled
-from deo_dist.milp import Program
 from deo_dist.models.decisions import Design
+from deo_dist.models.rules import ROUNDING, Rules
+from deo_dist.numerics.arrays import Array, Floats, Ints, compiled
+from deo_dist.numerics.milp import Program
 from deo_dist.problem import Problem
-from deo_dist.rules import ROUNDING, Rules
 
 _FINEST = 1e-6  # of a real decision's range
 _FAR = 10**6  # ranges: as good as no end

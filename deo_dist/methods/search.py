@@ -9,16 +9,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from deo_dist.allowance import Allowance
-from deo_dist.arrays import Floats
 from deo_dist.errors import DeoError
 from deo_dist.models.decisions import Design
+from deo_dist.numerics.arrays import Floats
 from deo_dist.problem import Outcome, Problem
 from deo_dist.proof.certificate import Certificate
 from deo_dist.proof.cut import Claim, Evidence
 from deo_dist.proof.monotonicity import Results, contradiction
 from deo_dist.requests import SIMULATE, Answer, Request, with_gradient
 from deo_dist.runs.result import Status
+from deo_dist.runtime.budget import Allowance
 from deo_dist.runtime.evaluator import Evaluator
 from deo_dist.runtime.subtasks import Subtasks
 

@@ -7,9 +7,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from deo_dist.arrays import Floats
 from deo_dist.models.decisions import Decision
 from deo_dist.models.pooling import Pooling, Quotient, in_order
+from deo_dist.numerics.arrays import Floats
 from deo_dist.study.sampling import Source
 
 Capability = TypeVar("Capability")

@@ -3,8 +3,8 @@
 import sys
 
 from deo_dist.errors import InputError
+from deo_dist.inputs.section import parse
 from deo_dist.models.base import Model
-from deo_dist.section import parse
 from deo_dist.study.line_as_network import as_network, beyond_a_line
 from deo_dist.study.network import Network
 from deo_dist.study.schema import Study

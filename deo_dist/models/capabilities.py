@@ -3,10 +3,10 @@
 from dataclasses import dataclass, field
 from typing import Any, Protocol, runtime_checkable
 
-from deo_dist.arrays import Array, Floats, Ints
 from deo_dist.errors import InputError
-from deo_dist.milp import Program
 from deo_dist.models.decisions import Design
+from deo_dist.numerics.arrays import Array, Floats, Ints
+from deo_dist.numerics.milp import Program
 from deo_dist.study.sampling import Source
 
 MOST_ROWS = 2_000_000

@@ -11,14 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from deo_dist.arrays import Floats
 from deo_dist.errors import DeoError, InputError, MissingInputError, suggest
+from deo_dist.inputs.user_code import load_object
 from deo_dist.models.capabilities import Differentiable
 from deo_dist.models.declared import DeclaredModel
+from deo_dist.numerics.arrays import Floats
 from deo_dist.study.sampling import stream
 from deo_dist.study.schema import Study
 from deo_dist.study.simulator import UNNAMED, Simulator
-from deo_dist.user_code import load_object
 
 
 def _function(given: str | Callable[..., Any], simulator: Simulator) -> Callable[..., Any]:

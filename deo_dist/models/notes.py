@@ -1,4 +1,89 @@
-"""Notes on a design that lines and networks share."""
+"""The notes that other code acts on. Each is its own text, and its class says what it is about."""
+
+from typing import ClassVar
+
+_NOT_LONG_RUN = "Waiting grows with the length of the run, so these times are not long-run values."
+
+
+class Note(str):
+    kind: ClassVar[str]
+    """Its name in result.json."""
+
+
+class Unstable(Note):
+    kind = "unstable"
+
+    @classmethod
+    def because(cls, subject: str, cause: str) -> "Unstable":
+        return cls(f"{subject} is unstable: {cause}. {_NOT_LONG_RUN}")
+
+    @classmethod
+    def by_backlog(cls, jobs: int) -> "Unstable":
+        return cls(
+            f"The network looks unstable: {jobs:,} jobs were inside when arrivals stopped. {_NOT_LONG_RUN}"
+        )
+
+    @classmethod
+    def nearly(cls, subject: str, cause: str) -> "Unstable":
+        return cls(f"{subject} is unstable, or too close to it for this sample to tell: {cause}.")
+
+
+class Unproven(Note):
+    kind = "unproven"
+
+    @classmethod
+    def of(cls, metric: str, reason: str) -> "Unproven":
+        return cls(
+            f"No proof: more of a decision is not known to help {metric}{reason}. "
+            "So nothing bounds the designs that were not simulated. The method `enumeration` tries them all."
+        )
+
+
+class BadFit(Note):
+    kind = "bad fit"
+
+
+class WithinFitError(Note):
+    kind = "within the fit's error"
+
+    @classmethod
+    def of(cls, metric: str, error: float, margin: float) -> "WithinFitError":
+        uncertain, spare = (float(f"{100 * share:.2g}") for share in (error, margin))
+        return cls(
+            f"The real system may miss {metric}: a log of this length leaves it uncertain by about "
+            f"{uncertain:g}%, and the design has {spare:g}% to spare. "
+            "A longer log or a stricter target would settle it."
+        )
+
+
+class Reconstruction(Note):
+    kind = "reconstruction"
+
+    @classmethod
+    def of(cls, method: str) -> "Reconstruction":
+        return cls(f"{method} is a reconstruction; its constants are not known to be the published ones.")
+
+
+class LeftOut(Note):
+    kind = "left out"
+
+    @classmethod
+    def of(cls, problems: dict[str, int]) -> "LeftOut":
+        """`problems` counts those that each method does not fit."""
+        counts = ", ".join(f"{method} of {count}" for method, count in problems.items())
+        return cls(f"Methods are left out of the problems that they do not fit: {counts}.")
+
+
+def kinds_of(notes: list[str]) -> list[str | None]:
+    return [note.kind if isinstance(note, Note) else None for note in notes]
+
+
+def with_kinds(texts: list[str], kinds: list[str | None]) -> list[str]:
+    """The notes that were stored so. Those beyond the last kind are plain."""
+    classes: dict[str | None, type[str]] = {each.kind: each for each in Note.__subclasses__()}
+    return [classes.get(kind, str)(text) for text, kind in zip(texts, kinds, strict=False)] + texts[
+        len(kinds) :
+    ]
 
 
 def warmup_gap(reported: float, by_job: float) -> str | None:

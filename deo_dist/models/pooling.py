@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deo_dist.arrays import Floats
+from deo_dist.numerics.arrays import Floats
 
 
 class Quotient(NamedTuple):

@@ -5,12 +5,12 @@ from typing import cast
 
 import numpy as np
 
-from deo_dist.arrays import Floats
 from deo_dist.errors import InputError, suggest
 from deo_dist.models.base import Capability, Description, Model
 from deo_dist.models.capabilities import BoxBounding, Comparable, Declared, Explaining, HasTailRisk, Logging
 from deo_dist.models.decisions import Reduction
 from deo_dist.models.pooling import Pooling
+from deo_dist.numerics.arrays import Floats
 from deo_dist.study.schema import WEIGHTED_SUM, Study
 
 _OF_THE_SYSTEM = (Comparable, Declared, HasTailRisk, Logging)

@@ -4,8 +4,8 @@ import itertools
 
 import numpy as np
 
-from deo_dist.arrays import Array, Floats, compiled
 from deo_dist.models.decisions import Design
+from deo_dist.numerics.arrays import Array, Floats, compiled
 from deo_dist.proof.cut import Claim, Evidence
 
 

@@ -9,8 +9,8 @@ from typing import Any, ClassVar, Protocol, Self
 
 import numpy as np
 
-from deo_dist.arrays import Ints
 from deo_dist.models.decisions import Design
+from deo_dist.numerics.arrays import Ints
 from deo_dist.problem import Outcome, Problem
 from deo_dist.requests import Answering, Request
 

@@ -10,10 +10,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from deo_dist.arrays import Array, Floats, compact, compiled, packed, unpacked
 from deo_dist.models.base import Model
 from deo_dist.models.capabilities import Staged
 from deo_dist.models.decisions import Design
+from deo_dist.numerics.arrays import Array, Floats, compact, compiled, packed, unpacked
 from deo_dist.problem import Problem
 from deo_dist.proof.cut import Claim, Cut, FlawError, Region
 from deo_dist.requests import Answering, Request

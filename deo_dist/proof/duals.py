@@ -15,7 +15,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from deo_dist.arrays import Floats, Ints
+from deo_dist.numerics.arrays import Floats, Ints
 from deo_dist.problem import Outcome
 from deo_dist.proof.cut import Claim
 

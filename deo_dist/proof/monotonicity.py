@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deo_dist.arrays import Array, Floats, compact, compiled
+from deo_dist.numerics.arrays import Array, Floats, compact, compiled
 from deo_dist.problem import Outcome, Problem
 
 _REACH = 250_000

@@ -6,9 +6,9 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
-from deo_dist.arrays import Floats, Ints, compiled
 from deo_dist.models.capabilities import PathCutting
 from deo_dist.models.decisions import Design
+from deo_dist.numerics.arrays import Floats, Ints, compiled
 from deo_dist.problem import Problem
 from deo_dist.proof.corners import Corner
 from deo_dist.proof.cut import Claim, Cut, FlawError, Piece, Region, read_number, read_whole_numbers

@@ -11,9 +11,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from deo_dist.arrays import Array, compact, packed, unpacked
 from deo_dist.models.capabilities import Screening
 from deo_dist.models.decisions import Design
+from deo_dist.numerics.arrays import Array, compact, packed, unpacked
 from deo_dist.problem import Problem
 from deo_dist.proof.corners import Corner
 from deo_dist.proof.coverage import gap_in

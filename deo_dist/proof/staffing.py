@@ -7,11 +7,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from deo_dist.arrays import Floats, Ints
-from deo_dist.milp import Program
 from deo_dist.models.base import Model
 from deo_dist.models.capabilities import Staffed
 from deo_dist.models.decisions import Design
+from deo_dist.numerics.arrays import Floats, Ints
+from deo_dist.numerics.milp import Program
 from deo_dist.problem import Outcome, Problem
 from deo_dist.proof.cut import Claim, Cut, FlawError, Region, read_whole_numbers
 from deo_dist.requests import Answering, Request

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from deo_dist.arrays import Floats, Ints
 from deo_dist.models.base import Model
 from deo_dist.models.capabilities import PathCutting, PathTables
 from deo_dist.models.decisions import Design
+from deo_dist.numerics.arrays import Floats, Ints
 from deo_dist.problem import Problem
 from deo_dist.requests import Request
 

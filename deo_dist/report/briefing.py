@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from deo_dist.errors import DeoError
-from deo_dist.notes import BadFit, WithinFitError
+from deo_dist.models.notes import BadFit, WithinFitError
 from deo_dist.report.units import Units
 from deo_dist.report.wording import cell, figure, headline, true_claim
 from deo_dist.runs.result import Record, Result

@@ -8,7 +8,6 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
-from deo_dist.arrays import Floats
 from deo_dist.experiments.statistics import (
     Histories,
     Row,
@@ -21,6 +20,7 @@ from deo_dist.experiments.statistics import (
     share_a_sample,
     sign,
 )
+from deo_dist.numerics.arrays import Floats
 from deo_dist.report.figures import Chart, categories, legend, line_style, log_scale, panels
 
 MOST_PANELS = 24

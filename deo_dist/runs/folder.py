@@ -18,11 +18,11 @@ import tomli_w
 from filelock import FileLock, Timeout
 
 from deo_dist.errors import DeoError, InputError, InUseError, MissingInputError
+from deo_dist.inputs.user_code import imported_from, own_modules, search_in
 from deo_dist.runs.inputs import array_file, digest, find
 from deo_dist.runs.storage import JsonLines, read_json, write_file, write_json, writing
 from deo_dist.study.files import AnyPath, anchored, leaves, read_toml, transformed
 from deo_dist.study.simulator import by_import_path
-from deo_dist.user_code import imported_from, own_modules, search_in
 
 FORMAT = 2
 """Raise it whenever an older release would misread a folder. `legacy/` upgrades the older ones."""

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from deo_dist.arrays import Array
 from deo_dist.errors import InputError
+from deo_dist.numerics.arrays import Array
 
 
 def digest(path: Path) -> str:

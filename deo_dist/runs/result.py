@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, fields
 from importlib import import_module
 from typing import TYPE_CHECKING, Any, Literal, Self
 
-from deo_dist.notes import kinds_of, with_kinds
+from deo_dist.models.notes import kinds_of, with_kinds
 from deo_dist.runs.folder import FORMAT
 
 if TYPE_CHECKING:

@@ -24,9 +24,9 @@ from urllib.parse import urlencode
 
 import psutil
 
-from deo_dist.allowance import Reason
-from deo_dist.processes import out_of_reach_of_ctrl_c
 from deo_dist.runs.folder import RUNS
+from deo_dist.runtime.budget import Reason
+from deo_dist.runtime.processes import out_of_reach_of_ctrl_c
 
 log = logging.getLogger("deo_dist")
 

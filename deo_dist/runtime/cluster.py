@@ -18,7 +18,7 @@ from unittest.mock import patch
 import psutil
 
 from deo_dist.errors import DeoError
-from deo_dist.processes import out_of_reach_of_ctrl_c
+from deo_dist.runtime.processes import out_of_reach_of_ctrl_c
 
 # Ray reads these when it is imported, and its child processes inherit them.
 QUIET = {

@@ -9,8 +9,8 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager, ExitStack, suppress
 
 from deo_dist.errors import DeoError
-from deo_dist.halting import Halted
 from deo_dist.models.base import Model
+from deo_dist.numerics.halting import Halted
 from deo_dist.runtime.local import InProcess
 from deo_dist.runtime.tasks import Pool, Reply, Task
 

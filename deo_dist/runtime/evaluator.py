@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from deo_dist.allowance import Allowance, Reason, Stop
-from deo_dist.arrays import Floats
 from deo_dist.models.decisions import Design
+from deo_dist.numerics.arrays import Floats
 from deo_dist.problem import Outcome, Problem
 from deo_dist.requests import SIMULATE, Answer, Request
+from deo_dist.runtime.budget import Allowance, Reason, Stop
 from deo_dist.runtime.tasks import Pool, Task
 
 # A call costs the driver and the actor about a millisecond each. A batch should run for many times that,

@@ -11,10 +11,10 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
-from deo_dist.arrays import Ints
 from deo_dist.errors import SimulationError
-from deo_dist.halting import Halted, halt_flag
 from deo_dist.models.base import Model
+from deo_dist.numerics.arrays import Ints
+from deo_dist.numerics.halting import Halted, halt_flag
 from deo_dist.runtime.tasks import Pool, Reply, Task, label, perform, prepare, task_timeout
 
 LONGEST_FIRST = 3600

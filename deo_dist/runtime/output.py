@@ -11,7 +11,7 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout, suppress
 
-from deo_dist.processes import read_from
+from deo_dist.runtime.processes import read_from
 
 _RAYS_OWN = re.compile(r"^:(job_id|task_name|actor_name|task_attempt_\w+):.*\n", re.MULTILINE)
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from ray import cloudpickle
 
-from deo_dist.user_code import FOLDERS, is_installed
+from deo_dist.inputs.user_code import FOLDERS, is_installed
 
 
 def ship_user_code(*things: object) -> None:

@@ -5,7 +5,7 @@ import threading
 from types import FrameType
 from typing import Any, Self
 
-from deo_dist.allowance import Reason, Stop
+from deo_dist.runtime.budget import Reason, Stop
 
 
 class Interruption:

@@ -6,12 +6,12 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from deo_dist.allowance import Reason, Stop
-from deo_dist.arrays import Floats
 from deo_dist.models.base import Model
 from deo_dist.models.decisions import Design
+from deo_dist.numerics.arrays import Floats
 from deo_dist.problem import Problem
 from deo_dist.requests import Answer, Request
+from deo_dist.runtime.budget import Reason, Stop
 from deo_dist.runtime.evaluator import Evaluator
 from deo_dist.runtime.tasks import Task, answers_to
 

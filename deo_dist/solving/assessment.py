@@ -3,13 +3,13 @@
 import math
 from typing import Any
 
-from deo_dist.allowance import Allowance, Reason, Stop
 from deo_dist.errors import InputError
 from deo_dist.models.base import Description
 from deo_dist.models.decisions import Design
 from deo_dist.problem import Limit, Outcome, Problem
 from deo_dist.requests import Describe
 from deo_dist.runs.result import TABLES, Result, Simulation
+from deo_dist.runtime.budget import Allowance, Reason, Stop
 from deo_dist.runtime.evaluator import Evaluator
 from deo_dist.runtime.tasks import Pool
 from deo_dist.solving import savings

@@ -1,6 +1,6 @@
 """Notes on a design whose figures are true to their definitions, and could still mislead."""
 
-from deo_dist.notes import WithinFitError
+from deo_dist.models.notes import WithinFitError
 from deo_dist.problem import Outcome, Problem
 
 _FEW_JOBS = 30

@@ -5,12 +5,12 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
-from deo_dist.allowance import Allowance
 from deo_dist.problem import Problem
 from deo_dist.proof.certificate import Certificate, check_all
 from deo_dist.proof.cut import Claim, FlawError, Piece
 from deo_dist.proof.diagram import Diagram
 from deo_dist.proof.monotonicity import contradiction
+from deo_dist.runtime.budget import Allowance
 from deo_dist.runtime.evaluator import Evaluator
 from deo_dist.runtime.subtasks import AtOnce, PendingReport, Report, Subtask, Subtasks
 from deo_dist.runtime.tasks import Pool

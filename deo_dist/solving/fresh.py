@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from deo_dist.allowance import Allowance
 from deo_dist.errors import InputError
 from deo_dist.models.decisions import Design
 from deo_dist.problem import Problem
 from deo_dist.requests import AssessTailRisk
+from deo_dist.runtime.budget import Allowance
 from deo_dist.runtime.evaluator import Evaluator
 from deo_dist.runtime.tasks import Pool
 from deo_dist.solving.trial import Trial

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from deo_dist.allowance import Allowance, Reason, Stop
 from deo_dist.errors import InputError
+from deo_dist.inputs.section import Count, Real, Section
 from deo_dist.methods.base import Method
 from deo_dist.problem import Problem
 from deo_dist.runs.records import Frontier
+from deo_dist.runtime.budget import Allowance, Reason, Stop
 from deo_dist.runtime.evaluator import Evaluator
-from deo_dist.section import Count, Real, Section
 from deo_dist.solving.confidence.confirm import ConfirmedSeries
 from deo_dist.solving.run import Progress
 from deo_dist.solving.series import Series, Solved

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from deo_dist.allowance import Allowance, Reason, Stop
 from deo_dist.methods.search import Search
 from deo_dist.problem import Outcome, shown
 from deo_dist.runs.result import Result
+from deo_dist.runtime.budget import Allowance, Reason, Stop
 from deo_dist.runtime.evaluator import Evaluator
 from deo_dist.solving import savings
 

@@ -5,13 +5,13 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
-from deo_dist.allowance import Allowance, Reason, Stop
 from deo_dist.methods.base import Method
 from deo_dist.methods.certify import back_bound, certify
 from deo_dist.methods.search import Bounds, Search
 from deo_dist.problem import Outcome, Problem, shown
 from deo_dist.runs.folder import FORMAT
 from deo_dist.runs.result import SENSES, Result
+from deo_dist.runtime.budget import Allowance, Reason, Stop
 from deo_dist.runtime.evaluator import Evaluator, new_designs
 from deo_dist.runtime.host import host, processor_seconds
 from deo_dist.runtime.tasks import Pool

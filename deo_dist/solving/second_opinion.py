@@ -4,11 +4,11 @@ import itertools
 from dataclasses import dataclass
 from typing import Any
 
-from deo_dist.arrays import Floats
 from deo_dist.errors import DeoError
 from deo_dist.models.base import Model
 from deo_dist.models.capabilities import Comparable, Comparison
 from deo_dist.models.decisions import Design
+from deo_dist.numerics.arrays import Floats
 from deo_dist.problem import Problem
 from deo_dist.proof.certificate import Certificate
 from deo_dist.proof.staffing import SIMULATE_STAFFING

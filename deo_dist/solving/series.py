@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
-from deo_dist.allowance import Allowance, Reason, Stop
 from deo_dist.methods.base import Method
 from deo_dist.methods.shifts.schedule import suits_schedule
 from deo_dist.models.decisions import Design
@@ -14,6 +13,7 @@ from deo_dist.runs.folder import RunFolder
 from deo_dist.runs.result import Result
 from deo_dist.runs.storage import read_json, write_json
 from deo_dist.runs.tracking import Tracker, mlflow_state
+from deo_dist.runtime.budget import Allowance, Reason, Stop
 from deo_dist.runtime.evaluator import Evaluator
 from deo_dist.runtime.tasks import Pool
 from deo_dist.solving.run import Progress, Run

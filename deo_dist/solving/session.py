@@ -9,18 +9,18 @@ from typing import Annotated, Any, TypeVar
 
 from pydantic import Field
 
-from deo_dist.allowance import Allowance, Reason, Stop
 from deo_dist.errors import ClusterError, DeoError, InputError
+from deo_dist.inputs.section import Section, Whole, parse
 from deo_dist.legacy.upgrade import upgrade
-from deo_dist.notes import BadFit
+from deo_dist.models.notes import BadFit
 from deo_dist.runs.folder import RunFolder
 from deo_dist.runs.result import Interrupted, Record
 from deo_dist.runs.storage import write_json
 from deo_dist.runs.tracking import Tracker, mlflow_state
+from deo_dist.runtime.budget import Allowance, Reason, Stop
 from deo_dist.runtime.pools import open_pool
 from deo_dist.runtime.signals import Interruption
 from deo_dist.runtime.tasks import Pool
-from deo_dist.section import Section, Whole, parse
 from deo_dist.study.files import AnyPath, is_simopt, load_study
 from deo_dist.study.fitted import Fitted
 from deo_dist.study.schema import Study

@@ -6,8 +6,8 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field, model_validator
 
-from deo_dist.allowance import Allowance
-from deo_dist.section import Count, NonNegative, Positive, Real, Section, Whole
+from deo_dist.inputs.section import Count, NonNegative, Positive, Real, Section, Whole
+from deo_dist.runtime.budget import Allowance
 from deo_dist.study.schema import Study
 
 LIMITS = {"time_limit", "max_simulations", "max_replications"}

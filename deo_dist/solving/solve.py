@@ -4,7 +4,6 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 
-from deo_dist.allowance import Allowance
 from deo_dist.errors import InputError
 from deo_dist.methods.base import Method, choose_method
 from deo_dist.methods.deo.method import Deo
@@ -12,6 +11,7 @@ from deo_dist.models.capabilities import Explaining
 from deo_dist.problem import Problem
 from deo_dist.runs.result import Result
 from deo_dist.runs.storage import write_json
+from deo_dist.runtime.budget import Allowance
 from deo_dist.solving.confidence.confirm import confirm
 from deo_dist.solving.confidence.grounds import check_confirmable
 from deo_dist.solving.run import Progress, Run

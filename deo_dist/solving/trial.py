@@ -13,11 +13,11 @@ from typing import Any
 
 import numpy as np
 
-from deo_dist.arrays import Floats
-from deo_dist.intervals import chance_limits, skewed_limits, skewness
 from deo_dist.models.capabilities import TailRisk
 from deo_dist.models.pooling import linearised
+from deo_dist.numerics.arrays import Floats
 from deo_dist.problem import Limit, Outcome, Problem
+from deo_dist.statistics.intervals import chance_limits, skewed_limits, skewness
 from deo_dist.study.schema import WEIGHTED_SUM
 
 MEETS, MISSES, TOO_CLOSE = "meets", "misses", "too close to call"

@@ -2,10 +2,10 @@
 
 import time
 
-from deo_dist.allowance import Allowance
 from deo_dist.models.decisions import Design
 from deo_dist.problem import Problem, shown
 from deo_dist.runs.records import Validation
+from deo_dist.runtime.budget import Allowance
 from deo_dist.runtime.tasks import Pool
 from deo_dist.solving.assessment import describe
 from deo_dist.solving.cautions import cautions

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
-from deo_dist.allowance import Allowance
 from deo_dist.errors import InputError, MissingInputError
+from deo_dist.inputs.section import parse
 from deo_dist.legacy.certificates import complete
 from deo_dist.legacy.faults import is_old_result, outdated_fields
 from deo_dist.legacy.studies import proven_study, stored_study
@@ -17,9 +17,9 @@ from deo_dist.runs.folder import RunFolder
 from deo_dist.runs.records import Verification
 from deo_dist.runs.result import SENSES
 from deo_dist.runs.storage import read_json
+from deo_dist.runtime.budget import Allowance
 from deo_dist.runtime.evaluator import Evaluator
 from deo_dist.runtime.tasks import Pool
-from deo_dist.section import parse
 from deo_dist.solving import savings
 from deo_dist.solving.assessment import describe, intervals, judged, most_replicates
 from deo_dist.solving.checking import check

@@ -9,7 +9,7 @@ from typing import Annotated, Literal, Self
 from pydantic import AfterValidator, Field, model_validator
 
 from deo_dist.errors import suggest
-from deo_dist.section import Count, Real, Section, Whole
+from deo_dist.inputs.section import Count, Real, Section, Whole
 from deo_dist.study.conditions import inequalities, linear
 from deo_dist.study.times import Time
 

@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from deo_dist.section import Section
+from deo_dist.inputs.section import Section
 
 AGREES, DISAGREES, TOO_LITTLE = "agrees", "disagrees", "too little data"
 _MOST_REASONS = 2

@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from deo_dist.section import Count, Name, Section
+from deo_dist.inputs.section import Count, Name, Section
 from deo_dist.study.parts import Arrivals, FailureMode, Places, Range, Servers, Speed
 from deo_dist.study.reduction import Reduce
 from deo_dist.study.times import Distribution, Time

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
 from deo_dist.errors import suggest
-from deo_dist.section import Count, Name, NonNegative, Positive, Real, Section, Whole
+from deo_dist.inputs.section import Count, Name, NonNegative, Positive, Real, Section, Whole
 from deo_dist.study.parts import Arrivals, FailureMode, Places, Range, Servers, Speed, range_or_number
 from deo_dist.study.routes import (
     Route,

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import Discriminator, Field, Tag, model_validator
 
-from deo_dist.section import Count, Name, NonNegative, Positive, Section, Whole
+from deo_dist.inputs.section import Count, Name, NonNegative, Positive, Section, Whole
 from deo_dist.study.times import Time
 
 WIDEST_RANGE = 10_000

@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from deo_dist.section import NonNegative, Positive, Section
+from deo_dist.inputs.section import NonNegative, Positive, Section
 
 Prices = Annotated[tuple[tuple[Positive, NonNegative], ...], Field(min_length=1)]
 

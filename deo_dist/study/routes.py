@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, NamedTuple, Self
 
 from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag, model_validator
 
-from deo_dist.section import Section, Whole
+from deo_dist.inputs.section import Section, Whole
 from deo_dist.study.times import Time
 
 _MOST_STEPS = 100_000

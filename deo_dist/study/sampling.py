@@ -10,10 +10,10 @@ from typing import Literal
 
 import numpy as np
 
-from deo_dist.arrays import Floats
 from deo_dist.data.profile import Days, Profile
 from deo_dist.data.settings import Data
 from deo_dist.errors import InputError
+from deo_dist.numerics.arrays import Floats
 from deo_dist.study.schema import Sample, Study
 from deo_dist.study.times import Distribution, Time
 

@@ -6,7 +6,7 @@ from pydantic import Discriminator, Field, Tag, ValidationError, model_validator
 
 from deo_dist.data.settings import Unit
 from deo_dist.errors import InputError
-from deo_dist.section import Count, Name, NonNegative, Positive, Real, Section, Whole, explain
+from deo_dist.inputs.section import Count, Name, NonNegative, Positive, Real, Section, Whole, explain
 from deo_dist.study.durations import with_numbers
 from deo_dist.study.events import Events
 from deo_dist.study.fitted import Fitted

@@ -9,7 +9,7 @@ import tomli_w
 from pydantic import Field, field_validator, model_validator
 
 from deo_dist.errors import suggest
-from deo_dist.section import Name, NonNegative, Number, Positive, Real, Section, Whole
+from deo_dist.inputs.section import Name, NonNegative, Number, Positive, Real, Section, Whole
 from deo_dist.study.parts import WIDEST_RANGE
 
 UNNAMED = "<unnamed>"

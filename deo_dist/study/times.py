@@ -8,10 +8,10 @@ from typing import Annotated, Any, ClassVar, Self
 import numpy as np
 from pydantic import Discriminator, PlainSerializer, PlainValidator, Tag, field_validator, model_validator
 
-from deo_dist.arrays import Floats
 from deo_dist.data.settings import Data
 from deo_dist.errors import suggest
-from deo_dist.section import NonNegative, Positive, Real, Section
+from deo_dist.inputs.section import NonNegative, Positive, Real, Section
+from deo_dist.numerics.arrays import Floats
 
 # Each distribution's required and optional parameters.
 _PARAMETERS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {

@@ -8,8 +8,8 @@ import numpy as np
 from benchmarks.measuring import STUDIES, say, section
 
 from deo_dist import Study, load_study, solve
-from deo_dist.intervals import half_width
 from deo_dist.problem import Problem
+from deo_dist.statistics.intervals import half_width
 
 FRESH_SEED = 10**6
 

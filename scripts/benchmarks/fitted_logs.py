@@ -9,7 +9,7 @@ from benchmarks.known_systems import DAY, KINDS, TRAPS, log_of, random_system, t
 from benchmarks.measuring import say, section
 
 from deo_dist import InputError, Study, fit, load_study, solve
-from deo_dist.notes import WithinFitError
+from deo_dist.models.notes import WithinFitError
 from deo_dist.problem import Problem
 
 TRUE_JOBS = 400_000

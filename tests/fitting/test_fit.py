@@ -13,7 +13,7 @@ from cases import QUIETLY, STUDIES, deo
 from ciw.dists import Exponential, Gamma, PoissonIntervals
 
 from deo_dist import InputError, Study, fit, load_study, simulate, solve
-from deo_dist.notes import WithinFitError
+from deo_dist.models.notes import WithinFitError
 from deo_dist.study.sampling import source
 
 MONDAY = datetime(2026, 1, 5)

@@ -4,8 +4,8 @@ from cases import QUIETLY, STUDIES, all_designs, brute_force, changed, exponenti
 
 from deo_dist import InputError, Study, load_study, simulate, solve, verify
 from deo_dist.methods.baselines import time_buffer_lp
-from deo_dist.milp import Program
 from deo_dist.models.build import build_model
+from deo_dist.numerics.milp import Program
 from deo_dist.problem import Problem
 
 

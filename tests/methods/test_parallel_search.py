@@ -9,8 +9,8 @@ import pytest
 from cases import QUIETLY, Memory, all_designs, brute_force, changed, edit, flaw, norm, random_servers, run_on
 
 from deo_dist import DeoError, Method, resume, solve, verify
-from deo_dist.arrays import packed, unpacked
 from deo_dist.methods.deo.corner_cuts import CornerCuts
+from deo_dist.numerics.arrays import packed, unpacked
 from deo_dist.problem import Problem
 from deo_dist.runtime.local import InProcess
 

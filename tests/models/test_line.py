@@ -6,10 +6,10 @@ import pytest
 from cases import QUIETLY, exponential
 
 from deo_dist import Study, simulate
-from deo_dist.milp import Program
 from deo_dist.models.build import build_model
 from deo_dist.models.capabilities import Differentiable
 from deo_dist.models.line.program import add_events
+from deo_dist.numerics.milp import Program
 
 NOTHING = np.empty(0)
 

@@ -3,8 +3,8 @@ import pytest
 from cases import COSTS, QUIETLY, changed, exponential, failing_line
 
 from deo_dist import InputError, Study, simulate
-from deo_dist.milp import Program
 from deo_dist.models.build import build_model
+from deo_dist.numerics.milp import Program
 
 
 @pytest.mark.parametrize("blocking", ["after", "before"])

@@ -9,8 +9,8 @@ import pytest
 from cases import QUIETLY, brute_force, changed, edit, flaw, norm, random_servers, with_targets
 
 from deo_dist import Method, solve, verify
-from deo_dist.arrays import packed, unpacked
 from deo_dist.methods.deo.diagram import Diagrams
+from deo_dist.numerics.arrays import packed, unpacked
 from deo_dist.problem import Problem
 
 

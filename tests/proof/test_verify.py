@@ -8,7 +8,7 @@ import pytest
 from cases import QUIETLY, changed, deo, edit, exponential, flaw, norm, random_servers
 
 from deo_dist import Study, solve, verify
-from deo_dist.arrays import packed, unpacked
+from deo_dist.numerics.arrays import packed, unpacked
 from deo_dist.problem import Problem
 from deo_dist.proof.coverage import uncovered
 

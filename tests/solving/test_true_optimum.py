@@ -14,10 +14,10 @@ from cases import DEO, QUIETLY, changed, deo, exponential, lines_in, mlflow_clie
 from scipy import stats
 
 from deo_dist import InputError, Interrupted, Study, frontier, resume, solve, verify, write_report
-from deo_dist.allowance import Allowance
 from deo_dist.methods.deo.method import Deo
 from deo_dist.methods.region import listed
 from deo_dist.problem import Problem
+from deo_dist.runtime.budget import Allowance
 from deo_dist.runtime.local import InProcess
 from deo_dist.solving.confidence.bound import Stage
 from deo_dist.solving.confidence.elimination import Elimination

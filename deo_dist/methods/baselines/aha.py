@@ -11,14 +11,14 @@ from typing import Annotated, ClassVar, Literal
 import numpy as np
 from pydantic import Field
 
-from deo_dist.arrays import Array, Floats
+from deo_dist.inputs.section import Count, Positive, Real
 from deo_dist.methods.base import Method, needs_whole_numbers
 from deo_dist.methods.region import Region
 from deo_dist.methods.search import Search
 from deo_dist.models.decisions import Design
-from deo_dist.notes import Reconstruction
+from deo_dist.models.notes import Reconstruction
+from deo_dist.numerics.arrays import Array, Floats
 from deo_dist.problem import Outcome, Problem
-from deo_dist.section import Count, Positive, Real
 
 
 class AhaPs1(Method):

@@ -6,6 +6,7 @@ import numpy as np
 from pydantic import Field
 
 from deo_dist.errors import InputError
+from deo_dist.inputs.section import Positive, Real, Whole
 from deo_dist.methods.base import Method, needs_countable, needs_no_sums
 from deo_dist.methods.certify import certify
 from deo_dist.methods.goal import settle_by_extremes
@@ -14,7 +15,6 @@ from deo_dist.methods.search import Search
 from deo_dist.models.capabilities import Loaded
 from deo_dist.models.decisions import Design
 from deo_dist.problem import Outcome, Problem
-from deo_dist.section import Positive, Real, Whole
 
 # These masters are small and solved afresh after each cut. So set, HiGHS solves about twice as many a second.
 _LEAN = {

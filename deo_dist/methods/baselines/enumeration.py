@@ -1,10 +1,10 @@
 """Every design in order of cost. It assumes nothing about the model."""
 
+from deo_dist.inputs.section import Count
 from deo_dist.methods.base import Method, needs_countable
 from deo_dist.methods.exhaustion import exhaust
 from deo_dist.methods.search import Search
 from deo_dist.problem import Problem
-from deo_dist.section import Count
 
 
 class Enumeration(Method):

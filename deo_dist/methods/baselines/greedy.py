@@ -6,13 +6,13 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from deo_dist.arrays import Floats
 from deo_dist.errors import InputError
 from deo_dist.methods.base import Method, needs_no_reductions
 from deo_dist.methods.baselines.uniform import Uniform
 from deo_dist.methods.region import Region
 from deo_dist.methods.search import Search
 from deo_dist.models.decisions import Design
+from deo_dist.numerics.arrays import Floats
 from deo_dist.problem import Outcome, Problem
 
 _STEPS_ACROSS = 16  # at first, over the widest range

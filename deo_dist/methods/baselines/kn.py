@@ -5,15 +5,15 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
-from deo_dist.arrays import Floats
 from deo_dist.errors import InputError
+from deo_dist.inputs.section import Count, Positive, Real
 from deo_dist.methods.base import Method, needs_countable, needs_objective_alone
 from deo_dist.methods.baselines.selection import scores
 from deo_dist.methods.region import listed
 from deo_dist.methods.search import Search
 from deo_dist.models.decisions import Design
+from deo_dist.numerics.arrays import Floats
 from deo_dist.problem import Problem
-from deo_dist.section import Count, Positive, Real
 
 _MOST_DESIGNS = 5000  # it keeps a variance for each pair
 _USUAL_DELTA = 0.01  # of the objective at the start

@@ -18,14 +18,14 @@ import numpy as np
 import psutil
 
 from deo_dist.errors import DeoError
+from deo_dist.inputs.section import Count
 from deo_dist.methods.base import Method, needs_no_reductions
 from deo_dist.methods.baselines.uniform import Uniform
 from deo_dist.methods.region import Region
 from deo_dist.methods.search import Search
 from deo_dist.models.decisions import Design
 from deo_dist.problem import Problem
-from deo_dist.processes import out_of_reach_of_ctrl_c
-from deo_dist.section import Count
+from deo_dist.runtime.processes import out_of_reach_of_ctrl_c
 
 _HUGE = 1e12  # in place of infinity
 _STALL_SECONDS = 0.15  # for each decision, without a new point: on whole numbers it can circle for minutes

@@ -6,7 +6,7 @@ import sys
 import tempfile
 from typing import Any
 
-from deo_dist.processes import read_from
+from deo_dist.runtime.processes import read_from
 
 
 def serve() -> None:

@@ -5,15 +5,15 @@ from typing import Annotated, ClassVar
 import numpy as np
 from pydantic import Field
 
-from deo_dist.arrays import Floats
+from deo_dist.inputs.section import Count, Real
 from deo_dist.methods.base import Method, needs_no_reductions, needs_objective_alone
 from deo_dist.methods.baselines.selection import budget_of, scores
 from deo_dist.methods.baselines.uniform import Uniform
 from deo_dist.methods.region import Region, listed
 from deo_dist.methods.search import Search
 from deo_dist.models.decisions import Design
+from deo_dist.numerics.arrays import Floats
 from deo_dist.problem import Problem
-from deo_dist.section import Count, Real
 
 _ROUNDS = 100  # the budget is given out in about so many
 

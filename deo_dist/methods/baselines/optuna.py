@@ -7,12 +7,12 @@ import importlib.util
 import math
 from typing import Any, ClassVar, Literal
 
+from deo_dist.inputs.section import Count
 from deo_dist.methods.base import Method, needs_no_reductions
 from deo_dist.methods.region import Region
 from deo_dist.methods.search import Search
 from deo_dist.models.decisions import Choice, Decision
 from deo_dist.problem import Problem
-from deo_dist.section import Count
 
 
 class Optuna(Method):

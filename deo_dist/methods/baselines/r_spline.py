@@ -11,13 +11,13 @@ from typing import Annotated, ClassVar
 import numpy as np
 from pydantic import Field
 
+from deo_dist.inputs.section import Count, Real
 from deo_dist.methods.base import Method, needs_objective_alone, needs_whole_numbers
 from deo_dist.methods.baselines.selection import budget_of, scores
 from deo_dist.methods.region import Region
 from deo_dist.methods.search import Search
 from deo_dist.models.decisions import Design
 from deo_dist.problem import Problem
-from deo_dist.section import Count, Real
 
 _PERTURBATION = 0.15  # of a unit, each way: it picks one of the simplices that meet at a design
 _FIRST_STEP = 2.0  # of the line search; each further one is twice as long

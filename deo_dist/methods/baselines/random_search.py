@@ -3,13 +3,13 @@
 import math
 from typing import ClassVar
 
+from deo_dist.inputs.section import Count
 from deo_dist.methods.base import Method, needs_no_reductions
 from deo_dist.methods.baselines.uniform import Uniform
 from deo_dist.methods.region import Region
 from deo_dist.methods.search import Search
 from deo_dist.models.decisions import Design
 from deo_dist.problem import Problem
-from deo_dist.section import Count
 
 _DRAWS, _FRUITLESS = 1000, 200  # it ends after so many rounds of draws in a row give nothing to try
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from deo_dist.arrays import Floats
 from deo_dist.methods.search import Search
 from deo_dist.models.decisions import Design
+from deo_dist.numerics.arrays import Floats
 
 USUAL_BUDGET = 10_000
 """Replications, if the run has no limit on them."""

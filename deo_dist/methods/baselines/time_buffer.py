@@ -4,6 +4,7 @@ from typing import Literal
 
 import numpy as np
 
+from deo_dist.inputs.section import Count, Positive
 from deo_dist.methods.base import Method, needs_no_sums
 from deo_dist.methods.baselines import time_buffer_lp
 from deo_dist.methods.deo.branch_and_bound import branch_and_bound
@@ -13,7 +14,6 @@ from deo_dist.methods.goal import settle_by_extremes
 from deo_dist.methods.search import Search
 from deo_dist.models.capabilities import SingleMachines
 from deo_dist.problem import Problem
-from deo_dist.section import Count, Positive
 
 
 class TimeBuffer(Method):

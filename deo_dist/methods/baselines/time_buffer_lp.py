@@ -8,8 +8,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from deo_dist.arrays import Floats, Ints, compiled
-from deo_dist.milp import Program
+from deo_dist.numerics.arrays import Floats, Ints, compiled
+from deo_dist.numerics.milp import Program
 
 
 @compiled

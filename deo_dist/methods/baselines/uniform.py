@@ -6,10 +6,10 @@ from fractions import Fraction
 
 import numpy as np
 
-from deo_dist.arrays import Array, Floats
 from deo_dist.methods.region import Region, listed
+from deo_dist.models.rules import ROUNDING
+from deo_dist.numerics.arrays import Array, Floats
 from deo_dist.problem import Problem
-from deo_dist.rules import ROUNDING
 
 _MOST_LISTED = 300_000
 _TRIAL, _LEAST_KEPT = 2000, 0.05  # draws from the box; and the share of them that makes rejection worth it

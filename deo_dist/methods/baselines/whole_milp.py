@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from deo_dist.errors import InputError
+from deo_dist.inputs.section import Count
 from deo_dist.methods.base import Method
 from deo_dist.methods.certify import certify
 from deo_dist.methods.downtime.benders import explore
@@ -14,7 +15,6 @@ from deo_dist.methods.master import Master
 from deo_dist.methods.search import Search
 from deo_dist.models.capabilities import DesignProgram
 from deo_dist.problem import Problem
-from deo_dist.section import Count
 from deo_dist.study.metric_names import RATES
 
 

@@ -7,10 +7,10 @@ from concurrent.futures import Future, ThreadPoolExecutor
 
 import numpy as np
 
-from deo_dist.arrays import Array
 from deo_dist.methods.master import Master, undominated
 from deo_dist.methods.search import Search
 from deo_dist.models.decisions import Design
+from deo_dist.numerics.arrays import Array
 from deo_dist.proof.corners import Corner
 from deo_dist.proof.coverage import first_gap
 from deo_dist.proof.cut import Claim, Evidence

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deo_dist.arrays import Array, Floats, Ints, compiled
 from deo_dist.methods.deo.estimate import Tables
 from deo_dist.methods.region import propagate
+from deo_dist.numerics.arrays import Array, Floats, Ints, compiled
 from deo_dist.problem import Problem
 
 TRIES, OWNER = -2, -1

@@ -6,7 +6,7 @@ before, and at most its decision's span above it.
 
 import numpy as np
 
-from deo_dist.arrays import Array, Floats, Ints, compiled
+from deo_dist.numerics.arrays import Array, Floats, Ints, compiled
 
 
 @compiled

@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from deo_dist.arrays import Array, Ints, compact, compiled, unpacked
 from deo_dist.methods.deo import boxes, estimate
 from deo_dist.methods.deo.background_master import BackgroundMaster
 from deo_dist.methods.deo.corner_subtask import RecentResults, SearchBoxes
@@ -16,6 +15,7 @@ from deo_dist.methods.deo.parallel_search import NodeBatch, OpenNodes, ParallelS
 from deo_dist.methods.goal import Goal
 from deo_dist.methods.search import Search
 from deo_dist.models.decisions import Design
+from deo_dist.numerics.arrays import Array, Ints, compact, compiled, unpacked
 from deo_dist.proof.corners import Corner
 from deo_dist.proof.cut import Evidence
 from deo_dist.proof.monotonicity import Results

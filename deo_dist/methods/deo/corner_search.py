@@ -9,12 +9,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from deo_dist.arrays import Array
 from deo_dist.methods.deo import boxes
 from deo_dist.methods.deo.boxes import CUTS, OPEN
 from deo_dist.methods.deo.estimate import Estimate, Probed
 from deo_dist.methods.goal import Goal
 from deo_dist.models.decisions import Design
+from deo_dist.numerics.arrays import Array
 
 BATCH = 16
 """Results are taken so many at a time, in the order asked for. It is a row of the widest kernel, and does not

@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deo_dist.arrays import Array, Floats, compact, packed
 from deo_dist.methods.deo.corner_search import BATCH, MOST_UNFITTED, CornerSearch
 from deo_dist.methods.deo.estimate import Probed
 from deo_dist.methods.deo.parallel_search import LONGEST_SUBTASK
 from deo_dist.methods.goal import Goal
 from deo_dist.models.capabilities import Screening
+from deo_dist.numerics.arrays import Array, Floats, compact, packed
 from deo_dist.problem import Limit, Problem
 from deo_dist.requests import SIMULATE
 from deo_dist.runtime.subtasks import Report, Subtask

@@ -7,7 +7,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from deo_dist.arrays import Array, Ints
 from deo_dist.methods.deo import boxes
 from deo_dist.methods.deo.boxes import CUTS, OWNER
 from deo_dist.methods.deo.corner_search import MOST_UNFITTED, CornerSearch
@@ -17,6 +16,7 @@ from deo_dist.methods.master import undominated
 from deo_dist.methods.search import Search
 from deo_dist.models.capabilities import Lifting
 from deo_dist.models.decisions import Design
+from deo_dist.numerics.arrays import Array, Ints
 from deo_dist.problem import Outcome, Problem
 from deo_dist.proof.corners import Box, Corner
 from deo_dist.proof.cut import Evidence

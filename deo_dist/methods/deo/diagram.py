@@ -10,10 +10,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from deo_dist.arrays import Array, Floats, Ints, compact, compiled, packed, unpacked
 from deo_dist.methods.goal import Goal
 from deo_dist.methods.search import Search
 from deo_dist.models.capabilities import Staged, Unblocked
+from deo_dist.numerics.arrays import Array, Floats, Ints, compact, compiled, packed, unpacked
 from deo_dist.problem import Problem
 from deo_dist.proof.diagram import DROPPED, Diagram, time_limit
 from deo_dist.runtime.subtasks import Report, Subtask

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deo_dist.arrays import Floats, Ints, compiled
+from deo_dist.numerics.arrays import Floats, Ints, compiled
 
 _MEMORY = 2000  # results until a weight has fallen to 1 / e
 _MOST_PAIRS = 600  # more would fit better, but each refit solves a system of this size

@@ -6,10 +6,10 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from deo_dist.arrays import Floats
 from deo_dist.methods.master import Master, Plane, planes
 from deo_dist.methods.search import Search
 from deo_dist.models.decisions import Design
+from deo_dist.numerics.arrays import Floats
 from deo_dist.problem import Outcome
 
 _ROUND = 32  # neighbours simulated before moving to the best of them

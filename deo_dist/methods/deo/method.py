@@ -10,8 +10,8 @@ from typing import Annotated, Literal
 import numpy as np
 from pydantic import Field
 
-from deo_dist.arrays import awaits_compiling
 from deo_dist.errors import InputError
+from deo_dist.inputs.section import Count, Real, Whole
 from deo_dist.methods.base import Method
 from deo_dist.methods.deo import boxes, chain, corner_cuts
 from deo_dist.methods.deo.branch_and_bound import Options, branch_and_bound, prove_by_levels
@@ -23,8 +23,8 @@ from deo_dist.methods.region import Region
 from deo_dist.methods.search import Search
 from deo_dist.methods.shifts.schedule import Scheduler, suits_schedule
 from deo_dist.models.capabilities import PathCutting, Screening
+from deo_dist.numerics.arrays import awaits_compiling
 from deo_dist.problem import Problem
-from deo_dist.section import Count, Real, Whole
 
 Algorithm = Callable[[Search, Options], None]
 

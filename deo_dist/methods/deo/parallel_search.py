@@ -11,12 +11,12 @@ from collections import deque
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol
 
-from deo_dist.arrays import Array
 from deo_dist.errors import DeoError
 from deo_dist.methods.deo.local_search import LocalSearch
 from deo_dist.methods.goal import Goal
 from deo_dist.methods.search import Search
 from deo_dist.models.decisions import Design
+from deo_dist.numerics.arrays import Array
 from deo_dist.proof.cut import Evidence
 from deo_dist.runtime.subtasks import PendingReport, Report, Subtask
 

@@ -13,13 +13,13 @@ from typing import Any
 
 import numpy as np
 
-from deo_dist.arrays import Array, Floats, Ints, packed, unpacked
 from deo_dist.methods.deo.chain import best_affordable, hull, least_through
 from deo_dist.methods.deo.parallel_search import LONGEST_SUBTASK, NodeBatch, OpenNodes, ParallelSearch
 from deo_dist.methods.goal import Goal
 from deo_dist.methods.search import Search
 from deo_dist.models.capabilities import PathCutting, PathTables
 from deo_dist.models.decisions import Design
+from deo_dist.numerics.arrays import Array, Floats, Ints, packed, unpacked
 from deo_dist.problem import Limit, Outcome, Problem
 from deo_dist.proof.cut import Evidence
 from deo_dist.proof.path_tree import Narrowing, PathTree, Split, Step, read_step

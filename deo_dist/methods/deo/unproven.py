@@ -11,7 +11,7 @@ from deo_dist.methods.shifts.schedule import Scheduler, suits_schedule
 from deo_dist.methods.skills.cutting_planes import CuttingPlanes, suits_cutting_planes
 from deo_dist.models.capabilities import Explaining
 from deo_dist.models.decisions import Choice
-from deo_dist.notes import Unproven
+from deo_dist.models.notes import Unproven
 from deo_dist.problem import Problem
 from deo_dist.study.metric_names import MetricName
 

@@ -6,18 +6,18 @@ from collections.abc import Callable
 
 import numpy as np
 
+from deo_dist.inputs.section import Positive
 from deo_dist.methods.base import Method, needs_reductions
 from deo_dist.methods.downtime.envelope import Choice, Envelope, Mode
 from deo_dist.methods.downtime.tree import Tree
 from deo_dist.methods.goal import settle_by_extremes
 from deo_dist.methods.search import Search
-from deo_dist.milp import Program
 from deo_dist.models.capabilities import DesignProgram
 from deo_dist.models.decisions import Design
+from deo_dist.numerics.milp import Program
 from deo_dist.problem import Outcome, Problem
 from deo_dist.proof.cut import Evidence
 from deo_dist.proof.tangents import Tangents
-from deo_dist.section import Positive
 
 
 def explore(search: Search, envelope: Envelope, attempt: Callable[[Choice], None]) -> Tree:

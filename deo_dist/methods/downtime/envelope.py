@@ -11,13 +11,13 @@ from typing import Any, Literal
 
 import numpy as np
 
-from deo_dist.allowance import Allowance
-from deo_dist.arrays import Floats, Ints
 from deo_dist.methods.downtime.relaxation import Relaxation
-from deo_dist.milp import Program, Solution
 from deo_dist.models.decisions import Design
+from deo_dist.numerics.arrays import Floats, Ints
+from deo_dist.numerics.milp import Program, Solution
 from deo_dist.problem import Outcome, Problem
 from deo_dist.proof.duals import Multipliers, Ranges
+from deo_dist.runtime.budget import Allowance
 
 _TIGHT: dict[str, Any] = {f"{name}_feasibility_tolerance": 1e-9 for name in ("mip", "primal", "dual")}
 _LEAN: dict[str, Any] = dict.fromkeys(

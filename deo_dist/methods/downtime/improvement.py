@@ -5,11 +5,11 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
+from deo_dist.inputs.section import Real
 from deo_dist.methods.base import Method, needs_reductions
 from deo_dist.methods.search import Search
 from deo_dist.models.decisions import Design, Reduction
 from deo_dist.problem import Problem
-from deo_dist.section import Real
 
 
 class ContinuousImprovement(Method):

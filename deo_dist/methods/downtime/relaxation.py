@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from deo_dist.arrays import Floats
+from deo_dist.numerics.arrays import Floats
 from deo_dist.problem import Outcome, Problem
 from deo_dist.proof.duals import SMALLEST_PACE_MARGIN, Multipliers, Ranges
 

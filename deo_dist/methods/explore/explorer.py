@@ -5,13 +5,13 @@ from contextlib import suppress
 
 import numpy as np
 
-from deo_dist.allowance import Reason, Stop
 from deo_dist.methods.explore.proposals import Proposer
 from deo_dist.methods.explore.race import Standing, first_stage, next_stage
 from deo_dist.methods.region import Region
 from deo_dist.methods.search import Search
 from deo_dist.models.decisions import Design
 from deo_dist.problem import Outcome
+from deo_dist.runtime.budget import Reason, Stop
 
 _FIRST_SCATTERED, _MOST_SCATTERED = 5, 40  # designs at the start, with two more for each decision
 _PATIENCE, _PATIENCE_A_DECISION = 100, 20  # designs without an improvement

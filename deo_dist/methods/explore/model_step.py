@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from deo_dist.arrays import Floats
 from deo_dist.methods.explore.quadratic import Quadratic
+from deo_dist.numerics.arrays import Floats
 
 _PENALTY = 20.0  # for missing a limit, with the objective and the limit both scaled to unit slopes
 _DAMPING = 1.5  # standard errors of a slope, added to the curvature: pure noise then gives a short step

@@ -8,10 +8,10 @@ Most centres are the best design. The rest lead other basins, or are far from ev
 
 import numpy as np
 
-from deo_dist.arrays import Array, Floats, Ints
 from deo_dist.methods.explore.surrogate import Surrogate, distances
 from deo_dist.methods.region import Region
 from deo_dist.models.decisions import Design
+from deo_dist.numerics.arrays import Array, Floats, Ints
 from deo_dist.problem import Problem
 
 _CANDIDATES = 200  # in each round of the search on the surrogate

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from deo_dist.arrays import Floats
+from deo_dist.numerics.arrays import Floats
 
 _MOST_CROSSED = 16  # decisions; with more there are too many products to fit
 _PRIOR = 10.0, 5.0, 2.0  # of a slope, a curvature and all of a decision's products, in units of the variation

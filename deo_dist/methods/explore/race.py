@@ -8,9 +8,9 @@ import math
 
 import numpy as np
 
-from deo_dist.arrays import Floats
-from deo_dist.intervals import half_width
+from deo_dist.numerics.arrays import Floats
 from deo_dist.problem import Outcome, Problem
+from deo_dist.statistics.intervals import half_width
 
 _FEWEST = 4
 _GROWTH = 3

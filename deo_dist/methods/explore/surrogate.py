@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from deo_dist.arrays import Floats
+from deo_dist.numerics.arrays import Floats
 
 _SMOOTHING = 1e-6  # a sample's values are rough on the smallest scale, so they need not be met exactly
 

@@ -9,12 +9,12 @@ import math
 
 import numpy as np
 
-from deo_dist.arrays import Array, Floats
 from deo_dist.methods.explore.model_step import best_step, multipliers, size_of
 from deo_dist.methods.explore.quadratic import Block, Quadratic
 from deo_dist.methods.region import Region
 from deo_dist.methods.search import Search
 from deo_dist.models.decisions import Choice, Decision, Design
+from deo_dist.numerics.arrays import Array, Floats
 
 _MANY_VALUES = 50
 _FIRST_RADIUS, _WIDEST = 0.1, 0.3  # of the range

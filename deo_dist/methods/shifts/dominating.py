@@ -8,10 +8,10 @@ from collections.abc import Callable, Generator, Iterable
 
 import numpy as np
 
-from deo_dist.arrays import Floats, Ints
 from deo_dist.methods.search import Search
 from deo_dist.models.capabilities import Coverage
 from deo_dist.models.decisions import Design
+from deo_dist.numerics.arrays import Floats, Ints
 from deo_dist.problem import Limit, Outcome
 from deo_dist.proof.staffing import SIMULATE_STAFFING
 

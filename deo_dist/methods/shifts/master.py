@@ -5,11 +5,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from deo_dist.arrays import Ints
 from deo_dist.methods.master import Proposal, add_unary, bound_tolerance, undominated
-from deo_dist.milp import Program
 from deo_dist.models.capabilities import Staffed
 from deo_dist.models.decisions import Design
+from deo_dist.numerics.arrays import Ints
+from deo_dist.numerics.milp import Program
 from deo_dist.problem import Problem
 from deo_dist.proof.staffing import whole_costs
 

@@ -5,12 +5,12 @@ import math
 
 import numpy as np
 
-from deo_dist.arrays import Ints
 from deo_dist.methods.search import Search
 from deo_dist.methods.shifts.dominating import distances, dominating, floor_of, run_together
 from deo_dist.methods.shifts.master import ScheduleMaster
 from deo_dist.models.capabilities import Staffed
 from deo_dist.models.decisions import Design
+from deo_dist.numerics.arrays import Ints
 from deo_dist.problem import Limit, Outcome, Problem
 from deo_dist.proof.staffing import SIMULATE_STAFFING, Understaffed
 

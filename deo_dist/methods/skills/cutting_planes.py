@@ -7,10 +7,10 @@ through itself. When no proposal helps, the neighbourhood is halved, down to sin
 
 import numpy as np
 
-from deo_dist.arrays import Floats
 from deo_dist.methods.search import Search
 from deo_dist.methods.skills.master import Plane, cover_load, keep_planes
 from deo_dist.models.capabilities import Skilled
+from deo_dist.numerics.arrays import Floats
 from deo_dist.problem import Outcome, Problem
 
 _PROPOSALS = 8  # with one set of slopes, in one neighbourhood

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from deo_dist.arrays import Floats, Ints
 from deo_dist.methods.search import Search
-from deo_dist.milp import Program
 from deo_dist.models.capabilities import Workload
 from deo_dist.models.decisions import Design
+from deo_dist.numerics.arrays import Floats, Ints
+from deo_dist.numerics.milp import Program
 
 _ROUGHLY: dict[str, Any] = {
     "mip_max_nodes": 40,

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from deo_dist.arrays import Floats, Ints
 from deo_dist.errors import DeoError, InputError
 from deo_dist.models.events import kernel
 from deo_dist.models.events.kernel import EVENT, LAST, MEASURED, TO_THE_END, UNLIMITED, UNWATCHED, Tally
 from deo_dist.models.events.metrics import observed
 from deo_dist.models.events.system import Systems
+from deo_dist.numerics.arrays import Floats, Ints
 from deo_dist.study.events import Events
 
 _FEW = 30  # executions, below which a metric is rough

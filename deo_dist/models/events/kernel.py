@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from deo_dist.arrays import Array, Floats, Ints, compiled, inlined
+from deo_dist.numerics.arrays import Array, Floats, Ints, compiled, inlined
 
 FINISHED, DEADLOCK, LOOP, STARVED, OUT_OF_DELAYS, HALTED = range(6)
 SUM, LAST, WARMED, WHOLE_SUM, LAST_BY_CLOSING = range(5)

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from deo_dist.arrays import Floats
 from deo_dist.errors import DeoError
 from deo_dist.models.events.kernel import (
     BY_CLOSING,
@@ -17,6 +16,7 @@ from deo_dist.models.events.kernel import (
     Tally,
 )
 from deo_dist.models.events.system import System
+from deo_dist.numerics.arrays import Floats
 from deo_dist.study.events import Metric
 
 

@@ -4,10 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from deo_dist.arrays import Floats, Ints
 from deo_dist.errors import DeoError
-from deo_dist.halting import Halted, halt_flag
-from deo_dist.milp import Program
 from deo_dist.models.base import Description, Footprint
 from deo_dist.models.capabilities import Differentiable, TailRisk, WrittenRun, require_small
 from deo_dist.models.declared import DeclaredModel
@@ -18,6 +15,9 @@ from deo_dist.models.events.metrics import executions, measure, observed
 from deo_dist.models.events.program import EventRules, add_steps
 from deo_dist.models.events.system import Systems
 from deo_dist.models.pooling import Pooling
+from deo_dist.numerics.arrays import Floats, Ints
+from deo_dist.numerics.halting import Halted, halt_flag
+from deo_dist.numerics.milp import Program
 from deo_dist.study.events import Events
 from deo_dist.study.sampling import source, source_notes
 from deo_dist.study.schema import Study

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from deo_dist.arrays import Floats, Ints
-from deo_dist.milp import Numbers, Program
 from deo_dist.models.events.kernel import UNLIMITED, Net
+from deo_dist.numerics.arrays import Floats, Ints
+from deo_dist.numerics.milp import Numbers, Program
 
 Terms = list[tuple[Ints, Numbers]]
 

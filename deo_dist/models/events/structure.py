@@ -5,7 +5,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from deo_dist.arrays import Array, Ints
+from deo_dist.numerics.arrays import Array, Ints
 
 
 @dataclass(frozen=True)

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from deo_dist.arrays import Array, Floats, Ints
 from deo_dist.errors import InputError
 from deo_dist.models.events import kernel
 from deo_dist.models.events.kernel import TO_THE_END, UNLIMITED, UNTIL_CLOSING
 from deo_dist.models.events.structure import Structure, structure
+from deo_dist.numerics.arrays import Array, Floats, Ints
 from deo_dist.study.conditions import ONE, Linear, inequalities, linear
 from deo_dist.study.events import Events, Metric
 from deo_dist.study.sampling import DEFAULT_JOBS, Source

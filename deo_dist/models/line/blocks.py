@@ -11,9 +11,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from deo_dist.arrays import Array, Floats, Ints, compiled
 from deo_dist.models.line.kernel import ENTERING, LEAVING, MAKESPAN, WARMED
 from deo_dist.models.line.registers import APART, BLOCK, NEVER, ROW_BYTES, advance, fill_row, skewed
+from deo_dist.numerics.arrays import Array, Floats, Ints, compiled
 
 EXACT_LANES, TICK_LANES = ROW_BYTES // 8, ROW_BYTES // 4
 OVERRUN = 2 * BLOCK + 2 * TICK_LANES

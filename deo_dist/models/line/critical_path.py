@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from deo_dist.arrays import Array, Floats, Ints, compiled
+from deo_dist.numerics.arrays import Array, Floats, Ints, compiled
 
 OWN, HELD = 1, 2  # the start waited for the machine itself; the event waited for the next machine
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from deo_dist.arrays import Floats, Ints
-from deo_dist.milp import Program
 from deo_dist.models.decisions import Decision
 from deo_dist.models.line.history import History
+from deo_dist.numerics.arrays import Floats, Ints
+from deo_dist.numerics.milp import Program
 
 
 def add_line(

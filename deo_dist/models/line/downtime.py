@@ -8,9 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from deo_dist.arrays import Floats, Ints
 from deo_dist.errors import InputError
-from deo_dist.milp import Program
 from deo_dist.models.base import Description, Footprint, Model
 from deo_dist.models.capabilities import TailRisk, WrittenJobs
 from deo_dist.models.decisions import Reduction
@@ -18,6 +16,8 @@ from deo_dist.models.line import critical_path
 from deo_dist.models.line.history import Layout
 from deo_dist.models.line.program import add_events
 from deo_dist.models.line.sample import LineSample, Mode
+from deo_dist.numerics.arrays import Floats, Ints
+from deo_dist.numerics.milp import Program
 from deo_dist.study.line import Line
 from deo_dist.study.metric_names import RATES
 from deo_dist.study.parts import Range

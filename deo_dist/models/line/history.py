@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from deo_dist.arrays import Floats, Ints
 from deo_dist.models.line import trace
 from deo_dist.models.line.sample import Path
+from deo_dist.numerics.arrays import Floats, Ints
 
 
 @dataclass(frozen=True)

@@ -16,8 +16,8 @@ and draining the line need no branches.
 
 import numpy as np
 
-from deo_dist.arrays import Floats, Ints, compiled
 from deo_dist.models.line.lanes import LANES, add, aligned, earlier, gather, later, load, spread, store
+from deo_dist.numerics.arrays import Floats, Ints, compiled
 
 # Columns of the totals: sums over the counted jobs of last departure and of first start, each less the
 # arrival time; the last departure; and the departure that ends the warm-up.

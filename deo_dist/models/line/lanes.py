@@ -12,7 +12,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, models, register_model
 
-from deo_dist.arrays import Floats, compiled
+from deo_dist.numerics.arrays import Floats, compiled
 
 LANES = 4
 

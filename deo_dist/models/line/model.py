@@ -4,9 +4,7 @@ import math
 
 import numpy as np
 
-from deo_dist.arrays import Array, Floats, Ints
 from deo_dist.errors import InputError
-from deo_dist.milp import Program
 from deo_dist.models.base import Description, Footprint, Model, mean
 from deo_dist.models.capabilities import (
     Differentiable,
@@ -32,6 +30,8 @@ from deo_dist.models.line.program import add_history
 from deo_dist.models.line.registers import MOST_HELD, NEVER, ROW_BYTES
 from deo_dist.models.line.sample import LineSample, Path
 from deo_dist.models.line.unblocked import UnblockedLine
+from deo_dist.numerics.arrays import Array, Floats, Ints
+from deo_dist.numerics.milp import Program
 from deo_dist.study.line import Line
 from deo_dist.study.parts import Range
 from deo_dist.study.schema import Study

@@ -4,8 +4,7 @@ import numpy as np
 
 from deo_dist.models.line.history import History, history
 from deo_dist.models.line.sample import LineSample, Path
-from deo_dist.models.notes import warmup_gap
-from deo_dist.notes import Unstable
+from deo_dist.models.notes import Unstable, warmup_gap
 
 
 def design_notes(sample: LineSample, names: list[str], events: History) -> dict[str, str]:

@@ -16,10 +16,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deo_dist.arrays import Array, Floats, Ints, compiled
 from deo_dist.models.capabilities import PathTables
 from deo_dist.models.line.lanes import LANES, above, add, aligned, earlier, gather, later, load, spread, store
 from deo_dist.models.line.sample import Path
+from deo_dist.numerics.arrays import Array, Floats, Ints, compiled
 
 CREDIT = 0.97
 """The share of a typical service that a path is credited for a part: with all, it would jump for that alone.

@@ -8,11 +8,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from deo_dist.arrays import Floats, Ints, compiled
 from deo_dist.models.capabilities import BoxBounding, DesignProgram, Differentiable
 from deo_dist.models.line.history import History, Layout, history
 from deo_dist.models.line.model import LineModel
 from deo_dist.models.line.sample import Path
+from deo_dist.numerics.arrays import Floats, Ints, compiled
 from deo_dist.study.line import Line
 from deo_dist.study.schema import Study
 

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from deo_dist.arrays import Floats, Ints
-from deo_dist.milp import Program
 from deo_dist.models.capabilities import WrittenRun
 from deo_dist.models.line.history import History, Layout
 from deo_dist.models.line.sample import Path
+from deo_dist.numerics.arrays import Floats, Ints
+from deo_dist.numerics.milp import Program
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from deo_dist.arrays import Floats, Ints
 from deo_dist.errors import InputError
 from deo_dist.models.capabilities import TailRisk
+from deo_dist.numerics.arrays import Floats, Ints
 from deo_dist.study.line import Line
 from deo_dist.study.parts import Rates
 from deo_dist.study.sampling import Source, job_count, source, source_notes

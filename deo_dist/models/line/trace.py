@@ -6,7 +6,6 @@ The steps are those of kernel.py. The flows are the duals of the run written as 
 
 import numpy as np
 
-from deo_dist.arrays import Array, Floats, Ints, compiled
 from deo_dist.models.line.lanes import (
     LANES,
     add,
@@ -19,6 +18,7 @@ from deo_dist.models.line.lanes import (
     spread,
     store,
 )
+from deo_dist.numerics.arrays import Array, Floats, Ints, compiled
 
 # Bits of a trigger. The rest of it counts the steps since the released job started.
 QUEUED, BLOCKED, AGE = 1, 2, 2

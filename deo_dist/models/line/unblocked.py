@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from deo_dist.arrays import Array, Floats, Ints, compiled
 from deo_dist.models.line.blocks import SLACK, TICK_LANES, Ticks, zero_rows
 from deo_dist.models.line.registers import APART, BLOCK, NEVER, advance, fill_row, skewed
+from deo_dist.numerics.arrays import Array, Floats, Ints, compiled
 
 _RING = 128  # steps between writing out
 

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from deo_dist.arrays import inlined
 from deo_dist.models.network.parts import (
     ask_release,
     draw,
@@ -33,6 +32,7 @@ from deo_dist.models.network.state import (
     Run,
 )
 from deo_dist.models.network.units import unhold
+from deo_dist.numerics.arrays import inlined
 
 _ROUNDING = 1 + 1e-14
 

@@ -4,9 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from deo_dist.arrays import Array, Floats, Ints
 from deo_dist.errors import DeoError, InputError
-from deo_dist.halting import Halted, halt_flag
 from deo_dist.models.network import kernel, one_queue, open_network, state
 from deo_dist.models.network.books import audit
 from deo_dist.models.network.metrics import Probes
@@ -15,6 +13,8 @@ from deo_dist.models.network.staffing import Staffing
 from deo_dist.models.network.state import NONE, UNLIMITED, Run
 from deo_dist.models.network.tables import Tables, table_of
 from deo_dist.models.network.times import key_of
+from deo_dist.numerics.arrays import Array, Floats, Ints
+from deo_dist.numerics.halting import Halted, halt_flag
 from deo_dist.study.network import Network
 from deo_dist.study.sampling import DEFAULT_JOBS, Source
 from deo_dist.study.schema import Study

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from deo_dist.arrays import Array
 from deo_dist.errors import DeoError
 from deo_dist.models.network.state import (
     AFTER_WORK,
@@ -20,6 +19,7 @@ from deo_dist.models.network.state import (
     WORKING,
     Run,
 )
+from deo_dist.numerics.arrays import Array
 
 
 def audit(run: Run) -> None:

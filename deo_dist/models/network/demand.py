@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from deo_dist.arrays import Ints
 from deo_dist.data.profile import Days, Profile
 from deo_dist.models.network.staffing import Staffing
+from deo_dist.numerics.arrays import Ints
 from deo_dist.study.metric_names import MetricName
 from deo_dist.study.network import Network
 from deo_dist.study.sampling import Source

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from deo_dist.arrays import Floats
 from deo_dist.models.base import Description, Rows
 from deo_dist.models.network.deadlock import is_stuck
 from deo_dist.models.network.layout import Layout
@@ -13,9 +12,9 @@ from deo_dist.models.network.metrics import RATIOS, Metrics, Probe, Probes, coun
 from deo_dist.models.network.staffing import Staffing
 from deo_dist.models.network.state import JOINED, NONE, SERVED, STAY, UNLIMITED, UNUSED, WAIT, Run
 from deo_dist.models.network.traffic import Traffic
-from deo_dist.models.notes import warmup_gap
+from deo_dist.models.notes import Unstable, warmup_gap
 from deo_dist.models.pooling import Quotient
-from deo_dist.notes import Unstable
+from deo_dist.numerics.arrays import Floats
 from deo_dist.study.routes import is_simple
 
 _WINDOWS = 24  # of the cycle, where no constraint says how many

@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from deo_dist.arrays import inlined
 from deo_dist.models.network.failures import start_repairs
 from deo_dist.models.network.parts import end_wait, make_ready, remove, tally, write_log
 from deo_dist.models.network.queues import next_job
 from deo_dist.models.network.service import interrupt, start, victim_for
 from deo_dist.models.network.state import MOVING, NONE, SERVED, TAKEN, Index, Run
 from deo_dist.models.network.units import hold, is_free
+from deo_dist.numerics.arrays import inlined
 
 
 @inlined

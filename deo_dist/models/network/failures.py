@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from deo_dist.arrays import inlined
 from deo_dist.models.network.parts import (
     draw,
     finish_after,
@@ -17,6 +16,7 @@ from deo_dist.models.network.parts import (
 )
 from deo_dist.models.network.state import BREAKING, CLOCK_DOWN, CLOCK_UP, NONE, REPAIRING, WORKING, Index, Run
 from deo_dist.models.network.units import release_resource, seize
+from deo_dist.numerics.arrays import inlined
 
 _MOST_QUIET = 100  # failures of a calendar clock with no start anywhere, after which the run is at its end
 

@@ -6,10 +6,10 @@ station. One more server or place would move each such wait's origin one departu
 
 import numpy as np
 
-from deo_dist.arrays import Floats
 from deo_dist.models.network.layout import Keys, unlisted
 from deo_dist.models.network.metrics import Metrics, ratio
 from deo_dist.models.network.state import SERVED, Run
+from deo_dist.numerics.arrays import Floats
 from deo_dist.study.network import Breakdown, JobSource, Network, Station
 from deo_dist.study.parts import Rates
 from deo_dist.study.routes import Step

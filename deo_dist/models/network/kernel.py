@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from deo_dist.arrays import inlined, uncounted
 from deo_dist.models.network.arrivals import arrive, let_in, plan_arrival
 from deo_dist.models.network.dispatch import dispatch, next_to_choose
 from deo_dist.models.network.failures import start_clocks
@@ -37,6 +36,7 @@ from deo_dist.models.network.state import (
 )
 from deo_dist.models.network.steps import abandon, move
 from deo_dist.models.network.visits import unblocked
+from deo_dist.numerics.arrays import inlined, uncounted
 
 OVER, FULL, DRY, HALTED, PAUSED = range(5)
 SPARE = 64

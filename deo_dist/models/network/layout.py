@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 
-from deo_dist.section import Section
+from deo_dist.inputs.section import Section
 from deo_dist.study.network import Batch, Breakdown, Crew, JobSource, Network, Shift, Station
 from deo_dist.study.parts import Rates
 from deo_dist.study.routes import Step

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deo_dist.arrays import Floats
 from deo_dist.models.network import state
 from deo_dist.models.network.staffing import Staffing
 from deo_dist.models.network.state import (
@@ -21,6 +20,7 @@ from deo_dist.models.network.state import (
     WAIT,
     Run,
 )
+from deo_dist.numerics.arrays import Floats
 from deo_dist.study.metric_names import NUMBERS, MetricName
 from deo_dist.study.network import Network
 from deo_dist.study.schema import Study

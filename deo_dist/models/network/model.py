@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from deo_dist.arrays import Floats, Ints
 from deo_dist.errors import DeoError, InputError
 from deo_dist.models.base import FAILED, Description, Footprint, Model, mean
 from deo_dist.models.capabilities import Comparison, Differentiable, Skilled, Staffed, TailRisk, Workload
@@ -28,6 +27,7 @@ from deo_dist.models.network.state import OUTCOMES, Run
 from deo_dist.models.network.tail_risk import TailRiskFinder
 from deo_dist.models.network.traffic import Traffic
 from deo_dist.models.pooling import Pooling
+from deo_dist.numerics.arrays import Floats, Ints
 from deo_dist.study.metric_names import NUMBERS, TIMES
 from deo_dist.study.network import Network
 from deo_dist.study.parts import Range

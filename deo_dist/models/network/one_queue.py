@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from deo_dist.arrays import Floats, inlined, uncounted
 from deo_dist.models.network.arrivals import count_passing, plan_arrival
 from deo_dist.models.network.layout import Keys, unlisted
 from deo_dist.models.network.parts import draw, next_event, observed, tally
 from deo_dist.models.network.state import NONE, PRESENT, SERVED, WAITING, Run
+from deo_dist.numerics.arrays import Floats, inlined, uncounted
 from deo_dist.study.network import JobSource, Network, Shift, Station
 from deo_dist.study.parts import Rates
 from deo_dist.study.routes import Step

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from deo_dist.arrays import Array, Floats, inlined, uncounted
 from deo_dist.models.network.arrivals import count_passing, plan_arrival
 from deo_dist.models.network.layout import Keys, unlisted
 from deo_dist.models.network.one_queue import book_visit, insert_end
@@ -23,6 +22,7 @@ from deo_dist.models.network.parts import (
     way_on,
 )
 from deo_dist.models.network.state import ARRIVAL, EVENT, FINISH, NONE, PRESENT, SERVED, UNLIMITED, Run
+from deo_dist.numerics.arrays import Array, Floats, inlined, uncounted
 from deo_dist.study.network import JobSource, Network, Station
 from deo_dist.study.parts import Rates
 from deo_dist.study.routes import Step

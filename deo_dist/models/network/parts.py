@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from deo_dist.arrays import inlined
 from deo_dist.models.network.state import (
     CONSTANT,
     FINISH,
@@ -24,6 +23,7 @@ from deo_dist.models.network.state import (
     Index,
     Run,
 )
+from deo_dist.numerics.arrays import inlined
 
 # An event's rank holds its kind, then its place among ties, then the job or source that it is about.
 KIND_SHIFT, _ORDER_SHIFT = 60, 26

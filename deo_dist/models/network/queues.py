@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from deo_dist.arrays import inlined
 from deo_dist.models.network.parts import end_wait, first_in, remove, room_made
 from deo_dist.models.network.state import BY_ARRIVAL, BY_SETUP, LAST_FIRST, NONE, Index, Run
 from deo_dist.models.network.units import free_unit, mean_setup
+from deo_dist.numerics.arrays import inlined
 
 
 @inlined

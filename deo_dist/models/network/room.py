@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from deo_dist.arrays import inlined
 from deo_dist.models.network.service import victim_for
 from deo_dist.models.network.state import NONE, UNLIMITED, VISIT_STATION, Index, Run
 from deo_dist.models.network.units import is_free
+from deo_dist.numerics.arrays import inlined
 
 _WITHOUT_ROOM, _NOBODY_ON_DUTY = 2**43, 2**42  # each counts for more than any number of jobs
 

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from deo_dist.arrays import inlined
 from deo_dist.models.network.failures import call_repairer, pause, turn_clock, work_on
 from deo_dist.models.network.parts import (
     draw,
@@ -39,6 +38,7 @@ from deo_dist.models.network.units import (
     seize,
     setup_between,
 )
+from deo_dist.numerics.arrays import inlined
 
 
 @inlined

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from deo_dist.arrays import Floats
 from deo_dist.data.profile import Profile
 from deo_dist.models.capabilities import Workload
 from deo_dist.models.network.blueprint import Blueprint
 from deo_dist.models.network.staffing import Staffing
+from deo_dist.numerics.arrays import Floats
 from deo_dist.study.sampling import Source
 
 _MOMENTS = 50  # in a period, at which a rate is read

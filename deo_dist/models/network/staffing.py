@@ -4,10 +4,10 @@ import itertools
 
 import numpy as np
 
-from deo_dist.arrays import Array, Floats, Ints
 from deo_dist.models.capabilities import Coverage
 from deo_dist.models.decisions import Decision, Stepped
 from deo_dist.models.network.state import UNLIMITED
+from deo_dist.numerics.arrays import Array, Floats, Ints
 from deo_dist.study.network import Network
 from deo_dist.study.parts import Range, SpeedRange
 from deo_dist.study.routes import every_step

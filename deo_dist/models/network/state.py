@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deo_dist.arrays import Array, Floats, Ints
+from deo_dist.numerics.arrays import Array, Floats, Ints
 
 Index = int | np.uint32
 UNLIMITED = 2**40

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from deo_dist.arrays import inlined
 from deo_dist.models.network.arrivals import depart
 from deo_dist.models.network.dispatch import dispatch, resource_scope
 from deo_dist.models.network.parts import (
@@ -35,6 +34,7 @@ from deo_dist.models.network.state import (
 )
 from deo_dist.models.network.units import unhold
 from deo_dist.models.network.visits import begin_wait, enter, give_up, join_queue, leave, plan_abandoning
+from deo_dist.numerics.arrays import inlined
 
 
 @inlined

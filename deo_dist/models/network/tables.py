@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from deo_dist.arrays import Array
 from deo_dist.data.profile import Profile
 from deo_dist.errors import InputError
 from deo_dist.models.network import state
 from deo_dist.models.network.state import NONE
 from deo_dist.models.network.times import Times
+from deo_dist.numerics.arrays import Array
 from deo_dist.study.network import FIRST_SETUP, Crew, JobSource, Network, Station
 from deo_dist.study.parts import Rates
 from deo_dist.study.routes import Step, every_step

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from deo_dist.arrays import Floats
 from deo_dist.models.capabilities import TailRisk
 from deo_dist.models.network.blueprint import Blueprint
 from deo_dist.models.network.deadlock import deadlock_risk
@@ -12,6 +11,7 @@ from deo_dist.models.network.metrics import RATIOS, Metric, Metrics
 from deo_dist.models.network.staffing import Staffing
 from deo_dist.models.network.state import NONE, Run
 from deo_dist.models.network.traffic import Traffic
+from deo_dist.numerics.arrays import Floats
 from deo_dist.study.metric_names import NUMBERS
 from deo_dist.study.schema import Study
 

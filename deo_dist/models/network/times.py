@@ -4,10 +4,10 @@ from functools import lru_cache
 
 import numpy as np
 
-from deo_dist.arrays import Array, Floats
 from deo_dist.data.profile import Days, Profile
 from deo_dist.models.network.parts import OCTAVES, SLICES, TAIL_POINTS
 from deo_dist.models.network.state import CONSTANT, REPLAY, RESAMPLE, TABLE, TIME
+from deo_dist.numerics.arrays import Array, Floats
 from deo_dist.study.sampling import Source, stream_key
 from deo_dist.study.schema import Sample
 from deo_dist.study.times import Distribution

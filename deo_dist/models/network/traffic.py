@@ -5,12 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from deo_dist.arrays import Floats
 from deo_dist.data.profile import Profile
 from deo_dist.errors import InputError
 from deo_dist.models.network.blueprint import MOST_EVENTS, Blueprint
 from deo_dist.models.network.layout import Keys, Layout, unlisted
 from deo_dist.models.network.state import NONE, VISIT_STATION
+from deo_dist.numerics.arrays import Floats
 from deo_dist.study.network import Breakdown, Crew, JobSource, Network, Shift, Station
 from deo_dist.study.parts import Rates
 from deo_dist.study.routes import Step, last_stations

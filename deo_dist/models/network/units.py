@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from deo_dist.arrays import inlined
 from deo_dist.models.network.parts import observed, room_made, write_log
 from deo_dist.models.network.state import FREED, NONE, Index, Run
+from deo_dist.numerics.arrays import inlined
 
 
 @inlined

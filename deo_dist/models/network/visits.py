@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from deo_dist.arrays import inlined
 from deo_dist.models.network.arrivals import count_passing, depart
 from deo_dist.models.network.parts import (
     draw,
@@ -38,6 +37,7 @@ from deo_dist.models.network.state import (
     Index,
     Run,
 )
+from deo_dist.numerics.arrays import inlined
 
 
 @inlined

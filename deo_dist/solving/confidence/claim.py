@@ -3,11 +3,11 @@
 import math
 from typing import Any
 
-from deo_dist.allowance import Allowance
 from deo_dist.methods.deo.method import Deo
 from deo_dist.problem import Problem
 from deo_dist.proof.certificate import agrees, reading
 from deo_dist.proof.cut import FlawError, read_design, read_number, read_whole_numbers
+from deo_dist.runtime.budget import Allowance
 from deo_dist.runtime.tasks import Pool
 from deo_dist.solving.confidence.batches import Batches
 from deo_dist.solving.confidence.bound import Bounder, NoBoundError, Stage, Step

@@ -6,15 +6,15 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from deo_dist.allowance import Allowance, Reason, Stop
 from deo_dist.methods.base import Method
 from deo_dist.methods.region import by_cost
 from deo_dist.models.decisions import Design
-from deo_dist.notes import Unproven
+from deo_dist.models.notes import Unproven
 from deo_dist.problem import Problem, shown
 from deo_dist.runs.folder import FORMAT, RunFolder
 from deo_dist.runs.result import SENSES, Result
 from deo_dist.runs.storage import read_json, write_json
+from deo_dist.runtime.budget import Allowance, Reason, Stop
 from deo_dist.runtime.evaluator import Evaluator
 from deo_dist.runtime.host import host
 from deo_dist.runtime.tasks import Pool

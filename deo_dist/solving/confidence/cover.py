@@ -14,8 +14,8 @@ from typing import Any
 
 import numpy as np
 
-from deo_dist.arrays import Array
 from deo_dist.models.decisions import Design
+from deo_dist.numerics.arrays import Array
 from deo_dist.problem import Problem
 from deo_dist.proof.corners import Corner
 from deo_dist.proof.coverage import first_gap

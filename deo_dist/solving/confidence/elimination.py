@@ -13,10 +13,10 @@ from typing import Any
 
 import numpy as np
 
-from deo_dist.arrays import Array, Floats, Ints
 from deo_dist.methods.deo.method import Deo
 from deo_dist.methods.region import listed
 from deo_dist.models.decisions import Design
+from deo_dist.numerics.arrays import Array, Floats, Ints
 from deo_dist.problem import Problem
 from deo_dist.proof.cut import read_number
 from deo_dist.solving.confidence.bound import Bounder, NoBoundError, Stage, Step

@@ -10,10 +10,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from deo_dist.arrays import Floats
-from deo_dist.intervals import skewness
 from deo_dist.models.pooling import linearised
+from deo_dist.numerics.arrays import Floats
 from deo_dist.solving.trial import COCHRAN, FOR_UNKNOWN_TAIL, OFTEN_ENOUGH, Trial
+from deo_dist.statistics.intervals import skewness
 
 _MILD_SKEW = 1.0  # up to here a few replicates will do; beyond it, Cochran's rule applies
 _WORTH_MEASURING = 0.5  # skewness on a few replicates, which may be far less than the true one

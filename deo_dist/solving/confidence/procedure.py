@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from deo_dist.allowance import Reason, Stop
 from deo_dist.methods.base import Method
 from deo_dist.models.decisions import Design
 from deo_dist.problem import Problem
 from deo_dist.runs.result import Result
+from deo_dist.runtime.budget import Reason, Stop
 from deo_dist.solving.confidence.bound import NoBoundError, Stage, Step
 from deo_dist.solving.confidence.grounds import bounder_for
 from deo_dist.solving.confidence.looks import CANDIDATES, REFERENCE, Look

@@ -4,12 +4,12 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from deo_dist.allowance import Reason, Stop
 from deo_dist.methods.base import Method
 from deo_dist.methods.search import Search
 from deo_dist.models.decisions import Design
 from deo_dist.problem import Problem
 from deo_dist.proof.cut import Claim
+from deo_dist.runtime.budget import Reason, Stop
 from deo_dist.runtime.evaluator import Evaluator
 from deo_dist.solving.confidence.work import Work, fingerprint
 

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from deo_dist.arrays import Array, Floats
 from deo_dist.models.base import FAILED
 from deo_dist.models.pooling import linearised
+from deo_dist.numerics.arrays import Array, Floats
 from deo_dist.problem import Limit
 from deo_dist.requests import SIMULATE, Request
 from deo_dist.solving.confidence.bound import NoBoundError, Stage

@@ -16,8 +16,8 @@ from typing import Any
 
 import numpy as np
 
-from deo_dist.arrays import Floats
 from deo_dist.methods.search import Search
+from deo_dist.numerics.arrays import Floats
 from deo_dist.problem import Problem
 from deo_dist.solving.checking import checked_claim
 from deo_dist.solving.confidence.bound import (

@@ -13,13 +13,13 @@ from typing import Any
 
 import numpy as np
 
-from deo_dist.allowance import Allowance, Reason, Stop
-from deo_dist.arrays import Array, Floats, packed, unpacked
 from deo_dist.models.base import Model
 from deo_dist.models.decisions import Design
+from deo_dist.numerics.arrays import Array, Floats, packed, unpacked
 from deo_dist.problem import Problem
 from deo_dist.requests import SIMULATE, AssessTailRisk, Request
 from deo_dist.runs.storage import JsonLines, writing
+from deo_dist.runtime.budget import Allowance, Reason, Stop
 from deo_dist.runtime.evaluator import Evaluator
 from deo_dist.runtime.tasks import Pool, Task
 from deo_dist.solving.trial import Trial

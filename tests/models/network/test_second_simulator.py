@@ -10,9 +10,9 @@ from random_networks import COUNT, Drawer, random_problem
 
 from deo_dist import InputError
 from deo_dist.data.settings import Data
+from deo_dist.inputs.section import Section
 from deo_dist.models.network.layout import unlisted
 from deo_dist.problem import Problem
-from deo_dist.section import Section
 from deo_dist.study.network import Network
 from deo_dist.study.parts import Range, SpeedRange
 from deo_dist.study.times import Distribution

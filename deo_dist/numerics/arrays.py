@@ -44,7 +44,7 @@ def awaits_compiling(function: Any) -> bool:
 @cache
 def _source_digest(file: Path) -> str:
     """Of a file, and of what it imports that is compiled or lies beside it: all that makes its code."""
-    root, sources, waiting = Path(__file__).parents[1], {Path(__file__): Path(__file__).read_bytes()}, [file]
+    root, sources, waiting = Path(__file__).parents[2], {Path(__file__): Path(__file__).read_bytes()}, [file]
     while waiting:
         if (path := waiting.pop()) not in sources:
             sources[path] = path.read_bytes()

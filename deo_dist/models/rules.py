@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from deo_dist.arrays import Array, Floats
 from deo_dist.errors import InputError, suggest
-from deo_dist.milp import Program
 from deo_dist.models.decisions import Decision, Design
+from deo_dist.numerics.arrays import Array, Floats
+from deo_dist.numerics.milp import Program
 from deo_dist.study.schema import Constraint
 
 ROUNDING = 1e-9  # of a rule's largest weight

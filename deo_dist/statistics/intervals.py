@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from deo_dist.arrays import Floats
+from deo_dist.numerics.arrays import Floats
 
 
 def half_width(values: Sequence[float] | Floats, tail: float = 0.025) -> float:

@@ -16,8 +16,8 @@ from typing import Any
 import highspy
 import numpy as np
 
-from deo_dist.arrays import Array, Floats, Ints
 from deo_dist.errors import DeoError
+from deo_dist.numerics.arrays import Array, Floats, Ints
 
 _Status = highspy.HighsModelStatus
 _UNFINISHED = (_Status.kTimeLimit, _Status.kInterrupt, _Status.kSolutionLimit, _Status.kIterationLimit)

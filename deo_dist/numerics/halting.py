@@ -4,7 +4,7 @@ import threading
 
 import numpy as np
 
-from deo_dist.arrays import Ints
+from deo_dist.numerics.arrays import Ints
 
 _own = threading.local()
 

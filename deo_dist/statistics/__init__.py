@@ -1,0 +1,1 @@
+"""Confidence limits, as pure functions of the data."""
