@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 from cases import ROOT
 
 CALLER = """from deo_dist.numerics.arrays import compiled
@@ -43,3 +44,46 @@ def test_an_edit_to_a_callee_or_its_constant_is_noticed():
     assert answer_and_hits() == ["3", "0"]
     files["constants"] = "BASE = 5"
     assert answer_and_hits() == ["15", "0"]
+
+
+CLOCKS = """
+import sys, threading
+from deo_dist.runtime.host import clock, processor_seconds
+
+assert ("numba" in sys.modules) == {imported_first}
+import numba.extending
+
+readings = []
+
+
+def read():
+    readings.append((clock(), processor_seconds()))
+
+
+def step(): ...
+
+
+@numba.extending.overload(step)
+def compile_step():
+    read()
+    numba.njit(lambda: 1)()  # a nested compilation
+    other = threading.Thread(target=read)
+    other.start()
+    other.join()
+    return lambda: None
+
+
+read()
+numba.njit(lambda: step())()
+sum(range(10**6))
+read()
+before, *during, after = readings
+assert len(during) >= 2 and len(set(during)) == 1, readings
+assert all(first <= middle < last for first, middle, last in zip(before, during[0], after)), readings
+"""
+
+
+@pytest.mark.parametrize("imported_first", [False, True])
+def test_the_clocks_stand_still_while_numba_compiles(imported_first):
+    code = "import numba" * imported_first + CLOCKS.format(imported_first=imported_first)
+    subprocess.run([sys.executable, "-c", code], check=True)

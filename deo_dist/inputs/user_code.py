@@ -88,9 +88,7 @@ def _from_file(file: Path) -> ModuleType:
 
 def is_installed(path: Path) -> bool:
     """Whether a file belongs to Python, to an installed package or to deo-dist, and not to the user."""
-    if path.is_relative_to(
-        Path(__file__).parents[1] / "examples"
-    ):  # the shipped studies
+    if path.is_relative_to(Path(__file__).parents[1] / "examples"):  # the shipped studies
         return False
     homes = [*map(Path, sysconfig.get_paths().values()), Path(__file__).parents[1]]
     return bool({"site-packages", "dist-packages"} & set(path.parts)) or any(map(path.is_relative_to, homes))

@@ -1,12 +1,18 @@
-"""The machine that this process runs on."""
+"""The machine that this process runs on, and clocks that leave out the time spent compiling."""
 
 import os
 import platform
 import re
+import sys
+import threading
 import time
+from collections import Counter
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
+from importlib.machinery import ModuleSpec, PathFinder
 from pathlib import Path
+from typing import Any
 
 
 @cache
@@ -18,7 +24,89 @@ def host() -> dict[str, str]:
     return {"name": platform.node(), "processor": processor}
 
 
+def clock() -> float:
+    """Return the seconds on a monotonic clock that stands still while numba is at work in this process.
+
+    That work is compiling, loading machine code from the cache, and importing numba, on any thread.
+    """
+    return _WALL.read()
+
+
 def processor_seconds() -> float:
-    """Used so far by this process's threads, and by its children that have ended."""
+    """Return the processor time of this process and its ended children, except while `clock` stood still."""
     times = os.times()
-    return time.process_time() + times.children_user + times.children_system
+    return _PROCESSOR.read() + times.children_user + times.children_system
+
+
+class _Stopwatch:
+    """A timer that stands still for as long as any thread has paused it. Pauses may be nested."""
+
+    def __init__(self, timer: Callable[[], float]) -> None:
+        self._timer, self._skipped = timer, 0.0
+        self.forget_threads()
+        if hasattr(os, "register_at_fork"):
+            os.register_at_fork(after_in_child=self.forget_threads)
+
+    def forget_threads(self) -> None:
+        self._lock, self._pauses, self._paused_at = threading.RLock(), Counter[int](), 0.0
+
+    def read(self) -> float:
+        with self._lock:
+            return self._paused_at if self._pauses else self._timer() - self._skipped
+
+    def pause(self) -> None:
+        with self._lock:
+            self._paused_at = self.read()
+            self._pauses[threading.get_ident()] += 1
+
+    def resume(self) -> None:
+        with self._lock:
+            self._skipped = self._timer() - self.read()
+            self._pauses -= Counter([threading.get_ident()])  # this drops the counts that reach zero
+
+
+_WALL, _PROCESSOR = _Stopwatch(time.monotonic), _Stopwatch(time.process_time)
+
+
+def _pause(*_: object) -> None:
+    _WALL.pause()
+    _PROCESSOR.pause()
+
+
+def _resume(*_: object) -> None:
+    _WALL.resume()
+    _PROCESSOR.resume()
+
+
+def _listen_to_numba() -> None:
+    """Pause the clocks whenever numba holds its compiler lock, as it also does to load from its cache."""
+    from numba.core import event
+
+    listener = type("Pausing", (event.Listener,), {"on_start": _pause, "on_end": _resume})
+    event.register("numba:compiler_lock", listener())
+
+
+class _NumbaFinder:
+    """An import hook that waits for numba, which takes too long to import in commands that do not use it."""
+
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        spec = PathFinder.find_spec(name, path) if name == "numba" else None
+        if spec and spec.loader:
+            execute = spec.loader.exec_module
+
+            def exec_module(module: Any) -> None:
+                _pause()
+                try:
+                    execute(module)
+                    _listen_to_numba()
+                finally:
+                    _resume()
+
+            spec.loader.exec_module = exec_module  # type: ignore[method-assign]
+        return spec
+
+
+if "numba" in sys.modules:
+    _listen_to_numba()
+else:
+    sys.meta_path.insert(0, _NumbaFinder())
