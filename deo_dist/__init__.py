@@ -6,7 +6,18 @@ The names here are the public interface. They load on first use, which keeps `de
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from deo_dist.runs import presentation as _presentation
+
 __version__ = "0.4.0"
+
+
+def _notebook() -> Any:
+    from deo_dist.report import notebook  # slow to import, so it loads only when a result is shown
+
+    return notebook
+
+
+_presentation.notebook = _notebook
 
 _HOMES = {
     "Benchmark": "runs.records",
@@ -14,7 +25,7 @@ _HOMES = {
     "InputError": "errors",
     "Interrupted": "runs.result",
     "Method": "methods.base",
-    "Progress": "solving.run",
+    "Progress": "solving.history",
     "Result": "runs.result",
     "Search": "methods.search",
     "Simulation": "runs.result",
@@ -62,7 +73,7 @@ if TYPE_CHECKING:
     from deo_dist.runs.result import Result as Result
     from deo_dist.runs.result import Simulation as Simulation
     from deo_dist.runtime.cluster import ray_session as ray_session
-    from deo_dist.solving.run import Progress as Progress
+    from deo_dist.solving.history import Progress as Progress
     from deo_dist.study.files import load_study as load_study
     from deo_dist.study.schema import Study as Study
 else:

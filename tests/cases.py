@@ -14,6 +14,7 @@ import tomli_w
 from deo_dist import Study, verify
 from deo_dist.methods.base import choose_method
 from deo_dist.problem import Problem
+from deo_dist.runtime.budget import Ledger
 from deo_dist.solving.run import Run
 from deo_dist.solving.settings import Settings
 
@@ -120,8 +121,11 @@ def run_on(pool, study, method="deo", options=None, journal=None, **settings):
     problem = Problem(study)
     pool.load(problem.model)
     chosen = Settings(method=method, **settings)
-    run = Run(problem, pool, chosen, Memory() if journal is None else journal, Memory(), chosen.allowance())
-    return *run.solve(choose_method(method, options or {}, problem)), run
+    records = Memory() if journal is None else journal
+    run = Run(problem, pool, chosen, records, Memory(), Ledger(chosen.limits))
+    result = run.solve(choose_method(method, options or {}, problem))
+    run.assess(result)
+    return result, run.evidence["certificate.json"], run
 
 
 def deo(*arguments, code=0, **keys):

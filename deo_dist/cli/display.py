@@ -43,7 +43,7 @@ if TYPE_CHECKING:
         Verification,
     )
     from deo_dist.runs.result import Record, Result, Simulation
-    from deo_dist.solving.run import Progress
+    from deo_dist.solving.history import Progress
 
 _MOST_ROWS = 72
 _SCREEN = 16  # rows of tables, which with their headings fill one

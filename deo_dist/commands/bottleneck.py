@@ -14,7 +14,7 @@ from deo_dist.problem import Problem
 from deo_dist.requests import Describe, with_gradient
 from deo_dist.runs.folder import RunFolder
 from deo_dist.runs.records import Bottlenecks
-from deo_dist.runtime.budget import Allowance
+from deo_dist.runtime.budget import Ledger
 from deo_dist.runtime.evaluator import Evaluator
 from deo_dist.solving.designs import given_values, pin
 from deo_dist.solving.session import AnyStudy, placement, read_study, session
@@ -50,7 +50,7 @@ def bottleneck(
     with session(folder, where, track) as current:
         with current.pool() as pool:
             pool.load(problem.model)
-            evaluator = Evaluator(problem, pool, Allowance(interrupted=current.interruption.is_requested))
+            evaluator = Evaluator(problem, pool, Ledger(interrupted=current.interruption.is_requested))
             outcome = evaluator.answer(with_gradient(problem), problem.bottom)
             tables = evaluator.answer(Describe(), problem.bottom).tables
             by_gain = _least_cuts(evaluator, tables["by_mode"], gain) if gain else []
@@ -82,7 +82,7 @@ def bottleneck(
                 by_gain=by_gain,
                 metrics={"throughput": outcome.metrics["throughput"]},
                 simulations=len(evaluator.outcomes),
-                seconds={"simulation": evaluator.seconds},
+                seconds={"simulation": evaluator.ledger.timed["simulation"]},
                 notes=notes,
             )
         )

@@ -27,7 +27,7 @@ from deo_dist.requests import LogEvents
 from deo_dist.runs.folder import RunFolder
 from deo_dist.runs.records import Fit
 from deo_dist.runs.storage import write_file, writing
-from deo_dist.runtime.budget import Allowance
+from deo_dist.runtime.budget import Ledger
 from deo_dist.runtime.evaluator import Evaluator
 from deo_dist.runtime.tasks import Pool
 from deo_dist.solving.assessment import describe
@@ -89,7 +89,7 @@ def fit(
     events = with_skills_as_stations(read_log(data, given, ignored, Study(time_unit=time_unit).time_unit))
     draft = draft_of(events, cycle_of(events))
 
-    with tempfile.TemporaryDirectory() as scratch, checking_pool(where) as (pool, allowance):
+    with tempfile.TemporaryDirectory() as scratch, checking_pool(where) as (pool, ledger):
         numbers = itertools.count()
 
         def as_logged(each: Draft) -> Study:
@@ -100,8 +100,8 @@ def fit(
             study = _write(file, writer.study("", [], None, []), writer.tables)
             return study if seed is None else study.with_sample(seed=seed)
 
-        found = check(draft, as_logged, pool, allowance)
-        limits, network = _as_it_is(draft, as_logged(draft), pool, allowance)
+        found = check(draft, as_logged, pool, ledger)
+        limits, network = _as_it_is(draft, as_logged(draft), pool, ledger)
     notes, writer = events.notes + limits_of(draft), StudyWriter(draft, path.stem, ranges=ranges)
     metrics = [limit.value["metric"] for limit in limits]
     verdict = {
@@ -147,19 +147,19 @@ def _write(path: Path, text: str, tables: dict[str, str]) -> Study:
 
 
 def _as_it_is(
-    draft: Draft, study: Study, pool: Pool, allowance: Allowance
+    draft: Draft, study: Study, pool: Pool, ledger: Ledger
 ) -> tuple[list[Guess], dict[str, list[dict[str, Any]]]]:
     """The targets, and the tables from which a report draws the network."""
     problem = Problem(as_network(study))
     pool.load(problem.model)
-    evaluator, first_wait = Evaluator(problem, pool, allowance), 0.0
+    evaluator, first_wait = Evaluator(problem, pool, ledger), 0.0
     if not draft.log.has_arrivals:
-        run = Evaluator(problem, pool, allowance, replicates=range(1)).answer(LogEvents(), ())
+        run = Evaluator(problem, pool, ledger, replicates=range(1)).answer(LogEvents(), ())
         cases = np.unique(run["class"], return_inverse=True)[1] * (len(run["job"]) + 1) + run["job"]
         first_wait = float(
             np.nanmean((run["start"] - run["arrival"])[np.unique(cases, return_index=True)[1]])
         )
-    tables = describe(problem, pool, allowance, ()).tables
+    tables = describe(problem, pool, ledger, ()).tables
     drawn = {name: tables.get(name, []) for name in ("by_stage", "by_class", "by_link")}
     return targets(draft, evaluator.result(()).metrics, first_wait), drawn
 

@@ -9,10 +9,10 @@ from deo_dist.methods.base import AnyMethod, named
 from deo_dist.runs.folder import RunFolder
 from deo_dist.runs.records import Frontier
 from deo_dist.solving.frontier import Sweep, at_target, frontier_in, varies_budget
-from deo_dist.solving.run import Progress
+from deo_dist.solving.history import Progress
 from deo_dist.solving.session import AnyStudy, Session, placement, read_study, session
 from deo_dist.solving.settings import Settings
-from deo_dist.solving.solve import set_up
+from deo_dist.solving.spec import RunSpec
 from deo_dist.study.files import AnyPath
 
 
@@ -57,17 +57,18 @@ def frontier(
     sweep = parse(Sweep, {"targets": listed, "points": points, "constraint": constraint})
     where = placement(workers, address)
     study, source = read_study(study, seed, simulator)
-    problem, chosen = set_up(study, settings)
+    spec = RunSpec.of(study, settings.for_study(study))
+    problem = spec.problem
     if not varies_budget(problem) and constraint > len(study.constraint):
         raise InputError(f"--constraint: the study has only {len(study.constraint)}")
     if not varies_budget(problem) and study.constraint[constraint - 1].sum:
         raise InputError(f"--constraint: number {constraint} is on a sum; choose one on a metric")
     for target in sweep.targets or ():
         at_target(problem, sweep, target)
-    recorded = settings.model_dump() | sweep.model_dump()
+    recorded = spec.recorded() | sweep.model_dump() | {"workers": workers}
     folder = RunFolder.create(out, "frontier", study.table(), source, settings=recorded, track=track)
     with session(folder, where, track) as current:
-        return with_report(current, frontier_in(current, problem, chosen, settings, sweep, progress))
+        return with_report(current, frontier_in(current, spec, sweep, progress))
 
 
 def with_report(current: Session, found: Frontier) -> Frontier:

@@ -4,20 +4,22 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from deo_dist.commands.frontier import with_report
+from deo_dist.commands.solve import solve_in
 from deo_dist.errors import DeoError
 from deo_dist.inputs.section import parse
 from deo_dist.legacy.faults import advice
 from deo_dist.legacy.studies import stored_study
+from deo_dist.models.notes import FreshError
 from deo_dist.runs.folder import RunFolder
 from deo_dist.runs.records import Frontier
 from deo_dist.runs.result import Result
 from deo_dist.runs.tracking import Tracker, mlflow_state
-from deo_dist.runtime.budget import Allowance
+from deo_dist.runtime.budget import Amount
+from deo_dist.solving.children import allow, is_over
 from deo_dist.solving.frontier import Sweep, frontier_in
-from deo_dist.solving.run import spent
 from deo_dist.solving.session import placement, session
-from deo_dist.solving.settings import LIMITS, Settings
-from deo_dist.solving.solve import set_up, solve_in
+from deo_dist.solving.settings import Settings
+from deo_dist.solving.spec import RunSpec
 from deo_dist.study.files import AnyPath
 
 if TYPE_CHECKING:
@@ -43,6 +45,7 @@ def resume(
         Settings,
         {"time_limit": time_limit, "max_simulations": max_simulations, "max_replications": max_replications},
     )
+    more = given.limits if given.limits.limited else None
     folder = RunFolder(run)
     folder.require("solve", "bench", "frontier")
     earlier = folder.info["settings"].get("workers")
@@ -53,35 +56,24 @@ def resume(
         from deo_dist.experiments.extension import stored_plan
 
         experiment, runs = stored_plan(folder)
-        more = (
-            Allowance(time_limit or 0, max_simulations or 0, replications=max_replications or 0)
-            if given.allowance().limited
-            else None
-        )
+        added = Amount(time_limit or 0, max_simulations or 0, max_replications or 0) if more else None
         with session(folder, where, track) as current:
-            return bench_in(current, experiment, runs, progress, more)
+            return bench_in(current, experiment, runs, progress, added)
 
     folder.source()
-    settings = stored_settings(folder)
-    problem, method = set_up(stored_study(folder), settings)
-    if (stored := folder.result()) and not stored.get("stopped") and not stored.get("error"):
+    spec, stored = RunSpec.of(stored_study(folder), stored_settings(folder)), folder.result()
+    if (
+        stored
+        and is_over(stored)
+        and not (stored.get("stopped") or FreshError.kind in stored.get("note_kinds", []))
+    ):
         return _finished(folder, stored, track)
     with session(folder, where, track) as current:
         if folder.info["command"] == "frontier":
             sweep = parse(Sweep, {key: folder.info["settings"][key] for key in Sweep.model_fields})
-            limits = given.model_dump(include=LIMITS) if given.allowance().limited else {}
-            each = settings.model_copy(update=limits)
-            return with_report(
-                current, frontier_in(current, problem, method, each, sweep, progress, again=True)
-            )
-        allowance = (given if given.allowance().limited else settings).allowance(
-            current.interruption.is_requested
-        )
-        if not given.allowance().limited:
-            # What is left of the first limits; or, if the run had used them up, as much again.
-            left = allowance.less(spent(folder.journal.read(), folder.progress.read()))
-            allowance = allowance if left.exhausted else left
-        return solve_in(current, problem, method, settings, allowance, progress)
+            return with_report(current, frontier_in(current, spec, sweep, progress, more))
+        allow(spec.settings, folder, more)
+        return solve_in(current, spec, progress)
 
 
 def _finished(folder: RunFolder, stored: dict[str, Any], track: bool) -> Result | Frontier:

@@ -11,7 +11,7 @@ from deo_dist.requests import Describe, LogEvents
 from deo_dist.runs.folder import RunFolder
 from deo_dist.runs.result import Simulation
 from deo_dist.runs.storage import write_file
-from deo_dist.runtime.budget import Allowance
+from deo_dist.runtime.budget import Ledger
 from deo_dist.runtime.evaluator import Evaluator
 from deo_dist.solving.assessment import attach
 from deo_dist.solving.cautions import cautions
@@ -55,7 +55,7 @@ def simulate(
     with session(folder, where, track) as current:
         with current.pool() as pool:
             pool.load(problem.model)
-            evaluator = Evaluator(problem, pool, Allowance(interrupted=current.interruption.is_requested))
+            evaluator = Evaluator(problem, pool, Ledger(interrupted=current.interruption.is_requested))
             outcome = evaluator.result(chosen)
             description = evaluator.answer(Describe(), chosen)
             if event_log:
@@ -63,7 +63,7 @@ def simulate(
 
                 from deo_dist.runs.tables import csv_text
 
-                first = Evaluator(problem, pool, evaluator.allowance, replicates=range(1))
+                first = Evaluator(problem, pool, evaluator.ledger.aside(), replicates=range(1))
                 write_file(
                     Path(event_log), csv_text(pl.DataFrame(first.answer(LogEvents(), chosen)).fill_nan(None))
                 )
@@ -76,7 +76,7 @@ def simulate(
             metrics=shown(outcome.metrics),
             feasible=problem.feasible(outcome) if problem.target_metrics or problem.rules else None,
             simulations=1,
-            seconds={"simulation": evaluator.seconds},
+            seconds={"simulation": evaluator.ledger.timed["simulation"]},
             notes=notes + problem.model.notes + cautions(problem, outcome),
         )
         attach(result, description)

@@ -7,10 +7,11 @@ from deo_dist.inputs.section import parse
 from deo_dist.methods.base import AnyMethod, named
 from deo_dist.runs.folder import RunFolder
 from deo_dist.runs.result import Result
-from deo_dist.solving.run import Progress
-from deo_dist.solving.session import AnyStudy, placement, read_study, session
+from deo_dist.solving.execute import context_of, execute
+from deo_dist.solving.history import Progress
+from deo_dist.solving.session import AnyStudy, Session, placement, read_study, session
 from deo_dist.solving.settings import Settings
-from deo_dist.solving.solve import set_up, solve_in
+from deo_dist.solving.spec import RunSpec
 from deo_dist.study.files import AnyPath
 
 
@@ -63,10 +64,14 @@ def solve(
     settings = parse(Settings, given | {"method": name, "options": options})
     where = placement(workers, address)
     study, source = read_study(study, seed, simulator)
-    settings = settings.for_study(study)
-    problem, chosen = set_up(study, settings)
-    recorded = settings.model_dump() | {"options": chosen.model_dump(mode="json"), "workers": workers}
+    spec = RunSpec.of(study, settings.for_study(study))
+    recorded = spec.recorded() | {"workers": workers}
     folder = RunFolder.create(out, "solve", study.table(), source, settings=recorded, track=track)
     with session(folder, where, track) as current:
-        allowance = settings.allowance(current.interruption.is_requested)
-        return solve_in(current, problem, chosen, settings, allowance, progress)
+        return solve_in(current, spec, progress)
+
+
+def solve_in(current: Session, spec: RunSpec, progress: Callable[[Progress], None] | None) -> Result:
+    with context_of(current, spec, progress) as context:
+        result = execute(spec, current.folder, context)
+    return current.conclude(result)

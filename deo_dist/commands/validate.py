@@ -55,9 +55,9 @@ def validate(
     )
     require_randomness(problem)
     tracker = Tracker(track and not out and bool(stored.get("mlflow_run_id")))
-    with checking_pool(where) as (pool, allowance):
+    with checking_pool(where) as (pool, ledger):
         pool.load(problem.model)
-        result = validation_of(problem, design, pool, allowance, replicates, confidence)
+        result = validation_of(problem, design, pool, ledger, replicates, confidence)
     into = folder.path if out is None else Path(out)
     result.run_dir, result.seconds["total"] = str(into), time.monotonic() - began
     result.design = stored["design"]  # with any fixed numbers that `simulate` replaced

@@ -32,8 +32,8 @@ def verify(
     verdict = Verification(valid=False, reason="", simulations=0, seconds={}, run_dir=str(folder.path))
     try:
         verifier = Verifier(folder, progress)
-        with checking_pool(where) as (pool, allowance):
-            verifier.check(pool, allowance, verdict)
+        with checking_pool(where) as (pool, ledger):
+            verifier.check(pool, ledger, verdict)
     except FlawError as flaw:
         verdict.reason = str(flaw)
     except DeoError as error:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from deo_dist.legacy.results import with_limit
-from deo_dist.methods.search import Recommendation
+from deo_dist.methods.scoreboard import Recommendation
 from deo_dist.models.decisions import Named
 from deo_dist.problem import Problem
 from deo_dist.solving.settings import Settings
@@ -19,7 +19,7 @@ def stored_answers(problem: Problem, settings: Settings, given: list[Recommendat
 
     Without any limit, it is the share of the replications that the last answer took.
     """
-    limits = settings.allowance()
+    limits = settings.limits
     unit = next(
         (u for u in ("replications", "simulations", "seconds") if getattr(limits, u) < math.inf), None
     )

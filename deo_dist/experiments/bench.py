@@ -2,26 +2,25 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from typing import Any
 
 from deo_dist.errors import InputError
 from deo_dist.experiments.plan import Experiment, PlannedRun
-from deo_dist.experiments.runners import Ending, Job, run_here, run_on_ray
+from deo_dist.experiments.runners import Job, record_failure, run_here, run_on_ray
 from deo_dist.legacy.upgrade import upgrade
 from deo_dist.methods.base import choose_method
 from deo_dist.models.notes import LeftOut
 from deo_dist.problem import Problem
-from deo_dist.runs.folder import FORMAT, RunFolder
+from deo_dist.runs.folder import RunFolder
 from deo_dist.runs.records import Benchmark
 from deo_dist.runs.storage import read_json, write_json
 from deo_dist.runs.tracking import mlflow_state
-from deo_dist.runtime.budget import AMOUNTS, Allowance, Reason
+from deo_dist.runtime.budget import Amount, Reason
 from deo_dist.runtime.cluster import ray_session
+from deo_dist.solving.children import is_over, spent_in, total_limits
 from deo_dist.solving.confidence.grounds import check_confirmable
-from deo_dist.solving.run import spent
 from deo_dist.solving.session import Session
-from deo_dist.solving.solve import set_up
+from deo_dist.solving.spec import RunSpec
 
 Counting = Callable[[int, int], None]
 
@@ -53,7 +52,7 @@ class _Runs:
     """What the runs of one sitting share."""
 
     def __init__(
-        self, current: Session, experiment: Experiment, more: Allowance | None, progress: Counting | None
+        self, current: Session, experiment: Experiment, more: Amount | None, progress: Counting | None
     ) -> None:
         self.current, self.experiment, self.more, self._progress = current, experiment, more, progress
         self.validations: dict[tuple[str, int], list[dict[str, Any]]] = defaultdict(list)
@@ -66,9 +65,7 @@ class _Runs:
             self._progress(self.done, self.total)
 
     def must_search(self, result: dict[str, Any]) -> bool:
-        if not result or result.get("error") or result.get("stopped") == Reason.INTERRUPTED:
-            return True
-        return bool(self.more and result.get("stopped"))
+        return not is_over(result) or bool(self.more and result.get("stopped"))
 
     def fresh(self, run: PlannedRun) -> int:
         return self.experiment.entry(run.factors.get("problem")).fresh or 0
@@ -86,41 +83,41 @@ class _Runs:
 
 
 class _Child:
-    """One run, in an ordinary run folder of its own that only the driver writes."""
+    """One run, in an ordinary run folder of its own."""
 
     def __init__(self, runs: _Runs, run: PlannedRun) -> None:
         self._runs, self._run = runs, run
-        self._objection, known = None, {}
-        settings = run.settings.model_dump() | {"label": run.label}
+        self._objection, known, settings = None, {}, run.settings.model_dump()
         try:
-            self._problem, self._method = set_up(run.study, run.settings)
-            settings["options"] = self._method.model_dump(mode="json")
-            largest = self._problem.named(self._problem.top)
-            known = {"random": self._problem.random, "largest": largest, "optimum": run.optimum}
+            self._spec = RunSpec.of(run.study, run.settings)
+            settings, problem = self._spec.recorded(), self._spec.problem
+            known = {"random": problem.random, "largest": problem.named(problem.top), "optimum": run.optimum}
         except InputError as error:
             self._objection = str(error)
-        title = f"{run.label}, {run.case}, seed {run.study.sample.seed}"
-        info: dict[str, Any] = {
-            "settings": settings,
-            "case": run.case,
-            "factors": run.factors,
-            "title": title,
-        }
-        self._folder = runs.current.folder.open_child(run.number, run.study.table(), **info | known)
-        if runs.must_search(self._folder.result() or {}):
-            upgrade(self._folder)
-        stored = self._folder.result() or {}
-        self._found = None if runs.must_search(stored) else stored
-        self._full = run.settings.allowance()
-        used = spent(self._folder.journal.read(), self._folder.progress.read())
-        for name in AMOUNTS:
-            more = getattr(runs.more, name, 0)
-            setattr(self._full, name, max(getattr(self._full, name), getattr(used, name)) + more)
+        self.folder = folder = runs.current.folder.open_child(
+            run.number,
+            run.study.table(),
+            settings=settings | {"label": run.label},
+            case=run.case,
+            factors=run.factors,
+            title=f"{run.label}, {run.case}, seed {run.study.sample.seed}",
+            **known,
+        )
+        if runs.must_search(folder.result() or {}):
+            upgrade(folder)
+            if runs.more:
+                used = spent_in(folder)
+                folder.raise_limits(used + (total_limits(run.settings, folder) - used) + runs.more)
+            if is_over(
+                stored := folder.result() or {}
+            ):  # from here on, the folder shows that it is unfinished
+                write_json(folder.path / "result.json", stored | {"stopped": Reason.INTERRUPTED})
 
     def set_up(self) -> bool:
         """Whether the run can start; if not, it is recorded as failed."""
         if self._objection:
-            self.end(Ending(error=self._objection))
+            record_failure(self.folder, self._objection)
+            self.end([])
         return not self._objection
 
     @property
@@ -128,33 +125,16 @@ class _Child:
         return self._runs.validations[self._run.case, self._run.study.sample.seed]
 
     def job(self) -> Job:
-        journal, history = self._folder.journal, self._folder.progress
-        allowance = self._full.less(spent(journal.read(), history.read()))
-        if self._run.settings.confidence:  # it begins again
-            allowance = replace(self._full)
-        allowance.seconds = max(allowance.seconds, 1e-6)
-        search = self._problem, self._method, self._run.settings, allowance, journal, history
-        path = self._folder.path / "answers.json"
-        answers = read_json(path)["answers"] if self._found and path.exists() else None
-        judging = self._runs.fresh(self._run), self._runs.experiment.checkpoints, list(self._validations)
-        return Job(*search, *judging, self._found, answers)
+        return Job(
+            self._spec,
+            self._runs.fresh(self._run),
+            self._runs.experiment.checkpoints,
+            list(self._validations),
+        )
 
-    def end(self, ending: Ending) -> None:
-        folder = self._folder
-        folder.journal.close()
-        folder.progress.close()
-        for name, content in ending.evidence.items():
-            write_json(folder.path / name, content, None)
-        if ending.validation:
-            self._validations.extend(ending.judged)
-            write_json(folder.path / "validation.json", ending.validation | {"run_dir": str(folder.path)})
-        elif not self._found:
-            (folder.path / "validation.json").unlink(missing_ok=True)  # it was of an earlier design
-        failed: dict[str, Any] = {"format": FORMAT, "status": "failed", "error": ending.error, "seconds": {}}
-        result = ending.result or self._found or failed
-        seconds = {"total": spent([], folder.progress.read()).seconds} | result["seconds"]
-        write_json(folder.path / "result.json", result | {"seconds": seconds, "run_dir": str(folder.path)})
-        self._runs.current.tracker.send(folder.path, mlflow_state(result))
+    def end(self, validations: list[dict[str, Any]]) -> None:
+        self._validations.extend(validations)
+        self._runs.current.tracker.send(self.folder.path, mlflow_state(self.folder.result()))
         self._runs.count(1)
 
 
@@ -163,7 +143,7 @@ def bench_in(
     experiment: Experiment,
     planned: list[PlannedRun],
     progress: Counting | None,
-    more: Allowance | None = None,
+    more: Amount | None = None,
 ) -> Benchmark:
     """Do the runs that have no result yet, or failed. With `more`, those that hit a limit get that much."""
     planned, notes = fitting(planned)

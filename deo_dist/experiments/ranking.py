@@ -79,6 +79,7 @@ def verdict(runs: list[Row], summary: list[Row], paired: list[Row]) -> list[str]
     for title, counted in (
         ("Proven on the sample", _tally(runs, lambda run: run["status"] in ("optimal", "infeasible"))),
         ("No design found", _tally(runs, lambda run: run["status"] == "unknown" and not run["design"])),
+        ("Could not be validated", _tally(runs, lambda run: bool(run["validation_error"]))),
         ("Failed", _tally(runs, lambda run: run["status"] == "failed")),
     ):
         if counted:

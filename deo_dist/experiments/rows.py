@@ -14,13 +14,13 @@ from deo_dist.inputs.section import parse
 from deo_dist.legacy.faults import advice
 from deo_dist.legacy.results import notes_of, path_cuts_in
 from deo_dist.models.decisions import written
-from deo_dist.models.notes import Reconstruction, Unstable
+from deo_dist.models.notes import FreshError, Reconstruction, Unstable
 from deo_dist.runs.folder import RunFolder
 from deo_dist.runs.records import Benchmark
 from deo_dist.runs.result import Result
 from deo_dist.runs.storage import read_json
 from deo_dist.runtime.budget import Reason
-from deo_dist.solving.run import spent
+from deo_dist.solving.history import spent
 from deo_dist.study.schema import Sample
 
 
@@ -31,13 +31,26 @@ def read_runs(folder: RunFolder) -> tuple[list[Row], Histories]:
     for child in folder.children():
         result = child.result()
         if result and result.get("stopped") != Reason.INTERRUPTED:
-            history = histories[int(child.path.name)] = child.progress.read()
+            history = histories[int(child.path.name)] = _history(child, result)
             measured = _measured(child, result, history) | _true(child, result)
             entry = experiment.entry(child.info["factors"].get("problem"))
             measured |= {"tolerance": entry.tolerance, "group": entry.group} | guarantee(result, measured)
             factors = {f"factor.{k}" if k in measured else k: v for k, v in child.info["factors"].items()}
             rows.append(_identity(child) | factors | measured)
     return rows, histories
+
+
+def _history(child: RunFolder, result: dict[str, Any]) -> list[Row]:
+    """Return the run's bounds on the sample. With `--confidence`, no design counts until the run ends."""
+    history = child.progress.read()
+    if not (history and result.get("confirmation")):
+        return history
+    found = "lower_bound" if result["sense"] == "maximize" else "upper_bound"
+    return [
+        history[-1]
+        | {name: result[name] for name in ("lower_bound", "upper_bound")}
+        | {found: result["value"]}
+    ]
 
 
 def tabulate(rows: list[Row], histories: Histories) -> Benchmark:
@@ -48,7 +61,13 @@ def tabulate(rows: list[Row], histories: Histories) -> Benchmark:
     checkpoints = progress_on_fresh(rows)
     summary, paired = summarise(rows), compare(rows, histories)
     failures = [f"Run {row['run']} failed: {_cause(row['error'])}" for row in rows if row["error"]]
-    warnings = [f"Run {row['run']}: {note}" for row in rows for note in row.pop("instabilities")]
+    failures += [
+        f"Run {row['run']} finished, but its design could not be validated, so it ranks as one that "
+        f"misses its target: {_cause(row['validation_error'])}"
+        for row in rows
+        if row["validation_error"]
+    ]
+    warnings = [f"Run {row['run']}: {note}" for row in rows for note in row.pop("warnings")]
     reconstructed = [note for row in rows for note in row.pop("caveats")]
     return Benchmark(
         verdict=verdict(rows, summary, paired),
@@ -119,8 +138,9 @@ def _measured(child: RunFolder, result: dict[str, Any], history: list[Row]) -> R
         "design": " ".join(map(written, design.values())),
         "largest": design == child.info["largest"] if "largest" in child.info else None,
         "error": result.get("error"),
+        "validation_error": result.get("validation_error"),
         "notes": " ".join(notes),
-        "instabilities": [note for note in notes if design and isinstance(note, Unstable)],
+        "warnings": [_cause(note) for note in notes if design and isinstance(note, Unstable | FreshError)],
         "caveats": [note for note in notes if isinstance(note, Reconstruction)] + advice(child),
     }
 

@@ -1,166 +1,129 @@
-"""Doing a benchmark's runs, here or on Ray. Runners write no files: their records go to the driver."""
+"""Doing a benchmark's runs, here or on Ray. A runner on Ray works in a scratch copy of its run's folder."""
 
 import math
 import os
 import threading
 import traceback
-from collections import deque
 from collections.abc import Callable, Iterator
-from contextlib import closing, suppress
-from dataclasses import dataclass, field, replace
+from contextlib import closing
+from dataclasses import dataclass
 from typing import Any, Protocol
 
 from threadpoolctl import threadpool_limits
 
 from deo_dist.errors import DeoError
 from deo_dist.experiments.answers import at_checkpoints, judgement, stored_answers
-from deo_dist.experiments.confirming import confirm_apart
-from deo_dist.methods.base import Method
-from deo_dist.methods.search import Recommendation
+from deo_dist.methods.scoreboard import Recommendation
 from deo_dist.models.decisions import Named
-from deo_dist.problem import Problem
-from deo_dist.runtime.budget import Allowance, Stop
+from deo_dist.runs.folder import FORMAT, RunFolder
+from deo_dist.runs.mirror import Changes, Mirror, apply, packed
+from deo_dist.runs.storage import read_json, write_json
+from deo_dist.runs.tracking import Tracker
+from deo_dist.runtime.budget import Ledger, Stop
 from deo_dist.runtime.cluster import is_private
 from deo_dist.runtime.local import LONGEST_FIRST, InProcess
 from deo_dist.runtime.output import Capture, echo
 from deo_dist.runtime.tasks import Pool, task_timeout
-from deo_dist.solving.run import Records, Run
-from deo_dist.solving.settings import Settings
+from deo_dist.solving.children import is_over, spent_in, total_limits
+from deo_dist.solving.execute import Context, execute
+from deo_dist.solving.run import Hints
+from deo_dist.solving.spec import RunSpec
 from deo_dist.solving.validation import validation_of
 
+Validations = list[dict[str, Any]]
 
-@dataclass
+
+@dataclass(frozen=True)
 class Job:
-    problem: Problem
-    method: Method
-    settings: Settings
-    allowance: Allowance
-    journal: Records
-    history: Records
+    spec: RunSpec
     fresh: int
-    """The fresh replicates for its final design."""
+    """The number of fresh replicates for its final design."""
     checkpoints: int
-    validations: list[dict[str, Any]]
-    """Of designs that other runs on this sample have ended on."""
-    found: dict[str, Any] | None
-    """The result, once only its validation is still to do."""
-    answers: list[dict[str, Any]] | None
-    """With that result, the designs that it stood for on the way."""
-
-
-@dataclass
-class Ending:
-    """A result with its evidence and validation, or else an error."""
-
-    result: dict[str, Any] | None = None
-    evidence: dict[str, dict[str, Any]] = field(default_factory=dict)
-    """The files that `verify` reads, and answers.json, by name."""
-    validation: dict[str, Any] | None = None
-    judged: list[dict[str, Any]] = field(default_factory=list)
-    """The validations that were made for it, which other runs may share."""
-    error: str | None = None
+    validations: Validations
+    """The validations of the designs that other runs on this sample have ended on."""
 
 
 class Assignment(Protocol):
-    def job(self) -> Job:
-        """The run, continuing from what its folder holds."""
+    folder: RunFolder
 
-    def end(self, ending: Ending) -> None: ...
+    def job(self) -> Job: ...
 
-
-def failure(error: Exception) -> Ending:
-    return Ending(
-        error=str(error)
-        if isinstance(error, DeoError)
-        else "".join(traceback.format_exception(error, limit=-3))
-    )
+    def end(self, validations: Validations) -> None:
+        """The run has ended. Other runs may share the `validations` that were made for it."""
 
 
-def do(job: Job, pool: Pool) -> Ending:
+def record_failure(folder: RunFolder, error: str) -> None:
+    """Record an error in result.json. If the search is over, only the validation has failed."""
+    if not is_over(stored := folder.result() or {}):
+        stored = {"format": FORMAT, "status": "failed", "seconds": {"total": spent_in(folder).seconds}}
+    kind = "validation_error" if "design" in stored else "error"
+    (folder.path / "validation.json").unlink(missing_ok=True)
+    write_json(folder.path / "result.json", stored | {kind: error, "run_dir": folder.shown})
+
+
+def do(job: Job, folder: RunFolder, pool: Pool, ledger: Ledger) -> Validations:
+    """Search unless the search is over, and then validate. Returns the new validations."""
+    spec, made = job.spec, Validations()
+
+    def keep(answers: list[Recommendation]) -> None:
+        stored = stored_answers(spec.problem, spec.settings, answers)
+        write_json(folder.path / "answers.json", {"answers": stored}, None)
+
     try:
-        job.method.warm_up(job.problem)
-        pool.load(job.problem.model)
-        ending = Ending(job.found)
-        if job.settings.confidence and not job.found:
-            search = job.problem, job.method, job.settings, job.allowance, job.history
-            result, evidence = confirm_apart(*search, pool)
-            ending = Ending(result.to_dict(), evidence)
-            pool.load(job.problem.model)
-            used = Allowance(result.seconds["search"], result.simulations, replications=result.replications)
-            given = [Recommendation(job.problem.design_of(result.design), used)] if result.design else []
-            job.answers = stored_answers(job.problem, job.settings, given)
-        elif not job.found:
-            run = Run(job.problem, pool, job.settings, job.journal, job.history, job.allowance)
-            result, certificate = run.solve(job.method)
-            ending = Ending(result.to_dict(), {"certificate.json": certificate} if certificate else {})
-            job.answers = stored_answers(job.problem, job.settings, run.search.answers)
-        if not job.found:
-            ending.evidence["answers.json"] = {"answers": job.answers}
-        job.found = ending.result
-        if ending.result and ending.result["design"] and job.fresh and job.problem.random:
-            with suppress(Stop):  # the result is kept, and `resume` validates it
-                _judge(job, pool, ending, ending.result["design"])
-    except Exception as error:
-        return failure(error)
-    return ending
+        if not is_over(folder.result()):
+            context = Context(pool, ledger, Tracker(False), lambda: spec.method.warm_up(spec.problem))
+            execute(spec, folder, context, Hints(on_answers=keep))
+        result = folder.result() or {}
+        if is_over(result) and result["design"] and job.fresh and spec.problem.random:
+            pool.load(spec.problem.model)
+            _judge(job, folder, pool, ledger, result["design"], made)
+            if result.pop("validation_error", None):
+                write_json(folder.path / "result.json", result)
+    except Stop:  # what is missing is done on `resume`
+        pass
+    except DeoError as error:
+        record_failure(folder, str(error))
+    except Exception:
+        record_failure(folder, traceback.format_exc(-3))
+    return made
 
 
-def _judge(job: Job, pool: Pool, ending: Ending, final: Named) -> None:
+def _judge(job: Job, folder: RunFolder, pool: Pool, ledger: Ledger, final: Named, made: Validations) -> None:
     """Run the final design on the fresh replicates, and the answer at each checkpoint. Neither is charged."""
-    problem, unlimited = job.problem, Allowance(interrupted=job.allowance.interrupted)
+    problem, answers = job.spec.problem, folder.path / "answers.json"
 
     def validation(named: Named) -> dict[str, Any]:
-        if known := next((each for each in job.validations + ending.judged if each["design"] == named), None):
+        if known := next((each for each in job.validations + made if each["design"] == named), None):
             return known
-        found = validation_of(problem, problem.design_of(named), pool, unlimited, job.fresh)
-        ending.judged.append(found.to_dict())
-        return ending.judged[-1]
+        made.append(validation_of(problem, problem.design_of(named), pool, ledger, job.fresh).to_dict())
+        return made[-1]
 
     checkpoints = []
-    if job.checkpoints and job.answers is not None:
-        for share, named in at_checkpoints(problem, job.answers, final, job.checkpoints):
+    if job.checkpoints and answers.exists():
+        for share, named in at_checkpoints(problem, read_json(answers)["answers"], final, job.checkpoints):
             cost = problem.cost(problem.design_of(named))
             checkpoints.append({"share": share} | judgement(validation(named), problem.optimised, cost))
-    ending.validation = validation(final) | ({"checkpoints": checkpoints} if checkpoints else {})
+    found = validation(final) | ({"checkpoints": checkpoints} if checkpoints else {})
+    write_json(folder.path / "validation.json", found | {"run_dir": folder.shown})
 
 
 def run_here(assignments: Iterator[Assignment], interrupted: Callable[[], bool]) -> None:
     with threadpool_limits(1):
         for assignment in assignments:
-            job = assignment.job()
-            job.allowance.interrupted = interrupted
             with closing(InProcess(watched=True)) as pool:
-                assignment.end(do(job, pool))
+                assignment.end(do(assignment.job(), assignment.folder, pool, Ledger(interrupted=interrupted)))
             if interrupted():
                 return
 
 
-@dataclass
-class _Relay:
-    """A journal whose new records wait to be fetched."""
-
-    earlier: list[dict[str, Any]]
-    fresh: deque[dict[str, Any]] = field(default_factory=deque)
-
-    def read(self) -> list[dict[str, Any]]:
-        return self.earlier
-
-    def append(self, record: dict[str, Any]) -> None:
-        self.fresh.append(record)
-
-    def fetch(self) -> list[dict[str, Any]]:
-        return [self.fresh.popleft() for _ in range(len(self.fresh))]
-
-
 @dataclass(frozen=True)
 class _News:
-    """What a runner has added since it was last asked."""
+    """What a runner has done since it was last asked."""
 
-    journal: list[dict[str, Any]]
-    history: list[dict[str, Any]]
-    ending: Ending | None
+    changes: Changes
     output: str
-    searching: bool
+    validations: Validations | None
+    """None until the run has ended."""
 
 
 class Runner:
@@ -186,22 +149,25 @@ class Runner:
         self._pool: Pool = self._helpers or InProcess(watched=True, copies=copies.get(this_node(), 1))
         return this_node()
 
-    def start(self, job: Job) -> _News:
-        self._job, self._ending = job, Ending(error="the run exited")
-        self._thread = threading.Thread(target=self._work, daemon=True)
+    def start(self, job: Job, files: dict[str, bytes], shown: str) -> _News:
+        self._mirror = Mirror(files, shown)
+        self._made: Validations | None = None
+        self._thread = threading.Thread(target=self._work, args=(job,), daemon=True)
         self._thread.start()
         return self.poll()
 
-    def _work(self) -> None:
-        self._ending = do(self._job, self._pool)
+    def _work(self, job: Job) -> None:
+        self._made = do(job, self._mirror.folder, self._pool, Ledger())
 
     def poll(self) -> _News:
         """Answers within a second."""
-        journal, history = self._job.journal, self._job.history
-        assert isinstance(journal, _Relay) and isinstance(history, _Relay)
         self._thread.join(1)
-        ending = None if self._thread.is_alive() else self._ending
-        return _News(journal.fetch(), history.fetch(), ending, self._capture.fetch(), not self._job.found)
+        if self._thread.is_alive():
+            return _News(self._mirror.changes(), self._capture.fetch(), None)
+        with closing(self._mirror) as mirror:
+            if self._made is None:
+                record_failure(mirror.folder, "the run exited")
+            return _News(mirror.changes(), self._capture.fetch(), self._made or [])
 
 
 class _Benchmarking:
@@ -218,8 +184,7 @@ class _Benchmarking:
         self.silence = (self._timeout or LONGEST_FIRST) + 60  # a simulator can keep its runner from answering
         self._kind: Any = ray.remote(num_cpus=cpus)(Runner)
         self._copies: dict[str, int] = {}
-        self._validating: set[Assignment] = set()
-        self._jobs: dict[Assignment, Job] = {}
+        self._patience: dict[Assignment, float] = {}
         self.left = 1
         """How many runs are unfinished."""
 
@@ -242,36 +207,32 @@ class _Benchmarking:
     def send(self, actor: Any, job: Assignment) -> Any:
         from deo_dist.runtime.shipping import ship_user_code
 
-        work = self._jobs[job] = job.job()
-        ship_user_code(work.method, work.problem.model)
-        return actor.start.remote(
-            replace(work, journal=_Relay(work.journal.read()), history=_Relay(work.history.read()))
-        )
+        work, folder = job.job(), job.folder
+        seconds = math.inf if is_over(folder.result()) else total_limits(work.spec.settings, folder).seconds
+        self._patience[job] = 3 * seconds + 120
+        ship_user_code(work.spec.method, work.spec.problem.model)
+        files = packed(folder, with_arrays=bool(work.spec.settings.confidence))
+        return actor.start.remote(work, files, folder.shown)
 
     def receive(self, actor: Any, job: Assignment, reply: _News) -> Any | None:
-        work = self._jobs[job]
         echo(reply.output)
-        for record in reply.journal:
-            work.journal.append(record)
-        for record in reply.history:
-            work.history.append(record)
-        if reply.ending is None:
-            if not reply.searching:
-                self._validating.add(job)
+        apply(job.folder.path, reply.changes)
+        if "result.json" in reply.changes:  # the validation has no time limit
+            self._patience[job] = math.inf
+        if reply.validations is None:
             return actor.poll.remote()
-        del self._jobs[job]
-        self._validating.discard(job)
-        job.end(reply.ending)
+        del self._patience[job]
+        job.end(reply.validations)
         return None
 
     def patience(self, job: Assignment) -> float:
-        return math.inf if job in self._validating else 3 * self._jobs[job].allowance.seconds + 120
+        return self._patience[job]
 
     def lose(self, job: Assignment, reason: str, *, final: bool) -> None:
-        del self._jobs[job]
-        self._validating.discard(job)
+        del self._patience[job]
         if final:
-            job.end(Ending(error=f"{reason}, {self.attempts} times"))
+            record_failure(job.folder, f"{reason}, {self.attempts} times")
+            job.end([])
 
 
 def run_on_ray(

@@ -53,6 +53,8 @@ def standing(run: Row) -> tuple[int, float]:
     if run["value"] is None and run.get("verdict") is None:
         return (0 if run["status"] == "infeasible" else 2), 0.0
     value = run["value"] if run.get("verdict") is None else run["true_value"]
+    if run.get("validation_error"):
+        return 1, math.inf
     if value is None or not counts_as_meeting(run):  # JSON has null for an infinite objective
         return 1, run.get("missed_by") or math.inf
     return 0, float(f"{sign(run) * value:.9g}")

@@ -13,7 +13,7 @@ from deo_dist.fitting.visits import EventLog, Visits
 from deo_dist.numerics.arrays import Array, Ints
 from deo_dist.problem import Problem
 from deo_dist.requests import LogEvents
-from deo_dist.runtime.budget import Allowance
+from deo_dist.runtime.budget import Ledger
 from deo_dist.runtime.evaluator import Evaluator
 from deo_dist.runtime.tasks import Pool
 from deo_dist.study import line_as_network
@@ -33,7 +33,7 @@ def as_network(study: Study) -> Study:
 
 
 def simulated_logs(
-    draft: Draft, study: Study, log: EventLog, pool: Pool, allowance: Allowance
+    draft: Draft, study: Study, log: EventLog, pool: Pool, ledger: Ledger
 ) -> Iterator[EventLog]:
     """At the hours of `log`, and as long as that, unless it is very long."""
     share = min(_MOST_VISITS / len(log.visits), 1.0)
@@ -44,7 +44,7 @@ def simulated_logs(
     problem = Problem(as_network(study).with_sample(horizon=since + length or 1.0))
     pool.load(problem.model)
     for replicate in range(REPLICATES):
-        evaluator = Evaluator(problem, pool, allowance, replicates=range(replicate, replicate + 1))
+        evaluator = Evaluator(problem, pool, ledger, replicates=range(replicate, replicate + 1))
         visits = _visits(evaluator.answer(LogEvents(), ()), draft, log.span[0] - since)
         if (kept := visits.came >= log.span[0] * (1 - 1e-12)).any():
             yield replace(log, visits=visits.of_cases(kept))

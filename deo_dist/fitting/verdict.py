@@ -11,7 +11,7 @@ from deo_dist.fitting.draft import Draft, draft_of
 from deo_dist.fitting.durations import Guess
 from deo_dist.fitting.simulated import simulated_logs
 from deo_dist.fitting.visits import EventLog
-from deo_dist.runtime.budget import Allowance
+from deo_dist.runtime.budget import Ledger
 from deo_dist.runtime.tasks import Pool
 from deo_dist.study.fitted import AGREES, DISAGREES, TOO_LITTLE
 from deo_dist.study.schema import Study
@@ -50,9 +50,9 @@ def relative_spread(by_station: list[Row], metric: str) -> float:
     return float(spread / mean) if mean > 0 and np.isfinite(spread) else 0.0
 
 
-def check(draft: Draft, study_of: Callable[[Draft], Study], pool: Pool, allowance: Allowance) -> Check:
+def check(draft: Draft, study_of: Callable[[Draft], Study], pool: Pool, ledger: Ledger) -> Check:
     log, held_out = draft.log, list[Row]()
-    whole, hourly = compare(draft, log, simulated_logs(draft, study_of(draft), log, pool, allowance))
+    whole, hourly = compare(draft, log, simulated_logs(draft, study_of(draft), log, pool, ledger))
     differences, lacking = disagreements(whole, hourly), unidentified(draft)
     if (cases := len(log.visits.came)) < _FEWEST_CASES or not whole:
         lacking.append(f"{cases} cases cannot show a mistake in the study; it takes at least {_FEWEST_CASES}")
@@ -61,7 +61,7 @@ def check(draft: Draft, study_of: Callable[[Draft], Study], pool: Pool, allowanc
     else:
         earlier = draft_of(log.of_cases(log.visits.came < cut), draft.cycle)
         later, fitted_to = log.of_cases(log.visits.came >= cut), len(earlier.log.visits.came)
-        runs = simulated_logs(earlier, study_of(earlier), log, pool, allowance)
+        runs = simulated_logs(earlier, study_of(earlier), log, pool, ledger)
         parts = (_later_part(run, log, cut) for run in runs)
         held_out, _ = compare(earlier, later, (part for part in parts if len(part.visits)), fitted_to)
         if not differences:

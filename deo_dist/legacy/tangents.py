@@ -11,7 +11,7 @@ from deo_dist.methods.downtime.tree import Tree
 from deo_dist.proof.cut import Claim
 from deo_dist.proof.tangents import Tangents
 from deo_dist.requests import Answering, with_gradient
-from deo_dist.runtime.budget import Allowance
+from deo_dist.runtime.budget import Ledger
 
 _MOST_CHOICES = 2000  # a true claim needs a few, to narrow chords; a false one could go on for ever
 
@@ -21,7 +21,7 @@ def with_tree(cut: Tangents, claim: Claim, simulations: Answering) -> Tangents:
     extremes = [
         simulations.answer(with_gradient(problem), design) for design in (problem.bottom, problem.top)
     ]
-    envelope = Envelope(problem, extremes, Allowance(), "checked")
+    envelope = Envelope(problem, extremes, Ledger(), "checked")
     outcomes = [simulations.answer(request, design) for request, design in cut.requests(problem)]
     for outcome in outcomes:
         envelope.add_tangent(outcome)

@@ -15,8 +15,8 @@ _MOST_CHECKED = 5000  # cuts; more would take longer than a stopped run may
 def certify(search: Search) -> None:
     """Prove the incumbent optimal, or the better design that turns up on the way."""
     problem, claimed = search.problem, search.score
-    search.drop_claim()
-    search.gap = 0.0
+    search.board.drop_claim()
+    search.board.gap = 0.0
     evidence = [] if problem.reductions else evidence_seen(search)
     if first_gap(Claim(problem, search.incumbent), evidence) is None:
         search.prove(math.inf, evidence)
@@ -30,8 +30,8 @@ def certify(search: Search) -> None:
 
 def back_bound(search: Search) -> None:
     """Give a stopped run's bound its evidence, if the outcomes so far amount to that and are few."""
-    if search.unbacked and not search.problem.reductions and search.taken <= _MOST_CHECKED:
-        bound, earlier = search.unbacked
+    if search.board.unbacked and not search.problem.reductions and search.taken <= _MOST_CHECKED:
+        bound, earlier = search.board.unbacked
         evidence = [*earlier, *evidence_seen(search)]
         if first_gap(Claim(search.problem, search.incumbent, bound), evidence) is None:
             search.prove(bound, evidence)

@@ -43,5 +43,5 @@ def exhaust(search: Search, most_in_flight: int = 1024) -> None:
         search.result(in_flight.popleft())
         tried += 1
 
-    if search.lacks_certificate:
+    if search.board.lacks_certificate:
         search.prove(math.inf, evidence_seen(search, singly=True))

@@ -1,40 +1,25 @@
-"""What a method sees of a run. It owns the incumbent, and the bounds with their evidence."""
+"""What a method sees of a run. The incumbent and the bounds are kept by a `Scoreboard`."""
 
 import hashlib
 import math
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from deo_dist.errors import DeoError
+from deo_dist.methods.scoreboard import Scoreboard
 from deo_dist.models.decisions import Design
 from deo_dist.numerics.arrays import Floats
 from deo_dist.problem import Outcome, Problem
-from deo_dist.proof.certificate import Certificate
-from deo_dist.proof.cut import Claim, Evidence
-from deo_dist.proof.monotonicity import Results, contradiction
+from deo_dist.proof.cut import Evidence
+from deo_dist.proof.monotonicity import Results
 from deo_dist.requests import SIMULATE, Answer, Request, with_gradient
-from deo_dist.runs.result import Status
-from deo_dist.runtime.budget import Allowance
+from deo_dist.runtime.budget import Amount, Reason, Stop
 from deo_dist.runtime.evaluator import Evaluator
 from deo_dist.runtime.subtasks import Subtasks
-
-
-class Bounds(NamedTuple):
-    """On the objective, as users see them."""
-
-    lower: float | None = None
-    upper: float | None = None
-
-
-class Recommendation(NamedTuple):
-    design: Design
-    work: Allowance
-    """What had been used by then."""
-
 
 # The replicates from a million to `_OWN_REPLICATES` judge designs (solving/fresh.py), so no method gets them.
 _SHARED_REPLICATES, _OWN_REPLICATES, _INDEPENDENT_REPLICATES = 10**6, 2**50, 2**62
@@ -54,55 +39,100 @@ class Search:
     def __init__(
         self,
         evaluator: Evaluator,
+        board: Scoreboard | None = None,
         *,
-        gap: float = 0.0,
         repeat: int = 0,
-        earlier: Bounds | None = None,
+        start: Design | None = None,
+        known: Sequence[Design] = (),
         proving: bool = True,
+        patient: bool = True,
         free_sample: bool = False,
     ) -> None:
-        """`earlier` are the bounds that a resumed search has yet to retrace."""
+        """The search begins with the outcomes of the `known` designs, which other runs have simulated."""
+        self._evaluator, self._known = evaluator, known
+        self.board = board or Scoreboard(evaluator)
+        """For the engine. Methods use the properties and calls below."""
         self.problem: Problem = evaluator.problem
-        self.allowance = evaluator.allowance
-        """The time and simulations that are left."""
-        self.budget = self.allowance  # its name in the first release
+        self.allowance = self.budget = evaluator.ledger  # `budget` was its name in the first release
+        """The run's limits and clock."""
         self.rng = np.random.default_rng([self.problem.study.sample.seed, repeat])
         """For methods that draw at random. It is seeded, so a resumed run retraces its steps."""
-        self.gap = gap
         self.proving = proving
         """False if only a good design is wanted. A method may then leave its proof out."""
         self.free_sample = free_sample
         """Whether the study leaves the number of replicates to the method, under a budget of them."""
-        self.patient = proving
+        self.patient = proving and patient
         """Whether a search without bounds should use up its limits, and not stop once it stalls."""
-        self.start: Design | None = None
+        self.start = start
         """The answer to a similar problem, if there is one."""
-        self.inherited = 0
+        self.inherited = len(known)
         """How many of the outcomes taken came from other runs."""
-        self.incumbent: Outcome | None = None
-        self.score = math.inf
-        """The incumbent's objective, negated if more is better."""
-        self.recommended: Design | None = None
-        self.answers: list[Recommendation] = []
-        """Each recommendation so far; or each incumbent, if the method has recommended nothing."""
-        self.bound: float | None = None
-        """No feasible design scores below this; infinite if there is none."""
-        self.notes: list[str] = []
+        self.notes = self.board.notes
         self.details: dict[str, Any] = {}
         """Figures of the method's own, for the result."""
-        self.master_seconds = 0.0
         self.seen: dict[Design, Outcome] = {}
         """The outcomes taken so far, in order."""
-        self.changed: Callable[[], None] = lambda: None
         self.subtasks = Subtasks(evaluator)
         self.bulk_results: list[Results] = []
         """What subtasks found, if a declared trend is to be checked against them."""
-        self._evaluator, self._earlier = evaluator, earlier or Bounds()
         self._other_answers: set[tuple[str, Design]] = set()
         self._only_sampled: set[Design] = set()
         self._shown = [self.problem.model.metrics.index(metric) for metric in self.problem.metrics]
-        self._certified: float | None = None
-        self._evidence: Evidence = []
+
+    def run(self, work: Callable[["Search"], None]) -> Reason | None:
+        """For the engine: do `work` until it ends or is stopped. Returns the reason if it was stopped."""
+        stopped = None
+        try:
+            self.evaluate(self._known)
+            work(self)
+        except Stop as stop:
+            stopped = stop.reason
+        except KeyboardInterrupt:
+            stopped = Reason.INTERRUPTED
+        simulated = self._evaluator.outcomes.values() if stopped else ()
+        self.board.end(
+            (each for each in simulated if each.design not in self._only_sampled), self.bulk_results
+        )
+        return stopped
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            """Let methods read `status`, `bounds` and the like here, as they could in earlier releases."""
+            return getattr(object.__getattribute__(self, "board"), name)
+
+    @property
+    def incumbent(self) -> Outcome | None:
+        return self.board.incumbent
+
+    @property
+    def score(self) -> float:
+        """The incumbent's objective, negated if more is better."""
+        return self.board.score
+
+    @property
+    def bound(self) -> float | None:
+        """No feasible design scores below this; infinite if there is none."""
+        return self.board.bound
+
+    @property
+    def closed(self) -> bool:
+        return self.bound is not None and self.closes(self.bound)
+
+    def closes(self, bound: float) -> bool:
+        """Whether `bound` meets the incumbent, or comes within the gap that the user accepts."""
+        return self.board.closes(bound)
+
+    def prove(self, bound: float, evidence: Evidence | None = None) -> None:
+        """Record that no feasible design other than the incumbent scores below `bound`.
+
+        Without `evidence` it is the method's word, which is reported but makes nothing `optimal`.
+        """
+        self.board.prove(bound, evidence)
+
+    def prefer(self, outcome: Outcome) -> None:
+        """Break a tie with the incumbent in favour of `outcome`."""
+        self.board.prefer(outcome)
 
     @property
     def taken(self) -> int:
@@ -110,7 +140,7 @@ class Search:
         return len(self.seen) + len(self._other_answers) + self.subtasks.taken
 
     @property
-    def remaining(self) -> Allowance:
+    def remaining(self) -> Amount:
         """The `replications`, `simulations` and `seconds` that are left. Each may be infinite."""
         return self._evaluator.remaining
 
@@ -179,12 +209,7 @@ class Search:
 
     def recommend(self, design: Design) -> None:
         """The method's answer from now on. Once it has called this, its incumbents do not count."""
-        design = self._design(design)
-        if self.recommended is None:
-            self.answers.clear()
-        if design != self.recommended:
-            self.recommended = design
-            self.answers.append(Recommendation(design, self._evaluator.asked))
+        self.board.recommend(self._design(design))
 
     def guarantee(self, confidence: float, gap: float) -> None:
         """State that, with this confidence, the answer is truly within `gap` of the optimum.
@@ -203,7 +228,7 @@ class Search:
         if design not in self.seen:
             self.seen[design] = outcome
             self._other_answers.discard((SIMULATE.key, design))
-            self._consider(outcome)
+            self.board.consider(outcome)
         return outcome
 
     def evaluate(self, designs: Iterable[Design], *, gradient: bool = False) -> list[Outcome]:
@@ -215,8 +240,8 @@ class Search:
     @property
     def affordable(self) -> float:
         """How many more designs the limits leave room for, on every replicate. Time is a guess."""
-        left = self.allowance.less(self._evaluator.started)
-        each = max(self.allowance.elapsed, 1e-9) / max(self._evaluator.replications, 1)
+        left = self.allowance.left
+        each = max(self.allowance.elapsed, 1e-9) / max(self.allowance.done["replications"], 1)
         replications = min(left.replications, self.allowance.remaining / 2 / each)
         return min(left.simulations, replications / self.problem.replicates)
 
@@ -238,137 +263,10 @@ class Search:
         """An answer that the method has had. Unlike `answer`, it works once the limits are spent."""
         return self._evaluator.recall(request, design)
 
-    def _consider(self, outcome: Outcome) -> None:
-        if self.problem.feasible(outcome) and (score := self.problem.score(outcome)) < self.score:
-            self._take_over(outcome)
-            self.score = score
-            if self.bound is not None and self.bound - score > self.problem.tolerance(score):
-                if not self.problem.declared:  # or else `end` says what is wrong
-                    self.notes.append(
-                        "A design beat a bound that the method had claimed, so that is withdrawn."
-                    )
-                self.drop_claim()
-            self.changed()
-
-    def prefer(self, outcome: Outcome) -> None:
-        """Break a tie with the incumbent in favour of `outcome`."""
-        if self.problem.feasible(outcome) and self.problem.score(outcome) == self.score:
-            self._take_over(outcome)
-
-    def _take_over(self, outcome: Outcome) -> None:
-        self.incumbent = outcome
-        if self.recommended is None:
-            self.answers.append(Recommendation(outcome.design, self._evaluator.asked))
-
-    def prove(self, bound: float, evidence: Evidence | None = None) -> None:
-        """Record that no feasible design other than the incumbent scores below `bound`.
-
-        Without `evidence` it is the method's word, which is reported but makes nothing `optimal`.
-        """
-        bound = min(bound, self.score)
-        if evidence is not None and (self._certified is None or bound >= self._certified):
-            self._certified, self._evidence = bound, evidence
-        if self.bound is None or bound > self.bound:
-            self.bound = bound
-            self.changed()
-
-    def drop_claim(self) -> None:
-        """Go back to the bound that has evidence."""
-        if self._certified is not None and self._certified - self.score > self.problem.tolerance(self.score):
-            self._certified = None
-        self.bound, self._earlier = self._certified, Bounds()
-
-    @property
-    def proven(self) -> bool:
-        """Whether evidence shows the incumbent to be optimal, or that there is none."""
-        return self._certified is not None and self._meets(self._certified)
-
-    @property
-    def lacks_certificate(self) -> bool:
-        """Whether that is claimed, without the evidence."""
-        return self.bound is not None and self._meets(self.bound) and not self.proven
-
-    def closes(self, bound: float) -> bool:
-        """Whether `bound` meets the incumbent, or comes within the gap that the user accepts."""
-        return self._meets(bound) or (
-            self.incumbent is not None and self.score - bound <= self.gap * abs(self.score)
-        )
-
-    def _meets(self, bound: float) -> bool:
-        if self.incumbent is None:
-            return bound == math.inf
-        return self.score - bound <= self.problem.tolerance(self.score)
-
-    @property
-    def closed(self) -> bool:
-        return self.bound is not None and self.closes(self.bound)
-
     @contextmanager
     def in_master(self) -> Iterator[None]:
         began = time.perf_counter()
         try:
             yield
         finally:
-            self.master_seconds += time.perf_counter() - began
-
-    def end(self, *, stopped: bool) -> None:
-        """Settle what is claimed, once the method has returned or was `stopped`."""
-        if stopped:
-            for outcome in self._evaluator.outcomes.values():  # simulated, but not yet taken
-                if outcome.design not in self._only_sampled:
-                    self._consider(outcome)
-        if found := contradiction(self.problem, list(self._evaluator.outcomes.values()), self.bulk_results):
-            self.notes.append(f"{found}. No bound or proof is claimed.")
-            self._certified = None
-            self.drop_claim()
-        elif self.problem.declared and self.bound is not None:
-            self.notes.append("The proof rests on the study's `monotone = true`; no result contradicts it.")
-
-    @property
-    def answer_design(self) -> Design | None:
-        """The last recommendation, or else the incumbent's design."""
-        return self.answers[-1].design if self.answers else None
-
-    @property
-    def overruled(self) -> bool:
-        """Whether the method recommends another design than the incumbent, so that no proof is about it."""
-        return self.recommended is not None and (
-            self.incumbent is None or self.incumbent.design != self.recommended
-        )
-
-    @property
-    def bounds(self) -> Bounds:
-        if self.overruled:
-            return Bounds()
-        proven = None if self.bound is None or math.isinf(self.bound) else min(self.bound, self.score)
-        found = self.score if self.incumbent else None
-        lower, upper = (_negated(found), _negated(proven)) if self.problem.sense > 0 else (proven, found)
-        return Bounds(
-            max((v for v in (lower, self._earlier.lower) if v is not None), default=None),
-            min((v for v in (upper, self._earlier.upper) if v is not None), default=None),
-        )
-
-    @property
-    def status(self) -> Status:
-        if self.incumbent:
-            return "optimal" if self.proven else "feasible"
-        return "infeasible" if self.proven else "unknown"
-
-    @property
-    def unbacked(self) -> tuple[float, Evidence] | None:
-        """A bound that is only the method's word, with the evidence that there is for a lower one."""
-        if self.bound is None or (self._certified is not None and self._certified >= self.bound):
-            return None
-        return self.bound, self._evidence
-
-    @property
-    def certificate(self) -> Certificate | None:
-        """Of the optimum if it is proven, and else of the best bound that has evidence."""
-        if self._certified is None or self._certified == -math.inf:
-            return None
-        bound = None if self.proven else self._certified
-        return Certificate.of(Claim(self.problem, self.incumbent, bound), self._evidence)
-
-
-def _negated(value: float | None) -> float | None:
-    return None if value is None else -value
+            self.allowance.time("master", time.perf_counter() - began)

@@ -56,6 +56,20 @@ class WithinFitError(Note):
         )
 
 
+class FreshError(Note):
+    """The search's result stands, but the design was not tested beyond the search's own sample."""
+
+    kind = "fresh error"
+
+    @classmethod
+    def of(cls, error: object) -> "FreshError":
+        return cls(f"The design could not be run beyond its sample: {str(error).rstrip('.')}.")
+
+    @classmethod
+    def not_reached(cls) -> "FreshError":
+        return cls.of("the run ended first. To test the design on fresh replicates, run `deo validate`")
+
+
 class Reconstruction(Note):
     kind = "reconstruction"
 

@@ -7,7 +7,7 @@ import shutil
 import sys
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
@@ -21,12 +21,14 @@ from deo_dist.errors import DeoError, InputError, InUseError, MissingInputError
 from deo_dist.inputs.user_code import imported_from, own_modules, search_in
 from deo_dist.runs.inputs import array_file, digest, find
 from deo_dist.runs.storage import JsonLines, read_json, write_file, write_json, writing
+from deo_dist.runtime.budget import Amount
 from deo_dist.study.files import AnyPath, anchored, leaves, read_toml, transformed
 from deo_dist.study.simulator import by_import_path
 
 FORMAT = 2
 """Raise it whenever an older release would misread a folder. `legacy/` upgrades the older ones."""
 RUNS = Path("runs")
+_NOT_INHERITED = ("raised_limits", "case", "factors", "random", "largest", "optimum")
 
 
 @cache
@@ -42,8 +44,9 @@ def slug(name: str) -> str:
 
 
 class RunFolder:
-    def __init__(self, path: AnyPath) -> None:
-        self.path = Path(path)
+    def __init__(self, path: AnyPath, shown: str | None = None) -> None:
+        """`shown` is the path that results name, if `path` is only a worker's copy of that folder."""
+        self.path, self.shown, self._held = Path(path), shown or str(Path(path)), False
         if not (self.path / "run.json").is_file():
             raise InputError(f"{self.path} is not a run folder: it has no run.json")
         self.info = read_json(self.path / "run.json")
@@ -108,12 +111,20 @@ class RunFolder:
     @contextmanager
     def held(self) -> Iterator[None]:
         """Be the only process that runs in this folder."""
-        with _exclusive(self.path):
+        was_held = self._held
+        with nullcontext() if was_held else _exclusive(self.path):
+            self._held = True
             try:
                 yield
             finally:
+                self._held = was_held
                 self.journal.close()
                 self.progress.close()
+
+    def raise_limits(self, total: Amount) -> None:
+        """Record new limits on all the work in this folder, past and future."""
+        self.info["raised_limits"] = list(total)
+        write_json(self.path / "run.json", self.info)
 
     @property
     def in_use(self) -> bool:
@@ -134,6 +145,29 @@ class RunFolder:
             return RunFolder(path)
         shutil.rmtree(path, ignore_errors=True)  # the driver was killed while making it
         return RunFolder.create(path, "solve", table, parent="../..", **info)
+
+    def open_nested(
+        self, number: int, title: str, settings: dict[str, Any], goals: dict[str, Any] | None = None
+    ) -> "RunFolder":
+        """Open or make the folder of a solve of this run's own study, with `goals` in place of its targets.
+
+        It inherits the record of the inputs, so this also works on a worker, which does not have them.
+        """
+        path = self.child(number)
+        if not (path / "run.json").exists():
+            shutil.rmtree(path, ignore_errors=True)  # the driver was killed while making it
+            with writing(path):
+                path.mkdir(parents=True)
+                for array in self.path.glob("times-*.npy"):
+                    shutil.copyfile(array, path / array.name)
+            write_file(path / "study.toml", tomli_w.dumps(self.table() | (goals or {})))
+            inherited = {key: value for key, value in self.info.items() if key not in _NOT_INHERITED}
+            own = {"id": secrets.token_hex(16), "command": "solve", "started": time.time(), "source": None}
+            own |= {"sha256": self.info["sha256"] | {"study.toml": digest(path / "study.toml")}}
+            write_json(
+                path / "run.json", inherited | own | {"parent": "../..", "title": title, "settings": settings}
+            )
+        return RunFolder(path, str(Path(self.shown, path.relative_to(self.path))))
 
     def children(self) -> list["RunFolder"]:
         paths = [path.parent for path in self.path.glob("runs/*/run.json") if path.parent.name.isdecimal()]

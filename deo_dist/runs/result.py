@@ -1,10 +1,10 @@
 """What a run returns, and `result.json`."""
 
 from dataclasses import dataclass, field, fields
-from importlib import import_module
 from typing import TYPE_CHECKING, Any, Literal, Self
 
 from deo_dist.models.notes import kinds_of, with_kinds
+from deo_dist.runs import presentation
 from deo_dist.runs.folder import FORMAT
 
 if TYPE_CHECKING:
@@ -37,14 +37,14 @@ class Record:
         return self.run_dir
 
     def __repr__(self) -> str:
-        return str(_notebook().text(self))
+        return str(presentation.notebook().text(self))
 
     def _repr_html_(self) -> str:
-        return str(_notebook().html(self))
+        return str(presentation.notebook().html(self))
 
     def plot(self, name: str | None = None) -> "Figure":
         """A Matplotlib figure from the run's report: the first, or the one of that `name`."""
-        figure: Figure = _notebook().plot(self, name)
+        figure: Figure = presentation.notebook().plot(self, name)
         return figure
 
     def to_dict(self) -> dict[str, Any]:
@@ -58,11 +58,6 @@ class Record:
         record = cls(**{f.name: stored[f.name] for f in fields(cls) if f.name in stored})
         record.notes = with_kinds(record.notes, stored.get("note_kinds", []))
         return record
-
-
-def _notebook() -> Any:
-    """Reports are built on results, and are slow to import. So they load only when a result is shown."""
-    return import_module("deo_dist.report.notebook")
 
 
 def frame(rows: list[dict[str, Any]]) -> "pl.DataFrame":

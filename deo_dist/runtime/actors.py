@@ -142,7 +142,7 @@ class ActorPool(Pool):
         self._check, self._workload = check, _Simulating(workers, placing)
         self._supervisor: Supervisor[Task] = Supervisor(self._workload)
 
-    def load(self, model: Model) -> None:
+    def _load(self, model: Model) -> None:
         self.ship(model)
         self.wait_for_actors()
 

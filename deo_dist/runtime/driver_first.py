@@ -78,7 +78,7 @@ class DriverFirst(Pool):
         self._waited = 0.0
         self._kinds, self._counts = set[type](), 1.0
 
-    def load(self, model: Model) -> None:
+    def _load(self, model: Model) -> None:
         self._driver.abandon()
         if not (self._actors or model.footprint.starts_in_driver):
             if self._starter:

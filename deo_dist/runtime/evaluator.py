@@ -1,10 +1,10 @@
-"""Getting requests done: the cache, the allowance, the journal and the batching."""
+"""Getting requests done: a cache of their answers, which keeps to the limits and writes the journal."""
 
 import math
-import time
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,13 +13,9 @@ from deo_dist.models.decisions import Design
 from deo_dist.numerics.arrays import Floats
 from deo_dist.problem import Outcome, Problem
 from deo_dist.requests import SIMULATE, Answer, Request
-from deo_dist.runtime.budget import Allowance, Reason, Stop
+from deo_dist.runtime.budget import Amount, Ledger, Reason, Stop
+from deo_dist.runtime.dispatcher import Dispatcher
 from deo_dist.runtime.tasks import Pool, Task
-
-# A call costs the driver and the actor about a millisecond each. A batch should run for many times that,
-# and for longer the more actors the one driver has to serve.
-_BATCH_SECONDS, _BATCH_SECONDS_AN_ACTOR = 0.04, 0.008
-_POLL_SECONDS = 0.1
 
 JournalRecord = dict[str, Any]
 
@@ -48,7 +44,7 @@ _NOT_BEGUN, _DONE = _Begun(), _Begun(started=True, counted=True)
 
 @dataclass
 class _Answers:
-    """Those of the requests that share a key."""
+    """The cached results for one type of request."""
 
     done: dict[Design, Any] = field(default_factory=dict)
     begun: dict[Design, _Begun] = field(default_factory=dict)
@@ -67,25 +63,18 @@ class Evaluator:
         self,
         problem: Problem,
         pool: Pool,
-        allowance: Allowance | None = None,
+        ledger: Ledger | None = None,
         *,
         earlier: Sequence[JournalRecord] = (),
         known: Sequence[Outcome] = (),
         record: Callable[[JournalRecord], None] | None = None,
         replicates: range | None = None,
     ) -> None:
-        """`earlier` is what `record` was given in a run before. `known` are outcomes from elsewhere."""
-        self.problem, self.pool, self.allowance = problem, pool, allowance or Allowance()
-        self.simulations = 0
-        """How many designs have a new answer, on some replicates or all."""
-        self.replications = 0
-        self.reused = new_designs(earlier)
-        if self.reused or known:
-            self.allowance.began = None
-        self.seconds = 0.0
-        """Time inside simulations, summed over workers."""
-        self.tick: Callable[[], None] = lambda: None
-        """Called now and then while waiting."""
+        """`earlier` are the records that `record` got before a resume. `known` are outcomes of other runs."""
+        self.problem, self.pool, self.ledger = problem, pool, ledger or Ledger()
+        self._dispatcher = Dispatcher(pool, self.ledger)
+        if new_designs(earlier) or known:
+            self.ledger.reset_clock(running=False)
         self.earlier, self.record = earlier, record
         self._replicates = replicates or range(problem.replicates)
         self._by_key: dict[str, _Answers] = {}
@@ -94,14 +83,10 @@ class Evaluator:
         self._queue: deque[_Entry] = deque()
         self._batch: Task | None = None
         """The designs that are being sent, with the replicates that are still to go."""
-        self._away: set[Task] = set()
-        self._apart: deque[Task] = deque()
-        self._receivers: dict[Task, Callable[[Any], None]] = {}
+        self._apart: deque[tuple[Task, Callable[[Any], None]]] = deque()
+        self._unfinished_apart = 0  # tasks
         self._unfinished = self._unrecorded = 0  # replications
-        self.started = Allowance(0, 0, replications=0)
-        """What has been sent to workers, which is what counts against the allowance."""
         self._limit = Reason.SIMULATIONS
-        self._run_seconds: dict[Request[Any], float] = {}
         self.outcomes: dict[Design, Outcome] = self._answers(SIMULATE).done
         self._to_retrace = {design: set(self._replicates) for design in self.outcomes}
         """The replicates in `earlier` that have not been asked for again."""
@@ -140,29 +125,20 @@ class Evaluator:
             left -= again
 
     @property
-    def asked(self) -> Allowance:
+    def asked(self) -> Amount:
         """The work that has been asked for, whether it is done, running, queued or read from the journal."""
         new = {entry.design for entry in self._queue if self._is_new(entry)}
-        return Allowance(
-            self.allowance.elapsed,
-            self.started.simulations + len(new) + len(self._retraced_designs),
-            replications=self.started.replications
-            + sum(len(entry.replicates) for entry in self._queue)
-            + self._retraced,
-        )
+        queued = sum(len(entry.replicates) for entry in self._queue)
+        unsent = Amount(self.ledger.elapsed, len(new) + len(self._retraced_designs), queued + self._retraced)
+        return self.ledger.charged + unsent
 
     @property
-    def remaining(self) -> Allowance:
+    def remaining(self) -> Amount:
         """A resumed search sees what it saw the first time, so that it takes the same steps."""
-        left, (designs, replications) = self.allowance.less(self.asked), self._journalled
-        return Allowance(
-            max(left.seconds, 0),
-            max(left.simulations + designs, 0),
-            replications=max(left.replications + replications, 0),
-        )
+        return self.ledger.limits + Amount(0.0, *self._journalled) - self.asked
 
     def _twin(self, answers: _Answers, design: Design) -> _Begun:
-        """The design beyond the sample, for `answers` in it; and the reverse. The two are one simulation."""
+        """Return the design's entry in the other cache, so that the design is counted once."""
         if self._beyond.begun:
             in_sample = self._answers(SIMULATE)
             if answers is in_sample:
@@ -190,7 +166,7 @@ class Evaluator:
                 if part := [r for r in replicates if (r in self._replicates) == inside]:
                     self._enqueue(self._home(request, part), request, listed, part)
         if self._unfinished and not self.pool.room():
-            self._collect(0)
+            self._dispatcher.collect(wait=False)
         self._dispatch()
 
     def _enqueue(
@@ -217,14 +193,14 @@ class Evaluator:
             if answers is not self._beyond:
                 begun.whole = replicates is None or len(begun.asked) == len(self._replicates)
             if wanted:
-                self.allowance.began = self.allowance.began or time.monotonic()
+                self.ledger.run_clock()
                 self._queue.append(_Entry(kind, design, wanted))
                 self._unfinished += len(wanted)
 
     def answer(self, request: Request[Answer], design: Design) -> Answer:
         """Wait for one design. The others go on running, and are taken in as they finish."""
         answers = self._answers(request)
-        self.allowance.check()
+        self.ledger.check()
         if self._to_retrace and request.key == SIMULATE.key:
             self._retrace(design, self._replicates)
         if design not in answers.done and not (design in answers.begun and answers.begun[design].whole):
@@ -243,7 +219,7 @@ class Evaluator:
 
     def values(self, design: Design, replicates: Sequence[int]) -> Floats:
         """Wait for one design on some replicates: [replicate, metric]."""
-        self.allowance.check()
+        self.ledger.check()
         self.submit(SIMULATE, [design], list(dict.fromkeys(replicates)))
         rows = []
         for replicate in replicates:
@@ -268,51 +244,52 @@ class Evaluator:
 
     def start_apart(self, task: Task, receive: Callable[[Any], None]) -> None:
         """Start a task whose answers go to `receive`, and which it neither counts nor keeps."""
-        self.allowance.began = self.allowance.began or time.monotonic()
-        self._apart.append(task)
-        self._receivers[task] = receive
+        self.ledger.run_clock()
+        self._unfinished_apart += 1
+
+        def finish(answers: Any) -> None:
+            self._unfinished_apart -= 1
+            receive(answers)
+
+        self._apart.append((task, finish))
         self._dispatch()
 
     @property
     def seconds_a_simulation(self) -> float | None:
         """The seconds that a plain simulation has lately taken, on all replicates."""
-        return self._run_seconds[SIMULATE] * len(self._replicates) if SIMULATE in self._run_seconds else None
+        each = self._dispatcher.run_seconds.get(SIMULATE)
+        return None if each is None else each * len(self._replicates)
 
     def wait(self) -> None:
         """Until something finishes, or for a moment."""
-        if not (self._unfinished or self._receivers):  # so what is awaited did not fit
+        if not (self._unfinished or self._unfinished_apart):  # so what is awaited did not fit
             raise Stop(self._limit)
-        self.allowance.check()
-        self._collect(_POLL_SECONDS)
+        self.ledger.check()
+        self._dispatcher.collect()
         self._dispatch()
-        self.tick()
+        self.ledger.tick()
 
     def _dispatch(self) -> None:
+        dispatcher = self._dispatcher
         while self.pool.room() > 0 and (batch := self._batch or self._next_batch()):
-            share = max(self._worthwhile(batch.request) / len(batch.designs), 1)
+            share = max(dispatcher.batch_size(batch.request, self._unfinished) / len(batch.designs), 1)
             sent, rest = batch.replicates[: int(share)], batch.replicates[int(share) :]
             self._batch = Task(batch.request, batch.designs, rest) if rest else None
-            self._away.add(task := Task(batch.request, batch.designs, sent))
-            self.pool.start(task)
+            dispatcher.start(task := Task(batch.request, batch.designs, sent), partial(self._take, task))
         while self._apart and self.pool.room() > 0:
-            self._away.add(task := self._apart.popleft())
-            self.pool.start(task)
-        batches = self._unfinished * self._run_seconds.get(SIMULATE, 1.0) / _BATCH_SECONDS
-        self.pool.expect(len(self._receivers) + math.ceil(min(batches, self._unfinished)))
-
-    def _worthwhile(self, request: Request[Any]) -> float:
-        """How many replications to send in one call."""
-        each = self._run_seconds.get(request)
-        seconds = max(_BATCH_SECONDS, _BATCH_SECONDS_AN_ACTOR * self.pool.simulating)
-        return min(seconds / each if each else 1, self._unfinished / (2 * self.pool.simulating - 1))
+            dispatcher.start(*self._apart.popleft())
+        dispatcher.expect(SIMULATE, self._unfinished, self._unfinished_apart)
 
     def _next_batch(self) -> Task | None:
         """From the head of the queue, the designs that want the same."""
         designs: list[Design] = []
         while self._queue and not designs:
             request, _, replicates = self._queue[0]
-            lanes = request.lanes(self.problem.model)
-            size = lanes * math.ceil(self._worthwhile(request) / lanes) if request.batched else 1
+            lanes, size = (
+                request.lanes(self.problem.model),
+                self._dispatcher.batch_size(request, self._unfinished),
+            )
+            size = lanes * math.ceil(size / lanes) if request.batched else 1
             while self._queue and len(designs) < size:
                 entry = self._queue[0]
                 if entry.replicates != replicates or not (
@@ -324,41 +301,25 @@ class Evaluator:
         return Task(request, designs, replicates) if designs else None
 
     def _fits(self, entry: _Entry) -> bool:
-        """Count `entry` against the allowance, or else give it up."""
-        started, count, is_new = self.started, len(entry.replicates), self._is_new(entry)
-        too_many = is_new and started.simulations >= self.allowance.simulations
-        if too_many or started.replications + count > self.allowance.replications:
+        """Charge `entry` against the limits, or else give it up."""
+        charged, limits = self.ledger.charged, self.ledger.limits
+        count, is_new = len(entry.replicates), self._is_new(entry)
+        too_many = is_new and charged.simulations >= limits.simulations
+        if too_many or charged.replications + count > limits.replications:
             self._limit = Reason.SIMULATIONS if too_many else Reason.REPLICATIONS
             self._unfinished -= count
             return False
-        started.simulations += is_new
-        started.replications += count
+        self.ledger.charge(is_new, count)
         self._home(entry.request, entry.replicates).begun[entry.design].started = True
         return True
-
-    def _collect(self, timeout: float) -> None:
-        for task, reply in self.pool.finished(timeout):
-            if task not in self._away:
-                continue  # a repeat, or what an earlier evaluator left running on the pool
-            self._away.remove(task)
-            if reply.error:
-                raise reply.error
-            self.seconds += reply.seconds
-            if receive := self._receivers.pop(task, None):
-                receive(reply.answers)
-                continue
-            self._take(task, reply.answers)
-            runs = max(len(task.designs), task.request.lanes(self.problem.model)) * len(task.replicates)
-            each = reply.seconds / runs
-            self._run_seconds[task.request] = 0.7 * self._run_seconds.get(task.request, each) + 0.3 * each
 
     def _take(self, task: Task, by_replicate: Sequence[Any]) -> None:
         request, answers = task.request, self._home(task.request, task.replicates)
         count = len(task.designs) * len(task.replicates)
         self._unfinished -= count
-        self.replications += count
+        self.ledger.count(replications=count)
         self._unrecorded += count
-        complete, partial = dict[Design, _Begun](), dict[Design, _Begun]()
+        complete, incomplete = dict[Design, _Begun](), dict[Design, _Begun]()
         for design, parts in zip(task.designs, zip(*by_replicate, strict=True), strict=True):
             begun = answers.begun[design]
             begun.counted = begun.counted or self._twin(answers, design).counted
@@ -369,21 +330,21 @@ class Evaluator:
                     self.problem, design, [begun.parts[r] for r in self._replicates]
                 )
             elif begun.asked:
-                partial[design] = begun
+                incomplete[design] = begun
         if complete:
             self._note(complete, lambda: request.to_record([answers.done[design] for design in complete]))
-        if partial:
+        if incomplete:
             found = [
                 [begun.parts[replicate].tolist() for replicate in task.replicates]
-                for begun in partial.values()
+                for begun in incomplete.values()
             ]
-            self._note(partial, lambda: {"replicates": list(task.replicates), "parts": found})
+            self._note(incomplete, lambda: {"replicates": list(task.replicates), "parts": found})
 
     def _note(self, designs: dict[Design, _Begun], content: Callable[[], JournalRecord | None]) -> None:
         again = sum(begun.counted for begun in designs.values())
         for begun in designs.values():
             begun.counted = True
-        self.simulations += len(designs) - again
+        self.ledger.count(len(designs) - again)
         if self.record and (kept := content()):
             counts = {"replications": self._unrecorded} | ({"again": again} if again else {})
             self.record({"designs": list(designs)} | counts | kept)

@@ -78,7 +78,7 @@ class InProcess(Pool):
         self._waiting: deque[Task] = deque()
         self._busy = False
 
-    def load(self, model: Model) -> None:
+    def _load(self, model: Model) -> None:
         self.abandon()
         self._model, self._longest = model, 0.0
         self._begin(partial(prepare, model, self._copies))

@@ -18,7 +18,7 @@ class ActorsOrDriver(Pool):
         self._actors = actors
         self._here: InProcess | None = None
 
-    def load(self, model: Model) -> None:
+    def _load(self, model: Model) -> None:
         self._actors.ship(model)  # before the driver starts to draw samples into it
         here = InProcess()
         with ThreadPoolExecutor(1) as beside:

@@ -73,12 +73,12 @@ class _Send(Request[Report]):
 @dataclass
 class PendingReport:
     reserved: int
-    """Of the allowance, in simulations."""
+    """The simulations that were charged for it."""
     report: Report | None = None
 
 
 class Subtasks:
-    """Runs subtasks on an evaluator's pool, within its allowance and into its journal."""
+    """Runs subtasks on an evaluator's pool, within its limits and into its journal."""
 
     def __init__(self, evaluator: Evaluator) -> None:
         self._evaluator, self._problem = evaluator, evaluator.problem.detached()
@@ -93,12 +93,12 @@ class Subtasks:
 
     @property
     def room(self) -> float:
-        """The simulations that the allowance has left."""
-        left = self._evaluator.allowance.less(self._evaluator.started)
+        """The simulations that the limits leave."""
+        left = self._evaluator.ledger.left
         return min(left.simulations, left.replications / self._problem.replicates)
 
     def send(self, subtask: Subtask, quota: int) -> PendingReport | None:
-        """Start it and return at once. None if the allowance has no simulation left."""
+        """Start it and return at once. None if the limits leave no simulation."""
         evaluator, fingerprint = self._evaluator, subtask.fingerprint()
         if fingerprint in self._earlier:
             return PendingReport(0, self._earlier[fingerprint])
@@ -106,13 +106,12 @@ class Subtasks:
         if quota < 1:
             return None
         pending = PendingReport(quota)
-        self._count(quota)
+        self._charge(quota)
 
         def receive(answers: list[Report]) -> None:
             [report] = answers
             pending.report, replications = report, report["simulations"] * self._problem.replicates
-            evaluator.simulations += report["simulations"]
-            evaluator.replications += replications
+            evaluator.ledger.count(report["simulations"], replications)
             if fingerprint and evaluator.record:
                 evaluator.record(
                     {"designs": [], "errand": fingerprint, "replications": replications} | report
@@ -121,21 +120,18 @@ class Subtasks:
         evaluator.start_apart(Task(_Send(subtask, self._problem, quota), [], [0]), receive)
         return pending
 
-    def _count(self, simulations: int) -> None:
-        self._evaluator.started.simulations += simulations
-        self._evaluator.started.replications += simulations * self._problem.replicates
+    def _charge(self, simulations: int) -> None:
+        self._evaluator.ledger.charge(simulations, simulations * self._problem.replicates)
 
     def report(self, pending: PendingReport) -> Report:
         """Wait for it. What it left of its quota is free again from now on."""
-        self._evaluator.allowance.check()
+        self._evaluator.ledger.check()
         while pending.report is None:
             self._evaluator.wait()
         if pending.reserved:
-            self._count(pending.report["simulations"] - pending.reserved)
+            self._charge(pending.report["simulations"] - pending.reserved)
         self.taken += pending.report["simulations"]
         return pending.report
 
     def out_of_allowance(self) -> Stop:
-        evaluator = self._evaluator
-        spent = evaluator.started.simulations >= evaluator.allowance.simulations
-        return Stop(Reason.SIMULATIONS if spent else Reason.REPLICATIONS)
+        return Stop(Reason.REPLICATIONS if self._evaluator.ledger.left.simulations else Reason.SIMULATIONS)

@@ -1,7 +1,6 @@
 """The work that a pool is given, and how a worker does it."""
 
 import os
-import time
 import traceback
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -14,6 +13,7 @@ from deo_dist.errors import DeoError, InputError, SimulationError
 from deo_dist.models.base import Model
 from deo_dist.models.decisions import Design, written
 from deo_dist.requests import Request
+from deo_dist.runtime.host import clock
 from deo_dist.runtime.memory import require_room
 
 
@@ -43,7 +43,7 @@ class Reply:
 
 def perform(model: Model, task: Task) -> Reply:
     """Do `task`. A model that raises gives a reply that names the design, never a result."""
-    began = time.perf_counter()
+    began = clock()
     designs = np.array(task.designs, np.float64)
     answers = []
     try:
@@ -61,7 +61,7 @@ def perform(model: Model, task: Task) -> Reply:
                     return alone
         cause = str(error) if isinstance(error, DeoError) else traceback.format_exc(-3).rstrip()
         return Reply(None, 0.0, SimulationError(f"the simulation of {label(model, task)} failed: {cause}"))
-    return Reply(answers, time.perf_counter() - began)
+    return Reply(answers, clock() - began)
 
 
 def answers_to(model: Model, task: Task) -> Any:
@@ -103,6 +103,8 @@ def task_timeout() -> float | None:
 class Pool(ABC):
     """Workers that hold one model."""
 
+    model: Model
+
     @property
     def size(self) -> int:
         return 1
@@ -117,9 +119,14 @@ class Pool(ABC):
         """Used so far on tasks by workers in other processes."""
         return 0.0
 
-    @abstractmethod
     def load(self, model: Model) -> None:
-        """Give the workers a model in place of any before it, and wait until they are ready."""
+        """Give the workers `model`, unless they already hold it, and wait until they are ready."""
+        if vars(self).pop("model", None) is not model:  # if loading fails, they hold no model
+            self._load(model)
+        self.model = model
+
+    @abstractmethod
+    def _load(self, model: Model) -> None: ...
 
     @abstractmethod
     def room(self) -> int:

@@ -3,13 +3,14 @@
 import math
 from typing import Any
 
-from deo_dist.errors import InputError
+from deo_dist.errors import DeoError
 from deo_dist.models.base import Description
 from deo_dist.models.decisions import Design
+from deo_dist.models.notes import FreshError
 from deo_dist.problem import Limit, Outcome, Problem
 from deo_dist.requests import Describe
 from deo_dist.runs.result import TABLES, Result, Simulation
-from deo_dist.runtime.budget import Allowance, Reason, Stop
+from deo_dist.runtime.budget import Ledger, Reason, Stop
 from deo_dist.runtime.evaluator import Evaluator
 from deo_dist.runtime.tasks import Pool
 from deo_dist.solving import savings
@@ -26,9 +27,8 @@ _CONFIDENCE = "`deo solve --confidence 0.95`"
 _NEGLIGIBLE = 0.01  # noise, as a share of the limit
 
 
-def describe(problem: Problem, pool: Pool, allowance: Allowance, design: Design) -> Description:
-    left = Allowance(allowance.remaining, interrupted=allowance.interrupted)
-    return Evaluator(problem, pool, left).answer(Describe(), design)
+def describe(problem: Problem, pool: Pool, ledger: Ledger, design: Design) -> Description:
+    return Evaluator(problem, pool, ledger.aside()).answer(Describe(), design)
 
 
 def attach(result: Simulation, description: Description) -> None:
@@ -42,21 +42,18 @@ def intervals(trial: Trial) -> dict[str, list[float]]:
     return {metric: list(trial.interval(metric, TAIL)) for metric in trial.problem.reported}
 
 
-def assess(result: Result, search: Evaluator, allowance: Allowance, best: Outcome | None) -> None:
-    """Complete `result`, as far as the allowance goes. `search` holds the outcomes so far."""
+def assess(result: Result, search: Evaluator, ledger: Ledger, best: Outcome | None) -> None:
+    """Complete `result`, as far as the time allows. `search` holds the outcomes so far."""
     problem, pool = search.problem, search.pool
     result.notes += cautions(problem, best) if best else []
     try:
         if best or (result.status == "infeasible" and not problem.rules):
-            attach(result, describe(problem, pool, allowance, best.design if best else problem.top))
-        left = Allowance(allowance.remaining, interrupted=allowance.interrupted)
-        known = Evaluator(problem, pool, left, known=list(search.outcomes.values()))
+            attach(result, describe(problem, pool, ledger, best.design if best else problem.top))
+        known = Evaluator(problem, pool, ledger.aside(), known=list(search.outcomes.values()))
         if result.status == "infeasible":
             result.notes += binding_ranges(known)
         trial = (
-            _add_intervals(result, Fresh(problem, pool, allowance, INTERVALS), problem, best)
-            if best
-            else None
+            _add_intervals(result, Fresh(problem, pool, ledger, INTERVALS), problem, best) if best else None
         )
         if best and result.feasible and len(best.values) == problem.replicates:
             result.one_less = savings.one_less(known, best)
@@ -68,9 +65,10 @@ def assess(result: Result, search: Evaluator, allowance: Allowance, best: Outcom
             result.stopped = Reason.INTERRUPTED
         elif best and not result.intervals:
             result.notes.append("The time limit left no room for intervals; `deo validate` gives them.")
-    except InputError as error:  # the search's result stands, though other replicates cannot be run
+    except DeoError as error:  # the search's result stands, but a verdict from the other replicates does not
+        result.verdict, result.by_limit, result.intervals, result.interval_replicates = None, [], {}, 0
         pool.abandon()
-        result.notes.append(f"The design could not be run beyond its sample: {error}.")
+        result.notes.append(FreshError.of(error))
 
 
 def _add_intervals(result: Result, fresh: Fresh, problem: Problem, best: Outcome) -> Trial | None:

@@ -10,7 +10,7 @@ from deo_dist.proof.certificate import Certificate, check_all
 from deo_dist.proof.cut import Claim, FlawError, Piece
 from deo_dist.proof.diagram import Diagram
 from deo_dist.proof.monotonicity import contradiction
-from deo_dist.runtime.budget import Allowance
+from deo_dist.runtime.budget import Ledger
 from deo_dist.runtime.evaluator import Evaluator
 from deo_dist.runtime.subtasks import AtOnce, PendingReport, Report, Subtask, Subtasks
 from deo_dist.runtime.tasks import Pool
@@ -71,10 +71,10 @@ def check(certificate: Certificate, claim: Claim, evaluator: Evaluator) -> None:
         receive()
 
 
-def checked_claim(problem: Problem, stated: dict[str, Any], pool: Pool, allowance: Allowance) -> Claim:
+def checked_claim(problem: Problem, stated: dict[str, Any], pool: Pool, ledger: Ledger) -> Claim:
     """The claim of a certificate for `problem`, whose model the pool holds. A wrong one is a FlawError."""
     certificate = Certificate.from_json(problem, stated)
-    evaluator = Evaluator(problem, pool, Allowance(allowance.remaining, interrupted=allowance.interrupted))
+    evaluator = Evaluator(problem, pool, ledger.aside())
     claim = certificate.claim(evaluator)
     check(certificate, claim, evaluator)
     if found := contradiction(problem, list(evaluator.outcomes.values())):

@@ -6,7 +6,7 @@ from deo_dist.errors import InputError
 from deo_dist.models.decisions import Design
 from deo_dist.problem import Problem
 from deo_dist.requests import AssessTailRisk
-from deo_dist.runtime.budget import Allowance
+from deo_dist.runtime.budget import Ledger
 from deo_dist.runtime.evaluator import Evaluator
 from deo_dist.runtime.tasks import Pool
 from deo_dist.solving.trial import Trial
@@ -18,21 +18,20 @@ VALIDATING, INTERVALS = 1, 100
 class Fresh:
     """One block of replicates."""
 
-    def __init__(self, problem: Problem, pool: Pool, allowance: Allowance, block: int) -> None:
-        self._problem, self._pool, self._allowance, self._block = problem, pool, allowance, block
+    def __init__(self, problem: Problem, pool: Pool, ledger: Ledger, block: int) -> None:
+        self._problem, self._pool, self._ledger, self._block = problem, pool, ledger, block
         self._trials: dict[Design, Trial] = {}
         self.seconds = 0.0
 
     def _evaluator(self, replicates: range) -> Evaluator:
-        left = Allowance(self._allowance.remaining, interrupted=self._allowance.interrupted)
-        return Evaluator(self._problem, self._pool, left, replicates=replicates)
+        return Evaluator(self._problem, self._pool, self._ledger.aside(), replicates=replicates)
 
     def trial(self, design: Design, count: int) -> Trial:
         """On the block's first `count` replicates."""
         before = self._trials.get(design)
         evaluator = self._evaluator(replicates_in(self._block, before.replicates if before else 0, count))
         values = evaluator.result(design).values
-        self.seconds += evaluator.seconds
+        self.seconds += evaluator.ledger.timed["simulation"]
         if before:
             values, tail_risk = np.concatenate([before.outcome.values, values]), before.tail_risk
         else:

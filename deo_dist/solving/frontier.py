@@ -2,24 +2,27 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from deo_dist.errors import InputError
 from deo_dist.inputs.section import Count, Real, Section
-from deo_dist.methods.base import Method
+from deo_dist.methods.shifts.schedule import suits_schedule
 from deo_dist.problem import Problem
+from deo_dist.proof.certificate import Certificate
 from deo_dist.runs.records import Frontier
-from deo_dist.runtime.budget import Allowance, Reason, Stop
+from deo_dist.runs.result import Result
+from deo_dist.runs.storage import read_json
+from deo_dist.runtime.budget import Amount, Reason, Stop
 from deo_dist.runtime.evaluator import Evaluator
-from deo_dist.solving.confidence.confirm import ConfirmedSeries
-from deo_dist.solving.run import Progress
-from deo_dist.solving.series import Series, Solved
+from deo_dist.solving.children import Solved, allow, is_over
+from deo_dist.solving.execute import context_of, solve_child
+from deo_dist.solving.history import Watch
+from deo_dist.solving.run import Hints
 from deo_dist.solving.session import Session
-from deo_dist.solving.settings import Settings
+from deo_dist.solving.spec import RunSpec
 from deo_dist.study.schema import Study
 
 
@@ -93,73 +96,78 @@ def _for_a_frontier(note: str) -> str:
     return note.replace(advice, "`deo frontier --confidence") if advice in note else note
 
 
+def _cuts_from(easier: Solved, problem: Problem) -> Certificate | None:
+    """Return the proof of the previous point, if its cuts also hold for the harder `problem`."""
+    by_corners = problem.monotone and not (problem.optimised or problem.reductions or suits_schedule(problem))
+    if not by_corners or easier.result.status != "optimal" or easier.result.confirmation:
+        return None
+    return Certificate.from_json(problem, read_json(easier.folder.path / "certificate.json"))
+
+
+def _point(problem: Problem, sweep: Sweep, target: float, result: Result) -> dict[str, Any]:
+    claim = result.confirmation
+    return {
+        "target": target,
+        "status": result.status,
+        "cost": result.cost,
+        "value": result.value,
+        "reached": result.metrics and _reached(problem, sweep, result.metrics),
+        "bound": result.proven_side,
+        "simulations": result.simulations + result.reused,
+        "design": result.design,
+        "intervals": result.intervals,
+        "run_dir": result.run_dir,
+    } | ({"true_bound": claim["bound"], "true_gap": claim["gap"]} if claim else {})
+
+
 def frontier_in(
-    current: Session,
-    problem: Problem,
-    method: Method,
-    settings: Settings,
-    sweep: Sweep,
-    progress: Callable[[Progress], None] | None,
-    *,
-    again: bool = False,
+    current: Session, spec: RunSpec, sweep: Sweep, progress: Watch | None, more: Amount | None = None
 ) -> Frontier:
+    """Solve the points that are unfinished. With `more`, each of them may do that much new work."""
     from deo_dist.runs.tables import write_table
 
+    problem, hints = spec.problem, Hints()
     metric, side, _ = _side(problem, sweep)
     varied = {"budget": "budget", "min": f"{metric} >=", "max": f"{metric} <="}[side]
     points: list[dict[str, Any]] = []
     noted: dict[str, list[str]] = defaultdict(list)
-    solved: Solved | None = None
-    stopped, interrupted = None, current.interruption.is_requested
-    with ThreadPoolExecutor(1) as beside:
-        warming = beside.submit(method.warm_up, problem)
-        with current.pool() as pool:
-            series = (ConfirmedSeries if settings.confidence else Series)(
-                current, pool, settings, method, progress
+    solved, stopped, searched = None, None, 0.0
+    with context_of(current, spec, progress) as context:
+        try:
+            context.pool.load(problem.model)
+            targets = sweep.targets or _spread(
+                problem, sweep, Evaluator(problem, context.pool, context.ledger)
             )
-            series.load(problem)
-            warming.result()
-            evaluator = Evaluator(problem, pool, Allowance(interrupted=interrupted))
-            try:
-                targets = sweep.targets or _spread(problem, sweep, evaluator)
-                # From cheap to dear: every cut of an easier target still holds for a harder one.
-                for target in sorted(set(targets), reverse=side == "max"):
-                    title, allowance = f"{varied} {target:g}", settings.allowance(interrupted)
-                    posed = at_target(problem, sweep, target)
-                    solved = series.solve(posed, title, allowance, again=again, easier=solved)
-                    result = solved.result
-                    stopped = stopped or result.stopped
-                    for note in result.notes:
-                        noted[_for_a_frontier(note)].append(f"{target:g}")
-                    points.append(
-                        {
-                            "target": target,
-                            "status": result.status,
-                            "cost": result.cost,
-                            "value": result.value,
-                            "reached": result.metrics and _reached(problem, sweep, result.metrics),
-                            "bound": result.proven_side,
-                            "simulations": result.simulations + result.reused,
-                            "design": result.design,
-                            "intervals": result.intervals,
-                            "run_dir": result.run_dir,
-                        }
-                        | {
-                            f"true_{name}": claim[name]
-                            for claim in filter(None, [result.confirmation])
-                            for name in ("bound", "gap")
-                        }
-                    )
-            except Stop:
-                stopped = Reason.INTERRUPTED
+            # From cheap to expensive: every cut of an easier target still holds for a harder one.
+            for number, target in enumerate(sorted(set(targets), reverse=side == "max"), 1):
+                posed = replace(spec, problem=at_target(problem, sweep, target))
+                goals = {
+                    k: v for k, v in posed.problem.study.table().items() if k in ("constraint", "objective")
+                }
+                folder = current.folder.open_nested(number, f"{varied} {target:g}", spec.recorded(), goals)
+                again = allow(spec.settings, folder, more)
+                if is_over(folder.result()) and not again:
+                    hints.known |= Evaluator(
+                        posed.problem, context.pool, earlier=folder.journal.read()
+                    ).outcomes
+                hints.proven = _cuts_from(solved, posed.problem) if solved else None
+                solved = solve_child(posed, folder, context, hints, again=again)
+                result = solved.result
+                hints.start = problem.design_of(result.design) if result.design else hints.start
+                stopped, searched = stopped or result.stopped, searched + result.seconds["search"]
+                for note in result.notes:
+                    noted[_for_a_frontier(note)].append(f"{target:g}")
+                points.append(_point(problem, sweep, target, result))
+        except Stop:
+            stopped = Reason.INTERRUPTED
     found = Frontier(
         varied=varied,
         metric=metric,
         objective=problem.optimised or "cost",
         points=points,
-        simulations=series.simulations + evaluator.simulations,
-        reused=series.reused,
-        seconds=series.seconds,
+        simulations=context.ledger.done["simulations"],
+        reused=context.ledger.done["reused"],
+        seconds={"search": searched} | context.ledger.timed,
         notes=[
             note if len(at) == len(points) else f"At {varied} {', '.join(at)}: {note}"
             for note, at in noted.items()

@@ -5,14 +5,14 @@ import numpy as np
 from deo_dist.methods.search import Search
 from deo_dist.problem import Outcome, shown
 from deo_dist.runs.result import Result
-from deo_dist.runtime.budget import Allowance, Reason, Stop
+from deo_dist.runtime.budget import Ledger, Reason, Stop
 from deo_dist.runtime.evaluator import Evaluator
 from deo_dist.solving import savings
 
 
 def report_recommendation(result: Result, search: Search, evaluator: Evaluator) -> Outcome | None:
     """Put the recommended design in `result`, in place of the incumbent. None if it could not be run."""
-    problem, design = search.problem, search.recommended
+    problem, design = search.problem, search.board.recommended
     assert design is not None
     best = _outcome(search, evaluator)
     if best is None:
@@ -33,13 +33,13 @@ def report_recommendation(result: Result, search: Search, evaluator: Evaluator) 
 
 def _outcome(search: Search, evaluator: Evaluator) -> Outcome | None:
     """On the study's sample, which is run free of charge. With no such sample, on all that the method ran."""
-    problem, design = search.problem, search.recommended
+    problem, design = search.problem, search.board.recommended
     assert design is not None
     parts = evaluator.parts(design)
     if search.free_sample and parts:
         return problem.outcome(design, np.array([parts[replicate] for replicate in sorted(parts)]))
     if lacking := [replicate for replicate in range(problem.replicates) if replicate not in parts]:
-        free = Evaluator(problem, evaluator.pool, Allowance(interrupted=evaluator.allowance.interrupted))
+        free = Evaluator(problem, evaluator.pool, Ledger(interrupted=evaluator.ledger.interrupted))
         try:
             parts |= dict(zip(lacking, free.values(design, lacking), strict=True))
         except Stop:

@@ -66,7 +66,7 @@ def _compared(evaluator: Evaluator, compare: Compare, subject: Design, first: in
     for turn in range(first, first + min(problem.replicates, _MOST_EMPTY)):
         replicate = turn % problem.replicates
         own = Evaluator(
-            problem, evaluator.pool, evaluator.allowance, replicates=range(replicate, replicate + 1)
+            problem, evaluator.pool, evaluator.ledger.aside(), replicates=range(replicate, replicate + 1)
         )
         found = own.answer(compare, subject)
         if found.difference:

@@ -17,7 +17,7 @@ from deo_dist.runs.folder import RunFolder
 from deo_dist.runs.result import Interrupted, Record
 from deo_dist.runs.storage import write_json
 from deo_dist.runs.tracking import Tracker, mlflow_state
-from deo_dist.runtime.budget import Allowance, Reason, Stop
+from deo_dist.runtime.budget import Ledger, Reason, Stop
 from deo_dist.runtime.pools import open_pool
 from deo_dist.runtime.signals import Interruption
 from deo_dist.runtime.tasks import Pool
@@ -89,7 +89,7 @@ class Session:
         record.run_dir = str(self.folder.path)
         if self.folder.info["command"] != "fit":
             record.notes = list(dict.fromkeys(fit_notes(self.folder.table()) + record.notes))
-        record.seconds = {"total": self.elapsed} | record.seconds
+        record.seconds = {"total": 0.0} | record.seconds | {"total": self.elapsed}
         write_json(self.folder.path / "result.json", record.to_dict())
         if then:
             then(self.folder)
@@ -101,14 +101,14 @@ class Session:
 
 
 @contextmanager
-def checking_pool(where: Placement) -> Iterator[tuple[Pool, Allowance]]:
+def checking_pool(where: Placement) -> Iterator[tuple[Pool, Ledger]]:
     """Workers for a command that keeps no folder of its own, and so has nothing to save when interrupted."""
     try:
         with (
             Interruption() as interruption,
             open_pool(where.workers, where.address, interruption.check) as pool,
         ):
-            yield pool, Allowance(interrupted=interruption.is_requested)
+            yield pool, Ledger(interrupted=interruption.is_requested)
             interruption.check()
     except Stop:
         raise KeyboardInterrupt from None

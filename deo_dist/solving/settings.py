@@ -1,13 +1,13 @@
 """How to solve a study."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Annotated, Any, Self
 
 from pydantic import Field, model_validator
 
 from deo_dist.inputs.section import Count, NonNegative, Positive, Real, Section, Whole
-from deo_dist.runtime.budget import Allowance
+from deo_dist.runtime.budget import Amount
 from deo_dist.study.schema import Study
 
 LIMITS = {"time_limit", "max_simulations", "max_replications"}
@@ -43,10 +43,7 @@ class Settings(Section):
         free = bool(budget) and not (study.sample.is_sized or self.confidence)
         return self.model_copy(update={"max_replications": budget, "free_sample": free})
 
-    def allowance(self, interrupted: Callable[[], bool] = lambda: False) -> Allowance:
-        return Allowance(
-            self.time_limit or math.inf,
-            self.max_simulations or math.inf,
-            interrupted,
-            self.max_replications or math.inf,
-        )
+    @property
+    def limits(self) -> Amount:
+        given = self.time_limit, self.max_simulations, self.max_replications
+        return Amount(*(limit or math.inf for limit in given))

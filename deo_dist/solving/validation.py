@@ -5,7 +5,7 @@ import time
 from deo_dist.models.decisions import Design
 from deo_dist.problem import Problem, shown
 from deo_dist.runs.records import Validation
-from deo_dist.runtime.budget import Allowance
+from deo_dist.runtime.budget import Ledger
 from deo_dist.runtime.tasks import Pool
 from deo_dist.solving.assessment import describe
 from deo_dist.solving.cautions import cautions
@@ -20,15 +20,15 @@ def validation_of(
     problem: Problem,
     design: Design,
     pool: Pool,
-    allowance: Allowance,
+    ledger: Ledger,
     replicates: int | None,
     confidence: float = 0.95,
 ) -> Validation:
     """Every design of one sample gets the same replicates. Without a number, as many as a verdict needs."""
     began, tail = time.monotonic(), (1 - confidence) / 2
-    fresh = Fresh(problem, pool, allowance, VALIDATING)
+    fresh = Fresh(problem, pool, ledger, VALIDATING)
     trial = fresh.trial(design, replicates) if replicates else fresh.enough(design, USUAL_REPLICATES, tail)
-    notes = describe(problem, pool, allowance, design).notes.values()
+    notes = describe(problem, pool, ledger, design).notes.values()
     verdict, rows = trial.judge(tail)
     breaks = problem.rules.broken(design) + ["the budget"] * (problem.cost(design) > problem.budget)
     return Validation(

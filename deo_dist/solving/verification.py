@@ -17,7 +17,7 @@ from deo_dist.runs.folder import RunFolder
 from deo_dist.runs.records import Verification
 from deo_dist.runs.result import SENSES
 from deo_dist.runs.storage import read_json
-from deo_dist.runtime.budget import Allowance
+from deo_dist.runtime.budget import Ledger
 from deo_dist.runtime.evaluator import Evaluator
 from deo_dist.runtime.tasks import Pool
 from deo_dist.solving import savings
@@ -60,14 +60,14 @@ class Verifier:
             if self._result.get(key) != (self._stated or unproven).get(key):
                 raise FlawError(f"the {key} in result.json is not the one in certificate.json")
 
-    def check(self, pool: Pool, allowance: Allowance, verdict: Verification) -> None:
+    def check(self, pool: Pool, ledger: Ledger, verdict: Verification) -> None:
         """Fill in `verdict`."""
         reasons = []
         if self._certificate:
             pool.load(self.problem.model)
-            reasons.append(self._check_certificate(self._certificate, pool, allowance, verdict))
+            reasons.append(self._check_certificate(self._certificate, pool, ledger, verdict))
         if self._confirmation:
-            reasons.append(self._check_confirmation(self._confirmation, pool, allowance, verdict))
+            reasons.append(self._check_confirmation(self._confirmation, pool, ledger, verdict))
         verdict.unchecked = [
             name
             for name, value in self._result.items()
@@ -76,36 +76,36 @@ class Verifier:
         verdict.valid, verdict.reason = True, "; and ".join(reasons)
 
     def _check_confirmation(
-        self, evidence: dict[str, Any], pool: Pool, allowance: Allowance, verdict: Verification
+        self, evidence: dict[str, Any], pool: Pool, ledger: Ledger, verdict: Verification
     ) -> str:
         from deo_dist.solving.confidence.claim import checked_in_words
 
         settings = parse(Settings, {key: self._settings.get(key) for key in ("confidence", "tolerance")})
         if not settings.confidence:
             raise FlawError("the run was not asked for a confidence")
-        reason, simulations = checked_in_words(
-            self.problem, settings, evidence, self._result, pool, allowance
-        )
+        reason, simulations = checked_in_words(self.problem, settings, evidence, self._result, pool, ledger)
         verdict.simulations += simulations
         verdict.checked = list(dict.fromkeys([*verdict.checked, "status", "design", "cost", "confirmation"]))
         if not self._certificate and (named := self._result["design"]):
             pool.load(self.problem.model)
             design_only = Certificate(self.problem, self.problem.design_of(named), None, None, [])
-            verdict.compared = second_opinion(design_only, Evaluator(self.problem, pool, allowance))
+            verdict.compared = second_opinion(design_only, Evaluator(self.problem, pool, ledger))
         return reason
 
     def _check_certificate(
-        self, certificate: Certificate, pool: Pool, allowance: Allowance, verdict: Verification
+        self, certificate: Certificate, pool: Pool, ledger: Ledger, verdict: Verification
     ) -> str:
-        evaluator = Evaluator(self.problem, pool, allowance)
+        evaluator = Evaluator(self.problem, pool, ledger.aside())
         total = sum(cut.size for cut in certificate.evidence)
-        evaluator.tick = lambda: self._progress(min(evaluator.simulations, total), total)
+        evaluator.ledger.watch = lambda: self._progress(
+            min(evaluator.ledger.done["simulations"], total), total
+        )
         try:
             claim = certificate.claim(evaluator, with_metrics="metrics" not in self._outdated)
             complete(certificate, self._stated or {}, claim, evaluator)
             check(certificate, claim, evaluator)
         finally:
-            verdict.simulations = evaluator.simulations
+            verdict.simulations = evaluator.ledger.done["simulations"]
         self._progress(total, total)
         if found := contradiction(self.problem, list(evaluator.outcomes.values())):
             raise FlawError(found)
@@ -114,11 +114,11 @@ class Verifier:
 
         expected = self._from_claim(claim)
         if claim.best:
-            description = describe(self.problem, pool, allowance, claim.best.design)
+            description = describe(self.problem, pool, ledger, claim.best.design)
             verdict.notes = list(description.notes.values())
             # A run that was stopped, or that the first release benchmarked, may lack these.
             expected |= {name: rows for name, rows in description.tables.items() if self._result.get(name)}
-            expected |= self._intervals(claim, pool, allowance) | self._savings(evaluator, claim.best)
+            expected |= self._intervals(claim, pool, ledger) | self._savings(evaluator, claim.best)
         differing = [name for name, value in expected.items() if not agrees(value, self._result.get(name))]
         for name in differing:
             if name not in self._outdated:
@@ -178,7 +178,7 @@ class Verifier:
             found["closest_cheaper"] = savings.closest_cheaper(evaluator, best)
         return {name: rows for name, rows in found.items() if self._result.get(name)}
 
-    def _intervals(self, claim: Claim, pool: Pool, allowance: Allowance) -> dict[str, Any]:
+    def _intervals(self, claim: Claim, pool: Pool, ledger: Ledger) -> dict[str, Any]:
         assert claim.best
         count = self._result.get("interval_replicates")
         if not self._result.get("intervals") or self._settings.get("confidence"):
@@ -189,7 +189,7 @@ class Verifier:
             }
         if not isinstance(count, int) or not 2 <= count <= most_replicates(self.problem):
             raise FlawError(f"no solve takes its intervals from {count!r:.20} replicates")
-        trial = Fresh(self.problem, pool, allowance, INTERVALS).trial(claim.best.design, count)
+        trial = Fresh(self.problem, pool, ledger, INTERVALS).trial(claim.best.design, count)
         found = {"intervals": intervals(trial), "interval_replicates": count}
         if self._result.get("verdict"):
             found["verdict"], found["by_limit"], _ = judged(trial)

@@ -17,7 +17,7 @@ from deo_dist import InputError, Interrupted, Study, frontier, resume, solve, ve
 from deo_dist.methods.deo.method import Deo
 from deo_dist.methods.region import listed
 from deo_dist.problem import Problem
-from deo_dist.runtime.budget import Allowance
+from deo_dist.runtime.budget import Ledger
 from deo_dist.runtime.local import InProcess
 from deo_dist.solving.confidence.bound import Stage
 from deo_dist.solving.confidence.elimination import Elimination
@@ -144,7 +144,7 @@ def test_a_new_anchor_answers_for_the_designs_that_the_old_one_stood_for():
     )
     bounder, gaps = Elimination(problem, Deo(), 0.1), []
     with closing(InProcess()) as pool:
-        work = Work(pool, Allowance())
+        work = Work(pool, Ledger())
         for number, anchor in ((1, (1,)), (2, (3,))):
             look = Look(problem, 0.95, number)
             sample = look.sample(4)

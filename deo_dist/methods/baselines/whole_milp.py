@@ -15,6 +15,7 @@ from deo_dist.methods.master import Master
 from deo_dist.methods.search import Search
 from deo_dist.models.capabilities import DesignProgram
 from deo_dist.problem import Problem
+from deo_dist.runtime.budget import Amount
 from deo_dist.study.metric_names import RATES
 
 
@@ -71,12 +72,13 @@ def _reduce(search: Search) -> None:
 
     def attempt(choice: Choice) -> None:
         # The time limit has passed if this is HiGHS's last word, which should still count.
-        limit, search.allowance.seconds = search.allowance.seconds, math.inf
+        limits = search.allowance.limits
+        search.allowance.limits = limits + Amount(math.inf)
         try:
             [outcome] = search.evaluate([choice.design], gradient=True)
             search.evaluate(envelope.repairs(choice, outcome), gradient=True)
         finally:
-            search.allowance.seconds = limit
+            search.allowance.limits = limits
 
     explore(search, envelope, attempt)
 

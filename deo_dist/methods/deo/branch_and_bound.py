@@ -37,7 +37,7 @@ def branch_and_bound(search: Search, options: Options, local: LocalSearch | None
     if settle_by_extremes(search):
         return
     find_incumbent(search, options, local or LocalSearch(search))
-    if search.proving and not search.proven:
+    if search.proving and not search.board.proven:
         prove_by_levels(search, options, start=search.bound or 0.0)
 
 

@@ -38,7 +38,7 @@ class Levels:
     def _last(self) -> float:
         """The level that ends the search: the incumbent's, less the gap that the user accepts."""
         search = self._search
-        return search.score - search.gap * abs(search.score) * (1 - 1e-9)
+        return search.score - search.board.gap * abs(search.score) * (1 - 1e-9)
 
     def _rate(self) -> float:
         (earlier, less), (level, effort) = self._history[-2:]

@@ -40,7 +40,7 @@ def search_without_bounds(search: Search, least_in_flight: int, most_in_flight: 
         going = going and (limited or explorer.stalled < 1)
     if not going and search.proving:
         _exhausted(search, max(FEW, 2 * search.taken))
-    if search.proven:
+    if search.board.proven:
         search.notes.remove(note)
         search.notes.append("Every design that could be better was simulated, so the proof assumes nothing.")
 

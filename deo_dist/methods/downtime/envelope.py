@@ -17,7 +17,7 @@ from deo_dist.numerics.arrays import Floats, Ints
 from deo_dist.numerics.milp import Program, Solution
 from deo_dist.problem import Outcome, Problem
 from deo_dist.proof.duals import Multipliers, Ranges
-from deo_dist.runtime.budget import Allowance
+from deo_dist.runtime.budget import Ledger
 
 _TIGHT: dict[str, Any] = {f"{name}_feasibility_tolerance": 1e-9 for name in ("mip", "primal", "dual")}
 _LEAN: dict[str, Any] = dict.fromkeys(
@@ -51,12 +51,12 @@ class Point:
 
 
 class Envelope:
-    def __init__(self, problem: Problem, extremes: list[Outcome], allowance: Allowance, mode: Mode) -> None:
+    def __init__(self, problem: Problem, extremes: list[Outcome], ledger: Ledger, mode: Mode) -> None:
         """`extremes` are the outcomes with no reduction and with all."""
-        self.problem, self._allowance, self.mode = problem, allowance, mode
+        self.problem, self._ledger, self.mode = problem, ledger, mode
         self._relaxed = mode != "milp"
         self.relaxation = Relaxation(problem, *extremes)
-        self.program = Program(allowance.interrupted, **_TIGHT, **_LEAN)
+        self.program = Program(ledger.interrupted, **_TIGHT, **_LEAN)
         self._money_unit = problem.cost(problem.top) / 100 or 1.0
         self._emphasis = 1.0
         self._plane_rows: list[int] = []
@@ -160,7 +160,7 @@ class Envelope:
 
     def _run(self, *, whole: bool = False) -> Solution:
         self.program.set_whole(self._whole, whole)
-        return self.program.solve(self._allowance.remaining)
+        return self.program.solve(self._ledger.remaining)
 
     def _multipliers(self, objective: float) -> Multipliers:
         """The duals of the last LP, whose objective had this weight, in the terms of proof/duals.py."""

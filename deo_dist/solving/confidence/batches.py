@@ -91,6 +91,6 @@ class Batches(Bounder):
         if len(evidence["certificates"]) != count:
             raise FlawError(f"the bound needs {count} batches")
         for (problem, anchor_score), stated in zip(problems, evidence["certificates"], strict=True):
-            claim = checked_claim(problem, stated, stage.work.pool, stage.work.allowance)
+            claim = checked_claim(problem, stated, stage.work.pool, stage.work.ledger)
             values.append(value_of(problem, proven_level(claim), anchor_score))
         return max(values) if self.problem.optimised else min(values)

@@ -7,7 +7,7 @@ from deo_dist.methods.deo.method import Deo
 from deo_dist.problem import Problem
 from deo_dist.proof.certificate import agrees, reading
 from deo_dist.proof.cut import FlawError, read_design, read_number, read_whole_numbers
-from deo_dist.runtime.budget import Allowance
+from deo_dist.runtime.budget import Ledger
 from deo_dist.runtime.tasks import Pool
 from deo_dist.solving.confidence.batches import Batches
 from deo_dist.solving.confidence.bound import Bounder, NoBoundError, Stage, Step
@@ -86,17 +86,17 @@ def checked_in_words(
     evidence: dict[str, Any],
     result: dict[str, Any],
     pool: Pool,
-    allowance: Allowance,
+    ledger: Ledger,
 ) -> tuple[str, int]:
     """What holds, and the designs that it took to see that. Raises a FlawError for what does not."""
     with reading("confirmation.json"):
         deo = Deo(cuts="path" if evidence["ground"] == Batches.ground and problem.has_path_cuts else "corner")
-    procedure = Procedure(Work(pool, allowance), problem, deo, settings)
+    procedure = Procedure(Work(pool, ledger := ledger.aside()), problem, deo, settings)
     _check(procedure, evidence, result)
     found = "fresh replicates confirm the design" if procedure.best else "no design is confirmed"
     if procedure.bound is not None:
         found += f", and bound the true {problem.optimised or 'cost'} at {procedure.bound:.8g}"
-    return f"at {100 * (settings.confidence or 0):g}%, {found}", procedure.work.simulations
+    return f"at {100 * (settings.confidence or 0):g}%, {found}", ledger.done["simulations"]
 
 
 def _check(procedure: Procedure, evidence: dict[str, Any], result: dict[str, Any]) -> None:

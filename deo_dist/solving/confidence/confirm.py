@@ -1,33 +1,33 @@
-"""`deo solve --confidence` in its folder: the study's own sample, the looks, and the result."""
+"""`deo solve --confidence`: the study's own sample, the looks, and the result."""
 
 import math
-import time
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+from deo_dist.errors import ClusterError, DeoError
 from deo_dist.methods.base import Method
 from deo_dist.methods.region import by_cost
+from deo_dist.methods.scoreboard import Bounds, Recommendation
 from deo_dist.models.decisions import Design
-from deo_dist.models.notes import Unproven
+from deo_dist.models.notes import FreshError, Unproven
 from deo_dist.problem import Problem, shown
-from deo_dist.runs.folder import FORMAT, RunFolder
 from deo_dist.runs.result import SENSES, Result
-from deo_dist.runs.storage import read_json, write_json
-from deo_dist.runtime.budget import Allowance, Reason, Stop
+from deo_dist.runs.storage import read_json
+from deo_dist.runtime.budget import Amount, Reason, Stop
 from deo_dist.runtime.evaluator import Evaluator
 from deo_dist.runtime.host import host
-from deo_dist.runtime.tasks import Pool
 from deo_dist.solving import savings
 from deo_dist.solving.assessment import attach, describe, intervals
 from deo_dist.solving.cautions import cautions
+from deo_dist.solving.children import Solved
 from deo_dist.solving.confidence.claim import claim_of, evidence_of
 from deo_dist.solving.confidence.procedure import MOST_LOOKS, Procedure
 from deo_dist.solving.confidence.searches import search_sample
 from deo_dist.solving.confidence.work import Work
 from deo_dist.solving.fresh import replay_notes
-from deo_dist.solving.run import Progress
-from deo_dist.solving.series import Inside, Place, Series, Solved
+from deo_dist.solving.history import History, Records, Watch
+from deo_dist.solving.run import GRACE
 from deo_dist.solving.settings import Settings
 from deo_dist.solving.trial import MEETS, MISSES
 from deo_dist.study.idle_keys import idle_keys
@@ -35,69 +35,48 @@ from deo_dist.study.idle_keys import idle_keys
 _FIRST_SHARE, _FIRST_SHARE_ALONE = 0.25, 0.7
 """Of the limits, for the study's own sample; and if there is neither a target to test nor a quick bound."""
 _FOR_LOOKS = 0.97  # of the time; the rest is for the design's tables
-_GRACE = 1.0  # seconds past a time limit, for those
-_WATCH_SECONDS = 0.1
 
 
-class _Confirming:
+class Confirming:
+    """A `--confidence` run. It has the same interface as a `Run`."""
+
     def __init__(
         self,
-        current: Place,
-        pool: Pool,
+        work: Work,
         problem: Problem,
         method: Method,
         settings: Settings,
-        allowance: Allowance,
+        history: Records,
+        solve_sample: Callable[[Amount, bool], Solved],
+        watch: Watch | None,
     ) -> None:
-        self._current, self._problem, self._method, self._allowance = current, problem, method, allowance
-        # Room is kept for the confirmed design on the study's own sample.
-        for_looks = replace(allowance, seconds=allowance.seconds * _FOR_LOOKS)
-        for_looks.simulations -= allowance.simulations > 2
-        for_looks.replications -= problem.replicates
-        self.work = Work(pool, for_looks, current.folder.path / "looks")
-        self.procedure = Procedure(self.work, problem, method, settings)
+        """`solve_sample` solves the study's own sample, given its limits and whether to use them up."""
+        self.work, self._problem, self._solve_child = work, problem, solve_sample
+        self.procedure = Procedure(work, problem, method, settings)
+        self._history = History(history, [], work.ledger, work.pool, self._standing, watch)
+        self.procedure.changed = self._history.note_bounds
         self.sample: Solved | None = None
         self.stopped: Reason | None = None
-        self._history = current.folder.progress.read()
-        self._noted = [(row["lower_bound"], row["upper_bound"]) for row in self._history]
+        self.answers, self.seconds = list[Recommendation](), 0.0
+        self.evidence: dict[str, dict[str, Any] | None] = {}
 
-    def progress(self) -> Progress:
+    def _standing(self) -> tuple[int, Bounds]:
         """The bounds are on the true optimum."""
-        procedure, problem, work = self.procedure, self._problem, self.work
+        procedure, done = self.procedure, self.work.ledger.done
         bound = procedure.bound if math.isfinite(procedure.bound or 0) else None
-        found = -problem.sense * procedure.best.score if procedure.best else None
-        lower, upper = (found, bound) if problem.sense > 0 else (bound, found)
-        earlier = self._history[-1] if self._history else {}
-        seconds, replications = (earlier.get(key) or 0 for key in ("seconds", "replications"))
-        simulations = work.simulations + work.reused
-        return Progress(
-            seconds + self._allowance.elapsed, simulations, lower, upper, replications + work.replications
-        )
+        found = -self._problem.sense * procedure.best.score if procedure.best else None
+        bounds = Bounds(found, bound) if self._problem.sense > 0 else Bounds(bound, found)
+        return done["simulations"] + done["reused"], bounds
 
-    def note_bounds(self, *, last: bool = False) -> None:
-        now = self.progress()
-        if (now.lower_bound, now.upper_bound) not in self._noted or last:
-            self._noted.append((now.lower_bound, now.upper_bound))
-            self._current.folder.progress.append(vars(now))
-
-    def run(self, watch: Callable[[Progress], None] | None) -> None:
-        watched = 0.0
-
-        def tick() -> None:
-            nonlocal watched
-            if watch and time.monotonic() - watched > _WATCH_SECONDS:
-                watched = time.monotonic()
-                watch(self.progress())
-
-        def changed() -> None:
-            self.note_bounds()
-            if watch:
-                watch(self.progress())
-
-        self.work.tick, self.procedure.changed = tick, changed
+    def solve(self, method: Method) -> Result:
+        problem, ledger, errors = self._problem, self.work.ledger, list[str]()
+        # Room is kept for the confirmed design on the study's own sample.
+        whole = ledger.limits
+        kept = Amount(0.0, int(whole.simulations > 2), problem.replicates)
+        ledger.limits = replace(whole - kept, seconds=whole.seconds * _FOR_LOOKS)
         try:
-            first = self._solve_sample(tick)
-            problem, journal = self._problem, self.sample.folder.journal.read() if self.sample else []
+            first = self._solve_sample(method)
+            journal = self.sample.folder.journal.read() if self.sample else []
             if first := first or (
                 problem.top if problem.admits(problem.top) else next(by_cost(problem), None)
             ):
@@ -106,50 +85,48 @@ class _Confirming:
             self.stopped = stop.reason
         except KeyboardInterrupt:
             self.stopped = Reason.INTERRUPTED
-        if self.stopped:
+        except DeoError as error:
+            if isinstance(error, ClusterError) or not (self.sample or self.procedure.tests):
+                raise
+            errors.append(FreshError.of(error))
+        if self.stopped or errors:
             self.work.pool.abandon()
+        ledger.limits, last = whole, self._history.now()
+        self._history.add(last)
+        self.seconds = last.seconds
+        if best := self.procedure.best:
+            self.answers.append(Recommendation(best.design, ledger.charged + Amount(last.seconds)))
+        self.evidence = {"confirmation.json": evidence_of(self.procedure), "certificate.json": None}
+        return self._result(errors)
 
     @property
     def infeasible_sample(self) -> bool:
         return self.sample is not None and self.sample.result.status == "infeasible"
 
-    def _solve_sample(self, tick: Callable[[], None]) -> Design | None:
+    def _solve_sample(self, method: Method) -> Design | None:
         problem, work, procedure = self._problem, self.work, self.procedure
         if problem.study.monotone_in_mean and not problem.provable:  # that proves nothing about a sample
             assumed = problem.varied(assumed_monotone=True)
-            best = search_sample(
-                work, assumed, self._method, _FIRST_SHARE, start=None, proving=False
-            ).incumbent
+            best = search_sample(work, assumed, method, _FIRST_SHARE, start=None, proving=False).incumbent
             return best.design if best else None
         alone = not problem.limits and procedure.bounder.objection(math.inf) is not None
         share = work.share(_FIRST_SHARE_ALONE if alone else _FIRST_SHARE, problem.replicates)
-        each = procedure.settings.model_copy(update={"confidence": None, "tolerance": None})
-
-        def count(now: Progress) -> None:
-            work.simulations = now.simulations
-            tick()
-
         # Where it cannot prove, the search would use up any limit that it is given.
-        series = Series(self._current, work.pool, each, self._method, count, assessed=False, patient=alone)
-        work.load(problem)
-        try:
-            self.sample = series.solve(problem, "the study's sample", share)
-        finally:
-            work.simulations, work.reused, work.replications = (
-                series.simulations,
-                series.reused,
-                series.replications,
-            )
-            work.designs = series.simulations + series.reused
-            work.seconds = {name: series.seconds[name] for name in work.seconds}
-        return self.sample.design
+        self.sample = self._solve_child(share, alone)
+        work.designs = work.ledger.done["simulations"] + work.ledger.done["reused"]
+        return problem.design_of(named) if (named := self.sample.result.design) else None
 
-    def result(self) -> Result:
-        procedure, problem, work, best = self.procedure, self._problem, self.work, self.procedure.best
+    def _result(self, errors: list[str]) -> Result:
+        procedure, problem, ledger, best = (
+            self.procedure,
+            self._problem,
+            self.work.ledger,
+            self.procedure.best,
+        )
         all_missed = (
             all(test.verdict == MISSES for test in procedure.tests.values()) or procedure.bound == math.inf
         )
-        hopeless = self.infeasible_sample and all_missed and not (best or self.stopped)
+        hopeless = self.infeasible_sample and all_missed and not (best or self.stopped or errors)
         sample_run = self.sample and self.sample.result.run_dir
         return Result(
             status="feasible" if best else "infeasible" if hopeless else "unknown",
@@ -164,15 +141,15 @@ class _Confirming:
             metrics=shown(best.trial.outcome.metrics) if best else None,
             feasible=best is not None,
             verdict=MEETS if best and problem.limits else None,
-            simulations=work.simulations,
+            simulations=ledger.done["simulations"],
             intervals=intervals(best.trial) if best else {},
             interval_replicates=best.trial.replicates if best else 0,
-            reused=work.reused,
-            replications=work.replications,
-            seconds={"search": self._allowance.elapsed} | work.seconds,
+            reused=ledger.done["reused"],
+            replications=ledger.done["replications"],
+            seconds={"search": ledger.elapsed, **ledger.timed, "processor": self._history.processor_seconds},
             confirmation=claim_of(procedure) | {"sample_run": sample_run},
             host=host(),
-            notes=list(dict.fromkeys(self._notes(hopeless))),
+            notes=list(dict.fromkeys(errors + self._notes(hopeless))),
             stopped=self.stopped or procedure.short_of,
         )
 
@@ -190,8 +167,10 @@ class _Confirming:
             notes += close[0].trial.notes(close[0].tail)
         elif failed := [test for test in procedure.tests.values() if test.trial.outcome.failed]:
             notes.append(f"{len(failed)} of the {len(procedure.tests)} designs tested had a deadlock.")
+        if not best and self.sample and self.sample.result.design:
+            notes.append(f"The best design on the study's own sample is in {self.sample.result.run_dir}.")
         if best and procedure.bound is None:
-            why = procedure.no_bound or f"the run ended first ({self.stopped})"
+            why = procedure.no_bound or f"the run ended first ({self.stopped or 'an error'})"
             notes.append(f"There is no bound on the true optimum: {why}.")
         elif best and procedure.looks == MOST_LOOKS and not (procedure.settled or self.stopped):
             notes.append(
@@ -199,18 +178,28 @@ class _Confirming:
             )
         return notes
 
-    def relate_to_sample(self, result: Result) -> None:
+    def assess(self, result: Result) -> None:
+        try:
+            self._relate_to_sample(result)
+        except Stop as stop:
+            self.work.pool.abandon()
+            result.stopped = stop.reason
+        except DeoError as error:
+            self.work.pool.abandon()
+            result.notes.append(FreshError.of(error))
+
+    def _relate_to_sample(self, result: Result) -> None:
         """Add what the study's own sample says about the confirmed design, or about there being none."""
         problem, pool, best, sample = self._problem, self.work.pool, self.procedure.best, self.sample
         if best is None and result.status != "infeasible":
             return
-        left = Allowance(max(self._allowance.remaining, 0) + _GRACE, interrupted=self._allowance.interrupted)
-        self.work.load(problem)
+        left = self.work.ledger.aside(GRACE)
+        pool.load(problem.model)
         if best:
             evaluator = Evaluator(problem, pool, left, earlier=sample.folder.journal.read() if sample else ())
             outcome = evaluator.result(best.design)
-            result.simulations += evaluator.simulations
-            result.replications += evaluator.replications
+            result.simulations += left.done["simulations"]
+            result.replications += left.done["replications"]
             result.metrics, result.value = shown(outcome.metrics), -problem.sense * problem.score(outcome)
             result.by_target, result.by_decision = (
                 savings.targets(problem, outcome),
@@ -231,46 +220,6 @@ class _Confirming:
             and (path := sample.folder.path / "certificate.json").exists()
         ):
             claim = {"design": result.design, "cost": result.cost, "metrics": result.metrics}
-            write_json(self._current.folder.path / "certificate.json", read_json(path) | claim, None)
+            self.evidence["certificate.json"] = read_json(path) | claim
         if best or problem.admits(problem.top):
             attach(result, describe(problem, pool, left, best.design if best else problem.top))
-
-
-def confirm(
-    current: Place,
-    pool: Pool,
-    problem: Problem,
-    method: Method,
-    settings: Settings,
-    allowance: Allowance,
-    progress: Callable[[Progress], None] | None,
-) -> Result:
-    method.warm_up(problem)
-    allowance.start()
-    confirming = _Confirming(current, pool, problem, method, settings, allowance)
-    confirming.run(progress)
-    confirming.note_bounds(last=True)
-    result, path = confirming.result(), current.folder.path
-    evidence: dict[str, Any] = {"format": FORMAT} | evidence_of(confirming.procedure)
-    write_json(path / "confirmation.json", evidence, None)
-    (path / "certificate.json").unlink(missing_ok=True)  # an earlier sitting's was for another design
-    try:
-        if confirming.stopped != Reason.INTERRUPTED:
-            confirming.relate_to_sample(result)
-    except Stop as stop:
-        pool.abandon()
-        result.stopped = stop.reason
-    return result
-
-
-class ConfirmedSeries(Series):
-    """Each of its solves is a `--confidence` run, with a risk of its own."""
-
-    def _run(
-        self, problem: Problem, folder: RunFolder, allowance: Allowance, easier: Solved | None
-    ) -> Result:
-        with folder.held():
-            place = Inside(folder, self._current.tracker)
-            return confirm(
-                place, self._pool, problem, self._method, self._settings, allowance, self._progress
-            )

@@ -49,7 +49,7 @@ class Cover(Bounder):
         search = search_sample(
             stage.work, problem, method, SEARCH_SHARE / 2, start=stage.anchor.design, proving=True
         )
-        if (certificate := search.certificate) is None:
+        if (certificate := search.board.certificate) is None:
             raise NoBoundError("a limit stopped its search")
         subjects = dict.fromkeys(pair for cut in certificate.evidence for pair in cut.requests(problem))
         excesses = {

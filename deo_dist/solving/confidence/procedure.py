@@ -281,8 +281,8 @@ class Procedure:
             proving=False,
             earlier=journal,
         )
-        if search.answer_design and problem.admits(search.answer_design):
-            return [search.answer_design]
+        if (answer := search.board.answer_design) and problem.admits(answer):
+            return [answer]
         return [problem.top] if has_top and not self.best else []
 
 

@@ -12,6 +12,7 @@ from deo_dist.proof.cut import Claim
 from deo_dist.runtime.budget import Reason, Stop
 from deo_dist.runtime.evaluator import Evaluator
 from deo_dist.solving.confidence.work import Work, fingerprint
+from deo_dist.solving.history import spent
 
 
 def search_sample(
@@ -28,49 +29,37 @@ def search_sample(
 
     All searches of one sample share their simulations, and those in the records `earlier`.
     """
-    allowance = work.share(share, problem.replicates)
-    work.load(problem)
+    limits = work.share(share, problem.replicates)
+    work.pool.load(problem.model)
     # A subtask's report holds only for the very same limits and statistic.
-    own = fingerprint(problem.limits, problem.statistic and problem.statistic.fingerprint)
-    with work.journal(f"sample-{fingerprint(problem.study.sample.seed, problem.replicates)}") as journal:
-        records = [
-            r
-            for r in (*earlier, *(journal.read() if journal else ()))
-            if "errand" not in r or r.get("search") == own
-        ]
-        record = (lambda entry: journal.append(entry | {"search": own})) if journal else None
-        evaluator = Evaluator(problem, work.pool, allowance, earlier=records, record=record)
-        search = Search(evaluator, proving=proving)
-        search.start, before, stopped = start, (work.simulations, work.replications), None
-
-        def count() -> None:
-            work.simulations, work.replications = (
-                before[0] + evaluator.simulations,
-                before[1] + evaluator.replications,
-            )
-            work.tick()
-
-        evaluator.tick = count
-        try:
-            method.solve(search)
-        except Stop as stop:
-            stopped = stop.reason
-            work.pool.abandon()
-        finally:
-            work.seconds["simulation"] += evaluator.seconds
-            work.designs += search.taken
-            work.seconds["master"] += search.master_seconds
-            evaluator.tick = lambda: None
-            count()
+    question = fingerprint(problem.limits, problem.statistic and problem.statistic.fingerprint)
+    with work.journal(
+        name := f"sample-{fingerprint(problem.study.sample.seed, problem.replicates)}"
+    ) as journal:
+        turn, stored = work.uses[name], journal.read() if journal else []
+        if work.charges_again:  # to take the same steps again, it must not see the results of later searches
+            stored = [record for record in stored if record.get("turn", 1) <= turn]
+        own = spent([record for record in stored if record.get("turn", 1) == turn], [])
+        ledger = work.ledger.child(limits - work.recall(own))
+        ledger.count(reused=int(own.simulations))
+        records = [r for r in (*earlier, *stored) if "errand" not in r or r.get("search") == question]
+        record = (
+            (lambda entry: journal.append(entry | {"search": question, "turn": turn})) if journal else None
+        )
+        evaluator = Evaluator(problem, work.pool, ledger, earlier=records, record=record)
+        search = Search(evaluator, start=start, proving=proving)
+        stopped = search.run(method.solve)
+    work.designs += search.taken
+    if stopped:
+        work.pool.abandon()
     if stopped == Reason.INTERRUPTED:
         raise Stop(stopped)
-    search.end(stopped=stopped is not None)
     return search
 
 
 def certified(search: Search) -> tuple[float, dict[str, Any]] | None:
     """The score that its evidence shows no feasible design to be below, and that certificate."""
-    if (certificate := search.certificate) is None:
+    if (certificate := search.board.certificate) is None:
         return None
     return proven_level(Claim(search.problem, search.incumbent, certificate.bound)), certificate.to_json()
 

@@ -77,7 +77,7 @@ def run_tests(
     work.require(len(designs), FEWEST * len(designs))
     tests: dict[Design, Test] = {}
     going, done = designs, 0
-    count = int(min(count, max(work.left.replications / 2 / len(designs), FEWEST)))
+    count = int(min(count, max(work.ledger.left.replications / 2 / len(designs), FEWEST)))
     upto = count if as_reference else max(FEWEST, count // 4)
     while going:
         values = work.values(problem, going, replicates_in(block, done, upto), new=not done)
@@ -90,7 +90,7 @@ def run_tests(
         going = [design for design in going if wanted[design] > done]
         if going:
             upto = count if done < count else max(2 * done, min(wanted[design] for design in going))
-            if not work.affords((upto - done) * len(going)):
+            if not work.affords(len(going), upto - done):
                 break
     return [tests[design] for design in designs]
 

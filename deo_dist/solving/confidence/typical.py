@@ -176,5 +176,5 @@ class TypicalValues(Bounder):
 
     def check(self, stage: Stage, evidence: dict[str, Any]) -> float:
         problem, anchor_score = bounding_problem(stage)
-        claim = checked_claim(problem, evidence["certificate"], stage.work.pool, stage.work.allowance)
+        claim = checked_claim(problem, evidence["certificate"], stage.work.pool, stage.work.ledger)
         return value_of(problem, proven_level(claim), anchor_score)
