@@ -187,6 +187,7 @@ def resume(
     max_replications: opt.MaxReplications = None,
     workers: opt.Workers = None,
     address: opt.Address = None,
+    stored_code: opt.StoredCode = False,
     no_track: opt.NoTrack = False,
     json: opt.Json = False,
 ) -> None:
@@ -204,6 +205,7 @@ def resume(
                 max_simulations=max_simulations,
                 max_replications=max_replications,
                 track=not no_track,
+                stored_code=stored_code,
                 **keys,
             )
 
@@ -223,13 +225,14 @@ def validate(
     address: opt.Address = None,
     seed: opt.Seed = None,
     out: Annotated[Path | None, Option(help="The folder for validation.json.", show_default="DIR")] = None,
+    stored_code: opt.StoredCode = False,
     no_track: opt.NoTrack = False,
     json: opt.Json = False,
 ) -> None:
     """Test a run's design on fresh replicates."""
     keys: dict[str, Any] = {"workers": workers, "address": address, "seed": seed, "out": out}
     keys |= {"replicates": replicates, "confidence": confidence, "track": not no_track}
-    _report(lambda: deo.validate(folder, **keys), display.validation, json)
+    _report(lambda: deo.validate(folder, stored_code=stored_code, **keys), display.validation, json)
 
 
 @app.command(rich_help_panel="Optimise")
@@ -418,6 +421,7 @@ def verify(
     folder: opt.Folder,
     workers: opt.Workers = None,
     address: opt.Address = None,
+    stored_code: opt.StoredCode = False,
     no_track: opt.Untracked = False,
     json: opt.Json = False,
 ) -> None:
@@ -425,7 +429,9 @@ def verify(
 
     def work() -> "Record":
         with display.progress_bar("designs") as progress:
-            return deo.verify(folder, workers=workers, address=address, progress=progress)
+            return deo.verify(
+                folder, workers=workers, address=address, stored_code=stored_code, progress=progress
+            )
 
     _report(work, display.verification, json)
 

@@ -31,6 +31,9 @@ Out = Annotated[
     Option(help="The run's folder.", show_default="a new one under runs/", rich_help_panel=_RUNNING),
 ]
 NoTrack = Annotated[bool, Option("--no-track", help="Do not log to MLflow.", rich_help_panel=_RUNNING)]
+StoredCode = Annotated[
+    bool, Option("--stored-code", help="Execute the copy of the simulator and method in the run's folder.")
+]
 Untracked = Annotated[bool, Option("--no-track", hidden=True)]  # accepted where nothing is tracked anyway
 Json = Annotated[
     bool, Option("--json", help="Print one JSON object and nothing else.", rich_help_panel=_RUNNING)

@@ -9,11 +9,13 @@ import numpy as np
 from scipy.optimize import brentq
 
 from deo_dist.errors import InputError
+from deo_dist.inputs.loading import pinned
 from deo_dist.numerics.arrays import Floats
 from deo_dist.problem import Problem
 from deo_dist.requests import Describe, with_gradient
 from deo_dist.runs.folder import RunFolder
 from deo_dist.runs.records import Bottlenecks
+from deo_dist.runs.tracking import Tracker
 from deo_dist.runtime.budget import Ledger
 from deo_dist.runtime.evaluator import Evaluator
 from deo_dist.solving.designs import given_values, pin
@@ -23,6 +25,7 @@ from deo_dist.study.files import AnyPath
 from deo_dist.study.schema import Study
 
 
+@pinned()
 def bottleneck(
     study: AnyStudy,
     design: Mapping[str, float] | None = None,
@@ -47,7 +50,7 @@ def bottleneck(
     study, source = read_study(study, seed)
     problem = _probing(study, given_values(study, design, None, buffers), replicates)
     folder = RunFolder.create(out, "bottleneck", problem.study.table(), source, settings={"workers": workers})
-    with session(folder, where, track) as current:
+    with session(folder, where, Tracker(track)) as current:
         with current.pool() as pool:
             pool.load(problem.model)
             evaluator = Evaluator(problem, pool, Ledger(interrupted=current.interruption.is_requested))

@@ -20,6 +20,7 @@ from deo_dist.fitting.reading import read_log
 from deo_dist.fitting.simulated import REPLICATES, as_network
 from deo_dist.fitting.verdict import check, relative_spread, targets
 from deo_dist.fitting.writing import StudyWriter
+from deo_dist.inputs.loading import pinned
 from deo_dist.inputs.section import parse
 from deo_dist.problem import Problem
 from deo_dist.report.page import write_page
@@ -27,6 +28,7 @@ from deo_dist.requests import LogEvents
 from deo_dist.runs.folder import RunFolder
 from deo_dist.runs.records import Fit
 from deo_dist.runs.storage import write_file, writing
+from deo_dist.runs.tracking import Tracker
 from deo_dist.runtime.budget import Ledger
 from deo_dist.runtime.evaluator import Evaluator
 from deo_dist.runtime.tasks import Pool
@@ -40,6 +42,7 @@ _READING = {"date", "where", "sheet", "header", "separator", "encoding", "decima
 _DRAWN = np.arange(10, SLICES, 20)  # the slices of a time that a report draws
 
 
+@pinned()
 def fit(
     log: AnyPath,
     into: AnyPath | None = None,
@@ -130,7 +133,7 @@ def fit(
         seconds={},
         notes=notes,
     )
-    with session(folder, where, track) as current:
+    with session(folder, where, Tracker(track)) as current:
         return current.conclude(result, write_page)
 
 

@@ -4,10 +4,12 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from deo_dist.errors import InputError
+from deo_dist.inputs.loading import pinned
 from deo_dist.inputs.section import parse
 from deo_dist.methods.base import AnyMethod, named
 from deo_dist.runs.folder import RunFolder
 from deo_dist.runs.records import Frontier
+from deo_dist.runs.tracking import Tracker
 from deo_dist.solving.frontier import Sweep, at_target, frontier_in, varies_budget
 from deo_dist.solving.history import Progress
 from deo_dist.solving.session import AnyStudy, Session, placement, read_study, session
@@ -16,6 +18,7 @@ from deo_dist.solving.spec import RunSpec
 from deo_dist.study.files import AnyPath
 
 
+@pinned()
 def frontier(
     study: AnyStudy,
     *,
@@ -67,7 +70,7 @@ def frontier(
         at_target(problem, sweep, target)
     recorded = spec.recorded() | sweep.model_dump() | {"workers": workers}
     folder = RunFolder.create(out, "frontier", study.table(), source, settings=recorded, track=track)
-    with session(folder, where, track) as current:
+    with session(folder, where, Tracker(track)) as current:
         return with_report(current, frontier_in(current, spec, sweep, progress))
 
 

@@ -6,8 +6,9 @@ import textwrap
 from pathlib import Path
 
 from deo_dist.errors import InputError, suggest
+from deo_dist.inputs.tables import leaves
 from deo_dist.runs.storage import write_file, writing
-from deo_dist.study.files import leaves, read_toml
+from deo_dist.study.files import read_toml
 
 _FROM_PAPERS = r"experiments/(approximate|downtime|exact)-|servers/(norm|exp)-|buffers/(ste|ter|two)"
 

@@ -7,12 +7,14 @@ from pathlib import Path
 import numpy as np
 
 from deo_dist.errors import InputError
+from deo_dist.inputs.loading import pinned
 from deo_dist.models.capabilities import RunProgram
 from deo_dist.numerics.arrays import Floats
 from deo_dist.numerics.milp import Program
 from deo_dist.runs.folder import RunFolder
 from deo_dist.runs.records import Representation
 from deo_dist.runs.storage import write_file
+from deo_dist.runs.tracking import Tracker
 from deo_dist.runtime.budget import Reason
 from deo_dist.runtime.tasks import prepare
 from deo_dist.solving.designs import given_values, pin
@@ -22,6 +24,7 @@ from deo_dist.study.files import AnyPath
 _FORMATS = (".lp", ".mps")
 
 
+@pinned()
 def mpr(
     study: AnyStudy,
     design: Mapping[str, float] | None = None,
@@ -52,7 +55,7 @@ def mpr(
     program.set_costs(built.times, 1)
     settings = {"design": problem.named(chosen), "check": check}
     folder = RunFolder.create(out, "mpr", problem.study.table(), source, settings=settings)
-    with session(folder, placement(0, None), track) as current:
+    with session(folder, placement(0, None), Tracker(track)) as current:
         path = Path(file or folder.path / "model.lp")
         write_file(path, program.written(path.suffix.lower()))
         result = Representation(

@@ -1,5 +1,6 @@
 """`deo resume` and `deo upload`: picking up a run's folder again."""
 
+import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -10,14 +11,14 @@ from deo_dist.inputs.section import parse
 from deo_dist.legacy.faults import advice
 from deo_dist.legacy.studies import stored_study
 from deo_dist.models.notes import FreshError
-from deo_dist.runs.folder import RunFolder
+from deo_dist.runs.folder import RunFolder, opened
 from deo_dist.runs.records import Frontier
 from deo_dist.runs.result import Result
 from deo_dist.runs.tracking import Tracker, mlflow_state
 from deo_dist.runtime.budget import Amount
 from deo_dist.solving.children import allow, is_over
 from deo_dist.solving.frontier import Sweep, frontier_in
-from deo_dist.solving.session import placement, session
+from deo_dist.solving.session import Placement, placement, session
 from deo_dist.solving.settings import Settings
 from deo_dist.solving.spec import RunSpec
 from deo_dist.study.files import AnyPath
@@ -35,40 +36,55 @@ def resume(
     workers: int | None = None,
     address: str | None = None,
     track: bool = True,
+    stored_code: bool = False,
     progress: Callable[..., None] | None = None,
 ) -> "Result | Benchmark | Frontier":
     """Continue the solve, benchmark or frontier in `run`. A limit given here is for the new work alone.
 
-    Without `workers`, it takes as many as the run was first given.
+    Without `workers`, it takes as many as the run was first given. With `stored_code`, it executes the
+    copy of the simulator and the method that the folder holds.
     """
     given = parse(
         Settings,
         {"time_limit": time_limit, "max_simulations": max_simulations, "max_replications": max_replications},
     )
     more = given.limits if given.limits.limited else None
-    folder = RunFolder(run)
-    folder.require("solve", "bench", "frontier")
-    earlier = folder.info["settings"].get("workers")
-    where = placement(earlier if workers is None and (earlier or not address) else workers, address)
-    track = track and folder.info.get("track", True)
+    tracker = Tracker(track and RunFolder(run).info.get("track", True))
+    with opened(run, stored_code=stored_code) as folder:
+        folder.require("solve", "bench", "frontier")
+        earlier = folder.info["settings"].get("workers")
+        where = placement(earlier if workers is None and (earlier or not address) else workers, address)
+        return _continue(folder, where, tracker, more, progress)
+
+
+def _continue(
+    folder: RunFolder,
+    where: Placement,
+    tracker: Tracker,
+    more: Amount | None,
+    progress: Callable[..., None] | None,
+) -> "Result | Benchmark | Frontier":
     if folder.info["command"] == "bench":
         from deo_dist.experiments.bench import bench_in
         from deo_dist.experiments.extension import stored_plan
 
         experiment, runs = stored_plan(folder)
-        added = Amount(time_limit or 0, max_simulations or 0, max_replications or 0) if more else None
-        with session(folder, where, track) as current:
+        added = Amount(*(0 if math.isinf(limit) else limit for limit in more)) if more else None
+        with session(folder, where, tracker) as current:
             return bench_in(current, experiment, runs, progress, added)
 
     folder.source()
-    spec, stored = RunSpec.of(stored_study(folder), stored_settings(folder)), folder.result()
+    spec, stored = (
+        RunSpec.of(stored_study(folder, with_method=True), stored_settings(folder)),
+        folder.result(),
+    )
     if (
         stored
         and is_over(stored)
         and not (stored.get("stopped") or FreshError.kind in stored.get("note_kinds", []))
     ):
-        return _finished(folder, stored, track)
-    with session(folder, where, track) as current:
+        return _finished(folder, stored, tracker)
+    with session(folder, where, tracker) as current:
         if folder.info["command"] == "frontier":
             sweep = parse(Sweep, {key: folder.info["settings"][key] for key in Sweep.model_fields})
             return with_report(current, frontier_in(current, spec, sweep, progress, more))
@@ -76,18 +92,16 @@ def resume(
         return solve_in(current, spec, progress)
 
 
-def _finished(folder: RunFolder, stored: dict[str, Any], track: bool) -> Result | Frontier:
+def _finished(folder: RunFolder, stored: dict[str, Any], tracker: Tracker) -> Result | Frontier:
     """A run that is over is given back as it is, and sent to MLflow if that lacks it."""
     found = Frontier.from_dict(stored) if folder.info["command"] == "frontier" else Result.from_dict(stored)
     found.run_dir, found.notes = str(folder.path), found.notes + advice(folder)
     if isinstance(found, Frontier):
         for number, point in enumerate(found.points, 1):
             point["run_dir"] = str(folder.child(number))
-    if track:
-        tracker = Tracker()
-        for child in folder.children():
-            tracker.send(child.path, mlflow_state(child.result()))
-        found.mlflow_run_id = tracker.finish(folder.path, mlflow_state(stored))
+    for child in folder.children():
+        tracker.send(child.path, mlflow_state(child.result()))
+    found.mlflow_run_id = tracker.finish(folder.path, mlflow_state(stored)) or found.mlflow_run_id
     return found
 
 

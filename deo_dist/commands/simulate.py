@@ -5,12 +5,14 @@ from pathlib import Path
 from typing import Any
 
 from deo_dist.errors import InputError
+from deo_dist.inputs.loading import pinned
 from deo_dist.models.capabilities import Logging
 from deo_dist.problem import shown
 from deo_dist.requests import Describe, LogEvents
 from deo_dist.runs.folder import RunFolder
 from deo_dist.runs.result import Simulation
 from deo_dist.runs.storage import write_file
+from deo_dist.runs.tracking import Tracker
 from deo_dist.runtime.budget import Ledger
 from deo_dist.runtime.evaluator import Evaluator
 from deo_dist.solving.assessment import attach
@@ -21,6 +23,7 @@ from deo_dist.study.files import AnyPath
 from deo_dist.study.idle_keys import idle_keys
 
 
+@pinned()
 def simulate(
     study: AnyStudy,
     design: Mapping[str, float | str] | None = None,
@@ -52,7 +55,7 @@ def simulate(
     named |= {name: value for name, value in values.items() if name not in named}
     settings = {"design": named, "workers": workers}
     folder = RunFolder.create(out, "simulate", problem.study.table(), source, settings=settings)
-    with session(folder, where, track) as current:
+    with session(folder, where, Tracker(track)) as current:
         with current.pool() as pool:
             pool.load(problem.model)
             evaluator = Evaluator(problem, pool, Ledger(interrupted=current.interruption.is_requested))

@@ -3,10 +3,12 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from deo_dist.inputs.loading import pinned
 from deo_dist.inputs.section import parse
 from deo_dist.methods.base import AnyMethod, named
 from deo_dist.runs.folder import RunFolder
 from deo_dist.runs.result import Result
+from deo_dist.runs.tracking import Tracker
 from deo_dist.solving.execute import context_of, execute
 from deo_dist.solving.history import Progress
 from deo_dist.solving.session import AnyStudy, Session, placement, read_study, session
@@ -15,6 +17,7 @@ from deo_dist.solving.spec import RunSpec
 from deo_dist.study.files import AnyPath
 
 
+@pinned()
 def solve(
     study: AnyStudy,
     *,
@@ -67,7 +70,7 @@ def solve(
     spec = RunSpec.of(study, settings.for_study(study))
     recorded = spec.recorded() | {"workers": workers}
     folder = RunFolder.create(out, "solve", study.table(), source, settings=recorded, track=track)
-    with session(folder, where, track) as current:
+    with session(folder, where, Tracker(track)) as current:
         return solve_in(current, spec, progress)
 
 

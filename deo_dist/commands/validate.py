@@ -9,7 +9,7 @@ from pydantic import Field
 from deo_dist.errors import InputError
 from deo_dist.inputs.section import Section, Whole, parse
 from deo_dist.legacy.studies import stored_study
-from deo_dist.runs.folder import RunFolder
+from deo_dist.runs.folder import RunFolder, opened
 from deo_dist.runs.records import Validation
 from deo_dist.runs.storage import write_json, writing
 from deo_dist.runs.tracking import Tracker, mlflow_state
@@ -36,10 +36,12 @@ def validate(
     seed: int | None = None,
     out: AnyPath | None = None,
     track: bool = True,
+    stored_code: bool = False,
 ) -> Validation:
     """Test the design in the folder `run`, and write validation.json there, or into `out`.
 
     By default it takes 30 `replicates`, or as many more as skew and rare events need.
+    With `stored_code`, the simulator is the copy that the folder holds.
     """
     began = time.monotonic()
     parse(_Options, {"replicates": replicates, "confidence": confidence})
@@ -50,14 +52,14 @@ def validate(
         raise InputError(
             f"{folder.path} has no design to validate: it is {stored.get('status', 'unfinished')}"
         )
-    problem, design = pin(
-        stored_study(folder).with_sample(**{} if seed is None else {"seed": seed}), stored["design"]
-    )
-    require_randomness(problem)
     tracker = Tracker(track and not out and bool(stored.get("mlflow_run_id")))
-    with checking_pool(where) as (pool, ledger):
-        pool.load(problem.model)
-        result = validation_of(problem, design, pool, ledger, replicates, confidence)
+    with opened(run, stored_code=stored_code) as inside:
+        study = stored_study(inside).with_sample(**{} if seed is None else {"seed": seed})
+        problem, design = pin(study, stored["design"])
+        require_randomness(problem)
+        with checking_pool(where) as (pool, ledger):
+            pool.load(problem.model)
+            result = validation_of(problem, design, pool, ledger, replicates, confidence)
     into = folder.path if out is None else Path(out)
     result.run_dir, result.seconds["total"] = str(into), time.monotonic() - began
     result.design = stored["design"]  # with any fixed numbers that `simulate` replaced

@@ -7,7 +7,7 @@ from contextlib import suppress
 from deo_dist.errors import DeoError, InputError
 from deo_dist.legacy.faults import advice
 from deo_dist.proof.cut import FlawError
-from deo_dist.runs.folder import RunFolder
+from deo_dist.runs.folder import RunFolder, opened
 from deo_dist.runs.records import Verification
 from deo_dist.solving.session import checking_pool, placement
 from deo_dist.solving.verification import Verifier
@@ -19,11 +19,13 @@ def verify(
     *,
     workers: int | None = None,
     address: str | None = None,
+    stored_code: bool = False,
     progress: Callable[[int, int], None] | None = None,
 ) -> Verification:
     """Rebuild the sample of the run in folder `run`, and simulate and check its whole certificate.
 
     `progress` is called with the number of the certificate's designs that are done, and their total.
+    With `stored_code`, the simulator is the copy that the folder holds.
     """
     began = time.monotonic()
     where = placement(workers, address)
@@ -31,9 +33,10 @@ def verify(
     folder.require("solve")
     verdict = Verification(valid=False, reason="", simulations=0, seconds={}, run_dir=str(folder.path))
     try:
-        verifier = Verifier(folder, progress)
-        with checking_pool(where) as (pool, ledger):
-            verifier.check(pool, ledger, verdict)
+        with opened(run, stored_code=stored_code) as inside:
+            verifier = Verifier(inside, progress)
+            with checking_pool(where) as (pool, ledger):
+                verifier.check(pool, ledger, verdict)
     except FlawError as flaw:
         verdict.reason = str(flaw)
     except DeoError as error:

@@ -88,6 +88,7 @@ class _Child:
     def __init__(self, runs: _Runs, run: PlannedRun) -> None:
         self._runs, self._run = runs, run
         self._objection, known, settings = None, {}, run.settings.model_dump()
+        run.inputs.require_unchanged()
         try:
             self._spec = RunSpec.of(run.study, run.settings)
             settings, problem = self._spec.recorded(), self._spec.problem
@@ -97,6 +98,7 @@ class _Child:
         self.folder = folder = runs.current.folder.open_child(
             run.number,
             run.study.table(),
+            run.inputs,
             settings=settings | {"label": run.label},
             case=run.case,
             factors=run.factors,
@@ -125,11 +127,15 @@ class _Child:
         return self._runs.validations[self._run.case, self._run.study.sample.seed]
 
     def job(self) -> Job:
+        inputs = self._run.inputs
+        # `--confidence` reads the study's data again for each of its samples.
+        bundles = inputs.bundles if self._run.settings.confidence else [*inputs.simulators, *inputs.methods]
         return Job(
             self._spec,
             self._runs.fresh(self._run),
             self._runs.experiment.checkpoints,
             list(self._validations),
+            bundles,
         )
 
     def end(self, validations: list[dict[str, Any]]) -> None:

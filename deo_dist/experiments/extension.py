@@ -1,34 +1,26 @@
 """A benchmark's whole plan: that of its own experiment, and the new runs of each that extended it."""
 
-import json
+import re
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
-
-import numpy as np
 
 from deo_dist.errors import InputError
 from deo_dist.experiments.plan import Experiment, PlannedRun, plan
+from deo_dist.inputs.loading import search_in
 from deo_dist.inputs.section import parse
-from deo_dist.inputs.user_code import search_in
 from deo_dist.legacy.studies import as_stored
 from deo_dist.runs.folder import RunFolder
-from deo_dist.runs.inputs import array_file, digest
-from deo_dist.study.files import leaves, transformed
-from deo_dist.study.simulator import by_import_path
-
-
-def extensions(folder: RunFolder) -> list[RunFolder]:
-    return [RunFolder(path.parent) for path in sorted(folder.path.glob("extensions/*/run.json"))]
+from deo_dist.runs.identity import Inputs, hashed
+from deo_dist.runs.stored_code import require_recorded
 
 
 def next_extension(folder: RunFolder) -> Path:
-    return folder.path / "extensions" / f"{len(extensions(folder)) + 1:04}"
+    return folder.path / "extensions" / f"{len(folder.extensions()) + 1:04}"
 
 
 def stored_plan(folder: RunFolder, *, check_source: bool = True) -> tuple[Experiment, list[PlannedRun]]:
     """The latest experiment, and every run. With `check_source`, its file must not have been edited."""
-    parts, runs = [folder, *extensions(folder)], list[PlannedRun]()
+    parts, runs = [folder, *folder.extensions()], list[PlannedRun]()
     for part in parts:
         if check_source and part is parts[-1] and (source := part.source()):
             search_in(source.parent)
@@ -36,53 +28,51 @@ def stored_plan(folder: RunFolder, *, check_source: bool = True) -> tuple[Experi
             search_in(Path(part.info["source"]["path"]).parent)
         experiment = parse(Experiment, part.located_table())
         planned = [replace(run, study=as_stored(run.study, part)) for run in plan(experiment)]
-        runs += lacking(runs, planned)
+        require_recorded(Inputs.together([run.inputs for run in planned]), [part.info])
+        runs += lacking(runs, planned, strict=False)
+    if "objects" not in folder.info:  # before format 3, only a benchmark's runs recorded some of its inputs
+        firsts = {hashed(child.info["sha256"] | {"study.toml": ""}): child for child in folder.children()}
+        for child in firsts.values():
+            child.inputs()
     return experiment, runs
 
 
-def lacking(done: list[PlannedRun], wanted: list[PlannedRun]) -> list[PlannedRun]:
-    """The runs of `wanted` that are not in `done`, numbered on from those."""
+def lacking(done: list[PlannedRun], wanted: list[PlannedRun], *, strict: bool = True) -> list[PlannedRun]:
+    """Return the runs of `wanted` that are not in `done`, numbered on from those.
+
+    With `strict`, refuses a run whose case or label stands for something else in `done`.
+    """
     if not done:
         return wanted
-    content = _Contents()
-    present = {(run.label, json.dumps(content(run), sort_keys=True, default=repr)) for run in done}
-    named = {_name(run): run for run in done}
-    new: list[PlannedRun] = []
-    for run in wanted:
-        if (run.label, json.dumps(content(run), sort_keys=True, default=repr)) in present:
-            continue
-        if namesake := named.get(_name(run)):
-            old, changed = content(namesake), content(run)
-            key = next(key for key in old | changed if old.get(key) != changed.get(key))
-            raise InputError(
-                f"the benchmark already has {run.label} on {run.case}, with {key} = {old.get(key)} where "
-                f"this has {changed.get(key)}; give the method another `label`, or start a new benchmark"
-            )
+    cases, entrants = {run.case: run for run in done}, {(run.case, run.label): run for run in done}
+    present, new = set(map(_key, done)), list[PlannedRun]()
+    for run in (run for run in wanted if _key(run) not in present):
+        if strict and (rival := cases.get(run.case)):
+            _require_same(rival, run, ["study"], "start a new benchmark")
+        if strict and (namesake := entrants.get((run.case, run.label))):
+            advice = "give the method another `label`, or start a new benchmark"
+            _require_same(namesake, run, ["method", "limits", "study"], advice)
         new.append(replace(run, number=done[-1].number + len(new) + 1))
     return new
 
 
-def _name(run: PlannedRun) -> tuple[str, str, int, int]:
-    return run.case, run.label, run.study.sample.seed, run.settings.repeat
+def _contents(run: PlannedRun, *parts: str) -> dict[str, Any]:
+    """A script's code cannot be loaded from a stored plan, so `require_recorded` checks that instead."""
+    pairs = (pair for part in parts for pair in run.inputs.parts[part].items())
+    return {key: value for key, value in pairs if "the script's" not in key}
 
 
-class _Contents:
-    """What decides a run's result, by dotted key. A file counts by its content, wherever it is."""
+def _key(run: PlannedRun) -> tuple[str, str]:
+    return run.label, hashed(_contents(run, *run.inputs.parts))
 
-    def __init__(self) -> None:
-        self._digests: dict[str, str] = {}
 
-    def __call__(self, run: PlannedRun) -> dict[str, Any]:
-        study = transformed(run.study.table() | {"name": ""}, self._named)
-        return dict(leaves(study | run.settings.model_dump()))
-
-    def _named(self, value: Any) -> Any:
-        if isinstance(value, np.ndarray):
-            return {"file": array_file(value)[1]}
-        if isinstance(value, dict) and "function" in value:
-            value = by_import_path(value)
-        if isinstance(value, dict) and isinstance(file := value.get("file"), str):
-            if file not in self._digests:
-                self._digests[file] = digest(Path(file))
-            return value | {"file": self._digests[file]}
-        return value
+def _require_same(old: PlannedRun, new: PlannedRun, parts: list[str], advice: str) -> None:
+    before, now = _contents(old, *parts), _contents(new, *parts)
+    own_samples = old.label != new.label and (old.own_sample or new.own_sample)
+    for key in before | now:
+        if before.get(key) == now.get(key) or key == "repeat" or (key == "sample.replicates" and own_samples):
+            continue
+        what = f"{key} = {before.get(key)} where this has {now.get(key)}"
+        if re.fullmatch("[0-9a-f]{64}", str(before.get(key) or now.get(key))):
+            what = f"other content in {key.split('code.', 1)[-1]}"
+        raise InputError(f"the benchmark already has {old.label} on {old.case}, with {what}; {advice}")

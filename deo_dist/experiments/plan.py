@@ -7,6 +7,7 @@ import re
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -14,21 +15,15 @@ from pydantic import Field, model_validator
 
 from deo_dist.errors import InputError
 from deo_dist.experiments.formula import evaluate
+from deo_dist.inputs.imports import root_of
+from deo_dist.inputs.loading import is_module_of, search_in
 from deo_dist.inputs.section import Count, Name, NonNegative, Positive, Real, Section, Whole, parse
-from deo_dist.inputs.user_code import search_in
+from deo_dist.inputs.tables import leaves, transformed
 from deo_dist.methods.base import Method, find_method, named
+from deo_dist.runs.identity import Inputs
 from deo_dist.solving.settings import LIMITS, Confidence, Settings
 from deo_dist.solving.validation import USUAL_REPLICATES
-from deo_dist.study.files import (
-    AnyPath,
-    anchored,
-    is_simopt,
-    leaves,
-    located,
-    read_toml,
-    simopt_table,
-    transformed,
-)
+from deo_dist.study.files import AnyPath, anchored, is_simopt, located, read_toml, simopt_table
 from deo_dist.study.schema import Study
 
 MOST_RUNS = 100_000
@@ -122,8 +117,15 @@ class PlannedRun:
     optimum: float | None = None
     optional: bool = False
     """Whether it is left out, and not failed, if its method does not fit."""
+    own_sample: bool = False
+    """Whether its method's entry has set the number of replicates."""
 
-    def identity(self) -> dict[str, Any]:
+    @cached_property
+    def inputs(self) -> Inputs:
+        options = parse(find_method(self.settings.method), self.settings.options).model_dump(mode="json")
+        return Inputs.of(self.study.table(), self.settings.model_dump() | {"options": options})
+
+    def columns(self) -> dict[str, Any]:
         """The columns that tell this run from the others."""
         fixed = {"run": self.number, "case": self.case, "method": self.label}
         return fixed | {"seed": self.study.sample.seed, "repeat": self.settings.repeat} | self.factors
@@ -192,7 +194,8 @@ def plan(experiment: Experiment) -> list[PlannedRun]:
         factors |= {name: _label(level) for name, level in levels.items()}
         case = entry.name if experiment.problem and not levels else case_name(factors)
         try:
-            study = Study(**_resolved(_assigned(entry.study, fields, experiment.set, entry.set), levels))
+            table = _assigned(entry.study, fields, experiment.set, entry.set)
+            study = Study(**_resolved(_with_own_module(table, entry.study), levels))
             options = [_resolved(contender.options, levels) for contender in experiment.method]
             for contender, chosen in zip(experiment.method, options, strict=True):
                 parse(find_method(contender.name), chosen, f"options of {contender.name}")
@@ -213,9 +216,34 @@ def plan(experiment: Experiment) -> list[PlannedRun]:
             for label, sized, settings in entrants:
                 seeded = common if sized is study else sized.with_sample(seed=seed)
                 runs.append(
-                    PlannedRun(len(runs) + 1, case, factors, label, seeded, settings, entry.optimum, optional)
+                    PlannedRun(
+                        len(runs) + 1,
+                        case,
+                        factors,
+                        label,
+                        seeded,
+                        settings,
+                        entry.optimum,
+                        optional,
+                        sized is not study,
+                    )
                 )
     return runs
+
+
+def _with_own_module(table: dict[str, Any], base: dict[str, Any]) -> dict[str, Any]:
+    """Find the file again if a case has put the function of another module in place of the base study's."""
+    before, now = base.get("simulator") or {}, table.get("simulator") or {}
+    module, file = str(before.get("function")).partition(":")[0], Path(before.get("file", ""))
+    was_found = file.stem == module or is_module_of(module, file)
+    if (
+        not was_found
+        or now.get("file") != before["file"]
+        or str(now.get("function")).startswith(f"{module}:")
+    ):
+        return table
+    del now["file"]
+    return table | {"simulator": anchored(now, root_of(module, file))}
 
 
 def _sized(study: Study, contender: Contender, budget: int | None) -> Study:

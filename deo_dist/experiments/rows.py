@@ -4,7 +4,6 @@ import re
 from typing import Any
 
 from deo_dist.experiments.answers import judgement
-from deo_dist.experiments.extension import extensions
 from deo_dist.experiments.guarantees import guarantee
 from deo_dist.experiments.plan import Experiment, case_name
 from deo_dist.experiments.progress import progress_on_fresh
@@ -27,7 +26,7 @@ from deo_dist.study.schema import Sample
 def read_runs(folder: RunFolder) -> tuple[list[Row], Histories]:
     """A row and the history of each run that has ended."""
     rows, histories = [], {}
-    experiment = parse(Experiment, [folder, *extensions(folder)][-1].table())
+    experiment = parse(Experiment, [folder, *folder.extensions()][-1].table())
     for child in folder.children():
         result = child.result()
         if result and result.get("stopped") != Reason.INTERRUPTED:
@@ -36,7 +35,7 @@ def read_runs(folder: RunFolder) -> tuple[list[Row], Histories]:
             entry = experiment.entry(child.info["factors"].get("problem"))
             measured |= {"tolerance": entry.tolerance, "group": entry.group} | guarantee(result, measured)
             factors = {f"factor.{k}" if k in measured else k: v for k, v in child.info["factors"].items()}
-            rows.append(_identity(child) | factors | measured)
+            rows.append(_names(child) | factors | measured)
     return rows, histories
 
 
@@ -77,7 +76,11 @@ def tabulate(rows: list[Row], histories: Histories) -> Benchmark:
         by_checkpoint=checkpoints,
         simulations=sum(row["simulations"] for row in rows),
         seconds={"search": sum(row["seconds"] for row in rows)},
-        notes=_first_few(failures) + _first_few(warnings) + list(dict.fromkeys(reconstructed)) + _hosts(rows),
+        notes=_first_few(failures)
+        + _first_few(warnings)
+        + list(dict.fromkeys(reconstructed))
+        + _hosts(rows)
+        + _releases(rows),
     )
 
 
@@ -94,6 +97,15 @@ def _first_few(notes: list[str]) -> list[str]:
     return notes if len(notes) <= 10 else [*notes[:9], f"And {len(notes) - 9:,} more like it, in runs.csv."]
 
 
+def _releases(rows: list[Row]) -> list[str]:
+    releases = sorted({release for row in rows for release in row["deo_dist"].split(" and ")})
+    if len(releases) < 2:
+        return []
+    return [
+        f"Runs may not compare: they were made by different versions of deo-dist ({', '.join(releases)})."
+    ]
+
+
 def _hosts(rows: list[Row]) -> list[str]:
     processors = sorted({row["processor"] for row in rows if row["processor"]})
     if len(processors) < 2:
@@ -101,7 +113,14 @@ def _hosts(rows: list[Row]) -> list[str]:
     return [f"Seconds may not compare: the runs had different processors ({'; '.join(processors)})."]
 
 
-def _identity(child: RunFolder) -> Row:
+def _release(child: RunFolder) -> str:
+    """Return the version of deo-dist that made the run, and any others that continued it."""
+    first = child.info.get("fingerprints", {}).get("deo_dist", ""), child.info["versions"]["deo-dist"]
+    releases = [first, *child.info.get("continued_by", {}).items()]
+    return " and ".join(f"{version}+{source[:8]}".rstrip("+") for source, version in releases)
+
+
+def _names(child: RunFolder) -> Row:
     settings = child.info["settings"]
     return {
         "run": int(child.path.name),
@@ -137,6 +156,8 @@ def _measured(child: RunFolder, result: dict[str, Any], history: list[Row]) -> R
         "processor": result.get("host", {}).get("processor"),
         "design": " ".join(map(written, design.values())),
         "largest": design == child.info["largest"] if "largest" in child.info else None,
+        "identity": child.info.get("identity"),
+        "deo_dist": _release(child),
         "error": result.get("error"),
         "validation_error": result.get("validation_error"),
         "notes": " ".join(notes),

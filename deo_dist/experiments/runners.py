@@ -7,12 +7,13 @@ import traceback
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 from threadpoolctl import threadpool_limits
 
 from deo_dist.errors import DeoError
 from deo_dist.experiments.answers import at_checkpoints, judgement, stored_answers
+from deo_dist.inputs.bundle import Bundle
 from deo_dist.methods.scoreboard import Recommendation
 from deo_dist.models.decisions import Named
 from deo_dist.runs.folder import FORMAT, RunFolder
@@ -23,12 +24,15 @@ from deo_dist.runtime.budget import Ledger, Stop
 from deo_dist.runtime.cluster import is_private
 from deo_dist.runtime.local import LONGEST_FIRST, InProcess
 from deo_dist.runtime.output import Capture, echo
-from deo_dist.runtime.tasks import Pool, task_timeout
+from deo_dist.runtime.tasks import Pool, task_timeout, with_host
 from deo_dist.solving.children import is_over, spent_in, total_limits
 from deo_dist.solving.execute import Context, execute
 from deo_dist.solving.run import Hints
 from deo_dist.solving.spec import RunSpec
 from deo_dist.solving.validation import validation_of
+
+if TYPE_CHECKING:
+    from deo_dist.runtime.shipping import Shipment
 
 Validations = list[dict[str, Any]]
 
@@ -41,6 +45,7 @@ class Job:
     checkpoints: int
     validations: Validations
     """The validations of the designs that other runs on this sample have ended on."""
+    bundles: list[Bundle]
 
 
 class Assignment(Protocol):
@@ -58,7 +63,7 @@ def record_failure(folder: RunFolder, error: str) -> None:
         stored = {"format": FORMAT, "status": "failed", "seconds": {"total": spent_in(folder).seconds}}
     kind = "validation_error" if "design" in stored else "error"
     (folder.path / "validation.json").unlink(missing_ok=True)
-    write_json(folder.path / "result.json", stored | {kind: error, "run_dir": folder.shown})
+    write_json(folder.path / "result.json", stored | {kind: with_host(error), "run_dir": folder.shown})
 
 
 def do(job: Job, folder: RunFolder, pool: Pool, ledger: Ledger) -> Validations:
@@ -70,6 +75,8 @@ def do(job: Job, folder: RunFolder, pool: Pool, ledger: Ledger) -> Validations:
         write_json(folder.path / "answers.json", {"answers": stored}, None)
 
     try:
+        for bundle in job.bundles:
+            bundle.activate()
         if not is_over(folder.result()):
             context = Context(pool, ledger, Tracker(False), lambda: spec.method.warm_up(spec.problem))
             execute(spec, folder, context, Hints(on_answers=keep))
@@ -149,15 +156,23 @@ class Runner:
         self._pool: Pool = self._helpers or InProcess(watched=True, copies=copies.get(this_node(), 1))
         return this_node()
 
-    def start(self, job: Job, files: dict[str, bytes], shown: str) -> _News:
+    def start(self, job: "Shipment", files: dict[str, bytes], shown: str) -> _News:
         self._mirror = Mirror(files, shown)
         self._made: Validations | None = None
         self._thread = threading.Thread(target=self._work, args=(job,), daemon=True)
         self._thread.start()
         return self.poll()
 
-    def _work(self, job: Job) -> None:
-        self._made = do(job, self._mirror.folder, self._pool, Ledger())
+    def _work(self, shipment: "Shipment") -> None:
+        try:
+            job = shipment.open()
+        except Exception as error:
+            record_failure(
+                self._mirror.folder, f"the run could not be loaded: {type(error).__name__}: {error}"
+            )
+            self._made = []
+        else:
+            self._made = do(job, self._mirror.folder, self._pool, Ledger())
 
     def poll(self) -> _News:
         """Answers within a second."""
@@ -177,12 +192,12 @@ class _Benchmarking:
     attempts = 3
 
     def __init__(self, cpus: int, workers: int | None) -> None:
-        import ray
+        from deo_dist.runtime.shipping import actor_maker
 
         self.cpus, self._workers = cpus, workers
         self._timeout = task_timeout()
         self.silence = (self._timeout or LONGEST_FIRST) + 60  # a simulator can keep its runner from answering
-        self._kind: Any = ray.remote(num_cpus=cpus)(Runner)
+        self._new_actor = actor_maker(Runner, num_cpus=cpus)
         self._copies: dict[str, int] = {}
         self._patience: dict[Assignment, float] = {}
         self.left = 1
@@ -199,20 +214,19 @@ class _Benchmarking:
         return wanted
 
     def new_actor(self) -> Any:
-        return self._kind.remote(self.cpus, self._timeout)
+        return self._new_actor(self.cpus, self._timeout)
 
     def prepare(self, actor: Any) -> Any:
-        return actor.ready.remote(self._copies)
+        return actor.call.remote("ready", self._copies)
 
     def send(self, actor: Any, job: Assignment) -> Any:
-        from deo_dist.runtime.shipping import ship_user_code
+        from deo_dist.runtime.shipping import Shipment
 
         work, folder = job.job(), job.folder
         seconds = math.inf if is_over(folder.result()) else total_limits(work.spec.settings, folder).seconds
         self._patience[job] = 3 * seconds + 120
-        ship_user_code(work.spec.method, work.spec.problem.model)
         files = packed(folder, with_arrays=bool(work.spec.settings.confidence))
-        return actor.start.remote(work, files, folder.shown)
+        return actor.call.remote("start", Shipment(work, work.bundles), files, folder.shown)
 
     def receive(self, actor: Any, job: Assignment, reply: _News) -> Any | None:
         echo(reply.output)
@@ -220,7 +234,7 @@ class _Benchmarking:
         if "result.json" in reply.changes:  # the validation has no time limit
             self._patience[job] = math.inf
         if reply.validations is None:
-            return actor.poll.remote()
+            return actor.call.remote("poll")
         del self._patience[job]
         job.end(reply.validations)
         return None

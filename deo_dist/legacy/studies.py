@@ -7,6 +7,8 @@ import numpy as np
 from deo_dist.data.settings import Data
 from deo_dist.errors import InputError
 from deo_dist.runs.folder import RunFolder
+from deo_dist.runs.identity import Inputs
+from deo_dist.runs.stored_code import require_recorded
 from deo_dist.study.sampling import DEFAULT_JOBS
 from deo_dist.study.schema import Study
 from deo_dist.study.times import Time
@@ -40,8 +42,11 @@ def as_stored(study: Study, folder: RunFolder) -> Study:
     return _with_first_release_counts(study) if first_release else study
 
 
-def stored_study(folder: RunFolder) -> Study:
-    return as_stored(Study(**folder.located_table()), folder)
+def stored_study(folder: RunFolder, *, with_method: bool = False) -> Study:
+    """Return the folder's study. Refuses it if an input has changed, which may include the method."""
+    study = Study(**folder.located_table(with_method=with_method))
+    require_recorded(Inputs.of(study.table(), folder.info["settings"] if with_method else {}), [folder.info])
+    return as_stored(study, folder)
 
 
 def proven_study(study: Study, folder: RunFolder, certificate: dict[str, Any]) -> Study:

@@ -1,4 +1,4 @@
-"""Bringing a folder of format 1 to today's before a run continues in it. Nothing in it is lost."""
+"""Bringing a folder of an earlier format to today's before a run continues in it. Nothing in it is lost."""
 
 import json
 import logging
@@ -25,14 +25,17 @@ log = logging.getLogger("deo_dist")
 
 def upgrade(folder: RunFolder) -> None:
     """The runs of a benchmark are upgraded one by one, as each is continued."""
-    if folder.info["format"] == FORMAT:
-        return
-    if folder.info["command"] != "bench":
-        _upgrade_results(folder)
-        for child in folder.children():
-            upgrade(child)
-    folder.info |= {"format": FORMAT, "first_format": folder.info["format"]}
-    write_json(folder.path / "run.json", folder.info)
+    if folder.info["format"] < FORMAT:
+        if folder.info["command"] != "bench":
+            if folder.info["format"] == 1:
+                _upgrade_results(folder)
+            for child in folder.children():
+                upgrade(child)
+        folder.info |= {
+            "format": FORMAT,
+            "first_format": folder.info.get("first_format", folder.info["format"]),
+        }
+        write_json(folder.path / "run.json", folder.info)
 
 
 def _upgrade_results(folder: RunFolder) -> None:

@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from typing import Any, ClassVar
 
 from deo_dist.errors import InputError, suggest
+from deo_dist.inputs.loading import SCRIPT_CLASSES, load_object
 from deo_dist.inputs.section import Section, parse
-from deo_dist.inputs.user_code import load_object
 from deo_dist.methods.search import Search
 from deo_dist.problem import Problem
 
@@ -58,9 +58,6 @@ class Method(Section):
 AnyMethod = str | type[Method] | Method
 """A name or an import path; a class; or an instance, whose fields are its options."""
 
-_NOT_IMPORTABLE: dict[str, type[Method]] = {}
-"""The classes from scripts and notebooks that this process has been given, by name."""
-
 
 def needs_no_reductions(problem: Problem) -> str | None:
     return "it decides whole numbers, not downtime reductions" if problem.reductions else None
@@ -108,14 +105,14 @@ def named(method: AnyMethod, options: Mapping[str, Any] | None = None) -> tuple[
             (k for k, path in BUILT_IN.items() if path == f"{module}:{name}"), f"{module}:{name}"
         ), given
     name = name.capitalize() if name in BUILT_IN else name
-    _NOT_IMPORTABLE[name] = method
+    SCRIPT_CLASSES[name] = method
     return name, given
 
 
 def find_method(name: str) -> type[Method]:
     """A built-in method, one of SimOpt's, or a user's by its import path."""
-    if name in _NOT_IMPORTABLE:
-        return _NOT_IMPORTABLE[name]
+    if name in SCRIPT_CLASSES:
+        return SCRIPT_CLASSES[name]
     if name.startswith("simopt:"):
         solver: type[Method] = load_object(_SIMOPT_METHODS)(name.removeprefix("simopt:"))
         return solver

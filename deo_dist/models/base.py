@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from deo_dist.inputs.bundle import Bundle
 from deo_dist.models.decisions import Decision
 from deo_dist.models.pooling import Pooling, Quotient, in_order
 from deo_dist.numerics.arrays import Floats
@@ -95,6 +96,8 @@ class Model(ABC):
     pooling = Pooling((), {})
     """Which metrics are ratios, and their counts. By default none is."""
     footprint = Footprint()
+    bundle = Bundle()
+    """The user's code and files that its simulations need."""
     withheld: frozenset[type] = frozenset()
     """The capabilities that its class has, but that do not hold for this study."""
 

@@ -3,6 +3,7 @@
 import copy
 import inspect
 import math
+import time
 from collections.abc import Callable, Mapping
 from functools import lru_cache
 from numbers import Real
@@ -12,13 +13,15 @@ from typing import Any
 import numpy as np
 
 from deo_dist.errors import DeoError, InputError, MissingInputError, suggest
-from deo_dist.inputs.user_code import load_object
+from deo_dist.inputs.bundle import UNNAMED
+from deo_dist.inputs.loading import load_object
+from deo_dist.inputs.reads import watching_reads
 from deo_dist.models.capabilities import Differentiable
 from deo_dist.models.declared import DeclaredModel
 from deo_dist.numerics.arrays import Floats
 from deo_dist.study.sampling import stream
 from deo_dist.study.schema import Study
-from deo_dist.study.simulator import UNNAMED, Simulator
+from deo_dist.study.simulator import Simulator, module_file, simulator_bundle
 
 
 def _function(given: str | Callable[..., Any], simulator: Simulator) -> Callable[..., Any]:
@@ -29,8 +32,8 @@ def _function(given: str | Callable[..., Any], simulator: Simulator) -> Callable
             f"the simulator was a function that cannot be imported ({given}); "
             "to resume, verify or validate a run, define it in a module of its own"
         )
-    same_module = given.partition(":")[0] == str(simulator.function).partition(":")[0]
-    found = load_object(given, Path(simulator.file) if simulator.file and same_module else None)
+    file = module_file(given, dict(simulator))
+    found = load_object(given, Path(file) if file else None)
     if not callable(found):
         raise InputError(f"simulator: {given} is not a function")
     function: Callable[..., Any] = found
@@ -56,6 +59,7 @@ class CustomModel(DeclaredModel):
         super().__init__(study, simulator.monotone is True)
         if simulator.function is None:
             raise InputError("simulator.function: is required, unless `solve` is given a simulator")
+        self.bundle = simulator_bundle(dict(simulator))
         self.function = _function(simulator.function, simulator)
         self.gradient = simulator.gradient and _function(simulator.gradient, simulator)
         if not self.gradient:
@@ -67,7 +71,11 @@ class CustomModel(DeclaredModel):
         for function in filter(callable, (self.function, self.gradient) if self._keywords else ()):
             _require_keywords(function, self._keywords)
         self._steps = [grid.step or 1 for grid in study.decisions.values()]
-        self._seed = study.sample.seed
+        self._seed, self._loaded = study.sample.seed, time.time()
+
+    def warm_up(self) -> None:
+        self.bundle.activate()  # another study may have loaded modules of the same names
+        self._loaded = time.time()
 
     def _call(self, function: Callable[..., Any], design: Floats, replicate: int) -> Any:
         named = {
@@ -75,7 +83,8 @@ class CustomModel(DeclaredModel):
             for decision, value in zip(self.decisions, design.tolist(), strict=True)
         }
         keywords = copy.deepcopy(self._keywords)  # a function that changed one would change the next run
-        return function(named, _seed(self._seed, replicate), **keywords)
+        with watching_reads(self.bundle.roots, self.bundle.data, self._loaded):
+            return function(named, _seed(self._seed, replicate), **keywords)
 
     def simulate(self, designs: Floats, replicate: int) -> Floats:
         answers = [self._call(self.function, design, replicate) for design in designs]

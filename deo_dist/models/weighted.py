@@ -66,7 +66,7 @@ class WeightedModel(Model):
                 known = [name for name in inner.metrics if not name.startswith("_")]
                 raise InputError(f"objective: this system has no metric {metric!r}; {suggest(metric, known)}")
         self.inner, self.decisions, self.notes = inner, inner.decisions, inner.notes
-        self.sources, self.footprint = inner.sources, inner.footprint
+        self.sources, self.footprint, self.bundle = inner.sources, inner.footprint, inner.bundle
         self.metrics = (*inner.metrics, "_cost", WEIGHTED_SUM)
         columns = {
             self.metrics.index(name): w for name, w in (self._terms | {"_cost": self._for_cost}).items() if w

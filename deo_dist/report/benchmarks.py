@@ -5,13 +5,13 @@ from pathlib import Path
 
 from deo_dist.experiments.rows import read_runs, tabulate
 from deo_dist.experiments.statistics import Histories, Row, grouped
+from deo_dist.inputs.tables import leaves
 from deo_dist.legacy.results import notes_of
 from deo_dist.models.notes import LeftOut
 from deo_dist.report import curves, fresh_curves
 from deo_dist.report.figures import Content
 from deo_dist.report.wording import bench_summary, bench_tables
 from deo_dist.runs.folder import RunFolder
-from deo_dist.study.files import leaves
 
 
 def _merged(folders: list[RunFolder]) -> tuple[list[Row], Histories]:

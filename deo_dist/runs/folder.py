@@ -1,15 +1,13 @@
 """A run's folder: everything needed to read, check, continue or upload the run."""
 
-import platform
 import re
 import secrets
 import shutil
 import sys
+import tempfile
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext, suppress
-from functools import cache
-from importlib.metadata import version
+from contextlib import ExitStack, chdir, contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
@@ -17,24 +15,23 @@ import numpy as np
 import tomli_w
 from filelock import FileLock, Timeout
 
-from deo_dist.errors import DeoError, InputError, InUseError, MissingInputError
-from deo_dist.inputs.user_code import imported_from, own_modules, search_in
-from deo_dist.runs.inputs import array_file, digest, find
+from deo_dist.errors import DeoError, InputError, InUseError
+from deo_dist.inputs.bundle import digest, mirrored
+from deo_dist.inputs.loading import pinned, pins
+from deo_dist.inputs.tables import leaves, transformed
+from deo_dist.runs.identity import Inputs, array_file, hashed
 from deo_dist.runs.storage import JsonLines, read_json, write_file, write_json, writing
+from deo_dist.runs.stored_code import CODE, Locator, find, record
 from deo_dist.runtime.budget import Amount
-from deo_dist.study.files import AnyPath, anchored, leaves, read_toml, transformed
+from deo_dist.runtime.provenance import git_commit, packages, this_release, versions
+from deo_dist.study.files import AnyPath, anchored, read_toml
 from deo_dist.study.simulator import by_import_path
 
-FORMAT = 2
+FORMAT = 3
 """Raise it whenever an older release would misread a folder. `legacy/` upgrades the older ones."""
 RUNS = Path("runs")
-_NOT_INHERITED = ("raised_limits", "case", "factors", "random", "largest", "optimum")
-
-
-@cache
-def versions() -> dict[str, str]:
-    packages = ("deo-dist", "numpy", "numba", "scipy", "highspy", "ray", "mlflow", "polars")
-    return {"python": platform.python_version()} | {name: version(name) for name in packages}
+_SCRATCH = "the folder for stored code"
+_NOT_INHERITED = ("stored", "raised_limits", "case", "factors", "random", "largest", "optimum")
 
 
 def slug(name: str) -> str:
@@ -62,11 +59,20 @@ class RunFolder:
 
     @classmethod
     def create(
-        cls, out: AnyPath | None, command: str, table: dict[str, Any], source: Path | None = None, **info: Any
+        cls,
+        out: AnyPath | None,
+        command: str,
+        table: dict[str, Any],
+        source: Path | None = None,
+        inputs: Inputs | None = None,
+        **info: Any,
     ) -> "RunFolder":
-        """A new folder for `table`, a study or experiment, which was read from `source`."""
-        identity = secrets.token_hex(16)
-        stamp = f"{slug(table['name'])}-{time.strftime('%Y%m%d-%H%M%S')}-{identity[:10]}"
+        """Make a new folder for `table`, a study or experiment, which was read from `source`.
+
+        The `inputs` of a study need not be given.
+        """
+        inputs, key = inputs or Inputs.of(table, info["settings"]), secrets.token_hex(16)
+        stamp = f"{slug(table['name'])}-{time.strftime('%Y%m%d-%H%M%S')}-{key[:10]}"
         path = RUNS / stamp if out is None else Path(out)
         if path.exists() and not path.is_dir():
             raise InputError(f"--out: {path} is a file, not a folder")
@@ -78,32 +84,43 @@ class RunFolder:
                 raise InputError(
                     f"{path} already holds a run; continue it with `deo resume`, or choose another --out"
                 )
-            for taken in (name, "result.json", "certificate.json", "journal.jsonl", "progress.jsonl"):
+            has_code = any(bundle.digests for bundle in (*inputs.simulators, *inputs.methods))
+            for taken in (
+                name,
+                "result.json",
+                "certificate.json",
+                "journal.jsonl",
+                "progress.jsonl",
+                *[CODE] * has_code,
+            ):
                 if (path / taken).exists():
                     raise InputError(
                         f"{path} already has a {taken}, which would be lost; choose another --out"
                     )
             stored = _storable(anchored(table, Path()), path)
-            files = {value for key, value in leaves(stored) if key.endswith(".file")}
-            scripts = sorted(file for file in files if file.endswith(".py"))
-            code = {
-                str(file): depth for named in _named_code(stored, info) for file, depth in own_modules(named)
-            }
-            fingerprints = {file: digest(path / file) for file in sorted(files | code.keys())}
             write_file(path / name, tomli_w.dumps(stored))
+            recorded = record(inputs, path, with_data="parent" not in info)
+            arrays = {
+                file for key, file in leaves(stored) if key.endswith(".file") and not Path(file).is_absolute()
+            }
+            recorded["sha256"] |= {file: digest(path / file) for file in (*sorted(arrays), name)}
+            roots = [root for bundle in inputs.bundles for root in bundle.roots]
             facts = {
                 "format": FORMAT,
-                "id": identity,
+                "id": key,
                 "command": command,
                 "name": table["name"],
                 "started": time.time(),
+                "identity": inputs.identity(command),
+                "fingerprints": inputs.fingerprints(),
                 "versions": versions(),
-                "sha256": fingerprints | {name: digest(path / name)},
-                "modules": {file: _imported(Path(file)) for file in scripts},
-                "code": code,
+                "packages": packages(),
+                "git": next(
+                    filter(None, map(git_commit, [*roots, (source or Path("study")).absolute().parent])), None
+                ),
                 "source": source and {"path": str(source.absolute()), "sha256": digest(source)},
             }
-            write_json(path / "run.json", facts | info)
+            write_json(path / "run.json", facts | recorded | info)
         folder = cls(path)
         folder.is_new = True
         return folder
@@ -123,7 +140,21 @@ class RunFolder:
 
     def raise_limits(self, total: Amount) -> None:
         """Record new limits on all the work in this folder, past and future."""
-        self.info["raised_limits"] = list(total)
+        self._amend({"raised_limits": list(total)})
+
+    def note_release(self) -> None:
+        """Record it if another deo-dist continues the run than the one that began it."""
+        version, source = this_release()
+        if self.info.get("fingerprints", {}).get("deo_dist") != source:
+            others = self.info.get("continued_by", {})
+            if source not in others:
+                self._amend({"continued_by": others | {source: version}})
+
+    def _amend(self, facts: dict[str, Any]) -> None:
+        """These facts bear on the result, so the run no longer has the identity of one without them."""
+        self.info |= facts | (
+            {"identity": hashed([self.info["identity"], facts])} if "identity" in self.info else {}
+        )
         write_json(self.path / "run.json", self.info)
 
     @property
@@ -139,12 +170,12 @@ class RunFolder:
         """The folder of one of the solves inside a benchmark or frontier."""
         return self.path / "runs" / f"{number:04}"
 
-    def open_child(self, number: int, table: dict[str, Any], **info: Any) -> "RunFolder":
+    def open_child(self, number: int, table: dict[str, Any], inputs: Inputs, **info: Any) -> "RunFolder":
         """That folder, which is made for a solve of the study `table` if it is not there yet."""
         if ((path := self.child(number)) / "run.json").exists():
             return RunFolder(path)
         shutil.rmtree(path, ignore_errors=True)  # the driver was killed while making it
-        return RunFolder.create(path, "solve", table, parent="../..", **info)
+        return RunFolder.create(path, "solve", table, None, inputs, parent="../..", **info)
 
     def open_nested(
         self, number: int, title: str, settings: dict[str, Any], goals: dict[str, Any] | None = None
@@ -162,7 +193,14 @@ class RunFolder:
                     shutil.copyfile(array, path / array.name)
             write_file(path / "study.toml", tomli_w.dumps(self.table() | (goals or {})))
             inherited = {key: value for key, value in self.info.items() if key not in _NOT_INHERITED}
-            own = {"id": secrets.token_hex(16), "command": "solve", "started": time.time(), "source": None}
+            own: dict[str, Any] = {
+                "id": secrets.token_hex(16),
+                "command": "solve",
+                "started": time.time(),
+                "source": None,
+            }
+            if "identity" in self.info:
+                own["identity"] = hashed([self.info["identity"], number])
             own |= {"sha256": self.info["sha256"] | {"study.toml": digest(path / "study.toml")}}
             write_json(
                 path / "run.json", inherited | own | {"parent": "../..", "title": title, "settings": settings}
@@ -173,36 +211,37 @@ class RunFolder:
         paths = [path.parent for path in self.path.glob("runs/*/run.json") if path.parent.name.isdecimal()]
         return [RunFolder(path) for path in sorted(paths, key=lambda path: int(path.name))]
 
+    def extensions(self) -> list["RunFolder"]:
+        return [RunFolder(path.parent) for path in sorted(self.path.glob("extensions/*/run.json"))]
+
+    def lineage(self) -> list["RunFolder"]:
+        """Return this folder, and the run folders that it lies in."""
+        above = self.path.resolve().parent.parent
+        is_inside = (self.info.get("parent") or self.path.resolve().parent.name == "extensions") and (
+            above / "run.json"
+        ).is_file()
+        return [self, *(RunFolder(above).lineage() if is_inside else [])]
+
     def require(self, *commands: str) -> None:
         if self.info["command"] not in commands:
             raise InputError(
                 f"{self.path} holds a `deo {self.info['command']}`, not a {' or '.join(commands)}"
             )
 
-    def inputs(self) -> dict[str, Path]:
-        """Where each file that the run reads is now. Refuses one that is not what the run began with."""
-        found = {}
-        for file, fingerprint in self.info["sha256"].items():
-            if (place := find(file, fingerprint, self.path)) is None:
-                raise MissingInputError(
-                    f"cannot find {file}, which the run reads; put it in {self.path}, or in a folder above "
-                    "that"
-                )
-            found[file] = place.absolute()
-        for file, modules in self.info.get("modules", {}).items():
-            for module, fingerprint in modules.items():
-                # An import finds a module only beside the file that is used.
-                if digest(place := found[file].parent / module) != fingerprint:
-                    raise InputError(
-                        f"{place} has changed since the run began; restore it, or start a new run"
-                    )
-        for file in self.info.get("code", []):
-            search_in(found[file].parents[self.info["code"][file]])
-        return found
+    def inputs(self, *, with_method: bool = True) -> dict[str, Path]:
+        """Return where each file that the run reads is now. Refuses a file that has changed."""
+        copies = {
+            each.info["sha256"][file]: each.path / CODE / name
+            for folder in self.lineage()
+            for each in (folder, *folder.extensions())
+            for file, name in each.info.get("stored", {}).items()
+            if (each.path / CODE / name).is_file()
+        }
+        return Locator(self.path, self.info, copies, pins.cache.get(_SCRATCH)).locate(with_method=with_method)
 
     def source(self) -> Path | None:
         """The file that the user wrote, if it is still to be found. Refuses it if it has changed."""
-        if not (source := self.info["source"]):
+        if not (source := self.info["source"]) or _SCRATCH in pins.cache:
             return None
         try:
             return find(source["path"], source["sha256"], self.path)
@@ -219,13 +258,24 @@ class RunFolder:
         """As it is stored."""
         return read_toml(self._table_file)
 
-    def located_table(self) -> dict[str, Any]:
-        """With every file where it is now."""
-        inputs = self.inputs()
+    def located_table(self, *, with_method: bool = True) -> dict[str, Any]:
+        """Return the table with every file where it is now."""
+        inputs = self.inputs(with_method=with_method)
+
+        def now(name: str) -> str:
+            """A folder is found through a file in it."""
+            inside = (
+                (Path(file).relative_to(name), place)
+                for file, place in inputs.items()
+                if Path(file).is_relative_to(name)
+            )
+            return next((str([place, *place.parents][len(tail.parts)]) for tail, place in inside), name)
 
         def locate(value: Any) -> Any:
-            if isinstance(value, dict) and isinstance(value.get("file"), str) and value["file"] in inputs:
-                return value | {"file": str(inputs[value["file"]])}
+            if isinstance(value, dict) and isinstance(value.get("file"), str):
+                return value | {"file": now(value["file"])}
+            if isinstance(value, dict) and isinstance(own := value.get("simulator"), dict) and "files" in own:
+                return value | {"simulator": own | {"files": list(map(now, own["files"]))}}
             return value
 
         located: dict[str, Any] = transformed(self.table(), locate)
@@ -241,13 +291,49 @@ class RunFolder:
                 RunFolder(child.parent).discard()
             for file in made + [file for file in self.info["sha256"] if file.startswith("times-")]:
                 (self.path / file).unlink(missing_ok=True)
+        if self.info.get("stored"):
+            shutil.rmtree(self.path / CODE, ignore_errors=True)
         for folder in (self.path / "runs", self.path):
             with suppress(OSError):  # it holds something of the user's
                 folder.rmdir()
 
+    def forget_results(self) -> None:
+        """Delete everything that has been simulated in the folder, so that a resume begins again."""
+        for folder in ("runs", "looks"):
+            shutil.rmtree(self.path / folder, ignore_errors=True)
+        for file in (
+            "journal.jsonl",
+            "progress.jsonl",
+            "result.json",
+            "certificate.json",
+            "confirmation.json",
+        ):
+            (self.path / file).unlink(missing_ok=True)
+
     def result(self) -> dict[str, Any] | None:
         path = self.path / "result.json"
         return read_json(path) if path.exists() else None
+
+
+@contextmanager
+def opened(run: AnyPath, *, stored_code: bool = False) -> Iterator[RunFolder]:
+    """Open a stored run in order to simulate its study.
+
+    Code that lies in the folder is executed only with `stored_code`. The project is then rebuilt from it in a
+    temporary folder, which is the current folder inside this block.
+    """
+    folder = RunFolder(run)
+    with pinned(), ExitStack() as stack:
+        if not stored_code:
+            pins.forbidden.append(folder.lineage()[-1].path.resolve())
+        elif "cwd" in folder.info:
+            scratch = pins.cache[_SCRATCH] = Path(
+                stack.enter_context(tempfile.TemporaryDirectory(prefix="deo"))
+            )
+            (here := mirrored(scratch, Path(folder.info["cwd"]))).mkdir(parents=True, exist_ok=True)
+            folder = RunFolder(folder.path.absolute(), folder.shown)
+            stack.enter_context(chdir(here))
+        yield folder
 
 
 @contextmanager
@@ -262,28 +348,6 @@ def _exclusive(path: Path) -> Iterator[None]:
         yield
     finally:
         lock.release()
-
-
-def _imported(script: Path) -> dict[str, str]:
-    """The fingerprints of the modules beside a user's `script` that it imports."""
-    return {
-        str(file.relative_to(script.parent)): digest(file) for file in imported_from(script, script.parent)
-    }
-
-
-def _named_code(table: dict[str, Any], info: dict[str, Any]) -> set[str]:
-    """The modules that are given by import path alone: users' methods, and simulators in packages."""
-    paths = [
-        info.get("settings", {}).get("method", ""),
-        *(each.get("name", "") for each in table.get("method", [])),
-    ]
-    modules = {path.partition(":")[0] for path in paths if ":" in path}
-    studies = [table, *(each.get("study", {}) for each in [table, *table.get("problem", [])])]
-    for simulator in filter(None, (study.get("simulator") for study in studies)):
-        scripted = str(simulator.get("function")).partition(":")[0] if "file" in simulator else None
-        named = (simulator.get(key, "") for key in ("function", "gradient"))
-        modules |= {path.partition(":")[0] for path in named if ":" in path} - {scripted}
-    return modules
 
 
 def _storable(table: dict[str, Any], folder: Path) -> Any:

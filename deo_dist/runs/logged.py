@@ -7,8 +7,8 @@ from typing import Any, cast
 
 from mlflow.entities import Metric, Param, RunTag
 
+from deo_dist.inputs.tables import leaves
 from deo_dist.runs.folder import RunFolder
-from deo_dist.study.files import leaves
 
 _BOUNDS = ("lower_bound", "upper_bound")
 _TRUE = ("bound", "gap")

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from deo_dist.errors import DeoError, InputError
-from deo_dist.study.files import transformed
+from deo_dist.inputs.tables import transformed
 
 _SYNC_SECONDS = 5
 

@@ -16,6 +16,7 @@ from deo_dist.runs.folder import RunFolder
 from deo_dist.runs.logged import bound_steps, final_points, judgement, parameters
 from deo_dist.runs.new_store import create_store
 from deo_dist.runs.storage import write_json
+from deo_dist.runs.stored_code import CODE
 from deo_dist.runs.throttle import MOST_AT_ONCE, Throttle
 from deo_dist.runs.tracking import database_file, is_server
 
@@ -89,6 +90,7 @@ class Uploader:
             )
             metrics += final_points(result, [*self._stored(run), *metrics], ended)
             tags = [RunTag(name, str(result[name])) for name in ("status", "stopped") if name in result]
+            tags += [RunTag("deo.identity", folder.info["identity"])] if "identity" in folder.info else []
         known = self._parameters.get(run)
         params = [] if known is None else [each for each in parameters(folder) if each.key not in known]
         if metrics or tags or params:
@@ -115,6 +117,13 @@ class Uploader:
         if not (self._remote and "factors" in folder.info):
             for file in (file for pattern in _ARTIFACTS for file in sorted(folder.path.glob(pattern))):
                 self._client.log_artifact(run, str(file))
+        for each in [] if folder.info.get("parent") else [folder, *folder.extensions()]:
+            inside = each.path.relative_to(folder.path)
+            self._client.log_artifact(
+                run, str(each.path / "run.json"), inside.as_posix() if inside.parts else None
+            )
+            if each.info.get("stored") and (each.path / CODE).is_dir():
+                self._client.log_artifacts(run, str(each.path / CODE), (inside / CODE).as_posix())
 
     def _judge(self, folder: RunFolder, result: dict[str, Any]) -> None:
         """Give a benchmark's runs what is known only beside the others, where MLflow lacks it."""
@@ -169,6 +178,7 @@ class Uploader:
         """The folder's MLflow run, made if need be."""
         info = folder.info
         tags = {"deo.id": info["id"], "deo.command": info["command"]}
+        tags |= {"mlflow.source.git.commit": info["git"]["commit"]} if info.get("git") else {}
         if info["id"] in self._runs:
             return self._runs[info["id"]]
         if info.get("parent"):

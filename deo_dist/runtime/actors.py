@@ -2,7 +2,6 @@
 
 import logging
 import math
-import pickle
 import time
 from collections import deque
 from collections.abc import Callable
@@ -13,15 +12,15 @@ import ray
 from ray import cloudpickle
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
-from deo_dist.errors import DeoError, InputError
+from deo_dist.errors import DeoError
 from deo_dist.models.base import Model
 from deo_dist.runtime.cluster import is_private
 from deo_dist.runtime.host import processor_seconds
 from deo_dist.runtime.nodes import this_node
 from deo_dist.runtime.output import Capture, echo
-from deo_dist.runtime.shipping import ship_user_code
+from deo_dist.runtime.shipping import Shipment, actor_maker
 from deo_dist.runtime.supervisor import MOST_PENDING, Hung, Supervisor
-from deo_dist.runtime.tasks import Pool, Reply, Task, label, perform, prepare, task_timeout
+from deo_dist.runtime.tasks import Pool, Reply, Task, label, perform, prepare, task_timeout, with_host
 
 _SETTLING = 60  # seconds for which a need must have lasted, or lapsed, to be worth a node
 
@@ -37,13 +36,15 @@ class Worker:
     def __init__(self) -> None:
         self._capture = Capture()
 
-    def load(self, pickled: bytes, copies: dict[str, int]) -> DeoError | str:
+    def load(self, shipment: Shipment, copies: dict[str, int]) -> DeoError | str:
         """`copies` are the actors on each node."""
-        self._model: Model = cloudpickle.loads(pickled)
         try:
+            self._model: Model = shipment.open()
             prepare(self._model, copies.get(this_node(), 1))
         except DeoError as error:
-            return error
+            return type(error)(with_host(error))
+        except Exception as error:
+            return DeoError(with_host(f"the model could not be loaded: {type(error).__name__}: {error}"))
         return this_node()
 
     def perform(self, pickled: bytes) -> Reply:
@@ -61,8 +62,8 @@ class _Simulating:
     silence = math.inf  # each reply ends a job, so `patience` covers it
 
     def __init__(self, workers: int | None, placing: dict[str, Any]) -> None:
-        self._workers = workers
-        self._kind: Any = ray.remote(**placing)(Worker)
+        self._workers, self._same_host = workers, "scheduling_strategy" in placing
+        self._new_actor = actor_maker(Worker, **placing)
         self._timeout = task_timeout()
         self._copies: dict[str, int] = {}
         self.backlog = 0
@@ -72,13 +73,7 @@ class _Simulating:
         self.processor_seconds = 0.0
 
     def change_to(self, model: Model) -> None:
-        ship_user_code(model)
-        try:
-            self._shipped = ray.put(cloudpickle.dumps(model))
-        except (TypeError, pickle.PicklingError) as reason:
-            raise InputError(
-                f"the simulator cannot be sent to a worker ({reason}); try --workers 0"
-            ) from None
+        self._shipped = ray.put(Shipment(model, [model.bundle], same_host=self._same_host))
         self._model, self._longest, self._loaded = model, dict[str, float](), time.monotonic()
 
     def wanted(self, cpus: dict[str, float]) -> int:
@@ -96,13 +91,13 @@ class _Simulating:
         return wanted
 
     def new_actor(self) -> Any:
-        return self._kind.remote()
+        return self._new_actor()
 
     def prepare(self, actor: Any) -> Any:
-        return actor.load.remote(self._shipped, self._copies)
+        return actor.call.remote("load", self._shipped, self._copies)
 
     def send(self, actor: Any, job: Task) -> Any:
-        return actor.perform.remote(cloudpickle.dumps(job))
+        return actor.call.remote("perform", cloudpickle.dumps(job))
 
     def receive(self, actor: Any, job: Task, reply: Reply) -> None:
         self._longest[job.request.key] = max(self._longest.get(job.request.key, 0.0), reply.seconds)

@@ -6,11 +6,12 @@ import signal
 import threading
 import time
 from collections.abc import Callable
-from contextlib import AbstractContextManager, ExitStack, suppress
+from contextlib import AbstractContextManager, suppress
 
 from deo_dist.errors import DeoError
 from deo_dist.models.base import Model
 from deo_dist.numerics.halting import Halted
+from deo_dist.runtime.budget import Stop
 from deo_dist.runtime.local import InProcess
 from deo_dist.runtime.tasks import Pool, Reply, Task
 
@@ -23,6 +24,17 @@ OpenActors = Callable[[Callable[[], None]], AbstractContextManager[Pool]]
 """It takes a check, which is called while waiting for workers and may raise."""
 
 log = logging.getLogger("deo_dist")
+
+
+_leaving: list[threading.Thread] = []
+"""The threads of interrupted runs, which are still starting or stopping their Ray."""
+
+
+def wait_for_earlier_ray() -> None:
+    while _leaving:
+        _leaving[-1].join()
+        _leaving.pop()
+        _restore_sigterm()
 
 
 class _Starter:
@@ -55,9 +67,15 @@ class _Starter:
             self._check()
 
     def close(self) -> None:
+        """After Ctrl-C, the result is saved and printed first, and the wait for Ray comes later."""
         self._closing.set()
-        self._thread.join()
-        _restore_sigterm()
+        _leaving.append(self._thread)
+        try:
+            self._check()
+        except Stop:
+            threading.Thread(target=self._thread.join).start()  # Python waits for this thread before it exits
+        else:
+            wait_for_earlier_ray()
 
 
 def _restore_sigterm() -> None:
@@ -72,7 +90,7 @@ class DriverFirst(Pool):
 
     def __init__(self, open_actors: OpenActors, check: Callable[[], None]) -> None:
         self._open_actors, self._check = open_actors, check
-        self._driver, self._stack = InProcess(check), ExitStack()
+        self._driver = InProcess(check)
         self._starter: _Starter | None = None
         self._actors: Pool | None = None
         self._waited = 0.0
@@ -80,15 +98,20 @@ class DriverFirst(Pool):
 
     def _load(self, model: Model) -> None:
         self._driver.abandon()
-        if not (self._actors or model.footprint.starts_in_driver):
-            if self._starter:
-                self._starter.close()
-            self._starter, self._actors = None, self._stack.enter_context(self._open_actors(self._check))
         if self._actors:
             self._actors.load(model)
-        else:
+        elif model.footprint.starts_in_driver:
             self._for_actors = copy.deepcopy(model)  # before the driver draws samples into it
             self._driver.load(model)
+        else:
+            self._for_actors = model
+            self._starter = starter = self._starter or _Starter(self._open_actors, model, self._check)
+            while not starter.over.wait(0.05):
+                _restore_sigterm()
+                self._check()
+            if not starter.pool:
+                raise starter.error or DeoError("Ray could not start. With --workers 0 it is not needed.")
+            self._look_for_actors()
 
     def _look_for_actors(self) -> None:
         if self._starter is None and self._waited >= ALONE_SECONDS:
@@ -152,7 +175,6 @@ class DriverFirst(Pool):
         self._current.abandon()
 
     def close(self) -> None:
-        with self._stack:
-            self._driver.close()
-            if self._starter:
-                self._starter.close()
+        self._driver.close()
+        if self._starter:
+            self._starter.close()

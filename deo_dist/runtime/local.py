@@ -15,7 +15,7 @@ from deo_dist.errors import SimulationError
 from deo_dist.models.base import Model
 from deo_dist.numerics.arrays import Ints
 from deo_dist.numerics.halting import Halted, halt_flag
-from deo_dist.runtime.tasks import Pool, Reply, Task, label, perform, prepare, task_timeout
+from deo_dist.runtime.tasks import Pool, Reply, Task, label, perform, prepare, task_timeout, with_host
 
 LONGEST_FIRST = 3600
 """Seconds that a watched pool allows its first task, with no second try."""
@@ -128,7 +128,14 @@ class InProcess(Pool):
         self.abandon()
         cause = f"gave no answer in {patience:.0f} s (see DEO_TASK_TIMEOUT)"
         return [
-            (task, Reply(None, 0.0, SimulationError(f"the simulation of {label(self._model, task)} {cause}")))
+            (
+                task,
+                Reply(
+                    None,
+                    0.0,
+                    SimulationError(with_host(f"the simulation of {label(self._model, task)} {cause}")),
+                ),
+            )
         ]
 
     def abandon(self) -> None:

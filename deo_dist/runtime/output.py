@@ -4,16 +4,19 @@ It works on file descriptors, so it holds for compiled code and child processes 
 """
 
 import ctypes
+import logging
 import os
 import re
 import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout, suppress
+from functools import cache
 
 from deo_dist.runtime.processes import read_from
 
 _RAYS_OWN = re.compile(r"^:(job_id|task_name|actor_name|task_attempt_\w+):.*\n", re.MULTILINE)
+_WARNING = "deo-dist warning: "
 
 
 def _flush() -> None:
@@ -45,6 +48,8 @@ class Capture:
         self._file = tempfile.TemporaryFile("a+b")  # noqa: SIM115 (it lasts as long as the process)
         self._fetched = 0
         _flush()
+        logging.getLogger("deo_dist").addHandler(warnings := logging.StreamHandler())
+        warnings.setFormatter(logging.Formatter(f"{_WARNING}%(message)s"))
         for descriptor in (1, 2):
             os.dup2(self._file.fileno(), descriptor)
 
@@ -57,5 +62,14 @@ class Capture:
 
 
 def echo(output: str) -> None:
-    if output:
-        print(output, end="", file=sys.stderr, flush=True)
+    """Print a worker's output. A warning that several workers give is logged once."""
+    for line in output.splitlines(keepends=True):
+        if line.startswith(_WARNING):
+            _warn_once(line.removeprefix(_WARNING).rstrip())
+        else:
+            print(line, end="", file=sys.stderr, flush=True)
+
+
+@cache
+def _warn_once(warning: str) -> None:
+    logging.getLogger("deo_dist").warning(warning)

@@ -7,7 +7,7 @@ from functools import partial
 from threadpoolctl import threadpool_limits
 
 from deo_dist.runtime.cluster import is_given, ray_session
-from deo_dist.runtime.driver_first import DriverFirst
+from deo_dist.runtime.driver_first import DriverFirst, wait_for_earlier_ray
 from deo_dist.runtime.local import InProcess
 from deo_dist.runtime.tasks import Pool
 
@@ -17,6 +17,7 @@ def open_pool(
     workers: int | None, address: str | None, check: Callable[[], None] = lambda: None
 ) -> Iterator[Pool]:
     """`check` is called while waiting for workers, and may raise."""
+    wait_for_earlier_ray()
     # The driver's matrices are small; BLAS threads would only spin on the workers' cores.
     with threadpool_limits(1):
         if workers == 0:

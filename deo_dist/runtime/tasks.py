@@ -1,6 +1,7 @@
 """The work that a pool is given, and how a worker does it."""
 
 import os
+import platform
 import traceback
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -10,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from deo_dist.errors import DeoError, InputError, SimulationError
+from deo_dist.inputs import reads
 from deo_dist.models.base import Model
 from deo_dist.models.decisions import Design, written
 from deo_dist.requests import Request
@@ -41,6 +43,16 @@ class Reply:
     """Likewise, what it used there."""
 
 
+on_worker = False
+"""Whether this process is a Ray actor."""
+
+
+def with_host(error: object) -> str:
+    """Return the text of an error, with the name of this host if it happened on a worker."""
+    text = str(error)
+    return f"on the host {platform.node()}: {text}" if on_worker and "on the host " not in text else text
+
+
 def perform(model: Model, task: Task) -> Reply:
     """Do `task`. A model that raises gives a reply that names the design, never a result."""
     began = clock()
@@ -50,7 +62,7 @@ def perform(model: Model, task: Task) -> Reply:
         for replicate in task.replicates:
             answers.append(task.request.run(model, designs, replicate))
     except InputError as error:
-        return Reply(None, 0.0, InputError(str(error)))
+        return Reply(None, 0.0, InputError(with_host(error)))
     except SimulationError as error:  # from inside a subtask
         return Reply(None, 0.0, SimulationError(str(error)))
     except Exception as error:
@@ -60,7 +72,12 @@ def perform(model: Model, task: Task) -> Reply:
                 if (alone := perform(model, Task(task.request, [design], task.replicates))).error:
                     return alone
         cause = str(error) if isinstance(error, DeoError) else traceback.format_exc(-3).rstrip()
-        return Reply(None, 0.0, SimulationError(f"the simulation of {label(model, task)} failed: {cause}"))
+        if reads.off_limits and isinstance(error, FileNotFoundError | ImportError):
+            cause += (
+                f"\nA worker has only the files that the driver sends. If one is missing, {reads.DECLARE}."
+            )
+        failure = with_host(f"the simulation of {label(model, task)} failed: {cause}")
+        return Reply(None, 0.0, SimulationError(failure))
     return Reply(answers, clock() - began)
 
 

@@ -8,9 +8,11 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 
+from deo_dist.errors import InputError
 from deo_dist.methods.deo.method import Deo
 from deo_dist.models.notes import FreshError
 from deo_dist.runs.folder import FORMAT, RunFolder
+from deo_dist.runs.identity import data_of
 from deo_dist.runs.result import Result
 from deo_dist.runs.storage import write_json
 from deo_dist.runs.tracking import Tracker, mlflow_state
@@ -72,8 +74,18 @@ def execute(
             if folder.result():
                 raise
         context.warm_up()
+        folder.note_release()
+        # These files are read again during the run: by the simulator, or for each sample of `--confidence`.
+        reread = [
+            spec.problem.model.bundle,
+            *([data_of(spec.problem.study.table())] if spec.settings.confidence else []),
+        ]
         run = _begin(spec, folder, context, hints, limits)
         result = run.solve(spec.method)
+        if changed := next(filter(None, (bundle.changed() for bundle in reread)), None):
+            folder.forget_results()
+            raise InputError(f"{changed} changed during the run, so its results were discarded; run it again")
+        result.notes += _release_notes(folder)
         hints.on_answers(run.answers)
         if hints.assessed and result.stopped != Reason.INTERRUPTED and not context.ledger.interrupted():
             # A simulator can take its process down, so the search is saved before any fresh replicate runs.
@@ -107,6 +119,15 @@ def _begin(
         return solve_child(alone, child, inside, Hints(assessed=False, patient=patient), share - earlier)
 
     return Confirming(work, spec.problem, spec.method, settings, folder.progress, solve_sample, context.watch)
+
+
+def _release_notes(folder: RunFolder) -> list[str]:
+    if "continued_by" not in folder.info:
+        return []
+    first = folder.info["versions"]["deo-dist"]
+    return [
+        f"This run was begun by another version of deo-dist ({first}), and builds on that one's simulations."
+    ]
 
 
 def _save(folder: RunFolder, result: Result, run: Run | Confirming) -> None:

@@ -115,11 +115,11 @@ def checking_pool(where: Placement) -> Iterator[tuple[Pool, Ledger]]:
 
 
 @contextmanager
-def session(folder: RunFolder, where: Placement, track: bool) -> Iterator[Session]:
+def session(folder: RunFolder, where: Placement, tracker: Tracker) -> Iterator[Session]:
     with ExitStack() as stack:
         stack.enter_context(folder.held())
         upgrade(folder)
-        current = Session(folder, where, stack, Tracker(track))
+        current = Session(folder, where, stack, tracker)
         current.tracker.begin(folder.path)
         try:
             yield current

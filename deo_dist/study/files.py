@@ -5,12 +5,13 @@ import json
 import os
 import re
 import tomllib
-from collections.abc import Callable, Iterator
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 from deo_dist.errors import InputError
+from deo_dist.inputs.imports import tidy
+from deo_dist.inputs.tables import leaves, transformed
 from deo_dist.study.schema import Study
 
 AnyPath = str | PathLike[str]
@@ -82,7 +83,7 @@ def _parsed(text: str) -> dict[str, Any]:
 def located(folder: Path, file: str) -> Path:
     """`file` as seen from `folder`. A Windows path is understood, even if TOML read a \\t in it as a tab."""
     slashed = re.sub(r"\\+", "/", re.sub(r"[\t\n\r\b\f]", lambda escape: json.dumps(escape[0])[1:-1], file))
-    return (folder / (file if os.path.lexists(folder / file) else slashed)).absolute()
+    return tidy(folder / (file if os.path.lexists(folder / file) else slashed))
 
 
 def anchored(table: dict[str, Any], folder: Path) -> dict[str, Any]:
@@ -90,32 +91,23 @@ def anchored(table: dict[str, Any], folder: Path) -> dict[str, Any]:
 
     def anchor(value: Any) -> Any:
         if isinstance(value, dict) and isinstance(value.get("function"), str) and "file" not in value:
-            source = folder / f"{value['function'].partition(':')[0]}.py"
-            value = value | {"file": source.name} if source.is_file() else value
+            module = value["function"].partition(":")[0].replace(".", "/")
+            sources = [
+                name for name in (f"{module}.py", f"{module}/__init__.py") if (folder / name).is_file()
+            ]
+            value = value | {"file": sources[0]} if sources and module[:1] != "/" else value
+        if isinstance(value, dict) and isinstance(simulator := value.get("simulator"), dict):
+            files = simulator.get("files")
+            if isinstance(files, list | tuple) and all(isinstance(file, str | PathLike) for file in files):
+                value = value | {
+                    "simulator": simulator | {"files": [str(located(folder, str(f))) for f in files]}
+                }
         if isinstance(value, dict) and isinstance(value.get("file"), str):
             return value | {"file": str(located(folder, value["file"]))}
         return value
 
     changed: dict[str, Any] = transformed(table, anchor)
     return changed
-
-
-def transformed(value: Any, change: Callable[[Any], Any]) -> Any:
-    """A copy of nested tables and lists, with `change` applied to everything in them."""
-    if isinstance(value, dict):
-        value = {key: transformed(item, change) for key, item in value.items()}
-    elif isinstance(value, list):
-        value = [transformed(item, change) for item in value]
-    return change(value)
-
-
-def leaves(value: Any, path: str = "") -> Iterator[tuple[str, Any]]:
-    """Every plain value in nested tables and lists, with its dotted path. Lists count from 1."""
-    if isinstance(value, dict | list | tuple):
-        for key, item in value.items() if isinstance(value, dict) else enumerate(value, 1):
-            yield from leaves(item, f"{path}.{key}" if path else str(key))
-    else:
-        yield path, value
 
 
 def inline_toml(value: Any) -> str:

@@ -9,10 +9,11 @@ import tomli_w
 from pydantic import Field, field_validator, model_validator
 
 from deo_dist.errors import suggest
+from deo_dist.inputs.bundle import UNNAMED, Bundle, bundle_of, import_path
 from deo_dist.inputs.section import Name, NonNegative, Number, Positive, Real, Section, Whole
+from deo_dist.inputs.tables import leaves
 from deo_dist.study.parts import WIDEST_RANGE
 
-UNNAMED = "<unnamed>"
 _REACH = 4  # times the start: how far methods look first, towards an infinite end
 _End = Whole | Number
 
@@ -123,6 +124,8 @@ class Simulator(Section):
     """The module's source, if it is not installed. Filled in when the module lies beside the study."""
     arguments: dict[str, Any] | None = None
     """Passed to both functions as keywords."""
+    files: tuple[str, ...] | None = None
+    """The files and folders that the simulator reads. They are hashed, and sent to the workers."""
     metrics: tuple[str, ...] = ()
     monotone: bool | Literal["mean"] = False
 
@@ -143,12 +146,24 @@ def by_import_path(table: dict[str, Any]) -> dict[str, Any]:
     stored = dict(table)
     for key in ("function", "gradient"):
         if callable(function := table.get(key)):
-            module = sys.modules.get(getattr(function, "__module__", None) or "")
-            name = getattr(function, "__qualname__", type(function).__name__)
-            if module is None or module.__name__ == "__main__" or getattr(module, name, None) is not function:
-                stored[key] = f"{UNNAMED}:{name}"
-                continue
-            stored[key] = f"{module.__name__}:{name}"
-            if key == "function" and not module.__package__ and module.__file__:
+            stored[key] = import_path(function)
+            module = None if stored[key].startswith(UNNAMED) else sys.modules[function.__module__]
+            if key == "function" and module and not module.__package__ and module.__file__:
                 stored["file"] = module.__file__
     return stored
+
+
+def module_file(function: object, table: dict[str, Any]) -> str | None:
+    """Return the table's `file`, if that holds the module of `function`."""
+    module = str(function).partition(":")[0]
+    return table.get("file") if module == str(table.get("function")).partition(":")[0] else None
+
+
+def simulator_bundle(table: dict[str, Any]) -> Bundle:
+    """Return the code and the files that a `[simulator]` table names."""
+    functions = [
+        (table[key], module_file(table[key], table)) for key in ("function", "gradient") if table.get(key)
+    ]
+    arguments = leaves(table.get("arguments") or {}, "arguments")
+    named = [value for key, value in arguments if key.endswith(".file") and isinstance(value, str)]
+    return bundle_of(functions, [*named, *(table.get("files") or ())])

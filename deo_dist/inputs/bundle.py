@@ -1,0 +1,201 @@
+"""The code and files of a simulator or a method, identified by their contents."""
+
+import hashlib
+import os
+import sys
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from deo_dist.errors import InputError, MissingInputError
+from deo_dist.inputs.imports import Modules, importable, is_installed, location, package_folder, root_of, tidy
+from deo_dist.inputs.loading import SCRIPT_CLASSES, Code, activate, forget_loaded, load_object, pinned, pins
+from deo_dist.inputs.objects import ObjectDigest
+from deo_dist.inputs.reads import watching_reads
+
+UNNAMED = "<unnamed>"
+"""Stands for the module of a function that cannot be imported."""
+CHANGED = "has changed since the run began; restore it, or start a new run"
+_INSTALLED = "the installed package "
+_DATA_SEEN: dict[Path, str] = {}
+
+
+def digest(path: Path) -> str:
+    """Return the SHA-256 of a file. Within a command, the file is read again only if it was touched."""
+    try:
+        with path.open("rb") as file:
+            now = os.fstat(file.fileno())
+            key = now.st_dev, now.st_ino, now.st_size, now.st_mtime_ns, now.st_ctime_ns, tidy(path)
+            cache: dict[Any, str] = pins.cache if pins.users else {}
+            if key not in cache:
+                cache[key] = hashlib.file_digest(file, "sha256").hexdigest()
+            return cache[key]
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+
+
+def mirrored(copy: Path, path: Path) -> Path:
+    """Return the place of an absolute `path` in a `copy` of the file system."""
+    return copy.joinpath(path.drive.strip(":\\"), *(part for part in path.parts[1:] if part != ".."))
+
+
+@dataclass(frozen=True)
+class Bundle:
+    modules: Modules = field(default_factory=dict)
+    sources: dict[Path, bytes] = field(default_factory=dict)
+    """The modules' files, and that of a script."""
+    data: dict[Path, str] = field(default_factory=dict)
+    """The digest of each data file."""
+    declared: tuple[Path, ...] = ()
+    """The data files and folders, as the study names them."""
+    objects: dict[str, str] = field(default_factory=dict)
+    """The digests of code that is not copied: a script's functions and classes, and installed packages."""
+
+    @cached_property
+    def digests(self) -> dict[Path, str]:
+        return self.data | {file: hashlib.sha256(source).hexdigest() for file, source in self.sources.items()}
+
+    @cached_property
+    def depths(self) -> dict[Path, int]:
+        """For each source file, how many folders it lies below the one that imports start from."""
+        roots = {place: root_of(name, place) for name, place in self.modules.items()}
+        return {file: len(file.relative_to(roots.get(file, file.parent)).parts) - 1 for file in self.sources}
+
+    @cached_property
+    def roots(self) -> list[Path]:
+        """The folders of the user's project."""
+        folders = [file.parents[depth] for file, depth in self.depths.items()]
+        return list(dict.fromkeys(folders + [path.parent for path in self.declared]))
+
+    def contents(self) -> dict[str, str]:
+        """Return a digest for each part, under a name that does not depend on where the project lies."""
+        digests = self.digests
+        named = {
+            file.relative_to(file.parents[depth]).as_posix(): digests[file]
+            for file, depth in self.depths.items()
+        }
+        return dict(sorted((named | self.objects).items()))
+
+    def content(self, file: Path) -> tuple[bytes, int]:
+        """Return the bytes and the permissions of one of the bundle's files."""
+        if file in self.sources:
+            return self.sources[file], 0o644
+        if digest(file) != self.data[file]:
+            raise InputError(f"{file} {CHANGED}")
+        return file.read_bytes(), file.stat().st_mode & 0o777 | 0o600
+
+    def changed(self) -> Path | None:
+        """Return a data file that is no longer as it was when the bundle was made."""
+        return next(
+            (file for file, known in self.data.items() if not file.is_file() or digest(file) != known), None
+        )
+
+    def activate(self) -> None:
+        activate(self.modules, self.sources)
+
+    def different_package(self) -> str | None:
+        """Describe an installed package of the bundle that this machine lacks, or has in another version."""
+        packages = {name: known for name, known in self.objects.items() if name.startswith(_INSTALLED)}
+        return next(
+            (k for k, known in packages.items() if _installed(k.removeprefix(_INSTALLED)) != {k: known}), None
+        )
+
+
+def files_in(path: Path) -> Iterator[Path]:
+    """Yield a declared file, or the files in a declared folder.
+
+    Hidden files, bytecode, virtual environments and the output of runs are left out of a folder.
+    """
+    if not path.is_dir():
+        if not path.exists():
+            raise MissingInputError(f"cannot read {path}: No such file or directory")
+        yield path
+        return
+    visited = {Path("runs").resolve()} - {path.resolve()}
+    for folder, inner, names in os.walk(path, followlinks=True):
+        real = Path(folder).resolve()
+        if real in visited or (Path(folder) != path and {"run.json", "pyvenv.cfg"} & set(names)):
+            inner.clear()
+            continue
+        visited.add(real)
+        inner[:] = sorted(name for name in inner if name[0] != "." and name != "__pycache__")
+        yield from (
+            file for name in sorted(names) if name[0] != "." and (file := Path(folder, name)).is_file()
+        )
+
+
+def data_bundle(paths: Iterable[str]) -> Bundle:
+    declared = tuple(dict.fromkeys(map(tidy, paths)))
+    return Bundle(
+        data={file: digest(file) for path in declared for file in files_in(path)}, declared=declared
+    )
+
+
+@pinned()
+def bundle_of(functions: Sequence[tuple[Any, str | None]], data: Sequence[str] = ()) -> Bundle:
+    """Return the bundle of some code, which is found once in each command.
+
+    Each function or class is an object or an import path, with the file of its module if that is known.
+    """
+    key = "bundle", *((each if isinstance(each, str) else id(each), file) for each, file in functions), *data
+    if key not in pins.cache:
+        pins.cache[key] = (
+            _find(functions, data_bundle(data)),
+            functions,
+        )  # an id stays unique while it is kept
+    bundle: Bundle = pins.cache[key][0]
+    return bundle
+
+
+def method_bundle(name: str) -> Bundle:
+    if name in SCRIPT_CLASSES:
+        return bundle_of([(SCRIPT_CLASSES[name], None)])
+    return bundle_of([(name, None)]) if ":" in name else Bundle()
+
+
+def import_path(function: Any) -> str:
+    module = sys.modules.get(getattr(function, "__module__", None) or "")
+    name = getattr(function, "__qualname__", type(function).__name__)
+    if module is None or module.__name__ == "__main__" or getattr(module, name, None) is not function:
+        return f"{UNNAMED}:{name}"
+    return f"{module.__name__}:{name}"
+
+
+def _find(functions: Sequence[tuple[Any, str | None]], data: Bundle) -> Bundle:
+    if any(_DATA_SEEN.get(file, known) != known for file, known in data.data.items()):
+        forget_loaded()  # a module may have read the file when it was imported
+    _DATA_SEEN.update(data.data)
+    code, objects = Code(in_memory=not all(isinstance(each, str) for each, _ in functions)), dict[str, str]()
+    for function, file in functions:
+        module, _, name = (function if isinstance(function, str) else import_path(function)).rpartition(":")
+        if module == UNNAMED and not isinstance(function, str):
+            found = ObjectDigest(function)
+            objects[f"the script's {name}"] = found.digest
+            for used in sorted(found.modules):
+                code.add_named(used, None)
+        elif module not in ("", UNNAMED) and not module.startswith("deo_dist."):
+            place = tidy(file) if file else None
+            if isinstance(function, str):
+                # The import may extend sys.path, so it comes first. The model reports its errors.
+                with suppress(InputError), watching_reads([place.parent] if place else [], data.data):
+                    load_object(function, place)
+                code.add_named(module, place)
+            else:
+                code.add(module, [])
+                if (own := location(sys.modules[module])) and not is_installed(
+                    own
+                ):  # however it was imported
+                    code.add_file(own.stem.replace(".", "_"), own, [])
+            objects |= {} if code.sources.get(place or Path()) else _installed(module.partition(".")[0])
+    return replace(data, modules=code.modules, sources=code.sources, objects=objects)
+
+
+def _installed(top: str) -> dict[str, str]:
+    """Return the digest of an installed package's sources. Such a package is compared, and never sent."""
+    if top in sys.stdlib_module_names or not ((place := importable(top)) and is_installed(place)):
+        return {}
+    files = sorted(folder.rglob("*.py")) if (folder := package_folder(place)) else [place]
+    return {_INSTALLED + top: hashlib.sha256("".join(map(digest, files)).encode()).hexdigest()}

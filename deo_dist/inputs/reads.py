@@ -1,0 +1,78 @@
+"""Noticing when a simulator reads a file of the user's project that the study does not declare.
+
+Only reads through Python's own `open` are seen, and not those of compiled libraries or other programs.
+"""
+
+import logging
+import os
+import sys
+import tempfile
+import threading
+import time
+from collections.abc import Container, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from deo_dist.errors import InputError
+from deo_dist.inputs.imports import is_installed, tidy
+
+DECLARE = "list it under `files` in [simulator], and open it relative to the module's __file__"
+_MOST_WARNINGS = 3
+
+log = logging.getLogger("deo_dist")
+
+off_limits: list[Path] = []
+"""On a worker of another host: the folders in which the driver has the project."""
+_watch, _warned = threading.local(), set[Path]()
+
+
+@contextmanager
+def watching_reads(roots: Sequence[Path], declared: Container[Path], since: float = 0.0) -> Iterator[None]:
+    """Watch what this thread opens under `roots`. Files written after `since` are the simulator's own."""
+    _install()
+    before, _watch.now = getattr(_watch, "now", None), (roots, declared, since or time.time())
+    try:
+        yield
+    finally:
+        _watch.now = before
+
+
+@cache
+def _install() -> None:
+    tempfile.gettempdir()  # its first call opens a file
+    sys.addaudithook(_audit)
+
+
+def _audit(event: str, arguments: tuple[Any, ...]) -> None:
+    if event != "open" or not (now := getattr(_watch, "now", None)):
+        return
+    (name, _, flags), (roots, declared, since) = arguments, now
+    if isinstance(name, int) or flags & (os.O_WRONLY | os.O_TRUNC | os.O_APPEND):
+        return
+    path = tidy(os.fsdecode(name))
+    if path in declared or path.suffix in (".py", ".pyc", ".nbi", ".nbc") or is_installed(path):
+        return
+    with suppress(OSError):
+        if not path.is_file() or path.stat().st_mtime > since:
+            return
+        if _is_under(path, off_limits):
+            raise InputError(f"the simulator read this host's own {path}, not the driver's; {DECLARE}")
+        if _is_under(path, [*roots, Path.cwd()]) and path not in _warned and len(_warned) < _MOST_WARNINGS:
+            _warned.add(path)
+            log.warning(
+                "The simulator reads %s, which the study does not declare, so the run cannot tell if it "
+                "changes, and other hosts do not get it. List it under `files` in [simulator].",
+                path,
+            )
+
+
+def _is_under(path: Path, roots: Sequence[Path]) -> bool:
+    """Hidden folders hold libraries' settings, and a folder above the temporary one holds far too much."""
+    return any(
+        path.is_relative_to(root)
+        and not any(part[0] == "." for part in path.relative_to(root).parts)
+        and (path.parent == root or not Path(tempfile.gettempdir()).is_relative_to(root))
+        for root in roots
+    )

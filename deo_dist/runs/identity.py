@@ -1,0 +1,115 @@
+"""Everything that decides a run's result, and the identity that is computed from it."""
+
+import hashlib
+import io
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from deo_dist.errors import InputError
+from deo_dist.inputs.bundle import CHANGED, Bundle, data_bundle, files_in, method_bundle
+from deo_dist.inputs.imports import tidy
+from deo_dist.inputs.tables import leaves, transformed
+from deo_dist.numerics.arrays import Array
+from deo_dist.runtime.provenance import this_release
+from deo_dist.study.simulator import by_import_path, simulator_bundle
+
+_LIMITS = ("time_limit", "max_simulations", "max_replications", "gap")
+_NO_EFFECT = ("workers", "label", "log")
+
+
+def hashed(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True, default=repr).encode()).hexdigest()
+
+
+def array_file(array: Array) -> tuple[bytes, str]:
+    """Return the content of the file that keeps `array`, and its digest."""
+    content = io.BytesIO()
+    np.save(content, array)
+    return content.getvalue(), hashlib.sha256(content.getvalue()).hexdigest()
+
+
+def data_of(study: dict[str, Any]) -> Bundle:
+    """Return the data files that a study's built-in model reads."""
+    return data_bundle(value for key, value in leaves(study | {"simulator": {}}) if key.endswith(".file"))
+
+
+@dataclass(frozen=True)
+class Inputs:
+    simulators: Sequence[Bundle]
+    methods: Sequence[Bundle]
+    data: Sequence[Bundle]
+    parts: dict[str, dict[str, Any]]
+    """The `study`, `seed`, `method` and `limits`, each by dotted key. A file counts by its content."""
+
+    @classmethod
+    def of(cls, study: dict[str, Any], settings: Mapping[str, Any]) -> "Inputs":
+        simulator, data = simulator_bundle(study.get("simulator", {})), data_of(study)
+        named = (
+            value
+            for key, value in leaves(dict(settings.get("options", {})), "options")
+            if key.endswith(".file")
+        )
+        read = data_bundle(
+            file
+            for file in named
+            if isinstance(file, str) and Path(file).is_absolute() and Path(file).is_file()
+        )
+        method, digests = method_bundle(settings.get("method", "")), data.data | read.data | simulator.digests
+
+        def content(name: str) -> Any:
+            if (path := tidy(name)) in digests:
+                return digests[path]
+            inside = files_in(path) if path in simulator.declared else []
+            return {file.relative_to(path).as_posix(): digests.get(file) for file in inside} or name
+
+        def by_content(value: Any) -> Any:
+            if isinstance(value, np.ndarray):
+                return {"file": array_file(value)[1]}
+            if isinstance(value, dict) and isinstance(value.get("file"), str):
+                return value | {"file": content(value["file"])}
+            return value
+
+        table = {key: value for key, value in study.items() if key != "name"}
+        if "simulator" in table:
+            own = {key: value for key, value in by_import_path(table["simulator"]).items() if key != "file"}
+            files = sorted(([tidy(name).name, content(name)] for name in own.get("files", ())), key=repr)
+            table["simulator"] = own | {"files": files, "code": simulator.contents()}
+        flat = dict(leaves(transformed(table, by_content)))
+        chosen = {key: value for key, value in settings.items() if key not in (*_LIMITS, *_NO_EFFECT)}
+        parts = {
+            "seed": {"sample.seed": flat.pop("sample.seed", None)},
+            "study": flat,
+            "method": dict(leaves(transformed(chosen, by_content) | {"code": method.contents()})),
+            "limits": {key: settings.get(key) for key in _LIMITS},
+        }
+        return cls([simulator], [method, read], [data], parts)
+
+    @classmethod
+    def together(cls, runs: Sequence["Inputs"]) -> "Inputs":
+        """Return the inputs of a benchmark with these runs."""
+
+        def distinct(role: str) -> list[Bundle]:
+            return list({id(bundle): bundle for run in runs for bundle in getattr(run, role)}.values())
+
+        identities = {"identities": sorted(run.identity("solve") for run in runs)}
+        return cls(distinct("simulators"), distinct("methods"), distinct("data"), {"runs": identities})
+
+    def fingerprints(self) -> dict[str, str]:
+        return {name: hashed(part) for name, part in self.parts.items()} | {"deo_dist": this_release()[1]}
+
+    def identity(self, command: str) -> str:
+        return hashed([command, self.fingerprints()])
+
+    @property
+    def bundles(self) -> list[Bundle]:
+        return [*self.simulators, *self.methods, *self.data]
+
+    def require_unchanged(self) -> None:
+        for bundle in self.bundles:
+            if file := bundle.changed():
+                raise InputError(f"{file} {CHANGED}")
