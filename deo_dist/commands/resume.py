@@ -95,7 +95,7 @@ def _continue(
 def _finished(folder: RunFolder, stored: dict[str, Any], tracker: Tracker) -> Result | Frontier:
     """A run that is over is given back as it is, and sent to MLflow if that lacks it."""
     found = Frontier.from_dict(stored) if folder.info["command"] == "frontier" else Result.from_dict(stored)
-    found.run_dir, found.notes = str(folder.path), found.notes + advice(folder)
+    found.run_dir, found.notes = folder.shown, found.notes + advice(folder)
     if isinstance(found, Frontier):
         for number, point in enumerate(found.points, 1):
             point["run_dir"] = str(folder.child(number))

@@ -3,6 +3,7 @@
 import re
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from deo_dist.errors import InputError
 from deo_dist.experiments.plan import Experiment, PlannedRun, plan

@@ -86,7 +86,7 @@ class Session:
 
         `then` may add files that need the saved result.
         """
-        record.run_dir = str(self.folder.path)
+        record.run_dir = self.folder.shown
         if self.folder.info["command"] != "fit":
             record.notes = list(dict.fromkeys(fit_notes(self.folder.table()) + record.notes))
         record.seconds = {"total": 0.0} | record.seconds | {"total": self.elapsed}

@@ -10,6 +10,7 @@ import pytest
 from cases import QUIETLY, mlflow_client
 
 import deo_dist as deo
+from deo_dist.runs.folder import FORMAT
 
 PROJECT = Path(__file__).with_name("format-1-revision-2")
 SOUND = ["depot", "impatient", "searched", "path-trees", "tangent-tree", "race", "objective-confidence"]
@@ -39,7 +40,7 @@ def test_a_proof_verifies_reports_and_resumes(name):
 
 
 @pytest.mark.parametrize("name", [*SOUND, *SUSPECT])
-def test_a_continued_folder_becomes_format_2(name):
+def test_a_continued_folder_gets_todays_format(name):
     for file in ("result.json", "certificate.json"):
         Path("runs", name, file).unlink()
     before, after = stored(name), deo.resume(f"runs/{name}", **QUIETLY)
@@ -47,7 +48,7 @@ def test_a_continued_folder_becomes_format_2(name):
     for metric, value in before["metrics"].items() if name in SOUND else ():
         assert after.metrics[metric] == pytest.approx(value), metric
     assert (after.reused >= 2) == (name in SOUND) and AGAIN not in str(after.notes)
-    assert stored(name, "run.json", ".")["format"] == stored(name, root=".")["format"] == 2
+    assert stored(name, "run.json", ".")["format"] == stored(name, root=".")["format"] == FORMAT
     assert deo.verify(f"runs/{name}", workers=0).valid
     kept = {path.read_bytes() for path in Path("runs", name).rglob("*.jsonl")}
     for journal in (PROJECT / "runs" / name).rglob("journal.jsonl"):
@@ -94,7 +95,7 @@ def test_a_bench_and_a_frontier_are_given_more():
     points = deo.resume("runs/depot-frontier", max_simulations=500, **QUIETLY).points
     assert runs["cost"][0] == points[-1]["cost"] == stored("depot")["cost"]
     for run in ("bench/runs/0001", "depot-frontier/runs/0002"):
-        assert deo.verify(f"runs/{run}", workers=0).valid and stored(run, "run.json", ".")["format"] == 2
+        assert deo.verify(f"runs/{run}", workers=0).valid and stored(run, "run.json", ".")["format"] == FORMAT
 
 
 def test_its_mlflow_store_keeps_its_runs_and_takes_more():

@@ -29,8 +29,8 @@ def test_a_folder_that_cannot_be_written():
 
 def test_a_folder_from_a_later_release_is_refused():
     solve(norm(3), out="run", **QUIETLY)
-    Path("run/run.json").write_text('{"format": 3}')
-    with pytest.raises(InputError, match=r"format 3.*upgrade"):
+    Path("run/run.json").write_text('{"format": 4}')
+    with pytest.raises(InputError, match=r"format 4.*upgrade"):
         resume("run", **QUIETLY)
 
 
