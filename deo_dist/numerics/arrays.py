@@ -4,8 +4,10 @@ import base64
 import hashlib
 import math
 import re
+import warnings
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -20,25 +22,60 @@ Array = NDArray[Any]
 Function = TypeVar("Function", bound=Callable[..., Any])
 _COMPILES = re.compile(rb"^@(compiled|uncounted|inlined|intrinsic)", re.MULTILINE)
 _IMPORT = re.compile(rb"^from (deo_dist[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
+_UNKNOWN_CACHE = (
+    "deo-dist cannot tell whether the cache of this version of numba is up to date, so every process will "
+    "compile its kernels again. Install the version of numba that deo-dist requires."
+)
 
 
 def compiled(function: Function, **options: Any) -> Function:
     """Compile on first call, and keep the machine code on disk wherever numba can write."""
-    from numba import njit
+    with suppress(RuntimeError):  # no cache folder is writable
+        dispatcher = _jit(function, cache=True, nogil=True, **options)
+        if index := _cache_index(dispatcher):
+            # numba would look only at the function's own file, and so miss an edit to one that it calls.
+            index._source_stamp = _source_digest(Path(function.__code__.co_filename))
+            return dispatcher
+        warnings.warn(_UNKNOWN_CACHE, stacklevel=1)
+    return _jit(function, nogil=True, **options)
 
-    try:
-        dispatcher = njit(function, cache=True, nogil=True, error_model="numpy", **options)
-    except RuntimeError:  # no cache folder is writable
-        return cast(Function, njit(function, nogil=True, error_model="numpy", **options))
-    # numba would look only at the function's own file, and so miss an edit to one that it calls.
-    dispatcher._cache._cache_file._source_stamp = _source_digest(Path(function.__code__.co_filename))
+
+def _jit(function: Function, **options: Any) -> Function:
+    """Apply numba's `njit`, even if NUMBA_DISABLE_JIT is set.
+
+    That variable still applies to the user's own functions. Our kernels use records and LLVM
+    instructions, so they cannot run as plain Python.
+    """
+    from numba import config, njit
+
+    if not config.DISABLE_JIT:
+        return cast(Function, njit(function, error_model="numpy", **options))
+    with _jit_enabled():
+        dispatcher: Any = _jit(function, **options)
+    dispatcher.compile = _jit_enabled()(dispatcher.compile)  # numba compiles its own library on demand
     return cast(Function, dispatcher)
+
+
+@contextmanager
+def _jit_enabled() -> Iterator[None]:
+    from unittest.mock import patch
+
+    from numba.core.compiler_lock import global_compiler_lock
+
+    with global_compiler_lock, patch("numba.core.config.DISABLE_JIT", 0):
+        yield
+
+
+def _cache_index(dispatcher: Any) -> Any:
+    """Return numba's private index of a function's cache, or None if it lacks the attributes that we use."""
+    index = getattr(getattr(dispatcher, "_cache", None), "_cache_file", None)
+    return index if hasattr(index, "_source_stamp") and hasattr(index, "_load_index") else None
 
 
 def awaits_compiling(function: Any) -> bool:
     """Whether a `compiled` function has no machine code yet, here or on disk, and could keep it on disk."""
-    stored = getattr(function._cache, "_cache_file", None)
-    return not (function.signatures or stored is None or stored._load_index())
+    index = _cache_index(function)
+    return not (function.signatures or index is None or index._load_index())
 
 
 @cache
@@ -73,10 +110,7 @@ def uncounted(function: Function) -> Function:
 
 def inlined(function: Function) -> Function:
     """`uncounted`, for a step of a hot loop that only compiled code calls."""
-    from numba import njit
-
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
-    return cast(Function, njit(function, forceinline=True, error_model="numpy", **options))
+    return _jit(function, forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False)
 
 
 def packed(array: Array) -> dict[str, Any]:
