@@ -87,3 +87,49 @@ assert all(first <= middle < last for first, middle, last in zip(before, during[
 def test_the_clocks_stand_still_while_numba_compiles(imported_first):
     code = "import numba" * imported_first + CLOCKS.format(imported_first=imported_first)
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_compiling_counts_once_a_function_is_compiled_in_every_call():
+    code = """
+import numba
+from deo_dist.runtime.host import clock
+
+class Reader(numba.core.event.Listener):
+    def on_start(self, event):
+        readings.append(clock())
+    on_end = on_start
+
+readings = []
+numba.core.event.register("numba:compile", Reader())
+for _ in range(51):
+    numba.njit(lambda: 1)()
+assert readings[0] == readings[1] and readings[-2] < readings[-1]
+"""
+    done = subprocess.run([sys.executable, "-c", code], check=True, capture_output=True, text=True)
+    assert done.stderr.count("define it outside the simulator") == 1
+
+
+def run_kernel(prelude="", **settings):
+    Path("kernels.py").write_text(
+        "import numpy as np\nfrom deo_dist.numerics.arrays import compiled\n\n"
+        "@compiled\ndef total(count):\n    return np.sort(np.arange(count)).sum()\n"
+    )
+    code = f"{prelude}\nfrom kernels import total\nprint(total(5), len(total.signatures))"
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(Path("cache").absolute())} | settings
+    return subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True, text=True)
+
+
+def test_kernels_are_compiled_even_if_the_user_disables_numba_for_other_code():
+    own = "import atexit, numba; atexit.register(lambda: print(type(numba.njit(lambda: 1)).__name__))"
+    assert run_kernel(own, NUMBA_DISABLE_JIT="1").stdout.split() == ["10", "1", "function"]
+
+
+def test_nothing_is_cached_if_numba_has_renamed_its_source_stamp():
+    renaming = """
+import inspect
+from numba.core import caching
+exec(inspect.getsource(caching.IndexDataCacheFile).replace("._source_stamp", "._stamp"), vars(caching))
+"""
+    done = run_kernel(renaming)
+    assert done.stdout.split() == ["10", "1"] and "compile its kernels again" in done.stderr
+    assert not list(Path("cache").rglob("*.nbi"))

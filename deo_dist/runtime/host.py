@@ -1,5 +1,6 @@
 """The machine that this process runs on, and clocks that leave out the time spent compiling."""
 
+import logging
 import os
 import platform
 import re
@@ -13,6 +14,14 @@ from functools import cache
 from importlib.machinery import ModuleSpec, PathFinder
 from pathlib import Path
 from typing import Any
+
+_MOST_COMPILATIONS = 50
+_RECOMPILED = (
+    "numba has compiled `%s` %d times, so from now on compiling counts as time spent on runs. "
+    "To compile it only once, define it outside the simulator."
+)
+
+log = logging.getLogger("deo_dist")
 
 
 @cache
@@ -54,6 +63,15 @@ class _Stopwatch:
         with self._lock:
             return self._paused_at if self._pauses else self._timer() - self._skipped
 
+    @property
+    def depth(self) -> int:
+        """The number of nested pauses that the calling thread is in."""
+        return self._pauses[threading.get_ident()]
+
+    def cancel_pauses(self) -> None:
+        with self._lock:
+            self._pauses.clear()
+
     def pause(self) -> None:
         with self._lock:
             self._paused_at = self.read()
@@ -82,8 +100,25 @@ def _listen_to_numba() -> None:
     """Pause the clocks whenever numba holds its compiler lock, as it also does to load from its cache."""
     from numba.core import event
 
-    listener = type("Pausing", (event.Listener,), {"on_start": _pause, "on_end": _resume})
-    event.register("numba:compiler_lock", listener())
+    def listen(kind: str, on_start: Callable[..., None], on_end: Callable[..., None]) -> Any:
+        listener = type("Listener", (event.Listener,), {"on_start": on_start, "on_end": on_end})()
+        event.register(kind, listener)
+        return listener
+
+    def count(_: object, compilation: Any) -> None:
+        """A simulator that compiles a new function in every call would otherwise escape all time limits."""
+        code = compilation.data["dispatcher"].py_func.__code__
+        if _WALL.depth == 1:  # not one of numba's own functions, which it compiles inside others
+            compilations[id(code), code] += 1
+            if compilations[id(code), code] == _MOST_COMPILATIONS:
+                event.unregister("numba:compiler_lock", pausing)
+                _WALL.cancel_pauses()
+                _PROCESSOR.cancel_pauses()
+                log.warning(_RECOMPILED, code.co_name, _MOST_COMPILATIONS)
+
+    compilations = Counter[tuple[int, object]]()
+    pausing = listen("numba:compiler_lock", _pause, _resume)
+    listen("numba:compile", count, lambda *_: None)
 
 
 class _NumbaFinder:

@@ -1,7 +1,10 @@
 """What the rest of the package relies on, for every kind of model. A new model adds a line to STUDIES."""
 
 import itertools
+import os
 import pickle
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -65,6 +68,27 @@ def test_a_result_depends_only_on_the_design_and_the_replicate(problem):
     for design, expected in zip(designs[::-1], together[::-1], strict=True):
         sent.simulate(design[None], 10**6)
         assert sent.simulate(design[None], 1)[0].tolist() == expected.tolist()
+
+
+def test_nothing_is_left_to_compile_after_the_warm_up(problem):
+    code = """
+import pickle, sys
+from numba.core import event
+
+model, design = pickle.load(sys.stdin.buffer)
+model.warm_up()
+with event.install_recorder("numba:compiler_lock") as recorder:
+    model.simulate(design[None], 0)
+    model.describe(design, 0)
+sys.exit(len(recorder.buffer))
+"""
+    sent = pickle.dumps((problem.model, designs_of(problem)[-1]))
+    subprocess.run(
+        [sys.executable, "-c", code],
+        input=sent,
+        check=True,
+        env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
+    )
 
 
 def test_replicates_and_seeds_differ(problem):

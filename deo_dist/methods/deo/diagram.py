@@ -59,6 +59,10 @@ def _merge(flows: Array, groups: Ints, allowed: Floats) -> Ints:
     return nodes
 
 
+def warm_up() -> None:
+    _merge(np.zeros((1, 1), np.int32), np.zeros(1, np.int64), np.zeros(1))
+
+
 def _through(line: Unblocked, stage: int, flows: Array, servers: Ints, arcs: Array) -> Array:
     """The flows of the nodes that `arcs` lead to."""
     following = line.flows(int(arcs.max(initial=-1)) + 1)

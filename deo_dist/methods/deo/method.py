@@ -13,7 +13,7 @@ from pydantic import Field
 from deo_dist.errors import InputError
 from deo_dist.inputs.section import Count, Real, Whole
 from deo_dist.methods.base import Method
-from deo_dist.methods.deo import boxes, chain, corner_cuts
+from deo_dist.methods.deo import boxes, chain, corner_cuts, diagram
 from deo_dist.methods.deo.branch_and_bound import Options, branch_and_bound, prove_by_levels
 from deo_dist.methods.deo.one_decision import bisect, suits_bisection
 from deo_dist.methods.deo.unproven import search_without_bounds
@@ -25,6 +25,7 @@ from deo_dist.methods.shifts.schedule import Scheduler, suits_schedule
 from deo_dist.models.capabilities import PathCutting, Screening
 from deo_dist.numerics.arrays import awaits_compiling
 from deo_dist.problem import Problem
+from deo_dist.proof.diagram import time_limit
 
 Algorithm = Callable[[Search, Options], None]
 
@@ -103,6 +104,8 @@ class Deo(Method):
             (chain if self.options_for(problem).by_paths else corner_cuts).warm_up()
             if screening := problem.model.offers(Screening):
                 screening.warm_up_screen()
+            if time_limit(problem) is not None:
+                diagram.warm_up()
 
     @contextmanager
     def compiling_aside(self, problem: Problem) -> Iterator[None]:

@@ -217,4 +217,5 @@ class DowntimeModel(Model):
         )
 
     def warm_up(self) -> None:
-        self._run(np.zeros(len(self.decisions)), 0)
+        for idle in (None, np.zeros((3, len(self.names)))):  # numba compiles once for each
+            self._run(np.zeros(len(self.decisions)), 0, idle)

@@ -20,7 +20,7 @@ from deo_dist.models.capabilities import (
     require_small,
 )
 from deo_dist.models.decisions import Decision, Design
-from deo_dist.models.line import blocks, kernel, trace
+from deo_dist.models.line import blocks, kernel, trace, unblocked
 from deo_dist.models.line.design_program import add_line
 from deo_dist.models.line.history import History, Layout, history
 from deo_dist.models.line.lanes import LANES
@@ -153,6 +153,8 @@ class LineModel(Model):
 
     def warm_up_screen(self) -> None:
         blocks.warm_up(np.int32)
+        if self.offers(Staged):
+            unblocked.warm_up()
 
     def stages(self) -> list[tuple[Ints, Floats]]:
         stages: list[tuple[Ints, Floats]] = [

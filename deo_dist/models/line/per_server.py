@@ -23,6 +23,10 @@ class PerServerLine(LineModel):
         self.withheld |= {BoxBounding, DesignProgram, Differentiable}
         self.footprint = replace(self.footprint, lanes=1)
 
+    def warm_up(self) -> None:
+        super().warm_up()
+        self.history(np.array([decision.low for decision in self.decisions], np.float64), 0)
+
     def trend(self, metric: str) -> int:
         return 0
 

@@ -39,6 +39,11 @@ def _serve(flow: Array, services: Array, servers: Ints, flows: Array, rows: Ints
                 target[np.uint64(job + k)] = min(target[np.uint64(job + k)], by_lane[lane, np.uint64(k)])
 
 
+def warm_up() -> None:
+    flows, one = np.zeros((1, 1), np.int32), np.ones(1, np.int64)
+    _serve(flows[0], flows[0], one, flows, 0 * one)
+
+
 class UnblockedLine:
     def __init__(self, ticks: Ticks, first: Ints, jobs: int, warmup: int) -> None:
         """`first` is as in `kernel.sweep`."""
