@@ -17,6 +17,7 @@ from deo_dist.data.extent import require_compact
 from deo_dist.data.layout import HEAD, find_header, folded, names_all
 from deo_dist.data.settings import Column, Data
 from deo_dist.errors import InputError, suggest
+from deo_dist.numerics.forking import claim
 
 LARGEST_FILE = 2 * 10**9
 LARGEST_WORKBOOK = 200 * 10**6
@@ -78,6 +79,7 @@ def read_table(data: Data) -> Table:
             raise InputError(f"{path} has {size / 1e6:,.0f} MB; the limit is {limit / 1e6:,.0f} MB")
         if data.sheet and not workbook:
             raise InputError(f"{path} is not a spreadsheet, so it has no sheet {data.sheet!r}")
+        claim("polars", f"read {path}")
         raw = _unzipped(path) if start.startswith(b"\x1f\x8b") else path.read_bytes()
         if not (workbook or raw.startswith(b"PAR1") or xes.is_xes(raw)):
             return _text(raw, data)

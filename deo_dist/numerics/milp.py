@@ -6,6 +6,7 @@ Callers read and write plain values throughout.
 """
 
 import math
+import os
 import tempfile
 from array import array
 from collections.abc import Callable, Sequence
@@ -23,6 +24,11 @@ _Status = highspy.HighsModelStatus
 _UNFINISHED = (_Status.kTimeLimit, _Status.kInterrupt, _Status.kSolutionLimit, _Status.kIterationLimit)
 _CONFUSED = (_Status.kUnknown, _Status.kSolveError, _Status.kNotset)
 Numbers = float | Sequence[float] | Array
+
+# A forked child would wait for ever for HiGHS's worker threads, which it does not inherit. So the thread
+# that forks stops its workers first. Its next solve starts new ones, in the parent and in the child.
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=lambda: highspy.Highs.resetGlobalScheduler(True))
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ from typing import Any
 
 import polars as pl
 
+from deo_dist.numerics.forking import claim
 from deo_dist.runs.result import frame
 from deo_dist.runs.storage import write_file
 
@@ -13,6 +14,7 @@ _FORMULA = r"^([=+\-@\t\r])"
 
 
 def write_table(folder: Path, name: str, rows: list[dict[str, Any]]) -> None:
+    claim("polars", f"write {name}.parquet")
     table, parquet = frame(rows), io.BytesIO()
     table.write_parquet(parquet)
     write_file(folder / f"{name}.parquet", parquet.getvalue())
@@ -21,6 +23,7 @@ def write_table(folder: Path, name: str, rows: list[dict[str, Any]]) -> None:
 
 def csv_text(table: pl.DataFrame) -> str:
     """A spreadsheet would run text that starts like a formula; an apostrophe keeps it text."""
+    claim("polars", "write a CSV file")
     safe = table.with_columns(pl.col(pl.String).str.replace(_FORMULA, "'$1"))
     safe.columns = pl.Series(table.columns, dtype=pl.String).str.replace(_FORMULA, "'$1").to_list()
     return safe.write_csv()

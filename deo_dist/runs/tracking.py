@@ -12,6 +12,7 @@ import logging
 import os
 import queue
 import re
+import shlex
 import subprocess
 import sys
 import threading
@@ -129,6 +130,16 @@ class _UploadProcess:
         cls.running = cls.running or cls(environment)
         return cls.running
 
+    @classmethod
+    def leave_to_parent(cls) -> None:
+        """In a forked child, forget the parent's writer, whose threads the child does not inherit."""
+        if cls.running and (pipe := cls.running.process.stdin) and not pipe.closed:
+            # The writer ends only when every copy of this pipe is closed. `close` could wait for ever
+            # for a lock that one of those threads held.
+            with Path(os.devnull).open("w") as nowhere:
+                os.dup2(nowhere.fileno(), pipe.fileno(), inheritable=False)
+        cls.running = None
+
     def ask(self, request: dict[str, Any], inbox: queue.Queue[dict[str, Any]]) -> None:
         number = next(self._numbers)
         self.inboxes[number] = inbox
@@ -166,6 +177,10 @@ class _UploadProcess:
             self.process.wait(seconds if next(self._numbers) else 0)  # unless it was asked nothing
         self.process.kill()
         self.process.wait()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_UploadProcess.leave_to_parent)
 
 
 def start_writer() -> None:
@@ -238,6 +253,11 @@ class Tracker:
 
     def _give_up(self, error: str) -> None:
         self.error = without_secrets(error).splitlines()[0][:300]
+        if "out-of-date database schema" in error and not is_server(uri := self._store[0] or ""):
+            self.error = (
+                "the store was made by another version of MLflow; if that was an older one, back the store "
+                f"up and run `mlflow db upgrade {shlex.quote(without_secrets(uri))}`"
+            )
         if self._writer and self._asked:  # the rest would fail too, each as slowly
             self._writer.stop(0)
         self._asked.clear()

@@ -18,6 +18,7 @@ from unittest.mock import patch
 import psutil
 
 from deo_dist.errors import DeoError
+from deo_dist.numerics.forking import claim, is_inherited
 from deo_dist.runtime.processes import out_of_reach_of_ctrl_c
 
 # Ray reads these when it is imported, and its child processes inherit them.
@@ -42,7 +43,7 @@ def is_private() -> bool:
 
 
 def _is_connected() -> bool:
-    return "ray" in sys.modules and bool(sys.modules["ray"].is_initialized())
+    return "ray" in sys.modules and not is_inherited("Ray") and bool(sys.modules["ray"].is_initialized())
 
 
 def is_given(address: str | None) -> bool:
@@ -57,6 +58,7 @@ def ray_session(address: str | None = None, cpus: int | None = None) -> Iterator
     It is the one that this process is already connected to, or the cluster at `address` or
     `RAY_ADDRESS`, or else a new local one with `cpus` slots, which is gone afterwards.
     """
+    claim("Ray", "start workers (workers=0 needs none)")
     if _is_connected():
         yield
         return
