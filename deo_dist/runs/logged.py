@@ -2,32 +2,65 @@
 
 import math
 import re
-from collections.abc import Mapping
+import unicodedata
+import zlib
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, cast
 
 from mlflow.entities import Metric, Param, RunTag
 
 from deo_dist.inputs.tables import leaves
 from deo_dist.runs.folder import RunFolder
+from deo_dist.runs.tracking import tracking_uri
 
 _BOUNDS = ("lower_bound", "upper_bound")
 _TRUE = ("bound", "gap")
 _SOMETIMES = ("cost", "value", *_BOUNDS)
-_FIGURES = ("metrics", "design", *_SOMETIMES, "simulations", "reused", "replications", "seconds")
+_FIGURES = ("design", *_SOMETIMES, "simulations", "reused", "replications", "seconds")
 _JUDGED = ("gap", "proven_gap", "true_value", "true_gap", "rank", "seconds_to_best", "simulations_to_best")
+_RESERVED = ("metrics", *_FIGURES, *_JUDGED, *(f"true_{name}" for name in _BOUNDS))
+_LONGEST_KEY = 250
 
 
-def _key(text: str) -> str:
-    return re.sub(r"[^A-Za-z0-9 _.-]|\.(?=\.)", "_", text)[:250]
+def _keys(names: Sequence[str]) -> list[str]:
+    """Return a distinct, valid MLflow key for each name. The same name may occur more than once.
+
+    Where several names would share a key, one that needed no change keeps it. The others get a checksum.
+    """
+    keys, fold = [_valid(name) for name in names], _folding()
+    uses = Counter(map(fold, keys))
+    owners = {fold(key): index for index, key in enumerate(keys) if key == names[index]}
+    for index, key in enumerate(keys):
+        if uses[fold(key)] > 1 and owners.get(fold(key)) != index:
+            while fold(key) in uses:
+                key = f"{key[: _LONGEST_KEY - 9]}-{zlib.crc32(ascii((names[index], key)).encode()):08x}"
+            keys[index], uses[fold(key)] = key, 1
+    return keys
+
+
+def _valid(name: str) -> str:
+    return re.sub(r"[^\w .-]|\.(?=\.)|^\.?\Z", "_", name)[:_LONGEST_KEY]
+
+
+def _folding() -> Callable[[str], str]:
+    """Return a function that gives equal results for keys that the store may take to be the same.
+
+    MySQL and SQL Server can ignore case, accents and trailing spaces, and a server may be using either.
+    """
+    if tracking_uri().startswith(("sqlite", "postgresql")):
+        return str
+    return lambda key: re.sub(r"[^\w .-]", "", unicodedata.normalize("NFKD", key)).casefold().rstrip()
 
 
 def parameters(folder: RunFolder) -> list[Param]:
     table = folder.table()
     settings = {key: folder.info[key] for key in ("versions", "factors") if key in folder.info}
-    values = dict(leaves(table | folder.info["settings"] | settings))
+    everything = table | folder.info["settings"] | settings
     if "sample" in table:
-        values["seed"] = table["sample"].get("seed")
-    return [Param(*pair) for pair in {_key(name): str(v)[:6000] for name, v in values.items()}.items()]
+        everything["seed"] = table["sample"].get("seed")
+    names, values = zip(*leaves(everything), strict=True)
+    return [Param(key, str(value)[:6000]) for key, value in zip(_keys(names), values, strict=True)]
 
 
 def bound_steps(
@@ -80,12 +113,17 @@ def _differ(left: float, right: float) -> bool:
 
 def _figures(result: dict[str, Any]) -> dict[str, float]:
     claim = {f"confirmation.{name}": (result.get("confirmation") or {}).get(name) for name in _TRUE}
-    figures = leaves({name: result[name] for name in _FIGURES if name in result} | claim)
+    ours = list(leaves({name: result[name] for name in _FIGURES if name in result} | claim))
+    fold = _folding()
+    reserved = {fold(_valid(name)) for name in (*_RESERVED, *dict(ours))}
+    metrics = [
+        (f"metrics.{name}" if fold(_valid(name)) in reserved else name, value)
+        for name, value in leaves(result.get("metrics") or {})
+    ]
+    names, values = zip(*ours, *metrics, strict=True)
     return {
-        _key(
-            name if name.removeprefix("metrics.") in (*_FIGURES, *_JUDGED) else name.removeprefix("metrics.")
-        ): value
-        for name, value in figures
+        key: value
+        for key, value in zip(_keys(names), values, strict=True)
         if isinstance(value, int | float) and math.isfinite(value)
     }
 

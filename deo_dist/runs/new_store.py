@@ -18,27 +18,24 @@ from deo_dist.runs.storage import write_file
 def create_store(database: Path) -> None:
     folder = Path(os.environ.get("NUMBA_CACHE_DIR") or Path(__file__).with_name("__pycache__"))
     kept = folder / f"empty-mlflow-{mlflow.__version__}.db"
-    content = _read_if_sound(kept)
-    if content is None:
-        content = _empty_store()
+    if not _copy_if_sound(kept, database):
+        _make_tables(database)
         with suppress(OSError, DeoError):  # the folder may be read-only
             folder.mkdir(parents=True, exist_ok=True)
-            write_file(kept, content)
-    with closing(sqlite3.connect(":memory:")) as tables, closing(sqlite3.connect(database)) as stored:
-        tables.deserialize(content)
-        tables.backup(stored)
+            write_file(kept, database.read_bytes())
 
 
-def _read_if_sound(file: Path) -> bytes | None:
-    with suppress(OSError, sqlite3.Error), closing(sqlite3.connect(":memory:")) as tables:
-        if content := file.read_bytes():
-            tables.deserialize(content)
-            if tables.execute("PRAGMA quick_check").fetchone() == ("ok",):
-                return content
-    return None
+def _copy_if_sound(kept: Path, database: Path) -> bool:
+    """Copy the store `kept` to `database`. Return False if it is missing, empty or damaged."""
+    address = f"{kept.absolute().as_uri()}?mode=ro&immutable=1"
+    with suppress(OSError, sqlite3.Error), closing(sqlite3.connect(address, uri=True)) as tables:
+        if kept.stat().st_size and tables.execute("PRAGMA quick_check").fetchone() == ("ok",):
+            _save(tables, database)
+            return True
+    return False
 
 
-def _empty_store() -> bytes:
+def _make_tables(database: Path) -> None:
     """MLflow makes its tables in memory. On a slow disk, their many syncs would take a minute."""
     draft = f"file:{uuid.uuid4().hex}?mode=memory&cache=shared"
     with closing(sqlite3.connect(draft, uri=True, isolation_level=None)) as tables:
@@ -46,4 +43,10 @@ def _empty_store() -> bytes:
         # The default experiment names the current folder. MLflow adds it again when it opens the store.
         tables.execute("DELETE FROM experiments")
         tables.execute("VACUUM")
-        return tables.serialize()
+        _save(tables, database)
+
+
+def _save(tables: sqlite3.Connection, database: Path) -> None:
+    """This uses `backup`, because some builds of Python have no `serialize`."""
+    with closing(sqlite3.connect(database)) as stored:
+        tables.backup(stored)

@@ -1,14 +1,17 @@
 import json
 import os
 import socket
+import sqlite3
 import subprocess
 import time
+from contextlib import closing
+from functools import partial
 from pathlib import Path
 
 import pytest
 from cases import DEO, deo, mlflow_client, norm, save
 
-from deo_dist import resume, solve, upload
+from deo_dist import Study, resume, solve, upload
 
 
 @pytest.mark.parametrize("listening", [False, True], ids=["down", "never answers"])
@@ -93,6 +96,11 @@ def test_parameters_that_an_outage_cut_off_are_sent_later():
 def test_a_copy_of_the_empty_store_holds_nothing_of_another_folder(tmp_path, monkeypatch):
     from deo_dist.runs.new_store import create_store
 
+    class Limited(sqlite3.Connection):
+        serialize = deserialize = None  # as in some builds of Python
+
+    monkeypatch.setattr(sqlite3, "connect", partial(sqlite3.connect, factory=Limited))
+
     def new_store(name):
         (tmp_path / name / "runs").mkdir(parents=True)
         monkeypatch.chdir(tmp_path / name)
@@ -115,3 +123,66 @@ def test_a_copy_of_the_empty_store_holds_nothing_of_another_folder(tmp_path, mon
 
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(kept / "cannot-be-made"))
     new_store("without-a-cache")
+
+
+NAMES = [
+    *("待ち", "診察", "größe", "wait", "Wait", "resume", "résumé", "a.b", "only@one"),
+    *("age <18", "age >18", "age _18", "a..b", "a._b", "a_.b", ".", "x" * 250 + "1", "x" * 250 + "2"),
+    *("cost", "Cost", "metrics.cost", "design.n", "seconds.total", "true_lower_bound", "upper/bound"),
+]
+
+
+def awkward(design, seed):
+    return {name: 100.0 + number for number, name in enumerate(NAMES)}
+
+
+def awkward_study():
+    return Study(
+        simulator={"function": f"{__name__}:awkward"},
+        decisions={name: {"min": k, "max": k} for k, name in enumerate(["n", "甲", "乙", "k<1", "k>1"], 1)},
+        sample={"replicates": 2},
+        constraint=[{"metric": name, "max": 999} for name in NAMES],
+    )
+
+
+def test_every_name_has_a_key_of_its_own():
+    result = solve(awkward_study(), workers=0)
+    logged = mlflow_client().get_run(result.mlflow_run_id).data
+    given = awkward(None, 0)
+    assert set(given.values()) <= set(logged.metrics.values())
+    for name in ("待ち", "größe", "wait", "Wait", "a.b", "age _18", "a_.b", "metrics.cost"):
+        assert logged.metrics[name] == given[name]
+    assert logged.metrics["only_one"] == given["only@one"]
+    assert (logged.metrics["cost"], logged.metrics["upper_bound"], logged.metrics["design.n"]) == (15, 15, 1)
+    assert "true_lower_bound" not in logged.metrics
+    assert sorted(v for key, v in logged.metrics.items() if key.startswith("design.")) == [1, 2, 3, 4, 5]
+    assert sorted(v for key, v in logged.params.items() if ".min" in key) == list("12345")
+
+
+def test_keys_differ_by_more_than_case_and_accents_on_a_store_that_may_ignore_those(monkeypatch):
+    from deo_dist.runs.logged import final_points
+
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", "mysql://127.0.0.1/unused")
+    points = final_points({"cost": 1, "metrics": awkward(None, 0)}, [], 0)
+    assert len({point.key.lower().replace("é", "e") for point in points}) == len(NAMES) + 1
+    assert {point.key: point.value for point in points}["cost"] == 1
+
+
+def test_a_dotted_parameter_is_kept_beside_a_nested_one():
+    from deo_dist.runs.folder import RunFolder
+    from deo_dist.runs.logged import parameters
+
+    folder = RunFolder.create("run", "solve", {"name": "x"}, settings={}, factors={"a.b": 1, "a": {"b": 2}})
+    logged = {each.key: each.value for each in parameters(folder) if each.key.startswith("factors.a.b")}
+    assert sorted(logged.values()) == ["1", "2"]
+
+
+def test_a_store_of_another_mlflow_version_is_named_with_the_remedy(caplog):
+    from deo_dist.runs.new_store import create_store
+
+    Path("runs").mkdir()
+    create_store(store := Path("runs/mlflow.db").absolute())
+    with closing(sqlite3.connect(store)) as tables, tables:
+        tables.execute("UPDATE alembic_version SET version_num = '451aebb31d03'")  # MLflow's first migration
+    solve(awkward_study(), workers=0)
+    assert f"`mlflow db upgrade sqlite:///{store}`" in caplog.text
