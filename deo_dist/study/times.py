@@ -10,7 +10,7 @@ from pydantic import Discriminator, PlainSerializer, PlainValidator, Tag, field_
 
 from deo_dist.data.settings import Data
 from deo_dist.errors import suggest
-from deo_dist.inputs.section import NonNegative, Positive, Real, Section
+from deo_dist.inputs.section import NonNegative, Number, Positive, Real, Section
 from deo_dist.numerics.arrays import Floats
 
 # Each distribution's required and optional parameters.
@@ -40,7 +40,7 @@ class Distribution(Section):
     low: NonNegative | None = None
     mode: NonNegative | None = None
     high: NonNegative | None = None
-    shapes: tuple[Real, ...] | None = None
+    shapes: tuple[Number, ...] | None = None
     """These three are SciPy's own parameters, for a `dist` such as "scipy:fisk"."""
     loc: Real | None = None
     scale: Positive | None = None
@@ -50,8 +50,9 @@ class Distribution(Section):
     @model_validator(mode="before")
     @classmethod
     def _from_scipy(cls, value: Any) -> Any:
-        if not _is_frozen(value):
+        if not _is_scipy(value):
             return value
+        _check_storable(value)
         names = [*(value.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
         given = dict(zip(names, value.args, strict=False)) | value.kwds
         shapes = [float(given.pop(name)) for name in names[:-2]]
@@ -96,14 +97,15 @@ class Distribution(Section):
     def support(self) -> tuple[float, float]:
         if self.dist.startswith(_SCIPY):
             least, most = _frozen(self).support()
-            return float(least), float(most)
+            # A bound of 0 that was written as loc + scale * a can be rounded to just below 0.
+            return 0.0 if -1e-12 * abs(self.loc or 0) <= least < 0 else float(least), float(most)
         widest = 2 * self.mean if self.dist == "truncnorm" and self.mean else math.inf
         return self.low or 0.0, widest if self.high is None else self.high
 
     def quantiles(self, shares: Floats) -> Floats:
         """The inverse of the distribution function. Shared streams need every draw made this way."""
         if self.dist.startswith(_SCIPY):
-            return np.asarray(_frozen(self).ppf(shares), np.float64)
+            return np.asarray(np.maximum(_frozen(self).ppf(shares), 0.0), np.float64)
         low, high = self.support
         mean, sd = self.mean or 0.0, self.sd or 0.0
         if self.dist == "exponential":
@@ -141,9 +143,34 @@ class Distribution(Section):
         return _moment(self, power, beyond)
 
 
-def _is_frozen(value: Any) -> bool:
-    """Whether it is one of SciPy's distributions with its parameters, such as `stats.gamma(2, scale=3)`."""
-    return hasattr(value, "ppf") and hasattr(value, "kwds")
+def _is_scipy(value: Any) -> bool:
+    """Whether the value is a SciPy distribution, of either the classic or the newer interface."""
+    return hasattr(value, "ppf") or hasattr(value, "icdf")
+
+
+def _check_storable(value: Any) -> None:
+    """Raise a ValueError unless a name and some numbers identify this SciPy distribution.
+
+    A run stores only those, and rebuilds the distribution from them.
+    """
+    from scipy import stats
+
+    family: Any = getattr(value, "dist", value)
+    named = getattr(stats, str(getattr(family, "name", "")), None)
+    if (
+        type(named) is not type(family)
+        or vars(named).get("a") != family.a
+        or vars(named).get("b") != family.b
+    ):
+        raise ValueError(
+            f"this {type(family).__name__} cannot be stored with a run, because it is not one of the named "
+            "distributions of scipy.stats, such as stats.gamma(2, scale=3); use one of those, or give an "
+            "array of times drawn from it"
+        )
+    if family is value:
+        raise ValueError(f"call stats.{family.name} with its parameters, as in stats.gamma(2, scale=3)")
+    if any(np.size(number) != 1 for number in (*value.args, *value.kwds.values())):
+        raise ValueError(f"each parameter of stats.{family.name} should be one number, not an array")
 
 
 @lru_cache(1024)
@@ -181,7 +208,7 @@ def _checked_array(value: Any) -> Floats:
 def _form(value: Any) -> str:
     if isinstance(value, Data) or (isinstance(value, Mapping) and {"file", "column"} & value.keys()):
         return "<data>"
-    if isinstance(value, Distribution | Mapping) or _is_frozen(value):
+    if isinstance(value, Distribution | Mapping) or _is_scipy(value):
         return "<distribution>"
     return "<array>" if hasattr(value, "__len__") and not isinstance(value, str) else "<number>"
 

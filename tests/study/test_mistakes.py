@@ -1,6 +1,7 @@
 """What people write by mistake or by habit, and the commands that show them the way."""
 
 import json
+import math
 import tomllib
 
 import jsonschema
@@ -8,9 +9,14 @@ import pytest
 from cases import QUIETLY, STUDIES, deo, exponential
 from scipy import stats
 
-from deo_dist import InputError, Study, load, simulate, solve
+from deo_dist import InputError, Study, load, simulate, solve, verify
 from deo_dist.methods.base import BUILT_IN
 from deo_dist.parts import Network, Range, Source, Station
+
+
+class Rising(stats.rv_continuous):
+    def _pdf(self, x):
+        return 2 * x
 
 
 def line(**stage):
@@ -28,12 +34,36 @@ def line(**stage):
         ({"service": "20s"}, "time_unit"),
         ({"service": stats.norm(4, 1)}, "can be negative"),
         ({"service": stats.poisson(4)}, "continuous"),
+        ({"service": stats.truncnorm(-2.001, math.inf, 2, 1)}, "can be negative"),
+        ({"service": stats.gamma(math.nan)}, "no finite mean"),
+        ({"service": stats.gamma}, "with its parameters"),
+        ({"service": stats.gamma([1, 2])}, "one number"),
+        ({"service": stats.rv_histogram(([1, 2], [0, 1, 2]))}, "array of times"),
+        ({"service": stats.rv_histogram(([1, 2], [0, 1, 2]))()}, "array of times"),
+        ({"service": stats.Uniform(a=1, b=2)}, "array of times"),
+        ({"service": 2 * stats.Uniform(a=1, b=2) + 1}, "array of times"),
+        ({"service": Rising(a=0, b=1, name="uniform")()}, "array of times"),
+        ({"service": type(stats.expon)(a=1, name="expon")()}, "array of times"),
     ],
 )
 def test_the_right_form_is_named(stage, hint):
     with pytest.raises(InputError) as raised:
         Study(line=line(**stage))
     assert hint in str(raised.value) and "\n" not in str(raised.value)
+
+
+@pytest.mark.parametrize(("mean", "sd"), [(0.7, 0.3), (1.4, 0.6), (3, 2)])
+def test_scipys_recipe_for_a_normal_cut_at_zero_is_simulated_and_stored(mean, sd):
+    service = stats.truncnorm((0 - mean) / sd, math.inf, loc=mean, scale=sd)
+    study = Study(
+        line={"arrivals": 99, "stage": [{"service": service, "servers": {"min": 1, "max": 2}}]},
+        sample={"jobs": 20_000},
+        constraint=[{"metric": "mean_system_time", "max": 9}],
+    )
+    result = solve(study, out="run", workers=0, track=False)
+    expected = mean + sd * stats.norm.pdf(mean / sd) / stats.norm.cdf(mean / sd)
+    assert result.metrics["mean_system_time"] == pytest.approx(expected, abs=4 * sd / 20_000**0.5)
+    assert verify("run", workers=0).exit_code == 0
 
 
 def test_all_mistakes_show_at_once():
