@@ -75,6 +75,15 @@ def test_a_wrong_version_is_named(cluster):
     assert "wrong version" in failed.stderr and "3.99.0" in failed.stderr
 
 
+@pytest.mark.parametrize(("level", "code"), [("minor", 0), ("patch", 1)])
+def test_another_patch_release_of_python_is_accepted_if_ray_accepts_it(cluster, level, code):
+    other = "{}.{}.99".format(*sys.version_info)
+    Path("sitecustomize.py").write_text(f"import platform\nplatform.python_version = lambda: '{other}'\n")
+    settings = {"PYTHONPATH": str(Path.cwd()), "RAY_DEFAULT_PYTHON_VERSION_MATCH_LEVEL": level}
+    done = deo("solve", save(norm(3)), "--no-track", code=code, env=cluster.env | settings)
+    assert ("wrong version" in done.stderr) == bool(code)
+
+
 def test_a_submitted_job_brings_its_data_and_reaches_mlflow(cluster, tmp_path):
     Path("job").mkdir()
     Path("job/times.csv").write_text("t\n" + "2\n3\n5\n" * 99)

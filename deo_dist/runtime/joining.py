@@ -53,11 +53,11 @@ def check_cluster(address: str) -> str:
                 "set RAY_AUTH_TOKEN or RAY_AUTH_TOKEN_PATH to the cluster's"
             )
         raise DeoError(f"wrong address: {address} does not answer as a Ray head node")
-    versions = probe.stdout.split()[-4:]
-    if versions[:2] != versions[2:]:
+    their_ray, their_python, our_ray, our_python = probe.stdout.split()[-4:]
+    parts = 2 if os.environ.get("RAY_DEFAULT_PYTHON_VERSION_MATCH_LEVEL") == "minor" else None  # as in Ray
+    if their_ray != our_ray or their_python.split(".")[:parts] != our_python.split(".")[:parts]:
         raise DeoError(
-            "wrong version: the cluster has Ray {} on Python {}, and this machine Ray {} on Python {}".format(
-                *versions
-            )
+            f"wrong version: the cluster has Ray {their_ray} on Python {their_python}, "
+            f"and this machine Ray {our_ray} on Python {our_python}"
         )
     return address
