@@ -64,6 +64,7 @@ def _report(work: Callable[[], Reported], show: Callable[[Any], None], as_json: 
         print(to_json(record.to_dict()))
     else:
         show(record)
+    sys.stdout.flush()  # after Ctrl-C, the process may still have to wait for Ray
     raise typer.Exit(130 if record.stopped == Reason.INTERRUPTED else record.exit_code)
 
 

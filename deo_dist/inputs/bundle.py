@@ -5,7 +5,7 @@ import os
 import sys
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -53,6 +53,12 @@ class Bundle:
     """The data files and folders, as the study names them."""
     objects: dict[str, str] = field(default_factory=dict)
     """The digests of code that is not copied: a script's functions and classes, and installed packages."""
+    isolated: bool = False
+    """Whether the study lists the files that the simulator reads, so that it needs no others."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out the cached properties, since a worker moves the paths."""
+        return {each.name: getattr(self, each.name) for each in fields(self)}
 
     @cached_property
     def digests(self) -> dict[Path, str]:
@@ -135,15 +141,22 @@ def data_bundle(paths: Iterable[str]) -> Bundle:
 
 
 @pinned()
-def bundle_of(functions: Sequence[tuple[Any, str | None]], data: Sequence[str] = ()) -> Bundle:
+def bundle_of(
+    functions: Sequence[tuple[Any, str | None]], data: Sequence[str] = (), *, isolated: bool = False
+) -> Bundle:
     """Return the bundle of some code, which is found once in each command.
 
     Each function or class is an object or an import path, with the file of its module if that is known.
     """
-    key = "bundle", *((each if isinstance(each, str) else id(each), file) for each, file in functions), *data
+    key = (
+        "bundle",
+        isolated,
+        *((each if isinstance(each, str) else id(each), file) for each, file in functions),
+        *data,
+    )
     if key not in pins.cache:
         pins.cache[key] = (
-            _find(functions, data_bundle(data)),
+            _find(functions, replace(data_bundle(data), isolated=isolated)),
             functions,
         )  # an id stays unique while it is kept
     bundle: Bundle = pins.cache[key][0]

@@ -62,7 +62,7 @@ class _Simulating:
     silence = math.inf  # each reply ends a job, so `patience` covers it
 
     def __init__(self, workers: int | None, placing: dict[str, Any]) -> None:
-        self._workers, self._same_host = workers, "scheduling_strategy" in placing
+        self._workers = workers
         self._new_actor = actor_maker(Worker, **placing)
         self._timeout = task_timeout()
         self._copies: dict[str, int] = {}
@@ -73,7 +73,7 @@ class _Simulating:
         self.processor_seconds = 0.0
 
     def change_to(self, model: Model) -> None:
-        self._shipped = ray.put(Shipment(model, [model.bundle], same_host=self._same_host))
+        self._shipped = ray.put(Shipment(model, [model.bundle]))
         self._model, self._longest, self._loaded = model, dict[str, float](), time.monotonic()
 
     def wanted(self, cpus: dict[str, float]) -> int:

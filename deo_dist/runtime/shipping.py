@@ -1,8 +1,11 @@
 """Getting the user's code and files to workers.
 
 Modules that the driver has loaded travel by value, inside the pickle of what uses them. Beside that go the
-sources of all the modules, for imports inside functions, and the declared files. A worker on another host
-writes these into a copy of the driver's folders, and every path in the pickle is moved into that copy.
+sources of all the modules, for imports inside functions, and the declared files. A worker writes these into a
+copy of the driver's folders, and the paths in the pickle are moved into that copy.
+
+A simulator without `files` may read undeclared files, as in earlier releases. On the driver's own machine it
+therefore stays in the project's folders, and only the files that its `arguments` name are copies.
 """
 
 import hashlib
@@ -11,7 +14,7 @@ import os
 import pickle
 import platform
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -24,96 +27,105 @@ from ray import cloudpickle
 from deo_dist.errors import DeoError, InputError
 from deo_dist.inputs import reads
 from deo_dist.inputs.bundle import Bundle, digest, mirrored
-from deo_dist.inputs.imports import is_installed, tidy
+from deo_dist.inputs.imports import is_installed
 from deo_dist.inputs.loading import pins, search_in
 from deo_dist.runtime import release, tasks
-from deo_dist.runtime.cluster import is_private
-from deo_dist.runtime.nodes import this_node
 from deo_dist.runtime.provenance import this_release
 
 
 def actor_maker(kind: type, **placing: Any) -> Callable[..., Any]:
     """Return a function that starts an actor of that class. Its methods are called through `call`."""
     cloudpickle.register_pickle_by_value(release)
-    remote: Any = ray.remote(**placing)(
-        type(kind.__name__, (release.Checked,), {"__module__": release.__name__})
-    )
+    checked = type(kind.__name__, (release.Checked,), {"__module__": release.__name__})
+    remote: Any = ray.remote(**placing)(checked)
     return partial(remote.remote, this_release(), kind.__module__, kind.__name__)
+
+
+def _machine(folder: Path) -> tuple[str, int, int] | None:
+    """Return a value that is equal in two processes only if they see the very same folder."""
+    with suppress(OSError):
+        return platform.node(), folder.stat().st_dev, folder.stat().st_ino
+    return None
 
 
 class Shipment:
     """An object on its way to a worker, with the user's code and files that it needs."""
 
-    def __init__(self, thing: Any, bundles: Sequence[Bundle], *, same_host: bool = False) -> None:
-        self._home, self._cwd, self._off_limits = (this_node(), platform.node()), Path.cwd(), reads.off_limits
-        self._digests = {file: known for bundle in bundles for file, known in bundle.digests.items()}
-        self._folders = [path for bundle in bundles for path in bundle.declared if path.is_dir()]
+    def __init__(self, thing: Any, bundles: Sequence[Bundle]) -> None:
+        self._cwd, self._machine, self._off_limits = Path.cwd(), _machine(Path.cwd()), reads.off_limits
         roots = [root for bundle in bundles for root in bundle.roots]
         roots += [self._cwd] if any(bundle != Bundle() for bundle in bundles) else []
-        self._roots = {form: root for root in roots if root != root.parent for form in (root.resolve(), root)}
-        self._prefixes = tuple(map(str, self._roots))
-        self._same_host = same_host or is_private() or not self._roots
-        self._files = {} if self._same_host else {k: v for each in bundles for k, v in _put(each).items()}
-        self._send_modules_by_value()
+        self._roots = {form: root for root in roots for form in (root.resolve(), root)}
+        # A benchmark's runner sends to actors on its own node, which use the runner's copy.
+        sent = [] if tasks.on_worker else bundles
+        self._digests = {file: known for bundle in sent for file, known in bundle.digests.items()}
+        self._files = {file: stored for bundle in sent for file, stored in _put(bundle).items()}
+        self._declared = [path for bundle in sent for path in bundle.declared]
+        self._folders = [path for path in self._declared if path.is_dir()]
+        self._isolated = any(bundle.isolated for bundle in sent)
+        movable = self._send_modules_by_value(b"".join(s for each in sent for s in each.sources.values()))
+        movable |= {str(path) for bundle in sent for path in (*bundle.digests, *bundle.modules.values())}
         try:
-            self._bundles, self._thing = self._pickled(list(bundles)), self._pickled(thing)
+            self._bundles, self._thing = self._pickled(list(bundles), movable), self._pickled(thing, movable)
         except (TypeError, pickle.PicklingError) as reason:
             raise InputError(
                 f"the simulator or method cannot be sent to a worker ({reason}); try --workers 0"
             ) from None
 
-    def _send_modules_by_value(self) -> None:
-        for name, module in list(sys.modules.items()) if self._roots else []:
+    def _send_modules_by_value(self, source: bytes) -> set[str]:
+        """Returns the paths that those modules have computed, such as their own folder.
+
+        A path that is written out in the `source` is left alone, since it may be that of a shared log.
+        """
+        prefixes, paths = tuple(map(str, self._roots)), set[str]()
+        for name, module in list(sys.modules.items()) if prefixes else []:
             file = str(vars(module).get("__file__") or "") if hasattr(module, "__dict__") else ""
-            source = file.startswith(self._prefixes) and file.endswith(".py") and not is_installed(Path(file))
-            if source and name == module.__name__ != "__main__":
-                cloudpickle.register_pickle_by_value(module)
+            if file.startswith(prefixes) and file.endswith(".py") and not is_installed(Path(file)):
+                if name == module.__name__ != "__main__":
+                    cloudpickle.register_pickle_by_value(module)
+                paths.update(_texts_in(vars(module), 3))
+        return {path for path in paths if path.startswith(prefixes) and os.fsencode(path) not in source}
 
-    def _pickled(self, thing: Any) -> bytes:
-        def path_in_project(value: Any) -> Any:
-            if (type(value) is str or isinstance(value, Path)) and str(value).startswith(self._prefixes):
-                with suppress(OSError, ValueError):
-                    # A path that does not exist here is not an input. It may be meant for a shared log.
-                    if self._in_copy(Path(), value) != value and (
-                        tidy(value) in self._digests or Path(value).exists()
-                    ):
-                        return value
-            return None
+    def _pickled(self, thing: Any, movable: set[str]) -> bytes:
+        prefixes = tuple(map(str, self._declared))
 
-        pickler = type("Pickler", (cloudpickle.Pickler,), {"persistent_id": staticmethod(path_in_project)})
-        (pickler if self._roots else cloudpickle.Pickler)(content := io.BytesIO()).dump(thing)
+        def path_to_move(value: Any) -> Any:
+            if type(value) is not str and not isinstance(value, Path):
+                return None
+            text = str(value)
+            is_declared = text.startswith(prefixes) and any(map(Path(text).is_relative_to, self._declared))
+            return value if text in movable or is_declared else None
+
+        moving = type("Pickler", (cloudpickle.Pickler,), {"persistent_id": staticmethod(path_to_move)})
+        (moving if self._roots else cloudpickle.Pickler)(content := io.BytesIO()).dump(thing)
         return content.getvalue()
-
-    def _in_copy(self, copy: Path, value: Any) -> Any:
-        """Return the path or text `value`, moved into `copy` if it is a path in the project."""
-        path = Path(value)
-        form = max(
-            (form for form in self._roots if path.is_relative_to(form)),
-            key=lambda form: len(form.parts),
-            default=None,
-        )
-        if form is None or is_installed(path) or (copy.is_absolute() and path.is_relative_to(copy)):
-            return value
-        moved = mirrored(copy, self._roots[form]) / path.relative_to(form)
-        return moved if isinstance(value, Path) else str(moved) + os.sep * value.endswith(os.sep)
 
     def open(self) -> Any:
         """On a worker: set up the code and the files, and return the object."""
         tasks.on_worker, pins.users = True, 1
         pins.clear()
-        at_home = self._same_host or (self._home == (this_node(), platform.node()) and self._cwd.is_dir())
-        move = (lambda value: value) if at_home else partial(self._in_copy, copy := self._write_copy())
-        reads.off_limits = self._off_limits if at_home else list(self._roots)
-        if self._roots:
-            sys.path[:] = map(move, sys.path)
-            with suppress(OSError):
-                os.chdir(self._cwd if at_home else mirrored(copy, self._cwd))
+        at_home = self._machine == _machine(self._cwd)
+        whole = bool(self._roots) and (self._isolated or not at_home)
+        copy = self._write_copy() if whole or self._declared else Path()
+
+        def move(value: Any) -> Any:
+            path = Path(value)
+            forms = [form for form in self._roots if path.is_relative_to(form)]
+            if not forms or is_installed(path) or (copy.parts and path.is_relative_to(copy)):
+                return value
+            if not (whole or any(map(path.is_relative_to, self._declared))):
+                return value
+            moved = mirrored(copy, self._roots[forms[0]]) / path.relative_to(forms[0])
+            return moved if isinstance(value, Path) else str(moved) + os.sep * value.endswith(os.sep)
 
         def unpickled(content: bytes) -> Any:
-            return type("Unpickler", (pickle.Unpickler,), {"persistent_load": staticmethod(move)})(
-                io.BytesIO(content)
-            ).load()
+            moving = type("Unpickler", (pickle.Unpickler,), {"persistent_load": staticmethod(move)})
+            return moving(io.BytesIO(content)).load()
 
+        reads.off_limits = self._off_limits if at_home else list(self._roots)
+        if self._roots:
+            os.chdir(mirrored(copy, self._cwd) if whole else self._cwd)
+            sys.path[:] = map(move, sys.path)
         for bundle in unpickled(self._bundles):
             if package := bundle.different_package():
                 raise DeoError(f"{package} is missing or differs from the driver's")
@@ -138,12 +150,20 @@ class Shipment:
         return copy
 
 
+def _texts_in(value: Any, depth: int) -> Iterator[str]:
+    """Yield the paths and texts in a module's variables, and in its small lists and tables of settings."""
+    if isinstance(value, str | Path):
+        yield str(value)
+    elif depth and isinstance(value, dict | list | tuple) and len(value) < 1000:
+        for item in list(value.values() if isinstance(value, dict) else value):
+            yield from _texts_in(item, depth - 1)
+
+
 def _put(bundle: Bundle) -> dict[Path, tuple[Any, int]]:
     """Put the bundle's files into Ray's object store, once in each command. Returns references and modes."""
-    files: dict[Path, tuple[Any, int]] = {}
+    cache, ray_id = pins.cache if pins.users else {}, ray.get_runtime_context().get_worker_id()
     for file, known in bundle.digests.items():
-        if (key := ("put", file, known)) not in pins.cache:
+        if (ray_id, file, known) not in cache:
             content, mode = bundle.content(file)
-            pins.cache[key] = ray.put(content), mode
-        files[file] = pins.cache[key] if pins.users else pins.cache.pop(key)
-    return files
+            cache[ray_id, file, known] = ray.put(content), mode
+    return {file: cache[ray_id, file, known] for file, known in bundle.digests.items()}

@@ -72,10 +72,8 @@ def perform(model: Model, task: Task) -> Reply:
                 if (alone := perform(model, Task(task.request, [design], task.replicates))).error:
                     return alone
         cause = str(error) if isinstance(error, DeoError) else traceback.format_exc(-3).rstrip()
-        if reads.off_limits and isinstance(error, FileNotFoundError | ImportError):
-            cause += (
-                f"\nA worker has only the files that the driver sends. If one is missing, {reads.DECLARE}."
-            )
+        if on_worker and isinstance(error, FileNotFoundError | ImportError):
+            cause += f"\nA worker may have only the files that the driver sends. If one is missing, {reads.DECLARE}."
         failure = with_host(f"the simulation of {label(model, task)} failed: {cause}")
         return Reply(None, 0.0, SimulationError(failure))
     return Reply(answers, clock() - began)

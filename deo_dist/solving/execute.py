@@ -17,6 +17,7 @@ from deo_dist.runs.result import Result
 from deo_dist.runs.storage import write_json
 from deo_dist.runs.tracking import Tracker, mlflow_state
 from deo_dist.runtime.budget import Amount, Ledger, Reason, Stop
+from deo_dist.runtime.local import InProcess
 from deo_dist.runtime.tasks import Pool
 from deo_dist.solving.children import Solved, is_over, spent_in, total_limits
 from deo_dist.solving.confidence.confirm import Confirming
@@ -75,11 +76,9 @@ def execute(
                 raise
         context.warm_up()
         folder.note_release()
-        # These files are read again during the run: by the simulator, or for each sample of `--confidence`.
-        reread = [
-            spec.problem.model.bundle,
-            *([data_of(spec.problem.study.table())] if spec.settings.confidence else []),
-        ]
+        # These files are read again during the run, and from the originals.
+        reread = [spec.problem.model.bundle] if isinstance(context.pool, InProcess) else []
+        reread += [data_of(spec.problem.study.table())] if spec.settings.confidence else []
         run = _begin(spec, folder, context, hints, limits)
         result = run.solve(spec.method)
         if changed := next(filter(None, (bundle.changed() for bundle in reread)), None):

@@ -166,4 +166,6 @@ def simulator_bundle(table: dict[str, Any]) -> Bundle:
     ]
     arguments = leaves(table.get("arguments") or {}, "arguments")
     named = [value for key, value in arguments if key.endswith(".file") and isinstance(value, str)]
-    return bundle_of(functions, [*named, *(table.get("files") or ())])
+    return bundle_of(
+        functions, [*named, *(table.get("files") or ())], isolated=table.get("files") is not None
+    )
