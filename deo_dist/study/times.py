@@ -157,11 +157,8 @@ def _check_storable(value: Any) -> None:
 
     family: Any = getattr(value, "dist", value)
     named = getattr(stats, str(getattr(family, "name", "")), None)
-    if (
-        type(named) is not type(family)
-        or vars(named).get("a") != family.a
-        or vars(named).get("b") != family.b
-    ):
+    is_same = type(named) is type(family) and all(vars(named)[end] == vars(family)[end] for end in "ab")
+    if not is_same:  # `a` and `b` are the ends of its support
         raise ValueError(
             f"this {type(family).__name__} cannot be stored with a run, because it is not one of the named "
             "distributions of scipy.stats, such as stats.gamma(2, scale=3); use one of those, or give an "
