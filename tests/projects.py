@@ -47,7 +47,11 @@ function = "depot.model:loss"
 arguments = { file = "extra.txt", rule = "peak" }
 files = ["tables/"]
 """,
-    "trial.toml": 'study = "study.toml"\nvalidate = 3\nmethod = [{ name = "enumeration" }, { name = "sweep:Sweep" }]',
+    "trial.toml": """
+study = "study.toml"
+validate = 3
+method = [{ name = "enumeration" }, { name = "sweep:Sweep" }]
+""",
 }
 INPUTS = ["depot/base.py", "depot/late.py", "rules/peak.py", "extra.txt", "tables/north.txt"]
 

@@ -233,13 +233,14 @@ def plan(experiment: Experiment) -> list[PlannedRun]:
 
 def _with_own_module(table: dict[str, Any], base: dict[str, Any]) -> dict[str, Any]:
     """Find the file again if a case has put the function of another module in place of the base study's."""
-    before, now = base.get("simulator") or {}, table.get("simulator") or {}
-    module, file = str(before.get("function")).partition(":")[0], Path(before.get("file", ""))
-    was_found = file.stem == module or is_module_of(module, file)
-    if (
-        not was_found
-        or now.get("file") != before["file"]
-        or str(now.get("function")).startswith(f"{module}:")
+    before, now = base.get("simulator"), table.get("simulator")
+    if not (isinstance(before, dict) and isinstance(now, dict)):
+        return table
+    if not isinstance(before.get("file"), str) or now.get("file") != before["file"]:
+        return table
+    module, file = str(before.get("function")).partition(":")[0], Path(before["file"])
+    if str(now.get("function")).startswith(f"{module}:") or not (
+        file.stem == module or is_module_of(module, file)
     ):
         return table
     del now["file"]

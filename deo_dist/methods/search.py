@@ -2,7 +2,6 @@
 
 import hashlib
 import math
-import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
@@ -19,6 +18,7 @@ from deo_dist.proof.monotonicity import Results
 from deo_dist.requests import SIMULATE, Answer, Request, with_gradient
 from deo_dist.runtime.budget import Amount, Reason, Stop
 from deo_dist.runtime.evaluator import Evaluator
+from deo_dist.runtime.host import clock
 from deo_dist.runtime.subtasks import Subtasks
 
 # The replicates from a million to `_OWN_REPLICATES` judge designs (solving/fresh.py), so no method gets them.
@@ -265,8 +265,8 @@ class Search:
 
     @contextmanager
     def in_master(self) -> Iterator[None]:
-        began = time.perf_counter()
+        began = clock()
         try:
             yield
         finally:
-            self.allowance.time("master", time.perf_counter() - began)
+            self.allowance.time("master", clock() - began)

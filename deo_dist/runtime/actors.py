@@ -15,7 +15,7 @@ from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 from deo_dist.errors import DeoError
 from deo_dist.models.base import Model
 from deo_dist.runtime.cluster import is_private
-from deo_dist.runtime.host import processor_seconds
+from deo_dist.runtime.host import clock, processor_seconds
 from deo_dist.runtime.nodes import this_node
 from deo_dist.runtime.output import Capture, echo
 from deo_dist.runtime.shipping import Shipment, actor_maker
@@ -48,9 +48,10 @@ class Worker:
         return this_node()
 
     def perform(self, pickled: bytes) -> Reply:
-        began = processor_seconds()
+        began, paused = processor_seconds(), time.monotonic() - clock()
         reply = perform(self._model, cloudpickle.loads(pickled))
-        return replace(reply, output=self._capture.fetch(), processor_seconds=processor_seconds() - began)
+        used, compiling = processor_seconds() - began, time.monotonic() - clock() - paused
+        return replace(reply, output=self._capture.fetch(), processor_seconds=used, compiling=compiling)
 
 
 class _Simulating:

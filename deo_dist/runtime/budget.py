@@ -76,6 +76,7 @@ class Ledger:
         self.watch: Callable[[], None] = lambda: None
         """Called now and then while the run waits for its workers."""
         self._began: float | None = clock()
+        self._excused = clock()
 
     # Methods that were written for earlier releases read the limits under these names.
     seconds = property(lambda self: self.limits.seconds)
@@ -110,6 +111,14 @@ class Ledger:
         self.timed[activity] += seconds
         if self._parent:
             self._parent.time(activity, seconds)
+
+    def excuse(self, seconds: float) -> None:
+        """Take a worker's compilation off the clock. Workers that compiled side by side count once."""
+        if self._began is not None:
+            self._began += min(seconds, clock() - max(self._excused, self._began))
+        self._excused = clock()
+        if self._parent:
+            self._parent.excuse(seconds)
 
     def tick(self) -> None:
         self.watch()

@@ -50,6 +50,8 @@ class Dispatcher:
             if reply.error:
                 raise reply.error
             self._ledger.time("simulation", reply.seconds)
+            if reply.compiling > _POLL_SECONDS:
+                self._ledger.excuse(reply.compiling)
             if task.designs:
                 lanes = task.request.lanes(self.pool.model)
                 each = reply.seconds / (max(len(task.designs), lanes) * len(task.replicates))

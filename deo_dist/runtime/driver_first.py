@@ -4,7 +4,6 @@ import copy
 import logging
 import signal
 import threading
-import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager, suppress
 
@@ -12,12 +11,12 @@ from deo_dist.errors import DeoError
 from deo_dist.models.base import Model
 from deo_dist.numerics.halting import Halted
 from deo_dist.runtime.budget import Stop
+from deo_dist.runtime.host import clock
 from deo_dist.runtime.local import InProcess
 from deo_dist.runtime.tasks import Pool, Reply, Task
 
 ALONE_SECONDS = 3.0
 """Of waiting for its own tasks, after which the driver starts Ray. That takes a few seconds more."""
-_FIRST_COUNTS = 0.1  # of the wait for the first task of a kind, which may have a kernel to compile
 _SHARED_POLL = 0.005  # seconds of waiting for each pool, while both have tasks
 
 OpenActors = Callable[[Callable[[], None]], AbstractContextManager[Pool]]
@@ -94,7 +93,6 @@ class DriverFirst(Pool):
         self._starter: _Starter | None = None
         self._actors: Pool | None = None
         self._waited = 0.0
-        self._kinds, self._counts = set[type](), 1.0
 
     def _load(self, model: Model) -> None:
         self._driver.abandon()
@@ -150,8 +148,6 @@ class DriverFirst(Pool):
         return self._current.room()
 
     def start(self, task: Task) -> None:
-        self._counts = 1.0 if type(task.request) in self._kinds else _FIRST_COUNTS
-        self._kinds.add(type(task.request))
         self._current.start(task)
 
     def expect(self, tasks: int) -> None:
@@ -161,9 +157,9 @@ class DriverFirst(Pool):
         if not self._actors:
             self._look_for_actors()
         if not self._actors:
-            began = time.monotonic()
+            began = clock()
             done = self._driver.finished(timeout)
-            self._waited += self._counts * (time.monotonic() - began)
+            self._waited += clock() - began
             return done
         if self._driver.room():
             return self._actors.finished(timeout)

@@ -41,6 +41,8 @@ class Reply:
     """What it printed, if that was on another process."""
     processor_seconds: float = 0.0
     """Likewise, what it used there."""
+    compiling: float = 0.0
+    """Likewise, the seconds that it spent compiling there, which are not part of `seconds`."""
 
 
 on_worker = False
@@ -73,7 +75,7 @@ def perform(model: Model, task: Task) -> Reply:
                     return alone
         cause = str(error) if isinstance(error, DeoError) else traceback.format_exc(-3).rstrip()
         if on_worker and isinstance(error, FileNotFoundError | ImportError):
-            cause += f"\nA worker may have only the files that the driver sends. If one is missing, {reads.DECLARE}."
+            cause += f"\nIf the worker lacks one of your files, {reads.DECLARE}."
         failure = with_host(f"the simulation of {label(model, task)} failed: {cause}")
         return Reply(None, 0.0, SimulationError(failure))
     return Reply(answers, clock() - began)

@@ -40,7 +40,7 @@ def test_stored_code_verifies_validates_and_resumes(sent, ray, workers):
 def test_without_the_flag_no_code_in_the_folder_is_executed(sent):
     shutil.copytree("whole/code", "whole/project")  # where a moved project would be found
     done = command("verify", ".", "--workers", 0, cwd="whole", code=4)
-    assert "--stored-code" in done.stdout
+    assert "--stored-code" in done.stderr
     for work in (deo.validate, deo.resume):
         with pytest.raises(deo.InputError, match="--stored-code"):
             work("part", **QUIETLY)

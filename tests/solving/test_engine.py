@@ -34,7 +34,7 @@ def study(function=desks, **sample):
 
 
 def interrupted(work, share, **keys):
-    """Return the result of an undisturbed run, and that of a run which is resumed after `share` of the calls."""
+    """Return the results of an undisturbed run, and of one that is resumed after `share` of the calls."""
     calls.update(made=0, until_interrupt=None)
     whole = work(**QUIETLY | keys)
     calls.update(made=0, until_interrupt=int(share * calls["made"]))
