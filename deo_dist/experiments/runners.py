@@ -2,11 +2,12 @@
 
 import math
 import os
+import queue
 import threading
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Protocol
 
 from threadpoolctl import threadpool_limits
@@ -66,7 +67,7 @@ def record_failure(folder: RunFolder, error: str) -> None:
     write_json(folder.path / "result.json", stored | {kind: with_host(error), "run_dir": folder.shown})
 
 
-def do(job: Job, folder: RunFolder, pool: Pool, ledger: Ledger) -> Validations:
+def do(job: Job, folder: RunFolder, context: Context) -> Validations:
     """Search unless the search is over, and then validate. Returns the new validations."""
     spec, made = job.spec, Validations()
 
@@ -78,12 +79,17 @@ def do(job: Job, folder: RunFolder, pool: Pool, ledger: Ledger) -> Validations:
         for bundle in job.bundles:
             bundle.activate()
         if not is_over(folder.result()):
-            context = Context(pool, ledger, Tracker(False), lambda: spec.method.warm_up(spec.problem))
-            execute(spec, folder, context, Hints(on_answers=keep))
+            execute(
+                spec,
+                folder,
+                replace(context, warm_up=lambda: spec.method.warm_up(spec.problem)),
+                Hints(on_answers=keep),
+            )
         result = folder.result() or {}
         if is_over(result) and result["design"] and job.fresh and spec.problem.random:
-            pool.load(spec.problem.model)
-            _judge(job, folder, pool, ledger, result["design"], made)
+            context.deliver()
+            context.pool.load(spec.problem.model)
+            _judge(job, folder, context.pool, context.ledger, result["design"], made)
             if result.pop("validation_error", None):
                 write_json(folder.path / "result.json", result)
     except Stop:  # what is missing is done on `resume`
@@ -118,7 +124,8 @@ def run_here(assignments: Iterator[Assignment], interrupted: Callable[[], bool])
     with threadpool_limits(1):
         for assignment in assignments:
             with closing(InProcess(watched=True)) as pool:
-                assignment.end(do(assignment.job(), assignment.folder, pool, Ledger(interrupted=interrupted)))
+                context = Context(pool, Ledger(interrupted=interrupted), Tracker(False))
+                assignment.end(do(assignment.job(), assignment.folder, context))
             if interrupted():
                 return
 
@@ -158,31 +165,36 @@ class Runner:
 
     def start(self, job: "Shipment", files: dict[str, bytes], shown: str) -> _News:
         self._mirror = Mirror(files, shown)
-        self._made: Validations | None = None
-        self._thread = threading.Thread(target=self._work, args=(job,), daemon=True)
-        self._thread.start()
+        self._messages: queue.SimpleQueue[threading.Event | Validations] = queue.SimpleQueue()
+        self._delivered = threading.Event()
+        threading.Thread(target=self._work, args=(job,), daemon=True).start()
         return self.poll()
 
     def _work(self, shipment: "Shipment") -> None:
+        def deliver() -> None:
+            self._messages.put(delivered := threading.Event())
+            delivered.wait()
+
+        made, folder = Validations(), self._mirror.folder
         try:
-            job = shipment.open()
-        except Exception as error:
-            record_failure(
-                self._mirror.folder, f"the run could not be loaded: {type(error).__name__}: {error}"
-            )
-            self._made = []
-        else:
-            self._made = do(job, self._mirror.folder, self._pool, Ledger())
+            made = do(shipment.open(), folder, Context(self._pool, Ledger(), Tracker(False), deliver=deliver))
+        except BaseException as error:  # such as a method that calls sys.exit
+            record_failure(folder, f"the run ended with {type(error).__name__}: {error}")
+        finally:
+            self._messages.put(made)
 
     def poll(self) -> _News:
-        """Answers within a second."""
-        self._thread.join(1)
-        if self._thread.is_alive():
+        """Answers within a second. The call itself shows that the driver has the previous answer."""
+        self._delivered.set()
+        try:
+            message = self._messages.get(timeout=1)
+        except queue.Empty:
+            message = self._delivered
+        if isinstance(message, threading.Event):
+            self._delivered = message
             return _News(self._mirror.changes(), self._capture.fetch(), None)
         with closing(self._mirror) as mirror:
-            if self._made is None:
-                record_failure(mirror.folder, "the run exited")
-            return _News(mirror.changes(), self._capture.fetch(), self._made or [])
+            return _News(mirror.changes(), self._capture.fetch(), message)
 
 
 class _Benchmarking:

@@ -39,6 +39,8 @@ class Context:
     warm_up: Callable[[], object] = lambda: None
     """Returns once the method has loaded what it needs."""
     watch: Watch | None = None
+    deliver: Callable[[], None] = lambda: None
+    """Returns once what has been saved has reached the driver's folder."""
 
 
 @contextmanager
@@ -89,6 +91,7 @@ def execute(
         if hints.assessed and result.stopped != Reason.INTERRUPTED and not context.ledger.interrupted():
             # A simulator can take its process down, so the search is saved before any fresh replicate runs.
             _save(folder, replace(result, notes=[*result.notes, FreshError.not_reached()]), run)
+            context.deliver()
             run.assess(result)
         _save(folder, result, run)
     return result

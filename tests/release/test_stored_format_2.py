@@ -180,14 +180,7 @@ def test_a_validation_is_repeated_with_the_same_result():
         ("confidence-interrupted", "desk.py"),
         ("package-killed", "plant/model.py"),
         ("package-killed", "plant/rates.py"),
-        pytest.param(
-            "bench-package-killed",
-            "plant/rates.py",
-            marks=pytest.mark.xfail(
-                strict=True,
-                reason="The package's hashes are only in the nested runs, which resume does not check.",
-            ),
-        ),
+        ("bench-package-killed", "plant/rates.py"),
         ("bench-interrupted", "climb.py"),
     ],
 )
