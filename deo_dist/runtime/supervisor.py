@@ -1,6 +1,8 @@
 """Keeping a set of Ray actors at work: starting them, and replacing those that die or hang.
 
 A solve's simulations and a benchmark's runs are both *jobs* here. A job whose actor is lost goes to another.
+The loss counts against the job, or against the model if the actor was still loading it, unless the actor's
+whole node was lost.
 """
 
 import logging
@@ -13,7 +15,7 @@ import ray
 from ray.exceptions import RayError, RayTaskError
 
 from deo_dist.errors import ClusterError, DeoError
-from deo_dist.runtime.nodes import head_answers, live_nodes
+from deo_dist.runtime.nodes import Node, all_nodes, head_answers, node_of
 
 _PLACEMENT_SECONDS = 600
 _REVIEW_SECONDS = 1
@@ -29,6 +31,10 @@ AnyJob = TypeVar("AnyJob", contravariant=True)
 
 class Hung(str):
     """The reason for the loss of an actor that did not answer in time."""
+
+
+class HostLost(str):
+    """The reason for the loss of an actor whose host was lost. The supervisor has already warned of it."""
 
 
 class Workload(Protocol[AnyJob]):
@@ -87,9 +93,16 @@ class Supervisor(Generic[Job]):
         self._actors: list[_Actor[Job]] = []
         self._retries: deque[Job] = deque()
         self._losses: dict[Job, list[str | None]] = {}
-        """The nodes on which each job has lost its actor."""
-        self._cpus: dict[str, float] = {}
-        self._lost_preparing = 0
+        """The nodes on which each job has lost its actor, with None for a node that was itself lost."""
+        self._nodes: dict[str, Node] = {}
+        self._lost_nodes: set[str] = set()
+        """The nodes that died or stopped answering while they had one of the actors."""
+        self._lost_hosts: set[str] = set()
+        """The hosts that have been reported lost, and have not come back. A host may run several nodes."""
+        self._lost_preparing: list[str | None] = []
+        """The node of each actor that has died while preparing, since an actor last became ready."""
+        self._concurrent = 1
+        """How many of the wanted actors fit on the cluster at the same time."""
         self._reviewed = -float("inf")
         self._staffed = time.monotonic()
         self._warned = False
@@ -159,19 +172,25 @@ class Supervisor(Generic[Job]):
         try:
             reply = ray.get(call)
         except RayTaskError as error:
+            cause = error.cause or error
             if actor.preparing:
-                raise DeoError(f"a worker could not run the model: {error.cause or error}") from error
-            self._replace(actor, f"its worker failed ({_last_words(error.cause or error)})")
+                raise DeoError(f"a worker{self._on_host(actor)} could not run the model: {cause}") from error
+            self._replace(actor, f"its worker{self._on_host(actor)} failed ({_last_words(cause)})")
             return
         except RayError as error:
             if getattr(error, "actor_init_failed", False):
-                raise DeoError(f"a worker could not start: {error}") from None
-            self._replace(actor, f"its worker died ({str(error).splitlines()[0]})")
+                raise DeoError(f"a worker{self._on_host(actor)} could not start: {error}") from None
+            self._replace(actor, f"its worker{self._on_host(actor)} died ({str(error).splitlines()[0]})")
             return
         if actor.preparing:
             if isinstance(reply, Exception):
+                if where := self._on_host(actor):
+                    reply.args = (f"{reply} (reported by a worker{where})",)
                 raise reply
-            actor.preparing, actor.node, self._lost_preparing = None, reply, 0
+            actor.preparing, actor.node = None, reply
+            self._lost_preparing.clear()
+            if self._lost_nodes:
+                self._note_return(reply)
             return
         actor.heard = time.monotonic()
         job = actor.running.pop(call)
@@ -184,17 +203,21 @@ class Supervisor(Generic[Job]):
     def _review(self) -> None:
         """Bring the number of actors to what is wanted, and give up on a cluster that offers none."""
         now = self._reviewed = time.monotonic()
-        before, self._cpus = self._cpus, live_nodes()
-        if before.keys() - self._cpus.keys():
-            self._lost_preparing = 0  # they may have gone with their node
-        wanted = self._workload.wanted(self._cpus)
+        self._nodes = all_nodes()
+        cpus = {identity: node.cpus for identity, node in self._nodes.items() if node.alive}
+        # An idle actor has no call that could fail, so only the list of nodes shows that it is gone.
+        used = {actor.node for actor in self._actors}.union(self._lost_preparing, *self._losses.values())
+        for identity in [each for each in self._nodes if each in used and each not in cpus]:
+            self._lose_node(identity)
+        wanted = self._workload.wanted(cpus)
+        self._concurrent = max(min(wanted, sum(int(n) // self._workload.cpus for n in cpus.values())), 1)
         while len(self._actors) < wanted:
             handle = self._workload.new_actor()
             self._actors.append(_Actor(handle, self._workload.prepare(handle)))
         idle = sorted((a for a in reversed(self._actors) if not a.running), key=lambda a: not a.preparing)
         for actor in idle[: len(self._actors) - wanted]:
             self._dismiss(actor)
-        needed, largest = self._workload.cpus, max(self._cpus.values(), default=0)
+        needed, largest = self._workload.cpus, max(cpus.values(), default=0)
         lack = f"each needs {needed} free CPU(s) on one node"
         lack += f", and the largest node has {largest:g}" if largest < needed else ""
         if self.size:
@@ -209,32 +232,73 @@ class Supervisor(Generic[Job]):
     def _replace_hung(self) -> None:
         now = time.monotonic()
         for actor in [actor for actor in self._actors if actor.running]:
+            if actor not in self._actors:  # it was on the same lost node as an earlier one
+                continue
             call, job = next(iter(actor.running.items()))
-            patience = self._workload.patience(job) * 2 ** self._faults(job)
+            patience = self._workload.patience(job) * 2 ** self._faults(self._losses.get(job, []))
             if now - actor.heard > self._workload.silence:
                 patience = self._workload.silence
             # The driver may have been busy while the reply waited.
             if now - actor.since > patience and not ray.wait([call], timeout=0)[0]:
-                self._replace(actor, Hung(f"no answer in {patience:.0f} s"))
+                reason = f"its worker{self._on_host(actor)} gave no answer in {patience:.0f} s"
+                self._replace(actor, Hung(reason))
+
+    def _on_host(self, actor: _Actor[Job]) -> str:
+        """Find the actor's node, and return " on host NAME", or an empty string if the node is not known."""
+        self._nodes = all_nodes()
+        actor.node = actor.node or node_of(actor.handle)
+        return f" on host {self._nodes[actor.node].host}" if actor.node in self._nodes else ""
 
     def _replace(self, actor: _Actor[Job], reason: str) -> None:
+        """Give up an actor that has died or hung, or all the actors of its node if that is the cause."""
+        # Calls can fail long before the head declares their node dead. In that time a job could use up its
+        # attempts on the node's other actors, so the node is asked directly.
+        if actor.node in self._nodes and not self._answers(actor.node):
+            self._lose_node(actor.node)
+            return
+        self._retire(actor, reason, actor.node)
+        if actor.preparing:
+            self._lost_preparing.append(actor.node or "")
+            if self._faults(self._lost_preparing) > self._workload.attempts * self._concurrent:
+                raise DeoError(f"the model could not be loaded: {reason}")
+
+    def _answers(self, node: str) -> bool:
+        return node not in self._lost_nodes and self._nodes[node].answers()
+
+    def _lose_node(self, node: str) -> None:
+        """Warn once that a node is lost, and give up its actors without counting that against their jobs."""
+        host = self._nodes[node].host
+        if node not in self._lost_nodes and host not in self._lost_hosts:
+            self._lost_hosts.add(host)
+            log.warning("Lost the host %s. Its work will be repeated on another node.", host)
+        self._lost_nodes.add(node)
+        for actor in [actor for actor in self._actors if actor.node == node]:
+            self._retire(actor, HostLost(f"its worker's host {host} was lost"), None)
+
+    def _note_return(self, node: str) -> None:
+        """Record that a node works. It may be back from a short outage, or be new on a host that was lost."""
+        self._lost_nodes.discard(node)
+        if node not in self._nodes:
+            self._nodes = all_nodes()
+        if node in self._nodes:
+            self._lost_hosts.discard(self._nodes[node].host)
+
+    def _retire(self, actor: _Actor[Job], reason: str, node: str | None) -> None:
+        """Dismiss an actor and queue its jobs again. `node` is None if its current job is not to blame."""
         self._dismiss(actor)
         self._reviewed = -float("inf")
-        if actor.preparing:
-            self._lost_preparing += 1
-            if self._lost_preparing > self._workload.attempts * (len(self._actors) + 1):
-                raise DeoError(f"the model could not be loaded: {reason}")
         if not actor.running:
             return
         current, *queued = actor.running.values()
-        self._losses.setdefault(current, []).append(actor.node)
-        self._cpus = live_nodes()
-        final = self._faults(current) >= self._workload.attempts or len(self._losses[current]) >= _MOST_LOSSES
+        losses = self._losses.setdefault(current, [])
+        losses.append(node)
+        final = self._faults(losses) >= self._workload.attempts or len(losses) >= _MOST_LOSSES
         self._retries.extend(queued if final else [current, *queued])
         self._workload.lose(current, reason, final=final)
 
-    def _faults(self, job: Job) -> int:
-        return sum(node in self._cpus for node in self._losses.get(job, []))
+    def _faults(self, losses: list[str | None]) -> int:
+        """Count the losses of actors that are not explained by the loss of their node."""
+        return sum(node is not None and node not in self._lost_nodes for node in losses)
 
     def _dismiss(self, actor: _Actor[Job]) -> None:
         self._actors.remove(actor)
