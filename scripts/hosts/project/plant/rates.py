@@ -1,0 +1,1 @@
+WORK = {"cutters": 4, "packers": 7}

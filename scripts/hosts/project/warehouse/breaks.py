@@ -1,0 +1,1 @@
+ALLOWANCE = 1
