@@ -10,13 +10,12 @@ from deo_dist.errors import DeoError
 from deo_dist.inputs.section import parse
 from deo_dist.legacy.faults import advice
 from deo_dist.legacy.studies import stored_study
-from deo_dist.models.notes import FreshError
 from deo_dist.runs.folder import RunFolder, opened
 from deo_dist.runs.records import Frontier
 from deo_dist.runs.result import Result
 from deo_dist.runs.tracking import Tracker, mlflow_state
 from deo_dist.runtime.budget import Amount
-from deo_dist.solving.children import allow, is_over
+from deo_dist.solving.children import allow, is_complete, is_over, spent_in, total_limits
 from deo_dist.solving.frontier import Sweep, frontier_in
 from deo_dist.solving.session import Placement, placement, session
 from deo_dist.solving.settings import Settings
@@ -78,17 +77,15 @@ def _continue(
         RunSpec.of(stored_study(folder, with_method=True), stored_settings(folder)),
         folder.result(),
     )
-    if (
-        stored
-        and is_over(stored)
-        and not (stored.get("stopped") or FreshError.kind in stored.get("note_kinds", []))
-    ):
+    if stored and is_complete(stored) and not stored.get("stopped"):
         return _finished(folder, stored, tracker)
+    if is_over(stored) or (stored and (total_limits(spec.settings, folder) - spent_in(folder)).exhausted):
+        more = more or spec.settings.limits  # it has used up its limits, so it gets as much again
     with session(folder, where, tracker) as current:
         if folder.info["command"] == "frontier":
             sweep = parse(Sweep, {key: folder.info["settings"][key] for key in Sweep.model_fields})
             return with_report(current, frontier_in(current, spec, sweep, progress, more))
-        allow(spec.settings, folder, more)
+        allow(folder, more)
         return solve_in(current, spec, progress)
 
 

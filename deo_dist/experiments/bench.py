@@ -13,11 +13,11 @@ from deo_dist.models.notes import LeftOut
 from deo_dist.problem import Problem
 from deo_dist.runs.folder import RunFolder
 from deo_dist.runs.records import Benchmark
-from deo_dist.runs.storage import read_json, write_json
+from deo_dist.runs.storage import read_json
 from deo_dist.runs.tracking import mlflow_state
 from deo_dist.runtime.budget import Amount, Reason
 from deo_dist.runtime.cluster import ray_session
-from deo_dist.solving.children import is_over, spent_in, total_limits
+from deo_dist.solving.children import allow, is_over, spent_in, total_limits
 from deo_dist.solving.confidence.grounds import check_confirmable
 from deo_dist.solving.session import Session
 from deo_dist.solving.spec import RunSpec
@@ -88,7 +88,8 @@ class _Child:
     def __init__(self, runs: _Runs, run: PlannedRun) -> None:
         self._runs, self._run = runs, run
         self._objection, known, settings = None, {}, run.settings.model_dump()
-        run.inputs.require_unchanged()
+        for bundle in (*run.inputs.data, *run.inputs.methods):  # a simulator's files are checked as it runs
+            bundle.require_unchanged()
         try:
             self._spec = RunSpec.of(run.study, run.settings)
             settings, problem = self._spec.recorded(), self._spec.problem
@@ -107,13 +108,7 @@ class _Child:
         )
         if runs.must_search(folder.result() or {}):
             upgrade(folder)
-            if runs.more:
-                used = spent_in(folder)
-                folder.raise_limits(used + (total_limits(run.settings, folder) - used) + runs.more)
-            if is_over(
-                stored := folder.result() or {}
-            ):  # from here on, the folder shows that it is unfinished
-                write_json(folder.path / "result.json", stored | {"stopped": Reason.INTERRUPTED})
+            allow(folder, runs.more and runs.more + (total_limits(run.settings, folder) - spent_in(folder)))
 
     def set_up(self) -> bool:
         """Whether the run can start; if not, it is recorded as failed."""

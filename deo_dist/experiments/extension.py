@@ -58,7 +58,7 @@ def lacking(done: list[PlannedRun], wanted: list[PlannedRun], *, strict: bool = 
 
 
 def _contents(run: PlannedRun, *parts: str) -> dict[str, Any]:
-    """A script's code cannot be loaded from a stored plan, so `require_recorded` checks that instead."""
+    """Return these parts of a run's inputs, without a script's code, which `require_recorded` checks."""
     pairs = (pair for part in parts for pair in run.inputs.parts[part].items())
     return {key: value for key, value in pairs if "the script's" not in key}
 

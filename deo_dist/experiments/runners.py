@@ -17,8 +17,10 @@ from deo_dist.experiments.answers import at_checkpoints, judgement, stored_answe
 from deo_dist.inputs.bundle import Bundle
 from deo_dist.methods.scoreboard import Recommendation
 from deo_dist.models.decisions import Named
+from deo_dist.models.notes import FreshError
 from deo_dist.runs.folder import FORMAT, RunFolder
 from deo_dist.runs.mirror import Changes, Mirror, apply, packed
+from deo_dist.runs.result import Result
 from deo_dist.runs.storage import read_json, write_json
 from deo_dist.runs.tracking import Tracker
 from deo_dist.runtime.budget import Ledger, Stop
@@ -90,8 +92,10 @@ def do(job: Job, folder: RunFolder, context: Context) -> Validations:
             context.deliver()
             context.pool.load(spec.problem.model)
             _judge(job, folder, context.pool, context.ledger, result["design"], made)
-            if result.pop("validation_error", None):
-                write_json(folder.path / "result.json", result)
+            validated = Result.from_dict(result)  # which leaves out an earlier `validation_error`
+            validated.notes = [note for note in validated.notes if note != FreshError.not_reached()]
+            if "validation_error" in result or validated.notes != result["notes"]:
+                write_json(folder.path / "result.json", validated.to_dict())
     except Stop:  # what is missing is done on `resume`
         pass
     except DeoError as error:
@@ -216,7 +220,7 @@ class _Benchmarking:
         """How many runs are unfinished."""
 
     def wanted(self, cpus: dict[str, float]) -> int:
-        """One for each run that is left, as far as `workers` or a private Ray allow."""
+        """Ask for a runner for each unfinished run, as far as `workers` or a private Ray allow."""
         from deo_dist.runtime.supervisor import MOST_PENDING
 
         fit = {node: int(count) // self.cpus for node, count in cpus.items()}

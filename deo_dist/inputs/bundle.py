@@ -4,7 +4,6 @@ import hashlib
 import os
 import sys
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from pathlib import Path
@@ -12,9 +11,9 @@ from typing import Any
 
 from deo_dist.errors import InputError, MissingInputError
 from deo_dist.inputs.imports import Modules, importable, is_installed, location, package_folder, root_of, tidy
-from deo_dist.inputs.loading import SCRIPT_CLASSES, Code, activate, forget_loaded, load_object, pinned, pins
+from deo_dist.inputs.loading import SCRIPT_CLASSES, Code, activate, forget_loaded, load_module, pinned, pins
 from deo_dist.inputs.objects import ObjectDigest
-from deo_dist.inputs.reads import watching_reads
+from deo_dist.inputs.reads import watching_reads, written
 
 UNNAMED = "<unnamed>"
 """Stands for the module of a function that cannot be imported."""
@@ -93,11 +92,16 @@ class Bundle:
             raise InputError(f"{file} {CHANGED}")
         return file.read_bytes(), file.stat().st_mode & 0o777 | 0o600
 
-    def changed(self) -> Path | None:
-        """Return a data file that is no longer as it was when the bundle was made."""
-        return next(
-            (file for file, known in self.data.items() if not file.is_file() or digest(file) != known), None
-        )
+    def require_unchanged(self) -> None:
+        """Refuse a data file that has changed since the bundle was made, unless the simulator writes it."""
+        for file, known in self.data.items():
+            if file not in written and not (file.is_file() and digest(file) == known):
+                raise InputError(f"{file} {CHANGED}")
+
+    def listing(self) -> set[str]:
+        """Return the name of each data file, from its declared file or folder down."""
+        inside = ((path, file) for path in self.declared for file in self.data if file.is_relative_to(path))
+        return {file.relative_to(path.parent).as_posix() for path, file in inside}
 
     def activate(self) -> None:
         activate(self.modules, self.sources)
@@ -120,13 +124,15 @@ def files_in(path: Path) -> Iterator[Path]:
             raise MissingInputError(f"cannot read {path}: No such file or directory")
         yield path
         return
-    visited = {Path("runs").resolve()} - {path.resolve()}
     for folder, inner, names in os.walk(path, followlinks=True):
-        real = Path(folder).resolve()
-        if real in visited or (Path(folder) != path and {"run.json", "pyvenv.cfg"} & set(names)):
+        real, above = (
+            Path(folder).resolve(),
+            Path(folder).parents[: len(Path(folder).parts) - len(path.parts)],
+        )
+        is_loop = real in map(Path.resolve, above)
+        if is_loop or (above and (real == Path("runs").resolve() or {"run.json", "pyvenv.cfg"} & set(names))):
             inner.clear()
             continue
-        visited.add(real)
         inner[:] = sorted(name for name in inner if name[0] != "." and name != "__pycache__")
         yield from (
             file for name in sorted(names) if name[0] != "." and (file := Path(folder, name)).is_file()
@@ -192,10 +198,13 @@ def _find(functions: Sequence[tuple[Any, str | None]], data: Bundle) -> Bundle:
         elif module not in ("", UNNAMED) and not module.startswith("deo_dist."):
             place = tidy(file) if file else None
             if isinstance(function, str):
-                # The import may extend sys.path, so it comes first. The model reports its errors.
-                with suppress(InputError), watching_reads([place.parent] if place else [], data.data):
-                    load_object(function, place)
-                code.add_named(module, place)
+                try:
+                    with watching_reads([place.parent] if place else [], data.data):
+                        loaded = load_module(module, place)[1]
+                except Exception:  # the error is reported where the code is used
+                    (loaded := Code(guess=True)).add_named(module, place)
+                code.modules.update(loaded.modules)
+                code.sources.update(loaded.sources)
             else:
                 code.add(module, [])
                 if (own := location(sys.modules[module])) and not is_installed(

@@ -15,7 +15,8 @@ from types import ModuleType
 
 Modules = dict[str, Path]
 """The file of each module, by its import name. A namespace package has its folder."""
-_HOMES = (*map(Path, sysconfig.get_paths().values()), Path(__file__).parents[1])
+_LIBRARIES = ("stdlib", "platstdlib", "purelib", "platlib", "scripts")
+_HOMES = (*(Path(sysconfig.get_path(name)) for name in _LIBRARIES), Path(__file__).parents[1])
 
 
 def tidy(path: str | Path) -> Path:
@@ -79,9 +80,14 @@ def root_of(name: str, place: Path) -> Path:
 class Closure:
     """Collects modules, and all the user's modules that they import, at the top or inside a function."""
 
-    def __init__(self, read: Callable[[Path], bytes], recorded: Modules) -> None:
-        """`recorded` are top-level modules that a stored run is known to use, whatever is installed here."""
-        self._read, self._recorded = read, recorded
+    def __init__(
+        self, read: Callable[[Path], bytes], recorded: dict[str, list[Path]], *, guess: bool
+    ) -> None:
+        """`recorded` has the places of top-level modules that are known to be used, whatever is installed.
+
+        A `guess` prefers a module beside its importer to the one that Python would import now.
+        """
+        self._read, self._recorded, self._guess = read, recorded, guess
         self.modules: Modules = {}
         self.sources: dict[Path, bytes] = {}
 
@@ -122,11 +128,14 @@ class Closure:
     def _find(self, top: str, folders: Sequence[Path]) -> Path | None:
         if not top or top in sys.stdlib_module_names or top in ("__main__", "deo_dist"):
             return None
-        usual = self._recorded.get(top) or importable(top)
-        if usual and is_installed(usual):
-            return None
         beside = [place for folder in folders if (place := module_in(folder, top))]
-        return next((place for place in beside if place.suffix or not (usual and usual.suffix)), usual)
+        if recorded := self._recorded.get(top):
+            return next((place for place in beside if place in recorded), recorded[-1])
+        if (usual := importable(top)) and is_installed(usual):
+            return None
+        if usual and usual.suffix:  # a module is found before any namespace package
+            beside = [place for place in beside if place.suffix and self._guess]
+        return next(iter(beside), usual)
 
 
 @lru_cache(1024)

@@ -14,7 +14,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from importlib.abc import Loader, MetaPathFinder
-from importlib.machinery import ModuleSpec, SourceFileLoader
+from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
 from pathlib import Path
 from types import CodeType, ModuleType
 from typing import Any
@@ -23,6 +23,7 @@ from deo_dist.errors import InputError, MissingInputError, suggest
 from deo_dist.inputs.imports import (
     Closure,
     Modules,
+    is_installed,
     location,
     module_in,
     root_of,
@@ -53,13 +54,18 @@ class _Pins(MetaPathFinder):
     modules: Modules = field(default_factory=dict)
     folders: list[Path] = field(default_factory=list)
     """Where to look for a module that is named without a file."""
-    recorded: Modules = field(default_factory=dict)
-    """The top-level modules that the stored run in hand is known to use."""
+    recorded: dict[str, list[Path]] = field(default_factory=dict)
+    """The places of the top-level modules that a study, a stored run or the driver has determined."""
+    loading: Modules | None = None
+    """While a module is being loaded: the user's modules that Python has found for it."""
     forbidden: list[Path] = field(default_factory=list)
     """Run folders, whose code must not be executed."""
     cache: dict[Any, Any] = field(default_factory=dict)
 
     def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        top = name.partition(".")[0]
+        if self.loading is not None and top not in self.recorded and top not in sys.stdlib_module_names:
+            return self._as_python_finds(name, path, self.loading)
         if (place := self.modules.get(name)) is None:
             return None
         if place.suffix:
@@ -69,11 +75,29 @@ class _Pins(MetaPathFinder):
         spec.submodule_search_locations = [str(place)]
         return spec
 
+    @staticmethod
+    def _as_python_finds(name: str, path: Any, found: Modules) -> ModuleSpec | None:
+        """Let sys.path decide, since the user's code may change it, and only pin the module's source."""
+        spec = PathFinder.find_spec(name, path)
+        place = spec and (spec.origin or next(iter(spec.submodule_search_locations or ()), None))
+        if not (spec and place) or is_installed(tidy(place)):
+            return None
+        if not spec.origin:
+            spec.loader_state = __name__
+        elif place.endswith(".py") and Path(place).is_file():
+            spec.loader = _PinnedLoader(name, found.setdefault(name, tidy(place)))
+        return spec
+
+    def record(self, top: str, place: Path) -> None:
+        self.recorded.setdefault(top, []).append(place)
+
     def clear(self) -> None:
         vars(self).update(vars(_Pins(self.users)))
 
 
 pins = _Pins()
+_APPENDED: list[str] = []
+"""The folders that `search_in` has added to sys.path."""
 _FIRST_SEEN: dict[Path, tuple[ModuleSpec | None, bytes]] = {}
 """The source of each module that the user's own program has imported."""
 
@@ -96,10 +120,13 @@ def is_forbidden(path: Path) -> bool:
 
 
 def search_in(folder: Path) -> None:
-    """Let imports find modules in `folder`, after everything that is installed."""
+    """Let imports find modules in `folder`: after everything that is installed, and before other projects."""
     pins.folders.append(folder := tidy(folder))
-    if str(folder) not in sys.path and not is_forbidden(folder):
-        sys.path.append(str(folder))
+    if (str(folder) in _APPENDED or str(folder) not in sys.path) and not is_forbidden(folder):
+        _APPENDED[:] = dict.fromkeys([str(folder), *(entry for entry in _APPENDED if entry in sys.path)])
+        for entry in (entry for entry in _APPENDED if entry in sys.path):
+            del sys.path[~sys.path[::-1].index(entry)]  # the user may have put it at the front as well
+        sys.path.extend(_APPENDED)
     importlib.invalidate_caches()
 
 
@@ -107,9 +134,11 @@ def read(path: Path) -> bytes:
     if path not in pins.sources:
         if is_forbidden(path):
             raise MissingInputError(f"{path} lies in a run folder, and is executed only with --stored-code")
+        pins.sources[path] = b""  # so that reading it is not taken for the read of an undeclared file
         try:
             pins.sources[path] = path.read_bytes()
         except OSError as error:
+            del pins.sources[path]
             raise MissingInputError(f"cannot read {path}: {error.strerror}") from None
     return pins.sources[path]
 
@@ -122,9 +151,9 @@ def _loaded_here(module: ModuleType | None) -> _PinnedLoader | None:
 class Code(Closure):
     """Some of the user's modules, with the sources that would run."""
 
-    def __init__(self, *, in_memory: bool = False) -> None:
+    def __init__(self, *, in_memory: bool = False, guess: bool = False) -> None:
         """With `in_memory`, the caller holds objects from these modules, so none is loaded again."""
-        super().__init__(self._source, pins.recorded)
+        super().__init__(self._source, pins.recorded, guess=guess)
         self._in_memory = in_memory
 
     def _source(self, path: Path) -> bytes:
@@ -146,7 +175,7 @@ class Code(Closure):
             self.add_file(file.stem.replace(".", "_"), file, [])
             return file
         if file:
-            pins.recorded[top] = module_in(root_of(name, file), top) or file
+            pins.record(top, module_in(root_of(name, file), top) or file)
             folders = [root_of(name, file)]
         elif top not in pins.recorded and (top not in sys.modules or _is_ours(sys.modules[top])):
             folders = [*pins.folders, Path.cwd()]
@@ -173,14 +202,18 @@ def forget_loaded() -> None:
         del sys.modules[name]
 
 
-def activate(modules: Modules, sources: dict[Path, bytes]) -> None:
-    """Make imports give these modules, in place of any others of the same name that were loaded before."""
+def activate(modules: Modules, sources: dict[Path, bytes], *, guess: bool = False) -> None:
+    """Make imports give these modules, in place of any others of the same name that were loaded before.
+
+    A `guess` does not replace a module that the user's own program has imported.
+    """
     pins.sources.update(sources)
     pins.modules.update(modules)
     if pins not in sys.meta_path:
         sys.meta_path.insert(0, pins)
     for name, place in modules.items():
-        if module := sys.modules.get(name):
+        module = sys.modules.get(name)
+        if module and (not guess or _is_ours(module) or name.partition(".")[0] in pins.recorded):
             loader = _loaded_here(module)
             if location(module) != place or (loader and loader.source != sources[place]):
                 forget_loaded()
@@ -195,7 +228,7 @@ def load_object(path: str, file: Path | None = None) -> Any:
         raise InputError(f"{path!r} should be an import path, module:name")
     try:
         ours = module_name.startswith("deo_dist.")
-        module = importlib.import_module(module_name) if ours else _load(module_name, file)
+        module = importlib.import_module(module_name) if ours else load_module(module_name, file)[0]
     except InputError:
         raise
     except Exception as error:
@@ -207,14 +240,26 @@ def load_object(path: str, file: Path | None = None) -> Any:
 
 
 @pinned()
-def _load(name: str, file: Path | None) -> ModuleType:
-    if (key := ("module", name, file)) not in pins.cache:
-        script = (code := Code()).add_named(name, file and tidy(file))
-        search_in(script.parent if script else root_of(name, file) if file else Path())
+def load_module(name: str, file: Path | None) -> tuple[ModuleType, Code]:
+    """Import a module once in each command. Returns it, and all the user's code that it may run."""
+    if (key := ("module", name, file := file and tidy(file))) not in pins.cache:
+        script = (expected := Code(guess=True)).add_named(name, file)
+        place = script or expected.modules.get(top := name.partition(".")[0])
+        search_in(script.parent if script else root_of(top, place) if place else Path())
+        activate(expected.modules, expected.sources, guess=True)
+        outer, imported = pins.loading, Modules()
+        pins.loading = imported
+        try:
+            module = _from_script(script) if script else importlib.import_module(name)
+            (code := Code()).add_named(name, file)
+            for other in [other for other in imported if other in sys.modules]:
+                code.add(other, [])
+        finally:
+            pins.loading = outer
         activate(code.modules, code.sources)
-        pins.cache[key] = _from_script(script) if script else importlib.import_module(name)
-    module: ModuleType = pins.cache[key]
-    return module
+        pins.cache[key] = module, code
+    found: tuple[ModuleType, Code] = pins.cache[key]
+    return found
 
 
 class _FormerNames(MetaPathFinder, Loader):

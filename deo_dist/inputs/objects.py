@@ -30,8 +30,11 @@ class ObjectDigest:
     def _add(self, thing: Any) -> None:
         if isinstance(thing, _PLAIN):
             self._hash.update(repr(thing).encode(errors="replace") + b",")
-        elif id(thing) not in self._seen or isinstance(thing, tuple):
-            self._seen[id(thing)] = thing
+        elif id(thing) in self._seen and not isinstance(thing, tuple):
+            self._add(f"object {self._seen[id(thing)][0]}")
+        else:
+            if not isinstance(thing, tuple):
+                self._seen[id(thing)] = len(self._seen), thing  # an id stays unique while its object is kept
             for part in ("(", *self._parts(thing), ")"):
                 self._add(part)
 

@@ -3,6 +3,7 @@
 Only reads through Python's own `open` are seen, and not those of compiled libraries or other programs.
 """
 
+import importlib.util
 import logging
 import os
 import sys
@@ -17,6 +18,7 @@ from typing import Any
 
 from deo_dist.errors import InputError
 from deo_dist.inputs.imports import is_installed, tidy
+from deo_dist.inputs.loading import pins
 
 DECLARE = "list it under `files` in [simulator], and open it relative to the module's __file__"
 _MOST_WARNINGS = 3
@@ -25,6 +27,8 @@ log = logging.getLogger("deo_dist")
 
 off_limits: list[Path] = []
 """On a worker of another host: the folders in which the driver has the project."""
+written: set[Path] = set()
+"""The declared files that the simulator has opened for writing, such as a log."""
 _watch, _warned = threading.local(), set[Path]()
 
 
@@ -49,17 +53,23 @@ def _audit(event: str, arguments: tuple[Any, ...]) -> None:
     if event != "open" or not (now := getattr(_watch, "now", None)):
         return
     (name, _, flags), (roots, declared, since) = arguments, now
-    if isinstance(name, int) or flags & (os.O_WRONLY | os.O_TRUNC | os.O_APPEND):
+    if isinstance(name, int):
         return
     path = tidy(os.fsdecode(name))
-    if path in declared or path.suffix in (".py", ".pyc", ".nbi", ".nbc") or is_installed(path):
+    if flags & (os.O_WRONLY | os.O_RDWR):
+        written.update([path] if path in declared else [])
+        return
+    with suppress(ValueError):
+        path = Path(importlib.util.source_from_cache(path)) if path.suffix == ".pyc" else path
+    if path in declared or path in pins.sources or path.suffix in (".nbi", ".nbc") or is_installed(path):
         return
     with suppress(OSError):
         if not path.is_file() or path.stat().st_mtime > since:
             return
         if _is_under(path, off_limits):
             raise InputError(f"the simulator read this host's own {path}, not the driver's; {DECLARE}")
-        if _is_under(path, [*roots, Path.cwd()]) and path not in _warned and len(_warned) < _MOST_WARNINGS:
+        is_users = path.suffix == ".py" or _is_under(path, [*roots, Path.cwd()])
+        if is_users and path not in _warned and len(_warned) < _MOST_WARNINGS:
             _warned.add(path)
             log.warning(
                 "The simulator reads %s, which the study does not declare, so the run cannot tell if it "

@@ -20,3 +20,10 @@ def leaves(value: Any, path: str = "") -> Iterator[tuple[str, Any]]:
             yield from leaves(item, f"{path}.{key}" if path else str(key))
     else:
         yield path, value
+
+
+def named_files(table: Any) -> list[str]:
+    """Return the value of every key `file` in nested tables."""
+    return [
+        value for key, value in leaves(table) if key.rpartition(".")[2] == "file" and isinstance(value, str)
+    ]

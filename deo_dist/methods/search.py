@@ -116,6 +116,14 @@ class Search:
         return self.board.bound
 
     @property
+    def master_seconds(self) -> float:
+        return self.allowance.timed["master"]
+
+    @master_seconds.setter
+    def master_seconds(self, seconds: float) -> None:
+        self.allowance.time("master", seconds - self.master_seconds)
+
+    @property
     def closed(self) -> bool:
         return self.bound is not None and self.closes(self.bound)
 
@@ -269,4 +277,4 @@ class Search:
         try:
             yield
         finally:
-            self.allowance.time("master", clock() - began)
+            self.master_seconds += clock() - began

@@ -67,7 +67,7 @@ class FreshError(Note):
 
     @classmethod
     def not_reached(cls) -> "FreshError":
-        return cls.of("the run ended first. To test the design on fresh replicates, run `deo validate`")
+        return cls("The run ended before the design was tested on fresh replicates. Run `deo validate`.")
 
 
 class Reconstruction(Note):

@@ -18,7 +18,7 @@ from filelock import FileLock, Timeout
 from deo_dist.errors import DeoError, InputError, InUseError
 from deo_dist.inputs.bundle import digest, mirrored
 from deo_dist.inputs.loading import pinned, pins
-from deo_dist.inputs.tables import leaves, transformed
+from deo_dist.inputs.tables import named_files, transformed
 from deo_dist.runs.identity import Inputs, array_file, hashed
 from deo_dist.runs.storage import JsonLines, read_json, write_file, write_json, writing
 from deo_dist.runs.stored_code import CODE, Locator, find, record
@@ -100,9 +100,7 @@ class RunFolder:
             stored = _storable(anchored(table, Path()), path)
             write_file(path / name, tomli_w.dumps(stored))
             recorded = record(inputs, path, with_data="parent" not in info)
-            arrays = {
-                file for key, file in leaves(stored) if key.endswith(".file") and not Path(file).is_absolute()
-            }
+            arrays = {file for file in named_files(stored) if file.startswith("times-")}
             recorded["sha256"] |= {file: digest(path / file) for file in (*sorted(arrays), name)}
             roots = [root for bundle in inputs.bundles for root in bundle.roots]
             facts = {
@@ -151,7 +149,7 @@ class RunFolder:
                 self._amend({"continued_by": others | {source: version}})
 
     def _amend(self, facts: dict[str, Any]) -> None:
-        """These facts bear on the result, so the run no longer has the identity of one without them."""
+        """Add facts to run.json. They bear on the result, so they also change the run's identity."""
         self.info |= facts | (
             {"identity": hashed([self.info["identity"], facts])} if "identity" in self.info else {}
         )
@@ -296,19 +294,6 @@ class RunFolder:
         for folder in (self.path / "runs", self.path):
             with suppress(OSError):  # it holds something of the user's
                 folder.rmdir()
-
-    def forget_results(self) -> None:
-        """Delete everything that has been simulated in the folder, so that a resume begins again."""
-        for folder in ("runs", "looks"):
-            shutil.rmtree(self.path / folder, ignore_errors=True)
-        for file in (
-            "journal.jsonl",
-            "progress.jsonl",
-            "result.json",
-            "certificate.json",
-            "confirmation.json",
-        ):
-            (self.path / file).unlink(missing_ok=True)
 
     def result(self) -> dict[str, Any] | None:
         path = self.path / "result.json"

@@ -4,16 +4,15 @@ import hashlib
 import io
 import json
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from deo_dist.errors import InputError
-from deo_dist.inputs.bundle import CHANGED, Bundle, data_bundle, files_in, method_bundle
+from deo_dist.inputs.bundle import Bundle, data_bundle, files_in, method_bundle
 from deo_dist.inputs.imports import tidy
-from deo_dist.inputs.tables import leaves, transformed
+from deo_dist.inputs.tables import leaves, named_files, transformed
 from deo_dist.numerics.arrays import Array
 from deo_dist.runtime.provenance import this_release
 from deo_dist.study.simulator import by_import_path, simulator_bundle
@@ -33,11 +32,6 @@ def array_file(array: Array) -> tuple[bytes, str]:
     return content.getvalue(), hashlib.sha256(content.getvalue()).hexdigest()
 
 
-def data_of(study: dict[str, Any]) -> Bundle:
-    """Return the data files that a study's built-in model reads."""
-    return data_bundle(value for key, value in leaves(study | {"simulator": {}}) if key.endswith(".file"))
-
-
 @dataclass(frozen=True)
 class Inputs:
     simulators: Sequence[Bundle]
@@ -48,17 +42,11 @@ class Inputs:
 
     @classmethod
     def of(cls, study: dict[str, Any], settings: Mapping[str, Any]) -> "Inputs":
-        simulator, data = simulator_bundle(study.get("simulator", {})), data_of(study)
-        named = (
-            value
-            for key, value in leaves(dict(settings.get("options", {})), "options")
-            if key.endswith(".file")
-        )
-        read = data_bundle(
-            file
-            for file in named
-            if isinstance(file, str) and Path(file).is_absolute() and Path(file).is_file()
-        )
+        simulator = simulator_bundle(study.get("simulator", {}))
+        data = data_bundle(named_files(study | {"simulator": {}}))
+        data = replace(data, isolated=bool(data.data))
+        options = map(Path, named_files(dict(settings.get("options", {}))))
+        read = data_bundle(str(file) for file in options if file.is_absolute() and file.is_file())
         method, digests = method_bundle(settings.get("method", "")), data.data | read.data | simulator.digests
 
         def content(name: str) -> Any:
@@ -108,8 +96,3 @@ class Inputs:
     @property
     def bundles(self) -> list[Bundle]:
         return [*self.simulators, *self.methods, *self.data]
-
-    def require_unchanged(self) -> None:
-        for bundle in self.bundles:
-            if file := bundle.changed():
-                raise InputError(f"{file} {CHANGED}")

@@ -9,7 +9,7 @@ from typing import Any
 from deo_dist.errors import InputError, MissingInputError
 from deo_dist.inputs.bundle import CHANGED, digest, mirrored
 from deo_dist.inputs.imports import module_in
-from deo_dist.inputs.loading import is_forbidden, pins, search_in
+from deo_dist.inputs.loading import is_forbidden, pins, read, search_in
 from deo_dist.runs.identity import Inputs
 from deo_dist.runs.storage import write_file, writing
 
@@ -36,6 +36,7 @@ def record(inputs: Inputs, folder: Path, *, with_data: bool) -> dict[str, Any]:
         "code": {str(file): depth for bundle in own for file, depth in bundle.depths.items()},
         "declared": sorted({str(file) for bundle in own for file in bundle.data}),
         "method_only": sorted(str(file) for file in holders if file not in simulated),
+        "listing": sorted({name for bundle in inputs.simulators for name in bundle.listing()}),
         "objects": objects_of(inputs),
         "stored": stored,
         "cwd": str(Path.cwd()),
@@ -61,10 +62,19 @@ def require_recorded(inputs: Inputs, infos: Iterable[dict[str, Any]], *, files: 
     infos = list(infos)
     if not all("objects" in info for info in infos):  # releases before format 3 recorded less
         return
+    listed = {name for bundle in inputs.simulators for name in bundle.listing()}
+    recorded = {name for info in infos for name in info["listing"]}
+    for name in sorted(listed ^ recorded) if files else ():
+        change, remedy = ("added to", "remove") if name in listed else ("removed from", "restore")
+        raise InputError(
+            f"{name} was {change} the simulator's files after the run began; {remedy} it, or start a new run"
+        )
     known = {(Path(file).name, value) for info in infos for file, value in info["sha256"].items()}
     for file, value in (pair for bundle in inputs.bundles if files for pair in bundle.digests.items()):
         if (file.name, value) not in known:
-            raise InputError(f"{file} is new or {CHANGED}")
+            raise InputError(
+                f"{file} is not a file that the run began with; restore the project, or start a new run"
+            )
     for name, values in objects_of(inputs).items():
         before = {value for info in infos for value in info["objects"].get(name, ())}
         if before - set(values) and set(values) - before:
@@ -125,7 +135,7 @@ class Locator:
         for file in (file for file in code if file in found):
             search_in(root := found[file].parents[code[file]])
             top = found[file].relative_to(root).parts[0].partition(".")[0]
-            pins.recorded.setdefault(top, module_in(root, top) or found[file])
+            pins.record(top, module_in(root, top) or found[file])
         return found
 
     def _one(self, file: str, *, is_code: bool) -> Path:
@@ -168,5 +178,7 @@ class Locator:
         return next((place for place in places if place.is_file() and not is_forbidden(place)), None)
 
     def _missing(self, file: str, hint: str) -> Path:
+        if is_forbidden(Path(file)) and Path(file).is_file():
+            read(Path(file))  # this raises the error that explains why
         usual = f"; put it in {self._folder}, or in a folder above that"
         raise MissingInputError(f"cannot find {file}, which the run reads{hint or usual}")

@@ -19,7 +19,7 @@ from deo_dist.runtime.host import clock, processor_seconds
 from deo_dist.runtime.nodes import this_node
 from deo_dist.runtime.output import Capture, echo
 from deo_dist.runtime.shipping import Shipment, actor_maker
-from deo_dist.runtime.supervisor import MOST_PENDING, Hung, Supervisor
+from deo_dist.runtime.supervisor import MOST_PENDING, HostLost, Hung, Supervisor
 from deo_dist.runtime.tasks import Pool, Reply, Task, label, perform, prepare, task_timeout, with_host
 
 _SETTLING = 60  # seconds for which a need must have lasted, or lapsed, to be worth a node
@@ -120,7 +120,8 @@ class _Simulating:
             raise DeoError(
                 f"the simulation of {label(self._model, job)} failed {self.attempts} times: {reason}"
             )
-        log.warning("Repeating a simulation elsewhere: %s.", reason)
+        if not isinstance(reason, HostLost):
+            log.warning("Repeating a simulation elsewhere: %s.", reason)
 
 
 class ActorPool(Pool):

@@ -90,7 +90,7 @@ class Ledger:
     def aside(self, grace: float | None = None) -> "Ledger":
         """Return a ledger for work that is not counted here, but must end by the same deadline.
 
-        With `grace`, that work has so many more seconds, even if the deadline has passed.
+        With `grace`, that work has `grace` more seconds, even if the deadline has passed.
         """
         seconds = self.remaining if grace is None else max(self.remaining, 0) + grace
         return Ledger(Amount(seconds, math.inf, math.inf), self.interrupted)

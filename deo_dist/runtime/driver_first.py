@@ -16,7 +16,7 @@ from deo_dist.runtime.local import InProcess
 from deo_dist.runtime.tasks import Pool, Reply, Task
 
 ALONE_SECONDS = 3.0
-"""Of waiting for its own tasks, after which the driver starts Ray. That takes a few seconds more."""
+"""How long the driver simulates alone before it starts Ray. That takes a few seconds more."""
 _SHARED_POLL = 0.005  # seconds of waiting for each pool, while both have tasks
 
 OpenActors = Callable[[Callable[[], None]], AbstractContextManager[Pool]]

@@ -37,7 +37,10 @@ class Checked:
                 f"the host {platform.node()} has {own}, and the driver has {in_words(drivers)}; "
                 "install the same on every node"
             )
-        self._actor = getattr(importlib.import_module(module), name)(*arguments)
+        try:
+            self._actor = getattr(importlib.import_module(module), name)(*arguments)
+        except Exception as error:
+            raise RuntimeError(f"on the host {platform.node()}: {type(error).__name__}: {error}") from None
 
     def call(self, method: str, *arguments: Any) -> Any:
         return getattr(self._actor, method)(*arguments)

@@ -5,7 +5,7 @@ sources of all the modules, for imports inside functions, and the declared files
 copy of the driver's folders, and the paths in the pickle are moved into that copy.
 
 A simulator without `files` may read undeclared files, as in earlier releases. On the driver's own machine it
-therefore stays in the project's folders, and only the files that its `arguments` name are copies.
+therefore stays in the project's folders, and stops if a declared file changes there.
 """
 
 import hashlib
@@ -106,14 +106,12 @@ class Shipment:
         pins.clear()
         at_home = self._machine == _machine(self._cwd)
         whole = bool(self._roots) and (self._isolated or not at_home)
-        copy = self._write_copy() if whole or self._declared else Path()
+        copy = self._write_copy() if whole else Path()
 
         def move(value: Any) -> Any:
             path = Path(value)
             forms = [form for form in self._roots if path.is_relative_to(form)]
-            if not forms or is_installed(path) or (copy.parts and path.is_relative_to(copy)):
-                return value
-            if not (whole or any(map(path.is_relative_to, self._declared))):
+            if not (whole and forms) or is_installed(path) or path.is_relative_to(copy):
                 return value
             moved = mirrored(copy, self._roots[forms[0]]) / path.relative_to(forms[0])
             return moved if isinstance(value, Path) else str(moved) + os.sep * value.endswith(os.sep)
@@ -132,10 +130,15 @@ class Shipment:
             bundle.activate()
             for root in bundle.roots:
                 search_in(root)
+            for name, place in bundle.modules.items():
+                pins.record(name, place)
         return unpickled(self._thing)
 
     def _write_copy(self) -> Path:
-        """The actors of a node share one copy, which Ray keeps with the files of its session."""
+        """Write the files, and return their folder.
+
+        The actors of a node share one copy, which Ray keeps with the files of its session.
+        """
         name = hashlib.sha256(repr(sorted(self._digests.items())).encode()).hexdigest()[:16]
         node: Any = ray._private.worker._global_node
         copy = Path(node.get_session_dir_path(), "deo", name)

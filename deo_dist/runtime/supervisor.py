@@ -179,13 +179,12 @@ class Supervisor(Generic[Job]):
             return
         except RayError as error:
             if getattr(error, "actor_init_failed", False):
-                raise DeoError(f"a worker{self._on_host(actor)} could not start: {error}") from None
+                words = _last_words(error).removeprefix("RuntimeError: ")
+                raise DeoError(f"a worker could not start: {words}") from None
             self._replace(actor, f"its worker{self._on_host(actor)} died ({str(error).splitlines()[0]})")
             return
         if actor.preparing:
             if isinstance(reply, Exception):
-                if where := self._on_host(actor):
-                    reply.args = (f"{reply} (reported by a worker{where})",)
                 raise reply
             actor.preparing, actor.node = None, reply
             self._lost_preparing.clear()

@@ -63,6 +63,7 @@ def perform(model: Model, task: Task) -> Reply:
     try:
         for replicate in task.replicates:
             answers.append(task.request.run(model, designs, replicate))
+        model.bundle.require_unchanged()  # before any result that rests on an edited file reaches a journal
     except InputError as error:
         return Reply(None, 0.0, InputError(with_host(error)))
     except SimulationError as error:  # from inside a subtask

@@ -1,11 +1,13 @@
-"""Continuing a run from its folder, be it a solve or a child of a frontier, benchmark or `--confidence`."""
+"""Whether a stored run needs more work, and what is left of its limits."""
 
 import math
 from dataclasses import dataclass
 from typing import Any
 
+from deo_dist.models.notes import FreshError
 from deo_dist.runs.folder import RunFolder
 from deo_dist.runs.result import Result
+from deo_dist.runs.storage import write_json
 from deo_dist.runtime.budget import Amount, Reason
 from deo_dist.solving.history import spent
 from deo_dist.solving.settings import Settings
@@ -22,6 +24,11 @@ def is_over(stored: dict[str, Any] | None) -> bool:
     return bool(stored and not stored.get("error") and stored.get("stopped") != Reason.INTERRUPTED)
 
 
+def is_complete(stored: dict[str, Any] | None) -> bool:
+    """Whether the search is over, and its design has also had its fresh replicates."""
+    return is_over(stored) and FreshError.kind not in (stored or {}).get("note_kinds", [])
+
+
 def spent_in(folder: RunFolder) -> Amount:
     return spent(folder.journal.read(), folder.progress.read())
 
@@ -32,12 +39,9 @@ def total_limits(settings: Settings, folder: RunFolder) -> Amount:
     return Amount(*(math.inf if limit is None else limit for limit in raised)) if raised else settings.limits
 
 
-def allow(settings: Settings, folder: RunFolder, more: Amount | None) -> bool:
-    """Give a run `more` work, or its first limits again if it has used them up. Returns whether it did."""
-    stored, used = folder.result(), spent_in(folder)
-    if stored and not stored.get("stopped"):
-        return False
-    if not (more or is_over(stored) or (stored and (total_limits(settings, folder) - used).exhausted)):
-        return False
-    folder.raise_limits(used + (more or settings.limits))
-    return True
+def allow(folder: RunFolder, more: Amount | None) -> None:
+    """Let a run do `more` new work, unless its search has finished."""
+    if more and (not is_over(stored := folder.result() or {}) or stored.get("stopped")):
+        folder.raise_limits(spent_in(folder) + more)
+        if is_over(stored):  # from here on, the folder shows that the run is unfinished
+            write_json(folder.path / "result.json", stored | {"stopped": Reason.INTERRUPTED})

@@ -8,18 +8,15 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 
-from deo_dist.errors import InputError
 from deo_dist.methods.deo.method import Deo
 from deo_dist.models.notes import FreshError
 from deo_dist.runs.folder import FORMAT, RunFolder
-from deo_dist.runs.identity import data_of
 from deo_dist.runs.result import Result
 from deo_dist.runs.storage import write_json
 from deo_dist.runs.tracking import Tracker, mlflow_state
 from deo_dist.runtime.budget import Amount, Ledger, Reason, Stop
-from deo_dist.runtime.local import InProcess
 from deo_dist.runtime.tasks import Pool
-from deo_dist.solving.children import Solved, is_over, spent_in, total_limits
+from deo_dist.solving.children import Solved, is_complete, spent_in, total_limits
 from deo_dist.solving.confidence.confirm import Confirming
 from deo_dist.solving.confidence.work import Work
 from deo_dist.solving.history import Watch, spent
@@ -78,14 +75,8 @@ def execute(
                 raise
         context.warm_up()
         folder.note_release()
-        # These files are read again during the run, and from the originals.
-        reread = [spec.problem.model.bundle] if isinstance(context.pool, InProcess) else []
-        reread += [data_of(spec.problem.study.table())] if spec.settings.confidence else []
         run = _begin(spec, folder, context, hints, limits)
         result = run.solve(spec.method)
-        if changed := next(filter(None, (bundle.changed() for bundle in reread)), None):
-            folder.forget_results()
-            raise InputError(f"{changed} changed during the run, so its results were discarded; run it again")
         result.notes += _release_notes(folder)
         hints.on_answers(run.answers)
         if hints.assessed and result.stopped != Reason.INTERRUPTED and not context.ledger.interrupted():
@@ -127,9 +118,7 @@ def _release_notes(folder: RunFolder) -> list[str]:
     if "continued_by" not in folder.info:
         return []
     first = folder.info["versions"]["deo-dist"]
-    return [
-        f"This run was begun by another version of deo-dist ({first}), and builds on that one's simulations."
-    ]
+    return [f"Another version of deo-dist ({first}) began this run, and its simulations were reused."]
 
 
 def _save(folder: RunFolder, result: Result, run: Run | Confirming) -> None:
@@ -152,11 +141,9 @@ def solve_child(
     context: Context,
     hints: Hints,
     limits: Amount | None = None,
-    *,
-    again: bool = False,
 ) -> Solved:
-    """Execute a child run, unless it is over and not wanted `again`. Raises `Stop` if the user interrupts."""
-    if (stored := folder.result()) and is_over(stored) and not again:
+    """Execute a child run, unless it is complete. Raises `Stop` if the user interrupts."""
+    if (stored := folder.result()) and is_complete(stored):
         result = Result.from_dict(stored | {"run_dir": folder.shown})
         context.ledger.count(reused=result.simulations + result.reused)
     else:

@@ -17,7 +17,7 @@ from deo_dist.runs.result import Result
 from deo_dist.runs.storage import read_json
 from deo_dist.runtime.budget import Amount, Reason, Stop
 from deo_dist.runtime.evaluator import Evaluator
-from deo_dist.solving.children import Solved, allow, is_over
+from deo_dist.solving.children import Solved, allow, is_complete
 from deo_dist.solving.execute import context_of, solve_child
 from deo_dist.solving.history import Watch
 from deo_dist.solving.run import Hints
@@ -145,13 +145,13 @@ def frontier_in(
                     k: v for k, v in posed.problem.study.table().items() if k in ("constraint", "objective")
                 }
                 folder = current.folder.open_nested(number, f"{varied} {target:g}", spec.recorded(), goals)
-                again = allow(spec.settings, folder, more)
-                if is_over(folder.result()) and not again:
+                allow(folder, more)
+                if is_complete(folder.result()):
                     hints.known |= Evaluator(
                         posed.problem, context.pool, earlier=folder.journal.read()
                     ).outcomes
                 hints.proven = _cuts_from(solved, posed.problem) if solved else None
-                solved = solve_child(posed, folder, context, hints, again=again)
+                solved = solve_child(posed, folder, context, hints)
                 result = solved.result
                 hints.start = problem.design_of(result.design) if result.design else hints.start
                 stopped, searched = stopped or result.stopped, searched + result.seconds["search"]

@@ -13,6 +13,7 @@ import numpy as np
 from deo_dist.data.profile import Days, Profile
 from deo_dist.data.settings import Data
 from deo_dist.errors import InputError
+from deo_dist.inputs.loading import pins
 from deo_dist.numerics.arrays import Floats
 from deo_dist.study.schema import Sample, Study
 from deo_dist.study.times import Distribution, Time
@@ -110,7 +111,11 @@ def source(name: str, time: Time, study: Study, *, shared: bool = False, arrival
     from deo_dist.data.reader import read_times
 
     try:
-        reading = read_times(time, study.time_unit, arrivals=arrivals)
+        # A command reads a file once, so all its samples have the same data even if the file is edited.
+        cache = pins.cache if pins.users else {}
+        if (key := ("times", time.model_dump_json(), study.time_unit, arrivals)) not in cache:
+            cache[key] = read_times(time, study.time_unit, arrivals=arrivals)
+        reading = cache[key]
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
     times = reading.times

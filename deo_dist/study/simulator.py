@@ -11,7 +11,7 @@ from pydantic import Field, field_validator, model_validator
 from deo_dist.errors import suggest
 from deo_dist.inputs.bundle import UNNAMED, Bundle, bundle_of, import_path
 from deo_dist.inputs.section import Name, NonNegative, Number, Positive, Real, Section, Whole
-from deo_dist.inputs.tables import leaves
+from deo_dist.inputs.tables import named_files
 from deo_dist.study.parts import WIDEST_RANGE
 
 _REACH = 4  # times the start: how far methods look first, towards an infinite end
@@ -164,8 +164,7 @@ def simulator_bundle(table: dict[str, Any]) -> Bundle:
     functions = [
         (table[key], module_file(table[key], table)) for key in ("function", "gradient") if table.get(key)
     ]
-    arguments = leaves(table.get("arguments") or {}, "arguments")
-    named = [value for key, value in arguments if key.endswith(".file") and isinstance(value, str)]
+    named = named_files(table.get("arguments"))
     return bundle_of(
         functions, [*named, *(table.get("files") or ())], isolated=table.get("files") is not None
     )

@@ -137,7 +137,7 @@ def test_the_background_master_merges_cuts_as_they_arrive():
             master.merge([design for design, each in zip(designs, costs, strict=True) if each == cost])
             until(lambda cost=cost: master.merge([]) or (search.bound or 0) > cost)
             assert search.bound == search.certificate.bound == cost + 1
-    assert search.allowance.timed["master"] > 0
+    assert search.master_seconds > 0
 
 
 @pytest.mark.parametrize(

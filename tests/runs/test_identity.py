@@ -59,9 +59,9 @@ def test_a_changed_input_is_refused_by_name(name, monkeypatch):
     deo.bench("trial.toml", out="many", **QUIETLY)
     add_one(name) if Path(name).exists() else Path(name).write_text("1")
     for run in ("one", "many"):
-        with pytest.raises(deo.InputError, match=f"{name} .*has changed"):
+        with pytest.raises(deo.InputError, match=f"{name} (has changed|was added)"):
             deo.resume(run, **QUIETLY)
-    with pytest.raises(deo.InputError, match=f"{name} .*has changed"):
+    with pytest.raises(deo.InputError, match=f"{name} (has changed|was added)"):
         deo.bench("trial.toml", extend="many", methods=["random"], **QUIETLY)
     assert deo.verify("many/runs/0001", workers=0).valid == (name == "strides.py")
 
@@ -122,11 +122,64 @@ def test_a_benchmark_keeps_to_the_code_that_it_began_with():
     assert runs["design"].to_list() == [str(BEST)] * 3
 
 
-def test_data_that_changes_under_a_run_in_the_driver_ends_it():
+def test_data_that_changes_under_a_run_stops_it_and_reaches_no_journal():
     project = write_project()
-    with pytest.raises(deo.InputError, match=r"extra\.txt changed during the run"):
+    with pytest.raises(deo.InputError, match=r"extra\.txt has changed"):
         best_order(project / "study.toml", out="run", progress=lambda now: add_one(project / "extra.txt"))
-    assert not Path("run/journal.jsonl").exists()
+    write_project()
+    assert deo.resume("run", **QUIETLY).design == {"order": BEST} and deo.verify("run", workers=0).valid
+
+
+def test_a_file_that_leaves_a_declared_folder_is_refused(monkeypatch):
+    monkeypatch.chdir(write_project(**{"tables/south.txt": "1"}))
+    deo.solve("study.toml", max_simulations=2, out="run", **QUIETLY)
+    Path("tables/south.txt").rename("south.txt")
+    with pytest.raises(deo.InputError, match=r"south\.txt was removed"):
+        deo.resume("run", **QUIETLY)
+
+
+def script_project(source):
+    """The best order is 30 with the module in lib/, and 26 with the one beside the script."""
+    study = 'simulator.function = "stock:loss"\ndecisions.order.max = 40\nobjective.minimize = "loss"'
+    start = "import sys, pathlib\nLIB = str(pathlib.Path(__file__).parent.parent / 'lib')\n"
+    files = {"app/study.toml": study, "app/stock.py": start + source}
+    return (
+        write_project(**files, **{"lib/level.py": "K = 30\n", "app/level.py": "K = 26\n"}) / "app/study.toml"
+    )
+
+
+@pytest.mark.parametrize("workers", [0, 1])
+def test_a_simulators_own_sys_path_decides_what_it_imports(workers):
+    study = script_project(
+        "sys.path.insert(0, LIB)\nimport level\n"
+        "def loss(design, seed):\n    return {'loss': abs(design['order'] - level.K)}"
+    )
+    found = command("solve", study, "--workers", workers, "--no-track", "--out", "run", "--json").json
+    assert found["design"] == {"order": 30} and Path("run/code/lib/level.py").exists()
+    assert command("verify", "run", "--workers", 0, "--stored-code", "--json").json["valid"]
+
+
+def test_code_that_no_import_names_is_pointed_out():
+    study = script_project(
+        "import runpy\ndef loss(design, seed):\n"
+        "    return {'loss': abs(design['order'] - runpy.run_path(LIB + '/level.py')['K'])}"
+    )
+    assert (
+        "level.py, which the study does not declare"
+        in command("solve", study, "--workers", 0, "--no-track").stderr
+    )
+
+
+def test_a_simulator_may_write_the_file_that_its_arguments_name():
+    def loss(design, seed, file):
+        with Path(file).open("a") as log:
+            log.write("x")
+        return {"loss": abs(design["n"] - 2)}
+
+    Path("calls.log").touch()
+    simulator = {"function": loss, "arguments": {"file": "calls.log"}}
+    study = deo.Study(simulator=simulator, decisions={"n": {"max": 3}}, objective={"minimize": "loss"})
+    assert deo.solve(study, **QUIETLY).design == {"n": 2} and Path("calls.log").read_text()
 
 
 def test_an_undeclared_file_is_pointed_out(caplog):
@@ -171,7 +224,7 @@ def test_runs_of_different_releases_are_pointed_out():
         stored["fingerprints"]["deo_dist"] = "0" * 64
         Path(run, "run.json").write_text(json.dumps(stored))
     assert "different versions of deo-dist" in str(deo.resume("many", **QUIETLY).notes)
-    assert "begun by another version" in str(deo.resume("one", **QUIETLY).notes)
+    assert "Another version of deo-dist" in str(deo.resume("one", **QUIETLY).notes)
 
 
 def test_the_version():

@@ -61,9 +61,11 @@ def test_a_benchmarks_confidence_run_continues_from_its_journals():
 
 
 def test_a_resumed_frontier_point_gets_only_what_is_left_of_its_limit():
-    keys = {"study": study(), "targets": [3.1], "method": "enumeration", "max_simulations": 40}
-    _, resumed = interrupted(deo.frontier, 0.5, **keys)
-    assert resumed.points[0]["simulations"] == 40 and resumed.reused > 0
+    keys = {"study": study(), "targets": [3.1, 3.0], "method": "enumeration", "max_simulations": 30}
+    whole, resumed = interrupted(deo.frontier, 0.7, **keys)
+    assert [point["simulations"] for point in resumed.points] == [
+        point["simulations"] for point in whole.points
+    ] and resumed.reused > 0
 
 
 def test_a_frontier_keeps_its_workers_and_the_studys_budget():

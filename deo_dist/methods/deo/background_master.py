@@ -64,4 +64,4 @@ class BackgroundMaster:
     def close(self) -> None:
         self._closing = True
         self._thread.shutdown()
-        self._search.allowance.time("master", self._spent)
+        self._search.master_seconds += self._spent

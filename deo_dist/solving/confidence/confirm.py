@@ -32,8 +32,8 @@ from deo_dist.solving.settings import Settings
 from deo_dist.solving.trial import MEETS, MISSES
 from deo_dist.study.idle_keys import idle_keys
 
-_FIRST_SHARE, _FIRST_SHARE_ALONE = 0.25, 0.7
-"""Of the limits, for the study's own sample; and if there is neither a target to test nor a quick bound."""
+_FIRST_SHARE = 0.25  # the share of the limits that the search on the study's own sample may use
+_FIRST_SHARE_ALONE = 0.7  # the same, if there is neither a target to test nor a quick bound
 _FOR_LOOKS = 0.97  # of the time; the rest is for the design's tables
 
 
