@@ -29,6 +29,14 @@ def tidy(path: str | Path) -> Path:
     )
 
 
+def current_folder() -> Path:
+    """Return the current folder, even if it has been replaced, as Ray may do with that of a job."""
+    try:
+        return Path.cwd()
+    except FileNotFoundError:
+        return Path(os.environ.get("PWD", os.sep))
+
+
 @lru_cache(4096)
 def is_installed(path: Path) -> bool:
     """Whether a file belongs to Python, to an installed package or to deo-dist, and not to the user."""

@@ -23,6 +23,7 @@ from deo_dist.errors import InputError, MissingInputError, suggest
 from deo_dist.inputs.imports import (
     Closure,
     Modules,
+    current_folder,
     is_installed,
     location,
     module_in,
@@ -178,7 +179,7 @@ class Code(Closure):
             pins.record(top, module_in(root_of(name, file), top) or file)
             folders = [root_of(name, file)]
         elif top not in pins.recorded and (top not in sys.modules or _is_ours(sys.modules[top])):
-            folders = [*pins.folders, Path.cwd()]
+            folders = [*pins.folders, current_folder()]
         self.add(name, folders)
         return None
 

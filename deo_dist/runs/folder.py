@@ -91,6 +91,7 @@ class RunFolder:
                 "certificate.json",
                 "journal.jsonl",
                 "progress.jsonl",
+                "packages.txt",
                 *[CODE] * has_code,
             ):
                 if (path / taken).exists():
@@ -99,6 +100,7 @@ class RunFolder:
                     )
             stored = _storable(anchored(table, Path()), path)
             write_file(path / name, tomli_w.dumps(stored))
+            write_file(path / "packages.txt", "".join(f"{k}=={v}\n" for k, v in packages().items()))
             recorded = record(inputs, path, with_data="parent" not in info)
             arrays = {file for file in named_files(stored) if file.startswith("times-")}
             recorded["sha256"] |= {file: digest(path / file) for file in (*sorted(arrays), name)}
@@ -112,7 +114,6 @@ class RunFolder:
                 "identity": inputs.identity(command),
                 "fingerprints": inputs.fingerprints(),
                 "versions": versions(),
-                "packages": packages(),
                 "git": next(
                     filter(None, map(git_commit, [*roots, (source or Path("study")).absolute().parent])), None
                 ),
@@ -283,7 +284,7 @@ class RunFolder:
         """Take back a folder in which nothing was found, so that its name can be used again."""
         if any(path.stat().st_size for path in self.path.glob("**/journal.jsonl")) or self.result():
             return
-        made = ["run.json", self._table_file.name, "journal.jsonl", "progress.jsonl", ".lock"]
+        made = ["run.json", self._table_file.name, "journal.jsonl", "progress.jsonl", "packages.txt", ".lock"]
         with suppress(OSError):
             for child in self.path.glob("runs/*/run.json"):
                 RunFolder(child.parent).discard()

@@ -8,7 +8,7 @@ from typing import Any
 
 from deo_dist.errors import InputError, MissingInputError
 from deo_dist.inputs.bundle import CHANGED, digest, mirrored
-from deo_dist.inputs.imports import module_in
+from deo_dist.inputs.imports import current_folder, module_in
 from deo_dist.inputs.loading import is_forbidden, pins, read, search_in
 from deo_dist.runs.identity import Inputs
 from deo_dist.runs.storage import write_file, writing
@@ -39,7 +39,7 @@ def record(inputs: Inputs, folder: Path, *, with_data: bool) -> dict[str, Any]:
         "listing": sorted({name for bundle in inputs.simulators for name in bundle.listing()}),
         "objects": objects_of(inputs),
         "stored": stored,
-        "cwd": str(Path.cwd()),
+        "cwd": str(current_folder()),
     }
 
 
@@ -86,7 +86,7 @@ def _places(recorded: Path, folder: Path) -> Iterator[Path]:
     yield folder / recorded
     if recorded.is_absolute():
         folder = folder.resolve()
-        for base in dict.fromkeys([folder, *folder.parents, Path.cwd()]):
+        for base in dict.fromkeys([folder, *folder.parents, current_folder()]):
             for start in range(1, len(recorded.parts)):
                 yield base.joinpath(*recorded.parts[start:])
 

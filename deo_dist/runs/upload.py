@@ -119,9 +119,8 @@ class Uploader:
                 self._client.log_artifact(run, str(file))
         for each in [] if folder.info.get("parent") else [folder, *folder.extensions()]:
             inside = each.path.relative_to(folder.path)
-            self._client.log_artifact(
-                run, str(each.path / "run.json"), inside.as_posix() if inside.parts else None
-            )
+            if (packages := each.path / "packages.txt").exists():
+                self._client.log_artifact(run, str(packages), inside.as_posix() if inside.parts else None)
             if each.info.get("stored") and (each.path / CODE).is_dir():
                 self._client.log_artifacts(run, str(each.path / CODE), (inside / CODE).as_posix())
 
@@ -178,7 +177,8 @@ class Uploader:
         """The folder's MLflow run, made if need be."""
         info = folder.info
         tags = {"deo.id": info["id"], "deo.command": info["command"]}
-        tags |= {"mlflow.source.git.commit": info["git"]["commit"]} if info.get("git") else {}
+        if git := info.get("git"):
+            tags |= {"mlflow.source.git.commit": git["commit"], "deo.git_dirty": str(git["dirty"])}
         if info["id"] in self._runs:
             return self._runs[info["id"]]
         if info.get("parent"):

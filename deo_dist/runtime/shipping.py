@@ -27,7 +27,7 @@ from ray import cloudpickle
 from deo_dist.errors import DeoError, InputError
 from deo_dist.inputs import reads
 from deo_dist.inputs.bundle import Bundle, digest, mirrored
-from deo_dist.inputs.imports import is_installed
+from deo_dist.inputs.imports import current_folder, is_installed
 from deo_dist.inputs.loading import pins, search_in
 from deo_dist.runtime import release, tasks
 from deo_dist.runtime.provenance import this_release
@@ -52,7 +52,11 @@ class Shipment:
     """An object on its way to a worker, with the user's code and files that it needs."""
 
     def __init__(self, thing: Any, bundles: Sequence[Bundle]) -> None:
-        self._cwd, self._machine, self._off_limits = Path.cwd(), _machine(Path.cwd()), reads.off_limits
+        self._cwd, self._machine, self._off_limits = (
+            current_folder(),
+            _machine(current_folder()),
+            reads.off_limits,
+        )
         roots = [root for bundle in bundles for root in bundle.roots]
         roots += [self._cwd] if any(bundle != Bundle() for bundle in bundles) else []
         self._roots = {form: root for root in roots for form in (root.resolve(), root)}

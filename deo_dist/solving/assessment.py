@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from deo_dist.errors import DeoError
+from deo_dist.errors import DeoError, SimulationError
 from deo_dist.models.base import Description
 from deo_dist.models.decisions import Design
 from deo_dist.models.notes import FreshError
@@ -46,9 +46,11 @@ def assess(result: Result, search: Evaluator, ledger: Ledger, best: Outcome | No
     """Complete `result`, as far as the time allows. `search` holds the outcomes so far."""
     problem, pool = search.problem, search.pool
     result.notes += cautions(problem, best) if best else []
+    described = False
     try:
         if best or (result.status == "infeasible" and not problem.rules):
             attach(result, describe(problem, pool, ledger, best.design if best else problem.top))
+        described = True
         known = Evaluator(problem, pool, ledger.aside(), known=list(search.outcomes.values()))
         if result.status == "infeasible":
             result.notes += binding_ranges(known)
@@ -65,7 +67,12 @@ def assess(result: Result, search: Evaluator, ledger: Ledger, best: Outcome | No
             result.stopped = Reason.INTERRUPTED
         elif best and not result.intervals:
             result.notes.append("The time limit left no room for intervals; `deo validate` gives them.")
-    except DeoError as error:  # the search's result stands, but a verdict from the other replicates does not
+    except DeoError as error:
+        if (
+            isinstance(error, SimulationError) and not described
+        ):  # it failed on the sample that the proof is for
+            raise
+        # The search's result stands, but a verdict from the other fresh replicates does not.
         result.verdict, result.by_limit, result.intervals, result.interval_replicates = None, [], {}, 0
         pool.abandon()
         result.notes.append(FreshError.of(error))

@@ -44,7 +44,7 @@ def test_a_first_solve_on_ray_is_proven_and_tracked(tmp_path):
         values = [point.value for point in history]
         assert values == sorted(values)[::direction] and values[0] != values[-1] == result["cost"]
     artifacts = {artifact.path for artifact in client.list_artifacts(run.info.run_id)}
-    assert artifacts == {"study.toml", "result.json", "certificate.json"}
+    assert artifacts == {"study.toml", "result.json", "certificate.json", "packages.txt"}
 
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))

@@ -45,7 +45,7 @@ def test_factors_cases_and_formulas():
     )
     assert len(runs) == 2 * 2 * 2 * 2 * (1 + 3)
     last = runs[-1]
-    assert last.identity() == {
+    assert last.columns() == {
         "run": 64,
         "case": "stages=9, sample.jobs=20, kind=fast",
         "method": "aha-ps1",

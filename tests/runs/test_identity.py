@@ -202,12 +202,13 @@ def test_the_folder_and_mlflow_keep_the_code_the_commit_and_the_packages():
     add_one(project / "extra.txt")
     result = deo.solve(project / "study.toml", workers=0, out="run")
     assert info("run")["git"] == {"commit": commit, "dirty": True}
-    assert all(info("run")["packages"][name] == version(name) for name in ("pytest", "tomli-w", "numpy"))
+    packages = Path("run/packages.txt").read_text()
+    assert {f"{name}=={version(name)}" for name in ("pytest", "tomli-w", "numpy")} <= set(packages.split())
     client = mlflow_client()
     tags = client.get_run(result.mlflow_run_id).data.tags
     assert (tags["mlflow.source.git.commit"], tags["deo.identity"]) == (commit, info("run")["identity"])
     tracked = Path(client.download_artifacts(result.mlflow_run_id, ""))
-    assert info(tracked) == info("run") and not Path("run/code/unused.py").exists()
+    assert (tracked / "packages.txt").read_text() == packages and not Path("run/code/unused.py").exists()
     for name in (*INPUTS, "depot/model.py"):
         assert (
             (tracked / "code" / name).read_text()
