@@ -36,20 +36,35 @@ class Days:
     days: list[Floats]
     """The log's days in a row, each with its arrivals counted from midnight."""
     length: float
+    any_weekday: bool = False
+    """Whether each replicate starts on a weekday of its own, and not on the log's first."""
+
+    @property
+    def has_weekdays(self) -> bool:
+        return len(self.days) >= 14
+
+    @property
+    def relative_sizes(self) -> Floats:
+        """Each day's arrivals, less the mean of the days that it is drawn from."""
+        sizes = [np.array([len(day) for day in kind], np.float64) for kind in self._kinds]
+        return np.concatenate([each - each.mean() for each in sizes])
 
     @property
     def _kinds(self) -> list[list[Floats]]:
-        return [self.days[first::7] for first in range(7)] if len(self.days) >= 14 else [self.days]
+        return [self.days[first::7] for first in range(7)] if self.has_weekdays else [self.days]
 
     @property
     def mean_gap(self) -> float:
         return self.length / float(np.mean([np.mean([len(day) for day in kind]) for kind in self._kinds]))
 
-    def gaps(self, count: float, rng: np.random.Generator, horizon: float = np.inf) -> Floats:
-        """The first `count`, or else all up to the `horizon`. Time 0 is a midnight."""
+    def gaps(self, count: float, rng: np.random.Generator, horizon: float = np.inf, first: int = 0) -> Floats:
+        """The first `count`, or else all up to the `horizon`. Time 0 is a midnight.
+
+        The run starts on the weekday that comes `first` days after the log's first.
+        """
         drawn: list[Floats] = [np.empty(0)]
         total = 0
-        for number, kind in enumerate(itertools.cycle(self._kinds)):
+        for number, kind in enumerate(itertools.islice(itertools.cycle(self._kinds), first, None)):
             if total >= count or number * self.length > horizon:
                 break
             drawn.append(number * self.length + kind[int(rng.random() * len(kind))])

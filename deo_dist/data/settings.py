@@ -64,6 +64,8 @@ class Data(Section):
     date: Column | None = None
     where: dict[str, Any] | None = None
     resample: bool | Literal["days"] = False
+    same_weekday: bool | None = None
+    """With `resample = "days"`: every replicate starts on the log's first weekday."""
 
     timestamps: bool | None = None
     between: bool | None = None
@@ -123,6 +125,8 @@ class Data(Section):
                 raise ValueError(f"{key} does not go with {clash[0]}")
         if self.resample == "days" and (clash := sorted(given & {"start", "log", "items", "skip_closed"})):
             raise ValueError(f'resample = "days" is for arrival times, and does not go with {clash[0]}')
+        if self.same_weekday and self.resample != "days":
+            raise ValueError('same_weekday is for resample = "days"')
         if "rate" in given and not given & {"period", "start"}:
             raise ValueError("rate needs period, or start and end")
         return self

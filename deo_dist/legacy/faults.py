@@ -1,7 +1,8 @@
-"""The faults of format 1 that a stored result may rest on."""
+"""The faults of earlier releases that a stored result may rest on."""
 
 from collections.abc import Iterator
 
+from deo_dist.inputs.tables import leaves
 from deo_dist.models.network.deadlock import deadlock_risk
 from deo_dist.models.network.layout import Layout
 from deo_dist.problem import Problem
@@ -47,21 +48,39 @@ def _in_network(study: Study) -> Iterator[str]:
         yield "utilisation counted the time that a server was down"
 
 
+def _before_format_3(folder: RunFolder) -> Iterator[str]:
+    if (folder.result() or {}).get("format", 3) >= 3 or folder.info["command"] not in ("solve", "frontier"):
+        return
+    table = folder.table()
+    if any(key.endswith(".resample") and value == "days" for key, value in leaves(table)):
+        yield "resampled days always began on the log's first weekday, which misleads in a short run"
+    prices = [grid.get("cost") for grid in table.get("decisions", {}).values()]
+    if folder.info["settings"].get("confidence") and any(isinstance(each, list) for each in prices):
+        yield "the bound on the true optimum left out the prices of choices"
+
+
 def advice(folder: RunFolder) -> list[str]:
     """A note, if the folder's result may rest on a fault."""
-    if not (is_old_result(folder) and (faults := faults_of(folder))):
+    faults = (faults_of(folder) if is_old_result(folder) else []) + list(_before_format_3(folder))
+    if not faults:
         return []
     return [
-        f"This result is from an earlier release, and may rest on a fault that has since been mended: "
+        f"This result is from an earlier release, and may rest on a fault that has since been fixed: "
         f"{'; '.join(faults)}. Solve the study again."
     ]
 
 
 def outdated_fields(folder: RunFolder, problem: Problem) -> set[str]:
     """The fields of an old result.json that are worked out otherwise today, though its proof may hold."""
+    # Before format 3, a verdict overlooked some of the rare events that a study declares.
+    fields = (
+        {"verdict", "by_limit"}
+        if (folder.result() or {}).get("format", 3) < 3 and not problem.study.simulator
+        else set()
+    )
     if not (is_old_result(folder) and problem.model.pooling.counts):
-        return set()
-    fields = {*TABLES, "intervals"}
+        return fields
+    fields |= {*TABLES, "intervals"}
     if faults_of(folder) or problem.replicates > 1:
         fields |= {"metrics", "by_target", "one_less"}
         fields |= {"value", "lower_bound", "upper_bound"} if problem.optimised else set()

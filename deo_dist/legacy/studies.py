@@ -6,6 +6,7 @@ import numpy as np
 
 from deo_dist.data.settings import Data
 from deo_dist.errors import InputError
+from deo_dist.inputs.tables import transformed
 from deo_dist.runs.folder import RunFolder
 from deo_dist.runs.identity import Inputs
 from deo_dist.runs.stored_code import require_recorded
@@ -34,12 +35,25 @@ def _with_first_release_counts(study: Study) -> Study:
     return Study(**table)
 
 
+def first_format(folder: RunFolder) -> int:
+    """Return the format in which the run began."""
+    return int(folder.info.get("first_format", folder.info["format"]))
+
+
+def _on_the_same_weekday(value: Any) -> Any:
+    is_days = isinstance(value, dict) and value.get("resample") == "days" and "file" in value
+    return value | {"same_weekday": True} if is_days else value
+
+
 def as_stored(study: Study, folder: RunFolder) -> Study:
     """`study`, written so that it means what it meant to the release that made the folder."""
-    first_release = (
-        folder.info.get("first_format", folder.info["format"]) == 1 and "revision" not in folder.info
+    if first_format(folder) < 3:  # every replicate of resampled days started on the log's first weekday
+        study = Study(**transformed(study.given(), _on_the_same_weekday))
+    return (
+        _with_first_release_counts(study)
+        if first_format(folder) == 1 and "revision" not in folder.info
+        else study
     )
-    return _with_first_release_counts(study) if first_release else study
 
 
 def stored_study(folder: RunFolder, *, with_method: bool = False) -> Study:

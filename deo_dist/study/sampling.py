@@ -5,7 +5,8 @@ talking, other stages do not disturb it, and a longer sample begins with the sho
 """
 
 import hashlib
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -15,10 +16,12 @@ from deo_dist.data.settings import Data
 from deo_dist.errors import InputError
 from deo_dist.inputs.loading import pins
 from deo_dist.numerics.arrays import Floats
+from deo_dist.study.parts import Rates
 from deo_dist.study.schema import Sample, Study
 from deo_dist.study.times import Distribution, Time
 
 DEFAULT_JOBS = 100_000
+_LONG_ENOUGH = 70  # days in a run, from which it hardly matters on which weekday the run starts
 
 
 def stream_key(seed: int, replicate: int, name: str) -> bytes:
@@ -50,6 +53,11 @@ class Source:
     @property
     def random(self) -> bool:
         return self.resample or isinstance(self.time, Distribution | Profile | Days)
+
+    @property
+    def resampled(self) -> Floats | None:
+        """The values that it draws from, if it draws from data."""
+        return self.time if self.resample and isinstance(self.time, np.ndarray) else None
 
     @property
     def least(self) -> float:
@@ -93,10 +101,18 @@ class Source:
         self.require(count)
         if not self.random:
             return self.time[:count] if isinstance(self.time, np.ndarray) else np.full(count, self.time)
+        if isinstance(self.time, Days):
+            return self.days(count, seed, replicate)
         rng = self.stream(seed, replicate)
-        if isinstance(self.time, Profile | Days):
+        if isinstance(self.time, Profile):
             return self.time.gaps(count, rng)
         return self.quantiles(rng.random(count))
+
+    def days(self, count: float, seed: int, replicate: int, horizon: float | None = None) -> Floats:
+        """Return the gaps between the arrivals of whole days. All logs of a study shift by the same days."""
+        assert isinstance(self.time, Days)
+        first = int(stream(seed, replicate, "weekday").integers(7)) if self.time.any_weekday else 0
+        return self.time.gaps(count, self.stream(seed, replicate), horizon or np.inf, first)
 
     def stream(self, seed: int, replicate: int) -> np.random.Generator:
         return stream(seed, replicate, "shared" if self.shared else self.name)
@@ -124,10 +140,37 @@ def source(name: str, time: Time, study: Study, *, shared: bool = False, arrival
         times = np.sort(times[reading.from_timestamps :])
         if not len(times):
             raise InputError(f"{name}: one arrival gives no gap to resample")
+    notes = list(reading.notes)
+    if isinstance(times, Days) and times.has_weekdays:
+        times = _on_all_weekdays(name, times, study, notes, fixed=bool(time.same_weekday))
     guessed: Literal["clock", "bare"] = "clock" if reading.unit else "bare"
     return Source(
-        name, times, time.resample is True, shared, tuple(reading.notes), None if study.time_unit else guessed
+        name, times, time.resample is True, shared, tuple(notes), None if study.time_unit else guessed
     )
+
+
+def _on_all_weekdays(name: str, days: Days, study: Study, notes: list[str], *, fixed: bool) -> Days:
+    """Make the replicates represent every weekday, or add a note that they cannot."""
+
+    def is_whole(number: float) -> bool:
+        return math.isclose(number, round(number), rel_tol=1e-9)
+
+    sample, network = study.sample, study.network
+    measured = (sample.horizon - (sample.warmup_time or 0)) / days.length if sample.horizon else None
+    if measured and is_whole(measured / 7):
+        return days
+    tables = [each.arrivals for each in network.source if isinstance(each.arrivals, Rates)] if network else []
+    cycles = [each.period * len(each.rates) for each in tables] + [network.cycle if network else None]
+    if not fixed and all((cycle or 0) <= days.length * (1 + 1e-9) for cycle in cycles):
+        notes.append(f"{name}: each replicate starts on a random weekday, so that all days of the log count.")
+        return replace(days, any_weekday=True)
+    if (measured or (sample.jobs or math.inf) * days.mean_gap / days.length) < _LONG_ENOUGH:
+        why = "of same_weekday" if fixed else "the cycle or a table of rates is longer than a day"
+        notes.append(
+            f"{name}: every replicate starts on the log's first weekday, because {why}. The result therefore "
+            "favours the weekdays that come first. Set sample.horizon to a whole number of weeks."
+        )
+    return days
 
 
 def job_count(sample: Sample, sources: list[Source]) -> int:

@@ -124,8 +124,8 @@ def test_an_unfinished_confidence_run_continues_from_its_looks(name):
     shutil.copytree(f"runs/{name}", "runs/without-looks", ignore=shutil.ignore_patterns("looks"))
     result = deo.resume(f"runs/{name}", **QUIETLY)
     assert answers(result.to_dict()) == answers(whole)
-    for field in ("confirmed", "replicates"):
-        assert result.confirmation[field] == whole["confirmation"][field]
+    assert result.confirmation["bound"] == whole["confirmation"]["bound"]
+    assert result.confirmation["replicates"] >= whole["confirmation"]["replicates"]
     assert result.replications < deo.resume("runs/without-looks", **QUIETLY).replications
     assert_verifies(f"runs/{name}")
 

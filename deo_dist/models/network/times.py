@@ -69,7 +69,7 @@ class Times:
         """The tables, with the arrivals of one replicate from each source that draws whole days."""
         for index, source in enumerate(self.sources):
             if isinstance(source.time, Days):
-                gaps = source.time.gaps(jobs, source.stream(sample.seed, replicate), sample.horizon or np.inf)
+                gaps = source.days(jobs, sample.seed, replicate, sample.horizon)
                 times = times.copy()
                 times["first"][index], times["size"][index] = len(values), len(gaps)
                 values = np.concatenate([values, gaps])

@@ -86,10 +86,8 @@ class Draws:
         if isinstance(source.time, Profile):
             yield from self._poisson(name, source.time.lengths.tolist(), source.time.expected.tolist())
         elif isinstance(source.time, Days):
-            stream = source.stream(self._sample.seed, self._replicate)
-            yield from (
-                source.time.gaps(self._jobs, stream, self._sample.horizon or math.inf).cumsum().tolist()
-            )
+            gaps = source.days(self._jobs, self._sample.seed, self._replicate, self._sample.horizon)
+            yield from gaps.cumsum().tolist()
         else:
             while source.rows is None or self._drawn[name] < source.rows:
                 now += self.time(name)
