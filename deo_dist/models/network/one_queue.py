@@ -4,6 +4,7 @@ It needs no calendar. With c servers on duty, a job can start once the c-th late
 passed (Kiefer and Wolfowitz). The arrivals and services are drawn once, for all designs on a replicate.
 """
 
+import mmap
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -48,7 +49,8 @@ def is_one_queue(network: Network, sample: Sample) -> bool:
 
 def draw_jobs(run: Run) -> Jobs | None:
     """From a new run. None if they are too many, or if some data runs out."""
-    drawn = np.empty((2, MOST_JOBS))  # only the pages that are used take memory
+    # Only the pages that are used take memory. NumPy would ask for huge pages, which are slow to clear.
+    drawn = np.frombuffer(mmap.mmap(-1, 2 * MOST_JOBS * 8)).reshape(2, -1)
     count = _draw(run, drawn[0], drawn[1])
     if count == MOST_JOBS or run.clock["dry"][0] != NONE or run.halt[0]:
         return None
