@@ -8,8 +8,9 @@ from typing import Any, ClassVar, Generic, Protocol, TypeVar
 import numpy as np
 
 from deo_dist.models.base import Description, Model, merged
-from deo_dist.models.capabilities import Differentiable, HasTailRisk, Logging, Screening, TailRisk
+from deo_dist.models.capabilities import Differentiable, HasTailRisk, Logging, Screening
 from deo_dist.models.decisions import Design
+from deo_dist.models.tail_risk import TailRisk
 from deo_dist.numerics.arrays import Floats
 from deo_dist.problem import Outcome, Problem
 
@@ -158,8 +159,12 @@ class AssessTailRisk(Request[TailRisk | None]):
     key = "tail_risks"
 
     def run(self, model: Model, designs: Floats, replicate: int) -> Any:
-        assessed = model.offers(HasTailRisk)
-        return [assessed.tail_risk(design) if assessed else None for design in designs]
+        if not (assessed := model.offers(HasTailRisk)):
+            return [None] * len(designs)
+        risks = [assessed.tail_risk(design) for design in designs]
+        for risk in risks:
+            risk.cover(model.sources or [])
+        return risks
 
     def combine(self, problem: Problem, design: Design, parts: list[TailRisk | None]) -> TailRisk | None:
         return parts[0]

@@ -5,9 +5,9 @@ from typing import Any, Protocol, runtime_checkable
 
 from deo_dist.errors import InputError
 from deo_dist.models.decisions import Design
+from deo_dist.models.tail_risk import TailRisk
 from deo_dist.numerics.arrays import Array, Floats, Ints
 from deo_dist.numerics.milp import Program
-from deo_dist.study.sampling import Source
 
 MOST_ROWS = 2_000_000
 
@@ -149,47 +149,6 @@ class Comparable(Protocol):
 class Logging(Protocol):
     def log(self, design: Floats, replicate: int) -> dict[str, Any]:
         """The columns of a table with a row for each event."""
-
-
-@dataclass
-class TailRisk:
-    """What a few replicates of a design could miss."""
-
-    rare: dict[str, float] = field(default_factory=dict)
-    """Events that matter and that a run may not have, each with how often a run has it on average."""
-    times: list[list[tuple[Source, float]]] = field(default_factory=list)
-    """For each place where jobs are held up, the times spent there and how many of each a run draws."""
-    waits: set[str] = field(default_factory=set)
-    """The metrics that grow with the square of a long time, as a mean wait does."""
-    steps: dict[str, float] = field(default_factory=dict)
-    """For a metric that counts things, what one more adds to it in a run."""
-    shares: set[str] = field(default_factory=set)
-    """The metrics that are shares of their counts of jobs."""
-    ranges: dict[str, tuple[float, float]] = field(default_factory=dict)
-    """The values that a metric can have."""
-    empty: set[str] = field(default_factory=set)
-    """The metrics whose count of jobs is 0 in every run."""
-    closures: dict[str, float] = field(default_factory=dict)
-    """For a mean time, how long a job may be stranded with nobody on duty."""
-    shrinks: dict[str, float] = field(default_factory=dict)
-    """For a rate, the share of it that a run loses if one job is stranded so."""
-    batch: int = 1
-    """The most jobs that arrive together."""
-    deadlock: str | None = None
-    """How a run could end in one, if it could."""
-
-    def add_failure(
-        self, name: str, uptime: Source, repair: Source, work: float, squares: float
-    ) -> tuple[Source, float]:
-        """Note a failure mode where a run's services add up to `work`, and their squares to `squares`.
-
-        Returns its entry for `times`.
-        """
-        failures = max(uptime.chance_within(work), work / (uptime.moment(1) or 1) - 1)
-        # Repairs add to waiting as their squares do. So slight a share cannot change a verdict.
-        if uptime.random and failures * repair.moment(2) > 1e-4 * squares:
-            self.rare[f"the failure {name}"] = failures
-        return repair, failures
 
 
 @runtime_checkable

@@ -3,6 +3,7 @@
 from typing import ClassVar
 
 _NOT_LONG_RUN = "Waiting grows with the length of the run, so these times are not long-run values."
+EXHAUSTED = "Every design that could be better was simulated, so the proof assumes nothing."
 
 
 class Note(str):
@@ -68,6 +69,18 @@ class FreshError(Note):
     @classmethod
     def not_reached(cls) -> "FreshError":
         return cls("The run ended before the design was tested on fresh replicates. Run `deo validate`.")
+
+
+class StartUp(Note):
+    kind = "start-up"
+
+    @classmethod
+    def of(cls, metric: str, now: float, later: float, keys: str) -> "StartUp":
+        return cls(
+            f"The start-up biases {metric}: it is {now:.3g} in these runs, and {later:.3g} after a longer "
+            f"warm-up. Unless the real system also starts like this, set {keys} in [sample], and lengthen "
+            "the warm-up until this warning goes away."
+        )
 
 
 class Reconstruction(Note):

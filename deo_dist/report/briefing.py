@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from deo_dist.errors import DeoError
-from deo_dist.models.notes import BadFit, FreshError, WithinFitError
+from deo_dist.models.notes import BadFit, FreshError, StartUp, WithinFitError
 from deo_dist.report.units import Units
 from deo_dist.report.wording import cell, figure, headline, true_claim
 from deo_dist.runs.result import Record, Result
@@ -64,7 +64,7 @@ class Briefing:
             verdicts.append("That is for the system as fitted, whose times are estimates.")
         if result.verdict != "misses":
             verdicts += [note for note in result.notes if isinstance(note, WithinFitError)]
-        return doubts + verdicts + [note for note in result.notes if isinstance(note, FreshError)]
+        return doubts + verdicts + [note for note in result.notes if isinstance(note, FreshError | StartUp)]
 
     def _true_system(self) -> list[str]:
         result, units = self._result, self._units

@@ -166,7 +166,7 @@ def true_claim(result: "Result") -> list[str]:
     """What holds for the true system, and what that rests on."""
     claim = result.confirmation or {}
     if claim.get("bound") is None:
-        return []
+        return [claim["assumes"]] if claim.get("confirmed") and "assumes" in claim else []
     sure, bound = f"With {100 * claim['confidence']:g}% confidence", figure(claim["bound"])
     meets = "this design meets its targets, and " if claim["constraints"] else ""
     if not result.design:

@@ -89,6 +89,8 @@ def _add_intervals(result: Result, fresh: Fresh, problem: Problem, best: Outcome
         result.intervals, result.interval_replicates = intervals(trial), count
         result.verdict, result.by_limit, limits = judged(trial)
         result.notes = notes + _warnings(trial, best, limits) + replay_notes(problem)
+        if result.verdict == MEETS and problem.study.simulator:
+            result.notes += trial.unseen_note(1 - 2 * TAIL)
         return trial
 
     first = take(_FEWEST)  # so that a time limit leaves at least these

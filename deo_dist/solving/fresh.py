@@ -12,7 +12,7 @@ from deo_dist.runtime.tasks import Pool
 from deo_dist.solving.trial import Trial
 
 # Replicates come in blocks of a million, beyond any that a study can have. Each use has its own.
-VALIDATING, INTERVALS = 1, 100
+VALIDATING, INTERVALS, START_UP = 1, 100, 101
 
 
 class Fresh:

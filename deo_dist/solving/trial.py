@@ -13,24 +13,15 @@ from typing import Any
 
 import numpy as np
 
-from deo_dist.models.capabilities import TailRisk
 from deo_dist.models.pooling import linearised
+from deo_dist.models.tail_risk import TailRisk
 from deo_dist.numerics.arrays import Floats
 from deo_dist.problem import Limit, Outcome, Problem
-from deo_dist.statistics.intervals import chance_limits, skewed_limits, skewness
+from deo_dist.statistics import constants, sizes
+from deo_dist.statistics.intervals import chance_limits, skewed_limits, skewness, unseen_chance
 from deo_dist.study.schema import WEIGHTED_SUM
 
 MEETS, MISSES, TOO_CLOSE = "meets", "misses", "too close to call"
-OFTEN_ENOUGH = 60
-"""How often a rare event must be expected in all the replicates together."""
-COCHRAN = 25  # a mean is near normal from so many times the squared skewness of replicates
-MOST_FOR_SKEW = 2000
-# A few runs of a heavy tail look mild. So where nothing is declared, even mild skew calls for more.
-_SUSPECT_SKEW, FOR_UNKNOWN_TAIL = 0.75, 240
-_FAR = 3  # standard deviations of one replicate: a limit that is further off needs no such care
-_CLUSTER = 10  # late, lost or stranded jobs come in bursts, of about so many arrivals
-_WITH_JOBS = 30  # replicates that must have some of a metric's jobs, if not all do
-_FOR_DEADLOCK = 2000  # replicates in which to look for one, as far as they can be afforded
 _MOST_REPLICATES = 20_000
 _MOST_DRAWS = 3e8  # in all the replicates that a test adds by itself: some ten seconds
 
@@ -54,7 +45,26 @@ class Trial:
     @property
     def affordable(self) -> int:
         """The most replicates that a test takes by itself."""
-        return int(min(_MOST_DRAWS / self.draws, _MOST_REPLICATES)) if self.draws else MOST_FOR_SKEW
+        return int(min(_MOST_DRAWS / self.draws, _MOST_REPLICATES)) if self.draws else constants.MOST_FOR_SKEW
+
+    @property
+    def fewest_draws(self) -> float:
+        """How often a run draws its least drawn input. A user's simulator may draw one just once."""
+        return self.tail_risk.fewest_draws if self.tail_risk else 1.0
+
+    @property
+    def has_few_draws(self) -> bool:
+        """Whether a few replicates could miss an outcome that the study does not describe as rare."""
+        return sizes.to_confirm(self.fewest_draws) > constants.FEWEST_FOR_A_TEST
+
+    def unseen_note(self, confidence: float) -> list[str]:
+        if not self.has_few_draws or self.outcome.failed:
+            return []
+        rarest = sizes.one_run_in(self.replicates, confidence)
+        return [
+            f"The design ran on {self.replicates:,} fresh replicates, so an outcome that occurs in fewer "
+            f"than 1 run in {rarest:,} may have been missed."
+        ]
 
     def _column(self, name: str) -> Floats:
         return self.outcome.values[:, self.problem.model.metrics.index(name)]
@@ -83,15 +93,12 @@ class Trial:
         return float(values.std(ddof=1)) * math.sqrt(self.replicates / len(values))
 
     def _unseen_jobs(self, metric: str, tail: float) -> float:
-        """The share of a ratio's jobs that could meet with something which no run has shown.
-
-        Rule of three: an outcome unseen in n runs has a chance of at most -ln(tail) / n.
-        """
+        """The share of a ratio's jobs that could meet with something which no run has shown."""
         counts = self._counts(metric)
         if not (self.tail_risk and counts is not None and counts.any()):
             return 0.0
-        burst = min(_CLUSTER * self.tail_risk.batch, float(counts[counts > 0].mean()))
-        return -math.log(tail) * burst / float(counts.sum())
+        burst = min(constants.UNSEEN_BURST * self.tail_risk.batch, float(counts[counts > 0].mean()))
+        return float(unseen_chance(counts.sum(), tail)) * burst
 
     def _stranding(self, metric: str, tail: float) -> float:
         """What jobs that are stranded until the next shift could add to a mean time."""
@@ -132,10 +139,9 @@ class Trial:
         if self.is_chance(metric):
             return chance_limits(int(values.sum()), len(values), tail)
         low, high = skewed_limits(values, tail)
+        unseen_runs = unseen_chance(len(values), tail)
         if not self.tail_risk:
-            # Rule of three: an outcome unseen in n runs has p <= -ln(tail) / n. 1.5 is a safety factor.
-            lopsided = float(values.max() + values.min()) - 2 * mean
-            margin = -math.log(tail) * 1.5 * lopsided / len(values)
+            margin = unseen_runs * constants.UNSEEN_LOPSIDED * (float(values.max() + values.min()) - 2 * mean)
             return low + min(margin, 0.0), high + max(margin, 0.0)
         if metric in self.tail_risk.waits:
             unseen = self._unseen(2)
@@ -144,11 +150,11 @@ class Trial:
             margin = abs(mean) * self._unseen(1)
             low, high = low - margin, high + margin
         # However alike the runs were, something that none of them had can still come now and then.
-        margin = -math.log(tail) * _CLUSTER * self.tail_risk.steps.get(metric, 0.0) / len(values)
+        margin = unseen_runs * constants.UNSEEN_BURST * self.tail_risk.steps.get(metric, 0.0)
         if metric in self.tail_risk.shares:
             margin = self._unseen_jobs(metric, tail)
         high += self._stranding(metric, tail)
-        low += math.log(tail) * abs(mean) * self.tail_risk.shrinks.get(metric, 0.0) / len(values)
+        low -= unseen_runs * abs(mean) * self.tail_risk.shrinks.get(metric, 0.0)
         return max(min(low, mean - margin), least), min(max(high, mean + margin), most)
 
     def row(self, metric: str, tail: float) -> dict[str, float]:
@@ -164,7 +170,7 @@ class Trial:
         if not (self.tail_risk and self.tail_risk.rare):
             return None
         name, each_run = min(self.tail_risk.rare.items(), key=lambda pair: pair[1])
-        if (needed := math.ceil(OFTEN_ENOUGH / each_run)) <= self.replicates:
+        if (needed := math.ceil(sizes.for_rare_event(each_run))) <= self.replicates:
             return None
         return (
             needed,
@@ -172,7 +178,7 @@ class Trial:
         )
 
     def _deadlock_doubt(self) -> tuple[int, str] | None:
-        needed = min(_FOR_DEADLOCK, self.affordable)
+        needed = min(constants.FOR_DEADLOCK, self.affordable)
         if (
             self.tail_risk
             and self.tail_risk.deadlock
@@ -185,8 +191,8 @@ class Trial:
     def _doubt_of_jobs(self, limit: Limit, tail: float) -> tuple[int, str] | None:
         """As `doubt`, for jobs that seldom come, or that may be stranded."""
         metric, count = limit.metric, self.replicates
-        if (with_jobs := len(self.values(metric))) < min(_WITH_JOBS, count):
-            needed = math.ceil(count * 1.5 * _WITH_JOBS / max(with_jobs, 1))
+        if (with_jobs := len(self.values(metric))) < min(constants.WITH_JOBS, count):
+            needed = math.ceil(count * 1.5 * constants.WITH_JOBS / max(with_jobs, 1))
             return needed, f"only {with_jobs} of {count:,} replicates have a job that counts in {metric}"
         slack, stranding = limit.slack(self.outcome.metrics[metric]), self._stranding(metric, tail)
         if limit.sense < 0 < slack < 2 * stranding and self.by_interval(limit, tail) == TOO_CLOSE:
@@ -204,16 +210,15 @@ class Trial:
         if found := self.rare_doubt() or self._deadlock_doubt() or self._doubt_of_jobs(limit, tail):
             return found
         if self.is_chance(limit.metric):
-            # Enough to expect ten of the rarer outcome, were the design just at its limit.
-            needed = math.ceil(10 / max(min(limit.value, 1 - limit.value), 1e-9))
+            needed = math.ceil(constants.RARER_OUTCOMES / max(min(limit.value, 1 - limit.value), 1e-9))
             if verdict == TOO_CLOSE and needed > len(values):
                 return needed, f"{limit.metric} is 0 or 1 in each run"
             return None
-        near = abs(limit.value - values.mean()) < _FAR * values.std()
+        near = abs(limit.value - values.mean()) < constants.FAR_FROM_LIMIT * values.std()
         skew = -limit.sense * skewness(values)
-        needed = min(math.ceil(COCHRAN * skew**2), MOST_FOR_SKEW)
-        if not self.tail_risk and skew > _SUSPECT_SKEW:
-            needed = max(needed, FOR_UNKNOWN_TAIL)
+        needed = min(math.ceil(sizes.for_skew(skew)), constants.MOST_FOR_SKEW)
+        if not self.tail_risk and skew > constants.SUSPECT_SKEW:
+            needed = max(needed, constants.FOR_UNKNOWN_TAIL)
         if near and skew > 0 and needed > len(values):
             return math.ceil(
                 needed * self.replicates / len(values)

@@ -48,6 +48,7 @@ def validation_of(
             *(f"The design breaks {rule}." for rule in breaks),
             *cautions(problem, trial.outcome),
             *trial.notes(tail),
+            *trial.unseen_note(confidence),
             *replay_notes(problem),
         ],
     )

@@ -11,7 +11,7 @@ from deo_dist.methods.shifts.schedule import Scheduler, suits_schedule
 from deo_dist.methods.skills.cutting_planes import CuttingPlanes, suits_cutting_planes
 from deo_dist.models.capabilities import Explaining
 from deo_dist.models.decisions import Choice
-from deo_dist.models.notes import Unproven
+from deo_dist.models.notes import EXHAUSTED, Unproven
 from deo_dist.problem import Problem
 from deo_dist.study.metric_names import MetricName
 
@@ -42,7 +42,7 @@ def search_without_bounds(search: Search, least_in_flight: int, most_in_flight: 
         _exhausted(search, max(FEW, 2 * search.taken))
     if search.board.proven:
         search.notes.remove(note)
-        search.notes.append("Every design that could be better was simulated, so the proof assumes nothing.")
+        search.notes.append(EXHAUSTED)
 
 
 def _worth_trying_all(search: Search, explorer: Explorer) -> float:

@@ -10,11 +10,11 @@ import numpy as np
 
 from deo_dist.numerics.arrays import Floats
 from deo_dist.problem import Outcome, Problem
+from deo_dist.statistics.constants import RACE_RISK
 from deo_dist.statistics.intervals import half_width
 
 _FEWEST = 4
 _GROWTH = 3
-_RISK = 0.02  # of dropping a better design, at each stage
 
 
 def first_stage(replicates: int) -> int:
@@ -48,7 +48,7 @@ class Standing:
         if not np.isfinite(gaps).all():
             return self._partial.metrics[metric]
         unseen = 1 - len(gaps) / len(self._rival.values)  # only the other replicates can change the mean
-        return self.estimate(metric) + sense * half_width(gaps, _RISK) * math.sqrt(unseen)
+        return self.estimate(metric) + sense * half_width(gaps, RACE_RISK) * math.sqrt(unseen)
 
     def plainly_worse(self) -> bool:
         problem, rival = self._problem, self._rival

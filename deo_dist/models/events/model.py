@@ -6,7 +6,7 @@ import numpy as np
 
 from deo_dist.errors import DeoError
 from deo_dist.models.base import Description, Footprint
-from deo_dist.models.capabilities import Differentiable, TailRisk, WrittenRun, require_small
+from deo_dist.models.capabilities import Differentiable, WrittenRun, require_small
 from deo_dist.models.declared import DeclaredModel
 from deo_dist.models.events import kernel
 from deo_dist.models.events.endings import Ending
@@ -15,6 +15,7 @@ from deo_dist.models.events.metrics import executions, measure, observed
 from deo_dist.models.events.program import EventRules, add_steps
 from deo_dist.models.events.system import Systems
 from deo_dist.models.pooling import Pooling
+from deo_dist.models.tail_risk import TailRisk
 from deo_dist.numerics.arrays import Floats, Ints
 from deo_dist.numerics.halting import Halted, halt_flag
 from deo_dist.numerics.milp import Program
@@ -144,10 +145,18 @@ class EventModel(DeclaredModel):
     def tail_risk(self, design: Floats) -> TailRisk:
         tally, system, found = self.run(design, 0), self._systems.at(design), TailRisk()
         for e, delay in self._delays.items():
-            if delay.random and tally.executed[e] < 3 and system.net.counts[e] == UNLIMITED:
-                if tally.scheduled[e] and 1e-6 < (chance := delay.chance_within(tally.moments[0])) < 0.9:
-                    found.rare[self.names[e]] = chance
-            elif not system.plan.sources[e] and tally.executed[e] >= 0.01 * tally.executed.max():
+            found.draws[delay.name] = float(tally.scheduled[e])
+            seldom = delay.random and tally.executed[e] < 3
+            if (
+                seldom
+                and tally.scheduled[e]
+                and 1e-6 < (chance := delay.chance_within(tally.moments[0])) < 0.9
+            ):
+                found.rare[self.names[e]] = chance
+            if seldom and not tally.scheduled[e]:  # it may be scheduled in other runs than this one
+                found.draws[delay.name] = 1.0
+            is_duration = not (seldom and system.net.counts[e] == UNLIMITED) and not system.plan.sources[e]
+            if is_duration and tally.executed[e] >= 0.01 * tally.executed.max():
                 found.times.append([(delay, float(tally.executed[e]))])
         for name, metric in self._events.metrics.items():
             if metric.mean:

@@ -10,12 +10,13 @@ import numpy as np
 
 from deo_dist.errors import InputError
 from deo_dist.models.base import Description, Footprint, Model
-from deo_dist.models.capabilities import TailRisk, WrittenJobs
+from deo_dist.models.capabilities import WrittenJobs
 from deo_dist.models.decisions import Reduction
 from deo_dist.models.line import critical_path
 from deo_dist.models.line.history import Layout
 from deo_dist.models.line.program import add_events
 from deo_dist.models.line.sample import LineSample, Mode
+from deo_dist.models.tail_risk import TailRisk
 from deo_dist.numerics.arrays import Floats, Ints
 from deo_dist.numerics.milp import Program
 from deo_dist.study.line import Line

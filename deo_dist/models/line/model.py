@@ -14,7 +14,6 @@ from deo_dist.models.capabilities import (
     Screening,
     SingleMachines,
     Staged,
-    TailRisk,
     WrittenJobs,
     WrittenRun,
     require_small,
@@ -30,6 +29,7 @@ from deo_dist.models.line.program import add_history
 from deo_dist.models.line.registers import MOST_HELD, NEVER, ROW_BYTES
 from deo_dist.models.line.sample import LineSample, Path
 from deo_dist.models.line.unblocked import UnblockedLine
+from deo_dist.models.tail_risk import TailRisk
 from deo_dist.numerics.arrays import Array, Floats, Ints
 from deo_dist.numerics.milp import Program
 from deo_dist.study.line import Line

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from deo_dist.errors import InputError
-from deo_dist.models.capabilities import TailRisk
+from deo_dist.models.tail_risk import TailRisk
 from deo_dist.numerics.arrays import Floats, Ints
 from deo_dist.study.line import Line
 from deo_dist.study.parts import Rates
@@ -135,6 +135,7 @@ class LineSample:
     def tail_risk(self) -> TailRisk:
         found = TailRisk(waits={"mean_system_time", "mean_wait"})
         found.ranges = dict.fromkeys(("mean_system_time", "mean_wait", "throughput"), (0.0, np.inf))
+        found.draws = {time.name: float(self.jobs) for time in (self.arrivals, *self.services) if time}
         for stage, service in enumerate(self.services):
             times = [(service, float(self.jobs))]
             work, squares = self.jobs * service.moment(1), self.jobs * service.moment(2)

@@ -8,7 +8,7 @@ import numpy as np
 
 from deo_dist.errors import DeoError, InputError
 from deo_dist.models.base import FAILED, Description, Footprint, Model, mean
-from deo_dist.models.capabilities import Comparison, Differentiable, Skilled, Staffed, TailRisk, Workload
+from deo_dist.models.capabilities import Comparison, Differentiable, Skilled, Staffed, Workload
 from deo_dist.models.network.blueprint import Blueprint, OverflowingError
 from deo_dist.models.network.comparison import compare
 from deo_dist.models.network.deadlock import is_stuck
@@ -27,6 +27,7 @@ from deo_dist.models.network.state import OUTCOMES, Run
 from deo_dist.models.network.tail_risk import TailRiskFinder
 from deo_dist.models.network.traffic import Traffic
 from deo_dist.models.pooling import Pooling
+from deo_dist.models.tail_risk import TailRisk
 from deo_dist.numerics.arrays import Floats, Ints
 from deo_dist.study.metric_names import NUMBERS, TIMES
 from deo_dist.study.network import Network

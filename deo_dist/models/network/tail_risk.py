@@ -1,8 +1,10 @@
 """What a few replicates of a network's design could miss."""
 
+import math
+
 import numpy as np
 
-from deo_dist.models.capabilities import TailRisk
+from deo_dist.data.profile import Days, Profile
 from deo_dist.models.network.blueprint import Blueprint
 from deo_dist.models.network.deadlock import deadlock_risk
 from deo_dist.models.network.demand import arrives
@@ -11,8 +13,11 @@ from deo_dist.models.network.metrics import RATIOS, Metric, Metrics
 from deo_dist.models.network.staffing import Staffing
 from deo_dist.models.network.state import NONE, Run
 from deo_dist.models.network.traffic import Traffic
+from deo_dist.models.tail_risk import TailRisk
 from deo_dist.numerics.arrays import Floats
 from deo_dist.study.metric_names import NUMBERS
+from deo_dist.study.network import FIRST_SETUP, Station
+from deo_dist.study.sampling import Source
 from deo_dist.study.schema import Study
 
 
@@ -58,8 +63,10 @@ class TailRiskFinder:
         blueprint, times = self._blueprint, self._blueprint.times.sources
         length, expected = self._metrics.end(run), run.sources["created"].astype(np.float64)
         for k, gap in enumerate(blueprint.gaps()):
-            if gap and gap.random and expected[k] < 3:
+            # The first replicate may happen to have a rare class's batch, which most runs do not have.
+            if gap and gap.random and (expected[k] < 3 or gap.chance_within(length) < 0.5):
                 expected[k] = gap.chance_within(length)
+        self._count_arrivals(found, expected, self._study.sample.horizon or length)
         visits = expected @ self._traffic.visits
         for k, station in enumerate(self._network.station):
             own = (blueprint.steps["station"] == k) & (visits > 0) & (blueprint.steps["service"] != NONE)
@@ -69,6 +76,7 @@ class TailRiskFinder:
             ]
             work, squares = (sum(count * time.moment(power) for time, count in spent) for power in (1, 2))
             found.rare |= {f"a draw of {time.name}": count for time, count in spent if 1e-6 < count < 1}
+            self._count_visits(found, station, spent, expected * self._traffic.visits[:, own].sum(axis=1))
             row = blueprint.stations[k]
             for failure, mode in zip(
                 station.failure, blueprint.modes[row["first_mode"] : row["end_mode"]], strict=True
@@ -80,6 +88,33 @@ class TailRiskFinder:
                 if time.name == f"{station.name}.after_work" or time.name.startswith(f"{station.name}.setup"):
                     spent.append((time, float(visits[own].sum())))
             found.times.append(spent)
+
+    def _count_arrivals(self, found: TailRisk, jobs: Floats, length: float) -> None:
+        for source, gap, count in zip(
+            self._network.source, self._blueprint.gaps(), jobs.tolist(), strict=True
+        ):
+            found.draws[f"{source.name}.patience"] = count
+            if gap:
+                days = isinstance(gap.time, Days) and math.ceil(length / gap.time.length - 1e-9)
+                found.draws[gap.name] = days or count / source.batch
+            if gap and isinstance(gap.time, Profile):
+                found.draws[f"{source.name}.busyness"] = math.ceil(length / gap.time.lengths.sum() - 1e-9)
+
+    def _count_visits(
+        self, found: TailRisk, station: Station, services: list[tuple[Source, float]], by_class: Floats
+    ) -> None:
+        """Count what is drawn at a station. Set-ups are counted as if the classes came in random order."""
+        found.draws |= {time.name: 0.0 for time in self._blueprint.services() if time.name not in found.draws}
+        for time, count in services:
+            found.draws[time.name] += count
+        visits, names = float(by_class.sum()), [source.name for source in self._network.source]
+        shares = dict(zip(names, (by_class / (visits or 1)).tolist(), strict=True))
+        counts = dict.fromkeys(("after_work", "to", "balk"), visits)
+        counts["setup"] = visits * (1 - sum(share**2 for share in shares.values()))
+        for to, share in shares.items():
+            counts[f"setup.{FIRST_SETUP}.{to}"] = share
+            counts |= {f"setup.{before}.{to}": visits * shares[before] * share for before in names}
+        found.draws |= {f"{station.name}.{name}": count for name, count in counts.items()}
 
     def _closure_for(self, metric: Metric, closures: Floats) -> float:
         """The longest closure that can hold up one of the metric's jobs."""

@@ -26,8 +26,7 @@ from deo_dist.solving.confidence.bound import (
 )
 from deo_dist.solving.confidence.searches import certified, proven_level, search_sample
 from deo_dist.solving.confidence.typical import candidates_of, value_of
-
-_MISSING = 0.55  # the chance that x* misses on one sample: a half, and a little for skew
+from deo_dist.statistics.risk import batches_for
 
 
 class Batches(Bounder):
@@ -41,6 +40,9 @@ class Batches(Bounder):
         """In each batch."""
         return self.problem.replicates << (look - 1)
 
+    def fewest_replicates(self, stage: Stage, evidence: dict[str, Any]) -> int:
+        return stage.sample.replicates * len(evidence["certificates"])
+
     def _problems(self, stage: Stage) -> tuple[int, Iterator[tuple[Problem, float]]]:
         """How many batches there are; and each one's problem, with the anchor's score on it."""
         anchor, size, tail = stage.anchor, stage.sample.replicates, stage.look.bound_tail
@@ -53,7 +55,7 @@ class Batches(Bounder):
         if not stage.objective and noise.paired <= size and anchor.trial.replicates > 4 * size:
             tail /= 2
             true_value = max(anchor.trial.interval(noise.metric, tail), key=lambda end: noise.sense * end)
-        count = math.ceil(math.log(tail) / math.log(_MISSING))
+        count = batches_for(tail)
 
         def problems() -> Iterator[tuple[Problem, float]]:
             for batch in range(count):

@@ -82,7 +82,7 @@ class Bounder(ABC):
     cumulative: ClassVar[bool] = False
     """Whether a step builds on those before it, or stands alone."""
     steers_itself: ClassVar[bool] = False
-    """Whether its candidates are all that later looks need."""
+    """If true, later looks skip the search for candidates."""
 
     def __init__(self, problem: Problem, method: Deo, tolerance: float | None) -> None:
         self.problem, self.method, self.tolerance = problem, method, tolerance
@@ -95,6 +95,10 @@ class Bounder(ABC):
     def replicates(self, look: int) -> int:
         """In the sample of that look."""
         return max(_FIRST_SAMPLE, self.problem.replicates) << (look - 1)
+
+    def fewest_replicates(self, stage: Stage, evidence: dict[str, Any]) -> int:
+        """Return the fewest replicates on which that step may have discarded a design."""
+        return stage.sample.replicates
 
     def objection(self, incumbent: float) -> str | None:
         """Why no look can give a bound, if that is known. `incumbent` is the least confirmed cost."""

@@ -11,13 +11,19 @@ from deo_dist.runtime.budget import Ledger
 from deo_dist.runtime.tasks import Pool
 from deo_dist.solving.confidence.batches import Batches
 from deo_dist.solving.confidence.bound import Bounder, NoBoundError, Stage, Step
+from deo_dist.solving.confidence.elimination import Elimination
+from deo_dist.solving.confidence.goals import procedure_for
+from deo_dist.solving.confidence.grounds import bounders_for
 from deo_dist.solving.confidence.looks import CANDIDATES, REFERENCE, Look
 from deo_dist.solving.confidence.procedure import MOST_LOOKS, MOST_SAMPLE, Procedure, Taken
-from deo_dist.solving.confidence.testing import FEWEST, Test
+from deo_dist.solving.confidence.scope import kind_of_run
+from deo_dist.solving.confidence.testing import Test
 from deo_dist.solving.confidence.work import Work
 from deo_dist.solving.fresh import replicates_in
 from deo_dist.solving.settings import Settings
 from deo_dist.solving.trial import MEETS
+from deo_dist.statistics.constants import FEWEST_FOR_A_TEST
+from deo_dist.statistics.sizes import one_run_in
 
 _NOISE = "Means over many replicates are taken as near normal, with allowances for skew and for rare events."
 _CHECKED = ("confidence", "confirmed", "replicates", "constraints", "objective", "bound", "gap", "assumes")
@@ -33,7 +39,9 @@ def claim_of(procedure: Procedure) -> dict[str, Any]:
         "constraints": best.constraints if best else [],
         "bound": bound if bound is not None and math.isfinite(bound) else None,
         "gap": procedure.gap,
-        "assumes": _assumes(problem, procedure.bounder if procedure.steps else None),
+        "assumes": " ".join(
+            [_assumes(problem, procedure.bounder if procedure.steps else None), *_scope(procedure)]
+        ),
         "tolerance": procedure.settings.tolerance,
         "looks": procedure.looks,
         "too_close": [
@@ -58,6 +66,19 @@ def _assumes(problem: Problem, bounder: Bounder | None) -> str:
         f" It may pass over designs that meet the limit on {', or on '.join(loose)}." if loose else ""
     )
     return f"The bound rests on {bounder.assumes}.{passed_over} {_NOISE}"
+
+
+def _scope(procedure: Procedure) -> list[str]:
+    """Return sentences on the kind of run that the claim is about, and on what it cannot rule out."""
+    best, taken, confidence = procedure.best, procedure.best_step, procedure.confidence
+    sentences = [kind_of_run(procedure.problem.study), *(best.trial.unseen_note(confidence) if best else [])]
+    if taken and (taken.stage.anchor.trial.has_few_draws or isinstance(procedure.bounder, Elimination)):
+        count = procedure.bounder.fewest_replicates(taken.stage, taken.step.evidence)
+        sentences.append(
+            f"The bound ruled designs out on {count:,} replicates or more, so a good outcome that one of "
+            f"them has in fewer than 1 run in {max(one_run_in(count, confidence), 2):,} may have been missed."
+        )
+    return sentences
 
 
 def evidence_of(procedure: Procedure) -> dict[str, Any]:
@@ -91,7 +112,11 @@ def checked_in_words(
     """What holds, and the designs that it took to see that. Raises a FlawError for what does not."""
     with reading("confirmation.json"):
         deo = Deo(cuts="path" if evidence["ground"] == Batches.ground and problem.has_path_cuts else "corner")
-    procedure = Procedure(Work(pool, ledger := ledger.aside()), problem, deo, settings)
+        bounders = {each.ground: each for each in bounders_for(problem, deo, settings.tolerance)}
+        if evidence["ground"] not in bounders:
+            raise ValueError("its ground does not fit the study")
+    procedure = procedure_for(Work(pool, ledger := ledger.aside()), problem, deo, settings)
+    procedure.bounder = bounders[evidence["ground"]]
     _check(procedure, evidence, result)
     found = "fresh replicates confirm the design" if procedure.best else "no design is confirmed"
     if procedure.bound is not None:
@@ -102,8 +127,6 @@ def checked_in_words(
 def _check(procedure: Procedure, evidence: dict[str, Any], result: dict[str, Any]) -> None:
     """Fill an unused `procedure` from the evidence. Raises a FlawError unless `result` follows."""
     with reading("confirmation.json"):
-        if evidence["ground"] != procedure.bounder.ground:
-            raise ValueError("its ground does not fit the study")
         numbers = [_look(procedure, stated).number for stated in evidence["steps"]]
         if sorted(set(numbers)) != numbers or 0 in numbers:
             raise ValueError("each step of a bound needs a look of its own")
@@ -112,12 +135,15 @@ def _check(procedure: Procedure, evidence: dict[str, Any], result: dict[str, Any
         if evidence["design"]:
             test = _test(procedure, evidence["design"])
             procedure.tests[test.design] = test
+            procedure.refuted = {taken.stage.anchor.design for taken in procedure.steps} - {test.design}
         stated_claim = dict(result["confirmation"])
     problem, best = procedure.problem, procedure.best
     if (evidence["design"] and not best) or (best and best.verdict != MEETS):
         raise FlawError("the design is not confirmed by its fresh replicates")
     design, cost = (problem.named(best.design), problem.cost(best.design)) if best else (None, None)
     found = {name: value for name, value in claim_of(procedure).items() if name in _CHECKED}
+    if result.get("format", 3) < 3:  # the sentences on the claim's scope were added at the end
+        found["assumes"] = found["assumes"].partition(f" {kind_of_run(problem.study)}")[0]
     for name, value, stated in [
         ("design", design, result.get("design")),
         ("cost", cost, result.get("cost")),
@@ -141,7 +167,7 @@ def _test(procedure: Procedure, stated: dict[str, Any]) -> Test:
     problem = look.sample(procedure.problem.replicates)
     design = read_design(problem, problem.design_of(stated["design"]))
     count, rivals = (
-        int(read_number(stated["replicates"], FEWEST, 10**6)),
+        int(read_number(stated["replicates"], FEWEST_FOR_A_TEST, 10**6)),
         int(read_number(stated["rivals"], 1, 100)),
     )
     if stated["block"] not in (REFERENCE, CANDIDATES) or not problem.admits(design):
@@ -155,6 +181,6 @@ def _step(procedure: Procedure, stated: dict[str, Any]) -> Taken:
     sample = look.sample(int(read_number(stated["replicates"], 1, MOST_SAMPLE)))
     stage = Stage(procedure.work, look, sample, _test(procedure, stated["anchor"]))
     try:
-        return Taken(stage, Step(procedure.bounder.check(stage, stated), {}))
+        return Taken(stage, Step(procedure.bounder.check(stage, stated), stated))
     except NoBoundError as reason:
         raise FlawError(f"there can be no bound: {reason}") from None

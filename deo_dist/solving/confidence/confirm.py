@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +11,7 @@ from deo_dist.methods.base import Method
 from deo_dist.methods.region import by_cost
 from deo_dist.methods.scoreboard import Bounds, Recommendation
 from deo_dist.models.decisions import Design
-from deo_dist.models.notes import FreshError, Unproven
+from deo_dist.models.notes import EXHAUSTED, FreshError, Unproven
 from deo_dist.problem import Problem, shown
 from deo_dist.runs.result import SENSES, Result
 from deo_dist.runs.storage import read_json
@@ -22,7 +23,9 @@ from deo_dist.solving.assessment import attach, describe, intervals
 from deo_dist.solving.cautions import cautions
 from deo_dist.solving.children import Solved
 from deo_dist.solving.confidence.claim import claim_of, evidence_of
-from deo_dist.solving.confidence.procedure import MOST_LOOKS, Procedure
+from deo_dist.solving.confidence.goals import procedure_for
+from deo_dist.solving.confidence.procedure import MOST_LOOKS
+from deo_dist.solving.confidence.scope import start_up_notes
 from deo_dist.solving.confidence.searches import search_sample
 from deo_dist.solving.confidence.work import Work
 from deo_dist.solving.fresh import replay_notes
@@ -52,7 +55,7 @@ class Confirming:
     ) -> None:
         """`solve_sample` solves the study's own sample, given its limits and whether to use them up."""
         self.work, self._problem, self._solve_child = work, problem, solve_sample
-        self.procedure = Procedure(work, problem, method, settings)
+        self.procedure = procedure_for(work, problem, method, settings)
         self._history = History(history, [], work.ledger, work.pool, self._standing, watch)
         self.procedure.changed = self._history.note_bounds
         self.sample: Solved | None = None
@@ -157,8 +160,8 @@ class Confirming:
         procedure, problem, best = self.procedure, self._problem, self.procedure.best
         notes = problem.model.notes + idle_keys(problem.study, confirmed=True) + replay_notes(problem)
         if self.sample and (hopeless or not self.infeasible_sample):
-            idle_on_sample = idle_keys(problem.study)
-            notes = [note for note in self.sample.result.notes if note not in idle_on_sample] + notes
+            about_the_sample = [*idle_keys(problem.study), EXHAUSTED]
+            notes = [note for note in self.sample.result.notes if note not in about_the_sample] + notes
         if procedure.bound is not None:  # that is about the sample, and would seem to deny the bound
             notes = [note for note in notes if not isinstance(note, Unproven)]
         if best:
@@ -181,6 +184,10 @@ class Confirming:
     def assess(self, result: Result) -> None:
         try:
             self._relate_to_sample(result)
+            if best := self.procedure.best:
+                with suppress(Stop):  # the claim is complete without this warning
+                    ledger = self.work.ledger.aside(GRACE)
+                    result.notes += start_up_notes(best.trial, self._problem.study, self.work.pool, ledger)
         except Stop as stop:
             self.work.pool.abandon()
             result.stopped = stop.reason

@@ -18,13 +18,16 @@ from deo_dist.methods.region import listed
 from deo_dist.models.decisions import Design
 from deo_dist.numerics.arrays import Array, Floats, Ints
 from deo_dist.problem import Problem
-from deo_dist.proof.cut import read_number
+from deo_dist.proof.cut import FlawError, read_number
 from deo_dist.solving.confidence.bound import Bounder, NoBoundError, Stage, Step
 from deo_dist.solving.confidence.sequential import Contest
+from deo_dist.statistics.sizes import to_discard
 
 _USUAL_DESIGNS, _MOST_DESIGNS = 5000, 3_000_000  # without a tolerance, and with one
 _FEWEST = 4  # replicates; most designs are so poor that these are enough
 _MOST_AT_FIRST = 50  # times the fewest replicates, for all designs together, where skew calls for more
+_MOST_REPLICATES = 100_000
+_LIMIT_SHARE = 4  # the extra replicates for rare outcomes take at most a quarter of what the limits leave
 _CLEAR = 3  # standard errors by which a candidate should seem to meet each limit
 
 
@@ -38,7 +41,7 @@ class Elimination(Bounder):
         self._designs: Ints | None = None
         """Those that are left, once the first step has listed them."""
         self._offsets: Floats = np.empty(0)
-        self._ceiling, self._steps, self._last_count = math.inf, 0, 0
+        self._ceiling, self._steps, self._usual_count, self._first_count = math.inf, 0, 0, 0
 
     @property
     def assumes(self) -> str:
@@ -65,8 +68,8 @@ class Elimination(Bounder):
             'If more of a decision never worsens a target on average, say so with `monotone = "mean"`'
         )
 
-    def _checkpoints(self, stage: Stage, designs: int) -> list[int]:
-        """They double, and go on from those of the look before."""
+    def _checkpoints(self, stage: Stage, designs: int, fewest: int) -> list[int]:
+        """Return the replicates after which designs are judged. They double from look to look too."""
         noises = [stage.noise(limit.metric, limit.sense) for limit in stage.limits]
         needs = [(noise.alone, noise.doubt) for noise in noises]
         if objective := stage.objective:
@@ -74,10 +77,16 @@ class Elimination(Bounder):
         needed, doubt = max(needs)
         if needed * designs > _MOST_AT_FIRST * _FEWEST * self._most:
             raise NoBoundError(f"its noise cannot be trusted: {doubt}")
-        first = max(2 * self._last_count, _FEWEST, math.ceil(needed))
-        return [first, 2 * first, 4 * first] if first == _FEWEST else [first, 2 * first]
+        first = max(2 * self._usual_count, _FEWEST, math.ceil(needed))
+        counts = [first, 2 * first, 4 * first] if first == _FEWEST else [first, 2 * first]
+        self._usual_count = counts[-1]
+        return sorted({max(count, fewest) for count in counts})
 
-    def take(self, stage: Stage, incumbent: float) -> Step:
+    def fewest_replicates(self, stage: Stage, evidence: dict[str, Any]) -> int:
+        return self._first_count
+
+    def take(self, stage: Stage, incumbent: float, stated: dict[str, Any] | None = None) -> Step:
+        """With the evidence that was `stated` for it, the step is taken again in the same way."""
         designs, offsets = self._designs, self._offsets
         if designs is None:
             if (designs := self._listed(incumbent)) is None:
@@ -88,27 +97,37 @@ class Elimination(Bounder):
             is_rival = (designs != anchor).any(axis=1)
             own = float(offsets[~is_rival].max(initial=0.0))
         else:
-            is_rival, own = self._costs(designs) < incumbent - self.problem.grain / 2, 0.0
+            is_rival, own = self.problem.costs(designs) < incumbent - self.problem.grain / 2, 0.0
         designs, offsets = designs[is_rival], offsets[is_rival]
 
-        checkpoints = self._checkpoints(stage, len(designs))
-        contest = Contest(stage, designs, new=not self._steps)
+        # A rare good outcome must have a chance to show before its design is dropped.
+        affordable = stage.work.ledger.left.replications / _LIMIT_SHARE / max(len(designs), 1)
+        fewest = int(
+            min(
+                to_discard(stage.anchor.trial.fewest_draws, len(designs)) << self._steps,
+                affordable,
+                _MOST_REPLICATES,
+            )
+        )
+        if stated is not None:  # releases before format 3 had no such minimum, and no widening for skew
+            fewest = int(read_number(stated.get("fewest", 0), 0, _MOST_REPLICATES))
+        checkpoints = self._checkpoints(stage, len(designs), fewest)
+        contest = Contest(stage, designs, new=not self._steps, for_skew=stated is None or "fewest" in stated)
         own, leads, seeming = self._run(stage, contest, checkpoints, offsets, own)
         designs, offsets = designs[contest.left], offsets[contest.left]
         candidates = self._candidates(stage, contest, designs, seeming, checkpoints[-1])
-        self._steps, self._last_count = self._steps + 1, checkpoints[-1]
+        self._steps, self._first_count = self._steps + 1, self._first_count or checkpoints[0]
         if stage.objective:
             self._designs, self._offsets = np.vstack([designs, anchor]), np.append(offsets, own)
             value = float(leads.max(initial=own))
         else:
             self._designs, self._offsets = designs, offsets
             self._ceiling = min(self._ceiling, incumbent)
-            cheapest = designs[np.argsort(self._costs(designs), kind="stable")[:1]]
+            cheapest = designs[np.argsort(self.problem.costs(designs), kind="stable")[:1]]
             value = min([self._ceiling, *(self.problem.cost(tuple(design)) for design in cheapest.tolist())])
-        return Step(value, {"below": incumbent if incumbent < math.inf else None}, candidates)
-
-    def _costs(self, designs: Ints) -> Floats:
-        return np.asarray(designs @ self.problem.unit_costs + self.problem.fixed_cost)
+        return Step(
+            value, {"below": incumbent if incumbent < math.inf else None, "fewest": fewest}, candidates
+        )
 
     def _run(
         self, stage: Stage, contest: Contest, checkpoints: list[int], offsets: Floats, own: float
@@ -144,7 +163,7 @@ class Elimination(Bounder):
         """The best that seems to meet the limits, and the best that clearly does."""
         if not len(designs):
             return ()
-        scores = -seeming if stage.objective else self._costs(designs)
+        scores = -seeming if stage.objective else self.problem.costs(designs)
         better: Array = seeming > 0 if stage.objective else np.ones(len(designs), np.bool_)
         meets, clearly = better.copy(), better.copy()
         for slack, spread in map(contest.slack, stage.sample.limits):
@@ -157,6 +176,12 @@ class Elimination(Bounder):
 
     def check(self, stage: Stage, evidence: dict[str, Any]) -> float:
         """The steps follow from their replicates alone, so they are taken again."""
-        return self.take(
-            stage, math.inf if evidence["below"] is None else read_number(evidence["below"])
-        ).value
+        below = math.inf if evidence["below"] is None else read_number(evidence["below"])
+        value = self.take(stage, below, evidence).value
+        assert self._designs is not None
+        # The steps rank designs by `costs`, so the bound is also checked against each design's own price.
+        if not stage.objective and any(
+            self.problem.cost(tuple(left)) < value for left in self._designs.tolist()
+        ):
+            raise FlawError("a design that was not ruled out costs less than the bound")
+        return value

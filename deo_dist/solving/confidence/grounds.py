@@ -1,5 +1,7 @@
 """Which bound a problem gets."""
 
+import math
+
 from deo_dist.errors import InputError
 from deo_dist.methods.base import Method
 from deo_dist.methods.deo.method import Deo
@@ -14,14 +16,34 @@ from deo_dist.solving.fresh import require_randomness
 _MOST_REPLICATES = 12_500  # so that three doublings stay within a sample's limit
 
 
-def bounder_for(problem: Problem, method: Method | None, tolerance: float | None) -> Bounder:
-    """Whatever `method` finds the designs, `deo` proves the bounds."""
+def bounders_for(problem: Problem, method: Method | None, tolerance: float | None) -> list[Bounder]:
+    """Return the bounders that are valid for the problem, the best first.
+
+    Whatever `method` finds the designs, `deo` proves the bounds.
+    """
     deo = method if isinstance(method, Deo) else Deo()
-    if not problem.provable:
-        has_cover = problem.study.monotone_in_mean and problem.countable
-        return (Cover if has_cover else Elimination)(problem, deo, tolerance)
-    needs_means = problem.reductions or not problem.monotone or deo.options_for(problem).by_paths
-    return (Batches if needs_means else TypicalValues)(problem, deo, tolerance)
+    plain = Elimination(problem, deo, tolerance)
+    if problem.provable:
+        needs_means = problem.reductions or not problem.monotone or deo.options_for(problem).by_paths
+        structured: Bounder = (Batches if needs_means else TypicalValues)(problem, deo, tolerance)
+    elif problem.study.monotone_in_mean and problem.countable:
+        structured = Cover(problem, deo, tolerance)
+    else:
+        return [plain]
+    prefers_plain = _does_better_without_structure(structured) and plain.objection(math.inf) is None
+    return [plain, structured] if prefers_plain else [structured, plain]
+
+
+def _does_better_without_structure(bounder: Bounder) -> bool:
+    """Whether testing every design gives a narrower gap, so that declaring a structure would give less."""
+    problem = bounder.problem
+    if not problem.optimised:
+        return False
+    # Batches leave an objective's limits out, and typical values cannot serve a limit on the objective.
+    loses_limits = any(isinstance(bounder, Batches) or k.metric == problem.optimised for k in problem.limits)
+    # Only a test of every design can bring an objective's gap to 0, the aim if there is no tolerance.
+    is_declared = bool(problem.declared) or problem.study.monotone_in_mean
+    return loses_limits or (is_declared and bounder.tolerance is None)
 
 
 def check_confirmable(problem: Problem) -> None:

@@ -12,12 +12,15 @@ import numpy as np
 
 from deo_dist.models.pooling import linearised
 from deo_dist.numerics.arrays import Floats
-from deo_dist.solving.trial import COCHRAN, FOR_UNKNOWN_TAIL, OFTEN_ENOUGH, Trial
-from deo_dist.statistics.intervals import skewness
-
-_MILD_SKEW = 1.0  # up to here a few replicates will do; beyond it, Cochran's rule applies
-_WORTH_MEASURING = 0.5  # skewness on a few replicates, which may be far less than the true one
-_UNSEEN_STEP = 0.5  # standard deviations of the reference that an outcome which no run had is taken to add
+from deo_dist.solving.trial import Trial
+from deo_dist.statistics import constants, sizes
+from deo_dist.statistics.intervals import (
+    hall_quantile,
+    most_chance,
+    skewness,
+    student_quantile,
+    unseen_chance,
+)
 
 
 @dataclass(frozen=True)
@@ -33,7 +36,7 @@ class Noise:
     paired: float
     """Likewise for its difference from the reference."""
     doubt: str
-    """Why those are not few, if they are not."""
+    """The reason why extra replicates are needed, if any."""
 
     @classmethod
     def of(cls, trial: Trial, metric: str, sense: int) -> "Noise":
@@ -41,14 +44,16 @@ class Noise:
         usable = len(values) > 2 and np.isfinite(values).all() and not trial.outcome.failed
         skew = skewness(values) if usable else 0.0
         for_skew = (
-            COCHRAN * skew**2 * trial.replicates / max(len(values), 1) if abs(skew) > _MILD_SKEW else 0.0
+            sizes.for_skew(skew) * trial.replicates / max(len(values), 1)
+            if abs(skew) > constants.MILD_SKEW
+            else 0.0
         )
         doubts = [(for_skew, f"{metric} has a skewness of {skew:.2g}")]
         if not usable:
             doubts.append((math.inf, f"the design has no usable values of {metric}"))
         if risk and risk.rare:
             name, each_run = min(risk.rare.items(), key=lambda pair: pair[1])
-            doubts.append((OFTEN_ENOUGH / each_run if each_run < 1 else 0.0, f"{name} is rare"))
+            doubts.append((sizes.for_rare_event(each_run) if each_run < 1 else 0.0, f"{name} is rare"))
         if risk and (risk.deadlock or risk.closures.get(metric) or risk.shrinks.get(metric)):
             doubts.append((math.inf, f"a rare deadlock or stranded job could change {metric}"))
         paired, doubt = max(doubts)
@@ -59,30 +64,31 @@ class Noise:
 
     def unseen(self, tail: float, replicates: int, jobs: Floats | None) -> Floats | float:
         """What outcomes that no run has had could add, by the rule of three. `jobs` are those of a ratio."""
-        step: Floats | float = _UNSEEN_STEP * self.spread / replicates
+        margin: Floats | float = unseen_chance(replicates, tail) * constants.UNSEEN_DEVIATIONS * self.spread
         if self.is_share and jobs is not None:
-            step = np.maximum(step, 1 / np.maximum(jobs, 1))
-        return -math.log(tail) * step
+            margin = np.maximum(margin, unseen_chance(np.maximum(jobs, 1), tail))
+        return margin
 
     def chance_limit(self, means: Floats, replicates: int, tail: float) -> Floats:
         """Clopper and Pearson's, on the good side, for a metric that is 0 or 1."""
-        from scipy.special import betaincinv
-
         good = np.clip(means if self.sense > 0 else 1 - means, 0, 1) * replicates
-        most = np.where(
-            good < replicates, betaincinv(good + 1, np.maximum(replicates - good, 1e-9), 1 - tail), 1.0
-        )
+        most = most_chance(good, replicates, tail)
         return np.asarray(most if self.sense > 0 else 1 - most)
 
     def at_best(
-        self, values: Floats, counts: Floats | None, tail: float, less: Floats | None = None
+        self,
+        values: Floats,
+        counts: Floats | None,
+        tail: float,
+        less: Floats | None = None,
+        *,
+        for_skew: bool = False,
     ) -> Floats:
         """For `values` [replicate, design], what each design's true value beats with chance `tail`.
 
         `counts` are those of a ratio. With `less`, the reference's linearised values, it is the difference.
+        With `for_skew`, each limit is widened for the design's own skewness, if there are enough replicates.
         """
-        from scipy.special import stdtrit
-
         count = len(values)
         if self.is_chance and less is None:
             return self.chance_limit(values.mean(axis=0), count, tail)
@@ -91,7 +97,10 @@ class Noise:
         with np.errstate(invalid="ignore"):
             gaps = own if less is None else own - less[:, None]
             mean, error = gaps.mean(axis=0), gaps.std(axis=0, ddof=1) / math.sqrt(count)
-            student = -stdtrit(np.arange(count + 1).clip(2) - 1, tail)[telling] * error
+            quantile = student_quantile(np.arange(count + 1), tail)[telling]
+            if for_skew and count >= constants.FEWEST_FOR_A_TEST:
+                quantile = hall_quantile(quantile, self.sense * skewness(gaps), count)
+            student = quantile * error
             margin = np.maximum(
                 student, self.unseen(tail, count, None if counts is None else counts.sum(axis=0))
             )
@@ -104,5 +113,5 @@ def replicates_to_judge_noise(trial: Trial) -> int:
     usable = [trial.values(metric) for metric in trial.problem.target_metrics]
     skews = [skewness(values) for values in usable if len(values) > 2 and np.isfinite(values).all()]
     # Among many windows, some look skewed by chance.
-    hinted = bool(skews) and float(np.median(np.abs(skews))) > _WORTH_MEASURING
-    return min(FOR_UNKNOWN_TAIL, trial.affordable) if hinted else 0
+    hinted = bool(skews) and float(np.median(np.abs(skews))) > constants.HINT_OF_SKEW
+    return min(constants.FOR_UNKNOWN_TAIL, trial.affordable) if hinted else 0

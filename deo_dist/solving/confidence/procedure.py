@@ -1,11 +1,13 @@
-"""The looks of `deo solve --confidence`, as docs/confidence.md gives them."""
+"""The looks of `deo solve --confidence`, as docs/confidence.md gives them.
+
+What differs between least cost and a simulated objective is in goals.py.
+"""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
-
-import numpy as np
 
 from deo_dist.methods.base import Method
 from deo_dist.models.decisions import Design
@@ -13,14 +15,16 @@ from deo_dist.problem import Problem
 from deo_dist.runs.result import Result
 from deo_dist.runtime.budget import Reason, Stop
 from deo_dist.solving.confidence.bound import NoBoundError, Stage, Step
-from deo_dist.solving.confidence.grounds import bounder_for
-from deo_dist.solving.confidence.looks import CANDIDATES, REFERENCE, Look
+from deo_dist.solving.confidence.grounds import bounders_for
+from deo_dist.solving.confidence.looks import REFERENCE, Look
 from deo_dist.solving.confidence.searches import search_sample
 from deo_dist.solving.confidence.steering import AFTER_FAILURE, UNTIL_CONFIRMED, safe_limits
-from deo_dist.solving.confidence.testing import FEWEST, Test, run_tests
+from deo_dist.solving.confidence.testing import Test, run_tests
 from deo_dist.solving.confidence.work import Work
 from deo_dist.solving.settings import Settings
 from deo_dist.solving.trial import MEETS, MISSES, TOO_CLOSE
+from deo_dist.statistics.constants import FEWEST_FOR_A_TEST
+from deo_dist.statistics.sizes import to_discard
 
 USUAL_LOOKS, MOST_LOOKS = 3, 10  # after the study's own sample: without a tolerance, and with one
 _CLOSE_ENOUGH = 0.01  # of a real-valued objective, without a tolerance; a gap of 0 cannot be had there
@@ -29,7 +33,6 @@ MOST_SAMPLE, _MOST_MEMORY = 100_000, 3e9  # replicates, and bytes on each worker
 _MOST_TESTED = 900_000  # replicates, which stay within their block
 _TEST_RATIO = 2, 8
 """A test has this many times the sample's replicates: more, the more designs a search takes."""
-_MOST_RETESTED = 2  # designs that were too close before; each takes a share of the risk
 
 
 @dataclass(frozen=True)
@@ -40,14 +43,16 @@ class Taken:
     step: Step
 
 
-class Procedure:
+class Procedure(ABC):
     def __init__(self, work: Work, problem: Problem, method: Method, settings: Settings) -> None:
         assert settings.confidence
         self.work, self.problem, self.settings, self._method = work, problem, settings, method
-        self._confidence = settings.confidence
-        self.bounder = bounder_for(problem, method, settings.tolerance)
+        self.confidence = settings.confidence
+        self.bounder = bounders_for(problem, method, settings.tolerance)[0]
         self.tests: dict[Design, Test] = {}
         """The last of each design, or else the one that confirmed it."""
+        self.refuted: set[Design] = set()
+        """The designs whose last test showed that they miss, whatever an earlier one showed."""
         self.steps: list[Taken] = []
         self.no_bound: NoBoundError | None = None
         """Why the last look gave none."""
@@ -61,41 +66,31 @@ class Procedure:
     # What is known
 
     @property
-    def best_step(self) -> Taken | None:
-        if self.problem.optimised:
-            return min(reversed(self.steps), key=lambda taken: taken.step.value, default=None)
-        return max(self.steps, key=lambda taken: taken.step.value, default=None)
+    @abstractmethod
+    def best_step(self) -> Taken | None: ...
 
     @property
+    @abstractmethod
     def best(self) -> Test | None:
-        """The confirmed design to return. Objectives are comparable only within a look, or by their gaps."""
-        if self.problem.optimised and (taken := self.best_step):
-            return taken.stage.anchor
-        confirmed = [test for test in self.tests.values() if test.verdict == MEETS]
-        if self.problem.optimised:
-            return min(confirmed, key=lambda test: (-test.look.number, test.block, test.score), default=None)
-        return min(confirmed, key=lambda test: test.score, default=None)
+        """The confirmed design to return."""
 
     @property
     def incumbent(self) -> float:
-        """The least confirmed cost."""
-        return self.best.score if self.best and not self.problem.optimised else math.inf
+        """The least confirmed cost, if cost is the objective."""
+        return math.inf
 
     @property
+    @abstractmethod
     def bound(self) -> float | None:
-        """On the objective. Infinite if no design meets the targets."""
-        problem, taken = self.problem, self.best_step
-        if problem.optimised:
-            return true_limit(taken.stage.anchor, taken.step.value) if taken else None
-        if self.incumbent == problem.cost(problem.bottom):
-            return self.incumbent
-        return min(taken.step.value, self.incumbent) if taken else None
+        """The bound on the true objective. It is infinite if no design meets the targets."""
 
     @property
-    def gap(self) -> float | None:
-        if self.problem.optimised:
-            return self.best_step.step.value if self.best_step else None
-        return None if self.bound is None or not self.best else cost_gap(self.incumbent, self.bound)
+    @abstractmethod
+    def gap(self) -> float | None: ...
+
+    @property
+    def confirmed(self) -> list[Test]:
+        return [test for test in self.tests.values() if test.verdict == MEETS]
 
     @property
     def too_close(self) -> list[Test]:
@@ -116,7 +111,7 @@ class Procedure:
 
     def run(self, first: Design, journal: Sequence[dict[str, Any]], on_sample: Result | None) -> None:
         """`first` is the best design found on the study's own sample, or the largest if there is none."""
-        look, self._searched = Look(self.problem, self._confidence, 0), self.work.designs
+        look, self._searched = Look(self.problem, self.confidence, 0), self.work.designs
         [reference] = self._test(look, self.problem, REFERENCE, [first])
         if on_sample and on_sample.status == "infeasible" and reference.verdict == MISSES:
             return
@@ -127,9 +122,10 @@ class Procedure:
             if self.settled or self._as_good_as_it_gets(
                 first, cut_short=bool(on_sample and on_sample.stopped)
             ):
-                return
+                break
             self.looks = number
-            candidates = self._look(Look(self.problem, self._confidence, number), candidates or [first])
+            candidates = self._look(Look(self.problem, self.confidence, number), candidates or [first])
+        self._refine()
 
     def _as_good_as_it_gets(self, first: Design, *, cut_short: bool) -> bool:
         """Where there can be no bound, it is enough to confirm a design as good as the sample's optimum."""
@@ -139,9 +135,22 @@ class Procedure:
             self.no_bound = NoBoundError(objection)
         if not (self.no_bound and self.no_bound.replicates == math.inf):
             return False
-        if self.problem.optimised:
-            return self.tests[first].verdict == MEETS
-        return not cut_short and self.incumbent <= self.problem.cost(first)
+        return self._matches(first, cut_short=cut_short)
+
+    @abstractmethod
+    def _matches(self, first: Design, *, cut_short: bool) -> bool:
+        """Whether the confirmed design is as good as `first`, the best on the study's own sample."""
+
+    @abstractmethod
+    def _reference(self, candidates: Sequence[Design]) -> Design:
+        """Return the design that is likeliest to be the true optimum."""
+
+    @abstractmethod
+    def _next(self, look: Look, sample: Problem, reference: Test, designs: list[Design]) -> list[Design]:
+        """Act on the `designs` that a look has proposed. Returns the candidates for the next look."""
+
+    def _refine(self) -> None:  # noqa: B027 (optional)
+        """Look for a better design after the last look at the bound."""
 
     def _look(self, look: Look, candidates: Sequence[Design]) -> list[Design]:
         """Returns the candidates for the next."""
@@ -160,6 +169,12 @@ class Procedure:
 
     def _sample(self, look: Look) -> Problem:
         count = self.bounder.replicates(look.number)
+        if not self.bounder.steers_itself:  # the bound then judges designs on this sample
+            draws = min(test.trial.fewest_draws for test in self.tests.values())
+            affordable = (
+                self.work.ledger.left.replications * _STEERING_SHARE / max(self._searched, 1) / USUAL_LOOKS
+            )
+            count = max(count, int(min(to_discard(draws, _designs_in(self.problem)), affordable)))
         if self.no_bound and self.no_bound.replicates < math.inf:
             count = max(count, math.ceil(2 * self.no_bound.replicates))  # more replicates show more skew
         sample = look.sample(min(count, MOST_SAMPLE))
@@ -167,31 +182,40 @@ class Procedure:
             sample = look.sample(sample.replicates // 2)
         return sample
 
-    def _reference(self, candidates: Sequence[Design]) -> Design:
-        """The design that is likeliest to be the true optimum."""
-        if self.problem.optimised:
-            return candidates[0]
-        if close := self.too_close:
-            return close[-1].design
-        return self.best.design if self.best else max(self.tests.values(), key=lambda test: test.score).design
-
     def _test_size(self, look: Look, sample: Problem) -> int:
         fewest, most = _TEST_RATIO
         ratio = min(max(self._searched // 4, fewest), most) if look.number else fewest
-        return min(max(FEWEST << look.number, ratio * sample.replicates), _MOST_TESTED)
+        return min(max(FEWEST_FOR_A_TEST << look.number, ratio * sample.replicates), _MOST_TESTED)
 
-    def _test(self, look: Look, sample: Problem, block: int, designs: list[Design]) -> list[Test]:
+    def _test(
+        self, look: Look, sample: Problem, block: int, designs: list[Design], fewest: int = 0
+    ) -> list[Test]:
         as_reference = block == REFERENCE and look.number > 0
-        count = self._test_size(look, sample)
+        count = max(self._test_size(look, sample), fewest)
         if self.bounder.steers_itself and self.problem.limits and self.steps:
             count = min(count << len(self.steps), _MOST_TESTED)  # to keep up with its checkpoints
-        tests = run_tests(self.work, look, sample, block, designs, count, as_reference=as_reference)
+        # An objective's anchor is returned with the test of its own look, so that test must be complete.
+        earlier = None if self.problem.optimised else self.tests
+        tests = run_tests(
+            self.work, look, sample, block, designs, count, as_reference=as_reference, earlier=earlier
+        )
         for test in tests:
-            before = self.tests.get(test.design)
-            if test.verdict != TOO_CLOSE or not (before and before.verdict == MEETS):
+            if self._replaces(test, self.tests.get(test.design)):
                 self.tests[test.design] = test
+        self.refuted = {design for design, test in self.tests.items() if test.verdict == MISSES}
         self.changed()
         return tests
+
+    @staticmethod
+    def _replaces(test: Test, before: Test | None) -> bool:
+        """Whether `test` says more about its design than the test `before` it."""
+        if before is None or MISSES in (test.verdict, before.verdict):
+            return True
+        return (
+            test.verdict == MEETS
+            if test.verdict != before.verdict
+            else test.trial.replicates >= before.trial.replicates
+        )
 
     def _bound(self, look: Look, sample: Problem, anchor: Test | None) -> list[Design]:
         """Returns the designs that stand in its way."""
@@ -232,32 +256,8 @@ class Procedure:
         """Test a design that is likely to pass, with those `standing`. Returns the next candidates."""
         designs = list(standing)
         if not (self.bounder.steers_itself and self.best and self.steps):
-            designs = [*self._steer(look, sample, reference, journal), *self._halfway(), *designs]
-        if self.problem.optimised and self.best:  # it is tested as the next look's reference
-            missed = {design for design, test in self.tests.items() if test.verdict == MISSES}
-            close = reference.design if reference.verdict == TOO_CLOSE and len(designs) > 1 else None
-            return [*(d for d in designs if d not in missed and d != close), self.best.design]
-        again = [test.design for test in self.too_close[::-1] if test.look.number < look.number]
-        designs = [
-            design
-            for design in dict.fromkeys([*designs, *again[:_MOST_RETESTED]])
-            if design != reference.design and self.problem.cost(design) < self.incumbent
-        ]
-        if designs:
-            self._test(look, sample, CANDIDATES, designs)
-        return [self.best.design] if self.best else designs
-
-    def _halfway(self) -> list[Design]:
-        """Once steering has failed: between the dearest design that failed, and the incumbent or the top."""
-        problem = self.problem
-        cheaper = [test for test in self.tests.values() if problem.cost(test.design) < self.incumbent]
-        if problem.optimised or not any(test.block == CANDIDATES for test in cheaper):
-            return []
-        low = max((test.design for test in cheaper), key=problem.cost)
-        middle = (np.array(low) + np.array(self.best.design if self.best else problem.top)) / 2
-        pairs = zip(problem.decisions, middle.tolist(), strict=True)
-        design = tuple(value if decision.real else math.ceil(value) for decision, value in pairs)
-        return [design] if problem.admits(design) and design not in self.tests else []
+            designs = [*self._steer(look, sample, reference, journal), *designs]
+        return self._next(look, sample, reference, designs)
 
     def _steer(
         self, look: Look, sample: Problem, reference: Test, journal: Sequence[dict[str, Any]]
@@ -286,14 +286,6 @@ class Procedure:
         return [problem.top] if has_top and not self.best else []
 
 
-def true_limit(anchor: Test, gap: float) -> float:
-    """No true objective is better than the good end of the anchor's interval, and `gap` more."""
-    problem = anchor.trial.problem
-    assert problem.optimised
-    low, high = anchor.trial.interval(problem.optimised, anchor.tail)
-    return high + gap if problem.sense > 0 else low - gap
-
-
-def cost_gap(cost: float, bound: float) -> float:
-    """Rid of rounding noise, as costs are."""
-    return float(f"{max(cost - bound, 0.0):.10g}")
+def _designs_in(problem: Problem) -> float:
+    spans = (high - low + 1.0 for low, high in zip(problem.bottom, problem.top, strict=True))
+    return math.prod(spans) if problem.countable else math.inf

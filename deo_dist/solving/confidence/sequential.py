@@ -18,9 +18,16 @@ class Contest:
     """The designs that are `left`, with their values so far on the replicates of a look's bound."""
 
     def __init__(
-        self, stage: Stage, designs: Array, request: Request[Any] = SIMULATE, *, new: bool = True
+        self,
+        stage: Stage,
+        designs: Array,
+        request: Request[Any] = SIMULATE,
+        *,
+        new: bool = True,
+        for_skew: bool = False,
     ) -> None:
         self._stage, self._designs, self._request, self._new = stage, designs, request, new
+        self._for_skew = for_skew
         problem, counts = stage.sample, stage.sample.model.pooling.counts
         names = [*problem.target_metrics, *(counts[m] for m in problem.target_metrics if m in counts), FAILED]
         self._names = [name for name in dict.fromkeys(names) if name in problem.model.metrics]
@@ -63,7 +70,7 @@ class Contest:
     def misses(self, limit: Limit, tail: float) -> Array:
         """Which are shown to miss. One that truly meets the limit is, with chance `tail`."""
         noise = self._stage.noise(limit.metric, limit.sense)
-        at_best = noise.at_best(*self._of(self._values, limit.metric), tail)
+        at_best = noise.at_best(*self._of(self._values, limit.metric), tail, for_skew=self._for_skew)
         return np.asarray(self.failed | (limit.sense * (at_best - limit.value) < 0))
 
     def slack(self, limit: Limit) -> tuple[Floats, Floats]:
@@ -80,5 +87,5 @@ class Contest:
         if not np.isfinite(anchor).all():
             raise NoBoundError(f"the design's own {noise.metric} is not finite on some replicate")
         seeming = self._linearised(self._values, noise.metric).mean(axis=0) - anchor.mean()
-        at_best = noise.at_best(*self._of(self._values, noise.metric), tail, anchor)
+        at_best = noise.at_best(*self._of(self._values, noise.metric), tail, anchor, for_skew=self._for_skew)
         return noise.sense * seeming, np.where(self.failed, -np.inf, noise.sense * at_best)

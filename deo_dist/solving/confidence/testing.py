@@ -1,6 +1,7 @@
 """Testing designs against their targets, on replicates that had no part in choosing them."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -14,9 +15,10 @@ from deo_dist.solving.confidence.noise import replicates_to_judge_noise
 from deo_dist.solving.confidence.work import Work
 from deo_dist.solving.fresh import replicates_in
 from deo_dist.solving.trial import MEETS, MISSES, Trial
+from deo_dist.statistics.constants import FEWEST_FOR_A_TEST
+from deo_dist.statistics.sizes import to_confirm
 
-FEWEST = 30
-"""Replicates on which a design may be confirmed."""
+_LONG = 1000  # replicates, after which a test ends if a mean misses its limit
 
 
 @dataclass(frozen=True)
@@ -69,40 +71,56 @@ def run_tests(
     count: int,
     *,
     as_reference: bool = False,
+    earlier: Mapping[Design, Test] | None = None,
 ) -> list[Test]:
-    """On `count` replicates, or more where a verdict needs them, as far as the limits go.
+    """Test the designs on `count` replicates, or on more where a verdict needs them and the limits allow.
 
-    A design that is shown to miss gets no more, unless it is the reference for a bound.
+    A design that is shown to miss gets no more, unless it is the reference for a bound. Nor does a design
+    get extra replicates that one of its `earlier` tests has already had.
     """
-    work.require(len(designs), FEWEST * len(designs))
+    work.require(len(designs), FEWEST_FOR_A_TEST * len(designs))
     tests: dict[Design, Test] = {}
-    going, done = designs, 0
-    count = int(min(count, max(work.ledger.left.replications / 2 / len(designs), FEWEST)))
-    upto = count if as_reference else max(FEWEST, count // 4)
+    going, done, spare = designs, 0, work.ledger.left.replications / 2 / len(designs)
+    count = int(min(count, max(spare, FEWEST_FOR_A_TEST)))
+    upto = count if as_reference else max(FEWEST_FOR_A_TEST, count // 4)
     while going:
         values = work.values(problem, going, replicates_in(block, done, upto), new=not done)
+        wanted = {}
         for design, more in zip(going, values.swapaxes(0, 1), strict=True):
             before = tests[design].trial if done else None
             whole = np.concatenate([before.outcome.values, more]) if before else more
-            tests[design] = Test(look, block, len(designs), work.trial(problem, design, whole, before))
-        done = upto
-        wanted = {design: _wanted(tests[design], count, as_reference) for design in going}
-        going = [design for design in going if wanted[design] > done]
+            test = tests[design] = Test(look, block, len(designs), work.trial(problem, design, whole, before))
+            extra = _for_a_verdict(test, spare)
+            if earlier and design in earlier and extra <= earlier[design].trial.replicates:
+                extra = extra if test.verdict == MEETS != earlier[design].verdict else 0
+            for_noise = replicates_to_judge_noise(test.trial) if as_reference else 0
+            wanted[design] = max(extra, for_noise, 0 if _is_hopeless(test) else count)
+        done, going = upto, [design for design in going if wanted[design] > upto]
         if going:
-            upto = count if done < count else max(2 * done, min(wanted[design] for design in going))
+            upto = count if done < count else min(wanted[design] for design in going)
+            if done >= count and any(tests[design].verdict != MEETS for design in going):
+                upto = max(upto, 2 * done)
+            else:  # no verdict waits for these replicates, so a part of them is still of use
+                while upto > 2 * done and not work.affords(len(going), upto - done):
+                    upto //= 2
             if not work.affords(len(going), upto - done):
                 break
     return [tests[design] for design in designs]
 
 
-def _wanted(test: Test, count: int, as_reference: bool) -> int:
+def _is_hopeless(test: Test) -> bool:
+    """Whether the test should end early. That can only withhold a confirmation, so it takes no risk."""
     trial = test.trial
-    needed = replicates_to_judge_noise(trial) if as_reference else 0
-    if test.verdict != MISSES:
-        for_doubts = trial.needed(test.tail)
-        worth_it = for_doubts <= trial.affordable and _could_pass(test, for_doubts)
-        needed = max(needed, count, for_doubts if worth_it else 0)
-    return needed
+    return test.verdict == MISSES or (trial.replicates >= _LONG and trial.problem.excess(trial.outcome) > 0)
+
+
+def _for_a_verdict(test: Test, spare: float) -> int:
+    """Return the replicates that would answer the test's doubts, or show a rare outcome if it has passed."""
+    trial = test.trial
+    if test.verdict == MEETS:
+        return int(min(to_confirm(trial.fewest_draws), trial.affordable, spare))
+    needed = 0 if test.verdict == MISSES else trial.needed(test.tail)
+    return needed if 0 < needed <= trial.affordable and _could_pass(test, needed) else 0
 
 
 def _could_pass(test: Test, replicates: int) -> bool:

@@ -1,8 +1,6 @@
-"""The bound from a monotone sample, by typical values (Hartigan, 1969).
+"""The bound from a monotone sample, by typical values (statistics/halves.py).
 
-Take many random halves of the replicates, and the metric on each half. If the noise is symmetric, the true
-value is equally likely to lie in each gap between those. So an outer one is a confidence limit. Unlike
-Student's it is monotone in every replicate, so a corner whose limit misses the target speaks for all designs
+That limit is monotone in every replicate. So a corner whose limit misses the target speaks for all designs
 below it, and the searches and certificates for a sample apply as they are.
 
 Nearby designs share most of their noise. So where that can be trusted, each half counts a design's difference
@@ -11,7 +9,6 @@ from the anchor, plus a typical value of the anchor on its own, more numerous re
 
 import math
 from dataclasses import dataclass, field
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -32,18 +29,8 @@ from deo_dist.solving.confidence.bound import (
 from deo_dist.solving.confidence.noise import Noise
 from deo_dist.solving.confidence.searches import certified, proven_level, search_sample
 from deo_dist.solving.confidence.work import fingerprint
-
-_GROUPS = 32  # more replicates are added up in so many groups first, which saves time and loses little
-_FEWEST_HALVES, _IN_THE_TAIL = 1000, 4  # so many halves lie beyond the limit, at least
-_MOST_HALVES = 100_000
-_UNSEEN_SHARE = 0.2  # of the allowance for unseen outcomes, which is made for samples of four
-
-
-@lru_cache(8)
-def _halves(groups: int, count: int, draw: int) -> Floats:
-    """[half, group], with 1 where the group is in the half. None is empty."""
-    chosen = np.random.default_rng([groups, count, draw]).integers(2, size=(2 * count, groups))
-    return np.asarray(chosen[chosen.any(axis=1)][:count], np.float64)
+from deo_dist.statistics.constants import UNSEEN_TYPICAL
+from deo_dist.statistics.halves import can_reach, means_of_halves, upper_limits
 
 
 @dataclass
@@ -59,7 +46,6 @@ class TypicalLimits:
     """[half, target], to be taken off."""
 
     def __post_init__(self) -> None:
-        self._size = min(max(_FEWEST_HALVES, math.ceil(_IN_THE_TAIL / self.tail)), _MOST_HALVES)
         self.offsets = np.zeros((1, len(self.noises)))
 
     @property
@@ -71,15 +57,7 @@ class TypicalLimits:
 
     def on_halves(self, values: Floats, draw: int = 0) -> Floats:
         """[half, target] for one design's [replicate, metric]. NaN where a half has no job."""
-        own, weights = values[:, self.columns], self._weights(values)
-        starts = np.linspace(0, len(values), min(len(values), _GROUPS), endpoint=False).astype(int)
-        sums, totals = (
-            np.add.reduceat(each, starts)
-            for each in (np.where(np.isfinite(own), own, 0.0) * weights, weights)
-        )
-        halves = _halves(len(starts), self._size, draw)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return np.asarray((halves @ sums) / (halves @ totals))
+        return means_of_halves(values[:, self.columns], self._weights(values), self.tail, draw)
 
     def __call__(self, values: Floats, pooled: Floats) -> Floats:
         found = pooled.copy()
@@ -88,12 +66,8 @@ class TypicalLimits:
         return found
 
     def _limits(self, values: Floats, means: Floats) -> Floats:
-        senses, rank = (
-            np.array([noise.sense for noise in self.noises]),
-            math.floor(self.tail * (self._size + 1)),
-        )
-        goodness = np.nan_to_num((self.on_halves(values) - self.offsets) * senses, nan=np.inf, posinf=np.inf)
-        best = np.partition(goodness.T, -rank, axis=1)[:, -rank] if rank else np.full(len(senses), np.inf)
+        senses = np.array([noise.sense for noise in self.noises])
+        best = upper_limits((self.on_halves(values) - self.offsets) * senses, self.tail)
         centres, jobs = means - np.nanmean(self.offsets, axis=0), self._weights(values).sum(axis=0)
         limits = best * senses
         for k, noise in enumerate(self.noises):
@@ -102,7 +76,7 @@ class TypicalLimits:
             elif not math.isfinite(means[k]):
                 limits[k] = means[k]
             else:  # however alike the replicates were
-                least = noise.sense * centres[k] + _UNSEEN_SHARE * noise.unseen(
+                least = noise.sense * centres[k] + UNSEEN_TYPICAL * noise.unseen(
                     self.tail, len(values), jobs[k]
                 )
                 limits[k] = noise.sense * (max(best[k], least) + 1e-12 * abs(means[k]))
@@ -118,7 +92,7 @@ def bounding_problem(stage: Stage) -> tuple[Problem, float]:
     senses = dict(problem.senses)
     noises = [stage.noise(metric, sense) for metric, sense in senses.items()]
     tail = stage.look.bound_tail / len(problem.senses)
-    if 2.0 ** -min(count, _GROUPS) > tail / 2:
+    if not can_reach(tail, count):
         raise NoBoundError("its sample has too few replicates for this confidence", 2 * count)
     for noise in noises:
         require_trust(noise, count, paired=noise.metric == problem.optimised)

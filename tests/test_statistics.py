@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from deo_dist.statistics.intervals import chance_limits, mean_interval, skewed_limits, skewness
+from deo_dist.statistics.intervals import chance_limits, mean_interval, skewed_limits, skewness, unseen_chance
+from deo_dist.statistics.sizes import outlier_chance
 
 
 @pytest.mark.parametrize("count", [2, 5, 40])
@@ -27,3 +28,15 @@ def test_the_widening_for_skew_mends_the_coverage():
     students = np.mean([mean_interval(values)[2] < 1 for values in samples])
     widened = np.mean([skewed_limits(values, 0.025)[1] < 1 for values in samples])
     assert widened < 0.045 < 0.055 < students
+
+
+@pytest.mark.parametrize("trials", [30, 600])
+def test_the_rule_of_three_bounds_an_unseen_chance(trials):
+    assert 0.04 < stats.binom.pmf(0, trials, unseen_chance(trials, 0.05)) <= 0.05
+
+
+def test_outliers_are_found_only_where_they_matter():
+    rng = np.random.default_rng(0)
+    assert outlier_chance(rng.normal(size=200), 0.0) is None
+    assert outlier_chance(rng.exponential(size=5000), 0.5) is None
+    assert outlier_chance(np.append(rng.normal(size=197), [40, 50, -60]), 0.5) == 3 / 200

@@ -1,0 +1,77 @@
+"""What a few replicates of a design could miss, as far as the study declares it."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from deo_dist.data.profile import Days
+from deo_dist.statistics.constants import FEWEST_FOR_A_TEST, NEGLIGIBLE_DELAY, OUTLIER_SHARE, SELDOM
+from deo_dist.statistics.sizes import outlier_chance
+from deo_dist.study.sampling import Source
+
+
+@dataclass
+class TailRisk:
+    """What a few replicates of a design could miss."""
+
+    rare: dict[str, float] = field(default_factory=dict)
+    """Events that matter and that a run may not have, each with how often a run has it on average."""
+    times: list[list[tuple[Source, float]]] = field(default_factory=list)
+    """For each place where jobs are held up, the times spent there and how many of each a run draws."""
+    waits: set[str] = field(default_factory=set)
+    """The metrics that grow with the square of a long time, as a mean wait does."""
+    steps: dict[str, float] = field(default_factory=dict)
+    """For a metric that counts things, what one more adds to it in a run."""
+    shares: set[str] = field(default_factory=set)
+    """The metrics that are shares of their counts of jobs."""
+    ranges: dict[str, tuple[float, float]] = field(default_factory=dict)
+    """The values that a metric can have."""
+    empty: set[str] = field(default_factory=set)
+    """The metrics whose count of jobs is 0 in every run."""
+    closures: dict[str, float] = field(default_factory=dict)
+    """For a mean time, how long a job may be stranded with nobody on duty."""
+    shrinks: dict[str, float] = field(default_factory=dict)
+    """For a rate, the share of it that a run loses if one job is stranded so."""
+    batch: int = 1
+    """The most jobs that arrive together."""
+    deadlock: str | None = None
+    """How a run could end in one, if it could."""
+    draws: dict[str, float] = field(default_factory=dict)
+    """How often a run draws each source, by name. `cover` takes a source that is missing as drawn once."""
+    fewest_draws: float = math.inf
+    """How often a run draws the random source that it draws least often, among those that matter."""
+
+    def add_failure(
+        self, name: str, uptime: Source, repair: Source, work: float, squares: float
+    ) -> tuple[Source, float]:
+        """Note a failure mode where a run's services add up to `work`, and their squares to `squares`.
+
+        Returns its entry for `times`.
+        """
+        failures = max(uptime.chance_within(work), work / (uptime.moment(1) or 1) - 1)
+        matters = failures * repair.moment(2) > NEGLIGIBLE_DELAY * squares
+        self.draws |= {uptime.name: failures + 1 if matters else 0.0, repair.name: failures}
+        if uptime.random and matters:
+            self.rare[f"the failure {name}"] = failures
+        return repair, failures
+
+    def cover(self, sources: Sequence[Source]) -> None:
+        """Look for rare events in every source that the model draws from, so that none can be left out."""
+        squares: dict[str, float] = {}  # for each duration, the sum of all squares at its place in a run
+        for place in self.times:
+            total = sum(self.draws.get(time.name, count) * time.moment(2) for time, count in place)
+            squares |= {time.name: total for time, _ in place}
+        for source in sources:
+            count, is_duration = self.draws.get(source.name, 1.0), source.name in squares
+            if count < 1e-6 or (
+                is_duration and count * source.moment(2) <= NEGLIGIBLE_DELAY * squares[source.name]
+            ):
+                continue
+            if is_duration and count < SELDOM and count not in self.rare.values():
+                self.rare.setdefault(f"a draw of {source.name}", count)
+            if source.random:
+                self.fewest_draws = min(self.fewest_draws, count)
+            values = source.time.relative_sizes if isinstance(source.time, Days) else source.resampled
+            share = 0.0 if count < FEWEST_FOR_A_TEST and not is_duration else OUTLIER_SHARE
+            if values is not None and (chance := outlier_chance(values, share)) and count * chance < 1:
+                self.rare[f"an extreme value of {source.name}"] = count * chance

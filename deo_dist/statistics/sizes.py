@@ -1,0 +1,54 @@
+"""How many replicates it takes before a limit can be trusted."""
+
+import math
+
+import numpy as np
+
+from deo_dist.numerics.arrays import Floats
+from deo_dist.statistics.constants import (
+    COCHRAN,
+    DRAWS_TO_CONFIRM,
+    OFTEN_ENOUGH,
+    OUTLIER_DEVIATIONS,
+    REPLICATIONS_FOR_RIVALS,
+)
+from deo_dist.statistics.intervals import unseen_chance
+
+
+def for_skew(skew: float) -> float:
+    return COCHRAN * skew**2
+
+
+def for_rare_event(each_run: float) -> float:
+    """`each_run` is how often a run has the event, on average."""
+    return OFTEN_ENOUGH / each_run
+
+
+def to_confirm(draws: float) -> int:
+    """`draws` is how often a run draws the input that it draws least often."""
+    return math.ceil(DRAWS_TO_CONFIRM / max(draws, 1))
+
+
+def to_discard(draws: float, designs: float) -> int:
+    """Return the replicates that each of the `designs` gets before a bound may discard it."""
+    return int(min(to_confirm(draws), REPLICATIONS_FOR_RIVALS / max(designs, 1)))
+
+
+def one_run_in(replicates: int, confidence: float) -> int:
+    """Return n such that these replicates show, with this confidence, any outcome that 1 run in n has."""
+    return max(int(1 / unseen_chance(replicates, 1 - confidence)), 1)
+
+
+def outlier_chance(values: Floats, share: float) -> float | None:
+    """Return the chance of drawing an outlier from `values`, or None if they have none that matter.
+
+    Outliers matter if those beyond `OUTLIER_DEVIATIONS` carry more than that `share` of the variance.
+    """
+    if not (spread := values.std()):
+        return None
+    scores = np.sort(np.abs(values - values.mean()) / spread)[::-1]
+    # The most extreme values down to this score carry that share of the variance.
+    edge = scores[min(int(np.searchsorted(np.cumsum(scores**2), share * len(scores))), len(scores) - 1)]
+    if edge <= OUTLIER_DEVIATIONS:
+        return None
+    return float((scores > max(edge / 2, OUTLIER_DEVIATIONS)).mean())
