@@ -23,6 +23,9 @@ class Family:
     best: float
     tolerance: float | None = None
 
+    def is_best(self, result):
+        return bool(result.design) and self.score(tuple(result.design.values())) <= self.best + 1e-9
+
     def wrong(self, result):
         """Whether the design misses its target, the bound passes the optimum, or the gap is too small."""
         claim, sign = result.confirmation, -1 if result.sense == "maximize" else 1

@@ -6,6 +6,7 @@ import time
 import numpy as np
 from benchmarks.exact_families import FAMILIES, exponential
 from benchmarks.measuring import STUDIES, command, history, say, section
+from benchmarks.rare_families import RARE_FAMILIES
 
 from deo_dist import Study, load_study, ray_session, solve
 
@@ -13,15 +14,26 @@ from deo_dist import Study, load_study, ray_session, solve
 @section
 def claims(options):
     """of 200 seeds at 95%, on families with exact answers: those with a wrong claim, a design and a bound"""
-    for name in options.problems or FAMILIES:
-        family, began = FAMILIES[name](), time.perf_counter()
+    _count_claims(FAMILIES, options, 200)
+
+
+@section
+def rare_claims(options):
+    """the same on 100 seeds, for families with prices, weekdays, rare outcomes or an empty start"""
+    _count_claims(RARE_FAMILIES, options, 100)
+
+
+def _count_claims(families, options, seeds):
+    for name in options.problems or families:
+        family, began = families[name](), time.perf_counter()
         keys = {"confidence": 0.95, "tolerance": family.tolerance, "workers": 0, "track": False}
-        results = [solve(family.study, seed=seed, **keys) for seed in range(200)]
+        results = [solve(family.study, seed=seed, **keys) for seed in range(options.count or seeds)]
         gaps = [gap for result in results if (gap := result.confirmation["gap"]) is not None]
         say(
             family=name,
             wrong=sum(map(family.wrong, results)),
             confirmed=sum(result.design is not None for result in results),
+            optimal=sum(family.is_best(result) for result in results),
             bounded=sum(result.confirmation["bound"] is not None for result in results),
             median_gap=float(np.median(gaps or np.nan) / abs(family.best)),
             replications=int(np.median([result.replications for result in results])),
