@@ -5,7 +5,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from deo_dist.data.profile import Days
-from deo_dist.statistics.constants import FEWEST_FOR_A_TEST, NEGLIGIBLE_DELAY, OUTLIER_SHARE, SELDOM
+from deo_dist.statistics.constants import (
+    FEWEST_FOR_A_TEST,
+    NEGLIGIBLE_CHANCE,
+    NEGLIGIBLE_DELAY,
+    OUTLIER_SHARE,
+    SELDOM,
+)
 from deo_dist.statistics.sizes import outlier_chance
 from deo_dist.study.sampling import Source
 
@@ -38,6 +44,8 @@ class TailRisk:
     """How a run could end in one, if it could."""
     draws: dict[str, float] = field(default_factory=dict)
     """How often a run draws each source, by name. `cover` takes a source that is missing as drawn once."""
+    repairs: set[str] = field(default_factory=set)
+    """The names of the repair times, whose failures are already counted as rare events where they are."""
     fewest_draws: float = math.inf
     """How often a run draws the random source that it draws least often, among those that matter."""
 
@@ -53,6 +61,7 @@ class TailRisk:
         self.draws |= {uptime.name: failures + 1 if matters else 0.0, repair.name: failures}
         if uptime.random and matters:
             self.rare[f"the failure {name}"] = failures
+            self.repairs.add(repair.name)
         return repair, failures
 
     def cover(self, sources: Sequence[Source]) -> None:
@@ -63,11 +72,13 @@ class TailRisk:
             squares |= {time.name: total for time, _ in place}
         for source in sources:
             count, is_duration = self.draws.get(source.name, 1.0), source.name in squares
-            if count < 1e-6 or (
+            if isinstance(source.time, Days):  # whole days are drawn, and not single arrivals
+                count = math.ceil(count * source.time.mean_gap / source.time.length - 1e-9)
+            if count < NEGLIGIBLE_CHANCE or (
                 is_duration and count * source.moment(2) <= NEGLIGIBLE_DELAY * squares[source.name]
             ):
                 continue
-            if is_duration and count < SELDOM and count not in self.rare.values():
+            if is_duration and count < SELDOM and source.name not in self.repairs:
                 self.rare.setdefault(f"a draw of {source.name}", count)
             if source.random:
                 self.fewest_draws = min(self.fewest_draws, count)

@@ -6,7 +6,7 @@ from typing import Any
 from deo_dist.errors import DeoError, SimulationError
 from deo_dist.models.base import Description
 from deo_dist.models.decisions import Design
-from deo_dist.models.notes import FreshError
+from deo_dist.models.notes import EXHAUSTED, FreshError
 from deo_dist.problem import Limit, Outcome, Problem
 from deo_dist.requests import Describe
 from deo_dist.runs.result import TABLES, Result, Simulation
@@ -90,7 +90,7 @@ def _add_intervals(result: Result, fresh: Fresh, problem: Problem, best: Outcome
         result.verdict, result.by_limit, limits = judged(trial)
         result.notes = notes + _warnings(trial, best, limits) + replay_notes(problem)
         if result.verdict == MEETS and problem.study.simulator:
-            result.notes += trial.unseen_note(1 - 2 * TAIL)
+            result.notes = [note for note in result.notes if note != EXHAUSTED] + trial.unseen_note(2 * TAIL)
         return trial
 
     first = take(_FEWEST)  # so that a time limit leaves at least these

@@ -57,13 +57,12 @@ class Trial:
         """Whether a few replicates could miss an outcome that the study does not describe as rare."""
         return sizes.to_confirm(self.fewest_draws) > constants.FEWEST_FOR_A_TEST
 
-    def unseen_note(self, confidence: float) -> list[str]:
+    def unseen_note(self, tail: float) -> list[str]:
         if not self.has_few_draws or self.outcome.failed:
             return []
-        rarest = sizes.one_run_in(self.replicates, confidence)
         return [
             f"The design ran on {self.replicates:,} fresh replicates, so an outcome that occurs in fewer "
-            f"than 1 run in {rarest:,} may have been missed."
+            f"than {sizes.rarity(self.replicates, tail)} may have been missed."
         ]
 
     def _column(self, name: str) -> Floats:
@@ -192,7 +191,7 @@ class Trial:
         """As `doubt`, for jobs that seldom come, or that may be stranded."""
         metric, count = limit.metric, self.replicates
         if (with_jobs := len(self.values(metric))) < min(constants.WITH_JOBS, count):
-            needed = math.ceil(count * 1.5 * constants.WITH_JOBS / max(with_jobs, 1))
+            needed = math.ceil(count * constants.SPARE_FOR_JOBS * constants.WITH_JOBS / max(with_jobs, 1))
             return needed, f"only {with_jobs} of {count:,} replicates have a job that counts in {metric}"
         slack, stranding = limit.slack(self.outcome.metrics[metric]), self._stranding(metric, tail)
         if limit.sense < 0 < slack < 2 * stranding and self.by_interval(limit, tail) == TOO_CLOSE:

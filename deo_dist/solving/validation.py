@@ -48,7 +48,7 @@ def validation_of(
             *(f"The design breaks {rule}." for rule in breaks),
             *cautions(problem, trial.outcome),
             *trial.notes(tail),
-            *trial.unseen_note(confidence),
+            *trial.unseen_note(1 - confidence),
             *replay_notes(problem),
         ],
     )

@@ -36,6 +36,10 @@ FAR_FROM_LIMIT = 3
 """A limit that is further than this many standard deviations of one replicate needs no rule for skew."""
 WITH_JOBS = 30
 """The replicates that must contain some of a metric's jobs, if not all of them do."""
+SPARE_FOR_JOBS = 1.5
+"""The replicates that are asked for are this many times those in which `WITH_JOBS` are expected."""
+FOR_A_CLOSE_CALL = 6
+"""A long test has this many times the replicates of Cochran's rule, which only makes a limit trustworthy."""
 RARER_OUTCOMES = 10
 """How often the rarer outcome of a 0/1 metric must be expected, for a design that is at its limit."""
 
@@ -58,7 +62,7 @@ FOR_DEADLOCK = 2000
 """The replicates in which to look for a deadlock, as far as they can be afforded."""
 DRAWS_TO_CONFIRM = 600
 """The draws of each random input that a confirmed design must have seen. A user's simulator counts as one
-draw a run. An outcome with a chance of 1 in 200 then appears with a probability of 95%."""
+draw a run. A test with a tail of 0.25% then sees any outcome that 1 run in 100 has."""
 REPLICATIONS_FOR_RIVALS = 6000
 """The designs that a bound might discard share these replications, up to `DRAWS_TO_CONFIRM` draws each."""
 OUTLIER_DEVIATIONS = 4
@@ -67,6 +71,14 @@ OUTLIER_SHARE = 0.5
 """Among durations, outliers must also carry this share of the variance. The interval allows for the rest."""
 SELDOM = 0.1
 """A duration that a run draws less often than this, such as one set-up among many, is a rare event."""
+FEW_TIMES = 3
+"""An event or arrival that the first replicate has fewer times than this is judged by its distribution."""
+NEARLY_CERTAIN = 0.9
+"""An event that at least this share of runs have is not rare."""
+NEGLIGIBLE_CHANCE = 1e-6
+"""An event that fewer runs than this have is ignored, since no test could wait for it."""
+VISIBLE_BIAS = 0.05
+"""A start-up that changes a target by less than this share of its value gets no warning."""
 NEGLIGIBLE_DELAY = 1e-4
 """Durations add to waiting as their squares do. Below this share of a station's squares, they are ignored."""
 

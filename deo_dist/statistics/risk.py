@@ -40,5 +40,5 @@ def design_tail(
 
 
 def batches_for(tail: float) -> int:
-    """Return the number of independent samples that the true optimum fails all of with chance `tail`."""
+    """Return how many independent samples it takes until the chance that x* misses on all is below `tail`."""
     return math.ceil(math.log(tail) / math.log(MISS_ON_A_BATCH))

@@ -12,7 +12,7 @@ from deo_dist.statistics.constants import (
     OUTLIER_DEVIATIONS,
     REPLICATIONS_FOR_RIVALS,
 )
-from deo_dist.statistics.intervals import unseen_chance
+from deo_dist.statistics.intervals import chance_limits
 
 
 def for_skew(skew: float) -> float:
@@ -34,9 +34,10 @@ def to_discard(draws: float, designs: float) -> int:
     return int(min(to_confirm(draws), REPLICATIONS_FOR_RIVALS / max(designs, 1)))
 
 
-def one_run_in(replicates: int, confidence: float) -> int:
-    """Return n such that these replicates show, with this confidence, any outcome that 1 run in n has."""
-    return max(int(1 / unseen_chance(replicates, 1 - confidence)), 1)
+def rarity(replicates: int, tail: float) -> str:
+    """Say how rare an outcome must be if these replicates all lack it with a chance above `tail`."""
+    chance = chance_limits(0, replicates, tail)[1]
+    return f"1 run in {int(1 / chance):,}" if chance <= 0.5 else f"{math.ceil(100 * chance)}% of runs"
 
 
 def outlier_chance(values: Floats, share: float) -> float | None:

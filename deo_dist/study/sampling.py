@@ -55,6 +55,13 @@ class Source:
         return self.resample or isinstance(self.time, Distribution | Profile | Days)
 
     @property
+    def cycle(self) -> float | None:
+        """The time after which its arrivals follow the same pattern again, if they follow the clock."""
+        if isinstance(self.time, Days):
+            return self.time.length * (7 if self.time.has_weekdays and not self.time.any_weekday else 1)
+        return float(self.time.lengths.sum()) if isinstance(self.time, Profile) else None
+
+    @property
     def resampled(self) -> Floats | None:
         """The values that it draws from, if it draws from data."""
         return self.time if self.resample and isinstance(self.time, np.ndarray) else None
@@ -149,23 +156,30 @@ def source(name: str, time: Time, study: Study, *, shared: bool = False, arrival
     )
 
 
+def is_whole(number: float) -> bool:
+    return math.isclose(number, round(number), rel_tol=1e-9)
+
+
 def _on_all_weekdays(name: str, days: Days, study: Study, notes: list[str], *, fixed: bool) -> Days:
     """Make the replicates represent every weekday, or add a note that they cannot."""
-
-    def is_whole(number: float) -> bool:
-        return math.isclose(number, round(number), rel_tol=1e-9)
-
     sample, network = study.sample, study.network
     measured = (sample.horizon - (sample.warmup_time or 0)) / days.length if sample.horizon else None
     if measured and is_whole(measured / 7):
         return days
     tables = [each.arrivals for each in network.source if isinstance(each.arrivals, Rates)] if network else []
     cycles = [each.period * len(each.rates) for each in tables] + [network.cycle if network else None]
+    for each in network.source if network else ():
+        if isinstance(each.arrivals, Data) and each.arrivals.rate is not None:
+            cycles.append(source(f"{each.name}.arrivals", each.arrivals, study, arrivals=True).cycle)
     if not fixed and all((cycle or 0) <= days.length * (1 + 1e-9) for cycle in cycles):
-        notes.append(f"{name}: each replicate starts on a random weekday, so that all days of the log count.")
+        notes.append(f"{name}: each replicate starts on a weekday that is drawn at random.")
         return replace(days, any_weekday=True)
     if (measured or (sample.jobs or math.inf) * days.mean_gap / days.length) < _LONG_ENOUGH:
-        why = "of same_weekday" if fixed else "the cycle or a table of rates is longer than a day"
+        why = (
+            "same_weekday is set, as in all runs of earlier releases"
+            if fixed
+            else "the cycle or a table of rates is longer than a day"
+        )
         notes.append(
             f"{name}: every replicate starts on the log's first weekday, because {why}. The result therefore "
             "favours the weekdays that come first. Set sample.horizon to a whole number of weeks."

@@ -3,6 +3,7 @@
 import itertools
 import json
 import math
+from datetime import datetime, timedelta
 from pathlib import Path
 
 import numpy as np
@@ -122,9 +123,10 @@ def test_declaring_monotonicity_does_not_widen_a_gap():
 
 def test_the_claim_says_what_it_may_have_missed():
     result = solve(RARE_FAMILIES["lucky_rival"]().study, **SURE)
-    # By the rule of three, 600 replicates show an outcome of 1 run in 600 / 3, and 6,000 / 11 one in 545 / 3.
-    assert "fewer than 1 run in 200 may have been missed" in repr(result)
-    assert "on 545 replicates or more" in repr(result) and "1 run in 181" in repr(result)
+    # In look 1, a test has a tail of 0.025% and the bound 0.9%. (1 - p)^600 equals the first at p = 1 / 72.8,
+    # and (1 - p)^545 equals the second at p = 1 / 116.2.
+    assert "occurs in fewer than 1 run in 72 may have been missed" in repr(result)
+    assert "on 545 replicates or more" in repr(result) and "1 run in 116" in repr(result)
     assert "assumes nothing" not in str(result.notes)
     assert "1 run in 10 may have been missed" in str(validate(result, replicates=30, **QUIETLY).notes)
 
@@ -190,3 +192,35 @@ def test_a_source_that_no_model_has_counted_is_still_covered():
     risk = TailRisk()
     risk.cover([Source("new key", np.array([1.0] * 99 + [50.0]), resample=True)])
     assert (risk.rare, risk.fewest_draws) == ({"an extreme value of new key": 0.01}, 1)
+
+
+def test_a_rare_busy_day_of_a_log_is_found_in_a_line():
+    days = [np.linspace(480, 960, 1200 if k == 100 else 60) for k in range(364)]
+    moments = [
+        datetime(2024, 1, 1) + timedelta(days=k, minutes=int(m)) for k, day in enumerate(days) for m in day
+    ]
+    Path("log.csv").write_text("at\n" + "".join(f"{moment}\n" for moment in moments))
+    line = {"arrivals": {"file": "log.csv", "column": "at", "resample": "days"}, "stage": [{"service": 1}]}
+    # 200 jobs take 4 days of the mean size, 63.1.
+    rare = tail_risk(Study(time_unit="minutes", line=line, sample={"jobs": 200})).rare
+    assert list(rare.values()) == [pytest.approx(4 / 364)]
+
+
+def test_a_quiet_part_of_the_day_is_no_start_up():
+    study = RARE_FAMILIES["weekdays"]().study.with_sample(horizon=700)
+    assert "start-up biases" not in repr(solve(study, **SURE))
+
+
+def windfall(design, seed):
+    return {"gain": design["x"] + 0.1 * np.random.default_rng(seed).lognormal(0, 1.5)}
+
+
+def test_skew_that_defeats_a_monotone_bound_leaves_the_plain_one():
+    """The gain is x + 0.31 on average, so the optimum is 4."""
+    study = Study(
+        simulator={"function": f"{__name__}:windfall", "monotone": True},
+        decisions={"x": {"max": 5}},
+        constraint=[{"metric": "gain", "min": 3.5}],
+    )
+    result = solve(study, **SURE)
+    assert (result.cost, result.confirmation["bound"]) == (4, 4) and verify(result, workers=0).valid

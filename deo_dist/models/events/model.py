@@ -19,6 +19,7 @@ from deo_dist.models.tail_risk import TailRisk
 from deo_dist.numerics.arrays import Floats, Ints
 from deo_dist.numerics.halting import Halted, halt_flag
 from deo_dist.numerics.milp import Program
+from deo_dist.statistics.constants import FEW_TIMES, NEARLY_CERTAIN, NEGLIGIBLE_CHANCE
 from deo_dist.study.events import Events
 from deo_dist.study.sampling import source, source_notes
 from deo_dist.study.schema import Study
@@ -145,16 +146,13 @@ class EventModel(DeclaredModel):
     def tail_risk(self, design: Floats) -> TailRisk:
         tally, system, found = self.run(design, 0), self._systems.at(design), TailRisk()
         for e, delay in self._delays.items():
-            found.draws[delay.name] = float(tally.scheduled[e])
-            seldom = delay.random and tally.executed[e] < 3
-            if (
-                seldom
-                and tally.scheduled[e]
-                and 1e-6 < (chance := delay.chance_within(tally.moments[0])) < 0.9
-            ):
-                found.rare[self.names[e]] = chance
-            if seldom and not tally.scheduled[e]:  # it may be scheduled in other runs than this one
-                found.draws[delay.name] = 1.0
+            seldom = delay.random and tally.executed[e] < FEW_TIMES
+            # A seldom event may be scheduled in other runs than this one.
+            found.draws[delay.name] = float(max(tally.scheduled[e], seldom))
+            # At the horizon, a source's pending event is taken off the schedule.
+            if seldom and (tally.scheduled[e] or system.plan.sources[e]):
+                chance = delay.chance_within(tally.moments.min())
+                found.rare |= {self.names[e]: chance} if NEGLIGIBLE_CHANCE < chance < NEARLY_CERTAIN else {}
             is_duration = not (seldom and system.net.counts[e] == UNLIMITED) and not system.plan.sources[e]
             if is_duration and tally.executed[e] >= 0.01 * tally.executed.max():
                 found.times.append([(delay, float(tally.executed[e]))])

@@ -15,6 +15,7 @@ from deo_dist.models.network.state import NONE, Run
 from deo_dist.models.network.traffic import Traffic
 from deo_dist.models.tail_risk import TailRisk
 from deo_dist.numerics.arrays import Floats
+from deo_dist.statistics.constants import FEW_TIMES, NEGLIGIBLE_CHANCE
 from deo_dist.study.metric_names import NUMBERS
 from deo_dist.study.network import FIRST_SETUP, Station
 from deo_dist.study.sampling import Source
@@ -64,7 +65,7 @@ class TailRiskFinder:
         length, expected = self._metrics.end(run), run.sources["created"].astype(np.float64)
         for k, gap in enumerate(blueprint.gaps()):
             # The first replicate may happen to have a rare class's batch, which most runs do not have.
-            if gap and gap.random and (expected[k] < 3 or gap.chance_within(length) < 0.5):
+            if gap and gap.random and (expected[k] < FEW_TIMES or gap.chance_within(length) < 0.5):
                 expected[k] = gap.chance_within(length)
         self._count_arrivals(found, expected, self._study.sample.horizon or length)
         visits = expected @ self._traffic.visits
@@ -75,7 +76,9 @@ class TailRiskFinder:
                 for t, n in zip(blueprint.steps["service"][own], visits[own], strict=True)
             ]
             work, squares = (sum(count * time.moment(power) for time, count in spent) for power in (1, 2))
-            found.rare |= {f"a draw of {time.name}": count for time, count in spent if 1e-6 < count < 1}
+            found.rare |= {
+                f"a draw of {time.name}": count for time, count in spent if NEGLIGIBLE_CHANCE < count < 1
+            }
             self._count_visits(found, station, spent, expected * self._traffic.visits[:, own].sum(axis=1))
             row = blueprint.stations[k]
             for failure, mode in zip(
@@ -95,8 +98,8 @@ class TailRiskFinder:
         ):
             found.draws[f"{source.name}.patience"] = count
             if gap:
-                days = isinstance(gap.time, Days) and math.ceil(length / gap.time.length - 1e-9)
-                found.draws[gap.name] = days or count / source.batch
+                by_days = isinstance(gap.time, Days) and length / gap.time.mean_gap
+                found.draws[gap.name] = by_days or count / source.batch
             if gap and isinstance(gap.time, Profile):
                 found.draws[f"{source.name}.busyness"] = math.ceil(length / gap.time.lengths.sum() - 1e-9)
 

@@ -23,7 +23,7 @@ from deo_dist.solving.fresh import replicates_in
 from deo_dist.solving.settings import Settings
 from deo_dist.solving.trial import MEETS
 from deo_dist.statistics.constants import FEWEST_FOR_A_TEST
-from deo_dist.statistics.sizes import one_run_in
+from deo_dist.statistics.sizes import rarity
 
 _NOISE = "Means over many replicates are taken as near normal, with allowances for skew and for rare events."
 _CHECKED = ("confidence", "confirmed", "replicates", "constraints", "objective", "bound", "gap", "assumes")
@@ -70,13 +70,14 @@ def _assumes(problem: Problem, bounder: Bounder | None) -> str:
 
 def _scope(procedure: Procedure) -> list[str]:
     """Return sentences on the kind of run that the claim is about, and on what it cannot rule out."""
-    best, taken, confidence = procedure.best, procedure.best_step, procedure.confidence
-    sentences = [kind_of_run(procedure.problem.study), *(best.trial.unseen_note(confidence) if best else [])]
+    best, taken = procedure.best, procedure.best_step
+    sentences = [kind_of_run(procedure.problem.study), *(best.trial.unseen_note(best.tail) if best else [])]
     if taken and (taken.stage.anchor.trial.has_few_draws or isinstance(procedure.bounder, Elimination)):
         count = procedure.bounder.fewest_replicates(taken.stage, taken.step.evidence)
+        rarest = rarity(count, min(each.stage.look.bound_tail for each in procedure.steps))
         sentences.append(
-            f"The bound ruled designs out on {count:,} replicates or more, so a good outcome that one of "
-            f"them has in fewer than 1 run in {max(one_run_in(count, confidence), 2):,} may have been missed."
+            f"The bound ruled designs out on {count:,} replicates or more, so a design whose good outcome "
+            f"comes in fewer than {rarest} may have been missed."
         )
     return sentences
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -185,9 +184,8 @@ class Confirming:
         try:
             self._relate_to_sample(result)
             if best := self.procedure.best:
-                with suppress(Stop):  # the claim is complete without this warning
-                    ledger = self.work.ledger.aside(GRACE)
-                    result.notes += start_up_notes(best.trial, self._problem.study, self.work.pool, ledger)
+                ledger = self.work.ledger.aside(GRACE)
+                result.notes += start_up_notes(best.trial, self._problem, self.work.pool, ledger)
         except Stop as stop:
             self.work.pool.abandon()
             result.stopped = stop.reason

@@ -14,7 +14,7 @@ from deo_dist.solving.confidence.testing import Test
 from deo_dist.solving.confidence.work import Work
 from deo_dist.solving.settings import Settings
 from deo_dist.solving.trial import MEETS, TOO_CLOSE
-from deo_dist.statistics.constants import MILD_SKEW
+from deo_dist.statistics.constants import FOR_A_CLOSE_CALL, MILD_SKEW
 from deo_dist.statistics.intervals import skewness
 from deo_dist.statistics.sizes import for_skew
 
@@ -22,7 +22,6 @@ _MOST_RETESTED = 2  # designs that were too close before; each takes a share of 
 _REFINEMENTS = 4  # looks without a bound, after the last one with a bound
 _HOPELESS = 0.3  # a design whose mean missed a limit by this share of it gets no long test
 _MOST_CALLS = 8000  # in a long test of a user's simulator, whose speed is unknown
-_FOR_A_CLOSE_CALL = 6  # times the replicates of Cochran's rule, which only makes an interval trustworthy
 
 
 def procedure_for(work: Work, problem: Problem, method: Method, settings: Settings) -> Procedure:
@@ -127,7 +126,7 @@ class LeastCost(Procedure):
         if (skew := max(skews, default=0.0)) <= 2 * MILD_SKEW:
             return 0
         return int(
-            min(_FOR_A_CLOSE_CALL * for_skew(skew), trials[0].affordable if trials[0].draws else _MOST_CALLS)
+            min(FOR_A_CLOSE_CALL * for_skew(skew), trials[0].affordable if trials[0].draws else _MOST_CALLS)
         )
 
 
@@ -147,7 +146,7 @@ class BestObjective(Procedure):
 
     @property
     def bound(self) -> float | None:
-        """No true objective is better than the good end of the anchor's interval, and the gap more."""
+        """No true objective is better than the good end of the anchor's interval by more than the gap."""
         if not (taken := self.best_step):
             return None
         assert self.problem.optimised

@@ -6,6 +6,7 @@ What differs between least cost and a simulated objective is in goals.py.
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -48,7 +49,7 @@ class Procedure(ABC):
         assert settings.confidence
         self.work, self.problem, self.settings, self._method = work, problem, settings, method
         self.confidence = settings.confidence
-        self.bounder = bounders_for(problem, method, settings.tolerance)[0]
+        self.bounder, *self._others = bounders_for(problem, method, settings.tolerance)
         self.tests: dict[Design, Test] = {}
         """The last of each design, or else the one that confirmed it."""
         self.refuted: set[Design] = set()
@@ -223,7 +224,7 @@ class Procedure(ABC):
             return []
         stage, before = Stage(self.work, look, sample, anchor), self.work.designs
         try:
-            step = self.bounder.take(stage, self.incumbent)
+            step = self._take(stage)
         except NoBoundError as reason:
             self.no_bound = reason
             return []
@@ -239,6 +240,19 @@ class Procedure(ABC):
         self.steps.append(Taken(stage, step))
         self.changed()
         return list(step.candidates)
+
+    def _take(self, stage: Stage) -> Step:
+        """Take a step of the bound. If its ground gives no first step in the usual looks, try the others."""
+        try:
+            return self.bounder.take(stage, self.incumbent)
+        except NoBoundError as reason:
+            if self.steps or (reason.replicates < math.inf and stage.look.number < USUAL_LOOKS):
+                raise
+            for other in (each for each in self._others if not each.objection(self.incumbent)):
+                with suppress(NoBoundError):
+                    step, self.bounder = other.take(stage, self.incumbent), other
+                    return step
+            raise
 
     @property
     def _is_loose(self) -> bool:
