@@ -1,6 +1,7 @@
 """More problems with exact answers, in which prices, weekdays or rare outcomes can mislead a claim.
 
-A family that needs a data file writes it into the current folder.
+A family that needs a data file writes it into the current folder. Those with a declared rare event have a
+tolerance, since the last units of their gaps take hundreds of thousands of replications.
 """
 
 import heapq
@@ -25,10 +26,10 @@ def waits(arrivals, services, servers):
     return np.array(found)
 
 
-def servers_for(study, true_value, limit, most):
+def servers_for(study, true_value, limit, most, **keys):
     """Return the family of a study whose one decision is a number of servers."""
     values = {count: true_value(count) for count in range(1, most + 1)}
-    return over([(count,) for count in values], study, lambda x: x[0] if values[x[0]] <= limit else NEVER)
+    return over([(count,) for count in values], study, lambda x: x[0] if values[x[0]] <= limit else NEVER, **keys)
 
 
 def resampled(name, values):
@@ -89,38 +90,37 @@ def weekdays():
     return servers_for(study, lambda c: np.concatenate([waits(day, 28, c) for day in days]).mean(), 3, 8)
 
 
-def _beds(busyness, limit):
+def _beds(patients, busyness, limit, most):
     """Patients come for an hour and stay for the day, so those beyond the beds are turned away."""
-    ward = {"name": "ward", "service": 1000, "queue": 0, "servers": {"min": 1, "max": 90}}
-    source = {"arrivals": {"rates": [20], "period": 1, "busyness": busyness}, "route": "ward"}
-    target = {"metric": "lost_share", "max": limit}
-    return Study(network={"source": [source], "station": [ward]}, sample={"horizon": 1}, constraint=[target])
+    ward = {"name": "ward", "service": 1000, "queue": 0, "servers": {"min": 1, "max": most}}
+    source = {"arrivals": {"rates": [patients], "period": 1, "busyness": busyness}, "route": "ward"}
+    network = {"source": [source], "station": [ward], "monotone": "mean"}
+    return Study(network=network, sample={"horizon": 1}, constraint=[{"metric": "lost_share", "max": limit}])
 
 
-def _lost_share(factors, beds):
+def _lost_share(patients, factors, beds):
     counts = np.arange(400)
-    chances = stats.poisson.pmf(counts[:, None], 20 * np.asarray(factors)).mean(axis=1)
+    chances = stats.poisson.pmf(counts[:, None], patients * np.asarray(factors)).mean(axis=1)
     return chances @ (counts - beds).clip(0) / (chances @ counts)
 
 
 def rare_busy_day():
-    """One day in 50 is three times as busy."""
-    factors = [0.9, 1.0, 1.1] * 16 + [1.0, 3.0]
-    study = _beds(resampled("factors.csv", factors), 0.03)
-    return servers_for(study, lambda beds: _lost_share(factors, beds), 0.03, 90)
+    """One day in 25 is four times as busy. Without it, 4 beds would do."""
+    factors = [0.9, 1.0, 1.1] * 8 + [4.0]
+    study = _beds(2, resampled("factors.csv", factors), 0.06, 14)
+    return servers_for(study, lambda beds: _lost_share(2, factors, beds), 0.06, 14, tolerance=3)
 
 
 def lognormal_busyness():
-    factors = stats.lognorm(s := np.sqrt(np.log1p(0.25**2)), scale=np.exp(-s * s / 2)).ppf(
-        np.arange(0.5, 4000) / 4000
-    )
-    study = _beds({"dist": "lognormal", "mean": 1, "sd": 0.25}, 0.005)
-    return servers_for(study, lambda beds: _lost_share(factors, beds), 0.005, 90)
+    spread = np.sqrt(np.log1p(0.25**2))
+    factors = stats.lognorm(spread, scale=np.exp(-(spread**2) / 2)).ppf(np.arange(0.5, 4000) / 4000)
+    study = _beds(20, {"dist": "lognormal", "mean": 1, "sd": 0.25}, 0.04, 60)
+    return servers_for(study, lambda beds: _lost_share(20, factors, beds), 0.04, 60)
 
 
 def first_set_up():
-    """One morning in 50, the press takes 150 to set up. It then floods the station after it."""
-    times = [1] * 49 + [150]
+    """One morning in 25, the press takes 150 to set up. It then floods the station after it."""
+    times = [1] * 24 + [150]
     stations = [
         {"name": "press", "service": 0.1, "setup": {"start": {"parts": resampled("set-ups.csv", times)}}},
         {"name": "trim", "service": 1.5, "servers": {"min": 1, "max": 8}},
@@ -138,16 +138,16 @@ def first_set_up():
             found.append(waits(arrivals + waits(arrivals, services, 1) + services, 1.5, servers).mean())
         return np.mean(found)
 
-    return servers_for(study, true_wait, 0.2, 8)
+    return servers_for(study, true_wait, 0.2, 8, tolerance=4)
 
 
 def counted_outage():
-    """An outage that can come only once stops one clerk for 120, in one run of 150."""
+    """An outage that can come only once stops one clerk for 120, in one run of 40."""
     events = [
         {"name": "arrive", "delay": 1, "change": {"queue": 1}},
         {"name": "start", "when": "queue >= 1 and busy + down < clerks", "change": {"queue": -1, "busy": 1}},
         {"name": "finish", "after": "start", "delay": 0.5, "change": {"busy": -1}},
-        {"name": "fail", "delay": exponential(30_000), "count": 1, "change": {"down": 1}},
+        {"name": "fail", "delay": exponential(8000), "count": 1, "change": {"down": 1}},
         {"name": "repair", "after": "fail", "delay": 120, "change": {"down": -1}},
     ]
     metrics = {"wait": {"mean": {"start": 1, "arrive": -1}}}
@@ -155,7 +155,7 @@ def counted_outage():
         events={"state": {"queue": 0, "busy": 0, "down": 0}, "event": events, "metrics": metrics},
         decisions={"clerks": {"min": 1, "max": 3}},
         sample={"horizon": 200},
-        constraint=[{"metric": "wait", "max": 0.2}],
+        constraint=[{"metric": "wait", "max": 0.4}],
     )
     arrivals = np.arange(1.0, 201)
 
@@ -163,8 +163,8 @@ def counted_outage():
         held = np.where((at <= arrivals) & (arrivals < at + 120), at + 120, arrivals)
         return (held - arrivals + waits(held, 0.5, 1)).mean()
 
-    alone = sum(stats.expon.pdf(at, scale=30_000) * with_outage(at) for at in np.arange(0.75, 200))
-    return servers_for(study, lambda clerks: alone if clerks == 1 else 0.0, 0.2, 3)
+    alone = sum(stats.expon.pdf(at, scale=8000) * with_outage(at) for at in np.arange(0.75, 200))
+    return servers_for(study, lambda clerks: alone if clerks == 1 else 0.0, 0.4, 3, tolerance=1)
 
 
 def _venture(design, seed):

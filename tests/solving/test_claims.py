@@ -171,9 +171,9 @@ def tail_risk(study):
 @pytest.mark.parametrize(
     ("name", "event", "each_run"),
     [
-        ("rare_busy_day", "busyness", 1 / 50),
-        ("first_set_up", "press.setup.start.parts", 1 / 50),
-        ("counted_outage", "fail", 1 / 150),
+        ("rare_busy_day", "busyness", 1 / 25),
+        ("first_set_up", "press.setup.start.parts", 1 / 25),
+        ("counted_outage", "fail", 1 / 40),
     ],
 )
 def test_declared_rare_events_are_found(name, event, each_run):

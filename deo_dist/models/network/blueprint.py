@@ -106,7 +106,7 @@ class Blueprint:
             sample, jobs = self._study.sample, self.jobs
             by_source = [key_of(sample.seed, replicate, each.name) for each in self._network.source]
             times, values = self.times.with_days(
-                self._times.copy(), self._writable_values(), sample, jobs, replicate
+                _copy(self._times), self._writable_values(), sample, jobs, replicate
             )
             times["key"] = self.times.keys(sample.seed, replicate)
             self._drawn = replicate, times, values, np.array(by_source, np.uint64)
@@ -115,15 +115,13 @@ class Blueprint:
     def _new_run(self, staffing: Floats, replicate: int, probes: Probes, arcs: int, logged: bool) -> Run:
         duties, places, caps = self._staffing.sizes(staffing)
         times, values, keys = self._drawn_for(replicate)
-        clock, stations, sources, times = (
-            t.copy() for t in (self._clock, self.stations, self.sources, times)
-        )
+        clock, stations, sources, times = map(_copy, (self._clock, self.stations, self.sources, times))
         count = len(places)
         stations["duty"], stations["queue"][:count] = duties[:, 0], places
         sources["cap"], clock["cap"], clock["gated"] = caps[:-1], caps[-1], caps.min() < UNLIMITED
         sources["key"] = keys
         stations["speed"][:count] = self._staffing.speeds(staffing)
-        tables, modes = self.tables, self.modes.copy()
+        tables, modes = self.tables, _copy(self.modes)
         units, clocks = self._units(stations, duties, modes)
         heads = np.zeros(tables.lists, state.JOB)
         heads["before"] = heads["after"] = np.arange(tables.lists)
@@ -133,12 +131,12 @@ class Blueprint:
             clock=clock,
             stations=stations,
             units=units,
-            queues=tables.queues.copy(),
-            inlets=tables.inlets.copy(),
+            queues=_copy(tables.queues),
+            inlets=_copy(tables.inlets),
             inlet_of=tables.inlet_of.copy(),
             sources=sources,
-            steps=self.steps.copy(),
-            exits=tables.exits.copy(),
+            steps=_copy(self.steps),
+            exits=_copy(tables.exits),
             indices=tables.indices.copy(),
             modes=modes,
             uptimes=np.zeros(clocks),
@@ -147,7 +145,7 @@ class Blueprint:
             edges=self._staffing.edges.copy(),
             duties=duties,
             first_probe=probes.first.copy(),
-            probes=probes.table.copy(),
+            probes=_copy(probes.table),
             cells=np.zeros((probes.cell_count, state.CELL_WIDTH)),
             areas=np.zeros((len(probes.first) - 1, 2)),
             moves=np.zeros((count + len(sources), count), np.int64),
@@ -253,6 +251,11 @@ class Blueprint:
             one_queue.compile_for(run)
         elif self._is_open:
             open_network.serve(run)
+
+
+def _copy(table: Array) -> Array:
+    """NumPy copies records field by field, which for a short run takes longer than the simulation."""
+    return np.ndarray(table.shape, table.dtype, bytearray(table.tobytes())) if table.size else table.copy()
 
 
 def _grown(table: Array, rows: int) -> Array:

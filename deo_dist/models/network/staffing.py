@@ -85,8 +85,8 @@ class Staffing:
     def sizes(self, staffing: Floats) -> tuple[Ints, Ints, Ints]:
         """Servers as [crew, period]; each station's places; and each source's cap, then the network's."""
         sizes = self._fixed + np.append(staffing, 0).astype(np.int64)[self._row_of]
-        duties, places, caps = np.split(sizes, np.cumsum([self._crews * len(self.edges), self._stations]))
-        return duties.reshape(self._crews, -1), places, caps
+        duties, others = sizes[: self._crews * len(self.edges)], sizes[self._crews * len(self.edges) :]
+        return duties.reshape(self._crews, -1), others[: self._stations], others[self._stations :]
 
     def speeds(self, staffing: Floats) -> Floats:
         """By station. The staffing ends with the speeds that are decisions."""
