@@ -29,7 +29,9 @@ def waits(arrivals, services, servers):
 def servers_for(study, true_value, limit, most, **keys):
     """Return the family of a study whose one decision is a number of servers."""
     values = {count: true_value(count) for count in range(1, most + 1)}
-    return over([(count,) for count in values], study, lambda x: x[0] if values[x[0]] <= limit else NEVER, **keys)
+    return over(
+        [(count,) for count in values], study, lambda x: x[0] if values[x[0]] <= limit else NEVER, **keys
+    )
 
 
 def resampled(name, values):
@@ -108,7 +110,7 @@ def rare_busy_day():
     """One day in 25 is four times as busy. Without it, 4 beds would do."""
     factors = [0.9, 1.0, 1.1] * 8 + [4.0]
     study = _beds(2, resampled("factors.csv", factors), 0.06, 14)
-    return servers_for(study, lambda beds: _lost_share(2, factors, beds), 0.06, 14, tolerance=3)
+    return servers_for(study, lambda beds: _lost_share(2, factors, beds), 0.06, 14, tolerance=8)
 
 
 def lognormal_busyness():

@@ -224,3 +224,9 @@ def test_skew_that_defeats_a_monotone_bound_leaves_the_plain_one():
     )
     result = solve(study, **SURE)
     assert (result.cost, result.confirmation["bound"]) == (4, 4) and verify(result, workers=0).valid
+
+
+def test_an_open_gap_after_several_looks_verifies():
+    result = solve(RARE_FAMILIES["priced_choices"]().study, **SURE)
+    assert result.confirmation["gap"] > 0 and result.confirmation["looks"] == 3
+    assert verify(result, workers=0).valid and "--tolerance" in str(result.notes)

@@ -44,6 +44,8 @@ def claim_of(procedure: Procedure) -> dict[str, Any]:
         ),
         "tolerance": procedure.settings.tolerance,
         "looks": procedure.looks,
+        "test_tail": best.tail if best else None,
+        "bound_tail": procedure.best_step.stage.look.bound_tail if procedure.best_step else None,
         "too_close": [
             {
                 "cost": problem.cost(test.design),
@@ -74,7 +76,8 @@ def _scope(procedure: Procedure) -> list[str]:
     sentences = [kind_of_run(procedure.problem.study), *(best.trial.unseen_note(best.tail) if best else [])]
     if taken and (taken.stage.anchor.trial.has_few_draws or isinstance(procedure.bounder, Elimination)):
         count = procedure.bounder.fewest_replicates(taken.stage, taken.step.evidence)
-        rarest = rarity(count, min(each.stage.look.bound_tail for each in procedure.steps))
+        first = procedure.steps[0] if procedure.bounder.cumulative else taken  # it has the fewest replicates
+        rarest = rarity(count, first.stage.look.bound_tail)
         sentences.append(
             f"The bound ruled designs out on {count:,} replicates or more, so a design whose good outcome "
             f"comes in fewer than {rarest} may have been missed."
@@ -151,7 +154,7 @@ def _check(procedure: Procedure, evidence: dict[str, Any], result: dict[str, Any
         *((f"confirmation.{name}", value, stated_claim.get(name)) for name, value in found.items()),
     ]:
         if not agrees(value, stated):
-            raise FlawError(f"the {name} in result.json should be {value!r:.200}")
+            raise FlawError(f"the {name} in result.json should be {value!r:.800}")
 
 
 def _look(procedure: Procedure, stated: dict[str, Any]) -> Look:

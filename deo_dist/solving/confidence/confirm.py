@@ -178,6 +178,10 @@ class Confirming:
             notes.append(
                 f"The gap is still above the tolerance after {procedure.looks} looks, which is the most."
             )
+        elif best and procedure.settings.tolerance is None and not (procedure.settled or self.stopped):
+            notes.append(
+                "To narrow the gap with more replicates, give the gap that you accept as --tolerance."
+            )
         return notes
 
     def assess(self, result: Result) -> None:
@@ -211,7 +215,10 @@ class Confirming:
                 savings.costs(problem, outcome),
             )
             if not problem.feasible(outcome):
-                result.notes.append("The design misses the target on the study's own, smaller sample.")
+                result.notes.append(
+                    "The figures beside the design are from the study's own, smaller sample, on which it "
+                    f"misses the target. Its {best.trial.replicates:,} fresh replicates count for more."
+                )
             elif sample and not self.infeasible_sample:
                 found, proven = result.value, sample.result.proven_side
                 result.lower_bound, result.upper_bound = (

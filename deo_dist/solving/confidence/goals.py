@@ -117,12 +117,8 @@ class LeastCost(Procedure):
     def _size_for_skew(self) -> int:
         """Return the replicates for a long test, or 0 if no target of a design near its limit is skewed."""
         trials = [test.trial for test in (*self.too_close, *filter(None, [self.best]))]
-        values = [
-            (limit.sense, trial.values(limit.metric)) for trial in trials for limit in self.problem.limits
-        ]
-        skews = [
-            -sense * skewness(each) for sense, each in values if len(each) > 2 and np.isfinite(each).all()
-        ]
+        values = [trial.values(limit.metric) for trial in trials for limit in self.problem.limits]
+        skews = [abs(skewness(each)) for each in values if len(each) > 2 and np.isfinite(each).all()]
         if (skew := max(skews, default=0.0)) <= 2 * MILD_SKEW:
             return 0
         return int(
