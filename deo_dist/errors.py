@@ -1,6 +1,7 @@
 """The errors that users are meant to read."""
 
 import difflib
+import re
 from collections.abc import Iterable
 
 
@@ -34,3 +35,12 @@ def suggest(word: str, choices: Iterable[str]) -> str:
     if close := difflib.get_close_matches(word.lower(), known, n=1):
         return f"did you mean {close[0]!r}?"
     return f"choose from {', '.join(known)}" if known else "there are none"
+
+
+def in_one_line(error: str) -> str:
+    """Return the first line of an error, and if a traceback follows, the exception at its end."""
+    first, *rest = [line for line in error.strip().splitlines() if line.strip()]
+    raised = [line for line in rest if re.match(r"[\w.]+(Error|Exception|Exit)\b", line)]
+    if first.startswith("Traceback") and rest:
+        return (raised or rest)[-1]
+    return f"{first.partition('Traceback')[0].rstrip(': ')}: {raised[-1]}" if raised else first

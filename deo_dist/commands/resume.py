@@ -77,7 +77,8 @@ def _continue(
         RunSpec.of(stored_study(folder, with_method=True), stored_settings(folder)),
         folder.result(),
     )
-    if stored and is_complete(stored) and not stored.get("stopped"):
+    points = [child.result() for child in folder.children() if folder.info["command"] == "frontier"]
+    if stored and all(map(is_complete, [stored, *points])) and not stored.get("stopped"):
         return _finished(folder, stored, tracker)
     if is_over(stored) or (stored and (total_limits(spec.settings, folder) - spent_in(folder)).exhausted):
         more = more or spec.settings.limits  # it has used up its limits, so it gets as much again

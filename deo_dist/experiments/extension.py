@@ -31,6 +31,8 @@ def stored_plan(folder: RunFolder, *, check_source: bool = True) -> tuple[Experi
         planned = [replace(run, study=as_stored(run.study, part)) for run in plan(experiment)]
         require_recorded(Inputs.together([run.inputs for run in planned]), [part.info])
         runs += lacking(runs, planned, strict=False)
+    for child in folder.children():
+        child.require_same_reads()
     if "objects" not in folder.info:  # before format 3, only a benchmark's runs recorded some of its inputs
         firsts = {hashed(child.info["sha256"] | {"study.toml": ""}): child for child in folder.children()}
         for child in firsts.values():

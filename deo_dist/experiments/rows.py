@@ -1,8 +1,8 @@
 """A benchmark's tables, from its runs' folders alone. So they can be made while it is still running."""
 
-import re
 from typing import Any
 
+from deo_dist.errors import in_one_line
 from deo_dist.experiments.answers import judgement
 from deo_dist.experiments.guarantees import guarantee
 from deo_dist.experiments.plan import Experiment, case_name
@@ -59,10 +59,10 @@ def tabulate(rows: list[Row], histories: Histories) -> Benchmark:
     rows = with_true_gaps(with_gaps([blank | row for row in rows], histories))
     checkpoints = progress_on_fresh(rows)
     summary, paired = summarise(rows), compare(rows, histories)
-    failures = [f"Run {row['run']} failed: {_cause(row['error'])}" for row in rows if row["error"]]
+    failures = [f"Run {row['run']} failed: {in_one_line(row['error'])}" for row in rows if row["error"]]
     failures += [
         f"Run {row['run']} finished, but its design could not be validated, so it ranks as one that "
-        f"misses its target: {_cause(row['validation_error'])}"
+        f"misses its target: {in_one_line(row['validation_error'])}"
         for row in rows
         if row["validation_error"]
     ]
@@ -82,15 +82,6 @@ def tabulate(rows: list[Row], histories: Histories) -> Benchmark:
         + _hosts(rows)
         + _releases(rows),
     )
-
-
-def _cause(error: str) -> str:
-    """In one line. Of a traceback, that is its first line and the exception at its end."""
-    first, *rest = [line for line in error.strip().splitlines() if line.strip()]
-    raised = [line for line in rest if re.match(r"[\w.]+(Error|Exception)\b", line)]
-    if first.startswith("Traceback") and rest:
-        return (raised or rest)[-1]
-    return f"{first.partition('Traceback')[0].rstrip(': ')}: {raised[-1]}" if raised else first
 
 
 def _first_few(notes: list[str]) -> list[str]:
@@ -161,7 +152,9 @@ def _measured(child: RunFolder, result: dict[str, Any], history: list[Row]) -> R
         "error": result.get("error"),
         "validation_error": result.get("validation_error"),
         "notes": " ".join(notes),
-        "warnings": [_cause(note) for note in notes if design and isinstance(note, Unstable | FreshError)],
+        "warnings": [
+            in_one_line(note) for note in notes if design and isinstance(note, Unstable | FreshError)
+        ],
         "caveats": [note for note in notes if isinstance(note, Reconstruction)] + advice(child),
     }
 

@@ -3,6 +3,7 @@
 Only reads through Python's own `open` are seen, and not those of compiled libraries or other programs.
 """
 
+import hashlib
 import importlib.util
 import logging
 import os
@@ -21,7 +22,10 @@ from deo_dist.inputs.imports import is_installed, tidy
 from deo_dist.inputs.loading import pins
 
 DECLARE = "list it under `files` in [simulator], and open it relative to the module's __file__"
-_MOST_WARNINGS = 3
+_MOST_WARNINGS, _MOST_RECORDED = 3, 100
+
+Reads = dict[str, str | None]
+"""The digest of each undeclared file that a simulator has read, or None if it also writes the file."""
 
 log = logging.getLogger("deo_dist")
 
@@ -33,10 +37,18 @@ _watch, _warned = threading.local(), set[Path]()
 
 
 @contextmanager
-def watching_reads(roots: Sequence[Path], declared: Container[Path], since: float = 0.0) -> Iterator[None]:
-    """Watch what this thread opens under `roots`. Files written after `since` are the simulator's own."""
+def watching_reads(
+    roots: Sequence[Path], declared: Container[Path], since: float = 0.0, found: Reads | None = None
+) -> Iterator[None]:
+    """Watch what this thread opens under `roots`, and add each undeclared file to `found`.
+
+    Files that were written after `since` are the simulator's own.
+    """
     _install()
-    before, _watch.now = getattr(_watch, "now", None), (roots, declared, since or time.time())
+    before, _watch.now = (
+        getattr(_watch, "now", None),
+        (roots, declared, since or time.time(), {} if found is None else found),
+    )
     try:
         yield
     finally:
@@ -52,12 +64,13 @@ def _install() -> None:
 def _audit(event: str, arguments: tuple[Any, ...]) -> None:
     if event != "open" or not (now := getattr(_watch, "now", None)):
         return
-    (name, _, flags), (roots, declared, since) = arguments, now
+    (name, _, flags), (roots, declared, since, found) = arguments, now
     if isinstance(name, int):
         return
     path = tidy(os.fsdecode(name))
     if flags & (os.O_WRONLY | os.O_RDWR):
         written.update([path] if path in declared else [])
+        found.update({str(path): None} if str(path) in found else {})
         return
     with suppress(ValueError):
         path = Path(importlib.util.source_from_cache(path)) if path.suffix == ".pyc" else path
@@ -69,11 +82,15 @@ def _audit(event: str, arguments: tuple[Any, ...]) -> None:
         if _is_under(path, off_limits):
             raise InputError(f"the simulator read this host's own {path}, not the driver's; {DECLARE}")
         is_users = path.suffix == ".py" or _is_under(path, [*roots, Path.cwd()])
+        if is_users and str(path) not in found and len(found) < _MOST_RECORDED:
+            found[str(path)] = None  # the digest opens the file, which calls this function again
+            with path.open("rb") as file:
+                found[str(path)] = hashlib.file_digest(file, "sha256").hexdigest()
         if is_users and path not in _warned and len(_warned) < _MOST_WARNINGS:
             _warned.add(path)
             log.warning(
-                "The simulator reads %s, which the study does not declare, so the run cannot tell if it "
-                "changes, and other hosts do not get it. List it under `files` in [simulator].",
+                "The simulator reads %s, which the study does not declare, so the run keeps no copy of "
+                "it, and other hosts do not get it. List it under `files` in [simulator].",
                 path,
             )
 

@@ -120,6 +120,10 @@ class Model(ABC):
         """1 if more of any decision provably never lowers `metric`, -1 if it never raises it, else 0."""
         return 0
 
+    def undeclared(self) -> dict[str, str | None]:
+        """Return the files beyond its bundle that its simulations have read in this process."""
+        return {}
+
     def warm_up(self) -> None:  # noqa: B027 (optional)
         """Load whatever the first simulation would otherwise wait for."""
 

@@ -15,13 +15,16 @@ import numpy as np
 from deo_dist.errors import DeoError, InputError, MissingInputError, suggest
 from deo_dist.inputs.bundle import UNNAMED
 from deo_dist.inputs.loading import load_object
-from deo_dist.inputs.reads import watching_reads
+from deo_dist.inputs.reads import Reads, watching_reads
 from deo_dist.models.capabilities import Differentiable
 from deo_dist.models.declared import DeclaredModel
 from deo_dist.numerics.arrays import Floats
 from deo_dist.study.sampling import stream
 from deo_dist.study.schema import Study
 from deo_dist.study.simulator import Simulator, module_file, simulator_bundle
+
+_READS: dict[str, Reads] = {}
+"""For each simulator in this process. A module that it has imported is not read again in the next run."""
 
 
 def _function(given: str | Callable[..., Any], simulator: Simulator) -> Callable[..., Any]:
@@ -67,15 +70,24 @@ class CustomModel(DeclaredModel):
         self.metrics = tuple(dict.fromkeys(filter(None, [*study.targets, *simulator.metrics])))
         if not self.metrics:
             raise InputError("simulator.metrics: name the metrics to report, since no constraint does")
+        self._code = repr(
+            (self.bundle.contents(), self.bundle.data, simulator.arguments, str(self.bundle.roots))
+        )
         self._keywords = simulator.arguments or {}
         for function in filter(callable, (self.function, self.gradient) if self._keywords else ()):
             _require_keywords(function, self._keywords)
         self._steps = [grid.step or 1 for grid in study.decisions.values()]
         self._seed, self._loaded = study.sample.seed, time.time()
 
+    def undeclared(self) -> Reads:
+        return _READS.setdefault(self._code, {})
+
     def warm_up(self) -> None:
         self.bundle.activate()  # another study may have loaded modules of the same names
         self._loaded = time.time()
+        _READS[self._code] = {
+            file: known for file, known in self.undeclared().items() if file.endswith(".py")
+        }
 
     def _call(self, function: Callable[..., Any], design: Floats, replicate: int) -> Any:
         named = {
@@ -83,7 +95,7 @@ class CustomModel(DeclaredModel):
             for decision, value in zip(self.decisions, design.tolist(), strict=True)
         }
         keywords = copy.deepcopy(self._keywords)  # a function that changed one would change the next run
-        with watching_reads(self.bundle.roots, self.bundle.data, self._loaded):
+        with watching_reads(self.bundle.roots, self.bundle.data, self._loaded, self.undeclared()):
             return function(named, _seed(self._seed, replicate), **keywords)
 
     def simulate(self, designs: Floats, replicate: int) -> Floats:

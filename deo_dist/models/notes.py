@@ -1,6 +1,9 @@
 """The notes that other code acts on. Each is its own text, and its class says what it is about."""
 
+import re
 from typing import ClassVar
+
+from deo_dist.errors import in_one_line
 
 _NOT_LONG_RUN = "Waiting grows with the length of the run, so these times are not long-run values."
 EXHAUSTED = "Every design that could be better was simulated, so the proof assumes nothing."
@@ -64,7 +67,11 @@ class FreshError(Note):
 
     @classmethod
     def of(cls, error: object) -> "FreshError":
-        return cls(f"The design could not be run beyond its sample: {str(error).rstrip('.')}.")
+        places = re.findall(r'File "(.*)", line (\d+)', str(error))
+        where = " (in {}, line {})".format(*places[-1]) if places else ""
+        return cls(
+            f"The design could not be run beyond its sample: {in_one_line(str(error)).rstrip('.')}{where}."
+        )
 
     @classmethod
     def not_reached(cls) -> "FreshError":

@@ -86,6 +86,9 @@ class WeightedModel(Model):
     def describe(self, design: Floats, replicate: int) -> Description:
         return self.inner.describe(design, replicate)
 
+    def undeclared(self) -> dict[str, str | None]:
+        return self.inner.undeclared()
+
     def warm_up(self) -> None:
         self.inner.warm_up()
 

@@ -16,7 +16,7 @@ import tomli_w
 from filelock import FileLock, Timeout
 
 from deo_dist.errors import DeoError, InputError, InUseError
-from deo_dist.inputs.bundle import digest, mirrored
+from deo_dist.inputs.bundle import CHANGED, digest, mirrored
 from deo_dist.inputs.loading import pinned, pins
 from deo_dist.inputs.tables import named_files, transformed
 from deo_dist.runs.identity import Inputs, array_file, hashed
@@ -149,6 +149,21 @@ class RunFolder:
             if source not in others:
                 self._amend({"continued_by": others | {source: version}})
 
+    def note_reads(self, files: dict[str, str | None]) -> None:
+        """Record the undeclared files that the simulator reads. None marks a file that it also writes."""
+        known = self.info.get("undeclared", {})
+        if new := {
+            file: value
+            for file, value in files.items()
+            if known.get(file, "") != value and not (value and file in known)
+        }:
+            self._amend({"undeclared": known | new})
+
+    def require_same_reads(self) -> None:
+        for file, known in self.info.get("undeclared", {}).items():
+            if known and Path(file).is_file() and digest(Path(file)) != known:
+                raise InputError(f"{file}, which the simulator reads, {CHANGED}")
+
     def _amend(self, facts: dict[str, Any]) -> None:
         """Add facts to run.json. They bear on the result, so they also change the run's identity."""
         self.info |= facts | (
@@ -223,12 +238,15 @@ class RunFolder:
 
     def require(self, *commands: str) -> None:
         if self.info["command"] not in commands:
+            has_solves = "solve" in commands and self.info["command"] in ("bench", "frontier")
             raise InputError(
                 f"{self.path} holds a `deo {self.info['command']}`, not a {' or '.join(commands)}"
+                + (f"; each of its runs is a solve, such as {self.child(1)}" if has_solves else "")
             )
 
     def inputs(self, *, with_method: bool = True) -> dict[str, Path]:
         """Return where each file that the run reads is now. Refuses a file that has changed."""
+        self.require_same_reads()
         copies = {
             each.info["sha256"][file]: each.path / CODE / name
             for folder in self.lineage()

@@ -75,6 +75,8 @@ class Ledger:
         """What counts against the limits: all work that was sent to a worker, finished or not."""
         self.watch: Callable[[], None] = lambda: None
         """Called now and then while the run waits for its workers."""
+        self.on_reads: Callable[[dict[str, str | None]], None] = lambda files: None
+        """Called with the undeclared files that the simulator has read, before its results are used."""
         self._began: float | None = clock()
         self._excused = clock()
 
@@ -119,6 +121,11 @@ class Ledger:
         self._excused = clock()
         if self._parent:
             self._parent.excuse(seconds)
+
+    def note_reads(self, files: dict[str, str | None]) -> None:
+        self.on_reads(files)
+        if self._parent:
+            self._parent.note_reads(files)
 
     def tick(self) -> None:
         self.watch()

@@ -50,6 +50,8 @@ class Dispatcher:
             if reply.error:
                 raise reply.error
             self._ledger.time("simulation", reply.seconds)
+            if reply.undeclared:
+                self._ledger.note_reads(reply.undeclared)
             if reply.compiling > _POLL_SECONDS:
                 self._ledger.excuse(reply.compiling)
             if task.designs:

@@ -43,6 +43,7 @@ class Reply:
     """Likewise, what it used there."""
     compiling: float = 0.0
     """Likewise, the seconds that it spent compiling there, which are not part of `seconds`."""
+    undeclared: reads.Reads | None = None
 
 
 on_worker = False
@@ -68,7 +69,7 @@ def perform(model: Model, task: Task) -> Reply:
         return Reply(None, 0.0, InputError(with_host(error)))
     except SimulationError as error:  # from inside a subtask
         return Reply(None, 0.0, SimulationError(str(error)))
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         task = Task(task.request, task.designs, [task.replicates[len(answers)]])
         if len(designs) > 1:
             for design in task.designs:
@@ -79,7 +80,7 @@ def perform(model: Model, task: Task) -> Reply:
             cause += f"\nIf the worker lacks one of your files, {reads.DECLARE}."
         failure = with_host(f"the simulation of {label(model, task)} failed: {cause}")
         return Reply(None, 0.0, SimulationError(failure))
-    return Reply(answers, clock() - began)
+    return Reply(answers, clock() - began, undeclared=dict(model.undeclared()))
 
 
 def answers_to(model: Model, task: Task) -> Any:

@@ -74,12 +74,17 @@ def execute(
             if folder.result():
                 raise
         context.warm_up()
+        folder.require_same_reads()
         folder.note_release()
+        context = replace(context, ledger=context.ledger.child())
+        context.ledger.on_reads = folder.note_reads
         run = _begin(spec, folder, context, hints, limits)
         result = run.solve(spec.method)
         result.notes += _release_notes(folder)
         hints.on_answers(run.answers)
-        if hints.assessed and result.stopped != Reason.INTERRUPTED and not context.ledger.interrupted():
+        if hints.assessed and context.ledger.interrupted():  # the search may have ended just before that
+            result.stopped = Reason.INTERRUPTED
+        if hints.assessed and result.stopped != Reason.INTERRUPTED:
             # A simulator can take its process down, so the search is saved before any fresh replicate runs.
             _save(folder, replace(result, notes=[*result.notes, FreshError.not_reached()]), run)
             context.deliver()

@@ -231,3 +231,18 @@ def test_runs_of_different_releases_are_pointed_out():
 def test_the_version():
     printed = subprocess.check_output([sys.executable, "-m", "deo_dist", "--version"], text=True)
     assert printed.strip() == deo.__version__ != "0.1.0"
+
+
+def test_an_undeclared_module_is_recorded_and_must_stay_the_same():
+    Path("lib").mkdir()
+    Path("lib/hidden.py").write_text("NEED = 7")
+    Path("sim.py").write_text(
+        "import sys\ndef run(design, seed):\n    sys.path.insert(0, 'lib')\n"
+        "    return {'short': __import__('hid' + 'den').NEED - design['x']}"
+    )
+    Path("s.toml").write_text(
+        'simulator.function = "sim:run"\ndecisions.x.max = 20\nconstraint = [{metric = "short", max = 0}]'
+    )
+    command("solve", "s.toml", "--max-simulations", 3, "--out", "run", "--workers", 0, "--no-track")
+    Path("lib/hidden.py").write_text("NEED = 15")
+    assert "hidden.py, which the simulator reads, has changed" in command("resume", "run", code=2).stderr

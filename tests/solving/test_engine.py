@@ -4,6 +4,7 @@ import json
 import os
 import signal
 import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -144,3 +145,8 @@ def test_ctrl_c_saves_and_prints_while_ray_is_still_starting():
         finally:
             if driver.poll() is None:
                 driver.kill()
+
+
+def test_a_simulator_that_exits_on_a_fresh_replicate_is_reported():
+    result = deo.solve(only_on_the_sample(lambda: sys.exit(0)), **QUIETLY)
+    assert result.cost == CHEAPEST and "failed: SystemExit: 0 (in " in str(result.notes)
