@@ -217,6 +217,20 @@ def test_rays_autoscaler_grows_for_a_benchmark_and_shrinks_after_it(tmp_path):
         local("down")
 
 
+def test_a_cluster_without_an_autoscaler_is_asked_for_no_more_than_fits(cluster):
+    pending = (
+        "import ray; ray.init(); print(len(ray._private.state.actors(actor_state_name='PENDING_CREATION')))"
+    )
+    with running(gated_benchmark(seeds=9), cluster) as driver:
+        until(lambda: callers() == 2)
+        asked = subprocess.run(
+            [sys.executable, "-c", pending], env=cluster.env, capture_output=True, check=True
+        )
+        Path("gate").touch()
+        driver.communicate()
+    assert asked.stdout.split()[-1] == b"0"
+
+
 def test_lost_nodes_are_no_runs_fault_and_a_lost_head_says_how_to_resume(tmp_path):
     local = Local(tmp_path / "cluster", "--nodes", 1, "--cpus", 0)
     try:

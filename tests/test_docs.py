@@ -4,6 +4,7 @@ import re
 import shlex
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -48,7 +49,8 @@ def blocks(page):
 def save_or_execute(kind, text):
     if named := re.match(r"# file: (\S+)", text):
         Path(named[1]).write_text(text)
-        if kind == "toml" and "[study" not in text:
+        is_experiment = kind == "toml" and {"study", "problem", "extends"} & tomllib.loads(text).keys()
+        if kind == "toml" and not is_experiment:
             assert build_model(load_study(named[1])).decisions
     else:
         assert kind == "python", "give the example a `# file:` line, so that it is checked"

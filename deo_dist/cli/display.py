@@ -1,6 +1,7 @@
 """What the terminal shows. Results go to standard output; progress and errors to standard error."""
 
 import shlex
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
@@ -31,6 +32,8 @@ from deo_dist.report.wording import (
 )
 
 if TYPE_CHECKING:
+    import rich.progress
+
     from deo_dist.commands.inspect import Inspection
     from deo_dist.report.units import Units
     from deo_dist.runs.records import (
@@ -183,42 +186,66 @@ def verification(result: "Verification") -> None:
 
 
 @contextmanager
-def progress_bar(counted: str = "runs") -> Iterator[Callable[[int, int], None]]:
-    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
+def progress_bar(counted: str = "runs") -> Iterator["_Bar"]:
+    from rich.progress import BarColumn, MofNCompleteColumn, Progress
 
-    bar = Progress(
-        counted,
-        BarColumn(),
-        MofNCompleteColumn(),
-        TimeRemainingColumn(),
-        "left",
-        console=err,
-        speed_estimate_period=3600,
-        transient=True,
-        disable=not err.is_terminal,
-    )
-    task, printed = bar.add_task(counted, total=None), 0.0
+    columns = counted, BarColumn(), MofNCompleteColumn(), "{task.description}"
+    with Progress(*columns, console=err, transient=True, disable=not err.is_terminal) as progress:
+        yield _Bar(progress, counted)
 
-    def show(done: int, total: int) -> None:
-        nonlocal printed
-        bar.update(task, completed=done, total=total)
-        if not err.is_terminal and (elapsed := bar.tasks[0].elapsed or 0) - printed > 10:
-            printed = elapsed
-            err.print(f"{done} of {total} {counted}, about {figure(bar.tasks[0].time_remaining)} s left")
 
-    with bar:
-        yield show
+class _Bar:
+    """Shows a count and the time left. Without a terminal, it prints a line every ten seconds."""
+
+    def __init__(self, progress: "rich.progress.Progress", counted: str) -> None:
+        self._progress, self._counted = progress, counted
+        self._task = progress.add_task("", total=None)
+        self._printed = 0.0
+        self._has_estimates = counted == "runs"
+
+    def __call__(self, done: int, total: int) -> None:
+        self._progress.update(self._task, completed=done, total=total)
+        if self._has_estimates:
+            self._print()
+        else:  # the items take about equally long
+            self.expect(self._progress.tasks[0].time_remaining, 0)
+
+    def expect(self, seconds: float | None, guessed: int) -> None:
+        left = "time left not known yet" if seconds is None else f"about {_duration(seconds)} left"
+        if guessed and seconds is not None:
+            left += f", or more: {guessed:,} of the runs cannot be timed yet"
+        self._progress.update(self._task, description=left)
+        self._print()
+
+    def _print(self) -> None:
+        task = self._progress.tasks[0]
+        if not err.is_terminal and (elapsed := task.elapsed or 0) - self._printed > 10:
+            self._printed = elapsed
+            err.print(f"{task.completed} of {task.total} {self._counted}, {task.description}".rstrip(", "))
+
+
+def _duration(seconds: float) -> str:
+    if seconds < 120:
+        return f"{max(seconds, 1):.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"
 
 
 def benchmark(result: "Benchmark") -> None:
     if not result.run_dir:
-        table([{key: value for key, value in row.items() if key != "case"} for row in result.by_run])
+        hidden = ("case", "why_not")
+        table([{key: value for key, value in row.items() if key not in hidden} for row in result.by_run])
+        reasons = Counter((row["method"], row["why_not"]) for row in result.by_run if row.get("why_not"))
+        for (method, reason), count in reasons.items():
+            out.print(f"Not reused, {count:,} of {method}: {reason}.")
         out.print("\n".join([*result.notes, f"{len(result.by_run):,} runs."]))
         return
     tables, verdict = bench_tables(result), result.verdict
     if sum(map(len, tables.values())) > _SCREEN:
         tables = {"By method, over the cases that it entered": bench_summary(result)}
-        verdict = [sentence for sentence in verdict[:-1] if len(sentence) < 200][:3] + verdict[-1:]
+        from deo_dist.experiments.tuning import tuning_in_words
+
+        short = [each for each in verdict[:-1] if len(each) < 200 or each.startswith("ERROR")]
+        verdict = list(dict.fromkeys([*short[:3], *tuning_in_words(result.by_setting), verdict[-1]]))
         verdict.append(f"Each case is in the report: deo report {shlex.quote(result.run_dir)}")
     for title, rows in tables.items():
         if rows:

@@ -161,6 +161,9 @@ def bench(
     extend: Annotated[
         Path | None, Option(metavar="DIR", help="Add to this benchmark the runs that it lacks.")
     ] = None,
+    reuse: Annotated[
+        list[Path] | None, Option(metavar="DIR", help="Copy this benchmark's runs whose inputs are the same.")
+    ] = None,
     dry_run: Annotated[bool, Option("--dry-run", help="List the runs, and do none.")] = False,
     workers: opt.Workers = None,
     address: opt.Address = None,
@@ -174,7 +177,7 @@ def bench(
     def work() -> "Record":
         with display.progress_bar() as progress:
             keys: dict[str, Any] = {"workers": workers, "address": address, "seed": seed, "out": out}
-            keys |= {"methods": method or (), "extend": extend}
+            keys |= {"methods": method or (), "extend": extend, "reuse": reuse or ()}
             return deo.bench(experiment, dry_run=dry_run, track=not no_track, progress=progress, **keys)
 
     _report(work, display.benchmark, json)

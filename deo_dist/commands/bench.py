@@ -1,21 +1,27 @@
 """`deo bench`: run factors x methods x seeds, and compare them."""
 
+import os
+import shlex
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from deo_dist.commands.init import examples
 from deo_dist.errors import InputError
-from deo_dist.experiments.bench import Counting, bench_in, fitting
+from deo_dist.experiments.bench import Counting, bench_in, fitting, require_workers
 from deo_dist.experiments.extension import lacking, next_extension, stored_plan
-from deo_dist.experiments.plan import Experiment, as_contender, plan, read_experiment
+from deo_dist.experiments.plan import PlannedRun, as_contender, plan, read_experiment
+from deo_dist.experiments.reuse import Reusable
+from deo_dist.experiments.rows import experiments_of
+from deo_dist.experiments.schema import Experiment
+from deo_dist.experiments.tuning import Experiments, one_setting, split_at_tuning
 from deo_dist.inputs.loading import pinned, search_in
 from deo_dist.inputs.section import parse
 from deo_dist.methods.base import AnyMethod
 from deo_dist.runs.folder import RunFolder, opened
 from deo_dist.runs.identity import Inputs
 from deo_dist.runs.records import Benchmark
-from deo_dist.runs.stored_code import require_recorded
+from deo_dist.runs.stored_code import USE_THE_COPY, require_recorded
 from deo_dist.runs.tracking import Tracker
 from deo_dist.solving.session import placement, session
 from deo_dist.study.files import AnyPath
@@ -27,6 +33,7 @@ def bench(
     *,
     methods: Sequence[AnyMethod] = (),
     extend: AnyPath | None = None,
+    reuse: AnyPath | Sequence[AnyPath] = (),
     dry_run: bool = False,
     workers: int | None = None,
     address: str | None = None,
@@ -38,7 +45,8 @@ def bench(
     """Run an experiment: a file, a shipped one by its name such as "suite", or a dict of its keys.
 
     `methods` are entered beside its own. With `extend`, the folder of a benchmark, it adds there the runs
-    that are lacking. `progress` is told the runs done and their total.
+    that are lacking. Every finished run of the benchmarks in `reuse` that has the same identity as one of
+    these is copied, and not run again. `progress` is told the runs done and their total.
     """
     where = placement(workers, address)
     if not isinstance(experiment, Mapping) and not Path(experiment).is_file():
@@ -50,31 +58,65 @@ def bench(
         table["method"] = [*listed, *map(as_contender, methods)]
     parsed = parse(Experiment, table)
     runs = plan(parsed)
-    if workers and workers < parsed.cpus:
-        raise InputError(f"each run takes cpus = {parsed.cpus}, more than --workers {workers}")
+    require_workers(max(run.cpus for run in runs), workers)
+    reusable = Reusable([reuse] if isinstance(reuse, str | os.PathLike) else reuse) if reuse else None
+    inputs = Inputs.together([run.inputs for run in runs])  # this loads the code that the user has named
 
-    folder, earlier, inputs = None, [], None
+    folder, earlier, parts = None, list[PlannedRun](), [parsed]
     if extend is not None:
         if out is not None:
             raise InputError("--extend adds to its own folder, so it takes no --out")
-        inputs = Inputs.together([run.inputs for run in runs])  # this loads the code that the user has named
         with opened(extend) as folder:
             folder.require("bench")
-            earlier = stored_plan(folder, check_source=False)[1]
-        require_recorded(inputs, [each.info for each in (folder, *folder.extensions())], files=False)
-        runs = lacking(earlier, runs)
+            earlier, runs = _extended(folder, runs, inputs)
+        parts = [*experiments_of(folder).parts, parsed]
     if dry_run:
-        kept, notes = fitting(runs)
-        return Benchmark(by_run=[run.columns() for run in kept], simulations=0, seconds={}, notes=notes)
+        return _dry_run(earlier, runs, Experiments(parts), reusable)
 
     source = None if isinstance(experiment, Mapping) else Path(experiment)
     info: dict[str, Any] = {
         "settings": {"workers": workers},
         "track": track,
-        "inputs": inputs or Inputs.together([run.inputs for run in runs]),
+        "inputs": inputs,
+        "methods": {run.label: run.inputs.method_code for run in runs},
     }
     folder = folder or RunFolder.create(out, "bench", table, source, **info)
     with session(folder, where, Tracker(track and folder.info.get("track", True))) as current:
         if extend is not None:
             RunFolder.create(next_extension(folder), "bench", table, source, **info)
-        return bench_in(current, parsed, earlier + runs, progress)
+        return bench_in(current, earlier + runs, progress, reusable=reusable)
+
+
+def _extended(
+    folder: RunFolder, runs: list[PlannedRun], inputs: Inputs
+) -> tuple[list[PlannedRun], list[PlannedRun]]:
+    """Return the runs that the benchmark has, and those of `runs` that it lacks."""
+    try:
+        earlier = stored_plan(folder, check_source=False)
+        require_recorded(inputs, [each.info for each in (folder, *folder.extensions())], files=False)
+        return earlier, lacking(earlier, runs)
+    except InputError as error:
+        cause = str(error).removesuffix(USE_THE_COPY)  # `bench` has no such flag
+        raise type(error)(
+            f"{cause}. With `--reuse {shlex.quote(folder.shown)}` in place of --extend, a new benchmark "
+            "keeps the runs that the change does not affect"
+        ) from None
+
+
+def _dry_run(
+    earlier: list[PlannedRun], runs: list[PlannedRun], experiments: Experiments, reusable: Reusable | None
+) -> Benchmark:
+    kept, notes = fitting(earlier + runs)
+    new = {run.number for run in runs}
+    first, waiting = (
+        [run for run in part if run.number in new] for part in split_at_tuning(kept, experiments)
+    )
+    rows = [run.columns() | (reusable.columns(run) if reusable else {}) for run in first]
+    for run in one_setting(waiting, experiments):
+        undecided = {"reused_from": None, "why_not": "that depends on the chosen setting"} if reusable else {}
+        label = f"{experiments.tunings[run.label].method} (the best setting)"
+        rows.append(run.columns() | {"run": None, "method": label} | undecided)
+    if reusable:
+        notes += reusable.notes
+        notes.append(f"{sum(bool(row['reused_from']) for row in rows):,} of the runs would be reused.")
+    return Benchmark(by_run=rows, simulations=0, seconds={}, notes=notes)

@@ -67,10 +67,10 @@ def _continue(
         from deo_dist.experiments.bench import bench_in
         from deo_dist.experiments.extension import stored_plan
 
-        experiment, runs = stored_plan(folder)
+        runs = stored_plan(folder)
         added = Amount(*(0 if math.isinf(limit) else limit for limit in more)) if more else None
         with session(folder, where, tracker) as current:
-            return bench_in(current, experiment, runs, progress, added)
+            return bench_in(current, runs, progress, added)
 
     folder.source()
     spec, stored = (

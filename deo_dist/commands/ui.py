@@ -1,12 +1,15 @@
 """`deo ui`: the MLflow UI on this folder's runs."""
 
+import json
 import os
 import socket
 import subprocess
 import sys
 import time
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import closing, suppress
+from http.client import HTTPConnection
+from urllib.parse import quote
 
 import psutil
 
@@ -20,6 +23,19 @@ _VIEW = "#/experiments?workflowType=machine_learning"
 def _listening(port: int) -> bool:
     with socket.socket() as probe:
         return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+def _list_of_commands(port: int, experiment: str) -> str:
+    """Return the view with a row for each command. Unfiltered, one benchmark's runs would fill the page."""
+    with (
+        suppress(OSError, ValueError, KeyError),
+        closing(HTTPConnection("127.0.0.1", port, timeout=60)) as server,
+    ):
+        server.request("GET", f"/api/2.0/mlflow/experiments/get-by-name?experiment_name={quote(experiment)}")
+        number = json.load(server.getresponse())["experiment"]["experiment_id"]
+        outermost = quote("tags.`mlflow.parentRunId` IS NULL")
+        return f"#/experiments/{number}/runs?workflowType=machine_learning&searchFilter={outermost}"
+    return _VIEW
 
 
 def serve_ui(port: int, announce: Callable[[str], None]) -> None:
@@ -49,7 +65,7 @@ def serve_ui(port: int, announce: Callable[[str], None]) -> None:
                 if server.poll() is not None and not interruption.requested:
                     raise DeoError(f"the MLflow server ended with code {server.returncode}")
                 if not announced and (announced := _listening(port)):
-                    announce(f"http://127.0.0.1:{port}/{_VIEW}")
+                    announce(f"http://127.0.0.1:{port}/{_list_of_commands(port, experiment_name(uri))}")
                 time.sleep(0.2)
         finally:
             with suppress(psutil.Error):

@@ -1,17 +1,28 @@
 """A benchmark in its folder: doing the runs that it lacks, and tabulating them all."""
 
+import math
+import time
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from contextlib import ExitStack
 from typing import Any
 
 from deo_dist.errors import InputError
-from deo_dist.experiments.plan import Experiment, PlannedRun
-from deo_dist.experiments.runners import Job, record_failure, run_here, run_on_ray
+from deo_dist.experiments.forecast import Expecting, Forecast, Kind
+from deo_dist.experiments.plan import PlannedRun
+from deo_dist.experiments.reuse import Reusable
+from deo_dist.experiments.rows import experiments_of, read_runs
+from deo_dist.experiments.runners import Job, record_failure, run_here
+from deo_dist.experiments.schema import Experiment
+from deo_dist.experiments.statistics import grouped
+from deo_dist.experiments.tables import tabulate, write_tables
+from deo_dist.experiments.tuning import chosen_in, one_setting, rank_settings, split_at_tuning
 from deo_dist.legacy.upgrade import upgrade
 from deo_dist.methods.base import choose_method
 from deo_dist.models.notes import LeftOut
 from deo_dist.problem import Problem
 from deo_dist.runs.folder import RunFolder
+from deo_dist.runs.identity import described
 from deo_dist.runs.records import Benchmark
 from deo_dist.runs.storage import read_json
 from deo_dist.runs.tracking import mlflow_state
@@ -49,7 +60,7 @@ def fitting(runs: list[PlannedRun]) -> tuple[list[PlannedRun], list[str]]:
 
 
 class _Runs:
-    """What the runs of one sitting share."""
+    """What the runs of one command share."""
 
     def __init__(
         self, current: Session, experiment: Experiment, more: Amount | None, progress: Counting | None
@@ -58,11 +69,19 @@ class _Runs:
         self.validations: dict[tuple[str, int], list[dict[str, Any]]] = defaultdict(list)
         """By case and seed, so that a design which several methods end on is tested once."""
         self.done = self.total = 0
+        self.forecast = Forecast()
+        self._estimated = 0.0
 
     def count(self, ended: int) -> None:
         self.done += ended
         if self._progress:
             self._progress(self.done, self.total)
+
+    def estimate(self, actors: int) -> None:
+        if isinstance(self._progress, Expecting) and time.monotonic() - self._estimated > 1:
+            seconds, guessed = self.forecast.estimate(actors)
+            self._progress.expect(seconds, guessed)
+            self._estimated = time.monotonic()
 
     def must_search(self, result: dict[str, Any]) -> bool:
         return not is_over(result) or bool(self.more and result.get("stopped"))
@@ -87,6 +106,7 @@ class _Child:
 
     def __init__(self, runs: _Runs, run: PlannedRun) -> None:
         self._runs, self._run = runs, run
+        self.cpus = run.cpus
         self._objection, known, settings = None, {}, run.settings.model_dump()
         for bundle in (*run.inputs.data, *run.inputs.methods):  # a simulator's files are checked as it runs
             bundle.require_unchanged()
@@ -104,11 +124,17 @@ class _Child:
             case=run.case,
             factors=run.factors,
             title=f"{run.label}, {run.case}, seed {run.study.sample.seed}",
+            parts=described(run.inputs.parts),
+            own_sample=run.own_sample,
+            method_code=run.inputs.method_code,
             **known,
         )
         if runs.must_search(folder.result() or {}):
             upgrade(folder)
             allow(folder, runs.more and runs.more + (total_limits(run.settings, folder) - spent_in(folder)))
+        limits = total_limits(run.settings, folder)
+        # Runs that are compared by their time, to a limit or to a proof, keep their own CPUs.
+        self.may_borrow = runs.experiment.lend and limits.limited and math.isinf(limits.seconds)
 
     def set_up(self) -> bool:
         """Whether the run can start; if not, it is recorded as failed."""
@@ -123,6 +149,8 @@ class _Child:
 
     def job(self) -> Job:
         inputs = self._run.inputs
+        self._left = total_limits(self._run.settings, self.folder) - spent_in(self.folder)
+        self._runs.forecast.begin(self, _kind(self._run))
         # `--confidence` reads the study's data again for each of its samples.
         bundles = inputs.bundles if self._run.settings.confidence else [*inputs.simulators, *inputs.methods]
         return Job(
@@ -133,62 +161,95 @@ class _Child:
             bundles,
         )
 
+    def observe(self, used: Amount, actors: int, of: int) -> None:
+        share = max(part / whole if whole else 1.0 for part, whole in zip(used, self._left, strict=True))
+        self._runs.forecast.observe(self, min(share, 1.0), actors)
+        self._runs.estimate(of)
+
     def end(self, validations: list[dict[str, Any]]) -> None:
+        self._runs.forecast.end(self, _kind(self._run))
         self._validations.extend(validations)
         self._runs.current.tracker.send(self.folder.path, mlflow_state(self.folder.result()))
         self._runs.count(1)
 
 
+def _kind(run: PlannedRun) -> Kind:
+    return Kind(run.case, run.label, run.cpus)
+
+
 def bench_in(
     current: Session,
-    experiment: Experiment,
     planned: list[PlannedRun],
     progress: Counting | None,
     more: Amount | None = None,
+    reusable: Reusable | None = None,
 ) -> Benchmark:
     """Do the runs that have no result yet, or failed. With `more`, those that hit a limit get that much."""
+    experiments = experiments_of(current.folder)
     planned, notes = fitting(planned)
-    runs, pending = _Runs(current, experiment, more, progress), []
+    first, waiting = split_at_tuning(planned, experiments)
+    runs = _Runs(current, experiments.latest, more, progress)
+    later = one_setting(waiting, experiments)
+    runs.total = len(first) + len(later)
+    with ExitStack() as stack:
+        _do_all(runs, first, later, reusable, stack)
+        if waiting and not current.interruption.requested:
+            chosen = chosen_in(rank_settings(read_runs(current.folder)[0]))
+            later = [run for run in waiting if run.label in chosen]
+            runs.total = len(first) + len(later)
+            _do_all(runs, later, [], reusable, stack)
+    return _conclude(
+        current, runs.total, notes + (reusable.notes if reusable else []), reusing=bool(reusable)
+    )
+
+
+def _do_all(
+    runs: _Runs,
+    planned: list[PlannedRun],
+    later: list[PlannedRun],
+    reusable: Reusable | None,
+    stack: ExitStack,
+) -> None:
+    """`later` stand for the runs that will follow these. A Ray that is started stays open on the `stack`."""
+    current, pending = runs.current, []
+    where, interrupted = current.where, current.interruption.is_requested
     for run in planned:
         path = current.folder.child(run.number)
+        if reusable and not (interrupted() or path.exists()) and (earlier := reusable.match(run)):
+            earlier.copy_into(_Child(runs, run).folder)
         if not ((path / "run.json").exists() and runs.is_over(run, folder := RunFolder(path))):
             pending.append(run)
         elif not (result := folder.result() or {}).get("mlflow_run_id"):
             current.tracker.send(path, mlflow_state(result))
-    runs.total = len(planned)
+    runs.forecast.expect(map(_kind, pending + later))
     runs.count(len(planned) - len(pending))
-
-    def children() -> Iterator[_Child]:
-        return (child for run in pending if (child := _Child(runs, run)).set_up())
-
-    where, interrupted = current.where, current.interruption.is_requested
+    children = (child for run in pending if (child := _Child(runs, run)).set_up())
+    if interrupted() or not pending:
+        return
     if where.workers == 0:
-        run_here(children(), interrupted)
-    elif pending:
-        with ray_session(where.address, max(where.workers or 0, experiment.cpus)):
-            run_on_ray(children(), len(pending), experiment.cpus, where.workers, interrupted)
-    return _conclude(current, len(planned), notes)
+        run_here(children, interrupted)
+        return
+    most = max(run.cpus for run in pending + later)
+    require_workers(most, where.workers)
+    stack.enter_context(ray_session(where.address, max(where.workers or 0, most)))
+    from deo_dist.experiments.on_ray import run_on_ray  # Ray is imported only once its settings are made
+
+    run_on_ray(children, sum(run.cpus for run in pending), where.workers, interrupted)
 
 
-def _conclude(current: Session, planned: int, notes: list[str]) -> Benchmark:
-    from deo_dist.experiments.rows import read_runs, tabulate
-    from deo_dist.experiments.statistics import grouped
-    from deo_dist.runs.tables import write_table
+def require_workers(cpus: int, workers: int | None) -> None:
+    if workers and workers < cpus:
+        raise InputError(f"a run takes cpus = {cpus}, more than --workers {workers}")
 
+
+def _conclude(current: Session, planned: int, notes: list[str], *, reusing: bool) -> Benchmark:
     rows, histories = read_runs(current.folder)
     benchmark = tabulate(rows, histories)
     benchmark.notes += notes
+    if (reused := sum(bool(row["reused_from"]) for row in rows)) or reusing:
+        benchmark.notes.append(f"{reused:,} of the {len(rows):,} runs were reused from other benchmarks.")
     benchmark.stopped = Reason.INTERRUPTED if len(rows) < planned or current.interruption.requested else None
-    tables = {
-        "runs": benchmark.by_run,
-        "summary": benchmark.by_method,
-        "comparisons": benchmark.paired,
-        "checkpoints": benchmark.by_checkpoint,
-        "progress": [{"run": number} | point for number, history in histories.items() for point in history],
-    }
-    for name, table in tables.items():
-        if table:
-            write_table(current.folder.path, name, table)
+    write_tables(current.folder.path, benchmark, histories)
     if current.conclude(benchmark).mlflow_run_id and rows:
         rivals = next(iter(grouped(rows, "case", "seed").values()))
         results = [RunFolder(current.folder.child(row["run"])).result() or {} for row in rivals]

@@ -1,17 +1,17 @@
 """A benchmark's whole plan: that of its own experiment, and the new runs of each that extended it."""
 
-import re
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from deo_dist.errors import InputError
-from deo_dist.experiments.plan import Experiment, PlannedRun, plan
+from deo_dist.experiments.plan import PlannedRun, plan
+from deo_dist.experiments.schema import Experiment
 from deo_dist.inputs.loading import search_in
 from deo_dist.inputs.section import parse
 from deo_dist.legacy.studies import as_stored
 from deo_dist.runs.folder import RunFolder
-from deo_dist.runs.identity import Inputs, hashed
+from deo_dist.runs.identity import Inputs, described, differences, hashed
 from deo_dist.runs.stored_code import require_recorded
 
 
@@ -19,8 +19,8 @@ def next_extension(folder: RunFolder) -> Path:
     return folder.path / "extensions" / f"{len(folder.extensions()) + 1:04}"
 
 
-def stored_plan(folder: RunFolder, *, check_source: bool = True) -> tuple[Experiment, list[PlannedRun]]:
-    """The latest experiment, and every run. With `check_source`, its file must not have been edited."""
+def stored_plan(folder: RunFolder, *, check_source: bool = True) -> list[PlannedRun]:
+    """Return every run. With `check_source`, the latest experiment's file must not have been edited."""
     parts, runs = [folder, *folder.extensions()], list[PlannedRun]()
     for part in parts:
         if check_source and part is parts[-1] and (source := part.source()):
@@ -37,7 +37,7 @@ def stored_plan(folder: RunFolder, *, check_source: bool = True) -> tuple[Experi
         firsts = {hashed(child.info["sha256"] | {"study.toml": ""}): child for child in folder.children()}
         for child in firsts.values():
             child.inputs()
-    return experiment, runs
+    return runs
 
 
 def lacking(done: list[PlannedRun], wanted: list[PlannedRun], *, strict: bool = True) -> list[PlannedRun]:
@@ -70,12 +70,12 @@ def _key(run: PlannedRun) -> tuple[str, str]:
 
 
 def _require_same(old: PlannedRun, new: PlannedRun, parts: list[str], advice: str) -> None:
-    before, now = _contents(old, *parts), _contents(new, *parts)
-    own_samples = old.label != new.label and (old.own_sample or new.own_sample)
-    for key in before | now:
-        if before.get(key) == now.get(key) or key == "repeat" or (key == "sample.replicates" and own_samples):
-            continue
-        what = f"{key} = {before.get(key)} where this has {now.get(key)}"
-        if re.fullmatch("[0-9a-f]{64}", str(before.get(key) or now.get(key))):
-            what = f"other content in {key.split('code.', 1)[-1]}"
-        raise InputError(f"the benchmark already has {old.label} on {old.case}, with {what}; {advice}")
+    ignored = ["repeat"]
+    if old.label != new.label and (old.own_sample or new.own_sample):
+        ignored.append("sample.replicates")
+    before, now = (
+        described({"all": {k: v for k, v in _contents(run, *parts).items() if k not in ignored}})["all"]
+        for run in (old, new)
+    )
+    if found := differences(before, now):
+        raise InputError(f"the benchmark already has {old.label} on {old.case}, with {found[0]}; {advice}")

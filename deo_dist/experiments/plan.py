@@ -1,7 +1,6 @@
 """An experiment file, and the runs that it stands for."""
 
 import itertools
-import json
 import math
 import re
 from collections import Counter
@@ -9,101 +8,20 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
-
-from pydantic import Field, model_validator
+from typing import Any
 
 from deo_dist.errors import InputError
 from deo_dist.experiments.formula import evaluate
+from deo_dist.experiments.schema import MOST_RUNS, Contender, Entry, Experiment, case_name, level_name
 from deo_dist.inputs.imports import root_of
 from deo_dist.inputs.loading import is_module_of, search_in
-from deo_dist.inputs.section import Count, Name, NonNegative, Positive, Real, Section, Whole, parse
+from deo_dist.inputs.section import parse
 from deo_dist.inputs.tables import leaves, transformed
 from deo_dist.methods.base import Method, find_method, named
 from deo_dist.runs.identity import Inputs
-from deo_dist.solving.settings import LIMITS, Confidence, Settings
-from deo_dist.solving.validation import USUAL_REPLICATES
+from deo_dist.solving.settings import LIMITS, Settings
 from deo_dist.study.files import AnyPath, anchored, is_simopt, located, read_toml, simopt_table
 from deo_dist.study.schema import Study
-
-MOST_RUNS = 100_000
-
-
-class Contender(Section):
-    name: str
-    label: Name | None = None
-    options: dict[str, Any] = Field(default_factory=dict)
-    confidence: Confidence | None = None
-    tolerance: NonNegative | None = None
-    replicates: Count | Literal["auto"] | None = None
-    """Its sample, where a study leaves that open under a budget. `auto` is sqrt(budget) / 3."""
-
-
-_Fresh = Annotated[Whole, Field(ge=0, le=100_000)]
-
-
-class _Limited(Section):
-    time_limit: Positive | None = None
-    max_simulations: Count | None = None
-    max_replications: Count | None = None
-
-
-class Entry(_Limited):
-    """One of several problems. Its limits replace the experiment's."""
-
-    name: Name
-    study: dict[str, Any]
-    set: dict[str, Any] = Field(default_factory=dict)
-    optimum: Real | None = None
-    """The objective's true optimum, if it is known."""
-    fresh: Annotated[_Fresh | None, Field(alias="validate")] = None
-    tolerance: NonNegative | None = None
-    group: Name | None = None
-    """Mean ranks are given for each group of problems apart."""
-
-
-class Experiment(_Limited):
-    name: Name = "experiment"
-    study: dict[str, Any] | None = None
-    problem: tuple[Entry, ...] = ()
-    factors: dict[str, Any] = Field(default_factory=dict)
-    case: tuple[dict[str, Any], ...] = ()
-    set: dict[str, Any] = Field(default_factory=dict)
-    method: Annotated[tuple[Contender, ...], Field(min_length=1)] = (Contender(name="deo"),)
-    seeds: Count | Annotated[tuple[Whole, ...], Field(min_length=1)] | None = None
-    repeats: Count = 1
-    fresh: Annotated[_Fresh, Field(alias="validate")] = USUAL_REPLICATES
-    """The fresh replicates for each final design."""
-    checkpoints: Annotated[Whole, Field(ge=0, le=1000)] = 0
-    """At so many shares of its budget, a run's answer is judged on those replicates too."""
-    tolerance: NonNegative = 0.0
-    """A design that misses a limit by at most this share of it ranks with those that meet it."""
-    optimum: Real | None = None
-    """For `study`, as in an `Entry`."""
-    gap: NonNegative = 0.0
-    cpus: Count = 1
-
-    @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        if (self.study is None) == (not self.problem):
-            raise ValueError("give either `study` or some [[problem]]")
-        if len({entry.name for entry in self.problem}) < len(self.problem):
-            raise ValueError("two problems have the same name")
-        if self.problem and "problem" in self.factors:
-            raise ValueError("with [[problem]], no factor can be called problem")
-        if self.optimum is not None and (self.problem or self.factors or self.case):
-            raise ValueError("optimum: is for one case; give it in each [[problem]]")
-        if self.checkpoints and not self.fresh:
-            raise ValueError("checkpoints: they are judged on fresh replicates, so validate cannot be 0")
-        if 1 in (self.fresh, *(entry.fresh for entry in self.problem)):
-            raise ValueError("validate: an interval needs at least 2 replicates; 0 turns it off")
-        return self
-
-    def entry(self, name: Any) -> Entry:
-        """The problem of that name, with the experiment's own keys where it has none."""
-        found = next((entry for entry in self.problem if entry.name == name), Entry(name="base", study={}))
-        inherited = {key: getattr(self, key) for key in ("fresh", "tolerance") if getattr(found, key) is None}
-        return found.model_copy(update=inherited)
 
 
 @dataclass(frozen=True)
@@ -119,11 +37,14 @@ class PlannedRun:
     """Whether it is left out, and not failed, if its method does not fit."""
     own_sample: bool = False
     """Whether its method's entry has set the number of replicates."""
+    cpus: int = 1
 
     @cached_property
     def inputs(self) -> Inputs:
         options = parse(find_method(self.settings.method), self.settings.options).model_dump(mode="json")
-        return Inputs.of(self.study.table(), self.settings.model_dump() | {"options": options})
+        return Inputs.of(
+            self.study.table(), self.settings.model_dump() | {"options": options, "cpus": self.cpus}
+        )
 
     def columns(self) -> dict[str, Any]:
         """The columns that tell this run from the others."""
@@ -174,11 +95,11 @@ def _with_study(table: Any, folder: Path) -> Any:
 
 def plan(experiment: Experiment) -> list[PlannedRun]:
     """Every run, with the methods innermost so that an unfinished benchmark is still balanced."""
-    labels = [contender.label or contender.name for contender in experiment.method]
-    if (twice := Counter(labels).most_common(1)[0])[1] > 1:
+    contenders = [setting for contender in experiment.method for setting in contender.settings()]
+    if (twice := Counter(contender.title for contender in contenders).most_common(1)[0])[1] > 1:
         raise InputError(f"two methods are called {twice[0]!r}; give each a `label`")
     seeds = range(1, experiment.seeds + 1) if isinstance(experiment.seeds, int) else experiment.seeds
-    repeats = [experiment.repeats if find_method(each.name).random else 1 for each in experiment.method]
+    repeats = [experiment.repeats if find_method(each.name).random else 1 for each in contenders]
     cases = _cases(experiment)
     entries = experiment.problem or [
         Entry(name="base", study=experiment.study or {}, optimum=experiment.optimum)
@@ -191,41 +112,42 @@ def plan(experiment: Experiment) -> list[PlannedRun]:
         limits = experiment.model_dump(include={*LIMITS, "gap"})
         limits |= entry.model_dump(include=LIMITS, exclude_none=True)
         factors = {"problem": entry.name} if experiment.problem else {}
-        factors |= {name: _label(level) for name, level in levels.items()}
+        factors |= {name: level_name(level) for name, level in levels.items()}
         case = entry.name if experiment.problem and not levels else case_name(factors)
         try:
             table = _assigned(entry.study, fields, experiment.set, entry.set)
             study = Study(**_resolved(_with_own_module(table, entry.study), levels))
-            options = [_resolved(contender.options, levels) for contender in experiment.method]
-            for contender, chosen in zip(experiment.method, options, strict=True):
+            options = [_resolved(contender.options, levels) for contender in contenders]
+            for contender, chosen in zip(contenders, options, strict=True):
                 parse(find_method(contender.name), chosen, f"options of {contender.name}")
         except InputError as error:
             raise InputError(f"case {case}: {error}") from None
         entrants = []
-        for contender, label, chosen, times in zip(experiment.method, labels, options, repeats, strict=True):
+        for contender, chosen, times in zip(contenders, options, repeats, strict=True):
             own = {"method": contender.name, "options": chosen} | contender.model_dump(
                 include={"confidence", "tolerance"}
             )
             sized = _sized(study, contender, limits["max_replications"])
             for repeat in range(times):
                 entrants.append(
-                    (label, sized, parse(Settings, limits | own | {"repeat": repeat}).for_study(sized))
+                    (contender, sized, parse(Settings, limits | own | {"repeat": repeat}).for_study(sized))
                 )
         for seed in seeds or [study.sample.seed]:
             common, optional = study.with_sample(seed=seed), bool(experiment.problem)
-            for label, sized, settings in entrants:
+            for contender, sized, settings in entrants:
                 seeded = common if sized is study else sized.with_sample(seed=seed)
                 runs.append(
                     PlannedRun(
                         len(runs) + 1,
                         case,
                         factors,
-                        label,
+                        contender.title,
                         seeded,
                         settings,
                         entry.optimum,
                         optional,
                         sized is not study,
+                        contender.cpus or entry.cpus or experiment.cpus,
                     )
                 )
     return runs
@@ -253,10 +175,6 @@ def _sized(study: Study, contender: Contender, budget: int | None) -> Study:
         return study
     auto = max(round(math.sqrt(budget) / 3), 1)
     return study.with_sample(replicates=auto if contender.replicates == "auto" else contender.replicates)
-
-
-def case_name(factors: Mapping[str, Any]) -> str:
-    return ", ".join(f"{name}={level}" for name, level in factors.items()) or "base"
 
 
 def _cases(experiment: Experiment) -> list[tuple[dict[str, Any], dict[str, Any]]]:
@@ -346,7 +264,3 @@ def _resolved(table: dict[str, Any], levels: dict[str, Any]) -> dict[str, Any]:
         return evaluate(value[1:], levels) if isinstance(value, str) and value.startswith("=") else value
 
     return {key: value if key == "name" else transformed(value, resolve) for key, value in table.items()}
-
-
-def _label(level: Any) -> Any:
-    return level if isinstance(level, str | int | float) else json.dumps(level, default=str)

@@ -1,6 +1,6 @@
 """Progress on fresh replicates, as SimOpt measures it (Eckman, Henderson and Shashaani, 2023)."""
 
-from deo_dist.experiments.statistics import Row, counts_as_meeting, grouped, sign
+from deo_dist.experiments.statistics import Row, counts_as_meeting, grouped, is_compared, sign
 
 SOLVED = 0.1
 """A run has solved its problem once this share of the start's gap is left."""
@@ -15,6 +15,7 @@ def progress_on_fresh(runs: list[Row]) -> list[Row]:
     rows = []
     for rivals in grouped(runs, "case", "seed").values():
         own = [(run, run.pop("checkpoints")) for run in rivals]
+        own = own if is_compared(rivals[0]) else []
         shares = next(([point["share"] for point in points] for _, points in own if points), [])
         scores = [
             (point["share"], score)

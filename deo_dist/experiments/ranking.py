@@ -4,16 +4,16 @@ import math
 from collections.abc import Callable
 from statistics import fmean
 
-from scipy import stats
-
 from deo_dist.experiments.statistics import (
     GUARANTEES,
     Row,
     grouped,
+    is_compared,
+    ranks,
     relative_gap,
     share_a_sample,
     sign,
-    standing,
+    standings,
 )
 from deo_dist.solving.trial import MISSES
 
@@ -25,50 +25,51 @@ _ON_SAMPLE = "reference_wins", "reference_losses", "sign_test_p"
 def with_true_gaps(runs: list[Row]) -> list[Row]:
     """`runs`, each ranked among those on its case and seed. A design that truly misses has no gap."""
     for rivals in grouped(runs, "case", "seed").values():
-        if all(run["error"] for run in rivals):
+        if all(run["error"] for run in rivals) or not is_compared(rivals[0]):
             for run in rivals:
                 run["true_gap"] = run["rank"] = None
             continue
-        standings = [standing(run) for run in rivals]
-        order = sorted(set(standings))
-        ranks = stats.rankdata([order.index(each) for each in standings], method="min")
-        for run, (tier, value), rank in zip(rivals, standings, ranks, strict=True):
+        keys = standings(rivals)
+        for run, (tier, value), rank in zip(rivals, keys, ranks(rivals, "min"), strict=True):
             holds = tier == 0 and run["verdict"] is not None
-            run["true_gap"] = relative_gap(sign(run) * value, sign(run) * order[0][1]) if holds else None
+            run["true_gap"] = relative_gap(sign(run) * value, sign(run) * min(keys)[1]) if holds else None
             run["rank"] = int(rank)
     return runs
 
 
-def verdict(runs: list[Row], summary: list[Row], paired: list[Row]) -> list[str]:
-    """A few sentences on the first method against the others."""
+def verdict(
+    runs: list[Row], summary: list[Row], paired: list[Row], first: str, across: list[str]
+) -> list[str]:
+    """Return a few sentences on the method `first` against the others, with those `across` the cases."""
     if not runs:
         return ["No run has ended."]
     if all(run["error"] for run in runs):
         return ["Every run failed."]
     tested = any(run["verdict"] for run in runs)
-    first = runs[0]["method"]
     # A method whose runs all failed is neither level with another nor behind it.
     ran = {(run["case"], run["method"]) for run in runs if not run["error"]}
     paired = [p for p in paired if {(p["case"], p["method"]), (p["case"], p["reference"])} <= ran]
+    paired = [pair for pair in paired if pair["true_wins"] + pair["true_ties"] + pair["true_losses"]]
     cases = {
         case: pairs for (case,), pairs in grouped(paired, "case").items() if pairs[0]["reference"] == first
     }
     sentences = []
     if failed := [case for (case,) in grouped(runs, "case") if not any(case == each for each, _ in ran)]:
         sentences.append(f"Every run failed in {_listed(failed)}.")
+    if not paired and len(grouped(runs, "method")) > 1:
+        sentences.append("No two methods have runs that can be compared on the same case and seed.")
     if cases and tested:
         sentences += _against_rivals("On fresh replicates", first, cases, _TRULY)
         for (group,), alike in grouped(runs, "group").items():
             named = {run["case"] for run in alike}
-            ranks = _mean_ranks([row for row in summary if row["case"] in named])
-            sentences.append(
-                f"Mean rank there, in the {f'{group} ' if group else ''}cases that each entered: {ranks}."
-            )
+            if means := _mean_ranks([row for row in summary if row["case"] in named]):
+                where = f"the {f'{group} ' if group else ''}cases that each entered"
+                sentences.append(f"Mean rank there, in {where}: {means}.")
     by_case = grouped(runs, "case")
     if cases := {case: pairs for case, pairs in cases.items() if share_a_sample(by_case[case,])}:
         sentences += _against_rivals("On the search's own samples", first, cases, _ON_SAMPLE)
         sentences += _quicker(first, cases, summary)
-    sentences += _guarantees(runs)
+    sentences += across + _guarantees(runs)
     if tested:
         missing = _tally(runs, lambda run: run["verdict"] == MISSES)
         sentences.append(
@@ -87,7 +88,7 @@ def verdict(runs: list[Row], summary: list[Row], paired: list[Row]) -> list[str]
     seeds = len(grouped(runs, "seed"))
     sentences.append(f"This rests on {len(runs):,} runs, on {seeds} seed(s).")
     if paired and seeds < 6:
-        sentences[-1] += " No difference can be significant, since a sign test needs 6."
+        sentences[-1] += " No difference can be significant within a case, since a sign test needs 6."
     return sentences
 
 

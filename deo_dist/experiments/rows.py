@@ -1,42 +1,54 @@
-"""A benchmark's tables, from its runs' folders alone. So they can be made while it is still running."""
+"""A row for each of a benchmark's runs, from their folders alone, so that it can be read while it runs."""
 
 from typing import Any
 
 from deo_dist.errors import in_one_line
 from deo_dist.experiments.answers import judgement
 from deo_dist.experiments.guarantees import guarantee
-from deo_dist.experiments.plan import Experiment, case_name
-from deo_dist.experiments.progress import progress_on_fresh
-from deo_dist.experiments.ranking import verdict, with_true_gaps
-from deo_dist.experiments.statistics import Histories, Row, compare, summarise, with_gaps
+from deo_dist.experiments.schema import Experiment, case_name
+from deo_dist.experiments.statistics import Histories, Row
+from deo_dist.experiments.tuning import Experiments, chosen_in, rank_settings
 from deo_dist.inputs.section import parse
 from deo_dist.legacy.faults import advice
 from deo_dist.legacy.results import notes_of, path_cuts_in
 from deo_dist.models.decisions import written
 from deo_dist.models.notes import FreshError, Reconstruction, Unstable
 from deo_dist.runs.folder import RunFolder
-from deo_dist.runs.records import Benchmark
+from deo_dist.runs.identity import limits_of
 from deo_dist.runs.result import Result
 from deo_dist.runs.storage import read_json
 from deo_dist.runtime.budget import Reason
 from deo_dist.solving.history import spent
 from deo_dist.study.schema import Sample
 
+_ADDED = ("beats_bound_of", "contradicted", "compared", "folder", "folder_run")  # columns of later steps
+
+
+def experiments_of(folder: RunFolder) -> Experiments:
+    return Experiments([parse(Experiment, part.table()) for part in (folder, *folder.extensions())])
+
 
 def read_runs(folder: RunFolder) -> tuple[list[Row], Histories]:
-    """A row and the history of each run that has ended."""
-    rows, histories = [], {}
-    experiment = parse(Experiment, [folder, *folder.extensions()][-1].table())
+    """Return a row and the history of each run that has ended.
+
+    Outside its group of problems, a tuned method has only the runs of the setting that is now the best.
+    """
+    rows, histories, experiments = [], {}, experiments_of(folder)
     for child in folder.children():
         result = child.result()
         if result and result.get("stopped") != Reason.INTERRUPTED:
             history = histories[int(child.path.name)] = _history(child, result)
             measured = _measured(child, result, history) | _true(child, result)
-            entry = experiment.entry(child.info["factors"].get("problem"))
+            entry = experiments.entry(child.info["factors"].get("problem"))
             measured |= {"tolerance": entry.tolerance, "group": entry.group} | guarantee(result, measured)
-            factors = {f"factor.{k}" if k in measured else k: v for k, v in child.info["factors"].items()}
+            tuning = experiments.tunings.get(child.info["settings"]["label"])
+            measured |= {"tuned": tuning and tuning.method, "tuned_on": tuning and tuning.group}
+            taken = {*measured, *_ADDED}
+            factors = {f"factor.{k}" if k in taken else k: v for k, v in child.info["factors"].items()}
             rows.append(_names(child) | factors | measured)
-    return rows, histories
+    chosen = chosen_in(rank_settings(rows))
+    rows = [row for row in rows if row["tuned_on"] in (None, row["group"]) or row["method"] in chosen]
+    return rows, {row["run"]: histories[row["run"]] for row in rows}
 
 
 def _history(child: RunFolder, result: dict[str, Any]) -> list[Row]:
@@ -50,58 +62,6 @@ def _history(child: RunFolder, result: dict[str, Any]) -> list[Row]:
         | {name: result[name] for name in ("lower_bound", "upper_bound")}
         | {found: result["value"]}
     ]
-
-
-def tabulate(rows: list[Row], histories: Histories) -> Benchmark:
-    """`rows` may be from experiments with different factors."""
-    named = [list(row)[: list(row).index("status")] for row in rows]
-    blank = dict.fromkeys(name for names in named for name in names)
-    rows = with_true_gaps(with_gaps([blank | row for row in rows], histories))
-    checkpoints = progress_on_fresh(rows)
-    summary, paired = summarise(rows), compare(rows, histories)
-    failures = [f"Run {row['run']} failed: {in_one_line(row['error'])}" for row in rows if row["error"]]
-    failures += [
-        f"Run {row['run']} finished, but its design could not be validated, so it ranks as one that "
-        f"misses its target: {in_one_line(row['validation_error'])}"
-        for row in rows
-        if row["validation_error"]
-    ]
-    warnings = [f"Run {row['run']}: {note}" for row in rows for note in row.pop("warnings")]
-    reconstructed = [note for row in rows for note in row.pop("caveats")]
-    return Benchmark(
-        verdict=verdict(rows, summary, paired),
-        by_run=rows,
-        by_method=summary,
-        paired=paired,
-        by_checkpoint=checkpoints,
-        simulations=sum(row["simulations"] for row in rows),
-        seconds={"search": sum(row["seconds"] for row in rows)},
-        notes=_first_few(failures)
-        + _first_few(warnings)
-        + list(dict.fromkeys(reconstructed))
-        + _hosts(rows)
-        + _releases(rows),
-    )
-
-
-def _first_few(notes: list[str]) -> list[str]:
-    return notes if len(notes) <= 10 else [*notes[:9], f"And {len(notes) - 9:,} more like it, in runs.csv."]
-
-
-def _releases(rows: list[Row]) -> list[str]:
-    releases = sorted({release for row in rows for release in row["deo_dist"].split(" and ")})
-    if len(releases) < 2:
-        return []
-    return [
-        f"Runs may not compare: they were made by different versions of deo-dist ({', '.join(releases)})."
-    ]
-
-
-def _hosts(rows: list[Row]) -> list[str]:
-    processors = sorted({row["processor"] for row in rows if row["processor"]})
-    if len(processors) < 2:
-        return []
-    return [f"Seconds may not compare: the runs had different processors ({'; '.join(processors)})."]
 
 
 def _release(child: RunFolder) -> str:
@@ -148,7 +108,12 @@ def _measured(child: RunFolder, result: dict[str, Any], history: list[Row]) -> R
         "design": " ".join(map(written, design.values())),
         "largest": design == child.info["largest"] if "largest" in child.info else None,
         "identity": child.info.get("identity"),
+        "method_code": child.info.get("method_code"),
         "deo_dist": _release(child),
+        "reused_from": child.info.get("reused_from"),
+        "borrowed": child.info.get("borrowed", 0),
+        "limits": repr(limits_of({"gap": 0.0} | child.info["settings"] | {"cpus": 1})),
+        "meets_on_sample": _meets_on_sample(result),
         "error": result.get("error"),
         "validation_error": result.get("validation_error"),
         "notes": " ".join(notes),
@@ -157,6 +122,14 @@ def _measured(child: RunFolder, result: dict[str, Any], history: list[Row]) -> R
         ],
         "caveats": [note for note in notes if isinstance(note, Reconstruction)] + advice(child),
     }
+
+
+def _meets_on_sample(result: dict[str, Any]) -> bool:
+    """Whether the run's value is that of a design which is feasible on the whole sample of its study."""
+    if result.get("confirmation"):  # it has both bounds on the sample only if the design is feasible there
+        return None not in (result["lower_bound"], result["upper_bound"])
+    on_part = result.get("details", {}).get("recommended_on")
+    return result["status"] in ("optimal", "feasible") and result.get("value") is not None and not on_part
 
 
 def _true(child: RunFolder, result: dict[str, Any]) -> Row:

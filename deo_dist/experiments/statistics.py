@@ -9,7 +9,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from operator import methodcaller
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from scipy import stats
@@ -48,10 +48,54 @@ def counts_as_meeting(run: Row) -> bool:
     return run.get("verdict") != MISSES or (run.get("missed_by") or math.inf) <= (run.get("tolerance") or 0)
 
 
+def is_compared(run: Row) -> bool:
+    """Whether the run is ranked against the others on its case and seed; see comparable.py."""
+    return bool(run.get("compared", True))
+
+
+def held_out(runs: list[Row]) -> list[Row]:
+    """Return the runs on the problems that no method was tuned on, unless there are none."""
+    groups = {run["tuned_on"] for run in runs if run.get("tuned_on")}
+    return [run for run in runs if run.get("group") not in groups] or runs
+
+
+def standings(rivals: list[Row]) -> list[tuple[int, float]]:
+    """Return a key for each run on one case and seed. Lower is better.
+
+    Designs come by their true value; then those that miss, by how much; and then runs with no design. A run
+    that ends `infeasible` has no design, but comes first if no rival has a design that meets the targets.
+    """
+    found = [standing(run) for run in rivals]
+    if any(tier == 0 for tier, _ in found):
+        return found
+    return [
+        (0, 0.0) if run["status"] == "infeasible" else key for run, key in zip(rivals, found, strict=True)
+    ]
+
+
+def ranks(rivals: list[Row], ties: Literal["min", "average"]) -> list[float]:
+    """Rank the runs on one case and seed. `ties` is a method of `scipy.stats.rankdata`."""
+    keys = standings(rivals)
+    order = {key: k for k, key in enumerate(sorted(set(keys)))}
+    return [float(rank) for rank in stats.rankdata([order[key] for key in keys], method=ties)]
+
+
+def margins(runs: list[Row], method: str, rival: str) -> list[int]:
+    """For each seed of one case that both have run, return how far `method` is ahead. Repeats vote."""
+    found = []
+    for rivals in grouped(runs, "seed").values():
+        keyed = list(zip(rivals, standings(rivals), strict=True))
+        ours, theirs = ([key for run, key in keyed if run["method"] == name] for name in (method, rival))
+        if ours and theirs:
+            found.append(
+                sum((mine < other) - (mine > other) for mine, other in itertools.product(ours, theirs))
+            )
+    return found
+
+
 def standing(run: Row) -> tuple[int, float]:
-    """Lower is better: designs by their true value; then those that miss, by how much; and then no design."""
     if run["value"] is None and run.get("verdict") is None:
-        return (0 if run["status"] == "infeasible" else 2), 0.0
+        return 2, 0.0
     value = run["value"] if run.get("verdict") is None else run["true_value"]
     if run.get("validation_error"):
         return 1, math.inf
@@ -89,7 +133,7 @@ def with_gaps(runs: list[Row], histories: Histories) -> list[Row]:
     """`runs`, each compared with the best that any method found on its case and seed."""
     for rivals in grouped(runs, "case", "seed").values():
         found = [run for run in rivals if run["value"] is not None and run["status"] != "unknown"]
-        found = found if share_a_sample(rivals) else []
+        found = found if share_a_sample(rivals) and is_compared(rivals[0]) else []
         best = min(found, key=lambda run: sign(run) * run["value"])["value"] if found else None
         for run in rivals:
             history, value = histories[run["run"]], run["value"]
@@ -172,6 +216,7 @@ def summarise(runs: list[Row]) -> list[Row]:
             signed = min(values, default=0) < 0
             row |= _with_interval(name, values, float if signed else partial(max, 0.0))
         row["median_seconds_to_proof"] = censored_median([run["seconds"] for run in done], proven)
+        done = list(filter(is_compared, done))
         for unit in WORK:
             hit = [run[f"{unit}_to_best"] is not None for run in done]
             ends = [
@@ -186,27 +231,28 @@ def _sign_test(wins: int, losses: int) -> float | None:
     return float(stats.binomtest(wins, wins + losses).pvalue) if wins + losses else None
 
 
-def _truly(ours: list[Row], theirs: list[Row]) -> Row:
-    """On how many seeds `ours` stand better, the same and worse. Repeats on a seed vote."""
-    rivals, margins = grouped(theirs, "seed"), []
-    for seed, alike in grouped(ours, "seed").items():
-        if seed in rivals:
-            pairs = itertools.product(map(standing, alike), map(standing, rivals[seed]))
-            margins.append(sum((mine < other) - (mine > other) for mine, other in pairs))
-    wins, losses = sum(margin > 0 for margin in margins), sum(margin < 0 for margin in margins)
+def _truly(runs: list[Row], method: str, rival: str) -> Row:
+    """Count the seeds of one case on which `method` stands better than `rival`, the same and worse."""
+    leads = margins(runs, method, rival)
+    wins, losses = sum(lead > 0 for lead in leads), sum(lead < 0 for lead in leads)
     return {
         "true_wins": wins,
-        "true_ties": margins.count(0),
+        "true_ties": leads.count(0),
         "true_losses": losses,
         "true_p": _sign_test(wins, losses),
     }
 
 
-def compare(runs: list[Row], histories: Histories) -> list[Row]:
-    """Each method against the first, paired by seed. Finding no design loses to finding any."""
+def compare(runs: list[Row], histories: Histories, leading: str | None = None) -> list[Row]:
+    """Compare each method with the `leading` one, or else with the first, paired by seed.
+
+    Finding no design loses to finding any.
+    """
     comparisons = []
-    for (case,), of_case in grouped(runs, "case").items():
-        (first, ours), *others = grouped(of_case, "method").items()
+    for (case,), of_case in grouped((run for run in runs if not run.get("contradicted")), "case").items():
+        (first, ours), *others = sorted(
+            grouped(of_case, "method").items(), key=lambda each: each[0] != (leading,)
+        )
         reference = {run["seed"]: run for run in reversed(ours) if run["status"] != "failed"}
         direction, comparable = min(map(sign, of_case)), share_a_sample(of_case)
 
@@ -229,7 +275,7 @@ def compare(runs: list[Row], histories: Histories) -> list[Row]:
             wins, losses = sum(e > 0 for e in excess), sum(e < 0 for e in excess)
             row = {"case": case, "reference": first[0], "method": method}
             row |= {"reference_wins": wins, "ties": len(excess) - wins - losses, "reference_losses": losses}
-            row |= {"sign_test_p": _sign_test(wins, losses)} | _truly(ours, theirs)
+            row |= {"sign_test_p": _sign_test(wins, losses)} | _truly(of_case, first[0], method)
             row |= _with_interval("worse_by", filter(math.isfinite, excess))
             for name, unit in _RATIOS.items():
                 row |= _with_interval(

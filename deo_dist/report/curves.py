@@ -21,7 +21,7 @@ from deo_dist.experiments.statistics import (
     sign,
 )
 from deo_dist.numerics.arrays import Floats
-from deo_dist.report.figures import Chart, categories, legend, line_style, log_scale, panels
+from deo_dist.report.figures import Chart, categories, legend, line_style, log_scale, panels, title
 
 MOST_PANELS = 24
 _POINTS = 200
@@ -93,7 +93,7 @@ def convergence(runs: list[Row], histories: Histories) -> Iterator[Chart]:
                     if line := _gap_curve(axes, alike, paths, methods.index(method)):
                         handles[method] = line
             axes.axhline(0, color="#bbbbbb", linewidth=0.6, zorder=0)
-            axes.set_title(case, fontsize=9, wrap=True)
+            title(axes, case)
             axes.set_yscale("symlog", linthresh=0.01, linscale=0.7)
             axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
             axes.set(

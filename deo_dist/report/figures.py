@@ -1,8 +1,10 @@
 """The figures of a report, drawn at a size and in a style that can go into a paper."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+import textwrap
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -49,6 +51,8 @@ class Content:
     notes: Sequence[str] = ()
     tables_first: int | None = None
     """How many tables come before the charts, if not all: some run to pages."""
+    write_more: Callable[[Path], None] = lambda folder: None
+    """Writes further files into the report's folder."""
 
 
 def panels(count: int, height: float = 2.6) -> tuple[Figure, list[Axes]]:
@@ -64,12 +68,15 @@ def line_style(k: int) -> dict[str, Any]:
 
 
 def legend(figure: Figure, handles: dict[str, Any]) -> None:
+    widest = max(len(str(name)) for name in handles) + 8  # characters, with the line before the name
+    most = min(max(int(13 * figure.get_figwidth()) // widest, 1), 5)
     figure.legend(
         list(handles.values()),
         list(handles),
         loc="outside upper center",
-        ncols=math.ceil(len(handles) / math.ceil(len(handles) / 5)),
+        ncols=math.ceil(len(handles) / (rows := math.ceil(len(handles) / most))),
     )
+    figure.set_figheight(figure.get_figheight() + 0.2 * (rows - 1))
 
 
 def log_scale(axes: Axes, which: str) -> None:
@@ -80,6 +87,13 @@ def log_scale(axes: Axes, which: str) -> None:
     axes.set(**{f"{which}scale": "log"})
     axis.set_major_formatter("{x:g}")
     axis.set_minor_formatter("")
+
+
+def title(axes: Axes, text: str) -> None:
+    """Wrap a title to the width of its panel. Matplotlib's own wrapping would take a $ as mathematics."""
+    width = 96 // axes.get_gridspec().ncols - 4  # type: ignore[union-attr]
+    lines = textwrap.wrap(text, min(width, 70), max_lines=4, placeholder="...")
+    axes.set_title("\n".join(lines), fontsize=8 if len(lines) > 1 else 9)
 
 
 def categories(axes: Axes, names: list[Any]) -> None:

@@ -11,7 +11,7 @@ from matplotlib.ticker import PercentFormatter
 from deo_dist.experiments.progress import SOLVED
 from deo_dist.experiments.statistics import Row, grouped
 from deo_dist.report.curves import BAND, MOST_PANELS, band
-from deo_dist.report.figures import Chart, legend, line_style, panels
+from deo_dist.report.figures import Chart, legend, line_style, panels, title
 
 _MARKERS = "os^vDP"
 
@@ -50,7 +50,7 @@ def progress(points: list[Row]) -> Iterator[Chart]:
     handles: dict[str, Any] = {}
     for axes, ((case,), of_case) in zip(shown, cases.items(), strict=False):
         handles |= _curves(axes, of_case, methods, lambda point: min(point["gap_left"], 2))
-        axes.set_title(case, fontsize=9, wrap=True)
+        title(axes, case)
         axes.set_yscale("symlog", linthresh=0.01, linscale=0.7)
         axes.set_ylim(0, 2.2)
         axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
@@ -84,7 +84,7 @@ def misses(runs: list[Row]) -> Iterator[Chart]:
                 edgecolors=line_style(k)["color"],
             )
         axes.axvline(of_case[0]["tolerance"], color="#bbbbbb", linewidth=0.8, zorder=0)
-        axes.set_title(of_case[0]["case"], fontsize=9, wrap=True)
+        title(axes, of_case[0]["case"])
         axes.xaxis.set_major_formatter(PercentFormatter(1))
         axes.set(xlabel="misses its limit by", ylabel=of_case[0]["objective"])
     legend(figure, handles)

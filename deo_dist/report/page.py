@@ -164,6 +164,7 @@ def write_page(*folders: RunFolder, into: Path | None = None) -> Path:
         with writing(into):
             into.mkdir(parents=True, exist_ok=True)
         charts = [_saved(chart, into / "figures") for chart in content.charts]
+    content.write_more(into)
     if shifts := content.tables.get("Rota"):
         write_file(into / "rota.csv", csv_text(frame(shifts)))
     template = jinja2.Environment(autoescape=True).from_string(

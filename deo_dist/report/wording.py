@@ -110,15 +110,25 @@ def bench_tables(found: "Benchmark") -> dict[str, list[dict[str, Any]]]:
         "Paired by seed; a ratio is of the work to reach this method's final value": with_margins(
             found.paired, _PAIRED
         ),
+        "Across the cases: mean ranks, and Friedman's test": _headed(found.friedman),
+        "Across the cases: Wilcoxon's test for each pair, with Holm's correction": _headed(found.pairwise),
+        "Tuning: the settings ranked against each other": _headed(found.by_setting),
     }
 
 
+def _headed(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    kept = [key for key in (rows[0] if rows else ()) if any(row[key] is not None for row in rows)]
+    return [{key.replace("_", " "): row[key] for key in kept} for row in rows]
+
+
 def bench_summary(found: "Benchmark") -> list[dict[str, Any]]:
-    """A row for each method, the best first."""
+    """Return a row for each method, the best first. Problems that were used for tuning are left out."""
+    from deo_dist.experiments.statistics import grouped, held_out
+
     rows = []
-    for method in dict.fromkeys(row["method"] for row in found.by_method):
-        cases = [row for row in found.by_method if row["method"] == method]
-        runs = [run for run in found.by_run if run["method"] == method]
+    for (method,), runs in grouped(held_out(found.by_run), "method").items():
+        entered = {run["case"] for run in runs}
+        cases = [row for row in found.by_method if row["method"] == method and row["case"] in entered]
         ranks = [row["rank"] for row in cases if row.get("rank")]
         rows.append(
             {

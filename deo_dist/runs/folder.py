@@ -23,7 +23,7 @@ from deo_dist.runs.identity import Inputs, array_file, hashed
 from deo_dist.runs.storage import JsonLines, read_json, write_file, write_json, writing
 from deo_dist.runs.stored_code import CODE, Locator, find, record
 from deo_dist.runtime.budget import Amount
-from deo_dist.runtime.provenance import git_commit, packages, this_release, versions
+from deo_dist.runtime.provenance import git_commit, packages, this_release, user, versions
 from deo_dist.study.files import AnyPath, anchored, read_toml
 from deo_dist.study.simulator import by_import_path
 
@@ -31,7 +31,10 @@ FORMAT = 3
 """Raise it whenever an older release would misread a folder. `legacy/` upgrades the older ones."""
 RUNS = Path("runs")
 _SCRATCH = "the folder for stored code"
-_NOT_INHERITED = ("stored", "raised_limits", "case", "factors", "random", "largest", "optimum")
+_NOT_INHERITED = (
+    *("stored", "raised_limits", "case", "factors", "random", "largest", "optimum"),
+    *("parts", "own_sample", "method_code", "reused_from", "origin", "borrowed", "undeclared"),
+)
 
 
 def slug(name: str) -> str:
@@ -114,6 +117,7 @@ class RunFolder:
                 "identity": inputs.identity(command),
                 "fingerprints": inputs.fingerprints(),
                 "versions": versions(),
+                "user": user(),
                 "git": next(
                     filter(None, map(git_commit, [*roots, (source or Path("study")).absolute().parent])), None
                 ),
@@ -166,9 +170,12 @@ class RunFolder:
 
     def _amend(self, facts: dict[str, Any]) -> None:
         """Add facts to run.json. They bear on the result, so they also change the run's identity."""
-        self.info |= facts | (
-            {"identity": hashed([self.info["identity"], facts])} if "identity" in self.info else {}
-        )
+        identity = {"identity": hashed([self.info["identity"], facts])} if "identity" in self.info else {}
+        self.annotate(facts | identity)
+
+    def annotate(self, facts: dict[str, Any]) -> None:
+        """Add facts to run.json that have no bearing on the result."""
+        self.info = read_json(self.path / "run.json") | facts
         write_json(self.path / "run.json", self.info)
 
     @property

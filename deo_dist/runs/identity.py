@@ -3,6 +3,7 @@
 import hashlib
 import io
 import json
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -18,7 +19,11 @@ from deo_dist.runtime.provenance import this_release
 from deo_dist.study.simulator import by_import_path, simulator_bundle
 
 _LIMITS = ("time_limit", "max_simulations", "max_replications", "gap")
-_NO_EFFECT = ("workers", "label", "log")
+_NO_EFFECT = ("workers", "label", "log", "cpus")
+_LONGEST_VALUE = 200
+
+Described = dict[str, dict[str, str]]
+"""The parts of a run's inputs as run.json keeps them, with each value as text."""
 
 
 def hashed(value: Any) -> str:
@@ -30,6 +35,42 @@ def array_file(array: Array) -> tuple[bytes, str]:
     content = io.BytesIO()
     np.save(content, array)
     return content.getvalue(), hashlib.sha256(content.getvalue()).hexdigest()
+
+
+def limits_of(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Under a time limit, a benchmark's `cpus` also decide how far a run gets."""
+    cpus = settings.get("cpus", 1) if settings.get("time_limit") else 1
+    return {key: settings.get(key) for key in _LIMITS} | ({"cpus": cpus} if cpus > 1 else {})
+
+
+def described(parts: Mapping[str, Mapping[str, Any]]) -> Described:
+    def text(value: Any) -> str:
+        written = (
+            json.dumps(value, default=repr, ensure_ascii=False) if isinstance(value, list) else str(value)
+        )
+        return written if len(written) <= _LONGEST_VALUE else hashed(value)
+
+    return {
+        name: {key: text(value) for key, value in part.items() if value is not None}
+        for name, part in parts.items()
+    }
+
+
+def differences(before: Mapping[str, str], now: Mapping[str, str], other: str = "this") -> list[str]:
+    """Describe how one part of a run's inputs differs from that part of the `other` run, key by key."""
+    found = []
+    for key in dict.fromkeys([*before, *now]):
+        if (old := before.get(key)) == (new := now.get(key)):
+            continue
+        if re.search("[0-9a-f]{64}", f"{old} {new}"):
+            found.append(f"other content in {key.split('code.', 1)[-1]}")
+        else:
+            found.append(f"{key} = {old} where {other} has {new}")
+    return found
+
+
+def in_brief(found: Sequence[str]) -> str:
+    return "; ".join(found[:3]) + (f"; and {len(found) - 3} more" if len(found) > 3 else "")
 
 
 @dataclass(frozen=True)
@@ -73,7 +114,7 @@ class Inputs:
             "seed": {"sample.seed": flat.pop("sample.seed", None)},
             "study": flat,
             "method": dict(leaves(transformed(chosen, by_content) | {"code": method.contents()})),
-            "limits": {key: settings.get(key) for key in _LIMITS},
+            "limits": limits_of(settings),
         }
         return cls([simulator], [method, read], [data], parts)
 
@@ -89,6 +130,12 @@ class Inputs:
 
     def fingerprints(self) -> dict[str, str]:
         return {name: hashed(part) for name, part in self.parts.items()} | {"deo_dist": this_release()[1]}
+
+    @property
+    def method_code(self) -> str:
+        """A short hash of the method's code. For a built-in method, that is the source of deo-dist."""
+        code = {key: value for key, value in self.parts["method"].items() if key.startswith("code.")}
+        return (hashed(code) if code else this_release()[1])[:8]
 
     def identity(self, command: str) -> str:
         return hashed([command, self.fingerprints()])

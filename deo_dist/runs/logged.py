@@ -20,7 +20,7 @@ _SOMETIMES = ("cost", "value", *_BOUNDS)
 _FIGURES = ("design", *_SOMETIMES, "simulations", "reused", "replications", "seconds")
 _JUDGED = ("gap", "proven_gap", "true_value", "true_gap", "rank", "seconds_to_best", "simulations_to_best")
 _RESERVED = ("metrics", *_FIGURES, *_JUDGED, *(f"true_{name}" for name in _BOUNDS))
-_LONGEST_KEY = 250
+_LONGEST_KEY, _LONGEST_TAG = 250, 5000
 
 
 def _keys(names: Sequence[str]) -> list[str]:
@@ -61,6 +61,50 @@ def parameters(folder: RunFolder) -> list[Param]:
         everything["seed"] = table["sample"].get("seed")
     names, values = zip(*leaves(everything), strict=True)
     return [Param(key, str(value)[:6000]) for key, value in zip(_keys(names), values, strict=True)]
+
+
+def run_name(folder: RunFolder) -> str:
+    """Benchmarks of one experiment file are told apart by the names of their folders."""
+    name, place = str(folder.info.get("title", folder.info["name"])), folder.path.resolve().name
+    if folder.info["command"] != "bench" or place == name:
+        return name
+    key = folder.info["id"][:10]  # a folder that was not named by the user ends with this
+    return f"{name} ({key[:6] if place.endswith(key) else place})"
+
+
+def origin_tags(folder: RunFolder) -> dict[str, str]:
+    """Return the tags that say who ran what, from which file and commit."""
+    info, outermost = folder.info, folder.lineage()[-1].info
+    git, source = info.get("git") or outermost.get("git") or {}, outermost.get("source") or {}
+    tags = {
+        "deo.id": info["id"],
+        "deo.command": info["command"],
+        "mlflow.user": info.get("user"),
+        "mlflow.source.name": source.get("path", f"deo_dist.{outermost['command']}"),
+        "mlflow.source.type": "LOCAL",
+        "mlflow.source.git.commit": git.get("commit"),
+        "deo.git_dirty": git.get("dirty"),
+        "deo.method_code": info.get("method_code"),
+        "deo.reused_from": info.get("reused_from"),
+        "deo.methods": _methods(folder),
+    }
+    return {key: str(value) for key, value in tags.items() if value not in (None, "")}
+
+
+def _methods(folder: RunFolder) -> str:
+    """Return a benchmark's methods, each with the short hash of its code."""
+    parts = [folder, *folder.extensions()] if folder.info["command"] == "bench" else []
+    codes = {label: code for part in parts for label, code in part.info.get("methods", {}).items()}
+    return ", ".join(f"{label}@{code}" for label, code in codes.items())[:_LONGEST_TAG]
+
+
+def summary_tags(folder: RunFolder, result: dict[str, Any]) -> list[RunTag]:
+    """Return the tags of a benchmark that has ended. An extension may have added methods."""
+    verdict = re.sub(
+        r"([^\w\s.,;:])", r"\\\1", " ".join(result.get("verdict", [])[:3])
+    )  # it is shown as Markdown
+    tags = {"deo.methods": _methods(folder), "mlflow.note.content": verdict[:_LONGEST_TAG]}
+    return [RunTag(key, value) for key, value in tags.items() if value]
 
 
 def bound_steps(

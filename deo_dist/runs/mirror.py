@@ -14,7 +14,7 @@ Changes = dict[str, bytes | tuple[int, bytes] | None]
 _LAST = ("run.json", "result.json")  # each tells a reader that the files beside it are complete
 
 
-def _files(folder: Path) -> list[Path]:
+def run_files(folder: Path) -> list[Path]:
     """Return the files that a run reads or writes, with those in `_LAST` at the end."""
     found = [path for ending in ("jsonl", "toml", "npy", "json") for path in folder.rglob(f"*.{ending}")]
     ours = [path for path in found if path.relative_to(folder).parts[0] != "code"]
@@ -22,7 +22,7 @@ def _files(folder: Path) -> list[Path]:
 
 
 def packed(folder: RunFolder, *, with_arrays: bool) -> dict[str, bytes]:
-    paths = [path for path in _files(folder.path) if with_arrays or path.suffix != ".npy"]
+    paths = [path for path in run_files(folder.path) if with_arrays or path.suffix != ".npy"]
     return {path.relative_to(folder.path).as_posix(): path.read_bytes() for path in paths}
 
 
@@ -52,8 +52,8 @@ class Mirror:
     def changes(self) -> Changes:
         """Return what has changed since the last call. The run may be writing at the same time."""
         # The files in `_LAST` are read first and sent last, so they never arrive ahead of the others.
-        last = self._read([path for path in _files(self._path) if path.name in _LAST])
-        others = self._read([path for path in _files(self._path) if path.name not in _LAST])
+        last = self._read([path for path in run_files(self._path) if path.name in _LAST])
+        others = self._read([path for path in run_files(self._path) if path.name not in _LAST])
         gone = [name for name in self._sent if not (self._path / name).exists()]
         self._sent = {name: mark for name, mark in self._sent.items() if name not in gone}
         return others | dict.fromkeys(gone) | last

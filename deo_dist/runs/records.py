@@ -20,12 +20,20 @@ class Benchmark(Record):
     paired: list[dict[str, Any]] = field(default_factory=list)
     by_checkpoint: list[dict[str, Any]] = field(default_factory=list)
     """Each run's answer at each checkpoint, on fresh replicates."""
+    friedman: list[dict[str, Any]] = field(default_factory=list)
+    """Each method's mean rank across the cases, with Friedman's test."""
+    pairwise: list[dict[str, Any]] = field(default_factory=list)
+    """Each pair of methods across the cases, with Holm's correction."""
+    by_setting: list[dict[str, Any]] = field(default_factory=list)
+    """The settings of each method that has `tune_on`."""
+    errors: list[str] = field(default_factory=list)
+    """The runs that beat a bound which was proven on their sample."""
     mlflow_link: str | None = None
     """Opens the comparison of its runs' bounds."""
 
     @property
     def exit_code(self) -> int:
-        return int(bool(self.by_run) and all(run.get("error") for run in self.by_run))
+        return int(bool(self.errors) or (bool(self.by_run) and all(run.get("error") for run in self.by_run)))
 
     @property
     def runs(self) -> "pl.DataFrame":

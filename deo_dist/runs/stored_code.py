@@ -14,7 +14,7 @@ from deo_dist.runs.identity import Inputs
 from deo_dist.runs.storage import write_file, writing
 
 CODE = "code"
-_USE_THE_COPY = ". With --stored-code, verify, validate and resume use the copy in the run's folder"
+USE_THE_COPY = ". With --stored-code, verify, validate and resume use the copy in the run's folder"
 _MOST_DATA = 50e6  # bytes of declared files that are copied; the smallest come first
 
 
@@ -151,7 +151,7 @@ class Locator:
                 source.stat().st_mode & 0o777,
             )
             return place
-        hint = _USE_THE_COPY if copy else ""
+        hint = USE_THE_COPY if copy else ""
         try:
             found = self._beside_the_others(file) if is_code else None
             if found and digest(found) != fingerprint:

@@ -13,7 +13,15 @@ from mlflow import MlflowClient
 from mlflow.entities import Metric, Run, RunTag
 
 from deo_dist.runs.folder import RunFolder
-from deo_dist.runs.logged import bound_steps, final_points, judgement, parameters
+from deo_dist.runs.logged import (
+    bound_steps,
+    final_points,
+    judgement,
+    origin_tags,
+    parameters,
+    run_name,
+    summary_tags,
+)
 from deo_dist.runs.new_store import create_store
 from deo_dist.runs.storage import write_json
 from deo_dist.runs.stored_code import CODE
@@ -29,6 +37,7 @@ _ARTIFACTS = (
     "report.html",
     "*.csv",
     "*.parquet",
+    "tables/*.tex",
 )
 
 
@@ -91,6 +100,7 @@ class Uploader:
             metrics += final_points(result, [*self._stored(run), *metrics], ended)
             tags = [RunTag(name, str(result[name])) for name in ("status", "stopped") if name in result]
             tags += [RunTag("deo.identity", folder.info["identity"])] if "identity" in folder.info else []
+            tags += summary_tags(folder, result) if folder.info["command"] == "bench" else []
         known = self._parameters.get(run)
         params = [] if known is None else [each for each in parameters(folder) if each.key not in known]
         if metrics or tags or params:
@@ -176,11 +186,9 @@ class Uploader:
     def _run(self, folder: RunFolder) -> str:
         """The folder's MLflow run, made if need be."""
         info = folder.info
-        tags = {"deo.id": info["id"], "deo.command": info["command"]}
-        if git := info.get("git"):
-            tags |= {"mlflow.source.git.commit": git["commit"], "deo.git_dirty": str(git["dirty"])}
         if info["id"] in self._runs:
             return self._runs[info["id"]]
+        tags = origin_tags(folder)
         if info.get("parent"):
             with self._finding:
                 parent = tags["mlflow.parentRunId"] = self._run(RunFolder(folder.path / info["parent"]))
@@ -192,9 +200,10 @@ class Uploader:
             for run in self._tagged("deo.id", info["id"]):
                 self._remember(run)
         if info["id"] not in self._runs:
-            title = info.get("title", info["name"])
             try:
-                created = self._client.create_run(self.experiment, int(1000 * info["started"]), tags, title)
+                created = self._client.create_run(
+                    self.experiment, int(1000 * info["started"]), tags, run_name(folder)
+                )
             except Exception:
                 self._listed.clear()  # the server may have made it all the same
                 raise

@@ -10,16 +10,15 @@ from typing import Any
 
 import ray
 from ray import cloudpickle
-from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from deo_dist.errors import DeoError
 from deo_dist.models.base import Model
 from deo_dist.runtime.cluster import is_private
 from deo_dist.runtime.host import clock, processor_seconds
-from deo_dist.runtime.nodes import this_node
+from deo_dist.runtime.nodes import room_to_grow, this_node
 from deo_dist.runtime.output import Capture, echo
 from deo_dist.runtime.shipping import Shipment, actor_maker
-from deo_dist.runtime.supervisor import MOST_PENDING, HostLost, Hung, Supervisor
+from deo_dist.runtime.supervisor import HostLost, Hung, Supervisor
 from deo_dist.runtime.tasks import Pool, Reply, Task, label, perform, prepare, task_timeout, with_host
 
 _SETTLING = 60  # seconds for which a need must have lasted, or lapsed, to be worth a node
@@ -54,40 +53,49 @@ class Worker:
         return replace(reply, output=self._capture.fetch(), processor_seconds=used, compiling=compiling)
 
 
+class Peak:
+    """The largest of the values of the last `_SETTLING` seconds."""
+
+    def __init__(self) -> None:
+        self._values: deque[tuple[float, int]] = deque()
+
+    def after(self, value: int) -> int:
+        self._values.append((now := time.monotonic(), value))
+        while self._values[0][0] < now - _SETTLING:
+            self._values.popleft()
+        return max(each for _, each in self._values)
+
+
 class _Simulating:
     """The supervisor's workload: tasks on one model."""
 
     depth = 2  # so that no actor waits for the driver
     attempts = 4
-    cpus = 1
     silence = math.inf  # each reply ends a job, so `patience` covers it
 
-    def __init__(self, workers: int | None, placing: dict[str, Any]) -> None:
+    def __init__(self, workers: int | None) -> None:
         self._workers = workers
-        self._new_actor = actor_maker(Worker, **placing)
+        self._new_actor = actor_maker(Worker)
         self._timeout = task_timeout()
         self._copies: dict[str, int] = {}
         self.backlog = 0
         """The most tasks that have been in hand since it was last asked what it wants."""
-        self._backlogs: deque[tuple[float, int]] = deque()
+        self._peak = Peak()
         self.done: list[tuple[Task, Reply]] = []
         self.processor_seconds = 0.0
 
     def change_to(self, model: Model) -> None:
-        self._shipped = ray.put(Shipment(model, [model.bundle]))
+        self._shipped = ray.put(Shipment(model, [model.bundle]).packed())
         self._model, self._longest, self._loaded = model, dict[str, float](), time.monotonic()
 
     def wanted(self, cpus: dict[str, float]) -> int:
         """On a shared cluster, a long run asks for what its recent work could use, and no more."""
         now, fit = time.monotonic(), max(int(sum(cpus.values())), 1)
-        self._backlogs.append((now, self.backlog))
-        self.backlog = 0
-        while self._backlogs[0][0] < now - _SETTLING:
-            self._backlogs.popleft()
+        backlog, self.backlog = self._peak.after(self.backlog), 0
         wanted = self._workers or fit
         if not (self._workers or is_private()) and now - self._loaded > _SETTLING:
-            usable = math.ceil(max(tasks for _, tasks in self._backlogs) / self.depth)
-            wanted = min(max(usable, 1), fit + MOST_PENDING)
+            usable = math.ceil(backlog / self.depth)
+            wanted = min(max(usable, 1), fit + room_to_grow())
         self._copies = {node: max(min(wanted, int(count)), 1) for node, count in cpus.items()}
         return wanted
 
@@ -125,18 +133,9 @@ class _Simulating:
 
 
 class ActorPool(Pool):
-    def __init__(
-        self, workers: int | None, check: Callable[[], None] = lambda: None, *, beside_caller: bool = False
-    ) -> None:
-        """One actor for each CPU of the cluster, unless `workers` says how many. `check` may raise.
-
-        `beside_caller` puts them on this node, in CPUs that the caller has already reserved.
-        """
-        placing: dict[str, Any] = {"num_cpus": 1}
-        if beside_caller:
-            here = NodeAffinitySchedulingStrategy(ray.get_runtime_context().get_node_id(), soft=False)
-            placing = {"num_cpus": 0, "scheduling_strategy": here}
-        self._check, self._workload = check, _Simulating(workers, placing)
+    def __init__(self, workers: int | None, check: Callable[[], None] = lambda: None) -> None:
+        """One actor for each CPU of the cluster, unless `workers` says how many. `check` may raise."""
+        self._check, self._workload = check, _Simulating(workers)
         self._supervisor: Supervisor[Task] = Supervisor(self._workload)
 
     def _load(self, model: Model) -> None:

@@ -1,6 +1,7 @@
 """The calling process as the only worker."""
 
 import ctypes
+import math
 import queue
 import threading
 import time
@@ -119,12 +120,17 @@ class InProcess(Pool):
         self._longest = max(self._longest, reply.seconds)
         return [(self._waiting.popleft(), reply)]
 
+    def patience(self, task: Task, lately: float = 0.0) -> float:
+        """Return the seconds after which `task` counts as hung, if tasks have `lately` taken that long."""
+        if self._timeout or task.request.is_long:
+            return self._timeout or math.inf
+        longest = max(self._longest, lately)
+        return 120 + 100 * longest if longest else LONGEST_FIRST
+
     def _if_hung(self) -> list[tuple[Task, Reply]]:
-        patience = self._timeout or (120 + 100 * self._longest if self._longest else LONGEST_FIRST)
-        unhurried = self._waiting[0].request.is_long and not self._timeout
-        if not self._watched or unhurried or time.monotonic() - self._began < patience:
+        patience = self.patience(task := self._waiting[0])
+        if not self._watched or time.monotonic() - self._began < patience:
             return []
-        task = self._waiting[0]
         self.abandon()
         cause = f"gave no answer in {patience:.0f} s (see DEO_TASK_TIMEOUT)"
         return [

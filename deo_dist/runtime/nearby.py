@@ -8,7 +8,7 @@ from deo_dist.runtime.actors import ActorPool
 from deo_dist.runtime.local import InProcess
 from deo_dist.runtime.tasks import Pool, Reply, Task, perform
 
-_QUICK = 2e-4  # seconds a design; a search then spends as long choosing designs as simulating them
+QUICK = 2e-4  # seconds a design; a search then spends as long choosing designs as simulating them
 
 
 class ActorsOrDriver(Pool):
@@ -29,7 +29,7 @@ class ActorsOrDriver(Pool):
                 loading.result()
         trial = Task(SIMULATE, [tuple(d.high for d in model.decisions)] * model.footprint.lanes, [0])
         quick = (
-            allowed and min(perform(model, trial).seconds for _ in range(3)) < _QUICK * model.footprint.lanes
+            allowed and min(perform(model, trial).seconds for _ in range(3)) < QUICK * model.footprint.lanes
         )
         self._here = here if quick else None
 

@@ -1,5 +1,7 @@
 """Queries about the nodes of a running Ray cluster, which do not wait for ever on a head that is gone."""
 
+import json
+import re
 import socket
 import time
 from dataclasses import dataclass
@@ -9,6 +11,9 @@ import ray
 from ray.exceptions import RayError
 
 from deo_dist.errors import ClusterError
+from deo_dist.runtime.cluster import is_private
+
+_MOST_PENDING = 256
 
 
 @dataclass(frozen=True)
@@ -61,6 +66,34 @@ def all_nodes() -> dict[str, Node]:
     except RayError:
         pass
     raise ClusterError("the Ray cluster's head no longer answers")
+
+
+def room_to_grow() -> int:
+    """Return how many actors to ask for beyond those that fit. As an autoscaler adds nodes, more follow.
+
+    Without an autoscaler, actors that wait would only make Ray collect garbage in every worker.
+    """
+    return 0 if is_private() or not _has_autoscaler() else _MOST_PENDING
+
+
+def _has_autoscaler() -> bool:
+    from ray._private import ray_constants
+    from ray.autoscaler.v2.sdk import get_cluster_resource_state
+    from ray.experimental.internal_kv import internal_kv_get_gcs_client
+
+    try:
+        head = internal_kv_get_gcs_client()
+        # Version 2 of the autoscaler and KubeRay give each node the id of its instance.
+        if any(node.instance_id for node in get_cluster_resource_state(head).node_states):
+            return True
+        # Version 1 reports the types of its nodes. On a fixed cluster, Ray makes up a type for each node.
+        status = json.loads(
+            head.internal_kv_get(ray_constants.DEBUG_AUTOSCALING_STATUS.encode(), None) or "{}"
+        )
+        kinds = status.get("autoscaler_report", {}).get("active_nodes", {})
+    except (AttributeError, RayError, ValueError):  # Ray may have changed these; asking does little harm
+        return True
+    return any(not re.fullmatch("node_[0-9a-f]{56}", kind) for kind in kinds)
 
 
 def node_of(actor: Any) -> str | None:

@@ -1,5 +1,6 @@
 """What a run records about its surroundings: deo-dist itself, the installed packages and the git commit."""
 
+import getpass
 import platform
 import re
 import subprocess
@@ -32,6 +33,12 @@ def packages() -> dict[str, str]:
 def versions() -> dict[str, str]:
     main = {name: packages().get(name, "unknown") for name in ("deo-dist", *_MAIN_PACKAGES)}
     return {"python": platform.python_version()} | main
+
+
+def user() -> str | None:
+    with suppress(KeyError, OSError):  # a container's user may have no name
+        return getpass.getuser()
+    return None
 
 
 def git_commit(folder: Path) -> dict[str, Any] | None:

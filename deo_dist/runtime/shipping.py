@@ -18,7 +18,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import ray
 from filelock import FileLock
@@ -32,12 +32,15 @@ from deo_dist.inputs.loading import pins, search_in
 from deo_dist.runtime import release, tasks
 from deo_dist.runtime.provenance import this_release
 
+_moved_here: set[str] = set()
+"""On a worker, the paths in what it was sent. They move again if it sends that on to another worker."""
 
-def actor_maker(kind: type, **placing: Any) -> Callable[..., Any]:
+
+def actor_maker(kind: type) -> Callable[..., Any]:
     """Return a function that starts an actor of that class. Its methods are called through `call`."""
     cloudpickle.register_pickle_by_value(release)
     checked = type(kind.__name__, (release.Checked,), {"__module__": release.__name__})
-    remote: Any = ray.remote(**placing)(checked)
+    remote: Any = ray.remote(num_cpus=1)(checked)
     return partial(remote.remote, this_release(), kind.__module__, kind.__name__)
 
 
@@ -60,21 +63,26 @@ class Shipment:
         roots = [root for bundle in bundles for root in bundle.roots]
         roots += [self._cwd] if any(bundle != Bundle() for bundle in bundles) else []
         self._roots = {form: root for root in roots for form in (root.resolve(), root)}
-        # A benchmark's runner sends to actors on its own node, which use the runner's copy.
-        sent = [] if tasks.on_worker else bundles
-        self._digests = {file: known for bundle in sent for file, known in bundle.digests.items()}
-        self._files = {file: stored for bundle in sent for file, stored in _put(bundle).items()}
-        self._declared = [path for bundle in sent for path in bundle.declared]
+        self._unpacked = list(bundles)
+        self._digests = {file: known for bundle in bundles for file, known in bundle.digests.items()}
+        self._declared = [path for bundle in bundles for path in bundle.declared]
         self._folders = [path for path in self._declared if path.is_dir()]
-        self._isolated = any(bundle.isolated for bundle in sent)
-        movable = self._send_modules_by_value(b"".join(s for each in sent for s in each.sources.values()))
-        movable |= {str(path) for bundle in sent for path in (*bundle.digests, *bundle.modules.values())}
+        self._isolated = any(bundle.isolated for bundle in bundles)
+        sources = b"".join(source for bundle in bundles for source in bundle.sources.values())
+        movable = self._send_modules_by_value(sources) | _moved_here
+        movable |= {str(path) for bundle in bundles for path in (*bundle.digests, *bundle.modules.values())}
         try:
             self._bundles, self._thing = self._pickled(list(bundles), movable), self._pickled(thing, movable)
         except (TypeError, pickle.PicklingError) as reason:
             raise InputError(
                 f"the simulator or method cannot be sent to a worker ({reason}); try --workers 0"
             ) from None
+
+    def packed(self) -> Self:
+        """Put the files into Ray's object store. This must come before the shipment is sent."""
+        self._files = {file: stored for bundle in self._unpacked for file, stored in _put(bundle).items()}
+        self._unpacked = []
+        return self
 
     def _send_modules_by_value(self, source: bytes) -> set[str]:
         """Returns the paths that those modules have computed, such as their own folder.
@@ -108,6 +116,7 @@ class Shipment:
         """On a worker: set up the code and the files, and return the object."""
         tasks.on_worker, pins.users = True, 1
         pins.clear()
+        _moved_here.clear()
         at_home = self._machine == _machine(self._cwd)
         whole = bool(self._roots) and (self._isolated or not at_home)
         copy = self._write_copy() if whole else Path()
@@ -120,11 +129,15 @@ class Shipment:
             moved = mirrored(copy, self._roots[forms[0]]) / path.relative_to(forms[0])
             return moved if isinstance(value, Path) else str(moved) + os.sep * value.endswith(os.sep)
 
+        def arrive(value: Any) -> Any:
+            _moved_here.add(str(moved := move(value)))
+            return moved
+
         def unpickled(content: bytes) -> Any:
-            moving = type("Unpickler", (pickle.Unpickler,), {"persistent_load": staticmethod(move)})
+            moving = type("Unpickler", (pickle.Unpickler,), {"persistent_load": staticmethod(arrive)})
             return moving(io.BytesIO(content)).load()
 
-        reads.off_limits = self._off_limits if at_home else list(self._roots)
+        reads.off_limits = self._off_limits + ([] if at_home else list(self._roots))
         if self._roots:
             os.chdir(mirrored(copy, self._cwd) if whole else self._cwd)
             sys.path[:] = map(move, sys.path)

@@ -20,8 +20,6 @@ from deo_dist.runtime.nodes import Node, all_nodes, head_answers, node_of
 _PLACEMENT_SECONDS = 600
 _REVIEW_SECONDS = 1
 _MOST_LOSSES = 50  # a job that takes its node down every time is at fault after all
-MOST_PENDING = 256
-"""Actors beyond those that fit. As an autoscaler adds nodes, more are asked for."""
 
 log = logging.getLogger("deo_dist")
 
@@ -44,8 +42,6 @@ class Workload(Protocol[AnyJob]):
     """The jobs that an actor may have at once."""
     attempts: int
     """How often a job may lose its actor. Losing a whole node is not the job's fault, and does not count."""
-    cpus: int
-    """What an actor reserves, on one node."""
     silence: float
     """The seconds after which an actor that has not replied at all counts as hung."""
 
@@ -71,7 +67,7 @@ class Workload(Protocol[AnyJob]):
 
 
 @dataclass(eq=False)
-class _Actor(Generic[Job]):
+class Actor(Generic[Job]):
     handle: Any
     preparing: Any
     running: dict[Any, Job] = field(default_factory=dict)
@@ -79,6 +75,9 @@ class _Actor(Generic[Job]):
     """When it began its current job."""
     heard: float = 0.0
     node: str | None = None
+    helping: Job | None = None
+    """The job of another actor that this one simulates for; see teams.py."""
+    reserved: bool = False
 
 
 def _last_words(error: BaseException) -> str:
@@ -90,7 +89,7 @@ def _last_words(error: BaseException) -> str:
 class Supervisor(Generic[Job]):
     def __init__(self, workload: Workload[Job]) -> None:
         self._workload = workload
-        self._actors: list[_Actor[Job]] = []
+        self._actors: list[Actor[Job]] = []
         self._retries: deque[Job] = deque()
         self._losses: dict[Job, list[str | None]] = {}
         """The nodes on which each job has lost its actor, with None for a node that was itself lost."""
@@ -103,11 +102,13 @@ class Supervisor(Generic[Job]):
         """The node of each actor that has died while preparing, since an actor last became ready."""
         self._concurrent = 1
         """How many of the wanted actors fit on the cluster at the same time."""
+        self._needed = 1
+        """The actors that the next job needs."""
         self._reviewed = -float("inf")
         self._staffed = time.monotonic()
         self._warned = False
 
-    def _ready(self) -> list[_Actor[Job]]:
+    def _ready(self) -> list[Actor[Job]]:
         return [actor for actor in self._actors if not actor.preparing]
 
     @property
@@ -128,10 +129,19 @@ class Supervisor(Generic[Job]):
         return max(self._workload.depth * self.size - self.unfinished, 0)
 
     def start(self, job: Job) -> None:
-        actor = min(self._ready(), key=lambda actor: len(actor.running))
+        actor = self._place(job)
         if not actor.running:
             actor.since = actor.heard = time.monotonic()
         actor.running[self._workload.send(actor.handle, job)] = job
+
+    def _fits(self, job: Job) -> bool:
+        return any(len(actor.running) < self._workload.depth for actor in self._ready())
+
+    def _place(self, job: Job) -> Actor[Job]:
+        return min(self._ready(), key=lambda actor: len(actor.running))
+
+    def _release(self, job: Job) -> None:
+        """Called when `job` has left its actor."""
 
     def prepare_again(self) -> None:
         """Forget all jobs, and have every actor prepare anew."""
@@ -154,7 +164,7 @@ class Supervisor(Generic[Job]):
         """Pass on the replies that have come, waiting up to `timeout` seconds for the first."""
         if time.monotonic() - self._reviewed > _REVIEW_SECONDS:
             self._review()
-        while self._retries and any(len(actor.running) < self._workload.depth for actor in self._ready()):
+        while self._retries and self._fits(self._retries[0]):
             self.start(self._retries.popleft())
         owners = {call: a for a in self._actors for call in ([a.preparing] if a.preparing else a.running)}
         if not owners:
@@ -168,7 +178,7 @@ class Supervisor(Generic[Job]):
                 self._take(owners[call], call)
         self._replace_hung()
 
-    def _take(self, actor: _Actor[Job], call: Any) -> None:
+    def _take(self, actor: Actor[Job], call: Any) -> None:
         try:
             reply = ray.get(call)
         except RayTaskError as error:
@@ -198,6 +208,7 @@ class Supervisor(Generic[Job]):
         else:
             actor.since = time.monotonic()
             self._losses.pop(job, None)
+            self._release(job)
 
     def _review(self) -> None:
         """Bring the number of actors to what is wanted, and give up on a cluster that offers none."""
@@ -209,22 +220,24 @@ class Supervisor(Generic[Job]):
         for identity in [each for each in self._nodes if each in used and each not in cpus]:
             self._lose_node(identity)
         wanted = self._workload.wanted(cpus)
-        self._concurrent = max(min(wanted, sum(int(n) // self._workload.cpus for n in cpus.values())), 1)
+        self._concurrent = max(min(wanted, total := sum(map(int, cpus.values()))), 1)
         while len(self._actors) < wanted:
             handle = self._workload.new_actor()
-            self._actors.append(_Actor(handle, self._workload.prepare(handle)))
-        idle = sorted((a for a in reversed(self._actors) if not a.running), key=lambda a: not a.preparing)
+            self._actors.append(Actor(handle, self._workload.prepare(handle)))
+        idle = [actor for actor in reversed(self._actors) if not (actor.running or actor.reserved)]
+        idle.sort(key=lambda actor: (not actor.preparing, actor.helping is not None))
         for actor in idle[: len(self._actors) - wanted]:
             self._dismiss(actor)
-        needed, largest = self._workload.cpus, max(cpus.values(), default=0)
-        lack = f"each needs {needed} free CPU(s) on one node"
-        lack += f", and the largest node has {largest:g}" if largest < needed else ""
-        if self.size:
+        needed = self._needed
+        lack = f"a run needs {needed} free CPUs" if needed > 1 else "each needs a free CPU"
+        if total < needed:
+            lack += f", and the cluster has {total}" if total else ", and the largest node has 0"
+        if self.size >= needed or any(actor.running for actor in self._actors):
             self._staffed, self._warned = now, False
         elif now - self._staffed > _PLACEMENT_SECONDS:
             raise ClusterError(f"no worker could be placed in {_PLACEMENT_SECONDS} s: {lack}")
-        elif (largest < needed or now - self._staffed > 30) and not self._warned:
-            cause = lack if largest < needed else f"{lack}, and on a first run time to compile"
+        elif (total < needed or now - self._staffed > 30) and not self._warned:
+            cause = lack if total < needed else f"{lack}, and on a first run time to compile"
             log.warning("No worker is ready yet: %s. Waiting up to %d s.", cause, _PLACEMENT_SECONDS)
             self._warned = True
 
@@ -242,13 +255,13 @@ class Supervisor(Generic[Job]):
                 reason = f"its worker{self._on_host(actor)} gave no answer in {patience:.0f} s"
                 self._replace(actor, Hung(reason))
 
-    def _on_host(self, actor: _Actor[Job]) -> str:
+    def _on_host(self, actor: Actor[Job]) -> str:
         """Find the actor's node, and return " on host NAME", or an empty string if the node is not known."""
         self._nodes = all_nodes()
         actor.node = actor.node or node_of(actor.handle)
         return f" on host {self._nodes[actor.node].host}" if actor.node in self._nodes else ""
 
-    def _replace(self, actor: _Actor[Job], reason: str) -> None:
+    def _replace(self, actor: Actor[Job], reason: str) -> None:
         """Give up an actor that has died or hung, or all the actors of its node if that is the cause."""
         # Calls can fail long before the head declares their node dead. In that time a job could use up its
         # attempts on the node's other actors, so the node is asked directly.
@@ -282,13 +295,14 @@ class Supervisor(Generic[Job]):
         if node in self._nodes:
             self._lost_hosts.discard(self._nodes[node].host)
 
-    def _retire(self, actor: _Actor[Job], reason: str, node: str | None) -> None:
+    def _retire(self, actor: Actor[Job], reason: str, node: str | None) -> None:
         """Dismiss an actor and queue its jobs again. `node` is None if its current job is not to blame."""
         self._dismiss(actor)
         self._reviewed = -float("inf")
         if not actor.running:
             return
         current, *queued = actor.running.values()
+        self._release(current)
         losses = self._losses.setdefault(current, [])
         losses.append(node)
         final = self._faults(losses) >= self._workload.attempts or len(losses) >= _MOST_LOSSES
@@ -299,7 +313,7 @@ class Supervisor(Generic[Job]):
         """Count the losses of actors that are not explained by the loss of their node."""
         return sum(node is not None and node not in self._lost_nodes for node in losses)
 
-    def _dismiss(self, actor: _Actor[Job]) -> None:
+    def _dismiss(self, actor: Actor[Job]) -> None:
         self._actors.remove(actor)
         ray.kill(actor.handle)
 
