@@ -4,11 +4,12 @@ import json
 import time
 from pathlib import Path
 
+import numpy as np
 import psutil
 import tomli_w
 from benchmarks.measuring import command, norm, say, section
 
-from deo_dist import Study, ray_session, solve
+from deo_dist import Method, Study, bench, ray_session, solve
 
 
 def sleeping_study(count, limit, seconds):
@@ -41,6 +42,37 @@ def sleepers(options):
             say(sleep=sleep, status=result.status, simulations=simulations, of_one=alone.simulations)
             busy, asleep = result.seconds["simulation"], simulations * sleep
             say(search=seconds, busy=busy / 64 / seconds, asleep=asleep / 64 / seconds)
+
+
+def napping(design, seed, seconds, log):
+    began = time.time()
+    time.sleep(seconds)
+    with Path(log).open("a") as calls:
+        print(began, time.time(), file=calls)
+    return {"loss": (design["x"] - 7) ** 2}
+
+
+class Sweep(Method):
+    def solve(self, search):
+        search.evaluate([(x,) for x in range(10)])
+
+
+@section
+def lending(options):
+    """the share of 46 actors that are busy over 138 runs, the last of which is four times as long"""
+    lengths = [1 + 3 * (0.2587 * k % 1) for k in range(137)] + [10.0]
+    for lend in (True, False):
+        log = Path(f"calls-{lend}").absolute()
+        study = {
+            "simulator": {"function": napping, "arguments": {"seconds": "=length", "log": str(log)}},
+            "decisions": {"x": {"max": 9, "cost": 0}},
+            "objective": {"minimize": "loss"},
+        }
+        keys = {"factors": {"length": lengths}, "max_simulations": 10, "validate": 0, "lend": lend}
+        bench({"study": study, "method": [Sweep]} | keys, workers=46, track=False)
+        began, ended = np.loadtxt(log).T
+        span = ended.max() - began.min()
+        say(lend=lend, calls=len(began), seconds=span, busy=(ended - began).sum() / span / 46)
 
 
 @section

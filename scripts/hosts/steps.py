@@ -3,10 +3,12 @@
 A step fails by raising an exception. It starts with two idle workers, and with no runs in the project.
 """
 
+import csv
 import json
 import math
 import shlex
 import shutil
+from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
@@ -221,6 +223,35 @@ def stale_files(cluster: Cluster) -> None:
             assert old in text
             (copy / name).write_text(text.replace(old, new))
     run_warehouse(cluster)
+
+
+@step
+def team(cluster: Cluster) -> None:
+    """Give one run an actor on each host, so that its runner sends the code and files on to the other."""
+    run_and_compare(cluster, "bench warehouse-team.toml")
+    assert all((worker.files / "calls").exists() for worker in cluster.workers)
+
+
+@step
+def reuse_and_merge(cluster: Cluster) -> None:
+    """Reuse and merge a benchmark that another host has run, in another folder and with an edited method."""
+    host, command = cluster.workers[0], "bench plant-trial.toml"
+    theirs = host.files / "home/theirs"
+    shutil.copytree(cluster.project, theirs, ignore=shutil.ignore_patterns("runs", "__pycache__"))
+    with (theirs / "plant/methods.py").open("a") as source:
+        source.write("\nEDITED = True\n")
+    cluster.deo("bench theirs/plant-trial.toml --out sent --workers 0 --no-track", host).finish()
+    shutil.copytree(host.files / "home/sent", cluster.project / "runs/sent")
+    shutil.rmtree(theirs)
+
+    found = cluster.distributed(f"{command} --reuse runs/sent --out runs/mine").result()
+    assert_same_answer(found, cluster.reference(command))
+    assert all(bool(run["reused_from"]) == (run["method"] == "deo") for run in found["by_run"])
+    cluster.deo("report runs/mine runs/sent --out runs/both").finish()
+    with (cluster.project / "runs/both/runs.csv").open() as table:
+        methods = Counter(row["method"] for row in csv.DictReader(table))
+    own = "plant.methods:Diagonal"
+    assert methods == {"deo": 4, f"{own} (mine)": 4, f"{own} (sent)": 4}, methods
 
 
 @step
