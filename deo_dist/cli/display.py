@@ -232,11 +232,15 @@ def _duration(seconds: float) -> str:
 
 def benchmark(result: "Benchmark") -> None:
     if not result.run_dir:
+        from deo_dist.experiments.reuse import UNDECIDED
+
         hidden = ("case", "why_not")
         table([{key: value for key, value in row.items() if key not in hidden} for row in result.by_run])
         reasons = Counter((row["method"], row["why_not"]) for row in result.by_run if row.get("why_not"))
         for (method, reason), count in reasons.items():
-            out.print(f"Not reused, {count:,} of {method}: {reason}.")
+            out.print(
+                f"{'Not decided' if reason == UNDECIDED else 'Not reused'}, {count:,} of {method}: {reason}."
+            )
         out.print("\n".join([*result.notes, f"{len(result.by_run):,} runs."]))
         return
     tables, verdict = bench_tables(result), result.verdict

@@ -8,10 +8,10 @@ from typing import Any
 
 from deo_dist.commands.init import examples
 from deo_dist.errors import InputError
-from deo_dist.experiments.bench import Counting, bench_in, fitting, require_workers
+from deo_dist.experiments.bench import Counting, as_placed, bench_in, fitting, require_workers
 from deo_dist.experiments.extension import lacking, next_extension, stored_plan
 from deo_dist.experiments.plan import PlannedRun, as_contender, plan, read_experiment
-from deo_dist.experiments.reuse import Reusable
+from deo_dist.experiments.reuse import UNDECIDED, Reusable
 from deo_dist.experiments.rows import experiments_of
 from deo_dist.experiments.schema import Experiment
 from deo_dist.experiments.tuning import Experiments, one_setting, split_at_tuning
@@ -71,7 +71,7 @@ def bench(
             earlier, runs = _extended(folder, runs, inputs)
         parts = [*experiments_of(folder).parts, parsed]
     if dry_run:
-        return _dry_run(earlier, runs, Experiments(parts), reusable)
+        return _dry_run(earlier, as_placed(runs, workers), Experiments(parts), reusable)
 
     source = None if isinstance(experiment, Mapping) else Path(experiment)
     info: dict[str, Any] = {
@@ -113,7 +113,7 @@ def _dry_run(
     )
     rows = [run.columns() | (reusable.columns(run) if reusable else {}) for run in first]
     for run in one_setting(waiting, experiments):
-        undecided = {"reused_from": None, "why_not": "that depends on the chosen setting"} if reusable else {}
+        undecided = {"reused_from": None, "why_not": UNDECIDED} if reusable else {}
         label = f"{experiments.tunings[run.label].method} (the best setting)"
         rows.append(run.columns() | {"run": None, "method": label} | undecided)
     if reusable:

@@ -3,14 +3,14 @@
 import itertools
 from collections.abc import Sequence
 from statistics import fmean
-from typing import Any
 
+import numpy as np
 from scipy import stats
 
 from deo_dist.experiments.statistics import Row, grouped, is_compared, margins, ranks
 
 LEVEL = 0.05
-_MOST_EXACT = 10  # cases; SciPy computes the statistic once for each of their 2^n signs
+_MOST_EXACT = 300  # cases
 
 
 def holm(p_values: Sequence[float]) -> list[float]:
@@ -82,20 +82,33 @@ def pairwise(runs: list[Row]) -> list[Row]:
             by_seed = (margins(by_case[case,], method, rival) for case in cases)
             leads = [fmean((margin > 0) - (margin < 0) for margin in each) for each in by_seed]
             wins, losses = sum(lead > 0 for lead in leads), sum(lead < 0 for lead in leads)
-            p = _wilcoxon(leads)
+            signed, p = _wilcoxon(leads)
             row = {"group": group, "method": method, "rival": rival, "cases": len(cases)}
-            found.append(row | {"wins": wins, "ties": len(cases) - wins - losses, "losses": losses, "p": p})
+            found.append(
+                row
+                | {"wins": wins, "ties": len(cases) - wins - losses, "losses": losses}
+                | {"ahead": method if signed > 0 else rival if signed < 0 else None, "p": p}
+            )
         rows += [row | {"holm_p": p} for row, p in zip(found, holm([row["p"] for row in found]), strict=True)]
     return rows
 
 
-def _wilcoxon(leads: list[float]) -> float:
-    """Leads are often equal, so a few get an exact permutation test, and more the normal approximation."""
-    decided = [lead for lead in leads if lead]
-    if len(decided) < 2:
-        return 1.0
-    method: Any = stats.PermutationMethod(2**_MOST_EXACT) if len(decided) <= _MOST_EXACT else "asymptotic"
-    return float(stats.wilcoxon(decided, method=method).pvalue)
+def _wilcoxon(leads: list[float]) -> tuple[float, float]:
+    """Return the sum of the signed ranks, and its two-sided p-value.
+
+    With equal leads, SciPy's exact distribution does not hold and its approximation is too bold.
+    So the distribution is built from the actual ranks, each of which is positive with a chance of one half.
+    """
+    decided = np.array([round(lead, 9) for lead in leads if lead])
+    doubled = (2 * stats.rankdata(abs(decided))).astype(int)  # ties have ranks that end in a half
+    signed = float(np.sign(decided) @ doubled) / 2
+    if len(decided) > _MOST_EXACT:
+        return signed, float(stats.wilcoxon(decided, correction=True).pvalue)
+    chances = np.ones(1)
+    for rank in doubled:
+        chances = (np.pad(chances, (0, rank)) + np.pad(chances, (rank, 0))) / 2
+    smaller = min(doubled[decided > 0].sum(), doubled[decided < 0].sum())
+    return signed, min(2 * float(chances[: smaller + 1].sum()), 1.0)
 
 
 def across_in_words(overall: list[Row], pairs: list[Row]) -> list[str]:
@@ -104,7 +117,7 @@ def across_in_words(overall: list[Row], pairs: list[Row]) -> list[str]:
         rows = [row for row in overall if row["group"] == group]
         clear = [
             "{} is ahead of {}".format(
-                *(row["method"], row["rival"])[:: 1 if row["wins"] > row["losses"] else -1]
+                *(row["method"], row["rival"])[:: 1 if row["ahead"] == row["method"] else -1]
             )
             for row in tested
             if row["holm_p"] <= LEVEL

@@ -5,6 +5,7 @@ import time
 from collections import defaultdict
 from collections.abc import Callable
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import Any
 
 from deo_dist.errors import InputError
@@ -161,10 +162,10 @@ class _Child:
             bundles,
         )
 
-    def observe(self, used: Amount, actors: int, of: int) -> None:
+    def observe(self, used: Amount, actors: int, cluster: int) -> None:
         share = max(part / whole if whole else 1.0 for part, whole in zip(used, self._left, strict=True))
         self._runs.forecast.observe(self, min(share, 1.0), actors)
-        self._runs.estimate(of)
+        self._runs.estimate(cluster)
 
     def end(self, validations: list[dict[str, Any]]) -> None:
         self._runs.forecast.end(self, _kind(self._run))
@@ -186,7 +187,7 @@ def bench_in(
 ) -> Benchmark:
     """Do the runs that have no result yet, or failed. With `more`, those that hit a limit get that much."""
     experiments = experiments_of(current.folder)
-    planned, notes = fitting(planned)
+    planned, notes = fitting(as_placed(planned, current.where.workers))
     first, waiting = split_at_tuning(planned, experiments)
     runs = _Runs(current, experiments.latest, more, progress)
     later = one_setting(waiting, experiments)
@@ -210,7 +211,7 @@ def _do_all(
     reusable: Reusable | None,
     stack: ExitStack,
 ) -> None:
-    """`later` stand for the runs that will follow these. A Ray that is started stays open on the `stack`."""
+    """Do the `planned` runs. `later` holds placeholders for the time estimate. Ray stays open on `stack`."""
     current, pending = runs.current, []
     where, interrupted = current.where, current.interruption.is_requested
     for run in planned:
@@ -235,6 +236,11 @@ def _do_all(
     from deo_dist.experiments.on_ray import run_on_ray  # Ray is imported only once its settings are made
 
     run_on_ray(children, sum(run.cpus for run in pending), where.workers, interrupted)
+
+
+def as_placed(runs: list[PlannedRun], workers: int | None) -> list[PlannedRun]:
+    """Without Ray, each run has one CPU, whatever the experiment asks for."""
+    return [replace(run, cpus=1) if workers == 0 and run.cpus > 1 else run for run in runs]
 
 
 def require_workers(cpus: int, workers: int | None) -> None:

@@ -1,6 +1,6 @@
 """Which of a benchmark's runs can be ranked against each other."""
 
-from deo_dist.experiments.statistics import Row, grouped, sign
+from deo_dist.experiments.statistics import Row, grouped, share_a_sample, sign
 
 _ROUNDING = 1e-6  # as a share of the bound
 
@@ -46,12 +46,20 @@ def mark_compared(runs: list[Row]) -> list[str]:
         whole = [seed for seed, rivals in seeds.items() if len(grouped(rivals, "method")) == methods]
         for seed, rivals in seeds.items():
             contradicted = any(run["beats_bound_of"] for run in rivals)
+            is_fair = share_a_sample(rivals) or any(run["verdict"] for run in rivals)
             for run in rivals:
-                run["contradicted"], run["compared"] = contradicted, seed in whole and not contradicted
+                run["contradicted"], run["compared"] = (
+                    contradicted,
+                    seed in whole and is_fair and not contradicted,
+                )
+            if not is_fair:
+                notes.append(
+                    f"In {case}, methods that had different samples cannot be ranked without `validate`."
+                )
         if not whole:
             notes.append(f"In {case}, no seed has a run of every method, so the methods are not ranked.")
         elif len(whole) < len(seeds):
             notes.append(
-                f"In {case}, ranks and gaps use only the {len(whole)} of {len(seeds)} seeds that all ran."
+                f"In {case}, ranks and gaps use the {len(whole)} of {len(seeds)} seeds that every method ran."
             )
-    return notes
+    return list(dict.fromkeys(notes))

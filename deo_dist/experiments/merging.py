@@ -3,15 +3,18 @@
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from pathlib import PurePath
 from typing import Any
 
 from deo_dist.experiments.rows import experiments_of, read_runs
 from deo_dist.experiments.statistics import Histories, Row, grouped
+from deo_dist.experiments.tuning import Experiments, rank_settings
 from deo_dist.legacy.inputs import recorded_parts
 from deo_dist.runs.folder import RunFolder
 from deo_dist.runs.identity import differences, in_brief
 
 _LIMITS = ("time_limit", "max_simulations", "max_replications")
+_UNDECLARED = " (not declared)"
 _NOT_OF_A_VERSION = ("repeat", "free_sample")
 
 
@@ -30,7 +33,8 @@ class _Facts:
         return differences(mine, theirs, name)
 
     def _may_lack(self, key: str, other: "_Facts") -> bool:
-        if key == "sample.replicates":  # every method of one of them has chosen its own
+        # Methods may have chosen their own samples, and a simulator may read a file only for some designs.
+        if key == "sample.replicates" or key.endswith(_UNDECLARED):
             return True
         return not (self.complete and other.complete) and key.startswith(("code.", "simulator.code."))
 
@@ -44,6 +48,7 @@ class _Run:
     """The id of the run that was executed, of which this may be a copy."""
     case: _Facts
     method: _Facts
+    is_copy: bool = False
 
 
 @dataclass
@@ -58,29 +63,36 @@ class _Entry:
         return self.runs[0].folder
 
 
+def _facts(child: RunFolder, row: Row, experiments: Experiments) -> tuple[_Facts, _Facts]:
+    """Return what decides a run's case, and what decides the version of its method."""
+    info, contender = child.info, experiments.contenders[row["method"]]
+    parts, entry = (
+        info.get("parts") or recorded_parts(child),
+        experiments.entry(info["factors"].get("problem")),
+    )
+    case = (
+        parts["study"] | parts["limits"] | {"validate": str(entry.fresh if info.get("random", True) else 0)}
+    )
+    for file, digest in info.get("undeclared", {}).items():
+        case |= {f"simulator.code.{PurePath(file).name}{_UNDECLARED}": digest} if digest else {}
+    method = {key: value for key, value in parts["method"].items() if key not in _NOT_OF_A_VERSION}
+    if info.get("own_sample", contender.replicates):
+        method["sample.replicates"] = case.pop("sample.replicates", "")
+    if contender.cpus and "time_limit" in case:
+        method["cpus"], usual = case.pop("cpus", "1"), entry.cpus or experiments.latest.cpus
+        case |= {"cpus": str(usual)} if usual > 1 else {}
+    if ":" not in contender.name or contender.name.startswith("simopt:"):
+        method["deo-dist"] = row["deo_dist"] if "parts" in info else f"the release of format {info['format']}"
+    return _Facts(case, "parts" in info), _Facts(method, "parts" in info)
+
+
 def _read(folder: RunFolder, name: str) -> list[_Run]:
     (rows, histories), experiments, runs = read_runs(folder), experiments_of(folder), []
     children = {row["run"]: RunFolder(folder.child(row["run"])) for row in rows}
     for row in rows:
-        info = children[row["run"]].info
-        parts = info.get("parts") or recorded_parts(children[row["run"]])
-        entries = (each for part in experiments.parts for each in part.method if each.title == row["method"])
-        own_sample = info.get("own_sample", any(each.replicates for each in entries))
-        fresh = experiments.entry(info["factors"].get("problem")).fresh if info.get("random", True) else 0
-        case = {
-            key: value
-            for key, value in parts["study"].items()
-            if key != "sample.replicates" or not own_sample
-        }
-        case |= parts["limits"] | {"validate": str(fresh)}
-        method = {key: value for key, value in parts["method"].items() if key not in _NOT_OF_A_VERSION}
-        method |= {"sample.replicates": parts["study"].get("sample.replicates", "")} if own_sample else {}
-        if ":" not in info["settings"]["method"] or info["settings"]["method"].startswith("simopt:"):
-            method["deo-dist"] = (
-                row["deo_dist"] if "parts" in info else f"the release of format {info['format']}"
-            )
-        facts = _Facts(case, "parts" in info), _Facts(method, "parts" in info)
-        runs.append(_Run(row, histories[row["run"]], name, info.get("origin", info["id"]), *facts))
+        child = children[row["run"]]
+        origin = child.info.get("origin", child.info["id"])
+        runs.append(_Run(row, histories[row["run"]], name, origin, *_facts(child, row, experiments)))
     for alike in grouped(rows, "case").values():  # `resume` raises the limits only of the runs that hit them
         if raised := [each for row in alike if (each := children[row["run"]].info.get("raised_limits"))]:
             totals = (max(filter(None, column), default=None) for column in zip(*raised, strict=True))
@@ -157,8 +169,10 @@ def _methods(runs: list[_Run]) -> tuple[list[_Entry], list[str]]:
             methods.append(method := _Entry(label))
             notes += [f"{label} counts as two methods, because {reason}." for _, reason in reasons[:1]]
         present = set(map(_place, method.runs))
-        method.runs += [run for run in alike if _place(run) not in present]
-        copies.update(run.folder for run in alike if _place(run) in present)
+        for run in alike:
+            run.is_copy = _place(run) in present
+        method.runs += alike
+        copies.update(run.folder for run in alike if run.is_copy)
     notes += [
         f"{name} has copies of {count:,} of the runs, which count once." for name, count in copies.items()
     ]
@@ -175,8 +189,8 @@ def _rename(entries: list[_Entry], column: str) -> None:
             run.row[column] = f"{name} #{taken[name]}" if taken[name] > 1 else name
 
 
-def merged(folders: list[RunFolder]) -> tuple[list[Row], Histories, list[str]]:
-    """Return the rows and histories of all runs, and notes on whatever was kept apart."""
+def merged(folders: list[RunFolder]) -> tuple[list[Row], Histories, list[Row], list[str]]:
+    """Return the rows and histories of all runs, the tuned settings, and notes on whatever was kept apart."""
     folders = list({folder.path.resolve(): folder for folder in folders}.values())
     names = [folder.path.resolve().name for folder in folders]
     names = names if len(set(names)) == len(names) else [str(folder.path) for folder in folders]
@@ -185,16 +199,24 @@ def merged(folders: list[RunFolder]) -> tuple[list[Row], Histories, list[str]]:
     _rename(cases, "case")
     for case in cases:  # these two decide how its runs are ranked
         for key in ("tolerance", "group"):
-            if len({run.row[key] for run in case.runs}) > 1:
-                notes.append(
-                    f"The benchmarks give {case.name} a different {key}; that of {case.folder} is used."
+            if (
+                len(
+                    given := [
+                        each for each in dict.fromkeys(run.row[key] for run in case.runs) if each is not None
+                    ]
                 )
-            for run in case.runs:
-                run.row[key] = case.runs[0].row[key]
+                > 1
+            ):
+                notes.append(f"The benchmarks give {case.name} a different {key}; {given[0]} is used.")
+            for run in case.runs if given else ():
+                run.row[key] = given[0]
     methods, more = _methods(runs)
     _rename(methods, "method")
-    kept = {id(run) for method in methods for run in method.runs}
-    runs = [run for run in runs if id(run) in kept]
+    # Each benchmark has made its own choice of a setting, from its own runs.
+    tunings = [_Entry(alike[0].row["tuned"], alike) for alike in _by(runs, "tuned") if alike[0].row["tuned"]]
+    _rename(tunings, "tuned")
+    settings = rank_settings([run.row for run in runs])
+    runs = [run for run in runs if not run.is_copy]
     rows = [
         run.row | {"run": k, "folder": run.folder, "folder_run": run.row["run"]}
         for k, run in enumerate(runs, 1)
@@ -204,4 +226,9 @@ def merged(folders: list[RunFolder]) -> tuple[list[Row], Histories, list[str]]:
             "Some runs are from an earlier release, which did not record all the code and files that they "
             "used. They are compared on what they recorded."
         )
-    return rows, {k: run.history for k, run in enumerate(runs, 1)}, list(dict.fromkeys(notes + more))
+    return (
+        rows,
+        {k: run.history for k, run in enumerate(runs, 1)},
+        settings,
+        list(dict.fromkeys(notes + more)),
+    )

@@ -33,7 +33,7 @@ def with_true_gaps(runs: list[Row]) -> list[Row]:
         for run, (tier, value), rank in zip(rivals, keys, ranks(rivals, "min"), strict=True):
             holds = tier == 0 and run["verdict"] is not None
             run["true_gap"] = relative_gap(sign(run) * value, sign(run) * min(keys)[1]) if holds else None
-            run["rank"] = int(rank)
+            run["rank"] = int(rank) if rank.is_integer() else rank
     return runs
 
 
@@ -129,7 +129,7 @@ def _against_rivals(
     for case, pairs in cases.items():
         if better := [pair for pair in pairs if pair[losses] > pair[wins]]:
             best = max(better, key=lambda pair: pair[losses] - pair[wins])
-            others = f"; {len(better) - 1} more lead too" if len(better) > 1 else ""
+            others = f"; {len(better)} rivals lead in all" if len(better) > 1 else ""
             score = f"better on {best[losses]} seed(s) and worse on {best[wins]}, p = {best[p]:.2g}"
             behind.append(f"{case} ({best['method']} is {score}{others})")
         elif equal := [pair["method"] for pair in pairs if pair[losses] == pair[wins]]:

@@ -15,6 +15,7 @@ from deo_dist.runs.storage import read_json, write_file, write_json, writing
 from deo_dist.solving.children import is_over
 from deo_dist.study.files import AnyPath
 
+UNDECIDED = "they are reused only if the chosen setting has earlier runs"
 _PARTS = ("study", "seed", "method", "limits")
 
 

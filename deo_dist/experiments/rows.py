@@ -38,16 +38,19 @@ def read_runs(folder: RunFolder) -> tuple[list[Row], Histories]:
         result = child.result()
         if result and result.get("stopped") != Reason.INTERRUPTED:
             history = histories[int(child.path.name)] = _history(child, result)
-            measured = _measured(child, result, history) | _true(child, result)
             entry = experiments.entry(child.info["factors"].get("problem"))
+            # A reused run may have been validated, where the others of this experiment are not.
+            measured = _measured(child, result, history) | _true(child, result, validated=bool(entry.fresh))
+            measured |= {} if entry.fresh else {"validation_error": None}
             measured |= {"tolerance": entry.tolerance, "group": entry.group} | guarantee(result, measured)
             tuning = experiments.tunings.get(child.info["settings"]["label"])
             measured |= {"tuned": tuning and tuning.method, "tuned_on": tuning and tuning.group}
+            measured["in_tuning"] = bool(tuning and tuning.group == entry.group)
             taken = {*measured, *_ADDED}
             factors = {f"factor.{k}" if k in taken else k: v for k, v in child.info["factors"].items()}
             rows.append(_names(child) | factors | measured)
     chosen = chosen_in(rank_settings(rows))
-    rows = [row for row in rows if row["tuned_on"] in (None, row["group"]) or row["method"] in chosen]
+    rows = [row for row in rows if not row["tuned"] or row["in_tuning"] or row["method"] in chosen]
     return rows, {row["run"]: histories[row["run"]] for row in rows}
 
 
@@ -113,7 +116,7 @@ def _measured(child: RunFolder, result: dict[str, Any], history: list[Row]) -> R
         "reused_from": child.info.get("reused_from"),
         "borrowed": child.info.get("borrowed", 0),
         "limits": repr(limits_of({"gap": 0.0} | child.info["settings"] | {"cpus": 1})),
-        "meets_on_sample": _meets_on_sample(result),
+        "meets_on_sample": _meets_on_sample(result, child.info["settings"]),
         "error": result.get("error"),
         "validation_error": result.get("validation_error"),
         "notes": " ".join(notes),
@@ -124,19 +127,19 @@ def _measured(child: RunFolder, result: dict[str, Any], history: list[Row]) -> R
     }
 
 
-def _meets_on_sample(result: dict[str, Any]) -> bool:
+def _meets_on_sample(result: dict[str, Any], settings: dict[str, Any]) -> bool:
     """Whether the run's value is that of a design which is feasible on the whole sample of its study."""
     if result.get("confirmation"):  # it has both bounds on the sample only if the design is feasible there
         return None not in (result["lower_bound"], result["upper_bound"])
-    on_part = result.get("details", {}).get("recommended_on")
+    on_part = settings.get("free_sample") and result.get("details", {}).get("recommended_on")
     return result["status"] in ("optimal", "feasible") and result.get("value") is not None and not on_part
 
 
-def _true(child: RunFolder, result: dict[str, Any]) -> Row:
+def _true(child: RunFolder, result: dict[str, Any], *, validated: bool) -> Row:
     """What fresh replicates showed. A cost needs none."""
     path = child.path / "validation.json"
     true: Row = dict.fromkeys(("verdict", "missed_by", "true_value", "true_value_low", "true_value_high"))
-    if validation := read_json(path) if path.exists() and result.get("design") else {}:
+    if validation := read_json(path) if validated and path.exists() and result.get("design") else {}:
         true = judgement(
             validation, result["objective"] if "objective" in child.table() else None, result["cost"]
         )

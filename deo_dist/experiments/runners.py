@@ -49,8 +49,8 @@ class Assignment(Protocol):
 
     def job(self) -> Job: ...
 
-    def observe(self, used: Amount, actors: int, of: int) -> None:
-        """The run has `used` that much since it was started, and has that many `actors` `of` all."""
+    def observe(self, used: Amount, actors: int, cluster: int) -> None:
+        """Report the work `used` since the run started, its own `actors`, and all those of the `cluster`."""
 
     def end(self, validations: Validations) -> None:
         """The run has ended. Other runs may share the `validations` that were made for it."""
@@ -83,7 +83,7 @@ def do(job: Job, folder: RunFolder, context: Context) -> Validations:
                 spec,
                 folder,
                 replace(context, warm_up=lambda: spec.method.warm_up(spec.problem)),
-                Hints(on_answers=keep, assessed=assessed),
+                Hints(on_answers=keep, assessed=assessed, strict=not assessed),
             )
         result = folder.result() or {}
         if is_over(result) and result["design"] and job.fresh and spec.problem.random:

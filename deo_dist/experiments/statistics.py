@@ -5,6 +5,7 @@ The seed is the unit of evidence: repeats on one sample are averaged before any 
 
 import itertools
 import math
+from bisect import bisect_left, bisect_right
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
@@ -45,6 +46,8 @@ def sign(run: Row) -> int:
 
 def counts_as_meeting(run: Row) -> bool:
     """Unless it is shown to miss, and by more than the experiment's tolerance."""
+    if run.get("verdict") is None:  # a recommended design may miss on the sample
+        return run.get("status") != "unknown" or run["value"] is None
     return run.get("verdict") != MISSES or (run.get("missed_by") or math.inf) <= (run.get("tolerance") or 0)
 
 
@@ -55,8 +58,8 @@ def is_compared(run: Row) -> bool:
 
 def held_out(runs: list[Row]) -> list[Row]:
     """Return the runs on the problems that no method was tuned on, unless there are none."""
-    groups = {run["tuned_on"] for run in runs if run.get("tuned_on")}
-    return [run for run in runs if run.get("group") not in groups] or runs
+    tuning = {run["case"] for run in runs if run.get("in_tuning")}
+    return [run for run in runs if run["case"] not in tuning] or runs
 
 
 def standings(rivals: list[Row]) -> list[tuple[int, float]]:
@@ -74,10 +77,22 @@ def standings(rivals: list[Row]) -> list[tuple[int, float]]:
 
 
 def ranks(rivals: list[Row], ties: Literal["min", "average"]) -> list[float]:
-    """Rank the runs on one case and seed. `ties` is a method of `scipy.stats.rankdata`."""
-    keys = standings(rivals)
-    order = {key: k for k, key in enumerate(sorted(set(keys)))}
-    return [float(rank) for rank in stats.rankdata([order[key] for key in keys], method=ties)]
+    """Rank the runs on one case and seed. `ties` is as in `scipy.stats.rankdata`.
+
+    Each other method takes one place however often it is repeated: the share of its repeats that are better.
+    """
+    keys, by_method = standings(rivals), defaultdict(list)
+    for run, key in sorted(zip(rivals, keys, strict=True), key=lambda pair: pair[1]):
+        by_method[run["method"]].append(key)
+
+    def ahead(others: list[tuple[int, float]], key: tuple[int, float]) -> float:
+        better = bisect_left(others, key)
+        return (better if ties == "min" else (better + bisect_right(others, key)) / 2) / len(others)
+
+    return [
+        1 + math.fsum(ahead(others, key) for method, others in by_method.items() if method != run["method"])
+        for run, key in zip(rivals, keys, strict=True)
+    ]
 
 
 def margins(runs: list[Row], method: str, rival: str) -> list[int]:
@@ -86,7 +101,8 @@ def margins(runs: list[Row], method: str, rival: str) -> list[int]:
     for rivals in grouped(runs, "seed").values():
         keyed = list(zip(rivals, standings(rivals), strict=True))
         ours, theirs = ([key for run, key in keyed if run["method"] == name] for name in (method, rival))
-        if ours and theirs:
+        judged = [run for run in rivals if run["method"] in (method, rival)]
+        if ours and theirs and (share_a_sample(judged) or any(run.get("verdict") for run in judged)):
             found.append(
                 sum((mine < other) - (mine > other) for mine, other in itertools.product(ours, theirs))
             )

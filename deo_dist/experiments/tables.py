@@ -19,15 +19,16 @@ _CONTRADICTION = (
 )
 
 
-def tabulate(rows: list[Row], histories: Histories) -> Benchmark:
-    """`rows` may be from experiments with different factors."""
+def tabulate(rows: list[Row], histories: Histories, settings: list[Row] | None = None) -> Benchmark:
+    """`rows` may be from experiments with different factors, each with its own tuning `settings`."""
+    settings = rank_settings(rows) if settings is None else settings
     named = [list(row)[: list(row).index("status")] for row in rows]
     blank = dict.fromkeys(name for names in named for name in names)
     rows = [blank | row for row in rows]
     errors = find_contradictions(rows)
     uneven = mark_compared(rows) + _unequal_limits(rows)
     rows = with_true_gaps(with_gaps(rows, histories))
-    checkpoints, settings, judged = progress_on_fresh(rows), rank_settings(rows), held_out(rows)
+    checkpoints, judged = progress_on_fresh(rows), held_out(rows)
     chosen = (row["setting"] for row in settings if row["chosen"] and row["method"] == rows[0]["tuned"])
     first = next(chosen, rows[0]["method"] if rows else "")
     summary, paired = summarise(rows), compare(rows, histories, first)

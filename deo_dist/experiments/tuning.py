@@ -21,6 +21,7 @@ class Experiments:
 
     def __init__(self, parts: Sequence[Experiment]) -> None:
         self.parts, self.latest = parts, parts[-1]
+        self.contenders = {s.title: s for part in parts for each in part.method for s in each.settings()}
         labelled = {
             setting.title: Tuning(each.title, each.tune_on) if each.tune_on else None
             for part in parts
@@ -67,13 +68,13 @@ def rank_settings(runs: list[Row]) -> list[Row]:
     to the setting that took fewer replications, and then to the one that is listed first.
     """
     table = []
-    tried = [run for run in runs if run.get("tuned") and run["group"] == run["tuned_on"]]
+    tried = [run for run in runs if run["in_tuning"]]
     for (method, group), own in grouped(tried, "tuned", "tuned_on").items():
         settings, scored = grouped(own, "method"), []
         for rivals in grouped(own, "case", "seed").values():
             scored += [run | {"place": k} for run, k in zip(rivals, ranks(rivals, "average"), strict=True)]
             absent = settings.keys() - grouped(rivals, "method").keys()  # such as one that does not fit
-            scored += [rivals[0] | {"method": label, "place": len(rivals) + 1} for (label,) in absent]
+            scored += [rivals[0] | {"method": label, "place": len(settings)} for (label,) in absent]
         rows = [
             {
                 "method": method,
@@ -102,7 +103,7 @@ def tuning_in_words(settings: list[Row]) -> list[str]:
     for (method, group), rows in grouped(settings, "method", "group").items():
         best, *others = rows
         tied = sum(round(row["mean_rank"] - best["mean_rank"], 9) == 0 for row in others)
-        tie = f" It tied with {tied} more, and took no more replications than those." if tied else ""
+        tie = f" Of the {tied + 1} settings with that rank, it took the fewest replications." if tied else ""
         sentences.append(
             f"{method} was tuned on the group {group}, where {best['setting']} has the best mean rank of "
             f"the {len(rows)} settings, {best['mean_rank']:.2f}.{tie}"

@@ -13,7 +13,7 @@ from deo_dist.errors import InputError, MissingInputError
 from deo_dist.inputs.imports import Modules, importable, is_installed, location, package_folder, root_of, tidy
 from deo_dist.inputs.loading import SCRIPT_CLASSES, Code, activate, forget_loaded, load_module, pinned, pins
 from deo_dist.inputs.objects import ObjectDigest
-from deo_dist.inputs.reads import watching_reads, written
+from deo_dist.inputs.reads import Reads, at_import, watching_reads, written
 
 UNNAMED = "<unnamed>"
 """Stands for the module of a function that cannot be imported."""
@@ -188,6 +188,7 @@ def _find(functions: Sequence[tuple[Any, str | None]], data: Bundle) -> Bundle:
         forget_loaded()  # a module may have read the file when it was imported
     _DATA_SEEN.update(data.data)
     code, objects = Code(in_memory=not all(isinstance(each, str) for each, _ in functions)), dict[str, str]()
+    read: Reads = {}
     for function, file in functions:
         module, _, name = (function if isinstance(function, str) else import_path(function)).rpartition(":")
         if module == UNNAMED and not isinstance(function, str):
@@ -199,10 +200,11 @@ def _find(functions: Sequence[tuple[Any, str | None]], data: Bundle) -> Bundle:
             place = tidy(file) if file else None
             if isinstance(function, str):
                 try:
-                    with watching_reads([place.parent] if place else [], data.data):
+                    with watching_reads([place.parent] if place else [], data.data, found=read):
                         loaded = load_module(module, place)[1]
                 except Exception:  # the error is reported where the code is used
                     (loaded := Code(guess=True)).add_named(module, place)
+                at_import.update(dict.fromkeys(loaded.sources, read) if read else {})
                 code.modules.update(loaded.modules)
                 code.sources.update(loaded.sources)
             else:

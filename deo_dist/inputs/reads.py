@@ -13,7 +13,7 @@ import threading
 import time
 from collections.abc import Container, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from functools import cache
+from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -33,6 +33,8 @@ off_limits: list[Path] = []
 """On a worker of another host: the folders in which the driver has the project."""
 written: set[Path] = set()
 """The declared files that the simulator has opened for writing, such as a log."""
+at_import: dict[Path, Reads] = {}
+"""What each of the user's modules read when this process last imported it."""
 _watch, _warned = threading.local(), set[Path]()
 
 
@@ -82,10 +84,8 @@ def _audit(event: str, arguments: tuple[Any, ...]) -> None:
         if _is_under(path, off_limits):
             raise InputError(f"the simulator read this host's own {path}, not the driver's; {DECLARE}")
         is_users = path.suffix == ".py" or _is_under(path, [*roots, Path.cwd()])
-        if is_users and str(path) not in found and len(found) < _MOST_RECORDED:
-            found[str(path)] = None  # the digest opens the file, which calls this function again
-            with path.open("rb") as file:
-                found[str(path)] = hashlib.file_digest(file, "sha256").hexdigest()
+        if is_users and found.get(str(path), len(found) < _MOST_RECORDED):
+            found[str(path)] = _digest(path, path.stat().st_mtime_ns)
         if is_users and path not in _warned and len(_warned) < _MOST_WARNINGS:
             _warned.add(path)
             log.warning(
@@ -93,6 +93,16 @@ def _audit(event: str, arguments: tuple[Any, ...]) -> None:
                 "it, and other hosts do not get it. List it under `files` in [simulator].",
                 path,
             )
+
+
+@lru_cache(_MOST_RECORDED)
+def _digest(path: Path, modified: int) -> str:
+    now, _watch.now = _watch.now, None  # this read is not the simulator's
+    try:
+        with path.open("rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+    finally:
+        _watch.now = now
 
 
 def _is_under(path: Path, roots: Sequence[Path]) -> bool:

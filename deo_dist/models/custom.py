@@ -15,7 +15,7 @@ import numpy as np
 from deo_dist.errors import DeoError, InputError, MissingInputError, suggest
 from deo_dist.inputs.bundle import UNNAMED
 from deo_dist.inputs.loading import load_object
-from deo_dist.inputs.reads import Reads, watching_reads
+from deo_dist.inputs.reads import Reads, at_import, watching_reads
 from deo_dist.models.capabilities import Differentiable
 from deo_dist.models.declared import DeclaredModel
 from deo_dist.numerics.arrays import Floats
@@ -24,7 +24,7 @@ from deo_dist.study.schema import Study
 from deo_dist.study.simulator import Simulator, module_file, simulator_bundle
 
 _READS: dict[str, Reads] = {}
-"""For each simulator in this process. A module that it has imported is not read again in the next run."""
+"""For each simulator in this process. What it has imported or cached is not read again in the next run."""
 
 
 def _function(given: str | Callable[..., Any], simulator: Simulator) -> Callable[..., Any]:
@@ -73,6 +73,10 @@ class CustomModel(DeclaredModel):
         self._code = repr(
             (self.bundle.contents(), self.bundle.data, simulator.arguments, str(self.bundle.roots))
         )
+        imported = (at_import.get(file, {}) for file in self.bundle.sources)
+        self._at_import = {
+            k: v for read in imported for k, v in read.items() if Path(k) not in self.bundle.digests
+        }
         self._keywords = simulator.arguments or {}
         for function in filter(callable, (self.function, self.gradient) if self._keywords else ()):
             _require_keywords(function, self._keywords)
@@ -80,14 +84,11 @@ class CustomModel(DeclaredModel):
         self._seed, self._loaded = study.sample.seed, time.time()
 
     def undeclared(self) -> Reads:
-        return _READS.setdefault(self._code, {})
+        return self._at_import | _READS.setdefault(self._code, {})
 
     def warm_up(self) -> None:
         self.bundle.activate()  # another study may have loaded modules of the same names
         self._loaded = time.time()
-        _READS[self._code] = {
-            file: known for file, known in self.undeclared().items() if file.endswith(".py")
-        }
 
     def _call(self, function: Callable[..., Any], design: Floats, replicate: int) -> Any:
         named = {
@@ -95,7 +96,9 @@ class CustomModel(DeclaredModel):
             for decision, value in zip(self.decisions, design.tolist(), strict=True)
         }
         keywords = copy.deepcopy(self._keywords)  # a function that changed one would change the next run
-        with watching_reads(self.bundle.roots, self.bundle.data, self._loaded, self.undeclared()):
+        with watching_reads(
+            self.bundle.roots, self.bundle.data, self._loaded, _READS.setdefault(self._code, {})
+        ):
             return function(named, _seed(self._seed, replicate), **keywords)
 
     def simulate(self, designs: Floats, replicate: int) -> Floats:

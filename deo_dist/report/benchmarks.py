@@ -1,5 +1,6 @@
 """What a report says of one benchmark, or of several side by side."""
 
+import logging
 from pathlib import Path
 
 from deo_dist.experiments.merging import merged
@@ -17,8 +18,8 @@ from deo_dist.runs.storage import writing
 
 
 def comparison(folders: list[RunFolder]) -> Content:
-    rows, histories, apart = merged(folders) if len(folders) > 1 else (*read_runs(folders[0]), [])
-    found = tabulate(rows, histories)
+    rows, histories, settings, apart = merged(folders) if folders[1:] else (*read_runs(folders[0]), None, [])
+    found = tabulate(rows, histories, settings)
     notes = apart + found.notes
 
     def write_more(into: Path) -> None:
@@ -27,6 +28,8 @@ def comparison(folders: list[RunFolder]) -> Content:
             with writing(into):
                 into.mkdir(exist_ok=True)
             write_tables(into, found, histories)
+            for warning in [*found.verdict[: bool(found.errors)], *apart[:10]]:
+                logging.getLogger("deo_dist").warning("%s", warning)
         write_latex(into / "tables", found)
 
     for folder in folders:

@@ -7,7 +7,15 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from deo_dist.experiments.across import LEVEL
-from deo_dist.experiments.statistics import Row, counts_as_meeting, grouped, held_out, sign
+from deo_dist.experiments.statistics import (
+    Row,
+    counts_as_meeting,
+    grouped,
+    held_out,
+    is_compared,
+    sign,
+    summarise,
+)
 from deo_dist.report.wording import bench_summary
 from deo_dist.runs.records import Benchmark
 from deo_dist.runs.storage import write_file, writing
@@ -75,47 +83,48 @@ def _tabular(about: str, headings: Sequence[str], rows: Sequence[Sequence[str]],
     return "\n".join([*lines, r"\bottomrule", r"\end{tabular}", ""])
 
 
-def _by_case(found: Benchmark, cases: set[str], column: str, about: str) -> str | None:
+def _by_case(runs: list[Row], summary: list[Row], column: str, about: str) -> str | None:
     """Return a table of cases by methods. Each figure has the half-width of its 95% interval."""
-    summary = [row for row in found.by_method if row["case"] in cases]
     if all(row[column] is None for row in summary):
         return None
-    methods, runs, lines = (
+    methods, own, lines = (
         [method for (method,) in grouped(summary, "method")],
-        grouped(found.by_run, "case", "method"),
+        grouped(runs, "case", "method"),
         [],
     )
     for (case,), rows in grouped(summary, "case").items():
-        direction = min(sign(run) for row in rows for run in runs[case, row["method"]])
+        direction = (
+            min(sign(run) for row in rows for run in own[case, row["method"]]) if "value" in column else 1
+        )
         # A mean over only some of a method's runs, or over designs that miss, must not win.
-        sound = [row for row in rows if all(_is_sound(run, column) for run in runs[case, row["method"]])]
+        sound = [row for row in rows if all(_is_sound(run, column) for run in own[case, row["method"]])]
         scores = {
-            row["method"]: float(f"{(direction if 'value' in column else 1) * row[column]:.9g}")
-            for row in sound
+            row["method"]: float(f"{direction * row[column]:.9g}")
+            for row in (rows if column == "rank" else sound)
             if row[column] is not None and row["rank"]
         }
-        cells = dict.fromkeys(methods, "")
+        cells, best = dict.fromkeys(methods, ""), min(scores.values(), default=math.nan)
         for row in rows:
-            text = _bold(
-                _number(row[column]), scores.get(row["method"]) == min(scores.values(), default=math.nan)
-            )
-            if (
-                row[column] is not None
-                and (margin := (row[f"{column}_high"] or row[column]) - row[column]) > 0
-            ):
-                text += f" $\\pm$ {_number(margin, 2)}"
+            text = _with_margin(row[column], row[f"{column}_high"], scores.get(row["method"]) == best)
             cells[row["method"]] = text + r"$^\dagger$" * (row not in sound)
         lines.append([escaped(case), *cells.values()])
     return _tabular(about, ["case", *methods], lines)
 
 
+def _with_margin(mean: float | None, high: float | None, is_best: bool) -> str:
+    """The mean has at least as many decimals as its margin."""
+    if not (mean and high and (margin := high - mean) > 1e-9 * abs(mean)):
+        return _bold(_number(mean), is_best)
+    digits = max(math.floor(math.log10(abs(mean))) - math.floor(math.log10(margin)) + 2, 4)
+    return f"{_bold(_number(mean, digits), is_best)} $\\pm$ {_number(margin, 2)}"
+
+
 def _is_sound(run: Row, column: str) -> bool:
-    if column == "rank":
-        return True
+    misses_on_sample = column == "value" and run["status"] == "unknown"
     return (
         run["value"] is not None
-        and not run["validation_error"]
-        and (column == "value" or counts_as_meeting(run))
+        and counts_as_meeting(run)
+        and not (run["validation_error"] or misses_on_sample)
     )
 
 
@@ -139,12 +148,15 @@ def _listed(
 
 def latex_tables(found: Benchmark) -> dict[str, str | None]:
     """Return each table by its name, or None if this benchmark has no figures for it."""
-    cases = {run["case"] for run in held_out(found.by_run)}
+    # Means compare only if they are over the same seeds. A case with no such seeds has no best entry.
+    by_case = grouped(held_out(found.by_run), "case").values()
+    runs = [run for alike in by_case for run in list(filter(is_compared, alike)) or alike]
+    means = summarise(runs)
     marks = (
         "The best is bold. A dagger marks a method that has a run with no design, or with one that misses."
     )
     tables = {
-        name: _by_case(found, cases, column, f"{about}: the mean over seeds, with its 95% interval. {marks}")
+        name: _by_case(runs, means, column, f"{about}: the mean over seeds, with its 95% interval. {marks}")
         for name, column, about in (
             ("true-objective", "true_value", "The objective on fresh replicates"),
             ("sample-objective", "value", "The objective on the search's own sample"),
@@ -155,7 +167,7 @@ def latex_tables(found: Benchmark) -> dict[str, str | None]:
     }
     summary = bench_summary(found)
     least = {group: rows[0]["mean_rank"] for (group,), rows in grouped(found.friedman, "group").items()}
-    pairs = {key: key for key in ("method", "rival", "cases", "wins", "ties", "losses", "p")}
+    pairs = {key: key for key in ("method", "rival", "ahead", "cases", "wins", "ties", "losses", "p")}
     return tables | {
         "summary": _listed(
             "Each method over the cases that it entered. The best mean rank is bold.",
@@ -180,7 +192,7 @@ def latex_tables(found: Benchmark) -> dict[str, str | None]:
             f"Wilcoxon's signed-rank tests across cases. Holm's p is bold if it is at most {LEVEL}.",
             found.pairwise,
             pairs | {"holm_p": "Holm's p"},
-            2,
+            3,
             "holm_p",
             [row["holm_p"] <= LEVEL for row in found.pairwise],
         ),

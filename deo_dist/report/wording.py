@@ -121,6 +121,13 @@ def _headed(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
     return [{key.replace("_", " "): row[key] for key in kept} for row in rows]
 
 
+def _misses(run: dict[str, Any]) -> bool:
+    """Without validation, only a recommended design can miss, and that shows on the sample."""
+    return bool(
+        run["verdict"] == "misses" if run.get("verdict") else run["status"] == "unknown" and run["design"]
+    )
+
+
 def bench_summary(found: "Benchmark") -> list[dict[str, Any]]:
     """Return a row for each method, the best first. Problems that were used for tuning are left out."""
     from deo_dist.experiments.statistics import grouped, held_out
@@ -138,7 +145,7 @@ def bench_summary(found: "Benchmark") -> list[dict[str, Any]]:
                 "mean rank": sum(ranks) / len(ranks) if ranks else None,
                 "with a design": sum(row["with_design"] for row in cases),
                 "proven": sum(run["status"] in ("optimal", "infeasible") for run in runs),
-                "miss their target": sum(run.get("verdict") == "misses" for run in runs) if ranks else None,
+                "miss their target": sum(map(_misses, runs)) if ranks else None,
                 "failed": sum(run["status"] == "failed" for run in runs),
             }
         )

@@ -18,6 +18,7 @@ from deo_dist.runtime.shipping import Shipment
 from deo_dist.runtime.tasks import Pool, Reply, Task
 
 _SLOW = 0.25  # seconds; a task that takes longer is not queued behind another
+_LOADING = 600  # seconds for a helper to load the model, which may include compiling
 _GRACE = 1.0  # seconds for a helper to finish a task that is no longer wanted
 
 
@@ -80,6 +81,7 @@ class Borrowing(Pool):
             helper = self._helpers.get(handle) or self._helpers.setdefault(handle, _Helper(handle))
             if not (helper.loaded or helper.loading or helper.failed):
                 self._stored = self._stored or ray.put(self._shipment.packed())
+                helper.since = time.monotonic()
                 helper.loading = handle.call.remote("load_for", self._key, self._stored, self._copies)
 
     def _ready(self) -> list[_Helper]:
@@ -151,7 +153,8 @@ class Borrowing(Pool):
                 done += self._take(helper, call)
         for helper in helpers:
             task = next(iter(helper.running.values()), None)
-            if task and time.monotonic() - helper.since > self._own.patience(task, self._task_seconds):
+            patience = self._own.patience(task, self._task_seconds) if task else _LOADING
+            if (task or helper.loading) and time.monotonic() - helper.since > patience:
                 self._lose(helper)
         return done
 

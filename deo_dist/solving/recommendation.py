@@ -10,12 +10,14 @@ from deo_dist.runtime.evaluator import Evaluator
 from deo_dist.solving import savings
 
 
-def report_recommendation(result: Result, search: Search, evaluator: Evaluator) -> Outcome | None:
+def report_recommendation(
+    result: Result, search: Search, evaluator: Evaluator, *, strict: bool
+) -> Outcome | None:
     """Put the recommended design in `result`, in place of the incumbent. None if it could not be run."""
     problem, design = search.problem, search.board.recommended
     assert design is not None
-    best = _outcome(search, evaluator)
-    if best is None:
+    best = _outcome(search, evaluator, strict=strict)
+    if best is None and evaluator.ledger.interrupted():
         result.stopped = Reason.INTERRUPTED
     result.design, result.cost = problem.named(design), problem.cost(design)
     result.feasible = problem.feasible(best) if best else None
@@ -31,14 +33,19 @@ def report_recommendation(result: Result, search: Search, evaluator: Evaluator) 
     return best
 
 
-def _outcome(search: Search, evaluator: Evaluator) -> Outcome | None:
-    """On the study's sample, which is run free of charge. With no such sample, on all that the method ran."""
+def _outcome(search: Search, evaluator: Evaluator, *, strict: bool) -> Outcome | None:
+    """Return its outcome on the study's sample, which is run free of charge unless the limits are `strict`.
+
+    If there is no such sample, or no room for it, the outcome is on the replicates that the method ran.
+    """
     problem, design = search.problem, search.board.recommended
     assert design is not None
     parts = evaluator.parts(design)
-    if search.free_sample and parts:
-        return problem.outcome(design, np.array([parts[replicate] for replicate in sorted(parts)]))
-    if lacking := [replicate for replicate in range(problem.replicates) if replicate not in parts]:
+    lacking, left = [k for k in range(problem.replicates) if k not in parts], evaluator.ledger.left
+    no_room = strict and lacking and (len(lacking) > left.replications or not (parts or left.simulations))
+    if (search.free_sample and parts) or no_room:
+        return problem.outcome(design, np.array([parts[k] for k in sorted(parts)])) if parts else None
+    if lacking:
         free = Evaluator(problem, evaluator.pool, Ledger(interrupted=evaluator.ledger.interrupted))
         try:
             parts |= dict(zip(lacking, free.values(design, lacking), strict=True))

@@ -38,6 +38,8 @@ class Hints:
     patient: bool = True
     assessed: bool = True
     """Whether the result gets tables, and intervals from fresh replicates."""
+    strict: bool = False
+    """Whether the last run of a recommended design must also fit the simulations and replications."""
     on_answers: Callable[[list[Recommendation]], None] = lambda answers: None
     """Receives the run's answers over time, before the result is saved."""
 
@@ -123,7 +125,9 @@ class Run:
             self._pool.abandon()
         self._hints.known.update(self.evaluator.outcomes)
         self._best = (
-            report_recommendation(result, search, self.evaluator) if board.overruled else board.incumbent
+            report_recommendation(result, search, self.evaluator, strict=self._hints.strict)
+            if board.overruled
+            else board.incumbent
         )
         certificate = None if board.overruled else board.certificate
         self.evidence["certificate.json"] = certificate.to_json() if certificate else None

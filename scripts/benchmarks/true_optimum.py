@@ -1,7 +1,9 @@
 """The bound on the true optimum: how often it is wrong, and how fast it closes."""
 
+import os
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 from benchmarks.exact_families import FAMILIES, exponential
@@ -121,7 +123,11 @@ def beds(options):
 
 
 def _sleeping_study(seconds):
+    log = Path(f"calls-{seconds}").absolute()
+
     def sleeping(design, seed):
+        with log.open("a") as calls:
+            print(os.getpid(), time.time(), file=calls)
         time.sleep(seconds)
         luck = np.random.default_rng(seed).uniform(0.8, 1.2, len(design))
         return {"delay": sum((1 + j / 7) * luck[j] * 0.5**x for j, x in enumerate(design.values()))}
@@ -143,3 +149,7 @@ def confident_sleepers(options):
     seconds = result.seconds["search"]
     say(cost=result.cost, bound=result.confirmation["bound"], replications=result.replications)
     say(search=seconds, asleep=result.replications / 64 / seconds)
+    # On two cores, starting 64 actors takes a good part of the run. This counts each from its first call.
+    actors, moments = np.loadtxt("calls-1").T
+    present = sum(moments.max() + 1 - moments[actors == each].min() for each in set(actors))
+    say(actors=len(set(actors)), asleep_once_started=len(moments) / present)

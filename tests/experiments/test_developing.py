@@ -1,6 +1,7 @@
 """Benchmarks over the weeks in which a method is developed: reusing, merging and tuning."""
 
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -203,9 +204,9 @@ def test_a_run_that_beats_a_proof_is_an_error(limit, proof):
 def test_infeasible_comes_first_only_if_no_design_meets_the_target():
     from deo_dist.experiments.statistics import ranks
 
-    none = {"status": "infeasible", "value": None, "verdict": None}
+    none = {"method": "none", "status": "infeasible", "value": None, "verdict": None}
     design = {"status": "feasible", "value": 9, "true_value": 9, "sense": "minimize", "missed_by": 0.1}
-    meets, misses = (design | {"verdict": verdict} for verdict in ("meets", "misses"))
+    meets, misses = (design | {"verdict": verdict, "method": verdict} for verdict in ("meets", "misses"))
     assert ranks([none, meets, misses], "min") == [3, 1, 2] and ranks([none, misses], "min") == [1, 2]
 
 
@@ -274,3 +275,65 @@ def test_folders_of_earlier_releases_are_compared_on_what_they_recorded():
     page, runs = merge("old/runs/bench-package", "again")
     assert "other content in plant/rates.py" in page and runs["case"].n_unique() == 2
     assert "earlier release" in bench(project(), reuse="again", dry_run=True).notes[0]
+
+
+@pytest.mark.parametrize("source", ["CENTRE = centre()", "centre = functools.cache(centre)"])
+def test_no_run_is_reused_that_rests_on_an_undeclared_file(source):
+    project(method='[{ name = "pick:Pick" }]', seeds=3)
+    Path("centre.txt").write_text("3")
+    Path("bowl.py").write_text(
+        f"import functools\ndef centre(): return int(open('centre.txt').read())\n{source}\n"
+        "def bowl(design, seed): return {'loss': abs(design['x'] - (globals().get('CENTRE') or centre()))}"
+    )
+    deo("bench", "e.toml", "--out", "one", "--workers", 0, "--no-track")
+    rows = deo("bench", "e.toml", "--reuse", "one", "--dry-run", "--json").json["by_run"]
+    assert len(rows) == 3 and all("centre.txt, which the study does not" in row["why_not"] for row in rows)
+
+
+def test_without_validation_a_reused_run_is_ranked_on_its_sample_too():
+    bench(project(), out="one", **QUIETLY)
+    found = bench(project(guess=9, validate=0), reuse="one", **QUIETLY)
+    assert found.runs["reused_from"].null_count() == 2 and found.runs["true_value"].null_count() == 4
+
+
+def test_a_merge_leaves_out_the_tuning_problems_whichever_folder_comes_first():
+    bench(tuning(), out="tuned", **QUIETLY)
+    table = Path("e.toml").read_text().replace('group = "train", ', "").replace('group = "test", ', "")
+    Path("e.toml").write_text(re.sub("method = .*", 'method = [{ name = "random" }]', table))
+    bench("e.toml", out="theirs", **QUIETLY)
+    assert "mine was tuned on the group train" in merge("theirs", "tuned")[0]
+    assert re.findall(r"^p\d", Path("both/tables/ranks.tex").read_text(), re.MULTILINE) == ["p3"]
+
+
+class Recommends(Method):
+    x: int
+
+    def solve(self, search):
+        search.evaluate([(x,) for x in range(10, 14)])
+        search.recommend((self.x,))
+
+
+def recommending(x, **keys):
+    study = {
+        "simulator": {"function": f"{__name__}:dip", "monotone": True},
+        "decisions": {"x": {"max": 16}},
+        "constraint": [{"metric": "wait", "max": 12}],
+    }
+    methods = [{"name": Recommends, "options": {"x": x}}, "deo"]
+    return bench({"study": study, "method": methods, "validate": 0} | keys, **QUIETLY)
+
+
+def test_a_recommendation_is_held_to_the_target_the_proof_and_the_budget():
+    assert recommending(1).runs["rank"].to_list() == [2, 1]
+    assert recommending(2).runs["beats_bound_of"].to_list() == [2, None]
+    assert recommending(9, max_simulations=4).runs["design", "value", "stopped"].row(0) == ("9", None, None)
+
+
+def test_repeats_do_not_change_a_rank():
+    from deo_dist.experiments.statistics import ranks
+
+    runs = [
+        {"method": name, "status": "feasible", "value": value, "sense": "minimize"}
+        for name, value in zip("abbbc", (1, 2, 2, 2, 3), strict=True)
+    ]
+    assert ranks(runs, "min") == ranks(runs, "average") == [1, 2, 2, 2, 3]

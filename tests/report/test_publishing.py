@@ -9,7 +9,7 @@ import pytest
 from cases import QUIETLY, mlflow_client
 
 from deo_dist import Method, bench, write_report
-from deo_dist.experiments.across import holm
+from deo_dist.experiments.across import _wilcoxon, holm
 from deo_dist.report.latex import escaped
 
 AWKWARD = "[$20 + 10% vs $25] a_b & {c} #1 ~ ^ \\input{x} <é> α 工場"  # noqa: RUF001
@@ -72,6 +72,11 @@ def test_methods_that_always_tie_do_not_differ():
     }
     found = bench(table, **QUIETLY)
     assert {row["p"] for row in found.friedman + found.pairwise} == {1}
+
+
+def test_equal_leads_give_the_sign_test_and_large_leads_outweigh_small_ones():
+    assert _wilcoxon([1] * 9 + [-1] * 2 + [0])[1] == pytest.approx(2 * (1 + 11 + 55) / 2**11)
+    assert _wilcoxon([0.2] * 16 + [-1] * 14)[0] == 16 * 8.5 - 14 * 23.5
 
 
 def test_holm():
