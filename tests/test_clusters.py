@@ -235,6 +235,7 @@ def test_lost_nodes_are_no_runs_fault_and_a_lost_head_says_how_to_resume(tmp_pat
     local = Local(tmp_path / "cluster", "--nodes", 1, "--cpus", 0)
     try:
         with running(gated_benchmark(), local) as driver:
+            assert any("the largest node has 0" in line for line in iter(driver.stderr.readline, ""))
             for node in range(2, 6):
                 local("add")
                 until(lambda node=node: callers() == node - 1)
@@ -244,7 +245,7 @@ def test_lost_nodes_are_no_runs_fault_and_a_lost_head_says_how_to_resume(tmp_pat
             head.kill()
             errors = driver.communicate(timeout=120)[1]
             assert driver.returncode == 1 and "Traceback" not in errors
-            assert "the largest node has 0" in errors and "deo resume run --address" in errors
+            assert "deo resume run --address" in errors
     finally:
         local("down")
     Path("gate").touch()

@@ -164,7 +164,8 @@ def _on_all_weekdays(name: str, days: Days, study: Study, notes: list[str], *, f
     """Make the replicates represent every weekday, or add a note that they cannot."""
     sample, network = study.sample, study.network
     measured = (sample.horizon - (sample.warmup_time or 0)) / days.length if sample.horizon else None
-    if measured and is_whole(measured / 7):
+    length = measured or (sample.jobs or math.inf) * days.mean_gap / days.length
+    if length >= _LONG_ENOUGH or (measured and is_whole(measured / 7)):
         return days
     tables = [each.arrivals for each in network.source if isinstance(each.arrivals, Rates)] if network else []
     cycles = [each.period * len(each.rates) for each in tables] + [network.cycle if network else None]
@@ -174,16 +175,15 @@ def _on_all_weekdays(name: str, days: Days, study: Study, notes: list[str], *, f
     if not fixed and all((cycle or 0) <= days.length * (1 + 1e-9) for cycle in cycles):
         notes.append(f"{name}: each replicate starts on a weekday that is drawn at random.")
         return replace(days, any_weekday=True)
-    if (measured or (sample.jobs or math.inf) * days.mean_gap / days.length) < _LONG_ENOUGH:
-        why = (
-            "same_weekday is set, as in all runs of earlier releases"
-            if fixed
-            else "the cycle or a table of rates is longer than a day"
-        )
-        notes.append(
-            f"{name}: every replicate starts on the log's first weekday, because {why}. The result therefore "
-            "favours the weekdays that come first. Set sample.horizon to a whole number of weeks."
-        )
+    why = (
+        "same_weekday is set, as in all runs of earlier releases"
+        if fixed
+        else "the cycle or a table of rates is longer than a day"
+    )
+    notes.append(
+        f"{name}: every replicate starts on the log's first weekday, because {why}. The result therefore "
+        "favours the weekdays that come first. Set sample.horizon to a whole number of weeks."
+    )
     return days
 
 

@@ -109,7 +109,7 @@ def test_a_run_that_loses_its_only_node_waits_for_another(cluster, command):
     ("function", "message"),
     [
         ("dies_when_loaded", f"the model could not be loaded: its worker on host {HOST} died"),
-        ("raises_when_loaded", f"a worker on host {HOST} could not run the model"),
+        ("raises_when_loaded", f"on the host {HOST}: the model could not be loaded: ValueError"),
         ("dying", f"failed 4 times: its worker on host {HOST} died"),
     ],
     ids=["dies-when-loaded", "raises-when-loaded", "dies-when-run"],

@@ -127,8 +127,8 @@ def test_the_risk_is_split_among_the_targets(monotone):
         decisions={"n": {"min": 3, "max": 7}},
         constraint=[{"metric": name, "max": 0} for name in names],
     )
-    bounds = [solve(study, confidence=0.6, seed=seed, **QUIETLY).confirmation["bound"] for seed in range(6)]
-    assert bounds.count(5) >= 4
+    bounds = [solve(study, confidence=0.6, seed=seed, **QUIETLY).confirmation["bound"] for seed in range(12)]
+    assert bounds.count(5) >= 8  # the bound's tails add up to 11%
 
 
 def test_a_new_anchor_answers_for_the_designs_that_the_old_one_stood_for():
