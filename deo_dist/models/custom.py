@@ -74,9 +74,7 @@ class CustomModel(DeclaredModel):
             (self.bundle.contents(), self.bundle.data, simulator.arguments, str(self.bundle.roots))
         )
         imported = (at_import.get(file, {}) for file in self.bundle.sources)
-        self._at_import = {
-            k: v for read in imported for k, v in read.items() if Path(k) not in self.bundle.digests
-        }
+        self._at_import = {file: known for read in imported for file, known in read.items()}
         self._keywords = simulator.arguments or {}
         for function in filter(callable, (self.function, self.gradient) if self._keywords else ()):
             _require_keywords(function, self._keywords)
@@ -84,7 +82,8 @@ class CustomModel(DeclaredModel):
         self._seed, self._loaded = study.sample.seed, time.time()
 
     def undeclared(self) -> Reads:
-        return self._at_import | _READS.setdefault(self._code, {})
+        read = self._at_import | _READS.setdefault(self._code, {})
+        return {file: known for file, known in read.items() if Path(file) not in self.bundle.digests}
 
     def warm_up(self) -> None:
         self.bundle.activate()  # another study may have loaded modules of the same names

@@ -3,6 +3,7 @@
 import secrets
 import time
 from collections import deque
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,6 +11,7 @@ import ray
 from ray import cloudpickle
 from ray.exceptions import RayError
 
+from deo_dist.errors import InputError
 from deo_dist.models.base import Model
 from deo_dist.runtime.local import InProcess
 from deo_dist.runtime.nearby import QUICK
@@ -59,6 +61,7 @@ class Borrowing(Pool):
         self.offered = offered
         """Another thread may replace this at any time."""
         self._helpers: dict[Any, _Helper] = {}
+        self._shipment: Shipment | None = None
         self._stored: Any = None
         self._lost: deque[Any] = deque()
         self._processor_seconds = self._task_seconds = self._answered = 0.0
@@ -66,8 +69,11 @@ class Borrowing(Pool):
 
     def _load(self, model: Model) -> None:
         self.abandon()
-        # The model is pickled now, before this process draws samples into it.
-        self._shipment, self._stored = Shipment(model, [model.bundle]), None
+        self._shipment = self._stored = None
+        # The model is pickled now, before this process draws samples into it. If the simulator has meanwhile
+        # acquired something that cannot be pickled, such as a connection, the run goes on alone.
+        with suppress(InputError):
+            self._shipment = Shipment(model, [model.bundle])
         self._key, self._helpers, self._quick = secrets.token_hex(8), {}, False
         self._enlist()
         self._own.load(model)
@@ -77,6 +83,8 @@ class Borrowing(Pool):
 
     def _enlist(self) -> None:
         """Give the model to each helper that is on offer and does not have it."""
+        if self._shipment is None:
+            return
         for handle in self.offered:
             helper = self._helpers.get(handle) or self._helpers.setdefault(handle, _Helper(handle))
             if not (helper.loaded or helper.loading or helper.failed):

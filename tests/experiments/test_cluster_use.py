@@ -1,6 +1,7 @@
 """How a benchmark shares out its actors, and its estimate of the time left."""
 
 import os
+import threading
 import time
 from pathlib import Path
 
@@ -74,6 +75,20 @@ def only_at_home(design, seed, log, company):
 def test_a_task_that_fails_on_a_helper_is_repeated_by_the_run(ray, crashes):
     found = bench(experiment(crashes, only_at_home, max_simulations=30), workers=2, track=False)
     assert callers("log0") >= 2 and found.runs["design", "error"].rows() == [("11", None)]
+
+
+def test_a_simulator_that_acquires_something_unpicklable_runs_on_alone(ray):
+    held = []
+
+    def locking(design, seed):
+        held[:] = held or [threading.Lock()]
+        return {"wait": 6 / design["x"] + seed % 3 / 100}
+
+    study = {"simulator": {"function": locking}, "decisions": {"x": {"min": 1, "max": 4}}}
+    study["constraint"] = [{"metric": "wait", "max": 2.5}]
+    methods = [{"name": "deo", "confidence": 0.9}]
+    found = bench({"study": study, "method": methods, "max_replications": 9000}, workers=1, track=False)
+    assert found.runs["design", "error"].rows() == [("3", None)]
 
 
 def test_cpus_of_a_method_come_before_those_of_a_problem(ray):
