@@ -11,7 +11,7 @@ from deo_dist.inputs.loading import search_in
 from deo_dist.inputs.section import parse
 from deo_dist.legacy.studies import as_stored
 from deo_dist.runs.folder import RunFolder
-from deo_dist.runs.identity import Inputs, described, differences, hashed
+from deo_dist.runs.identity import Inputs, as_texts, differences, hashed
 from deo_dist.runs.stored_code import require_recorded
 
 
@@ -74,8 +74,7 @@ def _require_same(old: PlannedRun, new: PlannedRun, parts: list[str], advice: st
     if old.label != new.label and (old.own_sample or new.own_sample):
         ignored.append("sample.replicates")
     before, now = (
-        described({"all": {k: v for k, v in _contents(run, *parts).items() if k not in ignored}})["all"]
-        for run in (old, new)
+        as_texts({k: v for k, v in _contents(run, *parts).items() if k not in ignored}) for run in (old, new)
     )
     if found := differences(before, now):
         raise InputError(f"the benchmark already has {old.label} on {old.case}, with {found[0]}; {advice}")

@@ -115,7 +115,7 @@ def _measured(child: RunFolder, result: dict[str, Any], history: list[Row]) -> R
         "deo_dist": _release(child),
         "reused_from": child.info.get("reused_from"),
         "borrowed": child.info.get("borrowed", 0),
-        "limits": repr(limits_of({"gap": 0.0} | child.info["settings"] | {"cpus": 1})),
+        "limits": repr(limits_of({"gap": 0.0} | child.info["settings"])),
         "meets_on_sample": _meets_on_sample(result, child.info["settings"]),
         "error": result.get("error"),
         "validation_error": result.get("validation_error"),

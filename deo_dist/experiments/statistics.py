@@ -48,7 +48,7 @@ def counts_as_meeting(run: Row) -> bool:
     """Unless it is shown to miss, and by more than the experiment's tolerance."""
     if run.get("verdict") is None:  # a recommended design may miss on the sample
         return run.get("status") != "unknown" or run["value"] is None
-    return run.get("verdict") != MISSES or (run.get("missed_by") or math.inf) <= (run.get("tolerance") or 0)
+    return run["verdict"] != MISSES or (run.get("missed_by") or math.inf) <= (run.get("tolerance") or 0)
 
 
 def is_compared(run: Row) -> bool:

@@ -43,17 +43,17 @@ def limits_of(settings: Mapping[str, Any]) -> dict[str, Any]:
     return {key: settings.get(key) for key in _LIMITS} | ({"cpus": cpus} if cpus > 1 else {})
 
 
-def described(parts: Mapping[str, Mapping[str, Any]]) -> Described:
-    def text(value: Any) -> str:
-        written = (
-            json.dumps(value, default=repr, ensure_ascii=False) if isinstance(value, list) else str(value)
-        )
-        return written if len(written) <= _LONGEST_VALUE else hashed(value)
-
+def as_texts(part: Mapping[str, Any]) -> dict[str, str]:
+    """Return each value that is set as text, or its hash if that is long."""
     return {
-        name: {key: text(value) for key, value in part.items() if value is not None}
-        for name, part in parts.items()
+        key: text if len(text := str(value)) <= _LONGEST_VALUE else hashed(value)
+        for key, value in part.items()
+        if value is not None
     }
+
+
+def described(parts: Mapping[str, Mapping[str, Any]]) -> Described:
+    return {name: as_texts(part) for name, part in parts.items()}
 
 
 def differences(before: Mapping[str, str], now: Mapping[str, str], other: str = "this") -> list[str]:
