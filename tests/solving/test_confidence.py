@@ -188,12 +188,12 @@ def test_reductions_are_confirmed_with_a_margin():
     assert validate(result.run_dir, replicates=200, **QUIETLY).verdict == "meets"
 
 
-def test_an_interrupted_confirmation_resumes_to_the_same_answer():
-    study, calls = queue(2, true_wait(4, 2)), []
+def test_an_interrupted_confirmation_resumes_to_the_same_answer(monkeypatch):
+    monkeypatch.setattr("deo_dist.solving.history._WATCH_SECONDS", -1)  # the callback sees every step
+    study = queue(2, true_wait(4, 2))
 
     def interrupt(progress):
-        calls.append(progress)
-        if len(calls) == 3:
+        if progress.upper_bound:
             raise KeyboardInterrupt
 
     with pytest.raises(Interrupted):

@@ -204,10 +204,10 @@ def test_the_word_for_the_mean_makes_every_search_of_one_decision_a_bisection():
         constraint=[{"metric": "delay", "max": 1}],
     )
     for seed in range(4):
-        seen = []
-        solve(study, seed=seed, progress=seen.append, **SURE)
-        first = next(now for now in seen if now.lower_bound)
-        assert 485 <= first.lower_bound <= 500 and first.simulations <= 35
+        # The history has every bound. A `progress` callback is throttled, and can skip the first.
+        history = Path(solve(study, seed=seed, **SURE).run_dir, "progress.jsonl").read_text().splitlines()
+        first = next(row for row in map(json.loads, history) if row["lower_bound"])
+        assert 485 <= first["lower_bound"] <= 500 and first["simulations"] <= 35
 
 
 def test_a_false_word_for_the_mean_never_gives_a_bound_above_the_design():
@@ -285,7 +285,8 @@ def test_actors_give_the_same_claim(ray, ground):
 
 
 @pytest.mark.parametrize("ground", GROUNDS)
-def test_a_run_that_is_interrupted_after_its_first_bound_resumes(ground):
+def test_a_run_that_is_interrupted_after_its_first_bound_resumes(ground, monkeypatch):
+    monkeypatch.setattr("deo_dist.solving.history._WATCH_SECONDS", -1)  # the callback sees every bound
     study = shop(ground, limit=true_delay(4, 3))
 
     def interrupt(progress):
