@@ -112,7 +112,7 @@ class Problem:
         """The columns of `Search.values`."""
         self.countable = not any(decision.real or decision.ends for decision in self.decisions)
         """Whether its designs can be listed."""
-        self.priced_choices = {
+        self.uneven_prices = {
             j: np.array(decision.prices) - decision.prices[0]
             for j, decision in enumerate(self.decisions)
             if isinstance(decision, Choice) and decision.prices[-1] > decision.prices[0]
@@ -207,7 +207,7 @@ class Problem:
     def costs(self, designs: Array) -> Floats:
         """For [design, decision], with rounding noise. Not for reductions."""
         costs = designs @ self.unit_costs + self.fixed_cost
-        for j, extra in self.priced_choices.items():
+        for j, extra in self.uneven_prices.items():
             costs = costs + extra[designs[:, j].astype(np.int64)]
         return np.asarray(costs)
 
@@ -288,6 +288,18 @@ class Problem:
     def score(self, outcome: Outcome) -> float:
         """The objective, to be minimised: the cost or the metric, negated if more is better."""
         return -self.sense * outcome.metrics[self.optimised] if self.optimised else self.cost(outcome.design)
+
+    def missed(self, outcome: Outcome) -> list[Limit]:
+        return [limit for limit in self.limits if not limit.excess(outcome.metrics[limit.metric]) <= 0]
+
+    def rank(self, outcome: Outcome) -> tuple[bool, float, float]:
+        """A key that sorts the best outcome first.
+
+        Those that keep the budget and the sums come first, in order of their total miss and then their score.
+        """
+        miss = sum(limit.excess(outcome.metrics[limit.metric]) for limit in self.missed(outcome))
+        miss = math.inf if outcome.failed or math.isnan(miss) else miss
+        return not self.admits(outcome.design), miss, self.score(outcome)
 
     @cached_property
     def senses(self) -> list[tuple[str, int]]:

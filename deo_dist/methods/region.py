@@ -78,7 +78,7 @@ def listed(problem: Problem, ceiling: float, most: int) -> Ints | None:
         values = first[parents] + np.arange(len(parents)) - (np.cumsum(counts) - counts)[parents]
         designs, room = np.column_stack([designs[parents], values]), room[parents] - np.outer(values, weights)
     return (
-        designs[problem.costs(designs) <= ceiling + problem.resolution] if problem.priced_choices else designs
+        designs[problem.costs(designs) <= ceiling + problem.resolution] if problem.uneven_prices else designs
     )
 
 

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Any, Protocol, runtime_checkable
 
+import numpy as np
+
 from deo_dist.errors import InputError
 from deo_dist.models.decisions import Design
 from deo_dist.models.tail_risk import TailRisk
@@ -84,6 +86,30 @@ class Coverage:
     cycle: float
 
 
+@dataclass(frozen=True)
+class Timetable:
+    """The cycle, cut into equal *slots* within which the staffing is constant.
+
+    A *group* is a station or a resource. A decided queue, cap or speed is a further group, with no demand.
+    """
+
+    names: list[str]
+    """Of the stations and resources, which are the first groups."""
+    rows: Ints
+    """[group, slot]: the row of the coverage that applies, or -1 where nothing is decided."""
+    fixed: Floats
+    """[group, slot]: the servers that are on duty whatever the design."""
+    rates: Floats
+    """[group, slot]: the expected arrivals in a unit of time, if no job is lost or delayed on its way."""
+    loads: Floats
+    """[group, slot]: those rates times the mean service time."""
+
+    @property
+    def middles(self) -> Floats:
+        """The middle of each slot, as a share of the cycle."""
+        return np.linspace(0, 1, 2 * self.rows.shape[1] + 1)[1::2]
+
+
 @runtime_checkable
 class Staffed(Protocol):
     """Its trends hold for a staffing too, whether or not any design gives just that."""
@@ -92,6 +118,14 @@ class Staffed(Protocol):
 
     def simulate_staffing(self, staffing: Floats, replicate: int) -> Floats:
         """[row, metric] for [row, period]."""
+
+    def timetable(self) -> Timetable: ...
+
+    def tally_staffing(self, staffing: Floats, replicate: int) -> Floats:
+        """Simulate one staffing, and return [target, slot, sum or count] for the study's targets.
+
+        A target's value is its sums over its counts. A job counts in the slot in which it arrived.
+        """
 
 
 @dataclass(frozen=True)

@@ -109,7 +109,7 @@ def gap_in(claim: Claim, boxes: Array, regions: Array) -> Design | None:
     problem, bottom = claim.problem, np.array(claim.problem.bottom, np.int64)
     lows, highs = np.ascontiguousarray(regions.swapaxes(0, 1), np.int16)
     weights, most = problem.rules.weights, problem.rules.most - problem.rules.weights @ bottom
-    priced = problem.priced_choices
+    priced = problem.uneven_prices
     for low, high in np.array(boxes, np.int16, order="C"):
         # The cost is linear only once each choice with a price is fixed.
         for chosen in itertools.product(*[range(low[j], high[j] + 1) for j in priced]):

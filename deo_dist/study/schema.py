@@ -15,7 +15,7 @@ from deo_dist.study.metric_names import LEVELS, NUMBERS, MetricName
 from deo_dist.study.network import Network
 from deo_dist.study.simulator import Grid, Simulator
 
-_MOST_WINDOWS = 2016
+MOST_WINDOWS = 2016
 WEIGHTED_SUM = "weighted_sum"
 """The metric that an objective with weights stands for."""
 _Goal = Annotated[
@@ -188,9 +188,9 @@ class Study(Section):
         if not (self.network and self.network.cycle):
             raise ValueError(f"{place}: needs a [network] with a `cycle`")
         count = self.network.cycle / each
-        if abs(count - round(count)) > 1e-6 or not 1 <= round(count) <= _MOST_WINDOWS:
+        if abs(count - round(count)) > 1e-6 or not 1 <= round(count) <= MOST_WINDOWS:
             raise ValueError(
-                f"{place}: should divide the cycle of {self.network.cycle:g} into 1 to {_MOST_WINDOWS:,} "
+                f"{place}: should divide the cycle of {self.network.cycle:g} into 1 to {MOST_WINDOWS:,} "
                 "windows"
             )
         if MetricName.parse(metric).kind in ("throughput", "utilisation", *NUMBERS):

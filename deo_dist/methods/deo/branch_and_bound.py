@@ -4,6 +4,7 @@ import math
 from contextlib import closing
 from dataclasses import dataclass
 
+from deo_dist.methods.curves.loop import CurveSearch, is_rota
 from deo_dist.methods.deo.corner_cuts import CornerCuts
 from deo_dist.methods.deo.diagram import Diagrams
 from deo_dist.methods.deo.few import settled_as_few
@@ -43,6 +44,9 @@ def branch_and_bound(search: Search, options: Options, local: LocalSearch | None
 
 def find_incumbent(search: Search, options: Options, local: LocalSearch) -> None:
     """It proves the incumbent too, if so few designs could be better that trying them is quickest."""
+    if is_rota(search.problem):
+        CurveSearch(search).run()
+        return
     if search.problem.rules:
         Explorer(search, options.width, options.window).run(_EXPLORED * len(search.problem.decisions))
         return

@@ -6,11 +6,12 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from deo_dist.methods.goal import settle_by_extremes
 from deo_dist.methods.master import Master, Plane, planes
 from deo_dist.methods.search import Search
-from deo_dist.models.decisions import Design
+from deo_dist.models.decisions import Choice, Design
 from deo_dist.numerics.arrays import Floats
-from deo_dist.problem import Outcome
+from deo_dist.problem import Outcome, Problem
 
 _ROUND = 32  # neighbours simulated before moving to the best of them
 _FIRST_ROUND = 8  # swaps; the most promising few mostly include an improvement
@@ -19,11 +20,27 @@ _WORTH_BUYING = 0.3  # of the best gain for the money; the rest waits for the ne
 _SLACK_COST = 1e6  # so that the master falls short of a cut only if it must
 _MASTER_NODES = 50  # its answer is only a proposal
 _PATIENCE = 3  # steps without a better incumbent, after which the stride is halved
+_FEW_REPLICATES = 4  # up to this many, finite differences are cheap enough
 _COMBINED = 4  # moves of several decisions at once; their predictions are rough
 
 
 def _finite(values: Floats) -> Floats:
     return np.where(np.isfinite(values), values, 0.0)
+
+
+def suits_local_search(problem: Problem) -> bool:
+    """Whether it is worth running where nothing can be proven: for least cost, if slopes are cheap."""
+    plain = problem.countable and not (problem.optimised or problem.rules or problem.uneven_prices)
+    ordered = not any(isinstance(decision, Choice) for decision in problem.decisions)
+    return plain and ordered and (problem.has_gradient or problem.replicates <= _FEW_REPLICATES)
+
+
+def search_locally(search: Search) -> None:
+    search.submit([search.problem.bottom], gradient=True)
+    settle_by_extremes(search)
+    local = LocalSearch(search)
+    local.zigzag(local.climb())
+    local.polish(coarse=True)
 
 
 class LocalSearch:

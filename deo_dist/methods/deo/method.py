@@ -13,15 +13,18 @@ from pydantic import Field
 from deo_dist.errors import InputError
 from deo_dist.inputs.section import Count, Real, Whole
 from deo_dist.methods.base import Method
+from deo_dist.methods.curves.loop import CurveSearch, is_rota, suits_curves
 from deo_dist.methods.deo import boxes, chain, corner_cuts, diagram
 from deo_dist.methods.deo.branch_and_bound import Options, branch_and_bound, prove_by_levels
+from deo_dist.methods.deo.local_search import search_locally, suits_local_search
 from deo_dist.methods.deo.one_decision import bisect, suits_bisection
 from deo_dist.methods.deo.unproven import search_without_bounds
 from deo_dist.methods.downtime.benders import Benders
 from deo_dist.methods.goal import settle_by_extremes
 from deo_dist.methods.region import Region
 from deo_dist.methods.search import Search
-from deo_dist.methods.shifts.schedule import Scheduler, suits_schedule
+from deo_dist.methods.shifts.schedule import Scheduler, has_short_windows, suits_schedule
+from deo_dist.methods.skills.cutting_planes import CuttingPlanes, suits_cutting_planes
 from deo_dist.models.capabilities import PathCutting, Screening
 from deo_dist.numerics.arrays import awaits_compiling
 from deo_dist.problem import Problem
@@ -38,13 +41,41 @@ def _nothing_affordable(search: Search, options: Options) -> None:
     search.prove(math.inf, [])
 
 
-def _heuristic_search(search: Search, options: Options) -> None:
+def _cutting_planes(search: Search, options: Options) -> None:
+    search_without_bounds(search, options.width, options.window, lambda search: CuttingPlanes(search).run())
+
+
+def _curves_by_period(search: Search, options: Options) -> None:
+    def lead(search: Search) -> None:
+        CurveSearch(search).run()
+        if has_short_windows(search.problem) and search.patient and search.allowance.limited:
+            Scheduler(search).run()
+
+    search_without_bounds(search, options.width, options.window, lead, explores=False)
+
+
+def _curves_by_decision(search: Search, options: Options) -> None:
+    # After the curves an improvement is rare, so the explorer loses little by running many designs at once.
+    width = min(max(options.width, 3 * len(search.problem.decisions)), options.window)
+    search_without_bounds(search, width, options.window, lambda search: CurveSearch(search).run())
+
+
+def _local_search(search: Search, options: Options) -> None:
+    search_without_bounds(search, options.width, options.window, search_locally)
+
+
+def _explorer(search: Search, options: Options) -> None:
     search_without_bounds(search, options.width, options.window)
 
 
 def _cuts_on_staffing(search: Search, options: Options) -> None:
-    if not settle_by_extremes(search):
-        Scheduler(search).run()
+    if settle_by_extremes(search):
+        return
+    if has_short_windows(search.problem):
+        CurveSearch(search).run_briefly()
+    else:
+        CurveSearch(search).run()
+    Scheduler(search).run()
 
 
 def _bisection(search: Search, options: Options) -> None:
@@ -54,10 +85,14 @@ def _bisection(search: Search, options: Options) -> None:
 ALGORITHMS: list[tuple[Callable[[Problem], bool], Algorithm]] = [
     (lambda problem: bool(problem.reductions), _benders),
     (lambda problem: problem.cost(problem.bottom) > problem.budget, _nothing_affordable),
-    (lambda problem: not problem.provable, _heuristic_search),
-    (lambda problem: problem.monotone and suits_schedule(problem), _cuts_on_staffing),
-    (suits_bisection, _bisection),
-    (lambda problem: True, branch_and_bound),
+    (lambda problem: problem.provable and problem.monotone and suits_schedule(problem), _cuts_on_staffing),
+    (lambda problem: problem.provable and suits_bisection(problem), _bisection),
+    (lambda problem: problem.provable, branch_and_bound),
+    (suits_cutting_planes, _cutting_planes),
+    (lambda problem: suits_curves(problem) and is_rota(problem), _curves_by_period),
+    (suits_curves, _curves_by_decision),
+    (suits_local_search, _local_search),
+    (lambda problem: True, _explorer),
 ]
 """A problem gets the first algorithm whose test it passes. docs/method.md describes each."""
 
@@ -98,7 +133,7 @@ class Deo(Method):
         )
 
     def warm_up(self, problem: Problem) -> None:
-        if algorithm_for(problem) is _heuristic_search and (region := Region.affordable(problem)).rules:
+        if not problem.provable and (region := Region.affordable(problem)).rules:
             region.projected(np.array([problem.start], np.float64), np.random.default_rng(0))
         if algorithm_for(problem) is branch_and_bound:
             (chain if self.options_for(problem).by_paths else corner_cuts).warm_up()

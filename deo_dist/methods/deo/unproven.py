@@ -1,35 +1,50 @@
 """`deo` where no cut is valid: search as well as the limits allow, and try everything if that is little."""
 
-from deo_dist.methods.deo.local_search import LocalSearch
+from collections.abc import Callable
+
 from deo_dist.methods.exhaustion import exhaust, still_open
 from deo_dist.methods.explore.explorer import Explorer
 from deo_dist.methods.explore.growing import search_with_growing_sample
 from deo_dist.methods.explore.trust_region import TrustRegion
-from deo_dist.methods.goal import settle_by_extremes
 from deo_dist.methods.search import Search
-from deo_dist.methods.shifts.schedule import Scheduler, suits_schedule
-from deo_dist.methods.skills.cutting_planes import CuttingPlanes, suits_cutting_planes
 from deo_dist.models.capabilities import Explaining
-from deo_dist.models.decisions import Choice
 from deo_dist.models.notes import EXHAUSTED, Unproven
 from deo_dist.problem import Problem
 from deo_dist.study.metric_names import MetricName
 
 FEW = 1000
-"""With no limit, so many designs are tried to the last, or twice as many as the search has taken."""
+"""With no limit, up to this many designs are all tried, or twice as many as the search has taken."""
 _MOST_LISTED = 200_000  # designs; listing more takes seconds
 _ONCE_STALLED = 50  # times the simulations so far: a search that has stalled may as well try the rest
-_FEW_REPLICATES = 4  # up to so many, finite differences are cheap enough for the local search
 _FIRST_LOOK = 30  # designs, and as many again before each later look at what is left
 
 
-def search_without_bounds(search: Search, least_in_flight: int, most_in_flight: int) -> None:
-    search.notes.append(note := _why_unproven(search.problem))
+def search_without_bounds(
+    search: Search,
+    least_in_flight: int,
+    most_in_flight: int,
+    lead: Callable[[Search], None] | None = None,
+    *,
+    explores: bool = True,
+) -> None:
+    """Run the `lead` search, explore from its results, and try every remaining design if those are few.
+
+    Without `explores`, the explorer runs only to use up a limit.
+    """
+    problem = search.problem
+    search.notes.append(note := _why_unproven(problem))
     explorer = Explorer(search, least_in_flight, most_in_flight)
-    if search.free_sample and search.problem.random and search_with_growing_sample(search, explorer):
+    grows = search.free_sample and problem.random
+    if grows and problem.study.simulator:  # one replicate of a user's simulator may say very little
+        if search_with_growing_sample(search, explorer):
+            return
+        grows = False
+    if lead:
+        lead(search)
+    if grows and search_with_growing_sample(search, explorer):
         return
-    _first_design(search)
-    limited, going, polished = search.allowance.limited and search.patient, True, None
+    limited, polished = search.allowance.limited and search.patient, None
+    going = explores or limited
     while going and not _exhausted(search, _worth_trying_all(search, explorer)):
         going = explorer.run(max(_FIRST_LOOK, search.taken // 2), patient=limited)
         if explorer.rival and explorer.rival is not polished and not search.problem.countable:
@@ -65,23 +80,6 @@ def _exhausted(search: Search, most: float) -> bool:
         return False
     exhaust(search)
     return True
-
-
-def _first_design(search: Search) -> None:
-    """Where more of a resource mostly helps, the local search finds a good design soonest."""
-    problem = search.problem
-    if problem.optimised or not problem.countable or any(isinstance(d, Choice) for d in problem.decisions):
-        return
-    if suits_cutting_planes(problem):
-        CuttingPlanes(search).run()
-    elif suits_schedule(problem):
-        Scheduler(search).run()
-    elif not problem.rules and (problem.has_gradient or problem.replicates <= _FEW_REPLICATES):
-        search.submit([problem.bottom], gradient=True)
-        settle_by_extremes(search)
-        local = LocalSearch(search)
-        local.zigzag(local.climb())
-        local.polish(coarse=True)
 
 
 def _why_unproven(problem: Problem) -> str:

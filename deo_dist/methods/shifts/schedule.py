@@ -11,7 +11,7 @@ from deo_dist.methods.shifts.master import ScheduleMaster
 from deo_dist.models.capabilities import Staffed
 from deo_dist.models.decisions import Design
 from deo_dist.numerics.arrays import Ints
-from deo_dist.problem import Limit, Outcome, Problem
+from deo_dist.problem import Outcome, Problem
 from deo_dist.proof.staffing import SIMULATE_STAFFING, Understaffed
 
 _MOST_REPAIRS = 8
@@ -22,6 +22,13 @@ def suits_schedule(problem: Problem) -> bool:
     """Cuts on staffing are strong only where a target is local to a window."""
     windows = any(constraint.each for constraint in problem.study.constraint)
     return windows and not problem.optimised and problem.model.offers(Staffed) is not None
+
+
+def has_short_windows(problem: Problem) -> bool:
+    """Whether the windows of the targets are about as short as the periods. Cuts then do best."""
+    return suits_schedule(problem) and 2 * len(problem.limits) >= len(
+        problem.model.needs(Staffed).coverage.matrix
+    )
 
 
 class Scheduler:
@@ -66,9 +73,6 @@ class Scheduler:
     def _staffing(self, design: Design) -> Ints:
         return self._master.matrix @ np.array(design, np.int64)
 
-    def _missed(self, outcome: Outcome) -> list[Limit]:
-        return [limit for limit in self._problem.limits if limit.excess(outcome.metrics[limit.metric]) > 0]
-
     def _find_floors(self) -> None:
         """First all periods at once, each by the windows that it covers. From that guess, each by itself."""
         master = self._master
@@ -89,7 +93,7 @@ class Scheduler:
     def _short(self, outcome: Outcome) -> Ints:
         """1 for each period that lies in a window which `outcome` misses."""
         short = np.zeros(len(self._master.matrix), np.int64)
-        for limit in self._missed(outcome):
+        for limit in self._problem.missed(outcome):
             short[self._distances[limit.metric] == 0] = 1
         return short
 
@@ -98,7 +102,7 @@ class Scheduler:
         master.exclude_below(tuple(staffing.tolist()))
         orders = [
             (limit, np.lexsort((staffing - master.floors, self._distances[limit.metric])))
-            for limit in self._missed(outcome)
+            for limit in self._problem.missed(outcome)
         ]
         run_together(
             self._search, [dominating(staffing, master.most, *pair) for pair in orders], master.exclude_below

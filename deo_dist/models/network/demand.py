@@ -6,13 +6,37 @@ import numpy as np
 
 from deo_dist.data.profile import Days, Profile
 from deo_dist.models.network.staffing import Staffing
-from deo_dist.numerics.arrays import Ints
+from deo_dist.numerics.arrays import Floats, Ints
 from deo_dist.study.metric_names import MetricName
 from deo_dist.study.network import Network
 from deo_dist.study.sampling import Source
 from deo_dist.study.schema import Study
 
 _MOST_CYCLES = 400  # in which to look for arrivals; rates that fit the cycle repeat long before
+
+
+def arrival_rates(gap: Source | None, cycle: float, edges: Floats) -> Floats:
+    """Return a source's mean rate between each two `edges` of the cycle. It is 0 for a closed loop."""
+    if gap is None or not gap.moment(1):
+        return np.zeros(len(edges) - 1)
+    if isinstance(gap.time, Profile):
+        times, counts = (np.append(0, np.cumsum(each)) for each in (gap.time.lengths, gap.time.expected))
+        cycles = int(min(np.ceil(times[-1] / cycle - 1e-9), _MOST_CYCLES))
+        rounds, rest = np.divmod(cycle * np.arange(cycles)[:, None] + edges, times[-1])
+        expected = np.diff(rounds * counts[-1] + np.interp(rest, times, counts)).mean(axis=0)
+    elif isinstance(gap.time, Days) or gap.rows:
+        moments = _moments(gap)
+        expected = np.histogram(moments % cycle, edges)[0] / max(np.ceil(moments.max() / cycle), 1)
+    else:
+        expected = np.diff(edges) / gap.moment(1)
+    return np.asarray(expected / np.diff(edges))
+
+
+def _moments(gap: Source) -> Floats:
+    """Return the arrival times of a log's days in a row, or of gaps that are not random."""
+    if isinstance(gap.time, Days):
+        return np.concatenate([k * gap.time.length + day for k, day in enumerate(gap.time.days)])
+    return np.cumsum(gap.draw(gap.rows or 10_000, 0, 0))
 
 
 def arrives(gap: Source | None, study: Study, cycle: float, start: float, end: float) -> bool:
@@ -23,15 +47,15 @@ def arrives(gap: Source | None, study: Study, cycle: float, start: float, end: f
     if isinstance(gap.time, Profile):
         edges = np.cumsum(gap.time.lengths)
         cycles = cycle * np.arange(min(np.ceil(edges[-1] / cycle - 1e-9), _MOST_CYCLES))[:, None]
-        moments = (cycles + np.linspace(start, min(end, horizon), 101)[1:-1]).ravel()
+        moments: Floats = (cycles + np.linspace(start, min(end, horizon), 101)[1:-1]).ravel()
         periods = np.searchsorted(edges, moments[moments < horizon] % edges[-1], "right")
         return bool(gap.time.expected[periods].any())
     if isinstance(gap.time, Days):
-        moments = np.concatenate([k * gap.time.length + day for k, day in enumerate(gap.time.days)])
+        moments = _moments(gap)
     elif gap.random:
         return True
     else:
-        moments = np.cumsum(gap.draw(gap.rows or 10_000, 0, 0))
+        moments = _moments(gap)
         moments = moments[moments <= horizon]
     return bool(((start <= moments % cycle) & (moments % cycle < end)).any())
 

@@ -109,7 +109,9 @@ def _cut_short_at(run: Run) -> float:
 
 
 class Metrics:
-    def __init__(self, network: Network, study: Study, staffing: Staffing, *, by_rank: bool) -> None:
+    def __init__(
+        self, network: Network, study: Study, staffing: Staffing, slots: int, *, by_rank: bool
+    ) -> None:
         """`by_rank` leaves out the first departures, and not the departures of the first arrivals."""
         self._staffing, self._sample, self._by_rank = staffing, study.sample, by_rank
         self.stations = len(network.station)
@@ -147,6 +149,16 @@ class Metrics:
         """Those that the targets add: levels, and the first of each constraint's windows."""
         wanted = [metric.probe for metric in self.named.values() if metric.kind in RATIOS]
         self.probes = Probes(self.scopes, staffing.edges[-1], wanted)
+        self._targets = [target for target in study.targets if target in self.named]
+        self._slots = slots
+        by_slot = {
+            name: self.named[name].probe._replace(windows=self._slots)
+            for name in self._targets
+            if self.named[name].kind in RATIOS
+        }
+        self.slot_probes = Probes(self.scopes, staffing.edges[-1], [*wanted, *by_slot.values()])
+        """The same cells as `probes`, and then those for `tallies`."""
+        self._first_slot = {name: self.slot_probes.cell[probe] for name, probe in by_slot.items()}
         self._by_kind = {
             kind: np.array(
                 [(k, self._cell(m)) for k, m in enumerate(self.named.values()) if m.kind == kind]
@@ -234,3 +246,20 @@ class Metrics:
         if (ranked := self.ranked_time(run)) is not None:
             values[self._ranked] = ranked
         return values
+
+    def tallies(self, run: Run | None) -> Floats:
+        """Return [target, slot, sum or count] of a run with `slot_probes`, or NaN if the run failed.
+
+        A target that is no ratio over jobs, such as a utilisation, is spread evenly over the slots.
+        """
+        tallies = np.full((len(self._targets), self._slots, 2), np.nan)
+        if run is None:
+            return tallies
+        values = dict(zip(self.named, self.values(run), strict=True))
+        for tally, name in zip(tallies, self._targets, strict=True):
+            if (first := self._first_slot.get(name)) is None:
+                tally[:] = values[name], 1.0
+            else:
+                cells, kind = run.cells[first : first + self._slots], self.named[name].kind
+                tally[:, 0], tally[:, 1] = cells[:, RATIOS[kind].column], count_of(cells, kind)
+        return tallies

@@ -8,7 +8,7 @@ import numpy as np
 
 from deo_dist.errors import DeoError, InputError
 from deo_dist.models.base import FAILED, Description, Footprint, Model, mean
-from deo_dist.models.capabilities import Comparison, Differentiable, Skilled, Staffed, Workload
+from deo_dist.models.capabilities import Comparison, Differentiable, Skilled, Staffed, Timetable, Workload
 from deo_dist.models.network.blueprint import Blueprint, OverflowingError
 from deo_dist.models.network.comparison import compare
 from deo_dist.models.network.deadlock import is_stuck
@@ -16,7 +16,7 @@ from deo_dist.models.network.demand import misfitting_rates, unstaffed_window
 from deo_dist.models.network.description import Describer
 from deo_dist.models.network.gradient import has_gradient, slopes_of
 from deo_dist.models.network.layout import Layout
-from deo_dist.models.network.metrics import RATIOS, Metrics
+from deo_dist.models.network.metrics import RATIOS, Metrics, Probes
 from deo_dist.models.network.monotone import Monotonicity
 from deo_dist.models.network.plain.draws import Draws
 from deo_dist.models.network.plain.simulator import Simulator
@@ -25,6 +25,7 @@ from deo_dist.models.network.skills import workload
 from deo_dist.models.network.staffing import Staffing
 from deo_dist.models.network.state import OUTCOMES, Run
 from deo_dist.models.network.tail_risk import TailRiskFinder
+from deo_dist.models.network.timetable import count_slots, timetable
 from deo_dist.models.network.traffic import Traffic
 from deo_dist.models.pooling import Pooling
 from deo_dist.models.tail_risk import TailRisk
@@ -55,7 +56,8 @@ class NetworkModel(Model):
         self._blueprint = Blueprint(network, study, staffing, by_job=self._by_job)
         self._traffic = Traffic(self._layout, self._blueprint, study.sample)
         self._traffic.refuse_runaway()
-        self._metrics = Metrics(network, study, staffing, by_rank=self._monotonicity.by_rank)
+        self._slots = count_slots(study, staffing, self._blueprint.gaps())
+        self._metrics = Metrics(network, study, staffing, self._slots, by_rank=self._monotonicity.by_rank)
         self._describer = Describer(self._layout, self._traffic, staffing, self._metrics)
 
         named, counts = self._metrics.named, self._metrics.counts
@@ -124,12 +126,15 @@ class NetworkModel(Model):
             return np.where(failed, self._when_failed, super().pooled(values))
 
     def _run(
-        self, staffing: Floats, replicate: int, *, arcs: int = 0, metrics_only: bool = False
+        self, staffing: Floats, replicate: int, *, arcs: int = 0, only: Probes | None = None
     ) -> Run | None:
-        """None if it overflows, and has missed a target by then."""
+        """Return None if the run overflows, and has missed a target by then.
+
+        If `only` the cells of some probes are wanted, the run may take a faster path.
+        """
         try:
-            if metrics_only:
-                return self._blueprint.measured(staffing, replicate, self._metrics.probes)
+            if only:
+                return self._blueprint.measured(staffing, replicate, only)
             return self._blueprint.run(staffing, replicate, self._metrics.probes, arcs=arcs)
         except OverflowingError as overflow:
             so_far = dict(zip(self._metrics.named, self._metrics.values(overflow.run), strict=True))
@@ -154,7 +159,15 @@ class NetworkModel(Model):
         return np.concatenate([metrics.values(run), bounding, [0.0], metrics.counts_of(run)])
 
     def simulate_staffing(self, staffing: Floats, replicate: int) -> Floats:
-        return np.array([self._values(self._run(row, replicate, metrics_only=True)) for row in staffing])
+        probes = self._metrics.probes
+        return np.array([self._values(self._run(row, replicate, only=probes)) for row in staffing])
+
+    def tally_staffing(self, staffing: Floats, replicate: int) -> Floats:
+        run = self._run(staffing, replicate, only=self._metrics.slot_probes)
+        return self._metrics.tallies(None if run is None or is_stuck(run) else run)
+
+    def timetable(self) -> Timetable:
+        return timetable(self._network, self._staffing, self._traffic, self._blueprint.gaps(), self._slots)
 
     def simulate(self, designs: Floats, replicate: int) -> Floats:
         return self.simulate_staffing(designs @ self.coverage.matrix.T, replicate)

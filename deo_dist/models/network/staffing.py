@@ -88,6 +88,15 @@ class Staffing:
         duties, others = sizes[: self._crews * len(self.edges)], sizes[self._crews * len(self.edges) :]
         return duties.reshape(self._crews, -1), others[: self._stations], others[self._stations :]
 
+    def rows_at(self, moments: Floats) -> tuple[Ints, Ints]:
+        """Return the `rows` and the `fixed` servers of a `Timetable` whose slots hold these moments."""
+        periods, count = np.searchsorted(self.edges, moments), self._crews * len(self.edges)
+        rows = np.where(self._row_of < len(self.coverage.matrix), self._row_of, -1)
+        others = [row for row in rows[count:] if row >= 0] + [row for _, row, _ in self._decided_speeds]
+        own = rows[:count].reshape(self._crews, -1)[:, periods]
+        always = np.repeat(np.array(others, np.int64)[:, None], len(moments), axis=1)
+        return np.vstack([own, always]), self._fixed[:count].reshape(self._crews, -1)[:, periods]
+
     def speeds(self, staffing: Floats) -> Floats:
         """By station. The staffing ends with the speeds that are decisions."""
         speeds = self._speeds.copy()

@@ -13,7 +13,7 @@ from deo_dist.models.network.state import NONE, VISIT_STATION
 from deo_dist.numerics.arrays import Floats
 from deo_dist.study.network import Breakdown, Crew, JobSource, Network, Shift, Station
 from deo_dist.study.parts import Rates
-from deo_dist.study.routes import Step, last_stations
+from deo_dist.study.routes import Step, every_step, last_stations
 from deo_dist.study.sampling import Source
 from deo_dist.study.schema import Sample
 
@@ -65,6 +65,21 @@ class Traffic:
         return np.bincount(self._blueprint.steps["station"][to_station], by_step[to_station]).astype(
             np.float64
         )
+
+    def demands(self) -> tuple[Floats, Floats]:
+        """Return the visits and the service time that one job brings, each as [crew, source].
+
+        A resource that a route takes is charged with the service of the whole route.
+        """
+        network, steps = self._network, self._blueprint.steps
+        at = (np.arange(len(network.crews))[:, None] == steps["station"]) & (steps["action"] == VISIT_STATION)
+        visits, work = at @ self.visits.T, at @ (self.visits * self._services).T
+        whole = work.sum(axis=0)
+        for k, resource in enumerate(network.resource, len(network.station)):
+            users = [j for j, station in enumerate(network.station) if resource.name in station.uses]
+            takes = [any(s.take == resource.name for s in every_step(each.route)) for each in network.source]
+            visits[k], work[k] = visits[users].sum(axis=0) + takes, work[users].sum(axis=0) + whole * takes
+        return visits, work
 
     def stays_to_the_end(self, source: JobSource) -> bool:
         """Whether every job of the class takes its whole route, however long it must wait."""
