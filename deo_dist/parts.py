@@ -10,6 +10,7 @@ from deo_dist.study.parts import Range, Rates
 from deo_dist.study.reduction import Reduce
 from deo_dist.study.routes import Step
 from deo_dist.study.schema import Constraint, Objective, Sample
+from deo_dist.study.schema import NamedDesign as Design
 from deo_dist.study.simulator import Grid as Decision
 from deo_dist.study.simulator import Simulator
 from deo_dist.study.times import Distribution
@@ -20,6 +21,7 @@ __all__ = [
     "Constraint",
     "Data",
     "Decision",
+    "Design",
     "Distribution",
     "Event",
     "Events",

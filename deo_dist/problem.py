@@ -14,11 +14,12 @@ from deo_dist.errors import InputError, suggest
 from deo_dist.models.base import FAILED, Model
 from deo_dist.models.build import build_model
 from deo_dist.models.capabilities import BoxBounding, Declared, Differentiable, PathCutting
-from deo_dist.models.decisions import Choice, Continuous, Decision, Design, Named, Reduction
+from deo_dist.models.decisions import Continuous, Decision, Design, Listed, Named, Reduction
 from deo_dist.models.rules import rules_of
 from deo_dist.numerics.arrays import Array, Floats
 from deo_dist.study.metric_names import NUMBERS
-from deo_dist.study.schema import Study
+from deo_dist.study.reduction import WITH_A_STEP
+from deo_dist.study.schema import WEIGHTED_SUM, Study
 
 
 @dataclass(frozen=True, slots=True)
@@ -103,21 +104,10 @@ class Problem:
         """Whether it is searched as if every target were monotone, which only steers."""
         self.decisions = self.model.decisions
         self.replicates = study.sample.replicates
-        self.bottom: Design = tuple(decision.low for decision in self.decisions)
-        self.top: Design = tuple(decision.high for decision in self.decisions)
-        self.start: Design = tuple(map(_start, self.decisions))
-        """Where every method may begin: at the study's `start` values, and otherwise in the middle."""
-        self.has_start = any(decision.start is not None for decision in self.decisions)
         self.metrics = tuple(name for name in self.model.metrics if not name.startswith("_"))
         """The columns of `Search.values`."""
         self.countable = not any(decision.real or decision.ends for decision in self.decisions)
         """Whether its designs can be listed."""
-        self.uneven_prices = {
-            j: np.array(decision.prices) - decision.prices[0]
-            for j, decision in enumerate(self.decisions)
-            if isinstance(decision, Choice) and decision.prices[-1] > decision.prices[0]
-        }
-        """By decision, what each choice costs more than the cheapest. `unit_costs` leave that out."""
         self.optimised = study.targets[-1] if study.objective else None
         self.sense = study.objective.sense if study.objective else -1
         """1 if more of the objective is better, else -1."""
@@ -141,12 +131,41 @@ class Problem:
         self.target_metrics = list(dict.fromkeys(goals))
         self.reported = list(dict.fromkeys(filter(None, study.targets + goals)))
         """The metrics of the targets: as a whole, and in any windows."""
+        self._keep_what_is_owned()
+        self.bottom: Design = tuple(decision.low for decision in self.decisions)
+        self.top: Design = tuple(decision.high for decision in self.decisions)
+        self.start: Design = tuple(map(_start, self.decisions))
+        """Where every method may begin: at the study's `start` values, and otherwise in the middle."""
+        self.has_start = any(decision.start is not None for decision in self.decisions)
+        self.uneven_prices = {
+            j: np.array([d.price(value) - d.price(d.low) for value in range(int(d.low), int(d.high) + 1)])
+            for j, d in enumerate(self.decisions)
+            if not d.is_linear
+        }
+        """For each decision whose price is not linear, what each value costs more than the lowest.
+
+        `unit_costs` leave that out.
+        """
         if self.reductions and not self.monotone:
-            raise InputError("with reductions, the only targets are more throughput or throughput_gain")
+            raise InputError(
+                f"with reductions, the only targets are more throughput or throughput_gain. {WITH_A_STEP}"
+            )
         if self.reductions and self.rules:
             raise InputError(
                 "with reductions there can be no constraint on a sum; a budget limits their cost"
             )
+
+    def _keep_what_is_owned(self) -> None:
+        """Start each range at what is owned, if more provably never hurts. Its price is then linear."""
+        if all(decision.owned is None for decision in self.decisions) or not self.senses:
+            return
+        if all(
+            self.model.trend(metric) == sense or (metric == WEIGHTED_SUM and self.bounded(metric, sense))
+            for metric, sense in self.senses
+        ):
+            capped = self.rules.weights.max(axis=0, initial=0) > 0
+            pairs = zip(self.decisions, capped, strict=True)
+            self.model.decisions = self.decisions = tuple(d if held else d.from_owned() for d, held in pairs)
 
     def varied(
         self,
@@ -208,12 +227,12 @@ class Problem:
         """For [design, decision], with rounding noise. Not for reductions."""
         costs = designs @ self.unit_costs + self.fixed_cost
         for j, extra in self.uneven_prices.items():
-            costs = costs + extra[designs[:, j].astype(np.int64)]
+            costs = costs + extra[(designs[:, j] - self.bottom[j]).astype(np.int64)]
         return np.asarray(costs)
 
     @cached_property
     def unit_costs(self) -> Floats:
-        return np.array([decision.cost for decision in self.decisions], np.float64)
+        return np.array([decision.unit_cost for decision in self.decisions], np.float64)
 
     @cached_property
     def grain(self) -> float:
@@ -221,7 +240,7 @@ class Problem:
         if any(isinstance(d, Continuous) and d.cost for d in self.decisions):
             return self.resolution or 1.0
         amounts = [d.cost for d in self.decisions if d.high > d.low]
-        amounts += [price for d in self.decisions if isinstance(d, Choice) for price in d.prices]
+        amounts += [price for d in self.decisions if isinstance(d, Listed) for price in d.prices]
         costs = [Fraction(repr(float(amount))) for amount in amounts if amount]
         common = math.lcm(*(cost.denominator for cost in costs))
         exact = math.gcd(*(int(cost * common) for cost in costs)) / common
@@ -245,8 +264,8 @@ class Problem:
 
     @cached_property
     def fixed_cost(self) -> float:
-        """What a design costs beyond `unit_costs` times its values: 0 without steps and choices."""
-        return math.fsum(decision.price(0) for decision in self.decisions)
+        """What a design costs beyond `unit_costs` times its values: 0 for plain whole numbers."""
+        return math.fsum(decision.base_price for decision in self.decisions)
 
     def least_cost_from(self, amount: float) -> float:
         """The least cost of at least `amount` that a design could have."""
@@ -308,15 +327,15 @@ class Problem:
 
     @cached_property
     def monotone(self) -> bool:
-        """Whether more of a decision provably never hurts."""
-        return self.assumed_monotone or all(
-            self.model.trend(metric) == sense for metric, sense in self.senses
-        )
+        """Whether more of a decision provably never hurts, and every unit of it costs the same."""
+        trends = (self.model.trend(metric) == sense for metric, sense in self.senses)
+        return not self.uneven_prices and (self.assumed_monotone or all(trends))
 
     @cached_property
     def provable(self) -> bool:
         """Whether the corners of a box can rule out the designs inside it."""
-        if not (self.countable or self.reductions) or any(isinstance(d, Choice) for d in self.decisions):
+        listed = any(isinstance(decision, Listed) for decision in self.decisions)
+        if not (self.countable or self.reductions) or listed or self.uneven_prices:
             return False
         return all(self.bounded(metric, sense) for metric, sense in self.senses)
 
@@ -358,6 +377,12 @@ class Problem:
         if self.assumed_monotone or self.model.trend(metric) or not self._bounding:
             return high.metrics[metric]
         return self._bounding.best_case(metric, low.values, high.values)
+
+    @property
+    def size(self) -> float:
+        """The number of designs in the ranges, whatever the budget and the sums."""
+        spans = (high - low + 1.0 for low, high in zip(self.bottom, self.top, strict=True))
+        return math.prod(spans) if self.countable else math.inf
 
     def design_of(self, named: Mapping[str, Any]) -> Design:
         return tuple(decision.plain(named[decision.name]) for decision in self.decisions)

@@ -30,6 +30,7 @@ from deo_dist.report.wording import (
     whole_metrics,
     worst_windows,
 )
+from deo_dist.runtime.budget import Reason
 
 if TYPE_CHECKING:
     import rich.progress
@@ -163,7 +164,9 @@ def solution(result: "Result") -> None:
     reused = f" and {result.reused:,} reused" if result.reused else ""
     out.print(f"{result.simulations:,} simulations{reused} in {result.seconds['search']:.1f} s of search.")
     folder = shlex.quote(result.run_dir)
-    if result.stopped:
+    if result.details.get("every_design_tried") and result.stopped != Reason.INTERRUPTED:
+        out.print(f"The search tried every design before it reached its {result.stopped}.")
+    elif result.stopped:
         out.print(f"Stopped early ({result.stopped}). To go on: deo resume {folder}")
     if result.design and not result.confirmation:
         claim = "proof" if result.status == "optimal" else "result"

@@ -79,6 +79,10 @@ def solve(
     gap: opt.Gap = 0.0,
     confidence: opt.Confidence = None,
     tolerance: opt.Tolerance = None,
+    start: Annotated[
+        str | None,
+        Option(metavar="DESIGN", help="Begin with this named design, or with a run folder's design."),
+    ] = None,
     workers: opt.Workers = None,
     address: opt.Address = None,
     seed: opt.Seed = None,
@@ -104,6 +108,7 @@ def solve(
                 gap=gap,
                 confidence=confidence,
                 tolerance=tolerance,
+                start=start,
                 workers=workers,
                 address=address,
                 seed=seed,
@@ -118,6 +123,9 @@ def solve(
 @app.command(rich_help_panel="Optimise")
 def simulate(
     study: opt.StudyFile,
+    design: Annotated[
+        str | None, Option(metavar="NAME", help="A named design of the study, or a run's folder.")
+    ] = None,
     servers: opt.Servers = None,
     buffers: opt.Buffers = None,
     values: opt.Set = None,
@@ -134,9 +142,11 @@ def simulate(
     """Evaluate one design."""
 
     def work() -> "deo.Simulation":
+        if design is not None and (values or servers or buffers):
+            raise InputError("give either --design, or values with --set, --servers and --buffers")
         return deo.simulate(
             study,
-            opt.assignments("--set", values),
+            opt.assignments("--set", values) if design is None else design,
             servers=opt.number_list("--servers", servers),
             buffers=opt.number_list("--buffers", buffers),
             event_log=event_log,
@@ -246,7 +256,10 @@ def frontier(
         str | None, Option(metavar="90,95,100", help="The limits or budgets to solve for.")
     ] = None,
     points: Annotated[int, Option(help="Without --targets: how many, around the study's own.")] = 10,
-    constraint: Annotated[int, Option(help="Which constraint's limit varies, from 1.")] = 1,
+    constraint: Annotated[
+        int | None,
+        Option(help="Which constraint's limit varies, from 1.", show_default="the budget, or else 1"),
+    ] = None,
     method: opt.Method = "deo",
     option: opt.MethodOptions = None,
     time_limit: opt.TimeLimit = None,

@@ -24,7 +24,7 @@ def frontier(
     *,
     targets: Sequence[float] | None = None,
     points: int = 10,
-    constraint: int = 1,
+    constraint: int | None = None,
     method: AnyMethod = "deo",
     options: Mapping[str, Any] | None = None,
     time_limit: float | None = None,
@@ -43,8 +43,8 @@ def frontier(
 ) -> Frontier:
     """Solve for each of `targets`, which are budgets if the study has one. The limits are for each point.
 
-    Without `targets`, it spreads so many `points` over what the designs can reach. `constraint` says which
-    limit varies, counted from 1. The other arguments are as in `solve`.
+    Without `targets`, it spreads a number of `points` over what the designs can reach. `constraint` says
+    which limit varies, counted from 1; any budget then stays as it is. The other arguments are as in `solve`.
     """
     given = {
         "time_limit": time_limit,
@@ -57,15 +57,18 @@ def frontier(
     name, options = named(method, options)
     settings = parse(Settings, given | {"method": name, "options": options})
     listed = None if targets is None else tuple(targets)
-    sweep = parse(Sweep, {"targets": listed, "points": points, "constraint": constraint})
+    chosen = {} if constraint is None else {"constraint": constraint, "keeps_budget": True}
+    sweep = parse(Sweep, {"targets": listed, "points": points} | chosen)
     where = placement(workers, address)
     study, source = read_study(study, seed, simulator)
     spec = RunSpec.of(study, settings.for_study(study))
     problem = spec.problem
-    if not varies_budget(problem) and constraint > len(study.constraint):
+    if constraint == 1 and not problem.limits:  # earlier releases had this default, and varied the budget
+        sweep = sweep.model_copy(update={"keeps_budget": False})
+    if not varies_budget(problem, sweep) and sweep.constraint > len(study.constraint):
         raise InputError(f"--constraint: the study has only {len(study.constraint)}")
-    if not varies_budget(problem) and study.constraint[constraint - 1].sum:
-        raise InputError(f"--constraint: number {constraint} is on a sum; choose one on a metric")
+    if not varies_budget(problem, sweep) and study.constraint[sweep.constraint - 1].sum:
+        raise InputError(f"--constraint: number {sweep.constraint} is on a sum; choose one on a metric")
     for target in sweep.targets or ():
         at_target(problem, sweep, target)
     recorded = spec.recorded() | sweep.model_dump() | {"workers": workers}

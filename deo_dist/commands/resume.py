@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from deo_dist.commands.frontier import with_report
@@ -84,7 +85,9 @@ def _continue(
         more = more or spec.settings.limits  # it has used up its limits, so it gets as much again
     with session(folder, where, tracker) as current:
         if folder.info["command"] == "frontier":
-            sweep = parse(Sweep, {key: folder.info["settings"][key] for key in Sweep.model_fields})
+            sweep = parse(
+                Sweep, {k: v for k, v in folder.info["settings"].items() if k in Sweep.model_fields}
+            )
             return with_report(current, frontier_in(current, spec, sweep, progress, more))
         allow(folder, more)
         return solve_in(current, spec, progress)
@@ -95,8 +98,8 @@ def _finished(folder: RunFolder, stored: dict[str, Any], tracker: Tracker) -> Re
     found = Frontier.from_dict(stored) if folder.info["command"] == "frontier" else Result.from_dict(stored)
     found.run_dir, found.notes = folder.shown, found.notes + advice(folder)
     if isinstance(found, Frontier):
-        for number, point in enumerate(found.points, 1):
-            point["run_dir"] = str(folder.child(number))
+        for point in found.points:  # the folder may have been moved
+            point["run_dir"] = str(folder.child(int(Path(point["run_dir"]).name)))
     for child in folder.children():
         tracker.send(child.path, mlflow_state(child.result()))
     found.mlflow_run_id = tracker.finish(folder.path, mlflow_state(stored)) or found.mlflow_run_id

@@ -17,7 +17,7 @@ from deo_dist.runtime.budget import Ledger
 from deo_dist.runtime.evaluator import Evaluator
 from deo_dist.solving.assessment import attach
 from deo_dist.solving.cautions import cautions
-from deo_dist.solving.designs import given_values, pin
+from deo_dist.solving.designs import AnyDesign, given_values, pin, values_of
 from deo_dist.solving.session import AnyStudy, placement, read_study, session
 from deo_dist.study.files import AnyPath
 from deo_dist.study.idle_keys import idle_keys
@@ -26,7 +26,7 @@ from deo_dist.study.idle_keys import idle_keys
 @pinned()
 def simulate(
     study: AnyStudy,
-    design: Mapping[str, float | str] | None = None,
+    design: AnyDesign | None = None,
     *,
     servers: Sequence[int] | None = None,
     buffers: Sequence[int] | None = None,
@@ -38,20 +38,24 @@ def simulate(
     out: AnyPath | None = None,
     track: bool = True,
 ) -> Simulation:
-    """Simulate one design. A decision that is given no value is at its `start`, or else its minimum.
+    """Simulate one design. A decision that is given no value is at its `start`, `owned` or `min`.
 
-    `design` has values by name, such as {"cut.servers": 4}, and may replace fixed numbers too. `servers` and
-    `buffers` give them by position. `event_log` is a CSV file for the first replicate of a network or an
-    event model. The other arguments are as in `solve`.
+    `design` has values by name, such as {"cut.servers": 4}, and may replace fixed numbers too. It can also be
+    the name of one of the study's designs, or a run. `servers` and `buffers` give values by position.
+    `event_log` is a CSV file for the first replicate of a network or an event model. The other arguments are
+    as in `solve`.
     """
     where = placement(workers, address)
     study, source = read_study(study, seed, simulator)
-    values = given_values(study, design, servers, buffers)
-    problem, chosen = pin(study, values)
+    values = given_values(study, None, servers, buffers) | values_of(study, {} if design is None else design)
+    is_whole = not (
+        design is None or isinstance(design, Mapping)
+    )  # what it leaves out is meant as it is today
+    problem, chosen = pin(study, values, from_start=not is_whole)
     if event_log and not problem.model.offers(Logging):
         raise InputError("--event-log needs a study with [events] or a [network]")
     named = problem.named(chosen)
-    defaults = [name for name in named if name not in values]
+    defaults = [name for name in named if name not in values and not is_whole]
     named |= {name: value for name, value in values.items() if name not in named}
     settings = {"design": named, "workers": workers}
     folder = RunFolder.create(out, "simulate", problem.study.table(), source, settings=settings)
@@ -70,7 +74,10 @@ def simulate(
                 write_file(
                     Path(event_log), csv_text(pl.DataFrame(first.answer(LogEvents(), chosen)).fill_nan(None))
                 )
-        default = "start, or else their minimum" if problem.has_start else "minimum"
+        owns = any(decision.owned is not None for decision in problem.decisions)
+        default = ", or else their ".join(
+            ["start"] * problem.has_start + ["owned value"] * owns + ["minimum"]
+        )
         notes = [f"At their {default}, since no value was given: {', '.join(defaults)}."] if defaults else []
         notes += [f"The design breaks {rule}." for rule in problem.rules.broken(chosen)]
         result = Simulation(

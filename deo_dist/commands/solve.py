@@ -1,6 +1,7 @@
 """`deo solve`: find the best design."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 from deo_dist.inputs.loading import pinned
@@ -9,6 +10,7 @@ from deo_dist.methods.base import AnyMethod, named
 from deo_dist.runs.folder import RunFolder
 from deo_dist.runs.result import Result
 from deo_dist.runs.tracking import Tracker
+from deo_dist.solving.designs import AnyDesign, start_of
 from deo_dist.solving.execute import context_of, execute
 from deo_dist.solving.history import Progress
 from deo_dist.solving.session import AnyStudy, Session, placement, read_study, session
@@ -29,6 +31,7 @@ def solve(
     gap: float = 0.0,
     confidence: float | None = None,
     tolerance: float | None = None,
+    start: AnyDesign | None = None,
     simulator: Callable[..., Any] | None = None,
     workers: int | None = None,
     address: str | None = None,
@@ -47,6 +50,8 @@ def solve(
         gap: Stop once the design is proven to be within this share of the optimum.
         confidence: Such as 0.95. The design then meets its targets in the true system, and has a bound there.
         tolerance: With `confidence`, go on until the true gap is at most this, in the objective's unit.
+        start: A design to begin with: the name of one in the study, a run's folder or result, or a dict.
+            If it is feasible, the answer is never worse.
         simulator: A function (design, seed) -> metrics, in place of the study's.
         workers: Ray actors; 0 for none. By default they start only if the search lasts.
         address: An existing Ray cluster.
@@ -68,6 +73,10 @@ def solve(
     where = placement(workers, address)
     study, source = read_study(study, seed, simulator)
     spec = RunSpec.of(study, settings.for_study(study))
+    if start is not None:
+        spec = replace(
+            spec, settings=spec.settings.model_copy(update={"start": start_of(spec.problem, start)})
+        )
     recorded = spec.recorded() | {"workers": workers}
     folder = RunFolder.create(out, "solve", study.table(), source, settings=recorded, track=track)
     with session(folder, where, Tracker(track)) as current:

@@ -18,6 +18,7 @@ BUILT_IN = {
     "enumeration": "deo_dist.methods.baselines.enumeration:Enumeration",
     "aha-ps1": "deo_dist.methods.baselines.aha:AhaPs1",
     "greedy": "deo_dist.methods.baselines.greedy:Greedy",
+    "erlang-c": "deo_dist.methods.baselines.erlang_c:ErlangC",
     "r-spline": "deo_dist.methods.baselines.r_spline:RSpline",
     "ocba": "deo_dist.methods.baselines.ocba:Ocba",
     "kn": "deo_dist.methods.baselines.kn:KimNelson",

@@ -11,6 +11,7 @@ from deo_dist.models.rules import ROUNDING, Rules
 from deo_dist.numerics.arrays import Array, Floats, Ints, compiled
 from deo_dist.numerics.milp import Program
 from deo_dist.problem import Problem
+from deo_dist.study.simulator import LARGEST_WHOLE
 
 _FINEST = 1e-6  # of a real decision's range
 _FAR = 10**6  # ranges: as good as no end
@@ -122,8 +123,11 @@ class Region:
         self.spans = np.where(self.high > self.low, self.high - self.low, 1)
         if to_the_ends:
             ends = np.array([(decision.least, decision.most) for decision in problem.decisions], np.float64)
-            self.low = np.where(np.isinf(ends[:, 0]), self.low - _FAR * self.spans, self.low)
-            self.high = np.where(np.isinf(ends[:, 1]), self.high + _FAR * self.spans, self.high)
+            far = np.minimum(float(_FAR) * self.spans, np.where(self.whole, LARGEST_WHOLE, np.inf)).astype(
+                kind
+            )
+            self.low = np.where(np.isinf(ends[:, 0]), self.low - far, self.low)
+            self.high = np.where(np.isinf(ends[:, 1]), self.high + far, self.high)
         self._solved: dict[Design, Design | None] = {}
 
     @classmethod

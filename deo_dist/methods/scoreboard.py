@@ -57,6 +57,12 @@ class Scoreboard:
             self.recommended = design
             self.answers.append(Recommendation(design, self._evaluator.asked))
 
+    def withdraw_recommendation(self) -> None:
+        """Make the incumbent the answer again."""
+        self.recommended = None
+        if self.incumbent:
+            self._take_over(self.incumbent)
+
     def consider(self, outcome: Outcome) -> None:
         if self.problem.feasible(outcome) and (score := self.problem.score(outcome)) < self.score:
             self._take_over(outcome)

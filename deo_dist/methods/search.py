@@ -147,6 +147,10 @@ class Search:
         """How many answers the method has taken, of any request."""
         return len(self.seen) + len(self._other_answers) + self.subtasks.taken
 
+    def has_tried(self, design: Design) -> bool:
+        """Whether the method has asked for `design` on any replicate."""
+        return design in self.seen or design in self._only_sampled
+
     @property
     def remaining(self) -> Amount:
         """The `replications`, `simulations` and `seconds` that are left. Each may be infinite."""

@@ -28,10 +28,8 @@ def _model(study: Study) -> Model:
     if study.line and (feature := beyond_a_line(study)):
         from deo_dist.models.network.model import NetworkModel
 
-        if study.line.blocking == "before" or any(
-            f.reduce for stage in study.line.stage for f in stage.failure
-        ):
-            raise InputError(f'a line with {feature} cannot have blocking = "before", or `reduce`')
+        if study.line.blocking == "before":
+            raise InputError(f'a line with {feature} cannot have blocking = "before"')
         return NetworkModel(parse(Network, as_network(study.line), "line"), study)
     if study.line and any(failure.reduce for stage in study.line.stage for failure in stage.failure):
         from deo_dist.models.line.downtime import DowntimeModel

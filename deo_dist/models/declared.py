@@ -16,11 +16,11 @@ def _decision(name: str, grid: Grid) -> Decision:
     (low, high), ends = grid.box, (grid.min, grid.max) if grid.is_open else None
     decision: Decision
     if grid.real:
-        decision = Continuous(name, float(low), float(high), grid.cost, ends=ends)
+        decision = Continuous(name, float(low), float(high), grid.cost, ends=ends, owned=grid.owned)
     elif grid.step is None:
-        decision = Decision(name, int(low), int(high), grid.cost, ends=ends)
+        decision = Decision(name, int(low), int(high), grid.cost, ends=ends, owned=grid.owned)
     else:
-        decision = Stepped.of(name, low, high, grid.step, grid.cost)
+        decision = Stepped.of(name, low, high, grid.step, grid.cost, grid.owned)
     return decision if grid.start is None else replace(decision, start=decision.plain(grid.start))
 
 

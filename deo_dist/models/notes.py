@@ -36,10 +36,13 @@ class Unproven(Note):
     kind = "unproven"
 
     @classmethod
-    def of(cls, metric: str, reason: str) -> "Unproven":
+    def of(cls, metric: str, reason: str, *, few: bool) -> "Unproven":
+        """With `few` designs, trying them all is an option."""
         return cls(
             f"No proof: more of a decision is not known to help {metric}{reason}. "
-            "So nothing bounds the designs that were not simulated. The method `enumeration` tries them all."
+            "So nothing bounds the designs that were not simulated."
+            + " The method `enumeration` tries them all."
+            * few
         )
 
 

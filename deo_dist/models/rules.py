@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from deo_dist.errors import InputError, suggest
-from deo_dist.models.decisions import Decision, Design
+from deo_dist.models.decisions import Decision, Design, Graded
 from deo_dist.numerics.arrays import Array, Floats
 from deo_dist.numerics.milp import Program
 from deo_dist.study.schema import Constraint
@@ -51,6 +51,8 @@ def rules_of(constraints: tuple[Constraint, ...], decisions: tuple[Decision, ...
                 raise InputError(
                     f"constraint[{k}].sum: there is no decision {name!r}; {suggest(name, names)}"
                 )
+            if isinstance(decisions[names.index(name)], Graded):
+                raise InputError(f"constraint[{k}].sum: {name} is a reduction, which cannot be in a sum")
         given = np.array([terms.get(name, 0.0) for name in names])
         origins, ones = (
             np.array([d.shown(at) if d.name in terms else 0 for d in decisions]) for at in (0, 1)

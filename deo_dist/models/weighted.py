@@ -11,6 +11,7 @@ from deo_dist.models.capabilities import BoxBounding, Comparable, Declared, Expl
 from deo_dist.models.decisions import Reduction
 from deo_dist.models.pooling import Pooling
 from deo_dist.numerics.arrays import Floats
+from deo_dist.study.reduction import WITH_A_STEP
 from deo_dist.study.schema import WEIGHTED_SUM, Study
 
 _OF_THE_SYSTEM = (Comparable, Declared, HasTailRisk, Logging)
@@ -56,7 +57,8 @@ class WeightedModel(Model):
         assert study.objective and study.objective.weights
         if any(isinstance(decision, Reduction) for decision in inner.decisions):
             raise InputError(
-                "objective: with reductions there can be no weighted sum; `deo frontier` shows the trade"
+                "objective: with reductions there can be no weighted sum; `deo frontier` shows the trade. "
+                + WITH_A_STEP
             )
         weights, self._sense = dict(study.objective.weights), study.objective.sense
         self._for_cost = weights.pop("cost", 0.0)

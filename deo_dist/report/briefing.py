@@ -4,15 +4,18 @@ from pathlib import Path
 from typing import Any
 
 from deo_dist.errors import DeoError
+from deo_dist.models.decisions import Decision
 from deo_dist.models.notes import BadFit, FreshError, StartUp, WithinFitError
 from deo_dist.report.units import Units
 from deo_dist.report.wording import cell, figure, headline, true_claim
 from deo_dist.runs.result import Record, Result
 from deo_dist.study.files import read_toml
 from deo_dist.study.metric_names import MetricName
+from deo_dist.study.parts import Range
 
 Table = list[dict[str, Any]]
 _MOST_MISSES = 3  # named in the first lines
+_MOST_VALUES = 20  # of a design in a sentence
 
 
 def study_of(record: Record) -> dict[str, Any]:
@@ -38,10 +41,14 @@ def rota(design: dict[str, Any] | None, study: dict[str, Any]) -> Table:
                         "from": units.clock(shift["start"]),
                         "to": units.clock(shift["start"] + shift["length"], is_end=True),
                         "people": people,
-                        "cost": people * given.get("cost", 1) if isinstance(given, dict) else None,
+                        "cost": _price(given, people) if isinstance(given, dict) else None,
                     }
                 )
     return rows
+
+
+def _price(given: dict[str, Any], people: int) -> float:
+    return Decision.in_range("", Range(**given)).price(people)
 
 
 def _interval_meets(row: dict[str, Any]) -> bool:
@@ -59,12 +66,27 @@ class Briefing:
         """What holds for the true system, the worst target first; and then what is proven on the sample."""
         result = self._result
         doubts = [note for note in result.notes if isinstance(note, BadFit)]
-        verdicts = [*self._true_system(), headline(result), *true_claim(result)]
+        verdicts = [*self._true_system(), headline(result), *self._closest_miss(), *true_claim(result)]
         if "fit" in self._study and result.confirmation:
             verdicts.append("That is for the system as fitted, whose times are estimates.")
         if result.verdict != "misses":
             verdicts += [note for note in result.notes if isinstance(note, WithinFitError)]
         return doubts + verdicts + [note for note in result.notes if isinstance(note, FreshError | StartUp)]
+
+    def _closest_miss(self) -> list[str]:
+        if not (closest := self._result.closest_miss):
+            return []
+        units, misses = self._units, list(closest["misses"].items())
+        named = [
+            f"{units.metric(m)} by {units.amount(m, by, difference=True)}" for m, by in misses[:_MOST_MISSES]
+        ]
+        more = f", and {len(misses) - len(named)} more" if len(misses) > len(named) else ""
+        values = [f"{name} = {cell(value)}" for name, value in closest["design"].items()]
+        which = ", ".join(values) if len(values) <= _MOST_VALUES else "see `closest_miss` in result.json"
+        return [
+            f"The closest design that was simulated ({which}) costs {figure(closest['cost'])}. "
+            f"It misses {'; '.join(named)}{more}."
+        ]
 
     def _true_system(self) -> list[str]:
         result, units = self._result, self._units

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from deo_dist.legacy.results import with_limit
+from deo_dist.runtime.budget import Reason
 from deo_dist.study.metric_names import LOSSES, NUMBERS, TIMES, MetricName
 
 if TYPE_CHECKING:
@@ -175,8 +176,18 @@ def headline(result: "Result") -> str:
         "optimal": f"Optimal: {found}, proven on this sample.",
         "feasible": f"Feasible: {found}, not proven optimal{limit}.",
         "infeasible": "Infeasible: no design meets the target on this sample.",
-        "unknown": f"No feasible design was found{limit}.",
+        "unknown": f"No feasible design was found{_ending(result)}{limit}.",
     }[result.status]
+
+
+def _ending(result: "Result") -> str:
+    if not result.stopped:
+        return ", and the search ended without reaching a limit"
+    return (
+        " before the search was interrupted"
+        if result.stopped == Reason.INTERRUPTED
+        else f" before the search reached its {result.stopped}"
+    )
 
 
 def true_claim(result: "Result") -> list[str]:

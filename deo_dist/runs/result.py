@@ -117,6 +117,8 @@ class Result(Simulation):
     """For the designs with a unit less of one decision: what each saves and misses by, the closest first."""
     closest_cheaper: dict[str, Any] | None = None
     """The same for the closest of all cheaper designs, where those are few enough to tell."""
+    closest_miss: dict[str, Any] | None = None
+    """If no feasible design was found: the closest `design`, its `cost`, and what it `misses` by."""
     verdict: str | None = None
     """On the true system, from fresh replicates: `meets`, `misses` or `too close to call`."""
     by_limit: list[dict[str, Any]] = field(default_factory=list)

@@ -1,17 +1,70 @@
 """A design that the user gives, value by value."""
 
+import os
 from collections.abc import Mapping, Sequence
 from functools import reduce
 from numbers import Real
 from operator import getitem
+from pathlib import Path
+from typing import Any
 
 from deo_dist.errors import InputError, suggest
 from deo_dist.models.decisions import Decision, Design, Named
 from deo_dist.problem import Problem
+from deo_dist.runs.folder import RunFolder
+from deo_dist.runs.result import Simulation
+from deo_dist.study.files import AnyPath
 from deo_dist.study.line import Line
 from deo_dist.study.network import Network
 from deo_dist.study.parts import Range
 from deo_dist.study.schema import Study
+
+AnyDesign = str | AnyPath | Mapping[str, float | str] | Simulation
+"""The name of one of the study's designs, a run's folder or result, or the values by decision."""
+
+
+def values_of(study: Study, design: AnyDesign) -> Named:
+    """Return the values that `design` gives. It may leave decisions out."""
+    named = {each.name: each.values for each in study.design}
+    values: Mapping[str, Any] | None
+    if isinstance(design, Mapping | Simulation):
+        values = design if isinstance(design, Mapping) else design.design
+    elif not isinstance(design, str | os.PathLike):
+        raise InputError(
+            f"a design is a name, a run's folder, a result or a dict of values; got {design!r:.60}"
+        )
+    elif isinstance(design, str) and design in named:
+        values = named[design]
+    elif Path(design).is_dir():
+        values = (RunFolder(design).result() or {}).get("design")
+    else:
+        hint = suggest(str(design), named) if named else "the study has no [[design]]"
+        raise InputError(f"{str(design)!r} is neither a design of the study nor a run's folder; {hint}")
+    if values is None:
+        raise InputError(f"the run in {os.fspath(design)} has no design")  # type: ignore[arg-type]
+    return given_values(study, values, None, None)
+
+
+def start_of(problem: Problem, design: AnyDesign) -> Named:
+    """Return a value for every decision, from a design that a search is to begin with."""
+    values, decisions = values_of(problem.study, design), {d.name: d for d in problem.decisions}
+    for name, value in values.items():
+        if name not in decisions:
+            raise InputError(f"start: the study has no decision {name!r}; {suggest(name, decisions)}")
+        _require_allowed(decisions[name], value, "start: ")
+    # A range begins at what is owned only if more never hurts, so raising a value to that loses nothing.
+    return {
+        name: d.shown(max(d.plain(values[name]), d.least) if name in values else d.present)
+        for name, d in decisions.items()
+    }
+
+
+def _require_allowed(decision: Decision, value: Any, place: str = "") -> None:
+    if not decision.as_given().allows(decision.plain(value)):
+        raise InputError(
+            f"{place}{decision.name} = {value} is outside what the study allows: "
+            "out of its range, or between its steps"
+        )
 
 
 def given_values(
@@ -52,8 +105,12 @@ def _by_position(study: Study, key: str, values: Sequence[int] | None) -> dict[s
     }
 
 
-def pin(study: Study, values: Named) -> tuple[Problem, Design]:
-    """The problem and design in which `values` hold, whether they set decisions or replace fixed numbers."""
+def pin(study: Study, values: Named, *, from_start: bool = True) -> tuple[Problem, Design]:
+    """The problem and design in which `values` hold, whether they set decisions or replace fixed numbers.
+
+    A decision without a value is at what is owned, or else at its minimum. With `from_start`, its
+    `start` takes precedence.
+    """
     settable: list[str] = []
     if study.line:
         study, settable = _pin_line(study, study.line, values)
@@ -64,18 +121,16 @@ def pin(study: Study, values: Named) -> tuple[Problem, Design]:
     for name, value in values.items():
         if name not in settable and name not in decisions:
             raise InputError(f"there is no {name!r} to set; {suggest(name, [*settable, *decisions])}")
-        if name not in settable and not decisions[name].allows(decisions[name].plain(value)):
-            raise InputError(
-                f"{name} = {value} is outside what the study allows: out of its range, or between its steps"
-            )
+        if name not in settable:
+            _require_allowed(decisions[name], value)
     return problem, tuple(
-        decision.plain(values[name]) if name in values else _by_default(decision)
+        decision.plain(values[name]) if name in values else _by_default(decision, from_start)
         for name, decision in decisions.items()
     )
 
 
-def _by_default(decision: Decision) -> float:
-    return decision.low if decision.start is None else decision.start
+def _by_default(decision: Decision, from_start: bool) -> float:
+    return decision.start if from_start and decision.start is not None else decision.present
 
 
 def _size(name: str, value: float, least: int) -> int:

@@ -30,16 +30,22 @@ class Sweep(Section):
     targets: tuple[Real, ...] | None = None
     points: Count = 10
     constraint: Count = 1
+    keeps_budget: bool = False
+    """Whether the constraint varies even in a study with a budget."""
 
 
-def varies_budget(problem: Problem) -> bool:
-    """Or else a constraint's limit."""
-    return bool(problem.optimised) and (problem.budget < math.inf or not problem.limits)
+def varies_budget(problem: Problem, sweep: Sweep) -> bool:
+    """Whether the targets are budgets. Otherwise they are limits of a constraint."""
+    return (
+        bool(problem.optimised)
+        and not sweep.keeps_budget
+        and (problem.budget < math.inf or not problem.limits)
+    )
 
 
 def _side(problem: Problem, sweep: Sweep) -> tuple[str, str, float]:
     """The metric, `min`, `max` or `budget`, and the study's own value for that."""
-    if problem.optimised and varies_budget(problem):
+    if problem.optimised and varies_budget(problem, sweep):
         return problem.optimised, "budget", problem.budget
     limit = problem.study.constraint[sweep.constraint - 1]
     name = problem.study.targets[sweep.constraint - 1]
@@ -48,7 +54,9 @@ def _side(problem: Problem, sweep: Sweep) -> tuple[str, str, float]:
 
 def at_target(problem: Problem, sweep: Sweep, target: float) -> Problem:
     table = problem.study.table()
-    changed = table["objective"] if varies_budget(problem) else table["constraint"][sweep.constraint - 1]
+    changed = (
+        table["objective"] if varies_budget(problem, sweep) else table["constraint"][sweep.constraint - 1]
+    )
     changed[_side(problem, sweep)[1]] = target
     return Problem(Study(**table), problem.model)
 
@@ -56,7 +64,7 @@ def at_target(problem: Problem, sweep: Sweep, target: float) -> Problem:
 def _reached(problem: Problem, sweep: Sweep, metrics: dict[str, float]) -> float:
     return (
         metrics[problem.optimised or ""]
-        if varies_budget(problem)
+        if varies_budget(problem, sweep)
         else problem.worst(sweep.constraint - 1, metrics)
     )
 
@@ -64,7 +72,7 @@ def _reached(problem: Problem, sweep: Sweep, metrics: dict[str, float]) -> float
 def _spread(problem: Problem, sweep: Sweep, evaluator: Evaluator) -> list[float]:
     """Targets around the study's own, within what designs can reach."""
     metric, _, own = _side(problem, sweep)
-    if varies_budget(problem):
+    if varies_budget(problem, sweep):
         least, most = problem.cost(problem.bottom), problem.cost(problem.top)
         values = np.linspace(least, min(2 * own - least, most) if own > least else most, sweep.points)
     elif (
@@ -120,6 +128,34 @@ def _point(problem: Problem, sweep: Sweep, target: float, result: Result) -> dic
     } | ({"true_bound": claim["bound"], "true_gap": claim["gap"]} if claim else {})
 
 
+def _replace_beaten(problem: Problem, sweep: Sweep, points: list[dict[str, Any]]) -> list[str]:
+    """Give each point the best design that any point has found for its target. Returns a note for each."""
+    side, notes = _side(problem, sweep)[1], []
+
+    def serves(point: dict[str, Any], target: float) -> bool:
+        """A confirmed design is known to meet only its own target, and any looser one."""
+        held = point["cost"] if side == "budget" else point["target" if "true_bound" in point else "reached"]
+        return bool(held >= target if side == "min" else held <= target)
+
+    def score(point: dict[str, Any]) -> float:
+        return (
+            float(-problem.sense * point["value"]) if point["status"] in ("optimal", "feasible") else math.inf
+        )
+
+    found = [dict(point) for point in points if score(point) < math.inf]
+    for point in points:
+        best = min((other for other in found if serves(other, point["target"])), key=score, default=point)
+        if score(best) < score(point) and point["status"] not in ("optimal", "infeasible"):
+            point |= {
+                key: best[key] for key in ("cost", "value", "reached", "design", "intervals", "run_dir")
+            }
+            point |= {"status": "feasible"} | dict.fromkeys(point.keys() & {"true_gap"})
+            notes.append(
+                f"The point at {point['target']:g} shows the better design of the point at {best['target']:g}."
+            )
+    return notes
+
+
 def frontier_in(
     current: Session, spec: RunSpec, sweep: Sweep, progress: Watch | None, more: Amount | None = None
 ) -> Frontier:
@@ -160,6 +196,7 @@ def frontier_in(
                 points.append(_point(problem, sweep, target, result))
         except Stop:
             stopped = Reason.INTERRUPTED
+    replaced = _replace_beaten(problem, sweep, points)
     found = Frontier(
         varied=varied,
         metric=metric,
@@ -171,7 +208,8 @@ def frontier_in(
         notes=[
             note if len(at) == len(points) else f"At {varied} {', '.join(at)}: {note}"
             for note, at in noted.items()
-        ],
+        ]
+        + replaced,
         stopped=stopped,
     )
     if points:

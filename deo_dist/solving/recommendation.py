@@ -16,7 +16,7 @@ def report_recommendation(
     """Put the recommended design in `result`, in place of the incumbent. None if it could not be run."""
     problem, design = search.problem, search.board.recommended
     assert design is not None
-    best = _outcome(search, evaluator, strict=strict)
+    best = recommended_outcome(search, evaluator, strict=strict)
     if best is None and evaluator.ledger.interrupted():
         result.stopped = Reason.INTERRUPTED
     result.design, result.cost = problem.named(design), problem.cost(design)
@@ -33,8 +33,8 @@ def report_recommendation(
     return best
 
 
-def _outcome(search: Search, evaluator: Evaluator, *, strict: bool) -> Outcome | None:
-    """Return its outcome on the study's sample, which is run free of charge unless the limits are `strict`.
+def recommended_outcome(search: Search, evaluator: Evaluator, *, strict: bool) -> Outcome | None:
+    """Return the recommended design's outcome on the sample. It is free unless the limits are `strict`.
 
     If there is no such sample, or no room for it, the outcome is on the replicates that the method ran.
     """

@@ -6,6 +6,7 @@ from typing import Any
 
 from deo_dist.methods.base import Method
 from deo_dist.methods.certify import back_bound, certify
+from deo_dist.methods.region import by_cost
 from deo_dist.methods.scoreboard import Bounds, Recommendation, Scoreboard
 from deo_dist.methods.search import Search
 from deo_dist.models.decisions import Design
@@ -19,9 +20,10 @@ from deo_dist.runtime.tasks import Pool
 from deo_dist.solving import savings
 from deo_dist.solving.assessment import assess
 from deo_dist.solving.history import History, Progress, Records, Watch
-from deo_dist.solving.recommendation import report_recommendation
+from deo_dist.solving.recommendation import recommended_outcome, report_recommendation
 from deo_dist.solving.settings import Settings
 from deo_dist.study.idle_keys import idle_keys
+from deo_dist.study.metric_names import MetricName
 
 GRACE = 1.0  # seconds past a time limit, for the design's tables and intervals
 
@@ -60,7 +62,7 @@ class Run:
     ) -> None:
         self._problem, self._pool, self._settings, self._ledger = problem, pool, settings, ledger
         self._hints = hints = hints or Hints()
-        records = journal.read()
+        self._start, records = settings.start_in(problem), journal.read()
         self._history = History(
             history, records, ledger, pool, lambda: (self.search.taken, self._board.bounds), watch
         )
@@ -78,7 +80,7 @@ class Run:
             self.evaluator,
             self._board,
             repeat=settings.repeat,
-            start=hints.start,
+            start=self._start or hints.start,
             known=list(hints.known),
             patient=hints.patient,
             free_sample=settings.free_sample,
@@ -97,6 +99,7 @@ class Run:
         search, board = self.search, self._board
 
         def work(search: Search) -> None:
+            search.evaluate([self._start] if self._start else [], gradient=True)
             method.solve(search)
             if board.lacks_certificate and not board.overruled and self._can_certify:
                 self._own = self._history.now(), self._result(None)
@@ -107,6 +110,7 @@ class Run:
             board.prove(proven.cost or 0.0, proven.evidence)
         stopped = search.run(work)
         back_bound(search)
+        self._compare_with_start()
         if board.lacks_certificate and not board.overruled:
             why = (
                 "the run stopped before it had a"
@@ -123,6 +127,12 @@ class Run:
         self.seconds = last.seconds
         if stopped:
             self._pool.abandon()
+            if (
+                result.stopped
+                and self._problem.countable
+                and all(map(search.has_tried, by_cost(self._problem)))
+            ):
+                result.details["every_design_tried"] = True
         self._hints.known.update(self.evaluator.outcomes)
         self._best = (
             report_recommendation(result, search, self.evaluator, strict=self._hints.strict)
@@ -133,6 +143,24 @@ class Run:
         self.evidence["certificate.json"] = certificate.to_json() if certificate else None
         result.notes += idle_keys(self._problem.study)
         return result
+
+    def _compare_with_start(self) -> None:
+        """Say why the start is no answer, or else withdraw a recommendation that is worse than it."""
+        search, problem = self.search, self._problem
+        if not self._start or (start := search.seen.get(self._start)) is None or search.free_sample:
+            return
+        if not problem.feasible(start):
+            faults = [f"breaks {rule}" for rule in problem.rules.broken(start.design)]
+            faults += ["costs more than the budget"] * (problem.cost(start.design) > problem.budget)
+            faults += [f"misses {MetricName.parse(limit.metric).whole}" for limit in problem.missed(start)]
+            search.notes.append(
+                f"The start is not feasible: it {' and '.join(dict.fromkeys(faults)) or 'fails'}."
+            )
+        elif self._board.overruled:
+            outcome = recommended_outcome(search, self.evaluator, strict=self._hints.strict)
+            if outcome is None or problem.rank(outcome) > problem.rank(start):
+                search.notes.append("The design that the method recommended is worse than the start.")
+                self._board.withdraw_recommendation()
 
     def assess(self, result: Result) -> None:
         assess(result, self.evaluator, self._ledger.aside(GRACE), self._best)
@@ -160,6 +188,9 @@ class Run:
             feasible=best is not None,
             by_target=savings.targets(problem, best) if best else [],
             by_decision=savings.costs(problem, best) if best else [],
+            closest_miss=None
+            if best or board.overruled
+            else savings.closest_miss(problem, self.evaluator.outcomes.values()),
             simulations=self._ledger.done["simulations"],
             reused=self._ledger.done["reused"],
             replications=self._ledger.done["replications"],

@@ -1,9 +1,10 @@
 """What a design's cost is made of, and what a cheaper design would miss by."""
 
 import itertools
+from collections.abc import Iterable
 from typing import Any
 
-from deo_dist.models.decisions import Design
+from deo_dist.models.decisions import Choice, Design
 from deo_dist.problem import Outcome, Problem
 from deo_dist.requests import SIMULATE
 from deo_dist.runtime.evaluator import Evaluator
@@ -27,6 +28,19 @@ def costs(problem: Problem, best: Outcome) -> list[dict[str, Any]]:
     ]
 
 
+def closest_miss(problem: Problem, outcomes: Iterable[Outcome]) -> dict[str, Any] | None:
+    """Describe the outcome that misses the limits by least, of those that keep the budget and the sums."""
+    candidates = (each for each in outcomes if not each.failed and problem.admits(each.design))
+    if (closest := min(candidates, key=problem.rank, default=None)) is None or not problem.missed(closest):
+        return None
+    missed = sorted(problem.missed(closest), key=lambda limit: -limit.excess(closest.metrics[limit.metric]))
+    return {
+        "design": problem.named(closest.design),
+        "cost": problem.cost(closest.design),
+        "misses": {limit.metric: -limit.slack(closest.metrics[limit.metric]) for limit in missed},
+    }
+
+
 def one_less(evaluator: Evaluator, best: Outcome) -> list[dict[str, Any]]:
     """The designs with a unit less of one decision, the one that comes closest first.
 
@@ -35,11 +49,11 @@ def one_less(evaluator: Evaluator, best: Outcome) -> list[dict[str, Any]]:
     problem = evaluator.problem
     lowered: dict[str, Design] = {}
     for j, decision in enumerate(problem.decisions):
-        if decision.real:
+        if decision.real or isinstance(decision, Choice) or best.design[j] <= decision.low:
             continue
         design = (*best.design[:j], best.design[j] - 1, *best.design[j + 1 :])
         at_hand = design in evaluator.outcomes or not problem.study.simulator
-        if decision.cost and design[j] >= decision.low and problem.admits(design) and at_hand:
+        if decision.price(design[j]) < decision.price(best.design[j]) and problem.admits(design) and at_hand:
             lowered[decision.name] = design
     evaluator.submit(SIMULATE, lowered.values())
     outcomes = {name: evaluator.result(design) for name, design in lowered.items()}

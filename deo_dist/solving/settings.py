@@ -7,6 +7,8 @@ from typing import Annotated, Any, Self
 from pydantic import Field, model_validator
 
 from deo_dist.inputs.section import Count, NonNegative, Positive, Real, Section, Whole
+from deo_dist.models.decisions import Design
+from deo_dist.problem import Problem
 from deo_dist.runtime.budget import Amount
 from deo_dist.study.schema import Study
 
@@ -24,6 +26,8 @@ class Settings(Section):
     confidence: Confidence | None = None
     tolerance: NonNegative | None = None
     """The gap to the true optimum at which to stop, in the objective's unit."""
+    start: Mapping[str, Any] | None = None
+    """The design to begin with, by decision."""
     repeat: Whole = 0
     """Which of several runs of a random method on one sample this is."""
     free_sample: bool = False
@@ -42,6 +46,9 @@ class Settings(Section):
         budget = self.max_replications or study.sample.budget
         free = bool(budget) and not (study.sample.is_sized or self.confidence)
         return self.model_copy(update={"max_replications": budget, "free_sample": free})
+
+    def start_in(self, problem: Problem) -> Design | None:
+        return problem.design_of(self.start) if self.start else None
 
     @property
     def limits(self) -> Amount:

@@ -7,12 +7,11 @@ from pydantic import Field, model_validator
 
 from deo_dist.inputs.section import Count, Name, Section
 from deo_dist.study.parts import Arrivals, FailureMode, Places, Range, Servers, Speed
-from deo_dist.study.reduction import Reduce
 from deo_dist.study.times import Distribution, Time
 
 
 class Failure(FailureMode):
-    reduce: Reduce | None = None
+    """A failure mode of a stage."""
 
 
 class Stage(Section):

@@ -4,7 +4,7 @@ from typing import Any
 
 from deo_dist.study.line import Line
 from deo_dist.study.metric_names import LOSSES, NUMBERS, MetricName
-from deo_dist.study.parts import Rates
+from deo_dist.study.parts import Range, Rates
 from deo_dist.study.schema import Study
 
 _NO_CAP = 2**24
@@ -21,6 +21,11 @@ def beyond_a_line(study: Study) -> str | None:
         "speed": any(stage.speed for stage in stages.values()),
         "calendar": any(failure.calendar for stage in stages.values() for failure in stage.failure),
     }
+    if reductions := [f.reduce for stage in stages.values() for f in stage.failure if f.reduce]:
+        wanted["`reduce` beside several servers or a buffer to decide"] = any(
+            stage.servers != 1 or isinstance(stage.buffer_after, Range) for stage in stages.values()
+        )
+        wanted["`reduce` in steps"] = any(reduce.step for reduce in reductions)
     wanted |= {str(name): name.place in stages or name.kind in (*NUMBERS, *LOSSES) for name in metrics}
     return next((what for what, is_used in wanted.items() if is_used), None)
 

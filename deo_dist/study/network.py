@@ -159,6 +159,9 @@ class Station(Crew):
         if self.assemble and self.balk:
             raise ValueError(f"{self.name} assembles, so its parts cannot balk")
         _distinct([failure.name for failure in self.failure], f"{self.name} has the failure name")
+        reduced = [failure.name for failure in self.failure if failure.reduce]
+        taken = ["servers", "queue", "speed", *(shift.name for shift in self.shift)]
+        _distinct([*set(taken), *reduced], f"{self.name} has the failure name")
         _distinct(self.uses, f"{self.name} uses")
         _distinct(self.serves or (), f"{self.name} serves")
         for key, others in _APART.items():

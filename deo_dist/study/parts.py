@@ -1,14 +1,21 @@
 """The keys that lines and networks have in common."""
 
+import math
 from collections.abc import Mapping
 from typing import Annotated, Any, Self
 
 from pydantic import Discriminator, Field, Tag, model_validator
 
 from deo_dist.inputs.section import Count, Name, NonNegative, Positive, Section, Whole
+from deo_dist.study.reduction import Reduce
 from deo_dist.study.times import Time
 
 WIDEST_RANGE = 10_000
+
+
+def require_on_a_step(key: str, value: float | None, least: float, most: float, step: float) -> None:
+    if value is not None and least <= value <= most and abs(math.remainder((value - least) / step, 1)) > 1e-6:
+        raise ValueError(f"{key} ({value}) lies between two steps")
 
 
 class Range(Section):
@@ -17,6 +24,8 @@ class Range(Section):
     min: Whole = 0
     max: Whole
     cost: NonNegative = 1
+    owned: Annotated[Whole, Field(ge=0)] | None = None
+    """The units that are there already, and cost nothing."""
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:
@@ -42,6 +51,8 @@ class SpeedRange(Section):
     max: Positive
     step: Positive
     cost: NonNegative = 1
+    owned: NonNegative | None = None
+    """The speed that is there already, and costs nothing."""
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:
@@ -49,6 +60,7 @@ class SpeedRange(Section):
             raise ValueError(f"min ({self.min:g}) is above max ({self.max:g})")
         if self.max - self.min > WIDEST_RANGE * self.step:
             raise ValueError(f"max may be at most {WIDEST_RANGE:,} steps above min")
+        require_on_a_step("owned", self.owned, self.min, self.max, self.step)
         return self
 
 
@@ -102,3 +114,4 @@ class FailureMode(Section):
     """Whether each server has a clock of its own. Otherwise they share one."""
     calendar: bool | None = None
     """Whether the clock also runs while nobody works."""
+    reduce: Reduce | None = None

@@ -109,6 +109,12 @@ class Objective(Section):
         return 1 if self.maximize else -1
 
 
+class NamedDesign(Section):
+    name: Name
+    values: dict[str, Whole | Real | str] = Field(default_factory=dict)
+    """By decision. One that is left out is at what is `owned`, or else at its `min`."""
+
+
 class Study(Section):
     """A study. The keyword arguments are the keys of a study file, with dicts for its tables.
 
@@ -127,6 +133,7 @@ class Study(Section):
     sample: Sample = Sample()
     constraint: tuple[Constraint, ...] = ()
     objective: Objective | None = None
+    design: tuple[NamedDesign, ...] = ()
 
     if not TYPE_CHECKING:  # so that an editor offers the fields
 
@@ -140,6 +147,9 @@ class Study(Section):
     def _one_system(self) -> Self:
         if sum(system is not None for system in (self.line, self.network, self.events, self.simulator)) > 1:
             raise ValueError("a study has one system: [line], [network], [events] or [simulator]")
+        names = [design.name for design in self.design]
+        if twice := next((name for name in names if names.count(name) > 1), None):
+            raise ValueError(f"design: two designs are called {twice!r}")
         if self.line and self.decisions:
             raise ValueError("decisions: a line's decisions are ranges in its stages")
         if self.network and self.decisions:
@@ -231,7 +241,7 @@ class Study(Section):
     def table(self) -> dict[str, Any]:
         """The study as plain dicts and lists; `Study(**table)` is the same study."""
         table: dict[str, Any] = _with_lists(self.model_dump(exclude_none=True))
-        return {key: value for key, value in table.items() if value != {}}
+        return {key: value for key, value in table.items() if value != {} and (key, value) != ("design", [])}
 
     def given(self) -> dict[str, Any]:
         """As `table`, but it leaves the number of replicates open if the study does."""

@@ -12,9 +12,12 @@ from deo_dist.errors import suggest
 from deo_dist.inputs.bundle import UNNAMED, Bundle, bundle_of, import_path
 from deo_dist.inputs.section import Name, NonNegative, Number, Positive, Real, Section, Whole
 from deo_dist.inputs.tables import named_files
-from deo_dist.study.parts import WIDEST_RANGE
+from deo_dist.study.parts import WIDEST_RANGE, require_on_a_step
 
 _REACH = 4  # times the start: how far methods look first, towards an infinite end
+LARGEST_WHOLE = 10**15
+"""Whole numbers are simulated as floats, which are exact up to about nine times this."""
+_LARGEST_REAL = 1e50  # the local search fits quadratics, whose terms must not overflow
 _End = Whole | Number
 
 
@@ -29,6 +32,8 @@ class Grid(Section):
     real: bool | None = None
     choices: Annotated[tuple[Name, ...], Field(min_length=1, max_length=WIDEST_RANGE)] | None = None
     start: Whole | Real | str | None = None
+    owned: Whole | Real | None = None
+    """The amount that is there already, and costs nothing."""
     likely: tuple[Whole | Real, Whole | Real] | None = None
     """Where methods look first, if `min` or `max` is infinite."""
 
@@ -53,18 +58,19 @@ class Grid(Section):
         if isinstance(self.start, str) or not (self.start is None or self.min <= self.start <= self.max):
             raise ValueError(f"start should be a number from {self.min} to {self.max}, got {self.start!r}")
         self._check_open_ends()
+        self._check_size()
         low, high = self.box
         if not (self.real or self.step) and any(value % 1 for value in (low, high, self.start or 0)):
             raise ValueError(
                 "min and max should be whole numbers, as should any start, unless there is a `step` or "
                 "`real = true`"
             )
-        if (
-            self.step
-            and self.start is not None
-            and abs(math.remainder((self.start - low) / self.step, 1)) > 1e-6
-        ):
-            raise ValueError(f"start ({self.start}) lies between two steps")
+        if self.step:
+            require_on_a_step("start", self.start, low, high, self.step)
+        if not self.real:
+            require_on_a_step("owned", self.owned, low, high, self.step or 1)
+        if (self.real or self.is_open) and self.owned is not None and self.owned > self.min:
+            raise ValueError("for a decision that is real or has no end, owned can be at most min")
         if not (self.real or self.is_open) and high - low > (WIDEST_RANGE + 1e-6) * (self.step or 1):
             raise ValueError(
                 f"max may be at most {WIDEST_RANGE:,} steps above min; a larger `step` covers more"
@@ -72,7 +78,14 @@ class Grid(Section):
         return self
 
     def _check_choices(self, choices: tuple[str, ...]) -> None:
-        if self.min or self.max is not None or self.step or self.real or self.likely:
+        if (
+            self.min
+            or self.max is not None
+            or self.step
+            or self.real
+            or self.likely
+            or self.owned is not None
+        ):
             raise ValueError("beside `choices` there can be only `cost` and `start`")
         if len(set(choices)) < len(choices):
             raise ValueError("a choice is listed twice")
@@ -80,6 +93,15 @@ class Grid(Section):
             raise ValueError(f"there are {len(choices)} choices, and {len(self.cost)} costs")
         if self.start is not None and self.start not in choices:
             raise ValueError(f"start is not one of the choices; {suggest(str(self.start), choices)}")
+
+    def _check_size(self) -> None:
+        largest = _LARGEST_REAL if self.real or self.step else LARGEST_WHOLE
+        numbers = [("min", self.min), ("max", self.max), ("start", self.start)]
+        for key, value in numbers + [("likely", end) for end in self.likely or ()]:
+            if isinstance(value, int | float) and largest < abs(value) < math.inf:
+                raise ValueError(
+                    f"{key} is {value:g}, and the largest size allowed is {largest:g}; use a larger unit"
+                )
 
     def _check_open_ends(self) -> None:
         if not self.is_open:

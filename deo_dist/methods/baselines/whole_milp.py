@@ -31,6 +31,8 @@ class WholeMilp(Method):
             return "it is written for lines"
         if problem.reductions:
             return None
+        if problem.uneven_prices:
+            return "it needs the same cost for every unit of a decision"
         if problem.study.levels or any(
             sense != (1 if metric in RATES else -1) for metric, sense in problem.senses
         ):
@@ -91,7 +93,8 @@ def _allocate(search: Search) -> None:
     entered, left = [run.entering for run in runs], [run.leaving for run in runs]
     arrived, jobs = sum(run.mean_arrival / len(runs) for run in runs), len(left[0])
 
-    base = search.result(problem.bottom).metrics["throughput"]
+    smallest = search.result(problem.bottom).metrics
+    base = smallest["throughput"] / (1 + smallest.get("throughput_gain", 0.0))
     for limit in problem.limits:
         if limit.metric in RATES:
             rate = limit.value if limit.metric == "throughput" else base * (1 + limit.value)
@@ -103,7 +106,7 @@ def _allocate(search: Search) -> None:
             program.row(events, 1, high=(limit.value + arrived) * len(events))
     if problem.optimised:
         money = float(problem.unit_costs.max()) or 1.0
-        program.row(master.x, problem.unit_costs / money, high=problem.budget / money)
+        program.row(master.x, problem.unit_costs / money, high=(problem.budget - problem.fixed_cost) / money)
         program.set_costs(master.x, 0)
         program.set_costs(left[0][-1:], base if 0 < base < math.inf else 1)
 

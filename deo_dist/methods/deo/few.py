@@ -35,7 +35,7 @@ def _too_many(problem: Problem, money: float) -> bool:
     amounts = np.zeros(1)
     for decision in problem.decisions:
         steps = np.arange(min(decision.high - decision.low, _MOST_LISTED) + 1)
-        amounts = np.add.outer(amounts, decision.cost * steps).ravel()
+        amounts = np.add.outer(amounts, decision.unit_cost * steps).ravel()
         if len(amounts := amounts[amounts <= money]) >= _MOST_LISTED:
             return True
     return False

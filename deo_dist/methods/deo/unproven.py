@@ -87,8 +87,14 @@ def _why_unproven(problem: Problem) -> str:
         return Unproven(
             "No proof: some decision is real or has no end, so the designs cannot all be covered."
         )
-    metric = next(metric for metric, sense in problem.senses if not problem.bounded(metric, sense))
+    metric = next((metric for metric, sense in problem.senses if not problem.bounded(metric, sense)), None)
+    if metric is None:
+        name = problem.decisions[min(problem.uneven_prices)].name
+        return Unproven(
+            f"No proof: the first units of {name} are owned, and the search may have to use fewer of them. "
+            "For a proof, raise its `min` to `owned`."
+        )
     reason = ""
     if model := problem.model.offers(Explaining):
         reason = f", because {model.obstacle(metric) or 'the target is against its trend'}"
-    return Unproven.of(MetricName.parse(metric).whole, reason)
+    return Unproven.of(MetricName.parse(metric).whole, reason, few=problem.size <= _MOST_LISTED)

@@ -71,5 +71,7 @@ class ScheduleMaster:
         design = None if solution.values is None else tuple(round(v) for v in solution.values[x].tolist())
         if solution.finished and self.exact:
             return Proposal(design, math.inf if design is None else self._problem.cost(design), True)
-        bound = (min(solution.bound, ceiling) - bound_tolerance(self._problem)) * self._unit
+        bound = (
+            min(solution.bound, ceiling) - bound_tolerance(self._problem)
+        ) * self._unit + self._problem.fixed_cost
         return Proposal(design, self._problem.least_cost_from(bound), solution.finished)

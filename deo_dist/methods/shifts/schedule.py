@@ -21,7 +21,11 @@ _MOST_GUESSES = 30  # solves of the master, where its cuts prove nothing
 def suits_schedule(problem: Problem) -> bool:
     """Cuts on staffing are strong only where a target is local to a window."""
     windows = any(constraint.each for constraint in problem.study.constraint)
-    return windows and not problem.optimised and problem.model.offers(Staffed) is not None
+    return (
+        windows
+        and not (problem.optimised or problem.uneven_prices)
+        and problem.model.offers(Staffed) is not None
+    )
 
 
 def has_short_windows(problem: Problem) -> bool:

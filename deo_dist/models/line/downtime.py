@@ -15,31 +15,15 @@ from deo_dist.models.decisions import Reduction
 from deo_dist.models.line import critical_path
 from deo_dist.models.line.history import Layout
 from deo_dist.models.line.program import add_events
-from deo_dist.models.line.sample import LineSample, Mode
+from deo_dist.models.line.sample import LineSample
 from deo_dist.models.tail_risk import TailRisk
 from deo_dist.numerics.arrays import Floats, Ints
 from deo_dist.numerics.milp import Program
 from deo_dist.study.line import Line
 from deo_dist.study.metric_names import RATES
 from deo_dist.study.parts import Range
-from deo_dist.study.reduction import Reduce
+from deo_dist.study.reduction import WITH_A_STEP
 from deo_dist.study.schema import Study
-
-
-def _saving(mode: Mode, reduce: Reduce) -> tuple[float, float]:
-    """(p, q) such that a unit of reduction takes p r + q off a repair r: equations 16 to 18."""
-    least = mode.repair.least
-    floor = least if reduce.floor is None else reduce.floor
-    if floor > least:
-        raise InputError(f"{mode.name}.reduce: floor ({floor:g}) is above the shortest repair ({least:g})")
-    shift = {"shift": 1.0, "scale": 0.0, "combination": floor if reduce.shift is None else reduce.shift}[
-        reduce.kind
-    ]
-    if shift * reduce.most > floor * (1 + 1e-12):
-        raise InputError(
-            f"{mode.name}.reduce: max would take {shift * reduce.most:g} off a repair of {floor:g}"
-        )
-    return (0.0, 1.0) if reduce.kind == "shift" else (1.0, shift - floor)
 
 
 @dataclass(frozen=True)
@@ -65,7 +49,10 @@ class DowntimeModel(Model):
                     "since only then does one path of events make the throughput"
                 )
         if study.sample.warmup:
-            raise InputError("sample.warmup: with reductions it must be 0, or throughput has no valid bound")
+            raise InputError(
+                "sample.warmup: with reductions it must be 0, or throughput has no valid bound. "
+                + WITH_A_STEP
+            )
         self.sample = LineSample(line, study)
         self.names, self.before = list(stages), line.blocking == "before"
         places = [self.sample.jobs if s.buffer_after is None else s.buffer_after for s in stages.values()]
@@ -74,7 +61,10 @@ class DowntimeModel(Model):
         reduced = [(mode, reduce) for mode, reduce in zip(self.sample.modes, reduces, strict=True) if reduce]
         self.decisions = tuple(Reduction(mode.name, 0.0, r.most, 0.0, r.pieces) for mode, r in reduced)
         self._reduced = [mode for mode, _ in reduced]
-        self._savings = {mode.name: (k, *_saving(mode, reduce)) for k, (mode, reduce) in enumerate(reduced)}
+        self._savings = {
+            mode.name: (k, *reduce.saving(mode.name, mode.repair.least))
+            for k, (mode, reduce) in enumerate(reduced)
+        }
         self.metrics = ("mean_system_time", "throughput", "throughput_gain")
         self.notes, self.sources = self.sample.notes, self.sample.sources
 

@@ -55,7 +55,7 @@ class LineModel(Model):
         for name, stage in line.stages.items():
             for key, value in (("servers", stage.servers), ("buffer_after", stage.buffer_after)):
                 if isinstance(value, Range):
-                    decisions.append(Decision(f"{name}.{key}", value.min, value.max, value.cost))
+                    decisions.append(Decision.in_range(f"{name}.{key}", value))
                     slots.append(len(fixed))
                     value = value.min
                 fixed.append(self.sample.jobs if value is None else min(value, self.sample.jobs))
@@ -164,14 +164,14 @@ class LineModel(Model):
             servers = np.arange(int(decision.low), int(decision.high) + 1)
             stages[slot // 2] = (
                 np.minimum(servers, self.sample.jobs),
-                (servers - decision.low) * decision.cost,
+                (servers - decision.low) * decision.unit_cost,
             )
         return stages
 
     def prices(self, design: Design) -> Floats:
         prices = np.zeros(len(self.names))
         for slot, decision, servers in zip(self._slots, self.decisions, design, strict=True):
-            prices[slot // 2] = (servers - decision.low) * decision.cost
+            prices[slot // 2] = (servers - decision.low) * decision.unit_cost
         return prices
 
     def unblocked(self, replicate: int, jobs: int | None = None) -> UnblockedLine:

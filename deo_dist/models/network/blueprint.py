@@ -12,7 +12,7 @@ from deo_dist.models.network.parts import SUBJECT
 from deo_dist.models.network.staffing import Staffing
 from deo_dist.models.network.state import NONE, UNLIMITED, Run
 from deo_dist.models.network.tables import Tables, table_of
-from deo_dist.models.network.times import key_of
+from deo_dist.models.network.times import key_of, shortened
 from deo_dist.numerics.arrays import Array, Floats, Ints
 from deo_dist.numerics.halting import Halted, halt_flag
 from deo_dist.study.network import Network
@@ -45,6 +45,12 @@ class Blueprint:
         self.times, self.sources, self.steps = tables.times, tables.sources, tables.steps
         self.stations, self.modes = tables.stations, tables.modes
         self._times, self._values = self.times.tables()
+        failures = [(f"{s.name}.{failure.name}", failure) for s in network.station for failure in s.failure]
+        self._savings = {
+            k: failure.reduce.saving(name, self.times.sources[self.modes["repair"][k]].least)
+            for k, (name, failure) in enumerate(failures)
+            if failure.reduce
+        }
         self.jobs = self._jobs()
         """The most arrivals in a run."""
         self.periods = len(staffing.edges)
@@ -122,6 +128,11 @@ class Blueprint:
         sources["key"] = keys
         stations["speed"][:count] = self._staffing.speeds(staffing)
         tables, modes = self.tables, _copy(self.modes)
+        for mode, reduction in self._staffing.reductions(staffing).items():
+            share, amount = self._savings[mode]
+            values = shortened(
+                times, values, modes["repair"][mode], 1 - reduction * share, reduction * amount
+            )
         units, clocks = self._units(stations, duties, modes)
         heads = np.zeros(tables.lists, state.JOB)
         heads["before"] = heads["after"] = np.arange(tables.lists)

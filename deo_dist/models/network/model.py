@@ -70,7 +70,7 @@ class NetworkModel(Model):
         self.sources = self._blueprint.times.sources + self._chances()
         self.notes = source_notes(self.sources, study.sample.replicates)
         self.notes += misfitting_rates(network, self._blueprint.gaps())
-        self.notes += self._shared_clocks()
+        self.notes += self._shared_clocks() + self._assumed_steps()
         shifts = any(isinstance(shift.servers, Range) for crew in network.crews for shift in crew.shift)
         holds = {Differentiable: has_gradient(network, study, self._metrics), Staffed: shifts}
         holds[Skilled] = any(step.is_shared for each in network.source for step in every_step(each.route))
@@ -102,6 +102,19 @@ class NetworkModel(Model):
             and not (failure.per_server or failure.calendar)
             and getattr(failure.uptime, "dist", None) != "exponential"
         ]
+
+    def _assumed_steps(self) -> list[str]:
+        steps = [
+            f"{station.name}.{failure.name} in steps of {reduce.grade:g}"
+            for station in self._network.station
+            for failure in station.failure
+            if (reduce := failure.reduce) and not (reduce.step or reduce.proposals)
+        ]
+        return (
+            [f"This study reduces {', and '.join(steps)}. For other steps, give `reduce` a `step`."]
+            if steps
+            else []
+        )
 
     def _limited(self, constraint: int) -> list[str]:
         """The metrics that a constraint is on."""

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 
 from deo_dist.models.capabilities import Coverage
-from deo_dist.models.decisions import Decision, Stepped
+from deo_dist.models.decisions import Decision, Graded, Stepped
 from deo_dist.models.network.state import UNLIMITED
 from deo_dist.numerics.arrays import Array, Floats, Ints
 from deo_dist.study.network import Network
@@ -29,13 +29,20 @@ class Staffing:
     def __init__(self, network: Network) -> None:
         listed = {name: size for name, size, _ in network.sizes()}
         speeds = {
-            k: Stepped.of(f"{station.name}.speed", speed.min, speed.max, speed.step, speed.cost)
+            k: Stepped.of(f"{station.name}.speed", speed.min, speed.max, speed.step, speed.cost, speed.owned)
             for k, station in enumerate(network.station)
             if isinstance(speed := station.speed, SpeedRange)
         }
+        modes = [(station.name, failure) for station in network.station for failure in station.failure]
+        reductions = {
+            k: Graded.of(f"{station}.{failure.name}", failure.reduce)
+            for k, (station, failure) in enumerate(modes)
+            if failure.reduce
+        }
         self.decisions = (
-            *(Decision(n, r.min, r.max, r.cost) for n, r in listed.items() if isinstance(r, Range)),
+            *(Decision.in_range(n, r) for n, r in listed.items() if isinstance(r, Range)),
             *speeds.values(),
+            *reductions.values(),
         )
         self.edges, cycle = _edges(network), network.cycle or 1.0
         self.edges[-1] = cycle
@@ -71,8 +78,10 @@ class Staffing:
         self._row_of = np.array([position.get(names, len(staffing)) for names in decided])
         self._speeds = np.array([s.speed if isinstance(s.speed, float) else 1.0 for s in network.station])
         self._decided_speeds = [(k, len(staffing) + row, d) for row, (k, d) in enumerate(speeds.items())]
-        self._row_of[self._row_of == len(staffing)] += len(speeds)
-        staffing |= {(decision.name,): whole for decision in speeds.values()}
+        first = len(staffing) + len(speeds)
+        self._decided_repairs = [(k, first + row, d) for row, (k, d) in enumerate(reductions.items())]
+        self._row_of[self._row_of == len(staffing)] += len(speeds) + len(reductions)
+        staffing |= {(decision.name,): whole for decision in (*speeds.values(), *reductions.values())}
         column = {decision.name: j for j, decision in enumerate(self.decisions)}
         matrix = np.zeros((len(staffing), len(self.decisions)), np.int64)
         for row, summed in zip(matrix, staffing, strict=True):
@@ -92,17 +101,23 @@ class Staffing:
         """Return the `rows` and the `fixed` servers of a `Timetable` whose slots hold these moments."""
         periods, count = np.searchsorted(self.edges, moments), self._crews * len(self.edges)
         rows = np.where(self._row_of < len(self.coverage.matrix), self._row_of, -1)
-        others = [row for row in rows[count:] if row >= 0] + [row for _, row, _ in self._decided_speeds]
+        others = [row for row in rows[count:] if row >= 0] + [
+            row for _, row, _ in (*self._decided_speeds, *self._decided_repairs)
+        ]
         own = rows[:count].reshape(self._crews, -1)[:, periods]
         always = np.repeat(np.array(others, np.int64)[:, None], len(moments), axis=1)
         return np.vstack([own, always]), self._fixed[:count].reshape(self._crews, -1)[:, periods]
 
     def speeds(self, staffing: Floats) -> Floats:
-        """By station. The staffing ends with the speeds that are decisions."""
+        """By station. The staffing ends with the speeds that are decisions, and then the reductions."""
         speeds = self._speeds.copy()
         for station, row, decision in self._decided_speeds:
             speeds[station] = decision.shown(staffing[row])
         return speeds
+
+    def reductions(self, staffing: Floats) -> dict[int, float]:
+        """Return the reduction of each failure mode that has one, by the mode's position in the network."""
+        return {mode: decision.shown(staffing[row]) for mode, row, decision in self._decided_repairs}
 
     def on_duty(self, duties: Ints, start: float, end: float) -> Floats:
         """Each crew's server time between two moments."""

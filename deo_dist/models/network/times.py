@@ -22,6 +22,14 @@ def _quantiles(distribution: Distribution) -> Floats:
     return distribution.quantiles(np.concatenate([tails, 1 - tails]))
 
 
+def shortened(times: Array, values: Floats, time: int, factor: float, less: float) -> Floats:
+    """Turn each draw r of a `time` into factor r - less. Changes `times`, and returns the new `values`."""
+    first = times["first"][time]
+    size = 2 * TAIL_POINTS if times["kind"][time] == TABLE else times["size"][time]
+    times["first"][time], times["mean"][time] = len(values), factor * times["mean"][time] - less
+    return np.concatenate([values, np.maximum(factor * values[first : first + size] - less, 0.0)])
+
+
 def key_of(seed: int, replicate: int, name: str) -> int:
     return int.from_bytes(stream_key(seed, replicate, name)[:8], "little")
 

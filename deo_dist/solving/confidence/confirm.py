@@ -109,7 +109,8 @@ class Confirming:
         problem, work, procedure = self._problem, self.work, self.procedure
         if problem.study.monotone_in_mean and not problem.provable:  # that proves nothing about a sample
             assumed = problem.varied(assumed_monotone=True)
-            best = search_sample(work, assumed, method, _FIRST_SHARE, start=None, proving=False).incumbent
+            start = procedure.settings.start_in(problem)
+            best = search_sample(work, assumed, method, _FIRST_SHARE, start=start, proving=False).incumbent
             return best.design if best else None
         alone = not problem.limits and procedure.bounder.objection(math.inf) is not None
         share = work.share(_FIRST_SHARE_ALONE if alone else _FIRST_SHARE, problem.replicates)
@@ -142,6 +143,7 @@ class Confirming:
             design=problem.named(best.design) if best else None,
             metrics=shown(best.trial.outcome.metrics) if best else None,
             feasible=best is not None,
+            closest_miss=self.sample.result.closest_miss if self.sample and not best else None,
             verdict=MEETS if best and problem.limits else None,
             simulations=ledger.done["simulations"],
             intervals=intervals(best.trial) if best else {},

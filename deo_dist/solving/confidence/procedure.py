@@ -113,7 +113,9 @@ class Procedure(ABC):
     def run(self, first: Design, journal: Sequence[dict[str, Any]], on_sample: Result | None) -> None:
         """`first` is the best design found on the study's own sample, or the largest if there is none."""
         look, self._searched = Look(self.problem, self.confidence, 0), self.work.designs
-        [reference] = self._test(look, self.problem, REFERENCE, [first])
+        start = self.settings.start_in(self.problem)
+        rivals = [start] if start and start != first and self.problem.admits(start) else []
+        reference, *_ = self._test(look, self.problem, REFERENCE, [first, *rivals])
         if on_sample and on_sample.status == "infeasible" and reference.verdict == MISSES:
             return
         if not self.best:
@@ -175,7 +177,7 @@ class Procedure(ABC):
             affordable = (
                 self.work.ledger.left.replications * _STEERING_SHARE / max(self._searched, 1) / USUAL_LOOKS
             )
-            count = max(count, int(min(to_discard(draws, _designs_in(self.problem)), affordable)))
+            count = max(count, int(min(to_discard(draws, self.problem.size), affordable)))
         if self.no_bound and self.no_bound.replicates < math.inf:
             count = max(count, math.ceil(2 * self.no_bound.replicates))  # more replicates show more skew
         sample = look.sample(min(count, MOST_SAMPLE))
@@ -298,8 +300,3 @@ class Procedure(ABC):
         if (answer := search.board.answer_design) and problem.admits(answer):
             return [answer]
         return [problem.top] if has_top and not self.best else []
-
-
-def _designs_in(problem: Problem) -> float:
-    spans = (high - low + 1.0 for low, high in zip(problem.bottom, problem.top, strict=True))
-    return math.prod(spans) if problem.countable else math.inf

@@ -65,6 +65,9 @@ class Draws:
     def mean(self, name: str) -> float:
         return self._times[name].moment(1)
 
+    def least(self, name: str) -> float:
+        return self._times[name].least
+
     def uniform(self, name: str, visit: Visit | None) -> float:
         return (self._bits(name, visit) >> 11) / 2**53
 

@@ -117,7 +117,17 @@ class Servers(Calendar):
     # Failures
 
     def draw_of(self, station: Station, failure: Breakdown, time: str) -> float:
-        return self.draws.time(f"{station.name}.{failure.name}.{time}")
+        mode = f"{station.name}.{failure.name}"
+        drawn, reduce = self.draws.time(f"{mode}.{time}"), failure.reduce
+        if time != "repair" or reduce is None:
+            return drawn
+        x, floor = (
+            self.sizes.reductions[mode],
+            self.draws.least(f"{mode}.repair") if reduce.floor is None else reduce.floor,
+        )
+        shift = floor if reduce.shift is None else reduce.shift
+        saved = {"shift": x, "scale": x * (drawn - floor), "combination": x * (drawn - floor + shift)}
+        return drawn - saved[reduce.kind]
 
     def await_repair(self, job: Job, server: Server, failure: Breakdown, then: Callable[[], None]) -> None:
         broke, task = self.now, server.task

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from deo_dist.study.network import Crew, Network
@@ -29,6 +29,8 @@ class Sizes:
     caps: dict[str | None, int]
     """For each class, and under None for the network."""
     speeds: dict[str, float]
+    reductions: dict[str, float] = field(default_factory=dict)
+    """By failure mode, such as `press.jam`."""
 
     @classmethod
     def of(cls, network: Network, design: Mapping[str, Any]) -> "Sizes":
@@ -55,5 +57,11 @@ class Sizes:
                 if s.speed
                 else 1.0
                 for s in network.station
+            },
+            {
+                f"{s.name}.{failure.name}": design[f"{s.name}.{failure.name}"]
+                for s in network.station
+                for failure in s.failure
+                if failure.reduce
             },
         )
