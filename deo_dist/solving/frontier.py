@@ -151,7 +151,7 @@ def _replace_beaten(problem: Problem, sweep: Sweep, points: list[dict[str, Any]]
             }
             point |= {"status": "feasible"} | dict.fromkeys(point.keys() & {"true_gap"})
             notes.append(
-                f"The point at {point['target']:g} shows the better design of the point at {best['target']:g}."
+                f"The point at {point['target']:g} shows the better design found for {best['target']:g}."
             )
     return notes
 

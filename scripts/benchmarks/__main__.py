@@ -14,6 +14,7 @@ from benchmarks import (
     fitted_logs,
     networks,
     scale,
+    searches,
     servers,
     true_optimum,
     tuning,
@@ -27,6 +28,7 @@ MODULES = (
     events,
     networks,
     field,
+    searches,
     scale,
     data,
     fitted_logs,
@@ -44,6 +46,10 @@ parser.add_argument("--count", type=int, help="the number of seeds, for `claims`
 parser.add_argument("--simulations", type=int, default=10**7, help="for `millions`")
 parser.add_argument(
     "--release", type=Path, help="a checkout of an earlier release, to measure beside this one"
+)
+parser.add_argument("--methods", nargs="+", help="for `searches`; default: all")
+parser.add_argument(
+    "--results", type=Path, help="a file in which `searches` keeps its runs, to continue later"
 )
 parser.add_argument("--line-c", type=Path, help="processingtime_C.txt, for `replayed`")
 options = parser.parse_args()

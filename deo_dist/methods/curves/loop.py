@@ -3,11 +3,10 @@
 import math
 from dataclasses import dataclass
 
-import numpy as np
-
 from deo_dist.methods.curves.by_decision import ByDecision
 from deo_dist.methods.curves.by_period import ByPeriod
 from deo_dist.methods.curves.master import CurveMaster
+from deo_dist.methods.curves.opening import first_centres
 from deo_dist.methods.curves.response import Prober, Response
 from deo_dist.methods.search import Search
 from deo_dist.models.capabilities import Staffed
@@ -16,7 +15,6 @@ from deo_dist.problem import Outcome, Problem
 
 _FEWEST_DECISIONS = 6  # with fewer, the explorer finds as good a design as soon
 _MOST_CHOICES = 12  # of one decision, since each choice is probed
-_EXPENSIVE = 0.35  # a decision is expensive if its step costs this share of the most expensive step
 _OPENING = 2  # steps that every descent takes before the best one goes ahead
 _ROUNDS = 8  # of proposals from one set of curves
 _PATIENCE = 2  # steps in a row on the finest curves that give nothing better
@@ -65,27 +63,14 @@ class CurveSearch:
             self._step(descent)
 
     def _descents(self) -> list[_Descent]:
-        """Begin at any start, at the largest design, and at that design without its expensive decisions.
-
-        At the smallest design, two bottlenecks would hide each other. At the largest, spare machines hide
-        what buffers and speed are worth, so the last descent does without them.
-        """
+        """Begin at any start, and at the usual centres unless only a design near the start is wanted."""
         search, problem = self._search, self._problem
-        centres = [problem.top]
-        if not is_rota(problem):
-            steps = np.array([d.price(d.high) - d.price(d.low) for d in problem.decisions])
-            steps /= np.maximum(np.subtract(problem.top, problem.bottom), 1)
-            expensive = steps >= _EXPENSIVE * steps.max()
-            if steps[~expensive].any():
-                centres.append(tuple(np.where(expensive, problem.bottom, problem.top).tolist()))
-        if search.start and not search.proving:  # only a better design near the start is wanted
-            centres = []
-        nearby = [search.start] if search.start and search.start not in centres else []
-        # The smallest design is the likeliest to be affordable, so even a very short run has an answer.
-        search.submit([*nearby, *centres, problem.bottom] if problem.optimised else [])
+        centres = [search.start] if search.start else []
+        if search.proving or not centres:
+            centres += [problem.top] if is_rota(problem) else first_centres(search)
         return [
-            _Descent(outcome, outcome, zoom=int(outcome.design in nearby))
-            for outcome in search.evaluate([*nearby, *centres])
+            _Descent(each, each, zoom=int(each.design == search.start and each.design != problem.top))
+            for each in search.evaluate(dict.fromkeys(centres))
         ]
 
     def _step(self, descent: _Descent) -> None:
