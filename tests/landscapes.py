@@ -43,3 +43,8 @@ def noisy_bowl(design, seed):
 def quiet_bowl(design, seed):
     noise = np.random.default_rng(seed).uniform(-0.2, 0.2)
     return {"loss": (design["x0"] - 123) ** 2 + (design["x1"] - 45) ** 2 + noise, "x0": design["x0"] + noise}
+
+
+def series(design, seed):
+    """Stages in series. Each takes less time with more units, and an even number of units wastes some."""
+    return {"time": sum((j + 2) / x + 0.05 * (x % 2 == 0) for j, x in enumerate(design.values()))}

@@ -66,6 +66,8 @@ class CurveSearch:
         """Begin at any start, and at the usual centres unless only a design near the start is wanted."""
         search, problem = self._search, self._problem
         centres = [search.start] if search.start else []
+        # The smallest design is the likeliest to be affordable, so even a very short run has an answer.
+        search.submit([problem.bottom] if problem.optimised else [])
         if search.proving or not centres:
             centres += [problem.top] if is_rota(problem) else first_centres(search)
         return [
