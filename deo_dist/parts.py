@@ -3,7 +3,7 @@
 from deo_dist.data.settings import Data
 from deo_dist.study.events import Event, Events, Metric
 from deo_dist.study.line import Failure, Line, Stage
-from deo_dist.study.network import Batch, Breakdown, Network, Shift, Station
+from deo_dist.study.network import Batch, Breakdown, Network, Retry, Station
 from deo_dist.study.network import Crew as Resource
 from deo_dist.study.network import JobSource as Source
 from deo_dist.study.parts import Range, Rates
@@ -11,12 +11,14 @@ from deo_dist.study.reduction import Reduce
 from deo_dist.study.routes import Step
 from deo_dist.study.schema import Constraint, Objective, Sample
 from deo_dist.study.schema import NamedDesign as Design
+from deo_dist.study.shifts import Break, Shift
 from deo_dist.study.simulator import Grid as Decision
 from deo_dist.study.simulator import Simulator
 from deo_dist.study.times import Distribution
 
 __all__ = [
     "Batch",
+    "Break",
     "Breakdown",
     "Constraint",
     "Data",
@@ -34,6 +36,7 @@ __all__ = [
     "Rates",
     "Reduce",
     "Resource",
+    "Retry",
     "Sample",
     "Shift",
     "Simulator",

@@ -97,7 +97,7 @@ class Problem:
 
     def __init__(self, study: Study, model: Model | None = None) -> None:
         """`model` saves building it again, for a study that differs only in its limits or budget."""
-        self.study = study
+        self.study = study = study.with_levels()
         self.model = model or build_model(study)
         self.statistic: Statistic | None = None
         self.assumed_monotone = False
@@ -129,7 +129,7 @@ class Problem:
             self._require_metric(f"objective.{'maximize' if self.sense > 0 else 'minimize'}", self.optimised)
         goals = [limit.metric for limit in self.limits] + ([self.optimised] if self.optimised else [])
         self.target_metrics = list(dict.fromkeys(goals))
-        self.reported = list(dict.fromkeys(filter(None, study.targets + goals)))
+        self.reported = list(dict.fromkeys(filter(None, [*study.targets, *goals, *study.percentiles])))
         """The metrics of the targets: as a whole, and in any windows."""
         self._keep_what_is_owned()
         self.bottom: Design = tuple(decision.low for decision in self.decisions)

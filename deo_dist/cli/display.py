@@ -100,17 +100,16 @@ def _units(record: "Record") -> "Units":
 
 
 def design(simulation: "Simulation") -> None:
-    from deo_dist.report.briefing import rota, study_of
+    from deo_dist.report.briefing import named_metrics, study_of
+    from deo_dist.report.rota import Rota
 
     rows, study = simulation.by_stage, study_of(simulation)
     table(rows)
-    table(rota(simulation.design, study))
+    table((rota := Rota(simulation, study)).shifts())
     listed = {
         f"{row['stage']}.{key}" for row in rows for key in ("servers", "buffer_after", "queue") if key in row
     }
-    network = study.get("network", {})
-    crews = [*network.get("station", []), *network.get("resource", [])]
-    listed |= {f"{crew['name']}.{shift['name']}" for crew in crews for shift in crew.get("shift", [])}
+    listed |= rota.decisions
     table(
         [
             {"decision": name, "value": v}
@@ -122,7 +121,10 @@ def design(simulation: "Simulation") -> None:
     table(worst_windows(simulation, _units(simulation).window))
     if simulation.metrics:
         out.print(
-            "  ".join(f"{name} {figure(value)}" for name, value in headline_metrics(simulation).items())
+            "  ".join(
+                f"{name} {figure(value)}"
+                for name, value in headline_metrics(simulation, named_metrics(study)).items()
+            )
         )
 
 

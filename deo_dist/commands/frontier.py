@@ -69,6 +69,11 @@ def frontier(
         raise InputError(f"--constraint: the study has only {len(study.constraint)}")
     if not varies_budget(problem, sweep) and study.constraint[sweep.constraint - 1].sum:
         raise InputError(f"--constraint: number {sweep.constraint} is on a sum; choose one on a metric")
+    if not varies_budget(problem, sweep) and study.is_percentile(study.targets[sweep.constraint - 1]):
+        raise InputError(
+            "a frontier cannot vary the limit on a percentile. Make the percentile the objective and vary "
+            "the budget, or write the target as a level and vary its `min`"
+        )
     for target in sweep.targets or ():
         at_target(problem, sweep, target)
     recorded = spec.recorded() | sweep.model_dump() | {"workers": workers}

@@ -54,6 +54,11 @@ def _before_format_3(folder: RunFolder) -> Iterator[str]:
     table = folder.table()
     if any(key.endswith(".resample") and value == "days" for key, value in leaves(table)):
         yield "resampled days always began on the log's first weekday, which misleads in a short run"
+    if any(
+        s.get("balk") and ("batch" in s or s.get("order", "arrival") != "arrival")
+        for s in table.get("network", {}).get("station", [])
+    ):
+        yield "jobs that were about to start at a station with `batch` or `order` made others balk"
     prices = [grid.get("cost") for grid in table.get("decisions", {}).values()]
     if folder.info["settings"].get("confidence") and any(isinstance(each, list) for each in prices):
         yield "the bound on the true optimum left out the prices of choices"

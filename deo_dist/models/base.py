@@ -29,6 +29,8 @@ class Description:
     """What the user should be told about this design, by subject."""
     suspicions: dict[str, str] = field(default_factory=dict)
     """Likewise, but only if most replicates say so."""
+    metrics: dict[str, float] = field(default_factory=dict)
+    """Those that a result reports although the search had no need of them."""
 
 
 def merged(replicates: list[Description]) -> Description:
@@ -40,6 +42,9 @@ def merged(replicates: list[Description]) -> Description:
             whole.tables[name] = [
                 {key: _pooled([row[key] for row in rows]) for key in rows[0]} for rows in by_row
             ]
+    if all(each.metrics for each in replicates):
+        for name in replicates[0].metrics:
+            whole.metrics[name] = mean(np.array([each.metrics[name] for each in replicates]))
     votes = Counter(subject for each in replicates for subject in each.suspicions)
     for each in replicates:
         upheld = {

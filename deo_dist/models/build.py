@@ -12,7 +12,7 @@ from deo_dist.study.schema import Study
 
 def build_model(study: Study) -> Model:
     try:
-        return _model(study)
+        return _model(study.with_levels())
     finally:
         if reader := sys.modules.get("deo_dist.data.table"):
             reader.forget()
@@ -48,7 +48,7 @@ def _model(study: Study) -> Model:
     if study.network:
         from deo_dist.models.network.model import NetworkModel
 
-        return NetworkModel(study.network, study)
+        return NetworkModel(study.network.written_out(study.time_unit), study)
     if study.events:
         from deo_dist.models.events.model import EventModel
 

@@ -98,11 +98,13 @@ class Timetable:
     rows: Ints
     """[group, slot]: the row of the coverage that applies, or -1 where nothing is decided."""
     fixed: Floats
-    """[group, slot]: the servers that are on duty whatever the design."""
+    """[group, slot]: the servers that are scheduled whatever the design."""
     rates: Floats
     """[group, slot]: the expected arrivals in a unit of time, if no job is lost or delayed on its way."""
     loads: Floats
     """[group, slot]: those rates times the mean service time."""
+    attendance: Floats
+    """[group]: the share of those scheduled who are on duty."""
 
     @property
     def middles(self) -> Floats:

@@ -46,6 +46,19 @@ class Unproven(Note):
         )
 
 
+class Overtime(Note):
+    kind = "overtime"
+
+    @classmethod
+    def of(cls, crew: str, share: float, can_pause: bool) -> "Overtime":
+        pause = ', or set at_shift_end = "pause"' * can_pause
+        return cls(
+            f"The design relies on unpaid overtime: work at {crew} goes on after shifts end, which adds "
+            f"about {share:.0%} to the time on duty. Limit {crew}.overtime in a constraint, or give it a "
+            f"weight in the objective{pause}."
+        )
+
+
 class BadFit(Note):
     kind = "bad fit"
 

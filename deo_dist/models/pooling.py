@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from deo_dist.models.percentiles import POINTS, Percentile, sketch_columns
 from deo_dist.numerics.arrays import Floats
 
 
@@ -23,18 +24,39 @@ def in_order(values: Floats) -> Floats:
     return np.asarray(np.cumsum(values, axis=0)[-1])
 
 
+class _Sketched(NamedTuple):
+    percentile: Percentile
+    column: int
+    first: int
+    """The first column of its sketch."""
+
+    def sketches(self, values: Floats) -> Floats:
+        return values[..., self.first : self.first + POINTS + 1]
+
+
 class Pooling:
     """For a model whose columns hold each replicate's own ratios, and beside them the counts."""
 
     def __init__(
-        self, metrics: Sequence[str], counts: Mapping[str, str], shares: Collection[str] = ()
+        self,
+        metrics: Sequence[str],
+        counts: Mapping[str, str],
+        shares: Collection[str] = (),
+        percents: Mapping[str, float] | None = None,
     ) -> None:
-        """`counts` names each ratio's count. The sums of `shares` are whole numbers."""
+        """`counts` names each ratio's count. The sums of `shares` are whole numbers.
+
+        `percents` has the percentiles, whose sketches are columns too.
+        """
         column = {name: k for k, name in enumerate(metrics)}
         self.counts = dict(counts)
         self._ratios = np.array([column[name] for name in counts], np.int64)
         self._counts = np.array([column[name] for name in counts.values()], np.int64)
         self._shares = np.array([name in shares for name in counts], np.bool_)
+        self.percentiles = {
+            name: _Sketched(Percentile(percent), column[name], column[sketch_columns(name)[0]])
+            for name, percent in (percents or {}).items()
+        }
 
     def pooled(self, values: Floats) -> Floats:
         """[..., metric] for [replicate, ..., metric]."""
@@ -48,12 +70,17 @@ class Pooling:
             means[..., self._ratios] = np.divide(
                 in_order(sums), total, out=means[..., self._ratios], where=weighted
             )
+        for each in self.percentiles.values():
+            means[..., each.column] = each.percentile.pooled(each.sketches(values))
         return means
 
     def linearised(self, values: Floats) -> Floats:
         """`values`, [replicate, metric], with each ratio as `linearised` gives it."""
         found = values.copy()
         found[:, self._ratios] = linearised(values[:, self._ratios], values[:, self._counts])
+        for each in self.percentiles.values():  # the replicates' own percentiles give its spread
+            if np.isfinite(own := values[:, each.column]).all():
+                found[:, each.column] = own - own.mean() + each.percentile.pooled(each.sketches(values))
         return found
 
 

@@ -1,11 +1,13 @@
 """Linear constraints on the decisions, which need no simulation."""
 
+import re
+from collections import defaultdict
 from dataclasses import dataclass
 
 import numpy as np
 
 from deo_dist.errors import InputError, suggest
-from deo_dist.models.decisions import Decision, Design, Graded
+from deo_dist.models.decisions import Decision, Design, Graded, Listed
 from deo_dist.numerics.arrays import Array, Floats
 from deo_dist.numerics.milp import Program
 from deo_dist.study.schema import Constraint
@@ -41,24 +43,43 @@ class Rules:
         return Rules(rows, np.append(self.most, most / scale + ROUNDING), [*self.texts, text])
 
 
+def _matching(pattern: str, decisions: tuple[Decision, ...], place: str) -> list[str]:
+    """Return the decision with this name, or else all that match if a `*` stands for any text."""
+    expression = re.compile(".*".join(map(re.escape, pattern.split("*"))), re.DOTALL)
+    found = [d for d in decisions if d.name == pattern] or [
+        d for d in decisions if expression.fullmatch(d.name)
+    ]
+    if not found:
+        family = any(d.name.startswith(f"{pattern}_") for d in decisions)
+        hint = (
+            f'write "{pattern}*" for all its alternatives'
+            if family
+            else suggest(pattern, [d.name for d in decisions])
+        )
+        raise InputError(f"{place}: there is no decision {pattern!r}; {hint}")
+    if listed := next((d for d in found if isinstance(d, Listed)), None):
+        why = "a reduction, which" if isinstance(listed, Graded) else "a choice, which is no number, so it"
+        raise InputError(f"{place}: {listed.name} is {why} cannot be in a sum")
+    return [decision.name for decision in found]
+
+
 def rules_of(constraints: tuple[Constraint, ...], decisions: tuple[Decision, ...]) -> Rules:
     rules, names = Rules(np.empty((0, len(decisions))), np.empty(0), []), [d.name for d in decisions]
     for k, constraint in enumerate(constraints, 1):
-        if not (terms := constraint.sum):
+        if not constraint.sum:
             continue
-        for name in terms:
-            if name not in names:
-                raise InputError(
-                    f"constraint[{k}].sum: there is no decision {name!r}; {suggest(name, names)}"
-                )
-            if isinstance(decisions[names.index(name)], Graded):
-                raise InputError(f"constraint[{k}].sum: {name} is a reduction, which cannot be in a sum")
+        terms: dict[str, float] = defaultdict(float)
+        for pattern, weight in constraint.sum.items():
+            for name in _matching(pattern, decisions, f"constraint[{k}].sum"):
+                terms[name] += weight
         given = np.array([terms.get(name, 0.0) for name in names])
         origins, ones = (
             np.array([d.shown(at) if d.name in terms else 0 for d in decisions]) for at in (0, 1)
         )
         weights, constant = given * (ones - origins), given @ origins
-        text = " + ".join(name if weight == 1 else f"{weight:g} {name}" for name, weight in terms.items())
+        text = " + ".join(
+            name if weight == 1 else f"{weight:g} {name}" for name, weight in constraint.sum.items()
+        )
         if constraint.max is not None:
             rules = rules.with_row(weights, constraint.max - constant, f"{text} <= {constraint.max:g}")
         if constraint.min is not None:

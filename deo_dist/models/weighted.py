@@ -7,14 +7,22 @@ import numpy as np
 
 from deo_dist.errors import InputError, suggest
 from deo_dist.models.base import Capability, Description, Model
-from deo_dist.models.capabilities import BoxBounding, Comparable, Declared, Explaining, HasTailRisk, Logging
+from deo_dist.models.capabilities import (
+    BoxBounding,
+    Comparable,
+    Declared,
+    Explaining,
+    HasTailRisk,
+    Logging,
+    Staffed,
+)
 from deo_dist.models.decisions import Reduction
 from deo_dist.models.pooling import Pooling
 from deo_dist.numerics.arrays import Floats
 from deo_dist.study.reduction import WITH_A_STEP
-from deo_dist.study.schema import WEIGHTED_SUM, Study
+from deo_dist.study.schema import NO_LIMIT, WEIGHTED_SUM, Study
 
-_OF_THE_SYSTEM = (Comparable, Declared, HasTailRisk, Logging)
+_OF_THE_SYSTEM = (Comparable, Declared, HasTailRisk, Logging, Staffed)
 """The capabilities that do not depend on the objective."""
 
 
@@ -25,9 +33,11 @@ def with_terms_as_limits(study: Study) -> Study:
     del table["objective"]
     for metric, weight in study.objective.weights.items():
         if metric != "cost":
-            least, most = (0, 1) if study.is_share(metric) else (-1e300, 1e300)
+            least, most = (0, 1) if study.is_share(metric) else (-NO_LIMIT, NO_LIMIT)
             within = {"within": goal.within} if study.is_level(metric) else {}
             side = {"min": least} if weight * goal.sense > 0 else {"max": most}
+            if study.is_percentile(metric):
+                side = {"max": most, "percent": goal.percent or 0}
             table["constraint"].append({"metric": metric} | side | within)
     return Study(**table)
 
@@ -37,7 +47,7 @@ class _Sum(Pooling):
 
     def __init__(self, inner: Model, weights: dict[int, float], sense: int) -> None:
         self._inner, self._weights, self._worst = inner, weights, -sense * math.inf
-        self.counts = inner.pooling.counts
+        self.counts, self.percentiles = inner.pooling.counts, inner.pooling.percentiles
 
     def extended(self, values: Floats, costs: Floats) -> Floats:
         columns = np.concatenate([values, costs[..., None]], axis=-1)

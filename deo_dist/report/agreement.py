@@ -8,7 +8,6 @@ import numpy as np
 from deo_dist.experiments.statistics import Row, grouped
 from deo_dist.report import networks
 from deo_dist.report.figures import COLOURS, Chart, Content, categories, legend, panels
-from deo_dist.report.units import Units
 from deo_dist.report.wording import fit_tables, fit_verdict
 from deo_dist.runs.records import Fit
 from deo_dist.runs.result import Simulation
@@ -68,7 +67,7 @@ def _charts(found: Fit) -> Iterator[Chart]:
     if found.network:
         tables: dict[str, Any] = found.network
         run = Simulation(cost=None, design=None, metrics=None, simulations=1, seconds={}, **tables)
-        yield from networks.charts(run, None, Units({}))
+        yield from networks.charts(run, {})
     if found.by_time:
         yield _times(found)
     means = [row for row in found.by_station if row["measure"] in _LABELS.keys() - {"stay"}]

@@ -4,14 +4,13 @@ from pathlib import Path
 from typing import Any
 
 from deo_dist.errors import DeoError
-from deo_dist.models.decisions import Decision
-from deo_dist.models.notes import BadFit, FreshError, StartUp, WithinFitError
+from deo_dist.models.notes import BadFit, FreshError, Overtime, StartUp, WithinFitError
+from deo_dist.report.rota import Rota
 from deo_dist.report.units import Units
 from deo_dist.report.wording import cell, figure, headline, true_claim
 from deo_dist.runs.result import Record, Result
 from deo_dist.study.files import read_toml
 from deo_dist.study.metric_names import MetricName
-from deo_dist.study.parts import Range
 
 Table = list[dict[str, Any]]
 _MOST_MISSES = 3  # named in the first lines
@@ -26,29 +25,11 @@ def study_of(record: Record) -> dict[str, Any]:
         return {}
 
 
-def rota(design: dict[str, Any] | None, study: dict[str, Any]) -> Table:
-    """The shifts that somebody works."""
-    network, units = study.get("network", {}), Units(study)
-    rows = []
-    for crew in [*network.get("station", []), *network.get("resource", [])] if design is not None else []:
-        for shift in sorted(crew.get("shift", []), key=lambda shift: shift["start"]):
-            given = shift.get("servers", 1)
-            if people := (design or {}).get(f"{crew['name']}.{shift['name']}", given):
-                rows.append(
-                    {
-                        "station": crew["name"],
-                        "shift": shift["name"],
-                        "from": units.clock(shift["start"]),
-                        "to": units.clock(shift["start"] + shift["length"], is_end=True),
-                        "people": people,
-                        "cost": _price(given, people) if isinstance(given, dict) else None,
-                    }
-                )
-    return rows
-
-
-def _price(given: dict[str, Any], people: int) -> float:
-    return Decision.in_range("", Range(**given)).price(people)
+def named_metrics(study: dict[str, Any]) -> set[str]:
+    """Return the metrics that the study's constraints and objective name, without any suffix."""
+    goal = (objective := study.get("objective", {})).get("maximize") or objective.get("minimize", {})
+    names = [limit.get("metric") for limit in study.get("constraint", [])]
+    return {*filter(None, names), *([goal] if isinstance(goal, str) else goal)}
 
 
 def _interval_meets(row: dict[str, Any]) -> bool:
@@ -71,7 +52,11 @@ class Briefing:
             verdicts.append("That is for the system as fitted, whose times are estimates.")
         if result.verdict != "misses":
             verdicts += [note for note in result.notes if isinstance(note, WithinFitError)]
-        return doubts + verdicts + [note for note in result.notes if isinstance(note, FreshError | StartUp)]
+        return (
+            doubts
+            + verdicts
+            + [note for note in result.notes if isinstance(note, FreshError | StartUp | Overtime)]
+        )
 
     def _closest_miss(self) -> list[str]:
         if not (closest := self._result.closest_miss):
@@ -164,10 +149,11 @@ class Briefing:
     def tables(self) -> dict[str, Table]:
         cheaper = self._cheaper()
         headings = dict.fromkeys(heading for row in cheaper for heading in row)
-        shifts = rota(self._result.design, self._study)
+        rota = Rota(self._result, self._study)
+        shifts = rota.shifts()
         return {
             "Target and result": self._targets(),
-            "Rota": shifts,
+            **rota.tables(),
             "Cost by decision": [] if len(shifts) == len(self._costs()) - 1 else self._costs(),
             "With a unit less, on the sample": [headings | row for row in cheaper],
         }

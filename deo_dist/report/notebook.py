@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from deo_dist.errors import InputError, suggest
 from deo_dist.report import wording
-from deo_dist.report.briefing import Briefing, Table, study_of
+from deo_dist.report.briefing import Briefing, Table, named_metrics, study_of
 from deo_dist.runs.records import (
     Benchmark,
     Bottlenecks,
@@ -29,7 +29,9 @@ def _summary(record: Record) -> tuple[list[str], list[Table]]:
         briefing = Briefing(record, study_of(record))
         return briefing.opening(), [rows for rows in briefing.tables().values() if rows][:2]
     if isinstance(record, Simulation):
-        return [f"One design, of cost {wording.figure(record.cost)}."], [[wording.headline_metrics(record)]]
+        return [f"One design, of cost {wording.figure(record.cost)}."], [
+            [wording.headline_metrics(record, named_metrics(study_of(record)))]
+        ]
     if isinstance(record, Fit):
         reasons = record.disagreements + record.lacking
         return [wording.fit_verdict(record), *reasons], list(wording.fit_tables(record).values())[:1]

@@ -19,8 +19,9 @@ from deo_dist.legacy.faults import advice
 from deo_dist.report import figures, networks
 from deo_dist.report.agreement import agreement
 from deo_dist.report.benchmarks import comparison
-from deo_dist.report.briefing import Briefing, rota
+from deo_dist.report.briefing import Briefing, named_metrics
 from deo_dist.report.figures import Chart, Content
+from deo_dist.report.rota import Rota
 from deo_dist.report.units import Units
 from deo_dist.report.wording import (
     bottleneck_tables,
@@ -34,6 +35,7 @@ from deo_dist.report.wording import (
     program_verdict,
     verdict_table,
 )
+from deo_dist.report.workbook import sheets, write_workbook
 from deo_dist.runs.folder import RunFolder
 from deo_dist.runs.records import Bottlenecks, Fit, Frontier, Representation
 from deo_dist.runs.result import Result, Simulation, frame
@@ -43,26 +45,31 @@ from deo_dist.runs.tables import csv_text
 
 def _simulation(folder: RunFolder, stored: dict[str, Any]) -> Content:
     result, study = Simulation.from_dict(stored), folder.table()
-    units = Units(study)
+    units, rota = Units(study), Rota(result, study)
     windows = [
         row | {"start": units.clock(row["start"]), "end": units.clock(row["end"], is_end=True)}
         for row in result.by_window
         if row["arrival_rate"] or row["on_duty"]
     ]
     tables = {
-        "Metrics": [headline_metrics(result)] if result.metrics else [],
-        "Rota": rota(result.design, study),
+        "Metrics": [headline_metrics(result, named_metrics(study))] if result.metrics else [],
+        **rota.tables(),
         "By station" if result.by_class else "By stage": _without_zeros(result.by_stage),
         "By class": _without_zeros(result.by_class) if len(result.by_class) > 1 else [],
         "By window": _without_zeros(windows),
     }
     if (path := folder.path / "validation.json").exists():
         tables["Validation"] = verdict_table(read_json(path)["constraints"], units.metric)
-    limits = [k["min"] for k in study.get("constraint", []) if "each" in k and "min" in k]
-    charts = [*networks.charts(result, max(limits, default=None), units)]
+    charts = [*networks.charts(result, study)]
     charts += figures.allocation(result, decisions=not tables["Rota"])
     verdict = f"One design, of cost {figure(result.cost)}."
-    return Content(verdict, tables, charts, tables_first=2 if result.by_window else None)
+    return Content(
+        verdict,
+        tables,
+        charts,
+        tables_first=1 + len(rota.tables()) if result.by_window else None,
+        write_more=lambda into: write_workbook(into / "report.xlsx", sheets(stored, study)),
+    )
 
 
 def _without_zeros(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
@@ -90,7 +97,12 @@ def _solve(folder: RunFolder, stored: dict[str, Any]) -> Content:
     first, *rest = briefing.opening()
     findings = rest + briefing.findings()
     return Content(
-        first, tables | {"Search": [effort]}, charts, findings, tables_first=len(briefing.tables())
+        first,
+        tables | {"Search": [effort]},
+        charts,
+        findings,
+        tables_first=len(briefing.tables()),
+        write_more=design.write_more,
     )
 
 

@@ -4,7 +4,8 @@ from typing import Any
 
 from deo_dist.data.settings import SECONDS
 from deo_dist.report.wording import figure
-from deo_dist.study.metric_names import LEVELS, LOSSES, TIMES, MetricName
+from deo_dist.study.durations import WEEKDAYS
+from deo_dist.study.metric_names import LEVELS, LOSSES, MetricName
 
 _PERCENTAGES = (*LEVELS, *LOSSES, "utilisation", "throughput_gain")
 _DAY = 86_400
@@ -17,23 +18,26 @@ class Units:
         self._seconds = SECONDS.get(self._time, 0)
         days = study.get("network", {}).get("cycle", 0) * self._seconds / _DAY
         self.days = round(days) if abs(days - round(days)) < 1e-6 else 0
-        """In the cycle, if that is whole days. It is then taken to begin at midnight."""
+        """In the cycle, if that is whole days. It then begins at midnight, and a week begins on Monday."""
+        self.hours = self._seconds / 3600
+        """In one unit of the study's time, or 0 if that is not known."""
+        self.day_names = [WEEKDAYS[k].title() if self.days == 7 else f"day {k + 1}" for k in range(self.days)]
 
-    def clock(self, moment: float, *, is_end: bool = False) -> str:
-        """A time in the cycle."""
+    def clock(self, moment: float, *, is_end: bool = False, of_day: bool = False) -> str:
+        """Write a time in the cycle. With `of_day`, leave out which day it is."""
         if not self.days:
             return figure(float(moment))
         minutes = round(moment * self._seconds / 60)
         day, minute = divmod((minutes - is_end) % (1440 * self.days), 1440)
         hour, minute = divmod(minute + is_end, 60)
-        return f"day {day + 1} " * (self.days > 1) + f"{hour:02}:{minute:02}"
+        return f"{self.day_names[day]} " * (self.days > 1 and not of_day) + f"{hour:02}:{minute:02}"
 
     def window(self, span: str) -> str:
         """`1020-1080` is 17:00-18:00."""
         if not self.days or span.count("-") != 1:
             return span
         start, end = map(float, span.split("-"))
-        return f"{self.clock(start)}-{self.clock(end, is_end=True)[-5:]}"
+        return f"{self.clock(start)}-{self.clock(end, is_end=True, of_day=True)}"
 
     def metric(self, name: str) -> str:
         parts = MetricName.parse(name)
@@ -49,7 +53,7 @@ class Units:
         number = figure(value, 3 if difference else 5)
         if not (unit and self._time):
             return number
-        if kind in TIMES:
+        if kind and MetricName(kind).is_time:
             return f"{number} {self._time}"
         return f"{number} per {self._time.removesuffix('s')}" if kind == "throughput" else number
 

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import TYPE_CHECKING, Any
 
 from deo_dist.legacy.results import with_limit
@@ -339,17 +339,16 @@ def whole_metrics(metrics: dict[str, Any] | None) -> dict[str, Any]:
     return {name: value for name, value in (metrics or {}).items() if not MetricName.parse(name).window}
 
 
-def headline_metrics(result: "Simulation") -> dict[str, float]:
-    """For a network, without what its tables show by station and by class; and numbers present only as
-    targets."""
-    wanted = getattr(result, "intervals", {})
-    return {
-        name: value
-        for name, value in whole_metrics(result.metrics).items()
-        if not (result.by_class and (parts := MetricName.parse(name)).place and parts.kind in _TABLED)
-        and (MetricName.parse(name).kind not in NUMBERS or not result.by_class or name in wanted)
-        and (value or name not in LOSSES or name in wanted)
-    }
+def headline_metrics(result: "Simulation", named: Collection[str]) -> dict[str, float]:
+    """Return the metrics that a target has `named`, and those of the others that no table shows."""
+
+    def is_shown(name: MetricName, value: float) -> bool:
+        if str(name._replace(within="")) in named:
+            return True
+        is_minor = result.by_class and (name.kind in NUMBERS or (name.place and name.kind in _TABLED))
+        return not is_minor and bool(value or name.kind not in (*LOSSES, "overtime"))
+
+    return {n: v for n, v in whole_metrics(result.metrics).items() if is_shown(MetricName.parse(n), v)}
 
 
 def worst_windows(result: "Simulation", named: Callable[[str], str]) -> list[dict[str, Any]]:

@@ -35,6 +35,8 @@ def attach(result: Simulation, description: Description) -> None:
     if result.design is not None:
         for name in TABLES:
             setattr(result, name, description.tables.get(name, []))
+    if result.metrics is not None:
+        result.metrics = result.metrics | description.metrics | result.metrics
     result.notes += description.notes.values()
 
 

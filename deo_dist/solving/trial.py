@@ -133,6 +133,8 @@ class Trial:
         least, most = (self.tail_risk.ranges if self.tail_risk else {}).get(metric, (-math.inf, math.inf))
         if len(values) < 2:
             return (mean, mean) if self.tail_risk and metric in self.tail_risk.empty else (least, most)
+        if sketched := self.problem.model.pooling.percentiles.get(metric):
+            return sketched.percentile.interval(sketched.sketches(self.outcome.values), tail)
         if not math.isfinite(mean):
             return mean, mean
         if self.is_chance(metric):

@@ -118,6 +118,9 @@ class Verifier:
             verdict.notes = list(description.notes.values())
             # A run that was stopped, or that the first release benchmarked, may lack these.
             expected |= {name: rows for name, rows in description.tables.items() if self._result.get(name)}
+            stated = self._result.get("metrics") or {}
+            described = {name: value for name, value in description.metrics.items() if name in stated}
+            expected["metrics"] = described | expected["metrics"]
             expected |= self._intervals(claim, pool, ledger) | self._savings(evaluator, claim.best)
         differing = [name for name, value in expected.items() if not agrees(value, self._result.get(name))]
         for name in differing:

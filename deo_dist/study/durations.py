@@ -6,18 +6,28 @@ from typing import Any
 
 from deo_dist.data.settings import SECONDS, SPELLINGS
 from deo_dist.errors import InputError
-from deo_dist.study.metric_names import TIMES, MetricName
+from deo_dist.study.metric_names import MetricName
 
 _TABLES = ("line", "network", "sample", "constraint", "objective")
 _KEYS = {
     *("arrivals", "service", "patience", "after_work", "setup", "uptime", "repair"),
     *("mean", "sd", "low", "mode", "high"),
     *("cycle", "period", "start", "length", "each", "within", "horizon", "warmup_time"),
+    *("after", "wait"),
 }
 _LIMITS = {"min", "max", "tolerance"}
+_ALTERNATIVES = {"start", "after"}  # in any other key, a list is of times to replay
+WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
+_WEEK = 7 * SECONDS["days"]
+
+
+def _weekday_in(text: Any) -> re.Match[str] | None:
+    return re.fullmatch(rf"({'|'.join(WEEKDAYS)}) +(\d\d?:.*)", str(text).strip().lower())
 
 
 def seconds_in(text: str) -> float | None:
+    if (day := _weekday_in(text)) and (time_of_day := seconds_in(day[2])) is not None:
+        return WEEKDAYS.index(day[1]) * SECONDS["days"] + time_of_day
     if clock := re.fullmatch(r"(\d+):([0-5]\d)(?::([0-5]\d))?", text.strip()):
         return 3600 * int(clock[1]) + 60 * int(clock[2]) + int(clock[3] or 0)
     amount = re.fullmatch(r"(\d+(?:\.\d+)?) ?([a-z]+)", text.strip().lower())
@@ -34,16 +44,32 @@ def with_numbers(study: dict[str, Any]) -> dict[str, Any]:
             if {"file", "column"} & value.keys():  # there `start` and `period` name columns
                 return value
             metric = value.get("metric")
-            limits = _LIMITS if isinstance(metric, str) and MetricName.parse(metric).kind in TIMES else set()
+            limits = _LIMITS if isinstance(metric, str) and MetricName.parse(metric).is_time else set()
             # In a table of set-ups, the keys are classes.
             inside = is_time and "dist" not in value and "rates" not in value
             return {k: converted(v, str(k), inside or k in _KEYS | limits) for k, v in value.items()}
-        if isinstance(value, list | tuple) and not is_time:
-            return [converted(item, key, False) for item in value]
+        if isinstance(value, list | tuple) and (not is_time or key in _ALTERNATIVES):
+            return [converted(item, key, is_time) for item in value]
         if is_time and isinstance(value, str) and (seconds := seconds_in(value)) is not None:
             if not isinstance(unit, str) or unit not in SECONDS:
                 raise InputError(f'{key} = "{value}" needs a unit to go by, such as time_unit = "minutes"')
             return seconds / SECONDS[unit]
         return value
 
+    if isinstance(network := study.get("network"), Mapping) and _names_weekdays(network):
+        if "cycle" not in network and not unit:
+            raise InputError('shifts with weekdays need a unit to go by, such as time_unit = "minutes"')
+        study = study | {"network": {"cycle": f"{_WEEK:.0f} s"} | dict(network)}
     return {key: converted(value, key, False) if key in _TABLES else value for key, value in study.items()}
+
+
+def _names_weekdays(value: Any, key: str = "") -> bool:
+    """Whether some shift has `days` or starts at a time such as "mon 07:00". The cycle defaults to a week."""
+    if isinstance(value, Mapping):
+        is_weekly = key == "shift" and value.get("days") is not None
+        return is_weekly or any(_names_weekdays(item, str(name)) for name, item in value.items())
+    if isinstance(value, list | tuple):
+        return key in ("station", "resource", "shift", "start") and any(
+            _names_weekdays(v, key) for v in value
+        )
+    return key == "start" and _weekday_in(value) is not None

@@ -19,6 +19,13 @@ def idle_keys(study: Study, *, confirmed: bool = False) -> list[str]:
     for k, constraint in enumerate(study.constraint, 1):
         if constraint.tolerance and not confirmed:
             found.append((f"constraint[{k}].tolerance", "it is for the bound of `--confidence`"))
+    if (
+        (goal := study.objective)
+        and goal.weights
+        and goal.percent
+        and not any(map(study.is_percentile, goal.weights))
+    ):
+        found.append(("objective.percent", "the sum has no percentile"))
     if study.line:
         found += _in_line(study.line)
     if study.network:
@@ -148,8 +155,12 @@ def _in_station(
         yield f"{name}.setup", "only one class comes there"
     if station.service is not None and not by_rule and all(step.service is not None for step in listed):
         yield f"{name}.service", "every step there brings its own time"
+    if station.at_shift_end and not station.shift:
+        yield f"{name}.at_shift_end", "the station has no shifts"
+    if station.batch and station.batch.wait is not None and station.batch.least == 1:
+        yield f"{name}.batch.wait", "its `least` is 1, so a batch never waits to fill"
     if station.servers == "unlimited":
-        for key in ("queue", "balk", "preempt"):
+        for key in ("queue", "balk", "preempt", "shrinkage"):
             if getattr(station, key) is not None:
                 yield f"{name}.{key}", "its servers are unlimited"
         return

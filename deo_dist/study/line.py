@@ -6,7 +6,7 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from deo_dist.inputs.section import Count, Name, Section
-from deo_dist.study.parts import Arrivals, FailureMode, Places, Range, Servers, Speed
+from deo_dist.study.parts import Arrivals, FailureMode, OptionalShare, Places, Range, Servers, Speed
 from deo_dist.study.times import Distribution, Time
 
 
@@ -22,6 +22,7 @@ class Stage(Section):
     buffer_after: Places | None = None
     speed: Speed | None = None
     failure: tuple[Failure, ...] = ()
+    scrap: OptionalShare = None
 
     @property
     def most_servers(self) -> int:

@@ -19,6 +19,7 @@ def beyond_a_line(study: Study) -> str | None:
         "warmup_time": study.sample.warmup_time,
         "rates": isinstance(study.line.arrivals, Rates),
         "speed": any(stage.speed for stage in stages.values()),
+        "scrap": any(stage.scrap for stage in stages.values()),
         "calendar": any(failure.calendar for stage in stages.values() for failure in stage.failure),
     }
     if reductions := [f.reduce for stage in stages.values() for f in stage.failure if f.reduce]:
@@ -35,7 +36,7 @@ def as_network(line: Line) -> dict[str, Any]:
     stages, places = line.stages, None if line.arrivals is not None else 0
     stations = []
     for name, stage in stages.items():
-        own = stage.model_dump(include={"service", "servers", "speed", "failure"}, exclude_none=True)
+        own = stage.model_dump(include={"service", "servers", "speed", "failure", "scrap"}, exclude_none=True)
         stations.append({"name": name, "queue": places} | own)
         places = stage.model_dump()["buffer_after"]
     source = {"name": "all jobs" if "jobs" in stages else "jobs", "route": list(stages)}

@@ -6,13 +6,15 @@ from typing import NamedTuple
 TIMES = ("mean_system_time", "mean_wait")
 LEVELS = ("service_level", "wait_level")
 """The shares of jobs `within` a time."""
-LOSSES = ("lost_share", "abandoned_share")
+PERCENTILES = {"system_time_percentile": "service_level", "wait_percentile": "wait_level"}
+"""For each, the level of the same time."""
+LOSSES = ("lost_share", "abandoned_share", "scrapped_share")
 NUMBERS = ("mean_present", "mean_waiting")
 """Averages over time."""
 RATES = ("throughput", "throughput_gain")
 
 _WINDOW = re.compile(r"(.*)@([\d.e+]+-[\d.e+-]+)", re.DOTALL)
-_WITHIN = re.compile(rf"(.*(?:{'|'.join(LEVELS)}))_([\d.e+-]+)", re.DOTALL)
+_WITHIN = re.compile(rf"(.*(?:{'|'.join((*LEVELS, *PERCENTILES))}))_([\d.e+-]+)", re.DOTALL)
 
 
 class MetricName(NamedTuple):
@@ -22,7 +24,7 @@ class MetricName(NamedTuple):
     place: str = ""
     """A station or a class. Empty for the whole system."""
     within: str = ""
-    """Only where a study uses one metric with several."""
+    """Or a percentile's `percent`. It is there only where a study uses one metric with several."""
     window: str = ""
 
     @classmethod
@@ -51,3 +53,8 @@ class MetricName(NamedTuple):
     @property
     def is_share(self) -> bool:
         return self.kind in (*LEVELS, *LOSSES)
+
+    @property
+    def is_time(self) -> bool:
+        """Whether its values are in the study's unit of time."""
+        return self.kind in (*TIMES, *PERCENTILES, "overtime")

@@ -2,13 +2,24 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator, Mapping
+from fractions import Fraction
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
+from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag, model_validator
 
 from deo_dist.errors import suggest
 from deo_dist.inputs.section import Count, Name, NonNegative, Positive, Real, Section, Whole
-from deo_dist.study.parts import Arrivals, FailureMode, Places, Range, Servers, Speed, range_or_number
+from deo_dist.study.parts import (
+    Arrivals,
+    FailureMode,
+    OptionalShare,
+    Places,
+    Range,
+    Servers,
+    Share,
+    Speed,
+    range_or_number,
+)
 from deo_dist.study.routes import (
     Route,
     Step,
@@ -20,9 +31,9 @@ from deo_dist.study.routes import (
     listed,
     visits,
 )
+from deo_dist.study.shifts import Shift
 from deo_dist.study.times import Time
 
-Share = Annotated[Real, Field(ge=0, le=1)]
 MOST_TABLES = 1000
 """Of sources, of stations, and of resources."""
 MOST_SHIFTS = 2016
@@ -60,6 +71,12 @@ Setup = Annotated[
 ]
 
 
+class Retry(Section):
+    share: Annotated[Real, Field(ge=0, lt=1)]
+    """Of the jobs that abandon. It is below 1, so that every run ends."""
+    after: Time
+
+
 class JobSource(Section):
     """One class of jobs."""
 
@@ -72,17 +89,17 @@ class JobSource(Section):
     patience: Time | None = None
     cap: Servers | None = None
     """The most of its jobs inside at once."""
+    retry: Retry | None = None
+
+    @model_validator(mode="after")
+    def _can_retry(self) -> Self:
+        if self.retry and (self.patience is None or self.arrivals is None):
+            raise ValueError(f"{self.name} has retry, which needs arrivals and a patience")
+        return self
 
     def priority_at(self, step: Step | None) -> int:
         """None is a station that the job comes to by `to`."""
         return self.priority if step is None or step.priority is None else step.priority
-
-
-class Shift(Section):
-    name: Name
-    start: NonNegative
-    length: Positive
-    servers: Places = 1
 
 
 class Crew(Section):
@@ -91,6 +108,8 @@ class Crew(Section):
     name: Name
     servers: AnyServers | None = None
     shift: tuple[Shift, ...] = ()
+    shrinkage: Annotated[OptionalShare, Field(lt=1)] = None
+    """The share of those scheduled who are not on duty."""
 
     @model_validator(mode="after")
     def _one_way(self) -> Self:
@@ -103,6 +122,11 @@ class Crew(Section):
         )
         return self
 
+    @property
+    def attendance(self) -> Fraction:
+        """The share of those scheduled who are on duty. It is exact, so that 70% of 20 is 14."""
+        return 1 - Fraction(self.shrinkage or 0).limit_denominator(10**6)
+
 
 class Breakdown(FailureMode):
     repairer: str | None = None
@@ -112,6 +136,8 @@ class Breakdown(FailureMode):
 class Batch(Section):
     least: Annotated[Count, Field(le=10**6)] = 1
     most: Annotated[Count, Field(le=10**6)]
+    wait: NonNegative | None = None
+    """A batch below its `least` starts once its oldest job has waited this long."""
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:
@@ -120,13 +146,15 @@ class Batch(Section):
         return self
 
 
+_PAUSE = 'at_shift_end = "pause"'
 _APART = {
     "preempt": ("batch", "setup", "after_work", "order", "serves", "per_server", "calendar"),
+    _PAUSE: ("batch", "setup", "order", "serves", "per_server", "calendar", "uses", "repairer"),
     "batch": ("assemble", "setup"),
     "unlimited servers": ("setup", "per_server", "calendar"),
 }
 """For a key of a station, those that the same station cannot have."""
-_NOT_FOR_SKILLS = ("preempt", "batch", "order", "uses")
+_NOT_FOR_SKILLS = ("preempt", "batch", "order", "uses", _PAUSE)
 
 
 class Station(Crew):
@@ -149,6 +177,12 @@ class Station(Crew):
     batch: Batch | None = None
     setup: Setup | None = None
     after_work: Time | None = None
+    scrap: OptionalShare = None
+    """The share of the jobs that leave the network after their service here."""
+    at_shift_end: Annotated[
+        Literal["finish", "pause"] | None, AfterValidator(lambda rule: None if rule == "finish" else rule)
+    ] = None
+    """By default a service goes on when its server's shift ends. With `pause` it waits to be resumed."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -183,9 +217,16 @@ class Station(Crew):
             "after_work": self.after_work is not None,
             "per_server": any(failure.per_server for failure in self.failure),
             "calendar": any(failure.calendar for failure in self.failure),
+            "repairer": any(failure.repairer for failure in self.failure),
+            _PAUSE: self.at_shift_end == "pause",
         }
         used |= {key: bool(getattr(self, key)) for key in ("preempt", "batch", "serves", "assemble", "uses")}
         return {key for key, is_used in used.items() if is_used}
+
+    @property
+    def can_pause(self) -> bool:
+        """Whether it does not pause its services at the end of a shift, and its other keys allow that."""
+        return not self.features & {_PAUSE, *_APART[_PAUSE]}
 
     def preference(self, source: str) -> int:
         """Lower goes first. Classes that `serves` does not list come last."""
@@ -259,14 +300,25 @@ class Network(Section):
                 _known([failure.repairer or ""], "resource", resources, f"{name}.{failure.name}.repairer")
 
     def _check_shifts(self) -> None:
-        if (count := sum(len(crew.shift) for crew in self.crews)) > MOST_SHIFTS:
+        if (count := sum(shift.count for crew in self.crews for shift in crew.shift)) > MOST_SHIFTS:
             raise ValueError(f"it has {count:,} shifts, and the limit is {MOST_SHIFTS:,}")
         for crew in self.crews:
             for shift in crew.shift:
                 if self.cycle is None:
                     raise ValueError(f"{crew.name} has shifts, so give the `cycle` with which they repeat")
-                if shift.length > self.cycle or shift.start > self.cycle:
-                    raise ValueError(f"{crew.name}.{shift.name} does not fit in the cycle of {self.cycle:g}")
+                if misfit := shift.misfit(self.cycle):
+                    raise ValueError(f"{crew.name}.{shift.name} {misfit}")
+
+    def written_out(self, unit: str | None) -> "Network":
+        """Return the network with a shift for each alternative. `unit` gives their names clock times."""
+        tables: dict[str, list[Crew]] = {"station": [], "resource": []}
+        for crew in self.crews:
+            shifts = [each for shift in crew.shift for each in shift.alternatives(self.cycle or 1, unit)]
+            reduced = [f.name for f in getattr(crew, "failure", ()) if f.reduce]
+            _distinct([*(shift.name for shift in shifts), *reduced], f"{crew.name} has the shift name")
+            table = tables["station" if isinstance(crew, Station) else "resource"]
+            table.append(crew.model_copy(update={"shift": tuple(shifts)}))
+        return self.model_copy(update={key: tuple(crews) for key, crews in tables.items()})
 
     def _check_choices(self) -> None:
         steps = [step for source in self.source for step in every_step(source.route)]

@@ -4,9 +4,9 @@ import math
 from collections.abc import Mapping
 from typing import Annotated, Any, Self
 
-from pydantic import Discriminator, Field, Tag, model_validator
+from pydantic import AfterValidator, Discriminator, Field, Tag, model_validator
 
-from deo_dist.inputs.section import Count, Name, NonNegative, Positive, Section, Whole
+from deo_dist.inputs.section import Count, Name, NonNegative, Positive, Real, Section, Whole
 from deo_dist.study.reduction import Reduce
 from deo_dist.study.times import Time
 
@@ -62,6 +62,11 @@ class SpeedRange(Section):
             raise ValueError(f"max may be at most {WIDEST_RANGE:,} steps above min")
         require_on_a_step("owned", self.owned, self.min, self.max, self.step)
         return self
+
+
+Share = Annotated[Real, Field(ge=0, le=1)]
+OptionalShare = Annotated[Share | None, AfterValidator(lambda share: share or None)]
+"""A share of 0 is the same as leaving the key out."""
 
 
 def range_or_number(value: Any) -> str:

@@ -1,12 +1,12 @@
 """The steps of a route through a network, and what can be read from them without a run."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
 from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag, model_validator
 
-from deo_dist.inputs.section import Section, Whole
+from deo_dist.inputs.section import Count, Section, Whole
 from deo_dist.study.times import Time
 
 _MOST_STEPS = 100_000
@@ -37,6 +37,8 @@ class Step(Section):
     priority: Whole | None = None
     take: str | None = None
     free: str | None = None
+    units: Annotated[Count, Field(le=1000)] | None = None
+    """The number that are taken or freed at once. By default a step frees what the last `take` took."""
     fork: Annotated[tuple["Steps", ...], Field(min_length=1)] | None = None
 
     @model_validator(mode="before")
@@ -52,6 +54,8 @@ class Step(Section):
             raise ValueError("service and choose are for a step to a station")
         if self.priority is not None and self.station is None and self.take is None:
             raise ValueError("priority is for a step that waits: station or take")
+        if self.units and self.take is None and self.free is None:
+            raise ValueError("units is for a step that takes or frees a resource")
         if len(set(self.stations)) < len(self.stations):
             raise ValueError("a station is listed twice")
         return self
@@ -82,11 +86,13 @@ def _held_after(steps: tuple[Step, ...], held: Counter[str]) -> Counter[str]:
     """A branch can count only on what was held at the fork, less what the branches before it free."""
     for step in steps:
         if step.take:
-            held = held + Counter([step.take])
+            held = held + Counter({step.take: step.units or 1})
         if step.free and not held[step.free]:
             raise ValueError(f"it frees {step.free!r}, which it has not taken")
+        if step.free and held[step.free] < (step.units or 1):
+            raise ValueError(f"it frees {step.units} of {step.free!r}, but holds only {held[step.free]}")
         if step.free:
-            held = held - Counter([step.free])
+            held = held - Counter({step.free: step.units or 1})
         gained = Counter[str]()
         for branch in step.fork or ():
             after = _held_after(branch, held)
@@ -95,7 +101,28 @@ def _held_after(steps: tuple[Step, ...], held: Counter[str]) -> Counter[str]:
     return held
 
 
+def _with_units(steps: tuple[Step, ...], taken: dict[str, list[int]]) -> tuple[Step, ...]:
+    """Give each `free` without `units` those of the latest `take` that is not yet freed."""
+    completed = []
+    for step in steps:
+        changes: dict[str, Any] = {}
+        if step.take:
+            taken[step.take].append(step.units or 1)
+        elif step.free and (amounts := taken[step.free]):
+            units = step.units or amounts[-1]
+            changes = {"units": units} if units > 1 else {}
+            while amounts and units >= amounts[-1]:
+                units -= amounts.pop()
+            if amounts:
+                amounts[-1] -= units
+        elif step.fork:
+            changes = {"fork": tuple(_with_units(branch, taken) for branch in step.fork)}
+        completed.append(step.model_copy(update=changes) if changes else step)
+    return tuple(completed)
+
+
 def _checked(route: tuple[Step, ...]) -> tuple[Step, ...]:
+    route = _with_units(route, defaultdict(list))
     _held_after(route, Counter())
     if not any(step.stations for step in every_step(route)):
         raise ValueError("it comes to no station")
@@ -120,6 +147,11 @@ def visits(route: tuple[Step, ...]) -> list[Visit]:
         for step in every_step(route)
         for name in step.stations
     ]
+
+
+def most_taken(route: tuple[Step, ...], resource: str) -> int:
+    """Return the most units of a resource that one step takes."""
+    return max((step.units or 1 for step in every_step(route) if step.take == resource), default=0)
 
 
 def is_simple(route: tuple[Step, ...]) -> bool:

@@ -1,23 +1,27 @@
 """A study: a system, the sample to simulate it on, and what to achieve."""
 
+import math
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import Discriminator, Field, Tag, ValidationError, model_validator
 
-from deo_dist.data.settings import Unit
+from deo_dist.data.settings import SECONDS, Unit
 from deo_dist.errors import InputError
 from deo_dist.inputs.section import Count, Name, NonNegative, Positive, Real, Section, Whole, explain
 from deo_dist.study.durations import with_numbers
 from deo_dist.study.events import Events
 from deo_dist.study.fitted import Fitted
 from deo_dist.study.line import Line
-from deo_dist.study.metric_names import LEVELS, NUMBERS, MetricName
+from deo_dist.study.metric_names import LEVELS, NUMBERS, PERCENTILES, MetricName
 from deo_dist.study.network import Network
 from deo_dist.study.simulator import Grid, Simulator
 
 MOST_WINDOWS = 2016
 WEIGHTED_SUM = "weighted_sum"
 """The metric that an objective with weights stands for."""
+NO_LIMIT = 1e300
+"""A constraint with this as its `max` only makes the model report its metric."""
+_Percent = Annotated[Real, Field(gt=0, le=100)]
 _Goal = Annotated[
     Annotated[str, Tag("<metric>")] | Annotated[dict[str, Real], Tag("<weights>")],
     Discriminator(lambda goal: "<weights>" if isinstance(goal, dict) else "<metric>"),
@@ -59,6 +63,7 @@ class Constraint(Section):
     max: Real | None = None
     min: Real | None = None
     within: NonNegative | None = None
+    percent: _Percent | None = None
     each: Positive | None = None
     """It must hold for the arrivals of every window of this length in the cycle."""
     tolerance: NonNegative | None = None
@@ -68,8 +73,8 @@ class Constraint(Section):
     def _has_limit(self) -> Self:
         if not (self.metric or self.sum) or (self.metric and self.sum):
             raise ValueError("needs a metric, or else a sum of decisions")
-        if self.sum and (self.within is not None or self.each or self.tolerance is not None):
-            raise ValueError("within, each and tolerance are for a metric, not for a sum")
+        if self.sum and (self.within is not None or self.each or self.tolerance is not None or self.percent):
+            raise ValueError("within, percent, each and tolerance are for a metric, not for a sum")
         if self.max is None and self.min is None:
             raise ValueError("needs a limit, max or min")
         if self.max is not None and self.min is not None and self.min > self.max:
@@ -83,6 +88,7 @@ class Objective(Section):
     """A metric; or the weights of `cost` and some metrics, for their sum."""
     budget: NonNegative | None = None
     within: NonNegative | None = None
+    percent: _Percent | None = None
 
     @model_validator(mode="after")
     def _one_metric(self) -> Self:
@@ -154,15 +160,19 @@ class Study(Section):
             raise ValueError("decisions: a line's decisions are ranges in its stages")
         if self.network and self.decisions:
             raise ValueError("decisions: a network's decisions are ranges in its stations")
-        for metric, within in self._wanted:
-            is_level = self.is_level(metric)
-            if is_level and within is None:
-                raise ValueError(f"{metric} needs `within`, the time that counts as good")
-            if within is not None and not is_level:
-                raise ValueError(f"`within` is for {' and '.join(LEVELS)}, not for {metric!r}")
+        if self.network:
+            self._check_week(self.network.written_out(self.time_unit))
+        for wanted in self._wanted:
+            self._check_parameters(*wanted)
         for k, limit in enumerate(self.constraint, 1):
             if self.is_share(limit.metric or "") and max(limit.min or 0, limit.max or 0) > 1:
                 raise ValueError(f"{limit.metric} is a share from 0 to 1, so write 80% as 0.8")
+            is_percentile = self.is_percentile(limit.metric or "")
+            if is_percentile and (limit.min is not None or (limit.max or 0) < 0 or limit.tolerance):
+                raise ValueError(
+                    f"constraint[{k}]: a percentile takes only a `max` of 0 or more; for a `min` or a "
+                    "`tolerance`, write the target as a level"
+                )
             if limit.each:
                 self._check_windows(f"constraint[{k}].each", limit.metric or "", limit.each)
         if self.events:
@@ -176,8 +186,6 @@ class Study(Section):
         for name, grid in self.decisions.items():
             if grid.choices and self.simulator and (self.simulator.monotone or self.simulator.gradient):
                 raise ValueError(f"decisions.{name}: choices have no order, so no `monotone` or `gradient`")
-            if grid.choices and any(name in (limit.sum or ()) for limit in self.constraint):
-                raise ValueError(f"decisions.{name}: a choice is no number, so it cannot be in a sum")
         return self
 
     @property
@@ -189,6 +197,28 @@ class Study(Section):
 
     def is_level(self, metric: str) -> bool:
         return bool(self.line or self.network) and MetricName.parse(metric).kind in LEVELS
+
+    def is_percentile(self, metric: str) -> bool:
+        return bool(self.line or self.network) and MetricName.parse(metric).kind in PERCENTILES
+
+    def _check_parameters(self, metric: str, within: float | None, percent: float | None) -> None:
+        is_level, is_percentile = self.is_level(metric), self.is_percentile(metric)
+        if is_level and within is None:
+            raise ValueError(f"{metric} needs `within`, the time that counts as good")
+        if within is not None and not is_level:
+            raise ValueError(f"`within` is for {' and '.join(LEVELS)}, not for {metric!r}")
+        if is_percentile and percent is None:
+            raise ValueError(f"{metric} needs `percent`, such as 90")
+        if is_percentile and percent is not None and percent < 1:
+            raise ValueError(f"{metric} has percent = {percent:g}; write 90% as 90")
+        if percent is not None and not (is_percentile or is_level):
+            raise ValueError(f"`percent` is for {' and '.join(PERCENTILES)}, not for {metric!r}")
+
+    def _check_week(self, network: Network) -> None:
+        if self.time_unit and any(shift.days for crew in network.crews for shift in crew.shift):
+            week = 7 * SECONDS["days"] / SECONDS[self.time_unit]
+            if not math.isclose(network.cycle or 0, week):
+                raise ValueError(f"network.cycle: with `days`, it is a week of {week:g} {self.time_unit}")
 
     def is_share(self, metric: str) -> bool:
         """Whether it lies between 0 and 1. Of a user's own metrics, that is not known."""
@@ -203,7 +233,7 @@ class Study(Section):
                 f"{place}: should divide the cycle of {self.network.cycle:g} into 1 to {MOST_WINDOWS:,} "
                 "windows"
             )
-        if MetricName.parse(metric).kind in ("throughput", "utilisation", *NUMBERS):
+        if MetricName.parse(metric).kind in ("throughput", "utilisation", "overtime", *NUMBERS):
             raise ValueError(f"{place}: windows are of arrivals, so they are not for {metric}")
 
     def windows(self, constraint: int) -> dict[str, tuple[float, float]]:
@@ -215,28 +245,75 @@ class Study(Section):
         return {MetricName.parse(metric).in_window(start, end): (start, end) for start, end in spans}
 
     @property
-    def _wanted(self) -> list[tuple[str, float | None]]:
-        objective = self.objective
-        goal = [(objective.metric, None if objective.weights else objective.within)] if objective else []
-        return [(c.metric or "", c.within) for c in self.constraint] + goal
+    def _wanted(self) -> list[tuple[str, float | None, float | None]]:
+        """Each metric that a constraint or the objective names, with its `within` and its `percent`."""
+        wanted = [(c.metric or "", c.within, c.percent) for c in self.constraint]
+        if (goal := self.objective) and goal.weights:
+            wanted += [
+                (
+                    m,
+                    goal.within if self.is_level(m) else None,
+                    goal.percent if self.is_percentile(m) else None,
+                )
+                for m in goal.weights
+            ]
+        elif goal:
+            wanted.append((goal.metric, goal.within, goal.percent))
+        return wanted
+
+    def _names(self, wanted: list[tuple[str, float | None]]) -> list[str]:
+        """A metric that is wanted with several values of its parameter gets the value as a suffix."""
+        return [
+            str(MetricName.parse(metric)._replace(within=f"{value:.12g}"))
+            if any(m == metric and v != value for m, v in wanted)
+            else metric
+            for metric, value in wanted
+        ]
+
+    @property
+    def named_metrics(self) -> list[str]:
+        """The metric of each constraint, and then those of the objective."""
+        names = self._names([(metric, within) for metric, within, _ in self._wanted])
+        percentiles = {parameters: name for name, parameters in self.percentiles.items()}
+        return [
+            percentiles.get((m, percent or 0), name)
+            for name, (m, _, percent) in zip(names, self._wanted, strict=True)
+        ]
 
     @property
     def targets(self) -> list[str]:
-        """The metric of each constraint, and then the objective's. One used with several `within` gets each
-        as a suffix. A constraint on a sum has an empty one."""
-        wanted = self._wanted
-        return [
-            str(MetricName.parse(metric)._replace(within=f"{within:.12g}"))
-            if any(m == metric and w != within for m, w in wanted)
-            else metric
-            for metric, within in wanted
-        ]
+        """The metric of each constraint, and then the objective's. A sum of decisions has an empty name."""
+        if self.objective and self.objective.weights:
+            return [*self.named_metrics[: len(self.constraint)], WEIGHTED_SUM]
+        return self.named_metrics
 
     @property
     def levels(self) -> dict[str, tuple[str, float]]:
         """Each target that is one of LEVELS: which, and within what time."""
-        named = zip(self.targets, self._wanted, strict=True)
-        return {name: (metric, within) for name, (metric, within) in named if within is not None}
+        named = zip(self.named_metrics, self._wanted, strict=True)
+        return {name: (metric, within) for name, (metric, within, _) in named if within is not None}
+
+    @property
+    def percentiles(self) -> dict[str, tuple[str, float]]:
+        """Each percentile that is to be reported: which, and its `percent`."""
+        wanted = [(_other_form(m, _OF_LEVELS), percent) for m, _, percent in self._wanted if percent]
+        return dict(zip(self._names([*wanted]), wanted, strict=True))
+
+    def with_levels(self) -> "Study":
+        """Return the study with each limit on a percentile written as the same limit on a level.
+
+        The 90th percentile is at most 5 just when 90% of the jobs are within 5.
+        """
+        constraints = [
+            limit.model_copy(
+                update={"metric": _other_form(limit.metric, PERCENTILES), "within": limit.max, "max": None}
+                | {"min": float(f"{limit.percent / 100:.15g}")}
+            )
+            if limit.percent and limit.metric and self.is_percentile(limit.metric) and limit.max != NO_LIMIT
+            else limit
+            for limit in self.constraint
+        ]
+        return self.model_copy(update={"constraint": tuple(constraints)}) if self.percentiles else self
 
     def table(self) -> dict[str, Any]:
         """The study as plain dicts and lists; `Study(**table)` is the same study."""
@@ -258,6 +335,14 @@ class Study(Section):
         if keys.get("horizon"):
             table["sample"].pop("jobs", None)
         return Study(**table | {"sample": table["sample"] | keys})
+
+
+_OF_LEVELS = {level: percentile for percentile, level in PERCENTILES.items()}
+
+
+def _other_form(metric: str, kinds: dict[str, str]) -> str:
+    name = MetricName.parse(metric)
+    return str(name._replace(kind=kinds.get(name.kind, name.kind)))
 
 
 def _with_lists(value: Any) -> Any:

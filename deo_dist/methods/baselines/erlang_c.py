@@ -75,7 +75,8 @@ class ErlangC(Method):
             for row, rate, load, fixed in set(zip(*columns, strict=True)):
                 if row >= 0:
                     needed = servers_needed(rate, load, own, int(master.most[row] + fixed))
-                    floors[row] = max(floors[row], needed - fixed)
+                    scheduled = math.ceil(needed / table.attendance[group] - 1e-9)
+                    floors[row] = max(floors[row], min(scheduled - fixed, master.most[row]))
         with search.in_master():
             program, x = master.covering(floors)
             values = program.solve(search.allowance.remaining).values

@@ -63,7 +63,9 @@ class ByPeriod:
         self._middles = table.middles
         self._loads, self._steps = np.zeros(len(self._matrix)), np.ones(len(self._matrix))
         """For each row of the coverage, the staffing that matches its load, and the size of a step."""
-        for rows, loads, fixed in zip(table.rows, table.loads, table.fixed, strict=True):
+        for rows, loads, fixed in zip(
+            table.rows, table.loads / table.attendance[:, None], table.fixed, strict=True
+        ):
             for row in np.unique(rows[rows >= 0]):
                 if loads.any():
                     own = (loads - fixed)[rows == row]
@@ -124,7 +126,19 @@ class ByPeriod:
             levels = sorted(by_level)
             values = np.array([by_level[level] for level in levels])
             curves.append(Curve.of(np.flatnonzero(self._matrix[row]), np.array(levels), values))
-        return [Response(curves, partial(_excesses, limits))]
+        return [Response(curves + self._price_curves(limits), partial(_excesses, limits))]
+
+    def _price_curves(self, limits: list[Limit]) -> list[Curve]:
+        """Return what each decision's cost adds to an objective that is a weighted sum."""
+        problem, curves = self._problem, []
+        if weight := ((problem.study.objective and problem.study.objective.weights) or {}).get("cost"):
+            for j, decision in enumerate(problem.decisions):
+                values = np.arange(int(decision.low), int(decision.high) + 1)
+                levels = np.unique(values[[0, -1]]) if decision.is_linear else values
+                changes = np.zeros((len(levels), len(limits)))
+                changes[:, -1] = [weight * decision.price(level) for level in levels.tolist()]
+                curves.append(Curve.of(np.array([j]), levels, changes * -problem.sense / limits[-1].scale))
+        return curves
 
 
 def _excesses(limits: list[Limit], outcome: Outcome) -> Floats:
@@ -148,19 +162,25 @@ class _Terms:
     def __init__(self, problem: Problem, limits: list[Limit], middles: Floats, base: Floats) -> None:
         study = problem.study
         assert study.network and study.network.cycle
-        moments, targets = middles * study.network.cycle, list(filter(None, study.targets))
+        moments = middles * study.network.cycle
+        names, weights = study.named_metrics, study.objective.weights if study.objective else None
+        tallied = [name for name in names if name and not (weights and name == "cost")]
         windows = {
             name: span for k in range(len(study.constraint)) for name, span in study.windows(k).items()
         }
         terms = []
         for goal, limit in enumerate(limits):
-            start, end = windows.get(limit.metric, (0, np.inf))
-            target = targets.index(study.targets[-1 if limit.constraint is None else limit.constraint])
-            terms += [(goal, target, slot) for slot in range(*np.searchsorted(moments, (start, end)))]
-        self.goals, self._targets, self.slots = np.array(terms).T
-        self._values = np.array([limit.value for limit in limits])[self.goals]
-        counts = np.bincount(self.goals, base[self._targets, self.slots, 1], len(limits))
-        self._factors = (np.array([k.sense / k.scale for k in limits]) / np.maximum(counts, 1))[self.goals]
+            slots = range(*np.searchsorted(moments, windows.get(limit.metric, (0, np.inf))))
+            parts = {names[-1 if limit.constraint is None else limit.constraint]: 1.0}
+            if weights and limit.constraint is None:
+                parts = dict(zip(names[len(study.constraint) :], weights.values(), strict=True))
+            for name in (name for name in parts if name in tallied):
+                total, count = base[tallied.index(name), slots].sum(axis=0)
+                value = total / max(count, 1) if weights and limit.constraint is None else limit.value
+                factor = parts[name] * limit.sense / limit.scale / np.maximum(count, 1)
+                terms += [(goal, tallied.index(name), slot, value, factor) for slot in slots]
+        *indices, self._values, self._factors = np.array(terms).T
+        self.goals, self._targets, self.slots = np.array(indices, np.int64)
 
     def shortfalls(self, tallies: Floats) -> Floats:
         """A mean is at least v just where v times its count, less its sum, is at most 0."""

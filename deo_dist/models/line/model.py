@@ -29,10 +29,13 @@ from deo_dist.models.line.program import add_history
 from deo_dist.models.line.registers import MOST_HELD, NEVER, ROW_BYTES
 from deo_dist.models.line.sample import LineSample, Path
 from deo_dist.models.line.unblocked import UnblockedLine
+from deo_dist.models.percentiles import Percentile, sketch_columns
+from deo_dist.models.pooling import Pooling
 from deo_dist.models.tail_risk import TailRisk
 from deo_dist.numerics.arrays import Array, Floats, Ints
 from deo_dist.numerics.milp import Program
 from deo_dist.study.line import Line
+from deo_dist.study.metric_names import PERCENTILES
 from deo_dist.study.parts import Range
 from deo_dist.study.schema import Study
 
@@ -69,9 +72,13 @@ class LineModel(Model):
         tightest = Layout(most.servers, self.layout(self._bottom).places, self.before)
 
         self._levels = study.levels
-        if self.saturated and any(kind == "wait_level" for kind, _ in self._levels.values()):
+        self._percentiles = {n: each for n, each in study.percentiles.items() if each[0] in PERCENTILES}
+        self._times_of = {name: kind for name, (kind, _) in self._levels.items()}
+        """For each level and percentile, the level that is about the same time."""
+        self._times_of |= {name: PERCENTILES[kind] for name, (kind, _) in self._percentiles.items()}
+        if self.saturated and (waits := [n for n, kind in self._times_of.items() if kind == "wait_level"]):
             raise InputError(
-                "wait_level needs line.arrivals: in a line that never starves, nobody waits to enter"
+                f"{waits[-1]} needs line.arrivals: in a line that never starves, nobody waits to enter"
             )
         # Jobs keep their order up to the last stage unless one with parallel servers has uneven times.
         uneven = [not isinstance(s.time, float) for s in self.sample.services]
@@ -85,7 +92,10 @@ class LineModel(Model):
             *(("throughput_gain", "_base") if "throughput_gain" in study.targets else ()),
             *self._levels,
             *(("_makespan", "_warmed") if self.sample.warmup else ()),
+            *(column for name in self._percentiles for column in (name, *sketch_columns(name))),
         )
+        percents = {name: percent for name, (_, percent) in self._percentiles.items()}
+        self.pooling = Pooling(self.metrics, {}, percents=percents)
         self.single_servers = bool((most.servers == 1).all())
         self.paced = ("throughput", "throughput_gain")
         # Designs that differ only in servers share their delays, which the fastest kernel needs.
@@ -115,7 +125,7 @@ class LineModel(Model):
 
     def _only_means(self, study: Study) -> bool:
         plain = {"mean_system_time", "mean_wait", *(() if self.sample.warmup else ("throughput",))}
-        return set(filter(None, study.targets)) <= plain
+        return set(filter(None, study.targets)) <= plain and not self._percentiles
 
     def layout(self, design: Floats) -> Layout:
         values = self._fixed.copy()
@@ -243,15 +253,21 @@ class LineModel(Model):
             self._base_throughput[replicate] = float(self._throughput(span))
         return self._base_throughput[replicate]
 
-    def _shares(self, design: Floats, replicate: int) -> list[float]:
+    def _by_job(self, design: Floats, replicate: int) -> dict[str, float]:
+        """Return the columns that need each job's own times: the levels and the percentiles."""
         events, warmup = self.history(design, replicate), self.sample.warmup
         came = events.starts[0] if self.saturated else events.path.row(0)
         ends = {"wait_level": events.starts[0], "service_level": events.exits()}
         # A time that equals `within` counts, even if adding it up has left it a rounding above.
-        return [
-            float((ends[kind] <= (came + within) * (1 + 1e-14))[warmup:].mean())
-            for kind, within in self._levels.values()
-        ]
+        columns = {
+            name: float((ends[kind] <= (came + within) * (1 + 1e-14))[warmup:].mean())
+            for name, (kind, within) in self._levels.items()
+        }
+        for name, (_, percent) in self._percentiles.items():
+            sketch = Percentile(percent).sketch((ends[self._times_of[name]] - came)[warmup:])
+            columns[name] = float(Percentile(percent).pooled(sketch[None]))
+            columns |= zip(sketch_columns(name), sketch.tolist(), strict=True)
+        return columns
 
     def _metrics(self, designs: Floats, totals: Floats, replicate: int) -> Floats:
         leaving, entering, makespan, warmed = totals.T
@@ -263,9 +279,9 @@ class LineModel(Model):
             "_makespan": makespan,
             "_warmed": warmed,
         }
-        if self._levels:
-            shares = np.array([self._shares(design, replicate) for design in designs])
-            columns |= dict(zip(self._levels, shares.T, strict=True))
+        if self._times_of:
+            rows = [self._by_job(design, replicate) for design in designs]
+            columns |= {name: np.array([row[name] for row in rows]) for name in rows[0]}
         if "throughput_gain" in self.metrics:
             columns["_base"] = np.full(len(totals), self._base(replicate))
             columns["throughput_gain"] = columns["throughput"] / columns["_base"] - 1
@@ -303,8 +319,8 @@ class LineModel(Model):
         return totals, flows
 
     def differentiate(self, design: Floats, replicate: int, metrics: list[str]) -> tuple[Floats, Floats]:
-        # A share has no slope, so it borrows that of the mean which it is about.
-        means = [_MEANS[self._levels[name][0]] if name in self._levels else name for name in metrics]
+        # A share or a percentile has no slope, so it borrows that of the mean which it is about.
+        means = [_MEANS[self._times_of[name]] if name in self._times_of else name for name in metrics]
         totals, flows = self.flows(design, replicate, means)
         values = self._metrics(design[None], totals[None], replicate)[0]
         # One more server or place moves the arc's origin one departure earlier. A stage's servers also
@@ -314,7 +330,7 @@ class LineModel(Model):
         for row, name, lender in zip(slopes, metrics, means, strict=True):
             queued, blocked = flows[lender]
             row[0::2], row[1::2] = -gap * (queued + np.roll(blocked, 1)), -gap * blocked
-            if name != lender:
+            if name in self._levels:
                 share, typical = values[[self.metrics.index(name), self.metrics.index(lender)]]
                 row *= -max(share * (1 - share), 0.01) / (typical or 1)
         return values, slopes[:, self._slots]
@@ -336,10 +352,9 @@ class LineModel(Model):
     def trend(self, metric: str) -> int:
         if metric in ("throughput", "throughput_gain"):
             return 0 if self.sample.warmup else 1
-        if metric in self._levels:
-            return int(
-                not self.saturated and (self._levels[metric][0] == "wait_level" or not self._overtaking)
-            )
+        if kind := self._times_of.get(metric):
+            is_monotone = not self.saturated and (kind == "wait_level" or not self._overtaking)
+            return is_monotone * (1 if metric in self._levels else -1)
         # A line that never starves admits jobs sooner when it is larger, which can lengthen their stay.
         return 0 if self.saturated else -1
 

@@ -17,15 +17,19 @@ from deo_dist.models.network.parts import (
     remove,
     schedule,
     tally,
+    uniform,
 )
 from deo_dist.models.network.room import can_enter
 from deo_dist.models.network.state import (
+    ABANDONED,
     ARRIVAL,
+    AWAY,
     JOINED,
     MOVING,
     NONE,
     PRESENT,
     REPLAY,
+    RETRY,
     SERVED,
     UNLIMITED,
     Index,
@@ -65,11 +69,18 @@ def plan_arrival(run: Run, index: Index) -> None:
 
 
 @inlined
-def _create(run: Run, index: Index) -> Any:
+def _create(run: Run, index: Index, away: Index) -> Any:
+    """Return a new job, or the next attempt of the one whose row is `away`."""
     clock, source = run.clock[0], run.sources[index]
     slot = new_row(run, MOVING)
     job = run.jobs[slot]
-    job.source, job.number, job.visits, job.target = index, source.created, 0, source.first_step
+    job.source, job.visits, job.target = index, 0, source.first_step
+    if away:
+        job.number, job.attempt = run.jobs[away].number, run.jobs[away].attempt + 1
+        drop_row(run, away)
+    else:
+        job.number, job.attempt = source.created, 0
+        source.created += 1
     job.came, job.since, job.origin = clock.now, clock.now, clock.stations + index
     job.counted = clock.created >= clock.warmup and clock.now >= clock.warmup_time
     if not job.counted:
@@ -77,7 +88,6 @@ def _create(run: Run, index: Index) -> Any:
         clock.warm_arrivals += clock.now
     elif clock.counted_since == np.inf:
         clock.counted_since = clock.now
-    source.created += 1
     clock.created += 1
     clock.present += 1
     clock.last_arrival, clock.backlog = clock.now, clock.present
@@ -87,19 +97,26 @@ def _create(run: Run, index: Index) -> Any:
 
 
 @inlined
-def arrive(run: Run, index: Index) -> Any:
-    """One job of a batch. Returns it, unless it must pass a cap first."""
+def arrive(run: Run, subject: Index, is_retry: Any) -> Any:
+    """One job of the source `subject` comes, or the job in that row tries again.
+
+    Returns the job, unless it must pass a cap first.
+    """
+    index, away = (run.jobs[subject].source, subject) if is_retry else (subject, np.uint32(0))
     clock, source = run.clock[0], run.sources[index]
+    clock.arriving -= 1
     if clock.created >= clock.most_created:
-        clock.arriving -= 1
+        if away:
+            drop_row(run, away)
         return np.uint32(0)
-    slot = _create(run, index)
-    source.batch_left -= 1
-    if source.batch_left:
-        schedule(run, clock.now, ARRIVAL, index, index)
-    else:
-        clock.arriving -= 1
-        plan_arrival(run, index)
+    slot = _create(run, index, away)
+    if not is_retry:
+        source.batch_left -= 1
+        if source.batch_left:
+            clock.arriving += 1
+            schedule(run, clock.now, ARRIVAL, index, index)
+        else:
+            plan_arrival(run, index)
     if min(source.cap, clock.cap) < UNLIMITED:
         insert(run, slot, source.outside_list)
         ask_release(run)
@@ -135,7 +152,7 @@ def let_in(run: Run) -> Any:
         remove(run, slot)
         run.jobs[slot].waited = end_wait(run, run.jobs[slot], np.uint32(NONE))
     else:
-        slot = _create(run, chosen)
+        slot = _create(run, chosen, np.uint32(0))
     run.sources[chosen].inside += 1
     clock.inside += 1
     ask_release(run)
@@ -212,4 +229,20 @@ def _depart_one(run: Run, slot: Index, outcome: int) -> None:
         source.inside -= 1
         clock.inside -= 1
         ask_release(run)
-    drop_row(run, slot)
+    if not (outcome == ABANDONED and source.retry_share and _will_retry(run, slot)):
+        drop_row(run, slot)
+
+
+@inlined
+def _will_retry(run: Run, slot: Index) -> bool:
+    """Decide whether a job that has abandoned comes back before the horizon, and plan that if it does."""
+    clock, job = run.clock[0], run.jobs[slot]
+    source, job.visits = run.sources[job.source], 0
+    if uniform(run, source.retry_chance, slot) >= source.retry_share:
+        return False
+    time = clock.now + draw(run, source.retry_after, slot)
+    if time > clock.horizon * _ROUNDING:
+        return False
+    clock.order, clock.arriving = clock.order + 1, clock.arriving + 1
+    job.phase, job.event = AWAY, schedule(run, time, RETRY, clock.order, slot)
+    return True

@@ -93,7 +93,8 @@ class Blueprint:
         sample = self._study.sample
         return {
             "stations": len(self._network.station),
-            "offspring": self.tables.offspring,
+            "server_rows": self.tables.server_rows,
+            "move_rows": self.tables.move_rows,
             "choosing": self.stations["chooses"].any(),
             "closed": (self.sources["gap"] == NONE).any(),
             "dry": NONE,
@@ -125,7 +126,7 @@ class Blueprint:
         count = len(places)
         stations["duty"], stations["queue"][:count] = duties[:, 0], places
         sources["cap"], clock["cap"], clock["gated"] = caps[:-1], caps[-1], caps.min() < UNLIMITED
-        sources["key"] = keys
+        sources["key"], clock["samplers"] = keys, probes.samplers
         stations["speed"][:count] = self._staffing.speeds(staffing)
         tables, modes = self.tables, _copy(self.modes)
         for mode, reduction in self._staffing.reductions(staffing).items():
@@ -168,6 +169,7 @@ class Blueprint:
             freed_by=np.zeros((count, arcs), np.int32),
             arc_sums=np.zeros((count + len(sources) + 1, arcs)),
             log=np.zeros(int(logged), state.VISIT),
+            samples=np.zeros(0, state.SAMPLE),
             halt=halt_flag(),
         )
 
@@ -224,7 +226,9 @@ class Blueprint:
 
     def measured(self, staffing: Floats, replicate: int, probes: Probes, jobs: int = UNLIMITED) -> Run:
         """As `run`, where only the metrics are wanted. One queue and an open network have faster ways."""
-        if self._is_one_queue:
+        if probes.samplers or any(name.endswith(".overtime") for name in self._study.targets):
+            pass
+        elif self._is_one_queue:
             run = self._new_run(staffing, replicate, probes, 0, False)
             if self._queued is None or self._queued[0] != replicate:
                 self._queued = replicate, one_queue.draw_jobs(_with_room(run))
@@ -281,15 +285,16 @@ def _with_room(run: Run) -> Run:
     """With rows enough for one more event, as `kernel._is_full` counts them; and at first for the clocks."""
     clock, jobs, arcs, held = run.clock[0], run.jobs, run.arcs, run.held
     rows = int(clock["rows"]) or len(run.uptimes)
-    more = (rows + 1) * int(clock["offspring"]) + rows - int(clock["rows"])
-    if clock["spare_rows"] <= more:
+    more = (rows + 1) * int(clock["server_rows"]) + int(clock["move_rows"]) + 1 + rows - int(clock["rows"])
+    if clock["spare_rows"] < more:
         if 2 * (len(jobs) + more) > _MOST_JOBS:
             raise OverflowingError(run)
         used = len(jobs)
         jobs, arcs, held = (_grown(table, max(used + more + 1, _FIRST_JOBS)) for table in (jobs, arcs, held))
         jobs["after"][used:] = np.append(np.arange(used + 1, len(jobs)), clock["free"])
         clock["free"], clock["spare_rows"] = used, clock["spare_rows"] + len(jobs) - used
-    wanted = 2 * (rows + more) + len(run.sources) + kernel.SPARE
+    wanted = kernel.ENTRIES_A_ROW * (rows + more) + len(run.sources) + kernel.SPARE
     log = _grown(run.log, clock["logged"] + wanted) if len(run.log) else run.log
     calendar = _grown(run.calendar, clock["events"] + wanted)
-    return run._replace(jobs=jobs, arcs=arcs, held=held, calendar=calendar, log=log)
+    samples = _grown(run.samples, clock["sampled"] + clock["samplers"] * wanted)
+    return run._replace(jobs=jobs, arcs=arcs, held=held, calendar=calendar, log=log, samples=samples)

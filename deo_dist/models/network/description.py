@@ -12,12 +12,13 @@ from deo_dist.models.network.metrics import RATIOS, Metrics, Probe, Probes, coun
 from deo_dist.models.network.staffing import Staffing
 from deo_dist.models.network.state import JOINED, NONE, SERVED, STAY, UNLIMITED, UNUSED, WAIT, Run
 from deo_dist.models.network.traffic import Traffic
-from deo_dist.models.notes import Unstable, warmup_gap
+from deo_dist.models.notes import Overtime, Unstable, warmup_gap
 from deo_dist.models.pooling import Quotient
-from deo_dist.numerics.arrays import Floats
+from deo_dist.numerics.arrays import Floats, Ints
 from deo_dist.study.routes import is_simple
 
 _WINDOWS = 24  # of the cycle, where no constraint says how many
+_NOTABLE_OVERTIME = 0.02  # of the time on duty
 _SAMPLE_OVERLOAD = 1.02  # on a sample, work that is left at the end can take a load a little over 1
 _FEW_LEFT_OVER, _SHARE_LEFT_OVER = 5, 0.1  # of a class; random arrivals always leave some parts
 
@@ -37,6 +38,8 @@ class Describer:
             self._losses.append("lost_share")
         if any(source.patience is not None for source in network.source):
             self._losses.append("abandoned_share")
+        if any(station.scrap for station in network.station):
+            self._losses.append("scrapped_share")
 
     def _window_probe(self, station: int) -> Probe:
         """With the windows and the `within` that the targets have: for this station if any do."""
@@ -46,9 +49,10 @@ class Describer:
             station, next((m.probe.within for m in targets if m.kind == "wait_level"), math.inf), windows
         )
 
-    def describe(self, run: Run) -> Description:
+    def describe(self, run: Run, scheduled: Ints) -> Description:
+        """`scheduled` has the servers before shrinkage, as [crew, period]."""
         tables = {
-            "by_stage": self._stations(run),
+            "by_stage": self._stations(run, scheduled),
             "by_class": self._classes(run),
             "by_window": [row for probe in self._by_window for row in self._windows(run, probe)],
             "by_link": self._links(run),
@@ -56,12 +60,27 @@ class Describer:
         if is_stuck(run):
             return Description(tables, {"deadlock": self._deadlock(run)})
         certain, suspected = self._overloads(run)
-        return Description(tables, certain | self._warmup_gap(run), suspected | self._left_over(run))
+        crews = zip(self._network.crews, self._metrics.overtimes(run).tolist(), strict=True)
+        return Description(
+            tables,
+            certain | self._warmup_gap(run),
+            suspected | self._left_over(run) | self._unpaid_overtime(run),
+            {f"{crew.name}.overtime": overtime for crew, overtime in crews if crew.shift},
+        )
+
+    def _unpaid_overtime(self, run: Run) -> dict[str, str]:
+        """Overtime that a target limits or prices is one that the study's author knows of."""
+        shares = self._metrics.time_shares(run, run.stations["overtime"])
+        return {
+            f"overtime {crew.name}": Overtime.of(crew.name, share, getattr(crew, "can_pause", False))
+            for crew, share in zip(self._network.crews, shares.tolist(), strict=True)
+            if share > _NOTABLE_OVERTIME and f"{crew.name}.overtime" not in self._metrics.named
+        }
 
     def _loss_cells(self, cell: Floats) -> dict[str, Quotient]:
         return {kind: _quotient(cell, kind) for kind in self._losses}
 
-    def _stations(self, run: Run) -> Rows:
+    def _stations(self, run: Run, scheduled: Ints) -> Rows:
         rows, metrics, failures = [], self._metrics, [f for s in self._network.station for f in s.failure]
         shares = {"utilisation": metrics.utilisations(run)}
         if failures:
@@ -71,10 +90,13 @@ class Describer:
         throughputs = metrics.throughputs(run)
         for k, crew in enumerate(self._network.crews):
             servers, queue = int(run.duties[k].max()), int(run.stations["queue"][k])
+            is_constant = servers < UNLIMITED and not crew.shift
             row: dict[str, Any] = {
                 "stage": crew.name,
-                "servers": servers if servers < UNLIMITED and not crew.shift else None,
+                "servers": int(scheduled[k, 0]) if is_constant else None,
             }
+            if any(each.shrinkage and not each.shift for each in self._network.crews):
+                row["on_duty"] = servers if is_constant else None
             if k < metrics.stations:
                 cell = run.cells[k]
                 row |= {"queue": queue if queue < UNLIMITED else None, "throughput": float(throughputs[k])}
@@ -191,8 +213,10 @@ class Describer:
         if len(self._staffing.edges) > 1 and span < cycle:  # some shifts have had no chance to catch up
             return {}, {}
         certain, suspected, least = dict[str, str](), dict[str, str](), self._traffic.least_loads
-        on_duty = self._staffing.on_duty(run.duties, 0, span) / span
-        in_a_cycle = self._staffing.on_duty(run.duties, 0, cycle) / cycle
+        # Services that go on after a shift's end add to what the servers can do.
+        overtime = run.stations["overtime"] / max(span - clock["counted_since"], cycle)
+        on_duty = self._staffing.on_duty(run.duties, 0, span) / span + overtime
+        in_a_cycle = self._staffing.on_duty(run.duties, 0, cycle) / cycle + overtime
         overloaded = {
             station.name: (load, servers)
             for station, load, servers in zip(

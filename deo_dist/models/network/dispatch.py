@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from deo_dist.models.network.failures import start_repairs
-from deo_dist.models.network.parts import end_wait, make_ready, remove, tally, write_log
+from deo_dist.models.network.parts import end_wait, first_in, make_ready, remove, tally, write_log
 from deo_dist.models.network.queues import next_job
 from deo_dist.models.network.service import interrupt, start, victim_for
-from deo_dist.models.network.state import MOVING, NONE, SERVED, TAKEN, Index, Run
+from deo_dist.models.network.state import MOVING, NONE, RESUME, SERVED, TAKEN, Index, Run
 from deo_dist.models.network.units import hold, is_free
 from deo_dist.numerics.arrays import inlined
 
@@ -32,7 +32,8 @@ def _grant(run: Run, index: Index, slot: Index) -> None:
     """The job gets the resource that it has waited to take, and moves on."""
     now, job = run.clock[0].now, run.jobs[slot]
     remove(run, slot)
-    hold(run, job.root, index)
+    for _ in range(run.steps[job.step].units):
+        hold(run, job.root, index)
     waited = end_wait(run, job, resource_scope(run, index))
     job.waited += waited
     if job.counted:
@@ -56,6 +57,8 @@ def _share_resources(run: Run) -> Any:
         crew = run.stations[index]
         contends = index >= clock.stations or (crew.first_use < crew.end_use and not crew.chooses)
         slot = next_job(run, crew) if contends and _can_serve(run, crew) else np.uint32(0)
+        if slot and crew.busy + run.steps[run.jobs[slot].step].units > crew.duty:
+            continue  # nobody overtakes a job that waits for several units
         if slot and (float(run.jobs[slot].rank), run.jobs[slot].since) < best:
             chosen, best = np.uint32(index), (float(run.jobs[slot].rank), run.jobs[slot].since)
     return chosen
@@ -84,7 +87,7 @@ def _at_once(run: Run, index: Index) -> Any:
     if station.preempt:
         victim = victim_for(run, station, run.jobs[next_job(run, station)].rank)
         if victim:
-            interrupt(run, victim)
+            interrupt(run, victim, station.preempt == RESUME)
     if not is_free(run, station):
         return np.uint32(NONE)
     if not station.shares:
@@ -94,16 +97,29 @@ def _at_once(run: Run, index: Index) -> Any:
 
 
 @inlined
-def next_to_choose(run: Run) -> Any:
-    """The first station with a `batch` or an `order` that can start a service, or NONE.
+def _may_start_short(run: Run, station: Any) -> Any:
+    """Whether a batch below its least may start: after its `wait`, or without one at the end of the run."""
+    clock, oldest = run.clock[0], np.inf
+    if station.batch_wait == np.inf:
+        return not (clock.arriving or clock.working)
+    for k in range(station.first_queue, station.end_queue):
+        slot = first_in(run, run.queues[k].jobs)
+        if slot:
+            oldest = min(oldest, run.jobs[slot].queued_at)
+    return oldest + station.batch_wait <= clock.now
 
-    A batch below its least starts only if no arrival is to come and no server is at work.
-    """
-    clock = run.clock[0]
-    for index in range(clock.stations):
+
+@inlined
+def next_to_choose(run: Run) -> Any:
+    """The first station with a `batch` or an `order` that can start a service, or NONE."""
+    for index in range(run.clock[0].stations):
         station = run.stations[index]
-        enough = station.least if clock.arriving or clock.working else 1
-        if station.chooses and station.waiting >= enough and _can_serve(run, station):
+        if (
+            station.chooses
+            and station.waiting
+            and (station.waiting >= station.least or _may_start_short(run, station))
+            and _can_serve(run, station)
+        ):
             return np.uint32(index)
     return np.uint32(NONE)
 

@@ -75,7 +75,7 @@ def start_repairs(run: Run, index: Index) -> None:
         repairer.waiting -= 1
         seize(run, index)
         broken.awaiting_repair += now - broken.due
-        broken.phase, broken.finished = REPAIRING, now
+        broken.phase, broken.repair_began = REPAIRING, now
         finish_after(run, slot, draw(run, run.modes[broken.mode].repair, 0))
 
 
@@ -90,13 +90,7 @@ def start_clocks(run: Run) -> None:
             if mode.calendar:
                 slot = new_row(run, CLOCK_UP)
                 row = run.jobs[slot]
-                row.is_clock, row.mode, row.unit, row.number, row.visits = (
-                    1,
-                    index,
-                    station.first_unit + k,
-                    0,
-                    0,
-                )
+                row.is_clock, row.mode, row.unit = 1, index, station.first_unit + k
                 finish_after(run, slot, uptime)
 
 
@@ -130,13 +124,14 @@ def _set_down(run: Run, row: Any, change: int) -> None:
 
 @inlined
 def _is_over(run: Run, row: Any) -> bool:
-    """Whether the clock may stop. `visits` counts its failures since any service last began."""
+    """Whether the clock may stop."""
     clock = run.clock[0]
-    row.visits, row.number = row.visits + 1 if row.number == clock.starts else 1, clock.starts
+    row.quiet_failures = row.quiet_failures + 1 if row.starts_seen == clock.starts else 1
+    row.starts_seen = clock.starts
     if clock.arriving or clock.now <= clock.horizon < np.inf:
         return False
     may_release = clock.closed and clock.created < clock.most_created and clock.horizon == np.inf
-    return bool(row.visits > _MOST_QUIET or not (clock.present or may_release))
+    return bool(row.quiet_failures > _MOST_QUIET or not (clock.present or may_release))
 
 
 @inlined
@@ -148,7 +143,7 @@ def turn_clock(run: Run, slot: Index) -> None:
         return
     _set_down(run, row, 1 if fails else -1)
     if row.phase == REPAIRING:
-        release_resource(run, mode.repairer, row.finished)
+        release_resource(run, mode.repairer, row.repair_began)
     row.phase = CLOCK_DOWN if fails else CLOCK_UP
     if fails and mode.repairer != NONE:
         call_repairer(run, slot)

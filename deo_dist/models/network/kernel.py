@@ -22,7 +22,7 @@ from deo_dist.models.network.parts import (
     remove,
     schedule,
 )
-from deo_dist.models.network.service import finish
+from deo_dist.models.network.service import finish, pause_surplus
 from deo_dist.models.network.state import (
     ABANDON,
     ARRIVAL,
@@ -30,15 +30,19 @@ from deo_dist.models.network.state import (
     NONE,
     READY,
     RELEASE,
+    RETRY,
     SHIFT,
     UNLIMITED,
     Run,
 )
 from deo_dist.models.network.steps import abandon, move
+from deo_dist.models.network.units import book_overtime
 from deo_dist.models.network.visits import unblocked
 from deo_dist.numerics.arrays import inlined, uncounted
 
 OVER, FULL, DRY, HALTED, PAUSED = range(5)
+ENTRIES_A_ROW = 3
+"""The most that one job can add to the calendar or the log in one event."""
 SPARE = 64
 """Rows that the calendar and the log keep free, beside those for the jobs present and the sources."""
 EVENTS_A_CALL = 2**24
@@ -61,8 +65,12 @@ def _change_shift(run: Run) -> None:
     clock.cycles += clock.period == 0
     clock.idle_periods += 1
     for index in range(len(run.stations)):
-        if run.stations[index].shifted:
-            run.stations[index].duty = run.duties[index, clock.period]
+        crew = run.stations[index]
+        if crew.shifted:
+            book_overtime(run, crew)
+            crew.duty, crew.overtime_until = run.duties[index, clock.period], clock.now
+            if crew.pauses and crew.busy > crew.duty:
+                pause_surplus(run, crew)
             if index < clock.stations:
                 mark(run, np.uint32(index))
             else:
@@ -78,6 +86,9 @@ def _settle(run: Run, moving: Any, chosen: Any) -> None:
     clock = run.clock[0]
     while True:
         if moving:
+            if clock.move_rows and _is_full(run):
+                clock.held_up = moving
+                return
             move(run, moving)
         index, moving = np.uint32(NONE), np.uint32(0)
         if clock.readied:
@@ -104,13 +115,13 @@ def _happen(run: Run, kind: int, subject: Any) -> Any:
     """Returns the job that the event sets moving, if any."""
     if kind == FINISH:
         return finish(run, subject)
-    if kind == ARRIVAL:
-        return arrive(run, subject)
+    if kind in (ARRIVAL, RETRY):
+        return arrive(run, subject, kind == RETRY)
     if kind == RELEASE:
         return let_in(run)
     if kind == ABANDON:
         abandon(run, subject)
-    else:
+    elif kind == SHIFT:
         _change_shift(run)
     return np.uint32(0)
 
@@ -124,14 +135,15 @@ def _all_have_come(run: Run) -> bool:
 
 @inlined
 def _is_full(run: Run) -> bool:
-    """Whether one more event could need more rows than some table has. `with_room` then adds them."""
+    """Whether the next event or move could need more rows than some table has. `with_room` then adds them."""
     clock = run.clock[0]
-    more = (clock.rows + 1) * clock.offspring
-    wanted = 2 * (clock.rows + more) + len(run.sources) + SPARE
+    more = (clock.rows + 1) * clock.server_rows + clock.move_rows + 1
+    wanted = ENTRIES_A_ROW * (clock.rows + more) + len(run.sources) + SPARE
     return bool(
-        clock.spare_rows <= more
+        clock.spare_rows < more
         or clock.events + wanted > len(run.calendar)
         or 0 < len(run.log) < clock.logged + wanted
+        or clock.sampled + clock.samplers * wanted > len(run.samples)
     )
 
 
@@ -161,10 +173,10 @@ def advance(run: Run) -> int:
             return DRY
         if _is_full(run):
             return FULL
-        moving, chosen = np.uint32(0), np.uint32(NONE)
-        if clock.choosing and _all_have_come(run):
+        moving, chosen, clock.held_up = clock.held_up, np.uint32(NONE), 0
+        if clock.choosing and not moving and _all_have_come(run):
             chosen = next_to_choose(run)
-        if chosen == NONE:
+        if chosen == NONE and not moving:
             if not clock.events:
                 return OVER
             time, rank = next_event(run)

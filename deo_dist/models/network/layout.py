@@ -4,14 +4,15 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping
 
 from deo_dist.inputs.section import Section
-from deo_dist.study.network import Batch, Breakdown, Crew, JobSource, Network, Shift, Station
+from deo_dist.study.network import Batch, Breakdown, Crew, JobSource, Network, Retry, Station
 from deo_dist.study.parts import Rates
 from deo_dist.study.routes import Step
+from deo_dist.study.shifts import Break, Shift
 
 Keys = Mapping[type[Section], set[str]]
 """For each kind of table in a `[network]`, some of its keys."""
 
-_TABLES = (Network, JobSource, Rates, Step, Crew, Shift, Breakdown, Batch)
+_TABLES = (Network, JobSource, Rates, Step, Crew, Shift, Break, Breakdown, Batch, Retry)
 
 
 def keys_in_use(table: Section) -> list[str]:

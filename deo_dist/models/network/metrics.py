@@ -15,13 +15,15 @@ from deo_dist.models.network.state import (
     LOST,
     PROMPT_STAYS,
     PROMPT_WAITS,
+    SCRAPPED,
     SERVED,
     STAY,
     WAIT,
     Run,
 )
+from deo_dist.models.percentiles import Percentile
 from deo_dist.numerics.arrays import Floats
-from deo_dist.study.metric_names import NUMBERS, MetricName
+from deo_dist.study.metric_names import NUMBERS, PERCENTILES, MetricName
 from deo_dist.study.network import Network
 from deo_dist.study.schema import Study
 
@@ -43,11 +45,12 @@ RATIOS = {
     "mean_wait": Ratio(WAIT, SERVED, 0.0),
     "lost_share": Ratio(LOST, JOINED, 0.0),
     "abandoned_share": Ratio(ABANDONED, JOINED, 0.0),
+    "scrapped_share": Ratio(SCRAPPED, JOINED, 0.0),
     "service_level": Ratio(PROMPT_STAYS, ABANDONED, 1.0),
     "wait_level": Ratio(PROMPT_WAITS, ABANDONED, 1.0),
 }
 _PLAIN = ("mean_system_time", "mean_wait", "throughput", "lost_share", "abandoned_share", *NUMBERS)
-_WAITS = ("mean_wait", "wait_level")
+_WAITS = ("mean_wait", "wait_level", "wait_percentile")
 _OF_RESOURCES = ("mean_wait", "abandoned_share", "mean_waiting")
 
 
@@ -55,6 +58,8 @@ class Probe(NamedTuple):
     scope: int
     within: float = math.inf
     windows: int = 1
+    keeps: int = 0
+    """For a percentile, STAY or WAIT."""
 
 
 class Probes:
@@ -65,7 +70,7 @@ class Probes:
         starts = np.cumsum([0, *(probe.windows for probe in listed)]).tolist()
         self.cell = dict(zip(listed, starts, strict=False))
         """Each probe's first."""
-        self.cell_count = starts[-1]
+        self.cell_count, self.samplers = starts[-1], sum(bool(probe.keeps) for probe in listed)
         listed.sort()
         self.first = np.searchsorted([probe.scope for probe in listed], np.arange(scopes + 1)).astype(
             np.uint32
@@ -75,6 +80,7 @@ class Probes:
             [self.cell[p] for p in listed],
             [p.windows for p in listed],
         )
+        self.table["keeps"] = [probe.keeps for probe in listed]
         self.table["within"], self.table["each"] = (
             [p.within for p in listed],
             [cycle / p.windows for p in listed],
@@ -122,10 +128,12 @@ class Metrics:
         self.named = {
             str(MetricName(kind, p)): Metric(kind, Probe(scope))
             for p, scope in scopes.items()
-            for kind in _PLAIN
+            for kind in (*_PLAIN, *["scrapped_share"] * any(station.scrap for station in network.station))
         }
         for k, crew in enumerate(network.crews):
             self.named[f"{crew.name}.utilisation"] = Metric("utilisation", Probe(k))
+            if crew.shift and f"{crew.name}.overtime" in study.targets:  # otherwise `Describer` adds it
+                self.named[f"{crew.name}.overtime"] = Metric("overtime", Probe(k))
         for k, resource in enumerate(network.resource, self.system + 1):
             if resource.name in network.taken:
                 scopes[resource.name] = k
@@ -133,6 +141,12 @@ class Metrics:
         for target, (metric, within) in study.levels.items():
             if (name := MetricName.parse(metric)).place in scopes:
                 self.named[target] = Metric(name.kind, Probe(scopes[name.place], within))
+        self.percentiles: dict[str, Percentile] = {}
+        for target, (metric, percent) in study.percentiles.items():
+            if (name := MetricName.parse(metric)).place in scopes:
+                keeps = WAIT if name.kind in _WAITS else STAY
+                self.named[target] = Metric(name.kind, Probe(scopes[name.place], keeps=keeps))
+                self.percentiles[target] = Percentile(percent)
         self.at_entry = [
             name
             for name, m in self.named.items()
@@ -147,7 +161,7 @@ class Metrics:
                 self.named |= {name: Metric(whole.kind, probe, w) for w, name in enumerate(windows)}
         self.probed = [m for m in self.named.values() if m.probe != Probe(m.probe.scope) and not m.window]
         """Those that the targets add: levels, and the first of each constraint's windows."""
-        wanted = [metric.probe for metric in self.named.values() if metric.kind in RATIOS]
+        wanted = [metric.probe for metric in self.named.values() if metric.kind in (*RATIOS, *PERCENTILES)]
         self.probes = Probes(self.scopes, staffing.edges[-1], wanted)
         self._targets = [target for target in study.targets if target in self.named]
         self._slots = slots
@@ -163,7 +177,7 @@ class Metrics:
             kind: np.array(
                 [(k, self._cell(m)) for k, m in enumerate(self.named.values()) if m.kind == kind]
             ).T
-            for kind in {metric.kind for metric in self.named.values()}
+            for kind in {metric.kind for metric in self.named.values()} - PERCENTILES.keys()
         }
         counted = {
             name: (self._cell(m), RATIOS[m.kind].over) for name, m in self.named.items() if m.kind in RATIOS
@@ -211,6 +225,20 @@ class Metrics:
             run, (crews["worked"] - crews["down"] - crews["paused"] - crews["awaiting_repair"]).clip(0)
         )
 
+    def overtimes(self, run: Run) -> Floats:
+        """For each crew, the server time beyond the number on duty, in a cycle or in a shorter run."""
+        cycles = (self.ends(run) - run.clock["counted_since"][0]) / self._staffing.edges[-1]
+        return np.asarray(run.stations["overtime"] / np.maximum(cycles, 1))
+
+    def sketches(self, run: Run) -> list[Floats]:
+        """For each percentile. A job that was lost or abandoned has an infinite time."""
+        samples, sketches = run.samples[: run.clock["sampled"][0]], []
+        for name, percentile in self.percentiles.items():
+            cell = self.probes.cell[self.named[name].probe]
+            unserved = np.full(int(run.cells[cell, LOST] + run.cells[cell, ABANDONED]), np.inf)
+            sketches.append(percentile.sketch(np.append(samples["time"][samples["cell"] == cell], unserved)))
+        return sketches
+
     def numbers(self, run: Run) -> Floats:
         """[scope, PRESENT or WAITING]: averages over time."""
         areas, crews = run.areas.copy(), self.ends(run)
@@ -232,7 +260,8 @@ class Metrics:
         total = clock["all_stays"] - (clock["warm_exits"] - clock["warm_arrivals"])
         return float(total / (clock["exits"] - clock["warm_jobs"]))
 
-    def values(self, run: Run) -> Floats:
+    def values(self, run: Run, sketches: list[Floats] | None = None) -> Floats:
+        """Return the `named` metrics. Passing the run's `sketches` saves making them again."""
         values, numbers = np.empty(len(self.named)), self.numbers(run)
         for kind, (positions, cells) in self._by_kind.items():
             if kind in RATIOS:
@@ -240,9 +269,16 @@ class Metrics:
             elif kind in NUMBERS:
                 values[positions] = numbers[cells, NUMBERS.index(kind)]
             else:
-                values[positions] = (
-                    self.throughputs(run) if kind == "throughput" else self.utilisations(run)
-                )[cells]
+                by_scope = {
+                    "throughput": self.throughputs,
+                    "utilisation": self.utilisations,
+                    "overtime": self.overtimes,
+                }
+                values[positions] = by_scope[kind](run)[cells]
+        for (name, percentile), sketch in zip(
+            self.percentiles.items(), sketches or self.sketches(run), strict=True
+        ):
+            values[list(self.named).index(name)] = percentile.pooled(sketch[None])
         if (ranked := self.ranked_time(run)) is not None:
             values[self._ranked] = ranked
         return values

@@ -27,6 +27,7 @@ from deo_dist.models.network.state import OUTCOMES, Run
 from deo_dist.models.network.tail_risk import TailRiskFinder
 from deo_dist.models.network.timetable import count_slots, timetable
 from deo_dist.models.network.traffic import Traffic
+from deo_dist.models.percentiles import sketch_columns
 from deo_dist.models.pooling import Pooling
 from deo_dist.models.tail_risk import TailRisk
 from deo_dist.numerics.arrays import Floats, Ints
@@ -61,8 +62,11 @@ class NetworkModel(Model):
         self._describer = Describer(self._layout, self._traffic, staffing, self._metrics)
 
         named, counts = self._metrics.named, self._metrics.counts
-        self.metrics = (*named, *_BOUNDING, FAILED, *dict.fromkeys(counts.values()))
-        self.pooling = Pooling(self.metrics, counts, {n for n in counts if RATIOS[named[n].kind].is_share})
+        percents = {name: percentile.percent for name, percentile in self._metrics.percentiles.items()}
+        sketched = [column for name in percents for column in sketch_columns(name)]
+        self.metrics = (*named, *_BOUNDING, FAILED, *dict.fromkeys(counts.values()), *sketched)
+        shares = {name for name in counts if RATIOS[named[name].kind].is_share}
+        self.pooling = Pooling(self.metrics, counts, shares, percents)
         self._when_failed = self._worst_values()
         self._trends: dict[str, int] = {}
 
@@ -88,6 +92,8 @@ class NetworkModel(Model):
         stations = self._layout.visited
         names = [f"{s.name}.to" for s in stations if len(s.onward) + s.lets_out > 1]
         names += [f"{s.name}.balk" for s in stations if any(0 < chance < 1 for chance in s.balk or ())]
+        names += [f"{s.name}.scrap" for s in stations if 0 < (s.scrap or 0) < 1]
+        names += [f"{s.name}.retry" for s in self._network.source if s.retry and s.retry.share]
         return [Source(name, np.array([0.0, 1.0]), resample=True) for name in names]
 
     def _shared_clocks(self) -> list[str]:
@@ -169,7 +175,10 @@ class NetworkModel(Model):
         if not run.cells[metrics.system].any() and clock["warm_jobs"] and not self._study.sample.horizon:
             raise InputError("sample.warmup_time leaves no job to measure; lower it, or raise sample.jobs")
         bounding = [clock["passed"], clock["passed_early"], metrics.end(run), clock["warm_until"]]
-        return np.concatenate([metrics.values(run), bounding, [0.0], metrics.counts_of(run)])
+        sketches = metrics.sketches(run)
+        return np.concatenate(
+            [metrics.values(run, sketches), bounding, [0.0], metrics.counts_of(run), *sketches]
+        )
 
     def simulate_staffing(self, staffing: Floats, replicate: int) -> Floats:
         probes = self._metrics.probes
@@ -221,7 +230,7 @@ class NetworkModel(Model):
         return mean(np.where(np.isfinite(early) & (best >= 0), best, np.inf))
 
     def workload(self) -> Workload:
-        return workload(self._blueprint, self._staffing)
+        return workload(self._network, self._blueprint, self._staffing)
 
     def objection(self) -> str | None:
         most = self._duties([decision.high for decision in self.decisions])
@@ -233,7 +242,7 @@ class NetworkModel(Model):
         loss_limited = {
             named[target].probe.scope
             for target in targets
-            if named[target].kind not in (*TIMES, *NUMBERS, "utilisation")
+            if named[target].kind not in (*TIMES, *NUMBERS, "utilisation", "overtime", "scrapped_share")
         }
         notes = []
         for target in targets:
@@ -257,7 +266,7 @@ class NetworkModel(Model):
             run = self._blueprint.run(self._staffing.of(design), replicate, self._describer.probes)
         except OverflowingError as overflow:
             return Description(notes={"overflow": f"This design meets no target: {overflow}."})
-        return self._describer.describe(run)
+        return self._describer.describe(run, self._staffing.scheduled(self._staffing.of(design))[0])
 
     def tail_risk(self, design: Floats) -> TailRisk:
         if (run := self._run(self._staffing.of(design), 0)) is None:

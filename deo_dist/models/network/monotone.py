@@ -11,23 +11,29 @@ wait is monotone too, as long as nothing further on can block it or end the run 
 A higher speed shortens every term of those sums. After-work is one more term: the k-th goes with the k-th
 departure.
 
+Days, breaks and shrinkage only change the number on duty, which still never falls when a decision rises.
+
 Both arguments list the keys that they cover. A study with any other key proves nothing.
 """
 
 from collections.abc import Collection, Iterator
+from dataclasses import replace
 
 from deo_dist.models.network.deadlock import deadlock_risk
 from deo_dist.models.network.layout import Keys, Layout, keys_in_use, unlisted
 from deo_dist.models.network.metrics import Metric
-from deo_dist.study.network import Breakdown, Crew, JobSource, Network, Shift, Station
+from deo_dist.study.metric_names import PERCENTILES
+from deo_dist.study.network import Breakdown, Crew, JobSource, Network, Station
 from deo_dist.study.parts import Rates, SpeedRange
 from deo_dist.study.routes import Step
 from deo_dist.study.schema import Sample
+from deo_dist.study.shifts import Break, Shift
 
 _BETTER = {"mean_system_time": -1, "mean_wait": -1, "throughput": 1, "service_level": 1, "wait_level": 1}
 
+_ON_DUTY = {"name", "servers", "shift", "shrinkage"}
 _IN_TURN: Keys = {
-    Station: {"name", "service", "servers", "shift", "queue", "to", "failure", "after_work", "speed"},
+    Station: _ON_DUTY | {"service", "queue", "to", "failure", "after_work", "speed"},
     Breakdown: {"name", "uptime", "repair"},
     JobSource: {"name", "arrivals", "route", "batch", "cap"},
 }
@@ -43,8 +49,9 @@ _ELSEWHERE: Keys = {
     Step: {"station", "service"},
     Station: _IN_TURN[Station] | {"uses", "preempt", "balk", "assemble"},
     Breakdown: _IN_TURN[Breakdown] | {"repairer"},
-    Crew: {"name", "servers", "shift"},
-    Shift: {"name", "start", "length", "servers"},
+    Crew: _ON_DUTY,
+    Shift: {"name", "start", "length", "servers", "days", "breaks"},
+    Break: {"after", "length"},
 }
 """These act on a front station only by blocking it or by a deadlock, wherever else they are used."""
 
@@ -171,6 +178,8 @@ class Monotonicity:
         )
 
     def why_not(self, metric: Metric) -> str | None:
+        """A level is monotone only where each job's own time is, and then a percentile is too."""
+        metric = replace(metric, kind=PERCENTILES.get(metric.kind, metric.kind))
         return self._unknown or self._why_not_while_moving(metric) or self.stuck_with_more
 
     def _why_not_while_moving(self, metric: Metric) -> str | None:
@@ -189,7 +198,7 @@ class Monotonicity:
         return self._only_at_front(self._network.source, metric.kind) and self._not_total(metric)
 
     def trend(self, metric: Metric) -> int:
-        return 0 if self.why_not(metric) else _BETTER[metric.kind]
+        return 0 if self.why_not(metric) else _BETTER.get(metric.kind, -1)
 
     @property
     def by_rank(self) -> bool:

@@ -14,10 +14,11 @@ from deo_dist.models.network.layout import Keys, unlisted
 from deo_dist.models.network.parts import draw, next_event, observed, tally
 from deo_dist.models.network.state import NONE, PRESENT, SERVED, WAITING, Run
 from deo_dist.numerics.arrays import Floats, inlined, uncounted
-from deo_dist.study.network import JobSource, Network, Shift, Station
+from deo_dist.study.network import JobSource, Network, Station
 from deo_dist.study.parts import Rates
 from deo_dist.study.routes import Step
 from deo_dist.study.schema import Sample
+from deo_dist.study.shifts import Break, Shift
 
 MOST_SERVERS = 256
 """Each job costs a pass over the servers, so with more the general kernel is faster."""
@@ -31,8 +32,9 @@ _ALLOWED: Keys = {
     JobSource: {"name", "arrivals", "route"},
     Rates: {"rates", "period", "busyness"},
     Step: {"station", "service"},
-    Station: {"name", "service", "servers", "shift"},
-    Shift: {"name", "start", "length", "servers"},
+    Station: {"name", "service", "servers", "shift", "shrinkage"},
+    Shift: {"name", "start", "length", "servers", "days", "breaks"},
+    Break: {"after", "length"},
 }
 
 

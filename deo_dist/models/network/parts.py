@@ -7,12 +7,14 @@ import numpy as np
 from deo_dist.models.network.state import (
     CONSTANT,
     FINISH,
+    JOINED,
     NONE,
     PROMPT_STAYS,
     PROMPT_WAITS,
     READY,
     RELEASE,
     RESAMPLE,
+    SCRAPPED,
     SERVED,
     STAY,
     TABLE,
@@ -178,7 +180,9 @@ def _bits(run: Run, time: int, job: Index) -> Any:
     row.drawn += 1
     if job and run.clock[0].by_job:
         own = run.jobs[job]
-        position = run.sources[own.source].key + np.uint64((own.number << 20) + own.visits)
+        position = run.sources[own.source].key + np.uint64(
+            (np.int64(own.attempt) << 52) + (own.number << 20) + own.visits
+        )
     bits = row.key + position * np.uint64(0x9E3779B97F4A7C15)
     bits = (bits ^ bits >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ bits >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
@@ -260,13 +264,17 @@ def write_log(run: Run, job: Any, crew: Index, outcome: int, start: float, end: 
 def tally(run: Run, scope: int, outcome: int, came: float, waited: float) -> None:
     """A job that came to `scope` is done with it."""
     clock = run.clock[0]
-    stay = clock.now - came
+    stay, is_scrap = clock.now - came, outcome == SCRAPPED
+    if is_scrap:
+        outcome = SERVED if scope < clock.stations else JOINED
     for k in range(run.first_probe[scope], run.first_probe[scope + 1]):
         probe = run.probes[np.uint32(k)]
         cell = np.uint64(probe.cell)
         if probe.windows > 1:
             cell += np.uint64(np.int64(came / probe.each * (1 + 1e-14)) % np.int64(probe.windows))
         run.cells[cell, outcome] += 1
+        if is_scrap:
+            run.cells[cell, SCRAPPED] += 1
         if outcome == SERVED:
             # A time that equals `within` counts, even if adding it up has left it a rounding above.
             within = probe.within + 1e-14 * clock.now
@@ -274,3 +282,7 @@ def tally(run: Run, scope: int, outcome: int, came: float, waited: float) -> Non
             run.cells[cell, WAIT] += waited
             run.cells[cell, PROMPT_STAYS] += stay <= within
             run.cells[cell, PROMPT_WAITS] += waited <= within
+            if probe.keeps:
+                sample = run.samples[clock.sampled]
+                sample.cell, sample.time = cell, stay if probe.keeps == STAY else waited
+                clock.sampled += 1

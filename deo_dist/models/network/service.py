@@ -24,7 +24,6 @@ from deo_dist.models.network.state import (
     IN_BATCH,
     INTERRUPTED,
     NONE,
-    RESUME,
     SHORTEST_FIRST,
     WORKING,
     Index,
@@ -39,6 +38,8 @@ from deo_dist.models.network.units import (
     setup_between,
 )
 from deo_dist.numerics.arrays import inlined
+
+_ENDS_NOW = 1 + 1e-12  # so that a rounding does not leave a sliver of work for the next shift
 
 
 @inlined
@@ -91,7 +92,7 @@ def start(run: Run, index: Index, slot: Index) -> None:
             job.work = work_on(run, job, station)
     else:
         job.phase = WORKING
-    if station.preempt:
+    if station.preempt or station.pauses:
         insert(run, slot, np.uint32(station.serving_lists + job.rank))
     finish_after(run, slot, job.work)
 
@@ -121,12 +122,12 @@ def victim_for(run: Run, station: Any, urgent: Index) -> Any:
 
 
 @inlined
-def interrupt(run: Run, slot: Index) -> None:
+def interrupt(run: Run, slot: Index, resumes: Any) -> None:
     """The job loses its server, and waits again ahead of all others of its priority."""
     clock, job = run.clock[0], run.jobs[slot]
     station = run.stations[job.station]
     _book_service(run, station, job, job.work)
-    if station.preempt == RESUME:
+    if resumes:
         job.down *= (job.due - clock.now) / job.work
         job.work = job.due - clock.now
     job.phase, job.event, job.since = INTERRUPTED, 0, clock.now
@@ -137,13 +138,36 @@ def interrupt(run: Run, slot: Index) -> None:
 
 
 @inlined
+def pause_surplus(run: Run, station: Any) -> None:
+    """Interrupt the services for which nobody is on duty: of the lowest priority, the last to begin first.
+
+    A service that ends at this instant is not interrupted, and needs no server.
+    """
+    clock, ranks = run.clock[0], np.int64(station.end_queue - station.first_queue)
+    surplus, soon = station.busy - station.duty, clock.now * _ENDS_NOW
+    for head in range(station.serving_lists, station.serving_lists + ranks):
+        slot = run.jobs[head].after
+        while slot != head:
+            surplus -= run.jobs[slot].due <= soon
+            slot = run.jobs[slot].after
+    for head in range(station.serving_lists + ranks - 1, np.int64(station.serving_lists) - 1, -1):
+        slot = run.jobs[head].before
+        while slot != head and surplus > 0:
+            earlier = run.jobs[slot].before
+            if run.jobs[slot].due > soon:
+                interrupt(run, slot, True)
+                surplus, clock.idle_periods = surplus - 1, 0
+            slot = earlier
+
+
+@inlined
 def _end_service(run: Run, slot: Index) -> None:
     now, job = run.clock[0].now, run.jobs[slot]
     station = run.stations[job.station]
     _book_service(run, station, job, now - job.since)
     for use in range(station.first_use, station.end_use):
         release_resource(run, run.indices[use], job.since)
-    if station.preempt:
+    if station.preempt or station.pauses:
         remove(run, slot)
     job.phase, job.finished = DONE, now
     if job.server:
@@ -174,8 +198,8 @@ def finish(run: Run, slot: Index) -> Any:
     elif job.phase == BREAKING:
         call_repairer(run, slot)
     else:
-        release_resource(run, run.modes[job.mode].repairer, job.finished)
-        job.down += now - job.finished
+        release_resource(run, run.modes[job.mode].repairer, job.repair_began)
+        job.down += now - job.repair_began
         finish_after(run, slot, work_on(run, job, run.stations[job.station]))
     return np.uint32(0)
 

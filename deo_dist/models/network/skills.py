@@ -7,12 +7,13 @@ from deo_dist.models.capabilities import Workload
 from deo_dist.models.network.blueprint import Blueprint
 from deo_dist.models.network.staffing import Staffing
 from deo_dist.numerics.arrays import Floats
+from deo_dist.study.network import Network
 from deo_dist.study.sampling import Source
 
 _MOMENTS = 50  # in a period, at which a rate is read
 
 
-def workload(blueprint: Blueprint, staffing: Staffing) -> Workload:
+def workload(network: Network, blueprint: Blueprint, staffing: Staffing) -> Workload:
     """Each step of a route is one demand, as if no job were lost."""
     steps, times, rates, means = blueprint.steps, blueprint.times.sources, [], []
     stations = int(blueprint.tables.inlet_of.shape[0])
@@ -27,8 +28,10 @@ def workload(blueprint: Blueprint, staffing: Staffing) -> Workload:
                 if option["service"] < len(times):
                     means[-1][option["station"]] = times[option["service"]].moment(1)
 
+    attendance = np.array([[float(station.attendance)] for station in network.station])
+
     def duties(design: Floats) -> Floats:
-        return np.asarray(staffing.sizes(staffing.of(design))[0][:stations], np.float64)
+        return np.asarray(staffing.scheduled(staffing.of(design))[0][:stations] * attendance)
 
     size = len(staffing.decisions)
     fixed, speeds = duties(np.zeros(size)), staffing.speeds(staffing.of(np.zeros(size)))

@@ -10,13 +10,14 @@ from deo_dist.models.network.state import UNLIMITED
 from deo_dist.numerics.arrays import Array, Floats, Ints
 from deo_dist.study.network import Network
 from deo_dist.study.parts import Range, SpeedRange
-from deo_dist.study.routes import every_step
+from deo_dist.study.routes import every_step, most_taken
 
 
 def _edges(network: Network) -> Floats:
     """The ends of the periods in which no shift begins or ends."""
-    cycle, shifts = network.cycle or 1.0, [shift for crew in network.crews for shift in crew.shift]
-    moments = np.sort([cycle, *(m % cycle for s in shifts for m in (s.start, s.start + s.length))])
+    cycle = network.cycle or 1.0
+    spans = [span for crew in network.crews for shift in crew.shift for span in shift.on_duty(cycle)]
+    moments = np.sort([cycle, *(m % cycle for start, length in spans for m in (start, start + length))])
     return moments[np.diff(moments, prepend=0.0) > 1e-9 * cycle].clip(max=cycle)
 
 
@@ -54,7 +55,10 @@ class Staffing:
         middles = np.mean(self._periods, axis=1)[:, None]
         for crew in network.crews:
             own = np.array([f"{crew.name}.{shift.name}" for shift in crew.shift], object)
-            covering = (middles - [s.start for s in crew.shift]) % cycle < [s.length for s in crew.shift]
+            covering = np.zeros((len(middles), len(crew.shift)), np.bool_)
+            for k, shift in enumerate(crew.shift):
+                starts, lengths = np.array(shift.on_duty(cycle)).T
+                covering[:, k] = ((middles - starts) % cycle < lengths).any(axis=1)
             for period, on_duty in zip(self._periods, covering, strict=True):
                 parts.append((own[on_duty].tolist() if crew.shift else [f"{crew.name}.servers"], [period]))
         parts += [([f"{station.name}.queue"], whole) for station in network.station]
@@ -86,16 +90,27 @@ class Staffing:
         matrix = np.zeros((len(staffing), len(self.decisions)), np.int64)
         for row, summed in zip(matrix, staffing, strict=True):
             row[[column[name] for name in summed]] = 1
+        self._attending = np.array([crew.attendance.as_integer_ratio() for crew in network.crews]).T[
+            ..., None
+        ]
         self.coverage = Coverage(matrix, list(staffing.values()), cycle)
 
     def of(self, design: Floats) -> Floats:
         return np.asarray(self.coverage.matrix @ design, np.float64)
 
-    def sizes(self, staffing: Floats) -> tuple[Ints, Ints, Ints]:
-        """Servers as [crew, period]; each station's places; and each source's cap, then the network's."""
+    def scheduled(self, staffing: Floats) -> tuple[Ints, Ints, Ints]:
+        """Return the same as `sizes`, but before any shrinkage."""
         sizes = self._fixed + np.append(staffing, 0).astype(np.int64)[self._row_of]
         duties, others = sizes[: self._crews * len(self.edges)], sizes[self._crews * len(self.edges) :]
         return duties.reshape(self._crews, -1), others[: self._stations], others[self._stations :]
+
+    def sizes(self, staffing: Floats) -> tuple[Ints, Ints, Ints]:
+        """Return the servers on duty as [crew, period], each station's places, and the caps.
+
+        Those are each source's cap, and then the network's.
+        """
+        (servers, places, caps), (numerators, denominators) = self.scheduled(staffing), self._attending
+        return np.where(servers < UNLIMITED, servers * numerators // denominators, servers), places, caps
 
     def rows_at(self, moments: Floats) -> tuple[Ints, Ints]:
         """Return the `rows` and the `fixed` servers of a `Timetable` whose slots hold these moments."""
@@ -163,5 +178,6 @@ class Staffing:
         for step in (step for step in steps if step.is_shared):
             closure = longest(np.any([staffed(name) for name in step.stations], axis=0))
             shared |= {name: max(shared.get(name, 0.0), closure) for name in set(step.stations) - alone}
-        taking = max((longest(staffed(name)) for name in network.taken), default=0.0)
+        units = {name: max(most_taken(s.route, name) for s in network.source) for name in network.taken}
+        taking = max((longest(duties[index[name]] >= most) for name, most in units.items()), default=0.0)
         return np.maximum(list((closures | shared).values()), taking)

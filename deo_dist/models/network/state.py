@@ -12,7 +12,7 @@ NONE = 2**32 - 1
 """No index. For a job, 0 is none."""
 
 # At one instant, events go in this order. Stations that choose among their jobs do so before any abandons.
-SHIFT, FINISH, RELEASE, ARRIVAL, ABANDON = range(5)
+SHIFT, FINISH, RELEASE, ARRIVAL, RETRY, BATCH_DUE, ABANDON = range(7)
 CONSTANT, TABLE, RESAMPLE, REPLAY = range(4)
 # What a step does.
 VISIT_STATION, TAKE, FREE, FORK = range(4)
@@ -23,15 +23,17 @@ UNUSED, MOVING, WORKING, BREAKING, REPAIRING, INTERRUPTED, BLOCKED = range(7)
 # rest of that visit, and CARRIED afterwards.
 KITTING, KITTED, CARRIED = range(7, 10)
 DONE, TAKING, FORKED, IN_BATCH = range(10, 14)
-# Rows that stand for no job: a server that a batch holds, one in after-work, and a failure's calendar clock.
-HOLDING, AFTER_WORK, CLOCK_UP, CLOCK_DOWN = range(14, 18)
+# Rows that stand for no job: a server that a batch holds, one in after-work, a failure's calendar clock, and
+# a job that has abandoned and will try again.
+HOLDING, AFTER_WORK, CLOCK_UP, CLOCK_DOWN, AWAY = range(14, 19)
 NEVER, RESUME, RESTART = range(3)
 BY_ARRIVAL, LAST_FIRST, SHORTEST_FIRST, BY_SETUP = range(4)
-SERVED, LOST, ABANDONED, JOINED, TAKEN, FREED = range(6)
-OUTCOMES = ("served", "lost", "abandoned", "joined", "taken", "freed")
-# The columns of a cell: the first four count outcomes, and the rest are over the jobs that were served.
-STAY, WAIT, PROMPT_STAYS, PROMPT_WAITS = range(4, 8)
-CELL_WIDTH = 8
+SERVED, LOST, ABANDONED, JOINED, SCRAPPED, TAKEN, FREED = range(7)
+OUTCOMES = ("served", "lost", "abandoned", "joined", "scrapped", "taken", "freed")
+# The first four columns of a cell count each job once, by its outcome. A job that is SCRAPPED also counts as
+# served at its station, and elsewhere as joined. The other columns are over the jobs that were served.
+STAY, WAIT, PROMPT_STAYS, PROMPT_WAITS = range(5, 9)
+CELL_WIDTH = 9
 PRESENT, WAITING = range(2)
 """The columns of `areas`."""
 READY = 1
@@ -46,12 +48,16 @@ def _record(indices: str = "", counts: str = "", times: str = "", keys: str = ""
 
 CLOCK = _record(
     # The first unused row of `jobs`; sizes; the period of the cycle; and any time whose data ran out.
-    indices="free stations period dry events marked",
+    # `held_up` is a job whose move had to wait until the tables were given more rows.
+    indices="free stations period dry events marked held_up",
     counts=(
         "created most_created warmup warm_jobs exits present inside cap order cycles idle_periods logged "
         "contested releasing gated by_job backlog arriving warm_departed off_duty_starts passed passed_early "
-        # The rows in use and unused, and how many more one of them can call for in one event.
-        "rows spare_rows offspring "
+        # The rows in use and unused; the most rows for servers that one job can call for in an event; and
+        # the most that one move can need in any table, if some route takes a resource or forks.
+        "rows spare_rows server_rows move_rows "
+        # The times kept for percentiles, and the probes that keep them.
+        "sampled samplers "
         # The services under way and so far; the jobs that have joined a queue; and those in the list READY.
         "working starts tickets readied "
         # Whether some station chooses among its jobs, and whether some source is a closed loop.
@@ -66,13 +72,17 @@ STATION = _record(
     indices=(
         "waiting_lists serving_lists classes first_queue end_queue first_inlet end_inlet first_exit end_exit "
         "first_use end_use first_mode end_mode first_balk end_balk first_unit end_unit first_setup "
-        "route_time balk_time after_work preempt order marked shifted "
+        "route_time balk_time scrap_time after_work preempt order marked shifted pauses "
         # Whether it serves batches; it chooses once all jobs of an instant have come; it shares a queue; its
         # servers can be down while idle; and a job that finds a server free is sure to start at once.
         "batched chooses shares by_calendar prompt"
     ),
     counts="duty busy waiting present queue least most passed passed_early visits",
-    times="speed worked down paused stopped awaiting_repair all_work blocked last_used",
+    times=(
+        "speed worked down paused stopped awaiting_repair all_work blocked last_used scrap batch_wait "
+        # The server time beyond the number on duty, and until when that has been added up.
+        "overtime overtime_until"
+    ),
 )
 """A crew of servers. Resources follow the stations; their `serving_lists` is the list of repairs that wait.
 
@@ -85,13 +95,16 @@ QUEUE = _record(indices="jobs precedence")
 INLET = _record(indices="station blocked_list kit_list", counts="kitted quantity")
 """A station has one inlet, or one for each part that it assembles."""
 SOURCE = _record(
-    indices="gap patience first_step rank outside_list profile periods period busyness",
+    indices=(
+        "gap patience first_step rank outside_list profile periods period busyness retry_chance retry_after"
+    ),
     counts="batch batch_left created inside cap passed passed_early",
-    times="period_start period_used factor",
+    times="period_start period_used factor retry_share",
     keys="key",
 )
 STEP = _record(
-    indices="action station service following rank number first options shared_list first_branch end_branch"
+    indices="action station service following rank number first options shared_list "
+    "first_branch end_branch units"
 )
 """The first steps are the stations' own, for jobs that come by `to`. Their rank and number are NONE.
 
@@ -101,17 +114,22 @@ resource.
 EXIT = _record(indices="station", times="below")
 MODE = _record(indices="station uptime repair repairer per_server calendar first_clock")
 TIME = _record(indices="kind first size", counts="drawn", times="mean", keys="key")
-PROBE = _record(indices="cell windows", times="within each")
-"""One way of tallying a *scope*: a station, a source, the whole system, or a resource, in that order."""
+PROBE = _record(indices="cell windows keeps", times="within each")
+"""One way of tallying a *scope*: a station, a source, the whole system, or a resource, in that order.
+
+For a percentile it `keeps` each job's STAY or WAIT.
+"""
+SAMPLE = _record(indices="cell", times="time")
 JOB = _record(
     indices=(
         "before after source step station target rank origin mode unit phase outcome counted carries "
-        "parent root pending next_in_batch server is_clock is_paused"
+        "parent root pending next_in_batch server is_clock is_paused attempt"
     ),
-    counts="event number visits ticket",
+    # A calendar clock has had `quiet_failures` since the network's count of starts was `starts_seen`.
+    counts="event number visits ticket quiet_failures starts_seen",
     times=(
         "came entered since waited waited_here first_start finished due work left down paused paused_at "
-        "awaiting_repair lag"
+        "awaiting_repair lag queued_at repair_began"
     ),
 )
 """The first rows are the heads of circular lists. A row is in at most one list.
@@ -168,5 +186,6 @@ class Run(NamedTuple):
     arc_sums: Floats
     """Likewise, added up over each station's waits, each source's exits, and lastly at the last exit."""
     log: Array
+    samples: Array
     halt: Ints
     """See halting.py."""

@@ -13,6 +13,7 @@ from deo_dist.models.network.parts import (
     new_row,
     remove,
     tally,
+    uniform,
     way_on,
     write_log,
 )
@@ -27,6 +28,7 @@ from deo_dist.models.network.state import (
     LOST,
     MOVING,
     NONE,
+    SCRAPPED,
     TAKE,
     TAKING,
     Index,
@@ -67,12 +69,8 @@ def _fork(run: Run, slot: Index) -> None:
     for k in range(step.first_branch, step.end_branch):
         row = new_row(run, MOVING)
         branch = run.jobs[row]
-        branch.source, branch.number, branch.counted, branch.origin = (
-            job.source,
-            job.number,
-            job.counted,
-            job.origin,
-        )
+        branch.source, branch.number, branch.attempt = job.source, job.number, job.attempt
+        branch.counted, branch.origin = job.counted, job.origin
         branch.parent, branch.root, branch.target = slot, job.root, run.indices[k]
         make_ready(run, row)
 
@@ -89,6 +87,7 @@ def abandon(run: Run, slot: Index) -> None:
     if job.counted:
         tally(run, resource_scope(run, index), ABANDONED, job.entered, 0.0)
     write_log(run, job, index, ABANDONED, np.nan, np.nan)
+    run.clock[0].contested = 1  # those behind it may need fewer units
     depart(run, slot, ABANDONED)
 
 
@@ -107,7 +106,11 @@ def move(run: Run, slot: Any) -> None:
     """The job leaves its server, if it has one, and goes to its next step or out of the network."""
     job = run.jobs[slot]
     if job.phase == DONE:
-        job.target = way_on(run, job.step, slot, not job.parent)
+        station = run.stations[job.station]
+        if station.scrap and uniform(run, station.scrap_time, slot) < station.scrap:
+            job.outcome, job.target = SCRAPPED, NONE
+        else:
+            job.target = way_on(run, job.step, slot, not job.parent)
         if _blocks(run, slot):
             return
     run.clock[0].idle_periods = 0
@@ -120,7 +123,8 @@ def move(run: Run, slot: Any) -> None:
     elif job.phase == BLOCKED:
         job.waited += end_wait(run, job, np.uint32(NONE))
     while job.target != NONE and run.steps[job.target].action == FREE:
-        unhold(run, job, run.steps[job.target].station)
+        for _ in range(run.steps[job.target].units):
+            unhold(run, job, run.steps[job.target].station)
         job.target, needs_room = run.steps[job.target].following, True
     outcome = job.outcome
     if job.target != NONE:

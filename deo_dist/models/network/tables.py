@@ -39,7 +39,10 @@ class Tables:
         self.times = Times()
         self.lists = state.READY + 1
         """The heads of lists that `jobs` begins with."""
-        self.offspring = int(any(s.batch or s.after_work is not None for s in network.station))
+        self.server_rows = any(s.batch for s in network.station) + any(
+            s.after_work is not None for s in network.station
+        )
+        self.move_rows = 0
         self.route_shares: list[dict[int, float]] = []
         """For each source, the share of its jobs that takes each step to a station, were choices even."""
         self._index = {crew.name: k for k, crew in enumerate(network.crews)}
@@ -116,6 +119,10 @@ class Tables:
         return row | {
             "route_time": self._time(f"{name}.to", 0.0),
             "balk_time": self._time(f"{name}.balk", 0.0),
+            "scrap": station.scrap or 0.0,
+            "scrap_time": self._time(f"{name}.scrap", 0.0 if station.scrap else None),
+            "pauses": station.at_shift_end == "pause",
+            "batch_wait": np.inf if not station.batch or station.batch.wait is None else station.batch.wait,
             "after_work": self._time(f"{name}.after_work", station.after_work),
             "first_setup": NONE
             if station.setup is None
@@ -206,7 +213,7 @@ class Tables:
         self._waits = 0
         first = self._program(given, given.route)
         routed = [step for step in every_step(given.route) if not step.stations]
-        self.offspring = max(self.offspring, sum(2 + len(step.fork or ()) for step in routed))
+        self.move_rows = max(self.move_rows, sum((step.units or 1) + len(step.fork or ()) for step in routed))
         name, arrivals, busyness = f"{given.name}.arrivals", given.arrivals, NONE
         if isinstance(arrivals, Rates):
             lengths = np.full(len(arrivals.rates), arrivals.period)
@@ -215,7 +222,7 @@ class Tables:
             busyness = self._positive_time(f"{given.name}.busyness", arrivals.busyness, "nothing arrives")
         else:
             gap = self._time(name, arrivals, shared=True, arrivals=True)
-        row = {
+        row: Row = {
             "gap": gap,
             "busyness": busyness,
             "patience": self._time(f"{given.name}.patience", given.patience),
@@ -224,6 +231,12 @@ class Tables:
             "outside_list": self._new_lists(1),
             "batch": given.batch,
         }
+        if given.retry:
+            row["retry_share"], row["retry_chance"] = (
+                given.retry.share,
+                self._time(f"{given.name}.retry", 0.0),
+            )
+            row["retry_after"] = self._time(f"{given.name}.retry.after", given.retry.after)
         if gap != NONE and isinstance(rates := self.times.sources[gap].time, Profile):
             row["profile"] = self.times.store(np.append(rates.lengths, rates.expected))
             row["periods"] = len(rates.lengths)
@@ -247,12 +260,16 @@ class Tables:
         if step.fork:
             return [_step(first, action=state.FORK)]
         if step.free:
-            return [_step(first, action=state.FREE, station=self._index[step.free])]
+            return [_step(first, action=state.FREE, station=self._index[step.free], units=step.units or 1)]
         self._waits += 1  # a job's random numbers go by how many steps it has waited at
         rank = self._ranks.index(given.priority_at(step))
         common = {"rank": rank, "number": self._waits}
         if step.take:
-            return [_step(first, action=state.TAKE, station=self._index[step.take], **common)]
+            return [
+                _step(
+                    first, action=state.TAKE, station=self._index[step.take], units=step.units or 1, **common
+                )
+            ]
         own = self._time(f"{given.name}.route.{self._waits}.service", step.service, shared=True)
         common |= {
             "options": len(step.stations),

@@ -54,7 +54,7 @@ class TailRiskFinder:
             elif metric.kind in RATIOS:
                 found.waits.add(name)
                 found.closures[name] = self._closure_for(metric, closures)
-            elif metric.kind in NUMBERS:
+            elif metric.kind in (*NUMBERS, "overtime"):
                 found.waits.add(name)
             elif metric.kind == "throughput" and closures.any() and not self._study.sample.horizon:
                 found.shrinks[name] = closures.max() / (closures.max() + self._metrics.end(run))
@@ -96,7 +96,7 @@ class TailRiskFinder:
         for source, gap, count in zip(
             self._network.source, self._blueprint.gaps(), jobs.tolist(), strict=True
         ):
-            found.draws[f"{source.name}.patience"] = count
+            found.draws |= {f"{source.name}.{name}": count for name in ("patience", "retry", "retry.after")}
             if gap:
                 by_days = isinstance(gap.time, Days) and length / gap.time.mean_gap
                 found.draws[gap.name] = by_days or count / source.batch
@@ -112,7 +112,7 @@ class TailRiskFinder:
             found.draws[time.name] += count
         visits, names = float(by_class.sum()), [source.name for source in self._network.source]
         shares = dict(zip(names, (by_class / (visits or 1)).tolist(), strict=True))
-        counts = dict.fromkeys(("after_work", "to", "balk"), visits)
+        counts = dict.fromkeys(("after_work", "to", "balk", "scrap"), visits)
         counts["setup"] = visits * (1 - sum(share**2 for share in shares.values()))
         for to, share in shares.items():
             counts[f"setup.{FIRST_SETUP}.{to}"] = share
@@ -132,7 +132,7 @@ class TailRiskFinder:
 
     def _can_have_jobs(self, metric: Metric) -> bool:
         """False if no job comes to the metric's scope, or none arrives in the network in its window."""
-        network, (scope, _, windows) = self._network, metric.probe
+        network, (scope, _, windows, _) = self._network, metric.probe
         names = [source.name for source in network.source]
         if scope < len(network.station):
             names = list(self._layout.visitors.get(network.station[scope].name, {}))

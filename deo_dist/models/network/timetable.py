@@ -37,4 +37,6 @@ def timetable(
     visits, work = traffic.demands()
     tables = np.zeros((3, *rows.shape))
     tables[:, : len(fixed)] = fixed, visits @ arrivals, work @ arrivals
-    return Timetable([crew.name for crew in network.crews], rows, *tables)
+    attendance = np.ones(len(rows))
+    attendance[: len(fixed)] = [float(crew.attendance) for crew in network.crews]
+    return Timetable([crew.name for crew in network.crews], rows, tables[0], tables[1], tables[2], attendance)

@@ -11,21 +11,24 @@ from deo_dist.models.network.blueprint import MOST_EVENTS, Blueprint
 from deo_dist.models.network.layout import Keys, Layout, unlisted
 from deo_dist.models.network.state import NONE, VISIT_STATION
 from deo_dist.numerics.arrays import Floats
-from deo_dist.study.network import Breakdown, Crew, JobSource, Network, Shift, Station
+from deo_dist.study.network import Breakdown, Crew, JobSource, Network, Station
 from deo_dist.study.parts import Rates
-from deo_dist.study.routes import Step, every_step, last_stations
+from deo_dist.study.routes import Step, last_stations, most_taken
 from deo_dist.study.sampling import Source
 from deo_dist.study.schema import Sample
+from deo_dist.study.shifts import Break, Shift
 
 _KNOWN_LOAD: Keys = {
     Network: {"cycle", "monotone", "cap", "source", "station", "resource"},
     JobSource: {"name", "arrivals", "route", "batch", "cap", "priority", "patience"},
     Rates: {"rates", "period"},
     Step: {"station", "service"},
-    Station: {"name", "service", "servers", "shift", "queue", "to", "failure", "uses", "preempt", "balk"},
+    Station: {"name", "service", "servers", "shift", "shrinkage", "at_shift_end"}
+    | {"queue", "to", "failure", "uses", "preempt", "balk"},
     Breakdown: {"name", "uptime", "repair", "repairer"},
-    Crew: {"name", "servers", "shift"},
-    Shift: {"name", "start", "length", "servers"},
+    Crew: {"name", "servers", "shift", "shrinkage"},
+    Shift: {"name", "start", "length", "servers", "days", "breaks"},
+    Break: {"after", "length"},
 }
 """With only these keys, a class that cannot leave early brings at least the load that its route gives."""
 
@@ -38,6 +41,9 @@ class Traffic:
         for k, station in enumerate(self._network.station):
             if speed := getattr(station.speed, "max", station.speed):
                 self._services[blueprint.steps["station"] == k] /= speed
+        self._busyness = np.array(
+            [1.0 if t == NONE else self._means[t] for t in blueprint.sources["busyness"]]
+        )
         self.visits = self._visits()
         """[source, step]: how often one job takes each step, if none is lost."""
 
@@ -77,8 +83,11 @@ class Traffic:
         whole = work.sum(axis=0)
         for k, resource in enumerate(network.resource, len(network.station)):
             users = [j for j, station in enumerate(network.station) if resource.name in station.uses]
-            takes = [any(s.take == resource.name for s in every_step(each.route)) for each in network.source]
-            visits[k], work[k] = visits[users].sum(axis=0) + takes, work[users].sum(axis=0) + whole * takes
+            units = np.array([most_taken(each.route, resource.name) for each in network.source])
+            visits[k], work[k] = (
+                visits[users].sum(axis=0) + (units > 0),
+                work[users].sum(axis=0) + whole * units,
+            )
         return visits, work
 
     def stays_to_the_end(self, source: JobSource) -> bool:
@@ -137,12 +146,12 @@ class Traffic:
         gaps, longest_job = self._blueprint.gaps(), float((self.visits @ self._services).max())
         if horizon := self._sample.horizon:
             jobs = [self._jobs_by_horizon(k, gap, horizon) for k, gap in enumerate(gaps)]
-            return np.array(jobs), horizon + longest_job
+            return np.array(jobs) * self._busyness, horizon + longest_job
         total = float(min(self._blueprint.jobs, 10**300))
         mean_gaps = [gap.moment(1) if gap else 0.0 for gap in gaps]
         if not all(mean_gaps):  # such jobs come as fast as they are let in
             return np.full(len(gaps), total / len(gaps)), longest_job
-        rates = self._blueprint.sources["batch"] / np.array(mean_gaps)
+        rates = self._blueprint.sources["batch"] * self._busyness / np.array(mean_gaps)
         return total * rates / rates.sum(), float(total / rates.sum()) + longest_job
 
     @property

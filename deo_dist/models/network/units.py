@@ -65,8 +65,19 @@ def book(run: Run, crew: Any, since: float) -> None:
 
 
 @inlined
+def book_overtime(run: Run, crew: Any) -> None:
+    """Call this before the number busy falls or the number on duty changes. Work after the horizon counts."""
+    clock = run.clock[0]
+    if crew.busy > crew.duty:
+        since = max(crew.overtime_until, clock.counted_since)
+        crew.overtime += (crew.busy - crew.duty) * max(clock.now - since, 0.0)
+        crew.overtime_until = clock.now
+
+
+@inlined
 def release_resource(run: Run, index: Index, since: float) -> None:
     book(run, run.stations[index], since)
+    book_overtime(run, run.stations[index])
     run.stations[index].busy -= 1
     run.clock[0].contested = 1
 
@@ -74,6 +85,7 @@ def release_resource(run: Run, index: Index, since: float) -> None:
 @inlined
 def release_server(run: Run, holder: Any) -> None:
     station = run.stations[holder.station]
+    book_overtime(run, station)
     station.busy -= 1
     if station.first_unit < station.end_unit:
         run.units[holder.unit].holder, run.units[holder.unit].idle_since = 0, run.clock[0].now

@@ -24,6 +24,7 @@ from deo_dist.models.network.room import admits, has_room, inlet_at, rank_at
 from deo_dist.models.network.service import interrupt, leave_server, victim_for
 from deo_dist.models.network.state import (
     ABANDON,
+    BATCH_DUE,
     CARRIED,
     JOINED,
     KITTED,
@@ -31,6 +32,7 @@ from deo_dist.models.network.state import (
     LOST,
     NONE,
     PRESENT,
+    SCRAPPED,
     SERVED,
     SHORTEST_FIRST,
     WORKING,
@@ -53,7 +55,7 @@ def _end_visit(run: Run, slot: Any, outcome: int) -> None:
             run.areas[job.station, PRESENT] += observed(run, part.entered)
             if part.counted:
                 tally(run, job.station, outcome, part.entered, waited)
-                if outcome == SERVED:
+                if outcome in (SERVED, SCRAPPED):
                     run.stations[job.station].blocked += clock.now - job.finished
             write_log(run, part, job.station, outcome, job.first_start, job.finished)
         if member != slot:
@@ -94,11 +96,16 @@ def unblocked(run: Run, index: Index) -> Any:
 def _balks(run: Run, slot: Index, station: Any) -> Any:
     """In a closed loop nobody balks on coming in, since the next job would take its place at once."""
     job = run.jobs[slot]
-    if station.first_balk == station.end_balk or station.busy + station.waiting < station.duty:
+    if station.first_balk == station.end_balk:
+        return False
+    others = station.waiting - station.most * max(station.duty - station.busy, 0)
+    if others < 0:
         return False
     if job.visits == 1 and run.sources[job.source].gap == NONE:
         return False
-    chance = run.values[min(station.first_balk + station.waiting, station.end_balk - 1)]
+    chance = run.values[
+        min(station.first_balk + (others if station.chooses else station.waiting), station.end_balk - 1)
+    ]
     return uniform(run, station.balk_time, slot) < chance
 
 
@@ -145,8 +152,9 @@ def leave(run: Run, slot: Index) -> None:
     job = run.jobs[slot]
     station = run.stations[job.station]
     station.last_used = run.clock[0].now
-    count_passing(run, station)
-    _end_visit(run, slot, SERVED)
+    if job.outcome == SERVED:
+        count_passing(run, station)
+    _end_visit(run, slot, job.outcome)
     leave_server(run, slot)
     for arc in range(run.arcs.shape[1]):
         run.freed_by[job.station, arc] = run.arcs[slot, arc]
@@ -204,7 +212,7 @@ def enter(run: Run, slot: Any, step: Index) -> bool:
         return False
     if station.preempt and not has_room(run, inlet):  # so it pre-empts a job, which has no place to wait
         victim = victim_for(run, station, job.rank)
-        interrupt(run, victim)
+        interrupt(run, victim, False)
         give_up(run, victim, LOST)
     sure = station.prompt and station.busy + station.waiting < station.duty and not run.clock[0].readied
     plan_abandoning(run, slot, not sure)
@@ -217,4 +225,7 @@ def enter(run: Run, slot: Any, step: Index) -> bool:
         join_queue(run, slot, list_for(run, job))
         station.waiting += 1
         station.visits += 1
+        if station.batch_wait < np.inf:
+            job.queued_at = run.clock[0].now
+            schedule(run, job.queued_at + station.batch_wait, BATCH_DUE, 0, 0)
     return True

@@ -52,5 +52,11 @@ def check_confirmable(problem: Problem) -> None:
             f"--confidence chooses its own sample sizes, so give at most {_MOST_REPLICATES:,} replicates"
         )
     require_randomness(problem)
+    study = problem.study
+    if study.objective and any(map(study.is_percentile, study.named_metrics[len(study.constraint) :])):
+        raise InputError(
+            "--confidence cannot bound an objective that has a percentile. Put a limit on the percentile "
+            "in a [[constraint]], or solve without --confidence and run `deo validate`"
+        )
     if problem.study.monotone_in_mean and len(set(problem.senses)) > len(dict(problem.senses)):
         raise InputError('monotone = "mean" cannot hold for a metric that is wanted both high and low')

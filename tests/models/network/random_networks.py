@@ -6,10 +6,11 @@ import numpy as np
 
 from deo_dist import InputError, Study
 from deo_dist.problem import Problem
-from deo_dist.study.network import Batch, Breakdown, Crew, JobSource, Network, Shift, Station
+from deo_dist.study.network import Batch, Breakdown, Crew, JobSource, Network, Retry, Station
 from deo_dist.study.parts import Rates
 from deo_dist.study.routes import Step
 from deo_dist.study.schema import Sample
+from deo_dist.study.shifts import Break, Shift
 
 COUNT = int(os.environ.get("DEO_TEST_NETWORKS", 0))
 """How many to draw in each test, if not its usual number."""
@@ -31,6 +32,7 @@ class Drawer:
         size, time, more = self.size, self.time, not self.steps_only
         crew = {
             "name": (1, None),
+            "shrinkage": (0.08, lambda: self.one_of(0.2, 0.5)),
             "servers": (1, lambda: "unlimited" if rng.random() < 0.1 else size(1, 3)),
             "shift": (0.3, lambda: [self.table(Shift, name=f"w{k}") for k in range(rng.integers(1, 3))]),
         }
@@ -51,7 +53,9 @@ class Drawer:
                 "batch": (0.2, lambda: self.one_of(2, 5)),
                 "patience": (0.2, lambda: time(3)),
                 "cap": (0.15, lambda: size(1, 4)),
+                "retry": (0.5 * more, lambda: self.table(Retry)),
             },
+            Retry: {"share": (1, lambda: self.one_of(0.3, 0.8)), "after": (1, lambda: time(2))},
             Rates: {
                 "rates": (1, lambda: [0.5, 0, 1.5][: rng.integers(1, 4)]),
                 "period": (1, lambda: 4),
@@ -62,9 +66,13 @@ class Drawer:
                 "choose": (0.3 * more, lambda: "shortest"),
                 "service": (0.15, lambda: time(2)),
                 "priority": (0.1 * more, lambda: self.one_of(0, 1, 3)),
-                **dict.fromkeys(("take", "free", "fork"), (0, None)),  # `route` draws these
+                **dict.fromkeys(("take", "free", "units", "fork"), (0, None)),  # `route` draws these
             },
-            Batch: {"least": (1, lambda: self.one_of(1, 2, 2)), "most": (1, lambda: self.one_of(2, 4))},
+            Batch: {
+                "least": (1, lambda: self.one_of(1, 2, 2)),
+                "most": (1, lambda: self.one_of(2, 4)),
+                "wait": (0.4, lambda: self.one_of(0, 2, 5.5)),
+            },
             Crew: crew,
             Station: crew
             | {
@@ -82,13 +90,18 @@ class Drawer:
                 "order": (0.15 * more, lambda: self.one_of("arrival", "last", "shortest", "setup")),
                 "batch": (0.3 * more, lambda: self.table(Batch)),
                 "setup": (0.2 * more, self.setup),
+                "scrap": (0.15 * more, lambda: self.one_of(0.2, 0.6, 1)),
+                "at_shift_end": (0.5 * more, lambda: "pause"),
             },
             Shift: {
                 "name": (1, None),
-                "start": (1, lambda: self.one_of(0, 3, 4, 8.5, 12)),
+                "start": (1, lambda: self.one_of(0, 3, 4, 8.5, 12, [1, 6])),
                 "length": (1, lambda: self.one_of(1, 4, 8, 12)),
                 "servers": (1, lambda: size(self.one_of(0, 1, 1), 2)),
+                "days": (0.15, lambda: self.one_of(["mon", "thu"], ["sun", "sat", "mon"], 7)),
+                "breaks": (0.25, lambda: [self.table(Break)]),
             },
+            Break: {"after": (1, lambda: self.one_of(0, 1, 3)), "length": (1, lambda: self.one_of(0.5, 1))},
             Breakdown: {
                 "name": (1, None),
                 "uptime": (1, lambda: time(5, least=1)),
@@ -96,6 +109,7 @@ class Drawer:
                 "repairer": (0.49, lambda: self.one_of(*self.resources) if self.resources else None),
                 "per_server": (0.6 * more, lambda: True),
                 "calendar": (0.45 * more, lambda: True),
+                "reduce": (0.45 * more, lambda: {"max": 0.5, "step": 0.25}),
             },
             Sample: {
                 "jobs": (1, lambda: self.one_of(1, 3, 10, 40, 80)),
@@ -126,7 +140,7 @@ class Drawer:
             steps.insert(self.rng.integers(len(steps) + 1), {"fork": branches})
         while not self.steps_only and self.resources and self.rng.random() < 0.35:
             resource, place = self.one_of(*self.resources), self.rng.integers(len(steps))
-            steps.insert(place, {"take": resource} | self.one_of({}, {}, {"priority": 1}))
+            steps.insert(place, {"take": resource} | self.one_of({}, {}, {"priority": 1}, {"units": 2}))
             if self.rng.random() < 0.6:
                 steps.insert(self.rng.integers(place + 1, len(steps) + 1), {"free": resource})
         return steps
@@ -179,6 +193,19 @@ class Drawer:
         for key, replaced in (("shift", "servers"), ("horizon", "jobs"), ("horizon", "warmup")):
             if key in table:
                 table.pop(replaced, None)
+        if kind is Shift and "days" in table:  # a day is 12 / 7
+            table |= {"start": self.one_of(0, 1), "length": self.one_of(1, 1.5)}
+        if kind is Shift and "breaks" in table:
+            table["breaks"] = [each for each in table["breaks"] if each["after"] + 1.5 <= table["length"]]
+        if kind is Shift and isinstance(table["start"], list) and isinstance(table["servers"], int):
+            table["start"] = table["start"][0]
+        if kind is JobSource and (table["arrivals"] is None or "patience" not in table):
+            table.pop("retry", None)
+        if kind is Station and "shift" not in table:
+            table.pop("at_shift_end", None)
+        if kind is Station and "at_shift_end" in table:
+            for key in ("batch", "setup", "order", "serves", "uses"):
+                table.pop(key, None)
         if kind is Station:  # or else most studies would be refused, and few have a pre-emption
             newer = {"batch", "setup", "after_work", "order", "serves"} & set(table)
             for key in (
@@ -208,6 +235,12 @@ class Drawer:
             {"metric": "mean_wait", "max": 9, "each": 6}
         ]
         network, sample = self.table(Network), self.table(Sample)
+        limits += [
+            {"metric": scope + kind, "percent": 80, "max": 2}
+            for scope, kind in zip(scopes, ("wait_percentile", "system_time_percentile"), strict=False)
+        ]
+        crews = network["station"] + network["resource"]
+        limits += [{"metric": f"{crew['name']}.overtime", "max": 1e9} for crew in crews if "shift" in crew]
         if any("assemble" in station for station in network["station"]):  # a kit needs several jobs
             sample |= {"horizon": 100} if "horizon" in sample else {"jobs": 80}
         return Study(network=network, sample=sample, constraint=limits)

@@ -15,13 +15,14 @@ from deo_dist.models.network.layout import unlisted
 from deo_dist.problem import Problem
 from deo_dist.study.network import Network
 from deo_dist.study.parts import Range, SpeedRange
+from deo_dist.study.reduction import Reduce
 from deo_dist.study.times import Distribution
 
 
 def tables_in(annotation, found=None):
     found = set() if found is None else found
     is_table = isinstance(annotation, type) and issubclass(annotation, Section) and annotation not in found
-    if is_table and not issubclass(annotation, Range | SpeedRange | Distribution | Data):
+    if is_table and not issubclass(annotation, Range | SpeedRange | Reduce | Distribution | Data):
         found.add(annotation)
         for field in annotation.model_fields.values():
             tables_in(field.annotation, found)
@@ -61,6 +62,7 @@ def test_they_agree_on_random_networks(part):
             "lost",
             "abandoned",
             "joined",
+            "scrapped",
             "taken",
             "freed",
             "deadlock",

@@ -8,7 +8,7 @@ from deo_dist.models.network.plain.records import Task
 from deo_dist.models.network.plain.sizes import Sizes, period_ends
 from deo_dist.study.network import Network, Station
 
-SHIFT, FINISH, RELEASE, ARRIVAL, ABANDON = range(5)  # the order of events at one instant
+SHIFT, FINISH, RELEASE, ARRIVAL, RETRY, BATCH_DUE, ABANDON = range(7)  # the order of events at one instant
 
 
 class Calendar:
@@ -42,7 +42,11 @@ class Calendar:
         self.period += 1
         self.quiet_periods += 1
         self.to_look_at += [station for station in self.network.station if station.shift]
+        self.send_home()
         self.plan_shift()
+
+    def send_home(self) -> None:
+        raise NotImplementedError
 
     def on_duty(self, crew: str) -> int:
         return self.sizes.on_duty[crew][self.period % len(self.period_ends)]

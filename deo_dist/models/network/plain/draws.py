@@ -12,8 +12,8 @@ from deo_dist.study.sampling import Source, stream_key
 from deo_dist.study.schema import Sample
 from deo_dist.study.times import Distribution
 
-Visit = tuple[str, int, int]
-"""A job's class, its number in that class, and how many stations it has come to."""
+Visit = tuple[str, int, int, int]
+"""A job's class, its number in that class, its earlier attempts, and how many stations it has come to."""
 
 
 def _splitmix64(key: int, position: int) -> int:
@@ -58,7 +58,7 @@ class Draws:
         position = self._drawn[name]
         self._drawn[name] += 1
         if visit and self._by_job:
-            position = self._key(visit[0]) + visit[1] * 2**20 + visit[2]
+            position = self._key(visit[0]) + visit[1] * 2**20 + visit[2] * 2**52 + visit[3]
         stream = "busyness" if name.endswith(".busyness") else name
         return _splitmix64(self._key("shared" if self._times[name].shared else stream), position)
 

@@ -1,5 +1,6 @@
 """The metrics of a finished run of the plain simulator, from their definitions."""
 
+import itertools
 import math
 from collections import Counter, defaultdict
 from collections.abc import Iterator
@@ -11,7 +12,7 @@ from deo_dist.study.network import JobSource
 from deo_dist.study.routes import is_simple
 from deo_dist.study.schema import Study
 
-_KINDS = ("mean_system_time", "mean_wait", "lost_share", "abandoned_share")
+_KINDS = ("mean_system_time", "mean_wait", "lost_share", "abandoned_share", "scrapped_share")
 
 
 class _Stay(NamedTuple):
@@ -21,6 +22,7 @@ class _Stay(NamedTuple):
     came: float
     left: float
     waited: float
+    is_scrap: bool = False
 
 
 def deadlocked(run: Simulator) -> bool:
@@ -96,6 +98,9 @@ def measure(run: Simulator, study: Study, *, by_rank: bool) -> dict[str, float]:
             for stay in stays[place + dot]:
                 by_window[int(stay.came / each * ROUNDING) % len(windows)].append(stay)
             found |= {name: _ratio(kind, by_window[w], within) for w, name in enumerate(windows)}
+    for name, (metric, percent) in study.percentiles.items():
+        place, dot, kind = metric.rpartition(".")
+        found[name] = _ratio(kind, stays[place + dot], percent)
     warm = sum(not job.counted for job in run.jobs)
     if by_rank and 0 < warm < len(run.exits):
         total = sum(job.left for job in run.exits[warm:]) - sum(job.came for job in run.jobs if job.counted)
@@ -110,11 +115,12 @@ def _stays(run: Simulator) -> dict[str, list[_Stay]]:
     stays: dict[str, list[_Stay]] = {prefix: [] for prefix in ("", *(f"{name}." for name in names))}
     for visit in run.visits:
         if visit.job.counted and visit.outcome != "freed":
-            outcome = "served" if visit.outcome == "taken" else visit.outcome
-            stays[f"{visit.station}."].append(_Stay(outcome, visit.arrival, visit.departure, visit.waited))
+            outcome = "served" if visit.outcome in ("taken", "scrapped") else visit.outcome
+            stay = _Stay(outcome, visit.arrival, visit.departure, visit.waited, visit.outcome == "scrapped")
+            stays[f"{visit.station}."].append(stay)
     for job in run.jobs:
         if job.counted and job.outcome:
-            stay = _Stay(job.outcome, job.came, job.left, job.waited)
+            stay = _Stay(job.outcome, job.came, job.left, job.waited, job.outcome == "scrapped")
             stays[""].append(stay)
             stays[f"{job.source.name}."].append(
                 stay._replace(outcome="served") if job.outcome == "joined" else stay
@@ -124,11 +130,16 @@ def _stays(run: Simulator) -> dict[str, list[_Stay]]:
 
 def _ratio(kind: str, stays: list[_Stay], within: float = math.inf) -> float:
     outcomes = Counter(stay.outcome for stay in stays)
+    if kind == "scrapped_share":
+        return sum(stay.is_scrap for stay in stays) / max(len(stays), 1)
     if kind.endswith("_share"):
         return outcomes[kind.removesuffix("_share")] / max(len(stays), 1)
     served = [stay for stay in stays if stay.outcome == "served"]
     times = [stay.waited if "wait" in kind else stay.left - stay.came for stay in served]
-    arrivals = len(stays) - outcomes["joined"]
+    arrivals = len(stays) - outcomes["joined"] - outcomes["scrapped"]
+    if kind.endswith("_percentile"):  # `within` is its percent
+        ranked = sorted(times) + [math.inf] * (arrivals - len(times))
+        return ranked[max(math.ceil(arrivals * within / 100 - 1e-9), 1) - 1] if ranked else 0.0
     if kind.endswith("_level"):
         prompt = sum(time <= within + 1e-14 * stay.left for time, stay in zip(times, served, strict=True))
         return prompt / arrivals if arrivals else 1.0
@@ -141,7 +152,11 @@ def _rates(run: Simulator) -> dict[str, float]:
     last_exit = max((job.left for job in run.jobs), default=0.0)
     ends: dict[str | None, float] = defaultdict(lambda: sample.horizon or last_exit)
     if not sample.horizon:
-        served = [(visit.station, visit.departure) for visit in run.visits if visit.outcome == "served"]
+        served = [
+            (visit.station, visit.departure)
+            for visit in run.visits
+            if visit.outcome in ("served", "scrapped")
+        ]
         for crew, moment in [*served, *((use.crew, use.end) for use in run.uses)]:
             ends[crew] = max(ends[crew], moment)
     warm_until = max([warm_time, *(job.left for job in run.exits[: sample.warmup])])
@@ -167,6 +182,12 @@ def _rates(run: Simulator) -> dict[str, float]:
         on_duty = _on_duty_until(run, servers, ends[crew]) - _on_duty_until(
             run, servers, min(since, ends[crew])
         )
+        states = itertools.pairwise(run.numbers_busy[crew])
+        overtime = sum(
+            max(busy - duty, 0) * max(end - max(start, since), 0)
+            for (start, busy, duty), (end, _, _) in states
+        )
+        found[f"{crew}.overtime"] = overtime / max((ends[crew] - since) / run.period_ends[-1], 1)
         found[f"{crew}.utilisation"] = (
             worked[crew] / on_duty if on_duty > 0 and max(servers) < NO_LIMIT else 0.0
         )

@@ -53,6 +53,7 @@ class Job(Task):
     counted: bool
     steps: tuple[Step, ...]
     """Its route, its branch, or the one step that `to` has given it."""
+    attempt: int = 0
     position: int = 0
     by_to: bool = False
     is_blocked: bool = False
@@ -60,7 +61,7 @@ class Job(Task):
     branches: int = 0
     """Those of its fork that have not ended."""
     fate: str = "served"
-    """Unless one of them has given up."""
+    """Unless one of them has given up, or the job is scrapped."""
     held: Counter[str] = field(default_factory=Counter)
     visits: int = 0
     waited: float = 0.0
@@ -80,6 +81,7 @@ class Job(Task):
     priority: int = 0
     turn: int = 0
     """How many jobs had joined a queue before it."""
+    queued_at: float = 0.0
     server: Server | None = None
     work: float = 0.0
     """The service that is not yet set against the station's uptimes."""
@@ -97,8 +99,8 @@ class Job(Task):
         return self.parent.root if self.parent else self
 
     @property
-    def visit(self) -> tuple[str, int, int]:
-        return self.source.name, self.number, self.visits
+    def visit(self) -> tuple[str, int, int, int]:
+        return self.source.name, self.number, self.attempt, self.visits
 
 
 class Visit(NamedTuple):

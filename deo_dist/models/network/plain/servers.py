@@ -30,6 +30,8 @@ class Servers(Calendar):
         """The servers of the stations at which it matters which one a job gets."""
         self.uptimes: dict[tuple[str, str, Server | None], float] = {}
         self.uses: list[Use] = []
+        self.numbers_busy: dict[str, list[tuple[float, int, int]]] = defaultdict(list)
+        """For each crew with shifts, the moment of each event, and the numbers busy and on duty after it."""
         self.starts = self.at_work = 0
 
     def clocks_may_stop(self, quiet_failures: int) -> bool:

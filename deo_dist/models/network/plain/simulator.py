@@ -7,9 +7,9 @@ from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Iterator
 from functools import partial
 
-from deo_dist.models.network.plain.calendar import ABANDON, ARRIVAL, RELEASE
+from deo_dist.models.network.plain.calendar import ABANDON, ARRIVAL, BATCH_DUE, RELEASE, RETRY
 from deo_dist.models.network.plain.draws import Draws
-from deo_dist.models.network.plain.records import Job, Server, Stretch, Visit, Wait
+from deo_dist.models.network.plain.records import Job, Server, Stretch, Task, Visit, Wait
 from deo_dist.models.network.plain.servers import Servers
 from deo_dist.models.network.plain.sizes import Sizes
 from deo_dist.study.network import JobSource, Network, Station
@@ -78,6 +78,9 @@ class Simulator(Servers):
             else:
                 return True
             self.settle()
+            for crew in (crew for crew in self.network.crews if crew.shift):
+                busy = len(self.busy[crew.name]) + len(self.holders[crew.name])
+                self.numbers_busy[crew.name].append((self.now, busy, self.on_duty(crew.name)))
         return False
 
     def settle(self) -> None:
@@ -122,13 +125,29 @@ class Simulator(Servers):
             act: Callable[[], None] = partial(arrive, moment)
             heapq.heappush(self.events, (moment, ARRIVAL, order, act))
 
-    def create(self, source: JobSource) -> Job:
+    def create(self, source: JobSource, earlier: Job | None = None) -> Job:
+        """Return a new job, or the next attempt of an `earlier` one."""
         counted = len(self.jobs) >= self.sample.warmup and self.now >= (self.sample.warmup_time or 0)
-        self.jobs.append(
-            Job(source, self.created[source.name], self.now, counted, source.route, since=self.now)
-        )
-        self.created[source.name] += 1
+        number, attempt = (earlier.number, earlier.attempt + 1) if earlier else (self.created[source.name], 0)
+        self.jobs.append(Job(source, number, self.now, counted, source.route, attempt, since=self.now))
+        self.created[source.name] += not earlier
         return self.jobs[-1]
+
+    def plan_retry(self, job: Job) -> None:
+        def come_back() -> None:
+            self.arriving -= 1
+            if len(self.jobs) < self.most_jobs:
+                (self.outside[name] if self.is_capped(job.source) else self.ready).append(
+                    self.create(job.source, job)
+                )
+
+        name, retry = job.source.name, job.source.retry
+        visit = name, job.number, job.attempt, 0
+        if retry and self.draws.uniform(f"{name}.retry", visit) < retry.share:
+            delay = self.draws.time(f"{name}.retry.after", visit)
+            if self.now + delay <= self.horizon * ROUNDING:
+                self.arriving += 1
+                self.plan(Task(), delay, RETRY, come_back)
 
     def is_capped(self, source: JobSource) -> bool:
         return source.cap is not None or self.network.cap is not None
@@ -175,6 +194,8 @@ class Simulator(Servers):
                 self.exits.append(each)
             if self.is_capped(each.source):
                 self.inside.subtract([each.source.name, None])
+            if outcome == "abandoned":
+                self.plan_retry(each)
 
     # Room, and the choice of a station
 
@@ -243,7 +264,8 @@ class Simulator(Servers):
         elif was_blocked:
             job.waited += self.end_wait(job, None)
         while job.step and job.step.free:
-            self.free(job, job.step.free)
+            for _ in range(job.step.units or 1):
+                self.free(job, job.step.free)
             job.position, needs_room = job.position + 1, True
         if (step := job.step) is None:
             self.depart(job, job.fate)
@@ -254,7 +276,8 @@ class Simulator(Servers):
         elif step.fork:
             job.branches = len(step.fork)
             self.ready += [
-                Job(job.source, job.number, job.came, job.counted, steps, parent=job) for steps in step.fork
+                Job(job.source, job.number, job.came, job.counted, steps, job.attempt, parent=job)
+                for steps in step.fork
             ]
         elif not (needs_room and self.blocks(job)):
             self.enter(job, step, self.choose(step, job.source))
@@ -262,9 +285,12 @@ class Simulator(Servers):
     def find_way_on(self, job: Job) -> None:
         assert job.at
         job.position += 1
+        station = self.stations[job.at]
+        if station.scrap and self.draws.uniform(f"{station.name}.scrap", job.visit) < station.scrap:
+            job.fate, job.position = "scrapped", len(job.steps)
+            return
         if job.step or job.parent:
             return
-        station = self.stations[job.at]
         shares = station.onward
         following = None if station.lets_out else list(shares)[-1]
         if len(shares) + station.lets_out > 1:
@@ -286,7 +312,7 @@ class Simulator(Servers):
             self.plan(job, patience, ABANDON, partial(self.give_up, job, "abandoned"))
 
     def join_queue(self, job: Job, place: str) -> None:
-        job.turn = next(self.turns)
+        job.turn, job.queued_at = next(self.turns), self.now
         self.waiting[place].append(job)
 
     def end_wait(self, job: Job, place: str | None) -> float:
@@ -295,8 +321,8 @@ class Simulator(Servers):
 
     def take(self, job: Job, resource: str) -> None:
         self.waiting[resource].remove(job)
-        self.holders[resource].append((job.root, self.now))
-        job.root.held[resource] += 1
+        self.holders[resource] += [(job.root, self.now)] * _units(job)
+        job.root.held[resource] += _units(job)
         job.waited_here, job.start, job.end, job.ticket = self.end_wait(job, resource), self.now, self.now, 0
         self.end_visit(job, "taken")
         job.position += 1
@@ -318,19 +344,23 @@ class Simulator(Servers):
             self.depart(job, "lost")
             return
         if not self.has_room(station, job.source) and (victim := self.victim(station, job.priority)):
-            self.interrupt(victim, station)
+            self.interrupt(victim, station, resumes=False)
             self.give_up(victim, "lost")
         self.plan_abandoning(job)
         if whole := self.add_to_kit(job, station) if station.assemble else job:
             if station.order == "shortest":
                 whole.work = self.draw_service(whole, station)
             self.join_queue(whole, station.name)
+            if station.batch and station.batch.wait is not None:
+                self.plan(Task(), station.batch.wait, BATCH_DUE, lambda: None)
 
     def balks(self, job: Job, station: Station) -> bool:
         others = len(self.waiting[station.name])
-        must_wait = len(self.busy[station.name]) + others >= self.on_duty(station.name)
-        if not (station.balk and must_wait) or (job.source.arrivals is None and job.visits == 1):
+        idle = max(self.on_duty(station.name) - len(self.busy[station.name]), 0)
+        about_to_start = idle * (station.batch.most if station.batch else 1)
+        if not station.balk or others < about_to_start or (job.source.arrivals is None and job.visits == 1):
             return False
+        others -= about_to_start * _chooses(station)
         chance = station.balk[min(others, len(station.balk) - 1)]
         return self.draws.uniform(f"{station.name}.balk", job.visit) < chance
 
@@ -380,8 +410,9 @@ class Simulator(Servers):
         self.depart(job, outcome)
 
     def leave(self, job: Job, server: Server) -> None:
-        self.passes.append((server.station, self.now, len(self.exits)))
-        self.end_visit(job, "served")
+        if job.fate == "served":
+            self.passes.append((server.station, self.now, len(self.exits)))
+        self.end_visit(job, job.fate)
         server.jobs.remove(job)
         job.server = None
         if not server.jobs:
@@ -413,7 +444,7 @@ class Simulator(Servers):
     def start_at(self, station: Station) -> None:
         while not (station.uses or _chooses(station)) and (job := self.next_in_line(station)):
             if victim := self.victim(station, job.priority):
-                self.interrupt(victim, station)
+                self.interrupt(victim, station, resumes=station.preempt == "resume")
             if not self.free_servers(station):
                 return
             assert job.step
@@ -422,8 +453,12 @@ class Simulator(Servers):
 
     def next_to_choose(self) -> Station | None:
         for station in filter(_chooses, self.network.station):
-            least = station.batch.least if station.batch and (self.arriving or self.at_work) else 1
-            if len(self.waiting[station.name]) >= least and self.can_serve(station):
+            line, batch = self.waiting[station.name], station.batch
+            if batch and batch.wait is not None:
+                is_due = any(job.queued_at + batch.wait <= self.now for job in line)
+            else:
+                is_due = not (self.arriving or self.at_work)
+            if len(line) >= (batch.least if batch and not is_due else 1) and self.can_serve(station):
                 return station
         return None
 
@@ -436,8 +471,9 @@ class Simulator(Servers):
             for order, crew in enumerate(self.network.crews):
                 job = None
                 if not isinstance(crew, Station):
-                    line = self.waiting[crew.name] if self.has_unit(crew.name) else []
-                    job = min(line, key=lambda job: (job.priority, job.turn), default=None)
+                    job = min(self.waiting[crew.name], key=lambda job: (job.priority, job.turn), default=None)
+                    if job and len(self.holders[crew.name]) + _units(job) > self.on_duty(crew.name):
+                        job = None
                 elif crew.uses and not _chooses(crew) and self.can_serve(crew):
                     job = self.next_in_line(crew)
                 claims += [(job.priority, job.since, order, job)] if job else []
@@ -495,18 +531,29 @@ class Simulator(Servers):
         )
         self.work_on(job, server, partial(self.finish, server))
 
-    def interrupt(self, job: Job, station: Station) -> None:
+    def interrupt(self, job: Job, station: Station, *, resumes: bool) -> None:
         server = job.server
         assert server and server.task
         task = server.task
         self.busy[station.name].remove(server)
         self.end_stretch(server, job.length)
         job.down = task.down
-        if station.preempt == "resume":
+        if resumes:
             job.down, job.length = job.down * (task.due - self.now) / job.length, task.due - self.now
         job.since, job.server, task.ticket = self.now, None, 0
         job.turn = -next(self.turns)  # ahead of all others of its priority
         self.waiting[station.name].insert(0, job)
+
+    def send_home(self) -> None:
+        """Interrupt the services for which nobody is on duty any more, at the stations that pause."""
+        for station in (station for station in self.network.station if station.at_shift_end):
+            busy = self.busy[station.name]
+            serving = [(s.jobs[0], s.task) for s in busy if s.jobs and s.jobs[0].end is None]
+            going_on = [job for job, task in serving if task and task.due > self.now * (1 + 1e-12)]
+            surplus = len(busy) - (len(serving) - len(going_on)) - self.on_duty(station.name)
+            for job in sorted(going_on, key=lambda job: job.priority)[::-1][: max(surplus, 0)]:
+                self.interrupt(job, station, resumes=True)
+                self.quiet_periods = 0
 
     def finish(self, server: Server) -> None:
         assert server.task
@@ -516,6 +563,11 @@ class Simulator(Servers):
         for job in server.jobs:
             job.end = self.now
         self.ready += server.jobs
+
+
+def _units(job: Job) -> int:
+    """The number that the job waits to take."""
+    return (job.step and job.step.units) or 1
 
 
 def _chooses(station: Station) -> bool:

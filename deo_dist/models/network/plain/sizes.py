@@ -1,12 +1,14 @@
 """The numbers of servers, places and so on that a design stands for."""
 
 import itertools
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 from deo_dist.study.network import Crew, Network
 from deo_dist.study.parts import Range
+from deo_dist.study.shifts import Shift
 
 NO_LIMIT = 2**40
 
@@ -14,8 +16,8 @@ NO_LIMIT = 2**40
 def period_ends(network: Network) -> list[float]:
     """Of the periods of the cycle in which no shift begins or ends."""
     cycle, ends = network.cycle or 1.0, [0.0]
-    shifts = [shift for crew in network.crews for shift in crew.shift]
-    for moment in sorted([cycle, *(t % cycle for s in shifts for t in (s.start, s.start + s.length))]):
+    spans = [span for crew in network.crews for shift in crew.shift for span in shift.on_duty(cycle)]
+    for moment in sorted([cycle, *(t % cycle for start, length in spans for t in (start, start + length))]):
         if moment - ends[-1] > 1e-9 * cycle:
             ends.append(moment)
     return [*ends[1:-1], cycle]
@@ -39,10 +41,22 @@ class Sizes:
                 return int(design[name])
             return given if isinstance(given, int) else NO_LIMIT
 
+        def is_working(shift: Shift, moment: float) -> bool:
+            cycle = network.cycle or 1
+            elapsed = [(moment - start) % cycle for start in shift.starts(cycle)]
+            return any(
+                since < shift.length and not any(at <= since < at + length for at, length in shift.pauses)
+                for since in elapsed
+            )
+
         def on_duty(crew: Crew, moment: float) -> int:
+            people = scheduled(crew, moment)
+            return people if people == NO_LIMIT else math.floor(people * crew.attendance)
+
+        def scheduled(crew: Crew, moment: float) -> int:
             if not crew.shift:
                 return size(f"{crew.name}.servers", 1 if crew.servers is None else crew.servers)
-            working = [s for s in crew.shift if (moment - s.start) % (network.cycle or 1) < s.length]
+            working = [s for s in crew.shift if is_working(s, moment)]
             return sum(size(f"{crew.name}.{shift.name}", shift.servers) for shift in working)
 
         middles = [(start + end) / 2 for start, end in itertools.pairwise([0, *period_ends(network)])]

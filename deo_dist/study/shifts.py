@@ -1,0 +1,166 @@
+"""The shifts of a station or a resource: their keys, their alternatives, and when their people work."""
+
+import itertools
+import math
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
+
+from deo_dist.data.settings import SECONDS
+from deo_dist.inputs.section import Count, Name, NonNegative, Positive, Section
+from deo_dist.study.durations import WEEKDAYS
+from deo_dist.study.parts import Places, Range
+
+Span = tuple[float, float]
+"""A start and a length. It may wrap round the cycle."""
+_ROUNDING = 1 + 1e-9
+
+
+def _list_or_number(value: Any) -> str:
+    return "<list>" if isinstance(value, list | tuple | str) else "<number>"
+
+
+def _weekdays(days: Any) -> Any:
+    days = [days] if isinstance(days, str) else days
+    return [day.lower() if isinstance(day, str) else day for day in days]
+
+
+Moments = Annotated[
+    Annotated[NonNegative, Tag("<number>")]
+    | Annotated[tuple[NonNegative, ...], Field(min_length=1), Tag("<list>")],
+    Discriminator(lambda value: "<list>" if isinstance(value, list | tuple) else "<number>"),
+]
+Weekday = Literal["mon", "tue", "wed", "thu", "fri", "sat", "sun"]
+Days = Annotated[
+    Annotated[Count, Field(le=7), Tag("<number>")]
+    | Annotated[tuple[Weekday, ...], BeforeValidator(_weekdays), Field(min_length=1), Tag("<list>")],
+    Discriminator(_list_or_number),
+]
+
+
+def _options(moments: float | tuple[float, ...]) -> tuple[float, ...]:
+    return moments if isinstance(moments, tuple) else (moments,)
+
+
+def _only(moments: float | tuple[float, ...]) -> float:
+    assert not isinstance(moments, tuple), "the shift's alternatives have not been written out"
+    return moments
+
+
+class Break(Section):
+    after: Moments
+    """The time from the start of the shift. A list offers alternatives."""
+    length: Positive
+
+
+class Shift(Section):
+    name: Name
+    start: Moments
+    """A time in the cycle or, with `days`, a time of day. A list offers alternatives."""
+    length: Positive
+    servers: Places = 1
+    days: Days | None = None
+    """The weekdays on which the same people work. A number offers every run of that many days."""
+    breaks: (
+        Annotated[tuple[Break, ...], BeforeValidator(lambda b: [b] if isinstance(b, Mapping) else b)] | None
+    ) = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if isinstance(self.days, tuple) and len(set(self.days)) < len(self.days):
+            raise ValueError(f"{self.name} lists a day twice")
+        if self.has_alternatives and not isinstance(self.servers, Range):
+            raise ValueError(
+                f"{self.name} has alternatives to choose from, so its servers must be a range, "
+                "such as { max = 20 }"
+            )
+        if self.count > 1 and isinstance(self.servers, Range) and self.servers.owned:
+            raise ValueError(
+                f"{self.name} has alternatives, so it cannot have `owned`; give the people whom you have "
+                "a shift of their own"
+            )
+        breaks = sorted(self.breaks or (), key=lambda each: min(_options(each.after)))
+        for own, following in itertools.zip_longest(breaks, breaks[1:]):
+            latest = min(_options(following.after)) if following else self.length
+            if max(_options(own.after)) + own.length > latest * _ROUNDING:
+                what = "its next break begins" if following else "the shift ends"
+                raise ValueError(f"{self.name} has a break that is not over when {what}")
+        if sum(each.length for each in breaks) * _ROUNDING >= self.length:
+            raise ValueError(f"the breaks of {self.name} take up the whole shift")
+        return self
+
+    @property
+    def has_alternatives(self) -> bool:
+        moments = [self.start, *(each.after for each in self.breaks or ())]
+        return len(self._runs_of_days) > 1 or any(isinstance(each, tuple) for each in moments)
+
+    @property
+    def count(self) -> int:
+        """The number of its alternatives."""
+        breaks = math.prod(len(_options(each.after)) for each in self.breaks or ())
+        return len(self._runs_of_days) * len(_options(self.start)) * breaks
+
+    @property
+    def _runs_of_days(self) -> list[tuple[str, ...] | None]:
+        if not isinstance(self.days, int):
+            return [self.days]
+        return [(2 * WEEKDAYS)[first : first + self.days] for first in range(7 if self.days < 7 else 1)]
+
+    def misfit(self, cycle: float) -> str | None:
+        """Say how the shift does not fit the cycle, if it does not."""
+        latest = max(_options(self.start))
+        if self.days and (latest * _ROUNDING >= cycle / 7 or self.length > cycle / 7 * _ROUNDING):
+            return "has `days`, so its start is a time of day, and its length is at most a day"
+        return f"does not fit in the cycle of {cycle:g}" if max(self.length, latest) > cycle else None
+
+    def alternatives(self, cycle: float, unit: str | None) -> list["Shift"]:
+        """Return a shift for each choice of days, start and breaks, with a name such as `full_mon_0700`."""
+        found, breaks = [], self.breaks or ()
+        by_break = list(itertools.product(*(_options(each.after) for each in breaks)))
+        for days, start, afters in itertools.product(self._runs_of_days, _options(self.start), by_break):
+            words = [self.name, *(days[:1] if days and len(self._runs_of_days) > 1 else [])]
+            if isinstance(self.start, tuple):
+                words.append(_label(start, unit, None if days else cycle))
+            pairs = list(zip(breaks, afters, strict=True))
+            words += [
+                f"break{_label(start + at, unit)}" for each, at in pairs if isinstance(each.after, tuple)
+            ]
+            taken = tuple(each.model_copy(update={"after": at}) for each, at in pairs) or None
+            own = {"name": "_".join(words), "start": start, "days": days, "breaks": taken}
+            found.append(self.model_copy(update=own))
+        return found
+
+    # The rest is for one of the `alternatives`.
+
+    def starts(self, cycle: float) -> list[float]:
+        """Return the moments in the cycle at which its people come to work."""
+        days = [WEEKDAYS.index(day) for day in self.days] if isinstance(self.days, tuple) else [0]
+        return [day * cycle / 7 + _only(self.start) for day in days]
+
+    @property
+    def pauses(self) -> list[Span]:
+        """Its breaks in order, counted from its start."""
+        return sorted((_only(each.after), each.length) for each in self.breaks or ())
+
+    def on_duty(self, cycle: float) -> list[Span]:
+        """Return the spans of the cycle in which its people work."""
+        begins = [0.0, *(after + length for after, length in self.pauses)]
+        ends = [*(after for after, _ in self.pauses), self.length]
+        return [
+            (start + begin, end - begin)
+            for start in self.starts(cycle)
+            for begin, end in zip(begins, ends, strict=True)
+            if end > begin
+        ]
+
+
+def _label(moment: float, unit: str | None, cycle: float | None = None) -> str:
+    """Write a moment as a clock time if the unit is known, with its day if `cycle` is longer than a day."""
+    minutes = moment * SECONDS[unit] / 60 if unit else math.nan
+    if not math.isclose(minutes, round(minutes) if unit else 0, abs_tol=1e-6):
+        return f"{moment:.10g}"
+    day, minute = divmod(round(minutes), 1440)
+    days = cycle * SECONDS[unit] / SECONDS["days"] if cycle and unit else 1
+    which = f"{WEEKDAYS[day % 7]}_" if math.isclose(days, 7) else f"day{day + 1}_" * (days > _ROUNDING)
+    return f"{which}{minute // 60:02}{minute % 60:02}"
