@@ -164,7 +164,8 @@ def solution(result: "Result") -> None:
             out.print(f"{title}:")
             table(rows)
     reused = f" and {result.reused:,} reused" if result.reused else ""
-    out.print(f"{result.simulations:,} simulations{reused} in {result.seconds['search']:.1f} s of search.")
+    count = f"{result.simulations:,} simulation" + "s" * (result.simulations != 1)
+    out.print(f"{count}{reused} in {result.seconds['search']:.1f} s of search.")
     folder = shlex.quote(result.run_dir)
     if result.details.get("every_design_tried") and result.stopped != Reason.INTERRUPTED:
         out.print(f"The search tried every design before it reached its {result.stopped}.")

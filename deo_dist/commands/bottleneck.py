@@ -22,6 +22,7 @@ from deo_dist.solving.designs import given_values, pin
 from deo_dist.solving.session import AnyStudy, placement, read_study, session
 from deo_dist.statistics.intervals import half_width, mean_interval
 from deo_dist.study.files import AnyPath
+from deo_dist.study.line_as_network import beyond_a_line
 from deo_dist.study.schema import Study
 
 
@@ -113,7 +114,10 @@ def _probing(study: Study, values: dict[str, float], replicates: int | None) -> 
     if replicates is None:
         replicates = max(study.sample.replicates, 10) if plain.random else 1
     keys = {"line": table["line"] | {"stage": stages}, "objective": {"maximize": "throughput", "budget": 0}}
-    return Problem(Study(**table | keys).with_sample(replicates=replicates, warmup=0))
+    probing = Study(**table | keys).with_sample(replicates=replicates, warmup=0)
+    if feature := beyond_a_line(probing):
+        raise InputError(f"bottleneck needs a line of single machines, and does not take {feature}")
+    return Problem(probing)
 
 
 def _least_cuts(evaluator: Evaluator, modes: list[dict[str, Any]], gain: float) -> list[dict[str, Any]]:

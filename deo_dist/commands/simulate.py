@@ -48,9 +48,8 @@ def simulate(
     where = placement(workers, address)
     study, source = read_study(study, seed, simulator)
     values = given_values(study, None, servers, buffers) | values_of(study, {} if design is None else design)
-    is_whole = not (
-        design is None or isinstance(design, Mapping)
-    )  # what it leaves out is meant as it is today
+    # A value that a named design leaves out is `owned` or `min`, and never `start`.
+    is_whole = not (design is None or isinstance(design, Mapping))
     problem, chosen = pin(study, values, from_start=not is_whole)
     if event_log and not problem.model.offers(Logging):
         raise InputError("--event-log needs a study with [events] or a [network]")
@@ -80,6 +79,8 @@ def simulate(
         )
         notes = [f"At their {default}, since no value was given: {', '.join(defaults)}."] if defaults else []
         notes += [f"The design breaks {rule}." for rule in problem.rules.broken(chosen)]
+        if problem.cost(chosen) > problem.budget:
+            notes.append(f"The design costs more than the budget of {problem.budget:g}.")
         result = Simulation(
             cost=problem.cost(chosen),
             design=named,

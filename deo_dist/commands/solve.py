@@ -51,7 +51,7 @@ def solve(
         confidence: Such as 0.95. The design then meets its targets in the true system, and has a bound there.
         tolerance: With `confidence`, go on until the true gap is at most this, in the objective's unit.
         start: A design to begin with: the name of one in the study, a run's folder or result, or a dict.
-            If it is feasible, the answer is never worse.
+            If it is feasible, the answer is never worse on the study's sample.
         simulator: A function (design, seed) -> metrics, in place of the study's.
         workers: Ray actors; 0 for none. By default they start only if the search lasts.
         address: An existing Ray cluster.

@@ -56,6 +56,14 @@ def assess(result: Result, search: Evaluator, ledger: Ledger, best: Outcome | No
         known = Evaluator(problem, pool, ledger.aside(), known=list(search.outcomes.values()))
         if result.status == "infeasible":
             result.notes += binding_ranges(known)
+            is_cheap_to_try = problem.countable and not problem.study.simulator
+            if (
+                is_cheap_to_try
+                and problem.limits
+                and problem.cost(problem.bottom) <= problem.budget < math.inf
+            ):
+                savings.cut_to_budget(known)
+                result.closest_miss = savings.closest_miss(problem, known.outcomes.values())
         trial = (
             _add_intervals(result, Fresh(problem, pool, ledger, INTERVALS), problem, best) if best else None
         )
@@ -135,7 +143,9 @@ def _warnings(trial: Trial, best: Outcome, limits: list[Limit]) -> list[str]:
         name, each_run = min(trial.tail_risk.rare.items(), key=lambda pair: pair[1])
         if (seen := each_run * problem.replicates) < 10:
             return [_too_short(problem, f"{name} comes about {seen:.2g} time(s) in it", 30 / seen)]
-    if not limits or (verdict := trial.by_interval(limit := limits[0], TAIL)) == MEETS:
+    if not limits or not problem.feasible(best):
+        return []
+    if (verdict := trial.by_interval(limit := limits[0], TAIL)) == MEETS:
         return []
     if not math.isfinite(noise := _noise(trial, best, limit.metric)):
         return []

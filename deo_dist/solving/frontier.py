@@ -137,12 +137,14 @@ def _replace_beaten(problem: Problem, sweep: Sweep, points: list[dict[str, Any]]
         held = point["cost"] if side == "budget" else point["target" if "true_bound" in point else "reached"]
         return bool(held >= target if side == "min" else held <= target)
 
-    def score(point: dict[str, Any]) -> float:
-        return (
-            float(-problem.sense * point["value"]) if point["status"] in ("optimal", "feasible") else math.inf
-        )
+    def score(point: dict[str, Any]) -> tuple[float, float]:
+        """Of two designs with the same value, the one that would also serve a stricter target is better."""
+        if point["status"] not in ("optimal", "feasible"):
+            return math.inf, math.inf
+        other = point["cost"] if side == "budget" else point["reached"] * (-1 if side == "min" else 1)
+        return -problem.sense * point["value"], other
 
-    found = [dict(point) for point in points if score(point) < math.inf]
+    found = [dict(point) for point in points if score(point)[0] < math.inf]
     for point in points:
         best = min((other for other in found if serves(other, point["target"])), key=score, default=point)
         if score(best) < score(point) and point["status"] not in ("optimal", "infeasible"):

@@ -6,7 +6,7 @@ from typing import Any
 
 from deo_dist.methods.base import Method
 from deo_dist.methods.certify import back_bound, certify
-from deo_dist.methods.region import by_cost
+from deo_dist.methods.region import listed
 from deo_dist.methods.scoreboard import Bounds, Recommendation, Scoreboard
 from deo_dist.methods.search import Search
 from deo_dist.models.decisions import Design
@@ -25,6 +25,7 @@ from deo_dist.solving.settings import Settings
 from deo_dist.study.idle_keys import idle_keys
 from deo_dist.study.metric_names import MetricName
 
+_MOST_LISTED = 100_000  # designs
 GRACE = 1.0  # seconds past a time limit, for the design's tables and intervals
 
 
@@ -127,11 +128,7 @@ class Run:
         self.seconds = last.seconds
         if stopped:
             self._pool.abandon()
-            if (
-                result.stopped
-                and self._problem.countable
-                and all(map(search.has_tried, by_cost(self._problem)))
-            ):
+            if result.stopped and self._has_tried_all():
                 result.details["every_design_tried"] = True
         self._hints.known.update(self.evaluator.outcomes)
         self._best = (
@@ -143,6 +140,11 @@ class Run:
         self.evidence["certificate.json"] = certificate.to_json() if certificate else None
         result.notes += idle_keys(self._problem.study)
         return result
+
+    def _has_tried_all(self) -> bool:
+        problem, search = self._problem, self.search
+        designs = listed(problem, problem.budget, min(search.taken + 1, _MOST_LISTED))
+        return designs is not None and all(map(search.has_tried, map(tuple, designs.tolist())))
 
     def _compare_with_start(self) -> None:
         """Say why the start is no answer, or else withdraw a recommendation that is worse than it."""
@@ -218,7 +220,8 @@ class Run:
             values = [outcome.metrics[limit.metric] for outcome in finished]
             if values and limit.excess(best := min(values, key=limit.excess)) > 0:
                 notes.append(f"No design has {limit}: the best reachable is {best:.6g}.")
-        return notes or ["No affordable design meets all the constraints at once."]
+        affordable = "affordable " * (problem.cost(problem.top) > problem.budget)
+        return notes or [f"No {affordable}design meets all the constraints at once."]
 
 
 def _set_certificate_apart(result: Result, own: Result) -> None:

@@ -10,6 +10,7 @@ from deo_dist.requests import SIMULATE
 from deo_dist.runtime.evaluator import Evaluator
 
 _MOST_LISTED = 400
+_MOST_CUTS, _DEEPEST_CUT = 300, 0.3  # simulations, and the share of a decision that one step takes away
 _MOST_CHEAPER = 16  # further simulations
 
 
@@ -39,6 +40,26 @@ def closest_miss(problem: Problem, outcomes: Iterable[Outcome]) -> dict[str, Any
         "cost": problem.cost(closest.design),
         "misses": {limit.metric: -limit.slack(closest.metrics[limit.metric]) for limit in missed},
     }
+
+
+def cut_to_budget(evaluator: Evaluator) -> None:
+    """Simulate designs from the largest down to an affordable one, taking away what hurts least.
+
+    A proof that the budget is too small may not have simulated any design that spends it well.
+    """
+    problem, left = evaluator.problem, _MOST_CUTS
+    design = problem.top
+    while problem.cost(design) > problem.budget and left > 0:
+        share = min((problem.cost(design) - problem.budget) / problem.cost(design), _DEEPEST_CUT)
+        smaller = [
+            (*design[:j], value - max(int(share * (value - least)), 1), *design[j + 1 :])
+            for j, (value, least) in enumerate(zip(design, problem.bottom, strict=True))
+            if value > least
+        ]
+        smaller = [each for each in smaller if problem.cost(each) < problem.cost(design)]
+        evaluator.submit(SIMULATE, smaller)
+        left -= len(smaller)
+        design = min(smaller, key=lambda each: (problem.rank(evaluator.result(each))[1], problem.cost(each)))
 
 
 def one_less(evaluator: Evaluator, best: Outcome) -> list[dict[str, Any]]:

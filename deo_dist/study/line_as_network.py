@@ -23,7 +23,7 @@ def beyond_a_line(study: Study) -> str | None:
         "calendar": any(failure.calendar for stage in stages.values() for failure in stage.failure),
     }
     if reductions := [f.reduce for stage in stages.values() for f in stage.failure if f.reduce]:
-        wanted["`reduce` beside several servers or a buffer to decide"] = any(
+        wanted["reduced repairs with several servers or a buffer to decide"] = any(
             stage.servers != 1 or isinstance(stage.buffer_after, Range) for stage in stages.values()
         )
         wanted["`reduce` in steps"] = any(reduce.step for reduce in reductions)

@@ -48,10 +48,14 @@ def test_the_least_cost_under_a_target_comes_within_a_unit_of_its_optimum(limit)
 
 
 def test_proposals_keep_the_constraints_on_sums():
-    rule = {"sum": {"x6": 1, "x7": 1}, "min": 5, "max": 5}
-    study = stages_in_series(objective={"minimize": "time", "budget": 60}, constraint=[rule])
+    study = changed(unreliable_line(), constraint=[{"sum": {"*.buffer_after": 1}, "min": 24, "max": 24}])
     design = solve(study, max_simulations=100, **QUIETLY).design
-    assert design["x6"] + design["x7"] == 5
+    assert sum(design[f"s{k}.buffer_after"] for k in (1, 2, 3)) == 24 and design["s3.servers"] == 2
+
+
+def test_a_simulator_never_gets_a_design_that_breaks_a_sum():
+    study = stages_in_series(objective={"minimize": "time"}, constraint=[{"sum": {"x*": 1}, "max": 20}])
+    assert max(map(sum, run_on(InProcess(), study, max_simulations=60)[2].search.seen)) == 20
 
 
 @pytest.mark.parametrize("simulations", [1, 2, 5])
@@ -156,6 +160,24 @@ def test_erlang_c_gives_the_numbers_of_the_tables(target, agents):
     result = solve(table | {"constraint": [target]}, method="erlang-c", **QUIETLY)
     assert result.design == {"desk.early": agents, "desk.late": 0, "desk.mid": 0}
     assert result.status != "optimal" and result.simulations == 1
+
+
+def test_erlang_c_uses_owned_people_first_and_says_when_a_range_is_too_small():
+    table = desk(120, rates=(0, 5, 0, 0), most=9).table()
+    table["network"]["station"][0]["shift"][2]["servers"]["owned"] = 6
+    result = solve(table, method="erlang-c", **QUIETLY)  # 10 erlangs need 13 agents for 80% in 30 s of 2 min
+    assert (result.design, result.cost) == ({"desk.early": 7, "desk.late": 0, "desk.mid": 6}, 28)
+    notes = solve(desk(120, rates=(0, 5, 0, 0), most=6), method="erlang-c", **QUIETLY).notes
+    assert any("more people at desk than" in note for note in notes)
+    assert not any("too short" in note for note in notes)
+
+
+def test_a_utilisation_that_rests_on_a_backlog_is_flagged():
+    study = changed(desk(None, patience=False), constraint=[{"metric": "desk.utilisation", "max": 0.9}])
+    study = study.with_sample(horizon=480)
+    late, even = ({"desk.early": 8, "desk.late": people} for people in (0, 6))
+    assert any("still queued" in note for note in simulate(study, late, **QUIETLY).notes)
+    assert not any("still queued" in note for note in simulate(study, even, **QUIETLY).notes)
 
 
 def test_erlang_c_is_refused_without_shifts():

@@ -8,7 +8,7 @@ import pytest
 from cases import QUIETLY, TRIANGLE, changed, deo, exponential, mlflow_client, save
 from landscapes import bumps, series
 
-from deo_dist import InputError, Study, frontier, resume, simulate, solve, verify
+from deo_dist import InputError, Study, bottleneck, frontier, resume, simulate, solve, verify
 
 
 def shop(owned=(None, None), **keys):
@@ -54,6 +54,52 @@ def test_a_limit_on_a_sum_can_leave_owned_units_unused():
     result = solve(shop((7, 2), constraint=limits), **QUIETLY)
     assert result.cost == min(5 * max(x[1] - 2, 0) for x in times if times[x] <= 6.5 and sum(x) <= 9)
     assert result.design["cut.servers"] < 7 and verify(result, workers=0).valid
+
+
+def buffered(**places):
+    stage = {"count": 3, "service": exponential(1), "buffer_after": {"max": 6} | places}
+    return Study(line={"stage": [stage]}, sample={"jobs": 60})
+
+
+def test_a_gain_is_measured_from_what_is_owned():
+    study = changed(buffered(owned=2), objective={"maximize": "throughput_gain", "budget": 0})
+    assert solve(study, **QUIETLY).value == 0
+
+
+@pytest.mark.parametrize("method", ["milp", "benders-approx"])
+def test_a_baseline_treats_owned_units_as_a_higher_minimum(method):
+    reached = simulate(buffered(), buffers=[3, 4], **QUIETLY).metrics["throughput"]
+    target = {"constraint": [{"metric": "throughput", "min": reached * (1 - 1e-6)}]}
+    owning, raised = (
+        solve(changed(buffered(**{key: 2}), **target), method=method, **QUIETLY) for key in ("owned", "min")
+    )
+    assert (owning.cost + 4, owning.simulations, owning.notes) == (
+        raised.cost,
+        raised.simulations,
+        raised.notes,
+    )
+
+
+def test_a_budget_that_is_too_small_gives_the_best_use_of_it_as_the_closest_miss():
+    times = shop_times()
+    result = solve(shop(objective={"minimize": "mean_wait", "budget": 29}), **QUIETLY)
+    best = min(time for x, time in times.items() if 3 * x[0] + 5 * x[1] <= 29)
+    assert result.status == "infeasible"
+    assert result.closest_miss["misses"] == {"mean_system_time": pytest.approx(best - 6.5)}
+
+
+def test_a_run_with_an_equality_ends_at_its_limit():
+    study = changed(
+        unreachable(14), constraint=[{"metric": "time", "max": 99}, {"sum": {"x*": 1}, "min": 70, "max": 70}]
+    )
+    assert "every_design_tried" not in solve(study, method="random", max_simulations=5, **QUIETLY).details
+    assert solve(unreachable(1), method="random", max_simulations=9, **QUIETLY).simulations == 9
+
+
+def test_bottleneck_names_a_key_that_it_cannot_take():
+    study = Study(line={"stage": [jamming(None, speed={"min": 1, "max": 2, "step": 1})]})
+    with pytest.raises(InputError, match="does not take speed"):
+        bottleneck(study, **QUIETLY)
 
 
 def test_a_design_below_what_is_owned_can_still_be_simulated():

@@ -8,10 +8,13 @@ from deo_dist.methods.base import Method
 from deo_dist.methods.search import Search
 from deo_dist.methods.shifts.master import ScheduleMaster
 from deo_dist.models.capabilities import Staffed
+from deo_dist.numerics.arrays import Ints
+from deo_dist.numerics.milp import Program
 from deo_dist.problem import Problem
 from deo_dist.study.metric_names import MetricName
 from deo_dist.study.schema import Constraint
 
+_LEAST_PRICE = 1e-6  # so that owned units are not used without need
 _UPPER = ("mean_wait", "utilisation")  # the formula gives these, and `wait_level`
 
 
@@ -42,15 +45,23 @@ def servers_needed(rate: float, load: float, constraints: list[Constraint], most
     return most if load else 0
 
 
+def _charge_what_is_not_owned(program: Program, x: Ints, problem: Problem) -> None:
+    """Price the decisions that have owned units within their range, which the master takes to be free."""
+    if owning := [j for j in problem.uneven_prices if problem.decisions[j].owned is not None]:
+        unit = max(decision.cost for decision in problem.decisions)
+        program.set_costs(x, problem.unit_costs / unit + _LEAST_PRICE)
+        for j in owning:
+            [bought] = program.columns(1, 0, math.inf, problem.decisions[j].cost / unit)
+            program.row([x[j], bought], [1, -1], high=problem.decisions[j].present)
+
+
 class ErlangC(Method):
-    """It recommends that rota whether or not it meets the targets in the simulation."""
+    """Recommends the formula's rota, whether or not that meets the targets in the simulation."""
 
     @classmethod
     def objection(cls, problem: Problem) -> str | None:
         if not problem.model.offers(Staffed) or problem.optimised:
             return "it finds the cheapest shifts"
-        if problem.uneven_prices:
-            return "it needs the same cost for every unit of a decision"
         if not any(map(_formula_covers, problem.study.constraint)):
             return "the formula needs a limit on wait_level, mean_wait or utilisation"
         return None
@@ -67,6 +78,7 @@ class ErlangC(Method):
         floors = master.most.copy()
         staffed = table.rows[: len(table.names)]
         floors[staffed[staffed >= 0]] = 0
+        short = set()
         for group, name in enumerate(table.names):
             # A target that names another station does not apply here. One on the system or a class does.
             others = set(table.names) - {name}
@@ -74,11 +86,17 @@ class ErlangC(Method):
             columns = table.rows[group], table.rates[group], table.loads[group], table.fixed[group]
             for row, rate, load, fixed in set(zip(*columns, strict=True)):
                 if row >= 0:
-                    needed = servers_needed(rate, load, own, int(master.most[row] + fixed))
+                    needed = servers_needed(rate, load, own, int(master.most[row] + fixed) + 1)
                     scheduled = math.ceil(needed / table.attendance[group] - 1e-9)
                     floors[row] = max(floors[row], min(scheduled - fixed, master.most[row]))
+                    short |= {name} if scheduled - fixed > master.most[row] else set()
+        search.notes += [
+            f"In some periods Erlang C asks for more people at {name} than the shifts' `max` allows."
+            for name in sorted(short)
+        ]
         with search.in_master():
             program, x = master.covering(floors)
+            _charge_what_is_not_owned(program, x, problem)
             values = program.solve(search.allowance.remaining).values
         if values is None:
             search.allowance.check()

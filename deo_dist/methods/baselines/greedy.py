@@ -67,7 +67,10 @@ class _Moves:
     def __init__(self, search: Search, region: Region, strides: Floats, gradient: bool) -> None:
         self._search, self._problem, self._region = search, search.problem, region
         self._strides, self._gradient = strides, gradient
-        self._costs = np.maximum(self._problem.unit_costs, 1e-9 * self._problem.grain)
+        costs = self._problem.unit_costs.copy()
+        for j, extra in self._problem.uneven_prices.items():
+            costs[j] = extra[-1] / (len(extra) - 1)
+        self._costs = np.maximum(costs, 1e-9 * self._problem.grain)
 
     def descend(self, here: Outcome) -> Outcome:
         while better := self._improve(here) if self._problem.feasible(here) else self._repair(here):

@@ -32,7 +32,7 @@ class WholeMilp(Method):
         if problem.reductions:
             return None
         if problem.uneven_prices:
-            return "it needs the same cost for every unit of a decision"
+            return "it needs the same cost for every unit, so `owned` must not be above `min` here"
         if problem.study.levels or any(
             sense != (1 if metric in RATES else -1) for metric, sense in problem.senses
         ):

@@ -28,6 +28,8 @@ def suits_curves(problem: Problem) -> bool:
     decisions = problem.decisions
     if not problem.countable or any(isinstance(d, Choice) and d.high >= _MOST_CHOICES for d in decisions):
         return False
+    if problem.rules and problem.study.simulator:  # probes break the sums, on which a user's code may rely
+        return False
     return is_rota(problem) or sum(d.high > d.low for d in decisions) >= _FEWEST_DECISIONS
 
 

@@ -21,7 +21,8 @@ _FLAT = 1e-7  # a slope below this is 0, as HiGHS would have it
 
 
 def suits_cutting_planes(problem: Problem) -> bool:
-    return bool(problem.limits) and not problem.optimised and problem.model.offers(Skilled) is not None
+    is_least_cost = bool(problem.limits) and not (problem.optimised or problem.uneven_prices)
+    return is_least_cost and problem.model.offers(Skilled) is not None
 
 
 class CuttingPlanes:

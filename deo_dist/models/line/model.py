@@ -64,7 +64,6 @@ class LineModel(Model):
                 fixed.append(self.sample.jobs if value is None else min(value, self.sample.jobs))
         self.decisions = tuple(decisions)
         self._slots, self._fixed = np.array(slots, np.int64), np.array(fixed, np.int64)
-        self._bottom = np.array([d.low for d in decisions], np.float64)
         self._top = np.array([d.high for d in decisions], np.float64)
         most = self.layout(self._top)
         self._padding = int(most.servers.sum())
@@ -122,6 +121,11 @@ class LineModel(Model):
             safe_in_driver=True,
             seconds=self.sample.jobs * len(self.names) * (0.5e-9 if in_blocks else 1.5e-9),
         )
+
+    @property
+    def _bottom(self) -> Floats:
+        """A problem may raise the decisions' lows to what is owned."""
+        return np.array([decision.low for decision in self.decisions], np.float64)
 
     def _only_means(self, study: Study) -> bool:
         plain = {"mean_system_time", "mean_wait", *(() if self.sample.warmup else ("throughput",))}
@@ -248,7 +252,8 @@ class LineModel(Model):
 
     def _base(self, replicate: int) -> float:
         if replicate not in self._base_throughput:
-            totals = self._totals(self._bottom[None], replicate)[0]
+            today = np.array([[decision.present for decision in self.decisions]], np.float64)
+            totals = self._totals(today, replicate)[0]
             span = totals[kernel.MAKESPAN] - totals[kernel.WARMED]
             self._base_throughput[replicate] = float(self._throughput(span))
         return self._base_throughput[replicate]

@@ -12,13 +12,13 @@ from deo_dist.models.network.metrics import RATIOS, Metrics, Probe, Probes, coun
 from deo_dist.models.network.staffing import Staffing
 from deo_dist.models.network.state import JOINED, NONE, SERVED, STAY, UNLIMITED, UNUSED, WAIT, Run
 from deo_dist.models.network.traffic import Traffic
-from deo_dist.models.notes import Overtime, Unstable, warmup_gap
+from deo_dist.models.notes import Overtime, StartUp, Unstable, warmup_gap
 from deo_dist.models.pooling import Quotient
 from deo_dist.numerics.arrays import Floats, Ints
 from deo_dist.study.routes import is_simple
 
 _WINDOWS = 24  # of the cycle, where no constraint says how many
-_NOTABLE_OVERTIME = 0.02  # of the time on duty
+_NOTABLE_OVERTIME = _NOTABLE_WORK = 0.02  # of the time on duty
 _SAMPLE_OVERLOAD = 1.02  # on a sample, work that is left at the end can take a load a little over 1
 _FEW_LEFT_OVER, _SHARE_LEFT_OVER = 5, 0.1  # of a class; random arrivals always leave some parts
 
@@ -64,7 +64,7 @@ class Describer:
         return Description(
             tables,
             certain | self._warmup_gap(run),
-            suspected | self._left_over(run) | self._unpaid_overtime(run),
+            suspected | self._left_over(run) | self._unpaid_overtime(run) | self._work_left(run),
             {f"{crew.name}.overtime": overtime for crew, overtime in crews if crew.shift},
         )
 
@@ -75,6 +75,22 @@ class Describer:
             f"overtime {crew.name}": Overtime.of(crew.name, share, getattr(crew, "can_pause", False))
             for crew, share in zip(self._network.crews, shares.tolist(), strict=True)
             if share > _NOTABLE_OVERTIME and f"{crew.name}.overtime" not in self._metrics.named
+        }
+
+    def _work_left(self, run: Run) -> dict[str, str]:
+        """A utilisation leaves out the work that is done after the horizon, so a backlog lowers it."""
+        if (horizon := run.clock["horizon"][0]) == np.inf:
+            return {}
+        measured = self._metrics.time_shares(run, run.stations["worked"])
+        whole = run.stations["all_work"] / np.maximum(self._staffing.on_duty(run.duties, 0, horizon), 1e-300)
+        return {
+            f"work left {crew.name}": StartUp(
+                f"{crew.name}.utilisation is too low: it leaves out the work that is still queued at the "
+                f"horizon. With that work it is about {whole[k]:.0%}. Lengthen the horizon, or add a target "
+                "on the wait."
+            )
+            for k, crew in enumerate(self._network.crews)
+            if f"{crew.name}.utilisation" in self._metrics.targets and whole[k] > measured[k] + _NOTABLE_WORK
         }
 
     def _loss_cells(self, cell: Floats) -> dict[str, Quotient]:

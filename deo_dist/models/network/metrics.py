@@ -163,11 +163,11 @@ class Metrics:
         """Those that the targets add: levels, and the first of each constraint's windows."""
         wanted = [metric.probe for metric in self.named.values() if metric.kind in (*RATIOS, *PERCENTILES)]
         self.probes = Probes(self.scopes, staffing.edges[-1], wanted)
-        self._targets = [target for target in study.targets if target in self.named]
+        self.targets = [target for target in study.targets if target in self.named]
         self._slots = slots
         by_slot = {
             name: self.named[name].probe._replace(windows=self._slots)
-            for name in self._targets
+            for name in self.targets
             if self.named[name].kind in RATIOS
         }
         self.slot_probes = Probes(self.scopes, staffing.edges[-1], [*wanted, *by_slot.values()])
@@ -288,11 +288,11 @@ class Metrics:
 
         A target that is no ratio over jobs, such as a utilisation, is spread evenly over the slots.
         """
-        tallies = np.full((len(self._targets), self._slots, 2), np.nan)
+        tallies = np.full((len(self.targets), self._slots, 2), np.nan)
         if run is None:
             return tallies
         values = dict(zip(self.named, self.values(run), strict=True))
-        for tally, name in zip(tallies, self._targets, strict=True):
+        for tally, name in zip(tallies, self.targets, strict=True):
             if (first := self._first_slot.get(name)) is None:
                 tally[:] = values[name], 1.0
             else:

@@ -63,6 +63,7 @@ _EFFECTS = {
     "preempt": "{station} serves by priority",
     "patience": "{owner} can abandon the queue (patience)",
     "balk": "jobs can balk at {station}",
+    "reduce": "reductions are proven only in a line of single machines, with no other decision and no `step`",
 }
 _UNKNOWN = "no proof covers the key `{key}`"
 _OVERTAKEN = "single jobs can be overtaken, so only the totals over all jobs are monotone"
@@ -73,7 +74,11 @@ class Monotonicity:
         """`unstaffed` are the stations at which the smallest design may never serve a job."""
         self._layout, self._network, self._stations = layout, layout.network, layout.stations
         self._warmed = bool(sample.warmup or sample.warmup_time)
-        self._unknown = next((_UNKNOWN.format(key=key) for key in unlisted(self._network, _ELSEWHERE)), None)
+        unknown = (
+            _EFFECTS[key] if key == "reduce" else _UNKNOWN.format(key=key)
+            for key in unlisted(self._network, _ELSEWHERE)
+        )
+        self._unknown = next(unknown, None)
         self.obstacle = self._unknown or next(self._obstacles(), None)
         """Why the network is not plain, if it is not."""
         self.stuck_with_more = self._why_stuck_with_more(unstaffed)
