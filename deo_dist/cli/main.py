@@ -31,6 +31,11 @@ app = typer.Typer(
 )
 
 
+class _Formatter(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        return "warning: " * (record.levelno >= logging.WARNING) + super().format(record)
+
+
 def _version(wanted: bool) -> None:
     if wanted:
         print(deo.__version__)
@@ -44,7 +49,8 @@ def _common(
     ] = False,
 ) -> None:
     handler = logging.StreamHandler()
-    handler.setFormatter(logging.Formatter("warning: %(message)s"))
+    handler.setFormatter(_Formatter())
+    logging.getLogger("deo_dist").setLevel(logging.INFO)
     logging.getLogger("deo_dist").handlers = [handler]
     logging.getLogger("deo_dist").propagate = False
 

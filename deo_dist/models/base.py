@@ -129,6 +129,10 @@ class Model(ABC):
         """Return the files beyond its bundle that its simulations have read in this process."""
         return {}
 
+    def awaits_compiling(self) -> bool:
+        """Whether `warm_up` will take long, because this machine has not compiled the simulator yet."""
+        return False
+
     def warm_up(self) -> None:  # noqa: B027 (optional)
         """Load whatever the first simulation would otherwise wait for."""
 

@@ -101,6 +101,9 @@ class WeightedModel(Model):
     def undeclared(self) -> dict[str, str | None]:
         return self.inner.undeclared()
 
+    def awaits_compiling(self) -> bool:
+        return self.inner.awaits_compiling()
+
     def warm_up(self) -> None:
         self.inner.warm_up()
 

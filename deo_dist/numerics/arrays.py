@@ -20,7 +20,7 @@ Ints = NDArray[np.int64]
 Array = NDArray[Any]
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-_COMPILES = re.compile(rb"^@(compiled|uncounted|inlined|intrinsic)", re.MULTILINE)
+_COMPILES = re.compile(rb"^@(compiled|uncounted|inlined|called|intrinsic)", re.MULTILINE)
 _IMPORT = re.compile(rb"^from (deo_dist[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 _UNKNOWN_CACHE = (
     "deo-dist cannot tell whether the cache of this version of numba is up to date, so every process will "
@@ -110,7 +110,19 @@ def uncounted(function: Function) -> Function:
 
 def inlined(function: Function) -> Function:
     """`uncounted`, for a step of a hot loop that only compiled code calls."""
-    return _jit(function, forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False)
+    return _internal(function, forceinline=True)
+
+
+def called(function: Function) -> Function:
+    """As `inlined`, but it stays one function. That keeps the code small where a step is rare or large."""
+    return _internal(function, forceinline=False)
+
+
+def _internal(function: Function, *, forceinline: bool) -> Function:
+    from deo_dist.numerics.inlining import ForInlining
+
+    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
+    return _jit(function, pipeline_class=ForInlining, forceinline=forceinline, **options)
 
 
 def packed(array: Array) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """The work that a pool is given, and how a worker does it."""
 
+import logging
 import os
 import platform
 import traceback
@@ -141,6 +142,8 @@ class Pool(ABC):
     def load(self, model: Model) -> None:
         """Give the workers `model`, unless they already hold it, and wait until they are ready."""
         if vars(self).pop("model", None) is not model:  # if loading fails, they hold no model
+            if model.awaits_compiling():
+                logging.getLogger("deo_dist").info("Compiling the simulator. This happens only on first use.")
             self._load(model)
         self.model = model
 

@@ -1,16 +1,17 @@
 """Networks: the kernel beside Ciw, and the proofs for a job shop and a schedule."""
 
-import json
+import itertools
 import os
-import subprocess
-import sys
+import tempfile
+from collections import defaultdict
+from unittest.mock import patch
 
 import ciw
 import numpy as np
 import psutil
 from benchmarks.measuring import STUDIES, command, fastest, say, section
 
-from deo_dist import Study, load_study
+from deo_dist import Study, load_study, validate
 from deo_dist.models.build import build_model
 
 SHOP = STUDIES / "networks/job-shop.toml"
@@ -52,30 +53,80 @@ def network(options):
     say(jobs=10**7, further_mb=(psutil.Process().memory_info().rss - before) / 1e6)
 
 
-TIMING = """
-import json, sys, timeit, numpy, deo_dist.problem
-seconds = []
-for file in sys.argv[1:]:
-    problem = deo_dist.problem.Problem(deo_dist.load_study(file))
-    design = numpy.array([[(d.low + 3 * d.high) // 4 for d in problem.decisions]], float)
-    seconds.append(min(timeit.repeat(lambda: problem.model.simulate(design, 0), number=1, repeat=8)))
-print(json.dumps(seconds))
-"""
+SOLVES = {
+    "call-centre-shifts": None,
+    "call-centre-abandonment": 300,
+    "skills-12": 150,
+    "clinic": None,
+    "repair-shop": 200,
+    "job-shop": None,
+}
+"""The studies, and the limit on their simulations."""
+
+
+def _checkouts(options):
+    return {"now": STUDIES.parent} | ({"release": options.release} if options.release else {})
 
 
 @section
-def network_releases(options):
-    """milliseconds for a simulation of each network, here and in --release; best of two turns each"""
-    files = sorted((options.release / "studies/networks").glob("*.toml")) if options.release else []
+def network_solves(options):
+    """whole solves: milliseconds in the model for each simulation, here and in --release; best of three"""
+    for name in options.problems or SOLVES:
+        flags = ["--workers", 0, "--no-track", *(["--max-simulations", SOLVES[name]] if SOLVES[name] else [])]
+        runs = defaultdict(list)
+        for _, (which, checkout) in itertools.product(range(3), _checkouts(options).items()):
+            runs[which].append(command("solve", STUDIES / f"networks/{name}.toml", *flags, release=checkout))
+        for which, own in runs.items():
+            each = min(1e3 * run["seconds"]["simulation"] / run["simulations"] for run in own)
+            figures = {"cost": own[0]["cost"], "simulations": own[0]["simulations"], "milliseconds": each}
+            say(study=name, code=which, **figures, search=min(run["seconds"]["search"] for run in own))
 
-    def timed(checkout):
-        environment = os.environ | {"PYTHONPATH": str(checkout)}
-        return json.loads(subprocess.check_output([sys.executable, "-c", TIMING, *files], env=environment))
 
-    if files:
-        turns = [[timed(STUDIES.parent), timed(options.release)] for _ in range(2)]
-        for file, now, before in zip(files, *1e3 * np.min(turns, axis=0), strict=True):
-            say(study=file.stem, now=now, before=before, ratio=before / now)
+@section
+def first_network(options):
+    """seconds for `deo simulate` with nothing compiled, here and in --release"""
+    for name in options.problems or ("clinic", "call-centre-shifts", "job-shop", "treatment-centre"):
+        for which, checkout in _checkouts(options).items():
+            with tempfile.TemporaryDirectory() as cache, patch.dict(os.environ, NUMBA_CACHE_DIR=cache):
+                flags = "--workers", 0, "--no-track"
+                run = command("simulate", STUDIES / f"networks/{name}.toml", *flags, release=checkout)
+            say(study=name, code=which, seconds=run["wall"])
+
+
+def _true_values(result, replicates):
+    return validate(result["run_dir"], replicates=replicates, workers=0, track=False).metrics
+
+
+@section
+def week(options):
+    """the contact centre's week: the cost and the true service of `deo` and of `erlang-c`"""
+    for method, seed in itertools.product(("deo", "erlang-c"), options.seeds):
+        result = command(
+            "solve", STUDIES / "networks/contact-centre-week.toml", "--method", method, "--seed", seed
+        )
+        true = _true_values(result, 100)
+        days = [row["mean"] for name, row in true.items() if "@" in name]
+        say(
+            method=method,
+            seed=seed,
+            cost=result["cost"],
+            simulations=result["simulations"],
+            wall=result["wall"],
+        )
+        say(
+            worst_day=min(days),
+            whole_week=true["agents.wait_level"]["mean"],
+            abandoned=true["abandoned_share"]["mean"],
+        )
+
+
+@section
+def teleops(options):
+    """TELEOPS-1 within 1,000 replications: the objective on 400 fresh ones"""
+    for seed in options.seeds:
+        result = command("solve", STUDIES / "field/teleops.toml", "--seed", seed, "--workers", 0)
+        true = _true_values(result, 400)["weighted_sum"]
+        say(seed=seed, replications=result["replications"], cost=result["cost"], wall=result["wall"], **true)
 
 
 def centre(periods, service=4.0):

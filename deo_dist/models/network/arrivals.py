@@ -36,7 +36,7 @@ from deo_dist.models.network.state import (
     Run,
 )
 from deo_dist.models.network.units import unhold
-from deo_dist.numerics.arrays import inlined
+from deo_dist.numerics.arrays import called, inlined
 
 _ROUNDING = 1 + 1e-14
 
@@ -124,7 +124,7 @@ def arrive(run: Run, subject: Index, is_retry: Any) -> Any:
     return slot
 
 
-@inlined
+@called
 def let_in(run: Run) -> Any:
     """The job that the caps let in next, if any: by priority, and then by arrival."""
     clock, chosen, best = run.clock[0], -1, (np.inf, np.inf, np.inf)
@@ -180,7 +180,7 @@ def depart(run: Run, slot: Any, outcome: int) -> None:
         slot = carried
 
 
-@inlined
+@called
 def _join(run: Run, slot: Index, outcome: int) -> None:
     """The job goes on after its last branch, and has waited as long as that. If one gave up, it leaves
     instead."""
@@ -202,7 +202,7 @@ def _depart_one(run: Run, slot: Index, outcome: int) -> None:
     clock, job = run.clock[0], run.jobs[slot]
     source, scope = run.sources[job.source], clock.stations + job.source
     run.areas[scope, PRESENT] += observed(run, job.came)
-    for k in range(run.held.shape[1]):
+    for k in range(clock.holdable):
         while run.held[slot, k]:
             unhold(run, job, np.uint32(clock.stations + k))
     if job.counted:
@@ -233,7 +233,7 @@ def _depart_one(run: Run, slot: Index, outcome: int) -> None:
         drop_row(run, slot)
 
 
-@inlined
+@called
 def _will_retry(run: Run, slot: Index) -> bool:
     """Decide whether a job that has abandoned comes back before the horizon, and plan that if it does."""
     clock, job = run.clock[0], run.jobs[slot]

@@ -1,11 +1,13 @@
 """Setting up a run of the kernel from a network's tables, and seeing it through."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from deo_dist.errors import DeoError, InputError
 from deo_dist.models.network import kernel, one_queue, open_network, state
+from deo_dist.models.network.basic import is_basic
 from deo_dist.models.network.books import audit
 from deo_dist.models.network.metrics import Probes
 from deo_dist.models.network.parts import SUBJECT
@@ -54,13 +56,23 @@ class Blueprint:
         self.jobs = self._jobs()
         """The most arrivals in a run."""
         self.periods = len(staffing.edges)
-        self._clock = table_of(state.CLOCK, [self._first_clock() | {"by_job": by_job}])
         self._held = len(network.resource) if network.taken else 0
+        self._clock = table_of(state.CLOCK, [self._first_clock() | {"by_job": by_job}])
         self._drawn: tuple[int, Array, Floats, Array] | None = None
-        self._is_one_queue = not by_job and one_queue.is_one_queue(network, study.sample)
-        self._is_open = not by_job and open_network.is_open_network(network, study.sample)
-        self._queued: tuple[int, one_queue.Jobs | None] | None = None
-        """The last replicate, and its jobs."""
+        static = {name: getattr(tables, name) for name in ("stations", "inlets", "sources", "steps", "modes")}
+        self._is_basic = is_basic(static | {"clock": self._clock}) and not (
+            tables.has_units.any() or study.percentiles
+        )
+        self._is_one_queue = one_queue.is_one_queue(network, study.sample)
+        self._is_open = not (by_job or self._is_one_queue) and open_network.is_open_network(
+            network, study.sample
+        )
+        self._queued: dict[int, one_queue.Jobs | None] = {}
+        """The jobs of one queue, by replicate."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out what was drawn, which is large, and which a worker would get read-only."""
+        return vars(self) | {"_drawn": None, "_queued": {}}
 
     def gaps(self) -> list[Source | None]:
         """Each source's arrivals."""
@@ -93,6 +105,8 @@ class Blueprint:
         sample = self._study.sample
         return {
             "stations": len(self._network.station),
+            "resources": len(self._network.resource),
+            "holdable": self._held,
             "server_rows": self.tables.server_rows,
             "move_rows": self.tables.move_rows,
             "choosing": self.stations["chooses"].any(),
@@ -206,9 +220,8 @@ class Blueprint:
         """A finished run whose books balance. With `jobs`, no more than so many arrive."""
         run = _with_room(self._new_run(staffing, replicate, probes, arcs, logged))
         run.clock["most_created"] = min(self.jobs, jobs)
-        kernel.begin(run)
         paused_at = -np.inf
-        while (end := kernel.advance(run)) in (kernel.FULL, kernel.PAUSED):
+        while (end := self.advance(run)) in (kernel.FULL, kernel.PAUSED):
             if end == kernel.PAUSED:
                 self._refuse_endless_loop(run, paused_at)
                 paused_at = run.clock["now"][0]
@@ -224,26 +237,38 @@ class Blueprint:
         audit(run)
         return run
 
-    def measured(self, staffing: Floats, replicate: int, probes: Probes, jobs: int = UNLIMITED) -> Run:
-        """As `run`, where only the metrics are wanted. One queue and an open network have faster ways."""
-        if probes.samplers or any(name.endswith(".overtime") for name in self._study.targets):
-            pass
-        elif self._is_one_queue:
-            run = self._new_run(staffing, replicate, probes, 0, False)
-            if self._queued is None or self._queued[0] != replicate:
-                self._queued = replicate, one_queue.draw_jobs(_with_room(run))
-                run = self._new_run(staffing, replicate, probes, 0, False)
-            drawn = self._queued[1]
-            if drawn and one_queue.serve(run, one_queue.Jobs(drawn.arrivals[:jobs], drawn.services[:jobs])):
-                return run
-            if run.halt[0]:
-                self._queued = None
+    @property
+    def advance(self) -> Callable[[Run], int]:
+        """One kernel serves all the runs of a study, so that only that one is compiled."""
+        return kernel.advance_basic if self._is_basic else kernel.advance
+
+    def measured(
+        self, staffing: Floats, replicate: int, probes: Probes, *, arcs: int = 0, jobs: int = UNLIMITED
+    ) -> Run:
+        """As `run`, where only the metrics and any gradient are wanted. Some networks have a faster way."""
+        if self._is_one_queue and not arcs and (drawn := self._jobs_of(replicate, staffing, probes)):
+            if served := one_queue.serve(
+                self._new_run(staffing, replicate, probes, 0, False), drawn.first(jobs)
+            ):
+                return served
         elif self._is_open:
-            run = self._new_run(staffing, replicate, probes, 0, False)
+            run = self._new_run(staffing, replicate, probes, arcs, False)
             run.clock["most_created"] = min(self.jobs, jobs)
             if open_network.serve(run):
                 return run
-        return self.run(staffing, replicate, probes, jobs=jobs)
+        return self.run(staffing, replicate, probes, arcs=arcs, jobs=jobs)
+
+    def _jobs_of(self, replicate: int, staffing: Floats, probes: Probes) -> one_queue.Jobs | None:
+        if replicate not in self._queued:
+            run = _with_room(self._new_run(staffing, replicate, probes, 0, False))
+            drawn = one_queue.draw_jobs(run)
+            if run.halt[0]:
+                raise Halted
+            # Keep the study's own replicates, as far as they fit. Any other is used only once or twice.
+            room = one_queue.MOST_JOBS // max(len(drawn.arrivals) if drawn else 0, _FIRST_JOBS)
+            kept = range(min(self._study.sample.replicates, room))
+            self._queued = {k: jobs for k, jobs in self._queued.items() if k in kept} | {replicate: drawn}
+        return self._queued[replicate]
 
     def _refuse_endless_loop(self, run: Run, paused_at: float) -> None:
         """Closed loops set their own pace, so only a run shows how far away its horizon is."""
@@ -260,8 +285,7 @@ class Blueprint:
     def warm_up(self, staffing: Floats, probes: Probes) -> None:
         """Compile the kernel, on a run that is halted before it begins."""
         run = _with_room(self._new_run(staffing, 0, probes, 0, False))._replace(halt=np.ones(1, np.int64))
-        kernel.begin(run)
-        kernel.advance(run)
+        self.advance(run)
         if self._is_one_queue:
             one_queue.compile_for(run)
         elif self._is_open:

@@ -115,8 +115,8 @@ def _reach(run: Run, position: Position, short: set[int]) -> tuple[set[int], boo
         following = [int(run.steps["following"][step])]
         if following == [NONE]:
             exits = run.exits[station["first_exit"] : station["end_exit"]]
-            following = exits["station"].tolist()
-            leaves |= not (exits["below"] > 1).any()
+            following = [each for each in exits["station"].tolist() if each != NONE]
+            leaves |= not len(exits) or len(following) < len(exits)
         new = {(each, True) for each in following} - seen
         waiting += new
         seen |= new

@@ -10,7 +10,7 @@ from deo_dist.models.network.queues import next_job
 from deo_dist.models.network.service import interrupt, start, victim_for
 from deo_dist.models.network.state import MOVING, NONE, RESUME, SERVED, TAKEN, Index, Run
 from deo_dist.models.network.units import hold, is_free
-from deo_dist.numerics.arrays import inlined
+from deo_dist.numerics.arrays import called, inlined
 
 
 @inlined
@@ -27,7 +27,7 @@ def _can_serve(run: Run, station: Any) -> bool:
     return ready
 
 
-@inlined
+@called
 def _grant(run: Run, index: Index, slot: Index) -> None:
     """The job gets the resource that it has waited to take, and moves on."""
     now, job = run.clock[0].now, run.jobs[slot]
@@ -43,7 +43,7 @@ def _grant(run: Run, index: Index, slot: Index) -> None:
     make_ready(run, slot)
 
 
-@inlined
+@called
 def _share_resources(run: Run) -> Any:
     """Repairs go first. Returns the crew whose next job has the best claim then, or NONE.
 
@@ -109,7 +109,7 @@ def _may_start_short(run: Run, station: Any) -> Any:
     return oldest + station.batch_wait <= clock.now
 
 
-@inlined
+@called
 def next_to_choose(run: Run) -> Any:
     """The first station with a `batch` or an `order` that can start a service, or NONE."""
     for index in range(run.clock[0].stations):
@@ -124,8 +124,8 @@ def next_to_choose(run: Run) -> Any:
     return np.uint32(NONE)
 
 
-@inlined
-def dispatch(run: Run, index: Any, with_resources: bool, chosen: Any) -> None:
+@called
+def dispatch(run: Run, index: Any, with_resources: Any, chosen: Any) -> None:
     """Start a service at `chosen`; then what can start at `index`; and then, if asked, what needs resources.
 
     Either station may be NONE.
@@ -140,7 +140,7 @@ def dispatch(run: Run, index: Any, with_resources: bool, chosen: Any) -> None:
         if chosen == NONE:
             return
         slot = next_job(run, run.stations[chosen])
-        if chosen < clock.stations:
+        if chosen < clock.stations or not clock.resources:
             start(run, chosen, slot)
         else:
             _grant(run, chosen, slot)

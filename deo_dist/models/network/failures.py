@@ -16,7 +16,7 @@ from deo_dist.models.network.parts import (
 )
 from deo_dist.models.network.state import BREAKING, CLOCK_DOWN, CLOCK_UP, NONE, REPAIRING, WORKING, Index, Run
 from deo_dist.models.network.units import release_resource, seize
-from deo_dist.numerics.arrays import inlined
+from deo_dist.numerics.arrays import called, inlined
 
 _MOST_QUIET = 100  # failures of a calendar clock with no start anywhere, after which the run is at its end
 
@@ -26,7 +26,7 @@ def _clock_of(run: Run, job: Any, station: Any, mode: Any) -> Any:
     return np.uint32(mode.first_clock + (job.unit - station.first_unit if mode.per_server else 0))
 
 
-@inlined
+@called
 def work_on(run: Run, job: Any, station: Any) -> Any:
     """The time until the job's work is done, or until a failure needs a repairer.
 
@@ -56,7 +56,7 @@ def work_on(run: Run, job: Any, station: Any) -> Any:
     return duration
 
 
-@inlined
+@called
 def call_repairer(run: Run, slot: Index) -> None:
     repairer = run.stations[run.modes[run.jobs[slot].mode].repairer]
     insert(run, slot, repairer.serving_lists)
@@ -64,7 +64,7 @@ def call_repairer(run: Run, slot: Index) -> None:
     run.clock[0].contested = 1
 
 
-@inlined
+@called
 def start_repairs(run: Run, index: Index) -> None:
     """As many as the resource can, in order of failing."""
     now, repairer = run.clock[0].now, run.stations[index]
@@ -94,7 +94,7 @@ def start_clocks(run: Run) -> None:
                 finish_after(run, slot, uptime)
 
 
-@inlined
+@called
 def pause(run: Run, holder: Any) -> None:
     """Its server is down, so its event is put off."""
     if holder.event:
@@ -102,7 +102,7 @@ def pause(run: Run, holder: Any) -> None:
         holder.event, holder.is_paused, holder.paused_at, holder.left = 0, 1, now, holder.due - now
 
 
-@inlined
+@called
 def _set_down(run: Run, row: Any, change: int) -> None:
     """The servers of a calendar clock go down (1) or come up (-1). Other clocks may keep them down."""
     now, mode = run.clock[0].now, run.modes[row.mode]
@@ -134,7 +134,7 @@ def _is_over(run: Run, row: Any) -> bool:
     return bool(row.quiet_failures > _MOST_QUIET or not (clock.present or may_release))
 
 
-@inlined
+@called
 def turn_clock(run: Run, slot: Index) -> None:
     """A calendar clock's uptime or repair has ended."""
     row = run.jobs[slot]

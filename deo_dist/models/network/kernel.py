@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from deo_dist.models.network.arrivals import arrive, let_in, plan_arrival
+from deo_dist.models.network.basic import as_basic, as_general
 from deo_dist.models.network.dispatch import dispatch, next_to_choose
 from deo_dist.models.network.failures import start_clocks
 from deo_dist.models.network.parts import (
@@ -38,7 +39,7 @@ from deo_dist.models.network.state import (
 from deo_dist.models.network.steps import abandon, move
 from deo_dist.models.network.units import book_overtime
 from deo_dist.models.network.visits import unblocked
-from deo_dist.numerics.arrays import inlined, uncounted
+from deo_dist.numerics.arrays import called, inlined, uncounted
 
 OVER, FULL, DRY, HALTED, PAUSED = range(5)
 ENTRIES_A_ROW = 3
@@ -58,7 +59,7 @@ def _plan_shift(run: Run) -> None:
         schedule(run, clock.period_end, SHIFT, 0, 0)
 
 
-@inlined
+@called
 def _change_shift(run: Run) -> None:
     clock = run.clock[0]
     clock.period = (clock.period + 1) % len(run.edges)
@@ -100,7 +101,8 @@ def _settle(run: Run, moving: Any, chosen: Any) -> None:
             clock.marked -= 1
             index = run.marks[clock.marked]
             run.stations[index].marked = 0
-        dispatch(run, index, index == NONE, chosen)
+        if index != NONE or clock.contested or chosen != NONE:
+            dispatch(run, index, index == NONE, chosen)
         chosen = np.uint32(NONE)
         if index != NONE and run.stations[index].queue < UNLIMITED:
             moving = unblocked(run, index)
@@ -147,8 +149,9 @@ def _is_full(run: Run) -> bool:
     )
 
 
-@uncounted
-def begin(run: Run) -> None:
+@called
+def _begin(run: Run) -> None:
+    run.clock[0].begun = 1
     start_clocks(run)
     for index in range(len(run.sources)):
         source = run.sources[index]
@@ -165,7 +168,20 @@ def begin(run: Run) -> None:
 @uncounted
 def advance(run: Run) -> int:
     """Go on until the run is OVER or PAUSED, a table is FULL, or some data has run DRY."""
+    return _advance(as_general(run))
+
+
+@uncounted
+def advance_basic(run: Run) -> int:
+    """Do the same as `advance` for a basic network, but faster."""
+    return _advance(as_basic(run))
+
+
+@called
+def _advance(run: Run) -> int:
     clock = run.clock[0]
+    if not clock.begun and not run.halt[0]:
+        _begin(run)
     for _ in range(EVENTS_A_CALL):
         if run.halt[0]:
             return HALTED

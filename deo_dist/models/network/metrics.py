@@ -63,7 +63,7 @@ class Probe(NamedTuple):
 
 
 class Probes:
-    """Every scope has the plain probe, whose cell has the scope's own number."""
+    """Every scope has the plain probe, whose cell has the scope's own number. `table` has the others."""
 
     def __init__(self, scopes: int, cycle: float, wanted: Iterable[Probe]) -> None:
         listed = list(dict.fromkeys([*map(Probe, range(scopes)), *wanted]))
@@ -71,7 +71,7 @@ class Probes:
         self.cell = dict(zip(listed, starts, strict=False))
         """Each probe's first."""
         self.cell_count, self.samplers = starts[-1], sum(bool(probe.keeps) for probe in listed)
-        listed.sort()
+        listed = sorted(listed[scopes:])
         self.first = np.searchsorted([probe.scope for probe in listed], np.arange(scopes + 1)).astype(
             np.uint32
         )

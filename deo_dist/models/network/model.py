@@ -30,7 +30,7 @@ from deo_dist.models.network.traffic import Traffic
 from deo_dist.models.percentiles import sketch_columns
 from deo_dist.models.pooling import Pooling
 from deo_dist.models.tail_risk import TailRisk
-from deo_dist.numerics.arrays import Floats, Ints
+from deo_dist.numerics.arrays import Floats, Ints, awaits_compiling
 from deo_dist.study.metric_names import NUMBERS, TIMES
 from deo_dist.study.network import Network
 from deo_dist.study.parts import Range
@@ -153,8 +153,8 @@ class NetworkModel(Model):
         """
         try:
             if only:
-                return self._blueprint.measured(staffing, replicate, only)
-            return self._blueprint.run(staffing, replicate, self._metrics.probes, arcs=arcs)
+                return self._blueprint.measured(staffing, replicate, only, arcs=arcs)
+            return self._blueprint.run(staffing, replicate, self._metrics.probes)
         except OverflowingError as overflow:
             so_far = dict(zip(self._metrics.named, self._metrics.values(overflow.run), strict=True))
             missed = any(
@@ -197,7 +197,9 @@ class NetworkModel(Model):
     def differentiate(self, design: Floats, replicate: int, metrics: list[str]) -> tuple[Floats, Floats]:
         stations = self._network.station
         arcs = len(stations) * (2 if any(station.queue is not None for station in stations) else 1)
-        if (run := self._run(self._staffing.of(design), replicate, arcs=arcs)) is None:
+        if (
+            run := self._run(self._staffing.of(design), replicate, arcs=arcs, only=self._metrics.probes)
+        ) is None:
             signs = [[1.0 if self._metrics.named[m].kind in _HIGH_IS_GOOD else -1.0] for m in metrics]
             return self._when_failed, np.array(signs) * np.ones(len(design))  # more of anything may help
         names = [decision.name for decision in self._staffing.decisions]
@@ -295,7 +297,7 @@ class NetworkModel(Model):
         run = self._blueprint.run(subject, replicate, self._metrics.probes, logged=True, jobs=jobs)
         values = None
         if not is_stuck(run):  # the metrics are taken as a search takes them
-            measured = self._blueprint.measured(subject, replicate, self._metrics.probes, jobs)
+            measured = self._blueprint.measured(subject, replicate, self._metrics.probes, jobs=jobs)
             values = dict(zip(self._metrics.named, self._metrics.values(measured), strict=True))
         values = values and {name: v for name, v in values.items() if name not in self._metrics.at_entry}
         return compare(self._study, self._log(run), values, plain, events, by_rank=self._monotonicity.by_rank)
@@ -316,6 +318,9 @@ class NetworkModel(Model):
             **{name: rows[name].copy() for name in ("arrival", "start", "end", "departure")},
             "outcome": np.array(OUTCOMES)[rows["outcome"]],
         }
+
+    def awaits_compiling(self) -> bool:
+        return awaits_compiling(self._blueprint.advance)
 
     def warm_up(self) -> None:
         self._blueprint.warm_up(np.ones(len(self.coverage.matrix)), self._metrics.probes)

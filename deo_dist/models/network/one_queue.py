@@ -1,7 +1,8 @@
 """A faster simulation of the commonest network: one class, one station, and everybody served in turn.
 
 It needs no calendar. With c servers on duty, a job can start once the c-th latest end of a service has
-passed (Kiefer and Wolfowitz). The arrivals and services are drawn once, for all designs on a replicate.
+passed (Kiefer and Wolfowitz), and it abandons if its patience runs out before then. The jobs' times are drawn
+once, for all designs on a replicate.
 """
 
 import mmap
@@ -9,27 +10,43 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from deo_dist.models.network.arrivals import count_passing, plan_arrival
+from deo_dist.models.network.arrivals import plan_arrival
+from deo_dist.models.network.basic import as_basic
 from deo_dist.models.network.layout import Keys, unlisted
-from deo_dist.models.network.parts import draw, next_event, observed, tally
-from deo_dist.models.network.state import NONE, PRESENT, SERVED, WAITING, Run
-from deo_dist.numerics.arrays import Floats, inlined, uncounted
+from deo_dist.models.network.parts import draw, next_event, window_of
+from deo_dist.models.network.state import (
+    ABANDONED,
+    NONE,
+    PRESENT,
+    PROMPT_STAYS,
+    PROMPT_WAITS,
+    READY,
+    REPLAY,
+    SAMPLE,
+    SERVED,
+    STAY,
+    WAIT,
+    WAITING,
+    Run,
+)
+from deo_dist.numerics.arrays import Array, Floats, Ints, called, inlined, uncounted
 from deo_dist.study.network import JobSource, Network, Station
 from deo_dist.study.parts import Rates
 from deo_dist.study.routes import Step
 from deo_dist.study.schema import Sample
 from deo_dist.study.shifts import Break, Shift
 
-MOST_SERVERS = 256
-"""Each job costs a pass over the servers, so with more the general kernel is faster."""
+MOST_LOAD = 2000
+"""Each job costs a pass over the servers that are busy, so with more of those the kernel is faster."""
 MOST_JOBS = 2**22
-"""They take 16 bytes each."""
+"""They take 32 bytes each."""
 _RUN = 16  # jobs, between two looks at how many servers are idle
-_STATION, _SOURCE, _SYSTEM = range(3)  # the scopes
+_SCOPES = 3  # the station, the class and the system, which all see the same
+_ROUNDING = 1 + 1e-14
 
 _ALLOWED: Keys = {
     Network: {"cycle", "monotone", "source", "station"},
-    JobSource: {"name", "arrivals", "route"},
+    JobSource: {"name", "arrivals", "route", "patience"},
     Rates: {"rates", "period", "busyness"},
     Step: {"station", "service"},
     Station: {"name", "service", "servers", "shift", "shrinkage"},
@@ -41,6 +58,13 @@ _ALLOWED: Keys = {
 class Jobs(NamedTuple):
     arrivals: Floats
     services: Floats
+    deadlines: Floats
+    """When each would abandon."""
+    starts: Floats
+    """Room for when each could start, which every run writes over."""
+
+    def first(self, count: int) -> "Jobs":
+        return Jobs(*(each[:count] for each in self))
 
 
 def is_one_queue(network: Network, sample: Sample) -> bool:
@@ -50,69 +74,128 @@ def is_one_queue(network: Network, sample: Sample) -> bool:
 
 
 def draw_jobs(run: Run) -> Jobs | None:
-    """From a new run. None if they are too many, or if some data runs out."""
+    """Draw them from a new run, which that spoils. Returns None if they are left to the kernel."""
+    source = run.sources[0]
+    # Replayed services go to the jobs that start, and who does depends on the design.
+    if source["patience"] != NONE and run.times["kind"][run.steps["service"][source["first_step"]]] == REPLAY:
+        return None
     # Only the pages that are used take memory. NumPy would ask for huge pages, which are slow to clear.
-    drawn = np.frombuffer(mmap.mmap(-1, 2 * MOST_JOBS * 8)).reshape(2, -1)
-    count = _draw(run, drawn[0], drawn[1])
+    drawn = np.frombuffer(mmap.mmap(-1, 3 * MOST_JOBS * 8)).reshape(3, -1)
+    count = _draw(run, drawn)
     if count == MOST_JOBS or run.clock["dry"][0] != NONE or run.halt[0]:
         return None
-    return Jobs(drawn[0, :count].copy(), drawn[1, :count].copy())
+    arrivals, services, deadlines = drawn[:, :count].copy()
+    jobs = Jobs(arrivals, services, deadlines, np.empty(count))
+    is_crowded = count > 10 * MOST_LOAD and jobs.services.sum() > MOST_LOAD * jobs.arrivals[-1]
+    return None if is_crowded else jobs
 
 
 @uncounted
-def _draw(run: Run, arrivals: Floats, services: Floats) -> int:
-    clock, source, count = run.clock[0], run.sources[0], 0
-    source.factor = 1.0 if source.busyness == NONE else draw(run, source.busyness, 0)
-    plan_arrival(run, 0)
-    while clock.events and count < min(clock.most_created, len(arrivals)):
-        clock.now = arrivals[count] = next_event(run)[0]
-        services[count] = draw(run, run.steps[source.first_step].service, 0)
+def _draw(run: Run, drawn: Floats) -> int:
+    return _draw_into(as_basic(run), drawn)
+
+
+@called
+def _draw_into(run: Run, drawn: Floats) -> int:
+    clock, source, slot, count = run.clock[0], run.sources[0], np.uint32(READY), 0
+    step, job = run.steps[source.first_step], run.jobs[slot]  # a spare row, for each job's own random numbers
+    job.source, job.visits = 0, step.number
+    source.factor = 1.0 if source.busyness == NONE else draw(run, source.busyness, np.uint32(0))
+    plan_arrival(run, np.uint32(0))
+    while clock.events and count < min(clock.most_created, drawn.shape[1]):
+        clock.now, job.number = next_event(run)[0], count
+        drawn[0, count], drawn[1, count] = clock.now, draw(run, step.service, slot)
+        drawn[2, count] = np.inf if source.patience == NONE else clock.now + draw(run, source.patience, slot)
         count += 1
-        plan_arrival(run, 0)
-    clock.events = 0
+        plan_arrival(run, np.uint32(0))
     return count
 
 
-def serve(run: Run, jobs: Jobs) -> bool:
-    """Fill in all of a new run that its metrics need. False if that is left to the general kernel."""
-    most = int(run.duties.max())
-    return 0 < most <= MOST_SERVERS and _serve(run, *jobs, np.append(np.zeros(most), np.inf))
+def serve(run: Run, jobs: Jobs) -> Run | None:
+    """Fill in all of a new run that its metrics need. Returns None if that is left to the kernel."""
+    count, clock = len(jobs.arrivals), run.clock[0]
+    duties = np.minimum(run.duties[0], count)
+    if not duties.any():
+        return None
+    ends = np.zeros(duties.max() + 1)
+    ends[-1] = np.inf
+    run.stations["overtime"] = _start_all(
+        *jobs, ends, duties, run.edges, float(clock["counted_since"]), run.halt
+    )
+    if run.halt[0]:
+        return None
+    run = run._replace(samples=np.empty(count * clock["samplers"], SAMPLE))
+    _measure(*jobs, run.clock, run.stations, run.areas)
+    _tally(*jobs, run.clock, run.probes, run.cells, run.samples)
+    run.sources[["passed", "passed_early"]] = run.stations[["passed", "passed_early"]] = clock[
+        ["passed", "passed_early"]
+    ].item()
+    return run
 
 
 def compile_for(run: Run) -> None:
     """`run` is one that may be spoilt."""
-    none = np.empty(0)
-    _draw(run, none, none)
-    _serve(run, none, none, np.array([0, np.inf]))
+    _draw(run, np.empty((3, 0)))
+    serve(run._replace(duties=np.ones_like(run.duties), halt=np.zeros(1, np.int64)), Jobs(*np.zeros((4, 1))))
 
 
 @uncounted
-def _serve(run: Run, arrivals: Floats, services: Floats, ends: Floats) -> bool:
-    """`ends` has the latest ends of services in rising order, one for each server, and then infinity."""
-    clock, most = run.clock[0], len(ends) - 1
-    start, period, cycles, skipped = 0.0, 0, 0, 0
-    period_end = run.edges[0] if len(run.edges) > 1 else np.inf
-    for k in range(len(arrivals)):
-        start = max(start, arrivals[k])
+def _start_all(
+    arrivals: Floats,
+    services: Floats,
+    deadlines: Floats,
+    starts: Floats,
+    ends: Floats,
+    duties: Ints,
+    edges: Floats,
+    counted_since: float,
+    halt: Ints,
+) -> float:
+    """Fill in when each job could start, whether or not it waits that long. Returns the overtime.
+
+    `ends` has the latest ends of services in rising order, one for each server, and then infinity.
+    """
+    most, count, period, cycles, k, skipped, inserted = len(ends) - 1, len(arrivals), 0, 0, 0, 0, 0
+    start, overtime, period_end = 0.0, 0.0, edges[0] if len(edges) > 1 else np.inf
+    while True:
+        # After the last job, it goes through the periods in which services are still under way.
+        start = max(start, arrivals[k]) if k < count else ends[most - 1]
         while True:
-            ready = max(start, ends[most - run.duties[0, period]])
+            ready = max(start, ends[most - duties[period]]) if k < count else start
             if ready < period_end:
                 break
-            if run.halt[0] or len(run.edges) == 1:
-                return False
-            start, period = max(start, period_end), (period + 1) % len(run.edges)
+            if halt[0] or len(edges) == 1:
+                return overtime
+            began, period = period_end, (period + 1) % len(edges)
             cycles += period == 0
-            period_end = cycles * clock.cycle + run.edges[period]
-        start, end = ready, ready + services[k]
-        if k % _RUN == 0:  # ends that have passed are all alike, and the next jobs replace only _RUN of them
-            skipped = max(skipped - _RUN, 0)
-            while skipped + _RUN < most and ends[skipped + _RUN] <= start:
-                skipped += 1
-        insert_end(ends[skipped:], end)
-        _book(run, arrivals[k], start, end)
-    clock.now = clock.last_exit = ends[most - 1]
-    _copy_books(run)
-    return True
+            start, period_end = max(start, began), cycles * edges[-1] + edges[period]
+            overtime += _work_between(ends[: most - duties[period]], max(began, counted_since), period_end)
+        if k == count:
+            return overtime
+        first, start, starts[k], k = k, ready, ready, k + 1
+        # If half the servers are idle, that many jobs start as they come. Most of them leave in the meantime.
+        half = duties[period] // 2
+        if half > _RUN and ends[most - half] <= start == arrivals[first]:
+            while k < min(first + half, count) and arrivals[k] < period_end:
+                start, starts[k], k = arrivals[k], arrivals[k], k + 1
+        for j in range(np.uint64(first), np.uint64(k)):
+            if starts[j] <= deadlines[j] and starts[j] + services[j] >= start:
+                if (
+                    inserted % _RUN == 0
+                ):  # ends that have passed are all alike, and only _RUN will be replaced
+                    skipped = max(skipped - _RUN, 0)
+                    while skipped + _RUN < most and ends[skipped + _RUN] <= start:
+                        skipped += 1
+                insert_end(ends[skipped:], starts[j] + services[j])
+                inserted += 1
+
+
+@inlined
+def _work_between(ends: Floats, since: float, until: float) -> float:
+    work, j = 0.0, len(ends) - 1
+    while j >= 0 and min(ends[j], until) > since:
+        work, j = work + min(ends[j], until) - since, j - 1
+    return work
 
 
 @inlined
@@ -125,43 +208,133 @@ def insert_end(ends: Floats, end: float) -> None:
 
 
 @inlined
-def _has_own_probes(run: Run, scope: int) -> Any:
-    return run.first_probe[scope + 1] - run.first_probe[scope] > 1
+def _outcome(start: float, service: float, deadline: float) -> tuple[Any, float, float]:
+    """Return whether a job is served, when its wait ends, and when it leaves."""
+    is_served = start <= deadline
+    return is_served, min(start, deadline), start + service if is_served else deadline
+
+
+@uncounted
+def _measure(
+    arrivals: Floats,
+    services: Floats,
+    deadlines: Floats,
+    starts: Floats,
+    clocks: Array,
+    stations: Array,
+    areas: Floats,
+) -> None:
+    """Add up what is measured over time, between the warm-up and the horizon."""
+    clock, station = clocks[0], stations[0]
+    since, until = clock.counted_since, clock.horizon
+    waiting, worked, last_exit, last_used, passed, passed_early = 0.0, 0.0, 0.0, 0.0, 0, 0
+    for k in range(len(arrivals)):
+        is_served, began, left = _outcome(starts[k], services[k], deadlines[k])
+        waiting += max(min(began, until) - max(arrivals[k], since), 0.0)
+        worked += max(min(left, until) - max(began, since), 0.0)
+        last_exit, last_used = max(last_exit, left), max(last_used, left if is_served else 0.0)
+        passed += is_served & (left <= until * _ROUNDING)
+        passed_early += is_served & (left > 0) & (left <= since * _ROUNDING)
+    station.worked, station.last_used, clock.now, clock.last_exit = worked, last_used, last_exit, last_exit
+    clock.passed, clock.passed_early = passed, passed_early
+    for scope in range(_SCOPES - 1):
+        areas[scope, WAITING], areas[scope, PRESENT] = waiting, waiting + worked
+
+
+@uncounted
+def _tally(
+    arrivals: Floats,
+    services: Floats,
+    deadlines: Floats,
+    starts: Floats,
+    clocks: Array,
+    probes: Array,
+    cells: Floats,
+    samples: Array,
+) -> None:
+    """Fill in the cells. It takes together the jobs that are in the same window of every probe."""
+    clock, first = clocks[0], 0
+    while first < len(arrivals) and arrivals[first] < clock.warmup_time:
+        first += 1
+    clock.warm_jobs = first
+    while first < len(arrivals):
+        end = _end_of_windows(arrivals, first, probes)
+        jobs = arrivals[first:end], services[first:end], deadlines[first:end], starts[first:end]
+        served, stays, waits = _totals(*jobs)
+        within, prompt_stays, prompt_waits = np.nan, 0, 0
+        for k in range(-_SCOPES, len(probes)):
+            cell = np.uint64(k + _SCOPES)
+            if k >= 0:
+                cell = probes[k].cell + window_of(arrivals[first], probes[k].each, probes[k].windows)
+                if probes[k].within != within:
+                    within = probes[k].within
+                    prompt_stays, prompt_waits = _count_within(*jobs, within)
+                if probes[k].keeps:
+                    _keep(*jobs, probes[k], clock, samples)
+            row = cells[cell]
+            row[SERVED], row[ABANDONED] = row[SERVED] + served, row[ABANDONED] + end - first - served
+            row[STAY], row[WAIT] = row[STAY] + stays, row[WAIT] + waits
+            row[PROMPT_STAYS], row[PROMPT_WAITS] = (
+                row[PROMPT_STAYS] + prompt_stays,
+                row[PROMPT_WAITS] + prompt_waits,
+            )
+        first = end
 
 
 @inlined
-def book_visit(run: Run, index: Any, arrival: float, start: float, end: float, counted: Any) -> None:
-    """For the station and the one class. It leaves the clock at `end`."""
-    clock, station = run.clock[0], run.stations[index]
-    clock.now = start
-    waited = observed(run, arrival)
-    run.areas[index, WAITING] += waited
-    run.areas[clock.stations, WAITING] += waited
-    clock.now = end
-    run.areas[index, PRESENT] += observed(run, arrival)
-    station.worked += observed(run, start)
-    station.last_used = max(station.last_used, end)
-    count_passing(run, station)
-    if counted:
-        tally(run, index, SERVED, arrival, start - arrival)
+def _end_of_windows(arrivals: Floats, first: int, probes: Array) -> int:
+    """Return the first job after `first` that may be in another window of some probe."""
+    edge, end = np.inf, first + 1
+    for probe in probes:
+        if probe.windows > 1:
+            edge = min(
+                edge, (np.floor(arrivals[first] / probe.each * (1 - 1e-12)) + 1) * probe.each * (1 - 1e-12)
+            )
+    while end < len(arrivals) and arrivals[end] < edge:
+        end += 1
+    return end
 
 
 @inlined
-def _book(run: Run, arrival: float, start: float, end: float) -> None:
-    counted = arrival >= run.clock[0].warmup_time
-    book_visit(run, _STATION, arrival, start, end, counted)
-    run.clock[0].warm_jobs += not counted
-    for scope in (_SOURCE, _SYSTEM):
-        if counted and _has_own_probes(run, scope):
-            tally(run, scope, SERVED, arrival, start - arrival)
+def _totals(
+    arrivals: Floats, services: Floats, deadlines: Floats, starts: Floats
+) -> tuple[int, float, float]:
+    served, stays, waits = 0, 0.0, 0.0
+    for k in range(len(arrivals)):
+        is_served = starts[k] <= deadlines[k]
+        served += is_served
+        stays += (starts[k] + services[k] - arrivals[k]) * is_served
+        waits += (starts[k] - arrivals[k]) * is_served
+    return served, stays, waits
 
 
 @inlined
-def _copy_books(run: Run) -> None:
-    """The class and the system see what the station sees."""
-    clock, source, station = run.clock[0], run.sources[0], run.stations[0]
-    clock.passed = source.passed = station.passed
-    clock.passed_early = source.passed_early = station.passed_early
-    run.areas[_SOURCE, PRESENT] = run.areas[_STATION, PRESENT]
-    for column in range(run.cells.shape[1]):
-        run.cells[_SOURCE, column] = run.cells[_SYSTEM, column] = run.cells[_STATION, column]
+def _count_within(
+    arrivals: Floats, services: Floats, deadlines: Floats, starts: Floats, within: float
+) -> tuple[int, int]:
+    """Count the stays and the waits of at most `within`, with the same allowance for rounding as `tally`."""
+    stays, waits = 0, 0
+    for k in range(len(arrivals)):
+        is_served, end = starts[k] <= deadlines[k], starts[k] + services[k]
+        stays += is_served & (end - arrivals[k] <= within + 1e-14 * end)
+        waits += is_served & (starts[k] - arrivals[k] <= within + 1e-14 * end)
+    return stays, waits
+
+
+@inlined
+def _keep(
+    arrivals: Floats,
+    services: Floats,
+    deadlines: Floats,
+    starts: Floats,
+    probe: Any,
+    clock: Any,
+    samples: Array,
+) -> None:
+    for k in range(len(arrivals)):
+        if starts[k] <= deadlines[k]:
+            sample, clock.sampled = samples[clock.sampled], clock.sampled + 1
+            sample.cell, sample.time = (
+                probe.cell,
+                starts[k] + services[k] * (probe.keeps == STAY) - arrivals[k],
+            )

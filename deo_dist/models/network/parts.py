@@ -25,7 +25,7 @@ from deo_dist.models.network.state import (
     Index,
     Run,
 )
-from deo_dist.numerics.arrays import inlined
+from deo_dist.numerics.arrays import called, inlined
 
 # An event's rank holds its kind, then its place among ties, then the job or source that it is about.
 KIND_SHIFT, _ORDER_SHIFT = 60, 26
@@ -38,6 +38,7 @@ OCTAVES, _SLICE_BITS = 45, 6
 SLICES = 2**_SLICE_BITS
 TAIL_POINTS = OCTAVES * SLICES + 1
 _REST_BITS = 52 - _SLICE_BITS
+_REST_MASK, _REST_UNIT = 2**_REST_BITS - 1, 2.0**-_REST_BITS
 _FIRST_SLICE = (1022 - OCTAVES) * SLICES  # in the bits of a float
 
 
@@ -148,13 +149,22 @@ def mark(run: Run, index: Index) -> None:
     clock.marked += 1
 
 
-@inlined
+@called
 def ask_release(run: Run) -> None:
     """Have the caps let a job in at this instant, if they can."""
     clock = run.clock[0]
     if not clock.releasing:
         clock.releasing = 1
         schedule(run, clock.now, RELEASE, 0, 0)
+
+
+@inlined
+def holds_up(run: Run, station: Any) -> Any:
+    """Whether some job may be waiting for room at the station."""
+    if station.queue >= UNLIMITED:
+        return False
+    inlet = run.inlets[station.first_inlet]
+    return run.clock[0].gated != 0 or inlet.kit_list != 0 or first_in(run, inlet.blocked_list) != 0
 
 
 @inlined
@@ -205,7 +215,7 @@ def draw(run: Run, time: int, job: Index) -> Any:
         tail = (np.int64(bits >> np.uint64(19)) ^ -upper) & (2**44 - 1)
         pattern = np.float64((tail + 0.5) * 2.0**-45).view(np.int64)
         at = np.uint64(row.first + upper * TAIL_POINTS + (pattern >> _REST_BITS) - _FIRST_SLICE)
-        along = (pattern & (2**_REST_BITS - 1)) * 2.0**-_REST_BITS
+        along = (pattern & _REST_MASK) * _REST_UNIT
         return values[at] + along * (values[at + np.uint64(1)] - values[at])
     if row.kind == CONSTANT:
         row.drawn += 1
@@ -225,9 +235,10 @@ def way_on(run: Run, step: Index, job: Index, follows_to: Any) -> Any:
     station, following = run.stations[run.steps[step].station], run.steps[step].following
     if following == NONE and station.first_exit < station.end_exit and follows_to:
         chance = 0.0 if run.exits[station.first_exit].below > 1 else uniform(run, station.route_time, job)
+        taken = np.uint64(station.first_exit)
         for k in range(station.first_exit, station.end_exit):
-            if chance < run.exits[np.uint32(k)].below:
-                return run.exits[np.uint32(k)].station
+            taken += np.uint64(chance >= run.exits[np.uint32(k)].below)
+        return run.exits[taken].station
     return following
 
 
@@ -261,25 +272,38 @@ def write_log(run: Run, job: Any, crew: Index, outcome: int, start: float, end: 
 
 
 @inlined
+def window_of(moment: float, each: float, windows: int) -> Any:
+    if windows == 1:
+        return np.uint64(0)
+    return np.uint64(np.int64(moment / each * (1 + 1e-14))) % np.uint64(windows)
+
+
+@inlined
+def _count(run: Run, cell: Any, outcome: int, is_scrap: Any, stay: float, waited: float) -> None:
+    run.cells[cell, np.uint64(outcome)] += 1
+    if is_scrap:
+        run.cells[cell, SCRAPPED] += 1
+    if outcome == SERVED:
+        run.cells[cell, STAY] += stay
+        run.cells[cell, WAIT] += waited
+
+
+@inlined
 def tally(run: Run, scope: int, outcome: int, came: float, waited: float) -> None:
     """A job that came to `scope` is done with it."""
     clock = run.clock[0]
     stay, is_scrap = clock.now - came, outcome == SCRAPPED
     if is_scrap:
         outcome = SERVED if scope < clock.stations else JOINED
-    for k in range(run.first_probe[scope], run.first_probe[scope + 1]):
-        probe = run.probes[np.uint32(k)]
-        cell = np.uint64(probe.cell)
-        if probe.windows > 1:
-            cell += np.uint64(np.int64(came / probe.each * (1 + 1e-14)) % np.int64(probe.windows))
-        run.cells[cell, outcome] += 1
-        if is_scrap:
-            run.cells[cell, SCRAPPED] += 1
+    _count(run, np.uint64(scope), outcome, is_scrap, stay, waited)
+    k, end = np.uint64(run.first_probe[np.uint64(scope)]), run.first_probe[np.uint64(scope) + np.uint64(1)]
+    while k < end:
+        probe, k = run.probes[k], k + np.uint64(1)
+        cell = probe.cell + window_of(came, probe.each, probe.windows)
+        _count(run, cell, outcome, is_scrap, stay, waited)
         if outcome == SERVED:
             # A time that equals `within` counts, even if adding it up has left it a rounding above.
             within = probe.within + 1e-14 * clock.now
-            run.cells[cell, STAY] += stay
-            run.cells[cell, WAIT] += waited
             run.cells[cell, PROMPT_STAYS] += stay <= within
             run.cells[cell, PROMPT_WAITS] += waited <= within
             if probe.keeps:

@@ -7,7 +7,7 @@ import numpy as np
 from deo_dist.models.network.parts import end_wait, first_in, remove, room_made
 from deo_dist.models.network.state import BY_ARRIVAL, BY_SETUP, LAST_FIRST, NONE, Index, Run
 from deo_dist.models.network.units import free_unit, mean_setup
-from deo_dist.numerics.arrays import inlined
+from deo_dist.numerics.arrays import called, inlined
 
 
 @inlined
@@ -21,7 +21,7 @@ def list_for(run: Run, job: Any) -> Any:
     )
 
 
-@inlined
+@called
 def _in_order(run: Run, station: Any, head: Index) -> tuple[Any, float]:
     """The list's next job under the station's `order`, and its key. The lower key goes first."""
     slot = first_in(run, head)

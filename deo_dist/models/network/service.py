@@ -37,7 +37,7 @@ from deo_dist.models.network.units import (
     seize,
     setup_between,
 )
-from deo_dist.numerics.arrays import inlined
+from deo_dist.numerics.arrays import called, inlined
 
 _ENDS_NOW = 1 + 1e-12  # so that a rounding does not leave a sliver of work for the next shift
 
@@ -57,7 +57,7 @@ def _work_of(run: Run, slot: Index, station: Any) -> Any:
     return work / station.speed
 
 
-@inlined
+@called
 def _fill_batch(run: Run, index: Index, lead: Index) -> None:
     """Those that are served with `lead` follow it in a chain. One further row stands for their server."""
     station, last, server = run.stations[index], run.jobs[lead], new_row(run, HOLDING)
@@ -72,6 +72,7 @@ def _fill_batch(run: Run, index: Index, lead: Index) -> None:
 
 @inlined
 def start(run: Run, index: Index, slot: Index) -> None:
+    """The job leaves its queue, and takes a server of this station."""
     clock, station, job = run.clock[0], run.stations[index], run.jobs[slot]
     if run.arcs.shape[1] and clock.now > job.since:
         for arc in range(run.arcs.shape[1]):
@@ -81,6 +82,13 @@ def start(run: Run, index: Index, slot: Index) -> None:
     call(run, index, slot)
     if station.batched:
         _fill_batch(run, index, slot)
+    occupy(run, index, slot)
+
+
+@inlined
+def occupy(run: Run, index: Index, slot: Index) -> None:
+    """The job, which is in no queue, takes a server of this station."""
+    clock, station, job = run.clock[0], run.stations[index], run.jobs[slot]
     seize(run, index)
     for use in range(station.first_use, station.end_use):
         seize(run, run.indices[use])
@@ -121,7 +129,7 @@ def victim_for(run: Run, station: Any, urgent: Index) -> Any:
     return np.uint32(0)
 
 
-@inlined
+@called
 def interrupt(run: Run, slot: Index, resumes: Any) -> None:
     """The job loses its server, and waits again ahead of all others of its priority."""
     clock, job = run.clock[0], run.jobs[slot]
@@ -137,7 +145,7 @@ def interrupt(run: Run, slot: Index, resumes: Any) -> None:
     station.waiting += 1
 
 
-@inlined
+@called
 def pause_surplus(run: Run, station: Any) -> None:
     """Interrupt the services for which nobody is on duty: of the lowest priority, the last to begin first.
 

@@ -48,8 +48,9 @@ def _record(indices: str = "", counts: str = "", times: str = "", keys: str = ""
 
 CLOCK = _record(
     # The first unused row of `jobs`; sizes; the period of the cycle; and any time whose data ran out.
-    # `held_up` is a job whose move had to wait until the tables were given more rows.
-    indices="free stations period dry events marked held_up",
+    # `held_up` is a job whose move had to wait until the tables were given more rows. `holdable` is the
+    # number of `resources` if some route takes any, and otherwise 0.
+    indices="free stations period dry events marked held_up begun resources holdable",
     counts=(
         "created most_created warmup warm_jobs exits present inside cap order cycles idle_periods logged "
         "contested releasing gated by_job backlog arriving warm_departed off_duty_starts passed passed_early "
@@ -104,12 +105,12 @@ SOURCE = _record(
 )
 STEP = _record(
     indices="action station service following rank number first options shared_list "
-    "first_branch end_branch units"
+    "first_branch end_branch units may_block"
 )
 """The first steps are the stations' own, for jobs that come by `to`. Their rank and number are NONE.
 
 A step with a choice has a row for each of its `options`, from `first`. For TAKE and FREE, `station` is the
-resource.
+resource. It `may_block` if one of its options has a limited queue.
 """
 EXIT = _record(indices="station", times="below")
 MODE = _record(indices="station uptime repair repairer per_server calendar first_clock")

@@ -36,7 +36,7 @@ from deo_dist.models.network.state import (
 )
 from deo_dist.models.network.units import unhold
 from deo_dist.models.network.visits import begin_wait, enter, give_up, join_queue, leave, plan_abandoning
-from deo_dist.numerics.arrays import inlined
+from deo_dist.numerics.arrays import called, inlined
 
 
 @inlined
@@ -51,7 +51,7 @@ def _blocks(run: Run, slot: Index) -> bool:
     return True
 
 
-@inlined
+@called
 def _ask_for(run: Run, slot: Index) -> None:
     """The job waits to take a resource."""
     job = run.jobs[slot]
@@ -61,7 +61,7 @@ def _ask_for(run: Run, slot: Index) -> None:
     join_queue(run, slot, np.uint32(run.stations[run.steps[job.step].station].waiting_lists + job.rank))
 
 
-@inlined
+@called
 def _fork(run: Run, slot: Index) -> None:
     job = run.jobs[slot]
     step = run.steps[job.target]
@@ -75,7 +75,7 @@ def _fork(run: Run, slot: Index) -> None:
         make_ready(run, row)
 
 
-@inlined
+@called
 def abandon(run: Run, slot: Index) -> None:
     job = run.jobs[slot]
     if job.phase != TAKING:
@@ -119,7 +119,7 @@ def move(run: Run, slot: Any) -> None:
     if job.station != NONE:
         leave(run, slot)
         if _lets_the_next_start(run, job):
-            dispatch(run, job.origin, True, np.uint32(NONE))
+            dispatch(run, job.origin, np.bool_(True), np.uint32(NONE))
     elif job.phase == BLOCKED:
         job.waited += end_wait(run, job, np.uint32(NONE))
     while job.target != NONE and run.steps[job.target].action == FREE:

@@ -45,6 +45,7 @@ class Tables:
         self.move_rows = 0
         self.route_shares: list[dict[int, float]] = []
         """For each source, the share of its jobs that takes each step to a station, were choices even."""
+        self._stations = network.stations
         self._index = {crew.name: k for k, crew in enumerate(network.crews)}
         self._ranks = sorted(
             {each.priority_at(step) for each in network.source for step in (None, *every_step(each.route))}
@@ -89,8 +90,9 @@ class Tables:
         return index
 
     def _extend(self, table: str, rows: list[Any]) -> tuple[int, int]:
+        """Return where the rows begin and end in the table, or zeros if there are none."""
         self._rows[table] += rows
-        return len(self._rows[table]) - len(rows), len(self._rows[table])
+        return (len(self._rows[table]) - len(rows), len(self._rows[table])) if rows else (0, 0)
 
     # Stations and resources
 
@@ -114,7 +116,7 @@ class Tables:
             "indices", [self._index[used] for used in station.uses]
         )
         row["first_mode"], row["end_mode"] = self._extend("modes", self._modes(index, station))
-        row["first_balk"] = self.times.store(np.array(station.balk or []))
+        row["first_balk"] = self.times.store(np.array(station.balk)) if station.balk else 0
         row["end_balk"] = row["first_balk"] + len(station.balk or [])
         return row | {
             "route_time": self._time(f"{name}.to", 0.0),
@@ -148,13 +150,12 @@ class Tables:
         return inlets
 
     def _exits(self, station: Station) -> list[Row]:
-        below = np.cumsum(list(station.onward.values()))
-        if not station.lets_out:
-            below[-1] = 2
-        return [
-            {"station": self._index[to], "below": edge}
-            for to, edge in zip(station.onward, below, strict=True)
-        ]
+        """The last way on takes every chance that is left. It may lead out of the network."""
+        if not station.onward:
+            return []
+        ways = [self._index[to] for to in station.onward] + [NONE] * station.lets_out
+        below = [*np.cumsum(list(station.onward.values()))[: len(ways) - 1], 2]
+        return [{"station": to, "below": edge} for to, edge in zip(ways, below, strict=True)]
 
     def _modes(self, index: int, station: Station) -> list[Row]:
         return [
@@ -193,7 +194,7 @@ class Tables:
             for k, name in enumerate(classes)
         ]
         if shared := self._shared[crew.name]:
-            row["shares"], row["prompt"] = 1, 0
+            row["shares"] = 1
         rows = [
             {
                 "precedence": (crew.preference(name) if isinstance(crew, Station) else 0) * len(self._ranks)
@@ -274,6 +275,7 @@ class Tables:
         common |= {
             "options": len(step.stations),
             "shared_list": self._new_lists(1) if step.is_shared else NONE,
+            "may_block": any(self._stations[name].queue is not None for name in step.stations),
         }
         rows: list[Row] = []
         for name in step.stations:

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from deo_dist.models.network.parts import observed, room_made, write_log
+from deo_dist.models.network.parts import holds_up, observed, room_made, write_log
 from deo_dist.models.network.state import FREED, NONE, Index, Run
-from deo_dist.numerics.arrays import inlined
+from deo_dist.numerics.arrays import called, inlined
 
 
 @inlined
@@ -23,7 +23,7 @@ def mean_setup(run: Run, station: Any, unit: Index, source: Index) -> float:
     return 0.0 if time == NONE else float(run.times[time].mean)
 
 
-@inlined
+@called
 def free_unit(run: Run, station: Any, source: Index) -> Any:
     """Of those on duty and up: the one with the shortest set-up for this class, and then the longest idle."""
     chosen, best = np.uint32(NONE), (np.inf, np.inf)
@@ -74,7 +74,7 @@ def book_overtime(run: Run, crew: Any) -> None:
         crew.overtime_until = clock.now
 
 
-@inlined
+@called
 def release_resource(run: Run, index: Index, since: float) -> None:
     book(run, run.stations[index], since)
     book_overtime(run, run.stations[index])
@@ -89,7 +89,8 @@ def release_server(run: Run, holder: Any) -> None:
     station.busy -= 1
     if station.first_unit < station.end_unit:
         run.units[holder.unit].holder, run.units[holder.unit].idle_since = 0, run.clock[0].now
-    room_made(run, holder.station)
+    if station.waiting or station.shares or holds_up(run, station) or station.first_use < station.end_use:
+        room_made(run, holder.station)
 
 
 @inlined
@@ -103,7 +104,7 @@ def hold(run: Run, root: Index, index: Index) -> None:
     resource.worked -= observed(run, 0.0)
 
 
-@inlined
+@called
 def unhold(run: Run, job: Any, index: Index) -> None:
     now = run.clock[0].now
     run.held[job.root, index - run.clock[0].stations] -= 1

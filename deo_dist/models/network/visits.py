@@ -9,6 +9,7 @@ from deo_dist.models.network.parts import (
     draw,
     end_wait,
     first_in,
+    holds_up,
     insert,
     mark,
     observed,
@@ -21,7 +22,7 @@ from deo_dist.models.network.parts import (
 )
 from deo_dist.models.network.queues import list_for
 from deo_dist.models.network.room import admits, has_room, inlet_at, rank_at
-from deo_dist.models.network.service import interrupt, leave_server, victim_for
+from deo_dist.models.network.service import interrupt, leave_server, occupy, victim_for
 from deo_dist.models.network.state import (
     ABANDON,
     BATCH_DUE,
@@ -32,6 +33,7 @@ from deo_dist.models.network.state import (
     LOST,
     NONE,
     PRESENT,
+    REPLAY,
     SCRAPPED,
     SERVED,
     SHORTEST_FIRST,
@@ -39,7 +41,7 @@ from deo_dist.models.network.state import (
     Index,
     Run,
 )
-from deo_dist.numerics.arrays import inlined
+from deo_dist.numerics.arrays import called, inlined
 
 
 @inlined
@@ -63,7 +65,7 @@ def _end_visit(run: Run, slot: Any, outcome: int) -> None:
         member = part.carries
 
 
-@inlined
+@called
 def give_up(run: Run, slot: Any, outcome: int) -> None:
     """A job that waits, for a server or for its kit, leaves the network."""
     job = run.jobs[slot]
@@ -120,7 +122,7 @@ def _carry(run: Run, lead: Any, slot: Any) -> None:
     run.jobs[last].carries, run.jobs[lead].carries = run.jobs[lead].carries, slot
 
 
-@inlined
+@called
 def _add_to_kit(run: Run, slot: Index, inlet: Any, station: Any) -> Any:
     """If the part completes a kit, returns the job that this goes on as: the oldest of the first class."""
     run.jobs[slot].phase = KITTING
@@ -177,7 +179,7 @@ def begin_wait(run: Run, slot: Index, step: Index) -> None:
 @inlined
 def plan_abandoning(run: Run, slot: Index, may_wait: Any) -> None:
     clock, patience = run.clock[0], run.sources[run.jobs[slot].source].patience
-    if patience != NONE:
+    if patience != NONE and (may_wait or run.times[patience].kind == REPLAY):  # that uses up a row of data
         gone = clock.now + draw(run, patience, slot)
         if may_wait:
             clock.order += 1
@@ -192,6 +194,19 @@ def join_queue(run: Run, slot: Index, head: Index) -> None:
 
 
 @inlined
+def _starts_at_once(run: Run, step: Index) -> Any:
+    """Whether the next thing to happen would be the start of a job that comes to this step's station now.
+
+    It then need not pass through the queue.
+    """
+    clock, station = run.clock[0], run.stations[run.steps[step].station]
+    if station.busy >= station.duty or station.waiting or clock.readied or not station.prompt:
+        return False
+    # With shared queues, a station that is yet to be looked at may have earlier jobs waiting for it.
+    return not (station.shares and (clock.marked or run.steps[step].may_block))
+
+
+@inlined
 def enter(run: Run, slot: Any, step: Index) -> bool:
     """The job comes to the station of this step. Whether it stays."""
     job, index = run.jobs[slot], run.steps[step].station
@@ -200,12 +215,19 @@ def enter(run: Run, slot: Any, step: Index) -> bool:
     job.station, job.phase = index, WORKING
     station.present += 1
     run.moves[job.origin, index] += 1
-    # Any of a shared queue's stations may be the one to serve it.
-    first = run.steps[step].first
-    for row in range(
-        first, first + run.steps[step].options if run.steps[step].shared_list != NONE else first
+    if _starts_at_once(run, step):
+        plan_abandoning(run, slot, False)
+        job.event, station.visits = 0, station.visits + 1
+        if holds_up(run, station):
+            mark(run, index)
+        occupy(run, index, slot)
+        return True
+    # Any of a shared queue's stations may be the one to serve it, unless this one was the first that is free.
+    if run.steps[step].shared_list != NONE and (
+        run.clock[0].marked or run.clock[0].readied or run.steps[step].may_block
     ):
-        mark(run, run.steps[row].station)
+        for row in range(run.steps[step].first, run.steps[step].first + run.steps[step].options):
+            mark(run, run.steps[np.uint32(row)].station)
     mark(run, index)  # even if it does not stay, since its place is then free for another that is blocked
     if not admits(run, step, job.source) or _balks(run, slot, station):
         _end_visit(run, slot, LOST)
@@ -214,8 +236,7 @@ def enter(run: Run, slot: Any, step: Index) -> bool:
         victim = victim_for(run, station, job.rank)
         interrupt(run, victim, False)
         give_up(run, victim, LOST)
-    sure = station.prompt and station.busy + station.waiting < station.duty and not run.clock[0].readied
-    plan_abandoning(run, slot, not sure)
+    plan_abandoning(run, slot, True)
     if inlet.kit_list:
         slot = _add_to_kit(run, slot, inlet, station)
     if slot:

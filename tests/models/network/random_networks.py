@@ -71,7 +71,7 @@ class Drawer:
             Batch: {
                 "least": (1, lambda: self.one_of(1, 2, 2)),
                 "most": (1, lambda: self.one_of(2, 4)),
-                "wait": (0.4, lambda: self.one_of(0, 2, 5.5)),
+                "wait": (0.7, lambda: self.one_of(0, 2, 5.5)),
             },
             Crew: crew,
             Station: crew
@@ -238,6 +238,7 @@ class Drawer:
         limits += [
             {"metric": scope + kind, "percent": 80, "max": 2}
             for scope, kind in zip(scopes, ("wait_percentile", "system_time_percentile"), strict=False)
+            if self.rng.random() < 0.2  # a percentile keeps a network from the kernel for basic ones
         ]
         crews = network["station"] + network["resource"]
         limits += [{"metric": f"{crew['name']}.overtime", "max": 1e9} for crew in crews if "shift" in crew]

@@ -26,12 +26,14 @@ def random_queue(rng):
     rates = {"rates": [0.5, 0, 2], "period": 4} | one_of(
         {}, {"busyness": {"dist": "gamma", "mean": 1, "sd": 0.5}}
     )
-    most = one_of(3, 3, 40)  # with many, it passes over the idle ones
+    most = one_of(3, 3, 40, 400)  # with many, it passes over the idle ones
     shifts = [
         {"name": f"w{k}", "start": one_of(0, 4, 9), "length": one_of(1, 4, CYCLE), "servers": {"max": most}}
         for k in range(rng.integers(1, 4))
     ]
     crew = one_of({"shift": shifts}, {"shift": shifts}, {"servers": {"min": 1, "max": 2 * most}})
+    crew |= one_of({}, {}, {"shrinkage": 0.3})
+    shifts[0] |= {"length": 6, "breaks": [{"after": 2, "length": 1}]} if rng.random() < 0.3 else {}
     sample = one_of(
         {"jobs": 1}, {"jobs": 150}, {"horizon": 5}, {"horizon": 96}, {"horizon": 96, "warmup_time": 12}
     )
@@ -41,8 +43,14 @@ def random_queue(rng):
         for kind in ("wait_level", "service_level")
         if rng.random() < 0.4
     ]
+    limits += [{"metric": "desk.overtime", "max": 1}] * ("shift" in crew)
+    limits += [
+        {"metric": name, "percent": 70, "max": 3}
+        for name in ("wait_percentile", "desk.system_time_percentile")
+        if rng.random() < 0.3
+    ]
     study = network(
-        [source("calls", one_of(rates, time(1)), "desk")],
+        [source("calls", one_of(rates, time(1)), "desk", patience=one_of(None, time(2)))],
         [station("desk", time(one_of(1, 3, 30)), **crew)],
         sample | {"seed": int(rng.integers(1000))},
         cycle=CYCLE,
@@ -64,7 +72,7 @@ def test_it_equals_both_other_simulators(monkeypatch):
         for replicate in (0, 1, 0):
             fast = model.simulate(designs, replicate)
             with monkeypatch.context() as without:
-                without.setattr(one_queue, "MOST_SERVERS", 0)
+                without.setattr(one_queue, "serve", lambda run, jobs: None)
                 assert fast == pytest.approx(model.simulate(designs, replicate), rel=1e-11, abs=1e-11), seed
         assert not model.compare(designs[0], 0, 1e5, staffing=False).difference, seed
         compared += 1

@@ -65,3 +65,21 @@ def test_it_equals_both_other_simulators(monkeypatch):
             assert fast == pytest.approx(problem.model.simulate(designs, 1), rel=1e-11, abs=1e-11), seed
         assert not problem.model.compare(designs[0], 0, 1e5, staffing=False).difference, seed
     assert len(served) > 2.4 * (COUNT or 250) and 0.7 < np.mean(served) < 0.95
+
+
+def test_its_gradient_is_that_of_the_kernel(monkeypatch):
+    compared, metrics = 0, ["mean_system_time", "mean_wait", "a.mean_wait", "throughput"]
+    for seed in range(COUNT or 150):
+        rng = np.random.default_rng(seed)
+        try:
+            problem = Problem(changed(random_network(rng), constraint=[]))
+        except InputError:
+            continue
+        if problem.has_gradient and problem.decisions:
+            design = rng.uniform(problem.bottom, np.add(problem.top, 1)) // 1
+            fast = problem.model.differentiate(design, 0, metrics)[1]
+            with monkeypatch.context() as without:
+                without.setattr(open_network, "serve", lambda run: False)
+                assert fast == pytest.approx(problem.model.differentiate(design, 0, metrics)[1]), seed
+            compared += fast.any()
+    assert compared > 5

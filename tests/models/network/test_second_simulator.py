@@ -5,12 +5,14 @@ from collections import Counter
 
 import numpy as np
 import pytest
+from cases import changed
 from networks import network, source, station
 from random_networks import COUNT, Drawer, random_problem
 
 from deo_dist import InputError
 from deo_dist.data.settings import Data
 from deo_dist.inputs.section import Section
+from deo_dist.models.network import kernel
 from deo_dist.models.network.layout import unlisted
 from deo_dist.problem import Problem
 from deo_dist.study.network import Network
@@ -86,3 +88,22 @@ def test_they_agree_that_pre_emption_passes_over_a_blocked_job():
     assert list(log["start"][log["class"] == "urgent"]) == [3]
     assert list(log["end"][log["class"] == "slow"]) == [11]
     assert model.compare(np.empty(0), 0, 1e6, staffing=False).difference is None
+
+
+def test_the_kernel_for_basic_networks_equals_the_general_one(monkeypatch):
+    advance_basic, compared = kernel.advance_basic, 0
+    for seed in range(COUNT or 350):
+        study = random_problem(seed, steps_only=True).study
+        problem = Problem(changed(study, constraint=[k for k in study.constraint if not k.percent]))
+        runs, calls = [], []
+        for advance in (advance_basic, kernel.advance):
+            monkeypatch.setattr(
+                kernel, "advance_basic", lambda run, f=advance, calls=calls: calls.append(f) or f(run)
+            )
+            runs.append(problem.model._run(problem.model._staffing.of(np.array(problem.top, float)), 0))
+        assert all(
+            getattr(runs[0], name).tobytes() == getattr(runs[1], name).tobytes()
+            for name in ("cells", "areas", "stations")
+        ), seed
+        compared += bool(calls)
+    assert compared > 50
