@@ -18,13 +18,20 @@ from deo_dist.solving.spec import RunSpec
 from deo_dist.study.files import AnyPath
 
 
+class _Default(int):
+    """A default that can be told apart from the same number when a caller gives it."""
+
+
+_NOT_GIVEN = _Default(1)
+
+
 @pinned()
 def frontier(
     study: AnyStudy,
     *,
     targets: Sequence[float] | None = None,
     points: int = 10,
-    constraint: int | None = None,
+    constraint: int | None = _NOT_GIVEN,
     method: AnyMethod = "deo",
     options: Mapping[str, Any] | None = None,
     time_limit: float | None = None,
@@ -57,7 +64,11 @@ def frontier(
     name, options = named(method, options)
     settings = parse(Settings, given | {"method": name, "options": options})
     listed = None if targets is None else tuple(targets)
-    chosen = {} if constraint is None else {"constraint": constraint, "keeps_budget": True}
+    chosen = (
+        {}
+        if constraint is None or constraint is _NOT_GIVEN
+        else {"constraint": constraint, "keeps_budget": True}
+    )
     sweep = parse(Sweep, {"targets": listed, "points": points} | chosen)
     where = placement(workers, address)
     study, source = read_study(study, seed, simulator)

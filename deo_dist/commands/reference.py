@@ -14,6 +14,7 @@ _SUMMARIES = {
     "enumeration": "Every design, in order of cost.",
     "aha-ps1": "Adaptive hyperbox with a penalty; a reconstruction.",
     "greedy": "Add the best unit, then drop and swap.",
+    "erlang-c": "Erlang C for each period, covered by the cheapest shifts.",
     "r-spline": "Local search on ever larger samples.",
     "ocba": "Optimal computing budget allocation.",
     "kn": "Kim and Nelson's selection of the best.",

@@ -14,6 +14,7 @@ from deo_dist.models.capabilities import (
     Explaining,
     HasTailRisk,
     Logging,
+    Skilled,
     Staffed,
 )
 from deo_dist.models.decisions import Reduction
@@ -22,7 +23,7 @@ from deo_dist.numerics.arrays import Floats
 from deo_dist.study.reduction import WITH_A_STEP
 from deo_dist.study.schema import NO_LIMIT, WEIGHTED_SUM, Study
 
-_OF_THE_SYSTEM = (Comparable, Declared, HasTailRisk, Logging, Staffed)
+_OF_THE_SYSTEM = (Comparable, Declared, HasTailRisk, Logging, Skilled, Staffed)
 """The capabilities that do not depend on the objective."""
 
 

@@ -81,7 +81,12 @@ def awaits_compiling(function: Any) -> bool:
 @cache
 def _source_digest(file: Path) -> str:
     """Of a file, and of what it imports that is compiled or lies beside it: all that makes its code."""
-    root, sources, waiting = Path(__file__).parents[2], {Path(__file__): Path(__file__).read_bytes()}, [file]
+    compilers = (Path(__file__).with_name(f"{name}.py") for name in ("arrays", "inlining", "references"))
+    root, sources, waiting = (
+        Path(__file__).parents[2],
+        {path: path.read_bytes() for path in compilers},
+        [file],
+    )
     while waiting:
         if (path := waiting.pop()) not in sources:
             sources[path] = path.read_bytes()

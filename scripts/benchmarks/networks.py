@@ -94,7 +94,8 @@ def first_network(options):
 
 
 def _true_values(result, replicates):
-    return validate(result["run_dir"], replicates=replicates, workers=0, track=False).metrics
+    found = validate(result["run_dir"], replicates=replicates, workers=0, track=False)
+    return {row.pop("metric"): row for row in found.metrics}
 
 
 @section

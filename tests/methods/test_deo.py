@@ -146,7 +146,9 @@ def test_the_background_master_merges_cuts_as_they_arrive():
         ("quickstart", "branch_and_bound"),
         ("downtime/bowl", "_benders"),
         ("networks/call-centre-shifts", "_cuts_on_staffing"),
-        ("networks/call-centre-abandonment", "_heuristic_search"),
+        ("networks/call-centre-abandonment", "_curves_by_period"),
+        ("networks/repair-shop", "_curves_by_decision"),
+        ("networks/skills-12", "_cutting_planes"),
     ],
 )
 def test_the_table_of_algorithms(study, algorithm):

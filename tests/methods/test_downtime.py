@@ -61,7 +61,7 @@ def test_what_the_proof_does_not_cover_is_refused():
     table = study.table()
     table["line"]["stage"][0]["servers"] = 2
     for posed, message in (
-        (Study(**table), "needs one server"),
+        (Study(**table), "no metric 'throughput_gain'"),
         (study.with_sample(warmup=5), "sample.warmup"),
         (changed(study, constraint=[{"metric": "mean_system_time", "max": 5}]), "only targets"),
     ):

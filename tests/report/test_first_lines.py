@@ -124,7 +124,7 @@ def test_a_result_serves_as_its_folder_and_loads_again():
 
 def test_clock_times():
     week = Units({"time_unit": "hours", "network": {"cycle": 168}})
-    assert (week.window("47-48"), week.clock(170.5)) == ("day 2 23:00-24:00", "day 1 02:30")
+    assert (week.window("47-48"), week.clock(170.5)) == ("Tue 23:00-24:00", "Mon 02:30")
     assert Units({"time_unit": "hours", "network": {"cycle": 12}}).window("1-2") == "1-2"
 
 

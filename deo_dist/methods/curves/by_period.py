@@ -9,8 +9,9 @@ import numpy as np
 
 from deo_dist.methods.curves.response import Curve, Response
 from deo_dist.methods.search import Search
+from deo_dist.methods.shifts.master import ScheduleMaster
 from deo_dist.models.base import Model
-from deo_dist.models.capabilities import Staffed
+from deo_dist.models.capabilities import Skilled, Staffed
 from deo_dist.models.decisions import Design
 from deo_dist.numerics.arrays import Floats, Ints
 from deo_dist.problem import Limit, Outcome, Problem
@@ -50,8 +51,6 @@ class _Probe(NamedTuple):
 
 
 class ByPeriod:
-    most_changes: tuple[int | None, ...] = (None,)
-
     def __init__(self, search: Search) -> None:
         self._search, self._problem = search, search.problem
         model = self._problem.model.needs(Staffed)
@@ -61,6 +60,9 @@ class ByPeriod:
         )
         self._groups = [rows for rows in table.rows if (rows >= 0).any()]
         self._middles = table.middles
+        self._shares_work = self._problem.model.offers(Skilled) is not None
+        # Stations that share work replace each other, so many changes at once do not add up.
+        self.most_changes: tuple[int | None, ...] = (None, 8, 4, 2) if self._shares_work else (None,)
         self._loads, self._steps = np.zeros(len(self._matrix)), np.ones(len(self._matrix))
         """For each row of the coverage, the staffing that matches its load, and the size of a step."""
         for rows, loads, fixed in zip(
@@ -74,6 +76,20 @@ class ByPeriod:
                 else:  # nothing says where to look, so the sweep covers the whole range
                     step = max((self._most[row] - self._least[row]) / (_SWEEP[-1] - _SWEEP[0] + 1), 1)
                     self._loads[row], self._steps[row] = self._least[row] - _SWEEP[0] * step, step
+
+    def first_centre(self) -> Design:
+        """Return the largest design, unless there each station could do without the others.
+
+        Then it is the cheapest design with a little more than the load in every period.
+        """
+        if self._shares_work:
+            master = ScheduleMaster(self._problem, self._search.allowance.interrupted)
+            floors = np.clip(np.ceil(self._loads + self._steps / 2), self._least, self._most)
+            with self._search.in_master():
+                program, x = master.covering(floors.astype(np.int64), mip_rel_gap=0.02)
+                if (values := program.solve(self._search.allowance.remaining).values) is not None:
+                    return tuple(np.rint(values[x]).astype(int).tolist())
+        return self._problem.top
 
     def is_finest(self, zoom: int) -> bool:
         return zoom > 0 and bool((self._steps_at(zoom) == 1).all())

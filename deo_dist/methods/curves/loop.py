@@ -17,6 +17,7 @@ _FEWEST_DECISIONS = 6  # with fewer, the explorer finds as good a design as soon
 _MOST_CHOICES = 12  # of one decision, since each choice is probed
 _OPENING = 2  # steps that every descent takes before the best one goes ahead
 _ROUNDS = 8  # of proposals from one set of curves
+_IDLE_ROUNDS = 4  # in a row that do not improve on a feasible design
 _PATIENCE = 2  # steps in a row on the finest curves that give nothing better
 
 
@@ -71,7 +72,9 @@ class CurveSearch:
         # The smallest design is the likeliest to be affordable, so even a very short run has an answer.
         search.submit([problem.bottom] if problem.optimised else [])
         if search.proving or not centres:
-            centres += [problem.top] if is_rota(problem) else first_centres(search)
+            centres += (
+                [self._prober.first_centre()] if isinstance(self._prober, ByPeriod) else first_centres(search)
+            )
         return [
             _Descent(each, each, zoom=int(each.design == search.start and each.design != problem.top))
             for each in search.evaluate(dict.fromkeys(centres))
@@ -97,8 +100,12 @@ class CurveSearch:
         changes = self._prober.most_changes if problem.admits(centre.design) else (None,)
         masters = [CurveMaster(search, response, centre, most) for response in responses for most in changes]
         proposed: dict[Design, Outcome] = {}
+        leaders: list[Outcome] = []
         for _ in range(_ROUNDS):
-            here, asked = min([centre, *proposed.values()], key=problem.rank).design, []
+            leaders.append(leader := min([centre, *proposed.values()], key=problem.rank))
+            if problem.feasible(leader) and sum(each is leader for each in leaders) > _IDLE_ROUNDS:
+                break
+            here, asked = leader.design, []
             for master in masters:
                 design = master.propose(here)
                 if design and design != here and design not in proposed and problem.admits(design):

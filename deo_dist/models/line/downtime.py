@@ -21,7 +21,6 @@ from deo_dist.numerics.arrays import Floats, Ints
 from deo_dist.numerics.milp import Program
 from deo_dist.study.line import Line
 from deo_dist.study.metric_names import RATES
-from deo_dist.study.parts import Range
 from deo_dist.study.reduction import WITH_A_STEP
 from deo_dist.study.schema import Study
 
@@ -42,12 +41,6 @@ class _Path:
 class DowntimeModel(Model):
     def __init__(self, line: Line, study: Study) -> None:
         stages = line.stages
-        for name, stage in stages.items():
-            if stage.servers != 1 or isinstance(stage.buffer_after, Range):
-                raise InputError(
-                    f"{name}: downtime analysis needs one server and a fixed buffer at every stage, "
-                    "since only then does one path of events make the throughput"
-                )
         if study.sample.warmup:
             raise InputError(
                 "sample.warmup: with reductions it must be 0, or throughput has no valid bound. "

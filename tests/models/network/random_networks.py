@@ -238,7 +238,7 @@ class Drawer:
         limits += [
             {"metric": scope + kind, "percent": 80, "max": 2}
             for scope, kind in zip(scopes, ("wait_percentile", "system_time_percentile"), strict=False)
-            if self.rng.random() < 0.2  # a percentile keeps a network from the kernel for basic ones
+            if self.rng.random() < 0.35  # a percentile keeps a network from the kernel for basic ones
         ]
         crews = network["station"] + network["resource"]
         limits += [{"metric": f"{crew['name']}.overtime", "max": 1e9} for crew in crews if "shift" in crew]

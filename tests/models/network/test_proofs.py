@@ -71,7 +71,7 @@ def test_what_is_called_monotone_is_over_all_pairs_of_designs(part):
             assert model.best_case("throughput", runs[:, 0], runs[:, 1]) >= values[:, column].max() - 1e-12, (
                 seed
             )
-    assert len(claims) == 3 * 5 and min(claims.values()) >= 3, claims
+    assert len(claims) == 3 * 5 + 2 and min(claims.values()) >= 3, claims
 
 
 class Dawdling(Station):
@@ -114,9 +114,10 @@ def tried(study):
 def by_plain_simulator(problem, design, metric):
     """None for a deadlock."""
     study, model = problem.study, problem.model
-    jobs, sizes = study.sample.jobs or 10**9, Sizes.of(study.network, problem.named(tuple(map(int, design))))
+    written_out = study.network.written_out(study.time_unit)
+    jobs, sizes = study.sample.jobs or 10**9, Sizes.of(written_out, problem.named(tuple(map(int, design))))
     draws = Draws(model._blueprint.times.sources, study.sample, 0, jobs, by_job=model._by_job)
-    run = Simulator(study.network, study.sample, sizes, draws, jobs)
+    run = Simulator(written_out, study.sample, sizes, draws, jobs)
     assert run.run(1e7)
     return None if deadlocked(run) else measure(run, study, by_rank=model._monotonicity.by_rank)[metric]
 

@@ -67,6 +67,7 @@ class Simulator(Servers):
                 moments = self.draws.arrivals(f"{source.name}.arrivals")
                 self.plan_arrival(source, order, _repeated(moments, source.batch))
         self.plan_shift()
+        with_shifts = [crew for crew in self.network.crews if crew.shift]
         while self.steps <= most_steps:
             self.steps += 1
             if self.none_left_before(RELEASE) and (job := self.next_to_let_in()):
@@ -78,7 +79,7 @@ class Simulator(Servers):
             else:
                 return True
             self.settle()
-            for crew in (crew for crew in self.network.crews if crew.shift):
+            for crew in with_shifts:
                 busy = len(self.busy[crew.name]) + len(self.holders[crew.name])
                 self.numbers_busy[crew.name].append((self.now, busy, self.on_duty(crew.name)))
         return False
