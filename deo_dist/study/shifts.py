@@ -135,7 +135,8 @@ class Shift(Section):
 
     def starts(self, cycle: float) -> list[float]:
         """Return the moments in the cycle at which its people come to work."""
-        days = [WEEKDAYS.index(day) for day in self.days] if isinstance(self.days, tuple) else [0]
+        assert not isinstance(self.days, int), "the shift's alternatives have not been written out"
+        days = [WEEKDAYS.index(day) for day in self.days] if self.days else [0]
         return [day * cycle / 7 + _only(self.start) for day in days]
 
     @property
