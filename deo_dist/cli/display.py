@@ -100,7 +100,7 @@ def _units(record: "Record") -> "Units":
 
 
 def design(simulation: "Simulation") -> None:
-    from deo_dist.report.briefing import named_metrics, study_of
+    from deo_dist.report.briefing import study_of, written_metrics
     from deo_dist.report.rota import Rota
 
     rows, study = simulation.by_stage, study_of(simulation)
@@ -123,7 +123,7 @@ def design(simulation: "Simulation") -> None:
         out.print(
             "  ".join(
                 f"{name} {figure(value)}"
-                for name, value in headline_metrics(simulation, named_metrics(study)).items()
+                for name, value in headline_metrics(simulation, written_metrics(study)).items()
             )
         )
 

@@ -59,6 +59,17 @@ class Overtime(Note):
         )
 
 
+class PartOfCycle(Note):
+    kind = "part of the cycle"
+
+    @classmethod
+    def of(cls, span: float, cycle: float) -> "PartOfCycle":
+        return cls(
+            f"The sample ends at time {span:g}, before the cycle of {cycle:g} does, so the result says "
+            "nothing about the rest of the cycle. Give [sample] a horizon of one or more whole cycles."
+        )
+
+
 class BadFit(Note):
     kind = "bad fit"
 

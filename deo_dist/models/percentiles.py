@@ -26,7 +26,7 @@ def sketch_columns(metric: str) -> list[str]:
 
 @dataclass(frozen=True)
 class Percentile:
-    """The least time within which `percent` of the jobs are. It is 0 if there are no jobs."""
+    """The least time within which `percent` of the jobs are served. It is 0 if there are no jobs."""
 
     percent: float
 

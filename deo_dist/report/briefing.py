@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from deo_dist.errors import DeoError
-from deo_dist.models.notes import BadFit, FreshError, Overtime, StartUp, WithinFitError
+from deo_dist.models.notes import BadFit, FreshError, Overtime, PartOfCycle, StartUp, WithinFitError
 from deo_dist.report.rota import Rota
 from deo_dist.report.units import Units
 from deo_dist.report.wording import cell, figure, headline, true_claim
@@ -25,7 +25,7 @@ def study_of(record: Record) -> dict[str, Any]:
         return {}
 
 
-def named_metrics(study: dict[str, Any]) -> set[str]:
+def written_metrics(study: dict[str, Any]) -> set[str]:
     """Return the metrics that the study's constraints and objective name, without any suffix."""
     goal = (objective := study.get("objective", {})).get("maximize") or objective.get("minimize", {})
     names = [limit.get("metric") for limit in study.get("constraint", [])]
@@ -46,7 +46,7 @@ class Briefing:
     def opening(self) -> list[str]:
         """What holds for the true system, the worst target first; and then what is proven on the sample."""
         result = self._result
-        doubts = [note for note in result.notes if isinstance(note, BadFit)]
+        doubts = [note for note in result.notes if isinstance(note, BadFit | PartOfCycle)]
         verdicts = [*self._true_system(), headline(result), *self._closest_miss(), *true_claim(result)]
         if "fit" in self._study and result.confirmation:
             verdicts.append("That is for the system as fitted, whose times are estimates.")

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from deo_dist.errors import InputError, suggest
 from deo_dist.report import wording
-from deo_dist.report.briefing import Briefing, Table, named_metrics, study_of
+from deo_dist.report.briefing import Briefing, Table, study_of, written_metrics
 from deo_dist.runs.records import (
     Benchmark,
     Bottlenecks,
@@ -30,7 +30,7 @@ def _summary(record: Record) -> tuple[list[str], list[Table]]:
         return briefing.opening(), [rows for rows in briefing.tables().values() if rows][:2]
     if isinstance(record, Simulation):
         return [f"One design, of cost {wording.figure(record.cost)}."], [
-            [wording.headline_metrics(record, named_metrics(study_of(record)))]
+            [wording.headline_metrics(record, written_metrics(study_of(record)))]
         ]
     if isinstance(record, Fit):
         reasons = record.disagreements + record.lacking

@@ -19,7 +19,7 @@ from deo_dist.legacy.faults import advice
 from deo_dist.report import figures, networks
 from deo_dist.report.agreement import agreement
 from deo_dist.report.benchmarks import comparison
-from deo_dist.report.briefing import Briefing, named_metrics
+from deo_dist.report.briefing import Briefing, written_metrics
 from deo_dist.report.figures import Chart, Content
 from deo_dist.report.rota import Rota
 from deo_dist.report.units import Units
@@ -52,7 +52,7 @@ def _simulation(folder: RunFolder, stored: dict[str, Any]) -> Content:
         if row["arrival_rate"] or row["on_duty"]
     ]
     tables = {
-        "Metrics": [headline_metrics(result, named_metrics(study))] if result.metrics else [],
+        "Metrics": [headline_metrics(result, written_metrics(study))] if result.metrics else [],
         **rota.tables(),
         "By station" if result.by_class else "By stage": _without_zeros(result.by_stage),
         "By class": _without_zeros(result.by_class) if len(result.by_class) > 1 else [],

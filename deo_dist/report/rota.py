@@ -9,6 +9,7 @@ import numpy as np
 from deo_dist.experiments.statistics import Row
 from deo_dist.inputs.section import parse
 from deo_dist.models.decisions import Decision
+from deo_dist.models.network.staffing import Staffing
 from deo_dist.numerics.arrays import Floats
 from deo_dist.report.units import Units
 from deo_dist.runs.result import Simulation
@@ -42,7 +43,12 @@ class Rota:
         )
         self._cycle: float = table.get("cycle", 1.0)
         self._all: list[_Staffed] = []
-        for crew in parse(Network, table).crews if has_shifts and result.design is not None else ():
+        network = parse(Network, table) if has_shifts and result.design is not None else None
+        self._network, self._design = (
+            network and network.written_out(study.get("time_unit")),
+            result.design or {},
+        )
+        for crew in network.crews if network else ():
             own = [
                 _Staffed(
                     crew,
@@ -126,7 +132,9 @@ class Rota:
                 rows.append(
                     {
                         "station": station,
-                        "contract": names[0] + f" and {len(names) - 1} more" * (len(names) > 1),
+                        "contract": ", ".join(names)
+                        if len(names) <= 3
+                        else f"{names[0]} and {len(names) - 1} more",
                         f"{unit} a shift": length * scale,
                         "shifts each": days,
                         "people": people,
@@ -153,16 +161,14 @@ class Rota:
         }
 
     def on_duty(self, station: str) -> tuple[Floats, Floats] | None:
-        """Return the moments at which the number on duty can change, and the number between each two."""
-        if not (own := [each for each in self._all if each.crew.name == station]):
+        """Return the moments at which the number on duty changes, and the number between each two."""
+        if not (self._network and any(each.crew.name == station for each in self._all)):
             return None
-        spans = [(*span, each.people) for each in own for span in each.shift.on_duty(self._cycle)]
-        starts, lengths, people = np.array(spans).T
-        ends = np.concatenate([starts, starts + lengths]) % self._cycle
-        edges = np.unique([0, self._cycle, *ends[np.tile(people, 2) > 0]])
-        middles = (edges[:-1, None] + edges[1:, None]) / 2
-        scheduled = ((middles - starts) % self._cycle < lengths) @ people
-        return edges, np.array([float(int(n) * own[0].crew.attendance // 1) for n in scheduled])
+        staffing = Staffing(self._network)
+        design = np.nan_to_num([float(d.plain(self._design[d.name])) for d in staffing.decisions])
+        servers = staffing.sizes(staffing.of(design))[0][[c.name for c in self._network.crews].index(station)]
+        is_last = np.append(servers[1:] != servers[:-1], True)
+        return np.append(0.0, staffing.edges[is_last]), servers[is_last].astype(np.float64)
 
     def duty_table(self) -> list[Row]:
         """Return a row for each stretch of time in which a station's number on duty is constant."""

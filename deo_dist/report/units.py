@@ -3,6 +3,7 @@
 from typing import Any
 
 from deo_dist.data.settings import SECONDS
+from deo_dist.report.targets import times_of_levels
 from deo_dist.report.wording import figure
 from deo_dist.study.durations import WEEKDAYS
 from deo_dist.study.metric_names import LEVELS, LOSSES, MetricName
@@ -21,6 +22,8 @@ class Units:
         """In the cycle, if that is whole days. It then begins at midnight, and a week begins on Monday."""
         self.hours = self._seconds / 3600
         """In one unit of the study's time, or 0 if that is not known."""
+        has_percentile = self._built_in and any("percent" in each for each in study.get("constraint", []))
+        self._within = times_of_levels(study) if has_percentile else {}
         self.day_names = [WEEKDAYS[k].title() if self.days == 7 else f"day {k + 1}" for k in range(self.days)]
 
     def clock(self, moment: float, *, is_end: bool = False, of_day: bool = False) -> str:
@@ -63,4 +66,7 @@ class Units:
         return f"{self.amount(metric, low, unit=False)} to {self.amount(metric, high)}"
 
     def limit(self, row: dict[str, Any]) -> str:
-        return f"at {'least' if row['side'] == 'min' else 'most'} {self.amount(row['metric'], row['limit'])}"
+        """A limit on a percentile is judged as a level, so the level's time is a part of the limit."""
+        limit = f"at {'least' if row['side'] == 'min' else 'most'} {self.amount(row['metric'], row['limit'])}"
+        within = self._within.get(MetricName.parse(row["metric"]).whole)
+        return limit if within is None else f"{limit} within {self.amount('mean_wait', within)}"

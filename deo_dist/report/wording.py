@@ -159,7 +159,8 @@ def headline(result: "Result") -> str:
         found = f"{result.objective} {figure(result.value)}" + (f" at {found}" if result.cost else "")
     elif result.value != result.cost:  # a simulator's own metric of that name
         found = f"simulated cost {figure(result.value)}"
-    limit = "" if bound is None else f"; no design does better than {figure(bound)}"
+    is_trivial = bound is None or (bound == 0 and result.objective == "cost" and result.value == result.cost)
+    limit = "" if is_trivial else f"; no design does better than {figure(bound)}"
     if result.confirmation and result.status != "infeasible":
         confidence = f"{100 * result.confirmation['confidence']:g}%"
         if not result.design:

@@ -9,7 +9,7 @@ import xlsxwriter
 
 from deo_dist.experiments.statistics import Row
 from deo_dist.report.rota import Rota
-from deo_dist.report.targets import limits_of
+from deo_dist.report.targets import limits_of, times_of_levels
 from deo_dist.report.units import Units
 from deo_dist.runs.result import Simulation
 from deo_dist.runs.storage import write_file
@@ -23,7 +23,7 @@ def sheets(stored: dict[str, Any], study: dict[str, Any]) -> dict[str, list[Row]
     values = [{"decision": name, "value": value} for name, value in (result.design or {}).items()]
     total = [{"decision": "total", "cost": result.cost}] if result.design else []
     verdicts = {(row["metric"], row["side"]): row["verdict"] for row in stored.get("by_limit", [])}
-    targets = []
+    targets, times = [], times_of_levels(study)
     for name, side, limit in limits_of(study):
         low, high = stored.get("intervals", {}).get(name, (None, None))
         parts = MetricName.parse(name)
@@ -33,19 +33,21 @@ def sheets(stored: dict[str, Any], study: dict[str, Any]) -> dict[str, list[Row]
                 "window": units.window(parts.window) or None,
                 "side": side,
                 "limit": limit,
+                "within": times.get(parts.whole),
             }
             | {"on the sample": metrics.get(name), "true value, low": low, "true value, high": high}
             | {"verdict": verdicts.get((name, side))}
         )
+    unit = {"time unit": study["time_unit"]} if "time_unit" in study else {}
     return {
         "Design": (stored.get("by_decision") or values) + total,
         "Rota": rota.shifts(),
         "By day": rota.grid(),
         "Contracts": rota.contracts(),
         "On duty": rota.duty_table(),
-        "Targets": targets,
+        "Targets": [row | unit for row in targets],
         "By period": [
-            row | {"start": units.clock(row["start"]), "end": units.clock(row["end"], is_end=True)}
+            row | {"start": units.clock(row["start"]), "end": units.clock(row["end"], is_end=True)} | unit
             for row in result.by_window
         ],
         "By station": result.by_stage,

@@ -1,6 +1,6 @@
 """Which `max` keeps a line or a network from its target."""
 
-from deo_dist.models.decisions import Design
+from deo_dist.models.decisions import Design, Listed
 from deo_dist.requests import SIMULATE
 from deo_dist.runtime.evaluator import Evaluator
 from deo_dist.study.metric_names import MetricName
@@ -12,7 +12,11 @@ def binding_ranges(evaluator: Evaluator) -> list[str]:
     """A note, from designs with about twice the most of some decisions."""
     problem = evaluator.problem
     is_built_in = problem.study.line or problem.study.network
-    sizes = [j for j, each in enumerate(problem.decisions) if MetricName.parse(each.name).kind != "speed"]
+    sizes = [
+        j
+        for j, each in enumerate(problem.decisions)
+        if MetricName.parse(each.name).kind != "speed" and not isinstance(each, Listed)
+    ]
     if not is_built_in or problem.reductions or problem.rules or not 0 < len(sizes) <= _MOST_DECISIONS:
         return []
     if not problem.limits or problem.excess(evaluator.result(problem.top)) <= 0:

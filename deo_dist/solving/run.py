@@ -213,6 +213,11 @@ class Run:
             return [f"The smallest design costs {problem.cost(problem.bottom):g}, more than the budget."]
         if problem.rules:
             return ["No design meets the targets and the constraints on sums at once."]
+        if not problem.limits and problem.study.is_percentile(problem.optimised or ""):
+            return [
+                f"With every affordable design, so many jobs are lost or abandon that {problem.optimised} "
+                "is infinite."
+            ]
         if not problem.limits:
             return [f"No affordable design gets to the end of a run with a finite {problem.optimised}."]
         notes, finished = [], [outcome for outcome in self.evaluator.outcomes.values() if not outcome.failed]

@@ -51,12 +51,16 @@ def cut_to_budget(evaluator: Evaluator) -> None:
     design = problem.top
     while problem.cost(design) > problem.budget and left > 0:
         share = min((problem.cost(design) - problem.budget) / problem.cost(design), _DEEPEST_CUT)
-        smaller = [
-            (*design[:j], value - max(int(share * (value - least)), 1), *design[j + 1 :])
-            for j, (value, least) in enumerate(zip(design, problem.bottom, strict=True))
-            if value > least
-        ]
-        smaller = [each for each in smaller if problem.cost(each) < problem.cost(design)]
+        smaller = []
+        for j, (decision, value) in enumerate(zip(problem.decisions, design, strict=True)):
+            least = problem.bottom[j]
+            if decision.price(least) < decision.price(value):
+                lower = value - max(int(share * (value - least)), 1)
+                while decision.price(lower) >= decision.price(value):  # several values can have one price
+                    lower -= max((lower - least) // 2, 1)
+                smaller.append((*design[:j], lower, *design[j + 1 :]))
+        if not smaller:
+            return
         evaluator.submit(SIMULATE, smaller)
         left -= len(smaller)
         design = min(smaller, key=lambda each: (problem.rank(evaluator.result(each))[1], problem.cost(each)))

@@ -51,6 +51,10 @@ def with_numbers(study: dict[str, Any]) -> dict[str, Any]:
         if isinstance(value, list | tuple) and (not is_time or key in _ALTERNATIVES):
             return [converted(item, key, is_time) for item in value]
         if is_time and isinstance(value, str) and (seconds := seconds_in(value)) is not None:
+            if key == "after" and ":" in value:
+                raise InputError(
+                    f'after = "{value}" looks like a time of day; write the time that has passed, as in "4 h"'
+                )
             if not isinstance(unit, str) or unit not in SECONDS:
                 raise InputError(f'{key} = "{value}" needs a unit to go by, such as time_unit = "minutes"')
             return seconds / SECONDS[unit]

@@ -223,11 +223,6 @@ class Station(Crew):
         used |= {key: bool(getattr(self, key)) for key in ("preempt", "batch", "serves", "assemble", "uses")}
         return {key for key, is_used in used.items() if is_used}
 
-    @property
-    def can_pause(self) -> bool:
-        """Whether it does not pause its services at the end of a shift, and its other keys allow that."""
-        return not self.features & {_PAUSE, *_APART[_PAUSE]}
-
     def preference(self, source: str) -> int:
         """Lower goes first. Classes that `serves` does not list come last."""
         serves = self.serves or ()
@@ -320,9 +315,21 @@ class Network(Section):
             table.append(crew.model_copy(update={"shift": tuple(shifts)}))
         return self.model_copy(update={key: tuple(crews) for key, crews in tables.items()})
 
+    @property
+    def _sharing(self) -> list[str]:
+        """The stations that share a queue with others."""
+        steps = (step for source in self.source for step in every_step(source.route))
+        return [name for step in steps if step.is_shared for name in step.stations]
+
+    def could_pause(self, name: str) -> bool:
+        """Whether it is a station that does not pause at the end of a shift, although its keys allow it."""
+        if name not in self.stations or name in self._sharing:
+            return False
+        return not self.stations[name].features & {_PAUSE, *_APART[_PAUSE]}
+
     def _check_choices(self) -> None:
         steps = [step for source in self.source for step in every_step(source.route)]
-        for name in (name for step in steps if step.is_shared for name in step.stations):
+        for name in self._sharing:
             if key := next((key for key in _NOT_FOR_SKILLS if key in self.stations[name].features), None):
                 raise ValueError(f"{name} shares a queue with other stations, so it cannot have {key}")
         optional = {name for step in steps if len(step.stations) > 1 for name in step.stations}

@@ -1,5 +1,6 @@
 """The steps of a route through a network, and what can be read from them without a run."""
 
+import copy
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping
 from typing import Annotated, Any, Literal, NamedTuple, Self
@@ -116,7 +117,13 @@ def _with_units(steps: tuple[Step, ...], taken: dict[str, list[int]]) -> tuple[S
             if amounts:
                 amounts[-1] -= units
         elif step.fork:
-            changes = {"fork": tuple(_with_units(branch, taken) for branch in step.fork)}
+            by_branch = [copy.deepcopy(taken) for _ in step.fork]  # no branch sees what another takes
+            changes = {"fork": tuple(map(_with_units, step.fork, by_branch))}
+            for name in {name for own in by_branch for name in own}:
+                before, afters = taken[name], [own[name] for own in by_branch]
+                kept = [max(n for n in range(len(before) + 1) if own[:n] == before[:n]) for own in afters]
+                gained = [units for own, n in zip(afters, kept, strict=True) for units in own[n:]]
+                taken[name] = before[: min(kept)] + gained
         completed.append(step.model_copy(update=changes) if changes else step)
     return tuple(completed)
 

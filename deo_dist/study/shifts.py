@@ -111,7 +111,10 @@ class Shift(Section):
         """Say how the shift does not fit the cycle, if it does not."""
         latest = max(_options(self.start))
         if self.days and (latest * _ROUNDING >= cycle / 7 or self.length > cycle / 7 * _ROUNDING):
-            return "has `days`, so its start is a time of day, and its length is at most a day"
+            return (
+                "has `days`, so the cycle must be a week, its start is a time of day, and its length is at "
+                "most a day"
+            )
         return f"does not fit in the cycle of {cycle:g}" if max(self.length, latest) > cycle else None
 
     def alternatives(self, cycle: float, unit: str | None) -> list["Shift"]:

@@ -8,7 +8,10 @@ import pytest
 from cases import QUIETLY, deo, exponential, save
 
 from deo_dist import Study, simulate, write_report
+from deo_dist.report.briefing import study_of
 from deo_dist.report.page import content_of
+from deo_dist.report.units import Units
+from deo_dist.report.workbook import sheets as sheets_of
 from deo_dist.runs.folder import RunFolder
 
 DESIGN = {"=desk.full_sat_0800": 3, "=desk.full_mon_0800": 5, "=desk.part": 2}
@@ -83,3 +86,28 @@ def test_simulate_prints_every_metric_that_a_target_names():
     path = save(centre(*({"metric": name, "max": 0.9} for name in names)))
     printed = deo("simulate", path, "--workers", 0, "--no-track").stdout
     assert all(f"{name} " in printed for name in names)
+
+
+def test_a_limit_on_a_percentile_is_shown_with_its_time():
+    run = simulate(centre({"metric": "wait_percentile", "percent": 90, "max": "15 min"}), DESIGN, **QUIETLY)
+    row = {"metric": "wait_level", "side": "min", "limit": 0.9}
+    study = study_of(run)
+    assert Units(study).limit(row) == "at least 90% within 15 minutes"
+    assert sheets_of(run.to_dict(), study)["Targets"][0]["within"] == 15
+
+
+def test_shifts_that_meet_leave_no_empty_stretch_on_duty():
+    shifts = [
+        {"name": "a", "start": "08:10", "length": "250 min", "servers": 1},
+        {"name": "b", "start": "12:20", "length": "4 h", "servers": 2},
+    ]
+    desk = {"name": "desk", "service": 0.1, "shift": shifts}
+    network = {"cycle": 24, "source": [{"arrivals": 1, "route": "desk"}], "station": [desk]}
+    study = Study(time_unit="hours", network=network, sample={"horizon": 24})
+    rows = sheets_of(simulate(study, **QUIETLY).to_dict(), study.table())["On duty"]
+    assert [(row["from"], row["on duty"]) for row in rows] == [
+        ("00:00", 0),
+        ("08:10", 1),
+        ("12:20", 2),
+        ("16:20", 0),
+    ]

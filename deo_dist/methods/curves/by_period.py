@@ -124,11 +124,14 @@ class ByPeriod:
 
         limits = list(problem.limits)
         if problem.optimised:
+            if not np.isfinite(centre.metrics[problem.optimised]):  # no change in it can be measured
+                return []
             limits.append(Limit(problem.optimised, problem.sense, centre.metrics[problem.optimised]))
         terms = _Terms(problem, limits, self._middles, base)
         points: dict[int, dict[int, Floats]] = defaultdict(dict)
         for probe, tally in zip(probes, tallies, strict=True):
-            changes = terms.shortfalls(tally) - terms.shortfalls(base)
+            if not np.isfinite(changes := terms.shortfalls(tally) - terms.shortfalls(base)).all():
+                continue
             for row in np.flatnonzero(probe.staffing != here).tolist():
                 own = probe.owners[terms.slots] == row
                 by_goal = np.bincount(terms.goals[own], changes[own], len(limits))

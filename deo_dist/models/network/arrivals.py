@@ -30,6 +30,7 @@ from deo_dist.models.network.state import (
     PRESENT,
     REPLAY,
     RETRY,
+    ROUNDING,
     SERVED,
     UNLIMITED,
     Index,
@@ -37,8 +38,6 @@ from deo_dist.models.network.state import (
 )
 from deo_dist.models.network.units import unhold
 from deo_dist.numerics.arrays import called, inlined
-
-_ROUNDING = 1 + 1e-14
 
 
 @inlined
@@ -62,7 +61,7 @@ def plan_arrival(run: Run, index: Index) -> None:
                 source.factor = draw(run, source.busyness, 0)
         along = source.period_used / (run.values[expected + source.period] * source.factor)
         time = source.period_start + along * run.values[lengths + source.period]
-    if time <= clock.horizon * _ROUNDING:
+    if time <= clock.horizon * ROUNDING:
         source.batch_left = source.batch
         clock.arriving += 1
         schedule(run, time, ARRIVAL, index, index)
@@ -163,9 +162,9 @@ def let_in(run: Run) -> Any:
 def count_passing(run: Run, place: Any) -> None:
     """For the throughput of a station, a source, or the clock, which stands for the system."""
     clock = run.clock[0]
-    if clock.now <= clock.horizon * _ROUNDING:
+    if clock.now <= clock.horizon * ROUNDING:
         place.passed += 1
-        place.passed_early += clock.exits < clock.warmup or 0 < clock.now <= clock.warmup_time * _ROUNDING
+        place.passed_early += clock.exits < clock.warmup or 0 < clock.now <= clock.warmup_time * ROUNDING
 
 
 @inlined
@@ -241,7 +240,7 @@ def _will_retry(run: Run, slot: Index) -> bool:
     if uniform(run, source.retry_chance, slot) >= source.retry_share:
         return False
     time = clock.now + draw(run, source.retry_after, slot)
-    if time > clock.horizon * _ROUNDING:
+    if time > clock.horizon * ROUNDING:
         return False
     clock.order, clock.arriving = clock.order + 1, clock.arriving + 1
     job.phase, job.event = AWAY, schedule(run, time, RETRY, clock.order, slot)

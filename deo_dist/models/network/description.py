@@ -12,13 +12,15 @@ from deo_dist.models.network.metrics import RATIOS, Metrics, Probe, Probes, coun
 from deo_dist.models.network.staffing import Staffing
 from deo_dist.models.network.state import JOINED, NONE, SERVED, STAY, UNLIMITED, UNUSED, WAIT, Run
 from deo_dist.models.network.traffic import Traffic
-from deo_dist.models.notes import Overtime, StartUp, Unstable, warmup_gap
+from deo_dist.models.notes import Overtime, PartOfCycle, StartUp, Unstable, warmup_gap
 from deo_dist.models.pooling import Quotient
 from deo_dist.numerics.arrays import Floats, Ints
-from deo_dist.study.routes import is_simple
+from deo_dist.study.parts import Rates
+from deo_dist.study.routes import is_simple, most_taken
 
 _WINDOWS = 24  # of the cycle, where no constraint says how many
 _NOTABLE_OVERTIME = _NOTABLE_WORK = 0.02  # of the time on duty
+_PART_OF_CYCLE = 0.02  # of the sample
 _SAMPLE_OVERLOAD = 1.02  # on a sample, work that is left at the end can take a load a little over 1
 _FEW_LEFT_OVER, _SHARE_LEFT_OVER = 5, 0.1  # of a class; random arrivals always leave some parts
 
@@ -63,16 +65,40 @@ class Describer:
         crews = zip(self._network.crews, self._metrics.overtimes(run).tolist(), strict=True)
         return Description(
             tables,
-            certain | self._warmup_gap(run),
+            self._part_of_cycle(run) | certain | self._warmup_gap(run),
             suspected | self._left_over(run) | self._unpaid_overtime(run) | self._work_left(run),
             {f"{crew.name}.overtime": overtime for crew, overtime in crews if crew.shift},
         )
+
+    def _part_of_cycle(self, run: Run) -> dict[str, str]:
+        """Return a note if the result depends on where in the cycle the sample ends."""
+        network, clock, cycle = self._network, run.clock[0], self._network.cycle
+        if not cycle:
+            return {}
+        span = float(clock["horizon"] if clock["horizon"] < np.inf else clock["last_arrival"])
+        begins = [start for crew in network.crews for shift in crew.shift for start in shift.starts(cycle)]
+        for rates in (s.arrivals for s in network.source if isinstance(s.arrivals, Rates)):
+            length = rates.period * len(rates.rates)
+            for k in np.flatnonzero(rates.rates).tolist():  # the last time that each rate begins in the cycle
+                begins.append(k * rates.period + (cycle * (1 - 1e-9) - k * rates.period) // length * length)
+        if any(span <= begin * (1 + 1e-9) < cycle for begin in begins):
+            return {"part of the cycle": PartOfCycle.of(span, cycle)}
+        cycles = (span - clock["counted_since"]) / cycle
+        is_target = any(metric.kind == "overtime" for metric in self._metrics.named.values())
+        if is_target and cycles > 1 and abs(cycles - round(cycles)) > _PART_OF_CYCLE * cycles:
+            return {
+                "part of a cycle": StartUp(
+                    f"The overtime in one cycle is biased, because the sample covers {cycles:.3g} cycles. "
+                    "Give [sample] a horizon and a warm-up time of whole cycles."
+                )
+            }
+        return {}
 
     def _unpaid_overtime(self, run: Run) -> dict[str, str]:
         """Overtime that a target limits or prices is one that the study's author knows of."""
         shares = self._metrics.time_shares(run, run.stations["overtime"])
         return {
-            f"overtime {crew.name}": Overtime.of(crew.name, share, getattr(crew, "can_pause", False))
+            f"overtime {crew.name}": Overtime.of(crew.name, share, self._network.could_pause(crew.name))
             for crew, share in zip(self._network.crews, shares.tolist(), strict=True)
             if share > _NOTABLE_OVERTIME and f"{crew.name}.overtime" not in self._metrics.named
         }
@@ -194,8 +220,11 @@ class Describer:
         causes = []
         for k, crew in enumerate(self._network.crews):
             waiting, busy = run.stations["waiting"][k], run.stations["busy"][k]
+            needed = max(most_taken(source.route, crew.name) for source in self._network.source)
             if not run.duties[k].any():
                 causes.append(f"nobody is ever on duty at {crew.name}")
+            elif needed > (most := run.duties[k].max()):
+                causes.append(f"a job takes {needed} of {crew.name}, but at most {most} are on duty")
             elif crew.name in self._network.taken and busy:
                 causes.append(f"{busy} of {crew.name} are taken, and never freed")
             elif busy or waiting:
@@ -252,6 +281,8 @@ class Describer:
             if doubted and not certain and self._only_a_run_can_tell(crew.name, least):
                 suspected |= _unstable(crew.name, work / span, servers)
         usual = clock["all_stays"] / max(clock["last_exit"], span)
+        closures = self._staffing.longest_closures(run.duties)  # a run can end at the end of a closed weekend
+        usual += clock["created"] / span * closures[np.isfinite(closures)].max(initial=0)
         growing = clock["backlog"] - clock["present"] > max(100, 0.01 * clock["created"], 1.5 * usual)
         if not (certain or suspected) and growing and span >= 3 * (network.cycle or 0):
             suspected["unstable"] = Unstable.by_backlog(clock["backlog"])

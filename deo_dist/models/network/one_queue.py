@@ -22,8 +22,10 @@ from deo_dist.models.network.state import (
     PROMPT_WAITS,
     READY,
     REPLAY,
+    ROUNDING,
     SAMPLE,
     SERVED,
+    SLACK,
     STAY,
     WAIT,
     WAITING,
@@ -42,7 +44,6 @@ MOST_JOBS = 2**22
 """They take 32 bytes each."""
 _RUN = 16  # jobs, between two looks at how many servers are idle
 _SCOPES = 3  # the station, the class and the system, which all see the same
-_ROUNDING = 1 + 1e-14
 
 _ALLOWED: Keys = {
     Network: {"cycle", "monotone", "source", "station"},
@@ -74,7 +75,7 @@ def is_one_queue(network: Network, sample: Sample) -> bool:
 
 
 def draw_jobs(run: Run) -> Jobs | None:
-    """Draw them from a new run, which that spoils. Returns None if they are left to the kernel."""
+    """Draw the times of all jobs, or return None if that is left to the kernel. This uses the run up."""
     source = run.sources[0]
     # Replayed services go to the jobs that start, and who does depends on the design.
     if source["patience"] != NONE and run.times["kind"][run.steps["service"][source["first_step"]]] == REPLAY:
@@ -233,8 +234,8 @@ def _measure(
         waiting += max(min(began, until) - max(arrivals[k], since), 0.0)
         worked += max(min(left, until) - max(began, since), 0.0)
         last_exit, last_used = max(last_exit, left), max(last_used, left if is_served else 0.0)
-        passed += is_served & (left <= until * _ROUNDING)
-        passed_early += is_served & (left > 0) & (left <= since * _ROUNDING)
+        passed += is_served & (left <= until * ROUNDING)
+        passed_early += is_served & (left > 0) & (left <= since * ROUNDING)
     station.worked, station.last_used, clock.now, clock.last_exit = worked, last_used, last_exit, last_exit
     clock.passed, clock.passed_early = passed, passed_early
     for scope in range(_SCOPES - 1):
@@ -316,8 +317,8 @@ def _count_within(
     stays, waits = 0, 0
     for k in range(len(arrivals)):
         is_served, end = starts[k] <= deadlines[k], starts[k] + services[k]
-        stays += is_served & (end - arrivals[k] <= within + 1e-14 * end)
-        waits += is_served & (starts[k] - arrivals[k] <= within + 1e-14 * end)
+        stays += is_served & (end - arrivals[k] <= within + SLACK * end)
+        waits += is_served & (starts[k] - arrivals[k] <= within + SLACK * end)
     return stays, waits
 
 

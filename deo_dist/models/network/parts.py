@@ -16,6 +16,7 @@ from deo_dist.models.network.state import (
     RESAMPLE,
     SCRAPPED,
     SERVED,
+    SLACK,
     STAY,
     TABLE,
     UNLIMITED,
@@ -303,7 +304,7 @@ def tally(run: Run, scope: int, outcome: int, came: float, waited: float) -> Non
         _count(run, cell, outcome, is_scrap, stay, waited)
         if outcome == SERVED:
             # A time that equals `within` counts, even if adding it up has left it a rounding above.
-            within = probe.within + 1e-14 * clock.now
+            within = probe.within + SLACK * clock.now
             run.cells[cell, PROMPT_STAYS] += stay <= within
             run.cells[cell, PROMPT_WAITS] += waited <= within
             if probe.keeps:

@@ -9,6 +9,9 @@ from deo_dist.numerics.arrays import Array, Floats, Ints
 Index = int | np.uint32
 UNLIMITED = 2**40
 NONE = 2**32 - 1
+SLACK = 1e-14
+"""The rounding error that is allowed in a time, as a share of the clock's reading."""
+ROUNDING = 1 + SLACK
 """No index. For a job, 0 is none."""
 
 # At one instant, events go in this order. Stations that choose among their jobs do so before any abandons.

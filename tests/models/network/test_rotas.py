@@ -179,3 +179,80 @@ def test_overtime_can_be_limited_or_priced():
     assert solve(limited, **QUIETLY).cost == costs[is_quick & (overtime <= 20)].min() >= 14
     priced = solve(changed(study, objective={"minimize": {"cost": 1, "theatre.overtime": 0.025}}), **QUIETLY)
     assert priced.value == pytest.approx((costs + 0.025 * overtime)[is_quick].min())
+
+
+WEEKDAY_SHIFT = {
+    "name": "week",
+    "days": ["mon", "tue", "wed", "thu", "fri"],
+    "start": "08:00",
+    "length": "8 h",
+}
+
+
+def test_a_sample_that_leaves_out_the_weekend_says_so_first():
+    shifts = [WEEKDAY_SHIFT | {"servers": {"max": 3}}]
+    arrivals, target = {"rates": [0, 0.1, 0], "period": "8 h"}, [{"metric": "mean_wait", "max": 500}]
+    short = solve(week(shifts, arrivals, target, {"horizon": "5 days"}), **QUIETLY)
+    assert ": The sample ends at time 7200, before the cycle of 10080 does" in str(short)
+    whole = simulate(week(shifts, arrivals, target), {"desk.week": 2}, **QUIETLY)
+    assert not any("before the cycle" in note for note in whole.notes)
+
+
+def test_the_backlog_of_a_closed_weekend_is_not_called_unstable():
+    study = week(
+        [WEEKDAY_SHIFT | {"servers": 4}], exponential(7.5), sample={"horizon": "70 days"}, service=5.5
+    )
+    assert not any("unstable" in note for note in simulate(study, **QUIETLY).notes)
+
+
+def test_overtime_over_part_of_a_cycle_is_said_to_be_biased():
+    def notes(horizon):
+        stations = [station("d", 5, shift=[{"name": "a", "start": 0, "length": 10}])]
+        target = [{"metric": "d.overtime", "max": 3.5}]
+        study = network([source("jobs", [8, 20, 20], "d")], stations, {"horizon": horizon}, target, cycle=20)
+        return simulate(study, **QUIETLY).notes
+
+    assert any("covers 1.5 cycles" in note for note in notes(30)) and not notes(40)
+
+
+def test_a_break_at_a_time_of_day_is_refused():
+    with pytest.raises(InputError, match="looks like a time of day"):
+        week([WEEKDAY_SHIFT | {"breaks": [{"after": "11:00", "length": 30}]}])
+
+
+def test_a_pause_is_not_suggested_where_it_is_refused():
+    stations = [station(name, 9, shift=[{"name": "day", "start": 0, "length": 8}]) for name in "ab"]
+    study = network([source("jobs", [1, 1], [{"station": ["a", "b"]}])], stations, {"jobs": 2}, cycle=24)
+    notes = [note for note in simulate(study, **QUIETLY).notes if "unpaid overtime" in note]
+    assert notes and not any("pause" in note for note in notes)
+
+
+def test_a_take_of_more_units_than_are_on_duty_is_named():
+    route, pool = [{"take": "r", "units": 3}, "a"], [{"name": "r", "servers": 3, "shrinkage": 0.1}]
+    study = network([source("jobs", 5, route)], [station("a", 1)], {"jobs": 3}, resource=pool)
+    assert any("takes 3 of r, but at most 2" in note for note in simulate(study, **QUIETLY).notes)
+
+
+def test_a_free_in_a_fork_does_not_see_what_another_branch_takes():
+    route = [{"take": "r"}, {"fork": [[{"take": "r", "units": 2}, "a"], ["a", {"free": "r"}]]}, {"free": "r"}]
+    study = network([source("jobs", 5, route)], [station("a", 1)], resource=[{"name": "r", "servers": 3}])
+    _, fork, last = study.network.source[0].route
+    assert (fork.fork[1][1].units or 1, last.units) == (1, 2)
+
+
+def test_a_percentile_that_no_budget_makes_finite_is_explained(recwarn):
+    shifts = [{"name": "s", "start": [0, 5], "length": 5, "servers": {"min": 1, "max": 9}}]
+    goal = {"minimize": "d.wait_percentile", "percent": 90, "budget": 3}
+    calls = [source("calls", exponential(0.2), "d", patience=1)]
+    study = network(calls, [station("d", 1, shift=shifts)], {"horizon": 100}, (), goal, cycle=10)
+    assert any("lost or abandon" in note for note in solve(study, **QUIETLY).notes)
+    assert not [each for each in recwarn if each.category is RuntimeWarning]
+
+
+@pytest.mark.parametrize("prices", [{"unit_cost": 4}, {"unit_cost": 0, "fixed_cost": 10}])
+def test_an_infeasible_study_with_a_stepped_reduction_ends_as_infeasible(prices):
+    stop = {"name": "jam", "uptime": 9, "repair": 1, "reduce": {"max": 0.5, "step": 0.25} | prices}
+    stations = [station("a", 1, servers={"min": 1, "max": 2}, failure=[stop])]
+    target, goal = [{"metric": "mean_system_time", "max": 0.01}], {"maximize": "throughput", "budget": 3}
+    study = network([source("jobs", 2, "a")], stations, {"jobs": 50}, target, goal)
+    assert solve(study, **QUIETLY).status == "infeasible"
