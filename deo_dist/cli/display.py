@@ -31,6 +31,7 @@ from deo_dist.report.wording import (
     worst_windows,
 )
 from deo_dist.runtime.budget import Reason
+from deo_dist.study.fitted import MOST_REASONS
 
 if TYPE_CHECKING:
     import rich.progress
@@ -302,14 +303,21 @@ def inspection(found: "Inspection") -> None:
 
 def fitted(result: "Fit") -> None:
     out.print(fit_verdict(result), style="bold")
-    for each in result.disagreements + result.lacking:
+    reasons = result.disagreements + result.lacking
+    for each in reasons[:MOST_REASONS]:
         out.print(f"  - {each}", style="bold red")
+    if len(reasons) > MOST_REASONS:
+        out.print(f"  The report has {len(reasons) - MOST_REASONS} more.")
     title, rows = next(iter(fit_tables(result).items()))
-    out.print(f"{title}:")
-    table(rows[:_MOST_ROWS])
+    if rows:
+        out.print(f"{title}:")
+        table(rows[:_MOST_ROWS])
     for target in result.targets:
         out.print(f"The target for {target}")
-    out.print(f"The network, its times, the hours and the later part are in {result.run_dir}/report.html.")
+    if rows:
+        out.print(
+            f"The network, its times, the hours and the later part are in {result.run_dir}/report.html."
+        )
     footer(result)
 
 

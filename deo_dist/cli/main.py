@@ -393,12 +393,20 @@ def fit(
     arrival: opt.LogColumn = None,
     start: opt.LogColumn = None,
     end: opt.LogColumn = None,
+    wait: Annotated[str | None, Option(metavar="COLUMN", help="The length of the wait.")] = None,
+    duration: Annotated[
+        str | None,
+        Option(
+            metavar="COLUMN", help='The length of the service. For counts by interval, also a value: "4 min".'
+        ),
+    ] = None,
     resource: opt.LogColumn = None,
     group: Annotated[str | None, Option("--class", metavar="COLUMN", help="The case's class.")] = None,
     ignore: Annotated[list[str] | None, Option(metavar="COLUMN", help="A column to pass over.")] = None,
     where: Annotated[list[str] | None, Option(metavar="COLUMN=VALUE", help="Keep only such rows.")] = None,
     option: Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="A setting for reading.")] = None,
     time_unit: Annotated[str | None, Option(show_default="to suit the service times")] = None,
+    time_zone: Annotated[str | None, Option(help="That of the local clock, such as Europe/Berlin.")] = None,
     workers: opt.Workers = None,
     address: opt.Address = None,
     seed: opt.Seed = None,
@@ -413,6 +421,8 @@ def fit(
         "arrival": arrival,
         "start": start,
         "end": end,
+        "wait": wait,
+        "duration": duration,
         "resource": resource,
         "group": group,
     }
@@ -420,6 +430,7 @@ def fit(
     keys["ignore"] = [int(column) if column.isdecimal() else column for column in ignore or ()]
     keys |= {"where": opt.assignments("--where", where) or None, "time_unit": time_unit, "ranges": ranges}
     keys |= {"workers": workers, "address": address, "seed": seed, "out": out, "track": not no_track}
+    keys |= {"time_zone": time_zone} if time_zone else {}
     _report(lambda: deo.fit(log, into, **opt.assignments("--option", option) | keys), display.fitted, json)
 
 

@@ -9,16 +9,22 @@ from typing import Any
 
 import numpy as np
 
+from deo_dist.data.reports import as_counts
 from deo_dist.data.settings import Column, Data
+from deo_dist.data.table import read_table
 from deo_dist.errors import InputError
 from deo_dist.fitting.classes import with_skills_as_stations
+from deo_dist.fitting.columns import NoVisitsError
 from deo_dist.fitting.contradictions import limits_of
 from deo_dist.fitting.demand import cycle_of
 from deo_dist.fitting.draft import Draft, draft_of
 from deo_dist.fitting.durations import SLICES, Guess
+from deo_dist.fitting.from_counts import NO_WAITS, draft_from_counts, usual_target
+from deo_dist.fitting.from_states import NO_FLOW, as_states, fit_states
 from deo_dist.fitting.reading import read_log
 from deo_dist.fitting.simulated import REPLICATES, as_network
 from deo_dist.fitting.verdict import check, relative_spread, targets
+from deo_dist.fitting.visits import EventLog
 from deo_dist.fitting.writing import StudyWriter
 from deo_dist.inputs.loading import pinned
 from deo_dist.inputs.section import parse
@@ -33,12 +39,14 @@ from deo_dist.runtime.budget import Ledger
 from deo_dist.runtime.evaluator import Evaluator
 from deo_dist.runtime.tasks import Pool
 from deo_dist.solving.assessment import describe
-from deo_dist.solving.session import checking_pool, placement, session
+from deo_dist.solving.session import Placement, checking_pool, placement, session
 from deo_dist.study.files import AnyPath, load_study
+from deo_dist.study.fitted import TOO_LITTLE
 from deo_dist.study.schema import Study
 from deo_dist.study.times import Distribution
 
 _READING = {"date", "where", "sheet", "header", "separator", "encoding", "decimal", "date_format", "unit"}
+_READING |= {"rate", "period", "per"} | {"column", "state", "up", "down"}  # for counts, and for states
 _DRAWN = np.arange(10, SLICES, 20)  # the slices of a time that a report draws
 
 
@@ -52,10 +60,13 @@ def fit(
     arrival: Column | None = None,
     start: Column | None = None,
     end: Column | None = None,
+    wait: Column | None = None,
+    duration: Column | None = None,
     resource: Column | None = None,
     group: Column | None = None,
     ignore: Sequence[Column] = (),
     time_unit: str | None = None,
+    time_zone: str | None = None,
     ranges: bool = False,
     workers: int | None = None,
     address: str | None = None,
@@ -67,8 +78,10 @@ def fit(
     """Write the study `into`, simulate it, and set its figures beside the log's.
 
     Name only the columns that it cannot recognise: `group` is the case's class, and those in `ignore` are
-    passed over. With `ranges` the study is ready to solve; otherwise it is the system as logged. `settings`
-    say how to read the file, as for any data. Trust the study only if the result's `verdict` is `agrees`.
+    passed over. For counts by interval, `duration` can also be a value, such as "4 min". `time_zone` is that
+    of the local clock, such as "Europe/Berlin". With `ranges` the study is ready to solve; otherwise it is
+    the system as logged. `settings` say how to read the file, as for any data. Trust the study only if the
+    result's `verdict` is `agrees`.
     """
     where = placement(workers, address)
     if unknown := sorted(settings.keys() - _READING):
@@ -76,22 +89,77 @@ def fit(
     path = Path(into or f"{Path(log).name.partition('.')[0] or 'study'}.toml")
     if path.exists():
         raise InputError(f"{path} exists already; move it, or give another name with --into")
-    data = parse(
-        Data, {"file": fspath(log), "skip_bad": True} | {k: v for k, v in settings.items() if v is not None}
-    )
+    settings = {
+        key: value for key, value in (settings | {"time_zone": time_zone}).items() if value is not None
+    }
+    of_states: dict[str, Any] = {key: settings.pop(key) for key in ("state", "up", "down") if key in settings}
+    data = parse(Data, {"file": fspath(log), "skip_bad": True} | settings).model_copy(update=of_states)
     given = {
         "case": case,
         "station": station,
         "arrival": arrival,
         "start": start,
         "end": end,
+        "wait": wait,
+        "duration": duration,
         "resource": resource,
         "group": group,
     }
     ignored: list[Column] = [ignore] if isinstance(ignore, str | int) else list(ignore)
-    events = with_skills_as_stations(read_log(data, given, ignored, Study(time_unit=time_unit).time_unit))
-    draft = draft_of(events, cycle_of(events))
+    table, unit = read_table(data), Study(time_unit=time_unit).time_unit
+    names_visits = any(column for role, column in given.items() if role != "duration")
+    if not (names_visits or of_states) and (counts := as_counts(table, data)):
+        study, result = _fit_counts(draft_from_counts(table, counts, duration, unit), path, ranges)
+    else:
+        try:
+            if of_states:
+                raise NoVisitsError(f"{table.file}: name its column of times with --option column=NAME")
+            events = with_skills_as_stations(read_log(data, given, ignored, unit, table))
+        except NoVisitsError:
+            if not (states := as_states(table, data)):
+                raise
+            found = fit_states(table, states, path, unit, ranges=ranges)
+            study = _write(path, found.text, {})
+            result = _unchecked(path, "line", found.unit, found.rows, NO_FLOW, found.notes)
+        else:
+            study, result = _fit_visits(events, Path(log), path, ranges, where, seed)
+    folder = RunFolder.create(out, "fit", study.table(), settings={"workers": workers, "log": fspath(log)})
+    with session(folder, where, Tracker(track)) as current:
+        return current.conclude(result, write_page)
 
+
+def _unchecked(path: Path, kind: str, unit: str, cases: int, why: str, notes: list[str]) -> Fit:
+    """Return the result for a file that has nothing to hold a simulation against."""
+    return Fit(
+        study=str(path),
+        kind=kind,
+        time_unit=unit,
+        cases=cases,
+        verdict=TOO_LITTLE,
+        lacking=[why],
+        notes=notes,
+        disagreements=[],
+        by_station=[],
+        by_hour=[],
+        simulations=0,
+        replicates=0,
+        seconds={},
+    )
+
+
+def _fit_counts(draft: Draft, path: Path, ranges: bool) -> tuple[Study, Fit]:
+    log, writer = draft.log, StudyWriter(draft, path.stem, ranges=ranges)
+    verdict = {"verdict": TOO_LITTLE, "reasons": [NO_WAITS], "spread": {}}
+    study = _write(
+        path, writer.study("counts by interval", log.notes, verdict, [usual_target(draft)]), writer.tables
+    )
+    return study, _unchecked(path, "network", log.unit, len(log.visits), NO_WAITS, log.notes)
+
+
+def _fit_visits(
+    events: EventLog, log: Path, path: Path, ranges: bool, where: Placement, seed: int | None
+) -> tuple[Study, Fit]:
+    draft = draft_of(events, cycle_of(events))
     with tempfile.TemporaryDirectory() as scratch, checking_pool(where) as (pool, ledger):
         numbers = itertools.count()
 
@@ -112,9 +180,8 @@ def fit(
         "reasons": found.disagreements + found.lacking,
         "spread": {metric: float(f"{relative_spread(found.by_station, metric):.2g}") for metric in metrics},
     }
-    study = _write(path, writer.study(Path(log).name, notes, verdict, limits), writer.tables)
-    folder = RunFolder.create(out, "fit", study.table(), settings={"workers": workers, "log": fspath(log)})
-    result = Fit(
+    study = _write(path, writer.study(log.name, notes, verdict, limits), writer.tables)
+    return study, Fit(
         study=str(path),
         kind="line" if draft.is_line else "network",
         time_unit=events.unit,
@@ -133,8 +200,6 @@ def fit(
         seconds={},
         notes=notes,
     )
-    with session(folder, where, Tracker(track)) as current:
-        return current.conclude(result, write_page)
 
 
 def _write(path: Path, text: str, tables: dict[str, str]) -> Study:

@@ -11,6 +11,7 @@ from deo_dist.data import roles, xes
 from deo_dist.data.fitting import best_fit
 from deo_dist.data.profile import Days, Profile
 from deo_dist.data.reader import OnlyArrivalsError, Reading, read_times, with_defaults
+from deo_dist.data.reports import as_counts
 from deo_dist.data.settings import Data
 from deo_dist.data.table import Table, read_table
 from deo_dist.errors import InputError
@@ -73,9 +74,11 @@ def inspect(file: AnyPath, *, time_unit: str | None = None, **settings: Any) -> 
     readings = [data] if named else [data.model_copy(update={"column": c}) for c in columns[:_MOST_COLUMNS]]
     if with_defaults(table, data) != data:
         readings = [data, *(each for each in readings if each.column != xes.TIME)]
+    if not named and (counts := as_counts(table, data)):
+        readings = [counts, *(each for each in readings if each.column != counts.period)]
     for each in readings:
         label = f"{each.start} to {each.end}" if each.start else str(each.column or each.rate or "visits")
-        if each.column and not each.log:
+        if each.column and not (each.log or each.state):
             cells = table.cells[table.find(each.column)]
             if other := _no_times(label, cells, named or len(columns) == 1):
                 summaries.append(other)

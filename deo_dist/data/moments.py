@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from deo_dist.data.calendar import in_zone, past_midnight
 from deo_dist.data.rows import Rows
 from deo_dist.data.settings import SECONDS
 from deo_dist.data.values import DAY, Values, read_days
@@ -14,7 +15,45 @@ _FALL = 0.25  # of the range of the clock times: a new day begins so much earlie
 _FEWEST_IN_A_DAY = 5  # on average; in random order, the clock falls so far after every 3.6 rows
 
 
-def with_dates(rows: Rows, keys: list[str], columns: list[Values], date: str | None) -> list[Values]:
+def on_the_calendar(
+    rows: Rows, keys: list[str], columns: list[Values], date: str | None, sequences: list[list[str]]
+) -> list[Values]:
+    """Turn the `columns` that were read at `keys` into moments, with their dates and their local clock.
+
+    Each of the `sequences` has keys whose times follow each other within a row, and so may pass midnight.
+    """
+    by_key = dict(zip(keys, columns, strict=True))
+    for sequence in sequences if columns[0].kind == "clock" else ():
+        # A time that an earlier sequence has moved to a later day takes those after it along.
+        days, clock = (
+            np.divmod(by_key[sequence[0]].amounts, DAY)
+            if sequence is not sequences[0]
+            else (0, by_key[sequence[0]].amounts)
+        )
+        moved = past_midnight([clock, *(by_key[key].amounts for key in sequence[1:])])
+        by_key |= {
+            k: replace(by_key[k], amounts=m + DAY * np.nan_to_num(days))
+            for k, m in zip(sequence, moved, strict=True)
+        }
+    columns, zone = _with_dates(rows, keys, list(by_key.values()), date), rows.data.time_zone
+    if zone and columns[0].first_day is None:
+        rows.notes.append("`time_zone` has no effect, since its times have no dates")
+    elif zone:
+        return [in_zone(column, zone) for column in columns]
+    return [replace(column, offsets=None) for column in columns] if rows.data.old_clock else columns
+
+
+def note_zone(rows: Rows, values: Values) -> None:
+    """Say which clock the hours of the day are taken from, if the times have a zone."""
+    if rows.data.time_zone or values.offsets is None:
+        return
+    if values.offsets.any():
+        rows.notes.append("its hours are those of the local clock, as written, and not those of UTC")
+    else:
+        rows.notes.append("its times are in UTC; if the local clock differs, set time_zone (--time-zone)")
+
+
+def _with_dates(rows: Rows, keys: list[str], columns: list[Values], date: str | None) -> list[Values]:
     """Clock times, counted from the first midnight in the column `date` if there is one."""
     kind, unit = columns[0].kind, rows.data.unit
     if kind == "number" and not unit:

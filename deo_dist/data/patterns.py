@@ -19,17 +19,17 @@ def closed_gaps(moments: Floats) -> Array:
     return np.asarray(spanning & is_closed & (gaps > 0))
 
 
-def whole_days(moments: Floats) -> tuple[list[Floats], int]:
-    """Each day's arrivals, and how many days at the ends were left out as incomplete."""
+def whole_days(moments: Floats) -> tuple[list[Floats], int, int]:
+    """Return each day's arrivals, the first day's number, and how many were left out as incomplete."""
     numbers = (moments // DAY).astype(np.int64)
     edges = np.searchsorted(numbers, np.arange(numbers[0] + 1, numbers[-1] + 1))
     days = np.split(moments % DAY, edges)
     if not (inner := [day for day in days[1:-1] if len(day)]):
-        return days, 0
+        return days, int(numbers[0]), 0
     margin = 2 * 3600 + 3 * float(np.median(np.diff(moments)))
     late = days[0][0] > max(day[0] for day in inner) + margin
     early = days[-1][-1] < min(day[-1] for day in inner) - margin
-    return days[int(late) : len(days) - int(early)], int(late) + int(early)
+    return days[int(late) : len(days) - int(early)], int(numbers[0] + late), int(late) + int(early)
 
 
 def daily_peak(moments: Floats) -> float | None:

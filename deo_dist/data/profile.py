@@ -38,10 +38,18 @@ class Days:
     length: float
     any_weekday: bool = False
     """Whether each replicate starts on a weekday of its own, and not on the log's first."""
+    missing: frozenset[int] = frozenset()
+    """The positions of the days that were closed or not observed, which are never drawn."""
+    to_monday: int | None = None
+    """If a run starts on a Monday, the position of the log's first."""
 
     @property
     def has_weekdays(self) -> bool:
-        return len(self.days) >= 14
+        enough = len(self.days) >= (14 if self.to_monday is None else 7)
+        return enough and all(self._observed(first, 7) for first in range(7))
+
+    def _observed(self, first: int, step: int) -> list[Floats]:
+        return [self.days[k] for k in range(first, len(self.days), step) if k not in self.missing]
 
     @property
     def relative_sizes(self) -> Floats:
@@ -51,7 +59,9 @@ class Days:
 
     @property
     def _kinds(self) -> list[list[Floats]]:
-        return [self.days[first::7] for first in range(7)] if self.has_weekdays else [self.days]
+        return (
+            [self._observed(first, 7) for first in range(7)] if self.has_weekdays else [self._observed(0, 1)]
+        )
 
     @property
     def mean_gap(self) -> float:
@@ -60,10 +70,10 @@ class Days:
     def gaps(self, count: float, rng: np.random.Generator, horizon: float = np.inf, first: int = 0) -> Floats:
         """The first `count`, or else all up to the `horizon`. Time 0 is a midnight.
 
-        The run starts on the weekday that comes `first` days after the log's first.
+        The run starts on the weekday that comes `first` days after the log's first, or after Monday.
         """
         drawn: list[Floats] = [np.empty(0)]
-        total = 0
+        total, first = 0, first + (self.to_monday or 0)
         for number, kind in enumerate(itertools.islice(itertools.cycle(self._kinds), first, None)):
             if total >= count or number * self.length > horizon:
                 break

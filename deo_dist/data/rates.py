@@ -1,22 +1,51 @@
 """A table of arrival rates by period: of one day, or of many."""
 
 import re
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
+from deo_dist.data.calendar import Calendar
+from deo_dist.data.moments import note_zone, on_the_calendar
 from deo_dist.data.rows import Rows
 from deo_dist.data.settings import SECONDS, Column
-from deo_dist.data.values import DAY, numbers, read_days
+from deo_dist.data.values import DAY, numbers, parse_values, read_days
 from deo_dist.errors import InputError
 from deo_dist.numerics.arrays import Array, Floats
 
 _DATED = r"^.*\d[-/. ]\w+[-/. ]\d+[ T,]+(\d+:\d)"
+_ZONED = r"(?i)\d:\d\d(:\d\d(\.\d+)?)? ?(Z|UTC|GMT|[-+]\d\d:?\d\d)$"
 _HOUR = re.compile(r"(\d{1,2})(?:[:.h](\d\d))?(?::(\d\d))? *(?:([ap])\.?m?\.?)?", re.IGNORECASE)
 
 
-def read_rates(rows: Rows, column: Column) -> tuple[Floats, Floats]:
-    """Each period's length in seconds, and its mean number of arrivals."""
+class RateTable(NamedTuple):
+    lengths: Floats
+    """Of each period, in seconds."""
+    expected: Floats
+    """The mean number of arrivals in each."""
+    begin: float
+    """The time of day at which the first begins, in seconds."""
+    first_day: int | None
+    """Its ordinal, if the table has dates."""
+
+    def on_the_clock(self, *, weekly: bool) -> "RateTable":
+        """Return the table from midnight; or from Monday's, if it has dates and the cycle is `weekly`.
+
+        It is filled up to whole days or weeks with a period in which nothing arrives.
+        """
+        by_week = weekly and self.first_day is not None
+        lead = self.begin + DAY * (((self.first_day or 1) - 1) % 7) * by_week
+        rest = -self.lengths.sum() % (7 * DAY if by_week else DAY)
+        edges = np.append(0, np.cumsum([*self.lengths, rest]))
+        counts, cut = np.append(0, np.cumsum([*self.expected, 0])), edges[-1] - lead
+        later, earlier = np.unique([cut, *edges[edges > cut]]), np.unique([cut, *edges[edges < cut]])
+        lengths = np.concatenate([np.diff(later), np.diff(earlier)])
+        expected = np.concatenate([np.diff(np.interp(part, edges, counts)) for part in (later, earlier)])
+        return RateTable(lengths, expected.clip(0), 0.0, None) if lead or rest else self
+
+
+def read_rates(rows: Rows, column: Column) -> RateTable:
     data, find = rows.data, rows.table.find
     rates = numbers(rows, find(column))
     if (wrong := ~(np.isfinite(rates) & (rates >= 0)) & rows.good).any():
@@ -60,7 +89,15 @@ def read_rates(rows: Rows, column: Column) -> tuple[Floats, Floats]:
         np.column_stack([lengths, closed]).ravel(),
         np.column_stack([expected, 0 * closed]).ravel(),
     )
-    return lengths[lengths > 0], expected[lengths > 0]
+    first_day = None if days is None else int(days[rows.good][0])
+    if days is not None and first_day:
+        monday = first_day - (first_day - 1) % 7
+        absent = np.setdiff1d(np.arange(first_day, days[rows.good][-1]), days[rows.good]) - monday
+        if len(absent):
+            rows.notes.append(
+                f"it has no row for {Calendar(1, monday).named(absent.astype(np.int64).tolist())}"
+            )
+    return RateTable(lengths[lengths > 0], expected[lengths > 0], float(begins[0]), first_day)
 
 
 def _days_apart(rows: Rows, keys: list[str]) -> tuple[Floats | None, pl.DataFrame]:
@@ -70,6 +107,21 @@ def _days_apart(rows: Rows, keys: list[str]) -> tuple[Floats | None, pl.DataFram
         return read_days(rows, rows.table.find(rows.data.date)), cells
     if not cells[keys[0]].str.contains(_DATED).any() or cells[keys[0]].str.starts_with("1899-12-3").any():
         return None, cells
+    if (
+        cells[keys[0]].str.contains(_ZONED).all()
+        and not cells[keys[0]].str.contains(r"[ T]\d\d?:\d\d ?- ?\d\d?:\d\d$").any()
+    ):
+        columns = on_the_calendar(rows, keys, parse_values(rows, keys, of_day=True), None, [])
+        note_zone(rows, columns[0])
+        rows.reject(np.isnan(columns[0].amounts), keys[0], "is not a timestamp like the others")
+        clocks = [
+            pl.Series(np.nan_to_num(each.local % DAY * 1e9).astype(np.int64)).cast(pl.Time)
+            for each in columns
+        ]
+        texts = pl.DataFrame(
+            {key: clock.dt.to_string("%H:%M:%S") for key, clock in zip(keys, clocks, strict=True)}
+        )
+        return (columns[0].first_day or 0) + columns[0].local // DAY, texts
     dates = cells[keys[0]].str.replace(r"[ T,]+\d+:\d.*$", "")
     # A spreadsheet writes a midnight as the date alone.
     times = (

@@ -1,19 +1,21 @@
 """Times from the rows of a file: durations, gaps between arrivals and logs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 import polars as pl
 
 from deo_dist.data import xes
-from deo_dist.data.moments import day_numbers, paired, with_dates
+from deo_dist.data.calendar import Calendar
+from deo_dist.data.moments import day_numbers, note_zone, on_the_calendar, paired
 from deo_dist.data.patterns import closed_gaps, clustering, daily_peak, whole_days
 from deo_dist.data.profile import Days, Profile
 from deo_dist.data.rates import read_rates
 from deo_dist.data.rows import Rows
 from deo_dist.data.selection import select_rows
-from deo_dist.data.settings import SECONDS, Column, Data, Log, unit_in
+from deo_dist.data.settings import SECONDS, WEEKDAYS, Column, Data, Log, unit_in
+from deo_dist.data.states import spells
 from deo_dist.data.table import MOST_ROWS, Table, read_table
 from deo_dist.data.values import DAY, Values, numbers, read_values
 from deo_dist.errors import InputError
@@ -45,26 +47,39 @@ def with_defaults(table: Table, data: Data) -> Data:
 
 
 def read_times(
-    data: Data, time_unit: str | None = None, *, arrivals: bool = False, table: Table | None = None
+    data: Data,
+    time_unit: str | None = None,
+    *,
+    arrivals: bool = False,
+    table: Table | None = None,
+    cycle: float | None = None,
 ) -> Reading:
+    """If the study's `cycle` is whole days, arrivals keep their time of day, and in a week their weekday."""
     if data.file.endswith(".npy"):
         return Reading(_array(data.file), None, [])
     table = table or read_table(data)
     data = with_defaults(table, data)
-    rows = select_rows(table, data)
-    reader = _TimesReader(rows, time_unit)
+    rows = select_rows(table, data, time_unit)
+    reader = _TimesReader(rows, time_unit, cycle)
     times: Floats | Profile | Days
     if data.rate:
         if not arrivals:
             raise OnlyArrivalsError("a table of rates gives arrivals, and no other times")
-        lengths, expected = read_rates(rows, data.rate)
-        times = Profile(reader.converted(lengths, "clock"), expected)
+        times = reader.rates(data.rate)
+    elif data.state:
+        times = reader.states(data.state)
     elif data.log:
         times = reader.visits(data.log)
     elif data.start and data.end:
         times = reader.uptimes(data.start, data.end) if data.between else reader.spans(data.start, data.end)
     else:
         times = reader.column(arrivals)
+    if data.items and reader.from_timestamps:
+        period = table.column(table.find(data.column or 1))
+        raise InputError(
+            f"{table.file}: `items` shares out a duration, and this column holds moments. For counts by "
+            f'interval, set rate = "{data.items}", period = "{period}" and per = "period"'
+        )
     if data.items and isinstance(times, np.ndarray):
         times = reader.for_each_item(times, data.items)
     if data.resample == "days" and not isinstance(times, Days):
@@ -88,13 +103,17 @@ def _array(file: str) -> Floats:
 
 
 class _TimesReader:
-    def __init__(self, rows: Rows, time_unit: str | None) -> None:
+    def __init__(self, rows: Rows, time_unit: str | None, cycle: float | None) -> None:
         self.rows, self.data, self.find = rows, rows.data, rows.table.find
         self._given_unit, self._time_unit = time_unit, time_unit or "seconds"
         self.unit: str | None = None
         self.from_timestamps, self.closed = False, 0
         self._clock: Floats | None = None
         """The arrivals, in seconds from a midnight."""
+        days = (cycle or 0) * SECONDS[self._time_unit] / DAY
+        self._cycle_days = round(days) if abs(days - round(days)) < 1e-6 and not self.data.old_clock else 0
+        self._is_weekly = self._cycle_days > 0 and self._cycle_days % 7 == 0
+        self._has_cycle = bool(cycle)
 
     def converted(self, amounts: Floats, kind: str) -> Floats:
         if kind == "number" and not self.data.unit:
@@ -109,7 +128,54 @@ class _TimesReader:
     def _moments(self, keys: list[str]) -> list[Values]:
         """Clock times become timestamps if the study names a column of dates."""
         date = self.find(self.data.date) if self.data.date else None
-        return with_dates(self.rows, keys, read_values(self.rows, keys, of_day=True), date)
+        return on_the_calendar(self.rows, keys, read_values(self.rows, keys, of_day=True), date, [keys])
+
+    def _note_placed(self, begin: float, first_day: int | None) -> None:
+        """Say when in the cycle the data begins, which is `begin` seconds after a midnight."""
+        weekday = f"{WEEKDAYS[(first_day - 1) % 7].title()} " if first_day and self._is_weekly else ""
+        moment = f"{weekday}{begin // 3600:02.0f}:{begin // 60 % 60:02.0f}"
+        if self._cycle_days and moment.removeprefix("Mon ") != "00:00":
+            self.rows.notes.append(
+                f"it begins at {moment}, so it was placed at that time of the cycle; releases before 0.4 "
+                "placed it at time 0"
+            )
+        elif self._has_cycle and not self._cycle_days and begin:
+            self.rows.notes.append(f"it begins at {moment}, which is time 0 of the study's cycle")
+
+    def rates(self, column: Column) -> Profile:
+        table = read_rates(self.rows, column)
+        self._note_placed(table.begin, table.first_day)
+        if self._cycle_days:
+            repeats = [note for note in self.rows.notes if note.endswith("and then begin again")]
+            self.rows.notes[:] = [note for note in self.rows.notes if note not in repeats]
+            hours = table.lengths.sum() / 3600
+            table = table.on_the_clock(weekly=self._is_weekly)
+            if added := table.lengths.sum() / 3600 - hours:
+                self.rows.notes.append(f"nothing arrives in the {added:g} hours after its last row")
+        return Profile(self.converted(table.lengths, "clock"), table.expected)
+
+    def states(self, column: Column) -> Floats:
+        """Return the lengths of the stops, or with `between` the working times between them."""
+        rows, data, key = self.rows, self.data, self.find(column)
+        [values] = self._moments([self.find(data.column or 1)])
+        rows.reject(rows.cells[key].is_null().to_numpy(), key, "is no state")
+        is_down = rows.holds(key, data.down).to_numpy()
+        is_up = ~is_down if data.up is None else rows.holds(key, data.up).to_numpy()
+        moments = values.amounts[rows.good]
+        moments = self._unwrapped(moments) if values.kind == "clock" and not data.date else moments
+        order = np.argsort(moments, kind="stable")
+        if (np.diff(moments[order]) == 0).mean() > 0.2:
+            raise InputError(
+                f"{rows.table.file} has several states at one moment; choose a machine with `where`"
+            )
+        uptimes, stops, gaps = spells(moments[order], is_down[rows.good][order], is_up[rows.good][order])
+        if gaps:
+            rows.notes.append(
+                f"its sampling has {gaps:,} gap(s), and the spells that span them were left out"
+            )
+        if not len(times := uptimes if data.between else stops):
+            raise InputError(f"{rows.table.file} has no whole {'uptime' if data.between else 'stop'}")
+        return self.converted(times, values.kind)
 
     def column(self, arrivals: bool) -> Floats | Days:
         rows, data, table = self.rows, self.data, self.rows.table
@@ -173,23 +239,26 @@ class _TimesReader:
 
     def _gaps(self, values: Values) -> Floats | Days:
         data, moments = self.data, values.amounts[self.rows.good]
-        moments = np.sort(self._unwrapped(moments) if values.kind == "clock" and not data.date else moments)
+        moments = self._unwrapped(moments) if values.kind == "clock" and not data.date else moments
+        local = np.sort(moments if values.offsets is None else values.local[self.rows.good])
+        moments = local if self._cycle_days else np.sort(moments)  # shifts follow the local clock too
         gaps, self.from_timestamps = np.diff(moments, prepend=moments[0]), True
         if values.kind == "number" and not data.unit:
             if data.skip_closed:
                 raise InputError(f"{self.rows.table.file}: skip_closed needs times of day, or else `unit`")
             return gaps
-        self._clock = moments * (SECONDS[data.unit or ""] if values.kind == "number" else 1)
+        scale = SECONDS[data.unit or ""] if values.kind == "number" else 1
+        self._clock = local * scale
+        if data.resample == "days" or self._cycle_days:
+            note_zone(self.rows, values)
         if data.resample == "days":
-            days, partial = whole_days(self._clock)
-            if partial:
-                self.rows.notes.append(f"{partial} incomplete day(s) at its ends were left out")
-            if len(days) < 5:
-                self.rows.notes.append(
-                    f"it has only {len(days)} day(s) to draw from, so replicates differ too little"
-                )
-            self.unit, unit = self._time_unit, SECONDS[self._time_unit]
-            return Days([day / unit for day in days], DAY / unit)
+            return self._days(self._clock, values.first_day)
+        if not (data.resample or data.skip_closed):
+            days, begin = divmod(self._clock[0], DAY)
+            first_day = values.first_day and values.first_day + int(days)
+            self._note_placed(begin, first_day)
+            if self._cycle_days:
+                gaps[0] = (begin + DAY * ((first_day or 1) - 1) % (7 * DAY) * self._is_weekly) / scale
         closed = np.append(False, closed_gaps(self._clock))
         if (count := int(closed.sum())) and data.skip_closed:
             self.rows.notes.append(f"{count:,} gap(s) that span closed hours, such as a night, were left out")
@@ -202,14 +271,33 @@ class _TimesReader:
             )
         return self.converted(gaps, values.kind)
 
-    def _lengths(self, begins: Values, ends: Values) -> Floats:
-        """A clock that goes back by more than 12 hours has passed midnight; by less, it is a mistake."""
-        lengths = ends.amounts - begins.amounts
-        return lengths + DAY * (lengths < -DAY / 2) if begins.kind == "clock" else lengths
+    def _days(self, moments: Floats, first_day: int | None) -> Days:
+        notes, weekday = self.rows.notes, ((first_day or 1) - 1) % 7
+        moments = moments + DAY * weekday
+        days, first, partial = whole_days(moments)
+        if partial:
+            notes.append(f"{partial} incomplete day(s) at its ends were left out")
+        self.unit, unit = self._time_unit, SECONDS[self._time_unit]
+        found = Days([day / unit for day in days], DAY / unit)
+        if not self.data.old_clock:
+            calendar = Calendar(3600, first_day and first_day - weekday).observing(moments)
+            missing = frozenset((calendar.unobserved // 24 - first).tolist())
+            to_monday = -first % 7 if first_day and self._is_weekly and len(days) >= 7 else None
+            if len(missing) < len(days):
+                found = replace(found, missing=missing, to_monday=to_monday)
+            if not found.has_weekdays:  # a closed weekday would be drawn in the place of any other
+                closed = (k for k in range(len(days)) if (first + k) % 7 in calendar.closed_weekdays)
+                found = replace(found, missing=found.missing | set(closed), to_monday=None)
+            notes += calendar.notes()
+            notes += ["releases before 0.4 drew those days too"] * bool(found.missing)
+            notes += ["runs start on a Monday, as the cycle does"] * bool(found.to_monday)
+        if (count := len(set(range(len(days))) - found.missing)) < 5:
+            notes.append(f"it has only {count} day(s) to draw from, so replicates differ too little")
+        return found
 
     def _periods(self, start: Column, end: Column) -> tuple[Values, Floats]:
         begins, ends = self._moments([self.find(start), self.find(end)])
-        lengths = self._lengths(begins, ends)
+        lengths = ends.amounts - begins.amounts
         self.rows.reject(lengths < 0, self.find(end), "is before its start")
         return begins, lengths
 

@@ -1,24 +1,29 @@
 """Choosing the rows that pass a study's `where`, and that are observations."""
 
+import copy
 from typing import Any
 
 import numpy as np
 import polars as pl
 
 from deo_dist.data.rows import Rows
-from deo_dist.data.settings import Data
+from deo_dist.data.settings import SECONDS, Data, seconds_in
 from deo_dist.data.table import Table
-from deo_dist.data.values import numbers
+from deo_dist.data.values import DAY, Values, numbers, parse_values, read_days
 from deo_dist.errors import InputError
+from deo_dist.numerics.arrays import Floats
 
 _SUMMARY = r"(?i)^((grand |sub)?totals?|sum|summe|gesamt|average|mean)\s*:?$"
 
+_LENGTH = r"^(\d+ days?,? )?\d+:\d|\d s$"  # a length of time, also as a workbook gives it
 
-def select_rows(table: Table, data: Data) -> Rows:
+
+def select_rows(table: Table, data: Data, time_unit: str | None = None) -> Rows:
+    """`time_unit` is that of a bare number in a test on a column of durations, unless `data` has a `unit`."""
     rows = Rows(table, data)
     for name, test in (data.where or {}).items():
         numbered = name.isdigit() and name not in (table.names or [])
-        rows.keep(_passes(rows, table.find(int(name) if numbered else name), test))
+        rows.keep(_passes(rows, table.find(int(name) if numbered else name), test, data.unit or time_unit))
     if not rows.cells.height:
         raise InputError(f"{table.file}: no row passes every test of `where`")
     rows.reject(rows.cells["overflows"].to_numpy(), None, "it has more cells than the table has columns")
@@ -30,14 +35,57 @@ def select_rows(table: Table, data: Data) -> Rows:
     return rows
 
 
-def _passes(rows: Rows, key: str, test: Any) -> pl.Series:
+def _passes(rows: Rows, key: str, test: Any, unit: str | None) -> pl.Series:
     if not isinstance(test, dict):
         return rows.holds(key, test)
     passes = pl.repeat(True, rows.cells.height, eager=True)
     if "not" in test:
         passes &= ~rows.holds(key, test["not"], required=False)
     if {"min", "max"} & test.keys():
-        values = numbers(rows, key)
-        rows.reject(np.isnan(values), key, "is not a number")
-        passes &= pl.Series((values >= test.get("min", -np.inf)) & (values <= test.get("max", np.inf)))
+        values, limits = _comparable(rows, key, {k: test[k] for k in ("min", "max") if k in test}, unit)
+        passes &= pl.Series((values >= limits.get("min", -np.inf)) & (values <= limits.get("max", np.inf)))
     return passes
+
+
+def _comparable(
+    rows: Rows, key: str, limits: dict[str, float | str], unit: str | None
+) -> tuple[Floats, dict[str, float]]:
+    """Return the cells and the limits as numbers: as they are, or else as seconds."""
+    cells, place = rows.cells[key], f"{rows.table.file}: the test on {rows.table.column(key)!r}"
+    texts = [limit for limit in limits.values() if isinstance(limit, str) and not limit.isdecimal()]
+    limits = {side: limit if limit in texts else float(limit) for side, limit in limits.items()}
+    if not texts and cells.str.contains(_LENGTH).sum() <= cells.count() / 2:
+        rows.reject(np.isnan(values := numbers(rows, key)), key, "is not a number")
+        return values, {side: float(limit) for side, limit in limits.items()}
+    # A date is read together with the cells, so that it is read in their format.
+    dates = [text for text in texts if seconds_in(text) is None]
+    both = copy.copy(rows)
+    both.cells = pl.DataFrame({key: [*cells, *dates], "row": [*rows.cells["row"], *[0] * len(dates)]})
+    if dates and not cells.str.contains(":").any():  # dates with no time of day
+        read = Values(DAY * read_days(both, key), "timestamp")
+    else:
+        [read] = parse_values(both, [key], of_day=True)
+    values, given = np.split(read.local, [len(cells)])
+    if read.kind == "number" and rows.data.unit:
+        values = values * SECONDS[rows.data.unit]
+    elif (
+        read.kind == "number"
+        or np.isnan(given).any()
+        or (read.kind == "timestamp" and len(dates) < len(limits))
+    ):
+        raise InputError(
+            f"{place} needs limits that are written as its cells are, such as {cells.drop_nulls()[0]!r}"
+        )
+    rows.reject(np.isnan(values), key, "is not a time")
+    if len(texts) < len(limits):
+        rows.notes.append(f"the numbers in the test on {rows.table.column(key)!r} are in {unit or 'seconds'}")
+
+    def seconds(side: str, limit: float | str) -> float:
+        if not isinstance(limit, str):
+            return limit * SECONDS[unit or "seconds"]
+        if limit not in dates:
+            return seconds_in(limit) or 0.0
+        takes_in_the_day = side == "max" and ":" not in limit
+        return float(given[dates.index(limit)]) + takes_in_the_day * (DAY - 1e-3)
+
+    return values.round(6), {side: seconds(side, limit) for side, limit in limits.items()}

@@ -3,6 +3,7 @@
 import codecs
 import re
 from typing import Annotated, Any, Literal, Self
+from zoneinfo import ZoneInfo
 
 from pydantic import BeforeValidator, Field, StrictBool, field_validator, model_validator
 
@@ -15,6 +16,24 @@ SPELLINGS = {
     for unit, short in zip(SECONDS, ("ms", "s sec secs", "min mins", "h hr hrs", "d"), strict=True)
     for spelling in (unit, unit[:-1], *short.split())
 }
+
+
+WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
+
+
+def weekday_in(text: Any) -> re.Match[str] | None:
+    return re.fullmatch(rf"({'|'.join(WEEKDAYS)}) +(\d\d?:.*)", str(text).strip().lower())
+
+
+def seconds_in(text: str) -> float | None:
+    if (day := weekday_in(text)) and (time_of_day := seconds_in(day[2])) is not None:
+        return WEEKDAYS.index(day[1]) * SECONDS["days"] + time_of_day
+    if clock := re.fullmatch(r"(\d+):([0-5]\d)(?::([0-5]\d))?", text.strip()):
+        return 3600 * int(clock[1]) + 60 * int(clock[2]) + int(clock[3] or 0)
+    amount = re.fullmatch(r"(\d+(?:\.\d+)?) ?([a-z]+)", text.strip().lower())
+    if amount and amount[2] in SPELLINGS:
+        return float(amount[1]) * SECONDS[SPELLINGS[amount[2]]]
+    return None
 
 
 def unit_in(name: str) -> str | None:
@@ -66,12 +85,18 @@ class Data(Section):
     resample: bool | Literal["days"] = False
     same_weekday: bool | None = None
     """With `resample = "days"`: every replicate starts on the log's first weekday."""
+    old_clock: bool | None = None
+    """Read clocks, zones and empty days as releases before 0.4 did. Their stored runs get this."""
 
     timestamps: bool | None = None
     between: bool | None = None
     skip_closed: bool | None = None
     items: Column | None = None
     log: Log | None = None
+    state: Column | None = None
+    down: Cell | tuple[Cell, ...] | list[Cell] | None = None
+    up: Cell | tuple[Cell, ...] | list[Cell] | None = None
+    """The states that count as working time. By default all do that are not `down`."""
     rate: Column | None = None
     period: Column | None = None
     per: Literal["period"] | Unit | None = None
@@ -82,6 +107,7 @@ class Data(Section):
     encoding: str | None = None
     decimal: Literal[".", ","] | None = None
     date_format: str | None = None
+    time_zone: str | None = None
     unit: Unit | None = None
     skip_bad: bool | None = None
 
@@ -94,30 +120,52 @@ class Data(Section):
             raise ValueError(f"unknown encoding {name!r}; try cp1252, cp1251 or shift_jis") from None
         return codecs.lookup(name).name
 
+    @field_validator("time_zone")
+    @classmethod
+    def _known_zone(cls, name: str | None) -> str | None:
+        try:
+            return name and ZoneInfo(name).key
+        except (KeyError, ValueError, OSError):
+            raise ValueError(f"unknown time zone {name!r}; give a name such as Europe/Berlin") from None
+
     @field_validator("where")
     @classmethod
     def _tests(cls, where: dict[str, Any]) -> dict[str, Any]:
         for name, test in where.items():
             for key, value in test.items() if isinstance(test, dict) else [("not", test)]:
-                number = isinstance(value, int | float)
+                number = isinstance(value, int | float | str)
                 if not (_is_cells(value) if key == "not" else key in ("min", "max") and number):
                     raise ValueError(
                         f"{name!r} takes text or a number, a list of them, {{ not = ... }}, "
-                        "or { min = ..., max = ... } with numbers"
+                        "or { min = ..., max = ... } with numbers, times or dates"
                     )
         return where
 
     @model_validator(mode="after")
     def _one_reading(self) -> Self:
-        given = {key for key in type(self).model_fields if getattr(self, key) not in (None, False)}
+        values = {key: getattr(self, key) for key in type(self).model_fields}
+        given = {
+            key for key, value in values.items() if value is not None and (value or key in ("down", "up"))
+        }
+        if "between" in given and not given & {"start", "state"}:
+            raise ValueError("between needs start, or state")
         if ("start" in given) != ("end" in given):
             raise ValueError("start and end go together")
-        for key, needs in (("between", "start"), ("log", "column"), ("period", "rate"), ("per", "rate")):
+        for key, needs in (
+            ("state", "column"),
+            ("state", "down"),
+            ("down", "state"),
+            ("up", "state"),
+            ("log", "column"),
+            ("period", "rate"),
+            ("per", "rate"),
+        ):
             if key in given and needs not in given:
                 raise ValueError(f"{key} needs {needs}")
         for key, others in (
             ("start", {"column", "period", "timestamps", "skip_closed"}),
             ("rate", {"column", "resample", "between", "timestamps", "items", "skip_closed"}),
+            ("state", {"log", "timestamps", "items", "skip_closed"}),
             ("log", {"timestamps", "items", "skip_closed"}),
             ("items", {"between", "timestamps", "skip_closed"}),
         ):
@@ -134,7 +182,16 @@ class Data(Section):
     @property
     def names(self) -> tuple[str, ...]:
         """The columns that are called by name, which tell the header from a title."""
-        columns = [self.column, self.start, self.end, self.date, self.rate, self.period, self.items]
+        columns = [
+            self.column,
+            self.start,
+            self.end,
+            self.date,
+            self.rate,
+            self.period,
+            self.items,
+            self.state,
+        ]
         columns += [self.log.id, self.log.event] if self.log else []
         columns += [name for name in self.where or {} if not name.isdigit()]
         return tuple(column for column in columns if isinstance(column, str))

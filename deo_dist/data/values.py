@@ -35,6 +35,12 @@ class Values:
     """A number is as the file has it. The others are in seconds; timestamps from a midnight near them."""
     first_day: int | None = None
     """For timestamps, the ordinal of the day which that midnight begins."""
+    offsets: Floats | None = None
+    """The seconds by which the local clock is ahead of `amounts`, if the time zone is known."""
+
+    @property
+    def local(self) -> Floats:
+        return self.amounts if self.offsets is None else self.amounts + self.offsets
 
 
 def _flags(series: pl.Series) -> Array:
@@ -145,13 +151,19 @@ def _clock_times(rows: Rows, key: str, cells: pl.Series, *, of_day: bool) -> Val
     # A date alone is its midnight, as spreadsheets write it.
     days = _days(rows, key, parts["day"].zip_with(parts["h"].is_not_null(), cells))
     amounts[parts["h"].is_null().to_numpy()] = 0.0
-    if not (days > _EXCEL_ZERO + 60).any():
+    is_early = days < (-np.inf if rows.data.old_clock else _EXCEL_ZERO - 2)
+    if not (is_early | (days > _EXCEL_ZERO + 60)).any():  # a spreadsheet's durations
         return Values(amounts + DAY * np.maximum(days - _EXCEL_ZERO, 0), "clock")
+    if is_early.any():
+        year = date.fromordinal(int(np.nanmin(days))).year
+        rows.notes.append(f"its dates begin in the year {year}, and were read as written")
+    ahead = None
     if (zoned := parts["zone"].is_not_null().to_numpy()).any():
         offset = parts["zone"].str.extract_groups(r"([-+])(\d\d):?(\d\d)?").struct.unnest()
         ahead = 3600 * np.nan_to_num(_floats(offset["2"])) + 60 * np.nan_to_num(_floats(offset["3"]))
-        amounts = np.where(zoned, amounts - np.where(_flags(offset["1"] == "-"), -ahead, ahead), np.nan)
-    return Values(amounts + DAY * (days - np.nanmin(days)), "timestamp", int(np.nanmin(days)))
+        ahead = np.where(_flags(offset["1"] == "-"), -ahead, ahead)
+        amounts = np.where(zoned, amounts - ahead, np.nan)
+    return Values(amounts + DAY * (days - np.nanmin(days)), "timestamp", int(np.nanmin(days)), ahead)
 
 
 def _with_units(rows: Rows, key: str, cells: pl.Series) -> Values:
@@ -217,7 +229,9 @@ def parse_values(rows: Rows, keys: list[str], *, of_day: bool = False) -> list[V
         )
     else:
         read = Values(np.concatenate([numbers(rows, key) for key in keys]), "number")
-    return [replace(read, amounts=part) for part in np.split(read.amounts, len(keys))]
+    offsets = [None] * len(keys) if read.offsets is None else np.split(read.offsets, len(keys))
+    parts = zip(np.split(read.amounts, len(keys)), offsets, strict=True)
+    return [replace(read, amounts=amounts, offsets=own) for amounts, own in parts]
 
 
 def read_values(rows: Rows, keys: list[str], *, of_day: bool = False) -> list[Values]:

@@ -1,4 +1,4 @@
-"""An event log in XES (IEEE 1849), as a table with a row for each event."""
+"""An event log in XES (IEEE 1849), as a table with a row for each event. A trace's keys get `case:`."""
 
 from collections import defaultdict
 from xml.parsers import expat
@@ -20,25 +20,31 @@ class _XesParser:
         self.columns: dict[str, list[str | None]] = defaultdict(list, {CASE: []})
         self.events = self._first = self._traces = 0
         self._path: list[str] = []
-        self._name: str | None = None
+        self._trace: dict[str, str | None] = {}
 
     def opens(self, tag: str, attributes: dict[str, str]) -> None:
         inside = self._path[-1] if self._path else None
         self._path.append(tag)
         if inside == "event" and (key := attributes.get("key")) and key != CASE:
-            column = self.columns[key]
-            column[len(column) :] = [None] * (self.events - len(column))
-            column[self.events :] = [attributes.get("value")]
-        elif inside == "trace" and attributes.get("key") == "concept:name":
-            self._name = attributes.get("value")
+            self._set(key, self.events, [attributes.get("value")])
+        elif inside == "trace" and (key := attributes.get("key")):
+            self._trace[f"case:{key}"] = attributes.get("value")
+
+    def _set(self, key: str, first: int, cells: list[str | None]) -> None:
+        column = self.columns[key]
+        column[len(column) :] = [None] * (first - len(column))
+        column[first:] = cells
 
     def closes(self, tag: str) -> None:
         self._path.pop()
         self.events += tag == "event"
         if tag == "trace":
             self._traces += 1
-            self.columns[CASE] += [self._name or f"trace {self._traces}"] * (self.events - self._first)
-            self._first, self._name = self.events, None
+            for key, value in (
+                self._trace | {CASE: self._trace.get(CASE) or f"trace {self._traces}"}
+            ).items():
+                self._set(key, self._first, [value] * (self.events - self._first))
+            self._first, self._trace = self.events, {}
 
 
 def read_xes(raw: bytes, file: str) -> pl.DataFrame:
@@ -52,5 +58,6 @@ def read_xes(raw: bytes, file: str) -> pl.DataFrame:
         parser.Parse(raw, True)
     except expat.ExpatError as error:
         raise InputError(f"{file} is not valid XES: {error}") from None
-    padded = {key: cells + [None] * (reader.events - len(cells)) for key, cells in reader.columns.items()}
+    columns = sorted(reader.columns.items(), key=lambda pair: pair[0] != CASE and pair[0].startswith("case:"))
+    padded = {key: cells + [None] * (reader.events - len(cells)) for key, cells in columns}
     return pl.DataFrame(padded, dict.fromkeys(padded, pl.String))

@@ -19,6 +19,7 @@ _MATERIAL = {
     **dict.fromkeys(("visits", "service", "utilisation"), 0.05),
     **dict.fromkeys(("stay", "stay_50", "stay_90", "service_90"), 0.1),
     **dict.fromkeys(("wait", "wait_90", "waited", "abandoned"), 0.2),
+    "level": 0.0,
 }
 _WORDS = {
     "visits": "the count",
@@ -28,6 +29,7 @@ _WORDS = {
     "wait": "the mean wait",
     "wait_90": "the 90th percentile of the wait",
     "waited": "the share that waits",
+    "level": "the service level",
     "abandoned": "the share that leaves unserved",
     "stay": "the mean time in the system",
     "stay_50": "the median time in the system",
@@ -43,10 +45,17 @@ def _percentile(values: Floats, percent: float) -> Floats:
     return np.array([np.percentile(values, percent) if len(values) else np.nan])
 
 
-def _figures(log: EventLog, draft: Draft, real: EventLog) -> _Figures:
+def prompt_time(draft: Draft, station: int) -> float:
+    """Return the wait for the service level: 20 seconds for calls, or else a tenth of the mean service."""
+    seen, hour = draft.services[station].seen, draft.log.hour
+    mean = 0.0 if seen is None else float(seen.mean())
+    return hour / 180 if hour and hour / 60 <= mean <= hour / 4 else float(f"{mean / 10:.1g}")
+
+
+def _figures(log: EventLog, draft: Draft, real: EventLog, with_waits: set[int]) -> _Figures:
     """Counts are scaled to the length of the `real` log."""
     visits = log.visits
-    scale = (real.span[1] - real.span[0] or 1.0) / (log.span[1] - log.span[0] or 1.0)
+    scale = (real.length or 1.0) / (log.length or 1.0)
 
     def totals(moments: Floats, values: Array) -> Floats:
         by_hour = np.bincount(hour_of(log, moments, DAY), values, DAY) if log.hour else np.empty(0)
@@ -67,7 +76,7 @@ def _figures(log: EventLog, draft: Draft, real: EventLog) -> _Figures:
     for station, service in draft.services.items():
         here, crews = log.at(station), draft.crews_at(station)
         served = here.where(here.served)
-        waits, times = served.start - served.arrival, served.end - served.start
+        waits, times = served.start - served.arrival, log.work(served)
         # Where a wait is not logged, it shows as a start just as another service ends.
         short = max(log.tick, 0.05 * float(service.seen.mean())) if service.seen is not None else 0
         team = log.at(*{each for crew in crews for each in crew.stations})
@@ -91,6 +100,11 @@ def _figures(log: EventLog, draft: Draft, real: EventLog) -> _Figures:
             "wait_90": _percentile(waits, 90),
             "service_90": _percentile(times, 90),
         }
+        if station in with_waits:
+            prompt = waits <= prompt_time(draft, station) * (1 + 1e-9)
+            own["level"] = np.array([prompt.sum() / max(len(here), 1)])
+        if log.stations[station] in log.pauses:  # the hours of a pause are no work
+            own["utilisation"] = np.array([times.sum() / (on_duty[0] or np.nan)])
         found |= {(log.stations[station], measure): values for measure, values in own.items()}
     return found
 
@@ -115,9 +129,11 @@ def compare(
 
     If the draft was `fitted_to` so many other cases, their chance adds to that of the log.
     """
-    real, runs, sizes = _figures(log, draft, log), [], []
+    logged = wait_is_logged(log, log.visits, draft.hidden)
+    with_waits = {k for k in draft.services if logged[log.visits.station == k].sum() > 0.9 * len(log.at(k))}
+    real, runs, sizes = _figures(log, draft, log, with_waits), [], []
     for each in simulated:
-        runs.append(_figures(each, draft, log))
+        runs.append(_figures(each, draft, log, with_waits))
         sizes.append(each.span[1] - each.span[0])
     if len(runs) < 2:
         return [], []
@@ -130,7 +146,9 @@ def compare(
         known: Any = np.ma.MaskedArray(figures, ~np.isfinite(figures))  # type: ignore[no-untyped-call]
         means, spreads = known.mean(axis=0).filled(np.nan), known.std(axis=0, ddof=1).filled(np.inf)
         # A wait is judged beside the service that it is for, and a share beside the whole.
-        floor = {"abandoned": 0.01, "waited": 0.05, "visits": 0.0, "utilisation": 0.0}.get(measure, log.tick)
+        floor = {"abandoned": 0.01, "waited": 0.05, "level": 0.05, "visits": 0.0, "utilisation": 0.0}.get(
+            measure, log.tick
+        )
         if measure in ("wait", "wait_90"):
             floor = max(floor, 0.05 * real[station, "service"][0])
         beyond_chance = np.abs(means - values) > sigmas * spreads
@@ -151,6 +169,8 @@ def compare(
                 "simulated": float(means[k]),
             }
             row |= {"spread": float(spreads[k]) * math.sqrt(share), "agrees": not differs[k]}
+            if measure == "level":
+                row["within"] = f"{prompt_time(draft, log.stations.index(station)):.3g} {log.unit}"
             if k:
                 hourly.append({"hour": clock(k - 1, DAY)} | row)
             else:
@@ -165,13 +185,23 @@ def _log_ratios(simulated: Floats, logged: float) -> list[float]:
     return list(np.log(simulated / logged))
 
 
+def _importance(row: Row) -> tuple[int, float]:
+    """Causes come before their effects: first demand and work, then the whole, then each station's waits."""
+    is_cause = row["measure"] in ("visits", "service")
+    error = abs(row["simulated"] - row["log"]) / (max(abs(row["log"]), abs(row["simulated"])) or 1)
+    return 0 if is_cause else 1 if row["measure"] in ("stay", "level", "abandoned") else 2, -error
+
+
 def disagreements(whole: list[Row], hourly: list[Row]) -> list[str]:
+    """Return them with the most important first."""
+
     def subject(row: Row) -> str:
-        return _WORDS[row["measure"]] + ("" if row["station"] == ALL else f" at {row['station']}")
+        within = f" (the share served within {row['within']})" if "within" in row else ""
+        return _WORDS[row["measure"]] + within + ("" if row["station"] == ALL else f" at {row['station']}")
 
     found = [
         f"{subject(row)} is {row['simulated']:.4g}, where the log has {row['log']:.4g}"
-        for row in whole
+        for row in sorted(whole, key=_importance)
         if not row["agrees"]
     ]
     for row in (row for row in whole if row["agrees"]):

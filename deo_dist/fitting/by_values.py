@@ -17,6 +17,7 @@ from deo_dist.numerics.arrays import Floats
 
 SAMPLE = 20_000  # rows
 MOST_STATIONS, MOST_CLASSES = 200, 8
+_MOST_EVENTS = 3.3  # of a visit, on average: its arrival, start and end
 _NEARLY_ALL = 0.98
 
 
@@ -33,6 +34,7 @@ class Moments:
                     if values.kind != "timestamp" or np.nan_to_num(values.amounts % DAY).any():
                         read[key] = values.kind, values.amounts + DAY * (values.first_day or 0)
         self._values = {key: amounts for key, (_, amounts) in read.items()}
+        self.kinds = {key: kind for key, (kind, _) in read.items()}
         # The moments of one row are close together, compared with those of other rows.
         self.keys = [
             key
@@ -58,6 +60,14 @@ class Moments:
         these, those = self._both(first, second)
         return bool(len(these) and (these <= those).mean() >= _NEARLY_ALL)
 
+    def only_follows_the_date(self, cells: pl.Series) -> bool:
+        """Whether a column has one value for each day, as the name of the month or of the weekday has."""
+        if not (key := next((key for key, kind in self.kinds.items() if kind == "timestamp"), None)):
+            return False
+        pairs = pl.DataFrame({"day": self._values[key] // DAY, "value": cells.head(SAMPLE)}).drop_nans("day")
+        days = pairs["day"].n_unique()
+        return bool(1 < days <= 0.7 * pairs.height and pairs.n_unique() <= 1.02 * days)
+
     def same(self, first: str, second: str) -> bool:
         return self.never_after(first, second) and self.never_after(second, first)
 
@@ -74,7 +84,21 @@ def case_column(cells: pl.DataFrame, free: list[str], station: str | None, rows_
     if station and cells[station].n_unique() > 1:
         visits = {key: cells.select(key, station).n_unique() for key in many}
         many = [k for k in many if visits[k] > max(1.2 * counts[k], 0.5 * cells.height / rows_a_visit)]
+    if rows_a_visit > 1:
+        many = [key for key in many if not _names_a_visit(cells, key, counts, many, free)]
     return max(many, key=counts.__getitem__, default=None)
+
+
+def _names_a_visit(
+    cells: pl.DataFrame, key: str, counts: dict[str, int], rivals: list[str], free: list[str]
+) -> bool:
+    """Whether each value has the events of a single visit, and lies within a case that a rival names."""
+    return cells.height <= _MOST_EVENTS * counts[key] and any(
+        counts[case] < 0.8 * counts[key]
+        and cells.select(key, case).n_unique() == counts[key]
+        and station_column(cells, [other for other in free if other != case], case, 3) is not None
+        for case in rivals
+    )
 
 
 def station_column(cells: pl.DataFrame, free: list[str], case: str, rows_a_visit: int) -> str | None:

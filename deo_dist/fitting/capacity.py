@@ -4,11 +4,12 @@ A log shows that best when a job starts after a wait, since all of them are busy
 that there were at least as many as were ever busy at once, and who they were if it names them.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from deo_dist.fitting.demand import DAY, hour_of
+from deo_dist.fitting.pauses import Pauses
 from deo_dist.fitting.visits import EventLog, Visits, coincide, count_between
 from deo_dist.numerics.arrays import Array, Ints
 
@@ -26,6 +27,7 @@ class Staffing:
     """If not, the number is only the least that is possible."""
     overtime: Array | None = None
     """The hours after closing, in which the last shift stays for as long as anybody waits."""
+    pauses: Pauses | None = None
 
     @property
     def varies(self) -> bool:
@@ -60,6 +62,18 @@ def handovers(log: EventLog, served: Visits) -> Array:
 
 def staffing_of(log: EventLog, visits: Visits, cycle: int | None, waited: Array) -> Staffing:
     """`visits` end when the server is free again. `waited` marks those served who found all servers busy."""
+    staffing = _from_work(log, visits, cycle, waited)
+    pauses = next(
+        (log.pauses[name] for k in np.unique(visits.station) if (name := log.stations[k]) in log.pauses), None
+    )
+    if not (pauses and cycle):
+        return staffing
+    is_open, levels = pauses.open_hours(cycle), np.resize(staffing.levels, cycle)
+    levels = np.where(levels > 0, levels, np.median(levels[levels > 0])).astype(np.int64)
+    return replace(staffing, levels=levels * is_open, overtime=None, pauses=pauses)
+
+
+def _from_work(log: EventLog, visits: Visits, cycle: int | None, waited: Array) -> Staffing:
     served = visits.where(visits.served)
     busy, people, peak = busy_at_starts(served), named_people(served), usual_peak(served)
     seen = waited.sum() >= _ENOUGH
@@ -135,6 +149,16 @@ def _by_hour(log: EventLog, visits: Visits, cycle: int, waited: Array) -> tuple[
     return levels, ~comes
 
 
+def unsteadiness(log: EventLog, visits: Visits, staffing: Staffing) -> float:
+    """Return the standard deviation, within an hour of the cycle, of the servers busy after a wait."""
+    served = visits.where(visits.served)
+    waited = served.start - served.arrival > 2 * log.tick
+    if not staffing.varies or waited.sum() < _ENOUGH:
+        return 0.0
+    hour, busy = hour_of(log, served.start[waited], len(staffing.levels)), busy_at_starts(served)[waited]
+    return float(np.std(busy - np.bincount(hour, busy)[hour] / np.bincount(hour)[hour]))
+
+
 def idle_while_waiting(log: EventLog, visits: Visits, staffing: Staffing) -> float:
     """The time that jobs waited although a server on duty was free."""
     served, edges = visits.where(visits.served), np.empty(0)
@@ -142,7 +166,9 @@ def idle_while_waiting(log: EventLog, visits: Visits, staffing: Staffing) -> flo
         edges = log.hour * np.arange(np.ceil(visits.arrival.min() / log.hour), visits.end.max() / log.hour)
     moments = np.unique(np.concatenate([visits.arrival, served.start, visits.end, edges]))
     middles = (moments[:-1] + moments[1:]) / 2
-    on_duty = staffing.levels[hour_of(log, middles, len(staffing.levels)) if staffing.varies else 0]
+    on_duty: Array = staffing.levels[hour_of(log, middles, len(staffing.levels)) if staffing.varies else 0]
+    if staffing.pauses:
+        on_duty = on_duty * staffing.pauses.work(moments[:-1], moments[1:]) / np.diff(moments)
     idle = np.maximum(on_duty - count_between(served.start, served.end, middles), 0)
     waiting = count_between(visits.arrival, visits.waited_until, middles)
     return float(np.diff(moments) @ np.minimum(idle, waiting))

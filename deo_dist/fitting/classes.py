@@ -38,9 +38,9 @@ def priorities(log: EventLog, queues: list[list[int]]) -> list[int]:
     return [int(above) for above in goes_before.sum(axis=0)]
 
 
-def services_differ(visits: Visits) -> bool:
+def services_differ(log: EventLog, visits: Visits) -> bool:
     served = visits.where(visits.served)
-    times = [(served.end - served.start)[served.group == group] for group in np.unique(served.group)]
+    times = [log.work(served)[served.group == group] for group in np.unique(served.group)]
     times = [each for each in times if len(each) >= _ENOUGH]
     if len(times) < 2 or np.ptp([each.mean() for each in times]) < 0.05 * np.concatenate(times).mean():
         return False
@@ -65,4 +65,8 @@ def with_skills_as_stations(log: EventLog) -> EventLog:
             for group in others:
                 numbers[(visits.station == station) & (visits.group == group)] = len(names)
                 names.append(f"{name} {log.classes[group]}")
-    return replace(log, visits=replace(visits, station=numbers), stations=names)
+    origins = dict(zip(numbers.tolist(), visits.station.tolist(), strict=True)) if log.pauses else {}
+    pauses = {
+        names[k]: log.pauses[name] for k, old in origins.items() if (name := log.stations[old]) in log.pauses
+    }
+    return replace(log, visits=replace(visits, station=numbers), stations=names, pauses=pauses)

@@ -25,8 +25,8 @@ KINDS = {
 }
 """The words for each kind of event."""
 _ARRIVAL = r"arriv|received|created|enqueue|queued|check ?in|requested|^(time )?in queue"
-_BEGINS = {"start", "started", "begin", "began", "entry", "enter", "in", "from"}
-_ENDS = {"end", "ended", "finish", "finished", "complete", "completed", "exit", "out", "stop", "to"}
+_BEGINS = {"start", "started", "begin", "began", "entry", "enter", "in", "from", "opened"}
+_ENDS = {"end", "ended", "finish", "finished", "complete", "completed", "exit", "out", "stop", "to", "closed"}
 _FILLER = {"time", "timestamp", "at", "ts", "datetime", "date", "of"}
 _QUEUES = {"q", "queue", "wait", "waiting"}
 # For each role, patterns from the surest. They must match a whole name, as lower-case words.
@@ -52,6 +52,11 @@ _NAMES = {
         r"(\w+ )?(type|category)",
     ],
     "departure": [r"(departure|departed|left|abandoned|exit)( time| date| at)?"],
+    "wait": [r"(\w+ )?(wait|waiting|waited|queue|q|ring|delay)( (time|duration|length))?( in)?( \w+)?"],
+    "duration": [
+        r"(\w+ )?(talk|handle|handling|service|processing|ser)( (time|duration))?( in)?( \w+)?",
+        r"(\w+ )?(duration|length)( in)?( \w+)?",
+    ],
     "time": [r"(event )?(time ?)?timestamp|ts|(event |date ?)?time|t|when"],
 }
 
@@ -61,11 +66,14 @@ class Spell:
     """The keys of the columns for one visit in a row."""
 
     name: str
-    start: str
-    end: str
+    start: str | None
+    end: str | None
     arrival: str | None = None
     left: str | None = None
     """When a case that was not served stopped waiting."""
+    wait: str | None = None
+    duration: str | None = None
+    """These two are lengths of time, from which any moment that the log lacks is worked out."""
 
 
 @dataclass
@@ -78,13 +86,17 @@ class Columns:
     """Those that hold moments, and have no role."""
 
 
+class NoVisitsError(InputError):
+    """No columns say when a service starts and ends."""
+
+
 def kinds_of(cells: pl.Series) -> pl.Series:
     meanings = {word: kind for kind, words in KINDS.items() for word in words.split()}
     return cells.str.to_lowercase().replace_strict(meanings, default=None, return_dtype=pl.String)
 
 
 def recognise(table: Table, data: Data, given: dict[str, Column | None], ignored: list[Column]) -> Columns:
-    """`given` has what the user named: any of case, station, arrival, start, end, resource and group."""
+    """`given` has the columns that the user named, by their roles."""
     return _Recogniser(table, data, given | {"date": data.date}, ignored).columns()
 
 
@@ -106,10 +118,21 @@ class _Recogniser:
         self._timely = [key for key in self._keys if not roles.is_text(table.cells[key])]
         self._moments = Moments(table, data, self._timely)
         self._in_spells: set[str] = set()
+        # Beside real clock times, a bare number is a length of time or a rounded copy, and no moment.
+        stamped = [key for key in self._timely if self._moments.kinds.get(key, "number") != "number"]
+        has_stamps = (
+            sum(key in self._moments.keys for key in stamped) > 1
+            or "timestamp" in self._moments.kinds.values()
+        )
+        self._when = stamped if has_stamps and not data.unit else self._timely
 
     def _free(self, among: list[str] | None = None) -> list[str]:
         taken = {*self.named.values(), *self._in_spells}
         return [key for key in (self._keys if among is None else among) if key not in taken]
+
+    def _telling(self, among: list[str]) -> list[str]:
+        """Return the free columns that say more than the date does."""
+        return [key for key in self._free(among) if not self._moments.only_follows_the_date(self._cells[key])]
 
     def _by_name(self, role: str, patterns: list[str], among: list[str] | None = None) -> None:
         for pattern, key in itertools.product(patterns, self._free(among)):
@@ -121,9 +144,14 @@ class _Recogniser:
             self.named.setdefault(role, key)
 
     def columns(self) -> Columns:
-        if not {"start", "end"} & self.named.keys():
+        if not {"start", "end", "duration"} & self.named.keys():
             self._offer("kind", self._kind_of_event())
-        for role in ("case", "station", "resource", "date"):
+        # Where a case has a row for each event, no column that differs in every row can be the case.
+        repeating = [
+            k for k in self._keys if "kind" not in self.named or not self._cells[k].is_unique().all()
+        ]
+        self._by_name("case", _NAMES["case"], repeating)
+        for role in ("station", "resource", "date"):
             self._by_name(role, _NAMES[role])
         if "kind" in self.named:
             self._by_name("time", _NAMES["time"], self._timely)
@@ -152,7 +180,10 @@ class _Recogniser:
         """Activities may be called Start and End too, so it takes the column with the most such words."""
         shares = {}
         for key in self._free([key for key in self._keys if key not in self._timely]):
-            if {"start", "end"} <= set(kinds := kinds_of(self._table.cells[key].head(100_000))):
+            kinds = kinds_of(self._table.cells[key].head(100_000))
+            starts, ends = (int((kinds == kind).sum()) for kind in ("start", "end"))
+            # Beside a start and an end in every row, a few rows that say `started` are a status.
+            if min(starts, ends) > (0.2 * max(starts, ends) if self._moments.keys else 0):
                 shares[key] = kinds.count() / len(kinds)
         best = max(shares, key=shares.__getitem__, default=None)
         return best if best and (shares[best] > 0.9 or not self._moments.keys) else None
@@ -165,7 +196,7 @@ class _Recogniser:
             cells, self._free(labels), named.get("station"), rows_a_visit
         )
         if case:
-            texts = [key for key in self._free(others) if key not in self._timely and key != case]
+            texts = [key for key in self._telling(others) if key not in self._timely and key != case]
             self._offer("station", by_values.station_column(cells, texts, case, rows_a_visit))
         if "station" in named or "kind" in named:
             self._offer("case", case)
@@ -176,36 +207,74 @@ class _Recogniser:
         few = [key for key in self._keys if self._cells[key].n_unique() <= by_values.MOST_CLASSES]
         self._by_name("group", _NAMES["group"][:1], few)
         case = self.named.get("case") if {"station", "kind"} & self.named.keys() else None
-        found = by_values.class_columns(self._cells, self._free(), case)
+        found = by_values.class_columns(self._cells, self._telling(self._keys), case)
         self._by_name("group", _NAMES["group"], found)
         # A class that changes nothing is left out of the study, so a wrong guess here does no harm.
         self._offer("group", next((key for key in found if key not in self._timely), None))
 
     def _unused_moments(self) -> list[str]:
         used = [*self.named.values(), *self._in_spells]
-        return [k for k in self._free(self._moments.keys) if not any(self._moments.same(k, o) for o in used)]
+        return [
+            k
+            for k in self._free(self._moments.keys)
+            if k in self._when and not any(self._moments.same(k, o) for o in used)
+        ]
 
     def _visit_times(self) -> list[Spell]:
         named, words = self.named, self._words
-        not_gaps = [key for key in self._timely if not any("inter" in word for word in words[key])]
+        not_gaps = [key for key in self._when if not any("inter" in word for word in words[key])]
         self._by_name("arrival", [f".*({_ARRIVAL}).*"], not_gaps)
         spells = (
-            _spells({key: words[key] for key in self._free(self._timely)}, named) or self._spell_by_order()
+            [] if "duration" in named else _spells({key: words[key] for key in self._free(self._when)}, named)
         )
+        spells = spells or self._spell_by_lengths() or self._spell_by_order()
+        spells[0].wait = spells[0].wait or named.get("wait")
         self._in_spells = {
             key for spell in spells for role, key in vars(spell).items() if key and role != "name"
         }
-        self._by_name("departure", _NAMES["departure"], self._timely)
+        self._by_name("departure", _NAMES["departure"], self._when)
         first = spells[0]
         first.arrival = named.get("arrival") or first.arrival
         spells[-1].left = spells[-1].left or named.get("departure")
-        if not first.arrival and len(unused := self._unused_moments()) == 1:
+        if (
+            first.start
+            and first.end
+            and not (first.arrival or first.wait)
+            and len(unused := self._unused_moments()) == 1
+        ):
             # Of three times that are always in order, the first is the arrival, whatever they are called.
             order = self._moments.in_order([unused[0], first.start, first.end])
             if order and order[2] == first.end and (order[1] == first.start or "start" not in named):
                 first.arrival, first.start = order[:2]
                 self._in_spells.update(order)
         return spells
+
+    def _spell_by_lengths(self) -> list[Spell]:
+        """Return the visit of a log that has lengths of time in place of some of its moments."""
+        named, before = self.named, dict(self.named)
+        lengths = [key for key in self._timely if self._moments.kinds.get(key) != "timestamp"]
+        lengths = [key for key in lengths if not (_BEGINS - {"in"} | _ENDS) & set(self._words[key])]
+        self._by_name("wait", _NAMES["wait"], lengths)
+        self._by_name("duration", _NAMES["duration"], lengths)
+        if "duration" in named:
+            self._by_name("start", [r".*\b(answer|answered|start|started|begin|began)\b.*"], self._when)
+            self._by_name("end", [r".*\b(end|ended|finish|finished|completed)\b.*"], self._when)
+            if not {"arrival", "start", "end"} & named.keys() or ("wait" in named and "arrival" not in named):
+                stamps = [key for key in self._free(self._when) if self._moments.kinds.get(key) != "number"]
+                self._offer(
+                    "arrival" if "wait" in named else "start", stamps[0] if len(stamps) == 1 else None
+                )
+            if {"start", "end"} & named.keys() or {"arrival", "wait"} <= named.keys():
+                given = {role: named.get(role) for role in ("start", "end", "arrival", "wait", "duration")}
+                return [Spell("service", **given)]
+        if "duration" in before:
+            raise InputError(
+                f"{self._table.file}: a duration needs the moment at which the service starts or ends; name "
+                "--start or --end, or both --arrival and --wait"
+            )
+        named.clear()
+        named.update(before)
+        return []
 
     def _spell_by_order(self) -> list[Spell]:
         named = self.named
@@ -216,9 +285,9 @@ class _Recogniser:
         if order and named.get("start", order[-2]) == order[-2] and named.get("end", order[-1]) == order[-1]:
             return [Spell("service", order[-2], order[-1], order[0] if len(order) == 3 else None)]
         listed = ", ".join(repr(self._table.column(key)) for key in self._keys[:30])
-        raise InputError(
+        raise NoVisitsError(
             f"{self._table.file}: cannot tell when each service starts and ends; name two of its columns "
-            f"with --start and --end. It has {listed}. Without both, a log cannot tell waiting from service."
+            f"with --start and --end, or name --arrival, --wait and --duration. It has {listed}."
         )
 
 
@@ -244,6 +313,8 @@ def _spells(words: dict[str, list[str]], named: dict[str, str]) -> list[Spell]:
         pairs = {"": (start, closing)} if start and (closing := end or departure) else {}
     spells = [Spell(name or "service", *pair) for name, pair in pairs.items()]
     for joined, left in queues.values() if spells else ():
-        following = next((spell for spell in spells if int(spell.start[1:]) > int(joined[1:])), spells[-1])
+        following = next(
+            (spell for spell in spells if int((spell.start or "c0")[1:]) > int(joined[1:])), spells[-1]
+        )
         following.arrival, following.left = joined, left
     return spells

@@ -5,7 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import stats
 
-from deo_dist.fitting.capacity import busy_at_starts, idle_while_waiting, named_people, usual_peak
+from deo_dist.fitting.capacity import (
+    busy_at_starts,
+    idle_while_waiting,
+    named_people,
+    unsteadiness,
+    usual_peak,
+)
 from deo_dist.fitting.classes import overtaking
 from deo_dist.fitting.crews import Crew
 from deo_dist.fitting.demand import coverage, opening_hours, trend
@@ -15,6 +21,7 @@ from deo_dist.fitting.visits import EventLog, Visits
 from deo_dist.numerics.arrays import Ints
 
 _MATERIAL_TREND = 0.1
+_UNSTEADY = 0.75  # servers
 
 
 def contradictions(draft: Draft) -> list[str]:
@@ -56,10 +63,10 @@ def load_of(draft: Draft, crew: Crew) -> float:
     """The work that came while cases arrived, over the time on duty."""
     log, levels = draft.log, crew.staffing.levels
     served = crew.work.where(crew.work.served)
-    on_duty = levels[0] * (log.span[1] - log.span[0])
+    on_duty = levels[0] * log.length
     if crew.staffing.varies and log.hour:
         on_duty = levels @ coverage(log, len(levels)) * log.hour
-    return float((served.end - served.start).sum() / on_duty) if on_duty else 0.0
+    return float(log.work(served).sum() / on_duty) if on_duty else 0.0
 
 
 def is_overloaded(draft: Draft, crew: Crew) -> bool:
@@ -75,7 +82,7 @@ def _only_crowds_wait(log: EventLog, served: Visits, busy: Ints) -> bool:
 def _against(draft: Draft, crew: Crew) -> Iterator[str]:
     log, work, place = draft.log, crew.work, _place(draft, crew)
     served = work.where(work.served)
-    times, busy = served.end - served.start, busy_at_starts(served)
+    times, busy = log.work(served), busy_at_starts(served)
     if 0 < (people := named_people(served)) < (peak := usual_peak(served)):
         yield (
             f"{place} has {peak} services at once, and only {people} named people; if its times include the "
@@ -125,6 +132,20 @@ def limits_of(draft: Draft) -> list[str]:
     found = [
         "A log cannot tell work from a failure or a break inside a service, so the service times have these."
     ]
+    for station, name in enumerate(log.stations):
+        if name in log.pauses and len(served := log.at(station).where(log.at(station).served)):
+            count = (served.end - served.start - log.work(served) > log.tick).sum()
+            found.append(
+                f"At {name}, {count:,} service(s) span hours in which no service there ever starts or ends. "
+                "Those hours were taken out of them, and the study pauses work at the end of a shift."
+            )
+    for crew in draft.crews:
+        if (spread := unsteadiness(log, crew.work, crew.staffing)) > _UNSTEADY:
+            found.append(
+                f"At {_place(draft, crew)}, the number of servers at work while jobs wait varies by about "
+                f"{spread:.1f} within one hour of the cycle. The study has a fixed number for each hour, so "
+                "its waits may be too short. Model the absences as `breaks`, or as a `failure` by server."
+            )
     if len(log.stations) > 1:
         found.append(
             "Blocking can hide in a service time too. It was taken out only where a full queue showed; "

@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from deo_dist.data.calendar import runs_of
 from deo_dist.data.patterns import clustering
+from deo_dist.data.settings import WEEKDAYS
 from deo_dist.fitting.durations import Guess, duration, tidy
 from deo_dist.fitting.visits import EventLog
 from deo_dist.numerics.arrays import Floats, Ints
 
 DAY, WEEK = 24, 168
-WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
 _BY_CHANCE = 1e-4
 
 
@@ -23,11 +24,13 @@ def hour_of(log: EventLog, moments: Floats, hours: int) -> Ints:
 
 
 def coverage(log: EventLog, hours: int) -> Floats:
-    """How often the log covers each hour of the cycle."""
-    assert log.hour
+    """How often the log observes each hour of the cycle."""
+    assert log.hour and log.calendar
     first, last = (moment / log.hour for moment in log.span)
     begins = np.arange(np.floor(first), np.floor(last) + 1)
-    covered = np.minimum(begins + 1, last) - np.maximum(begins, first)
+    covered = (np.minimum(begins + 1, last) - np.maximum(begins, first)) * ~np.isin(
+        begins, log.calendar.unobserved
+    )
     return np.asarray(np.bincount((begins % hours).astype(np.int64), covered, hours), np.float64)
 
 
@@ -43,11 +46,11 @@ def _differ(counts: Floats, expected: Floats) -> bool:
 
 def daily_counts(log: EventLog) -> tuple[Ints, Floats]:
     """The number of each day that the log has whole, and the cases that came on it."""
-    assert log.hour
+    assert log.hour and log.calendar
     days, clocks = np.divmod(log.visits.came, DAY * log.hour)
     first, last = int(days.min()), int(days.max())
     counts = np.bincount((days - first).astype(np.int64)).astype(np.float64)
-    whole = np.ones(len(counts), np.bool_)
+    whole = ~np.isin(np.arange(first, last + 1), log.calendar.unobserved // DAY)
     whole[0] &= (clocks < clocks[days == first].min()).mean() < 0.03
     whole[-1] &= (clocks > clocks[days == last].max()).mean() < 0.03
     return np.arange(first, last + 1)[whole], counts[whole]
@@ -68,17 +71,30 @@ def _hourly_counts(log: EventLog, moments: Floats) -> tuple[Floats, Floats]:
     return counts.reshape(7, DAY), coverage(log, WEEK).reshape(7, DAY)
 
 
+def _hours_differ(log: EventLog) -> bool:
+    """Whether some weekday is closed in hours in which the others are busy."""
+    counts, covered = _hourly_counts(log, log.visits.came)
+    expected = covered * counts.sum(axis=0) / np.maximum(covered.sum(axis=0), 1e-9)
+    return bool(((expected * (counts == 0) * (covered >= 2)).sum(axis=1) > 40).any())
+
+
 def cycle_of(log: EventLog) -> int | None:
     """The hours with which arrivals repeat, if they follow the clock or some days are busier."""
     if not log.hour:
         return None
+    if any(pauses.is_weekly for pauses in log.pauses.values()):
+        return WEEK
     counts, covered = _hourly_counts(log, log.visits.came)
     by_day = covered * counts.sum(axis=0) / np.maximum(covered.sum(axis=0), 1e-9)
     closed_days = ((counts.sum(axis=1) == 0) & (by_day.sum(axis=1) > 20)).any()
-    if log.dated and covered.sum() >= 6 * DAY and (closed_days or _weekdays_differ(log)):
+    if (
+        log.dated
+        and covered.sum() >= 6 * DAY
+        and (closed_days or _weekdays_differ(log) or _hours_differ(log))
+    ):
         return WEEK
     steady = covered.sum(axis=0) * counts.sum() / max(covered.sum(), 1e-9)
-    return DAY if _differ(counts.sum(axis=0), steady) or busyness(log, DAY) else None
+    return DAY if _differ(counts.sum(axis=0), steady) or busyness(log, DAY) or log.pauses else None
 
 
 def busyness(log: EventLog, cycle: int) -> float | None:
@@ -105,14 +121,17 @@ def trend(log: EventLog, cycle: int | None) -> float | None:
         usual = np.bincount(kinds, counts)[kinds] / np.bincount(kinds)[kinds]
         places, counts = places[usual > 0], counts[usual > 0] / usual[usual > 0]
     else:
-        places, counts = np.arange(20), np.histogram(log.visits.came, 20)[0].astype(np.float64)
+        places, counts = (
+            np.arange(20),
+            np.histogram(log.observed_until(log.visits.came), 20)[0].astype(np.float64),
+        )
     if len(counts) < 5 or not np.ptp(counts):
         return None
     line = stats.linregress(places, counts / counts.mean())
     return float(line.slope * np.ptp(places)) if line.pvalue < 0.002 else None
 
 
-def _rates(log: EventLog, moments: Floats, cycle: int) -> Floats:
+def hourly_rates(log: EventLog, moments: Floats, cycle: int) -> Floats:
     """Arrivals in each hour. Weekdays that look alike share their counts, since each alone has few."""
     counts, covered = _hourly_counts(log, moments)
     # A log that ends a moment into an hour says little of that hour's rate.
@@ -121,9 +140,10 @@ def _rates(log: EventLog, moments: Floats, cycle: int) -> Floats:
     is_open = _hourly_counts(log, log.visits.came)[0].any(axis=1)
     shape = counts.sum(axis=0) / np.maximum(covered[is_open].sum(axis=0), 0.25)
     factors = counts.sum(axis=1) / np.maximum(covered @ shape, 1e-9)
-    if _differ(counts.ravel(), (np.outer(factors, shape) * covered).ravel()):
-        return np.asarray(counts / np.maximum(covered, 0.25)).ravel()
-    return np.outer(factors if _weekdays_differ(log) else is_open, shape).ravel()
+    pooled = np.outer(factors if _weekdays_differ(log) else is_open, shape)
+    if _hours_differ(log) or _differ(counts.ravel(), (np.outer(factors, shape) * covered).ravel()):
+        return np.where(covered > 0, counts / np.maximum(covered, 0.25), pooled).ravel()
+    return pooled.ravel()
 
 
 def group_size(moments: Floats) -> int:
@@ -138,18 +158,21 @@ def arrivals_of(log: EventLog, moments: Floats, cycle: int | None, share: float,
     With `poisson` it uses only their rate.
     """
     if cycle and log.hour:
-        rates = share * _rates(log, moments, cycle) / log.hour
+        rates = share * hourly_rates(log, moments, cycle) / log.hour
         since = "Monday midnight" if cycle == WEEK else "midnight"
         why = f"Poisson, at each hour's mean rate from {since}; {(rates == 0).sum()} hour(s) have none"
         table: dict[str, Any] = {"rates": [tidy(rate) for rate in rates], "period": tidy(log.hour)}
         if spread := busyness(log, cycle):
             table["busyness"] = {"dist": "gamma", "mean": 1, "sd": tidy(spread)}
+            table |= {"busyness_every": DAY * log.hour} if cycle == WEEK else {}
             why += f"; whole days are busier or quieter, by {spread:.0%}"
         return Guess(table, why)
     if poisson or share < 1 or len(moments) < 30:
-        mean = (log.span[1] - log.span[0]) / len(moments) / share
+        mean = log.length / len(moments) / share
         return Guess({"dist": "exponential", "mean": tidy(mean or 1)}, "taken as Poisson, at the log's rate")
-    gaps = np.diff(np.sort(moments))
+    moments = np.sort(moments)
+    gaps = np.diff(moments)
+    gaps = gaps[np.isclose(gaps, np.diff(log.observed_until(moments)))]
     found = duration(gaps)
     bursts = "; they come in bursts, which independent gaps leave out" if clustering(gaps) else ""
     return replace(found, why=f"the gaps: {found.why}{bursts}")
@@ -160,7 +183,7 @@ def opening_hours(log: EventLog, cycle: int) -> str | None:
     is_open = counts > 0.15 * counts.mean()
     if is_open.all():
         return None
-    edges = np.flatnonzero(np.diff(np.concatenate([[0], is_open, [0]]))).reshape(-1, 2)
+    edges = runs_of(is_open)
     spans = [f"{clock(first, cycle)} to {clock(last, cycle)}" for first, last in edges.tolist()]
     return f"{counts[is_open].sum() / counts.sum():.1%} of cases come from {', '.join(spans[:14])}."
 

@@ -71,6 +71,11 @@ class Draft:
         is_alone = all(len(self.crews_at(station)) == 1 for station in crew.stations)
         return len(crew.stations) > 1 and is_alone and crew.after_work is None
 
+    def pauses(self, crew: Crew) -> bool:
+        """Whether the study pauses the crew's work at the end of a shift."""
+        is_own = len(crew.stations) == 1 and not self.has_choice(crew.stations[0])
+        return crew.staffing.pauses is not None and is_own and not crew.batch
+
     def has_choice(self, station: int) -> bool:
         """Whether the study has stations for its crews, in place of one for itself."""
         crews = self.crews_at(station)
@@ -99,6 +104,11 @@ def draft_of(log: EventLog, cycle: int | None) -> Draft:
     draft.is_line = routing.serial and is_plain and not (others or has_busyness or source.batch > 1)
     if draft.is_line and _never_starves(draft, used):
         draft.cycle, source.arrivals = None, None
+    for crew in (crew for crew in draft.crews if crew.staffing.pauses and not draft.pauses(crew)):
+        draft.left_out.append(
+            f"that work at {log.stations[crew.stations[0]]} is paused after hours, which does not go with "
+            "batches or shared people; give it a station of its own"
+        )
     if log.forks and routing.shares is not None:
         draft.left_out.append(
             "steps side by side, on too many routes to list; write each `route` with a `fork`"
@@ -147,7 +157,7 @@ def _add_services(draft: Draft, used: list[int]) -> None:
             here[rows[np.unique(visits.start[rows] + 1j * visits.end[rows], return_index=True)[1]]] = True
         service = Guess(0.0, "nobody was served here")
         if here.any():
-            service = duration((visits.end - visits.start)[here], blocked[here])
+            service = duration(log.work(visits)[here], blocked[here])
         if count := blocked[here].sum():
             service = replace(
                 service, why=f"{service.why}; {count:,} ended blocked, and count as upper bounds"
@@ -160,7 +170,7 @@ def _add_sources(draft: Draft, routing: Routing) -> None:
     ranks = priorities(
         log, [crew.stations for crew in draft.crews if len(draft.crews_at(crew.stations[0])) == 1]
     )
-    own_times = [s for s in draft.services if log.classes and services_differ(log.at(s))]
+    own_times = [s for s in draft.services if log.classes and services_differ(log, log.at(s))]
     if own_times and routing.shares is not None:
         draft.left_out.append(
             "classes with service times of their own; give each a `route` with its `service`"
@@ -176,7 +186,7 @@ def _add_sources(draft: Draft, routing: Routing) -> None:
             routing.shares is None and routes.shares is None and routes.routes.keys() <= routing.routes.keys()
         )
         times = {
-            station: duration(served.end - served.start)
+            station: duration(log.work(served))
             for station in own_times
             if len(served := own.visits.where(own.visits.served & (own.visits.station == station)))
         }

@@ -31,6 +31,23 @@ def overlaps(visits: Visits, stations: int) -> Ints:
     return counts.reshape(stations, stations)
 
 
+def nested(visits: Visits, stations: int) -> dict[int, int]:
+    """Return the stations whose services lie inside those of another, each with that other. See `by_time`.
+
+    The branches of a fork also overlap, but they begin together unless one has to wait.
+    """
+    served = visits.where(visits.served)
+    inside, later = np.zeros((2, stations, stations))
+    for lag in range(1, _NEIGHBOURS + 1):
+        pairs = served.station[lag:], served.station[:-lag]
+        found = (served.case[lag:] == served.case[:-lag]) & (served.end[lag:] <= served.end[:-lag])
+        np.add.at(inside, pairs, found)
+        np.add.at(later, pairs, found & (served.start[lag:] > served.start[:-lag]))
+    counts = np.maximum(np.bincount(served.station, minlength=stations), 20)[:, None]
+    is_nested = (inside >= 0.98 * counts) & (later >= 0.8 * counts) & ~np.eye(stations, dtype=np.bool_)
+    return dict(np.argwhere(is_nested).tolist())
+
+
 def _components(linked: Array) -> list[Ints]:
     count, labels = connected_components(linked, directed=False)
     return [np.flatnonzero(labels == label) for label in range(count)]

@@ -6,16 +6,19 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
-from deo_dist.data.moments import day_numbers, paired, with_dates
+from deo_dist.data.calendar import Calendar
+from deo_dist.data.moments import day_numbers, note_zone, on_the_calendar, paired
 from deo_dist.data.rows import Rows
 from deo_dist.data.selection import select_rows
 from deo_dist.data.settings import SECONDS, Column, Data, unit_in
-from deo_dist.data.table import read_table
+from deo_dist.data.table import Table, read_table
 from deo_dist.data.values import DAY, parse_values
 from deo_dist.errors import InputError
 from deo_dist.fitting.by_values import MOST_STATIONS
 from deo_dist.fitting.columns import Columns, Spell, kinds_of, recognise
-from deo_dist.fitting.ordering import by_time, forks_of, in_route_order
+from deo_dist.fitting.handovers import close_handovers
+from deo_dist.fitting.ordering import by_time, forks_of, in_route_order, nested
+from deo_dist.fitting.pauses import pauses_of
 from deo_dist.fitting.visits import EventLog, Visits
 from deo_dist.numerics.arrays import Array, Floats, Ints
 
@@ -32,7 +35,9 @@ class _LogReader:
         self.rows, self.named, self.spells, self.notes = rows, columns.named, columns.spells, rows.notes
         self.seconds: float | None = 1.0
         """In one unit of the times that it gives. None for bare numbers."""
-        self.dated = False
+        self.monday: int | None = None
+        self.offsets: Floats | None = None
+        """For each row, the seconds by which the local clock is ahead of its times."""
         self.doubts: list[str] = []
 
     def moments(self, keys: list[str]) -> dict[str, Floats]:
@@ -46,28 +51,48 @@ class _LogReader:
             self.notes.append(f"{unread.sum():,} cell(s) are not times and count as empty, such as {example}")
         is_clock = columns[0].kind == "clock"
         if is_clock:
-            times = self._past_midnight(times)
+            self._blank_midnights(dict(zip(keys, times, strict=True)))
             columns = [replace(each, amounts=row) for each, row in zip(columns, times, strict=True)]
         date = self.named.get("date") if is_clock or rows.data.date else None
-        columns = with_dates(rows, keys, columns, date)
+        in_order = [key for spell in self.spells for key in (spell.arrival, spell.start, spell.end) if key]
+        leaving = [
+            [s.arrival, s.left] for s in self.spells if s.arrival and s.left and s.left not in in_order
+        ]
+        columns = on_the_calendar(
+            rows, keys, columns, date, [list(dict.fromkeys(in_order)) or keys, *leaving]
+        )
+        note_zone(rows, columns[0])
         times = np.array([each.amounts for each in columns])
+        if columns[0].offsets is not None:
+            first = np.argmax(np.isfinite(times), axis=0)
+            self.offsets = np.array([each.offsets for each in columns])[first, np.arange(len(first))]
         if columns[0].kind == "number":
             self.seconds = SECONDS[rows.data.unit] if rows.data.unit else None
         if is_clock and not date:
             times = times + DAY * self._days(np.fmin.reduce(times, axis=0))
         if (first_day := columns[0].first_day) is not None:
-            self.dated, times = True, times + DAY * ((first_day - 1) % 7)
+            # West of UTC, the local clock can still be on the day before.
+            days = 7 * (self.offsets is not None and first_day > 7) + (first_day - 1) % 7
+            self.monday, times = first_day - days, times + DAY * days
         return dict(zip(keys, times, strict=True))
 
-    def _past_midnight(self, times: Floats) -> Floats:
-        """Times of day. 0:00:00 at both ends of a spell means that there was none, and midnight may pass."""
-        position = {key: k for k, key in enumerate(self._keys())}
+    def _blank_midnights(self, times: dict[str, Floats]) -> None:
+        """With times of day, 0:00:00 at both ends of a spell means that there was none."""
         for spell in self.spells:
-            for pair in ((spell.start, spell.end), (spell.arrival, spell.left)):
-                if pair[0] and pair[1]:
-                    both = [position[pair[0]], position[pair[1]]]
-                    times[np.ix_(both, (times[both] == 0).all(axis=0))] = np.nan
-        return np.asarray(times + DAY * (times < np.fmax.reduce(times, axis=0) - DAY / 2))
+            for first, last in ((spell.start, spell.end), (spell.arrival, spell.left)):
+                if first and last:
+                    blank = (times[first] == 0) & (times[last] == 0)
+                    times[first][blank] = times[last][blank] = np.nan
+
+    def on_local_clock(self, frame: pl.DataFrame) -> pl.DataFrame:
+        """Move each case by the offset at its beginning, so that its lengths of time stay as they were."""
+        if self.offsets is None:
+            return frame
+        offset = pl.col("offset").sort_by(pl.coalesce("arrival", "start")).first().over("case")
+        return frame.with_columns(pl.col("arrival", "start", "end") + offset)
+
+    def _offset_column(self) -> pl.Series:
+        return pl.Series(np.zeros(len(self.rows.good)) if self.offsets is None else self.offsets)
 
     def _days(self, earliest: Floats) -> Ints:
         days, known = np.zeros(len(earliest), np.int64), np.isfinite(earliest)
@@ -91,7 +116,13 @@ class _LogReader:
             if "station" in self.named and self.rows.cells[self.named["station"]].n_unique() > 1:
                 self.notes.append("it has no column for the case, so no visit leads to another; see --case")
             return self.rows.cells["row"].cast(pl.String)
-        return self._column("group", "").fill_null("") + " " + self._column("case", None)
+        given = self._column("case", None)
+        plain = given.str.normalize("NFKC") if given.str.contains(r"[^ -~]").any() else given
+        if merged := given.n_unique() - plain.n_unique():
+            self.notes.append(
+                f"{merged:,} case(s) are written with two forms of one character, and count as one"
+            )
+        return self._column("group", "").fill_null("") + " " + plain
 
     def _column(self, role: str, otherwise: str | None) -> pl.Series:
         if role in self.named:
@@ -109,6 +140,7 @@ class _LogReader:
                 "group": self._column("group", None),
                 "kind": kinds_of(self._column("kind", None)),
                 "time": pl.Series(time).fill_nan(None),
+                "offset": self._offset_column(),
             }
         ).filter(self.rows.good)
         if others := events["kind"].null_count():
@@ -154,12 +186,14 @@ class _LogReader:
         def visits(spell: Spell) -> pl.DataFrame:
             spelled = {role: getattr(spell, role) for role in ("arrival", "start", "end", "left")}
             own = {role: times[key] if key else np.full(len(cases), np.nan) for role, key in spelled.items()}
+            self._add_lengths(spell, own)
             is_last, is_only = spell is self.spells[-1], len(self.spells) == 1
             frame = (
                 pl.DataFrame(own)
                 .fill_nan(None)
                 .with_columns(
                     case=cases,
+                    offset=self._offset_column(),
                     station=self._column("station", spell.name) if is_only else pl.lit(spell.name),
                     resource=self._column("resource", None) if is_last else pl.lit(None, pl.String),
                     group=self._column("group", None),
@@ -167,13 +201,61 @@ class _LogReader:
                     gave_up=outcome.str.contains(_GAVE_UP) & is_last,
                 )
             )
-            # Someone who hangs up in mid-service has used a server all the same.
-            unserved = pl.col("start").is_null() | (pl.col("gave_up") & (pl.col("start") == pl.col("end")))
-            frame = frame.with_columns(gave_up=unserved & ~pl.col("lost"), left=pl.coalesce("left", "end"))
+            # Someone who hangs up in mid-service has used a server all the same, and so has a rejected part.
+            is_instant = pl.col("start") == pl.col("end")
+            by_nobody = pl.lit(bool(spell.duration and "resource" in self.named)) & pl.col(
+                "resource"
+            ).str.contains(_NOBODY).fill_null(True)
+            unserved = pl.col("start").is_null() | (
+                is_instant & (pl.col("gave_up") | pl.col("lost") | by_nobody)
+            )
+            unserved = unserved.fill_null(False)
+            if served := frame.filter(
+                (pl.col("lost") | pl.col("gave_up")) & ~unserved & pl.Series(self.rows.good)
+            ).height:
+                self.notes.append(
+                    f"{served:,} record(s) whose outcome says that they left or were turned away have a "
+                    "service, and count as served"
+                )
+            frame = frame.with_columns(
+                gave_up=unserved & ~pl.col("lost"),
+                lost=unserved & pl.col("lost"),
+                left=pl.coalesce("left", "end"),
+            )
             came = pl.any_horizontal(pl.col("arrival", "start", "end").is_not_null()) | is_only
             return frame.filter(came & pl.Series(self.rows.good))
 
         return pl.concat(map(visits, self.spells))
+
+    def _add_lengths(self, spell: Spell, times: dict[str, Floats]) -> None:
+        """Work out the moments that the log lacks from its wait and its duration."""
+        wait, duration = (
+            None
+            if key is None
+            else lengths_in(self.rows, key, in_seconds=self.seconds is not None) / (self.seconds or 1)
+            for key in (spell.wait, spell.duration)
+        )
+        if wait is not None and spell.arrival and not spell.start:
+            times["start"] = times["arrival"] + wait
+        if duration is not None:
+            if spell.end and not (spell.start or (spell.arrival and spell.wait)):
+                times["start"] = times["end"] - duration
+            if not spell.left:  # with no duration, the case left when its wait ended
+                times["left"] = (
+                    times["start"] if wait is None or not spell.arrival else times["arrival"] + wait
+                )
+            times["end"] = times["start"] + duration
+        if wait is not None and not spell.arrival:
+            times["arrival"] = times["start"] - wait
+        if duration is not None:
+            times["start"] = np.where(np.isnan(duration), np.nan, times["start"])
+            people = _codes(self._column("resource", None))
+            servers = people if (people >= 0).any() else _codes(self._column("station", ""))
+            if count := close_handovers(times, duration, servers, is_personal=bool((people >= 0).any())):
+                self.notes.append(
+                    f"{count:,} service(s) end within rounding of the next one's start, and were taken to "
+                    "end just then"
+                )
 
     def _without(self, frame: pl.DataFrame, bad: pl.Expr, why: str) -> pl.DataFrame:
         kept = frame.filter(~bad.fill_null(False))
@@ -212,7 +294,30 @@ class _LogReader:
         begin = pl.when(unserved).then("arrival").otherwise("start")
         incomplete = pl.any_horizontal(begin.is_null(), pl.col("case", "station", "end").is_null())
         frame = self._without(frame, incomplete, "lack a case, a station, a start or an end")
-        return self._without(frame, pl.col("end") < begin, "end before they start")
+        frame = self._without(frame, pl.col("end") < begin, "end before they start")
+        if early := frame.filter(pl.col("start") < pl.col("arrival")).height:
+            self.notes.append(f"{early:,} record(s) start before they arrive, and count as having no wait")
+        if early > _MOST_LEFT_OUT * frame.height:
+            self.doubts.append(
+                f"{early / frame.height:.0%} of its records start before they arrive; see --arrival"
+            )
+        return frame
+
+
+def lengths_in(rows: Rows, key: str, *, in_seconds: bool) -> Floats:
+    """Read a column of lengths of time: `in_seconds`, or else as bare numbers like the log's moments."""
+    [values], name = parse_values(rows, [key]), str(rows.table.column(key))
+    if values.kind == "timestamp":
+        rows.refuse(rows.good, key, "is a moment, where a length of time is needed")
+    if unread := int((np.isnan(values.amounts) & rows.cells[key].is_not_null().to_numpy()).sum()):
+        rows.notes.append(f"{unread:,} cell(s) of {name!r} are not times and count as empty")
+    if values.kind == "clock" or not in_seconds:
+        return values.amounts
+    if not (unit := unit_in(name) or rows.data.unit):
+        rows.notes.append(
+            f"the numbers in {name!r} were taken as seconds; --option unit=minutes changes that"
+        )
+    return values.amounts * SECONDS[unit or "seconds"]
 
 
 def _codes(names: pl.Series) -> Array:
@@ -220,7 +325,7 @@ def _codes(names: pl.Series) -> Array:
     return np.asarray((names.rank("dense").cast(pl.Int64) - 1).fill_null(-1).to_numpy())
 
 
-def _unit_for(typical_seconds: float) -> str:
+def unit_for(typical_seconds: float) -> str:
     return "seconds" if typical_seconds < 60 else "minutes" if typical_seconds < 6 * 3600 else "hours"
 
 
@@ -239,10 +344,30 @@ def _one_spelling(stations: pl.Series, notes: list[str]) -> pl.Series:
 
 
 def read_log(
-    data: Data, given: dict[str, Column | None], ignored: list[Column], time_unit: str | None
+    data: Data,
+    given: dict[str, Column | None],
+    ignored: list[Column],
+    time_unit: str | None,
+    table: Table | None = None,
 ) -> EventLog:
-    table = read_table(data)
-    columns, rows = recognise(table, data, given, ignored), select_rows(table, data)
+    table = table or read_table(data)
+    columns = recognise(table, data, given, ignored)
+    read = ", ".join(f"{role} = {table.column(key)!r}" for role, key in _roles(columns).items())
+    guesses = f"The columns were taken as: {read}."
+    try:
+        log = _read(select_rows(table, data, time_unit), columns, time_unit)
+    except InputError as error:
+        flags = dict.fromkeys(
+            f"--{role.split()[-1]}" for role in _roles(columns) if role.split()[-1] in (*given, "class")
+        )
+        raise InputError(
+            f"{error}. {guesses} To change a guess, use {', '.join([*flags, 'or --ignore'])}"
+        ) from None
+    return replace(log, notes=[guesses, *log.notes], case_is_named=bool(given["case"]))
+
+
+def _read(rows: Rows, columns: Columns, time_unit: str | None) -> EventLog:
+    table = rows.table
     unique = rows.cells.select(pl.struct(pl.exclude("row", "overflows")).is_first_distinct()).to_series()
     # Without a case, two equal rows can be two people who came together.
     if "case" in columns.named and (repeated := int((~unique).sum())):
@@ -252,11 +377,11 @@ def read_log(
         rows.cells = rows.cells.with_columns(_one_spelling(rows.cells[key], rows.notes))
     reader = _LogReader(rows, columns)
     frame = reader.usable(reader.without_instants(reader.by_spell() if columns.spells else reader.by_event()))
+    frame = reader.on_local_clock(frame)
     if frame["start"].count() < _FEWEST_VISITS:
         said = "".join(f"; {note}" for note in rows.notes)
         raise InputError(f"{table.file} has {frame['start'].count()} usable service(s), too few to fit{said}")
-    read = ", ".join(f"{role} = {table.column(key)!r}" for role, key in _roles(columns).items())
-    notes = [f"The columns were taken as: {read}.", *(f"In the log, {note}." for note in rows.notes)]
+    notes = [f"In the log, {note}." for note in rows.notes]
     doubts = reader.doubts + [
         f"the column {table.column(key)!r} holds times that were not used; name it with --arrival, --start "
         "or --end, or pass it over with --ignore"
@@ -271,23 +396,39 @@ def read_log(
             notes.append("The log's times are bare numbers. They are kept as they are; seconds is a guess.")
     else:
         typical = float(np.nanmean((frame["end"] - frame["start"]).to_numpy()))
-        unit = time_unit or _unit_for(reader.seconds * typical)
+        unit = time_unit or unit_for(reader.seconds * typical)
         scale = reader.seconds / SECONDS[unit]
     visits, stations, classes = _visits(frame, scale)
-    forks = forks_of(visits, len(stations))
+    if inner := nested(visits, len(stations)):
+        notes += [
+            f"Every service at {stations[k]} lies within one at {stations[outer]}, so it counts as a part "
+            "of that."
+            for k, outer in inner.items()
+        ]
+        inside = [stations[k][:_LONGEST_NAME] for k in inner]
+        frame = frame.filter(~pl.col("station").str.head(_LONGEST_NAME).is_in(inside))
+        visits, stations, classes = _visits(frame, scale)
+    forks, calendar, pauses = forks_of(visits, len(stations)), None, {}
+    ordered = in_route_order(visits, forks, len(stations))
+    if reader.seconds:
+        calendar = Calendar(3600 / SECONDS[unit], reader.monday).observing(ordered.came)
+        notes += [f"In the log, {note}." for note in calendar.notes()]
+        for station, name in enumerate(stations):
+            own = ordered.served & (ordered.station == station)
+            if found := pauses_of(ordered.start[own], ordered.end[own], calendar):
+                pauses[name] = found
     return EventLog(
-        in_route_order(visits, forks, len(stations)),
+        ordered,
         stations,
         unit,
-        hour=3600 / SECONDS[unit] if reader.seconds else None,
-        dated=reader.dated,
+        calendar,
         has_arrivals=bool(np.isfinite(visits.arrival[visits.first]).mean() > 0.5),
         tick=_tick(visits),
         notes=notes,
         classes=classes,
         forks=forks,
         doubts=doubts,
-        case_is_named=bool(given["case"]),
+        pauses=pauses,
     )
 
 
@@ -302,7 +443,7 @@ def _roles(columns: Columns) -> dict[str, str]:
     found = {
         "class" if role == "group" else role: key
         for role, key in columns.named.items()
-        if role not in ("arrival", "start", "end", "departure")
+        if role not in ("arrival", "start", "end", "departure", "wait", "duration")
     }
     for spell in columns.spells:
         prefix = f"{spell.name} " * (len(columns.spells) > 1)

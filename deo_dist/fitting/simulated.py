@@ -46,7 +46,8 @@ def simulated_logs(
     for replicate in range(REPLICATES):
         evaluator = Evaluator(problem, pool, ledger, replicates=range(replicate, replicate + 1))
         visits = _visits(evaluator.answer(LogEvents(), ()), draft, log.span[0] - since)
-        if (kept := visits.came >= log.span[0] * (1 - 1e-12)).any():
+        observed = log.calendar.is_observed(visits.came) if log.calendar else True
+        if (kept := observed & (visits.came >= log.span[0] * (1 - 1e-12))).any():
             yield replace(log, visits=visits.of_cases(kept))
 
 

@@ -6,6 +6,8 @@ from typing import Self
 
 import numpy as np
 
+from deo_dist.data.calendar import Calendar
+from deo_dist.fitting.pauses import Pauses
 from deo_dist.numerics.arrays import Array, Floats, Ints
 
 Fork = list[list[int]]
@@ -97,9 +99,8 @@ class EventLog:
     visits: Visits
     stations: list[str]
     unit: str
-    hour: float | None
-    """Its length in the log's unit, if time 0 is a midnight: that of a Monday, if `dated`."""
-    dated: bool
+    calendar: Calendar | None
+    """None if its times are bare numbers."""
     has_arrivals: bool
     """Whether it says when cases came. If not, each is taken to come as its first service starts."""
     tick: float
@@ -112,6 +113,35 @@ class EventLog:
     """Signs that the file was misread, each with what would settle it."""
     case_is_named: bool = False
     """Whether the user said which column is the case."""
+    pauses: dict[str, Pauses] = field(default_factory=dict)
+    """By the name of each station whose services are paused while it is closed."""
+
+    @property
+    def hour(self) -> float | None:
+        """Its length in the log's unit, if time 0 is a midnight: that of a Monday, if `dated`."""
+        return self.calendar.hour if self.calendar else None
+
+    @property
+    def dated(self) -> bool:
+        return bool(self.calendar and self.calendar.monday is not None)
+
+    def observed_until(self, moments: Floats) -> Floats:
+        """Return the moments on a clock that stands still while the log observes nothing."""
+        return moments - self.calendar.unobserved_before(moments) if self.calendar else moments
+
+    @property
+    def length(self) -> float:
+        """The time that it observes between its first arrival and its last."""
+        return float(np.diff(self.observed_until(np.array(self.span)))[0])
+
+    def work(self, visits: Visits) -> Floats:
+        """Return the time from each start to its end, less any time for which the work was paused."""
+        times = visits.end - visits.start
+        for station, name in enumerate(self.stations if self.pauses else ()):
+            if pauses := self.pauses.get(name):
+                own = visits.station == station
+                times[own] = pauses.work(visits.start[own], visits.end[own])
+        return times
 
     @cached_property
     def span(self) -> tuple[float, float]:

@@ -16,14 +16,16 @@ from deo_dist.fitting.demand import clock
 from deo_dist.fitting.draft import Draft, SourceDraft
 from deo_dist.fitting.durations import Guess, tidy
 from deo_dist.fitting.naming import Names
+from deo_dist.fitting.pauses import QUARTERS
 from deo_dist.numerics.arrays import Floats
 from deo_dist.study.files import inline_toml
+from deo_dist.study.fitted import MOST_REASONS
 
 _FEWEST_JOBS, _MOST_JOBS = 100_000, 200_000
-_FEWEST_BUSY_CYCLES = 200  # where each has a factor of its own
+_FEWEST_BUSY_DAYS = 200  # where each has a factor of its own
 
 
-def _comment(text: str, indent: str = "") -> list[str]:
+def comment(text: str, indent: str = "") -> list[str]:
     printable = "".join(letter if letter.isprintable() else " " for letter in text)
     return textwrap.wrap(printable, 110, initial_indent=f"{indent}# ", subsequent_indent=f"{indent}# ")
 
@@ -48,11 +50,11 @@ class StudyWriter:
     ) -> str:
         draft, log = self._draft, self._draft.log
         cases = len(log.visits.came)
-        self._lines = _comment(f"Fitted to {log_name}: {cases:,} cases, with {len(log.visits):,} visits.")
+        self._lines = comment(f"Fitted to {log_name}: {cases:,} cases, with {len(log.visits):,} visits.")
         for note in notes:
-            self._lines += _comment(note)
+            self._lines += comment(note)
         if not self._ranges:
-            self._lines += _comment(
+            self._lines += comment(
                 "It is the system as logged. To solve it, swap fixed numbers for the ranges beside them "
                 "and take the # off a target; or fit again with --ranges."
             )
@@ -66,7 +68,7 @@ class StudyWriter:
         self._sample(cases)
         for target in targets:
             lines = ["[[constraint]]", *(f"{k} = {inline_toml(value)}" for k, value in target.value.items())]
-            self._lines += ["", *_comment(target.why), *(self._offered(line) for line in lines)]
+            self._lines += ["", *comment(target.why), *(self._offered(line) for line in lines)]
         if self._drawn:
             self.tables[f"{self._stem}-times.csv"] = pl.DataFrame(self._drawn).write_csv()
         return "\n".join(self._lines) + "\n"
@@ -74,12 +76,13 @@ class StudyWriter:
     def _verdict(self, verdict: dict[str, Any]) -> None:
         self._lines += ["", "[fit]", f"verdict = {inline_toml(verdict['verdict'])}"]
         if verdict["reasons"]:
-            self._lines += _comment(
+            self._lines += comment(
                 "Every result repeats this. Delete the table once you have mended the study."
             )
-            self._lines += ["reasons = [", *(f"    {inline_toml(each)}," for each in verdict["reasons"]), "]"]
+            reasons = (f"    {inline_toml(each)}," for each in verdict["reasons"][:MOST_REASONS])
+            self._lines += ["reasons = [", *reasons, "]"]
         if verdict["spread"]:
-            self._lines += _comment(
+            self._lines += comment(
                 "The standard deviation among logs of this length, as a share of the mean."
             )
             self._lines.append(f"spread = {inline_toml(verdict['spread'])}")
@@ -94,9 +97,9 @@ class StudyWriter:
             self._lines.append(f"replicates = {min(math.ceil(jobs / cases), 100)}")
         elif draft.cycle and log.hour and not draft.is_line:
             tables = [(source.batch, source.arrivals.value) for source in draft.sources if source.arrivals]
-            cycles = math.ceil(jobs / log.hour / sum(batch * sum(table["rates"]) for batch, table in tables))
+            cycles = math.ceil(jobs / sum(batch * sum(t["rates"]) * t["period"] for batch, t in tables))
             if "busyness" in tables[0][1]:
-                cycles = min(max(cycles, _FEWEST_BUSY_CYCLES), 10 * cycles)
+                cycles = min(max(cycles, math.ceil(_FEWEST_BUSY_DAYS * 24 / draft.cycle)), 10 * cycles)
             self._lines.append(f"horizon = {inline_toml(cycles * draft.cycle * log.hour)}  # whole cycles")
         else:
             self._lines.append(f"jobs = {jobs}")
@@ -117,7 +120,7 @@ class StudyWriter:
 
     def _set(self, key: str, guess: Guess, place: str = "") -> None:
         value = self._value(guess, f"{place}: {key}")
-        self._lines += _comment(_sentence(guess.why))
+        self._lines += comment(_sentence(guess.why))
         if isinstance(value, dict) and "rates" in value:
             rows = [value["rates"][first : first + 12] for first in range(0, len(value["rates"]), 12)]
             self._lines += [f"{key}.{k} = {inline_toml(v)}" for k, v in value.items() if k != "rates"]
@@ -126,7 +129,7 @@ class StudyWriter:
             self._lines.append(f"{key} = {inline_toml(value)}")
 
     def _size(self, key: str, number: int, why: str, least: int) -> None:
-        self._lines += _comment(_sentence(why))
+        self._lines += comment(_sentence(why))
         fixed, ranged = f"{key} = {number}", f"{key} = {inline_toml(_range(number, least))}"
         self._lines += [f"# {fixed}", ranged] if self._ranges else [fixed, f"# {ranged}"]
 
@@ -135,7 +138,7 @@ class StudyWriter:
 
     def _line(self) -> None:
         draft, [source] = self._draft, self._draft.sources
-        self._lines += ["", *_comment(f"{source.why}."), "[line]"]
+        self._lines += ["", *comment(f"{source.why}."), "[line]"]
         if (arrivals := source.arrivals) and draft.cycle:  # a line takes its rates from a table
             rates = [tidy(rate * 3600 / SECONDS[draft.log.unit]) for rate in arrivals.value["rates"]]
             hours = [f"{hour % 24:02}:00" for hour in range(draft.cycle)]
@@ -167,7 +170,7 @@ class StudyWriter:
                 self._servers(crew.staffing)
             elif draft.has_choice(crew.stations[0]):
                 self._table("network.station", name)
-                self._lines += _comment("The people who work at just these stations of the log.")
+                self._lines += comment("The people who work at just these stations of the log.")
                 self._crew(crew, name)
         for station, name in names.delays.items():
             self._table("network.station", name)
@@ -178,7 +181,7 @@ class StudyWriter:
 
     def _source(self, source: SourceDraft, name: str) -> None:
         self._table("network.source", name)
-        self._lines += _comment(_sentence(source.why))
+        self._lines += comment(_sentence(source.why))
         self._route(source, name)
         if source.priority is not None:
             self._set("priority", Guess(source.priority, "so many classes passed it in the queue"))
@@ -223,7 +226,7 @@ class StudyWriter:
         for _, run in itertools.groupby(range(len(source.route)), lambda position: branch_of(position)[0]):
             branches = [steps_of(list(each)) for _, each in itertools.groupby(run, branch_of)]
             route += [{"fork": branches}] if len(branches) > 1 else branches[0]
-        self._lines += [line for reason in reasons for line in _comment(reason)]
+        self._lines += [line for reason in reasons for line in comment(reason)]
         if all(isinstance(step, str) for step in route):
             self._lines.append(f"route = {inline_toml(route)}")
         else:
@@ -258,15 +261,17 @@ class StudyWriter:
             self._set("after_work", crew.after_work, name)
         if crew.batch and not self._draft.has_choice(crew.stations[0]):
             self._set("batch", crew.batch, name)
+        if self._draft.pauses(crew):
+            self._set("at_shift_end", Guess("pause", "services span the hours in which nobody works here"))
         self._servers(crew.staffing)
 
     def _servers(self, staffing: Staffing) -> None:
         if not staffing.varies:
             self._size("servers", int(staffing.levels[0]), staffing.why, 1)
             return
-        self._lines += _comment(f"{_sentence(staffing.why)} Put the real shifts in place of these blocks.")
+        self._lines += comment(f"{_sentence(staffing.why)} Put the real shifts in place of these blocks.")
         if staffing.overtime is not None:
-            self._lines += _comment("Nobody waited overnight, so the last stays after closing, at no cost.")
+            self._lines += comment("Nobody waited overnight, so the last stays after closing, at no cost.")
         blocks = _blocks(staffing, self._draft.log.hour or 0)
         fixed = [block | {"servers": level} for block, level, _ in blocks]
         ranged = [block | {"servers": _range(level, 1) | {"cost": hours}} for block, level, hours in blocks]
@@ -283,7 +288,12 @@ def _blocks(staffing: Staffing, hour: float) -> list[tuple[dict[str, Any], int, 
     blocks = []
     for first, following in itertools.pairwise([*firsts, firsts[0] + cycle]):
         name = clock(first, cycle).replace(" ", "_").removesuffix(":00")
-        block = {"name": f"from_{name}", "start": first * hour, "length": (following - first) * hour}
+        begins, ends = float(first), float(following)
+        if staffing.pauses and levels[first]:  # it may open or close within an hour
+            quarters = np.arange(QUARTERS * first, QUARTERS * following)
+            worked = quarters[staffing.pauses.is_open[quarters % (QUARTERS * cycle)]]
+            begins, ends = float(worked[0] / QUARTERS), float((worked[-1] + 1) / QUARTERS)
+        block = {"name": f"from_{name}", "start": begins * hour, "length": (ends - begins) * hour}
         if levels[first]:
             paid = int((~overtime[np.arange(first, following) % cycle]).sum())
             blocks.append((block, int(levels[first]), max(paid, 1)))

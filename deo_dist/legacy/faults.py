@@ -54,9 +54,15 @@ def _before_format_3(folder: RunFolder) -> Iterator[str]:
     table = folder.table()
     if any(key.endswith(".resample") and value == "days" for key, value in leaves(table)):
         yield "resampled days always began on the log's first weekday, which misleads in a short run"
+    network = table.get("network", {})
+    arrivals = [source.get("arrivals") for source in network.get("source", [])]
+    if "cycle" in network and any(
+        isinstance(a, dict) and "file" in a and a.get("resample") is not True for a in arrivals
+    ):
+        yield "arrivals from a file began at time 0 of the cycle, whatever their time of day, weekday or zone"
     if any(
         s.get("balk") and ("batch" in s or s.get("order", "arrival") != "arrival")
-        for s in table.get("network", {}).get("station", [])
+        for s in network.get("station", [])
     ):
         yield "jobs that were about to start at a station with `batch` or `order` made others balk"
     prices = [grid.get("cost") for grid in table.get("decisions", {}).values()]

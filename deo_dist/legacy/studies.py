@@ -40,15 +40,19 @@ def first_format(folder: RunFolder) -> int:
     return int(folder.info.get("first_format", folder.info["format"]))
 
 
-def _on_the_same_weekday(value: Any) -> Any:
-    is_days = isinstance(value, dict) and value.get("resample") == "days" and "file" in value
-    return value | {"same_weekday": True} if is_days else value
+def _as_read_then(value: Any) -> Any:
+    """Clocks were read differently, and resampled days always started on the log's first weekday."""
+    if not (isinstance(value, dict) and isinstance(value.get("file"), str)):
+        return value
+    return value | {"old_clock": True} | ({"same_weekday": True} if value.get("resample") == "days" else {})
 
 
 def as_stored(study: Study, folder: RunFolder) -> Study:
     """`study`, written so that it means what it meant to the release that made the folder."""
-    if first_format(folder) < 3:  # every replicate of resampled days started on the log's first weekday
-        study = Study(**transformed(study.given(), _on_the_same_weekday))
+    if first_format(folder) < 3:
+        study = Study(
+            **{k: v if k == "simulator" else transformed(v, _as_read_then) for k, v in study.given().items()}
+        )
     return (
         _with_first_release_counts(study)
         if first_format(folder) == 1 and "revision" not in folder.info

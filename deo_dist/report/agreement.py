@@ -11,6 +11,7 @@ from deo_dist.report.figures import COLOURS, Chart, Content, categories, legend,
 from deo_dist.report.wording import fit_tables, fit_verdict
 from deo_dist.runs.records import Fit
 from deo_dist.runs.result import Simulation
+from deo_dist.study.fitted import MOST_REASONS
 
 _LABELS = {
     "visits": "count",
@@ -80,6 +81,13 @@ def _charts(found: Fit) -> Iterator[Chart]:
 
 
 def agreement(found: Fit) -> Content:
-    findings = [f"{each[0].upper()}{each[1:]}." for each in found.disagreements + found.lacking]
+    reasons = [f"{each[0].upper()}{each[1:]}." for each in found.disagreements + found.lacking]
+    findings, others = reasons[:MOST_REASONS], [{"reason": each} for each in reasons[MOST_REASONS:]]
     findings += [f"The target for {target}" for target in found.targets]
-    return Content(fit_verdict(found), fit_tables(found), _charts(found), findings, tables_first=3)
+    return Content(
+        fit_verdict(found),
+        fit_tables(found) | {"Further reasons": others},
+        _charts(found),
+        findings,
+        tables_first=3,
+    )

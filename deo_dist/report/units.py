@@ -2,10 +2,9 @@
 
 from typing import Any
 
-from deo_dist.data.settings import SECONDS
+from deo_dist.data.settings import SECONDS, WEEKDAYS
 from deo_dist.report.targets import times_of_levels
 from deo_dist.report.wording import figure
-from deo_dist.study.durations import WEEKDAYS
 from deo_dist.study.metric_names import LEVELS, LOSSES, MetricName
 
 _PERCENTAGES = (*LEVELS, *LOSSES, "utilisation", "throughput_gain")

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 _TABLED = (*TIMES, *LOSSES, "throughput", "utilisation")
 _MOST_WINDOWS = 6  # that meet their limit, in a table
 _SHAPES = {
+    "level": "service level",
     "waited": "share that waits",
     "stay_50": "median time in system",
     "stay_90": "90% of times in system",
@@ -249,7 +250,7 @@ def fit_verdict(result: "Fit") -> str:
         f"{written} "
         + {
             "agrees": "Simulated, it agrees with the log.",
-            "disagrees": "It DISAGREES with the log, so mend it before you optimise:",
+            "disagrees": "It DISAGREES with the log, so fix it before you optimise:",
             "too little data": "There is TOO LITTLE DATA to tell whether it is right:",
         }[result.verdict]
     )

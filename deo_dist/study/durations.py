@@ -1,10 +1,9 @@
 """Times that are written as "20s" or "06:00", turned into numbers of the study's `time_unit`."""
 
-import re
 from collections.abc import Mapping
 from typing import Any
 
-from deo_dist.data.settings import SECONDS, SPELLINGS
+from deo_dist.data.settings import SECONDS, seconds_in, weekday_in
 from deo_dist.errors import InputError
 from deo_dist.study.metric_names import MetricName
 
@@ -13,27 +12,11 @@ _KEYS = {
     *("arrivals", "service", "patience", "after_work", "setup", "uptime", "repair"),
     *("mean", "sd", "low", "mode", "high"),
     *("cycle", "period", "start", "length", "each", "within", "horizon", "warmup_time"),
-    *("after", "wait"),
+    *("after", "wait", "busyness_every"),
 }
 _LIMITS = {"min", "max", "tolerance"}
 _ALTERNATIVES = {"start", "after"}  # in any other key, a list is of times to replay
-WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
 _WEEK = 7 * SECONDS["days"]
-
-
-def _weekday_in(text: Any) -> re.Match[str] | None:
-    return re.fullmatch(rf"({'|'.join(WEEKDAYS)}) +(\d\d?:.*)", str(text).strip().lower())
-
-
-def seconds_in(text: str) -> float | None:
-    if (day := _weekday_in(text)) and (time_of_day := seconds_in(day[2])) is not None:
-        return WEEKDAYS.index(day[1]) * SECONDS["days"] + time_of_day
-    if clock := re.fullmatch(r"(\d+):([0-5]\d)(?::([0-5]\d))?", text.strip()):
-        return 3600 * int(clock[1]) + 60 * int(clock[2]) + int(clock[3] or 0)
-    amount = re.fullmatch(r"(\d+(?:\.\d+)?) ?([a-z]+)", text.strip().lower())
-    if amount and amount[2] in SPELLINGS:
-        return float(amount[1]) * SECONDS[SPELLINGS[amount[2]]]
-    return None
 
 
 def with_numbers(study: dict[str, Any]) -> dict[str, Any]:
@@ -76,4 +59,4 @@ def _names_weekdays(value: Any, key: str = "") -> bool:
         return key in ("station", "resource", "shift", "start") and any(
             _names_weekdays(v, key) for v in value
         )
-    return key == "start" and _weekday_in(value) is not None
+    return key == "start" and weekday_in(value) is not None

@@ -7,7 +7,8 @@ from pydantic import Field
 from deo_dist.inputs.section import Section
 
 AGREES, DISAGREES, TOO_LITTLE = "agrees", "disagrees", "too little data"
-_MOST_REASONS = 2
+MOST_REASONS = 3
+"""A verdict gives this many reasons at first. They are in order of importance."""
 
 
 class Fitted(Section):
@@ -21,6 +22,6 @@ class Fitted(Section):
         if self.verdict == AGREES:
             return None
         said = "DISAGREES with its log" if self.verdict == DISAGREES else "was fitted to too little data"
-        reasons = "; and ".join(reason.partition("; ")[0] for reason in self.reasons[:_MOST_REASONS])
+        reasons = "; and ".join(reason.partition("; ")[0] for reason in self.reasons[:MOST_REASONS])
         warning = f"The study {said}, so its results may not hold for the real system"
         return f"{warning}: {reasons}." if reasons else f"{warning}."

@@ -93,11 +93,24 @@ class Rates(Section):
     period: Positive
     busyness: Time | None = None
     """A factor on all the rates, drawn once for each round of them."""
+    busyness_every: Positive | None = None
+    """Draw the factor anew after this time, such as for each day of a week of rates."""
+
+    @property
+    def periods_a_factor(self) -> int:
+        return round(self.busyness_every / self.period) if self.busyness_every else len(self.rates)
 
     @model_validator(mode="after")
     def _some(self) -> Self:
         if not any(self.rates):
             raise ValueError("every rate is zero, so nothing arrives")
+        if self.busyness_every and self.busyness is None:
+            raise ValueError("busyness_every needs a busyness")
+        count = self.periods_a_factor
+        if self.busyness_every and not (
+            count and math.isclose(count * self.period, self.busyness_every) and len(self.rates) % count == 0
+        ):
+            raise ValueError("busyness_every should be a number of periods that divides the rates evenly")
         return self
 
 

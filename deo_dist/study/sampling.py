@@ -136,8 +136,9 @@ def source(name: str, time: Time, study: Study, *, shared: bool = False, arrival
     try:
         # A command reads a file once, so all its samples have the same data even if the file is edited.
         cache = pins.cache if pins.users else {}
-        if (key := ("times", time.model_dump_json(), study.time_unit, arrivals)) not in cache:
-            cache[key] = read_times(time, study.time_unit, arrivals=arrivals)
+        cycle = study.network.cycle if study.network and arrivals else None
+        if (key := ("times", time.model_dump_json(), study.time_unit, arrivals, cycle)) not in cache:
+            cache[key] = read_times(time, study.time_unit, arrivals=arrivals, cycle=cycle)
         reading = cache[key]
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
@@ -180,8 +181,9 @@ def _on_all_weekdays(name: str, days: Days, study: Study, notes: list[str], *, f
         if fixed
         else "the cycle or a table of rates is longer than a day"
     )
+    weekday = "the log's first weekday" if days.to_monday is None else "a Monday"
     notes.append(
-        f"{name}: every replicate starts on the log's first weekday, because {why}. The result therefore "
+        f"{name}: every replicate starts on {weekday}, because {why}. The result therefore "
         "favours the weekdays that come first. Set sample.horizon to a whole number of weeks."
     )
     return days

@@ -7,9 +7,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
-from deo_dist.data.settings import SECONDS
+from deo_dist.data.settings import SECONDS, WEEKDAYS
 from deo_dist.inputs.section import Count, Name, NonNegative, Positive, Section
-from deo_dist.study.durations import WEEKDAYS
 from deo_dist.study.parts import Places, Range
 
 Span = tuple[float, float]

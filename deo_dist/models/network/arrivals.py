@@ -57,7 +57,7 @@ def plan_arrival(run: Run, index: Index) -> None:
             source.period = (source.period + 1) % source.periods
             if source.period_start > clock.horizon or run.halt[0] or clock.dry != NONE:
                 return
-            if source.period == 0 and source.busyness != NONE:
+            if source.busyness != NONE and source.period % source.periods_a_factor == 0:
                 source.factor = draw(run, source.busyness, 0)
         along = source.period_used / (run.values[expected + source.period] * source.factor)
         time = source.period_start + along * run.values[lengths + source.period]

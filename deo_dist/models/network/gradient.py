@@ -19,7 +19,7 @@ _LENDERS = {"service_level": "mean_system_time", "wait_level": "mean_wait"}
 _TIMING: Keys = {
     Network: {"cycle", "monotone", "source", "station"},
     JobSource: {"name", "arrivals", "route", "batch", "priority"},
-    Rates: {"rates", "period", "busyness"},
+    Rates: {"rates", "period", "busyness", "busyness_every"},
     Step: {"station", "service"},
     Station: {"name", "service", "servers", "queue", "to", "failure"},
     Breakdown: {"name", "uptime", "repair"},

@@ -45,7 +45,7 @@ _FOR_WAITING = {"patience", "balk", *_FOR_RIVALS}
 _ELSEWHERE: Keys = {
     Network: {"cycle", "monotone", "cap", "source", "station", "resource"},
     JobSource: _IN_TURN[JobSource] | {"priority", "patience"},
-    Rates: {"rates", "period", "busyness"},
+    Rates: {"rates", "period", "busyness", "busyness_every"},
     Step: {"station", "service"},
     Station: _IN_TURN[Station] | {"uses", "preempt", "balk", "assemble"},
     Breakdown: _IN_TURN[Breakdown] | {"repairer"},

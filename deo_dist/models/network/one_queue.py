@@ -48,7 +48,7 @@ _SCOPES = 3  # the station, the class and the system, which all see the same
 _ALLOWED: Keys = {
     Network: {"cycle", "monotone", "source", "station"},
     JobSource: {"name", "arrivals", "route", "patience"},
-    Rates: {"rates", "period", "busyness"},
+    Rates: {"rates", "period", "busyness", "busyness_every"},
     Step: {"station", "service"},
     Station: {"name", "service", "servers", "shift", "shrinkage"},
     Shift: {"name", "start", "length", "servers", "days", "breaks"},

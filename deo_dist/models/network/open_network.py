@@ -49,7 +49,7 @@ _ARRIVAL = np.uint64(0)  # the row that stands for the next arrival
 _ALLOWED: Keys = {
     Network: {"cycle", "monotone", "source", "station"},
     JobSource: {"name", "arrivals", "route"},
-    Rates: {"rates", "period", "busyness"},
+    Rates: {"rates", "period", "busyness", "busyness_every"},
     Step: {"station", "service"},
     Station: {"name", "service", "servers", "to", "speed"},
 }

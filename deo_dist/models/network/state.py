@@ -100,7 +100,8 @@ INLET = _record(indices="station blocked_list kit_list", counts="kitted quantity
 """A station has one inlet, or one for each part that it assembles."""
 SOURCE = _record(
     indices=(
-        "gap patience first_step rank outside_list profile periods period busyness retry_chance retry_after"
+        "gap patience first_step rank outside_list profile periods period busyness periods_a_factor "
+        "retry_chance retry_after"
     ),
     counts="batch batch_left created inside cap passed passed_early",
     times="period_start period_used factor retry_share",

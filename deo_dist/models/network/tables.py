@@ -226,6 +226,7 @@ class Tables:
         row: Row = {
             "gap": gap,
             "busyness": busyness,
+            "periods_a_factor": arrivals.periods_a_factor if isinstance(arrivals, Rates) else 1,
             "patience": self._time(f"{given.name}.patience", given.patience),
             "first_step": first,
             "rank": self._ranks.index(given.priority),

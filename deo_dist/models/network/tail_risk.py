@@ -101,7 +101,8 @@ class TailRiskFinder:
                 by_days = isinstance(gap.time, Days) and length / gap.time.mean_gap
                 found.draws[gap.name] = by_days or count / source.batch
             if gap and isinstance(gap.time, Profile):
-                found.draws[f"{source.name}.busyness"] = math.ceil(length / gap.time.lengths.sum() - 1e-9)
+                every = getattr(source.arrivals, "busyness_every", None) or gap.time.lengths.sum()
+                found.draws[f"{source.name}.busyness"] = math.ceil(length / every - 1e-9)
 
     def _count_visits(
         self, found: TailRisk, station: Station, services: list[tuple[Source, float]], by_class: Floats

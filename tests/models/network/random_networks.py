@@ -59,7 +59,8 @@ class Drawer:
             Rates: {
                 "rates": (1, lambda: [0.5, 0, 1.5][: rng.integers(1, 4)]),
                 "period": (1, lambda: 4),
-                "busyness": (0.4, lambda: time(1)),
+                "busyness": (0.6, lambda: time(1)),
+                "busyness_every": (0.7, lambda: 4),
             },
             Step: {
                 "station": (1, self.some_stations),
@@ -199,6 +200,8 @@ class Drawer:
             table["breaks"] = [each for each in table["breaks"] if each["after"] + 1.5 <= table["length"]]
         if kind is Shift and isinstance(table["start"], list) and isinstance(table["servers"], int):
             table["start"] = table["start"][0]
+        if kind is Rates and "busyness" not in table:
+            table.pop("busyness_every", None)
         if kind is JobSource and (table["arrivals"] is None or "patience" not in table):
             table.pop("retry", None)
         if kind is Station and "shift" not in table:

@@ -83,11 +83,11 @@ class Draws:
         self._drawn[name] += 1
         return float(time[self._drawn[name] - 1])
 
-    def arrivals(self, name: str) -> Iterator[float]:
-        """The moments at which a source's jobs, or batches, come."""
+    def arrivals(self, name: str, every: float | None = None) -> Iterator[float]:
+        """The moments at which a source's jobs, or batches, come. Any busyness is drawn `every` so often."""
         source, now = self._times[name], 0.0
         if isinstance(source.time, Profile):
-            yield from self._poisson(name, source.time.lengths.tolist(), source.time.expected.tolist())
+            yield from self._poisson(name, source.time.lengths.tolist(), source.time.expected.tolist(), every)
         elif isinstance(source.time, Days):
             gaps = source.days(self._jobs, self._sample.seed, self._replicate, self._sample.horizon)
             yield from gaps.cumsum().tolist()
@@ -96,7 +96,9 @@ class Draws:
                 now += self.time(name)
                 yield now
 
-    def _poisson(self, name: str, lengths: list[float], usual: list[float]) -> Iterator[float]:
+    def _poisson(
+        self, name: str, lengths: list[float], usual: list[float], every: float | None
+    ) -> Iterator[float]:
         """A process of rate 1, stretched so that each period has its expected number of arrivals."""
         unit = Distribution(dist="exponential", mean=1)
         busyness = name.removesuffix("arrivals") + "busyness"
@@ -113,5 +115,6 @@ class Draws:
                 period = (period + 1) % len(lengths)
                 if start > (self._sample.horizon or math.inf):
                     return
-                expected = expected if period else new_round()
+                is_due = period % round(every / lengths[0]) == 0 if every else period == 0
+                expected = new_round() if is_due else expected
             yield start + used / expected[period] * lengths[period]

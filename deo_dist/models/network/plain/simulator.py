@@ -64,7 +64,9 @@ class Simulator(Servers):
         self.start_clocks()
         for order, source in enumerate(self.network.source):
             if source.arrivals is not None:
-                moments = self.draws.arrivals(f"{source.name}.arrivals")
+                moments = self.draws.arrivals(
+                    f"{source.name}.arrivals", getattr(source.arrivals, "busyness_every", None)
+                )
                 self.plan_arrival(source, order, _repeated(moments, source.batch))
         self.plan_shift()
         with_shifts = [crew for crew in self.network.crews if crew.shift]

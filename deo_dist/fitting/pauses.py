@@ -1,0 +1,71 @@
+"""The hours in which nobody works at a station, where its services are paused over them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from deo_dist.data.calendar import Calendar, runs_of
+from deo_dist.numerics.arrays import Array, Floats
+
+QUARTERS = 4  # in an hour
+_DAY, _WEEK = 24 * QUARTERS, 168 * QUARTERS
+_ENOUGH = 15  # starts and ends that a stretch would have had if it were open
+_FEWEST_PAUSED = 3
+_MOST_WEEKS = 5000
+
+
+@dataclass(frozen=True, eq=False)
+class Pauses:
+    is_open: Array
+    """For each quarter of an hour of the week."""
+    hour: float
+    worked: Floats
+    """The open time before each quarter of an hour from time 0. It leaves out holidays too."""
+
+    @property
+    def is_weekly(self) -> bool:
+        return bool(np.ptp(self.is_open.reshape(7, -1).astype(np.int64), axis=0).any())
+
+    def open_hours(self, cycle: int) -> Array:
+        return np.asarray(self.is_open.reshape(-1, QUARTERS).any(axis=1))[:cycle]
+
+    def work(self, start: Floats, end: Floats) -> Floats:
+        edges = np.arange(len(self.worked)) * self.hour / QUARTERS
+        return np.asarray(np.interp(end, edges, self.worked) - np.interp(start, edges, self.worked))
+
+
+def _closed(counts: Array) -> Array:
+    """Mark the runs of places round a cycle that are empty, and too long for that to be chance."""
+    shift, closed = int(np.argmax(counts)), np.zeros(len(counts), np.bool_)
+    for begin, end in runs_of(np.roll(counts, -shift) == 0).tolist():
+        closed[begin:end] = end - begin >= 2 and (end - begin) * counts[counts > 0].mean() >= _ENOUGH
+    return np.roll(closed, shift)
+
+
+def pauses_of(start: Floats, end: Floats, calendar: Calendar) -> Pauses | None:
+    """Find the hours in which no service ever starts or ends. Returns None unless some services span them."""
+    if len(start) < _ENOUGH or (weeks := int(end.max() / calendar.hour // 168) + 9) > _MOST_WEEKS:
+        return None
+    scale = QUARTERS / calendar.hour
+    events = (
+        np.concatenate([np.floor(start * scale + 1e-6), np.ceil(end * scale - 1e-6) - 1])
+        .astype(np.int64)
+        .clip(0)
+    )
+    is_open = np.tile(~_closed(np.bincount(events % _DAY, minlength=_DAY)), 7)
+    if calendar.monday is not None and np.ptp(events) > _WEEK:
+        is_open[is_open] = ~_closed(np.bincount(events % _WEEK, minlength=_WEEK)[is_open])
+    at_work = np.tile(is_open, weeks).reshape(-1, QUARTERS)
+    at_work[np.setdiff1d(calendar.unobserved[calendar.unobserved < len(at_work)], events // QUARTERS)] = False
+    pauses = Pauses(is_open, calendar.hour, np.append(0, np.cumsum(at_work)) / scale)
+    gross, net = end - start, pauses.work(start, end)
+    if is_open.all() or (gross - net > 1 / scale).sum() < _FEWEST_PAUSED:
+        return None
+    # What goes on by itself, such as baking, takes as long whether or not it spans those hours.
+    # Where most services do, as stays in a ward do, a pause must explain some of their spread.
+    allowed = 1.15 if (gross - net > 1 / scale).mean() < 0.5 else 1.0
+    return (
+        pauses
+        if net.std() * gross.mean() < allowed * (gross.std() - 1e-9 * gross.mean()) * net.mean()
+        else None
+    )
