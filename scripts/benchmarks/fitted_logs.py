@@ -5,14 +5,18 @@ from collections import Counter
 from pathlib import Path
 
 import numpy as np
-from benchmarks.known_systems import DAY, KINDS, TRAPS, log_of, random_system, true_network
+import polars as pl
+from benchmarks.known_systems import CALENDARS, DAY, KINDS, TRAPS, log_of, random_system, true_network
 from benchmarks.measuring import say, section
 
 from deo_dist import InputError, Study, fit, load_study, solve
 from deo_dist.models.notes import WithinFitError
 from deo_dist.problem import Problem
+from deo_dist.study.parts import Rates
+from deo_dist.study.sampling import source
 
 TRUE_JOBS = 400_000
+SIGMAS = 4  # of the sampling error
 MOST_SIMULATIONS = 100  # only the searches that have no proof need so many
 
 
@@ -113,3 +117,59 @@ def fitted_logs(options):
             misses_without_warning=int(missed > 0 and not warned),
         )
     say(**{name.replace(" ", "_"): int(count) for name, count in counts.items()})
+
+
+def weekly_demand(path):
+    """The arrivals that a fitted study expects in each hour of the week."""
+    study, demand = load_study(path), np.zeros(168)
+    for arrivals in [study.line.arrivals] if study.line else [each.arrivals for each in study.network.source]:
+        if isinstance(arrivals, Rates):
+            demand += 60 * np.resize(arrivals.rates, 168)
+        elif getattr(arrivals, "rate", None):
+            demand += np.resize(pl.read_csv(arrivals.file)["arrivals"].to_numpy(), 168)
+        else:
+            demand += 60 / source("arrivals", arrivals, study).moment(1)
+    return demand
+
+
+def errors_of(system, found):
+    """By how many sampling errors the fit is off: in all demand, in its worst hour, and in a service time."""
+    true = 60 * np.outer([1] * 5 + [not system.closed_weekend] * 2, system.rates)
+    demand, weeks = weekly_demand(found.study).reshape(7, 24), found.cases / true.sum()
+    by_days = system.busyness**2 / (weeks * true.any(axis=1).sum())
+    hours = true.sum(axis=0)
+    by_hour = (demand.sum(axis=0) - hours) / np.sqrt((hours + 1) / weeks + by_days * hours**2)
+    study, services = load_study(found.study), []
+    rows = {(row["station"], row["measure"]): row["simulated"] for row in found.by_station}
+    for name in (name for name, measure in rows if measure == "service"):
+        fitted, count = rows[name, "service"], rows[name, "visits"] / max(t.batch for t in system.teams)
+        if system.pauses:  # a simulated log has pauses too, so the study's own time is taken
+            [station] = study.network.station if study.network else study.line.stages.values()
+            fitted = source("service", station.service, study).moment(1)
+        spread = system.spread + np.std([kind.factor for kind in system.kinds.values()])
+        services.append((fitted / system.means[true_name(name)] - 1) * np.sqrt(count) / spread)
+    whole = (demand.sum() / true.sum() - 1) / np.sqrt(1 / found.cases + by_days)
+    return {"demand": abs(whole), "hour": np.abs(by_hour).max(), "service": np.abs(services).max()}
+
+
+@section
+def calendar_logs(options):
+    """90 sound logs, 54 of them with holidays, gaps, zones, pauses or durations; how far off each fit is"""
+    counts = Counter()
+    for seed, kind in enumerate(3 * (3 * CALENDARS + KINDS), options.seeds[0]):
+        if options.problems and kind not in options.problems:
+            continue
+        rng = np.random.default_rng(seed)
+        system = random_system(kind, rng)
+        log_of(system, rng).write_csv(log := Path(f"log-{seed}.csv"))
+        found = fit(log, workers=0, track=False, time_unit="minutes")
+        errors, agrees = errors_of(system, found), found.verdict == "agrees"
+        why = "".join((found.disagreements + found.lacking)[:1])[:120]
+        say(seed=seed, kind=kind, verdict=found.verdict, **errors, why=why)
+        counts.update(
+            logs=1,
+            agree=int(agrees),
+            calendar_logs_that_agree=int(agrees and kind in CALENDARS),
+            agree_but_are_off=int(agrees and max(errors.values()) > SIGMAS),
+        )
+    say(**counts)

@@ -14,6 +14,7 @@ KINDS = (
     "line", "rework", "after-work", "delay", "pool", "skills",
     "parallel", "batch", "priorities", "busyness", "closing", "patience",
 )  # fmt: skip
+CALENDARS = ("holidays", "gaps", "zone", "summer time", "paused", "durations")
 TRAPS = ("waits as service", "nameless after-work", "trend", "overload", "short")
 """Logs that should not agree."""
 
@@ -55,6 +56,14 @@ class System:
     busyness: float = 0.0
     growth: float = 0.0
     closed_weekend: bool = False
+    holidays: set[int] = field(default_factory=set)
+    """The days on which nobody comes."""
+    gap: tuple[float, float] = (0, 0)
+    """The log lacks the cases that came between these moments."""
+    zone: str | None = None
+    """Its times are written with their offsets in this zone."""
+    pauses: bool = False
+    """Whether work stops from 17:00 to 08:00."""
     layout: str = "visits"
     hidden: set[str] = field(default_factory=set)
     """The columns that its log lacks."""
@@ -63,7 +72,7 @@ class System:
 def random_system(kind, rng, cases=None):
     cases = cases or (120 if kind == "short" else int(rng.integers(3000, 12_000)))
     rate, names = rng.uniform(0.4, 1.2), ["intake", "check", "treat", "close"]
-    alone = kind in ("after-work", "busyness", "closing", "patience", "priorities", *TRAPS)
+    alone = kind in ("after-work", "busyness", "closing", "patience", "priorities", *CALENDARS, *TRAPS)
     route = names[: 1 if alone else 4 if kind == "parallel" else int(rng.integers(2, 4))]
     means = {name: rng.uniform(4, 12) if alone else rng.uniform(1.5, 6) for name in route}
     system = System(
@@ -115,6 +124,8 @@ def random_system(kind, rng, cases=None):
     elif kind == "patience":
         system.patience, first.size = rng.uniform(3, 15), math.ceil(load / 0.95)
         system.layout = "events"
+    elif kind in CALENDARS:
+        _add_calendar(system, kind, rng)
     elif kind == "waits as service":
         system.layout, system.hidden = "visits", system.hidden | {"start"}
     elif kind == "trend":
@@ -124,11 +135,36 @@ def random_system(kind, rng, cases=None):
     return system
 
 
+def _add_calendar(system, kind, rng):
+    """Make it a desk that takes arrivals from 08:00 to 17:00."""
+    rate, [team] = system.rates[0] / 2, system.teams
+    system.closed_weekend, system.days = bool(rng.random() < 0.5), int(rng.integers(30, 43))
+    if kind == "holidays":
+        weekdays = [day for day in range(1, system.days - 1) if day % 7 < 5]
+        system.holidays = set(rng.choice(weekdays, rng.integers(1, 4), replace=False).tolist())
+    elif kind == "gaps":
+        begin = DAY * (7 * rng.integers(1, 4) + rng.integers(0, 3)) + 60 * rng.uniform(9, 12)
+        system.gap = begin, begin + rng.choice([4 * 60, DAY, 4 * DAY])
+    elif kind == "zone":
+        system.zone = str(rng.choice(["Asia/Tokyo", "Asia/Kolkata", "America/Phoenix"]))
+    elif kind == "summer time":
+        system.zone = str(rng.choice(["Europe/Berlin", "America/New_York", "Australia/Sydney"]))
+    elif kind == "paused":
+        rate, system.days, system.closed_weekend, system.pauses = rate / 6, 150, False, True
+        system.means["intake"] *= 12
+    else:
+        system.layout = "durations"
+    system.rates = [0] * 8 + [rate] * 9 + [0] * 7
+    team.size = math.ceil(rate * system.means["intake"] / rng.uniform(0.6, 0.78))
+    if system.pauses:
+        team.size = [0] * 8 + [team.size] * 9 + [0] * 7
+
+
 def _arrivals(system, rng):
     moments = []
     for day in range(math.ceil(system.days)):
         factor = rng.gamma(system.busyness**-2, system.busyness**2) if system.busyness else 1.0
-        factor *= not (system.closed_weekend and day % 7 > 4)
+        factor *= not (system.closed_weekend and day % 7 > 4) and day not in system.holidays
         for hour, rate in enumerate(system.rates):
             grown = 1 + system.growth * ((day + hour / 24) / system.days - 0.5)
             moments += list(DAY * day + 60 * (hour + rng.random(rng.poisson(60 * rate * factor * grown))))
@@ -146,6 +182,12 @@ class _Run:
 
     def time(self, mean, spread):
         return self.rng.gamma(spread**-2, mean * spread**2)
+
+    def after(self, work):
+        if not self.system.pauses:
+            return self.now + work
+        days, done = divmod(self.now % DAY - 480 + work, 540)
+        return DAY * (self.now // DAY + days) + 480 + done
 
     def go_on(self, case):
         kind = self.system.kinds[case["type"]]
@@ -188,7 +230,7 @@ class _Run:
                 idle.remove(person)
                 row = taken[0][2]
                 mean = self.system.means[row["activity"]] * self.system.kinds[row["type"]].factor
-                end = self.now + self.time(mean, self.system.spread)
+                end = self.after(self.time(mean, self.system.spread))
                 extra = self.time(team.after_work, 0.4) if team.after_work else 0.0
                 self.at(end + extra, idle.append, person)
                 for entry in taken:
@@ -201,7 +243,7 @@ class _Run:
         moments = _arrivals(self.system, self.rng)
         for number, kind in enumerate(self.rng.choice(names, len(moments), p=shares).tolist()):
             self.at(moments[number], self.go_on, {"case": f"C{number}", "type": kind, "step": 0, "open": 1})
-        for hour in range(24 * math.ceil(self.system.days + 1)):
+        for hour in range(24 * math.ceil(self.system.days + 1 + 10 * self.system.pauses)):
             self.at(60.0 * hour, lambda: None)
         while self.calendar:
             self.now, _, action, arguments = heapq.heappop(self.calendar)
@@ -218,10 +260,20 @@ def log_of(system, rng):
         times, pl.Float64
     )
     log = pl.DataFrame(_Run(system, rng).run(), schema)
+    log = log.filter(~pl.col("arrival").is_between(*system.gap, closed="none"))
+    if system.layout == "durations":  # each is rounded by itself
+        lengths = {
+            "wait_seconds": pl.col("start") - pl.col("arrival"),
+            "talk_seconds": pl.col("end") - pl.col("start"),
+        }
+        log = log.with_columns(**{name: (60 * each).round().cast(pl.Int64) for name, each in lengths.items()})
     stamps = (pl.col(times) * 60).round().cast(pl.Int64) * 1000 + MONDAY.astype("datetime64[ms]").astype(
         np.int64
     )
-    log = log.with_columns(stamps.cast(pl.Datetime("ms")).dt.strftime("%Y-%m-%d %H:%M:%S"))
+    stamps = stamps.cast(pl.Datetime("ms")).dt.replace_time_zone(system.zone)
+    log = log.with_columns(stamps.dt.strftime("%Y-%m-%d %H:%M:%S" + "%:z" * bool(system.zone)))
+    if system.layout == "durations":
+        log = log.drop("start", "end")
     if "later arrivals" in system.hidden:
         log = log.with_columns(arrival=pl.when(pl.col("case").is_first_distinct()).then("arrival"))
     if "start" in system.hidden:
