@@ -61,6 +61,7 @@ def _comparable(
     dates = [text for text in texts if seconds_in(text) is None]
     both = copy.copy(rows)
     both.cells = pl.DataFrame({key: [*cells, *dates], "row": [*rows.cells["row"], *[0] * len(dates)]})
+    both.good = np.zeros(both.cells.height, np.bool_)  # unreadable cells are rejected below
     if dates and not cells.str.contains(":").any():  # dates with no time of day
         read = Values(DAY * read_days(both, key), "timestamp")
     else:
