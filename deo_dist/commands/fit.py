@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from deo_dist.data.reports import as_counts
-from deo_dist.data.settings import Column, Data
+from deo_dist.data.settings import SECONDS, SPELLINGS, Column, Data
 from deo_dist.data.table import read_table
 from deo_dist.errors import InputError
 from deo_dist.fitting.classes import with_skills_as_stations
@@ -93,7 +93,11 @@ def fit(
         key: value for key, value in (settings | {"time_zone": time_zone}).items() if value is not None
     }
     of_states: dict[str, Any] = {key: settings.pop(key) for key in ("state", "up", "down") if key in settings}
-    data = parse(Data, {"file": fspath(log), "skip_bad": True} | settings).model_copy(update=of_states)
+    # These need other settings, which are guessed later.
+    unchecked = of_states | {key: settings.pop(key) for key in ("rate", "period", "per") if key in settings}
+    if "per" in unchecked:
+        unchecked["per"] = SPELLINGS.get(str(unchecked["per"]), unchecked["per"])
+    data = parse(Data, {"file": fspath(log), "skip_bad": True} | settings).model_copy(update=unchecked)
     given = {
         "case": case,
         "station": station,
@@ -107,6 +111,8 @@ def fit(
     }
     ignored: list[Column] = [ignore] if isinstance(ignore, str | int) else list(ignore)
     table, unit = read_table(data), Study(time_unit=time_unit).time_unit
+    if data.per not in (None, "period", *SECONDS):
+        raise InputError(f"per = {data.per!r} should be period, or a unit such as hours")
     names_visits = any(column for role, column in given.items() if role != "duration")
     if not (names_visits or of_states) and (counts := as_counts(table, data)):
         study, result = _fit_counts(draft_from_counts(table, counts, duration, unit), path, ranges)

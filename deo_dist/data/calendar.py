@@ -16,21 +16,30 @@ from deo_dist.data.values import DAY, Values
 from deo_dist.numerics.arrays import Array, Floats, Ints
 
 _QUARTER = 900  # seconds; every zone changes its offset on a quarter of an hour
-_FEWEST_A_DAY, _FEWEST_IN_A_GAP = 10, 25  # arrivals that were to be expected, if their absence is no chance
+FEWEST_A_DAY, _FEWEST_IN_A_GAP = 10, 25  # arrivals that were to be expected, if their absence is no chance
 _SAMPLED = 0.3  # if this share of the open days is missing, the log is a sample of days
+_STRAY = 0.02  # of a day's usual arrivals; a closed day can have so many
 _MOST_HOURS = 10**6
 _MOST_NAMED = 8
 
 
-def in_zone(values: Values, zone: str) -> Values:
-    """Give moments the local clock of `zone`. Those that have no offset are taken to be on that clock."""
+def weekday_of(ordinal: int | None) -> int:
+    """Return 0 for a Monday, or if the day is not known."""
+    return ((ordinal or 1) - 1) % 7
+
+
+def in_zone(values: Values, zone: str, fold: int = 0) -> Values:
+    """Give moments the local clock of `zone`. Those that have no offset are taken to be on that clock.
+
+    With a `fold` of 1, a time in the hour that repeats at the end of summer time is its second occurrence.
+    """
     assert values.first_day is not None
     midnight, known = datetime.fromordinal(values.first_day), np.isfinite(values.amounts)
     quarters, inverse = np.unique(values.amounts[known] // _QUARTER, return_inverse=True)
 
     def offset(quarter: float) -> float:
         moment = midnight + timedelta(seconds=quarter * _QUARTER)
-        local = moment.replace(tzinfo=ZoneInfo(zone) if values.offsets is None else UTC)
+        local = moment.replace(tzinfo=ZoneInfo(zone) if values.offsets is None else UTC, fold=fold)
         return (local.astimezone(ZoneInfo(zone)).utcoffset() or timedelta()).total_seconds()
 
     offsets = np.zeros(len(known))
@@ -79,11 +88,18 @@ class Calendar:
         totals, weekdays = counts.sum(axis=1), (first + np.arange(len(counts))) % 7
         seen = [totals[(weekdays == k) & (totals > 0)] for k in range(7)]
         usual = np.array([np.median(own) if len(own) else 0.0 for own in seen])[weekdays]
-        missing, never = (totals == 0) & (usual >= _FEWEST_A_DAY), usual == 0
-        if np.median(totals[totals > 0]) < _FEWEST_A_DAY:
+        missing, never = (totals <= _STRAY * usual) & (usual >= FEWEST_A_DAY), usual == 0
+        weeks = (first + np.arange(len(counts))) // 7
+        in_use = (
+            np.isin(weeks, weeks[totals > 0]) & ~never
+        )  # a shutdown of whole weeks is no sign of sampling
+        if np.median(totals[totals > 0]) < FEWEST_A_DAY:
             never[:] = False
-        elif self.monday is None or len(counts) < 7 or missing.sum() > _SAMPLED * (~never).sum():
+        elif self.monday is None or len(counts) < 7 or missing[in_use].mean() > _SAMPLED:
             missing, never = missing | never, never & False
+        # A day from Monday to Thursday that the log passes only once is more likely a holiday than closed.
+        is_holiday = never & (np.bincount(weekdays)[weekdays] == 1) & (weekdays < 4)
+        missing, never = missing | is_holiday, never & ~is_holiday
         unobserved = np.repeat(missing, 24) | _outages(counts, weekdays, usual, missing)
         return replace(
             self,
@@ -111,12 +127,12 @@ class Calendar:
         if len(whole := days[hours == 24]):
             names = self.named(whole.tolist())
             yield (
-                f"{len(whole):,} day(s) without rows count as closed or missing, and not as days without "
-                f"demand: {names}"
+                f"{len(whole):,} day(s) with no or hardly any arrivals count as closed or missing, and not "
+                f"as days without demand: {names}"
             )
         if len(partly := days[hours < 24]):
             names = self.named(partly.tolist())
-            yield f"{hours[hours < 24].sum():,} hour(s) without rows count as missing, on {names}"
+            yield f"{hours[hours < 24].sum():,} hour(s) without arrivals count as missing, on {names}"
 
     def named(self, days: list[int]) -> str:
         more = f" and {len(days) - _MOST_NAMED:,} more" * (len(days) > _MOST_NAMED)
@@ -138,6 +154,7 @@ def _outages(counts: Ints, weekdays: Ints, usual: Floats, missing: Array) -> Arr
         if is_inside and expected[begin:end].sum() > _FEWEST_IN_A_GAP:
             found.append((begin, end))
     marked = np.zeros(counts.size, np.bool_)
-    for begin, end in found if len(found) <= max(3, len(counts) / 10) else ():  # or else they come in bursts
+    # Many such runs mean that arrivals come in bursts, and not that the log has gaps.
+    for begin, end in found if len(found) <= max(3, len(counts) / 10) else ():
         marked[begin:end] = expected[begin:end] > 0
     return marked

@@ -1,5 +1,6 @@
 """Moments in a log: their days, and which start goes with which finish. Studies and `deo fit` share this."""
 
+import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -22,25 +23,53 @@ def on_the_calendar(
 
     Each of the `sequences` has keys whose times follow each other within a row, and so may pass midnight.
     """
+    if columns[0].kind == "number" and date and (unit := rows.data.unit):  # times of day, such as 23.5
+        columns = [Values(column.amounts * SECONDS[unit], "clock") for column in columns]
     by_key = dict(zip(keys, columns, strict=True))
-    for sequence in sequences if columns[0].kind == "clock" else ():
+    for number, sequence in enumerate(sequences if columns[0].kind == "clock" else ()):
         # A time that an earlier sequence has moved to a later day takes those after it along.
-        days, clock = (
-            np.divmod(by_key[sequence[0]].amounts, DAY)
-            if sequence is not sequences[0]
-            else (0, by_key[sequence[0]].amounts)
-        )
-        moved = past_midnight([clock, *(by_key[key].amounts for key in sequence[1:])])
-        by_key |= {
-            k: replace(by_key[k], amounts=m + DAY * np.nan_to_num(days))
-            for k, m in zip(sequence, moved, strict=True)
-        }
+        first = by_key[sequence[0]].amounts
+        days = DAY * np.nan_to_num(first // DAY) * (number > 0)
+        moved = past_midnight([first - days, *(by_key[key].amounts for key in sequence[1:])])
+        by_key |= {k: replace(by_key[k], amounts=m + days) for k, m in zip(sequence, moved, strict=True)}
     columns, zone = _with_dates(rows, keys, list(by_key.values()), date), rows.data.time_zone
     if zone and columns[0].first_day is None:
-        rows.notes.append("`time_zone` has no effect, since its times have no dates")
+        rows.notes.append("`time_zone` has no effect, since the times have no dates")
     elif zone:
-        return [in_zone(column, zone) for column in columns]
-    return [replace(column, offsets=None) for column in columns] if rows.data.old_clock else columns
+        if columns[0].offsets is None:
+            rows.notes.append(f"the times have no offsets, so they were taken as the local time of {zone}")
+        return _in_zone(dict(zip(keys, columns, strict=True)), zone, sequences)
+    if rows.data.old_clock:
+        return [replace(column, offsets=None) for column in columns]
+    return columns if columns[0].offsets is None else _on_one_clock(rows, columns)
+
+
+def _in_zone(columns: dict[str, Values], zone: str, sequences: list[list[str]]) -> list[Values]:
+    """In the hour that repeats, a time that would come before the one that it follows is the later one."""
+    found = {key: in_zone(column, zone) for key, column in columns.items()}
+    for before, key in (pair for sequence in sequences for pair in itertools.pairwise(sequence)):
+        if (is_early := found[key].amounts < found[before].amounts).any():
+            later, own = in_zone(columns[key], zone, fold=1), found[key]
+            amounts = np.where(is_early, later.amounts, own.amounts)
+            found[key] = replace(own, amounts=amounts, offsets=np.nan_to_num(own.local - amounts))
+    return list(found.values())
+
+
+def _on_one_clock(rows: Rows, columns: list[Values]) -> list[Values]:
+    """Offsets that change more often than summer time does are from several clocks. The commonest is used."""
+    moments = np.concatenate([column.amounts for column in columns])
+    known = np.flatnonzero(np.isfinite(moments))
+    offsets = np.concatenate([column.local for column in columns])[known] - moments[known]
+    offsets = offsets.round()[np.argsort(moments[known])]
+    if not len(known) or np.count_nonzero(np.diff(offsets)) <= 2 + np.ptp(moments[known]) / (100 * DAY):
+        return columns
+    kinds, counts = np.unique(offsets, return_counts=True)
+    usual = kinds[np.argmax(counts)]
+    rows.notes.append(
+        f"{len(known) - counts.max():,} time(s) have other offsets, and were moved to the commonest, "
+        f"UTC{usual / 3600:+g}"
+    )
+    return [replace(column, offsets=np.full(len(column.amounts), usual)) for column in columns]
 
 
 def note_zone(rows: Rows, values: Values) -> None:
@@ -48,9 +77,9 @@ def note_zone(rows: Rows, values: Values) -> None:
     if rows.data.time_zone or values.offsets is None:
         return
     if values.offsets.any():
-        rows.notes.append("its hours are those of the local clock, as written, and not those of UTC")
+        rows.notes.append("the hours are those of the local clock, as written, and not those of UTC")
     else:
-        rows.notes.append("its times are in UTC; if the local clock differs, set time_zone (--time-zone)")
+        rows.notes.append("the times are in UTC; if the local clock differs, set time_zone (--time-zone)")
 
 
 def _with_dates(rows: Rows, keys: list[str], columns: list[Values], date: str | None) -> list[Values]:
@@ -65,7 +94,7 @@ def _with_dates(rows: Rows, keys: list[str], columns: list[Values], date: str | 
         rows.notes.append("`date` has no effect, since its times have dates of their own")
     if not date or kind == "timestamp":
         return columns
-    if kind == "number" and not unit:
+    if kind == "number":
         rows.refuse(rows.good, keys[0], "is a bare number; to add it to a date, set unit")
     if rows.cells[date].drop_nulls().str.contains(r"^[0-9]{1,4}$").all():  # day 1, day 2, ...
         days, first_day = rows.cells[date].cast(float).to_numpy(), None
@@ -73,11 +102,8 @@ def _with_dates(rows: Rows, keys: list[str], columns: list[Values], date: str | 
     else:
         days = read_days(rows, date)
         first_day = int(np.nanmin(days))
-    midnights, scale = DAY * (days - np.nanmin(days)), SECONDS[unit or ""] if kind == "number" else 1
-    return [
-        replace(column, amounts=midnights + scale * column.amounts, kind="clock", first_day=first_day)
-        for column in columns
-    ]
+    midnights = DAY * (days - np.nanmin(days))
+    return [replace(column, amounts=midnights + column.amounts, first_day=first_day) for column in columns]
 
 
 def day_numbers(rows: Rows, clock: Floats) -> Ints | None:

@@ -19,7 +19,7 @@ def closed_gaps(moments: Floats) -> Array:
     return np.asarray(spanning & is_closed & (gaps > 0))
 
 
-def whole_days(moments: Floats) -> tuple[list[Floats], int, int]:
+def whole_days(moments: Floats, *, by_weekday: bool) -> tuple[list[Floats], int, int]:
     """Return each day's arrivals, the first day's number, and how many were left out as incomplete."""
     numbers = (moments // DAY).astype(np.int64)
     edges = np.searchsorted(numbers, np.arange(numbers[0] + 1, numbers[-1] + 1))
@@ -27,8 +27,11 @@ def whole_days(moments: Floats) -> tuple[list[Floats], int, int]:
     if not (inner := [day for day in days[1:-1] if len(day)]):
         return days, int(numbers[0]), 0
     margin = 2 * 3600 + 3 * float(np.median(np.diff(moments)))
-    late = days[0][0] > max(day[0] for day in inner) + margin
-    early = days[-1][-1] < min(day[-1] for day in inner) - margin
+    like_first, like_last = (
+        [day for day in alike if len(day) and by_weekday] or inner for alike in (days[7:-1:7], days[-8:0:-7])
+    )
+    late = days[0][0] > max(day[0] for day in like_first) + margin
+    early = days[-1][-1] < min(day[-1] for day in like_last) - margin
     return days[int(late) : len(days) - int(early)], int(numbers[0] + late), int(late) + int(early)
 
 

@@ -1,12 +1,14 @@
 """A table of arrival rates by period: of one day, or of many."""
 
+import itertools
 import re
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
-from deo_dist.data.calendar import Calendar
+from deo_dist.data import roles
+from deo_dist.data.calendar import FEWEST_A_DAY, weekday_of
 from deo_dist.data.moments import note_zone, on_the_calendar
 from deo_dist.data.rows import Rows
 from deo_dist.data.settings import SECONDS, Column
@@ -28,6 +30,26 @@ class RateTable(NamedTuple):
     """The time of day at which the first begins, in seconds."""
     first_day: int | None
     """Its ordinal, if the table has dates."""
+    absent: tuple[int, ...] = ()
+    """The ordinals of the days between its first and its last for which it has no row."""
+
+    def with_empty_days_filled(self) -> tuple["RateTable", int]:
+        """Give each empty day the rates of the nearest such weekday that has some, and count those days.
+
+        The table must be whole days from a midnight.
+        """
+        edges, counts = (np.append(0, np.cumsum(each)) for each in (self.lengths, self.expected))
+        midnights = DAY * np.arange(round(edges[-1] / DAY) + 1)
+        totals, days = np.diff(np.interp(midnights, edges, counts)), []
+        for begin, end in itertools.pairwise(midnights):
+            own = np.unique([begin, end, *edges[(edges > begin) & (edges < end)]])
+            days.append((np.diff(own), np.diff(np.interp(own, edges, counts)).clip(0)))
+        filled = 0
+        for day in np.flatnonzero(totals == 0).tolist():
+            if alike := [k for k in range(day % 7, len(days), 7) if totals[k] >= FEWEST_A_DAY]:
+                days[day], filled = days[alike[int(np.abs(np.array(alike) - day).argmin())]], filled + 1
+        lengths, expected = (np.concatenate(each) for each in zip(*days, strict=True))
+        return self._replace(lengths=lengths, expected=expected) if filled else self, filled
 
     def on_the_clock(self, *, weekly: bool) -> "RateTable":
         """Return the table from midnight; or from Monday's, if it has dates and the cycle is `weekly`.
@@ -35,7 +57,7 @@ class RateTable(NamedTuple):
         It is filled up to whole days or weeks with a period in which nothing arrives.
         """
         by_week = weekly and self.first_day is not None
-        lead = self.begin + DAY * (((self.first_day or 1) - 1) % 7) * by_week
+        lead = self.begin + DAY * weekday_of(self.first_day) * by_week
         rest = -self.lengths.sum() % (7 * DAY if by_week else DAY)
         edges = np.append(0, np.cumsum([*self.lengths, rest]))
         counts, cut = np.append(0, np.cumsum([*self.expected, 0])), edges[-1] - lead
@@ -83,21 +105,21 @@ def read_rates(rows: Rows, column: Column) -> RateTable:
     if closed.any():
         closed[-1] = -(lengths.sum() + closed.sum()) % DAY
         rows.notes.append(f"nothing arrives in the {closed.sum() / 3600:g} hours that it has no row for")
-    if (total := lengths.sum() + closed.sum()) % DAY:
-        rows.notes.append(f"its periods cover {total / 3600:g} hours, and then begin again")
     lengths, expected = (
         np.column_stack([lengths, closed]).ravel(),
         np.column_stack([expected, 0 * closed]).ravel(),
     )
-    first_day = None if days is None else int(days[rows.good][0])
-    if days is not None and first_day:
-        monday = first_day - (first_day - 1) % 7
-        absent = np.setdiff1d(np.arange(first_day, days[rows.good][-1]), days[rows.good]) - monday
-        if len(absent):
-            rows.notes.append(
-                f"it has no row for {Calendar(1, monday).named(absent.astype(np.int64).tolist())}"
-            )
-    return RateTable(lengths[lengths > 0], expected[lengths > 0], float(begins[0]), first_day)
+    begin, first_day = float(begins[0]), None if days is None else int(days[rows.good][0])
+    is_end = data.period and {"end", "ending"} & set(roles.words(str(rows.table.column(keys[0]))))
+    if is_end and len(sides[0]) == 1 and not data.old_clock:
+        rows.notes.append(
+            f"the times in {rows.table.column(keys[0])!r} were taken as the ends of the periods"
+        )
+        earlier, begin = divmod(begin - lengths[0], DAY)
+        first_day = first_day and first_day + int(earlier)
+    dated = np.empty(0, np.int64) if days is None else days[rows.good].astype(np.int64)
+    absent = np.setdiff1d(np.arange(dated[0], dated[-1]), dated).tolist() if len(dated) else []
+    return RateTable(lengths[lengths > 0], expected[lengths > 0], begin, first_day, tuple(absent))
 
 
 def _days_apart(rows: Rows, keys: list[str]) -> tuple[Floats | None, pl.DataFrame]:

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from deo_dist.data import xes
-from deo_dist.data.calendar import Calendar
+from deo_dist.data.calendar import Calendar, weekday_of
 from deo_dist.data.moments import day_numbers, note_zone, on_the_calendar, paired
 from deo_dist.data.patterns import closed_gaps, clustering, daily_peak, whole_days
 from deo_dist.data.profile import Days, Profile
@@ -132,7 +132,7 @@ class _TimesReader:
 
     def _note_placed(self, begin: float, first_day: int | None) -> None:
         """Say when in the cycle the data begins, which is `begin` seconds after a midnight."""
-        weekday = f"{WEEKDAYS[(first_day - 1) % 7].title()} " if first_day and self._is_weekly else ""
+        weekday = f"{WEEKDAYS[weekday_of(first_day)].title()} " if first_day and self._is_weekly else ""
         moment = f"{weekday}{begin // 3600:02.0f}:{begin // 60 % 60:02.0f}"
         if self._cycle_days and moment.removeprefix("Mon ") != "00:00":
             self.rows.notes.append(
@@ -143,15 +143,28 @@ class _TimesReader:
             self.rows.notes.append(f"it begins at {moment}, which is time 0 of the study's cycle")
 
     def rates(self, column: Column) -> Profile:
-        table = read_rates(self.rows, column)
+        table, notes = read_rates(self.rows, column), self.rows.notes
+        hours, is_dated = table.lengths.sum() / 3600, table.first_day is not None
+        if table.absent:
+            notes.append(f"it has no row for {Calendar(1, 1).named([day - 1 for day in table.absent])}")
+        if is_dated and self._is_weekly and hours <= 4 * 24:
+            notes.append("it has under five days, so it repeats without regard to their weekdays")
+            table = table._replace(first_day=None)
         self._note_placed(table.begin, table.first_day)
         if self._cycle_days:
-            repeats = [note for note in self.rows.notes if note.endswith("and then begin again")]
-            self.rows.notes[:] = [note for note in self.rows.notes if note not in repeats]
-            hours = table.lengths.sum() / 3600
             table = table.on_the_clock(weekly=self._is_weekly)
-            if added := table.lengths.sum() / 3600 - hours:
-                self.rows.notes.append(f"nothing arrives in the {added:g} hours after its last row")
+            added, filled = table.lengths.sum() / 3600 - hours, 0
+            if is_dated:
+                table, filled = table.with_empty_days_filled()
+            if filled:
+                notes.append(f"{filled:,} empty day(s) instead get the rates of the nearest such weekday")
+            if added:
+                notes.append(
+                    f"it was extended by {added:g} hours to fit the cycle, which releases before 0.4 did not "
+                    f"do; {'otherwise ' * bool(filled)}nothing arrives in them"
+                )
+        elif hours % 24:
+            notes.append(f"its periods cover {hours:g} hours, and then begin again")
         return Profile(self.converted(table.lengths, "clock"), table.expected)
 
     def states(self, column: Column) -> Floats:
@@ -258,7 +271,7 @@ class _TimesReader:
             first_day = values.first_day and values.first_day + int(days)
             self._note_placed(begin, first_day)
             if self._cycle_days:
-                gaps[0] = (begin + DAY * ((first_day or 1) - 1) % (7 * DAY) * self._is_weekly) / scale
+                gaps[0] = (begin + DAY * weekday_of(first_day) * self._is_weekly) / scale
         closed = np.append(False, closed_gaps(self._clock))
         if (count := int(closed.sum())) and data.skip_closed:
             self.rows.notes.append(f"{count:,} gap(s) that span closed hours, such as a night, were left out")
@@ -272,9 +285,9 @@ class _TimesReader:
         return self.converted(gaps, values.kind)
 
     def _days(self, moments: Floats, first_day: int | None) -> Days:
-        notes, weekday = self.rows.notes, ((first_day or 1) - 1) % 7
+        notes, weekday = self.rows.notes, weekday_of(first_day)
         moments = moments + DAY * weekday
-        days, first, partial = whole_days(moments)
+        days, first, partial = whole_days(moments, by_weekday=not self.data.old_clock)
         if partial:
             notes.append(f"{partial} incomplete day(s) at its ends were left out")
         self.unit, unit = self._time_unit, SECONDS[self._time_unit]
@@ -289,7 +302,12 @@ class _TimesReader:
                 closed = (k for k in range(len(days)) if (first + k) % 7 in calendar.closed_weekdays)
                 found = replace(found, missing=found.missing | set(closed), to_monday=None)
             notes += calendar.notes()
-            notes += ["releases before 0.4 drew those days too"] * bool(found.missing)
+            if found.missing:
+                notes.append(
+                    f"{len(found.missing):,} such day(s) are not drawn; releases before 0.4 drew them"
+                )
+            if found.has_weekdays and len(days) < 14:
+                notes.append("it has only one of some weekdays to draw from, so replicates differ too little")
             notes += ["runs start on a Monday, as the cycle does"] * bool(found.to_monday)
         if (count := len(set(range(len(days))) - found.missing)) < 5:
             notes.append(f"it has only {count} day(s) to draw from, so replicates differ too little")

@@ -13,9 +13,14 @@ from deo_dist.data.settings import Column, Data
 from deo_dist.data.table import Table
 from deo_dist.errors import InputError
 
-_COUNTS = r"offered|received|arrivals?|calls|contacts|volume|count|orders|patients|customers|visits"
-_NOT_ARRIVALS = r"answer|handl|abandon|time|wait|avg|average|mean|id|no|number \w+ staff"
-_OF_VISITS = r"(case|job|call|ticket|patient|customer|order)( id| no| nr| number)?|id|agent|server|resource"
+_COUNTS = r"offered|nco|received|arrivals?|calls|contacts|volume|count|orders|patients|customers|visits"
+_NOT_ARRIVALS = (
+    r"answer|handl|abandon|time|wait|avg|average|mean|id|no|duration|length|talk|service|sec|min|minutes"
+)
+_OF_VISITS = (
+    r"(case|job|call|ticket|patient|customer|order|part|lot|item)( id| no| nr| number)?"
+    r"|id|agent|server|resource"
+)
 _FEWEST_PERIODS = 8
 
 
@@ -30,30 +35,39 @@ def column_named(table: Table, pattern: str, unless: str = "$^") -> list[str]:
     ]
 
 
+def names_cases(table: Table) -> bool:
+    """Whether a column names cases or their servers, as in a log of visits."""
+    return any(re.fullmatch(_OF_VISITS, " ".join(roles.words(name))) for name in table.names or [])
+
+
 def as_counts(table: Table, data: Data) -> Data | None:
     """Return the settings that read the table as counts, if it has regular intervals and counts."""
-    if data.rate:
-        return data
-    names = [" ".join(roles.words(name)) for name in table.names or []]
-    if table.cells.height < _FEWEST_PERIODS or any(re.fullmatch(_OF_VISITS, name) for name in names):
+    if not data.rate and (table.cells.height < _FEWEST_PERIODS or names_cases(table)):
         return None
     sample, keys = table.cells.head(200), table.cells.columns[: table.width]
     periods = [key for key in keys if sample[key].str.contains(r"(?i)\d:\d\d|\d ?[ap]m").mean() or 0]
     numeric = [key for key in keys if sample[key].count() and sample[key].str.contains(r"^[\d.,]+$").all()]
     dates = [key for key in column_named(table, "date|day|datum") if key not in periods[:1]]
     numeric = [key for key in numeric if key not in dates]
-    named = (key for word in _COUNTS.split("|") for key in column_named(table, word, _NOT_ARRIVALS))
-    count = next((key for key in named if key in numeric), numeric[0] if len(numeric) == 1 else None)
-    if not (periods and count) or roles.is_identifier(str(table.column(count)), table.cells[count]):
-        return None
-    settings: dict[str, Column | None] = {
+    named = [key for word in _COUNTS.split("|") for key in column_named(table, word, _NOT_ARRIVALS)]
+    if len(numeric) == len(periods) == 1:
+        named += [key for key in numeric if key not in column_named(table, _NOT_ARRIVALS)]
+    count = table.find(data.rate) if data.rate else next((key for key in named if key in numeric), None)
+    if not (periods and count) or (
+        not data.rate and roles.is_identifier(str(table.column(count)), table.cells[count])
+    ):
+        if data.rate and not data.period:
+            raise InputError(f"{table.file}: name its column of intervals with --option period=COLUMN")
+        return data if data.rate else None
+    guessed: dict[str, Column | None] = {
         "rate": table.column(count),
         "period": table.column(periods[0]),
         "per": "period",
     }
-    found = data.model_copy(
-        update=settings | {"date": data.date or (table.column(dates[0]) if dates else None)}
-    )
+    guessed["date"] = table.column(dates[0]) if dates else None
+    found = data.model_copy(update={key: getattr(data, key) or value for key, value in guessed.items()})
+    if data.rate:
+        return found
     with suppress(InputError):
         rates = read_rates(select_rows(table, found), table.column(count))
         if (rates.lengths == np.median(rates.lengths)).mean() > 0.7 and np.median(rates.lengths) >= 300:

@@ -1,13 +1,15 @@
 """Choosing the rows that pass a study's `where`, and that are observations."""
 
-import copy
+import re
+from datetime import datetime
 from typing import Any
 
 import numpy as np
 import polars as pl
 
+from deo_dist.data.calendar import in_zone
 from deo_dist.data.rows import Rows
-from deo_dist.data.settings import SECONDS, Data, seconds_in
+from deo_dist.data.settings import SECONDS, Data, seconds_in, unit_in
 from deo_dist.data.table import Table
 from deo_dist.data.values import DAY, Values, numbers, parse_values, read_days
 from deo_dist.errors import InputError
@@ -15,6 +17,7 @@ from deo_dist.numerics.arrays import Floats
 
 _SUMMARY = r"(?i)^((grand |sub)?totals?|sum|summe|gesamt|average|mean)\s*:?$"
 
+_DAY, _DATE = r"\d{4}-\d\d-\d\d", r"^\d{1,4}[-/.]\w+[-/.]\d"
 _LENGTH = r"^(\d+ days?,? )?\d+:\d|\d s$"  # a length of time, also as a workbook gives it
 
 
@@ -41,6 +44,10 @@ def _passes(rows: Rows, key: str, test: Any, unit: str | None) -> pl.Series:
     passes = pl.repeat(True, rows.cells.height, eager=True)
     if "not" in test:
         passes &= ~rows.holds(key, test["not"], required=False)
+        for day in test["not"] if isinstance(test["not"], list | tuple) else [test["not"]]:
+            if re.fullmatch(_DAY, str(day)) and rows.cells[key].str.contains(_DATE).all():
+                values, limits = _comparable(rows, key, {"min": day, "max": day}, unit)
+                passes &= pl.Series((values < limits["min"]) | (values > limits["max"]))
     if {"min", "max"} & test.keys():
         values, limits = _comparable(rows, key, {k: test[k] for k in ("min", "max") if k in test}, unit)
         passes &= pl.Series((values >= limits.get("min", -np.inf)) & (values <= limits.get("max", np.inf)))
@@ -57,25 +64,18 @@ def _comparable(
     if not texts and cells.str.contains(_LENGTH).sum() <= cells.count() / 2:
         rows.reject(np.isnan(values := numbers(rows, key)), key, "is not a number")
         return values, {side: float(limit) for side, limit in limits.items()}
-    # A date is read together with the cells, so that it is read in their format.
-    dates = [text for text in texts if seconds_in(text) is None]
-    both = copy.copy(rows)
-    both.cells = pl.DataFrame({key: [*cells, *dates], "row": [*rows.cells["row"], *[0] * len(dates)]})
-    both.good = np.zeros(both.cells.height, np.bool_)  # unreadable cells are rejected below
-    if dates and not cells.str.contains(":").any():  # dates with no time of day
-        read = Values(DAY * read_days(both, key), "timestamp")
-    else:
-        [read] = parse_values(both, [key], of_day=True)
-    values, given = np.split(read.local, [len(cells)])
-    if read.kind == "number" and rows.data.unit:
-        values = values * SECONDS[rows.data.unit]
-    elif (
-        read.kind == "number"
-        or np.isnan(given).any()
-        or (read.kind == "timestamp" and len(dates) < len(limits))
-    ):
+    read, limit_days = _times(rows, key), [text for text in texts if seconds_in(text) is None]
+    values = read.local.round(6)
+    if read.first_day is not None and len(limit_days) < len(limits):  # a time of day
+        values = values % DAY
+    try:
+        moments = {text: datetime.fromisoformat(text).replace(tzinfo=None) for text in limit_days}
+    except ValueError:
+        raise InputError(f'{place} needs a time such as "10 min", or a date such as "2026-03-16"') from None
+    is_dated = read.first_day is not None
+    if read.kind == "number" or (moments and not (is_dated and len(limit_days) == len(limits))):
         raise InputError(
-            f"{place} needs limits that are written as its cells are, such as {cells.drop_nulls()[0]!r}"
+            f"{place} needs limits of the same kind as its cells, such as {cells.drop_nulls()[0]!r}"
         )
     rows.reject(np.isnan(values), key, "is not a time")
     if len(texts) < len(limits):
@@ -84,9 +84,21 @@ def _comparable(
     def seconds(side: str, limit: float | str) -> float:
         if not isinstance(limit, str):
             return limit * SECONDS[unit or "seconds"]
-        if limit not in dates:
+        if limit not in moments:
             return seconds_in(limit) or 0.0
         takes_in_the_day = side == "max" and ":" not in limit
-        return float(given[dates.index(limit)]) + takes_in_the_day * (DAY - 1e-3)
+        since = moments[limit] - datetime.fromordinal(read.first_day or 1)
+        return since.total_seconds() + takes_in_the_day * (DAY - 1e-3)
 
-    return values.round(6), {side: seconds(side, limit) for side, limit in limits.items()}
+    return values, {side: seconds(side, limit) for side, limit in limits.items()}
+
+
+def _times(rows: Rows, key: str) -> Values:
+    """Read a column in seconds and on the local clock. Bare numbers stay so only if they have no unit."""
+    cells = rows.cells[key]
+    if cells.str.contains(_DATE).any() and not cells.str.contains(":").any():
+        return Values(DAY * (read_days(rows, key) - 1), "timestamp", 1)
+    [read] = parse_values(rows, [key], of_day=True)
+    if read.kind == "number" and (unit := unit_in(str(rows.table.column(key))) or rows.data.unit):
+        return Values(read.amounts * SECONDS[unit], "clock")
+    return in_zone(read, rows.data.time_zone) if rows.data.time_zone and read.first_day else read

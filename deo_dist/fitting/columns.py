@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 import polars as pl
 
 from deo_dist.data import roles
-from deo_dist.data.settings import Column, Data
+from deo_dist.data.settings import SPELLINGS, Column, Data
 from deo_dist.data.table import Table
 from deo_dist.errors import InputError
 from deo_dist.fitting import by_values
@@ -25,10 +25,12 @@ KINDS = {
 }
 """The words for each kind of event."""
 _ARRIVAL = r"arriv|received|created|enqueue|queued|check ?in|requested|^(time )?in queue"
-_BEGINS = {"start", "started", "begin", "began", "entry", "enter", "in", "from", "opened"}
-_ENDS = {"end", "ended", "finish", "finished", "complete", "completed", "exit", "out", "stop", "to", "closed"}
+_BEGINS = {"start", "started", "begin", "began", "entry", "enter", "in", "from"}
+_ENDS = {"end", "ended", "finish", "finished", "complete", "completed", "exit", "out", "stop", "to"}
 _FILLER = {"time", "timestamp", "at", "ts", "datetime", "date", "of"}
 _QUEUES = {"q", "queue", "wait", "waiting"}
+_DATE = r"^\d{1,4}[-/.]\w+[-/.]\d{2,4}([ T]00:00[:.0]*)?$"
+_IN_UNIT = rf"( in)? ({'|'.join(SPELLINGS)}|m)"
 # For each role, patterns from the surest. They must match a whole name, as lower-case words.
 _NAMES = {
     "case": [
@@ -42,7 +44,8 @@ _NAMES = {
         r"machine( ?id| name)?",
     ],
     "resource": [
-        r"(org )?(resource|server|agent|operator|worker|employee|doctor|nurse|staff|clerk)( ?id| name)?"
+        r"(org )?(resource|server|agent|operator|worker|employee|doctor|nurse|staff|clerk|technician)"
+        r"( ?id| name)?"
     ],
     "date": [r"date|day|datum"],
     "outcome": [r"outcome|result|disposition|status"],
@@ -52,11 +55,16 @@ _NAMES = {
         r"(\w+ )?(type|category)",
     ],
     "departure": [r"(departure|departed|left|abandoned|exit)( time| date| at)?"],
-    "wait": [r"(\w+ )?(wait|waiting|waited|queue|q|ring|delay)( (time|duration|length))?( in)?( \w+)?"],
-    "duration": [
-        r"(\w+ )?(talk|handle|handling|service|processing|ser)( (time|duration))?( in)?( \w+)?",
-        r"(\w+ )?(duration|length)( in)?( \w+)?",
+    "wait": [
+        rf"(\w+ )?(wait|waiting|waited|ring|delay)( time| duration| length)?({_IN_UNIT})?",
+        rf"(queue|q)(( time| duration)({_IN_UNIT})?|{_IN_UNIT})",
     ],
+    "duration": [
+        rf"(\w+ )?({words})( time| duration)?({_IN_UNIT})?"
+        for words in ("handle|handling", "talk|service|processing|ser", "duration|(?<!queue )length")
+    ],
+    "hold": [rf"hold( time| duration)?({_IN_UNIT})?"],
+    "wrap-up": [rf"(wrap( ?up)?|acw|after call work)( time| duration)?({_IN_UNIT})?"],
     "time": [r"(event )?(time ?)?timestamp|ts|(event |date ?)?time|t|when"],
 }
 
@@ -167,14 +175,22 @@ class _Recogniser:
                     f"{self._table.file} has a row for each event, but no column for the {missing[0]}; "
                     + advice
                 )
+            self._date_of(self.named["time"])
             return Columns(self.named)
         self._by_name("outcome", _NAMES["outcome"], [key for key in self._keys if key not in self._timely])
         spells = self._visit_times()
+        self._date_of(spells[0].start or spells[0].arrival or spells[0].end)
         if len(spells) == 1:
             self._case_and_station(rows_a_visit=1)
         else:
             self._class()
         return Columns(self.named, spells, self._unused_moments())
+
+    def _date_of(self, moments: str | None) -> None:
+        """Clock times get the first column of dates, whatever it is called."""
+        if self._moments.kinds.get(moments or "") == "clock":
+            own = (key for key in self._free() if not {"birth", "born", "dob", "due"} & set(self._words[key]))
+            self._offer("date", next((k for k in own if self._cells[k].str.contains(_DATE).all()), None))
 
     def _kind_of_event(self) -> str | None:
         """Activities may be called Start and End too, so it takes the column with the most such words."""
@@ -227,7 +243,15 @@ class _Recogniser:
         spells = (
             [] if "duration" in named else _spells({key: words[key] for key in self._free(self._when)}, named)
         )
-        spells = spells or self._spell_by_lengths() or self._spell_by_order()
+        by_order = [] if spells or "duration" in named else self._spell_by_order()
+        is_whole = by_order and (by_order[0].arrival or "arrival" in named)  # then no length is needed
+        if not (spells := spells or (by_order if is_whole else self._spell_by_lengths() or by_order)):
+            listed = ", ".join(repr(self._table.column(key)) for key in self._keys[:30])
+            raise NoVisitsError(
+                f"{self._table.file}: cannot tell when each service starts and ends; name two of its columns "
+                f"with --start and --end, or name --arrival, --wait and --duration. For counts by interval, "
+                f"give --option rate=COLUMN, and choose one queue with --where. It has {listed}."
+            )
         spells[0].wait = spells[0].wait or named.get("wait")
         self._in_spells = {
             key for spell in spells for role, key in vars(spell).items() if key and role != "name"
@@ -258,13 +282,17 @@ class _Recogniser:
         self._by_name("duration", _NAMES["duration"], lengths)
         if "duration" in named:
             self._by_name("start", [r".*\b(answer|answered|start|started|begin|began)\b.*"], self._when)
-            self._by_name("end", [r".*\b(end|ended|finish|finished|completed)\b.*"], self._when)
+            self._by_name(
+                "end", [r".*\b(end|ended|finish|finished|completed|hang ?up|disconnect(ed)?)\b.*"], self._when
+            )
             if not {"arrival", "start", "end"} & named.keys() or ("wait" in named and "arrival" not in named):
                 stamps = [key for key in self._free(self._when) if self._moments.kinds.get(key) != "number"]
                 self._offer(
                     "arrival" if "wait" in named else "start", stamps[0] if len(stamps) == 1 else None
                 )
             if {"start", "end"} & named.keys() or {"arrival", "wait"} <= named.keys():
+                for role in ("hold", "wrap-up") if "talk" in self._words.get(named["duration"], ()) else ():
+                    self._by_name(role, _NAMES[role], lengths)
                 given = {role: named.get(role) for role in ("start", "end", "arrival", "wait", "duration")}
                 return [Spell("service", **given)]
         if "duration" in before:
@@ -284,11 +312,7 @@ class _Recogniser:
         )
         if order and named.get("start", order[-2]) == order[-2] and named.get("end", order[-1]) == order[-1]:
             return [Spell("service", order[-2], order[-1], order[0] if len(order) == 3 else None)]
-        listed = ", ".join(repr(self._table.column(key)) for key in self._keys[:30])
-        raise NoVisitsError(
-            f"{self._table.file}: cannot tell when each service starts and ends; name two of its columns "
-            f"with --start and --end, or name --arrival, --wait and --duration. It has {listed}."
-        )
+        return []
 
 
 def _spells(words: dict[str, list[str]], named: dict[str, str]) -> list[Spell]:

@@ -67,7 +67,9 @@ def _weekdays_differ(log: EventLog) -> bool:
 
 def _hourly_counts(log: EventLog, moments: Floats) -> tuple[Floats, Floats]:
     """[weekday, hour]: the arrivals, and how often the log covers that hour."""
-    counts = np.bincount(hour_of(log, moments, WEEK), minlength=WEEK).astype(np.float64)
+    assert log.calendar
+    observed = moments[log.calendar.is_observed(moments)]
+    counts = np.bincount(hour_of(log, observed, WEEK), minlength=WEEK).astype(np.float64)
     return counts.reshape(7, DAY), coverage(log, WEEK).reshape(7, DAY)
 
 
@@ -139,8 +141,9 @@ def hourly_rates(log: EventLog, moments: Floats, cycle: int) -> Floats:
         return np.asarray(counts.sum(axis=0) / np.maximum(covered.sum(axis=0), 0.25))
     is_open = _hourly_counts(log, log.visits.came)[0].any(axis=1)
     shape = counts.sum(axis=0) / np.maximum(covered[is_open].sum(axis=0), 0.25)
-    factors = counts.sum(axis=1) / np.maximum(covered @ shape, 1e-9)
-    pooled = np.outer(factors if _weekdays_differ(log) else is_open, shape)
+    is_unseen = covered @ shape == 0  # such a weekday is taken to be like the others
+    factors = np.where(is_unseen, 1, counts.sum(axis=1) / np.maximum(covered @ shape, 1e-9))
+    pooled = np.outer(factors if _weekdays_differ(log) else is_open | is_unseen, shape)
     if _hours_differ(log) or _differ(counts.ravel(), (np.outer(factors, shape) * covered).ravel()):
         return np.where(covered > 0, counts / np.maximum(covered, 0.25), pooled).ravel()
     return pooled.ravel()
@@ -161,7 +164,7 @@ def arrivals_of(log: EventLog, moments: Floats, cycle: int | None, share: float,
         rates = share * hourly_rates(log, moments, cycle) / log.hour
         since = "Monday midnight" if cycle == WEEK else "midnight"
         why = f"Poisson, at each hour's mean rate from {since}; {(rates == 0).sum()} hour(s) have none"
-        table: dict[str, Any] = {"rates": [tidy(rate) for rate in rates], "period": tidy(log.hour)}
+        table: dict[str, Any] = {"rates": [tidy(rate) for rate in rates], "period": log.hour}
         if spread := busyness(log, cycle):
             table["busyness"] = {"dist": "gamma", "mean": 1, "sd": tidy(spread)}
             table |= {"busyness_every": DAY * log.hour} if cycle == WEEK else {}

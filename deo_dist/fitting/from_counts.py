@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from deo_dist.data.calendar import Calendar
+from deo_dist.data.calendar import Calendar, weekday_of
 from deo_dist.data.rates import read_rates
 from deo_dist.data.reports import column_named
 from deo_dist.data.rows import Rows
@@ -20,7 +20,7 @@ from deo_dist.fitting.crews import Crew
 from deo_dist.fitting.demand import DAY, arrivals_of, cycle_of, hourly_rates
 from deo_dist.fitting.draft import Draft, SourceDraft
 from deo_dist.fitting.durations import Guess, tidy
-from deo_dist.fitting.reading import lengths_in, unit_for
+from deo_dist.fitting.reading import lengths_in, roles_note, unit_for
 from deo_dist.fitting.visits import EventLog, Visits
 from deo_dist.numerics.arrays import Floats
 
@@ -31,12 +31,20 @@ NO_WAITS = (
 _MOST_CASES = 2 * 10**7
 
 
+def _is_total(times: Floats, counts: Floats) -> bool:
+    """Whether the times grow in proportion to the counts."""
+    times, counts = times[times * counts > 0], counts[times * counts > 0]
+    return bool(len(times) > 5 and np.log(times / counts).std() < 0.7 * np.log(times).std())
+
+
 def _handling_time(rows: Rows, counts: Floats, given: Column | float | None) -> tuple[float, str]:
     """Return the mean in seconds, and where it is from."""
     table = rows.table
     if isinstance(given, str) and (seconds := seconds_in(given)):
         return seconds, f"--duration {given!r}"
-    named = column_named(table, "aht|handle|handling|talk|duration")
+    named = [
+        key for word in ("aht", "handle|handling", "talk", "duration") for key in column_named(table, word)
+    ]
     if isinstance(given, str) and not given.replace(".", "").isdigit():
         named = [table.find(given)]
     elif given is not None or not named:
@@ -44,12 +52,22 @@ def _handling_time(rows: Rows, counts: Floats, given: Column | float | None) -> 
             f"{table.file} has counts by interval, so it needs the mean handling time: give --duration the "
             'name of a column, or a value with its unit, such as --duration "4 min"'
         )
-    times = lengths_in(rows, named[0], in_seconds=True)
+    has_parts = given is None and named[0] in column_named(table, "talk")
+    keys = [named[0], *column_named(table, "hold|wrap|wrapup|acw") * has_parts]
+    times = np.zeros(len(counts))
+    for key in keys:
+        own = np.nan_to_num(lengths_in(rows, key, "seconds"))
+        if _is_total(own[rows.good], counts[rows.good]) or key in column_named(table, "total"):
+            rows.notes.append(f"{table.column(key)!r} was taken as the total of each interval")
+            own = own / np.maximum(counts, 1)
+        times += own
     if not (known := rows.good & (times > 0) & (counts > 0)).any():
         rows.refuse(rows.good, named[0], "is not a handling time")
     if lacking := int((rows.good & (counts > 0) & ~known).sum()):
         rows.notes.append(f"{lacking:,} interval(s) have no handling time, and get the mean of the others")
-    return float(np.average(times[known], weights=counts[known])), f"the column {table.column(named[0])!r}"
+    return float(np.average(times[known], weights=counts[known])), " + ".join(
+        repr(table.column(key)) for key in keys
+    )
 
 
 def draft_from_counts(
@@ -65,18 +83,15 @@ def draft_from_counts(
     # The cases are spread evenly over their intervals, so that they can be counted as a log's are.
     if (total := round(rates.expected.sum())) > _MOST_CASES or total < 2:
         raise InputError(f"{table.file} counts {total:,} cases; it takes from 2 to {_MOST_CASES:,}")
-    weekday = 0 if rates.first_day is None else (rates.first_day - 1) % 7
+    weekday = weekday_of(rates.first_day)
     edges = (weekday * DAY_SECONDS + rates.begin + np.append(0, np.cumsum(rates.lengths))) / SECONDS[unit]
     came = np.interp(np.arange(total) + 0.499, np.append(0, np.cumsum(rates.expected)), edges)
     zeros = np.zeros(total, np.int64)
     visits = Visits(np.arange(total), zeros, came, came, came, came + service, zeros - 1, zeros, zeros > 0)
     calendar = Calendar(hour, rates.first_day and rates.first_day - weekday).observing(came)
     read = {"counts": data.rate, "interval": data.period or data.start, "date": data.date}
-    notes = ["The columns were taken as: " + ", ".join(f"{k} = {v!r}" for k, v in read.items() if v) + "."]
-    notes += [
-        f"In the report, {note}."
-        for note in [*(n for n in rows.notes if "no row for" not in n), *calendar.notes()]
-    ]
+    notes = [roles_note(read), f"The mean handling time is {service:.4g} {unit}, from {origin}."]
+    notes += [f"In the report, {note}." for note in [*rows.notes, *calendar.notes()]]
     log = EventLog(visits, ["agents"], unit, calendar, has_arrivals=True, tick=service / 1000, notes=notes)
 
     cycle = cycle_of(log) or DAY

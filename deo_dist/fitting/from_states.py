@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from deo_dist.data.reader import read_times
-from deo_dist.data.reports import column_named, commonest_first, state_column
+from deo_dist.data.reports import column_named, commonest_first, names_cases, state_column
 from deo_dist.data.selection import select_rows
 from deo_dist.data.settings import Data
 from deo_dist.data.table import Table
@@ -16,7 +16,9 @@ from deo_dist.data.values import numbers
 from deo_dist.errors import InputError
 from deo_dist.fitting.by_values import MOST_STATIONS
 from deo_dist.fitting.durations import tidy
+from deo_dist.fitting.reading import roles_note
 from deo_dist.fitting.writing import comment
+from deo_dist.numerics.arrays import Floats
 from deo_dist.study.files import inline_toml
 from deo_dist.study.fitted import TOO_LITTLE
 
@@ -24,8 +26,8 @@ NO_FLOW = (
     "machine states show neither the order of the machines nor their buffers, so the study cannot be "
     "checked; put those in, and check the service times"
 )
-_DOWN = r"(?i)down|fault|fail|error|alarm|stop|repair|broken|jam"
-_UP = r"(?i)^(up|on)$|run|work|busy|produc|auto|active"
+_DOWN = r"(?i)\bnot\b|down|fault|fail|error|alarm|stop|repair|broken|jam"
+_UP = r"(?i)^(up|on)$|\b(run|work|busy|produc|auto|active)"
 _PLACES = 5
 
 
@@ -41,15 +43,25 @@ def as_states(table: Table, data: Data) -> Data | None:
     sample = table.cells.head(200)
     times = [key for key in table.cells.columns[: table.width] if sample[key].str.contains(r"\d:\d\d").any()]
     key = table.find(data.state) if data.state else state_column(table)
-    if not key or not (data.column or len(times) == 1):
+    if not key or (names_cases(table) and not data.state) or not (data.column or len(times) == 1):
         return None
     states = commonest_first(table.cells[key])
-    down = data.down or [state for state in states if re.search(_DOWN, state)]
-    given = {str(each).casefold() for each in (down if isinstance(down, list | tuple) else [down])}
-    others = [state for state in states if state.casefold() not in given]
-    up: Any = data.up or [state for state in others if re.search(_UP, state)] or others[:1]
-    settings = {"column": data.column or table.column(times[0]), "state": table.column(key), "up": up}
-    return data.model_copy(update=settings | {"down": down or [state for state in states if state not in up]})
+    up, down = (
+        None if given is None else list(given) if isinstance(given, list | tuple) else [given]
+        for given in (data.up, data.down)
+    )
+
+    def others(taken: list[Any] | None) -> list[Any]:
+        return [state for state in states if state.casefold() not in {str(t).casefold() for t in taken or ()}]
+
+    down = down or [state for state in others(up) if re.search(_DOWN, state)]
+    up = up or [state for state in others(down) if re.search(_UP, state)] or others(down)[:1]
+    settings = {"column": data.column or table.column(times[0]), "state": table.column(key)}
+    return data.model_copy(update=settings | {"up": up, "down": down or others(up)})
+
+
+def _listed(states: Any) -> str:
+    return ", ".join(map(repr, states))
 
 
 def fit_states(table: Table, data: Data, into: Path, time_unit: str | None, *, ranges: bool) -> FittedStates:
@@ -66,8 +78,8 @@ def fit_states(table: Table, data: Data, into: Path, time_unit: str | None, *, r
         "parts made": made and table.column(made),
     }
     notes = [
-        "The columns were taken as: " + ", ".join(f"{k} = {v!r}" for k, v in read.items() if v) + ".",
-        f"The states {data.up} were taken as working and {data.down} as down. To change that, give "
+        roles_note(read),
+        f"Working is {_listed(data.up)}, and down is {_listed(data.down)}. To change that, give "
         "--option up=STATE or --option down=STATE.",
     ]
     lines = []
@@ -75,11 +87,14 @@ def fit_states(table: Table, data: Data, into: Path, time_unit: str | None, *, r
         where = (data.where or {}) | ({str(table.column(machine)): name} if machine else {})
         repair = data.model_copy(update={"where": where or None, "resample": True})
         uptime = repair.model_copy(update={"between": True})
-        worked = read_times(uptime, unit, table=table)
+        try:
+            worked = read_times(uptime, unit, table=table)
+        except InputError as error:
+            raise InputError(f"{error}. {' '.join(notes[:2])}") from None
         notes += worked.notes
         service, why = 1.0, "The log does not count parts, so this time is only a placeholder."
         own = select_rows(table, repair)
-        if made and (parts := np.nansum(numbers(own, made))) > 0 and isinstance(worked.times, np.ndarray):
+        if made and (parts := _parts_made(numbers(own, made))) > 0 and isinstance(worked.times, np.ndarray):
             service, why = worked.times.sum() / parts, "The working time over the parts made."
         lines += [
             "",
@@ -118,6 +133,13 @@ def fit_states(table: Table, data: Data, into: Path, time_unit: str | None, *, r
     return FittedStates(
         "\n".join([*head, *lines]) + "\n", unit, rows.cells.height, list(dict.fromkeys(notes))
     )
+
+
+def _parts_made(counts: Floats) -> float:
+    """A column that nearly always rises or stays is a counter, which may be reset now and then."""
+    steps = np.diff(counts[np.isfinite(counts)])
+    is_counter = (steps < 0).sum() < 0.05 * (steps > 0).sum()
+    return float(steps.clip(0).sum() if is_counter else np.nansum(counts))
 
 
 def _setting(data: Data, study: Path) -> str:

@@ -9,7 +9,8 @@ from deo_dist.numerics.arrays import Array, Floats
 
 QUARTERS = 4  # in an hour
 _DAY, _WEEK = 24 * QUARTERS, 168 * QUARTERS
-_ENOUGH = 15  # starts and ends that a stretch would have had if it were open
+_ENOUGH = 12  # services that would have ended in a stretch if it were open
+_STRAY = 0.04  # of the usual starts and ends; so few can be overtime
 _FEWEST_PAUSED = 3
 _MOST_WEEKS = 5000
 
@@ -34,11 +35,12 @@ class Pauses:
         return np.asarray(np.interp(end, edges, self.worked) - np.interp(start, edges, self.worked))
 
 
-def _closed(counts: Array) -> Array:
-    """Mark the runs of places round a cycle that are empty, and too long for that to be chance."""
+def _closed(counts: Array, due: Floats) -> Array:
+    """Mark the runs of places round a cycle in which hardly anything happens, although much was `due` to."""
     shift, closed = int(np.argmax(counts)), np.zeros(len(counts), np.bool_)
-    for begin, end in runs_of(np.roll(counts, -shift) == 0).tolist():
-        closed[begin:end] = end - begin >= 2 and (end - begin) * counts[counts > 0].mean() >= _ENOUGH
+    counts, due = np.roll(counts, -shift), np.roll(due, -shift)
+    for begin, end in runs_of(counts <= _STRAY * np.quantile(counts[counts > 0], 0.75)).tolist():
+        closed[begin:end] = end - begin >= 2 and due[begin:end].sum() >= _ENOUGH + 5 * counts[begin:end].sum()
     return np.roll(closed, shift)
 
 
@@ -47,14 +49,18 @@ def pauses_of(start: Floats, end: Floats, calendar: Calendar) -> Pauses | None:
     if len(start) < _ENOUGH or (weeks := int(end.max() / calendar.hour // 168) + 9) > _MOST_WEEKS:
         return None
     scale = QUARTERS / calendar.hour
-    events = (
-        np.concatenate([np.floor(start * scale + 1e-6), np.ceil(end * scale - 1e-6) - 1])
-        .astype(np.int64)
-        .clip(0)
+    first, last = np.floor(start * scale + 1e-6), np.ceil(end * scale - 1e-6) - 1
+    events = np.concatenate([first, last]).astype(np.int64).clip(0)
+    quarters = np.arange(weeks * _WEEK)
+    under_way = np.searchsorted(np.sort(first), quarters) - np.searchsorted(np.sort(last), quarters, "right")
+    due = under_way.clip(0) / max(np.median(end - start) * scale, 1)
+    by_day, by_week = (
+        (np.bincount(events % cycle, minlength=cycle), np.bincount(quarters % cycle, due).astype(np.float64))
+        for cycle in (_DAY, _WEEK)
     )
-    is_open = np.tile(~_closed(np.bincount(events % _DAY, minlength=_DAY)), 7)
-    if calendar.monday is not None and np.ptp(events) > _WEEK:
-        is_open[is_open] = ~_closed(np.bincount(events % _WEEK, minlength=_WEEK)[is_open])
+    is_open = np.tile(~_closed(*by_day), 7)
+    if calendar.monday is not None and np.ptp(events) > _WEEK and by_week[0][is_open].any():
+        is_open[is_open] = ~_closed(by_week[0][is_open], by_week[1][is_open])
     at_work = np.tile(is_open, weeks).reshape(-1, QUARTERS)
     at_work[np.setdiff1d(calendar.unobserved[calendar.unobserved < len(at_work)], events // QUARTERS)] = False
     pauses = Pauses(is_open, calendar.hour, np.append(0, np.cumsum(at_work)) / scale)

@@ -1,12 +1,13 @@
 """Reading an event log into visits. What cannot be used is left out, and counted in a note."""
 
+import copy
 import unicodedata
 from dataclasses import replace
 
 import numpy as np
 import polars as pl
 
-from deo_dist.data.calendar import Calendar
+from deo_dist.data.calendar import Calendar, weekday_of
 from deo_dist.data.moments import day_numbers, note_zone, on_the_calendar, paired
 from deo_dist.data.rows import Rows
 from deo_dist.data.selection import select_rows
@@ -15,6 +16,7 @@ from deo_dist.data.table import Table, read_table
 from deo_dist.data.values import DAY, parse_values
 from deo_dist.errors import InputError
 from deo_dist.fitting.by_values import MOST_STATIONS
+from deo_dist.fitting.capacity import usual_peak
 from deo_dist.fitting.columns import Columns, Spell, kinds_of, recognise
 from deo_dist.fitting.handovers import close_handovers
 from deo_dist.fitting.ordering import by_time, forks_of, in_route_order, nested
@@ -27,6 +29,7 @@ _LOST = r"(?i)^(lost|reject|balk|baulk|blocked|busy)"
 _NOBODY = r"(?i)^(no.?(server|agent|one|body)|none|null|n/?a|unknown|-+)$"
 _FEWEST_VISITS = 10
 _MOST_LEFT_OUT = 0.05  # of the records; with more, the load is unknown
+_SHORTEST_IN_SECONDS = 40  # a smaller mean duration is as likely to be in minutes
 _LONGEST_NAME = 60
 
 
@@ -42,7 +45,11 @@ class _LogReader:
 
     def moments(self, keys: list[str]) -> dict[str, Floats]:
         """From the midnight before the first, or that of the Monday before if the days are known."""
-        rows, columns = self.rows, parse_values(self.rows, keys, of_day=True)
+        rows = parsed = self.rows
+        if any(spell.duration for spell in self.spells) and rows.cells[keys[0]].str.contains(":").any():
+            parsed = copy.copy(rows)  # the unit is that of the lengths, and does not make 08:30 m:ss
+            parsed.data = rows.data.model_copy(update={"unit": None})
+        columns = parse_values(parsed, keys, of_day=True)
         times = np.array([each.amounts for each in columns])
         unread = np.isnan(times) & np.array([rows.cells[key].is_not_null().to_numpy() for key in keys])
         if unread.any():
@@ -72,7 +79,7 @@ class _LogReader:
             times = times + DAY * self._days(np.fmin.reduce(times, axis=0))
         if (first_day := columns[0].first_day) is not None:
             # West of UTC, the local clock can still be on the day before.
-            days = 7 * (self.offsets is not None and first_day > 7) + (first_day - 1) % 7
+            days = 7 * (self.offsets is not None and first_day > 7) + weekday_of(first_day)
             self.monday, times = first_day - days, times + DAY * days
         return dict(zip(keys, times, strict=True))
 
@@ -203,16 +210,15 @@ class _LogReader:
             )
             # Someone who hangs up in mid-service has used a server all the same, and so has a rejected part.
             is_instant = pl.col("start") == pl.col("end")
-            by_nobody = pl.lit(bool(spell.duration and "resource" in self.named)) & pl.col(
-                "resource"
-            ).str.contains(_NOBODY).fill_null(True)
-            unserved = pl.col("start").is_null() | (
-                is_instant & (pl.col("gave_up") | pl.col("lost") | by_nobody)
-            )
-            unserved = unserved.fill_null(False)
-            if served := frame.filter(
-                (pl.col("lost") | pl.col("gave_up")) & ~unserved & pl.Series(self.rows.good)
-            ).height:
+            has_left = pl.col("gave_up") | pl.col("lost")
+            by_nobody = pl.col("resource").str.contains(_NOBODY).fill_null(True) & bool(spell.duration)
+            if count := frame.filter(is_instant & by_nobody & ~has_left & pl.Series(self.rows.good)).height:
+                self.notes.append(
+                    f"{count:,} record(s) with a duration of 0 and no server count as having left"
+                )
+            unserved = pl.col("start").is_null() | (has_left & pl.col("end").is_null())
+            unserved = (unserved | (is_instant & (has_left | by_nobody))).fill_null(False)
+            if served := frame.filter(has_left & ~unserved & pl.Series(self.rows.good)).height:
                 self.notes.append(
                     f"{served:,} record(s) whose outcome says that they left or were turned away have a "
                     "service, and count as served"
@@ -229,12 +235,25 @@ class _LogReader:
 
     def _add_lengths(self, spell: Spell, times: dict[str, Floats]) -> None:
         """Work out the moments that the log lacks from its wait and its duration."""
-        wait, duration = (
-            None
-            if key is None
-            else lengths_in(self.rows, key, in_seconds=self.seconds is not None) / (self.seconds or 1)
-            for key in (spell.wait, spell.duration)
+        if not (spell.wait or spell.duration):
+            return
+        names = [
+            str(self.rows.table.column(key)) for key in (*self._keys(), spell.wait, spell.duration) if key
+        ]
+        unit = next(filter(None, map(unit_in, names)), None) if self.seconds is None else "seconds"
+        wait, duration, *others = (
+            None if key is None else lengths_in(self.rows, key, unit) / (self.seconds or 1)
+            for key in (spell.wait, spell.duration, self.named.get("hold"), self.named.get("wrap-up"))
         )
+        if duration is not None:
+            duration = duration + (duration > 0) * sum(np.nan_to_num(o) for o in others if o is not None)
+            is_guess = self.seconds and not (self.rows.data.unit or unit_in(names[-1]))
+            is_bare = not self.rows.cells[spell.duration or ""].str.contains("[:a-z]").any()
+            if is_guess and is_bare and (mean := np.nansum(duration) / len(duration)) < _SHORTEST_IN_SECONDS:
+                self.doubts.append(
+                    f"the numbers in {names[-1]!r} have no unit, and as seconds their mean is only "
+                    f"{mean:.3g}; give --option unit=minutes, or unit=seconds"
+                )
         if wait is not None and spell.arrival and not spell.start:
             times["start"] = times["arrival"] + wait
         if duration is not None:
@@ -304,20 +323,22 @@ class _LogReader:
         return frame
 
 
-def lengths_in(rows: Rows, key: str, *, in_seconds: bool) -> Floats:
-    """Read a column of lengths of time: `in_seconds`, or else as bare numbers like the log's moments."""
+def lengths_in(rows: Rows, key: str, unit: str | None) -> Floats:
+    """Read a column of lengths of time in `unit`, or without one as bare numbers like the log's moments."""
     [values], name = parse_values(rows, [key]), str(rows.table.column(key))
     if values.kind == "timestamp":
         rows.refuse(rows.good, key, "is a moment, where a length of time is needed")
     if unread := int((np.isnan(values.amounts) & rows.cells[key].is_not_null().to_numpy()).sum()):
         rows.notes.append(f"{unread:,} cell(s) of {name!r} are not times and count as empty")
-    if values.kind == "clock" or not in_seconds:
-        return values.amounts
-    if not (unit := unit_in(name) or rows.data.unit):
-        rows.notes.append(
-            f"the numbers in {name!r} were taken as seconds; --option unit=minutes changes that"
-        )
-    return values.amounts * SECONDS[unit or "seconds"]
+    own = "seconds" if values.kind == "clock" else unit_in(name) or rows.data.unit
+    if unit and not own:
+        rows.notes.append(f"the numbers in {name!r} were taken as {unit}; --option unit=UNIT changes that")
+    return values.amounts * (SECONDS[own or unit] / SECONDS[unit] if unit else 1)
+
+
+def roles_note(roles: dict[str, Column | None]) -> str:
+    listed = ", ".join(f"{role} = {column!r}" for role, column in roles.items() if column)
+    return f"The columns were taken as: {listed}."
 
 
 def _codes(names: pl.Series) -> Array:
@@ -352,8 +373,7 @@ def read_log(
 ) -> EventLog:
     table = table or read_table(data)
     columns = recognise(table, data, given, ignored)
-    read = ", ".join(f"{role} = {table.column(key)!r}" for role, key in _roles(columns).items())
-    guesses = f"The columns were taken as: {read}."
+    guesses = roles_note({role: table.column(key) for role, key in _roles(columns).items()})
     try:
         log = _read(select_rows(table, data, time_unit), columns, time_unit)
     except InputError as error:
@@ -399,12 +419,16 @@ def _read(rows: Rows, columns: Columns, time_unit: str | None) -> EventLog:
         unit = time_unit or unit_for(reader.seconds * typical)
         scale = reader.seconds / SECONDS[unit]
     visits, stations, classes = _visits(frame, scale)
-    if inner := nested(visits, len(stations)):
-        notes += [
-            f"Every service at {stations[k]} lies within one at {stations[outer]}, so it counts as a part "
-            "of that."
-            for k, outer in inner.items()
-        ]
+    inner = []
+    for k, outer in nested(visits, len(stations)).items():
+        own, around = (visits.where(visits.served & (visits.station == each)) for each in (k, outer))
+        said = f"the {len(own):,} services at {stations[k]} lie within those at {stations[outer]}"
+        if usual_peak(around) <= usual_peak(own):
+            inner.append(k)
+            notes.append(f"In the log, {said}, so they count as a part of those.")
+        else:  # the inner station may be what limits the work
+            doubts.append(f"{said}; pass over the outer with --ignore or --where, or write it as a `take`")
+    if inner:
         inside = [stations[k][:_LONGEST_NAME] for k in inner]
         frame = frame.filter(~pl.col("station").str.head(_LONGEST_NAME).is_in(inside))
         visits, stations, classes = _visits(frame, scale)

@@ -77,7 +77,7 @@ class StudyWriter:
         self._lines += ["", "[fit]", f"verdict = {inline_toml(verdict['verdict'])}"]
         if verdict["reasons"]:
             self._lines += comment(
-                "Every result repeats this. Delete the table once you have mended the study."
+                "Every result repeats this. Delete the table once you have fixed the study."
             )
             reasons = (f"    {inline_toml(each)}," for each in verdict["reasons"][:MOST_REASONS])
             self._lines += ["reasons = [", *reasons, "]"]
@@ -280,23 +280,26 @@ class StudyWriter:
             self._lines += [line if applies else f"# {line}" for line in lines]
 
 
-def _blocks(staffing: Staffing, hour: float) -> list[tuple[dict[str, Any], int, int]]:
-    """A shift for each run of hours with the same servers; its level; and the hours that it costs."""
-    levels, cycle = staffing.levels, len(staffing.levels)
-    overtime = np.zeros(cycle, np.bool_) if staffing.overtime is None else staffing.overtime
-    firsts = np.flatnonzero((levels != np.roll(levels, 1)) | (np.roll(overtime, 1) & ~overtime)).tolist()
+def _blocks(staffing: Staffing, hour: float) -> list[tuple[dict[str, Any], int, float]]:
+    """A shift for each run of quarter hours with the same servers; its level; and the hours that it costs."""
+    levels = np.repeat(staffing.levels, QUARTERS)
+    cycle = len(levels)
+    levels = levels * staffing.pauses.is_open[:cycle] if staffing.pauses else levels
+    overtime = (
+        np.zeros(cycle, np.bool_) if staffing.overtime is None else np.repeat(staffing.overtime, QUARTERS)
+    )
+    firsts = np.flatnonzero((levels != np.roll(levels, 1)) | (np.roll(overtime, 1) & ~overtime)).tolist() or [
+        0
+    ]
     blocks = []
     for first, following in itertools.pairwise([*firsts, firsts[0] + cycle]):
-        name = clock(first, cycle).replace(" ", "_").removesuffix(":00")
-        begins, ends = float(first), float(following)
-        if staffing.pauses and levels[first]:  # it may open or close within an hour
-            quarters = np.arange(QUARTERS * first, QUARTERS * following)
-            worked = quarters[staffing.pauses.is_open[quarters % (QUARTERS * cycle)]]
-            begins, ends = float(worked[0] / QUARTERS), float((worked[-1] + 1) / QUARTERS)
-        block = {"name": f"from_{name}", "start": begins * hour, "length": (ends - begins) * hour}
+        hours, minutes = divmod(first * 60 // QUARTERS, 60)
+        name = clock(hours, len(staffing.levels)).replace(" ", "_").removesuffix(":00") + f"{minutes or ''}"
+        times = {"start": first * hour / QUARTERS, "length": (following - first) * hour / QUARTERS}
         if levels[first]:
-            paid = int((~overtime[np.arange(first, following) % cycle]).sum())
-            blocks.append((block, int(levels[first]), max(paid, 1)))
+            paid = max(int((~overtime[np.arange(first, following) % cycle]).sum()) / QUARTERS, 1.0)
+            cost = int(paid) if paid.is_integer() else paid
+            blocks.append(({"name": f"from_{name}"} | times, int(levels[first]), cost))
     return blocks
 
 

@@ -35,11 +35,14 @@ def test_a_table_of_rates_keeps_its_time_of_day():
 
 
 def test_counts_with_dates_and_a_zone_keep_their_weekday():
-    rows = [f"{WEDNESDAY + timedelta(hours=hour):%FT%T}Z,30" for hour in range(6, 10)]
+    hours = [24 * day + hour for day in range(5) for hour in range(6, 10)]
+    rows = [f"{WEDNESDAY + timedelta(hours=hour):%FT%T}Z,30" for hour in hours]
     Path("counts.csv").write_text("\n".join(["interval,offered", *rows]))
     counts = {"file": "counts.csv", "rate": "offered", "period": "interval", "per": "period"}
-    assert set(simulated(counts, 168, 168)[0] // 1) == set(range(54, 58))
-    assert set(simulated(counts | {"time_zone": "Asia/Tokyo"}, 168, 168)[0] // 1) == set(range(63, 67))
+    assert set(simulated(counts, 168, 168)[0] // 1) == {48 + hour for hour in hours}
+    assert set(simulated(counts | {"time_zone": "Asia/Tokyo"}, 168, 168)[0] // 1) == {
+        57 + hour for hour in hours
+    }
 
 
 def test_replayed_timestamps_keep_their_place_in_the_week():
@@ -99,5 +102,37 @@ def test_a_limit_on_dates_takes_in_its_last_day():
 def test_a_limit_on_a_column_of_dates_alone(form):
     days = [format(WEDNESDAY + timedelta(5 * k), form) for k in range(8)]
     Path("log.csv").write_text("\n".join(["date,took", *(f"{day},{k}" for k, day in enumerate(days))]))
-    data = Data(file="log.csv", column="took", where={"date": {"min": days[5]}})
+    data = Data(
+        file="log.csv", column="took", where={"date": {"min": "2026-03-29" if "Y" in form else days[5]}}
+    )
     assert read_times(data).times.tolist() == [5, 6, 7]
+
+
+def test_a_date_can_be_left_out_on_the_local_clock():
+    Path("log.csv").write_text("came,took\n" + "".join(f"2026-03-0{day}T02:00Z,{day}\n" for day in (1, 2, 3)))
+    data = Data(
+        file="log.csv", column="took", where={"came": {"not": "2026-03-01"}}, time_zone="America/Denver"
+    )
+    assert read_times(data).times.tolist() == [1, 3]
+
+
+@pytest.mark.parametrize("days", [[0], list(range(10)), [*range(7), *range(8, 14)]])
+def test_a_table_with_dates_loses_no_demand_in_a_weekly_cycle(days):
+    rows = [f"{WEDNESDAY + timedelta(day, hours=hour)},10" for day in days for hour in range(24)]
+    Path("rates.csv").write_text("\n".join(["hour,calls", *rows]))
+    data = Data(file="rates.csv", rate="calls", period="hour")
+    assert read_times(data, "hours", arrivals=True, cycle=168).times.mean_gap == pytest.approx(0.1)
+
+
+def test_numbers_with_a_date_pass_midnight():
+    Path("log.csv").write_text("date,start,end\n2026-03-01,23.5,0.25\n2026-03-02,8,9")
+    data = Data(file="log.csv", start="start", end="end", date="date", unit="hours")
+    assert read_times(data, "minutes").times.tolist() == [45, 60]
+
+
+def test_a_service_in_the_hour_that_repeats():
+    Path("log.csv").write_text(
+        "start,end\n2026-10-25 02:58,2026-10-25 02:11\n2026-10-25 01:30,2026-10-25 03:30"
+    )
+    data = Data(file="log.csv", start="start", end="end", time_zone="Europe/Berlin")
+    assert read_times(data, "minutes").times.tolist() == [13, 180]

@@ -205,3 +205,54 @@ def test_sampled_states_give_uptimes_and_repairs():
     study = load_study(fitted(pl.DataFrame({"time": times, "state": states})).study)
     [failure] = study.line.stages["machine"].failure
     assert [source("time", time, study).moment(1) for time in (failure.uptime, failure.repair)] == [30, 4]
+
+
+def test_quiet_nights_are_no_pauses():
+    rates = [0.012] * 7 + [0.1] * 15 + [0.012] * 2
+    ward = System({"bed": 55}, 0.8, [Team(["bed"], 8)], {"all": Kind(1, ["bed"])}, rates, 28)
+    assert not any(read(log_of(ward, np.random.default_rng(seed))).pauses for seed in range(5))
+
+
+def test_appointments_at_regular_times_are_no_counts():
+    starts = [MONDAY + timedelta(minutes=15 * k) for k in range(60)]
+    ends = [start + timedelta(minutes=9 + k % 5) for k, start in enumerate(starts)]
+    log = pl.DataFrame({"start": starts, "end": ends, "duration_min": [9 + k % 5 for k in range(60)]})
+    assert fitted(log).cases == 60
+
+
+def calls(**keys):
+    return desk(rate=0.25, servers=4, layout="durations", **keys).drop("case", "activity")
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda log: log.select(pl.lit(7).alias("queue_id"), pl.lit(2).alias("service_code"), pl.all()),
+        lambda log: log.with_columns(pl.col("talk_seconds") - 20, hold_seconds=5, wrap_seconds=15),
+        lambda log: log.with_columns(
+            pl.col("arrival").str.slice(11), visit_date=pl.col("arrival").str.head(10)
+        ),
+    ],
+)
+def test_other_layouts_of_the_same_calls(change):
+    plain, found = read(calls()), read(change(calls()))
+    assert found.dated and found.visits.end == pytest.approx(plain.visits.end)
+
+
+def test_small_durations_without_a_unit_are_doubted():
+    log = calls().select("arrival", wait=pl.col("wait_seconds") / 60, duration=pl.col("talk_seconds") / 60)
+    assert "unit=minutes" in read(log).doubts[0]
+
+
+def test_a_holiday_in_one_week_and_a_shutdown_leave_the_week_as_it_is():
+    for name, log in {
+        "week": desk(8, 0.3, 5, closed_weekend=True, holidays={2}),
+        "shut": desk(42, 0.3, 5, closed_weekend=True, holidays=set(range(14, 35))),
+    }.items():
+        by_day = weekly_demand(fitted(log, into=f"{name}.toml").study).reshape(7, 24).sum(axis=1)
+        assert by_day == pytest.approx([162] * 5 + [0, 0], rel=0.2)
+
+
+def test_a_total_handling_time_is_divided_by_the_counts():
+    found = fitted(counts().with_columns(pl.col("aht") * pl.col("offered")).rename({"aht": "Handle time"}))
+    assert load_study(found.study).network.station[0].service.mean == 4
