@@ -9,13 +9,12 @@ import numpy as np
 from deo_dist.experiments.statistics import Row
 from deo_dist.inputs.section import parse
 from deo_dist.models.decisions import Decision
-from deo_dist.models.network.staffing import Staffing
 from deo_dist.numerics.arrays import Floats
 from deo_dist.report.units import Units
 from deo_dist.runs.result import Simulation
 from deo_dist.study.network import Crew, Network
 from deo_dist.study.parts import Range
-from deo_dist.study.shifts import Shift
+from deo_dist.study.shifts import Shift, covering, period_ends
 
 
 @dataclass(frozen=True)
@@ -43,12 +42,7 @@ class Rota:
         )
         self._cycle: float = table.get("cycle", 1.0)
         self._all: list[_Staffed] = []
-        network = parse(Network, table) if has_shifts and result.design is not None else None
-        self._network, self._design = (
-            network and network.written_out(study.get("time_unit")),
-            result.design or {},
-        )
-        for crew in network.crews if network else ():
+        for crew in parse(Network, table).crews if has_shifts and result.design is not None else ():
             own = [
                 _Staffed(
                     crew,
@@ -162,13 +156,14 @@ class Rota:
 
     def on_duty(self, station: str) -> tuple[Floats, Floats] | None:
         """Return the moments at which the number on duty changes, and the number between each two."""
-        if not (self._network and any(each.crew.name == station for each in self._all)):
+        if not (own := [each for each in self._all if each.crew.name == station]):
             return None
-        staffing = Staffing(self._network)
-        design = np.nan_to_num([float(d.plain(self._design[d.name])) for d in staffing.decisions])
-        servers = staffing.sizes(staffing.of(design))[0][[c.name for c in self._network.crews].index(station)]
+        shifts = [each.shift for each in own]
+        ends = period_ends(shifts, self._cycle)
+        scheduled = covering(shifts, ends) @ np.array([each.people for each in own])
+        servers = np.array([float(int(count) * own[0].crew.attendance // 1) for count in scheduled])
         is_last = np.append(servers[1:] != servers[:-1], True)
-        return np.append(0.0, staffing.edges[is_last]), servers[is_last].astype(np.float64)
+        return np.append(0.0, ends[is_last]), servers[is_last]
 
     def duty_table(self) -> list[Row]:
         """Return a row for each stretch of time in which a station's number on duty is constant."""

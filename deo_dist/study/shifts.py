@@ -2,13 +2,15 @@
 
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Annotated, Any, Literal, Self
 
+import numpy as np
 from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
 from deo_dist.data.settings import SECONDS, WEEKDAYS
 from deo_dist.inputs.section import Count, Name, NonNegative, Positive, Section
+from deo_dist.numerics.arrays import Array, Floats
 from deo_dist.study.parts import Places, Range
 
 Span = tuple[float, float]
@@ -156,6 +158,24 @@ class Shift(Section):
             for begin, end in zip(begins, ends, strict=True)
             if end > begin
         ]
+
+
+def period_ends(shifts: Iterable[Shift], cycle: float) -> Floats:
+    """Return the ends of the periods of the cycle in which none of the shifts begins or ends."""
+    spans = [span for shift in shifts for span in shift.on_duty(cycle)]
+    moments = np.sort([cycle, *(m % cycle for start, length in spans for m in (start, start + length))])
+    ends = moments[np.diff(moments, prepend=0.0) > 1e-9 * cycle]
+    return np.append(ends[:-1], cycle)
+
+
+def covering(shifts: Sequence[Shift], ends: Floats) -> Array:
+    """Return whether each shift is on duty in each of the periods with these `ends`, as [period, shift]."""
+    middles = (ends + np.append(0.0, ends[:-1]))[:, None] / 2
+    found = np.zeros((len(ends), len(shifts)), np.bool_)
+    for k, shift in enumerate(shifts):
+        starts, lengths = np.array(shift.on_duty(float(ends[-1]))).T
+        found[:, k] = ((middles - starts) % ends[-1] < lengths).any(axis=1)
+    return found
 
 
 def _label(moment: float, unit: str | None, cycle: float | None = None) -> str:

@@ -11,14 +11,7 @@ from deo_dist.numerics.arrays import Array, Floats, Ints
 from deo_dist.study.network import Network
 from deo_dist.study.parts import Range, SpeedRange
 from deo_dist.study.routes import every_step, most_taken
-
-
-def _edges(network: Network) -> Floats:
-    """The ends of the periods in which no shift begins or ends."""
-    cycle = network.cycle or 1.0
-    spans = [span for crew in network.crews for shift in crew.shift for span in shift.on_duty(cycle)]
-    moments = np.sort([cycle, *(m % cycle for start, length in spans for m in (start, start + length))])
-    return moments[np.diff(moments, prepend=0.0) > 1e-9 * cycle].clip(max=cycle)
+from deo_dist.study.shifts import covering, period_ends
 
 
 class Staffing:
@@ -45,21 +38,16 @@ class Staffing:
             *speeds.values(),
             *reductions.values(),
         )
-        self.edges, cycle = _edges(network), network.cycle or 1.0
-        self.edges[-1] = cycle
+        cycle = network.cycle or 1.0
+        self.edges = period_ends((shift for crew in network.crews for shift in crew.shift), cycle)
         self._periods = list(itertools.pairwise([0.0, *self.edges.tolist()]))
         self._network, self._crews, self._stations = network, len(network.crews), len(network.station)
         whole = [(0.0, cycle)]
         # For each size, the numbers in the study that add up to it, and when it applies.
         parts: list[tuple[list[str], list[tuple[float, float]]]] = []
-        middles = np.mean(self._periods, axis=1)[:, None]
         for crew in network.crews:
             own = np.array([f"{crew.name}.{shift.name}" for shift in crew.shift], object)
-            covering = np.zeros((len(middles), len(crew.shift)), np.bool_)
-            for k, shift in enumerate(crew.shift):
-                starts, lengths = np.array(shift.on_duty(cycle)).T
-                covering[:, k] = ((middles - starts) % cycle < lengths).any(axis=1)
-            for period, on_duty in zip(self._periods, covering, strict=True):
+            for period, on_duty in zip(self._periods, covering(crew.shift, self.edges), strict=True):
                 parts.append((own[on_duty].tolist() if crew.shift else [f"{crew.name}.servers"], [period]))
         parts += [([f"{station.name}.queue"], whole) for station in network.station]
         parts += [([f"{source.name}.cap"], whole) for source in network.source] + [(["cap"], whole)]
