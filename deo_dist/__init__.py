@@ -32,6 +32,7 @@ _HOMES = {
     "Study": "study.schema",
     "bench": "commands.bench",
     "bottleneck": "commands.bottleneck",
+    "compare": "commands.compare",
     "fit": "commands.fit",
     "frontier": "commands.frontier",
     "inspect": "commands.inspect",
@@ -52,6 +53,7 @@ if TYPE_CHECKING:
     from deo_dist import parts as parts
     from deo_dist.commands.bench import bench as bench
     from deo_dist.commands.bottleneck import bottleneck as bottleneck
+    from deo_dist.commands.compare import compare as compare
     from deo_dist.commands.fit import fit as fit
     from deo_dist.commands.frontier import frontier as frontier
     from deo_dist.commands.inspect import inspect as inspect

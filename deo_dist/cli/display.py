@@ -41,6 +41,7 @@ if TYPE_CHECKING:
     from deo_dist.runs.records import (
         Benchmark,
         Bottlenecks,
+        Comparison,
         Fit,
         Frontier,
         Representation,
@@ -274,6 +275,19 @@ def bottlenecks(result: "Bottlenecks") -> None:
     out.print(bottleneck_verdict(result), style="bold")
     for rows in bottleneck_tables(result).values():
         table(rows)
+    footer(result)
+
+
+def comparison(result: "Comparison") -> None:
+    from deo_dist.report.briefing import study_of
+    from deo_dist.report.side_by_side import SideBySide
+
+    shown = SideBySide(result, study_of(result))
+    out.print(" ".join(shown.verdict()), style="bold")
+    for title, rows in list(shown.tables().items())[:3]:
+        if rows:
+            out.print(f"{title}:")
+            table(rows[:_MOST_ROWS])
     footer(result)
 
 

@@ -91,6 +91,7 @@ def solve(
     ] = None,
     workers: opt.Workers = None,
     address: opt.Address = None,
+    change: opt.Change = None,
     seed: opt.Seed = None,
     out: opt.Out = None,
     no_track: opt.NoTrack = False,
@@ -106,6 +107,7 @@ def solve(
         with display.live_progress() as progress:
             return deo.solve(
                 study,
+                change=opt.assignments("--change", change),
                 method=method,
                 options=opt.assignments("--option", option),
                 time_limit=time_limit,
@@ -140,6 +142,7 @@ def simulate(
     ] = None,
     workers: opt.Workers = None,
     address: opt.Address = None,
+    change: opt.Change = None,
     seed: opt.Seed = None,
     out: opt.Out = None,
     no_track: opt.NoTrack = False,
@@ -153,6 +156,7 @@ def simulate(
         return deo.simulate(
             study,
             opt.assignments("--set", values) if design is None else design,
+            change=opt.assignments("--change", change),
             servers=opt.number_list("--servers", servers),
             buffers=opt.number_list("--buffers", buffers),
             event_log=event_log,
@@ -164,6 +168,30 @@ def simulate(
         )
 
     _report(work, display.simulation, json)
+
+
+@app.command(rich_help_panel="Optimise")
+def compare(
+    study: opt.StudyFile,
+    runs: Annotated[list[Path] | None, Argument(help="Folders of runs whose designs are added.")] = None,
+    replicates: Annotated[
+        int | None,
+        Option(help="How many fresh replicates.", show_default="30, or as many as a verdict needs"),
+    ] = None,
+    confidence: Annotated[float, Option(metavar="P", help="Of each interval.")] = 0.95,
+    workers: opt.Workers = None,
+    address: opt.Address = None,
+    change: opt.Change = None,
+    seed: opt.Seed = None,
+    out: opt.Out = None,
+    no_track: opt.NoTrack = False,
+    json: opt.Json = False,
+) -> None:
+    """Set the study's named designs and those of runs side by side."""
+    keys: dict[str, Any] = {"workers": workers, "address": address, "seed": seed, "out": out}
+    keys |= {"replicates": replicates, "confidence": confidence, "track": not no_track}
+    keys["change"] = opt.assignments("--change", change)
+    _report(lambda: deo.compare(study, *runs or (), **keys), display.comparison, json)
 
 
 @app.command(rich_help_panel="Research")
@@ -276,6 +304,7 @@ def frontier(
     tolerance: opt.Tolerance = None,
     workers: opt.Workers = None,
     address: opt.Address = None,
+    change: opt.Change = None,
     seed: opt.Seed = None,
     out: opt.Out = None,
     no_track: opt.NoTrack = False,
@@ -296,7 +325,13 @@ def frontier(
             "track": not no_track,
         }
         with display.live_progress() as progress:
-            return deo.frontier(study, constraint=constraint, progress=progress, **keys)
+            return deo.frontier(
+                study,
+                change=opt.assignments("--change", change),
+                constraint=constraint,
+                progress=progress,
+                **keys,
+            )
 
     _report(work, display.frontier, json)
 
@@ -312,6 +347,7 @@ def bottleneck(
     ] = None,
     workers: opt.Workers = None,
     address: opt.Address = None,
+    change: opt.Change = None,
     seed: opt.Seed = None,
     out: opt.Out = None,
     no_track: opt.NoTrack = False,
@@ -322,7 +358,13 @@ def bottleneck(
     def work() -> "Record":
         keys: dict[str, Any] = {"workers": workers, "address": address, "seed": seed, "out": out}
         keys |= {"buffers": opt.number_list("--buffers", buffers), "replicates": replicates, "gain": gain}
-        return deo.bottleneck(study, opt.assignments("--set", values), track=not no_track, **keys)
+        return deo.bottleneck(
+            study,
+            opt.assignments("--set", values),
+            change=opt.assignments("--change", change),
+            track=not no_track,
+            **keys,
+        )
 
     _report(work, display.bottlenecks, json)
 
@@ -341,6 +383,7 @@ def mpr(
     time_limit: Annotated[float, Option(metavar="S", min=0, help="For --check.")] = 600,
     workers: Annotated[int | None, Option(hidden=True)] = None,  # accepted, but one short run needs no Ray
     address: Annotated[str | None, Option(hidden=True)] = None,
+    change: opt.Change = None,
     seed: opt.Seed = None,
     out: opt.Out = None,
     no_track: opt.NoTrack = False,
@@ -355,7 +398,13 @@ def mpr(
         "seed": seed,
     }
     design = opt.assignments("--set", values)
-    _report(lambda: deo.mpr(study, design, out=out, track=not no_track, **keys), display.program, json)
+    _report(
+        lambda: deo.mpr(
+            study, design, change=opt.assignments("--change", change), out=out, track=not no_track, **keys
+        ),
+        display.program,
+        json,
+    )
 
 
 @app.command(rich_help_panel="Start")
@@ -523,8 +572,8 @@ def schema() -> None:
 
 
 _ORDER = (
-    "init fit inspect schema solve simulate frontier bottleneck resume validate verify report ui upload "
-    "bench methods mpr"
+    "init fit inspect schema solve simulate compare frontier bottleneck resume validate verify report ui "
+    "upload bench methods mpr"
 )
 app.registered_commands.sort(key=lambda each: _ORDER.split().index(getattr(each.callback, "__name__", "")))
 

@@ -62,6 +62,9 @@ Buffers = Annotated[str | None, Option(metavar="5,5", help="Places after each st
 Set = Annotated[
     list[str] | None, Option("--set", metavar="NAME=VALUE", help="One value, such as s2.servers=7.")
 ]
+Change = Annotated[
+    list[str] | None, Option(metavar="KEY=VALUE", help="Set a field of the study, such as demand=1.1.")
+]
 LogColumn = Annotated[
     str | None,
     Option(

@@ -36,6 +36,7 @@ def bottleneck(
     gain: float | None = None,
     workers: int | None = None,
     address: str | None = None,
+    change: Mapping[str, Any] | None = None,
     seed: int | None = None,
     out: AnyPath | None = None,
     track: bool = True,
@@ -48,7 +49,7 @@ def bottleneck(
     if gain is not None and not 0 < gain < math.inf:
         raise InputError(f"gain is a share of the throughput and must be above 0, not {gain:g}")
     where = placement(workers, address)
-    study, source = read_study(study, seed)
+    study, source = read_study(study, seed, change=change)
     problem = _probing(study, given_values(study, design, None, buffers), replicates)
     folder = RunFolder.create(out, "bottleneck", problem.study.table(), source, settings={"workers": workers})
     with session(folder, where, Tracker(track)) as current:

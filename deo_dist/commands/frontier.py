@@ -43,6 +43,7 @@ def frontier(
     simulator: Callable[..., Any] | None = None,
     workers: int | None = None,
     address: str | None = None,
+    change: Mapping[str, Any] | None = None,
     seed: int | None = None,
     out: AnyPath | None = None,
     track: bool = True,
@@ -71,7 +72,7 @@ def frontier(
     )
     sweep = parse(Sweep, {"targets": listed, "points": points} | chosen)
     where = placement(workers, address)
-    study, source = read_study(study, seed, simulator)
+    study, source = read_study(study, seed, simulator, change=change)
     spec = RunSpec.of(study, settings.for_study(study))
     problem = spec.problem
     if constraint == 1 and not problem.limits:  # earlier releases had this default, and varied the budget

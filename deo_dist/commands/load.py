@@ -2,7 +2,7 @@
 
 from deo_dist.errors import InputError
 from deo_dist.runs.folder import RunFolder
-from deo_dist.runs.records import Benchmark, Bottlenecks, Fit, Frontier, Representation
+from deo_dist.runs.records import Benchmark, Bottlenecks, Comparison, Fit, Frontier, Representation
 from deo_dist.runs.result import Record, Result, Simulation
 from deo_dist.study.files import AnyPath
 
@@ -14,6 +14,7 @@ _KINDS: dict[str, type[Record]] = {
     "frontier": Frontier,
     "mpr": Representation,
     "fit": Fit,
+    "compare": Comparison,
 }
 
 

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -33,6 +34,7 @@ def mpr(
     check: bool = False,
     jobs: int | None = None,
     time_limit: float = 600,
+    change: Mapping[str, Any] | None = None,
     seed: int | None = None,
     out: AnyPath | None = None,
     track: bool = True,
@@ -44,7 +46,7 @@ def mpr(
     """
     if file and Path(file).suffix.lower() not in _FORMATS:
         raise InputError(f"--file should end in .lp or .mps, got {str(file)!r}")
-    study, source = read_study(study, seed)
+    study, source = read_study(study, seed, change=change)
     study = study if jobs is None else study.with_sample(jobs=jobs, warmup=0, warmup_time=None)
     problem, chosen = pin(study, given_values(study, design, None, None))
     if not (model := problem.model.offers(RunProgram)):

@@ -34,6 +34,7 @@ def simulate(
     event_log: AnyPath | None = None,
     workers: int | None = None,
     address: str | None = None,
+    change: Mapping[str, Any] | None = None,
     seed: int | None = None,
     out: AnyPath | None = None,
     track: bool = True,
@@ -46,7 +47,7 @@ def simulate(
     as in `solve`.
     """
     where = placement(workers, address)
-    study, source = read_study(study, seed, simulator)
+    study, source = read_study(study, seed, simulator, change=change)
     values = given_values(study, None, servers, buffers) | values_of(study, {} if design is None else design)
     # A value that a named design leaves out is `owned` or `min`, and never `start`.
     is_whole = not (design is None or isinstance(design, Mapping))

@@ -35,6 +35,7 @@ def solve(
     simulator: Callable[..., Any] | None = None,
     workers: int | None = None,
     address: str | None = None,
+    change: Mapping[str, Any] | None = None,
     seed: int | None = None,
     out: AnyPath | None = None,
     track: bool = True,
@@ -55,6 +56,7 @@ def solve(
         simulator: A function (design, seed) -> metrics, in place of the study's.
         workers: Ray actors; 0 for none. By default they start only if the search lasts.
         address: An existing Ray cluster.
+        change: Fields of the study to set, by their dotted paths, such as {"demand": 1.1}.
         seed: Replaces the study's.
         out: The run's folder. By default a new one under runs/.
         track: Whether MLflow gets the run.
@@ -71,7 +73,7 @@ def solve(
     name, options = named(method, options)
     settings = parse(Settings, given | {"method": name, "options": options})
     where = placement(workers, address)
-    study, source = read_study(study, seed, simulator)
+    study, source = read_study(study, seed, simulator, change=change)
     spec = RunSpec.of(study, settings.for_study(study))
     if start is not None:
         spec = replace(

@@ -21,7 +21,7 @@ from deo_dist.solving.validation import validation_of
 from deo_dist.study.files import AnyPath
 
 
-class _Options(Section):
+class FreshOptions(Section):
     replicates: Annotated[Whole, Field(ge=2, le=100_000)] | None
     confidence: Confidence
 
@@ -44,7 +44,7 @@ def validate(
     With `stored_code`, the simulator is the copy that the folder holds.
     """
     began = time.monotonic()
-    parse(_Options, {"replicates": replicates, "confidence": confidence})
+    parse(FreshOptions, {"replicates": replicates, "confidence": confidence})
     where, folder = placement(workers, address), RunFolder(run)
     folder.require("solve", "simulate")
     stored = folder.result() or {}

@@ -13,13 +13,13 @@ from typing import Any
 from deo_dist.errors import InputError
 from deo_dist.experiments.formula import evaluate
 from deo_dist.experiments.schema import MOST_RUNS, Contender, Entry, Experiment, case_name, level_name
-from deo_dist.inputs.imports import root_of
-from deo_dist.inputs.loading import is_module_of, search_in
+from deo_dist.inputs.loading import search_in
 from deo_dist.inputs.section import parse
 from deo_dist.inputs.tables import leaves, transformed
 from deo_dist.methods.base import Method, find_method, named
 from deo_dist.runs.identity import Inputs
 from deo_dist.solving.settings import LIMITS, Settings
+from deo_dist.study.changes import ALSO_FACTORS, assigned, dotted, is_field, with_own_module
 from deo_dist.study.files import AnyPath, anchored, is_simopt, located, read_toml, simopt_table
 from deo_dist.study.schema import Study
 
@@ -115,8 +115,8 @@ def plan(experiment: Experiment) -> list[PlannedRun]:
         factors |= {name: level_name(level) for name, level in levels.items()}
         case = entry.name if experiment.problem and not levels else case_name(factors)
         try:
-            table = _assigned(entry.study, fields, experiment.set, entry.set)
-            study = Study(**_resolved(_with_own_module(table, entry.study), levels))
+            table = assigned(entry.study, fields, experiment.set, entry.set)
+            study = Study(**_resolved(with_own_module(table, entry.study), levels))
             options = [_resolved(contender.options, levels) for contender in contenders]
             for contender, chosen in zip(contenders, options, strict=True):
                 parse(find_method(contender.name), chosen, f"options of {contender.name}")
@@ -153,22 +153,6 @@ def plan(experiment: Experiment) -> list[PlannedRun]:
     return runs
 
 
-def _with_own_module(table: dict[str, Any], base: dict[str, Any]) -> dict[str, Any]:
-    """Find the file again if a case has put the function of another module in place of the base study's."""
-    before, now = base.get("simulator"), table.get("simulator")
-    if not (isinstance(before, dict) and isinstance(now, dict)):
-        return table
-    if not isinstance(before.get("file"), str) or now.get("file") != before["file"]:
-        return table
-    module, file = str(before.get("function")).partition(":")[0], Path(before["file"])
-    if str(now.get("function")).startswith(f"{module}:") or not (
-        file.stem == module or is_module_of(module, file)
-    ):
-        return table
-    del now["file"]
-    return table | {"simulator": anchored(now, root_of(module, file))}
-
-
 def _sized(study: Study, contender: Contender, budget: int | None) -> Study:
     budget = budget or study.sample.budget
     if study.sample.is_sized or not (budget and contender.replicates):
@@ -181,10 +165,10 @@ def _cases(experiment: Experiment) -> list[tuple[dict[str, Any], dict[str, Any]]
     """Each listed case crossed with all factors: its levels by name, and the study fields that it sets."""
     axes: list[list[tuple[dict[str, Any], dict[str, Any]]]] = []
     if experiment.case:
-        axes.append([(_dotted(case), {}) for case in experiment.case])
+        axes.append([(dotted(case), {}) for case in experiment.case])
         if any(levels.keys() != axes[0][0][0].keys() for levels, _ in axes[0]):
             raise InputError("every [[case]] must give the same factors")
-    for name, levels in _dotted(experiment.factors).items():
+    for name, levels in dotted(experiment.factors).items():
         if (
             isinstance(levels, dict)
             and levels
@@ -200,63 +184,24 @@ def _cases(experiment: Experiment) -> list[tuple[dict[str, Any], dict[str, Any]]
 
     formulas = [v for _, v in leaves(experiment.model_dump()) if isinstance(v, str) and v[:1] == "="]
     used = set(re.findall(r"\w+", " ".join(formulas)))
+    free = {name for name in ALSO_FACTORS if name in used or isinstance(experiment.factors.get(name), dict)}
     cases = []
     for combination in itertools.product(*axes):
         levels, fields = dict[str, Any](), dict[str, Any]()
-        for own, assigned in combination:
+        for own, given in combination:
             levels |= own
-            fields |= assigned | {name: level for name, level in own.items() if _is_field(name)}
+            fields |= given | {
+                name: level for name, level in own.items() if is_field(name) and name not in free
+            }
         cases.append((levels, fields))
     for name in cases[0][0]:
         if name in ("run", "case", "method", "seed", "repeat"):
             raise InputError(f"a factor cannot be called {name!r}, which is a column of the results")
-        if not (_is_field(name) or name in used or isinstance(experiment.factors.get(name), dict)):
+        if not (is_field(name) or name in used or isinstance(experiment.factors.get(name), dict)):
             raise InputError(f"the factor {name!r} is no study field, and no formula uses it")
     if len({repr(levels) for levels, _ in cases}) < len(cases):
         raise InputError("two cases have the same levels")
     return cases
-
-
-def _is_field(name: str) -> bool:
-    return name.split(".")[0] in Study.model_fields
-
-
-def _dotted(table: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    """TOML reads an unquoted `sample.jobs` as nested tables; this makes it one key again."""
-    flat: dict[str, Any] = {}
-    for key, value in table.items():
-        nested = isinstance(value, dict) and "." not in key and _is_field(prefix + key)
-        flat |= _dotted(value, f"{prefix}{key}.") if nested else {prefix + key: value}
-    return flat
-
-
-def _assigned(study: dict[str, Any], *changes: dict[str, Any]) -> dict[str, Any]:
-    """A copy of `study` with values put at dotted paths. Lists count from 1; `*` is every item."""
-
-    def put(place: Any, steps: list[str], value: Any, path: str) -> None:
-        keys: list[Any] = [steps[0]]
-        if isinstance(place, list):
-            keys = [k for k in range(len(place)) if steps[0] in ("*", str(k + 1))]
-            if not keys:
-                raise InputError(f"{path}: expected * or a position from 1 to {len(place)}, got {steps[0]!r}")
-        elif not isinstance(place, dict):
-            raise InputError(f"{path}: {place!r} is not a table, so it has no {steps[0]!r}")
-        for key in keys:
-            if len(steps) == 1:
-                place[key] = transformed(value, lambda same: same)
-            else:
-                put(
-                    place[key] if isinstance(place, list) else place.setdefault(key, {}),
-                    steps[1:],
-                    value,
-                    path,
-                )
-
-    copy: dict[str, Any] = transformed(study, lambda same: same)
-    for change in reversed(changes):
-        for path, value in _dotted(change).items():
-            put(copy, path.split("."), value, path)
-    return copy
 
 
 def _resolved(table: dict[str, Any], levels: dict[str, Any]) -> dict[str, Any]:

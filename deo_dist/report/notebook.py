@@ -7,9 +7,11 @@ from typing import TYPE_CHECKING, Any
 from deo_dist.errors import InputError, suggest
 from deo_dist.report import wording
 from deo_dist.report.briefing import Briefing, Table, study_of, written_metrics
+from deo_dist.report.side_by_side import SideBySide
 from deo_dist.runs.records import (
     Benchmark,
     Bottlenecks,
+    Comparison,
     Fit,
     Frontier,
     Representation,
@@ -37,6 +39,9 @@ def _summary(record: Record) -> tuple[list[str], list[Table]]:
         return [wording.fit_verdict(record), *reasons], list(wording.fit_tables(record).values())[:1]
     if isinstance(record, Benchmark):
         return record.verdict[:1] or [f"{len(record.by_run)} runs."], [wording.bench_summary(record)]
+    if isinstance(record, Comparison):
+        shown = SideBySide(record, study_of(record))
+        return shown.verdict(), list(shown.tables().values())[:2]
     if isinstance(record, Frontier):
         return [f"{len(record.points)} points."], [wording.frontier_table(record)]
     if isinstance(record, Bottlenecks):

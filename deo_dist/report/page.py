@@ -22,6 +22,7 @@ from deo_dist.report.benchmarks import comparison
 from deo_dist.report.briefing import Briefing, written_metrics
 from deo_dist.report.figures import Chart, Content
 from deo_dist.report.rota import Rota
+from deo_dist.report.side_by_side import SideBySide
 from deo_dist.report.units import Units
 from deo_dist.report.wording import (
     bottleneck_tables,
@@ -37,7 +38,7 @@ from deo_dist.report.wording import (
 )
 from deo_dist.report.workbook import sheets, write_workbook
 from deo_dist.runs.folder import RunFolder
-from deo_dist.runs.records import Bottlenecks, Fit, Frontier, Representation
+from deo_dist.runs.records import Bottlenecks, Comparison, Fit, Frontier, Representation
 from deo_dist.runs.result import Result, Simulation, frame
 from deo_dist.runs.storage import read_json, write_file, writing
 from deo_dist.runs.tables import csv_text
@@ -146,6 +147,7 @@ _CONTENTS: dict[str, Callable[[RunFolder, dict[str, Any]], Content]] = {
     "bottleneck": _bottleneck,
     "frontier": _frontier,
     "mpr": _mpr,
+    "compare": lambda folder, stored: SideBySide(Comparison.from_dict(stored), folder.table()).content(),
     "fit": lambda folder, stored: agreement(Fit.from_dict(stored)),
 }
 

@@ -77,6 +77,22 @@ class Bottlenecks(Record):
 
 
 @dataclass(kw_only=True, repr=False)
+class Comparison(Record):
+    """Several designs on the same fresh replicates."""
+
+    designs: list[dict[str, Any]]
+    """For each design, its `values`, `cost` and `verdict`, and the `most_demand` that it can take."""
+    rows: list[dict[str, Any]]
+    """For each design and metric, the mean, and the paired difference from the first design."""
+    confidence: float
+    replicates: int
+
+    @property
+    def table(self) -> "pl.DataFrame":
+        return frame(self.rows)
+
+
+@dataclass(kw_only=True, repr=False)
 class Frontier(Record):
     varied: str
     """`budget`, or the limit that the targets are for, such as `throughput >=`."""

@@ -28,7 +28,8 @@ class Fresh:
 
     def trial(self, design: Design, count: int) -> Trial:
         """On the block's first `count` replicates."""
-        before = self._trials.get(design)
+        if (before := self._trials.get(design)) and before.replicates == count:
+            return before
         evaluator = self._evaluator(replicates_in(self._block, before.replicates if before else 0, count))
         values = evaluator.result(design).values
         self.seconds += evaluator.ledger.timed["simulation"]

@@ -21,6 +21,7 @@ from deo_dist.runtime.budget import Ledger, Reason, Stop
 from deo_dist.runtime.pools import open_pool
 from deo_dist.runtime.signals import Interruption
 from deo_dist.runtime.tasks import Pool
+from deo_dist.study.changes import changed
 from deo_dist.study.files import AnyPath, is_simopt, load_study
 from deo_dist.study.fitted import Fitted
 from deo_dist.study.schema import Study
@@ -44,12 +45,16 @@ def placement(workers: int | None, address: str | None) -> Placement:
 
 
 def read_study(
-    study: AnyStudy, seed: int | None, simulator: Callable[..., Any] | None = None
+    study: AnyStudy,
+    seed: int | None,
+    simulator: Callable[..., Any] | None = None,
+    change: Mapping[str, Any] | None = None,
 ) -> tuple[Study, Path | None]:
-    """The study with `seed` and `simulator` applied, and the file that it came from."""
+    """The study with `seed`, `simulator` and `change` applied, and the file that it came from."""
     study = Study(**study) if isinstance(study, Mapping) else study
     source = None if isinstance(study, Study) or is_simopt(study) else Path(study)
     loaded = study if isinstance(study, Study) else load_study(study)
+    loaded = changed(loaded, change) if change else loaded
     if simulator:
         table = loaded.given()
         kept = {key: value for key, value in table.get("simulator", {}).items() if key != "file"}

@@ -16,6 +16,11 @@ from deo_dist.solving.trial import MISSES
 USUAL_REPLICATES = 30
 
 
+def broken_by(problem: Problem, design: Design) -> list[str]:
+    """Return the limits that the design breaks without any simulation: sums, and the budget."""
+    return problem.rules.broken(design) + ["the budget"] * (problem.cost(design) > problem.budget)
+
+
 def validation_of(
     problem: Problem,
     design: Design,
@@ -30,7 +35,7 @@ def validation_of(
     trial = fresh.trial(design, replicates) if replicates else fresh.enough(design, USUAL_REPLICATES, tail)
     notes = describe(problem, pool, ledger, design).notes.values()
     verdict, rows = trial.judge(tail)
-    breaks = problem.rules.broken(design) + ["the budget"] * (problem.cost(design) > problem.budget)
+    breaks = broken_by(problem, design)
     return Validation(
         verdict=MISSES if breaks else verdict,
         breaks=breaks,

@@ -127,6 +127,28 @@ class Source:
 
 def source(name: str, time: Time, study: Study, *, shared: bool = False, arrivals: bool = False) -> Source:
     """`shared` says whether the time follows `streams = "shared"`; `arrivals`, whether it can be a gap."""
+    found = _as_written(name, time, study, shared=shared, arrivals=arrivals)
+    if not arrivals or study.demand in (None, 1):
+        return found
+    return replace(found, time=_more_often(found, study.demand or 1))
+
+
+def _more_often(gaps: Source, demand: float) -> float | Distribution | Profile | Floats:
+    """Return arrivals with `demand` times the rate."""
+    if isinstance(gaps.time, Days) or gaps.rows:
+        raise InputError(
+            f"{gaps.name}: `demand` cannot scale arrivals that are replayed or drawn as whole days, because "
+            "that would move their peaks; use a table of rates, such as `deo fit` writes"
+        )
+    if isinstance(gaps.time, Profile):
+        return Profile(gaps.time.lengths, gaps.time.expected * demand)
+    if isinstance(gaps.time, Distribution):
+        given = ({"scale": 1.0} if gaps.time.dist.startswith("scipy:") else {}) | gaps.time.parameters
+        return gaps.time.model_copy(update={key: v / demand for key, v in given.items() if key != "shapes"})
+    return gaps.time / demand
+
+
+def _as_written(name: str, time: Time, study: Study, *, shared: bool, arrivals: bool) -> Source:
     shared = shared and study.sample.streams == "shared"
     if not isinstance(time, Data):
         return Source(name, time, shared=shared)

@@ -130,6 +130,8 @@ class Study(Section):
 
     name: Name = "study"
     time_unit: Unit | None = None
+    demand: Positive | None = None
+    """A factor on the rate of every source. The default is 1."""
     fit: Fitted | None = None
     line: Line | None = None
     network: Network | None = None
@@ -160,6 +162,8 @@ class Study(Section):
             raise ValueError("decisions: a line's decisions are ranges in its stages")
         if self.network and self.decisions:
             raise ValueError("decisions: a network's decisions are ranges in its stations")
+        if self.demand not in (None, 1) and not self.has_arrivals:
+            raise ValueError("demand: it multiplies the rate of `arrivals`, and this study has none")
         if self.network:
             self._check_week(self.network.written_out(self.time_unit))
         for wanted in self._wanted:
@@ -187,6 +191,12 @@ class Study(Section):
             if grid.choices and self.simulator and (self.simulator.monotone or self.simulator.gradient):
                 raise ValueError(f"decisions.{name}: choices have no order, so no `monotone` or `gradient`")
         return self
+
+    @property
+    def has_arrivals(self) -> bool:
+        """Whether it is a line or a network in which jobs come from outside."""
+        sources = [self.line] if self.line else self.network.source if self.network else ()
+        return any(source.arrivals is not None for source in sources)
 
     @property
     def monotone_in_mean(self) -> bool:

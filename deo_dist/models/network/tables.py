@@ -218,7 +218,7 @@ class Tables:
         name, arrivals, busyness = f"{given.name}.arrivals", given.arrivals, NONE
         if isinstance(arrivals, Rates):
             lengths = np.full(len(arrivals.rates), arrivals.period)
-            profile = Profile(lengths, lengths * arrivals.rates)
+            profile = Profile(lengths, lengths * arrivals.rates * (self._study.demand or 1))
             gap = self.times.add(Source(name, profile, shared=self._study.sample.streams == "shared"))
             busyness = self._positive_time(f"{given.name}.busyness", arrivals.busyness, "nothing arrives")
         else:

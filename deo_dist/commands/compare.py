@@ -1,0 +1,74 @@
+"""`deo compare`: named designs and solved runs, side by side."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from deo_dist.commands.validate import FreshOptions
+from deo_dist.errors import InputError
+from deo_dist.inputs.loading import pinned
+from deo_dist.inputs.section import parse
+from deo_dist.report.page import write_page
+from deo_dist.runs.folder import RunFolder
+from deo_dist.runs.records import Comparison
+from deo_dist.runs.tracking import Tracker
+from deo_dist.runtime.budget import Ledger
+from deo_dist.solving.comparison import comparison_of
+from deo_dist.solving.designs import pin, values_of
+from deo_dist.solving.session import AnyStudy, placement, read_study, session
+from deo_dist.study.files import AnyPath
+
+
+@pinned()
+def compare(
+    study: AnyStudy,
+    *runs: AnyPath,
+    replicates: int | None = None,
+    confidence: float = 0.95,
+    workers: int | None = None,
+    address: str | None = None,
+    change: Mapping[str, Any] | None = None,
+    seed: int | None = None,
+    out: AnyPath | None = None,
+    track: bool = True,
+) -> Comparison:
+    """Run the study's named designs, and then those of the `runs`, on the same fresh replicates.
+
+    Differences are from the first design. By default it takes 30 `replicates`, or as many more as a verdict
+    needs. The other arguments are as in `solve`.
+    """
+    parse(FreshOptions, {"replicates": replicates, "confidence": confidence})
+    where = placement(workers, address)
+    study, source = read_study(study, seed, change=change)
+    values = {each.name: values_of(study, each.name) for each in study.design}
+    for run in map(Path, runs):
+        name = next((n for n in (run.resolve().name, str(run)) if n not in values), f"{run} (the run)")
+        values[name] = values_of(study, run)
+    if not values:
+        raise InputError("there is nothing to compare; give the study a [[design]], or name a run's folder")
+    designs = {}
+    for name, own in values.items():
+        try:
+            designs[name] = pin(study, own, from_start=False)
+        except InputError as error:
+            raise InputError(f"design {name!r}: {error}") from None
+    settings = {"designs": values, "replicates": replicates, "confidence": confidence, "workers": workers}
+    folder = RunFolder.create(out, "compare", study.table(), source, settings=settings)
+    with session(folder, where, Tracker(track)) as current:
+        with current.pool() as pool:
+            ledger = Ledger(interrupted=current.interruption.is_requested)
+            result = comparison_of(designs, pool, ledger, replicates, confidence)
+        for row in result.designs:
+            if fixed := [name for name in values[row["design"]] if name not in row["values"]]:
+                result.notes.append(
+                    f"{row['design']} sets {', '.join(fixed)}, which the study gives no price, so its cost "
+                    "leaves that out."
+                )
+            is_run = row["design"] not in {each.name for each in study.design}
+            if is_run and (lacking := [name for name in row["values"] if name not in values[row["design"]]]):
+                result.notes.append(
+                    f"The run {row['design']} has no value for {', '.join(lacking)}, so that is at `owned` "
+                    "or `min` here. The run may have been made with another study, or with --change."
+                )
+            row["values"] = values[row["design"]] | row["values"]
+        return current.conclude(result, write_page)

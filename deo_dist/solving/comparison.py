@@ -1,0 +1,150 @@
+"""Several designs on common fresh replicates: their differences, and the demand that each can take."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from deo_dist.errors import InputError
+from deo_dist.models.decisions import Design
+from deo_dist.problem import Problem, shown
+from deo_dist.runs.records import Comparison
+from deo_dist.runtime.budget import Ledger
+from deo_dist.runtime.tasks import Pool
+from deo_dist.solving.assessment import describe
+from deo_dist.solving.cautions import cautions
+from deo_dist.solving.fresh import VALIDATING, Fresh, replay_notes
+from deo_dist.solving.trial import MEETS, MISSES, TOO_CLOSE, Trial
+from deo_dist.solving.validation import USUAL_REPLICATES, broken_by
+from deo_dist.statistics.intervals import skewed_limits
+from deo_dist.study.changes import changed
+from deo_dist.study.sampling import DEFAULT_JOBS
+from deo_dist.study.schema import WEIGHTED_SUM
+
+WIDEST_DEMAND = 4.0
+"""The demand is varied up to this many times the study's, and down to its inverse."""
+_DEMAND_STEP, _DEMAND_PRECISION = 1.25, 1.005
+_FEWEST_FOR_DEMAND, _DRAWS_FOR_DEMAND = 10, 2e6  # replicates, and times drawn in them, at each factor
+
+
+def comparison_of(
+    designs: Mapping[str, tuple[Problem, Design]],
+    pool: Pool,
+    ledger: Ledger,
+    replicates: int | None,
+    confidence: float,
+) -> Comparison:
+    """Each design has its own problem, since it may replace fixed numbers of the study."""
+    tail = (1 - confidence) / 2
+    fresh = {name: Fresh(problem, pool, ledger, VALIDATING) for name, (problem, _) in designs.items()}
+    if not any(problem.random for problem, _ in designs.values()):
+        replicates = 1
+    count = replicates or 0
+    for name, (problem, design) in designs.items() if not replicates else ():
+        pool.load(problem.model)
+        count = max(count, fresh[name].enough(design, USUAL_REPLICATES, tail).replicates)
+    summaries, rows, notes, first = [], [], list[str](), None
+    for name, (problem, design) in designs.items():
+        pool.load(problem.model)
+        trial = fresh[name].trial(design, count)
+        first = first or trial
+        verdict, limits = trial.judge(tail)
+        breaks = broken_by(problem, design)
+        own = [
+            *describe(problem, pool, ledger, design).notes.values(),
+            *cautions(problem, trial.outcome),
+            *trial.notes(tail),
+        ]
+        own += [f"The design breaks {rule}." for rule in breaks]
+        notes += [*problem.model.notes, *replay_notes(problem), *trial.unseen_note(1 - confidence)]
+        notes += [f"{name}: {note}" for note in own]
+        try:
+            most = most_demand(trial, design, pool, ledger)
+        except InputError as error:
+            most = None
+            notes.append(f"The demand was not varied. {error}.")
+        summaries.append(
+            {"design": name, "values": problem.named(design), "cost": problem.cost(design)}
+            | {"verdict": MISSES if breaks else verdict, "most_demand": most}
+        )
+        for metric in shown(trial.outcome.metrics):
+            verdicts = {row["verdict"] for row in limits if row["metric"] == metric}
+            low, high = trial.interval(metric, tail)
+            rows.append(
+                {"design": name, "scenario": "base", "metric": metric}
+                | {"mean": trial.outcome.metrics[metric], "low": low, "high": high}
+                | {"verdict": next((each for each in (MISSES, TOO_CLOSE, MEETS) if each in verdicts), None)}
+                | _difference(trial, first, metric, tail)
+            )
+    return Comparison(
+        designs=summaries,
+        rows=rows,
+        confidence=confidence,
+        replicates=count,
+        simulations=len(designs),
+        seconds={"simulation": sum(each.seconds for each in fresh.values())},
+        notes=list(dict.fromkeys(notes)),
+    )
+
+
+def _difference(trial: Trial, first: Trial, metric: str, tail: float) -> dict[str, Any]:
+    """Return the metric less that of the `first` design, with an interval from the paired replicates."""
+    means = trial.outcome.metrics[metric], first.outcome.metrics.get(metric, math.nan)
+    difference = low = high = None
+    if trial is not first and np.isfinite(means).all() and not (trial.outcome.failed or first.outcome.failed):
+        difference = low = high = means[0] - means[1]
+        own, other = (
+            each.problem.model.pooling.linearised(each.outcome.values)[
+                :, each.problem.model.metrics.index(metric)
+            ]
+            for each in (trial, first)
+        )
+        # The percentiles of single replicates vary much less than a pooled one does.
+        percentiles, goal = trial.problem.model.pooling.percentiles, trial.problem.study.objective
+        terms = (goal and goal.weights) or {} if metric == WEIGHTED_SUM else {}
+        has_percentile = metric in percentiles or any(map(trial.problem.study.is_percentile, terms))
+        if has_percentile or not (np.isfinite(own).all() and np.isfinite(other).all()):
+            low = high = None
+        elif np.ptp(own - other):
+            low, high = skewed_limits(own - other, tail)
+    return {"difference": difference, "difference_low": low, "difference_high": high}
+
+
+def most_demand(trial: Trial, design: Design, pool: Pool, ledger: Ledger) -> float | None:
+    """Return the factor on the study's demand up to which the design meets its targets, on average.
+
+    The factor is below 1 if the design misses a target now, and 0 if less demand does not help. It is None if
+    the study has no arrivals or no targets.
+    """
+    problem, study = trial.problem, trial.problem.study
+    if not (study.has_arrivals and problem.limits):
+        return None
+
+    replicates = min(trial.replicates, max(_FEWEST_FOR_DEMAND, int(_DRAWS_FOR_DEMAND / (trial.draws or 1))))
+    has_cycle = (study.network and study.network.cycle) or any(s.cycle for s in problem.model.sources or ())
+
+    def meets(factor: float) -> bool:
+        change, sample = {"demand": factor * (study.demand or 1)}, study.sample
+        if has_cycle and not sample.horizon:  # so that the run still reaches the same peaks
+            change["sample.jobs"] = math.ceil(factor * (sample.jobs or DEFAULT_JOBS))
+            change["sample.warmup"] = int(factor * sample.warmup)
+        scaled = Problem(changed(study, change))
+        pool.load(scaled.model)
+        outcome = Fresh(scaled, pool, ledger, VALIDATING).trial(design, replicates).outcome
+        return not (outcome.failed or scaled.missed(outcome))
+
+    met_now, near = not (trial.outcome.failed or problem.missed(trial.outcome)), 1.0
+    while True:
+        far = near * _DEMAND_STEP if met_now else near / _DEMAND_STEP
+        far = min(max(far, 1 / WIDEST_DEMAND), WIDEST_DEMAND)
+        if far == near:
+            return WIDEST_DEMAND if met_now else 0.0
+        if meets(far) != met_now:
+            break
+        near = far
+    low, high = sorted((near, far))
+    while high > low * _DEMAND_PRECISION:
+        middle = math.sqrt(low * high)
+        low, high = (middle, high) if meets(middle) else (low, middle)
+    return low
