@@ -29,7 +29,8 @@ def twice():
 
 def test_an_edit_to_a_callee_or_its_constant_is_noticed():
     Path("deo_dist/numerics").mkdir(parents=True)
-    shutil.copy(ROOT / "deo_dist/numerics/arrays.py", "deo_dist/numerics")
+    for name in ("arrays", "inlining", "references"):
+        shutil.copy(ROOT / f"deo_dist/numerics/{name}.py", "deo_dist/numerics")
     files = {"__init__": "", "caller": CALLER, "callee": CALLEE, "constants": "BASE = 1"}
 
     def answer_and_hits():

@@ -31,7 +31,6 @@ from deo_dist.report.wording import (
     worst_windows,
 )
 from deo_dist.runtime.budget import Reason
-from deo_dist.study.fitted import MOST_REASONS
 
 if TYPE_CHECKING:
     import rich.progress
@@ -316,6 +315,8 @@ def inspection(found: "Inspection") -> None:
 
 
 def fitted(result: "Fit") -> None:
+    from deo_dist.study.fitted import MOST_REASONS
+
     out.print(fit_verdict(result), style="bold")
     reasons = result.disagreements + result.lacking
     for each in reasons[:MOST_REASONS]:

@@ -159,7 +159,8 @@ def test_a_weekly_cycle_keeps_its_weekdays_and_a_short_run_is_pointed_out():
     study = RARE_FAMILIES["weekdays"]().study
     weekly = changed(study, network=study.table()["network"] | {"cycle": 10_080})
     short = simulate(weekly, **QUIETLY)
-    assert short.by_class[0]["arrivals"] == 32 and "whole number of weeks" in str(short.notes)
+    # The log begins on a Saturday, but a weekly cycle begins on a Monday.
+    assert short.by_class[0]["arrivals"] == 60 + 48 and "whole number of weeks" in str(short.notes)
     assert "weekday" not in str(simulate(weekly.with_sample(horizon=10_080), **QUIETLY).notes)
 
 

@@ -2,6 +2,7 @@
 
 import math
 from contextlib import suppress
+from functools import update_wrapper
 
 import pytest
 from cases import QUIETLY, changed, exponential
@@ -315,9 +316,23 @@ def test_a_runaway_network_is_refused(jobs, desk, sample, cause):
         measured(network([source("jobs", exponential(1), "desk") | jobs], stations, sample, cycle=10))
 
 
+def on_the_kernel(monkeypatch, damage=lambda run: None):
+    """Use no faster way than the kernel, and apply `damage` to each run before the kernel gets it."""
+    monkeypatch.setattr("deo_dist.models.network.one_queue.is_one_queue", lambda *_: False)
+    monkeypatch.setattr("deo_dist.models.network.open_network.is_open_network", lambda *_: False)
+    for name in ("advance", "advance_basic"):
+        advance = getattr(kernel, name)
+
+        def damaged(run, advance=advance):
+            damage(run)
+            return advance(run)
+
+        monkeypatch.setattr(kernel, name, update_wrapper(damaged, advance))
+
+
 def test_an_overloaded_design_is_only_infeasible(monkeypatch):
     monkeypatch.setattr("deo_dist.models.network.blueprint._MOST_JOBS", 1024)
-    monkeypatch.setattr("deo_dist.models.network.one_queue.MOST_SERVERS", 0)  # that way cannot overflow
+    on_the_kernel(monkeypatch)  # one queue cannot overflow
     study = network([source("jobs", 1, "desk")], [station("desk", 6, servers={"max": 9})], {"jobs": 9000})
     result = solve(changed(study, constraint=at_most("mean_system_time", 7)), **QUIETLY)
     assert (result.status, result.cost) == ("optimal", 6)
@@ -337,8 +352,7 @@ def keep_the_shift_clock_still(run):
     ("damage", "flaw"), [(lose_a_job, "jobs came, but"), (keep_the_shift_clock_still, "on duty")]
 )
 def test_a_run_whose_books_do_not_balance_is_an_error(damage, flaw, monkeypatch):
-    begin = kernel.begin
-    monkeypatch.setattr(kernel, "begin", lambda run: (begin(run), damage(run)))
+    on_the_kernel(monkeypatch, damage)
     desk = station("desk", 1, shift=[shift(5, 5, {"min": 1, "max": 2})])
     with pytest.raises(DeoError, match=f"books do not balance.*{flaw}"):
         solve(
@@ -348,13 +362,10 @@ def test_a_run_whose_books_do_not_balance_is_an_error(damage, flaw, monkeypatch)
 
 
 def test_verify_notices_a_kernel_that_is_consistently_wrong(monkeypatch):
-    begin = kernel.begin
-
     def with_an_extra_server(run):
         run.stations["duty"] += 1
-        begin(run)
 
-    monkeypatch.setattr(kernel, "begin", with_an_extra_server)
+    on_the_kernel(monkeypatch, with_an_extra_server)
     run = solve(
         queue(1, exponential(3), {"jobs": 300}, at_most("mean_wait", 1), servers={"max": 9}), **QUIETLY
     )
