@@ -2,7 +2,6 @@
 
 import math
 from contextlib import suppress
-from functools import update_wrapper
 
 import pytest
 from cases import QUIETLY, changed, exponential
@@ -327,7 +326,8 @@ def on_the_kernel(monkeypatch, damage=lambda run: None):
             damage(run)
             return advance(run)
 
-        monkeypatch.setattr(kernel, name, update_wrapper(damaged, advance))
+        damaged.signatures = advance.signatures
+        monkeypatch.setattr(kernel, name, damaged)
 
 
 def test_an_overloaded_design_is_only_infeasible(monkeypatch):
