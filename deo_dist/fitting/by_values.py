@@ -62,7 +62,9 @@ class Moments:
 
     def only_follows_the_date(self, cells: pl.Series) -> bool:
         """Whether a column has one value for each day, as the name of the month or of the weekday has."""
-        if not (key := next((key for key, kind in self.kinds.items() if kind == "timestamp"), None)):
+        # A time that is logged at only one station would make the station look constant.
+        stamps = (key for key, kind in self.kinds.items() if kind == "timestamp")
+        if not (key := next((k for k in stamps if np.isfinite(self._values[k]).mean() > 0.95), None)):
             return False
         pairs = pl.DataFrame({"day": self._values[key] // DAY, "value": cells.head(SAMPLE)}).drop_nans("day")
         days = pairs["day"].n_unique()

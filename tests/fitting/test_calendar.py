@@ -256,3 +256,9 @@ def test_a_holiday_in_one_week_and_a_shutdown_leave_the_week_as_it_is():
 def test_a_total_handling_time_is_divided_by_the_counts():
     found = fitted(counts().with_columns(pl.col("aht") * pl.col("offered")).rename({"aht": "Handle time"}))
     assert load_study(found.study).network.station[0].service.mean == 4
+
+
+def test_a_station_is_found_although_only_the_first_has_arrivals():
+    system = random_system("delay", rng := np.random.default_rng(582), 3000)
+    system.layout, system.hidden = "unnamed", {"later arrivals"}
+    assert read(log_of(system, rng)).stations == list(system.means)
