@@ -15,7 +15,7 @@ from deo_dist.runtime.tasks import Pool
 from deo_dist.solving.assessment import describe
 from deo_dist.solving.cautions import cautions
 from deo_dist.solving.fresh import VALIDATING, Fresh, replay_notes
-from deo_dist.solving.trial import MEETS, MISSES, TOO_CLOSE, Trial
+from deo_dist.solving.trial import MISSES, Trial, worst_of
 from deo_dist.solving.validation import USUAL_REPLICATES, broken_by
 from deo_dist.statistics.intervals import skewed_limits
 from deo_dist.study.changes import changed
@@ -74,7 +74,7 @@ def comparison_of(
             rows.append(
                 {"design": name, "scenario": "base", "metric": metric}
                 | {"mean": trial.outcome.metrics[metric], "low": low, "high": high}
-                | {"verdict": next((each for each in (MISSES, TOO_CLOSE, MEETS) if each in verdicts), None)}
+                | {"verdict": worst_of(verdicts)}
                 | _difference(trial, first, metric, tail)
             )
     return Comparison(
@@ -94,12 +94,7 @@ def _difference(trial: Trial, first: Trial, metric: str, tail: float) -> dict[st
     difference = low = high = None
     if trial is not first and np.isfinite(means).all() and not (trial.outcome.failed or first.outcome.failed):
         difference = low = high = means[0] - means[1]
-        own, other = (
-            each.problem.model.pooling.linearised(each.outcome.values)[
-                :, each.problem.model.metrics.index(metric)
-            ]
-            for each in (trial, first)
-        )
+        own, other = trial.by_replicate(metric), first.by_replicate(metric)
         # The percentiles of single replicates vary much less than a pooled one does.
         percentiles, goal = trial.problem.model.pooling.percentiles, trial.problem.study.objective
         terms = (goal and goal.weights) or {} if metric == WEIGHTED_SUM else {}

@@ -159,11 +159,12 @@ def _pin_line(study: Study, line: Line, values: Mapping[str, float]) -> tuple[St
 def _pin_network(study: Study, network: Network, values: Mapping[str, float]) -> tuple[Study, list[str]]:
     """As `_pin_line`."""
     table, places = study.table(), {name: place for name, _, place in network.sizes()}
-    for name, given, (*path, key) in network.written_out(study.time_unit).sizes():
+    sizes = list(network.written_out(study.time_unit).sizes())
+    for name, given, (*path, key) in sizes:
         if name in values:
             may_be_none = key == "queue" or "shift" in path or getattr(given, "min", given) == 0
             size = _size(name, values[name], 0 if may_be_none else 1)
             if not isinstance(given, Range):
                 *path, key = places[name]
                 reduce(getitem, path, table["network"])[key] = size
-    return Study(**table), [name for name, *_ in network.written_out(study.time_unit).sizes()]
+    return Study(**table), [name for name, *_ in sizes]

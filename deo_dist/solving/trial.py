@@ -8,7 +8,9 @@ A mean wait or a share is pooled over the replicates that have any of its jobs; 
 """
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -24,6 +26,10 @@ from deo_dist.study.schema import WEIGHTED_SUM
 MEETS, MISSES, TOO_CLOSE = "meets", "misses", "too close to call"
 _MOST_REPLICATES = 20_000
 _MOST_DRAWS = 3e8  # in all the replicates that a test adds by itself: some ten seconds
+
+
+def worst_of(verdicts: Collection[str]) -> str | None:
+    return next((verdict for verdict in (MISSES, TOO_CLOSE, MEETS) if verdict in verdicts), None)
 
 
 @dataclass(frozen=True)
@@ -73,13 +79,19 @@ class Trial:
         name = self.problem.model.pooling.counts.get(metric)
         return self._column(name) if name else None
 
+    @cached_property
+    def _linearised(self) -> Floats:
+        return self.problem.model.pooling.linearised(self.outcome.values)
+
+    def by_replicate(self, metric: str) -> Floats:
+        """Return a value for every replicate, even one without jobs. Their mean is the metric."""
+        return self._linearised[:, self.problem.model.metrics.index(metric)]
+
     def values(self, metric: str) -> Floats:
         """Independent values whose mean is the metric: one for each replicate that says anything of it."""
         values, counts = self._column(metric), self._counts(metric)
         if metric == WEIGHTED_SUM:  # some of its terms may be ratios
-            return self.problem.model.pooling.linearised(self.outcome.values)[
-                :, self.problem.model.metrics.index(metric)
-            ]
+            return self.by_replicate(metric)
         if counts is None:
             return values
         return linearised(values[counts > 0], counts[counts > 0]) if counts.any() else values[:0]
@@ -246,7 +258,7 @@ class Trial:
                 }
             )
         verdicts = {row["verdict"] for row in rows} | ({MISSES} if self.outcome.failed else set())
-        return next((verdict for verdict in (MISSES, TOO_CLOSE, MEETS) if verdict in verdicts), None), rows
+        return worst_of(verdicts), rows
 
     def notes(self, tail: float) -> list[str]:
         doubts = filter(None, (self.doubt(limit, tail) for limit in self.problem.limits))
