@@ -1,5 +1,5 @@
 # One image for the head and the workers, since every node needs the same Python, Ray and deo-dist.
-# From the root of the clone: docker build -f clusters/Dockerfile -t deo-dist:0.4.0 .
+# Build it from the root of the clone: docker build -f clusters/Dockerfile -t deo-dist:0.4.0 .
 FROM python:3.11-slim
 
 # KubeRay's health probes call wget.
@@ -14,7 +14,7 @@ COPY clusters/run-or-resume /usr/local/bin/
 RUN useradd --create-home --uid 1000 deo
 USER deo
 WORKDIR /home/deo
-# With this file in its home, Ray does not ask cloud metadata addresses where it runs.
+# This file in the home folder stops Ray from querying cloud metadata addresses.
 RUN echo '{}' > ray_bootstrap_config.yaml
 ENV RAY_USAGE_STATS_ENABLED=0 \
     RAY_USAGE_STATS_REPORT_URL=http://127.0.0.1:9 \

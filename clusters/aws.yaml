@@ -1,6 +1,7 @@
-# Ray's autoscaler on AWS: an on-demand head and spot workers. Never run on AWS; see docs/clusters.md.
+# A cluster on AWS with Ray's autoscaler, an on-demand head and spot workers.
+# This file has never been run on AWS; see docs/clusters.md.
 #
-# From the root of the clone, with the two secrets kept outside it:
+# Run these commands from the root of the clone. Keep the two secret files outside the clone.
 #     pip install '.[cluster]' boto3           # `ray up` needs boto3 on this machine
 #     ray get-auth-token --generate            # writes ~/.ray/auth_token
 #     $EDITOR ~/.ray/mlflow.env                # export MLFLOW_TRACKING_URI=..., and any credentials
@@ -22,11 +23,11 @@ auth:
 head_node_type: head
 available_node_types:
   head:
-    resources: {CPU: 0}  # the driver and its folder live here, so it is not a spot machine
+    resources: {CPU: 0}  # the head holds the driver and the run's folder, so it is not a spot machine
     node_config:
       InstanceType: m6i.xlarge
-      # Ray's default is Ubuntu 18.04, for which our pinned packages have no wheels. The head's role needs
-      # ssm:GetParameters to look this name up for the workers; or else write the region's ami-... here.
+      # Ray's default image is Ubuntu 18.04, for which our pinned packages have no wheels. The head's role needs
+      # ssm:GetParameters to look this name up for the workers. Otherwise, write your region's ami-... id here.
       ImageId: &ubuntu resolve:ssm:/aws/service/canonical/ubuntu/server/24.04/stable/current/amd64/hvm/ebs-gp3/ami-id
       BlockDeviceMappings: &disk [{DeviceName: /dev/sda1, Ebs: {VolumeSize: 60}}]
   spot:
@@ -49,7 +50,7 @@ file_mounts:
   ~/.ray/auth_token: ~/.ray/auth_token
   ~/.ray/mlflow.env: ~/.ray/mlflow.env
 
-# They run again after any edit to this file, so each can be repeated.
+# Ray runs these commands again after any edit to this file, so each must be safe to repeat.
 setup_commands:
   - chmod 600 ~/.ray/auth_token ~/.ray/mlflow.env
   - sudo apt-get update && sudo apt-get -o DPkg::Lock::Timeout=300 install -y python3-venv
@@ -58,7 +59,7 @@ setup_commands:
   - >-
     grep -qs venv/bin/activate ~/.bashrc || echo '. ~/venv/bin/activate; . ~/.ray/mlflow.env;
     export RAY_AUTH_MODE=token RAY_USAGE_STATS_ENABLED=0 RAY_USAGE_STATS_REPORT_URL=http://127.0.0.1:9' >> ~/.bashrc
-head_setup_commands: []  # or else Ray adds a `pip install` of its own
+head_setup_commands: []  # without this empty list, Ray adds a `pip install` of its own
 
 head_start_ray_commands:
   - ray stop

@@ -1,7 +1,7 @@
-"""Several Ray nodes on loopback, with token authentication and, if wanted, an MLflow server.
+"""Run several Ray nodes on loopback, with token authentication and an optional MLflow server.
 
-`up` prints the settings that reach the cluster: eval "$(clusters/local up --nodes 3 --mlflow)".
-`add` and `remove` change it by one node. `down` ends the processes that `up` started, and no others.
+`up` prints the settings for connecting to the cluster: eval "$(clusters/local up --nodes 3 --mlflow)".
+`add` and `remove` add or remove one node. `down` ends the processes that `up` started, and no others.
 """
 
 import argparse
@@ -24,9 +24,9 @@ from deo_dist.runs.tracking import SILENT
 from deo_dist.runtime.cluster import LOOPBACK, QUIET
 
 STORE_BYTES = 500_000_000
-FAKE_HEAD = "f" * 51 + "00000"  # that provider counts its nodes on from here
+FAKE_HEAD = "f" * 51 + "00000"  # Ray's fake node provider numbers its nodes upwards from this id
 
-# `ray start --address` works only on a network interface, so a node is made as ray.cluster_utils makes it.
+# `ray start --address` works only on a network interface, so start nodes as ray.cluster_utils does.
 WORKER_NODE = """
 import os, signal, sys
 from ray._private.node import Node
@@ -86,9 +86,9 @@ class Cluster:
         if self.state:
             sys.exit(f"A cluster is already up in {self.folder}; stop it with `down`.")
         self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        temp = Path(tempfile.mkdtemp(prefix="deo", dir="/tmp"))  # short, for Ray's socket paths
+        temp = Path(tempfile.mkdtemp(prefix="deo", dir="/tmp"))  # Ray's socket paths must be short
         (temp / "home").mkdir()
-        # With this file in its home, Ray does not ask cloud metadata addresses where it runs.
+        # This file in the home folder stops Ray from querying cloud metadata addresses.
         (temp / "home/ray_bootstrap_config.yaml").write_text("{}")
         (temp / "token").write_text(secrets.token_hex(32))
         port, dashboard = free_port(), free_port()
@@ -133,12 +133,12 @@ class Cluster:
             print(f"export {name}={shlex.quote(value)}")
 
     def autoscaler(self, most, cpus):
-        """Ray's own autoscaler, with the provider that starts its nodes as processes here."""
+        """Write a configuration in which Ray's autoscaler starts local processes as nodes."""
         node = {"resources": {"CPU": cpus, "object_store_memory": STORE_BYTES}, "node_config": {}}
         config = {
             "cluster_name": "local",
             "provider": {
-                # By its class, since Ray's wheel lacks the defaults that its name would load.
+                # Name the provider by class, since Ray's wheel lacks the defaults for its short name.
                 "type": "external",
                 "module": "ray.autoscaler._private.fake_multi_node.node_provider.FakeMultiNodeProvider",
                 "gcs_address": self.state["settings"]["RAY_ADDRESS"],

@@ -1,10 +1,11 @@
-# A benchmark on Kubernetes, with KubeRay 1.6 or later. Never run on a real cluster; see docs/clusters.md.
+# Run a benchmark on Kubernetes, with KubeRay 1.6 or later.
+# This file has never been run on a real cluster; see docs/clusters.md.
 #
-# It expects the image of clusters/Dockerfile, a volume claim `deo-runs` for the run's folder, and:
+# You need the image from clusters/Dockerfile, a volume claim `deo-runs` for the run's folder, and this secret:
 #     kubectl create secret generic deo-mlflow --from-env-file=FILE
 # where FILE sets MLFLOW_TRACKING_URI and any MLFLOW_TRACKING_TOKEN, or _USERNAME and _PASSWORD.
-# After a failure KubeRay makes a new cluster, where the benchmark resumes. Once it has given up, the RayJob
-# is final: `kubectl delete rayjob deo-bench`, and apply this file again.
+# After a failure, KubeRay creates a new cluster and the benchmark resumes there. Once KubeRay has given up, the
+# RayJob cannot be restarted. To continue, run `kubectl delete rayjob deo-bench` and apply this file again.
 apiVersion: ray.io/v1
 kind: RayJob
 metadata:
@@ -20,7 +21,7 @@ spec:
     enableInTreeAutoscaling: true
     headGroupSpec:
       rayStartParams:
-        num-cpus: "0"  # the driver has the head to itself
+        num-cpus: "0"  # no actors run on the head, which is reserved for the driver
       template:
         spec:
           securityContext:

@@ -4,8 +4,8 @@
 #     export MLFLOW_TRACKING_URI=https://mlflow.example.org    # and any credentials
 #     sbatch clusters/slurm.sbatch runs/suite bench suite
 #
-# Submit it with `deo` and `ray` on the PATH, from a folder that every node sees. A job that is pre-empted,
-# loses its head or runs out of time saves its work, goes back into the queue, and then resumes.
+# Submit the job with `deo` and `ray` on the PATH, from a folder that every node can access. If the job is
+# pre-empted, loses its Ray head or runs out of time, it saves its work, returns to the queue, and later resumes.
 # DEO_JOIN_SECONDS (default 180) is how long the nodes may take to join.
 #SBATCH --job-name=deo
 #SBATCH --nodes=4
@@ -19,7 +19,7 @@ set -euo pipefail
 out="${1:?usage: sbatch slurm.sbatch RUN_FOLDER solve|bench FILE [OPTIONS]}"
 shift
 
-# A private home holds the token, and the file that stops Ray from asking for cloud metadata.
+# A private home folder holds the token, and the file that stops Ray from asking for cloud metadata.
 private="$(mktemp -d "$PWD/.deo-job-XXXXXX")"
 trap 'rm -rf "$private"' EXIT
 echo '{}' >"$private/ray_bootstrap_config.yaml"
@@ -27,10 +27,10 @@ od -An -N32 -tx1 /dev/urandom | tr -d ' \n' >"$private/token"
 export RAY_AUTH_MODE=token RAY_AUTH_TOKEN_PATH="$private/token"
 export RAY_TMPDIR="/tmp/deo$SLURM_JOB_ID.${SLURM_RESTART_COUNT:-0}"
 export RAY_USAGE_STATS_ENABLED=0 RAY_USAGE_STATS_REPORT_URL=http://127.0.0.1:9
-export NUMBA_CACHE_DIR="/tmp/deo$SLURM_JOB_ID.numba"  # a cache on a shared file system can race
-export PYTHONUSERBASE="${PYTHONUSERBASE:-$HOME/.local}"  # which the private home would hide
+export NUMBA_CACHE_DIR="/tmp/deo$SLURM_JOB_ID.numba"  # nodes could race on a shared cache
+export PYTHONUSERBASE="${PYTHONUSERBASE:-$HOME/.local}"  # the private home would hide the user's packages
 
-# Starts Ray on one node, at its first IPv4 address that is not loopback.
+# This script starts Ray on one node, at its first IPv4 address that is not loopback.
 cat >"$private/node" <<'END'
 #!/usr/bin/env bash
 own="$({ getent ahostsv4 "$(hostname)" | cut -d' ' -f1; hostname -I | tr ' ' '\n'; } | grep -E '^[0-9.]+$' | grep -vm1 '^127\.')"
@@ -42,7 +42,7 @@ node=(env HOME="$private" bash "$private/node")
 
 joined() { { grep -ls "Ray runtime started" "$private"/*.log || true; } | wc -l; }
 
-# wait_for COUNT STEP: ends the job unless so many nodes have joined in time.
+# wait_for COUNT PID: wait until COUNT nodes have joined. End the job on a timeout, or if the step PID exits.
 wait_for() {
     local deadline=$((SECONDS + ${DEO_JOIN_SECONDS:-180}))
     until (($(joined) >= $1)); do
@@ -55,7 +55,7 @@ wait_for() {
     done
 }
 
-# This script runs on the first node, which becomes the head. Slurm ends the steps with the job.
+# The batch script runs on the first node, which becomes the head. Slurm ends the steps when the job ends.
 "${start[@]}" --nodes=1 --ntasks=1 --nodelist="$SLURMD_NODENAME" "${node[@]}" --head --port=6379 &
 head=$!
 wait_for 1 "$head"

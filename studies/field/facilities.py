@@ -7,7 +7,7 @@ SITES = ("north", "middle", "south")
 
 
 def short_days(design, seed, days):
-    """The share of days on which some site is short. A day with a negative demand is drawn again."""
+    """Return the share of days with a shortage at any site. Days with a negative demand are drawn again."""
     draws = np.random.default_rng(seed).standard_normal((2 * days + 20, 3))
     demands = 100 + draws @ np.linalg.cholesky(COVARIANCE).T
     demands = demands[(demands >= 0).all(axis=1)][:days]

@@ -8,7 +8,7 @@ WARMUP, PARTS = 2000, 20_000
 
 @numba.njit(cache=True)
 def departures(services, capacity_2, capacity_3):
-    """When each part leaves each machine. A capacity includes the part in service."""
+    """Return the time at which each part leaves each machine. A capacity includes the part in service."""
     leave = np.zeros((len(services) + 1, 3))
     for i in range(1, len(leave)):
         room_at_2, room_at_3 = leave[max(i - capacity_2, 0), 1], leave[max(i - capacity_3, 0), 2]

@@ -9,7 +9,10 @@ DAYS = 1000
 
 @numba.njit(cache=True)
 def review(demands, reorder_below, order_up_to):
-    """Each period's cost, and whether it ends short. Orders come at once, and unmet demand waits."""
+    """Return each period's cost, and whether the period ends with a shortage.
+
+    Orders arrive immediately, and unmet demand is backlogged.
+    """
     level, costs, short = order_up_to, np.zeros(len(demands)), np.zeros(len(demands))
     for period, demand in enumerate(demands):
         if level < reorder_below:
@@ -29,7 +32,10 @@ def periodic_review(design, seed):
 
 @numba.njit(cache=True)
 def two_suppliers(demands, expedited_level, regular_level):
-    """The total cost. Expedited units cost 110 and come at once; regular ones cost 100 and take two days."""
+    """Return the total cost.
+
+    Expedited units cost 110 and arrive immediately. Regular units cost 100 and take two days.
+    """
     level, due_today, due_tomorrow, cost = 40.0, 0.0, 0.0, 0.0
     for demand in demands:
         expedited = max(expedited_level - level - due_today, 0)

@@ -2,13 +2,13 @@
 
 import ciw
 
-ENDS = [180, 360, 540]  # minutes from opening
-CALLS = [0.8, 1.6, 1.0]  # a minute, in each period
+ENDS = [180, 360, 540]  # the end of each period, in minutes from opening
+CALLS = [0.8, 1.6, 1.0]  # calls per minute in each period
 DAYS = 3
 
 
 def centre(design, seed):
-    ciw.seed(seed)  # before the arrivals are made, which happens at once
+    ciw.seed(seed)  # seed first, because Ciw draws the arrivals as soon as their distribution is created
     horizon = DAYS * ENDS[-1]
     agents = [design["morning"], design["midday"], design["evening"]]
     network = ciw.create_network(

@@ -7,7 +7,7 @@ PATIENTS = 1500
 
 
 def department(design, seed):
-    # Everything random is drawn first, so that every design meets the same patients.
+    # All random values are drawn first, so that every design sees the same patients.
     rng = np.random.default_rng(seed)
     arrivals = rng.exponential(5.0, PATIENTS).cumsum()  # minutes
     triage, consult, xray = rng.gamma([[4], [3], [5]], [[2.0], [7.0], [3.0]], (3, PATIENTS))
