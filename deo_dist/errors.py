@@ -10,11 +10,11 @@ class DeoError(Exception):
 
 
 class InputError(DeoError, ValueError):
-    """A study, data file or option is wrong. The command line exits 2."""
+    """A study, data file or option is invalid. The command line prints the message and exits 2."""
 
 
 class MissingInputError(InputError):
-    """A file or module that is needed is not to be had here. Nothing is known to be wrong with it."""
+    """A required file or module is not available on this machine. It may be valid elsewhere."""
 
 
 class InUseError(DeoError):
@@ -22,15 +22,15 @@ class InUseError(DeoError):
 
 
 class ClusterError(DeoError):
-    """The cluster failed, and not the run. That can be resumed."""
+    """The cluster failed, through no fault of the run. The run can be resumed."""
 
 
 class SimulationError(DeoError):
-    """A model raised. The message names the design."""
+    """A model raised an exception. The message names the design."""
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:
-    """The end of a message about an unknown `word`: the closest choice, or else all of them."""
+    """Return the end of a message about an unknown `word`: the closest choice, or else all the choices."""
     known = list(choices)
     if close := difflib.get_close_matches(word.lower(), known, n=1):
         return f"did you mean {close[0]!r}?"

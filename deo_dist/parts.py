@@ -9,7 +9,7 @@ from deo_dist.study.network import JobSource as Source
 from deo_dist.study.parts import Range, Rates
 from deo_dist.study.reduction import Reduce
 from deo_dist.study.routes import Step
-from deo_dist.study.schema import Constraint, Objective, Sample
+from deo_dist.study.schema import Constraint, Objective, Sample, Scenario
 from deo_dist.study.schema import NamedDesign as Design
 from deo_dist.study.shifts import Break, Shift
 from deo_dist.study.simulator import Grid as Decision
@@ -38,6 +38,7 @@ __all__ = [
     "Resource",
     "Retry",
     "Sample",
+    "Scenario",
     "Shift",
     "Simulator",
     "Source",

@@ -19,31 +19,31 @@ Answer = TypeVar("Answer")
 
 @dataclass(frozen=True)
 class Request(ABC, Generic[Answer]):
-    """Something to find out about a design. It is sent with a batch of designs and one replicate."""
+    """A computation on a design. A worker receives it with a batch of designs and one replicate."""
 
     key: ClassVar[str]
-    """The name of its answers in the journal. Requests with the same key share their answers."""
+    """The key of the answers in the journal. Requests with the same key share their answers."""
     batched: ClassVar[bool] = True
 
     @property
     def is_long(self) -> bool:
-        """Whether it may take far longer than a simulation, in code of ours that is sure to end."""
+        """Whether the request may take far longer than a simulation, in our own code that always ends."""
         return False
 
     def lanes(self, model: Model) -> int:
-        """How many designs cost no more together than one alone."""
+        """Return the number of designs that can be run together in the time of one."""
         return 1
 
     @abstractmethod
     def run(self, model: Model, designs: Floats, replicate: int) -> Any:
-        """On a worker: one part of the answer for each design."""
+        """Run on a worker, and return each design's part of the answer for this replicate."""
 
     @abstractmethod
     def combine(self, problem: Problem, design: Design, parts: list[Any]) -> Answer:
-        """On the driver: a design's answer, from its part on each replicate."""
+        """Combine a design's parts, one per replicate, into its answer. This runs on the driver."""
 
     def to_record(self, answers: list[Answer]) -> dict[str, Any] | None:
-        """What the journal keeps of a batch beside its designs, if anything."""
+        """Return what the journal stores for a batch besides its designs, or None to store nothing."""
         return None
 
     def from_record(self, problem: Problem, record: dict[str, Any]) -> list[Answer]:
@@ -52,7 +52,7 @@ class Request(ABC, Generic[Answer]):
 
 
 class Answering(Protocol):
-    """Whatever gets requests done."""
+    """An object that carries out requests."""
 
     def submit(self, request: Request[Any], designs: Iterable[Design]) -> None: ...
 
@@ -109,7 +109,7 @@ class Differentiate(Simulate):
 
 @dataclass(frozen=True)
 class Screen(Simulate):
-    """A quicker simulation, whose targets are a little better than the truth."""
+    """A faster, approximate simulation whose target metrics are slightly optimistic."""
 
     key = "screened"
 
@@ -124,7 +124,7 @@ SCREEN = Screen()
 
 
 def with_gradient(problem: Problem) -> Simulate:
-    """The request for a simulation, and for its gradient if the model gives one."""
+    """Return the request for a simulation, with its gradient if the model gives one."""
     return Differentiate(tuple(problem.target_metrics)) if problem.has_gradient else SIMULATE
 
 
@@ -141,7 +141,7 @@ class Describe(Request[Description]):
 
 @dataclass(frozen=True)
 class LogEvents(Request[dict[str, Any]]):
-    """The event log of the first replicate that is asked for."""
+    """A request for the event log of the first of the requested replicates."""
 
     key = "logs"
 
@@ -154,7 +154,7 @@ class LogEvents(Request[dict[str, Any]]):
 
 @dataclass(frozen=True)
 class AssessTailRisk(Request[TailRisk | None]):
-    """None for a model that cannot say."""
+    """A request for a design's tail risk. The answer is None if the model cannot assess it."""
 
     key = "tail_risks"
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from deo_dist import Study
 
 COUNT = 6
-# The sum of (j + 1) / x_j is at most 4.4; test_faults.py finds the cheapest such design by itself.
+# The sum of (j + 1) / x_j is at most 4.4; test_supervisor.py finds the cheapest such design by itself.
 LIMIT = 4.4
 
 

@@ -19,7 +19,7 @@ from deo_dist.models.build import build_model
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 COMMANDS = typer.main.get_command(app).commands
 # Lines that hold a time, or a folder with a time in its name.
-VARYING = re.compile(r" s of search|runs/|^\.\.\.$")
+VARYING = re.compile(r"^The search took |runs/|^\.\.\.$")
 
 
 def options(command):
@@ -29,17 +29,20 @@ def options(command):
 
 
 def run(line, capsys, monkeypatch):
-    """Other tests cover Ray and MLflow, whose start-up would take most of the time here."""
+    """Other tests cover Ray and MLflow, whose start-up would take most of the time here.
+
+    Returns the output and the exit code.
+    """
     program, *arguments = shlex.split(line)
     if not program.endswith("deo"):
-        return subprocess.run([program, *arguments], capture_output=True, text=True, check=True).stdout
+        return subprocess.run([program, *arguments], capture_output=True, text=True, check=True).stdout, 0
     arguments += ["--workers=0"] * ("--workers" in options(arguments[0]))
     arguments += ["--no-track"] * ("--no-track" in options(arguments[0]))
     monkeypatch.setattr(sys, "argv", ["deo", *arguments])
     with pytest.raises(SystemExit) as ended:
         main()
     printed = capsys.readouterr()
-    return printed.out + printed.err * bool(ended.value.code)
+    return printed.out + printed.err * bool(ended.value.code), ended.value.code or 0
 
 
 def blocks(page):
@@ -57,18 +60,40 @@ def save_or_execute(kind, text):
         exec(text, {})
 
 
+def commands(text):
+    """Yield each command with its output and exit code. A page shows any code but 0 with `echo $?`."""
+    found = re.findall(r"^\$ (.*)\n((?:(?!\$ ).*\n)*)", text, re.MULTILINE)
+    for (line, shown), (following, code) in zip(found, [*found[1:], ("", "")], strict=True):
+        if line != "echo $?":
+            yield line, shown, int(code) if following == "echo $?" else 0
+
+
+def first_line_missing(shown, printed):
+    """Return the first line of `shown` that is not in `printed` after the line before it."""
+    remaining = (line.split() for line in printed.splitlines())
+    lines = (line for line in shown.splitlines() if line and not VARYING.search(line))
+    return next((line for line in lines if line.split() not in remaining), None)
+
+
+def test_the_examples_are_checked_for_order_and_exit_codes():
+    assert first_line_missing("a\n...\nc", "a\nb\nc") is None and first_line_missing("c\na", "a\nc") == "a"
+    assert list(commands("$ a\nx\n$ echo $?\n3\n$ b\ny\n")) == [("a", "x\n", 3), ("b", "y\n", 0)]
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
 def test_examples(page, capsys, monkeypatch):
     Path("studies").symlink_to(ROOT / "studies")
     for kind, text in blocks(page):
         if kind == "console":
-            for line, shown in re.findall(r"^\$ (.*)\n((?:(?!\$ ).*\n)*)", text, re.MULTILINE):
-                printed = [each.split() for each in run(line, capsys, monkeypatch).splitlines()]
+            for line, shown, expected in commands(text):
+                printed, code = run(line, capsys, monkeypatch)
                 assert shown, f"the page shows no output for {line}"
-                assert ["error:"] not in [words[:1] for words in printed] or "error:" in shown
-                for each in shown.splitlines():
-                    assert not each or VARYING.search(each) or each.split() in printed, (line, printed)
-        elif kind != "sh":  # those install or start clusters; .ci/run and test_clusters.py do as they say
+                assert code == expected, (line, printed)
+                assert first_line_missing(shown, printed) is None, (line, printed)
+        elif (
+            kind != "sh"
+        ):  # those install or start clusters; .ci/run and runtime/test_cluster.py do as they say
             save_or_execute(kind, text)
 
 

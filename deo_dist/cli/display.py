@@ -1,4 +1,4 @@
-"""What the terminal shows. Results go to standard output; progress and errors to standard error."""
+"""Output for the terminal. Results go to standard output; progress and errors to standard error."""
 
 import shlex
 from collections import Counter
@@ -22,15 +22,18 @@ from deo_dist.report.wording import (
     fit_tables,
     fit_verdict,
     frontier_table,
+    frontier_verdict,
     headline_metrics,
     interval_table,
     program_verdict,
+    simulation_verdict,
     validation_verdict,
     verdict_table,
     whole_metrics,
     worst_windows,
 )
 from deo_dist.runtime.budget import Reason
+from deo_dist.words import counted
 
 if TYPE_CHECKING:
     import rich.progress
@@ -70,9 +73,16 @@ def table(rows: list[dict[str, Any]]) -> None:
     (out if out.is_terminal else Console(width=1000)).print(shown, soft_wrap=False, crop=False)
 
 
+def tables(by_title: dict[str, list[dict[str, Any]]]) -> None:
+    for title, rows in by_title.items():
+        if rows:
+            out.print(f"{title}:")
+            table(rows)
+
+
 @contextmanager
 def live_progress() -> Iterator[Callable[["Progress"], None]]:
-    """A line that updates in place on a terminal; elsewhere, a new line every few seconds."""
+    """Show progress in a line that updates in place, or without a terminal in a new line every 5 seconds."""
     printed = -10.0
 
     def show(now: "Progress") -> None:
@@ -81,7 +91,8 @@ def live_progress() -> Iterator[Callable[["Progress"], None]]:
         gap = f"{(high - low) / abs(high):.1%}" if low is not None and high else "-"
         line = (
             f"{now.seconds:6.1f} s  bounds {figure(low)} to {figure(high)}  gap {gap}  "
-            f"{now.simulations:,} simulations, {now.simulations / max(now.seconds, 1e-3):,.0f} a second"
+            f"{counted(now.simulations, 'simulation')}, "
+            f"{now.simulations / max(now.seconds, 1e-3):,.0f} a second"
         )
         if err.is_terminal:
             status.update(Text(line))
@@ -129,21 +140,35 @@ def design(simulation: "Simulation") -> None:
         )
 
 
-def footer(record: "Record", said: Sequence[str] = ()) -> None:
-    for note in (note for note in record.notes if note not in said):
-        out.print(note, style="yellow")
+def show_notes(record: "Record", notes: Sequence[str] | None = None) -> None:
+    from deo_dist.report.notices import notices
+
+    warnings, details = notices(record.notes if notes is None else notes, _units(record))
+    for note in warnings:
+        out.print(f"Warning: {note}", style="yellow")
+    if details:
+        out.print("Details:", style="dim")
+    for note in details:
+        out.print(f"  {note}", style="dim")
+
+
+def _headline(verdict: str) -> None:
+    out.print(verdict, style="bold red" if "MISSES" in verdict or "DISAGREES" in verdict else "bold")
+
+
+def footer(record: "Record", notes: Sequence[str] | None = None) -> None:
+    show_notes(record, notes)
     out.print(
         f"Saved in {record.run_dir}" + ("; `deo ui` shows it in MLflow." if record.mlflow_run_id else ".")
     )
 
 
 def simulation(result: "Simulation") -> None:
-    verdict = {
-        True: "; it meets the study's constraints",
-        False: "; it misses the study's constraints",
-        None: "",
-    }
-    out.print(f"Simulated a design of cost {figure(result.cost)}{verdict[result.feasible]}.", style="bold")
+    from deo_dist.report.briefing import missed_on_sample, study_of
+
+    _headline(simulation_verdict(result))
+    for finding in missed_on_sample(result, study_of(result)):
+        out.print(finding)
     design(result)
     footer(result)
 
@@ -151,31 +176,30 @@ def simulation(result: "Simulation") -> None:
 def solution(result: "Result") -> None:
     from deo_dist.report.briefing import Briefing, study_of
 
-    opening = Briefing(result, study_of(result)).opening()
-    for sentence in opening:
-        out.print(sentence, style="bold red" if "MISSES" in sentence or "DISAGREES" in sentence else "bold")
+    briefing = Briefing(result, study_of(result))
+    result = briefing.result
+    _headline(briefing.verdict)
     design(result)
+    for finding in briefing.findings:
+        out.print(finding)
     judged = {row["metric"] for row in result.by_limit}
     others = [row for row in interval_table(result) if row["metric"] not in judged][:6]
     if result.interval_replicates and others and not result.confirmation:
         ranges = [f"{row['metric']} {row['true value, at 95%']}" for row in others]
-        out.print(f"On {result.interval_replicates} fresh replicates, at 95%: {', '.join(ranges)}")
-    for title, rows in confirmation_tables(result, _units(result).metric).items():
-        if rows:
-            out.print(f"{title}:")
-            table(rows)
-    reused = f" and {result.reused:,} reused" if result.reused else ""
-    count = f"{result.simulations:,} simulation" + "s" * (result.simulations != 1)
-    out.print(f"{count}{reused} in {result.seconds['search']:.1f} s of search.")
+        basis = f"{result.interval_replicates} fresh replicates, at {100 * briefing.confidence:g}% confidence"
+        out.print(f"Over the whole run, on {basis}: {', '.join(ranges)}")
+    tables(confirmation_tables(result, _units(result).metric))
+    reused = f" and reused {result.reused:,}" if result.reused else ""
+    count = counted(result.simulations, "simulation")
+    out.print(f"The search took {count}{reused}, in {result.seconds['search']:.1f} s.")
     folder = shlex.quote(result.run_dir)
     if result.details.get("every_design_tried") and result.stopped != Reason.INTERRUPTED:
         out.print(f"The search tried every design before it reached its {result.stopped}.")
     elif result.stopped:
-        out.print(f"Stopped early ({result.stopped}). To go on: deo resume {folder}")
-    if result.design and not result.confirmation:
-        claim = "proof" if result.status == "optimal" else "result"
-        out.print(f"The {claim} is for this sample. To test it on fresh ones: deo validate {folder}")
-    footer(result, said=opening)
+        out.print(f"The run stopped early ({result.stopped}). To continue: deo resume {folder}")
+    if result.design and result.interval_replicates and not result.confirmation:
+        out.print(f"To test the design on more fresh replicates: deo validate {folder}")
+    footer(result, briefing.notes)
 
 
 def verification(result: "Verification") -> None:
@@ -183,7 +207,7 @@ def verification(result: "Verification") -> None:
         out.print(f"Verified: {result.reason}.", style="bold")
         if result.compared:
             out.print(result.compared)
-        out.print(f"Not checked, since they cannot be worked out again: {', '.join(result.unchecked)}.")
+        out.print(f"These fields of result.json were not checked: {', '.join(result.unchecked)}.")
     elif result.conclusive:
         err.print(f"Not verified: {result.reason}.", style="bold red")
     else:
@@ -193,22 +217,22 @@ def verification(result: "Verification") -> None:
 
 
 @contextmanager
-def progress_bar(counted: str = "runs") -> Iterator["_Bar"]:
+def progress_bar(items: str = "runs") -> Iterator["_Bar"]:
     from rich.progress import BarColumn, MofNCompleteColumn, Progress
 
-    columns = counted, BarColumn(), MofNCompleteColumn(), "{task.description}"
+    columns = items, BarColumn(), MofNCompleteColumn(), "{task.description}"
     with Progress(*columns, console=err, transient=True, disable=not err.is_terminal) as progress:
-        yield _Bar(progress, counted)
+        yield _Bar(progress, items)
 
 
 class _Bar:
     """Shows a count and the time left. Without a terminal, it prints a line every ten seconds."""
 
-    def __init__(self, progress: "rich.progress.Progress", counted: str) -> None:
-        self._progress, self._counted = progress, counted
+    def __init__(self, progress: "rich.progress.Progress", items: str) -> None:
+        self._progress, self._items = progress, items
         self._task = progress.add_task("", total=None)
         self._printed = 0.0
-        self._has_estimates = counted == "runs"
+        self._has_estimates = items == "runs"
 
     def __call__(self, done: int, total: int) -> None:
         self._progress.update(self._task, completed=done, total=total)
@@ -218,9 +242,11 @@ class _Bar:
             self.expect(self._progress.tasks[0].time_remaining, 0)
 
     def expect(self, seconds: float | None, guessed: int) -> None:
+        if guessed and not self._progress.tasks[0].completed:
+            seconds = None  # the first run's pace includes its start-up, and says little about the others
         left = "time left not known yet" if seconds is None else f"about {_duration(seconds)} left"
         if guessed and seconds is not None:
-            left += f", or more: {guessed:,} of the runs cannot be timed yet"
+            left += f", which is a rough guess: {guessed:,} of the runs cannot be timed yet"
         self._progress.update(self._task, description=left)
         self._print()
 
@@ -228,7 +254,7 @@ class _Bar:
         task = self._progress.tasks[0]
         if not err.is_terminal and (elapsed := task.elapsed or 0) - self._printed > 10:
             self._printed = elapsed
-            err.print(f"{task.completed} of {task.total} {self._counted}, {task.description}".rstrip(", "))
+            err.print(f"{task.completed} of {task.total} {self._items}, {task.description}".rstrip(", "))
 
 
 def _duration(seconds: float) -> str:
@@ -250,30 +276,29 @@ def benchmark(result: "Benchmark") -> None:
             )
         out.print("\n".join([*result.notes, f"{len(result.by_run):,} runs."]))
         return
-    tables, verdict = bench_tables(result), result.verdict
-    if sum(map(len, tables.values())) > _SCREEN:
-        tables = {"By method, over the cases that it entered": bench_summary(result)}
+    shown, verdict = bench_tables(result), result.verdict
+    if sum(map(len, shown.values())) > _SCREEN:
+        shown = {"By method, over the cases that it entered": bench_summary(result)}
         from deo_dist.experiments.tuning import tuning_in_words
 
         short = [each for each in verdict[:-1] if len(each) < 200 or each.startswith("ERROR")]
-        verdict = list(dict.fromkeys([*short[:3], *tuning_in_words(result.by_setting), verdict[-1]]))
-        verdict.append(f"Each case is in the report: deo report {shlex.quote(result.run_dir)}")
-    for title, rows in tables.items():
-        if rows:
-            out.print(f"{title}:")
-            table(rows)
-    out.print("\n".join(verdict), style="bold")
+        verdict = list(
+            dict.fromkeys([verdict[0], *short[:3], *tuning_in_words(result.by_setting), verdict[-1]])
+        )
+        verdict.append(f"For the results of each case, run: deo report {shlex.quote(result.run_dir)}")
+    _headline(verdict[0])
+    tables(shown)
+    out.print("\n".join(verdict[1:]))
     if result.stopped:
-        out.print(f"Stopped early. To go on: deo resume {shlex.quote(result.run_dir)}")
+        out.print(f"The benchmark stopped early. To continue: deo resume {shlex.quote(result.run_dir)}")
     footer(result)
     if result.mlflow_link:
-        out.print(f"The methods' bounds on the first sample: {result.mlflow_link}")
+        out.print(f"MLflow compares the methods' bounds on the first sample: {result.mlflow_link}")
 
 
 def bottlenecks(result: "Bottlenecks") -> None:
     out.print(bottleneck_verdict(result), style="bold")
-    for rows in bottleneck_tables(result).values():
-        table(rows)
+    tables(bottleneck_tables(result))
     footer(result)
 
 
@@ -283,15 +308,12 @@ def comparison(result: "Comparison") -> None:
 
     shown = SideBySide(result, study_of(result))
     out.print(" ".join(shown.verdict()), style="bold")
-    for title, rows in list(shown.tables().items())[:3]:
-        if rows:
-            out.print(f"{title}:")
-            table(rows[:_MOST_ROWS])
+    tables({title: rows[:_MOST_ROWS] for title, rows in list(shown.tables().items())[:3]})
     footer(result)
 
 
 def inspection(found: "Inspection") -> None:
-    out.print(f"{found.file}: {found.rows:,} rows, {len(found.columns)} column(s).", style="bold")
+    out.print(f"{found.file}: {found.rows:,} rows, {counted(len(found.columns), 'column')}.", style="bold")
     for each in found.summaries:
         if each.problem:
             out.print(f"\n{each.column}: not read; {each.problem}", style="dim")
@@ -317,7 +339,7 @@ def inspection(found: "Inspection") -> None:
 def fitted(result: "Fit") -> None:
     from deo_dist.study.fitted import MOST_REASONS
 
-    out.print(fit_verdict(result), style="bold")
+    _headline(fit_verdict(result))
     reasons = result.disagreements + result.lacking
     for each in reasons[:MOST_REASONS]:
         out.print(f"  - {each}", style="bold red")
@@ -330,9 +352,7 @@ def fitted(result: "Fit") -> None:
     for target in result.targets:
         out.print(f"The target for {target}")
     if rows:
-        out.print(
-            f"The network, its times, the hours and the later part are in {result.run_dir}/report.html."
-        )
+        out.print(f"More comparisons and figures are in {result.run_dir}/report.html.")
     footer(result)
 
 
@@ -344,7 +364,7 @@ def program(result: "Representation") -> None:
 
 
 def validation(result: "Validation") -> None:
-    out.print(validation_verdict(result), style="bold")
+    _headline(validation_verdict(result))
     table(verdict_table(result.constraints, _units(result).metric))
     table(
         [
@@ -359,8 +379,15 @@ def validation(result: "Validation") -> None:
 
 
 def frontier(result: "Frontier") -> None:
+    from deo_dist.report.evidence import with_verdicts
+
+    result = with_verdicts(result)
+    _headline(frontier_verdict(result))
     table(frontier_table(result))
-    out.print(f"{result.simulations:,} simulations. The plot is in report.html, the table in frontier.csv.")
+    simulations = counted(result.simulations, "simulation")
+    out.print(f"It took {simulations}. The plot is in report.html, and the table is in frontier.csv.")
     if result.stopped:
-        out.print(f"Stopped early ({result.stopped}). To go on: deo resume {shlex.quote(result.run_dir)}")
+        out.print(
+            f"The run stopped early ({result.stopped}). To continue: deo resume {shlex.quote(result.run_dir)}"
+        )
     footer(result)

@@ -15,6 +15,7 @@ from typer import Argument, Option
 import deo_dist as deo
 from deo_dist.cli import display
 from deo_dist.cli import options as opt
+from deo_dist.cli.options import ReadingOptions, RowFilters
 from deo_dist.errors import DeoError, InputError
 from deo_dist.runtime.budget import Reason
 
@@ -56,7 +57,7 @@ def _common(
 
 
 def _report(work: Callable[[], Reported], show: Callable[[Any], None], as_json: bool) -> None:
-    """Do a command's work, print what it found even if it is interrupted, and exit with the right code."""
+    """Run a command, print its result even if it is interrupted, and exit with the right code."""
     from deo_dist.runs.storage import to_json
     from deo_dist.runtime.output import stdout_to_stderr
 
@@ -87,7 +88,7 @@ def solve(
     tolerance: opt.Tolerance = None,
     start: Annotated[
         str | None,
-        Option(metavar="DESIGN", help="Begin with this named design, or with a run folder's design."),
+        Option(metavar="DESIGN", help="Start from this named design, or from the design in a run's folder."),
     ] = None,
     workers: opt.Workers = None,
     address: opt.Address = None,
@@ -138,7 +139,8 @@ def simulate(
     buffers: opt.Buffers = None,
     values: opt.Set = None,
     event_log: Annotated[
-        Path | None, Option(help="Write the first replicate of a network or event model here, as CSV.")
+        Path | None,
+        Option(help="A CSV file for the events of the first replicate (network and event models)."),
     ] = None,
     workers: opt.Workers = None,
     address: opt.Address = None,
@@ -173,12 +175,12 @@ def simulate(
 @app.command(rich_help_panel="Optimise")
 def compare(
     study: opt.StudyFile,
-    runs: Annotated[list[Path] | None, Argument(help="Folders of runs whose designs are added.")] = None,
+    runs: Annotated[list[Path] | None, Argument(help="Run folders whose designs to compare too.")] = None,
     replicates: Annotated[
         int | None,
-        Option(help="How many fresh replicates.", show_default="30, or as many as a verdict needs"),
+        Option(help="The number of fresh replicates.", show_default="30, or as many as a verdict needs"),
     ] = None,
-    confidence: Annotated[float, Option(metavar="P", help="Of each interval.")] = 0.95,
+    confidence: Annotated[float, Option(metavar="P", help="The confidence level of each interval.")] = 0.95,
     workers: opt.Workers = None,
     address: opt.Address = None,
     change: opt.Change = None,
@@ -187,7 +189,7 @@ def compare(
     no_track: opt.NoTrack = False,
     json: opt.Json = False,
 ) -> None:
-    """Set the study's named designs and those of runs side by side."""
+    """Compare the study's named designs and the designs of runs, on the same fresh replicates."""
     keys: dict[str, Any] = {"workers": workers, "address": address, "seed": seed, "out": out}
     keys |= {"replicates": replicates, "confidence": confidence, "track": not no_track}
     keys["change"] = opt.assignments("--change", change)
@@ -200,15 +202,15 @@ def bench(
         Path, Argument(help="An experiment file (TOML), or a suite: `suite`, `simopt-suite`.")
     ],
     method: Annotated[
-        list[str] | None, Option(help="A further method to enter: a built-in one, or module:Class.")
+        list[str] | None, Option(help="Another method to run: a built-in name, or module:Class.")
     ] = None,
     extend: Annotated[
-        Path | None, Option(metavar="DIR", help="Add to this benchmark the runs that it lacks.")
+        Path | None, Option(metavar="DIR", help="Add the missing runs to this existing benchmark.")
     ] = None,
     reuse: Annotated[
-        list[Path] | None, Option(metavar="DIR", help="Copy this benchmark's runs whose inputs are the same.")
+        list[Path] | None, Option(metavar="DIR", help="Copy runs with identical inputs from this benchmark.")
     ] = None,
-    dry_run: Annotated[bool, Option("--dry-run", help="List the runs, and do none.")] = False,
+    dry_run: Annotated[bool, Option("--dry-run", help="List the runs without running them.")] = False,
     workers: opt.Workers = None,
     address: opt.Address = None,
     seed: opt.Seed = None,
@@ -216,7 +218,7 @@ def bench(
     no_track: opt.NoTrack = False,
     json: opt.Json = False,
 ) -> None:
-    """Run factors x methods x seeds, and compare them."""
+    """Run every combination of factors, methods and seeds, and compare the methods."""
 
     def work() -> "Record":
         with display.progress_bar() as progress:
@@ -239,7 +241,7 @@ def resume(
     no_track: opt.NoTrack = False,
     json: opt.Json = False,
 ) -> None:
-    """Continue a solve, bench or frontier. A limit given here is for the new work alone."""
+    """Continue a solve, bench or frontier. Limits given here apply only to the new work."""
     from deo_dist.runs.folder import RunFolder
 
     command = RunFolder(folder).info["command"]
@@ -266,9 +268,11 @@ def validate(
     folder: opt.Folder,
     replicates: Annotated[
         int | None,
-        Option(help="How many fresh replicates.", show_default="30, or as many as skew and rare events need"),
+        Option(
+            help="The number of fresh replicates.", show_default="30, or as many as skew and rare events need"
+        ),
     ] = None,
-    confidence: Annotated[float, Option(metavar="P", help="Of each interval.")] = 0.95,
+    confidence: Annotated[float, Option(metavar="P", help="The confidence level of each interval.")] = 0.95,
     workers: opt.Workers = None,
     address: opt.Address = None,
     seed: opt.Seed = None,
@@ -289,10 +293,12 @@ def frontier(
     targets: Annotated[
         str | None, Option(metavar="90,95,100", help="The limits or budgets to solve for.")
     ] = None,
-    points: Annotated[int, Option(help="Without --targets: how many, around the study's own.")] = 10,
+    points: Annotated[int, Option(help="The number of points, if --targets is not given.")] = 10,
     constraint: Annotated[
         int | None,
-        Option(help="Which constraint's limit varies, from 1.", show_default="the budget, or else 1"),
+        Option(
+            help="The constraint whose limit varies, counted from 1.", show_default="the budget, or else 1"
+        ),
     ] = None,
     method: opt.Method = "deo",
     option: opt.MethodOptions = None,
@@ -310,7 +316,7 @@ def frontier(
     no_track: opt.NoTrack = False,
     json: opt.Json = False,
 ) -> None:
-    """Cost against target, or throughput against budget. Limits are for each point."""
+    """Trace cost against target, or throughput against budget. Limits on work apply to each point."""
 
     def work() -> "Record":
         keys: dict[str, Any] = {"workers": workers, "address": address, "seed": seed, "out": out}
@@ -341,9 +347,14 @@ def bottleneck(
     study: opt.StudyFile,
     buffers: opt.Buffers = None,
     values: opt.Set = None,
-    replicates: Annotated[int | None, Option(help="For the intervals.", show_default="at least 10")] = None,
+    replicates: Annotated[
+        int | None, Option(help="The number of replicates.", show_default="at least 10")
+    ] = None,
     gain: Annotated[
-        float | None, Option(help="Also find the least cut in each mode's repairs that gains this share.")
+        float | None,
+        Option(
+            help="Also find the smallest cut in each mode's repair time that adds this share of throughput."
+        ),
     ] = None,
     workers: opt.Workers = None,
     address: opt.Address = None,
@@ -353,7 +364,7 @@ def bottleneck(
     no_track: opt.NoTrack = False,
     json: opt.Json = False,
 ) -> None:
-    """Rank machines and failure modes by what shorter repairs would gain."""
+    """Rank machines and failure modes by the throughput that shorter repairs would gain."""
 
     def work() -> "Record":
         keys: dict[str, Any] = {"workers": workers, "address": address, "seed": seed, "out": out}
@@ -373,14 +384,14 @@ def bottleneck(
 def mpr(
     study: opt.StudyFile,
     check: Annotated[
-        bool, Option("--check", help="Solve it; exit 1 unless it equals the simulation.")
+        bool, Option("--check", help="Solve the program, and exit 1 if it differs from the simulation.")
     ] = False,
     file: Annotated[
         Path | None, Option(help="An .lp or .mps file.", show_default="model.lp in the run's folder")
     ] = None,
     jobs: Annotated[int | None, Option(help="Replaces the study's number of jobs.")] = None,
     values: opt.Set = None,
-    time_limit: Annotated[float, Option(metavar="S", min=0, help="For --check.")] = 600,
+    time_limit: Annotated[float, Option(metavar="S", min=0, help="The seconds that --check may take.")] = 600,
     workers: Annotated[int | None, Option(hidden=True)] = None,  # accepted, but one short run needs no Ray
     address: Annotated[str | None, Option(hidden=True)] = None,
     change: opt.Change = None,
@@ -409,17 +420,24 @@ def mpr(
 
 @app.command(rich_help_panel="Start")
 def inspect(
-    file: Annotated[Path, Argument(help="CSV, TSV, space-separated, XES, Parquet or xlsx, perhaps gzipped.")],
-    column: Annotated[str | None, Option(help="A name, or a number from 1.", show_default="each")] = None,
-    start: Annotated[str | None, Option(help="With --end, in place of --column.")] = None,
+    file: Annotated[
+        Path,
+        Argument(help="A data file: CSV, TSV, space-separated, XES, Parquet or xlsx. It may be gzipped."),
+    ],
+    column: Annotated[
+        str | None, Option(help="The column's name, or its number from 1.", show_default="each")
+    ] = None,
+    start: Annotated[
+        str | None, Option(help="The column of start times. Use it with --end, in place of --column.")
+    ] = None,
     end: str | None = None,
     sheet: str | None = None,
-    where: Annotated[list[str] | None, Option(metavar="COLUMN=VALUE", help="Keep only such rows.")] = None,
-    option: Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="Any setting for data.")] = None,
+    where: RowFilters = None,
+    option: ReadingOptions = None,
     time_unit: Annotated[str | None, Option(show_default="seconds")] = None,
     json: opt.Json = False,
 ) -> None:
-    """Show what is read from a data file, and the line for a study."""
+    """Show how a data file is read, and the line that uses it in a study."""
     from deo_dist.runs.storage import to_json
 
     named = {"column": column, "start": start, "end": end, "sheet": sheet}
@@ -434,28 +452,33 @@ def inspect(
 
 @app.command(rich_help_panel="Start")
 def fit(
-    log: Annotated[Path, Argument(help="An event log: CSV, TSV, XES, Parquet or xlsx, perhaps gzipped.")],
+    log: Annotated[Path, Argument(help="An event log: CSV, TSV, XES, Parquet or xlsx. It may be gzipped.")],
     into: Annotated[Path | None, Option(help="The study to write.", show_default="named after LOG")] = None,
-    ranges: Annotated[bool, Option("--ranges", help="Write it ready to solve, and not as logged.")] = False,
+    ranges: Annotated[
+        bool, Option("--ranges", help="Give the decisions ranges, so that the study is ready to solve.")
+    ] = False,
     case: opt.LogColumn = None,
     station: opt.LogColumn = None,
     arrival: opt.LogColumn = None,
     start: opt.LogColumn = None,
     end: opt.LogColumn = None,
-    wait: Annotated[str | None, Option(metavar="COLUMN", help="The length of the wait.")] = None,
+    wait: Annotated[str | None, Option(metavar="COLUMN", help="The column of waiting times.")] = None,
     duration: Annotated[
         str | None,
         Option(
-            metavar="COLUMN", help='The length of the service. For counts by interval, also a value: "4 min".'
+            metavar="COLUMN",
+            help="The column of service times. For counts by interval, it can be a value such as '4 min'.",
         ),
     ] = None,
     resource: opt.LogColumn = None,
-    group: Annotated[str | None, Option("--class", metavar="COLUMN", help="The case's class.")] = None,
-    ignore: Annotated[list[str] | None, Option(metavar="COLUMN", help="A column to pass over.")] = None,
-    where: Annotated[list[str] | None, Option(metavar="COLUMN=VALUE", help="Keep only such rows.")] = None,
-    option: Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="A setting for reading.")] = None,
+    group: Annotated[
+        str | None, Option("--class", metavar="COLUMN", help="The column of case classes.")
+    ] = None,
+    ignore: Annotated[list[str] | None, Option(metavar="COLUMN", help="A column to ignore.")] = None,
+    where: RowFilters = None,
+    option: ReadingOptions = None,
     time_unit: Annotated[str | None, Option(show_default="to suit the service times")] = None,
-    time_zone: Annotated[str | None, Option(help="That of the local clock, such as Europe/Berlin.")] = None,
+    time_zone: Annotated[str | None, Option(help="The local time zone, such as Europe/Berlin.")] = None,
     workers: opt.Workers = None,
     address: opt.Address = None,
     seed: opt.Seed = None,
@@ -463,7 +486,7 @@ def fit(
     no_track: opt.NoTrack = False,
     json: opt.Json = False,
 ) -> None:
-    """Turn an event log into a commented study, and check that against the log."""
+    """Turn an event log into a commented study, and check the study against the log."""
     named = {
         "case": case,
         "station": station,
@@ -485,8 +508,8 @@ def fit(
 
 @app.command(rich_help_panel="Check and report")
 def upload(folder: opt.Folder) -> None:
-    """Send a run's folder to MLflow. What is there already is not repeated."""
-    display.out.print(f"MLflow has it as run {deo.upload(folder)}.")
+    """Send a run's folder to MLflow, skipping whatever MLflow already has."""
+    display.out.print(f"The run is in MLflow, with the id {deo.upload(folder)}.")
 
 
 @app.command(rich_help_panel="Check and report")
@@ -495,7 +518,7 @@ def report(
     out: Annotated[Path | None, Option(help="The folder to write to.", show_default="DIR")] = None,
     no_track: opt.NoTrack = False,
 ) -> None:
-    """Write a run's report.html, and its figures as SVG and PDF. Several benchmarks are compared."""
+    """Write a run's report.html, and its figures as SVG and PDF. Given several benchmarks, compare them."""
     display.out.print(str(deo.write_report(*folder, out=out, track=not no_track)))
 
 
@@ -581,7 +604,8 @@ app.registered_commands.sort(key=lambda each: _ORDER.split().index(getattr(each.
 def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name may be beyond the terminal's code page
-    # Imports make many objects and no garbage. Looking for it would take a fifth of a short command's time.
+    # Imports create many objects but no garbage. At the default threshold, garbage collection would take a
+    # fifth of a short command's time.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
     try:

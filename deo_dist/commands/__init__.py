@@ -1,1 +1,1 @@
-"""What users run. Each module is one command, the same from Python and from the terminal."""
+"""The commands that users run. Each module is one command, shared by Python and the command line."""

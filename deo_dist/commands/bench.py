@@ -1,4 +1,4 @@
-"""`deo bench`: run factors x methods x seeds, and compare them."""
+"""`deo bench`: run every combination of factors, methods and seeds, and compare the methods."""
 
 import os
 import shlex
@@ -42,11 +42,21 @@ def bench(
     track: bool = True,
     progress: Counting | None = None,
 ) -> Benchmark:
-    """Run an experiment: a file, a shipped one by its name such as "suite", or a dict of its keys.
+    """Run every combination of an experiment's factors, methods and seeds, and compare the methods.
 
-    `methods` are entered beside its own. With `extend`, the folder of a benchmark, it adds there the runs
-    that are lacking. Every finished run of the benchmarks in `reuse` that has the same identity as one of
-    these is copied, and not run again. `progress` is told the runs done and their total.
+    Args:
+        experiment: An experiment file, the name of a shipped one such as "suite", or a dict of its keys.
+        methods: Methods to run in addition to the experiment's own.
+        extend: The folder of an existing benchmark. The runs that it lacks are added to it.
+        reuse: The folders of earlier benchmarks. A finished run with the same identity as a planned run is
+            copied instead of being run again.
+        dry_run: If true, list the runs without running them.
+        workers: The number of Ray actors, or 0 to run in this process.
+        address: The address of an existing Ray cluster.
+        seed: A single seed that replaces the experiment's seeds.
+        out: The benchmark's folder. By default a new one is made under runs/.
+        track: Whether to log the runs to MLflow.
+        progress: A function that is called with the number of finished runs and the total.
     """
     where = placement(workers, address)
     if not isinstance(experiment, Mapping) and not Path(experiment).is_file():
@@ -90,7 +100,7 @@ def bench(
 def _extended(
     folder: RunFolder, runs: list[PlannedRun], inputs: Inputs
 ) -> tuple[list[PlannedRun], list[PlannedRun]]:
-    """Return the runs that the benchmark has, and those of `runs` that it lacks."""
+    """Return the runs that the benchmark already has, and the members of `runs` that it lacks."""
     try:
         earlier = stored_plan(folder, check_source=False)
         require_recorded(inputs, [each.info for each in (folder, *folder.extensions())], files=False)

@@ -41,10 +41,21 @@ def bottleneck(
     out: AnyPath | None = None,
     track: bool = True,
 ) -> Bottlenecks:
-    """Rank a line's machines and failure modes as it stands, on the study's replicates or at least ten.
+    """Rank a line's machines and failure modes by the throughput that shorter repairs would gain.
 
-    With `gain`, such as 0.001, it also finds the least cut in each mode's mean repair that raises the
-    throughput by that share.
+    Args:
+        study: A `Study`, the path of a study file, or a dict. It must be a line with failures.
+        design: The servers and buffers of the line, by name.
+        buffers: The buffer places after each stage but the last.
+        replicates: The number of replicates. The default is the study's number, but at least 10.
+        gain: A share of the throughput, such as 0.001. If it is given, the result also has the smallest cut
+            in each mode's mean repair time that raises the throughput by this share.
+        workers: The number of Ray actors, or 0 to run in this process.
+        address: The address of an existing Ray cluster.
+        change: Fields of the study to set, by their dotted paths.
+        seed: A seed that replaces the study's.
+        out: The run's folder. By default a new one is made under runs/.
+        track: Whether to log the run to MLflow.
     """
     if gain is not None and not 0 < gain < math.inf:
         raise InputError(f"gain is a share of the throughput and must be above 0, not {gain:g}")
@@ -94,12 +105,12 @@ def bottleneck(
 
 
 def _probing(study: Study, values: dict[str, float], replicates: int | None) -> Problem:
-    """The line with its decisions fixed, and with a reduction on every failure mode."""
+    """Return the problem in which the line's decisions are fixed and every failure mode has a reduction."""
     if not study.line or not any(stage.failure for stage in study.line.stage):
         raise InputError("bottleneck ranks repairs, so it needs a line with a [[line.stage.failure]]")
     if reduced := [name for name in values if not name.endswith((".servers", ".buffer_after"))]:
         raise InputError(f"bottleneck takes servers and buffers, not {reduced[0]!r}")
-    table = study.table() | {"constraint": []}
+    table = study.table() | {"constraint": [], "scenario": []}
     table.pop("objective", None)
     for failure in (failure for stage in table["line"]["stage"] for failure in stage.get("failure", [])):
         failure.pop("reduce", None)
@@ -122,7 +133,11 @@ def _probing(study: Study, values: dict[str, float], replicates: int | None) -> 
 
 
 def _least_cuts(evaluator: Evaluator, modes: list[dict[str, Any]], gain: float) -> list[dict[str, Any]]:
-    """Zhang and Matta's equations 32 to 34. Only one mode may be cut, so each is a root to find by itself."""
+    """Return the smallest cut in each mode's repair time that raises the throughput by the share `gain`.
+
+    These are Zhang and Matta's equations 32 to 34. Only one mode is cut at a time, so each cut is found by
+    root-finding in one variable.
+    """
     none = evaluator.problem.bottom
     wanted = (1 + gain) * evaluator.result(none).metrics["throughput"]
 
@@ -137,7 +152,7 @@ def _least_cuts(evaluator: Evaluator, modes: list[dict[str, Any]], gain: float) 
 
 
 def _machine_gain(stage: str, modes: list[dict[str, Any]], gains: Floats) -> Floats:
-    """By replicate, for a unit of time off the mean of all the machine's repairs."""
+    """Return each replicate's gain from taking one unit of time off the machine's mean repair time."""
     own = [k for k, mode in enumerate(modes) if mode["stage"] == stage]
     failures = sum(modes[k]["failures"] for k in own)
     repair = sum(modes[k]["repair"] * modes[k]["failures"] for k in own) / failures if failures else 0.0
@@ -145,7 +160,7 @@ def _machine_gain(stage: str, modes: list[dict[str, Any]], gains: Floats) -> Flo
 
 
 def _ranking(kind: str, gains: dict[str, Floats]) -> tuple[list[dict[str, Any]], list[str]]:
-    """The table, and the rivals that a paired test, at 95% for all together, cannot put behind."""
+    """Return the ranking, and the rivals that tie with the leader in paired tests at a joint 95% level."""
     leader, *rivals = names = sorted(gains, key=lambda name: -gains[name].mean())
     rows = [
         {kind: name}
@@ -165,9 +180,11 @@ def _ranking(kind: str, gains: dict[str, Floats]) -> tuple[list[dict[str, Any]],
 
 
 def arrow_method(stages: list[dict[str, Any]]) -> list[str]:
-    """An arrow points downstream where a machine is blocked more than the next is starved, else upstream.
+    """Return the bottleneck machines by the arrow method, the most severe first.
 
-    A machine that no arrow leaves is a bottleneck, as severe as the differences on its two sides.
+    An arrow points downstream where a machine is blocked more than the next is starved, and otherwise
+    upstream. A machine that no arrow leaves is a bottleneck. Its severity is the sum of the differences on
+    its two sides.
     """
     pulls = np.array([a["blocked"] - b["starved"] for a, b in itertools.pairwise(stages)])
     into, onward = np.append(1.0, pulls), np.append(pulls, -1.0)

@@ -32,10 +32,21 @@ def compare(
     out: AnyPath | None = None,
     track: bool = True,
 ) -> Comparison:
-    """Run the study's named designs, and then those of the `runs`, on the same fresh replicates.
+    """Compare the study's named designs and the designs of `runs` on the same fresh replicates.
 
-    Differences are from the first design. By default it takes 30 `replicates`, or as many more as a verdict
-    needs. The other arguments are as in `solve`.
+    Differences are measured from the first design. The named designs come first.
+
+    Args:
+        study: A `Study`, the path of a study file, or a dict.
+        *runs: The folders of runs whose designs are added to the comparison.
+        replicates: The number of fresh replicates. The default is 30, or more if a verdict needs more.
+        confidence: The confidence level of each interval.
+        workers: The number of Ray actors, or 0 to run in this process.
+        address: The address of an existing Ray cluster.
+        change: Fields of the study to set, by their dotted paths.
+        seed: A seed that replaces the study's.
+        out: The run's folder. By default a new one is made under runs/.
+        track: Whether to log the run to MLflow.
     """
     parse(FreshOptions, {"replicates": replicates, "confidence": confidence})
     where = placement(workers, address)
@@ -61,14 +72,14 @@ def compare(
         for row in result.designs:
             if fixed := [name for name in values[row["design"]] if name not in row["values"]]:
                 result.notes.append(
-                    f"{row['design']} sets {', '.join(fixed)}, which the study gives no price, so its cost "
-                    "leaves that out."
+                    f"{row['design']} sets {', '.join(fixed)}, for which the study has no price. The cost "
+                    "shown for this design is therefore incomplete."
                 )
             is_run = row["design"] not in {each.name for each in study.design}
             if is_run and (lacking := [name for name in row["values"] if name not in values[row["design"]]]):
                 result.notes.append(
-                    f"The run {row['design']} has no value for {', '.join(lacking)}, so that is at `owned` "
-                    "or `min` here. The run may have been made with another study, or with --change."
+                    f"The run {row['design']} has no value for {', '.join(lacking)}, so `owned` or `min` is "
+                    "used. The run may have been made with another study, or with --change."
                 )
             row["values"] = values[row["design"]] | row["values"]
         return current.conclude(result, write_page)

@@ -47,7 +47,7 @@ from deo_dist.study.times import Distribution
 
 _READING = {"date", "where", "sheet", "header", "separator", "encoding", "decimal", "date_format", "unit"}
 _READING |= {"rate", "period", "per"} | {"column", "state", "up", "down"}  # for counts, and for states
-_DRAWN = np.arange(10, SLICES, 20)  # the slices of a time that a report draws
+_DRAWN = np.arange(10, SLICES, 20)  # the quantiles of a fitted time that a report draws
 
 
 @pinned()
@@ -75,13 +75,34 @@ def fit(
     track: bool = True,
     **settings: Any,
 ) -> Fit:
-    """Write the study `into`, simulate it, and set its figures beside the log's.
+    """Fit a study to an event log, simulate the study, and compare its figures with the log's.
 
-    Name only the columns that it cannot recognise: `group` is the case's class, and those in `ignore` are
-    passed over. For counts by interval, `duration` can also be a value, such as "4 min". `time_zone` is that
-    of the local clock, such as "Europe/Berlin". With `ranges` the study is ready to solve; otherwise it is
-    the system as logged. `settings` say how to read the file, as for any data. Trust the study only if the
-    result's `verdict` is `agrees`.
+    Trust the study only if the result's `verdict` is `agrees`. A column is given by its name or by its number
+    from 1, and only needs to be given if it is not recognised automatically.
+
+    Args:
+        log: The event log: a CSV, TSV, XES, Parquet or xlsx file, which may be gzipped.
+        into: The study file to write. By default it is named after the log.
+        case: The column that identifies the case.
+        station: The column that names the station.
+        arrival: The column of arrival times.
+        start: The column of the times at which service starts.
+        end: The column of the times at which service ends.
+        wait: The column of waiting times.
+        duration: The column of service times. For counts by interval, it can be a value such as "4 min".
+        resource: The column that names the server.
+        group: The column that holds the case's class.
+        ignore: Columns to ignore.
+        time_unit: The study's unit of time. By default it is chosen to suit the service times.
+        time_zone: The local time zone, such as "Europe/Berlin".
+        ranges: If true, the decisions get ranges, so that the study is ready to solve. Otherwise the study
+            describes the system as it was logged.
+        workers: The number of Ray actors, or 0 to run in this process.
+        address: The address of an existing Ray cluster.
+        seed: The seed for the simulations that check the study.
+        out: The run's folder. By default a new one is made under runs/.
+        track: Whether to log the run to MLflow.
+        **settings: Settings for reading the file, as for any data in a study.
     """
     where = placement(workers, address)
     if unknown := sorted(settings.keys() - _READING):
@@ -93,7 +114,7 @@ def fit(
         key: value for key, value in (settings | {"time_zone": time_zone}).items() if value is not None
     }
     of_states: dict[str, Any] = {key: settings.pop(key) for key in ("state", "up", "down") if key in settings}
-    # These need other settings, which are guessed later.
+    # These settings can only be validated together with others, which are guessed later.
     unchecked = of_states | {key: settings.pop(key) for key in ("rate", "period", "per") if key in settings}
     if "per" in unchecked:
         unchecked["per"] = SPELLINGS.get(str(unchecked["per"]), unchecked["per"])
@@ -135,7 +156,7 @@ def fit(
 
 
 def _unchecked(path: Path, kind: str, unit: str, cases: int, why: str, notes: list[str]) -> Fit:
-    """Return the result for a file that has nothing to hold a simulation against."""
+    """Return the result for a file that has no figures to compare a simulation with."""
     return Fit(
         study=str(path),
         kind=kind,
@@ -223,7 +244,7 @@ def _write(path: Path, text: str, tables: dict[str, str]) -> Study:
 def _as_it_is(
     draft: Draft, study: Study, pool: Pool, ledger: Ledger
 ) -> tuple[list[Guess], dict[str, list[dict[str, Any]]]]:
-    """The targets, and the tables from which a report draws the network."""
+    """Simulate the system as logged. Return its targets, and the tables for drawing its network."""
     problem = Problem(as_network(study))
     pool.load(problem.model)
     evaluator, first_wait = Evaluator(problem, pool, ledger), 0.0

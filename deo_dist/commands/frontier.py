@@ -16,6 +16,7 @@ from deo_dist.solving.session import AnyStudy, Session, placement, read_study, s
 from deo_dist.solving.settings import Settings
 from deo_dist.solving.spec import RunSpec
 from deo_dist.study.files import AnyPath
+from deo_dist.words import counted
 
 
 class _Default(int):
@@ -49,10 +50,18 @@ def frontier(
     track: bool = True,
     progress: Callable[[Progress], None] | None = None,
 ) -> Frontier:
-    """Solve for each of `targets`, which are budgets if the study has one. The limits are for each point.
+    """Solve a study for each of several targets or budgets.
 
-    Without `targets`, it spreads a number of `points` over what the designs can reach. `constraint` says
-    which limit varies, counted from 1; any budget then stays as it is. The other arguments are as in `solve`.
+    The limits on time, simulations and replications apply to each point separately. The arguments that are
+    not listed here are as in `solve`.
+
+    Args:
+        study: A `Study`, the path of a study file, or a dict.
+        targets: The values to solve for. They are budgets if the study has a budget and `constraint` is not
+            given, and otherwise values of the constraint's limit.
+        points: The number of points if `targets` is not given. They are spread over the range that the
+            designs can reach.
+        constraint: The constraint whose limit varies, counted from 1. If it is given, any budget stays fixed.
     """
     given = {
         "time_limit": time_limit,
@@ -78,7 +87,7 @@ def frontier(
     if constraint == 1 and not problem.limits:  # earlier releases had this default, and varied the budget
         sweep = sweep.model_copy(update={"keeps_budget": False})
     if not varies_budget(problem, sweep) and sweep.constraint > len(study.constraint):
-        raise InputError(f"--constraint: the study has only {len(study.constraint)}")
+        raise InputError(f"--constraint: the study has only {counted(len(study.constraint), 'constraint')}")
     if not varies_budget(problem, sweep) and study.constraint[sweep.constraint - 1].sum:
         raise InputError(f"--constraint: number {sweep.constraint} is on a sum; choose one on a metric")
     if not varies_budget(problem, sweep) and study.is_percentile(study.targets[sweep.constraint - 1]):

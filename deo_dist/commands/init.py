@@ -20,14 +20,14 @@ def _shipped() -> Path:
 
 
 def examples() -> dict[str, Path]:
-    """The shipped studies, experiments and logs, by their path without the ending."""
+    """Return the shipped studies, experiments and logs, keyed by their paths without the extension."""
     root = _shipped()
     paths = sorted([*root.rglob("*.toml"), *root.rglob("*-log.csv")])
     return {path.relative_to(root).with_suffix("").as_posix(): path for path in paths}
 
 
 def described() -> dict[str, dict[str, str]]:
-    """The first sentence of each example, under headings."""
+    """Return the first sentence of each example, grouped under headings."""
     found: dict[str, dict[str, str]] = {
         title: {} for title in ("Studies and logs", "Benchmarks", "From the papers")
     }

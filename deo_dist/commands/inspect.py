@@ -1,4 +1,4 @@
-"""`deo inspect`: what the reader makes of a data file."""
+"""`deo inspect`: show how a data file is read."""
 
 from dataclasses import asdict, dataclass, field
 from os import fspath
@@ -19,6 +19,7 @@ from deo_dist.inputs.section import parse
 from deo_dist.numerics.arrays import Floats
 from deo_dist.study.files import AnyPath, inline_toml
 from deo_dist.study.schema import Study
+from deo_dist.words import counted
 
 _BINS = 12
 _MOST_COLUMNS, _MOST_VALUES = 40, 12
@@ -26,7 +27,7 @@ _MOST_COLUMNS, _MOST_VALUES = 40, 12
 
 @dataclass
 class Summary:
-    """One reading of the file. Either `problem` is set, or the rest."""
+    """A summary of one way to read the file. Either `problem` is set, or the other fields are."""
 
     column: str
     problem: str | None = None
@@ -39,12 +40,12 @@ class Summary:
     most: float | None = None
     zeros: int | None = None
     histogram: list[tuple[float, float]] = field(default_factory=list)
-    """Where each bar begins, and its height. The last takes in the tail."""
+    """The left edge and the height of each bar. The last bar includes the tail."""
     fit: str | None = None
     fit_distance: float | None = None
     study_line: str | None = None
     values: list[tuple[str, int]] = field(default_factory=list)
-    """For a column of text: its commonest values, each with its count."""
+    """The most common values of a text column, each with its count."""
 
 
 @dataclass
@@ -60,7 +61,14 @@ class Inspection:
 
 
 def inspect(file: AnyPath, *, time_unit: str | None = None, **settings: Any) -> Inspection:
-    """Read `file` with a study's `settings` for data. If they name no column, each is tried."""
+    """Read a data file as a study would, and summarise what is read.
+
+    Args:
+        file: A CSV, TSV, space-separated, XES, Parquet or xlsx file, which may be gzipped.
+        time_unit: The unit in which times are reported. The default is seconds.
+        **settings: Settings for reading the file, as for any data in a study. If they name no column, every
+            column is tried.
+    """
     data = parse(Data, {"file": fspath(file)} | {k: v for k, v in settings.items() if v is not None})
     time_unit, table = Study(time_unit=time_unit).time_unit, read_table(data)
     columns = [table.column(key) for key in table.cells.columns[: table.width] if table.cells[key].count()]
@@ -69,7 +77,8 @@ def inspect(file: AnyPath, *, time_unit: str | None = None, **settings: Any) -> 
     named = bool(data.column or data.start or data.rate)
     if not named and len(columns) > _MOST_COLUMNS:
         notes.append(
-            f"Only the first {_MOST_COLUMNS} of {len(columns):,} columns are shown; --column picks any."
+            f"Only the first {_MOST_COLUMNS} of {len(columns):,} columns are shown; choose another with "
+            "--column."
         )
     readings = [data] if named else [data.model_copy(update={"column": c}) for c in columns[:_MOST_COLUMNS]]
     if with_defaults(table, data) != data:
@@ -103,20 +112,26 @@ def inspect(file: AnyPath, *, time_unit: str | None = None, **settings: Any) -> 
 
 
 def _no_times(name: str, cells: pl.Series, chosen: bool) -> Summary | None:
-    """What to say of a column of text or of identifiers. One that the user has `chosen` may be times."""
+    """Summarise a column of text or identifiers, or return None if the column may hold times.
+
+    A column that the user has `chosen` is given the benefit of the doubt.
+    """
     if roles.is_text(cells) and not (chosen and cells.str.contains(r"\d").any()):
-        counted = (
+        counts = (
             cells.drop_nulls().rename("value").value_counts().sort("count", "value", descending=[True, False])
         )
-        problem = f"it is text, with {counted.height:,} different value(s), which `where` can choose among"
-        return Summary(name, problem, values=counted.head(_MOST_VALUES).rows())
+        problem = (
+            f"it is text, with {counted(counts.height, 'different value')}; use `where` to select rows by "
+            "value"
+        )
+        return Summary(name, problem, values=counts.head(_MOST_VALUES).rows())
     if not chosen and roles.is_identifier(name, cells):
-        return Summary(name, "it looks like identifiers; --column reads it as times")
+        return Summary(name, "it looks like identifiers; to read it as times, choose it with --column")
     return None
 
 
 def _read(data: Data, time_unit: str | None, table: Table) -> tuple[str, Reading]:
-    """The reading, and the key of a study that it suits."""
+    """Return the study key that suits the data, and the data as read."""
     try:
         return "uptime" if data.between else "service", read_times(data, time_unit, table=table)
     except OnlyArrivalsError:

@@ -19,7 +19,10 @@ _KINDS: dict[str, type[Record]] = {
 
 
 def load(run: AnyPath) -> Record:
-    """What the command that wrote the folder `run` returned, such as a solve's `Result`. Nothing is run."""
+    """Return the result that is stored in the folder `run`, without running anything.
+
+    The result has the type that its command returned, such as `Result` for `solve`.
+    """
     folder = RunFolder(run)
     if (stored := folder.result()) is None:
         raise InputError(f"{folder.path} has no result yet; finish the run with `deo resume`")

@@ -39,10 +39,19 @@ def mpr(
     out: AnyPath | None = None,
     track: bool = True,
 ) -> Representation:
-    """Write the first replicate of one design to `file`, .lp or .mps; by default, in the run's folder.
+    """Write the first replicate of one design as a mathematical program.
 
-    `jobs` shortens the run. With `check`, HiGHS solves the program within `time_limit`, and its event times
-    are compared with the simulation's. The other arguments are as in `simulate`.
+    Args:
+        study: A `Study`, the path of a study file, or a dict.
+        design: The values of the decisions, by name.
+        file: The .lp or .mps file to write. The default is model.lp in the run's folder.
+        check: If true, solve the program with HiGHS and compare its event times with the simulation's.
+        jobs: A number of jobs that replaces the study's, to shorten the run.
+        time_limit: The seconds that the check may take.
+        change: Fields of the study to set, by their dotted paths.
+        seed: A seed that replaces the study's.
+        out: The run's folder. By default a new one is made under runs/.
+        track: Whether to log the run to MLflow.
     """
     if file and Path(file).suffix.lower() not in _FORMATS:
         raise InputError(f"--file should end in .lp or .mps, got {str(file)!r}")

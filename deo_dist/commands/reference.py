@@ -1,4 +1,4 @@
-"""`deo methods` and `deo schema`: what a study and a solve can be given."""
+"""`deo methods` and `deo schema`: list the available methods and the keys of a study."""
 
 import inspect
 from typing import Any
@@ -18,19 +18,19 @@ _SUMMARIES = {
     "r-spline": "Local search on ever larger samples.",
     "ocba": "Optimal computing budget allocation.",
     "kn": "Kim and Nelson's selection of the best.",
-    "random": "Uniform designs.",
+    "random": "Designs drawn uniformly at random.",
     "nomad": "Mesh adaptive direct search. Needs the extra `nomad`.",
     "optuna": "A constrained sampler. Needs the extra `optuna`.",
     "milp": "Simulation and decisions as one program, for small lines.",
     "time-buffer": "Time-buffer bounds, then `deo`.",
-    "benders-paper": "Downtime: one cut, then the whole master again.",
+    "benders-paper": "Downtime: add one cut, then solve the master again.",
     "benders-lp": "Downtime, with cuts from the duals of the event LP.",
     "continuous-improvement": "Downtime: improve the bottleneck a step at a time.",
 }
 
 
 def methods() -> list[dict[str, str]]:
-    """Each built-in method, and its options with their defaults."""
+    """Return each built-in method, with its options and their defaults."""
     rows = []
     for name in BUILT_IN:
         defaults = find_method(name)().model_dump(mode="json", by_alias=True)
@@ -40,14 +40,14 @@ def methods() -> list[dict[str, str]]:
 
 
 def schema() -> dict[str, Any]:
-    """The JSON Schema of a study file. The checks that relate several keys are not in it."""
+    """Return the JSON Schema of a study file. It omits the checks that involve several keys."""
     found = Study.model_json_schema()
     found["description"] = inspect.cleandoc(Study.__doc__ or "").splitlines()[0]
     return {"$schema": "https://json-schema.org/draft/2020-12/schema", **_as_written(found)}
 
 
 def _as_written(part: Any) -> Any:
-    """With the short forms that a study may use, and without null, which TOML lacks."""
+    """Adapt a part of the schema to TOML: allow a study's short forms, and drop null defaults."""
     if isinstance(part, list):
         return [_as_written(item) for item in part]
     if not isinstance(part, dict):

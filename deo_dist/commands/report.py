@@ -9,9 +9,14 @@ from deo_dist.study.files import AnyPath
 
 
 def write_report(run: AnyPath, *others: AnyPath, out: AnyPath | None = None, track: bool = True) -> Path:
-    """Write the report into the folder `run`, and into its MLflow run if it has one. Returns its path.
+    """Write a run's HTML report, and return the report's path.
 
-    With `others` it compares several benchmarks, and goes into `out`: by default comparison/ in the first.
+    Args:
+        run: The run's folder.
+        *others: The folders of further benchmarks. If any are given, the report compares the benchmarks.
+        out: The folder to write to. The default is the run's folder or, for several benchmarks, comparison/
+            inside the first.
+        track: Whether a report that is written into the run's folder is also added to its MLflow run.
     """
     folder = RunFolder(run)
     if others:

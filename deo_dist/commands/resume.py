@@ -1,4 +1,4 @@
-"""`deo resume` and `deo upload`: picking up a run's folder again."""
+"""`deo resume` and `deo upload`: continue a stored run, or send it to MLflow."""
 
 import math
 from collections.abc import Callable
@@ -11,6 +11,7 @@ from deo_dist.errors import DeoError
 from deo_dist.inputs.section import parse
 from deo_dist.legacy.faults import advice
 from deo_dist.legacy.studies import stored_study
+from deo_dist.models.notes import Outdated
 from deo_dist.runs.folder import RunFolder, opened
 from deo_dist.runs.records import Frontier
 from deo_dist.runs.result import Result
@@ -39,10 +40,19 @@ def resume(
     stored_code: bool = False,
     progress: Callable[..., None] | None = None,
 ) -> "Result | Benchmark | Frontier":
-    """Continue the solve, benchmark or frontier in `run`. A limit given here is for the new work alone.
+    """Continue a solve, benchmark or frontier. Limits given here apply only to the new work.
 
-    Without `workers`, it takes as many as the run was first given. With `stored_code`, it executes the
-    copy of the simulator and the method that the folder holds.
+    Args:
+        run: The run's folder.
+        time_limit: The seconds of further search.
+        max_simulations: The most further designs to simulate.
+        max_replications: The most further replications.
+        workers: The number of Ray actors, or 0 to run in this process. The default is the number that the run
+            was first given.
+        address: The address of an existing Ray cluster.
+        track: Whether to log the run to MLflow.
+        stored_code: If true, run the copy of the simulator and the method that is stored in the folder.
+        progress: A function that receives progress, as in the command that started the run.
     """
     given = parse(
         Settings,
@@ -82,7 +92,7 @@ def _continue(
     if stored and all(map(is_complete, [stored, *points])) and not stored.get("stopped"):
         return _finished(folder, stored, tracker)
     if is_over(stored) or (stored and (total_limits(spec.settings, folder) - spent_in(folder)).exhausted):
-        more = more or spec.settings.limits  # it has used up its limits, so it gets as much again
+        more = more or spec.settings.limits  # the run has used up its limits, so it gets the same again
     with session(folder, where, tracker) as current:
         if folder.info["command"] == "frontier":
             sweep = parse(
@@ -94,9 +104,9 @@ def _continue(
 
 
 def _finished(folder: RunFolder, stored: dict[str, Any], tracker: Tracker) -> Result | Frontier:
-    """A run that is over is given back as it is, and sent to MLflow if that lacks it."""
+    """Return the stored result of a finished run, and send MLflow whatever it lacks."""
     found = Frontier.from_dict(stored) if folder.info["command"] == "frontier" else Result.from_dict(stored)
-    found.run_dir, found.notes = folder.shown, found.notes + advice(folder)
+    found.run_dir, found.notes = folder.shown, [*found.notes, *map(Outdated, advice(folder))]
     if isinstance(found, Frontier):
         for point in found.points:  # the folder may have been moved
             point["run_dir"] = str(folder.child(int(Path(point["run_dir"]).name)))
@@ -112,7 +122,7 @@ def stored_settings(folder: RunFolder) -> Settings:
 
 
 def upload(run: AnyPath) -> str:
-    """Send the folder `run` to MLflow, adding only what is missing there. Returns the MLflow run's id."""
+    """Send the folder `run` to MLflow, adding only what is missing there, and return the MLflow run's id."""
     folder, tracker = RunFolder(run), Tracker()
     for each in [*folder.children(), folder]:
         tracker.send(each.path, mlflow_state(each.result()))

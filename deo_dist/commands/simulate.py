@@ -7,6 +7,7 @@ from typing import Any
 from deo_dist.errors import InputError
 from deo_dist.inputs.loading import pinned
 from deo_dist.models.capabilities import Logging
+from deo_dist.models.notes import Broken
 from deo_dist.problem import shown
 from deo_dist.requests import Describe, LogEvents
 from deo_dist.runs.folder import RunFolder
@@ -41,10 +42,20 @@ def simulate(
 ) -> Simulation:
     """Simulate one design. A decision that is given no value is at its `start`, `owned` or `min`.
 
-    `design` has values by name, such as {"cut.servers": 4}, and may replace fixed numbers too. It can also be
-    the name of one of the study's designs, or a run. `servers` and `buffers` give values by position.
-    `event_log` is a CSV file for the first replicate of a network or an event model. The other arguments are
-    as in `solve`.
+    Args:
+        study: A `Study`, the path of a study file, or a dict.
+        design: Values by name, such as {"cut.servers": 4}, which may also replace fixed numbers of the study.
+            It can instead be the name of one of the study's designs, or a run.
+        servers: The number of servers at each stage.
+        buffers: The buffer places after each stage but the last.
+        simulator: A function (design, seed) -> metrics that replaces the study's simulator.
+        event_log: A CSV file to write the events of the first replicate to, for a network or an event model.
+        workers: The number of Ray actors, or 0 to run in this process.
+        address: The address of an existing Ray cluster.
+        change: Fields of the study to set, by their dotted paths.
+        seed: A seed that replaces the study's.
+        out: The run's folder. By default a new one is made under runs/.
+        track: Whether to log the run to MLflow.
     """
     where = placement(workers, address)
     study, source = read_study(study, seed, simulator, change=change)
@@ -78,10 +89,14 @@ def simulate(
         default = ", or else their ".join(
             ["start"] * problem.has_start + ["owned value"] * owns + ["minimum"]
         )
-        notes = [f"At their {default}, since no value was given: {', '.join(defaults)}."] if defaults else []
-        notes += [f"The design breaks {rule}." for rule in problem.rules.broken(chosen)]
+        notes = (
+            [f"Decisions without a given value are at their {default}: {', '.join(defaults)}."]
+            if defaults
+            else []
+        )
+        notes += [Broken(f"The design breaks {rule}.") for rule in problem.rules.broken(chosen)]
         if problem.cost(chosen) > problem.budget:
-            notes.append(f"The design costs more than the budget of {problem.budget:g}.")
+            notes.append(Broken(f"The design costs more than the budget of {problem.budget:g}."))
         result = Simulation(
             cost=problem.cost(chosen),
             design=named,

@@ -41,26 +41,32 @@ def solve(
     track: bool = True,
     progress: Callable[[Progress], None] | None = None,
 ) -> Result:
-    """Find the best design of `study`, which is a `Study`, a path or a dict.
+    """Find the best design of a study.
 
     The result's `status` says what is proven on the sample, and its `verdict` what fresh replicates showed.
 
     Args:
-        method: A built-in one's name (`deo methods`), "module:Class", or a `Method`; `options` are its own.
-        time_limit: Seconds of search. `max_simulations` limits the designs; `max_replications`, their runs.
+        study: A `Study`, the path of a study file, or a dict.
+        method: The name of a built-in method (see `deo methods`), "module:Class", or a `Method`.
+        options: The options of the method.
+        time_limit: Stop searching after this many seconds.
+        max_simulations: Stop after simulating this many designs.
+        max_replications: Stop after this many replications. A replication is one design on one replicate.
         gap: Stop once the design is proven to be within this share of the optimum.
-        confidence: Such as 0.95. The design then meets its targets in the true system, and has a bound there.
-        tolerance: With `confidence`, go on until the true gap is at most this, in the objective's unit.
-        start: A design to begin with: the name of one in the study, a run's folder or result, or a dict.
-            If it is feasible, the answer is never worse on the study's sample.
-        simulator: A function (design, seed) -> metrics, in place of the study's.
-        workers: Ray actors; 0 for none. By default they start only if the search lasts.
-        address: An existing Ray cluster.
+        confidence: A confidence level, such as 0.95. Fresh replicates are then used to confirm that the
+            design meets its targets in the true system, and to bound the true optimum.
+        tolerance: With `confidence`, continue until the true gap is at most this, in the objective's unit.
+        start: A design to start from: the name of one in the study, a run's folder or result, or a dict. If
+            it is feasible, the answer is never worse on the study's sample.
+        simulator: A function (design, seed) -> metrics that replaces the study's simulator.
+        workers: The number of Ray actors, or 0 to run in this process. By default, actors start only if the
+            search takes long enough to need them.
+        address: The address of an existing Ray cluster.
         change: Fields of the study to set, by their dotted paths, such as {"demand": 1.1}.
-        seed: Replaces the study's.
-        out: The run's folder. By default a new one under runs/.
-        track: Whether MLflow gets the run.
-        progress: Called now and then with the bounds and the work done.
+        seed: A seed that replaces the study's.
+        out: The run's folder. By default a new one is made under runs/.
+        track: Whether to log the run to MLflow.
+        progress: A function that is called periodically with the bounds and the work done.
     """
     given = {
         "time_limit": time_limit,

@@ -39,7 +39,7 @@ def _list_of_commands(port: int, experiment: str) -> str:
 
 
 def serve_ui(port: int, announce: Callable[[str], None]) -> None:
-    """Serve on loopback until interrupted. A tracking server has a UI of its own, which is only announced."""
+    """Serve the UI on loopback until interrupted. For a tracking server, only announce its own UI."""
     uri = tracking_uri()
     if uri.startswith(("http://", "https://")):
         announce(f"{without_secrets(uri).rstrip('/')}/{_VIEW}")
@@ -50,7 +50,8 @@ def serve_ui(port: int, announce: Callable[[str], None]) -> None:
         raise InputError(f"no runs are tracked in {uri}; run `deo solve` in this folder first")
     if _listening(port):
         raise InputError(f"port {port} is in use; choose another with --port")
-    # The store goes by environment, since a command line would show its password to other users.
+    # The store's URI is passed in the environment, since a command line would show its password to other
+    # users.
     settings = {"MLFLOW_BACKEND_STORE_URI": uri, "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}
     command = [sys.executable, "-P", "-m", "mlflow", "server", "--host", "127.0.0.1", "--port", str(port)]
     with Interruption() as interruption:

@@ -1,4 +1,4 @@
-"""`deo validate`: a run's design on replicates that no search has seen."""
+"""`deo validate`: test a run's design on replicates that no search has seen."""
 
 import time
 from pathlib import Path
@@ -9,9 +9,10 @@ from pydantic import Field
 from deo_dist.errors import InputError
 from deo_dist.inputs.section import Section, Whole, parse
 from deo_dist.legacy.studies import stored_study
+from deo_dist.report.evidence import save_validation
 from deo_dist.runs.folder import RunFolder, opened
 from deo_dist.runs.records import Validation
-from deo_dist.runs.storage import write_json, writing
+from deo_dist.runs.storage import writing
 from deo_dist.runs.tracking import Tracker, mlflow_state
 from deo_dist.solving.designs import pin
 from deo_dist.solving.fresh import require_randomness
@@ -38,10 +39,19 @@ def validate(
     track: bool = True,
     stored_code: bool = False,
 ) -> Validation:
-    """Test the design in the folder `run`, and write validation.json there, or into `out`.
+    """Test a run's design on fresh replicates, and write the result to validation.json.
 
-    By default it takes 30 `replicates`, or as many more as skew and rare events need.
-    With `stored_code`, the simulator is the copy that the folder holds.
+    Args:
+        run: The folder of a solve or a simulation.
+        replicates: The number of fresh replicates. The default is 30, or more if skew or rare events need
+            more.
+        confidence: The confidence level of each interval.
+        workers: The number of Ray actors, or 0 to run in this process.
+        address: The address of an existing Ray cluster.
+        seed: A seed that replaces the study's.
+        out: The folder for validation.json. The default is the run's folder.
+        track: Whether to add the result to the run in MLflow.
+        stored_code: If true, run the copy of the simulator that is stored in the folder.
     """
     began = time.monotonic()
     parse(FreshOptions, {"replicates": replicates, "confidence": confidence})
@@ -65,6 +75,6 @@ def validate(
     result.design = stored["design"]  # with any fixed numbers that `simulate` replaced
     with writing(into):
         into.mkdir(parents=True, exist_ok=True)
-    write_json(into / "validation.json", result.to_dict())
+    save_validation(result, into)
     result.mlflow_run_id = tracker.finish(folder.path, mlflow_state(stored))
     return result

@@ -22,10 +22,15 @@ def verify(
     stored_code: bool = False,
     progress: Callable[[int, int], None] | None = None,
 ) -> Verification:
-    """Rebuild the sample of the run in folder `run`, and simulate and check its whole certificate.
+    """Check a run's proof from scratch, by rebuilding its sample and simulating its whole certificate.
 
-    `progress` is called with the number of the certificate's designs that are done, and their total.
-    With `stored_code`, the simulator is the copy that the folder holds.
+    Args:
+        run: The folder of a solve.
+        workers: The number of Ray actors, or 0 to run in this process.
+        address: The address of an existing Ray cluster.
+        stored_code: If true, run the copy of the simulator that is stored in the folder.
+        progress: A function that is called with the number of the certificate's designs that are done, and
+            their total.
     """
     began = time.monotonic()
     where = placement(workers, address)
@@ -41,7 +46,7 @@ def verify(
         verdict.reason = str(flaw)
     except DeoError as error:
         verdict.reason, verdict.conclusive = str(error), False
-    with suppress(InputError):  # a damaged folder has had its verdict
+    with suppress(InputError):  # the verdict already reports a damaged folder
         verdict.notes += advice(folder)
     verdict.seconds["total"] = time.monotonic() - began
     return verdict

@@ -1,1 +1,1 @@
-"""Times from the files that users have."""
+"""Read times from users' data files."""

@@ -14,22 +14,23 @@ import numpy as np
 from deo_dist.data.settings import WEEKDAYS
 from deo_dist.data.values import DAY, Values
 from deo_dist.numerics.arrays import Array, Floats, Ints
+from deo_dist.words import counted
 
 _QUARTER = 900  # seconds; every zone changes its offset on a quarter of an hour
-FEWEST_A_DAY, _FEWEST_IN_A_GAP = 10, 25  # arrivals that were to be expected, if their absence is no chance
+FEWEST_A_DAY, _FEWEST_IN_A_GAP = 10, 25  # expected arrivals above which an empty day or gap is not chance
 _SAMPLED = 0.3  # if this share of the open days is missing, the log is a sample of days
-_STRAY = 0.02  # of a day's usual arrivals; a closed day can have so many
+_STRAY = 0.02  # a closed day can still have this share of the usual arrivals
 _MOST_HOURS = 10**6
 _MOST_NAMED = 8
 
 
 def weekday_of(ordinal: int | None) -> int:
-    """Return 0 for a Monday, or if the day is not known."""
+    """Return the weekday of an ordinal date, where Monday is 0. An unknown date counts as a Monday."""
     return ((ordinal or 1) - 1) % 7
 
 
 def in_zone(values: Values, zone: str, fold: int = 0) -> Values:
-    """Give moments the local clock of `zone`. Those that have no offset are taken to be on that clock.
+    """Attach the UTC offsets of `zone` to timestamps. Timestamps without an offset are taken as local.
 
     With a `fold` of 1, a time in the hour that repeats at the end of summer time is its second occurrence.
     """
@@ -48,7 +49,7 @@ def in_zone(values: Values, zone: str, fold: int = 0) -> Values:
 
 
 def past_midnight(columns: list[Floats]) -> list[Floats]:
-    """In times of day that follow each other, a step back of over 12 hours has passed midnight."""
+    """Add a day wherever successive times of day step back by over 12 hours, which means past midnight."""
     found, latest, days = list[Floats](), np.full(len(columns[0]), np.nan), np.zeros(len(columns[0]))
     for times in columns:
         days = days + (times < latest - DAY / 2)
@@ -58,24 +59,24 @@ def past_midnight(columns: list[Floats]) -> list[Floats]:
 
 
 def runs_of(marked: Array) -> Ints:
-    """Return where each run of marked places begins and ends, as [run, 2]."""
+    """Return the start and end index of each run of true values, as [run, 2]."""
     return np.flatnonzero(np.diff(np.concatenate([[0], marked, [0]]))).reshape(-1, 2)
 
 
 @dataclass(frozen=True, eq=False)
 class Calendar:
-    """For moments on the local clock that are counted from a midnight: that of a Monday, if it is known."""
+    """The calendar of a log whose times are local and counted from a midnight (Monday's, if known)."""
 
     hour: float
-    """Its length in the moments' unit."""
+    """The length of an hour, in the log's unit of time."""
     monday: int | None = None
     """The ordinal of the day that begins at time 0, if the log has dates."""
     unobserved: Ints = field(default_factory=lambda: np.empty(0, np.int64))
-    """The hours, counted from time 0, that say nothing about demand. They are in rising order."""
+    """The sorted hours, counted from time 0, for which the log has no information about demand."""
     closed_weekdays: tuple[int, ...] = ()
 
     def observing(self, arrivals: Floats) -> Self:
-        """Find the days and hours that have no arrivals although they should have many.
+        """Return the calendar with the days and hours marked that are empty although they should be busy.
 
         A weekday that never has any counts as closed, unless the log is too short or patchy to tell.
         """
@@ -97,7 +98,8 @@ class Calendar:
             never[:] = False
         elif self.monday is None or len(counts) < 7 or missing[in_use].mean() > _SAMPLED:
             missing, never = missing | never, never & False
-        # A day from Monday to Thursday that the log passes only once is more likely a holiday than closed.
+        # An empty Monday to Thursday that occurs only once in the log is more likely a holiday than a closed
+        # weekday.
         is_holiday = never & (np.bincount(weekdays)[weekdays] == 1) & (weekdays < 4)
         missing, never = missing | is_holiday, never & ~is_holiday
         unobserved = np.repeat(missing, 24) | _outages(counts, weekdays, usual, missing)
@@ -111,7 +113,7 @@ class Calendar:
         return ~np.isin(np.floor(moments / self.hour), self.unobserved)
 
     def unobserved_before(self, moments: Floats) -> Floats:
-        """Return the time that is not observed up to each moment, which must itself be observed."""
+        """Return the total unobserved time before each moment. The moments must lie in observed hours."""
         return np.searchsorted(self.unobserved, moments / self.hour - 1, "right") * self.hour
 
     def day_name(self, day: int) -> str:
@@ -127,12 +129,16 @@ class Calendar:
         if len(whole := days[hours == 24]):
             names = self.named(whole.tolist())
             yield (
-                f"{len(whole):,} day(s) with no or hardly any arrivals count as closed or missing, and not "
-                f"as days without demand: {names}"
+                f"{counted(len(whole), 'day')} with no or hardly any arrivals "
+                f"{'counts' if len(whole) == 1 else 'count'} as closed or missing, and not as zero demand: "
+                f"{names}"
             )
         if len(partly := days[hours < 24]):
             names = self.named(partly.tolist())
-            yield f"{hours[hours < 24].sum():,} hour(s) without arrivals count as missing, on {names}"
+            empty = counted(
+                hours[hours < 24].sum(), "hour without arrivals counts", "hours without arrivals count"
+            )
+            yield f"{empty} as missing, on {names}"
 
     def named(self, days: list[int]) -> str:
         more = f" and {len(days) - _MOST_NAMED:,} more" * (len(days) > _MOST_NAMED)

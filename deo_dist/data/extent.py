@@ -1,4 +1,4 @@
-"""Refusing a worksheet with a cell so far out that the empty ones before it would use up the memory."""
+"""Reject a worksheet with a stray cell so far out that the empty cells before it would exhaust memory."""
 
 import io
 import re
@@ -18,7 +18,7 @@ def _column(letters: bytes) -> int:
 
 
 def require_compact(raw: bytes, sheet: str, file: str) -> None:
-    # What is not a sound xlsx file is left to the reader, which names the fault.
+    # A malformed xlsx file is left to the reader, which reports the error.
     with (
         suppress(zipfile.BadZipFile, KeyError, ElementTree.ParseError),
         zipfile.ZipFile(io.BytesIO(raw)) as book,

@@ -1,4 +1,4 @@
-"""The study's distribution that fits some times best."""
+"""Choose the distribution, among those that a study supports, that best fits a set of times."""
 
 import math
 import warnings
@@ -13,9 +13,10 @@ _MOST = 5000  # evenly spaced quantiles stand in for a larger sample
 
 
 def best_fit(times: Floats) -> tuple[dict[str, Any], float] | None:
-    """The fit by maximum likelihood with the least BIC, and its Kolmogorov-Smirnov distance.
+    """Return the maximum-likelihood fit with the lowest BIC, and its Kolmogorov-Smirnov distance.
 
-    Most of the densities cannot hold zeros. So it fits the rest, and is then scaled down for them.
+    Most of the densities exclude 0, so only positive times are fitted. If there are zeros, the fit is then
+    scaled down to the overall mean.
     """
     positive = np.sort(times[times > 0])
     if len(positive) < 10 or positive[-1] - positive[0] <= 1e-9 * positive[-1]:

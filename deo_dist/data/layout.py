@@ -1,4 +1,4 @@
-"""Telling a file's title, header and values apart, from its first rows."""
+"""Separate a file's title, header and values, using its first rows."""
 
 import itertools
 import re
@@ -8,13 +8,13 @@ from collections import Counter
 from deo_dist.data.settings import Data
 
 HEAD = 200
-"""How many rows are looked at."""
+"""The number of rows that are examined."""
 
 _VALUE = re.compile(r"[-+]?[.,]?\d[\d\s.,:/'+TZeE-]*( ?[a-zA-Z]{1,3})?")
 
 
 def folded(name: str) -> str:
-    """`name` without what differs between exports of one table: case, spacing and composed letters."""
+    """Return `name` with case, spacing and Unicode form normalised, since these vary between exports."""
     return re.sub(r"[\s_\ufeff\u200b]+", " ", unicodedata.normalize("NFKC", name).casefold()).strip()
 
 
@@ -27,7 +27,7 @@ def names_all(row: list[str], data: Data) -> bool:
 
 
 def _numbers_columns(rows: list[list[str]]) -> bool:
-    """Whether the first row is a name and then 1, 2, 3 or 2023, 2024, 2025, and the others are not."""
+    """Return whether only the first row is a label and then consecutive numbers, such as 1, 2, 3 or years."""
 
     def counts_up(row: list[str]) -> bool:
         numbers = [int(cell) for cell in row[1:] if cell.strip().isdecimal() and len(cell) < 10]
@@ -39,7 +39,7 @@ def _numbers_columns(rows: list[list[str]]) -> bool:
 
 
 def find_header(rows: list[list[str]], data: Data) -> tuple[list[str] | None, int]:
-    """The header's cells if there is one, and how many rows come before the values."""
+    """Return the header's cells (or None), and the number of rows before the values."""
     if not isinstance(data.header, bool | None):
         return (rows[data.header - 1] if data.header <= len(rows) else []), data.header
     for k, row in enumerate(rows if data.header is not False else []):

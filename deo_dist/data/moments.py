@@ -1,4 +1,4 @@
-"""Moments in a log: their days, and which start goes with which finish. Studies and `deo fit` share this."""
+"""Date the times in a log, and pair each start with its finish. Used by studies and by `deo fit`."""
 
 import itertools
 from dataclasses import replace
@@ -10,10 +10,11 @@ from deo_dist.data.rows import Rows
 from deo_dist.data.settings import SECONDS
 from deo_dist.data.values import DAY, Values, read_days
 from deo_dist.numerics.arrays import Array, Floats, Ints
+from deo_dist.words import counted
 
 _SERIAL_DATES = 36_526, 55_000  # 2000 to 2050
-_FALL = 0.25  # of the range of the clock times: a new day begins so much earlier than the last one ended
-_FEWEST_IN_A_DAY = 5  # on average; in random order, the clock falls so far after every 3.6 rows
+_FALL = 0.25  # a new day begins where the clock falls back by this share of its range
+_FEWEST_IN_A_DAY = 5  # average rows per day; in random order, such a fall occurs every 3.6 rows
 
 
 def on_the_calendar(
@@ -21,13 +22,13 @@ def on_the_calendar(
 ) -> list[Values]:
     """Turn the `columns` that were read at `keys` into moments, with their dates and their local clock.
 
-    Each of the `sequences` has keys whose times follow each other within a row, and so may pass midnight.
+    Each of the `sequences` lists keys whose times are in order within a row, and so may pass midnight.
     """
     if columns[0].kind == "number" and date and (unit := rows.data.unit):  # times of day, such as 23.5
         columns = [Values(column.amounts * SECONDS[unit], "clock") for column in columns]
     by_key = dict(zip(keys, columns, strict=True))
     for number, sequence in enumerate(sequences if columns[0].kind == "clock" else ()):
-        # A time that an earlier sequence has moved to a later day takes those after it along.
+        # If an earlier sequence has moved a time to a later day, the times after it move too.
         first = by_key[sequence[0]].amounts
         days = DAY * np.nan_to_num(first // DAY) * (number > 0)
         moved = past_midnight([first - days, *(by_key[key].amounts for key in sequence[1:])])
@@ -45,7 +46,7 @@ def on_the_calendar(
 
 
 def _in_zone(columns: dict[str, Values], zone: str, sequences: list[list[str]]) -> list[Values]:
-    """In the hour that repeats, a time that would come before the one that it follows is the later one."""
+    """Place the columns in `zone`. In the repeated hour at the end of summer time, keep them in order."""
     found = {key: in_zone(column, zone) for key, column in columns.items()}
     for before, key in (pair for sequence in sequences for pair in itertools.pairwise(sequence)):
         if (is_early := found[key].amounts < found[before].amounts).any():
@@ -56,7 +57,7 @@ def _in_zone(columns: dict[str, Values], zone: str, sequences: list[list[str]]) 
 
 
 def _on_one_clock(rows: Rows, columns: list[Values]) -> list[Values]:
-    """Offsets that change more often than summer time does are from several clocks. The commonest is used."""
+    """Move all times to the commonest offset, if offsets change more often than summer time explains."""
     moments = np.concatenate([column.amounts for column in columns])
     known = np.flatnonzero(np.isfinite(moments))
     offsets = np.concatenate([column.local for column in columns])[known] - moments[known]
@@ -65,10 +66,10 @@ def _on_one_clock(rows: Rows, columns: list[Values]) -> list[Values]:
         return columns
     kinds, counts = np.unique(offsets, return_counts=True)
     usual = kinds[np.argmax(counts)]
-    rows.notes.append(
-        f"{len(known) - counts.max():,} time(s) have other offsets, and were moved to the commonest, "
-        f"UTC{usual / 3600:+g}"
+    moved = counted(
+        len(known) - counts.max(), "time with another offset was", "times with other offsets were"
     )
+    rows.notes.append(f"{moved} moved to the commonest offset, UTC{usual / 3600:+g}")
     return [replace(column, offsets=np.full(len(column.amounts), usual)) for column in columns]
 
 
@@ -83,7 +84,7 @@ def note_zone(rows: Rows, values: Values) -> None:
 
 
 def _with_dates(rows: Rows, keys: list[str], columns: list[Values], date: str | None) -> list[Values]:
-    """Clock times, counted from the first midnight in the column `date` if there is one."""
+    """Add the dates in the column `date`, if any, to clock times. They then count from the first midnight."""
     kind, unit = columns[0].kind, rows.data.unit
     if kind == "number" and not unit:
         amounts = columns[0].amounts[rows.good & np.isfinite(columns[0].amounts)]
@@ -107,7 +108,10 @@ def _with_dates(rows: Rows, keys: list[str], columns: list[Values], date: str | 
 
 
 def day_numbers(rows: Rows, clock: Floats) -> Ints | None:
-    """For times of day with no dates: a day begins where the clock falls back. None if they have no order."""
+    """Return a day number for each undated time of day, or None if the times are not in order.
+
+    A new day begins wherever the clock falls back.
+    """
     steps = np.diff(clock, prepend=clock[:1])
     if (steps >= 0).all():
         return np.zeros(len(clock), np.int64)
@@ -123,12 +127,12 @@ def day_numbers(rows: Rows, clock: Floats) -> Ints | None:
     days: Ints = np.cumsum(begins) - np.cumsum((steps > 0.9 * DAY) & np.roll(begins, -1))
     if days[-1]:
         how = "pass midnight" if (steps[begins] < -DAY / 2).all() else "fall back with no `date`"
-        rows.notes.append(f"its times {how}, so they were read as days in a row")
+        rows.notes.append(f"its times {how}, so they were read as consecutive days")
     return np.asarray(days, np.int64)
 
 
 def paired(parts: Array, moments: Floats, opens: Array, closes: Array) -> tuple[Ints, Ints]:
-    """The rows of each event that `opens`, and of the same part's next event if that one `closes`."""
+    """Return the rows of matched pairs: an event that `opens`, and the part's next event if it `closes`."""
     index = np.flatnonzero(opens | closes)
     index = index[np.lexsort((moments[index], closes[index], parts[index]))]
     # At one instant, the k-th opening comes before the k-th closing, and that before the next opening.

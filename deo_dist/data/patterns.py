@@ -1,15 +1,15 @@
-"""What a log has in its order and its clock, and loses when its values are drawn one by one."""
+"""Detect the daily patterns and correlation that are lost when a log's values are resampled independently."""
 
 import numpy as np
 
 from deo_dist.data.values import DAY
 from deo_dist.numerics.arrays import Array, Floats
 
-_RUN = 20  # values
+_RUN = 20  # values in each block that `clustering` sums
 
 
 def closed_gaps(moments: Floats) -> Array:
-    """Which gaps between sorted `moments`, in seconds, span hours in which nobody arrives on any day."""
+    """Mark the gaps between sorted `moments` (in seconds) that span hours with no arrivals on any day."""
     gaps, clock = np.diff(moments), np.sort(moments % DAY)
     silences = np.diff(clock, append=clock[0] + DAY)
     closing, closed = clock[np.argmax(silences)], silences.max()
@@ -36,7 +36,7 @@ def whole_days(moments: Floats, *, by_weekday: bool) -> tuple[list[Floats], int,
 
 
 def daily_peak(moments: Floats) -> float | None:
-    """How many times the mean rate the busiest hour of the day has, if that is clearly more than chance."""
+    """Return the busiest hour's rate as a multiple of the mean rate, or None if chance explains it."""
     hours = np.arange(moments[0] // 3600, moments[-1] // 3600 + 1)
     covered = np.minimum(hours + 1, moments[-1] / 3600) - np.maximum(hours, moments[0] / 3600)
     if covered.sum() < 3:
@@ -48,9 +48,10 @@ def daily_peak(moments: Floats) -> float | None:
 
 
 def clustering(values: Floats) -> float | None:
-    """How many times as much the sums of neighbours vary as if in random order, if that is clearly more.
+    """Return the variance of sums of consecutive values, as a multiple of that in random order.
 
-    It goes by ranks, so that a few long times do not decide it.
+    The result is None unless the ratio is clearly above 1. Ranks are used, so that a few long times do not
+    dominate.
     """
     if (runs := len(values) // _RUN) < 5:
         return None

@@ -1,4 +1,4 @@
-"""Arrivals that follow the clock: by a table of rates, or by whole days of a log."""
+"""Time-varying arrivals, from a table of rates or from whole days of a log."""
 
 import itertools
 from dataclasses import dataclass
@@ -21,7 +21,7 @@ class Profile:
         return float(self.lengths.sum() / self.expected.sum())
 
     def gaps(self, count: int, rng: np.random.Generator) -> Floats:
-        """A Poisson process of rate one, stretched through the inverse of the cumulative rate."""
+        """Return `count` gaps, by mapping a unit-rate Poisson process through the inverse cumulative rate."""
         counts, edges = (np.concatenate([[0.0], np.cumsum(each)]) for each in (self.expected, self.lengths))
         cycles, within = np.divmod(np.cumsum(-np.log1p(-rng.random(count))), counts[-1])
         period = np.searchsorted(counts, within, side="right") - 1  # never one with a rate of zero
@@ -31,29 +31,39 @@ class Profile:
 
 @dataclass(frozen=True, eq=False)
 class Days:
-    """Whole days, drawn with replacement. From two weeks on, a Monday is drawn from the Mondays."""
+    """Whole days of a log, drawn with replacement. With two weeks or more, each is drawn from its weekday."""
 
     days: list[Floats]
-    """The log's days in a row, each with its arrivals counted from midnight."""
+    """The log's consecutive days, each with its arrival times counted from midnight."""
     length: float
     any_weekday: bool = False
-    """Whether each replicate starts on a weekday of its own, and not on the log's first."""
+    """If true, each replicate starts on a random weekday instead of the log's first weekday."""
     missing: frozenset[int] = frozenset()
     """The positions of the days that were closed or not observed, which are never drawn."""
     to_monday: int | None = None
-    """If a run starts on a Monday, the position of the log's first."""
+    """The position of the log's first Monday, if runs start on a Monday."""
+    weights: tuple[float, ...] | None = None
+    """How likely each day is to be drawn, relative to the others. By default all are equally likely."""
 
     @property
     def has_weekdays(self) -> bool:
         enough = len(self.days) >= (14 if self.to_monday is None else 7)
         return enough and all(self._observed(first, 7) for first in range(7))
 
+    @property
+    def has_one_of_each(self) -> bool:
+        """Whether each day of a run has only one logged day to draw from."""
+        return max(map(len, self._kinds)) < 2
+
+    def _positions(self, first: int, step: int) -> list[int]:
+        return [k for k in range(first, len(self.days), step) if k not in self.missing]
+
     def _observed(self, first: int, step: int) -> list[Floats]:
-        return [self.days[k] for k in range(first, len(self.days), step) if k not in self.missing]
+        return [self.days[k] for k in self._positions(first, step)]
 
     @property
     def relative_sizes(self) -> Floats:
-        """Each day's arrivals, less the mean of the days that it is drawn from."""
+        """The number of arrivals on each day, minus the mean of the days in its group."""
         sizes = [np.array([len(day) for day in kind], np.float64) for kind in self._kinds]
         return np.concatenate([each - each.mean() for each in sizes])
 
@@ -64,19 +74,34 @@ class Days:
         )
 
     @property
+    def _chances(self) -> list[Floats | None]:
+        """For each group in `_kinds`, the probabilities of its days, or None if they are equal."""
+        if self.weights is None:
+            return [None] * len(self._kinds)
+        step, weights = len(self._kinds), np.array(self.weights)
+        kinds = (self._positions(first, step) for first in range(step))
+        return [weights[kind] / weights[kind].sum() for kind in kinds]
+
+    @property
     def mean_gap(self) -> float:
-        return self.length / float(np.mean([np.mean([len(day) for day in kind]) for kind in self._kinds]))
+        kinds = zip(self._kinds, self._chances, strict=True)
+        return self.length / float(
+            np.mean([np.average(list(map(len, days)), weights=p) for days, p in kinds])
+        )
 
     def gaps(self, count: float, rng: np.random.Generator, horizon: float = np.inf, first: int = 0) -> Floats:
-        """The first `count`, or else all up to the `horizon`. Time 0 is a midnight.
+        """Return the first `count` gaps, or fewer if `horizon` comes first. Time 0 is a midnight.
 
         The run starts on the weekday that comes `first` days after the log's first, or after Monday.
         """
         drawn: list[Floats] = [np.empty(0)]
         total, first = 0, first + (self.to_monday or 0)
-        for number, kind in enumerate(itertools.islice(itertools.cycle(self._kinds), first, None)):
+        kinds = itertools.cycle(zip(self._kinds, self._chances, strict=True))
+        for number, (kind, chances) in enumerate(itertools.islice(kinds, first, None)):
             if total >= count or number * self.length > horizon:
                 break
-            drawn.append(number * self.length + kind[int(rng.random() * len(kind))])
+            share = rng.random()
+            day = int(share * len(kind)) if chances is None else np.searchsorted(chances.cumsum()[:-1], share)
+            drawn.append(number * self.length + kind[day])
             total += len(drawn[-1])
         return np.asarray(np.diff(np.concatenate(drawn)[: int(min(count, total))], prepend=0.0).clip(0))

@@ -1,4 +1,4 @@
-"""A table of arrival rates by period: of one day, or of many."""
+"""Read a table of arrival rates by period, covering one day or many."""
 
 import itertools
 import re
@@ -23,20 +23,20 @@ _HOUR = re.compile(r"(\d{1,2})(?:[:.h](\d\d))?(?::(\d\d))? *(?:([ap])\.?m?\.?)?"
 
 class RateTable(NamedTuple):
     lengths: Floats
-    """Of each period, in seconds."""
+    """The length of each period, in seconds."""
     expected: Floats
-    """The mean number of arrivals in each."""
+    """The mean number of arrivals in each period."""
     begin: float
-    """The time of day at which the first begins, in seconds."""
+    """The time of day at which the first period begins, in seconds."""
     first_day: int | None
-    """Its ordinal, if the table has dates."""
+    """The ordinal of the first day, if the table has dates."""
     absent: tuple[int, ...] = ()
-    """The ordinals of the days between its first and its last for which it has no row."""
+    """The ordinals of the days within the table's span that have no rows."""
 
     def with_empty_days_filled(self) -> tuple["RateTable", int]:
-        """Give each empty day the rates of the nearest such weekday that has some, and count those days.
+        """Return the table with empty days copied from the nearest same weekday, and the number filled.
 
-        The table must be whole days from a midnight.
+        The table must cover whole days, starting at midnight.
         """
         edges, counts = (np.append(0, np.cumsum(each)) for each in (self.lengths, self.expected))
         midnights = DAY * np.arange(round(edges[-1] / DAY) + 1)
@@ -52,9 +52,9 @@ class RateTable(NamedTuple):
         return self._replace(lengths=lengths, expected=expected) if filled else self, filled
 
     def on_the_clock(self, *, weekly: bool) -> "RateTable":
-        """Return the table from midnight; or from Monday's, if it has dates and the cycle is `weekly`.
+        """Return the table rotated to start at midnight, or on Monday if it has dates and `weekly` is true.
 
-        It is filled up to whole days or weeks with a period in which nothing arrives.
+        The table is padded to whole days or weeks with a period in which nothing arrives.
         """
         by_week = weekly and self.first_day is not None
         lead = self.begin + DAY * weekday_of(self.first_day) * by_week
@@ -104,7 +104,7 @@ def read_rates(rows: Rows, column: Column) -> RateTable:
         raise InputError(f"{rows.table.file}: every rate is zero, so nothing arrives")
     if closed.any():
         closed[-1] = -(lengths.sum() + closed.sum()) % DAY
-        rows.notes.append(f"nothing arrives in the {closed.sum() / 3600:g} hours that it has no row for")
+        rows.notes.append(f"nothing arrives in the {closed.sum() / 3600:g} hours for which it has no row")
     lengths, expected = (
         np.column_stack([lengths, closed]).ravel(),
         np.column_stack([expected, 0 * closed]).ravel(),
@@ -123,7 +123,7 @@ def read_rates(rows: Rows, column: Column) -> RateTable:
 
 
 def _days_apart(rows: Rows, keys: list[str]) -> tuple[Floats | None, pl.DataFrame]:
-    """Each row's day, if the table has dates; and its periods without them."""
+    """Return each row's day (None if the table has no dates), and the period cells without their dates."""
     cells = rows.cells.select(keys)
     if rows.data.date:
         return read_days(rows, rows.table.find(rows.data.date)), cells
@@ -153,7 +153,7 @@ def _days_apart(rows: Rows, keys: list[str]) -> tuple[Floats | None, pl.DataFram
 
 
 def _lengths(begins: Floats, steps: Floats, dated: bool) -> Floats:
-    """Of periods that have only a start. The last of a day is as long as the one before it."""
+    """Return the lengths of periods that give only a start. A day's last is as long as the one before it."""
     if not len(steps):
         return np.array([DAY])
     if dated:  # a report has one interval, so a longer step is a missing row
@@ -165,7 +165,7 @@ def _lengths(begins: Floats, steps: Floats, dated: bool) -> Floats:
 
 
 def _undated(cell: str | None) -> str:
-    """Without the day and the fraction that a spreadsheet adds to a time."""
+    """Return the cell without the dummy date and the fraction that a spreadsheet adds to a time."""
     return re.sub(r"^1899-12-3\d |(?<=:\d\d:\d\d)\.0+$|\.0$", "", cell or "")
 
 

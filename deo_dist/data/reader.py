@@ -1,4 +1,4 @@
-"""Times from the rows of a file: durations, gaps between arrivals and logs."""
+"""Read times from the rows of a file: durations, gaps between arrivals, and event logs."""
 
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -20,6 +20,7 @@ from deo_dist.data.table import MOST_ROWS, Table, read_table
 from deo_dist.data.values import DAY, Values, numbers, read_values
 from deo_dist.errors import InputError
 from deo_dist.numerics.arrays import Array, Floats
+from deo_dist.words import counted
 
 
 class OnlyArrivalsError(InputError):
@@ -30,16 +31,16 @@ class OnlyArrivalsError(InputError):
 class Reading:
     times: Floats | Profile | Days
     unit: str | None
-    """None if the file has bare numbers, which are taken as they are."""
+    """The unit of the times, or None if the file has bare numbers, which are not converted."""
     notes: list[str]
     from_timestamps: bool = False
-    """Whether the times are gaps that begin with a zero, for the first arrival."""
+    """Whether the times are gaps between timestamps. The first gap then belongs to the first arrival."""
     closed: int = 0
-    """How many of those span closed hours."""
+    """The number of gaps that span closed hours."""
 
 
 def with_defaults(table: Table, data: Data) -> Data:
-    """An XES file is an event log, whose columns have standard names."""
+    """Return `data` with the standard XES columns filled in, if the file is XES and `data` names none."""
     if table.names and xes.TIME in table.names and not (data.column or data.start or data.rate):
         log = Log(id=xes.CASE, event=xes.TRANSITION, start="start", finish="complete")
         return data.model_copy(update={"column": xes.TIME, "log": log})
@@ -54,7 +55,11 @@ def read_times(
     table: Table | None = None,
     cycle: float | None = None,
 ) -> Reading:
-    """If the study's `cycle` is whole days, arrivals keep their time of day, and in a week their weekday."""
+    """Read the times that `data` describes.
+
+    If `cycle` is a whole number of days, arrivals keep their time of day. If it is whole weeks, they also
+    keep their weekday.
+    """
     if data.file.endswith(".npy"):
         return Reading(_array(data.file), None, [])
     table = table or read_table(data)
@@ -77,8 +82,8 @@ def read_times(
     if data.items and reader.from_timestamps:
         period = table.column(table.find(data.column or 1))
         raise InputError(
-            f"{table.file}: `items` shares out a duration, and this column holds moments. For counts by "
-            f'interval, set rate = "{data.items}", period = "{period}" and per = "period"'
+            f"{table.file}: `items` divides a duration among items, but this column holds moments. For "
+            f'counts by interval, set rate = "{data.items}", period = "{period}" and per = "period"'
         )
     if data.items and isinstance(times, np.ndarray):
         times = reader.for_each_item(times, data.items)
@@ -92,7 +97,7 @@ def read_times(
 
 
 def _array(file: str) -> Floats:
-    """An array that a run folder keeps for a study that was built in Python."""
+    """Load an array that a run folder stores for a study that was built in Python."""
     try:
         values = np.asarray(np.load(file), np.float64)
     except (OSError, ValueError, EOFError) as error:
@@ -121,17 +126,18 @@ class _TimesReader:
         if kind == "timestamp" and self.data.unit:
             self.rows.notes.append("`unit` has no effect, since it has timestamps")
         self.unit = self._time_unit
-        # Clocks are read to the microsecond; rounding takes off the noise of subtracting them.
+        # Clock times are read to the microsecond, so rounding removes the floating-point error of subtracting
+        # them.
         seconds = amounts * SECONDS[self.data.unit or ""] if kind == "number" else amounts.round(6)
         return seconds / SECONDS[self._time_unit]
 
     def _moments(self, keys: list[str]) -> list[Values]:
-        """Clock times become timestamps if the study names a column of dates."""
+        """Read the columns at `keys` as moments. Clock times become timestamps if there is a date column."""
         date = self.find(self.data.date) if self.data.date else None
         return on_the_calendar(self.rows, keys, read_values(self.rows, keys, of_day=True), date, [keys])
 
     def _note_placed(self, begin: float, first_day: int | None) -> None:
-        """Say when in the cycle the data begins, which is `begin` seconds after a midnight."""
+        """Add a note on where the data begins in the cycle. `begin` is in seconds after midnight."""
         weekday = f"{WEEKDAYS[weekday_of(first_day)].title()} " if first_day and self._is_weekly else ""
         moment = f"{weekday}{begin // 3600:02.0f}:{begin // 60 % 60:02.0f}"
         if self._cycle_days and moment.removeprefix("Mon ") != "00:00":
@@ -148,7 +154,7 @@ class _TimesReader:
         if table.absent:
             notes.append(f"it has no row for {Calendar(1, 1).named([day - 1 for day in table.absent])}")
         if is_dated and self._is_weekly and hours <= 4 * 24:
-            notes.append("it has under five days, so it repeats without regard to their weekdays")
+            notes.append("it has under five days, so they are repeated regardless of their weekdays")
             table = table._replace(first_day=None)
         self._note_placed(table.begin, table.first_day)
         if self._cycle_days:
@@ -157,14 +163,17 @@ class _TimesReader:
             if is_dated:
                 table, filled = table.with_empty_days_filled()
             if filled:
-                notes.append(f"{filled:,} empty day(s) instead get the rates of the nearest such weekday")
+                notes.append(
+                    "the rates of the nearest day with the same weekday were used for "
+                    f"{counted(filled, 'empty day')}"
+                )
             if added:
                 notes.append(
-                    f"it was extended by {added:g} hours to fit the cycle, which releases before 0.4 did not "
-                    f"do; {'otherwise ' * bool(filled)}nothing arrives in them"
+                    f"it was extended by {added:g} hours to fit the cycle, which releases before "
+                    f"0.4 did not do; {'otherwise ' * bool(filled)}nothing arrives in that time"
                 )
         elif hours % 24:
-            notes.append(f"its periods cover {hours:g} hours, and then begin again")
+            notes.append(f"its periods cover {hours:g} hours, and then repeat")
         return Profile(self.converted(table.lengths, "clock"), table.expected)
 
     def states(self, column: Column) -> Floats:
@@ -184,10 +193,10 @@ class _TimesReader:
         uptimes, stops, gaps = spells(moments[order], is_down[rows.good][order], is_up[rows.good][order])
         if gaps:
             rows.notes.append(
-                f"its sampling has {gaps:,} gap(s), and the spells that span them were left out"
+                f"its sampling has {counted(gaps, 'gap')}; any uptime or stop that spans a gap was left out"
             )
         if not len(times := uptimes if data.between else stops):
-            raise InputError(f"{rows.table.file} has no whole {'uptime' if data.between else 'stop'}")
+            raise InputError(f"{rows.table.file} has no complete {'uptime' if data.between else 'stop'}")
         return self.converted(times, values.kind)
 
     def column(self, arrivals: bool) -> Floats | Days:
@@ -211,7 +220,10 @@ class _TimesReader:
         rows.reject(values.amounts < 0, key, "is negative")
         amounts = values.amounts[rows.good]
         if arrivals and data.timestamps is None and len(amounts) > 20 and (np.diff(amounts) > 0).all():
-            rows.notes.append("its values only rise but were read as gaps; `timestamps = true` reads moments")
+            rows.notes.append(
+                "its values only rise but were read as gaps; if they are arrival times, set `timestamps = "
+                "true`"
+            )
         if values.kind == "number" and not data.unit:
             self._note_named_unit(str(table.column(key)))
         return self.converted(amounts, values.kind)
@@ -224,7 +236,7 @@ class _TimesReader:
             )
 
     def for_each_item(self, times: Floats, column: Column) -> Floats:
-        """A row's time, shared equally among its items."""
+        """Return one time for each item, by dividing each row's time equally among its items."""
         rows, key, before = self.rows, self.find(column), self.rows.good.copy()
         counts = numbers(rows, key)
         rows.reject(~((counts >= 1) & (counts % 1 == 0)), key, "is not a whole number of items, from 1 up")
@@ -241,12 +253,12 @@ class _TimesReader:
         elif ratio := clustering(times):
             advice = 'set resample = "days"' if self._clock is not None else "replay it, without `resample`"
             self.rows.notes.append(
-                f"its long and short times come in runs, which vary {ratio:.1f} times as much as by chance; "
-                f"`resample = true` erases that, so queues will seem shorter than they are; {advice}"
+                f"its long and short times come in runs, which vary {ratio:.1f} times as much as in random "
+                f"order; `resample = true` erases that, so queues will seem shorter than they are; {advice}"
             )
 
     def _unwrapped(self, moments: Floats) -> Floats:
-        """Times of day with no date."""
+        """Return undated times of day with whole days added wherever a new day begins."""
         days = day_numbers(self.rows, moments)
         return moments if days is None else moments + DAY * days
 
@@ -274,13 +286,17 @@ class _TimesReader:
                 gaps[0] = (begin + DAY * weekday_of(first_day) * self._is_weekly) / scale
         closed = np.append(False, closed_gaps(self._clock))
         if (count := int(closed.sum())) and data.skip_closed:
-            self.rows.notes.append(f"{count:,} gap(s) that span closed hours, such as a night, were left out")
+            self.rows.notes.append(
+                f"{counted(count, 'gap that spans', 'gaps that span')} closed hours, such as a night, "
+                f"{'was' if count == 1 else 'were'} left out"
+            )
             gaps = gaps[~closed]
         elif count:
             self.closed = count
             self.rows.notes.append(
-                f"{count:,} gap(s) span closed hours, such as a night, and count as gaps between arrivals; "
-                'skip_closed = true leaves them out, and resample = "days" keeps each in its place'
+                f"{counted(count, 'gap spans', 'gaps span')} closed hours, such as a night, and will be "
+                "used like any other gap between arrivals; skip_closed = true leaves such gaps out, and "
+                'resample = "days" keeps each in its place'
             )
         return self.converted(gaps, values.kind)
 
@@ -289,7 +305,9 @@ class _TimesReader:
         moments = moments + DAY * weekday
         days, first, partial = whole_days(moments, by_weekday=not self.data.old_clock)
         if partial:
-            notes.append(f"{partial} incomplete day(s) at its ends were left out")
+            notes.append(
+                f"{counted(partial, 'incomplete day was', 'incomplete days were')} left out at its ends"
+            )
         self.unit, unit = self._time_unit, SECONDS[self._time_unit]
         found = Days([day / unit for day in days], DAY / unit)
         if not self.data.old_clock:
@@ -304,13 +322,14 @@ class _TimesReader:
             notes += calendar.notes()
             if found.missing:
                 notes.append(
-                    f"{len(found.missing):,} such day(s) are not drawn; releases before 0.4 drew them"
+                    f"{counted(len(found.missing), 'closed or missing day')} will not be drawn; releases "
+                    "before 0.4 drew such days"
                 )
             if found.has_weekdays and len(days) < 14:
                 notes.append("it has only one of some weekdays to draw from, so replicates differ too little")
             notes += ["runs start on a Monday, as the cycle does"] * bool(found.to_monday)
         if (count := len(set(range(len(days))) - found.missing)) < 5:
-            notes.append(f"it has only {count} day(s) to draw from, so replicates differ too little")
+            notes.append(f"it has only {counted(count, 'day')} to draw from, so replicates differ too little")
         return found
 
     def _periods(self, start: Column, end: Column) -> tuple[Values, Floats]:
@@ -324,7 +343,7 @@ class _TimesReader:
         return self.converted(lengths[self.rows.good], begins.kind)
 
     def uptimes(self, start: Column, end: Column) -> Floats:
-        """From the end of each stop to the start of the next."""
+        """Return the times from the end of each stop to the start of the next."""
         rows, (begins, lengths) = self.rows, self._periods(start, end)
         index = np.flatnonzero(rows.good)
         moments = begins.amounts[index]
@@ -339,7 +358,8 @@ class _TimesReader:
         known = gaps >= -1e-6
         if self.data.date and (overnight := np.diff(moments // DAY) > 0).any():
             rows.notes.append(
-                f"{overnight.sum():,} uptime(s) span two dates, so they are unknown and left out"
+                f"{counted(overnight.sum(), 'uptime spans', 'uptimes span')} two dates; such uptimes are "
+                "unknown and were left out"
             )
             known &= ~overnight
         if not known.any():
@@ -347,7 +367,7 @@ class _TimesReader:
         return self.converted(np.maximum(gaps[known], 0.0), begins.kind)
 
     def _refuse_mixed_stations(self, unmatched: Array, part: str, event: str) -> None:
-        """If some other column tells apart the events that a part has several times."""
+        """Raise an InputError if another column, such as a station, explains a part's repeated events."""
         rows, table = self.rows, self.rows.table
         cells = rows.cells.filter(rows.good).head(20_000)
         repeated = cells.height - cells.select(part, event).n_unique()
@@ -358,7 +378,7 @@ class _TimesReader:
                 rows.refuse(unmatched, part, f"has events at several stations; choose one, as in {example}")
 
     def visits(self, log: Log) -> Floats:
-        """Each start with the next finish of the same part, in order of starts."""
+        """Return the time from each start to the same part's next finish, in order of the starts."""
         rows, part, event = self.rows, self.find(log.id), self.find(log.event)
         starts, finishes = (rows.holds(event, value).to_numpy() for value in (log.start, log.finish))
         rows.reject(~(starts | finishes), event, "is neither start nor finish (`where` can leave it out)")
@@ -390,7 +410,9 @@ class _TimesReader:
             if log.repeats is None:
                 advice = 'choose one station with `where`, or set log.repeats = "first" or "all"'
                 rows.refuse(again, part, f"comes a second time; {advice}")
-            rows.notes.append(f"{again.sum():,} repeated visit(s) were left out")
+            rows.notes.append(
+                f"{counted(again.sum(), 'repeated visit was', 'repeated visits were')} left out"
+            )
             first, second = first[np.sort(once)], second[np.sort(once)]
         lengths = (moments[second] - moments[first])[np.argsort(moments[first], kind="stable")]
         return self.converted(lengths, values.kind)

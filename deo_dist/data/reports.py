@@ -1,4 +1,4 @@
-"""Recognising the files that are reports and not logs of visits: counts by interval, and machine states."""
+"""Recognise files that are not logs of visits: counts by interval, and machine states."""
 
 import re
 from contextlib import suppress
@@ -25,7 +25,7 @@ _FEWEST_PERIODS = 8
 
 
 def column_named(table: Table, pattern: str, unless: str = "$^") -> list[str]:
-    """Return the keys of the columns that have a word which matches `pattern`, and none that is `unless`."""
+    """Return the keys of columns where a word of the name matches `pattern`, and none matches `unless`."""
     words = {f"c{k}": roles.words(name) for k, name in enumerate(table.names or [])}
     return [
         key

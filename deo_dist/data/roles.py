@@ -1,4 +1,4 @@
-"""What a column is, by its name and its cells."""
+"""Guess the role of a column from its name and its cells."""
 
 import re
 
@@ -24,7 +24,7 @@ _MOMENTS = {"arrival", "arrived", "start", "end", "finish", "entry", "exit", "re
 
 
 def words(name: str) -> list[str]:
-    """`CaseID` and `case_id` are both case, id."""
+    """Split a name into lower-case words, so that `CaseID` and `case_id` both give ["case", "id"]."""
     return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
 
 
@@ -42,7 +42,7 @@ def is_identifier(name: str, cells: pl.Series) -> bool:
 
 
 def is_time_of_day(name: str, cells: pl.Series) -> bool:
-    """For clock times, which may also be durations."""
+    """Return whether a column of clock times holds times of day rather than durations."""
     sample, named = cells.drop_nulls().head(2000), set(words(name))
     if not len(sample) or not sample.str.contains(r"^\d\d?:\d\d").all():
         return False

@@ -1,4 +1,4 @@
-"""The rows of a table that a study asks for, and what becomes of those that cannot be used."""
+"""Track the selected rows of a table, and report or skip the rows that cannot be used."""
 
 import re
 from typing import Any, NoReturn
@@ -11,6 +11,7 @@ from deo_dist.data.settings import Data
 from deo_dist.data.table import Table
 from deo_dist.errors import InputError, suggest
 from deo_dist.numerics.arrays import Array
+from deo_dist.words import counted
 
 
 class Rows:
@@ -24,7 +25,7 @@ class Rows:
         self.good = np.ones(self.cells.height, np.bool_)
 
     def holds(self, key: str, wanted: Any, *, required: bool = True) -> pl.Series:
-        """Which rows have one of the `wanted` values, whatever the case, and however a number is written."""
+        """Mark the rows that have one of the `wanted` values, ignoring case and number formatting."""
         present = self.table.cells[key].fill_null("").unique(maintain_order=True)
         number = present.str.replace(",", ".").cast(pl.Float64, strict=False)
         plain = pl.Series([folded(cell) for cell in present], dtype=pl.String)
@@ -51,18 +52,19 @@ class Rows:
         return f"{row}, column {self.table.column(key)!r}: {shown}"
 
     def refuse(self, marked: Array, key: str | None, problem: str) -> NoReturn:
-        """Stop at the first of the `marked` rows."""
+        """Raise an InputError that points to the first of the `marked` rows."""
         raise InputError(f"{self.table.file}, {self._place(int(np.argmax(marked)), key)} {problem}")
 
     def reject(self, marked: Array, key: str | None, problem: str) -> None:
-        """Leave out the `marked` rows and say so, if the study allows that; otherwise stop."""
+        """Skip the `marked` rows with a note if `skip_bad` is set. Otherwise raise an InputError."""
         if not (count := int((marked := marked & self.good).sum())):
             return
         if not self.data.skip_bad:
             others = f" ({count - 1:,} more like it)" if count > 1 else ""
             self.refuse(marked, key, f"{problem}{others}; correct it, or set skip_bad = true")
         self.notes.append(
-            f"{count:,} row(s) were left out, such as {self._place(int(np.argmax(marked)), key)} {problem}"
+            f"{counted(count, 'row was', 'rows were')} left out, such as "
+            f"{self._place(int(np.argmax(marked)), key)} {problem}"
         )
         self.good &= ~marked
         if not self.good.any():

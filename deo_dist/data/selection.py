@@ -1,4 +1,4 @@
-"""Choosing the rows that pass a study's `where`, and that are observations."""
+"""Select the rows that pass a study's `where` and that are observations rather than totals."""
 
 import re
 from datetime import datetime
@@ -18,11 +18,14 @@ from deo_dist.numerics.arrays import Floats
 _SUMMARY = r"(?i)^((grand |sub)?totals?|sum|summe|gesamt|average|mean)\s*:?$"
 
 _DAY, _DATE = r"\d{4}-\d\d-\d\d", r"^\d{1,4}[-/.]\w+[-/.]\d"
-_LENGTH = r"^(\d+ days?,? )?\d+:\d|\d s$"  # a length of time, also as a workbook gives it
+_LENGTH = r"^(\d+ days?,? )?\d+:\d|\d s$"  # a duration, including the form that a workbook gives
 
 
 def select_rows(table: Table, data: Data, time_unit: str | None = None) -> Rows:
-    """`time_unit` is that of a bare number in a test on a column of durations, unless `data` has a `unit`."""
+    """Return the rows that pass `data.where`.
+
+    A bare number in a test on a column of durations is in `data.unit`, or else in `time_unit`.
+    """
     rows = Rows(table, data)
     for name, test in (data.where or {}).items():
         numbered = name.isdigit() and name not in (table.names or [])
@@ -57,7 +60,7 @@ def _passes(rows: Rows, key: str, test: Any, unit: str | None) -> pl.Series:
 def _comparable(
     rows: Rows, key: str, limits: dict[str, float | str], unit: str | None
 ) -> tuple[Floats, dict[str, float]]:
-    """Return the cells and the limits as numbers: as they are, or else as seconds."""
+    """Return the cells and the limits as comparable numbers. Times and dates are converted to seconds."""
     cells, place = rows.cells[key], f"{rows.table.file}: the test on {rows.table.column(key)!r}"
     texts = [limit for limit in limits.values() if isinstance(limit, str) and not limit.isdecimal()]
     limits = {side: limit if limit in texts else float(limit) for side, limit in limits.items()}
@@ -94,7 +97,7 @@ def _comparable(
 
 
 def _times(rows: Rows, key: str) -> Values:
-    """Read a column in seconds and on the local clock. Bare numbers stay so only if they have no unit."""
+    """Read a column in seconds on the local clock. Numbers are converted only if their unit is known."""
     cells = rows.cells[key]
     if cells.str.contains(_DATE).any() and not cells.str.contains(":").any():
         return Values(DAY * (read_days(rows, key) - 1), "timestamp", 1)

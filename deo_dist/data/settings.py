@@ -8,7 +8,7 @@ from zoneinfo import ZoneInfo
 from pydantic import BeforeValidator, Field, StrictBool, field_validator, model_validator
 
 from deo_dist.errors import suggest
-from deo_dist.inputs.section import Count, Section
+from deo_dist.inputs.section import Count, Observations, Section
 
 SECONDS = {"milliseconds": 0.001, "seconds": 1.0, "minutes": 60.0, "hours": 3600.0, "days": 86400.0}
 SPELLINGS = {
@@ -37,7 +37,7 @@ def seconds_in(text: str) -> float | None:
 
 
 def unit_in(name: str) -> str | None:
-    """The unit that a column's name gives, as in `Pack minutes` or `time (h)`."""
+    """Return the unit in a column's name, as in `Pack minutes` or `time (h)`, if there is one."""
     words = re.findall(r"[a-z]+", name.lower())
     short = re.findall(r"[(\[_]([a-z])[)\]]?$", name.lower())
     return next(
@@ -70,46 +70,74 @@ class Log(Section):
     start: Cell
     finish: Cell
     repeats: Literal["all", "first"] | None = None
-    """What to do with a part that comes more than once."""
+    """Which visits to use for a part that comes more than once. By default a repeat is an error."""
 
 
 class Data(Section):
-    """Times from a file; see docs/data.md."""
+    """Times that are read from a CSV, text, XES, Parquet or xlsx file. See docs/data.md."""
 
     file: str
+    """The path of the file. In a study file, it is relative to that file."""
     column: Column | None = None
+    """The column of durations or timestamps, by name or by number from 1. Optional if there is only one."""
     start: Column | None = None
+    """The column of start times. The time is then the difference between `end` and `start`."""
     end: Column | None = None
+    """The column of end times."""
     date: Column | None = None
+    """The column of dates, if the other columns hold only times of day."""
     where: dict[str, Any] | None = None
+    """Tests that a row must pass, by column: a value, a list, {"not": ...} or {"min": ..., "max": ...}."""
     resample: bool | Literal["days"] = False
+    """False replays the values in order, True draws them with replacement, and "days" draws whole days."""
+    estimated_from: Observations | None = None
+    """The number of values, days or counted arrivals behind the file."""
     same_weekday: bool | None = None
-    """With `resample = "days"`: every replicate starts on the log's first weekday."""
+    """With `resample = "days"`, start every replicate on the log's first weekday."""
     old_clock: bool | None = None
-    """Read clocks, zones and empty days as releases before 0.4 did. Their stored runs get this."""
+    """Read clocks, time zones and empty days as releases before 0.4 did. Their stored runs use this."""
 
     timestamps: bool | None = None
+    """Whether bare numbers or clock times are arrival times (True) or gaps between arrivals (False)."""
     between: bool | None = None
+    """If true, read the uptimes between stops instead of the lengths of the stops."""
     skip_closed: bool | None = None
+    """If true, leave out gaps between arrivals that span closed hours, such as a night."""
     items: Column | None = None
+    """The column with the number of items in each row. The row's time is divided equally among them."""
     log: Log | None = None
+    """The `id` and `event` columns of an event log, and the values that mark a `start` and a `finish`."""
     state: Column | None = None
+    """The column of machine states. `column` then holds the time of each state."""
     down: Cell | tuple[Cell, ...] | list[Cell] | None = None
+    """The states that count as a stop."""
     up: Cell | tuple[Cell, ...] | list[Cell] | None = None
-    """The states that count as working time. By default all do that are not `down`."""
+    """The states that count as working time. By default these are all states that are not `down`."""
     rate: Column | None = None
+    """The column of arrival rates or counts, in a table of rates."""
     period: Column | None = None
+    """The column with the period of each rate, such as "6AM-7AM", "06:00-06:30" or "06:00"."""
     per: Literal["period"] | Unit | None = None
+    """The unit of time of the rates, or "period" for counts. Required unless every period is an hour."""
 
     sheet: Column | None = None
+    """The worksheet, by name or by number from 1. The default is the sheet that has the named columns."""
     header: StrictBool | Count | None = None
+    """Whether there is a header, or its row number. By default it is detected."""
     separator: Annotated[str, Field(pattern=r"^[\t -~]$")] | None = None
+    """The character between the cells of a text file. By default it is detected."""
     encoding: str | None = None
+    """The encoding of a text file. By default UTF-8, UTF-16 and UTF-32 are detected, or else Windows-1252."""
     decimal: Literal[".", ","] | None = None
+    """The decimal mark. By default it is detected."""
     date_format: str | None = None
+    """A `strftime` pattern, such as "%d/%m/%Y". By default it is detected."""
     time_zone: str | None = None
+    """The time zone of the local clock, such as "Europe/Berlin"."""
     unit: Unit | None = None
+    """The unit of bare numbers. It also says whether "3:12" begins with minutes or with hours."""
     skip_bad: bool | None = None
+    """If true, unusable rows are skipped with a note instead of raising an error."""
 
     @field_validator("encoding")
     @classmethod
@@ -173,6 +201,8 @@ class Data(Section):
                 raise ValueError(f"{key} does not go with {clash[0]}")
         if self.resample == "days" and (clash := sorted(given & {"start", "log", "items", "skip_closed"})):
             raise ValueError(f'resample = "days" is for arrival times, and does not go with {clash[0]}')
+        if self.estimated_from and not (self.resample or self.rate):
+            raise ValueError("estimated_from is for a file that is resampled, or for a table of rates")
         if self.same_weekday and self.resample != "days":
             raise ValueError('same_weekday is for resample = "days"')
         if "rate" in given and not given & {"period", "start"}:
@@ -181,7 +211,7 @@ class Data(Section):
 
     @property
     def names(self) -> tuple[str, ...]:
-        """The columns that are called by name, which tell the header from a title."""
+        """The columns that are given by name. These distinguish the header row from a title."""
         columns = [
             self.column,
             self.start,

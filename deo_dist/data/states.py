@@ -4,11 +4,11 @@ import numpy as np
 
 from deo_dist.numerics.arrays import Array, Floats
 
-_LONGEST_STEP = 3  # times the usual interval; after a longer one, the state in between is not known
+_LONGEST_STEP = 3  # the state is unknown during a step of more than this many usual intervals
 
 
 def spells(moments: Floats, is_down: Array, is_up: Array) -> tuple[Floats, Floats, int]:
-    """Return the working times between stops, the lengths of the stops, and the gaps in the sampling.
+    """Return the working times between stops, the lengths of the stops, and the number of sampling gaps.
 
     The moments are in rising order, and each state holds until the next. A spell that the log's start, its
     end or a gap cuts short is left out.

@@ -1,4 +1,4 @@
-"""Any supported file as a table of text, with the row numbers that its user sees."""
+"""Read any supported file as a table of text, keeping the row numbers that the user sees."""
 
 import gzip
 import io
@@ -18,6 +18,7 @@ from deo_dist.data.layout import HEAD, find_header, folded, names_all
 from deo_dist.data.settings import Column, Data
 from deo_dist.errors import InputError, suggest
 from deo_dist.numerics.forking import claim
+from deo_dist.words import counted
 
 LARGEST_FILE = 2 * 10**9
 LARGEST_WORKBOOK = 200 * 10**6
@@ -27,24 +28,26 @@ MOST_ROWS = 50 * 10**6
 @dataclass(frozen=True)
 class Table:
     file: str
-    """For messages; with the sheet, if there is one."""
+    """The file's name for use in messages, including the sheet if there is one."""
     names: list[str] | None
     cells: pl.DataFrame
-    """Columns c0, c1, ..., in which an empty cell is null; then `row`, and `overflows` if it is too long."""
+    """The columns c0, c1, ... (null if empty), then the `row` number, and whether the row `overflows`."""
     separator: str | None
     notes: list[str]
     missing: str = "the empty cell"
-    """What a null in `cells` was."""
+    """How messages describe a null in `cells`."""
 
     @property
     def width(self) -> int:
         return self.cells.width - 2
 
     def find(self, column: Column) -> str:
-        """The key in `cells` of a column that is given by name or by number."""
+        """Return the key in `cells` of a column that is given by name or by number."""
         if isinstance(column, int):
             if column > self.width:
-                raise InputError(f"{self.file} has {self.width} column(s), so there is no column {column}")
+                raise InputError(
+                    f"{self.file} has {counted(self.width, 'column')}, so there is no column {column}"
+                )
             return f"c{column - 1}"
         if self.names is None:
             raise InputError(
@@ -60,7 +63,7 @@ class Table:
         return f"c{found[0]}"
 
     def column(self, key: str) -> Column:
-        """The way to name the column at `key`."""
+        """Return the name of the column at `key`, or its number if the name is missing or not unique."""
         position = int(key[1:])
         name = self.names[position] if self.names else ""
         return name if self.names and name and self.names.count(name) == 1 else position + 1
@@ -166,7 +169,8 @@ def _workbook(raw: bytes, data: Data) -> Table:
             raise InputError(f"{data.file} {problem}: {', '.join(map(repr, chosen or names))}")
         rows = head(chosen[0])
         header, before = find_header(rows, data)
-        # Read as text, numbers would lose digits; so the values get their own types, where a column has one.
+        # Numbers would lose digits if they were read as text, so each column keeps its own type where it has
+        # one.
         sheet = book.load_sheet(chosen[0], header_row=None, skip_rows=before, schema_sample_rows=None)
         frame = sheet.to_polars()
     except fastexcel.FastExcelError as error:
@@ -213,8 +217,11 @@ def _table(
         raise InputError(f"{file} has no rows of values")
     titles = [row for row in above[: -1 if header else None] if any(map(str.strip, row))]
     if titles := [row for row in titles if not re.match("sep=", row[0])]:
-        notes.append(f"{len(titles)} row(s) above the table were taken as a title; `header` sets its row")
+        notes.append(
+            f"{counted(len(titles), 'row')} above the table {'was' if len(titles) == 1 else 'were'} "
+            "taken as a title; set `header` to choose the header row"
+        )
     if blank := kept["row"][-1] - kept["row"][0] + 1 - kept.height:
-        notes.append(f"{blank:,} blank row(s) were passed over")
+        notes.append(f"{counted(blank, 'blank row was', 'blank rows were')} skipped")
     names = None if header is None else [*map(str.strip, header), *[""] * width][:width]
     return Table(file, names, kept, separator, notes)

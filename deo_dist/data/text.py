@@ -1,4 +1,4 @@
-"""Cells from a text file, whatever its encoding, line ends and separator."""
+"""Read the cells of a text file, whatever its encoding, line endings and separator."""
 
 import codecs
 import csv
@@ -12,6 +12,7 @@ import polars as pl
 from deo_dist.data.layout import HEAD, is_value, names_all
 from deo_dist.data.settings import Data
 from deo_dist.errors import InputError
+from deo_dist.words import counted
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -23,11 +24,11 @@ _ONE_NUMBER = re.compile(r"[-+]?([\d. ]+(,\d+)?|\d{1,3}(,\d{3})+(\.\d+)?|[\d:]+,
 _ONE_TIME = re.compile(
     r"([^\s,;|]*\d[-/.]\w+[-/.]\S+ +|\d+ days?,? +)?\d+:[\d:.,]+( ?[AaPp][Mm])?( ?[-+Z][\d:]*)?"
 )
-_SPARE = 3  # columns beyond the table's width, in which a row that is too long shows
+_SPARE = 3  # extra columns that are read in order to detect rows that are too long
 
 
 def as_utf8(raw: bytes, data: Data, notes: list[str]) -> bytes:
-    """With every line ending in a line feed."""
+    """Return the text as UTF-8, with every line ending converted to a line feed."""
     encoding = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), data.encoding)
     if not encoding and 8 * raw[:256].count(0) > len(raw[:256]):
         encoding = "utf-16-be" if raw[:256:2].count(0) > raw[1:256:2].count(0) else "utf-16-le"
@@ -38,7 +39,7 @@ def as_utf8(raw: bytes, data: Data, notes: list[str]) -> bytes:
         if encoding:
             row = raw.count(b"\n", 0, error.start) + 1
             raise InputError(f"{data.file}, row {row}: this is not {encoding} text; set encoding") from None
-        notes.append("it is not UTF-8, so its text was read as Windows-1252; `encoding` names another")
+        notes.append("it is not UTF-8, so its text was read as Windows-1252; set `encoding` if that is wrong")
         raw = raw.decode("cp1252", "replace").encode()
     if len(re.findall(rb"[\0-\x08]", raw[:256])) > 4:
         raise InputError(f"{data.file} is not text, XES, Parquet or a spreadsheet")
@@ -47,7 +48,7 @@ def as_utf8(raw: bytes, data: Data, notes: list[str]) -> bytes:
 
 
 def without_comments(text: bytes, data: Data, notes: list[str]) -> bytes:
-    """With the lines that begin with `# ` left blank, so that the rows keep their numbers."""
+    """Return the text with comment lines (`# ...`) blanked, so that the other rows keep their numbers."""
     if not (text.startswith(b"#") or b"\n#" in text):
         return text
     count = quotes = scanned = 0
@@ -70,7 +71,9 @@ def without_comments(text: bytes, data: Data, notes: list[str]) -> bytes:
 
     cleaned = re.sub(rb"(?m)^#(?:[ #].*)?$", blanked, text)
     if count:
-        notes.append(f"{count:,} line(s) that begin with # were passed over")
+        notes.append(
+            f"{counted(count, 'line that begins with # was', 'lines that begin with # were')} skipped"
+        )
     return cleaned
 
 
@@ -84,7 +87,7 @@ def _split(lines: list[str], separator: str) -> list[list[str]]:
 
 
 def _separator(lines: list[str], data: Data) -> str:
-    """A tab if there is only one column."""
+    """Guess the separator. A file with only one column gives a tab."""
     if declared := re.fullmatch(r'"?sep=([\t -~])"?', lines[0]):
         return declared[1]
     lines = [line for line in lines if line.strip()]
@@ -124,14 +127,14 @@ def _separator(lines: list[str], data: Data) -> str:
 
 
 def head(text: bytes, data: Data) -> tuple[list[list[str]], str]:
-    """The first rows, and the separator."""
+    """Return the first rows and the separator."""
     lines = [line.decode().rstrip("\n") for line, _ in zip(io.BytesIO(text), range(HEAD), strict=False)]
     separator = data.separator or _separator(lines or [""], data)
     return _split(lines, separator), separator
 
 
 def body(text: bytes, separator: str, skipped: list[list[str]], width: int) -> pl.DataFrame:
-    """Every row after those `skipped`, blank ones too, as text. Some spare columns follow the `width`."""
+    """Return all rows after `skipped` as text, including blank rows, with spare columns after `width`."""
     stream = io.BytesIO(text)
     for _ in range(len(skipped) + sum(cell.count("\n") for row in skipped for cell in row)):
         stream.readline()

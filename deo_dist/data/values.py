@@ -1,4 +1,4 @@
-"""Numbers, durations and moments from the text of cells. What cannot be read becomes NaN."""
+"""Parse numbers, durations and timestamps from the text of cells. Unreadable cells become NaN."""
 
 from dataclasses import dataclass, replace
 from datetime import date, datetime
@@ -32,9 +32,9 @@ _DATES = [
 class Values:
     amounts: Floats
     kind: Literal["number", "clock", "timestamp"]
-    """A number is as the file has it. The others are in seconds; timestamps from a midnight near them."""
+    """Numbers are unconverted. Clock times are in seconds, and timestamps in seconds from a midnight."""
     first_day: int | None = None
-    """For timestamps, the ordinal of the day which that midnight begins."""
+    """For timestamps, the ordinal of the day that begins at time 0."""
     offsets: Floats | None = None
     """The seconds by which the local clock is ahead of `amounts`, if the time zone is known."""
 
@@ -58,7 +58,7 @@ def _written_with(cells: pl.Series, point: str) -> Array:
 
 
 def numbers(rows: Rows, key: str, cells: pl.Series | None = None) -> Floats:
-    """The decimal mark is the study's, or else the only one that fits the column or the rest of the file."""
+    """Parse a column of numbers. Unless `decimal` is set, the column or else the file decides the mark."""
     cells = rows.cells[key] if cells is None else cells
     point: str | None = rows.data.decimal if rows.table.separator else None
     plain = _floats(cells)
@@ -83,7 +83,7 @@ def numbers(rows: Rows, key: str, cells: pl.Series | None = None) -> Floats:
 
 
 def _days(rows: Rows, key: str, cells: pl.Series) -> Floats:
-    """Ordinal days, in the one format that fits the most cells."""
+    """Return ordinal days, using the date format that fits the most cells."""
     distinct = cells.drop_nulls().unique(maintain_order=True).to_list()
 
     def read(text: str, form: str) -> int | None:
@@ -102,7 +102,7 @@ def _days(rows: Rows, key: str, cells: pl.Series) -> Floats:
     best = [form for form, days in readings.items() if sum(map(bool, days)) == most]
     if not best:
         return np.full(len(cells), np.nan)
-    # With only one date in the file, it makes no difference which it is.
+    # If the file has only one date, an ambiguous format makes no difference.
     for rival in best[1:] if len(distinct) > 1 else []:
         if differing := [
             t for t, a, b in zip(distinct, readings[best[0]], readings[rival], strict=True) if a != b
@@ -113,7 +113,7 @@ def _days(rows: Rows, key: str, cells: pl.Series) -> Floats:
 
 
 def _quick(cells: pl.Series) -> Values | None:
-    """The commonest spellings, which polars reads several times faster than the general pattern."""
+    """Parse the commonest time formats, several times faster than the general pattern. None if none fits."""
     for form in ("%H:%M:%S%.f", "%Y-%m-%d %H:%M:%S%.f", "%Y-%m-%dT%H:%M:%S%.f"):
         kind = pl.Time if form.startswith("%H") else pl.Datetime("ns")
         for part in (cells.drop_nulls().head(5), cells):
@@ -174,9 +174,9 @@ def _with_units(rows: Rows, key: str, cells: pl.Series) -> Values:
 
 
 def _by_pattern(rows: Rows, key: str, cells: pl.Series, pattern: str) -> Values:
-    """Times with no colon, such as 0850 or 202503030850."""
+    """Parse times that have no colon, such as 0850 or 202503030850."""
     cells = cells.str.replace(r"\.0$", "")
-    if rows.data.date and "%H" in pattern:  # the rest is for that column
+    if rows.data.date and "%H" in pattern:  # the date part of the pattern applies to the `date` column
         pattern = pattern[pattern.index("%H") :]
     if pattern in ("%H%M", "%H%M%S"):  # a spreadsheet drops the leading zeros
         digits = _floats(cells) * (100 if pattern == "%H%M" else 1)
@@ -201,17 +201,19 @@ def _looks_like_hhmm(rows: Rows, key: str, cells: pl.Series) -> bool:
     if rows.data.unit or not len(filled) or not filled.str.contains(r"^([01]?\d|2[0-3])[0-5]\d$").all():
         return False
     if filled.str.contains(r"^0\d{3}$").any():
-        rows.notes.append("its times were read as HHMM, so 0850 is ten to nine; `unit` reads them as numbers")
+        rows.notes.append(
+            "its times were read as HHMM, so 0850 means 08:50; set `unit` to read them as numbers"
+        )
         return True
-    if filled.n_unique() >= 12:  # of so many plain numbers, some would end in 60 to 99
+    if filled.n_unique() >= 12:  # among this many plain numbers, some would end in 60 to 99
         rows.refuse(rows.good, key, 'could be HHMM or a number; set date_format = "%H%M", or a unit')
     return False
 
 
 def parse_values(rows: Rows, keys: list[str], *, of_day: bool = False) -> list[Values]:
-    """The columns at `keys`, read as one so that they agree on a format.
+    """Parse the columns at `keys` together, so that they all use the same format.
 
-    With `of_day`, 8:30 is a time of day; otherwise it is a duration, and ambiguous.
+    With `of_day`, 8:30 is a time of day. Otherwise it is a duration, which needs a `unit` to be unambiguous.
     """
     cells, pattern = pl.concat([rows.cells[key] for key in keys]), rows.data.date_format or ""
     sample = cells.drop_nulls().head(200)
@@ -235,7 +237,7 @@ def parse_values(rows: Rows, keys: list[str], *, of_day: bool = False) -> list[V
 
 
 def read_values(rows: Rows, keys: list[str], *, of_day: bool = False) -> list[Values]:
-    """As `parse_values`, but it rejects what is unreadable."""
+    """Parse the columns as `parse_values` does, and reject the rows that are unreadable."""
     columns = parse_values(rows, keys, of_day=of_day)
     what = {
         "number": "a number",
@@ -248,7 +250,7 @@ def read_values(rows: Rows, keys: list[str], *, of_day: bool = False) -> list[Va
 
 
 def read_days(rows: Rows, key: str, cells: pl.Series | None = None) -> Floats:
-    """Ordinal days, from a column of dates."""
+    """Return the ordinal days in a column of dates."""
     cells = rows.cells[key] if cells is None else cells
     days = _days(rows, key, cells.str.replace(r"[ T]00:00(:00(\.0+)?)?$|\.0$", ""))
     rows.reject(np.isnan(days), key, "is not a date like the others (see date_format)")

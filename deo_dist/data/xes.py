@@ -1,4 +1,4 @@
-"""An event log in XES (IEEE 1849), as a table with a row for each event. A trace's keys get `case:`."""
+"""Read an XES (IEEE 1849) event log as a table with one row per event. Trace keys get the prefix `case:`."""
 
 from collections import defaultdict
 from xml.parsers import expat
@@ -49,7 +49,7 @@ class _XesParser:
 
 def read_xes(raw: bytes, file: str) -> pl.DataFrame:
     def refuse_entities(*declared: object) -> None:
-        raise InputError(f"{file} declares XML entities, which an XES log has no use for")
+        raise InputError(f"{file} declares XML entities, which are not allowed in an XES log")
 
     reader, parser = _XesParser(), expat.ParserCreate()
     parser.StartElementHandler, parser.EndElementHandler = reader.opens, reader.closes

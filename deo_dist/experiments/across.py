@@ -124,12 +124,9 @@ def across_in_words(overall: list[Row], pairs: list[Row]) -> list[str]:
         ]
         found = "; ".join(clear[:5]) + (f"; and {len(clear) - 5} more pairs differ" if len(clear) > 5 else "")
         cases = f"the {f'{group} ' if group else ''}cases"
-        if rows:
-            sentences.append(
-                f"Friedman's test of {len(rows)} methods on {rows[0]['cases']} of {cases} gives "
-                f"p = {rows[0]['p']:.2g}."
-            )
+        overall_p = f" (Friedman's p = {rows[0]['p']:.2g})" if rows else ""
         sentences.append(
-            f"Across {cases}, at {LEVEL:.0%} after Holm's correction, {found or 'no two methods differ'}."
+            f"Across {cases}{overall_p}, at the {LEVEL:.0%} level with Holm's correction, "
+            f"{found or 'no two methods differ significantly'}."
         )
     return sentences

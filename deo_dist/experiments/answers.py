@@ -1,4 +1,4 @@
-"""A run's answers over time, and what fresh replicates say of one."""
+"""A run's answers over time, and their evaluation on fresh replicates."""
 
 import math
 from collections.abc import Iterator
@@ -11,13 +11,14 @@ from deo_dist.problem import Problem
 from deo_dist.solving.settings import Settings
 from deo_dist.solving.trial import MEETS
 
-_RESOLUTION = 1000  # of the budget: only the last answer in each such part is kept
+_RESOLUTION = 1000  # the budget is divided into this many parts, and only the last answer in each is kept
 
 
 def stored_answers(problem: Problem, settings: Settings, given: list[Recommendation]) -> list[dict[str, Any]]:
-    """Each with its share of the budget: of replications, or else of simulations, or else of seconds.
+    """Return the answers to store, each with the share of the budget that had been used.
 
-    Without any limit, it is the share of the replications that the last answer took.
+    The budget is in replications, or else simulations, or else seconds. Without any limit, it is the number
+    of replications that the last answer took.
     """
     limits = settings.limits
     unit = next(
@@ -34,7 +35,7 @@ def stored_answers(problem: Problem, settings: Settings, given: list[Recommendat
 def at_checkpoints(
     problem: Problem, answers: list[dict[str, Any]], final: Named, count: int
 ) -> Iterator[tuple[float, Named]]:
-    """The answer in force at even shares of the budget. At 0, and until a run has one, it is the start."""
+    """Yield the answer in force at even shares of the budget. Before the first answer, use the start."""
     for k in range(count):
         before = [answer["design"] for answer in answers if k and answer["share"] <= k / count]
         yield k / count, before[-1] if before else problem.named(problem.start)
@@ -42,9 +43,10 @@ def at_checkpoints(
 
 
 def judgement(validation: dict[str, Any], objective: str | None, cost: float) -> dict[str, Any]:
-    """`missed_by` is how far a fresh mean is beyond its limit, at most, as a share of the limit.
+    """Return the verdict, the true value and `missed_by` for a validation.
 
-    It is infinite for a design that breaks a sum or the budget, or that cannot finish.
+    `missed_by` is the largest miss of a fresh mean, as a share of its limit. It is infinite for a design that
+    breaks a sum or the budget, or that cannot finish.
     """
     true = (
         next(row for row in validation["metrics"] if row["metric"] == objective)

@@ -1,4 +1,4 @@
-"""A benchmark in its folder: doing the runs that it lacks, and tabulating them all."""
+"""Running a benchmark in its folder: doing the runs that it lacks, and tabulating all its runs."""
 
 import math
 import time
@@ -20,7 +20,7 @@ from deo_dist.experiments.tables import tabulate, write_tables
 from deo_dist.experiments.tuning import chosen_in, one_setting, rank_settings, split_at_tuning
 from deo_dist.legacy.upgrade import upgrade
 from deo_dist.methods.base import choose_method
-from deo_dist.models.notes import LeftOut
+from deo_dist.models.notes import Detail, LeftOut
 from deo_dist.problem import Problem
 from deo_dist.runs.folder import RunFolder
 from deo_dist.runs.identity import described
@@ -33,12 +33,13 @@ from deo_dist.solving.children import allow, is_over, spent_in, total_limits
 from deo_dist.solving.confidence.grounds import check_confirmable
 from deo_dist.solving.session import Session
 from deo_dist.solving.spec import RunSpec
+from deo_dist.words import counted
 
 Counting = Callable[[int, int], None]
 
 
 def fitting(runs: list[PlannedRun]) -> tuple[list[PlannedRun], list[str]]:
-    """Without the optional runs whose method does not fit their problem; and notes that name those."""
+    """Drop the optional runs whose method does not fit their problem. Return the rest, and notes."""
     fits: dict[tuple[str, str], bool] = {}
     problems: dict[str, Problem] = {}
     unfit = defaultdict(list)
@@ -61,14 +62,14 @@ def fitting(runs: list[PlannedRun]) -> tuple[list[PlannedRun], list[str]]:
 
 
 class _Runs:
-    """What the runs of one command share."""
+    """The state that the runs of one command share."""
 
     def __init__(
         self, current: Session, experiment: Experiment, more: Amount | None, progress: Counting | None
     ) -> None:
         self.current, self.experiment, self.more, self._progress = current, experiment, more, progress
         self.validations: dict[tuple[str, int], list[dict[str, Any]]] = defaultdict(list)
-        """By case and seed, so that a design which several methods end on is tested once."""
+        """The validations by case and seed, so that a design which several methods find is tested once."""
         self.done = self.total = 0
         self.forecast = Forecast()
         self._estimated = 0.0
@@ -138,7 +139,7 @@ class _Child:
         self.may_borrow = runs.experiment.lend and limits.limited and math.isinf(limits.seconds)
 
     def set_up(self) -> bool:
-        """Whether the run can start; if not, it is recorded as failed."""
+        """Return whether the run can start. If it cannot, record it as failed."""
         if self._objection:
             record_failure(self.folder, self._objection)
             self.end([])
@@ -185,7 +186,7 @@ def bench_in(
     more: Amount | None = None,
     reusable: Reusable | None = None,
 ) -> Benchmark:
-    """Do the runs that have no result yet, or failed. With `more`, those that hit a limit get that much."""
+    """Do the runs that have no result yet or that failed. Runs that hit a limit get `more` work."""
     experiments = experiments_of(current.folder)
     planned, notes = fitting(as_placed(planned, current.where.workers))
     first, waiting = split_at_tuning(planned, experiments)
@@ -239,7 +240,7 @@ def _do_all(
 
 
 def as_placed(runs: list[PlannedRun], workers: int | None) -> list[PlannedRun]:
-    """Without Ray, each run has one CPU, whatever the experiment asks for."""
+    """Return the runs as they will be placed. Without Ray each has one CPU, whatever it asks for."""
     return [replace(run, cpus=1) if workers == 0 and run.cpus > 1 else run for run in runs]
 
 
@@ -253,7 +254,12 @@ def _conclude(current: Session, planned: int, notes: list[str], *, reusing: bool
     benchmark = tabulate(rows, histories)
     benchmark.notes += notes
     if (reused := sum(bool(row["reused_from"]) for row in rows)) or reusing:
-        benchmark.notes.append(f"{reused:,} of the {len(rows):,} runs were reused from other benchmarks.")
+        benchmark.notes.append(
+            Detail(
+                f"{reused:,} of the {counted(len(rows), 'run')} {'was' if reused == 1 else 'were'} reused "
+                "from other benchmarks."
+            )
+        )
     benchmark.stopped = Reason.INTERRUPTED if len(rows) < planned or current.interruption.requested else None
     write_tables(current.folder.path, benchmark, histories)
     if current.conclude(benchmark).mlflow_run_id and rows:

@@ -38,7 +38,8 @@ def _beats(run: Row, rival: Row) -> bool:
 def mark_compared(runs: list[Row]) -> list[str]:
     """Mark the runs on the seeds that every method of their case has run, and that hold no contradiction.
 
-    On any other seed, a method could rank first only because a better one is absent. Returns notes.
+    On any other seed, a method could rank first only because a better one is absent. Returns notes on the
+    seeds that are left out.
     """
     notes = []
     for (case,), of_case in grouped(runs, "case").items():

@@ -1,4 +1,4 @@
-"""A benchmark's whole plan: that of its own experiment, and the new runs of each that extended it."""
+"""A benchmark's whole plan: the runs of its own experiment, and the new runs of each extension."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -41,9 +41,9 @@ def stored_plan(folder: RunFolder, *, check_source: bool = True) -> list[Planned
 
 
 def lacking(done: list[PlannedRun], wanted: list[PlannedRun], *, strict: bool = True) -> list[PlannedRun]:
-    """Return the runs of `wanted` that are not in `done`, numbered on from those.
+    """Return the runs of `wanted` that are not in `done`, numbered to follow the runs in `done`.
 
-    With `strict`, refuses a run whose case or label stands for something else in `done`.
+    With `strict`, raise for a run whose case or label means something else in `done`.
     """
     if not done:
         return wanted

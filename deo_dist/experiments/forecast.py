@@ -30,11 +30,11 @@ class _Running:
     actors: int
     seen: float
     work: float = 0.0
-    """Its seconds so far, summed over its actors."""
+    """The run's seconds so far, summed over its actors."""
     share: float = 0.0
-    """The share of its budget that it has used."""
+    """The share of its budget that the run has used."""
     whole: float | None = None
-    """The work that its whole budget would take at its pace so far."""
+    """The work that the run's whole budget would take at its pace so far."""
 
 
 class Forecast:
@@ -50,7 +50,7 @@ class Forecast:
         self._waiting = Counter(waiting)
 
     def begin(self, run: Hashable, kind: Kind) -> None:
-        if run not in self._running:  # or else it has moved to another actor
+        if run not in self._running:  # otherwise the run has just moved to another actor
             self._waiting[kind] -= 1
             self._running[run] = _Running(kind, kind.cpus, time.monotonic())
 
@@ -69,7 +69,7 @@ class Forecast:
         self._shares[kind.method] += [min(going.share, 1.0)] * bool(going.share)
 
     def _expected(self, going: _Running) -> float | None:
-        """Return the whole work of a run that is under way, unless nothing says how long it will take."""
+        """Return the expected total work of a run in progress, or None if there is no basis for it."""
         alike = fmean(self._work.get(going.kind) or [0.0])
         if going.whole is None:
             return alike if alike > going.work else None
@@ -77,7 +77,7 @@ class Forecast:
         return max(going.whole * (share if share > going.share else 1.0), going.work)
 
     def estimate(self, actors: int) -> tuple[float | None, int]:
-        """Return the seconds left on that many actors, and the number of runs whose length is a guess."""
+        """Return the seconds left on `actors` actors, and the number of runs whose length is a guess."""
         expected = {run: self._expected(going) for run, going in self._running.items()}
         known = defaultdict(list, {kind: [fmean(work)] for kind, work in self._work.items()})
         for run, going in self._running.items():

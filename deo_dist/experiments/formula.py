@@ -21,7 +21,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {"min": min, "max": max, "round": ro
 
 
 def evaluate(formula: str, factors: Mapping[str, Any]) -> Any:
-    """A factor's name alone gives its level, whatever that is; anything more must be numbers."""
+    """Evaluate a formula. A factor's name alone may have any level, but arithmetic needs numbers."""
 
     def number(node: ast.expr) -> float:
         value = walk(node)

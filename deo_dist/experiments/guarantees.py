@@ -1,4 +1,4 @@
-"""Whether what a run has stated about the true optimum holds, where that optimum is known."""
+"""Checking a run's claim about the true optimum, for problems whose optimum is known."""
 
 import math
 from typing import Any
@@ -8,8 +8,10 @@ from deo_dist.solving.trial import MISSES
 
 
 def guarantee(result: dict[str, Any], run: Row) -> Row:
-    """The stated confidence, and what became of the claim: that the design meets its limits, and that its
-    true value is within a gap of the optimum."""
+    """Return the run's stated confidence, and whether its claim held.
+
+    The claim is that the design meets its limits, and that its true value is within a gap of the optimum.
+    """
     stated = result.get("confirmation") or result.get("details", {}).get("guarantee")
     if not (stated and result.get("design")):
         return {"confidence": None, "guarantee": None}
@@ -19,11 +21,12 @@ def guarantee(result: dict[str, Any], run: Row) -> Row:
 
 
 def _outcome(run: Row, gap: float) -> str:
-    """Fresh replicates give a simulated objective only within an interval, which may leave it undecided."""
+    """Judge the claim. A simulated objective is known only within an interval, so it may be undecided."""
     rounding = 1e-9 * abs(run["optimum"])
     if run["verdict"] == MISSES or run["true_value"] is None:
         return BROKEN
-    if run["true_value_low"] is None:  # a cost: below the optimum, the design cannot truly meet its limits
+    # A design that costs less than the optimum cannot truly meet its limits.
+    if run["true_value_low"] is None:
         return HELD if -rounding <= run["true_value"] - run["optimum"] <= gap + rounding else BROKEN
     least, most = sorted(
         sign(run) * (run[end] - run["optimum"]) for end in ("true_value_low", "true_value_high")

@@ -1,4 +1,4 @@
-"""Putting the runs of several benchmarks into one table, in which only like is compared with like."""
+"""Merging the runs of several benchmarks into one table that compares only like with like."""
 
 from collections import Counter
 from collections.abc import Iterable
@@ -64,7 +64,7 @@ class _Entry:
 
 
 def _facts(child: RunFolder, row: Row, experiments: Experiments) -> tuple[_Facts, _Facts]:
-    """Return what decides a run's case, and what decides the version of its method."""
+    """Return the inputs that identify a run's case, and those that identify its method's version."""
     info, contender = child.info, experiments.contenders[row["method"]]
     parts, entry = (
         info.get("parts") or recorded_parts(child),
@@ -113,7 +113,7 @@ def _by(runs: Iterable[_Run], *columns: str) -> list[list[_Run]]:
 
 
 def _cases(runs: list[_Run]) -> tuple[list[_Entry], list[str]]:
-    """Runs are on one case if their problem, sample and limits agree, whatever the case is called."""
+    """Group runs into cases by their problem, sample and limits, whatever the cases are called."""
     cases: list[_Entry] = []
     for alike in _by(runs, "case"):
         name, found = alike[0].row["case"], dict[str, _Entry]()
@@ -174,7 +174,8 @@ def _methods(runs: list[_Run]) -> tuple[list[_Entry], list[str]]:
         method.runs += alike
         copies.update(run.folder for run in alike if run.is_copy)
     notes += [
-        f"{name} has copies of {count:,} of the runs, which count once." for name, count in copies.items()
+        f"{name} has copies of {count:,} of the runs. Each run counts only once."
+        for name, count in copies.items()
     ]
     return methods, notes
 
@@ -190,14 +191,14 @@ def _rename(entries: list[_Entry], column: str) -> None:
 
 
 def merged(folders: list[RunFolder]) -> tuple[list[Row], Histories, list[Row], list[str]]:
-    """Return the rows and histories of all runs, the tuned settings, and notes on whatever was kept apart."""
+    """Return the rows and histories of all runs, the tuned settings, and notes on what was kept apart."""
     folders = list({folder.path.resolve(): folder for folder in folders}.values())
     names = [folder.path.resolve().name for folder in folders]
     names = names if len(set(names)) == len(names) else [str(folder.path) for folder in folders]
     runs = [run for folder, name in zip(folders, names, strict=True) for run in _read(folder, name)]
     cases, notes = _cases(runs)
     _rename(cases, "case")
-    for case in cases:  # these two decide how its runs are ranked
+    for case in cases:  # the tolerance and the group decide how a case's runs are ranked
         for key in ("tolerance", "group"):
             if (
                 len(

@@ -40,22 +40,22 @@ class _News:
     used: Amount
     needs: Needs
     validations: Validations | None
-    """None until the run has ended."""
+    """The run's new validations, or None until the run has ended."""
 
 
 class Runner(Worker):
-    """The actor. It does a run in a scratch copy of the run's folder, and in between simulates for others."""
+    """The actor. It does a run in a scratch copy of the run's folder, or simulates for other runs."""
 
     def __init__(self, timeout: float | None) -> None:
         super().__init__()
         if timeout:
-            os.environ["DEO_TASK_TIMEOUT"] = str(timeout)  # the driver's, which a node need not share
+            os.environ["DEO_TASK_TIMEOUT"] = str(timeout)  # use the driver's value, which the node may lack
         threadpool_limits(1)
         self._has_run = False
         self._loaded_for: str | None = None
 
     def ready(self, copies: dict[str, int]) -> str:
-        """`copies` are the runners on each node."""
+        """Prepare for runs, and return this node's id. `copies` counts the runners on each node."""
         self._own = InProcess(watched=True, copies=copies.get(this_node(), 1))
         self._copies = copies
         return this_node()
@@ -70,7 +70,7 @@ class Runner(Worker):
         return self.perform(pickled) if key == self._loaded_for else None
 
     def start(self, job: Shipment, files: dict[str, bytes], shown: str, helpers: Helpers | None) -> _News:
-        """`helpers` is None for a run that will never have any."""
+        """Start a run. `helpers` is None for a run that will never have any."""
         self._has_run, self._loaded_for = True, None
         vars(self).pop("_model", None)
         self._borrowing = None if helpers is None else Borrowing(self._own, self._copies, helpers)
@@ -97,7 +97,7 @@ class Runner(Worker):
             self._messages.put(made)
 
     def poll(self, helpers: Helpers | None) -> _News:
-        """Answers within a second. The call itself shows that the driver has the previous answer."""
+        """Return news within a second. The call also confirms that the driver has the previous news."""
         if self._borrowing and helpers is not None:
             self._borrowing.offered = helpers
         self._delivered.set()
@@ -121,19 +121,19 @@ class _Going:
 
     patience: float
     helpers: Helpers
-    """As the run last heard of them."""
+    """The helpers that the run was last told about."""
     needs: Needs = field(default_factory=Needs)
     borrowed: int = 0
 
 
 class _Benchmarking:
-    """The supervisor's workload: whole runs. One whose actor is lost continues elsewhere from its journal."""
+    """The supervisor's workload of whole runs. A run that loses its actor resumes from its journal."""
 
     depth = 1
     attempts = 3
 
     def __init__(self, workers: int | None, cpus: int) -> None:
-        """`cpus` is the sum over all the runs."""
+        """`cpus` is the sum of the CPUs of all the runs."""
         self._workers, self._unfinished = workers, cpus
         self._timeout = task_timeout()
         self.silence = (self._timeout or LONGEST_FIRST) + 60  # a simulator can keep its runner from answering
@@ -154,7 +154,7 @@ class _Benchmarking:
         return wanted
 
     def skip(self, cpus: int) -> None:
-        """Runs with that many CPUs in all have turned out to need no actor."""
+        """Record that runs with a total of `cpus` CPUs need no actor after all."""
         self._unfinished -= cpus
 
     def new_actor(self) -> Any:
@@ -196,7 +196,7 @@ class _Benchmarking:
         job.end(validations)
 
     def lend(self) -> None:
-        """Give each idle actor to the run with the most seconds of work in hand for each of its actors."""
+        """Lend each idle actor to the run with the most seconds of outstanding work per actor."""
         actors = {job: 1 + len(self.teams.helpers(job)) for job in self._going if job.may_borrow}
 
         def neediest() -> Assignment | None:
@@ -222,7 +222,7 @@ class _Benchmarking:
 def run_on_ray(
     assignments: Iterator[Assignment], cpus: int, workers: int | None, interrupted: Callable[[], bool]
 ) -> None:
-    """Keep as many runs going as fit. `cpus` is the sum over all of them."""
+    """Keep as many runs going as fit. `cpus` is the sum of the CPUs of all the runs."""
     workload = _Benchmarking(workers, cpus)
     with closing(workload.teams) as teams:
         following = next(assignments, None)

@@ -1,4 +1,4 @@
-"""An experiment file, and the runs that it stands for."""
+"""Reading an experiment file, and expanding it into runs."""
 
 import itertools
 import math
@@ -34,7 +34,7 @@ class PlannedRun:
     settings: Settings
     optimum: float | None = None
     optional: bool = False
-    """Whether it is left out, and not failed, if its method does not fit."""
+    """If true, the run is left out instead of failing when its method does not fit."""
     own_sample: bool = False
     """Whether its method's entry has set the number of replicates."""
     cpus: int = 1
@@ -47,13 +47,13 @@ class PlannedRun:
         )
 
     def columns(self) -> dict[str, Any]:
-        """The columns that tell this run from the others."""
+        """Return the columns that distinguish this run from the others."""
         fixed = {"run": self.number, "case": self.case, "method": self.label}
         return fixed | {"seed": self.study.sample.seed, "repeat": self.settings.repeat} | self.factors
 
 
 def read_experiment(experiment: AnyPath | Mapping[str, Any], depth: int = 0) -> dict[str, Any]:
-    """The experiment's table, with its base study written in and every file path absolute."""
+    """Return the experiment's table, with its base study included and every file path absolute."""
     if isinstance(experiment, Mapping):
         table, folder = {"name": "experiment", **experiment}, Path()
     else:
@@ -67,7 +67,10 @@ def read_experiment(experiment: AnyPath | Mapping[str, Any], depth: int = 0) -> 
     if (parent := table.pop("extends", None)) is None:
         return table
     if depth > 10 or not isinstance(parent, str):
-        raise InputError("extends: should name another experiment file, and not in a circle")
+        raise InputError(
+            "extends: should name another experiment file, and the files must not extend each other in a "
+            "circle"
+        )
     inherited = read_experiment(located(folder, parent), depth + 1)
     both = [
         key for key in ("factors", "set") if all(isinstance(t.get(key), dict) for t in (inherited, table))
@@ -76,7 +79,7 @@ def read_experiment(experiment: AnyPath | Mapping[str, Any], depth: int = 0) -> 
 
 
 def as_contender(given: Any) -> Any:
-    """A `[[method]]` as it can be stored. In Python, it or its `name` may be a class or an instance."""
+    """Return a `[[method]]` in storable form. In Python, it or its `name` may be a class or instance."""
     table = dict(given) if isinstance(given, Mapping) else {"name": given}
     if isinstance(table.get("name"), type | Method):
         table["name"], table["options"] = named(table["name"], table.get("options"))
@@ -94,7 +97,7 @@ def _with_study(table: Any, folder: Path) -> Any:
 
 
 def plan(experiment: Experiment) -> list[PlannedRun]:
-    """Every run, with the methods innermost so that an unfinished benchmark is still balanced."""
+    """Return every run, with the methods innermost so that an unfinished benchmark is balanced."""
     contenders = [setting for contender in experiment.method for setting in contender.settings()]
     if (twice := Counter(contender.title for contender in contenders).most_common(1)[0])[1] > 1:
         raise InputError(f"two methods are called {twice[0]!r}; give each a `label`")
@@ -162,7 +165,7 @@ def _sized(study: Study, contender: Contender, budget: int | None) -> Study:
 
 
 def _cases(experiment: Experiment) -> list[tuple[dict[str, Any], dict[str, Any]]]:
-    """Each listed case crossed with all factors: its levels by name, and the study fields that it sets."""
+    """Cross each listed case with all factors. Return each result's levels, and the fields it sets."""
     axes: list[list[tuple[dict[str, Any], dict[str, Any]]]] = []
     if experiment.case:
         axes.append([(dotted(case), {}) for case in experiment.case])

@@ -7,10 +7,11 @@ SOLVED = 0.1
 
 
 def progress_on_fresh(runs: list[Row]) -> list[Row]:
-    """A row for each run and checkpoint. It takes the checkpoints out of `runs`.
+    """Return a row for each run and checkpoint, and remove the checkpoints from `runs`.
 
-    `gap_left` is (answer - best) / (start - best), with the best of all answers on the case and seed. If the
-    start misses a limit, the worst answer that meets them takes its place. An answer that misses has 1.
+    `gap_left` is (answer - best) / (start - best), where best is the best of all answers on the case and
+    seed. If the start misses a limit, the worst answer that meets the limits takes its place. An answer that
+    misses a limit has a `gap_left` of 1.
     """
     rows = []
     for rivals in grouped(runs, "case", "seed").values():
@@ -26,7 +27,7 @@ def progress_on_fresh(runs: list[Row]) -> list[Row]:
         best, worst = min((s for _, s in scores), default=0.0), max((s for _, s in scores), default=0.0)
         start = next((score for share, score in scores if share == 0), worst)
         for run, points in own:
-            if run["value"] is None and not run["error"]:  # it never had a design
+            if run["value"] is None and not run["error"]:  # the run never had a design
                 points = [{"share": share, "true_value": None, "verdict": None} for share in shares]
             for point in points:
                 score = _score(run, point)
@@ -47,7 +48,7 @@ def progress_on_fresh(runs: list[Row]) -> list[Row]:
 
 
 def _score(run: Row, point: Row) -> float | None:
-    """Lower is better. None for an answer that does not count."""
+    """Return an answer's score, where lower is better, or None if the answer does not count."""
     if point["true_value"] is None or not counts_as_meeting(point | {"tolerance": run["tolerance"]}):
         return None
     return float(sign(run) * point["true_value"])

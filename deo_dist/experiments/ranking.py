@@ -16,14 +16,19 @@ from deo_dist.experiments.statistics import (
     standings,
 )
 from deo_dist.solving.trial import MISSES
+from deo_dist.words import counted, in_words
 
 _LISTED = 15  # cases, in one sentence
 _TRULY = "true_wins", "true_losses", "true_p"
 _ON_SAMPLE = "reference_wins", "reference_losses", "sign_test_p"
 
 
+class Tally(str):
+    """A sentence that only lists a figure for each method, which the summary table also has."""
+
+
 def with_true_gaps(runs: list[Row]) -> list[Row]:
-    """`runs`, each ranked among those on its case and seed. A design that truly misses has no gap."""
+    """Rank each run among those on its case and seed. A design that truly misses has no gap."""
     for rivals in grouped(runs, "case", "seed").values():
         if all(run["error"] for run in rivals) or not is_compared(rivals[0]):
             for run in rivals:
@@ -64,31 +69,35 @@ def verdict(
             named = {run["case"] for run in alike}
             if means := _mean_ranks([row for row in summary if row["case"] in named]):
                 where = f"the {f'{group} ' if group else ''}cases that each entered"
-                sentences.append(f"Mean rank there, in {where}: {means}.")
+                kind = str if group else Tally  # the summary table does not separate the groups
+                sentences.append(kind(f"The mean ranks, over {where}, are: {means}."))
     by_case = grouped(runs, "case")
     if cases := {case: pairs for case, pairs in cases.items() if share_a_sample(by_case[case,])}:
-        sentences += _against_rivals("On the search's own samples", first, cases, _ON_SAMPLE)
+        on_samples = _against_rivals("On the search's own samples", first, cases, _ON_SAMPLE)
+        sentences += on_samples[
+            : 1 if tested else None
+        ]  # the cases are listed once, by the stronger evidence
         sentences += _quicker(first, cases, summary)
     sentences += across + _guarantees(runs)
     if tested:
         missing = _tally(runs, lambda run: run["verdict"] == MISSES)
         sentences.append(
-            f"Designs that miss their target on fresh replicates: {missing}."
+            Tally(f"Designs that miss their target on fresh replicates: {missing}.")
             if missing
             else "No design is shown to miss its target on fresh replicates."
         )
-    for title, counted in (
+    for title, counts in (
         ("Proven on the sample", _tally(runs, lambda run: run["status"] in ("optimal", "infeasible"))),
         ("No design found", _tally(runs, lambda run: run["status"] == "unknown" and not run["design"])),
         ("Could not be validated", _tally(runs, lambda run: bool(run["validation_error"]))),
         ("Failed", _tally(runs, lambda run: run["status"] == "failed")),
     ):
-        if counted:
-            sentences.append(f"{title}: {counted}.")
+        if counts:
+            sentences.append((str if "validated" in title else Tally)(f"{title}: {counts}."))
     seeds = len(grouped(runs, "seed"))
-    sentences.append(f"This rests on {len(runs):,} runs, on {seeds} seed(s).")
+    sentences.append(f"These findings rest on {counted(len(runs), 'run')} and {counted(seeds, 'seed')}.")
     if paired and seeds < 6:
-        sentences[-1] += " No difference can be significant within a case, since a sign test needs 6."
+        sentences[-1] += " A difference within one case needs at least 6 seeds to be significant."
     return sentences
 
 
@@ -129,18 +138,29 @@ def _against_rivals(
     for case, pairs in cases.items():
         if better := [pair for pair in pairs if pair[losses] > pair[wins]]:
             best = max(better, key=lambda pair: pair[losses] - pair[wins])
-            others = f"; {len(better)} rivals lead in all" if len(better) > 1 else ""
-            score = f"better on {best[losses]} seed(s) and worse on {best[wins]}, p = {best[p]:.2g}"
+            others = f"; {len(better)} rivals are ahead" if len(better) > 1 else ""
+            score = f"better on {counted(best[losses], 'seed')} and worse on {best[wins]}, p = {best[p]:.2g}"
             behind.append(f"{case} ({best['method']} is {score}{others})")
         elif equal := [pair["method"] for pair in pairs if pair[losses] == pair[wins]]:
-            level.append(f"{case} ({', '.join(equal)})")
-    sentences = [
-        f"{basis}, {first} is ahead of every rival in {len(cases) - len(behind) - len(level)} "
-        f"of {len(cases)} case(s), level with the best in {len(level)}, and behind in {len(behind)}."
+            level.append(f"{case} (with {in_words(equal)})")
+    counts = {
+        "ahead of every rival": len(cases) - len(behind) - len(level),
+        "level with the best rival": len(level),
+        "behind the best rival": len(behind),
+    }
+    (standing, count), *rest = (pair for pair in counts.items() if pair[1])
+    parts = [f"{standing} in {_share_of(count, len(cases))}", *(f"{each} in {n}" for each, n in rest)]
+    return [f"{basis}, {first} is {in_words(parts)}."] + [
+        f"{first} {verb} in {_listed(part)}."
+        for verb, part in (("is behind", behind), ("ties", level))
+        if part
     ]
-    return sentences + [
-        f"{title}: {_listed(part)}." for title, part in (("Behind", behind), ("Level", level)) if part
-    ]
+
+
+def _share_of(count: int, cases: int) -> str:
+    if count < cases:
+        return f"{count} of {cases} cases"
+    return {1: "the only case", 2: "both cases"}.get(cases, f"all {cases} cases")
 
 
 def _quicker(first: str, cases: dict[str, list[Row]], summary: list[Row]) -> list[str]:
@@ -152,4 +172,8 @@ def _quicker(first: str, cases: dict[str, list[Row]], summary: list[Row]) -> lis
             name for name in as_good if (effort[case, name] or math.inf) < (effort[case, first] or 0)
         ]:
             found.append(f"{case} ({', '.join(sooner)})")
-    return [f"As good on the sample in less processor time: {_listed(found)}."] if found else []
+    return (
+        [f"A rival is as good on the sample, with a lower median processor time, in {_listed(found)}."]
+        if found
+        else []
+    )

@@ -1,4 +1,4 @@
-"""Copying into a benchmark the finished runs of others that have the same identity."""
+"""Copying finished runs with the same identity from other benchmarks."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -21,7 +21,7 @@ _PARTS = ("study", "seed", "method", "limits")
 
 @dataclass(frozen=True)
 class Earlier:
-    """A run of the benchmark `source`, as the user has named that."""
+    """A run of an earlier benchmark. `source` is that benchmark's path as the user gave it."""
 
     source: str
     folder: RunFolder
@@ -34,7 +34,7 @@ class Earlier:
             return False
 
     def copy_into(self, child: RunFolder) -> None:
-        """Copy the results. The record of the inputs stays `child`'s own, which has this machine's paths."""
+        """Copy the results. `child` keeps its own record of the inputs, which has this machine's paths."""
         info = self.folder.info
         made_by = {key: info[key] for key in ("versions", "git", "borrowed") if key in info}
         _copy_results(self.folder, child)
@@ -100,7 +100,7 @@ class Reusable:
         }
 
     def _why_not(self, run: PlannedRun) -> str:
-        """Say why no run matches, by comparing this one with the closest that there is."""
+        """Say why no earlier run matches, by comparing `run` with the closest one."""
         own, parts = run.inputs.fingerprints(), described(run.inputs.parts)
         if same := self._by_inputs.get(tuple(own[part] for part in _PARTS)):
             info = same.folder.info

@@ -1,4 +1,4 @@
-"""A row for each of a benchmark's runs, from their folders alone, so that it can be read while it runs."""
+"""Reading a row for each of a benchmark's runs. Only the folders are read, so this works during a run."""
 
 from typing import Any
 
@@ -31,7 +31,7 @@ def experiments_of(folder: RunFolder) -> Experiments:
 def read_runs(folder: RunFolder) -> tuple[list[Row], Histories]:
     """Return a row and the history of each run that has ended.
 
-    Outside its group of problems, a tuned method has only the runs of the setting that is now the best.
+    Outside the group of problems that it is tuned on, a method has only the runs of its best setting so far.
     """
     rows, histories, experiments = [], {}, experiments_of(folder)
     for child in folder.children():
@@ -39,7 +39,7 @@ def read_runs(folder: RunFolder) -> tuple[list[Row], Histories]:
         if result and result.get("stopped") != Reason.INTERRUPTED:
             history = histories[int(child.path.name)] = _history(child, result)
             entry = experiments.entry(child.info["factors"].get("problem"))
-            # A reused run may have been validated, where the others of this experiment are not.
+            # A reused run may have a validation even if this experiment asks for none.
             measured = _measured(child, result, history) | _true(child, result, validated=bool(entry.fresh))
             measured |= {} if entry.fresh else {"validation_error": None}
             measured |= {"tolerance": entry.tolerance, "group": entry.group} | guarantee(result, measured)
@@ -128,15 +128,16 @@ def _measured(child: RunFolder, result: dict[str, Any], history: list[Row]) -> R
 
 
 def _meets_on_sample(result: dict[str, Any], settings: dict[str, Any]) -> bool:
-    """Whether the run's value is that of a design which is feasible on the whole sample of its study."""
-    if result.get("confirmation"):  # it has both bounds on the sample only if the design is feasible there
+    """Return whether the run's value is that of a design which is feasible on the study's sample."""
+    # The run has both bounds on the sample only if its design is feasible there.
+    if result.get("confirmation"):
         return None not in (result["lower_bound"], result["upper_bound"])
     on_part = settings.get("free_sample") and result.get("details", {}).get("recommended_on")
     return result["status"] in ("optimal", "feasible") and result.get("value") is not None and not on_part
 
 
 def _true(child: RunFolder, result: dict[str, Any], *, validated: bool) -> Row:
-    """What fresh replicates showed. A cost needs none."""
+    """Return the columns that come from the run's validation on fresh replicates."""
     path = child.path / "validation.json"
     true: Row = dict.fromkeys(("verdict", "missed_by", "true_value", "true_value_low", "true_value_high"))
     if validation := read_json(path) if validated and path.exists() and result.get("design") else {}:

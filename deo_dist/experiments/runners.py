@@ -35,7 +35,7 @@ Validations = list[dict[str, Any]]
 class Job:
     spec: RunSpec
     fresh: int
-    """The number of fresh replicates for its final design."""
+    """The number of fresh replicates for the run's final design."""
     checkpoints: int
     validations: Validations
     """The validations of the designs that other runs on this sample have ended on."""
@@ -50,10 +50,10 @@ class Assignment(Protocol):
     def job(self) -> Job: ...
 
     def observe(self, used: Amount, actors: int, cluster: int) -> None:
-        """Report the work `used` since the run started, its own `actors`, and all those of the `cluster`."""
+        """Report the work `used` so far, the run's number of `actors`, and the number in the `cluster`."""
 
     def end(self, validations: Validations) -> None:
-        """The run has ended. Other runs may share the `validations` that were made for it."""
+        """Record that the run has ended. Other runs may share the `validations` that were made for it."""
 
 
 def record_failure(folder: RunFolder, error: str) -> None:
@@ -66,7 +66,7 @@ def record_failure(folder: RunFolder, error: str) -> None:
 
 
 def do(job: Job, folder: RunFolder, context: Context) -> Validations:
-    """Search unless the search is over, and then validate. Returns the new validations."""
+    """Search unless the search is over, and then validate. Return the new validations."""
     spec, made = job.spec, Validations()
     # Without validation, a user's simulator is called only within the run's budget.
     assessed = bool(job.fresh or spec.settings.confidence or not spec.problem.study.simulator)
@@ -90,7 +90,7 @@ def do(job: Job, folder: RunFolder, context: Context) -> Validations:
             context.deliver()
             context.pool.load(spec.problem.model)
             _judge(job, folder, context.pool, context.ledger, result["design"], made)
-            validated = Result.from_dict(result)  # which leaves out an earlier `validation_error`
+            validated = Result.from_dict(result)  # this drops any earlier `validation_error`
             validated.notes = [note for note in validated.notes if note != FreshError.not_reached()]
             if "validation_error" in result or validated.notes != result["notes"]:
                 write_json(folder.path / "result.json", validated.to_dict())
@@ -104,7 +104,7 @@ def do(job: Job, folder: RunFolder, context: Context) -> Validations:
 
 
 def _judge(job: Job, folder: RunFolder, pool: Pool, ledger: Ledger, final: Named, made: Validations) -> None:
-    """Run the final design on the fresh replicates, and the answer at each checkpoint. Neither is charged."""
+    """Validate the final design and each checkpoint's answer, without charging the run's budget."""
     problem, answers = job.spec.problem, folder.path / "answers.json"
 
     def validation(named: Named) -> dict[str, Any]:

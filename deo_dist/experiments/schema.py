@@ -30,9 +30,9 @@ class Contender(Section):
     confidence: Confidence | None = None
     tolerance: NonNegative | None = None
     replicates: Count | Literal["auto"] | None = None
-    """Its sample, where a study leaves that open under a budget. `auto` is sqrt(budget) / 3."""
+    """The method's sample size, if the study leaves it open under a budget. `auto` is sqrt(budget) / 3."""
     grid: dict[str, Annotated[tuple[Any, ...], Field(min_length=1)]] = Field(default_factory=dict)
-    """Values for some of its options. Each combination is entered as a method."""
+    """Values for some of the method's options. Each combination is entered as a separate method."""
     tune_on: Name | None = None
     """The group of problems that the grid runs on. Only its best setting runs on the others."""
     cpus: Count | None = None
@@ -85,7 +85,7 @@ class Entry(_Limited):
     fresh: Annotated[_Fresh | None, Field(alias="validate")] = None
     tolerance: NonNegative | None = None
     group: Name | None = None
-    """Mean ranks are given for each group of problems apart."""
+    """The problem's group. Mean ranks are reported separately for each group."""
     cpus: Count | None = None
 
 
@@ -102,11 +102,11 @@ class Experiment(_Limited):
     fresh: Annotated[_Fresh, Field(alias="validate")] = USUAL_REPLICATES
     """The fresh replicates for each final design."""
     checkpoints: Annotated[Whole, Field(ge=0, le=1000)] = 0
-    """At so many shares of its budget, a run's answer is judged on those replicates too."""
+    """The number of even shares of its budget at which a run's answer is also validated."""
     tolerance: NonNegative = 0.0
-    """A design that misses a limit by at most this share of it ranks with those that meet it."""
+    """A design that misses a limit by at most this share ranks with the designs that meet it."""
     optimum: Real | None = None
-    """For `study`, as in an `Entry`."""
+    """The true optimum of `study`, if it is known."""
     gap: NonNegative = 0.0
     cpus: Count = 1
     lend: bool = True

@@ -38,21 +38,21 @@ def grouped(rows: Iterable[Row], *keys: str) -> dict[tuple[Any, ...], list[Row]]
 
 
 def sign(run: Row) -> int:
-    """1 if less of the run's objective is better, else -1."""
+    """Return 1 if less of the run's objective is better, and otherwise -1."""
     if sense := run.get("sense"):
         return 1 if sense == "minimize" else -1
     return 1 if run["objective"] in ("cost", None) else -1  # as the first release stored it
 
 
 def counts_as_meeting(run: Row) -> bool:
-    """Unless it is shown to miss, and by more than the experiment's tolerance."""
+    """Return True unless the design is shown to miss by more than the experiment's tolerance."""
     if run.get("verdict") is None:  # a recommended design may miss on the sample
         return run.get("status") != "unknown" or run["value"] is None
     return run["verdict"] != MISSES or (run.get("missed_by") or math.inf) <= (run.get("tolerance") or 0)
 
 
 def is_compared(run: Row) -> bool:
-    """Whether the run is ranked against the others on its case and seed; see comparable.py."""
+    """Return whether the run is ranked against the others on its case and seed. See comparable.py."""
     return bool(run.get("compared", True))
 
 
@@ -65,8 +65,9 @@ def held_out(runs: list[Row]) -> list[Row]:
 def standings(rivals: list[Row]) -> list[tuple[int, float]]:
     """Return a key for each run on one case and seed. Lower is better.
 
-    Designs come by their true value; then those that miss, by how much; and then runs with no design. A run
-    that ends `infeasible` has no design, but comes first if no rival has a design that meets the targets.
+    Designs that meet the targets come first, by their true value. Designs that miss follow, by how much they
+    miss, and runs with no design come last. A run that ends `infeasible` has no design, but comes first if no
+    rival has a design that meets the targets.
     """
     found = [standing(run) for run in rivals]
     if any(tier == 0 for tier, _ in found):
@@ -79,7 +80,8 @@ def standings(rivals: list[Row]) -> list[tuple[int, float]]:
 def ranks(rivals: list[Row], ties: Literal["min", "average"]) -> list[float]:
     """Rank the runs on one case and seed. `ties` is as in `scipy.stats.rankdata`.
 
-    Each other method takes one place however often it is repeated: the share of its repeats that are better.
+    Each other method takes up one place however often it is repeated. It counts as ahead by the share of its
+    repeats that are better.
     """
     keys, by_method = standings(rivals), defaultdict(list)
     for run, key in sorted(zip(rivals, keys, strict=True), key=lambda pair: pair[1]):
@@ -96,7 +98,7 @@ def ranks(rivals: list[Row], ties: Literal["min", "average"]) -> list[float]:
 
 
 def margins(runs: list[Row], method: str, rival: str) -> list[int]:
-    """For each seed of one case that both have run, return how far `method` is ahead. Repeats vote."""
+    """Return how far `method` is ahead of `rival` on each shared seed of one case. Repeats vote."""
     found = []
     for rivals in grouped(runs, "seed").values():
         keyed = list(zip(rivals, standings(rivals), strict=True))
@@ -121,7 +123,7 @@ def standing(run: Row) -> tuple[int, float]:
 
 
 def share_a_sample(runs: list[Row]) -> bool:
-    """Whether their values on the sample compare. They do not where methods chose their own samples."""
+    """Return whether the runs' values are comparable, which fails if methods chose their own samples."""
     return len({run.get("sample") for run in runs if run["value"] is not None}) <= 1
 
 
@@ -130,13 +132,13 @@ def relative_gap(value: float, best: float) -> float:
 
 
 def incumbents(run: Row, history: list[Row]) -> list[Row]:
-    """The points of the history that have a feasible design, each with its `value`."""
+    """Return the points of the history that have a feasible design, each with its `value`."""
     side = "upper_bound" if sign(run) > 0 else "lower_bound"
     return [row | {"value": row[side]} for row in history if row[side] is not None]
 
 
 def reached(run: Row, history: list[Row], value: float | None) -> Row:
-    """The first point at which the run did as well as `value`; empty if it never did."""
+    """Return the first point at which the run did as well as `value`, or an empty row."""
     if value is None:
         return {}
     good = (
@@ -146,7 +148,7 @@ def reached(run: Row, history: list[Row], value: float | None) -> Row:
 
 
 def with_gaps(runs: list[Row], histories: Histories) -> list[Row]:
-    """`runs`, each compared with the best that any method found on its case and seed."""
+    """Return `runs`, each compared with the best that any method found on its case and seed."""
     for rivals in grouped(runs, "case", "seed").values():
         found = [run for run in rivals if run["value"] is not None and run["status"] != "unknown"]
         found = found if share_a_sample(rivals) and is_compared(rivals[0]) else []
@@ -160,7 +162,7 @@ def with_gaps(runs: list[Row], histories: Histories) -> list[Row]:
             run["proven_gap"] = None if bound is None or value is None else relative_gap(bound, value)
             final, at_best = reached(run, history, value), reached(run, history, best)
             if run["gap"] and _never_left_largest(run, final):
-                final = {}  # it got nowhere, however soon
+                final = {}  # the run made no progress, so its speed does not count
             for unit in WORK:
                 run[f"{unit}_to_final"], run[f"{unit}_to_best"] = final.get(unit), at_best.get(unit)
     return runs
@@ -188,7 +190,7 @@ def _with_interval(name: str, values: Iterable[float], transform: Callable[[floa
 
 
 def censored_median(times: Sequence[float], happened: Sequence[bool]) -> float | None:
-    """The Kaplan-Meier median, where a run that ended first says only that it would have taken longer."""
+    """Return the Kaplan-Meier median of `times`, which are censored where the event did not happen."""
     if not any(happened):
         return None
     curve = stats.ecdf(stats.CensoredData.right_censored(times, ~np.array(happened))).sf
@@ -197,13 +199,13 @@ def censored_median(times: Sequence[float], happened: Sequence[bool]) -> float |
 
 
 def _share(name: str, count: int, total: int) -> Row:
-    """With Wilson's 95% limits."""
+    """Return the columns for a share and its 95% Wilson limits."""
     limits = stats.binomtest(count, total).proportion_ci(method="wilson")
     return {name: count / total, f"{name}_low": float(limits.low), f"{name}_high": float(limits.high)}
 
 
 def summarise(runs: list[Row]) -> list[Row]:
-    """A row for each case and method."""
+    """Return a row for each case and method."""
     summary = []
     for (case, method), alike in grouped(runs, "case", "method").items():
         done = [run for run in alike if run["status"] != "failed"]
@@ -248,7 +250,7 @@ def _sign_test(wins: int, losses: int) -> float | None:
 
 
 def _truly(runs: list[Row], method: str, rival: str) -> Row:
-    """Count the seeds of one case on which `method` stands better than `rival`, the same and worse."""
+    """Count the seeds of one case on which `method` beats `rival`, ties with it and loses to it."""
     leads = margins(runs, method, rival)
     wins, losses = sum(lead > 0 for lead in leads), sum(lead < 0 for lead in leads)
     return {
@@ -262,7 +264,7 @@ def _truly(runs: list[Row], method: str, rival: str) -> Row:
 def compare(runs: list[Row], histories: Histories, leading: str | None = None) -> list[Row]:
     """Compare each method with the `leading` one, or else with the first, paired by seed.
 
-    Finding no design loses to finding any.
+    A run that finds no design loses to a run that finds any.
     """
     comparisons = []
     for (case,), of_case in grouped((run for run in runs if not run.get("contradicted")), "case").items():
@@ -302,9 +304,9 @@ def compare(runs: list[Row], histories: Histories, leading: str | None = None) -
 
 
 def main_effect(runs: list[Row], factor: str, measure: str) -> tuple[dict[Any, list[float]], float | None]:
-    """The measure at each level of `factor`, and the Kruskal-Wallis p-value that the levels are alike."""
+    """Return the measure at each level of `factor`, and the Kruskal-Wallis p-value for equal levels."""
     measured = [run for run in runs if run[measure] is not None]
-    # Times that all hit a limit differ only in how promptly it stopped them.
+    # Times that all hit a limit differ only in how promptly the limit stopped them.
     testable = not (measure == "seconds" and all(run["censored"] for run in measured))
     levels = {
         level: [
@@ -317,7 +319,7 @@ def main_effect(runs: list[Row], factor: str, measure: str) -> tuple[dict[Any, l
 
 
 def interaction(runs: list[Row], first: str, second: str, measure: str) -> float | None:
-    """The Kruskal-Wallis p-value that two factors' effects just add up.
+    """Return the Kruskal-Wallis p-value for the hypothesis that two factors' effects are additive.
 
     The test compares the combinations of levels, once both main effects are taken off the values.
     """
@@ -344,7 +346,7 @@ def interaction(runs: list[Row], first: str, second: str, measure: str) -> float
 
 
 def bootstrap_band(curves: Floats) -> tuple[Floats, Floats, Floats]:
-    """The mean of `curves`, which is [seed, point], between its 95% percentile bootstrap limits."""
+    """Return the lower limit, mean and upper limit of `curves` [seed, point], by a 95% bootstrap."""
     count = len(curves)
     weights = np.random.default_rng(0).multinomial(count, np.full(count, 1 / count), 1000) / count
     low, high = np.quantile(weights @ curves, [0.025, 0.975], axis=0)

@@ -20,7 +20,10 @@ _CONTRADICTION = (
 
 
 def tabulate(rows: list[Row], histories: Histories, settings: list[Row] | None = None) -> Benchmark:
-    """`rows` may be from experiments with different factors, each with its own tuning `settings`."""
+    """Build a benchmark's tables. `rows` may be from experiments with different factors.
+
+    `settings` ranks the tuned settings. By default it is computed from `rows`.
+    """
     settings = rank_settings(rows) if settings is None else settings
     named = [list(row)[: list(row).index("status")] for row in rows]
     blank = dict.fromkeys(name for names in named for name in names)
@@ -97,9 +100,9 @@ def write_tables(folder: Path, found: Benchmark, histories: Histories) -> None:
 
 
 def _unequal_limits(rows: list[Row]) -> list[str]:
-    """An extension may have entered a method with other limits."""
+    """Return a note for each case whose methods had different limits, as an extension can cause."""
     return [
-        f"In {case}, the methods had different limits, so their results may not compare."
+        f"In {case}, the methods had different limits, so their results may not be comparable."
         for (case,), alike in grouped(rows, "case").items()
         if len({row["limits"] for row in alike}) > 1 and "folder" not in alike[0]
     ]
@@ -115,7 +118,11 @@ def _borrowers(rows: list[Row]) -> list[str]:
 
 
 def _first_few(notes: list[str]) -> list[str]:
-    return notes if len(notes) <= 10 else [*notes[:9], f"And {len(notes) - 9:,} more like it, in runs.csv."]
+    return (
+        notes
+        if len(notes) <= 10
+        else [*notes[:9], f"There are {len(notes) - 9:,} more notes like these in runs.csv."]
+    )
 
 
 def _releases(rows: list[Row]) -> list[str]:

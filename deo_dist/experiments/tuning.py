@@ -8,6 +8,7 @@ from deo_dist.errors import InputError
 from deo_dist.experiments.plan import PlannedRun
 from deo_dist.experiments.schema import Entry, Experiment
 from deo_dist.experiments.statistics import Row, grouped, ranks
+from deo_dist.words import counted
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,7 @@ class Experiments:
             for setting in each.settings()
         }
         self.tunings = {label: tuning for label, tuning in labelled.items() if tuning}
-        """By the label of each setting."""
+        """The tuning of each setting, by the setting's label."""
 
     def entry(self, name: object) -> Entry:
         having = (part for part in reversed(self.parts) if any(each.name == name for each in part.problem))
@@ -38,14 +39,14 @@ class Experiments:
         )
 
     def is_held_out(self, label: str, problem: object) -> bool:
-        """Whether a run of this setting on this problem takes place only if the setting is chosen."""
+        """Return whether this setting runs on this problem only if it is the chosen setting."""
         return label in self.tunings and self.entry(problem).group != self.tunings[label].group
 
 
 def split_at_tuning(
     runs: list[PlannedRun], experiments: Experiments
 ) -> tuple[list[PlannedRun], list[PlannedRun]]:
-    """Return the runs that take place in any case, and those that wait for the choice of a setting."""
+    """Return the runs that always take place, and the runs that wait for the choice of a setting."""
     first, waiting = list[PlannedRun](), list[PlannedRun]()
     for run in runs:
         (waiting if experiments.is_held_out(run.label, run.factors.get("problem")) else first).append(run)
@@ -56,7 +57,7 @@ def split_at_tuning(
 
 
 def one_setting(waiting: list[PlannedRun], experiments: Experiments) -> list[PlannedRun]:
-    """Return the runs of each method's first setting, which stand for those of the one to be chosen."""
+    """Return the runs of each method's first setting, as placeholders for the setting to be chosen."""
     firsts = {experiments.tunings[run.label]: run.label for run in reversed(waiting)}
     return [run for run in waiting if run.label in firsts.values()]
 
@@ -73,7 +74,8 @@ def rank_settings(runs: list[Row]) -> list[Row]:
         settings, scored = grouped(own, "method"), []
         for rivals in grouped(own, "case", "seed").values():
             scored += [run | {"place": k} for run, k in zip(rivals, ranks(rivals, "average"), strict=True)]
-            absent = settings.keys() - grouped(rivals, "method").keys()  # such as one that does not fit
+            # For example, a setting that does not fit this case.
+            absent = settings.keys() - grouped(rivals, "method").keys()
             scored += [rivals[0] | {"method": label, "place": len(settings)} for (label,) in absent]
         rows = [
             {
@@ -106,6 +108,6 @@ def tuning_in_words(settings: list[Row]) -> list[str]:
         tie = f" Of the {tied + 1} settings with that rank, it took the fewest replications." if tied else ""
         sentences.append(
             f"{method} was tuned on the group {group}, where {best['setting']} has the best mean rank of "
-            f"the {len(rows)} settings, {best['mean_rank']:.2f}.{tie}"
+            f"the {counted(len(rows), 'setting')}, {best['mean_rank']:.2f}.{tie}"
         )
     return sentences

@@ -1,1 +1,1 @@
-"""From an event log to a study, and the check of that study against the log."""
+"""Fit a study to an event log, and check the study against that log."""

@@ -1,4 +1,4 @@
-"""Setting a study's simulated logs beside the real one. The same code measures both."""
+"""Compare a study's simulated logs with the real log. The same code measures both."""
 
 import math
 from collections.abc import Iterable
@@ -14,7 +14,7 @@ from deo_dist.numerics.arrays import Array, Floats
 
 ALL = "(all)"
 _SIGMAS = 3.5
-# A difference counts if chance does not explain it, and it is over this share of the log's figure.
+# A difference counts if chance does not explain it and it exceeds this share of the log's figure.
 _MATERIAL = {
     **dict.fromkeys(("visits", "service", "utilisation"), 0.05),
     **dict.fromkeys(("stay", "stay_50", "stay_90", "service_90"), 0.1),
@@ -38,7 +38,7 @@ _WORDS = {
 _SKEWED = ("wait", "wait_90", "stay", "stay_90")
 Row = dict[str, Any]
 _Figures = dict[tuple[str, str], Floats]
-"""By station and measure: for the whole log, and for some measures then for each hour of the day."""
+"""The figures by station and measure: the overall value, followed for some by each hour of the day."""
 
 
 def _percentile(values: Floats, percent: float) -> Floats:
@@ -53,7 +53,7 @@ def prompt_time(draft: Draft, station: int) -> float:
 
 
 def _figures(log: EventLog, draft: Draft, real: EventLog, with_waits: set[int]) -> _Figures:
-    """Counts are scaled to the length of the `real` log."""
+    """Return the figures of `log`, with counts scaled to the length of the `real` log."""
     visits = log.visits
     scale = (real.length or 1.0) / (log.length or 1.0)
 
@@ -103,14 +103,14 @@ def _figures(log: EventLog, draft: Draft, real: EventLog, with_waits: set[int]) 
         if station in with_waits:
             prompt = waits <= prompt_time(draft, station) * (1 + 1e-9)
             own["level"] = np.array([prompt.sum() / max(len(here), 1)])
-        if log.stations[station] in log.pauses:  # the hours of a pause are no work
+        if log.stations[station] in log.pauses:  # paused hours do not count as work
             own["utilisation"] = np.array([times.sum() / (on_duty[0] or np.nan)])
         found |= {(log.stations[station], measure): values for measure, values in own.items()}
     return found
 
 
 def _busy(log: EventLog, served: Visits) -> Floats:
-    """The time worked: in all, and within each hour of the day."""
+    """Return the total time worked, followed by that in each hour of the day."""
     if not log.hour:
         return np.array([(served.end - served.start).sum()])
     by_hour = np.zeros(DAY)
@@ -125,9 +125,10 @@ def _busy(log: EventLog, served: Visits) -> Floats:
 def compare(
     draft: Draft, log: EventLog, simulated: Iterable[EventLog], fitted_to: int | None = None
 ) -> tuple[list[Row], list[Row]]:
-    """Rows for the whole log, and rows for each hour of the day.
+    """Return the comparison rows for the whole log, and those for each hour of the day.
 
-    If the draft was `fitted_to` so many other cases, their chance adds to that of the log.
+    If the draft was fitted to a different set of `fitted_to` cases, their sampling error is added to the
+    log's.
     """
     logged = wait_is_logged(log, log.visits, draft.hidden)
     with_waits = {k for k in draft.services if logged[log.visits.station == k].sum() > 0.9 * len(log.at(k))}
@@ -145,7 +146,7 @@ def compare(
         figures = np.array([each[station, measure] for each in runs])
         known: Any = np.ma.MaskedArray(figures, ~np.isfinite(figures))  # type: ignore[no-untyped-call]
         means, spreads = known.mean(axis=0).filled(np.nan), known.std(axis=0, ddof=1).filled(np.inf)
-        # A wait is judged beside the service that it is for, and a share beside the whole.
+        # Ignore differences that are small compared with the service time (for waits) or with 1 (for shares).
         floor = {"abandoned": 0.01, "waited": 0.05, "level": 0.05, "visits": 0.0, "utilisation": 0.0}.get(
             measure, log.tick
         )
@@ -179,21 +180,21 @@ def compare(
 
 
 def _log_ratios(simulated: Floats, logged: float) -> list[float]:
-    """Long queues are skewed: their spread can exceed their mean. So they are judged by ratios."""
+    """Return log(simulated / logged). Long waits are too skewed to be compared by differences."""
     if len(simulated) < 2 or not min(logged, simulated.min()) > 0:
         return []
     return list(np.log(simulated / logged))
 
 
 def _importance(row: Row) -> tuple[int, float]:
-    """Causes come before their effects: first demand and work, then the whole, then each station's waits."""
+    """Return a sort key that puts causes first: demand and work, then overall results, then other figures."""
     is_cause = row["measure"] in ("visits", "service")
     error = abs(row["simulated"] - row["log"]) / (max(abs(row["log"]), abs(row["simulated"])) or 1)
     return 0 if is_cause else 1 if row["measure"] in ("stay", "level", "abandoned") else 2, -error
 
 
 def disagreements(whole: list[Row], hourly: list[Row]) -> list[str]:
-    """Return them with the most important first."""
+    """Describe each disagreement between the study and the log, with the most important first."""
 
     def subject(row: Row) -> str:
         within = f" (the share served within {row['within']})" if "within" in row else ""
@@ -208,7 +209,7 @@ def disagreements(whole: list[Row], hourly: list[Row]) -> list[str]:
         alike = [
             each for each in hourly if (each["station"], each["measure"]) == (row["station"], row["measure"])
         ]
-        # Of 24 hours, one or two are apt to differ by chance.
+        # One or two of 24 hours are likely to differ by chance.
         if len(hours := [each["hour"] for each in alike if not each["agrees"]]) > max(2, len(alike) // 5):
             found.append(f"{subject(row)} is right overall, but not at {', '.join(hours)}")
     return found

@@ -1,4 +1,4 @@
-"""Recognising a log's columns by what their values do, where their names say nothing."""
+"""Recognise a log's columns from their values, where their names do not help."""
 
 import itertools
 from contextlib import suppress
@@ -17,7 +17,7 @@ from deo_dist.numerics.arrays import Floats
 
 SAMPLE = 20_000  # rows
 MOST_STATIONS, MOST_CLASSES = 200, 8
-_MOST_EVENTS = 3.3  # of a visit, on average: its arrival, start and end
+_MOST_EVENTS = 3.3  # average events per visit; normally an arrival, a start and an end
 _NEARLY_ALL = 0.98
 
 
@@ -74,13 +74,13 @@ class Moments:
         return self.never_after(first, second) and self.never_after(second, first)
 
     def in_order(self, keys: list[str]) -> list[str] | None:
-        """Earliest first, if they always come in one order."""
+        """Return the columns from earliest to latest, or None if they have no consistent order."""
         ranked = sorted(keys, key=lambda key: -sum(self.never_after(key, other) for other in keys))
         return ranked if all(self.never_after(*pair) for pair in itertools.pairwise(ranked)) else None
 
 
 def case_column(cells: pl.DataFrame, free: list[str], station: str | None, rows_a_visit: int) -> str | None:
-    """One with many values, each of which comes again: at other stations, if those are known."""
+    """Guess the case column: it has many values, which each recur (at other stations, if those are known)."""
     counts = {key: cells[key].n_unique() for key in free if cells[key].null_count() < 0.05 * cells.height}
     many = [key for key, count in counts.items() if max(cells.height / 100, 20) < count < 0.75 * cells.height]
     if station and cells[station].n_unique() > 1:
@@ -94,7 +94,7 @@ def case_column(cells: pl.DataFrame, free: list[str], station: str | None, rows_
 def _names_a_visit(
     cells: pl.DataFrame, key: str, counts: dict[str, int], rivals: list[str], free: list[str]
 ) -> bool:
-    """Whether each value has the events of a single visit, and lies within a case that a rival names."""
+    """Return whether the column identifies single visits, each within a case that a rival column names."""
     return cells.height <= _MOST_EVENTS * counts[key] and any(
         counts[case] < 0.8 * counts[key]
         and cells.select(key, case).n_unique() == counts[key]
@@ -104,7 +104,7 @@ def _names_a_visit(
 
 
 def station_column(cells: pl.DataFrame, free: list[str], case: str, rows_a_visit: int) -> str | None:
-    """One with few values, which tell a case's rows apart."""
+    """Guess the station column: it has few values, which distinguish the rows of a case."""
     least = max(0.6 * cells.height / rows_a_visit, 1.2 * cells[case].n_unique())
     found = [
         key
@@ -115,7 +115,7 @@ def station_column(cells: pl.DataFrame, free: list[str], case: str, rows_a_visit
 
 
 def class_columns(cells: pl.DataFrame, free: list[str], case: str | None) -> list[str]:
-    """Those with a few values, of which each case has one."""
+    """Return the possible class columns: those with a few values, which are constant within each case."""
     return [
         key
         for key in free

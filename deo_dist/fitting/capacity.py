@@ -1,7 +1,7 @@
-"""How many servers are on duty.
+"""Estimate how many servers are on duty.
 
-A log shows that best when a job starts after a wait, since all of them are busy then. Otherwise it shows only
-that there were at least as many as were ever busy at once, and who they were if it names them.
+The best evidence is a job that starts after a wait, since all servers are busy then. Otherwise a log gives
+only a lower bound, which is the most that were busy at once, and the people that it names.
 """
 
 from dataclasses import dataclass, replace
@@ -12,6 +12,7 @@ from deo_dist.fitting.demand import DAY, hour_of
 from deo_dist.fitting.pauses import Pauses
 from deo_dist.fitting.visits import EventLog, Visits, coincide, count_between
 from deo_dist.numerics.arrays import Array, Ints
+from deo_dist.words import counted
 
 _ENOUGH = 10  # waits
 _ENOUGH_IN_AN_HOUR = 3
@@ -24,7 +25,7 @@ class Staffing:
     """One number, or one for each hour of the cycle."""
     why: str
     is_identified: bool = True
-    """If not, the number is only the least that is possible."""
+    """Whether the log determines the number. Otherwise the number is only a lower bound."""
     overtime: Array | None = None
     """The hours after closing, in which the last shift stays for as long as anybody waits."""
     pauses: Pauses | None = None
@@ -35,7 +36,7 @@ class Staffing:
 
 
 def named_people(visits: Visits) -> int:
-    """0 unless nearly every service names somebody."""
+    """Return the number of people that the log names, or 0 unless nearly every service names one."""
     names = visits.resource[visits.served]
     return len(np.unique(names[names >= 0])) if len(names) and (names >= 0).mean() > 0.9 else 0
 
@@ -45,12 +46,15 @@ def busy_at_starts(served: Visits) -> Ints:
 
 
 def usual_peak(served: Visits) -> int:
-    """The most busy at once, leaving out the few overlaps that rounded times give."""
+    """Return the peak number of busy servers, ignoring the few overlaps that rounded times cause."""
     return int(np.quantile(busy_at_starts(served), 0.998, method="higher"))
 
 
 def handovers(log: EventLog, served: Visits) -> Array:
-    """Where waits are not logged: the starts that come just as another service ends, if that is no chance."""
+    """Mark the starts that coincide with another service's end, beyond chance.
+
+    These reveal unlogged waits.
+    """
     found = coincide(served.start, served.end) & (served.end > served.start)
     by_chance = coincide(served.start + 7 * log.tick, served.end).mean()
     if found.mean() < 2 * by_chance + 0.002:
@@ -61,7 +65,11 @@ def handovers(log: EventLog, served: Visits) -> Array:
 
 
 def staffing_of(log: EventLog, visits: Visits, cycle: int | None, waited: Array) -> Staffing:
-    """`visits` end when the server is free again. `waited` marks those served who found all servers busy."""
+    """Estimate the servers on duty.
+
+    `visits` must end when the server is free again. `waited` marks the served visits that found all servers
+    busy.
+    """
     staffing = _from_work(log, visits, cycle, waited)
     pauses = next(
         (log.pauses[name] for k in np.unique(visits.station) if (name := log.stations[k]) in log.pauses), None
@@ -84,26 +92,32 @@ def _from_work(log: EventLog, visits: Visits, cycle: int | None, waited: Array) 
     if cycle and not steady and (seen or people > 1):
         levels, overtime = _by_hour(log, visits, cycle, waited)
         if len(np.unique(levels[levels > 0] if overtime is not None else levels)) > 1:
-            basis = "the servers busy after a wait" if seen else "the people at work"
-            why = f"for each hour, {basis}" + f"; the log names {people} in all" * bool(people)
+            basis = "the number of servers busy after a wait" if seen else "the number of people at work"
+            why = (
+                f"for each hour, {basis}"
+                + f"; the log names {counted(people, 'person', 'people')} in all" * bool(people)
+            )
             return Staffing(levels, why, overtime=overtime)
     if seen:
         # A blocked server is idle, so fewer may be busy.
         count = peak if shares[count + 1 :].sum() > 0.02 else count
         share = (busy[waited] == count).mean()
         return Staffing(
-            np.array([count]), f"so many were busy at {share:.0%} of the starts that followed a wait"
+            np.array([count]), f"the number of busy servers at {share:.0%} of the starts that followed a wait"
         )
     if peak <= people:
-        why = f"the people that the log names here; at most {peak} were busy at once"
+        why = f"the number of people that the log names here; the most busy at once was {peak}"
         return Staffing(np.array([people]), why)
     return Staffing(
-        np.array([peak]), "the most that were busy at once; there may be more", is_identified=False
+        np.array([peak]), "the most servers that were busy at once; there may be more", is_identified=False
     )
 
 
 def _at_work(log: EventLog, served: Visits, cycle: int) -> Ints:
-    """By hour of the cycle: the named people between their first and last service, on a well-staffed day."""
+    """Return the named people at work in each hour of the cycle, on a well-staffed day.
+
+    A person is at work from their first service to their last.
+    """
     assert log.hour
     own = served.where(np.lexsort((served.start, served.resource)))
     comes = (np.diff(own.resource, prepend=-2) != 0) | (
@@ -117,7 +131,10 @@ def _at_work(log: EventLog, served: Visits, cycle: int) -> Ints:
 
 
 def _by_hour(log: EventLog, visits: Visits, cycle: int, waited: Array) -> tuple[Ints, Array | None]:
-    """The levels; and if nobody waits overnight, the hours of overtime, which have the level before them."""
+    """Return the servers in each hour, and the overtime hours if nobody waits overnight.
+
+    Overtime hours keep the level of the hour before them.
+    """
     served = visits.where(visits.served)
     hour, busy = hour_of(log, served.start, cycle), busy_at_starts(served)
     least = np.zeros(cycle, np.int64)
@@ -130,7 +147,7 @@ def _by_hour(log: EventLog, visits: Visits, cycle: int, waited: Array) -> tuple[
         for alike in (hour == own, hour % DAY == own % DAY):
             if not levels[own] and (alike & waited).sum() >= _ENOUGH_IN_AN_HOUR:
                 levels[own] = np.quantile(busy[alike & waited], 0.6, method="higher")
-    # An hour in which hardly anybody waited has the level of the nearest that shows one, if that is enough.
+    # An hour with too few waits takes the level of the nearest hour whose level is known and high enough.
     known = np.flatnonzero(levels)
     for own in np.flatnonzero(is_open & (levels == 0)):
         distance = np.minimum((own - known) % cycle, (known - own) % cycle + 0.5)
@@ -160,7 +177,7 @@ def unsteadiness(log: EventLog, visits: Visits, staffing: Staffing) -> float:
 
 
 def idle_while_waiting(log: EventLog, visits: Visits, staffing: Staffing) -> float:
-    """The time that jobs waited although a server on duty was free."""
+    """Return the total time that jobs waited although a server on duty was free."""
     served, edges = visits.where(visits.served), np.empty(0)
     if staffing.varies and log.hour:
         edges = log.hour * np.arange(np.ceil(visits.arrival.min() / log.hour), visits.end.max() / log.hour)

@@ -1,4 +1,4 @@
-"""What a case's class changes: its place in the queue, its service, or who may serve it."""
+"""Detect how a case's class affects its priority, its service time, or who may serve it."""
 
 from dataclasses import replace
 
@@ -13,21 +13,24 @@ _ENOUGH = 10
 
 
 def _passed(these: Visits, those: Visits) -> int:
-    """How many of `these` started while one of `those`, who had come earlier, still waited."""
+    """Count the visits of `these` that started while an earlier arrival of `those` was still waiting."""
     order = np.argsort(those.arrival)
     latest = np.append(-np.inf, np.maximum.accumulate(those.waited_until[order]))
     return int((latest[np.searchsorted(those.arrival[order], these.arrival)] > these.start).sum())
 
 
 def overtaking(visits: Visits) -> float:
-    """The share of those who waited, and passed somebody of their own class all the same."""
+    """Return the jobs that overtook one of their own class, as a share of the jobs that waited."""
     served = visits.where(visits.served)
     alike = (served.where(served.group == group) for group in np.unique(served.group))
     return sum(_passed(own, own) for own in alike) / max(int((served.start > served.arrival).sum()), 20)
 
 
 def priorities(log: EventLog, queues: list[list[int]]) -> list[int]:
-    """For each class, how many go before it. Each of the `queues` is the stations that share it."""
+    """Return how many classes go before each class.
+
+    Each of `queues` lists the stations that share a queue.
+    """
     count = max(len(log.classes), 1)
     passes = np.zeros((count, count))
     for stations in queues if count > 1 else []:
@@ -48,7 +51,7 @@ def services_differ(log: EventLog, visits: Visits) -> bool:
 
 
 def with_skills_as_stations(log: EventLog) -> EventLog:
-    """Where a station's people serve different classes, each class gets a station of its own there."""
+    """Return the log with a station split by class, wherever its people serve different classes."""
     visits, names = log.visits, list(log.stations)
     numbers = visits.station.copy()
     for station, name in enumerate(log.stations if log.classes and not log.forks else []):

@@ -1,4 +1,4 @@
-"""Recognising the columns of an event log.
+"""Recognise the columns of an event log.
 
 A log has a row for each event, with its kind; or a row for each visit, with a start and an end; or a row for
 each case, with a start and an end for each station, as in `Pick start`, `Pick end`, `Pack start`, `Pack end`.
@@ -31,7 +31,8 @@ _FILLER = {"time", "timestamp", "at", "ts", "datetime", "date", "of"}
 _QUEUES = {"q", "queue", "wait", "waiting"}
 _DATE = r"^\d{1,4}[-/.]\w+[-/.]\d{2,4}([ T]00:00[:.0]*)?$"
 _IN_UNIT = rf"( in)? ({'|'.join(SPELLINGS)}|m)"
-# For each role, patterns from the surest. They must match a whole name, as lower-case words.
+# The name patterns for each role, most reliable first. A pattern must match the whole name, as lower-case
+# words.
 _NAMES = {
     "case": [
         r"case( concept)?( ?id| name| no| number)?",
@@ -81,7 +82,7 @@ class Spell:
     """When a case that was not served stopped waiting."""
     wait: str | None = None
     duration: str | None = None
-    """These two are lengths of time, from which any moment that the log lacks is worked out."""
+    """`wait` and `duration` are lengths of time, from which any missing moments are computed."""
 
 
 @dataclass
@@ -89,9 +90,9 @@ class Columns:
     named: dict[str, str]
     """Each role's key in the table."""
     spells: list[Spell] = field(default_factory=list)
-    """None if there is a row for each event."""
+    """The visits in each row. Empty if the log has a row for each event."""
     unused: list[str] = field(default_factory=list)
-    """Those that hold moments, and have no role."""
+    """The columns that hold moments but have no role."""
 
 
 class NoVisitsError(InputError):
@@ -104,12 +105,12 @@ def kinds_of(cells: pl.Series) -> pl.Series:
 
 
 def recognise(table: Table, data: Data, given: dict[str, Column | None], ignored: list[Column]) -> Columns:
-    """`given` has the columns that the user named, by their roles."""
+    """Assign roles to the table's columns. `given` has the columns that the user named, by role."""
     return _Recogniser(table, data, given | {"date": data.date}, ignored).columns()
 
 
 class _Recogniser:
-    """Roles go by the user's word, then by names, and then by values."""
+    """Assigns roles to columns: first as the user says, then by their names, and then by their values."""
 
     def __init__(
         self, table: Table, data: Data, given: dict[str, Column | None], ignored: list[Column]
@@ -126,7 +127,7 @@ class _Recogniser:
         self._timely = [key for key in self._keys if not roles.is_text(table.cells[key])]
         self._moments = Moments(table, data, self._timely)
         self._in_spells: set[str] = set()
-        # Beside real clock times, a bare number is a length of time or a rounded copy, and no moment.
+        # If the log has real clock times, a bare number is a duration or a rounded copy, and not a moment.
         stamped = [key for key in self._timely if self._moments.kinds.get(key, "number") != "number"]
         has_stamps = (
             sum(key in self._moments.keys for key in stamped) > 1
@@ -139,7 +140,7 @@ class _Recogniser:
         return [key for key in (self._keys if among is None else among) if key not in taken]
 
     def _telling(self, among: list[str]) -> list[str]:
-        """Return the free columns that say more than the date does."""
+        """Return the unassigned columns, except those that depend only on the date."""
         return [key for key in self._free(among) if not self._moments.only_follows_the_date(self._cells[key])]
 
     def _by_name(self, role: str, patterns: list[str], among: list[str] | None = None) -> None:
@@ -187,18 +188,21 @@ class _Recogniser:
         return Columns(self.named, spells, self._unused_moments())
 
     def _date_of(self, moments: str | None) -> None:
-        """Clock times get the first column of dates, whatever it is called."""
+        """If `moments` holds clock times, use the first column of dates for them, whatever its name."""
         if self._moments.kinds.get(moments or "") == "clock":
             own = (key for key in self._free() if not {"birth", "born", "dob", "due"} & set(self._words[key]))
             self._offer("date", next((k for k in own if self._cells[k].str.contains(_DATE).all()), None))
 
     def _kind_of_event(self) -> str | None:
-        """Activities may be called Start and End too, so it takes the column with the most such words."""
+        """Return the column of event kinds.
+
+        Activities may be named Start and End too, so the best match wins.
+        """
         shares = {}
         for key in self._free([key for key in self._keys if key not in self._timely]):
             kinds = kinds_of(self._table.cells[key].head(100_000))
             starts, ends = (int((kinds == kind).sum()) for kind in ("start", "end"))
-            # Beside a start and an end in every row, a few rows that say `started` are a status.
+            # If every row has a start and an end, a few rows that say `started` indicate a status column.
             if min(starts, ends) > (0.2 * max(starts, ends) if self._moments.keys else 0):
                 shares[key] = kinds.count() / len(kinds)
         best = max(shares, key=shares.__getitem__, default=None)
@@ -316,7 +320,10 @@ class _Recogniser:
 
 
 def _spells(words: dict[str, list[str]], named: dict[str, str]) -> list[Spell]:
-    """Pairs of columns whose names differ only in start and end. A queue's pair belongs to the next one."""
+    """Return a spell for each pair of columns whose names differ only in "start" and "end".
+
+    A pair that describes a queue belongs to the spell that follows it.
+    """
     sides: dict[str, dict[str, str]] = {}
     for key, own in words.items():
         for side, markers in (("start", _BEGINS), ("end", _ENDS)):

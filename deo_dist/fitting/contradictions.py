@@ -1,4 +1,4 @@
-"""What in a log speaks against a draft, whatever a simulation gives; and what the log cannot tell."""
+"""Find evidence in a log against a draft without simulating it, and note what the log cannot show."""
 
 from collections.abc import Iterator
 
@@ -18,14 +18,16 @@ from deo_dist.fitting.demand import coverage, opening_hours, trend
 from deo_dist.fitting.draft import Draft
 from deo_dist.fitting.ordering import by_time, overlaps
 from deo_dist.fitting.visits import EventLog, Visits
+from deo_dist.models.notes import Detail
 from deo_dist.numerics.arrays import Ints
+from deo_dist.words import counted
 
 _MATERIAL_TREND = 0.1
 _UNSTEADY = 0.75  # servers
 
 
 def contradictions(draft: Draft) -> list[str]:
-    """Each names the flag or the key that would settle it."""
+    """Return the ways in which the log contradicts the draft, each with the flag or key that would fix it."""
     found = [*draft.log.doubts, *_repeated_visits(draft)]
     for crew in draft.crews:
         if crew.work.served.any():
@@ -55,12 +57,13 @@ def _repeated_visits(draft: Draft) -> Iterator[str]:
         if at_once[station] > 0.02 * here.sum() or (is_odd and not log.case_is_named):
             yield (
                 f"a case has {each:.3g} rows at {log.stations[station]} on average, so that column may name "
-                "a customer or an order; name the column for one job with --case, even if it is the same"
+                "a customer or an order; use --case to name the column that identifies one job, even if it "
+                "is the same column"
             )
 
 
 def load_of(draft: Draft, crew: Crew) -> float:
-    """The work that came while cases arrived, over the time on duty."""
+    """Return the crew's work divided by its time on duty, over the period in which cases arrived."""
     log, levels = draft.log, crew.staffing.levels
     served = crew.work.where(crew.work.served)
     on_duty = levels[0] * log.length
@@ -74,7 +77,7 @@ def is_overloaded(draft: Draft, crew: Crew) -> bool:
 
 
 def _only_crowds_wait(log: EventLog, served: Visits, busy: Ints) -> bool:
-    """Such waits are for capacity, however short they are. A lag in the logging would come at any time."""
+    """Return whether waits occur mainly at busy times, which points to capacity and not to a logging lag."""
     waited = served.start - served.arrival > 2 * log.tick
     return bool(5 <= waited.sum() < len(served) / 2 and np.median(busy[waited]) > np.median(busy))
 
@@ -85,13 +88,15 @@ def _against(draft: Draft, crew: Crew) -> Iterator[str]:
     times, busy = log.work(served), busy_at_starts(served)
     if 0 < (people := named_people(served)) < (peak := usual_peak(served)):
         yield (
-            f"{place} has {peak} services at once, and only {people} named people; if its times include the "
-            "wait, name the true --start, and if the names are of teams, pass them over with --ignore"
+            f"{place} has {peak} services at once, but the number of named people is only {people}; if its "
+            "times include the wait, name the true --start, and if the names are of teams, skip that "
+            "column with --ignore"
         )
     if is_overloaded(draft, crew):
         yield (
             f"the load at {place} is {load_of(draft, crew):.3g} times its servers, so its queue grew all "
-            "through the log; the study's `horizon` is the log's length, and holds for no longer run"
+            "through the log; the study's `horizon` is the log's length, and its results do not hold for "
+            "longer runs"
         )
     is_held_up = bool(draft.rooms) and not all(
         station == draft.sources[0].route[-1] for station in crew.stations
@@ -121,23 +126,27 @@ def _against(draft: Draft, crew: Crew) -> Iterator[str]:
 def unidentified(draft: Draft) -> list[str]:
     places = ", ".join(_place(draft, crew) for crew in draft.crews if not crew.staffing.is_identified)
     return [
-        f"hardly anybody waits at {places}, so the log cannot identify the servers, nor show that services "
-        "hold no waiting; name the people with --resource, or set the `servers`"
+        f"hardly anybody waits at {places}, so the log cannot identify the servers, nor show that the "
+        "service times exclude waiting; name the people with --resource, or set the `servers`"
     ] * bool(places)
 
 
 def limits_of(draft: Draft) -> list[str]:
-    """Notes on what the log cannot tell, or shows and the study leaves out."""
+    """Return notes on what the log cannot show, and on what it shows but the study leaves out."""
     log = draft.log
-    found = [
-        "A log cannot tell work from a failure or a break inside a service, so the service times have these."
+    found: list[str] = [
+        Detail(
+            "A log cannot tell work from a failure or a break inside a service, so the service times "
+            "include both."
+        )
     ]
     for station, name in enumerate(log.stations):
         if name in log.pauses and len(served := log.at(station).where(log.at(station).served)):
             count = (served.end - served.start - log.work(served) > log.tick).sum()
             found.append(
-                f"At {name}, {count:,} service(s) span hours in which no service there ever starts or ends. "
-                "Those hours were taken out of them, and the study pauses work at the end of a shift."
+                f"At {name}, {counted(count, 'service spans', 'services span')} hours in which no service "
+                "there ever starts or ends. Those hours were subtracted from the service times, and the "
+                "study pauses work at the end of a shift."
             )
     for crew in draft.crews:
         if (spread := unsteadiness(log, crew.work, crew.staffing)) > _UNSTEADY:
@@ -148,8 +157,10 @@ def limits_of(draft: Draft) -> list[str]:
             )
     if len(log.stations) > 1:
         found.append(
-            "Blocking can hide in a service time too. It was taken out only where a full queue showed; "
-            "any other queue has no limit in the study."
+            Detail(
+                "Service times can also include blocking. It was removed only where the log shows a full "
+                "queue; every other queue has no limit in the study."
+            )
         )
     if draft.never_starves:
         found.append(
@@ -157,18 +168,18 @@ def limits_of(draft: Draft) -> list[str]:
         )
     elif not log.has_arrivals:
         found.append(
-            "The log does not say when cases came (see --arrival), so the first wait is unknown. "
-            "Where first starts queue, arrivals are taken as Poisson."
+            "The log does not say when cases came (see --arrival), so the first wait is unknown. If cases "
+            "appear to queue for their first service, arrivals are assumed to be Poisson."
         )
     if draft.cycle and (hours := opening_hours(log, draft.cycle)):
         found.append(hours)
     if (rise := trend(log, draft.cycle)) and abs(rise) <= _MATERIAL_TREND:
-        found.append(f"{_trend(rise).capitalize()}; the study has the mean.")
+        found.append(f"{_trend(rise).capitalize()}; the study uses the mean.")
     for station in draft.services.keys() - draft.hidden:
         if (share := overtaking(log.at(station))) > 0.1:
             found.append(
-                f"At {log.stations[station]}, {share:.0%} of those who waited passed somebody; "
-                "the study serves each class in order."
+                f"At {log.stations[station]}, {share:.0%} of the jobs that waited overtook another of their "
+                "class; the study serves each class in order of arrival."
             )
     if left_out := [name for station, name in enumerate(log.stations) if station not in draft.services]:
         found.append(f"Hardly any case visits {', '.join(left_out)}, so the study leaves that out.")

@@ -32,7 +32,7 @@ class Crew:
 
 
 def crews_of(log: EventLog, team: list[int], cycle: int | None, hidden: set[int]) -> list[Crew]:
-    """Those who work at the stations of `team`. At the `hidden` stations, a delay hides the wait."""
+    """Return the crews that work at the stations of `team`. At `hidden` stations, a delay hides the wait."""
     visits = log.at(*team)
     served = visits.where(visits.served)
     if len(team) == 1 or len(skills := skills_in(served, served.station)) == 1:

@@ -18,7 +18,7 @@ class Delay:
 
 
 def delay_before(log: EventLog, station: int, team: list[int]) -> Delay | None:
-    """`team` has the stations whose people serve this one."""
+    """Return the delay before a station, if there is one. `team` lists the stations that share its people."""
     visits = log.visits.where((log.visits.station == station) & ~log.visits.first & log.visits.served)
     if len(visits) < _ENOUGH:
         return None
@@ -34,5 +34,7 @@ def delay_before(log: EventLog, station: int, team: list[int]) -> Delay | None:
     if (gaps <= log.tick).mean() > 0.02 or unqueued.sum() < max(_ENOUGH, 0.05 * len(visits)):
         return None
     found = duration(gaps[unqueued])
-    why = f"hardly any job starts at once; the gaps of those that found a server free: {found.why}"
+    why = (
+        f"hardly any job starts at once, so this is the gap of the jobs that found a server free: {found.why}"
+    )
     return Delay(replace(found, why=why), True)

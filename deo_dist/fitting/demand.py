@@ -1,4 +1,4 @@
-"""When cases come: steadily, or by the hour of the day or of the week."""
+"""Estimate when cases arrive: at a steady rate, or by the hour of the day or of the week."""
 
 from dataclasses import replace
 from typing import Any
@@ -12,19 +12,20 @@ from deo_dist.data.settings import WEEKDAYS
 from deo_dist.fitting.durations import Guess, duration, tidy
 from deo_dist.fitting.visits import EventLog
 from deo_dist.numerics.arrays import Floats, Ints
+from deo_dist.words import counted
 
 DAY, WEEK = 24, 168
 _BY_CHANCE = 1e-4
 
 
 def hour_of(log: EventLog, moments: Floats, hours: int) -> Ints:
-    """Within a cycle of so many `hours`."""
+    """Return the hour of each moment, within a cycle that is `hours` long."""
     assert log.hour
     return np.asarray(np.floor(moments / log.hour) % hours, np.int64)
 
 
 def coverage(log: EventLog, hours: int) -> Floats:
-    """How often the log observes each hour of the cycle."""
+    """Return how many times the log observes each hour of the cycle."""
     assert log.hour and log.calendar
     first, last = (moment / log.hour for moment in log.span)
     begins = np.arange(np.floor(first), np.floor(last) + 1)
@@ -45,7 +46,7 @@ def _differ(counts: Floats, expected: Floats) -> bool:
 
 
 def daily_counts(log: EventLog) -> tuple[Ints, Floats]:
-    """The number of each day that the log has whole, and the cases that came on it."""
+    """Return the index of each day that the log covers completely, and its number of arrivals."""
     assert log.hour and log.calendar
     days, clocks = np.divmod(log.visits.came, DAY * log.hour)
     first, last = int(days.min()), int(days.max())
@@ -57,7 +58,7 @@ def daily_counts(log: EventLog) -> tuple[Ints, Floats]:
 
 
 def _weekdays_differ(log: EventLog) -> bool:
-    """Whether the open ones do, by more than days of one name differ from each other."""
+    """Return whether the open weekdays differ by more than days of the same weekday do."""
     days, counts = daily_counts(log)
     by_weekday = [own for weekday in range(7) if (own := counts[days % 7 == weekday]).any()]
     if len(by_weekday) < 2 or sum(map(len, by_weekday)) < len(by_weekday) + 3:
@@ -66,7 +67,7 @@ def _weekdays_differ(log: EventLog) -> bool:
 
 
 def _hourly_counts(log: EventLog, moments: Floats) -> tuple[Floats, Floats]:
-    """[weekday, hour]: the arrivals, and how often the log covers that hour."""
+    """Return the arrivals, and how many times the log covers the hour, each as [weekday, hour]."""
     assert log.calendar
     observed = moments[log.calendar.is_observed(moments)]
     counts = np.bincount(hour_of(log, observed, WEEK), minlength=WEEK).astype(np.float64)
@@ -81,7 +82,7 @@ def _hours_differ(log: EventLog) -> bool:
 
 
 def cycle_of(log: EventLog) -> int | None:
-    """The hours with which arrivals repeat, if they follow the clock or some days are busier."""
+    """Return the cycle of the arrivals in hours, or None if they vary neither by hour nor by day."""
     if not log.hour:
         return None
     if any(pauses.is_weekly for pauses in log.pauses.values()):
@@ -100,7 +101,7 @@ def cycle_of(log: EventLog) -> int | None:
 
 
 def busyness(log: EventLog, cycle: int) -> float | None:
-    """The standard deviation of a day's factor on all rates, if days differ more than Poisson counts do."""
+    """Return the standard deviation of the daily factor on all rates, if Poisson noise cannot explain it."""
     days, counts = daily_counts(log)
     kinds = days % 7 if cycle == WEEK else np.zeros_like(days)
     is_open = np.bincount(kinds, counts)[kinds] > 0
@@ -116,7 +117,7 @@ def busyness(log: EventLog, cycle: int) -> float | None:
 
 
 def trend(log: EventLog, cycle: int | None) -> float | None:
-    """By what share of its mean demand rose from the log's start to its end, if that is no chance."""
+    """Return the rise in demand over the log as a share of its mean, or None if chance explains it."""
     if cycle:
         places, counts = daily_counts(log)
         kinds = places % 7 if cycle == WEEK else np.zeros_like(places)
@@ -134,14 +135,17 @@ def trend(log: EventLog, cycle: int | None) -> float | None:
 
 
 def hourly_rates(log: EventLog, moments: Floats, cycle: int) -> Floats:
-    """Arrivals in each hour. Weekdays that look alike share their counts, since each alone has few."""
+    """Return the arrival rate in each hour.
+
+    Similar weekdays are pooled, since each alone has few arrivals.
+    """
     counts, covered = _hourly_counts(log, moments)
     # A log that ends a moment into an hour says little of that hour's rate.
     if cycle == DAY:
         return np.asarray(counts.sum(axis=0) / np.maximum(covered.sum(axis=0), 0.25))
     is_open = _hourly_counts(log, log.visits.came)[0].any(axis=1)
     shape = counts.sum(axis=0) / np.maximum(covered[is_open].sum(axis=0), 0.25)
-    is_unseen = covered @ shape == 0  # such a weekday is taken to be like the others
+    is_unseen = covered @ shape == 0  # an unobserved weekday is assumed to be like the others
     factors = np.where(is_unseen, 1, counts.sum(axis=1) / np.maximum(covered @ shape, 1e-9))
     pooled = np.outer(factors if _weekdays_differ(log) else is_open | is_unseen, shape)
     if _hours_differ(log) or _differ(counts.ravel(), (np.outer(factors, shape) * covered).ravel()):
@@ -150,35 +154,45 @@ def hourly_rates(log: EventLog, moments: Floats, cycle: int) -> Floats:
 
 
 def group_size(moments: Floats) -> int:
-    """How many cases always come together."""
+    """Return the number of cases that always arrive together."""
     sizes = np.unique(moments, return_counts=True)[1]
     return int(usual) if (sizes == (usual := np.median(sizes))).mean() > 0.95 else 1
 
 
 def arrivals_of(log: EventLog, moments: Floats, cycle: int | None, share: float, *, poisson: bool) -> Guess:
-    """For a source that has such a `share` of the cases that came at `moments`.
+    """Return the arrivals of a source that has `share` of the cases that came at `moments`.
 
-    With `poisson` it uses only their rate.
+    With `poisson`, only their rate is used.
     """
+    count = round(share * len(moments))
     if cycle and log.hour:
         rates = share * hourly_rates(log, moments, cycle) / log.hour
         since = "Monday midnight" if cycle == WEEK else "midnight"
-        why = f"Poisson, at each hour's mean rate from {since}; {(rates == 0).sum()} hour(s) have none"
+        why = (
+            f"Poisson, at each hour's mean rate from {since}; "
+            f"{counted((rates == 0).sum(), 'hour has', 'hours have')} no arrivals"
+        )
         table: dict[str, Any] = {"rates": [tidy(rate) for rate in rates], "period": log.hour}
         if spread := busyness(log, cycle):
             table["busyness"] = {"dist": "gamma", "mean": 1, "sd": tidy(spread)}
+            table["busyness"]["estimated_from"] = int(np.count_nonzero(daily_counts(log)[1]))
             table |= {"busyness_every": DAY * log.hour} if cycle == WEEK else {}
             why += f"; whole days are busier or quieter, by {spread:.0%}"
-        return Guess(table, why)
+        return Guess(table, why, observations=count)
     if poisson or share < 1 or len(moments) < 30:
         mean = log.length / len(moments) / share
-        return Guess({"dist": "exponential", "mean": tidy(mean or 1)}, "taken as Poisson, at the log's rate")
+        return Guess(
+            {"dist": "exponential", "mean": tidy(mean or 1)},
+            "taken as Poisson, at the log's rate",
+            None,
+            count,
+        )
     moments = np.sort(moments)
     gaps = np.diff(moments)
     gaps = gaps[np.isclose(gaps, np.diff(log.observed_until(moments)))]
     found = duration(gaps)
-    bursts = "; they come in bursts, which independent gaps leave out" if clustering(gaps) else ""
-    return replace(found, why=f"the gaps: {found.why}{bursts}")
+    bursts = "; arrivals come in bursts, which independent gaps do not reproduce" if clustering(gaps) else ""
+    return replace(found, why=f"the gaps between arrivals: {found.why}{bursts}")
 
 
 def opening_hours(log: EventLog, cycle: int) -> str | None:

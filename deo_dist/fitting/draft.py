@@ -1,4 +1,4 @@
-"""All the guesses about one log, put together. Stations are numbered as in the log."""
+"""Combine all the guesses about one log into a draft study. Stations are numbered as in the log."""
 
 from dataclasses import dataclass, field, replace
 
@@ -15,12 +15,13 @@ from deo_dist.fitting.room import Room, room_before
 from deo_dist.fitting.routes import Routing, routing_of
 from deo_dist.fitting.visits import EventLog, coincide
 from deo_dist.numerics.arrays import Floats
+from deo_dist.words import counted
 
 
 @dataclass
 class SourceDraft:
     group: int | None
-    """Its class, if that matters."""
+    """The source's class, or None if classes make no difference."""
     route: tuple[int, ...]
     why: str
     arrivals: Guess | None
@@ -28,16 +29,16 @@ class SourceDraft:
     batch: int = 1
     priority: int | None = None
     services: dict[int, Guess] = field(default_factory=dict)
-    """Where its class has times of its own."""
+    """The service times that are specific to this class, by station."""
 
 
 @dataclass
 class Draft:
     log: EventLog
     cycle: int | None
-    """In hours."""
+    """The length of the cycle, in hours."""
     services: dict[int, Guess] = field(default_factory=dict)
-    """For every station that the study has."""
+    """The service time of every station in the study."""
     teams: list[list[int]] = field(default_factory=list)
     crews: list[Crew] = field(default_factory=list)
     delays: dict[int, Delay] = field(default_factory=dict)
@@ -48,7 +49,7 @@ class Draft:
     patience: Guess | None = None
     is_line: bool = False
     left_out: list[str] = field(default_factory=list)
-    """What the log shows and the study cannot have, each with the keys that would mend it."""
+    """The features of the log that the study lacks, each with the keys that would add it."""
 
     @property
     def hidden(self) -> set[int]:
@@ -67,7 +68,7 @@ class Draft:
         return [crew for crew in self.crews if station in crew.stations]
 
     def is_pool(self, crew: Crew) -> bool:
-        """Whether it is written as a resource, which several stations use."""
+        """Return whether the crew is written as a resource, which several stations use."""
         is_alone = all(len(self.crews_at(station)) == 1 for station in crew.stations)
         return len(crew.stations) > 1 and is_alone and crew.after_work is None
 
@@ -77,7 +78,7 @@ class Draft:
         return crew.staffing.pauses is not None and is_own and not crew.batch
 
     def has_choice(self, station: int) -> bool:
-        """Whether the study has stations for its crews, in place of one for itself."""
+        """Return whether the study replaces the station with a choice of stations, one for each crew."""
         crews = self.crews_at(station)
         return len(crews) > 1 or (len(crews[0].stations) > 1 and not self.is_pool(crews[0]))
 
@@ -106,12 +107,12 @@ def draft_of(log: EventLog, cycle: int | None) -> Draft:
         draft.cycle, source.arrivals = None, None
     for crew in (crew for crew in draft.crews if crew.staffing.pauses and not draft.pauses(crew)):
         draft.left_out.append(
-            f"that work at {log.stations[crew.stations[0]]} is paused after hours, which does not go with "
-            "batches or shared people; give it a station of its own"
+            f"that work at {log.stations[crew.stations[0]]} is paused after hours, which cannot be combined "
+            "with batches or shared people; give that work a station of its own"
         )
     if log.forks and routing.shares is not None:
         draft.left_out.append(
-            "steps side by side, on too many routes to list; write each `route` with a `fork`"
+            "parallel steps, which occur on too many routes to list; write each `route` with a `fork`"
         )
     return draft
 
@@ -160,7 +161,9 @@ def _add_services(draft: Draft, used: list[int]) -> None:
             service = duration(log.work(visits)[here], blocked[here])
         if count := blocked[here].sum():
             service = replace(
-                service, why=f"{service.why}; {count:,} ended blocked, and count as upper bounds"
+                service,
+                why=f"{service.why}; {counted(count, 'service')} ended blocked, and such times count as "
+                "upper bounds",
             )
         draft.services[station] = service
 
@@ -213,7 +216,7 @@ def _sources(draft: Draft, cases: EventLog, routing: Routing, group: int | None)
 
 
 def _never_starves(draft: Draft, route: list[int]) -> bool:
-    """Whether the first station starts anew as soon as it can, in a log with no arrivals."""
+    """Return whether the first station always restarts as soon as it can, in a log with no arrivals."""
     log, first = draft.log, draft.log.at(route[0])
     if log.has_arrivals:
         return False

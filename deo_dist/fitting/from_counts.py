@@ -1,4 +1,4 @@
-"""A draft from a report of counts by interval, which says when cases come and nothing of their waits."""
+"""Draft a study from a report of counts by interval, which shows arrivals but no waits."""
 
 import math
 from dataclasses import replace
@@ -23,6 +23,7 @@ from deo_dist.fitting.durations import Guess, tidy
 from deo_dist.fitting.reading import lengths_in, roles_note, unit_for
 from deo_dist.fitting.visits import EventLog, Visits
 from deo_dist.numerics.arrays import Floats
+from deo_dist.words import counted
 
 NO_WAITS = (
     "counts by interval show neither waits nor the people on duty, so the study cannot be checked; "
@@ -38,7 +39,7 @@ def _is_total(times: Floats, counts: Floats) -> bool:
 
 
 def _handling_time(rows: Rows, counts: Floats, given: Column | float | None) -> tuple[float, str]:
-    """Return the mean in seconds, and where it is from."""
+    """Return the mean handling time in seconds, and a description of its source."""
     table = rows.table
     if isinstance(given, str) and (seconds := seconds_in(given)):
         return seconds, f"--duration {given!r}"
@@ -64,7 +65,10 @@ def _handling_time(rows: Rows, counts: Floats, given: Column | float | None) -> 
     if not (known := rows.good & (times > 0) & (counts > 0)).any():
         rows.refuse(rows.good, named[0], "is not a handling time")
     if lacking := int((rows.good & (counts > 0) & ~known).sum()):
-        rows.notes.append(f"{lacking:,} interval(s) have no handling time, and get the mean of the others")
+        rows.notes.append(
+            f"{counted(lacking, 'interval has', 'intervals have')} no handling time, so the mean of the "
+            "others is used"
+        )
     return float(np.average(times[known], weights=counts[known])), " + ".join(
         repr(table.column(key)) for key in keys
     )
@@ -82,7 +86,9 @@ def draft_from_counts(
 
     # The cases are spread evenly over their intervals, so that they can be counted as a log's are.
     if (total := round(rates.expected.sum())) > _MOST_CASES or total < 2:
-        raise InputError(f"{table.file} counts {total:,} cases; it takes from 2 to {_MOST_CASES:,}")
+        raise InputError(
+            f"{table.file} counts {counted(total, 'case')}; fitting needs from 2 to {_MOST_CASES:,}"
+        )
     weekday = weekday_of(rates.first_day)
     edges = (weekday * DAY_SECONDS + rates.begin + np.append(0, np.cumsum(rates.lengths))) / SECONDS[unit]
     came = np.interp(np.arange(total) + 0.499, np.append(0, np.cumsum(rates.expected)), edges)
@@ -112,7 +118,8 @@ def draft_from_counts(
         services={
             0: Guess(
                 {"dist": "exponential", "mean": tidy(service)},
-                f"the mean is from {origin}; that it is exponential is a guess",
+                f"the mean is from {origin}; the exponential distribution is an assumption",
+                observations=0 if origin.startswith("--duration") else len(came),
             )
         },
         teams=[[0]],
@@ -122,7 +129,7 @@ def draft_from_counts(
 
 
 def _by_interval(hourly: Guess, hours: Floats, interval: float) -> Guess:
-    """Divide each hour's rate among its intervals, as all the days together divide it."""
+    """Divide each hour's rate among its intervals, in the proportions of all days combined."""
     if (parts := round(3600 / interval)) < 2 or not math.isclose(parts * interval, 3600):
         return hourly
     counts = np.bincount((hours * parts).astype(np.int64) % (DAY * parts), minlength=DAY * parts).reshape(

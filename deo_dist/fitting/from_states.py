@@ -1,4 +1,4 @@
-"""A line of unreliable machines, from a log of the machines' states."""
+"""Fit a line of unreliable machines to a log of the machines' states."""
 
 import os
 import re
@@ -17,7 +17,7 @@ from deo_dist.errors import InputError
 from deo_dist.fitting.by_values import MOST_STATIONS
 from deo_dist.fitting.durations import tidy
 from deo_dist.fitting.reading import roles_note
-from deo_dist.fitting.writing import comment
+from deo_dist.fitting.writing import comment, estimated_from
 from deo_dist.numerics.arrays import Floats
 from deo_dist.study.files import inline_toml
 from deo_dist.study.fitted import TOO_LITTLE
@@ -92,10 +92,14 @@ def fit_states(table: Table, data: Data, into: Path, time_unit: str | None, *, r
         except InputError as error:
             raise InputError(f"{error}. {' '.join(notes[:2])}") from None
         notes += worked.notes
+        if isinstance(worked.times, np.ndarray):  # each spell of work ends in a repair
+            uptime, repair = (
+                d.model_copy(update=estimated_from(len(worked.times))) for d in (uptime, repair)
+            )
         service, why = 1.0, "The log does not count parts, so this time is only a placeholder."
         own = select_rows(table, repair)
         if made and (parts := _parts_made(numbers(own, made))) > 0 and isinstance(worked.times, np.ndarray):
-            service, why = worked.times.sum() / parts, "The working time over the parts made."
+            service, why = worked.times.sum() / parts, "The working time divided by the number of parts made."
         lines += [
             "",
             "[[line.stage]]",
@@ -136,7 +140,7 @@ def fit_states(table: Table, data: Data, into: Path, time_unit: str | None, *, r
 
 
 def _parts_made(counts: Floats) -> float:
-    """A column that nearly always rises or stays is a counter, which may be reset now and then."""
+    """Return the parts made. A column that hardly ever falls is a counter, which may be reset at times."""
     steps = np.diff(counts[np.isfinite(counts)])
     is_counter = (steps < 0).sum() < 0.05 * (steps > 0).sum()
     return float(steps.clip(0).sum() if is_counter else np.nansum(counts))

@@ -1,10 +1,10 @@
-"""Repairing the moments that were added up from rounded lengths of time."""
+"""Correct the moments that were computed by adding up rounded lengths of time."""
 
 import numpy as np
 
 from deo_dist.numerics.arrays import Floats, Ints
 
-_STEPS = 2.01  # of the rounding; an end has the errors of three rounded values, and a start those of two
+_STEPS = 2.01  # in rounding steps; an end sums three rounded values, and a start sums two
 _PASSES = 3
 
 

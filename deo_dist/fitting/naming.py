@@ -1,4 +1,4 @@
-"""The names that a draft's parts have in its study. No two are the same."""
+"""Give the parts of a draft unique names for its study."""
 
 from deo_dist.fitting.draft import Draft
 

@@ -1,4 +1,4 @@
-"""The order of a case's visits, some of which may be side by side."""
+"""Put a case's visits in order, allowing for visits that run in parallel."""
 
 from dataclasses import replace
 
@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import connected_components
 from deo_dist.fitting.visits import Fork, Visits
 from deo_dist.numerics.arrays import Array, Ints
 
-_OFTEN = 0.05  # of the visits to the rarer of two stations
+_OFTEN = 0.05  # share of the visits to the rarer of two stations
 _NEIGHBOURS = 5  # the visits after each one that are compared with it
 
 
@@ -18,7 +18,7 @@ def by_time(visits: Visits) -> Visits:
 
 
 def overlaps(visits: Visits, stations: int) -> Ints:
-    """[station, station]: how often a case is in service at both. The visits are `by_time`."""
+    """Return [station, station]: how often a case is in service at both. `visits` must be `by_time`."""
     served, counts = visits.where(visits.served), np.zeros(stations**2, np.int64)
     lengths = served.end - served.start
     for lag in range(1, _NEIGHBOURS + 1):
@@ -32,7 +32,7 @@ def overlaps(visits: Visits, stations: int) -> Ints:
 
 
 def nested(visits: Visits, stations: int) -> dict[int, int]:
-    """Return the stations whose services lie inside those of another, each with that other. See `by_time`.
+    """Map each station whose services lie inside another's to that station. `visits` must be `by_time`.
 
     The branches of a fork also overlap, but they begin together unless one has to wait.
     """
@@ -54,7 +54,7 @@ def _components(linked: Array) -> list[Ints]:
 
 
 def forks_of(visits: Visits, stations: int) -> list[Fork]:
-    """Stations that often serve one case at once are in one fork. Within it, the others share a branch."""
+    """Return the forks. Stations that often serve one case at once go on different branches of a fork."""
     counts, visited = overlaps(visits, stations), np.bincount(visits.station, minlength=stations)
     parallel = counts + counts.T >= np.maximum(_OFTEN * np.minimum.outer(visited, visited), 5)
     np.fill_diagonal(parallel, False)
@@ -66,7 +66,7 @@ def forks_of(visits: Visits, stations: int) -> list[Fork]:
 
 
 def in_route_order(visits: Visits, forks: list[Fork], stations: int) -> Visits:
-    """Visits `by_time`, with one branch of a fork after another, and with `ready` filled in.
+    """Reorder visits that are `by_time` so that a fork's branches follow each other, and fill in `ready`.
 
     Where a visit has no arrival, or repeats that of the case, it arrives when it is ready.
     """

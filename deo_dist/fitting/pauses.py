@@ -1,4 +1,4 @@
-"""The hours in which nobody works at a station, where its services are paused over them."""
+"""Detect the hours in which a station is closed and its services are paused."""
 
 from dataclasses import dataclass
 
@@ -7,10 +7,10 @@ import numpy as np
 from deo_dist.data.calendar import Calendar, runs_of
 from deo_dist.numerics.arrays import Array, Floats
 
-QUARTERS = 4  # in an hour
+QUARTERS = 4  # quarters in an hour
 _DAY, _WEEK = 24 * QUARTERS, 168 * QUARTERS
 _ENOUGH = 12  # services that would have ended in a stretch if it were open
-_STRAY = 0.04  # of the usual starts and ends; so few can be overtime
+_STRAY = 0.04  # up to this share of the usual starts and ends can be overtime
 _FEWEST_PAUSED = 3
 _MOST_WEEKS = 5000
 
@@ -18,10 +18,10 @@ _MOST_WEEKS = 5000
 @dataclass(frozen=True, eq=False)
 class Pauses:
     is_open: Array
-    """For each quarter of an hour of the week."""
+    """Whether the station is open in each quarter of an hour of the week."""
     hour: float
     worked: Floats
-    """The open time before each quarter of an hour from time 0. It leaves out holidays too."""
+    """The total open time before each quarter of an hour, from time 0. Holidays count as closed."""
 
     @property
     def is_weekly(self) -> bool:
@@ -36,7 +36,7 @@ class Pauses:
 
 
 def _closed(counts: Array, due: Floats) -> Array:
-    """Mark the runs of places round a cycle in which hardly anything happens, although much was `due` to."""
+    """Mark the stretches of a cycle in which hardly anything happens, although many services were `due`."""
     shift, closed = int(np.argmax(counts)), np.zeros(len(counts), np.bool_)
     counts, due = np.roll(counts, -shift), np.roll(due, -shift)
     for begin, end in runs_of(counts <= _STRAY * np.quantile(counts[counts > 0], 0.75)).tolist():
@@ -67,8 +67,8 @@ def pauses_of(start: Floats, end: Floats, calendar: Calendar) -> Pauses | None:
     gross, net = end - start, pauses.work(start, end)
     if is_open.all() or (gross - net > 1 / scale).sum() < _FEWEST_PAUSED:
         return None
-    # What goes on by itself, such as baking, takes as long whether or not it spans those hours.
-    # Where most services do, as stays in a ward do, a pause must explain some of their spread.
+    # An unattended process, such as baking, takes equally long whether or not it spans those hours. Where
+    # most services span them, as stays in a ward do, a pause must explain some of their spread.
     allowed = 1.15 if (gross - net > 1 / scale).mean() < 0.5 else 1.0
     return (
         pauses

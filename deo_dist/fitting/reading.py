@@ -1,4 +1,4 @@
-"""Reading an event log into visits. What cannot be used is left out, and counted in a note."""
+"""Read an event log into visits. Unusable records are skipped, and counted in a note."""
 
 import copy
 import unicodedata
@@ -23,12 +23,13 @@ from deo_dist.fitting.ordering import by_time, forks_of, in_route_order, nested
 from deo_dist.fitting.pauses import pauses_of
 from deo_dist.fitting.visits import EventLog, Visits
 from deo_dist.numerics.arrays import Array, Floats, Ints
+from deo_dist.words import counted
 
 _GAVE_UP = r"(?i)abandon|hang|hung|reneg|left|lwbs|cancel"
 _LOST = r"(?i)^(lost|reject|balk|baulk|blocked|busy)"
 _NOBODY = r"(?i)^(no.?(server|agent|one|body)|none|null|n/?a|unknown|-+)$"
 _FEWEST_VISITS = 10
-_MOST_LEFT_OUT = 0.05  # of the records; with more, the load is unknown
+_MOST_LEFT_OUT = 0.05  # if a larger share of the records is skipped, the load is unknown
 _SHORTEST_IN_SECONDS = 40  # a smaller mean duration is as likely to be in minutes
 _LONGEST_NAME = 60
 
@@ -37,14 +38,14 @@ class _LogReader:
     def __init__(self, rows: Rows, columns: Columns) -> None:
         self.rows, self.named, self.spells, self.notes = rows, columns.named, columns.spells, rows.notes
         self.seconds: float | None = 1.0
-        """In one unit of the times that it gives. None for bare numbers."""
+        """The number of seconds in one unit of the parsed times. None for bare numbers."""
         self.monday: int | None = None
         self.offsets: Floats | None = None
         """For each row, the seconds by which the local clock is ahead of its times."""
         self.doubts: list[str] = []
 
     def moments(self, keys: list[str]) -> dict[str, Floats]:
-        """From the midnight before the first, or that of the Monday before if the days are known."""
+        """Return the times at `keys`, counted from the previous midnight (Monday's, if dates are known)."""
         rows = parsed = self.rows
         if any(spell.duration for spell in self.spells) and rows.cells[keys[0]].str.contains(":").any():
             parsed = copy.copy(rows)  # the unit is that of the lengths, and does not make 08:30 m:ss
@@ -55,7 +56,10 @@ class _LogReader:
         if unread.any():
             key, row = np.argwhere(unread)[0].tolist()
             example = f"{rows.cells[keys[key]][row]!r} in row {rows.cells['row'][row]}"
-            self.notes.append(f"{unread.sum():,} cell(s) are not times and count as empty, such as {example}")
+            self.notes.append(
+                f"{counted(unread.sum(), 'cell is not a time and counts', 'cells are not times and count')} "
+                f"as empty, such as {example}"
+            )
         is_clock = columns[0].kind == "clock"
         if is_clock:
             self._blank_midnights(dict(zip(keys, times, strict=True)))
@@ -84,7 +88,7 @@ class _LogReader:
         return dict(zip(keys, times, strict=True))
 
     def _blank_midnights(self, times: dict[str, Floats]) -> None:
-        """With times of day, 0:00:00 at both ends of a spell means that there was none."""
+        """Blank the spells with 0:00:00 at both ends, which in times of day means that there was no spell."""
         for spell in self.spells:
             for first, last in ((spell.start, spell.end), (spell.arrival, spell.left)):
                 if first and last:
@@ -92,7 +96,7 @@ class _LogReader:
                     times[first][blank] = times[last][blank] = np.nan
 
     def on_local_clock(self, frame: pl.DataFrame) -> pl.DataFrame:
-        """Move each case by the offset at its beginning, so that its lengths of time stay as they were."""
+        """Shift each case to the local clock by its first offset, so that its durations do not change."""
         if self.offsets is None:
             return frame
         offset = pl.col("offset").sort_by(pl.coalesce("arrival", "start")).first().over("case")
@@ -127,7 +131,8 @@ class _LogReader:
         plain = given.str.normalize("NFKC") if given.str.contains(r"[^ -~]").any() else given
         if merged := given.n_unique() - plain.n_unique():
             self.notes.append(
-                f"{merged:,} case(s) are written with two forms of one character, and count as one"
+                f"{counted(merged, 'case name was', 'case names were')} merged with another that differs "
+                "only in its Unicode form"
             )
         return self._column("group", "").fill_null("") + " " + plain
 
@@ -137,7 +142,7 @@ class _LogReader:
         return pl.repeat(otherwise, self.rows.cells.height, dtype=pl.String, eager=True)
 
     def by_event(self) -> pl.DataFrame:
-        """An arrival goes with the case's next start at that station, and a start with its next end."""
+        """Build visits from events, pairing each arrival with the next start, and that with its end."""
         [time] = self.moments(self._keys()).values()
         events = pl.DataFrame(
             {
@@ -151,11 +156,14 @@ class _LogReader:
             }
         ).filter(self.rows.good)
         if others := events["kind"].null_count():
-            self.notes.append(f"{others:,} record(s) that are no arrival, start or end were left out")
+            self.notes.append(
+                f"{counted(others, 'record was', 'records were')} left out for not being an arrival, a "
+                "start or an end"
+            )
         events = self._without(
             events.drop_nulls("kind"),
             pl.any_horizontal(pl.col("case", "station", "time").is_null()),
-            "lack a case, a station or a time",
+            "with no case, station or time",
         )
         time, parts = (
             events["time"].to_numpy(),
@@ -214,14 +222,15 @@ class _LogReader:
             by_nobody = pl.col("resource").str.contains(_NOBODY).fill_null(True) & bool(spell.duration)
             if count := frame.filter(is_instant & by_nobody & ~has_left & pl.Series(self.rows.good)).height:
                 self.notes.append(
-                    f"{count:,} record(s) with a duration of 0 and no server count as having left"
+                    f"{counted(count, 'record')} with a duration of 0 and no server "
+                    f"{'counts' if count == 1 else 'count'} as having left"
                 )
             unserved = pl.col("start").is_null() | (has_left & pl.col("end").is_null())
             unserved = (unserved | (is_instant & (has_left | by_nobody))).fill_null(False)
             if served := frame.filter(has_left & ~unserved & pl.Series(self.rows.good)).height:
                 self.notes.append(
-                    f"{served:,} record(s) whose outcome says that they left or were turned away have a "
-                    "service, and count as served"
+                    f"{counted(served, 'record')} whose outcome says left or turned away "
+                    f"{'has' if served == 1 else 'have'} a service, so such records count as served"
                 )
             frame = frame.with_columns(
                 gave_up=unserved & ~pl.col("lost"),
@@ -272,23 +281,26 @@ class _LogReader:
             servers = people if (people >= 0).any() else _codes(self._column("station", ""))
             if count := close_handovers(times, duration, servers, is_personal=bool((people >= 0).any())):
                 self.notes.append(
-                    f"{count:,} service(s) end within rounding of the next one's start, and were taken to "
-                    "end just then"
+                    f"{counted(count, 'service ends', 'services end')} within rounding of the next one's "
+                    "start; such ends were moved to that start"
                 )
 
     def _without(self, frame: pl.DataFrame, bad: pl.Expr, why: str) -> pl.DataFrame:
         kept = frame.filter(~bad.fill_null(False))
         if count := frame.height - kept.height:
-            self.notes.append(f"{count:,} record(s) that {why} were left out")
+            self.notes.append(f"{counted(count, 'record')} {why} {'was' if count == 1 else 'were'} left out")
         if count > _MOST_LEFT_OUT * frame.height:
             self.doubts.append(
-                f"{count / frame.height:.0%} of its records {why}; if they took no server's time, "
-                "leave them out with --where"
+                f"{count / frame.height:.0%} of its records are unusable, {why}; if they took no server's "
+                "time, leave them out with --where"
             )
         return kept
 
     def without_instants(self, frame: pl.DataFrame) -> pl.DataFrame:
-        """Activities such as Start and End take no time. One that begins a case says when that came."""
+        """Drop activities that take no time, such as Start and End.
+
+        One that begins a case gives its arrival.
+        """
         is_instant = pl.col("start").eq_missing(pl.col("end")) | (
             pl.col("start").is_null() & pl.col("arrival").is_null()
         )
@@ -297,7 +309,7 @@ class _LogReader:
         if instants.is_empty() or marked["instant"].all():
             return frame
         names = ", ".join(map(repr, instants["station"].unique().sort().head(5)))
-        self.notes.append(f"activities that take no time are no stations: {names}")
+        self.notes.append(f"activities that take no time are not treated as stations: {names}")
         came = pl.when("instant").then("end").min().over("case")
         begins = pl.when(~pl.col("instant")).then("start").min().over("case")
         opening = pl.when((pl.col("start") == begins) & (came <= begins)).then(came)
@@ -312,10 +324,13 @@ class _LogReader:
         )
         begin = pl.when(unserved).then("arrival").otherwise("start")
         incomplete = pl.any_horizontal(begin.is_null(), pl.col("case", "station", "end").is_null())
-        frame = self._without(frame, incomplete, "lack a case, a station, a start or an end")
-        frame = self._without(frame, pl.col("end") < begin, "end before they start")
+        frame = self._without(frame, incomplete, "with no case, station, start or end")
+        frame = self._without(frame, pl.col("end") < begin, "with an end before the start")
         if early := frame.filter(pl.col("start") < pl.col("arrival")).height:
-            self.notes.append(f"{early:,} record(s) start before they arrive, and count as having no wait")
+            self.notes.append(
+                f"{counted(early, 'record starts', 'records start')} before the arrival; such records count "
+                "as having no wait"
+            )
         if early > _MOST_LEFT_OUT * frame.height:
             self.doubts.append(
                 f"{early / frame.height:.0%} of its records start before they arrive; see --arrival"
@@ -324,12 +339,15 @@ class _LogReader:
 
 
 def lengths_in(rows: Rows, key: str, unit: str | None) -> Floats:
-    """Read a column of lengths of time in `unit`, or without one as bare numbers like the log's moments."""
+    """Read a column of durations in `unit`. If `unit` is None, keep them as bare numbers like the moments."""
     [values], name = parse_values(rows, [key]), str(rows.table.column(key))
     if values.kind == "timestamp":
         rows.refuse(rows.good, key, "is a moment, where a length of time is needed")
     if unread := int((np.isnan(values.amounts) & rows.cells[key].is_not_null().to_numpy()).sum()):
-        rows.notes.append(f"{unread:,} cell(s) of {name!r} are not times and count as empty")
+        rows.notes.append(
+            f"{counted(unread, 'cell')} of {name!r} could not be read as a time, and "
+            f"{'counts' if unread == 1 else 'count'} as empty"
+        )
     own = "seconds" if values.kind == "clock" else unit_in(name) or rows.data.unit
     if unit and not own:
         rows.notes.append(f"the numbers in {name!r} were taken as {unit}; --option unit=UNIT changes that")
@@ -342,7 +360,7 @@ def roles_note(roles: dict[str, Column | None]) -> str:
 
 
 def _codes(names: pl.Series) -> Array:
-    """From 0, in the order of the names; -1 for none."""
+    """Return a code for each name, counted from 0 in sorted order. A null gets -1."""
     return np.asarray((names.rank("dense").cast(pl.Int64) - 1).fill_null(-1).to_numpy())
 
 
@@ -351,7 +369,7 @@ def unit_for(typical_seconds: float) -> str:
 
 
 def _one_spelling(stations: pl.Series, notes: list[str]) -> pl.Series:
-    """`Repair`, `REPAIR` and `repair.` are one station, which is named as it is most often."""
+    """Merge spellings such as `Repair`, `REPAIR` and `repair.` into the commonest one."""
     usual: dict[str, str] = {}
     changes = {}
     counts = stations.drop_nulls().alias("name").value_counts().sort("count", "name", descending=True)
@@ -391,7 +409,10 @@ def _read(rows: Rows, columns: Columns, time_unit: str | None) -> EventLog:
     unique = rows.cells.select(pl.struct(pl.exclude("row", "overflows")).is_first_distinct()).to_series()
     # Without a case, two equal rows can be two people who came together.
     if "case" in columns.named and (repeated := int((~unique).sum())):
-        rows.notes.append(f"{repeated:,} row(s) that repeat another in every cell were left out")
+        rows.notes.append(
+            f"{counted(repeated, 'row that repeats', 'rows that repeat')} another in every cell "
+            f"{'was' if repeated == 1 else 'were'} left out"
+        )
         rows.good &= unique.to_numpy()
     if key := columns.named.get("station"):
         rows.cells = rows.cells.with_columns(_one_spelling(rows.cells[key], rows.notes))
@@ -400,11 +421,13 @@ def _read(rows: Rows, columns: Columns, time_unit: str | None) -> EventLog:
     frame = reader.on_local_clock(frame)
     if frame["start"].count() < _FEWEST_VISITS:
         said = "".join(f"; {note}" for note in rows.notes)
-        raise InputError(f"{table.file} has {frame['start'].count()} usable service(s), too few to fit{said}")
+        raise InputError(
+            f"{table.file} has {counted(frame['start'].count(), 'usable service')}, too few to fit{said}"
+        )
     notes = [f"In the log, {note}." for note in rows.notes]
     doubts = reader.doubts + [
         f"the column {table.column(key)!r} holds times that were not used; name it with --arrival, --start "
-        "or --end, or pass it over with --ignore"
+        "or --end, or skip it with --ignore"
         for key in columns.unused
     ]
 
@@ -425,9 +448,9 @@ def _read(rows: Rows, columns: Columns, time_unit: str | None) -> EventLog:
         said = f"the {len(own):,} services at {stations[k]} lie within those at {stations[outer]}"
         if usual_peak(around) <= usual_peak(own):
             inner.append(k)
-            notes.append(f"In the log, {said}, so they count as a part of those.")
+            notes.append(f"In the log, {said}, so they count as a part of those services.")
         else:  # the inner station may be what limits the work
-            doubts.append(f"{said}; pass over the outer with --ignore or --where, or write it as a `take`")
+            doubts.append(f"{said}; skip the outer station with --ignore or --where, or write it as a `take`")
     if inner:
         inside = [stations[k][:_LONGEST_NAME] for k in inner]
         frame = frame.filter(~pl.col("station").str.head(_LONGEST_NAME).is_in(inside))
@@ -457,7 +480,7 @@ def _read(rows: Rows, columns: Columns, time_unit: str | None) -> EventLog:
 
 
 def _tick(visits: Visits) -> float:
-    """The least difference between two ends or two lengths of service, beyond the rounding of floats."""
+    """Return the log's time resolution: the least real difference between two ends or two service times."""
     lengths = (visits.end - visits.start)[visits.served]
     steps = np.concatenate([np.diff(np.sort(each)) for each in (visits.end, lengths)])
     return float(steps[steps > 1e-12 * np.abs(visits.end).max()].min(initial=0.2 * lengths.mean()))
@@ -478,7 +501,7 @@ def _roles(columns: Columns) -> dict[str, str]:
 
 
 def _visits(frame: pl.DataFrame, scale: float) -> tuple[Visits, list[str], list[str]]:
-    """The visits by time, the stations in the order in which cases reach them, and the classes."""
+    """Return the visits by time, the stations in the order in which cases reach them, and the classes."""
     if (count := frame["station"].n_unique()) > MOST_STATIONS:
         raise InputError(f"the log has {count:,} stations, and the limit is {MOST_STATIONS}; see --station")
     arrival, start, end = (frame[role].to_numpy() * scale for role in ("arrival", "start", "end"))

@@ -1,4 +1,4 @@
-"""How many waiting places a station has, where the log shows a limit."""
+"""Estimate a station's number of waiting places, where the log shows a limit."""
 
 from dataclasses import dataclass
 
@@ -17,17 +17,17 @@ class Room:
 
     places: Guess
     stretched: Ints
-    """The rows of the log's visits whose time includes being blocked by them."""
+    """The rows of the visits whose times include being blocked by this queue."""
     idles: bool = False
     """Whether the log ends a service when its work is done, so that a blocked server shows as idle."""
 
 
 def room_before(log: EventLog, station: int) -> Room | None:
-    """If the log shows a limit."""
+    """Return the waiting places before a station, or None if the log shows no limit."""
     visits, rows = log.at(station), np.flatnonzero(log.visits.station == station)
     waiting = count_between(visits.arrival, visits.waited_until, visits.arrival)
     if visits.lost.sum() >= 3:
-        why = f"so many were waiting when {visits.lost.sum():,} were turned away"
+        why = f"the median queue length at the {visits.lost.sum():,} rejections"
         return Room(Guess(int(np.median(waiting[visits.lost])), why), rows[:0])
     if (inside := ~log.visits.first[rows]).sum() < _ENOUGH:
         return None
@@ -47,12 +47,12 @@ def room_before(log: EventLog, station: int) -> Room | None:
     by_chance = released[roomy].mean() if roomy.sum() >= _ENOUGH else 0.02
     if (count := int((released & full).sum())) < _ENOUGH or released[full].mean() < max(0.1, 3 * by_chance):
         return None
-    why = f"never more waited, and {count:,} jobs came just as a place was freed"
+    why = f"the longest queue in the log; {count:,} jobs came just as a place was freed"
     return Room(Guess(places, why), rows[released & full] - 1)
 
 
 def _by_idling(log: EventLog, feeder: Visits, visits: Visits) -> Guess | None:
-    """From the starts at the `feeder` that nothing there explains, and that come just as a place is freed."""
+    """Estimate the places from unexplained starts at `feeder` that come just as a place is freed."""
     starts = feeder.start[feeder.served]
     unexplained = ~coincide(starts, feeder.end)
     # Without logged arrivals, a first start stands for one, but may have waited.
@@ -61,7 +61,7 @@ def _by_idling(log: EventLog, feeder: Visits, visits: Visits) -> Guess | None:
     freed = starts[unexplained & coincide(starts, visits.start)]
     if len(freed) < max(_ENOUGH, 0.02 * unexplained.sum()):
         return None
-    # Jobs that are still blocked count as waiting too, so the fewest are the places.
+    # Blocked jobs also count as waiting, so the smallest count gives the number of places.
     waiting = count_between(visits.arrival, visits.waited_until, freed)
     places = int(np.quantile(waiting, 0.05, method="lower"))
     most = count_between(visits.arrival, visits.waited_until, visits.arrival).max()
@@ -69,5 +69,5 @@ def _by_idling(log: EventLog, feeder: Visits, visits: Visits) -> Guess | None:
         return None
     return Guess(
         places,
-        f"so many waited each of the {len(freed):,} times that a freed place restarted the station before",
+        f"the queue length at the {len(freed):,} times when a freed place restarted the previous station",
     )

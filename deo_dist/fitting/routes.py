@@ -1,4 +1,4 @@
-"""Which way cases go: all alike, by a few fixed routes, or by chance at each station."""
+"""Estimate the routing: one route, a few fixed routes, or random choices at each station."""
 
 from dataclasses import dataclass
 
@@ -8,15 +8,15 @@ from deo_dist.fitting.visits import EventLog
 from deo_dist.numerics.arrays import Floats
 
 _MOST_ROUTES = 8
-_NEARLY_ALL, _ALL_ALIKE = 0.985, 0.99  # of the cases; the load of the others is left out
+_NEARLY_ALL, _ALL_ALIKE = 0.985, 0.99  # shares of the cases; the load of the rest is left out
 
 
 @dataclass(frozen=True)
 class Routing:
     routes: dict[tuple[int, ...], float]
-    """Each with its share of the cases. With `shares`, they only say where cases begin."""
+    """The share of the cases on each route. If there are `shares`, a route gives only the first station."""
     shares: Floats | None
-    """[from, to], of the services that end at each station."""
+    """[from, to]: the share of the services at each station that continue to each other station."""
     why: str
 
     @property
@@ -26,7 +26,10 @@ class Routing:
 
 
 def routing_of(log: EventLog, *, prefer_fixed: bool) -> Routing:
-    """With `prefer_fixed`, a few routes are kept even where shares would give the same."""
+    """Estimate the routing.
+
+    With `prefer_fixed`, a few fixed routes are kept even if shares would also fit.
+    """
     visits, size = log.visits, len(log.stations)
     firsts, lasts = np.flatnonzero(visits.first), np.flatnonzero(visits.last)
     # A case that was still inside when the log ended says nothing of where it would have gone.
@@ -74,7 +77,8 @@ def routing_of(log: EventLog, *, prefer_fixed: bool) -> Routing:
         and total >= _NEARLY_ALL * len(finished)
         and (len(routes) == 1 or prefer_fixed or sum(map(chance, routes)) < 0.9)
     ):
-        why = f"{total / len(finished):.1%} of the finished cases take {len(routes)} route(s)"
+        taken = "1 route" if len(routes) == 1 else f"{len(routes)} routes"
+        why = f"{total / len(finished):.1%} of the finished cases take {taken}"
         return Routing({route: count / total for route, count in routes.items()}, None, why)
     starts: dict[tuple[int, ...], float] = {
         (k,): share for k, share in enumerate(entries.tolist()) if share >= 0.002

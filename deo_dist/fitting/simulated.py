@@ -1,4 +1,4 @@
-"""Logs that a draft's study gives, with just as much to be seen in them as in the real one."""
+"""Simulate logs from a draft's study, revealing only what the real log reveals."""
 
 import math
 from collections.abc import Iterator
@@ -24,7 +24,7 @@ _MOST_VISITS = 75_000  # in one replicate
 
 
 def as_network(study: Study) -> Study:
-    """A line as the same system in a `[network]`, which can log its visits."""
+    """Return a line as the equivalent `[network]`, which can log its visits."""
     if not study.line:
         return study
     table = study.table()
@@ -35,7 +35,7 @@ def as_network(study: Study) -> Study:
 def simulated_logs(
     draft: Draft, study: Study, log: EventLog, pool: Pool, ledger: Ledger
 ) -> Iterator[EventLog]:
-    """At the hours of `log`, and as long as that, unless it is very long."""
+    """Yield simulated logs that cover the same hours as `log`, but shorter if `log` is very long."""
     share = min(_MOST_VISITS / len(log.visits), 1.0)
     length, since = (log.span[1] - log.span[0]) * share, 0.0
     if draft.cycle and log.hour:
@@ -52,7 +52,7 @@ def simulated_logs(
 
 
 def _stations(columns: dict[str, Array], cases: Ints, draft: Draft) -> Ints:
-    """The log's station for each row, or -1 for a delay. The rows are by case, and then by time."""
+    """Return the log's station for each row, or -1 for a delay. Rows must be sorted by case and time."""
     names = Names(draft)
     numbers = {name: station for station, name in names.stations.items()}
     numbers |= dict.fromkeys(names.delays.values(), -1)
@@ -68,7 +68,7 @@ def _stations(columns: dict[str, Array], cases: Ints, draft: Draft) -> Ints:
 
 
 def _visits(columns: dict[str, Array], draft: Draft, zero: float) -> Visits:
-    """`zero` is the log's time at which the run begins."""
+    """Convert a simulated event log to visits. `zero` is the log's time at which the run begins."""
     log = draft.log
     cases = np.unique(columns["class"], return_inverse=True)[1] * (len(columns["job"]) + 1) + columns["job"]
     order = np.argsort(cases, kind="stable")

@@ -15,22 +15,23 @@ from deo_dist.runtime.budget import Ledger
 from deo_dist.runtime.tasks import Pool
 from deo_dist.study.fitted import AGREES, DISAGREES, TOO_LITTLE
 from deo_dist.study.schema import Study
+from deo_dist.words import counted
 
-_EARLIER = 2 / 3  # of the cases
+_EARLIER = 2 / 3  # share of the cases to which the second study is fitted
 _FEWEST_CASES = 200
-_MOST_SPREAD = 0.15  # of the mean time in the system, among logs of this length
-_MARGIN = 0.03  # of a target, so that the system as logged meets it on most samples
+_MOST_SPREAD = 0.15  # relative spread of the mean time in the system, among logs of this length
+_MARGIN = 0.03  # slack in a target, so that the system as logged meets it on most samples
 
 
 @dataclass(frozen=True)
 class Check:
     disagreements: list[str]
     lacking: list[str]
-    """Why the log is too little to tell."""
+    """The reasons why the log has too little data for a verdict."""
     by_station: list[Row]
     by_hour: list[Row]
     held_out: list[Row]
-    """As `by_station`, for the log's later part and a study fitted to the earlier."""
+    """The same as `by_station`, for the log's later part against a study fitted to its earlier part."""
 
     @property
     def verdict(self) -> str:
@@ -38,7 +39,7 @@ class Check:
 
 
 def relative_spread(by_station: list[Row], metric: str) -> float:
-    """A target's standard deviation among logs of this length, as a share of its mean. 0 if unknown."""
+    """Return a metric's standard deviation among logs of this length, relative to its mean. 0 if unknown."""
     rows = {(row["station"], row["measure"]): row for row in by_station}
     if metric in ("mean_system_time", "throughput"):
         key = ALL, "stay" if metric == "mean_system_time" else "visits"
@@ -55,7 +56,10 @@ def check(draft: Draft, study_of: Callable[[Draft], Study], pool: Pool, ledger: 
     whole, hourly = compare(draft, log, simulated_logs(draft, study_of(draft), log, pool, ledger))
     differences, lacking = disagreements(whole, hourly), unidentified(draft)
     if (cases := len(log.visits.came)) < _FEWEST_CASES or not whole:
-        lacking.append(f"{cases} cases cannot show a mistake in the study; it takes at least {_FEWEST_CASES}")
+        lacking.append(
+            f"{counted(cases, 'case')} cannot show a mistake in the study; the check needs at least "
+            f"{_FEWEST_CASES}"
+        )
     elif (cut := _cut(draft)) is None:
         lacking.append("its arrivals follow the clock, and it has no second cycle on which to check them")
     else:
@@ -68,14 +72,17 @@ def check(draft: Draft, study_of: Callable[[Draft], Study], pool: Pool, ledger: 
             differences = [f"in the log's later part, {each}" for each in disagreements(held_out, [])]
     if (spread := relative_spread(whole, "mean_system_time")) > _MOST_SPREAD:
         lacking.append(
-            f"in logs of this length the mean time in the system varies by {spread:.0%}, which would "
-            f"hide a mistake; it takes about {float(f'{cases * (spread / 0.1) ** 2:.2g}'):,.0f} cases"
+            f"in logs of this length the mean time in the system varies by {spread:.0%}, which would hide a "
+            f"mistake; the check needs about {float(f'{cases * (spread / 0.1) ** 2:.2g}'):,.0f} cases"
         )
     return Check(contradictions(draft) + differences, lacking, whole, hourly, held_out)
 
 
 def _cut(draft: Draft) -> float | None:
-    """When the log's later part begins. The earlier part has a whole cycle."""
+    """Return the start of the log's held-out part, or None if there is none.
+
+    A whole cycle comes before it.
+    """
     log = draft.log
     cut = float(np.quantile(log.visits.came, _EARLIER))
     if draft.cycle and log.hour:
@@ -84,21 +91,24 @@ def _cut(draft: Draft) -> float | None:
 
 
 def _later_part(run: EventLog, log: EventLog, cut: float) -> EventLog:
-    """All of a run that is shorter than a very long log."""
+    """Return the part of a run after `cut`, or the whole run if it is shorter than a very long log."""
     is_shorter = run.span[1] - run.span[0] < 0.9 * (log.span[1] - log.span[0])
     return run if is_shorter else run.of_cases(run.visits.came >= cut)
 
 
 def targets(draft: Draft, metrics: dict[str, float], first_wait: float) -> list[Guess]:
-    """Limits at the log's own figures. `metrics` and the mean `first_wait` are the study's."""
+    """Return targets set at the log's own figures.
+
+    `metrics` and the mean `first_wait` come from the study.
+    """
     log, visits = draft.log, draft.log.visits
 
     def limit(metric: str, side: str, logged: float, margin: float, why: str = "") -> Guess:
         value = float(f"{logged * (1 + margin if side == 'max' else 1 - margin):.4g}")
         return Guess(
             {"metric": metric, side: min(value, 1.0) if metric.endswith("share") else value},
-            f"No worse than the log's {logged:.4g}{why}, with a margin of {margin:.0%}. "
-            f"As logged, the study gives {metrics[metric]:.4g}.",
+            f"The limit is the log's {logged:.4g}{why}, with a margin of {margin:.0%}. "
+            f"With the logged servers, the study gives {metrics[metric]:.4g}.",
         )
 
     if draft.never_starves:

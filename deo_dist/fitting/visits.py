@@ -11,24 +11,24 @@ from deo_dist.fitting.pauses import Pauses
 from deo_dist.numerics.arrays import Array, Floats, Ints
 
 Fork = list[list[int]]
-"""The stations of each of its branches."""
+"""The stations on each branch of a fork."""
 
 
 @dataclass(frozen=True)
 class Visits:
-    """Sorted by case, and then along its route."""
+    """A table of visits, sorted by case and then along the case's route."""
 
     case: Ints
     station: Ints
     ready: Floats
-    """When the case was done with the step before."""
+    """When the case finished its previous step."""
     arrival: Floats
     start: Floats
     """NaN if the case left without service."""
     end: Floats
-    """Of the service, or of the wait that was given up."""
+    """The end of the service, or the time at which the case stopped waiting."""
     resource: Ints
-    """-1 if it is not known."""
+    """The index of the person who served, or -1 if that is not known."""
     group: Ints
     """The case's class."""
     lost: Array
@@ -79,14 +79,14 @@ class Visits:
 
 
 def count_between(begins: Floats, ends: Floats, moments: Floats) -> Ints:
-    """At each moment, how many of some spells have begun and not ended."""
+    """Return the number of spells that have begun and not ended, at each moment."""
     return np.searchsorted(np.sort(begins), moments, "right") - np.searchsorted(
         np.sort(ends), moments, "right"
     )
 
 
 def coincide(moments: Floats, others: Floats) -> Array:
-    """Which of `moments` are among `others`, but for the rounding of floats."""
+    """Mark the `moments` that are among `others`, up to floating-point rounding."""
     others = np.sort(others[np.isfinite(others)])
     if not len(others):
         return np.zeros(len(moments), np.bool_)
@@ -100,25 +100,28 @@ class EventLog:
     stations: list[str]
     unit: str
     calendar: Calendar | None
-    """None if its times are bare numbers."""
+    """The log's calendar, or None if its times are bare numbers."""
     has_arrivals: bool
-    """Whether it says when cases came. If not, each is taken to come as its first service starts."""
+    """Whether the log says when cases arrived. If not, each is taken to arrive at its first start."""
     tick: float
-    """What its times are rounded to."""
+    """The resolution of the log's times."""
     notes: list[str]
     classes: list[str] = field(default_factory=list)
-    """Empty if cases have none."""
+    """The names of the classes. Empty if cases have none."""
     forks: list[Fork] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
-    """Signs that the file was misread, each with what would settle it."""
+    """Signs that the file was misread, each with advice on how to fix it."""
     case_is_named: bool = False
     """Whether the user said which column is the case."""
     pauses: dict[str, Pauses] = field(default_factory=dict)
-    """By the name of each station whose services are paused while it is closed."""
+    """The closed hours of each station whose services are paused over them, by the station's name."""
 
     @property
     def hour(self) -> float | None:
-        """Its length in the log's unit, if time 0 is a midnight: that of a Monday, if `dated`."""
+        """The length of an hour in the log's unit, if known.
+
+        Time 0 is then a midnight (Monday's, if `dated`).
+        """
         return self.calendar.hour if self.calendar else None
 
     @property
@@ -131,7 +134,7 @@ class EventLog:
 
     @property
     def length(self) -> float:
-        """The time that it observes between its first arrival and its last."""
+        """The observed time between the log's first and last arrival."""
         return float(np.diff(self.observed_until(np.array(self.span)))[0])
 
     def work(self, visits: Visits) -> Floats:
@@ -145,7 +148,7 @@ class EventLog:
 
     @cached_property
     def span(self) -> tuple[float, float]:
-        """From the first case's arrival to the last's."""
+        """The times of the first and the last arrival."""
         return float(self.visits.came.min()), float(self.visits.came.max())
 
     def at(self, *stations: int) -> Visits:

@@ -1,8 +1,9 @@
-"""A draft as a commented study file, and the tables beside it that the study reads."""
+"""Write a draft as a commented study file, together with the data tables that the study reads."""
 
 import itertools
 import math
 import textwrap
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -22,12 +23,17 @@ from deo_dist.study.files import inline_toml
 from deo_dist.study.fitted import MOST_REASONS
 
 _FEWEST_JOBS, _MOST_JOBS = 100_000, 200_000
-_FEWEST_BUSY_DAYS = 200  # where each has a factor of its own
+_FEWEST_BUSY_DAYS = 200  # minimum days in a sample, if each day has its own busyness
 
 
 def comment(text: str, indent: str = "") -> list[str]:
     printable = "".join(letter if letter.isprintable() else " " for letter in text)
     return textwrap.wrap(printable, 110, initial_indent=f"{indent}# ", subsequent_indent=f"{indent}# ")
+
+
+def estimated_from(observations: int) -> dict[str, int]:
+    """Return the key for an estimate. It needs two observations, so a single one counts as two."""
+    return {"estimated_from": max(observations, 2)}
 
 
 def _sentence(why: str) -> str:
@@ -36,12 +42,15 @@ def _sentence(why: str) -> str:
 
 class StudyWriter:
     def __init__(self, draft: Draft, stem: str, *, ranges: bool) -> None:
-        """With `ranges`, the decisions and the target apply. Otherwise they are comments."""
+        """Prepare to write.
+
+        With `ranges`, the decisions and targets are active; otherwise they are comments.
+        """
         self._draft, self._stem, self._ranges, self._names = draft, stem, ranges, Names(draft)
         self._lines: list[str] = []
         self._drawn: dict[str, Floats] = {}
         self.times: dict[str, Guess] = {}
-        """Those that were fitted to values, by what they are of."""
+        """The times that were fitted to values, keyed by what they measure."""
         self.tables: dict[str, str] = {}
         """The text of each file that the study reads, by its name."""
 
@@ -55,8 +64,8 @@ class StudyWriter:
             self._lines += comment(note)
         if not self._ranges:
             self._lines += comment(
-                "It is the system as logged. To solve it, swap fixed numbers for the ranges beside them "
-                "and take the # off a target; or fit again with --ranges."
+                "This study is the system as logged. To solve it, replace fixed numbers with the commented "
+                "ranges beside them and uncomment a target, or fit again with --ranges."
             )
         self._lines += [f"name = {inline_toml(self._stem[:100])}", f"time_unit = {inline_toml(log.unit)}"]
         if verdict:
@@ -77,13 +86,13 @@ class StudyWriter:
         self._lines += ["", "[fit]", f"verdict = {inline_toml(verdict['verdict'])}"]
         if verdict["reasons"]:
             self._lines += comment(
-                "Every result repeats this. Delete the table once you have fixed the study."
+                "Every result repeats this verdict. Delete the table once you have fixed the study."
             )
             reasons = (f"    {inline_toml(each)}," for each in verdict["reasons"][:MOST_REASONS])
             self._lines += ["reasons = [", *reasons, "]"]
         if verdict["spread"]:
             self._lines += comment(
-                "The standard deviation among logs of this length, as a share of the mean."
+                "Each metric's standard deviation among logs of this length, as a share of its mean."
             )
             self._lines.append(f"spread = {inline_toml(verdict['spread'])}")
 
@@ -108,15 +117,17 @@ class StudyWriter:
         return line if self._ranges else f"# {line}"
 
     def _value(self, guess: Guess, subject: str) -> Any:
-        """Values to draw from go into the table of times."""
+        """Return a guess as a value for the study. Values to resample are moved to the table of times."""
         if guess.seen is not None:
             self.times[subject] = guess
         if not isinstance(guess.value, np.ndarray):
-            return guess.value
+            return guess.value | estimated_from(guess.observations) if guess.observations else guess.value
         column = f"time {list(self.times).index(subject) + 1}"
         # Shuffled, since rising values would look like a pattern that drawing them erases.
         self._drawn[column] = np.random.default_rng(0).permutation([tidy(t) for t in guess.value.tolist()])
-        return {"file": f"{self._stem}-times.csv", "column": column, "resample": True}
+        return {"file": f"{self._stem}-times.csv", "column": column, "resample": True} | estimated_from(
+            guess.observations
+        )
 
     def _set(self, key: str, guess: Guess, place: str = "") -> None:
         value = self._value(guess, f"{place}: {key}")
@@ -145,7 +156,9 @@ class StudyWriter:
             self.tables[name := f"{self._stem}-rates.csv"] = pl.DataFrame(
                 {"hour": hours, "arrivals": rates}
             ).write_csv()
-            self._set("arrivals", Guess({"file": name, "rate": "arrivals", "period": "hour"}, arrivals.why))
+            self._set(
+                "arrivals", replace(arrivals, value={"file": name, "rate": "arrivals", "period": "hour"})
+            )
         elif arrivals:
             self._set("arrivals", arrivals, "line")
         for station, following in itertools.zip_longest(source.route, source.route[1:]):
@@ -170,7 +183,7 @@ class StudyWriter:
                 self._servers(crew.staffing)
             elif draft.has_choice(crew.stations[0]):
                 self._table("network.station", name)
-                self._lines += comment("The people who work at just these stations of the log.")
+                self._lines += comment("The people who work at exactly these stations of the log.")
                 self._crew(crew, name)
         for station, name in names.delays.items():
             self._table("network.station", name)
@@ -184,9 +197,12 @@ class StudyWriter:
         self._lines += comment(_sentence(source.why))
         self._route(source, name)
         if source.priority is not None:
-            self._set("priority", Guess(source.priority, "so many classes passed it in the queue"))
+            self._set(
+                "priority",
+                Guess(source.priority, "the number of classes that overtook this one in the queue"),
+            )
         if source.batch > 1:
-            self._set("batch", Guess(source.batch, "so many always came together"))
+            self._set("batch", Guess(source.batch, "the number of cases that always arrived together"))
         for key, guess in (("patience", self._draft.patience), ("arrivals", source.arrivals)):
             if guess:
                 self._set(key, guess, name)
@@ -247,6 +263,9 @@ class StudyWriter:
             if share >= 1e-4
         }:
             self._lines.append(f"to = {inline_toml(to)}")
+            departures = int(draft.log.at(station).served.sum())
+            if departures > 1 and list(to.values()) != [1]:
+                self._lines.append(f"to_estimated_from = {departures}")
         if room := draft.rooms.get(station):
             self._size("queue", room.places.value, room.places.why, 0)
         if draft.is_pool(crew):
@@ -269,9 +288,11 @@ class StudyWriter:
         if not staffing.varies:
             self._size("servers", int(staffing.levels[0]), staffing.why, 1)
             return
-        self._lines += comment(f"{_sentence(staffing.why)} Put the real shifts in place of these blocks.")
+        self._lines += comment(f"{_sentence(staffing.why)} Replace these blocks with the real shifts.")
         if staffing.overtime is not None:
-            self._lines += comment("Nobody waited overnight, so the last stays after closing, at no cost.")
+            self._lines += comment(
+                "Nobody waited overnight, so the last shift stays after closing, at no cost."
+            )
         blocks = _blocks(staffing, self._draft.log.hour or 0)
         fixed = [block | {"servers": level} for block, level, _ in blocks]
         ranged = [block | {"servers": _range(level, 1) | {"cost": hours}} for block, level, hours in blocks]
@@ -281,7 +302,7 @@ class StudyWriter:
 
 
 def _blocks(staffing: Staffing, hour: float) -> list[tuple[dict[str, Any], int, float]]:
-    """A shift for each run of quarter hours with the same servers; its level; and the hours that it costs."""
+    """Return (shift, servers, paid hours) for each run of quarter hours with the same number of servers."""
     levels = np.repeat(staffing.levels, QUARTERS)
     cycle = len(levels)
     levels = levels * staffing.pauses.is_open[:cycle] if staffing.pauses else levels

@@ -1,1 +1,1 @@
-"""What users provide: the tables that they write, and their code and files."""
+"""Load what users provide: the tables that they write, and their code and files."""

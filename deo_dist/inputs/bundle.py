@@ -16,7 +16,7 @@ from deo_dist.inputs.objects import ObjectDigest
 from deo_dist.inputs.reads import Reads, at_import, watching_reads, written
 
 UNNAMED = "<unnamed>"
-"""Stands for the module of a function that cannot be imported."""
+"""The placeholder for the module of a function that cannot be imported."""
 CHANGED = "has changed since the run began; restore it, or start a new run"
 _INSTALLED = "the installed package "
 _DATA_SEEN: dict[Path, str] = {}
@@ -37,7 +37,7 @@ def digest(path: Path) -> str:
 
 
 def mirrored(copy: Path, path: Path) -> Path:
-    """Return the place of an absolute `path` in a `copy` of the file system."""
+    """Return the location of an absolute `path` inside `copy`, a folder that mirrors the file system."""
     return copy.joinpath(path.drive.strip(":\\"), *(part for part in path.parts[1:] if part != ".."))
 
 
@@ -45,7 +45,7 @@ def mirrored(copy: Path, path: Path) -> Path:
 class Bundle:
     modules: Modules = field(default_factory=dict)
     sources: dict[Path, bytes] = field(default_factory=dict)
-    """The modules' files, and that of a script."""
+    """The contents of the modules' source files, and of any script."""
     data: dict[Path, str] = field(default_factory=dict)
     """The digest of each data file."""
     declared: tuple[Path, ...] = ()
@@ -53,10 +53,10 @@ class Bundle:
     objects: dict[str, str] = field(default_factory=dict)
     """The digests of code that is not copied: a script's functions and classes, and installed packages."""
     isolated: bool = False
-    """Whether the study lists the files that the simulator reads, so that it needs no others."""
+    """Whether the study lists all files that the simulator reads, so that it needs no others."""
 
     def __getstate__(self) -> dict[str, Any]:
-        """Leave out the cached properties, since a worker moves the paths."""
+        """Return the state without the cached properties, because a worker changes the paths."""
         return {each.name: getattr(self, each.name) for each in fields(self)}
 
     @cached_property
@@ -65,7 +65,7 @@ class Bundle:
 
     @cached_property
     def depths(self) -> dict[Path, int]:
-        """For each source file, how many folders it lies below the one that imports start from."""
+        """The depth of each source file below its import root."""
         roots = {place: root_of(name, place) for name, place in self.modules.items()}
         return {file: len(file.relative_to(roots.get(file, file.parent)).parts) - 1 for file in self.sources}
 
@@ -93,13 +93,13 @@ class Bundle:
         return file.read_bytes(), file.stat().st_mode & 0o777 | 0o600
 
     def require_unchanged(self) -> None:
-        """Refuse a data file that has changed since the bundle was made, unless the simulator writes it."""
+        """Raise an InputError if a data file has changed since bundling, unless the simulator writes it."""
         for file, known in self.data.items():
             if file not in written and not (file.is_file() and digest(file) == known):
                 raise InputError(f"{file} {CHANGED}")
 
     def listing(self) -> set[str]:
-        """Return the name of each data file, from its declared file or folder down."""
+        """Return the path of each data file, starting from its declared file or folder."""
         inside = ((path, file) for path in self.declared for file in self.data if file.is_relative_to(path))
         return {file.relative_to(path.parent).as_posix() for path, file in inside}
 
@@ -107,7 +107,7 @@ class Bundle:
         activate(self.modules, self.sources)
 
     def different_package(self) -> str | None:
-        """Describe an installed package of the bundle that this machine lacks, or has in another version."""
+        """Return a required package that is missing on this machine or has another version, if any."""
         packages = {name: known for name, known in self.objects.items() if name.startswith(_INSTALLED)}
         return next(
             (k for k, known in packages.items() if _installed(k.removeprefix(_INSTALLED)) != {k: known}), None
@@ -150,9 +150,9 @@ def data_bundle(paths: Iterable[str]) -> Bundle:
 def bundle_of(
     functions: Sequence[tuple[Any, str | None]], data: Sequence[str] = (), *, isolated: bool = False
 ) -> Bundle:
-    """Return the bundle of some code, which is found once in each command.
+    """Return the bundle for some functions or classes. The result is cached for the current command.
 
-    Each function or class is an object or an import path, with the file of its module if that is known.
+    Each entry of `functions` is an object or an import path, paired with its module's file if that is known.
     """
     key = (
         "bundle",
@@ -164,7 +164,7 @@ def bundle_of(
         pins.cache[key] = (
             _find(functions, replace(data_bundle(data), isolated=isolated)),
             functions,
-        )  # an id stays unique while it is kept
+        )  # keeping the functions alive keeps their ids unique
     bundle: Bundle = pins.cache[key][0]
     return bundle
 
@@ -218,7 +218,7 @@ def _find(functions: Sequence[tuple[Any, str | None]], data: Bundle) -> Bundle:
 
 
 def _installed(top: str) -> dict[str, str]:
-    """Return the digest of an installed package's sources. Such a package is compared, and never sent."""
+    """Return the digest of an installed package's sources. Such packages are compared, but never sent."""
     if top in sys.stdlib_module_names or not ((place := importable(top)) and is_installed(place)):
         return {}
     files = sorted(folder.rglob("*.py")) if (folder := package_folder(place)) else [place]

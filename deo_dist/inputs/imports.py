@@ -1,4 +1,4 @@
-"""Finding the user's modules that a module imports, without running any of them."""
+"""Find the user modules that a module imports, without running any of them."""
 
 import ast
 import importlib.util
@@ -14,7 +14,7 @@ from pathlib import Path
 from types import ModuleType
 
 Modules = dict[str, Path]
-"""The file of each module, by its import name. A namespace package has its folder."""
+"""The file of each module, by import name. A namespace package maps to its folder."""
 _LIBRARIES = ("stdlib", "platstdlib", "purelib", "platlib", "scripts")
 _HOMES = (*(Path(sysconfig.get_path(name)) for name in _LIBRARIES), Path(__file__).parents[1])
 
@@ -91,9 +91,11 @@ class Closure:
     def __init__(
         self, read: Callable[[Path], bytes], recorded: dict[str, list[Path]], *, guess: bool
     ) -> None:
-        """`recorded` has the places of top-level modules that are known to be used, whatever is installed.
+        """Start an empty collection.
 
-        A `guess` prefers a module beside its importer to the one that Python would import now.
+        `recorded` gives the locations of top-level modules that are known to be in use, even if a module of
+        the same name is installed. With `guess`, a module beside its importer is preferred to the one that
+        Python would import now.
         """
         self._read, self._recorded, self._guess = read, recorded, guess
         self.modules: Modules = {}
@@ -123,7 +125,7 @@ class Closure:
                 self._add_all_in(base, folders)
 
     def _add_all_in(self, package: str, folders: Sequence[Path]) -> None:
-        """A name that is computed may be that of any module in its package, or beside its script."""
+        """Add every module of a package, or beside a script, since a computed import may name any of them."""
         place = self.modules.get(package) if package else folders[0]
         folder = place and package_folder(place) if package else place
         for path in sorted(folder.iterdir()) if folder else ():

@@ -48,7 +48,7 @@ class _PinnedLoader(SourceFileLoader):
 
 @dataclass(eq=False)
 class _Pins(MetaPathFinder):
-    """What the current command knows about the user's code. It also serves the imports of that code."""
+    """The user's code as the current command first read it. This also acts as its import finder."""
 
     users: int = 0
     sources: dict[Path, bytes] = field(default_factory=dict)
@@ -56,9 +56,9 @@ class _Pins(MetaPathFinder):
     folders: list[Path] = field(default_factory=list)
     """Where to look for a module that is named without a file."""
     recorded: dict[str, list[Path]] = field(default_factory=dict)
-    """The places of the top-level modules that a study, a stored run or the driver has determined."""
+    """The locations of top-level modules, as fixed by a study, a stored run or the driver."""
     loading: Modules | None = None
-    """While a module is being loaded: the user's modules that Python has found for it."""
+    """The user modules that Python has found so far while loading a module. None at other times."""
     forbidden: list[Path] = field(default_factory=list)
     """Run folders, whose code must not be executed."""
     cache: dict[Any, Any] = field(default_factory=dict)
@@ -78,7 +78,7 @@ class _Pins(MetaPathFinder):
 
     @staticmethod
     def _as_python_finds(name: str, path: Any, found: Modules) -> ModuleSpec | None:
-        """Let sys.path decide, since the user's code may change it, and only pin the module's source."""
+        """Find a module through sys.path, which the user's code may have changed, and pin only its source."""
         spec = PathFinder.find_spec(name, path)
         place = spec and (spec.origin or next(iter(spec.submodule_search_locations or ()), None))
         if not (spec and place) or is_installed(tidy(place)):
@@ -116,7 +116,7 @@ def pinned() -> Iterator[None]:
 
 
 def is_forbidden(path: Path) -> bool:
-    """Whether `path` lies in a run folder, and is not code that the user has named in this command."""
+    """Return whether `path` is in a run folder and is not code that the user has named in this command."""
     return path not in pins.sources and any(path.resolve().is_relative_to(each) for each in pins.forbidden)
 
 
@@ -135,7 +135,7 @@ def read(path: Path) -> bytes:
     if path not in pins.sources:
         if is_forbidden(path):
             raise MissingInputError(f"{path} lies in a run folder, and is executed only with --stored-code")
-        pins.sources[path] = b""  # so that reading it is not taken for the read of an undeclared file
+        pins.sources[path] = b""  # so that this read is not reported as that of an undeclared file
         try:
             pins.sources[path] = path.read_bytes()
         except OSError as error:
@@ -150,10 +150,10 @@ def _loaded_here(module: ModuleType | None) -> _PinnedLoader | None:
 
 
 class Code(Closure):
-    """Some of the user's modules, with the sources that would run."""
+    """A set of user modules, with the sources that would run."""
 
     def __init__(self, *, in_memory: bool = False, guess: bool = False) -> None:
-        """With `in_memory`, the caller holds objects from these modules, so none is loaded again."""
+        """Set `in_memory` if the caller holds objects from these modules, so that none is reloaded."""
         super().__init__(self._source, pins.recorded, guess=guess)
         self._in_memory = in_memory
 
@@ -192,7 +192,7 @@ def is_module_of(name: str, file: Path) -> bool:
 
 
 def _is_ours(module: ModuleType | None) -> bool:
-    """Whether `module` was loaded by this file, and not by the user's own program."""
+    """Return whether `module` was imported by this loader, rather than by the user's own program."""
     spec = vars(module).get("__spec__") if isinstance(module, ModuleType) else None
     return bool(_loaded_here(module)) or getattr(spec, "loader_state", None) == __name__
 
@@ -204,9 +204,9 @@ def forget_loaded() -> None:
 
 
 def activate(modules: Modules, sources: dict[Path, bytes], *, guess: bool = False) -> None:
-    """Make imports give these modules, in place of any others of the same name that were loaded before.
+    """Make imports return these modules, replacing any loaded modules of the same names.
 
-    A `guess` does not replace a module that the user's own program has imported.
+    With `guess`, a module that the user's own program has imported is not replaced.
     """
     pins.sources.update(sources)
     pins.modules.update(modules)
@@ -242,7 +242,7 @@ def load_object(path: str, file: Path | None = None) -> Any:
 
 @pinned()
 def load_module(name: str, file: Path | None) -> tuple[ModuleType, Code]:
-    """Import a module once in each command. Returns it, and all the user's code that it may run."""
+    """Import a module once per command, and return it together with all user code that it may run."""
     if (key := ("module", name, file := file and tidy(file))) not in pins.cache:
         script = (expected := Code(guess=True)).add_named(name, file)
         place = script or expected.modules.get(top := name.partition(".")[0])
@@ -264,7 +264,7 @@ def load_module(name: str, file: Path | None) -> tuple[ModuleType, Code]:
 
 
 class _FormerNames(MetaPathFinder, Loader):
-    """numba's cache imports a module by the name that it had when compiled, which may have another hash."""
+    """Resolves a script's earlier module names, which contain other hashes. numba's cache imports by them."""
 
     def __init__(self) -> None:
         self._by_stem: dict[str, ModuleType] = {}
@@ -290,7 +290,7 @@ _FORMER_NAMES = _FormerNames()
 
 
 def _from_script(file: Path) -> ModuleType:
-    """The module is named after its path and content, since two studies may each have a model.py."""
+    """Load a script under a name that hashes its path and content, since two studies may have a model.py."""
     name = f"{file.stem}_{hashlib.sha256(bytes(file) + read(file)).hexdigest()[:12]}"
     if name not in sys.modules:
         module = sys.modules[name] = ModuleType(name)

@@ -34,7 +34,7 @@ class ObjectDigest:
             self._add(f"object {self._seen[id(thing)][0]}")
         else:
             if not isinstance(thing, tuple):
-                self._seen[id(thing)] = len(self._seen), thing  # an id stays unique while its object is kept
+                self._seen[id(thing)] = len(self._seen), thing  # keeping the object alive keeps its id unique
             for part in ("(", *self._parts(thing), ")"):
                 self._add(part)
 
@@ -61,7 +61,8 @@ class ObjectDigest:
             return [thing.fget]
         if isinstance(thing, FunctionType | type):
             return self._of_definition(thing)
-        if wrapped := getattr(thing, "__wrapped__", None):  # a decorator's own state is a cache
+        # A decorator's own state is only a cache, so it is not hashed.
+        if wrapped := getattr(thing, "__wrapped__", None):
             return [wrapped]
         return type(thing), self._state(thing)
 
@@ -81,7 +82,7 @@ class ObjectDigest:
             return thing.__bases__, members, repr(getattr(thing, "__pydantic_fields__", None))
         cells = []
         for cell in thing.__closure__ or ():
-            with suppress(ValueError):  # it is still empty
+            with suppress(ValueError):  # the cell is still empty
                 cells.append(cell.cell_contents)
         used = {name: thing.__globals__.get(name) for name in self._globals_in(thing.__code__)}
         return thing.__code__, thing.__defaults__, thing.__kwdefaults__, cells, used

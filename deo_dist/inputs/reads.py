@@ -1,6 +1,6 @@
-"""Noticing when a simulator reads a file of the user's project that the study does not declare.
+"""Detect when a simulator reads a file of the user's project that the study does not declare.
 
-Only reads through Python's own `open` are seen, and not those of compiled libraries or other programs.
+Only reads through Python's own `open` are detected, not reads by compiled libraries or other programs.
 """
 
 import hashlib
@@ -30,11 +30,11 @@ Reads = dict[str, str | None]
 log = logging.getLogger("deo_dist")
 
 off_limits: list[Path] = []
-"""On a worker of another host: the folders in which the driver has the project."""
+"""The driver's project folders, which a worker on another host must not read."""
 written: set[Path] = set()
 """The declared files that the simulator has opened for writing, such as a log."""
 at_import: dict[Path, Reads] = {}
-"""What each of the user's modules read when this process last imported it."""
+"""The files that each user module read when this process last imported it."""
 _watch, _warned = threading.local(), set[Path]()
 
 
@@ -44,7 +44,7 @@ def watching_reads(
 ) -> Iterator[None]:
     """Watch what this thread opens under `roots`, and add each undeclared file to `found`.
 
-    Files that were written after `since` are the simulator's own.
+    Files that were modified after `since` count as the simulator's own output, and are ignored.
     """
     _install()
     before, _watch.now = (
@@ -106,7 +106,11 @@ def _digest(path: Path, modified: int) -> str:
 
 
 def _is_under(path: Path, roots: Sequence[Path]) -> bool:
-    """Hidden folders hold libraries' settings, and a folder above the temporary one holds far too much."""
+    """Return whether `path` is a project file under one of `roots`.
+
+    Hidden folders are excluded, because they hold library settings. For a root that contains the temporary
+    folder, only the files directly in it count.
+    """
     return any(
         path.is_relative_to(root)
         and not any(part[0] == "." for part in path.relative_to(root).parts)

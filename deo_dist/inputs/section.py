@@ -15,7 +15,7 @@ from pydantic import (
 
 from deo_dist.errors import InputError, suggest
 
-_MOST_SHOWN = 20  # mistakes
+_MOST_SHOWN = 20  # errors listed in one message
 
 
 def _not_boolean(value: Any) -> Any:
@@ -26,11 +26,13 @@ def _not_boolean(value: Any) -> Any:
 
 Whole = Annotated[int, BeforeValidator(_not_boolean)]
 Number = Annotated[float, BeforeValidator(_not_boolean)]
-"""It may be infinite."""
+"""A number that may be infinite."""
 Real = Annotated[float, Field(allow_inf_nan=False), BeforeValidator(_not_boolean)]
 NonNegative = Annotated[Real, Field(ge=0)]
 Positive = Annotated[Real, Field(gt=0)]
 Count = Annotated[Whole, Field(ge=1)]
+Observations = Annotated[Whole, Field(ge=2, le=10**15)]
+"""How many observations an input was estimated from."""
 Name = Annotated[str, Field(min_length=1, max_length=100)]
 
 
@@ -40,7 +42,7 @@ class Section(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", arbitrary_types_allowed=True)
 
     _hints: ClassVar[dict[str, str]] = {}
-    """What to write in place of an unknown key that people often try."""
+    """Advice for unknown keys that users often try."""
 
     @model_validator(mode="wrap")
     @classmethod
@@ -58,7 +60,7 @@ class Section(BaseModel):
         errors: list[Any] = [{"type": "value_error", "input": table, "ctx": {"error": c}} for c in causes]
         try:
             validate({key: value for key, value in table.items() if key in known})
-        except ValidationError as others:  # what is missing may be the key that was misspelt
+        except ValidationError as others:  # a missing key may be the misspelt one, so it is not reported
             errors += [each for each in others.errors() if len(each["loc"]) > (each["type"] == "missing")]
         raise ValidationError.from_exception_data(cls.__name__, errors)
 
@@ -67,7 +69,7 @@ Table = TypeVar("Table", bound=Section)
 
 
 def parse(kind: type[Table], table: Any, where: str = "") -> Table:
-    """`table` as a `kind`, or an InputError that names the bad fields."""
+    """Validate `table` as a `kind`, or raise an InputError that names the bad fields."""
     try:
         return kind.model_validate(table)
     except ValidationError as error:
@@ -75,9 +77,9 @@ def parse(kind: type[Table], table: Any, where: str = "") -> Table:
 
 
 def explain(error: ValidationError, where: str = "") -> str:
-    """Every mistake, each on a line of its own."""
+    """Return a message that lists each validation error on its own line."""
     errors = error.errors()
-    # A list whose items were all refused is not also too short.
+    # Do not also report a list as too short when its items were rejected.
     places = {each["loc"][:k] for each in errors for k in range(len(each["loc"]))}
     errors = [each for each in errors if not (each["type"] == "too_short" and each["loc"] in places)]
     found = list(dict.fromkeys(_explained(each, where) for each in errors))
@@ -93,7 +95,7 @@ def _explained(error: Mapping[str, Any], where: str) -> str:
             where += f"[{part + 1}]"
         elif not part.startswith(
             ("<", "function-")
-        ):  # the tags that tell alternatives apart are written <so>
+        ):  # union tags are written in angle brackets, and are not part of the path
             where += f".{part}" if where else part
     if error["type"] == "missing":
         problem = "is required"

@@ -1,11 +1,11 @@
-"""Walking through nested tables and lists, such as those of a study."""
+"""Traverse nested tables and lists, such as those of a study."""
 
 from collections.abc import Callable, Iterator
 from typing import Any
 
 
 def transformed(value: Any, change: Callable[[Any], Any]) -> Any:
-    """A copy of nested tables and lists, with `change` applied to everything in them."""
+    """Return a copy of nested tables and lists, with `change` applied to every table, list and value."""
     if isinstance(value, dict):
         value = {key: transformed(item, change) for key, item in value.items()}
     elif isinstance(value, list):
@@ -14,7 +14,7 @@ def transformed(value: Any, change: Callable[[Any], Any]) -> Any:
 
 
 def leaves(value: Any, path: str = "") -> Iterator[tuple[str, Any]]:
-    """Every plain value in nested tables and lists, with its dotted path. Lists count from 1."""
+    """Yield the dotted path and the value of every leaf in nested tables and lists. Lists count from 1."""
     if isinstance(value, dict | list | tuple):
         for key, item in value.items() if isinstance(value, dict) else enumerate(value, 1):
             yield from leaves(item, f"{path}.{key}" if path else str(key))

@@ -1,1 +1,1 @@
-"""All that exists only to open the folders of earlier releases. No new run comes through here."""
+"""Code that exists only to open the folders of earlier releases. New runs never use it."""

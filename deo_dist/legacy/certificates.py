@@ -1,4 +1,4 @@
-"""The evidence in certificates of the first release that today's do not have, or have in more detail."""
+"""Reading the first release's certificates, whose evidence differs from today's."""
 
 from typing import Any
 
@@ -9,7 +9,7 @@ from deo_dist.requests import Answering
 
 
 def complete(certificate: Certificate, stated: dict[str, Any], claim: Claim, simulations: Answering) -> None:
-    """Add to `certificate` its path cuts, and the tree for tangents that have none."""
+    """Add the stored path cuts to `certificate`, and build a tree for any tangents that lack one."""
     if stated.get("path_cuts"):
         from deo_dist.legacy.path_cuts import PathCut
 

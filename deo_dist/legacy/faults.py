@@ -1,4 +1,4 @@
-"""The faults of earlier releases that a stored result may rest on."""
+"""The faults of earlier releases that may affect a stored result."""
 
 from collections.abc import Iterator
 
@@ -16,7 +16,7 @@ def is_old_result(folder: RunFolder) -> bool:
 
 
 def faults_of(folder: RunFolder) -> list[str]:
-    """Those that can bear on the folder's study."""
+    """Return the faults of format 1 that can affect the folder's study."""
     if folder.info["command"] not in ("solve", "simulate", "frontier"):
         return []
     study = Study(**folder.table())
@@ -71,7 +71,7 @@ def _before_format_3(folder: RunFolder) -> Iterator[str]:
 
 
 def advice(folder: RunFolder) -> list[str]:
-    """A note, if the folder's result may rest on a fault."""
+    """Return a note if a fault of an earlier release may affect the folder's result."""
     faults = (faults_of(folder) if is_old_result(folder) else []) + list(_before_format_3(folder))
     if not faults:
         return []
@@ -82,7 +82,7 @@ def advice(folder: RunFolder) -> list[str]:
 
 
 def outdated_fields(folder: RunFolder, problem: Problem) -> set[str]:
-    """The fields of an old result.json that are worked out otherwise today, though its proof may hold."""
+    """Return the fields of an old result.json that are computed differently today. Its proof may hold."""
     # Before format 3, a verdict overlooked some of the rare events that a study declares.
     fields = (
         {"verdict", "by_limit"}

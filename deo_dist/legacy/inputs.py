@@ -13,7 +13,10 @@ _OF_THE_METHOD = ("method", "options", "confidence", "tolerance")
 
 
 def recorded_parts(child: RunFolder) -> Described:
-    """Those releases did not record all the code that a run used, so some keys `code.*` may be missing."""
+    """Return the inputs that a run from before format 3 recorded.
+
+    Those releases did not record all the code that a run used, so some `code.*` keys may be missing.
+    """
     info, settings = child.info, child.info["settings"]
     table = as_stored(Study(**child.table()), child).table()
     study: dict[str, Any] = {

@@ -18,7 +18,7 @@ from deo_dist.requests import Answering, Request
 
 @dataclass(frozen=True)
 class CutPath(Request[Floats]):
-    """Its subject is a corner followed by an aim. The answer is a plane for each replicate."""
+    """A request for one plane per replicate. Its "design" is a corner followed by an aim."""
 
     key = "path_cuts"
 
@@ -79,9 +79,10 @@ class PathCut(Cut):
 def least_on_box(
     planes: Floats, corner: Array, low: Array, high: Array, costs: Floats, money: float
 ) -> Floats:
-    """A bound under each plane [..., 1 + decision], in the box, spending up to `money` more than `low`.
+    """Return a lower bound on each plane [..., 1 + decision] in the box from `low` to `high`.
 
-    Any price put on money gives such a bound (weak duality), so this takes the best of a few prices.
+    A design may cost up to `money` more than `low`. Any Lagrange multiplier for that budget gives a bound
+    (weak duality), so this takes the best of a few multipliers.
     """
     if (high > corner).any():
         return np.zeros(planes.shape[:-1])  # the planes hold only up to their corner

@@ -16,7 +16,7 @@ from deo_dist.numerics.arrays import Array, Floats, Ints, compiled
 
 @compiled
 def choose_paths(times: Floats, first: Ints, jobs: int, places: Ints, credits: Floats, before: bool) -> Array:
-    """The triggers of each [part, machine], in all lanes. `times` and `first` are as in `kernel.sweep`.
+    """Return the trigger of each [part, machine] in all lanes. See `kernel.sweep` for `times` and `first`.
 
     `places` and `credits` are [machine, lane]. A byte has a bit for OWN in each lane, and then one for HELD.
     """
@@ -24,7 +24,8 @@ def choose_paths(times: Floats, first: Ints, jobs: int, places: Ints, credits: F
     ring, row = 2, (machines + 1) * LANES
     for count in places.ravel():
         ring = max(ring, int(count) + 2) if count < jobs else ring
-    # Departures go into a ring twice, so that looking back never wraps. One more machine blocks nobody.
+    # Each departure is stored twice in a ring buffer, so that looking back never wraps around. An extra
+    # machine at the end never blocks.
     left = aligned(2 * ring * row)
     left[:] = -np.inf
     blockers, bonuses = np.empty(machines * LANES, np.int64), credits.ravel()
@@ -57,10 +58,10 @@ def choose_paths(times: Floats, first: Ints, jobs: int, places: Ints, credits: F
 def plane(
     times: Floats, first: Ints, shortest: Floats, places: Ints, before: bool, triggers: Array, lane: int
 ) -> Floats:
-    """The path's length, and then for each buffer the least that a place fewer adds to it.
+    """Return the path's length, followed by the least that it grows when each buffer loses a place.
 
-    `shortest` is each machine's shortest time. Which parts a machine in mid-jump would serve depends on
-    the single buffers, so only that much of them is certain.
+    `shortest` is each machine's shortest time. The parts that a machine in the middle of a jump would serve
+    depend on the individual buffers, so only the shortest time can be counted for them.
     """
     jobs, machines = triggers.shape
     # From gains[at[j, k]] on: the work that all jumps from k back to j gain with 1, 2, ... places fewer.
@@ -100,7 +101,7 @@ def plane(
 
 
 def path_planes(model: Model, corners: Floats, aims: Floats, replicate: int) -> Floats:
-    """For each corner a plane p, such that pace >= p[0] + p[1:] . (corner - x) at every x <= corner."""
+    """Return a plane p for each corner, with pace >= p[0] + p[1:] . (corner - x) for all x <= corner."""
     assert isinstance(model, LineModel)
     position = {f"{name}.buffer_after": j for j, name in enumerate(model.names)}
     # A decision on servers can only be 1 here, so it has no slope.
@@ -111,7 +112,10 @@ def path_planes(model: Model, corners: Floats, aims: Floats, replicate: int) -> 
 
 
 def _by_machine(path: Path, places: Ints, fewer: Floats, before: bool) -> Floats:
-    """Each plane as [corner, 1 + machine], in time a job. Its aim has `fewer` places than its corner."""
+    """Return the planes as [corner, 1 + machine], in time per job.
+
+    Each plane's aim has `fewer` places less than its corner.
+    """
     credits = CREDIT * fewer * np.maximum(path.medians, np.roll(path.medians, -1))
     sample, planes = (path.times, path.first), np.empty((len(places), 1 + places.shape[1]))
     for first in range(0, len(places), LANES):

@@ -1,4 +1,4 @@
-"""What format 1 stored as text, or under another name, as the values that are stored today."""
+"""Converting values that format 1 stored as text, or under another name, to today's form."""
 
 from typing import Any
 
@@ -8,7 +8,7 @@ _PHRASES = {"unstable": Unstable, "is a reconstruction": Reconstruction, "Method
 
 
 def notes_of(stored: dict[str, Any]) -> list[str]:
-    """The notes of a result.json of any format."""
+    """Return the notes of a result.json of any format."""
     texts: list[str] = stored.get("notes", [])
     if stored.get("format") != 1:
         return with_kinds(texts, stored.get("note_kinds", []))
@@ -16,7 +16,7 @@ def notes_of(stored: dict[str, Any]) -> list[str]:
 
 
 def with_limit(row: dict[str, Any]) -> dict[str, Any]:
-    """A row of a validation's `constraints` of any format, with its `metric`, `side` and `limit`."""
+    """Return a row of a validation's `constraints`, of any format, with `metric`, `side` and `limit`."""
     if "limit" in row:
         return row
     metric, sign, limit = row["constraint"].rsplit(" ", 2)
@@ -24,5 +24,5 @@ def with_limit(row: dict[str, Any]) -> dict[str, Any]:
 
 
 def path_cuts_in(record: dict[str, Any]) -> int:
-    """For a line of a journal. The first release listed each as a design."""
+    """Return the number of path cuts in a journal record. The first release listed each as a design."""
     return len(record["designs"]) if "path_cuts" in record else int(record.get("path_cuts_made", 0))

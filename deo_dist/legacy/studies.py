@@ -20,7 +20,7 @@ def _replayed(time: Time | None) -> bool:
 
 
 def _with_first_release_counts(study: Study) -> Study:
-    """In the first release, an event that a metric named stopped after `jobs` executions."""
+    """Restore the first release's rule that an event named in a metric stops after `jobs` executions."""
     if not study.events:
         return study
     table, measured = study.table(), {name for m in study.events.metrics.values() for name in m.events}
@@ -41,14 +41,14 @@ def first_format(folder: RunFolder) -> int:
 
 
 def _as_read_then(value: Any) -> Any:
-    """Clocks were read differently, and resampled days always started on the log's first weekday."""
+    """Restore the old reading of data: the old clock, and resampled days that start on the first weekday."""
     if not (isinstance(value, dict) and isinstance(value.get("file"), str)):
         return value
     return value | {"old_clock": True} | ({"same_weekday": True} if value.get("resample") == "days" else {})
 
 
 def as_stored(study: Study, folder: RunFolder) -> Study:
-    """`study`, written so that it means what it meant to the release that made the folder."""
+    """Return `study`, adjusted to mean what it meant to the release that wrote the folder."""
     if first_format(folder) < 3:
         study = Study(
             **{k: v if k == "simulator" else transformed(v, _as_read_then) for k, v in study.given().items()}
@@ -61,16 +61,19 @@ def as_stored(study: Study, folder: RunFolder) -> Study:
 
 
 def stored_study(folder: RunFolder, *, with_method: bool = False) -> Study:
-    """Return the folder's study. Refuses it if an input has changed, which may include the method."""
+    """Return the folder's study. Raise if an input has changed, or with `with_method`, if the method has."""
     study = Study(**folder.located_table(with_method=with_method))
     require_recorded(Inputs.of(study.table(), folder.info["settings"] if with_method else {}), [folder.info])
     return as_stored(study, folder)
 
 
 def proven_study(study: Study, folder: RunFolder, certificate: dict[str, Any]) -> Study:
-    """In format 1, the certificate of a `--confidence` run was for up to 8 times the replicates."""
+    """Return the study with the number of replicates that the certificate is for.
+
+    In format 1, the certificate of a `--confidence` run was for up to 8 times the study's replicates.
+    """
     if not (folder.info["settings"].get("confidence") and "replicates" in certificate):
         return study
     if certificate["replicates"] not in [study.sample.replicates * 2**look for look in range(4)]:
-        raise InputError("certificate.json is damaged: no look has so many replicates")
+        raise InputError("certificate.json is damaged: its number of replicates is not that of any look")
     return study.with_sample(replicates=certificate["replicates"])

@@ -1,6 +1,6 @@
 """Completing a certificate of the first release, which lists tangents but no multipliers.
 
-Nothing here needs to be right: `deo verify` checks the tree that it finds like any other.
+A proof does not depend on this module being correct: `deo verify` checks the resulting tree like any other.
 """
 
 import itertools
@@ -13,7 +13,7 @@ from deo_dist.proof.tangents import Tangents
 from deo_dist.requests import Answering, with_gradient
 from deo_dist.runtime.budget import Ledger
 
-_MOST_CHOICES = 2000  # a true claim needs a few, to narrow chords; a false one could go on for ever
+_MOST_CHOICES = 2000  # a true claim needs only a few, to narrow chords; a false one might never finish
 
 
 def with_tree(cut: Tangents, claim: Claim, simulations: Answering) -> Tangents:

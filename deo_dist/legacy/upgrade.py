@@ -1,4 +1,4 @@
-"""Bringing a folder of an earlier format to today's before a run continues in it. Nothing in it is lost."""
+"""Upgrading a folder of an earlier format before a run continues in it. No data is lost."""
 
 import json
 import logging
@@ -17,14 +17,14 @@ from deo_dist.runs.storage import write_file, write_json, writing
 from deo_dist.study.metric_names import NUMBERS, MetricName
 
 KEPT = "format-1"
-"""The folder, inside the run's, for the files that are replaced."""
+"""The subfolder of the run that keeps the files which an upgrade replaces."""
 _RESULTS = ("journal.jsonl", "progress.jsonl", "result.json", "certificate.json", "validation.json")
 
 log = logging.getLogger("deo_dist")
 
 
 def upgrade(folder: RunFolder) -> None:
-    """The runs of a benchmark are upgraded one by one, as each is continued."""
+    """Upgrade `folder` in place. The runs of a benchmark are upgraded later, as each is continued."""
     if folder.info["format"] < FORMAT:
         if folder.info["command"] != "bench":
             if folder.info["format"] == 1:
@@ -39,7 +39,10 @@ def upgrade(folder: RunFolder) -> None:
 
 
 def _upgrade_results(folder: RunFolder) -> None:
-    """Networks and event models now give the counts behind their means, which an old journal lacks."""
+    """Upgrade a journal of format 1, or set the old results aside if they cannot be continued.
+
+    Networks and event models now report the counts behind their means, which an old journal lacks.
+    """
     table = folder.table()
     if not ("network" in table or "events" in table):
         return
@@ -50,8 +53,8 @@ def _upgrade_results(folder: RunFolder) -> None:
     if faults_of(folder) or study.sample.replicates > 1 or folder.info["settings"].get("confidence"):
         _set_aside(folder, [*_RESULTS, "runs", *(path.name for path in folder.path.glob("fresh-*.jsonl"))])
         log.warning(
-            "%s is from an earlier release, whose results for this study cannot be built on. It begins "
-            "again, and those are kept in %s.",
+            "%s is from an earlier release, whose results for this study cannot be continued. The run "
+            "begins again, and the old results are kept in %s.",
             folder.path,
             folder.path / KEPT,
         )
@@ -66,8 +69,11 @@ def _upgrade_results(folder: RunFolder) -> None:
 
 
 def _widened(record: dict[str, Any], metrics: Sequence[str], is_network: bool) -> dict[str, Any]:
-    """With today's columns. A network's numbers present and waiting stay unknown, as do the counts at the
-    end, which one replicate does not need."""
+    """Return a journal record with today's columns.
+
+    A network's numbers of jobs present and waiting stay unknown. So do the counts in the last columns, which
+    a single replicate does not need.
+    """
     unknown = {name: 0.0 if name == FAILED else math.nan for name in metrics}
     old = [name for name in metrics if not (is_network and MetricName.parse(name).kind in NUMBERS)]
 

@@ -1,4 +1,4 @@
-"""What a method is, and how one is found by name."""
+"""The base class of search methods, and looking methods up by name."""
 
 import sys
 from abc import abstractmethod
@@ -35,29 +35,36 @@ _SIMOPT_METHODS = "deo_dist.methods.baselines.simopt:method_of"
 
 
 class Method(Section):
-    """A search method. Its fields are its options."""
+    """The base class of a search method. Subclass it and implement `solve`.
+
+    The fields of a subclass are the method's options.
+    """
 
     random: ClassVar[bool] = False
-    """Whether it draws from `search.rng`, so that a benchmark should repeat it."""
+    """Whether the method draws from `search.rng`, so that a benchmark should repeat it."""
 
     @classmethod
     def objection(cls, problem: Problem) -> str | None:
-        """Why the method does not fit `problem`, if it does not."""
+        """Return the reason why the method cannot solve `problem`, or None if it can."""
         return None
 
     def check(self, problem: Problem) -> None:
         """Raise an InputError if these options cannot work on `problem`."""
 
     def warm_up(self, problem: Problem) -> None:
-        """Load or compile what the search needs. Runs while the workers start, off the clock."""
+        """Load or compile what the search needs. This runs while the workers start, and is not timed."""
 
     @abstractmethod
     def solve(self, search: Search) -> None:
-        """Search until done. When a limit is reached, `search` raises and the run ends in order."""
+        """Search for the best design, using `search` to simulate designs and to report bounds.
+
+        When a limit is reached, a call to `search` raises an exception that ends the run cleanly. Do not
+        catch it.
+        """
 
 
 AnyMethod = str | type[Method] | Method
-"""A name or an import path; a class; or an instance, whose fields are its options."""
+"""A method's name or import path, its class, or an instance whose fields are its options."""
 
 
 def needs_no_reductions(problem: Problem) -> str | None:
@@ -92,7 +99,7 @@ def needs_reductions(problem: Problem) -> str | None:
 
 
 def named(method: AnyMethod, options: Mapping[str, Any] | None = None) -> tuple[str, dict[str, Any]]:
-    """The name by which `find_method` finds it, and its options."""
+    """Return the name under which `find_method` finds `method`, and the method's options."""
     given = dict(options or {})
     if isinstance(method, str):
         return method, given
@@ -111,14 +118,17 @@ def named(method: AnyMethod, options: Mapping[str, Any] | None = None) -> tuple[
 
 
 def find_method(name: str) -> type[Method]:
-    """A built-in method, one of SimOpt's, or a user's by its import path."""
+    """Return the class of a built-in method, one of SimOpt's solvers, or a user's method by import path."""
     if name in SCRIPT_CLASSES:
         return SCRIPT_CLASSES[name]
     if name.startswith("simopt:"):
         solver: type[Method] = load_object(_SIMOPT_METHODS)(name.removeprefix("simopt:"))
         return solver
     if name not in BUILT_IN and ":" not in name:
-        hint = "a class from a script is known only to that script; give it a module, as module:Class"
+        hint = (
+            "a class from a script is known only to that script; put it in a module, and name it as "
+            "module:Class"
+        )
         is_class = name[:1].isupper() and name.lower() not in BUILT_IN
         raise InputError(f"unknown method {name!r}; {hint if is_class else suggest(name, BUILT_IN)}")
     kind = load_object(BUILT_IN.get(name, name))

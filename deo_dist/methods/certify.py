@@ -9,11 +9,11 @@ from deo_dist.methods.search import Search
 from deo_dist.proof.coverage import first_gap
 from deo_dist.proof.cut import Claim
 
-_MOST_CHECKED = 5000  # cuts; more would take longer than a stopped run may
+_MOST_CHECKED = 5000  # the most cuts to check; more would take too long for a stopped run
 
 
 def certify(search: Search) -> None:
-    """Prove the incumbent optimal, or the better design that turns up on the way."""
+    """Prove that the incumbent is optimal, or else a better design that is found on the way."""
     problem, claimed = search.problem, search.score
     search.board.drop_claim()
     search.board.gap = 0.0
@@ -29,7 +29,7 @@ def certify(search: Search) -> None:
 
 
 def back_bound(search: Search) -> None:
-    """Give a stopped run's bound its evidence, if the outcomes so far amount to that and are few."""
+    """Add evidence for a stopped run's bound, if the outcomes so far are few and prove it."""
     if search.board.unbacked and not search.problem.reductions and search.taken <= _MOST_CHECKED:
         bound, earlier = search.board.unbacked
         evidence = [*earlier, *evidence_seen(search)]

@@ -11,7 +11,7 @@ from deo_dist.models.decisions import Design
 
 
 def still_open(search: Search, most: int) -> int | None:
-    """How many designs that could be better have not been simulated; None if there are over `most`."""
+    """Count the unsimulated designs that could be better. Return None if there are more than `most`."""
     problem, count = search.problem, 0
     if not problem.countable:
         return None

@@ -11,7 +11,7 @@ from deo_dist.proof.cut import Evidence
 
 @dataclass(frozen=True)
 class Goal:
-    """Met by a design that costs at most `ceiling` and holds every one of `limits`."""
+    """A goal that a design meets if it costs at most `ceiling` and meets all the `limits`."""
 
     problem: Problem
     ceiling: float
@@ -19,7 +19,7 @@ class Goal:
 
     @classmethod
     def below(cls, problem: Problem, level: float) -> "Goal":
-        """The goal of scoring less than `level`, which if infinite is to be feasible at all."""
+        """Return the goal of scoring below `level`. For an infinite level, the goal is to be feasible."""
         most = min(problem.budget, problem.cost(problem.top))
         if level == math.inf and not problem.optimised:
             return cls(problem, most, problem.limits)
@@ -30,9 +30,9 @@ class Goal:
 
     @property
     def money(self) -> float:
-        """What can be spent above the smallest design.
+        """The most that a design can cost above the smallest design.
 
-        The margin errs towards keeping a box; a design's own cost has the last word.
+        The margin errs towards keeping a box. The final check is on a design's own cost.
         """
         return self.problem.spendable(self.ceiling) + 1e-12 * abs(self.ceiling)
 
@@ -44,7 +44,7 @@ class Goal:
         return self.shortfall(outcome) <= 0 and affordable and not self.problem.rules.broken(outcome.design)
 
     def rules_out(self, low: Outcome, high: Outcome) -> bool:
-        """Whether every design between the two provably misses a limit."""
+        """Return whether every design between `low` and `high` provably misses a limit."""
         if self.problem.monotone:
             return self.shortfall(high) > 0
         best_case = self.problem.best_case
@@ -52,7 +52,7 @@ class Goal:
 
 
 def settle_by_extremes(search: Search) -> bool:
-    """Simulate the smallest and the largest design, and take the bound they give. True if that decides it."""
+    """Simulate the smallest and largest designs and report their bound. Return True if that is enough."""
     problem = search.problem
     if problem.cost(problem.bottom) > problem.budget:
         search.prove(math.inf, [])
@@ -73,7 +73,7 @@ def settle_by_extremes(search: Search) -> bool:
 
 
 def evidence_seen(search: Search, *, singly: bool = False) -> Evidence:
-    """The cuts that the outcomes so far amount to. `singly`, each speaks only for its own design."""
+    """Return the cuts that the outcomes so far give. With `singly`, each covers only its own design."""
     problem, goal = search.problem, Goal.below(search.problem, search.score)
     beaten = dict.fromkeys(design for design, outcome in search.seen.items() if goal.shortfall(outcome) > 0)
     if singly or not problem.monotone:

@@ -22,7 +22,7 @@ class Plane:
     excess: float
 
     def in_excesses(self) -> Floats:
-        """The slopes in units of the excess, so that no tolerance can let `at` itself pass."""
+        """Return the slopes in units of the excess, so that no tolerance can let `at` itself pass."""
         slopes = np.clip(np.nan_to_num(self.slopes / self.excess), -1e6, 1e6)
         return np.where(np.abs(slopes) < 1e-8, 0.0, slopes)
 
@@ -31,12 +31,12 @@ class Plane:
 class Proposal:
     design: Design | None
     bound: float
-    """On the cost of any design that the cuts allow; valid for the problem only if all are exact."""
+    """A lower bound on the cost of the designs that the cuts allow. It needs exact cuts to be valid."""
     finished: bool
 
 
 def planes(problem: Problem, outcome: Outcome) -> list[Plane]:
-    """An approximate cut for each limit that `outcome` misses, if it has a gradient."""
+    """Return an approximate cut for each limit that `outcome` misses, if it has a gradient."""
     if outcome.slopes is None:
         return []
     slopes = dict(zip(problem.target_metrics, outcome.slopes.mean(axis=0), strict=True))
@@ -48,7 +48,7 @@ def planes(problem: Problem, outcome: Outcome) -> list[Plane]:
 
 
 def undominated(corners: Ints) -> Ints:
-    """The rows that lie below no other row."""
+    """Return the rows that lie below no other row."""
     kept = np.empty_like(corners)
     count = 0
     for corner in corners[np.argsort(-corners.sum(axis=1), kind="stable")]:
@@ -59,12 +59,15 @@ def undominated(corners: Ints) -> Ints:
 
 
 def bound_tolerance(problem: Problem) -> float:
-    """HiGHS may take a cost of 1e-7 for none, and so be off by that for each unit of each decision."""
+    """Return the error in HiGHS's bound, which may treat a cost of 1e-7 as 0 for each unit."""
     return 1e-5 + 1e-6 * (sum(problem.top) - sum(problem.bottom))
 
 
 def add_unary(program: Program, columns: list[int], floor: float, count: int, *, exact: bool) -> Ints:
-    """Binaries of which the k-th is 1 only if the columns add up to over floor + k. If `exact`, just then."""
+    """Add binaries of which the k-th is 1 only if the columns add up to more than floor + k.
+
+    With `exact`, it is 1 if and only if they do.
+    """
     flags = program.columns(count, 0, 1, whole=True)
     if count or exact:
         program.rows([(flags[:-1], 1), (flags[1:], -1)], low=0)
@@ -86,7 +89,7 @@ class Master:
         self._units: list[Ints] = []
 
     def units(self) -> list[Ints]:
-        """For each decision, binaries of which the k-th is 1 if it is more than k above its minimum."""
+        """Return each decision's binaries, of which the k-th is 1 if it is over k above its minimum."""
         if not self._units:
             for column, decision in zip(self.x, self.problem.decisions, strict=True):
                 count = int(decision.high - decision.low)
@@ -94,7 +97,7 @@ class Master:
         return self._units
 
     def exclude_below(self, corner: Design) -> None:
-        """The exact cut of an infeasible design: some decision must exceed it."""
+        """Add the exact cut of an infeasible design: some decision must exceed its value in `corner`."""
         steps = zip(self.units(), corner, self.problem.bottom, strict=True)
         flags = [units[int(value - low)] for units, value, low in steps if value - low < len(units)]
         self.program.row(flags, 1, low=1)

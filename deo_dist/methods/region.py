@@ -1,4 +1,4 @@
-"""The designs that keep the constraints on sums: boxes around them, their list, and the nearest."""
+"""The designs that satisfy the constraints on sums: bounding them, listing them and finding the nearest."""
 
 import heapq
 import math
@@ -13,13 +13,16 @@ from deo_dist.numerics.milp import Program
 from deo_dist.problem import Problem
 from deo_dist.study.simulator import LARGEST_WHOLE
 
-_FINEST = 1e-6  # of a real decision's range
-_FAR = 10**6  # ranges: as good as no end
+_FINEST = 1e-6  # the smallest step, as a share of a real decision's range
+_FAR = 10**6  # an open-ended range is extended by this multiple of its span
 
 
 @compiled
 def propagate(low: Array, high: Array, weights: Floats, most: Floats) -> int:
-    """Narrow a box in place to where weights @ x <= most can hold. 1 if it moved, -1 if that is nowhere."""
+    """Narrow a box in place to where weights @ x <= most can hold.
+
+    Returns 1 if the box changed, 0 if it did not, and -1 if it is empty.
+    """
     moved, again = 0, True
     while again:
         again = False
@@ -42,7 +45,7 @@ def propagate(low: Array, high: Array, weights: Floats, most: Floats) -> int:
 
 
 def by_cost(problem: Problem) -> Iterator[Design]:
-    """Each design that the problem admits, once, from the cheapest."""
+    """Yield each design that the problem admits, in order of cost."""
     if problem.rules:
         yield from _within_rules(problem)
         return
@@ -56,7 +59,10 @@ def by_cost(problem: Problem) -> Iterator[Design]:
 
 
 def listed(problem: Problem, ceiling: float, most: int) -> Ints | None:
-    """[design, decision]: all that keep the rules and cost at most `ceiling`. None if over `most` do."""
+    """Return all designs that satisfy the rules and cost at most `ceiling`, as [design, decision].
+
+    Returns None if there are more than `most`.
+    """
     if not problem.countable:
         return None
     rules = problem.rules
@@ -84,7 +90,10 @@ def listed(problem: Problem, ceiling: float, most: int) -> Ints | None:
 
 
 def _within_rules(problem: Problem) -> Iterator[Design]:
-    """Boxes wait in order of their low corners' costs, and give up one value of one decision at a time."""
+    """Yield the designs that satisfy the rules, in order of cost.
+
+    Boxes wait in order of their low corners' costs. Each split takes off one value of one decision.
+    """
     heap: list[tuple[float, Design, Design]] = []
 
     def add(low: Ints, high: Ints) -> None:
@@ -109,7 +118,7 @@ class Region:
     """The box of all designs, cut down by `rules`. Its arrays hold ints, unless some decision is real."""
 
     def __init__(self, problem: Problem, rules: Rules, *, to_the_ends: bool = False) -> None:
-        """`to_the_ends`, it goes on beyond the box where a decision's min or max is infinite."""
+        """With `to_the_ends`, the region extends beyond the box where a min or max is infinite."""
         self.rules = rules
         self.whole = np.array([not decision.real for decision in problem.decisions])
         kind = np.int64 if self.whole.all() else np.float64
@@ -132,10 +141,10 @@ class Region:
 
     @classmethod
     def affordable(cls, problem: Problem, *, to_the_ends: bool = False) -> "Region":
-        """With the budget as one more rule. It leaves out the prices of choices, which are not linear."""
+        """Return the region with the budget as one more rule, ignoring the non-linear prices of choices."""
         rules = problem.rules
         if problem.budget < math.inf:
-            # Twice what a rule allows for rounding, which the budget does not.
+            # A rule allows for rounding but the budget does not, so take off twice that allowance.
             slack = 0 if problem.countable else 2e-9 * problem.unit_costs.max()
             rules = rules.with_row(
                 problem.unit_costs, problem.budget - problem.fixed_cost - slack, "the budget"
@@ -148,14 +157,14 @@ class Region:
         return tuple(round(v) if whole else v for v, whole in zip(values.tolist(), self.whole, strict=True))
 
     def drawn(self, rng: np.random.Generator, count: int) -> Array:
-        """[design, decision], uniform on the box, whatever the rules."""
+        """Return `count` designs drawn uniformly from the box, ignoring the rules."""
         if self.whole.all():
             return rng.integers(self.low, self.high + 1, (count, len(self.low)))
         values = self.low + rng.random((count, len(self.low))) * (self.high - self.low + self.whole)
         return np.where(self.whole, np.floor(values), values)
 
     def projected(self, points: Floats, rng: np.random.Generator) -> Array:
-        """Designs near `points` that keep the rules. Those that are not found quickly are left out."""
+        """Return designs near `points` that satisfy the rules, omitting any that are not found quickly."""
         points = np.clip(points, self.low, self.high)
         if not self.rules:
             return np.where(self.whole, points.round(), points).astype(self.low.dtype)
@@ -164,7 +173,7 @@ class Region:
         return np.asarray(designs[self.rules.violations(designs) == 0], self.low.dtype)
 
     def nearest(self, design: Design, rng: np.random.Generator) -> Design | None:
-        """`design` if it keeps the rules, or else one near it that does, if there is any."""
+        """Return `design` if it satisfies the rules, or else a nearby design that does, or None."""
         if not self.rules.broken(design):
             return design
         if self.empty:
@@ -176,7 +185,7 @@ class Region:
         return self._solved[design]
 
     def near(self, point: Array, rng: np.random.Generator) -> Design | None:
-        """As `nearest`, for a point that may lie outside the box, or between whole numbers."""
+        """Like `nearest`, for a point that may lie outside the box or between whole numbers."""
         return self.nearest(self.design(np.clip(point, self.low, self.high).astype(np.float64)), rng)
 
     def _by_program(self, design: Design) -> Design | None:
@@ -203,7 +212,7 @@ def _violation(sums: Floats, most: Floats, column: Floats, step: int) -> float:
 
 @compiled
 def _project(point: Floats, low: Floats, high: Floats, weights: Floats, most: Floats, exactly: bool) -> None:
-    """Project `point` on each broken rule in turn, within the box. Unless `exactly`, only nearly."""
+    """Project `point` on each broken rule in turn, within the box. Without `exactly`, stop early."""
     for _ in range(200 if exactly else 30):
         worst = 0.0
         for row in range(len(most)):
@@ -221,7 +230,7 @@ def _project(point: Floats, low: Floats, high: Floats, weights: Floats, most: Fl
 def _projected(
     points: Floats, low: Floats, high: Floats, whole: Array, weights: Floats, most: Floats, noise: Floats
 ) -> Floats:
-    """Project, round, project the real decisions again, and then take the whole steps that mend most."""
+    """Project, round, project the real decisions again, then take the unit steps that help most."""
     designs = np.empty(points.shape)
     columns, has_reals = np.ascontiguousarray(weights.T), not whole.all()
     for k in range(len(points)):
@@ -239,7 +248,7 @@ def _projected(
             for j in np.flatnonzero(whole):
                 for step in (-1, 1):
                     after = _violation(sums, most, columns[j], step)
-                    # Among steps that mend as much, one that the rounding went against.
+                    # Among steps that help equally, prefer one that undoes the rounding.
                     rank = after - 1e-6 * (step * (point[j] - design[j]) + noise[k, j] + 2)
                     if low[j] <= design[j] + step <= high[j] and after < now - 1e-9 and rank < least:
                         least, chosen, direction = rank, j, step

@@ -15,7 +15,7 @@ from deo_dist.runtime.evaluator import Evaluator
 
 
 class Bounds(NamedTuple):
-    """On the objective, as users see them."""
+    """The bounds on the objective, as users see them."""
 
     lower: float | None = None
     upper: float | None = None
@@ -24,7 +24,7 @@ class Bounds(NamedTuple):
 class Recommendation(NamedTuple):
     design: Design
     work: Amount
-    """What had been used by then."""
+    """The work that had been used when the design was recommended."""
 
 
 class Scoreboard:
@@ -37,7 +37,7 @@ class Scoreboard:
         earlier: Bounds | None = None,
         changed: Callable[[], None] = lambda: None,
     ) -> None:
-        """`earlier` are the bounds that a resumed search has yet to retrace."""
+        """`earlier` holds the bounds from before a resume, which the search has yet to reach again."""
         self.problem, self.gap, self._evaluator = evaluator.problem, gap, evaluator
         self._earlier, self._changed = earlier or Bounds(), changed
         self.incumbent: Outcome | None = None
@@ -68,9 +68,9 @@ class Scoreboard:
             self._take_over(outcome)
             self.score = score
             if self.bound is not None and self.bound - score > self.problem.tolerance(score):
-                if not self.problem.declared:  # or else `end` says what is wrong
+                if not self.problem.declared:  # otherwise `end` reports the contradiction
                     self.notes.append(
-                        "A design beat a bound that the method had claimed, so that is withdrawn."
+                        "A design beat a bound that the method had claimed, so the bound is withdrawn."
                     )
                 self.drop_claim()
             self._changed()
@@ -100,12 +100,12 @@ class Scoreboard:
 
     @property
     def proven(self) -> bool:
-        """Whether evidence shows the incumbent to be optimal, or that there is none."""
+        """Whether the evidence shows that the incumbent is optimal, or that no design is feasible."""
         return self._certified is not None and self._meets(self._certified)
 
     @property
     def lacks_certificate(self) -> bool:
-        """Whether that is claimed, without the evidence."""
+        """Whether optimality or infeasibility is claimed without evidence."""
         return self.bound is not None and self._meets(self.bound) and not self.proven
 
     def closes(self, bound: float) -> bool:
@@ -119,7 +119,7 @@ class Scoreboard:
         return self.score - bound <= self.problem.tolerance(self.score)
 
     def end(self, untaken: Iterable[Outcome], bulk_results: list[Results]) -> None:
-        """Settle what is claimed. `untaken` are the outcomes that a stopped method did not get to read."""
+        """Finalise the claim. `untaken` holds the outcomes that a stopped method did not get to read."""
         for outcome in untaken:
             self.consider(outcome)
         if found := contradiction(self.problem, list(self._evaluator.outcomes.values()), bulk_results):
@@ -136,7 +136,7 @@ class Scoreboard:
 
     @property
     def overruled(self) -> bool:
-        """Whether the method recommends another design than the incumbent, so that no proof is about it."""
+        """Whether the method recommends a design other than the incumbent, to which no proof applies."""
         return self.recommended is not None and (
             self.incumbent is None or self.incumbent.design != self.recommended
         )
@@ -161,14 +161,14 @@ class Scoreboard:
 
     @property
     def unbacked(self) -> tuple[float, Evidence] | None:
-        """A bound that is only the method's word, with the evidence that there is for a lower one."""
+        """A bound that the method claims without evidence, and the evidence for any lower bound."""
         if self.bound is None or (self._certified is not None and self._certified >= self.bound):
             return None
         return self.bound, self._evidence
 
     @property
     def certificate(self) -> Certificate | None:
-        """Of the optimum if it is proven, and else of the best bound that has evidence."""
+        """The certificate of the optimum if it is proven, and otherwise of the best bound with evidence."""
         if self._certified is None or self._certified == -math.inf:
             return None
         bound = None if self.proven else self._certified

@@ -1,4 +1,4 @@
-"""What every model offers. What only some can do is in capabilities.py."""
+"""The interface of every model. Optional capabilities are in capabilities.py."""
 
 from abc import ABC, abstractmethod
 from collections import Counter
@@ -24,17 +24,17 @@ class Description:
     """What happened inside one simulation."""
 
     tables: dict[str, Rows] = field(default_factory=dict)
-    """By the name of the result's field, such as `by_stage`."""
+    """The tables, keyed by their field in the result, such as `by_stage`."""
     notes: dict[str, str] = field(default_factory=dict)
-    """What the user should be told about this design, by subject."""
+    """Notes for the user about this design, keyed by subject."""
     suspicions: dict[str, str] = field(default_factory=dict)
-    """Likewise, but only if most replicates say so."""
+    """Notes that are shown only if most replicates raise them, keyed by subject."""
     metrics: dict[str, float] = field(default_factory=dict)
-    """Those that a result reports although the search had no need of them."""
+    """Extra metrics that the result reports but the search does not need."""
 
 
 def merged(replicates: list[Description]) -> Description:
-    """The tables over all replicates, and the first note on each subject."""
+    """Combine the descriptions of all replicates: pool the tables, and keep each subject's first note."""
     whole = Description()
     if all(each.tables for each in replicates):
         for name in replicates[0].tables:
@@ -69,64 +69,64 @@ class Footprint:
     memory: int = 0
     """The bytes that one worker needs."""
     lanes: int = 1
-    """How many designs cost no more to simulate together than one alone."""
+    """The number of designs that can be simulated together for the cost of one."""
     safe_in_driver: bool = False
     """Whether every simulation ends, and none can crash the process."""
     seconds: float = 0.01
-    """A rough guess at one replication in a batch. It sizes pieces of work the same on every machine."""
+    """A rough time for one replication in a batch. It is not measured, so all machines size tasks alike."""
     haltable: bool = False
-    """Whether it runs only our kernels, which stop when they are told to."""
+    """Whether the model runs only deo-dist's own kernels, which can be stopped with the halt flag."""
 
     @property
     def light(self) -> bool:
-        """Whether a simulation is sure to be over in a moment."""
+        """Whether a simulation is certain to finish quickly."""
         return self.safe_in_driver and self.memory < 50e6
 
     @property
     def starts_in_driver(self) -> bool:
-        """Whether the driver may hold the sample beside the actors, and simulate until they are ready."""
+        """Whether the driver may hold its own copy of the sample, and simulate until the actors are ready."""
         return (self.safe_in_driver or self.haltable) and self.memory < 500e6
 
 
 class Model(ABC):
-    """A system on its sample. It is pickled to each worker once, and draws its samples there."""
+    """A system together with its sample. It is pickled to each worker once, and draws its times there."""
 
     decisions: tuple[Decision, ...]
     metrics: tuple[str, ...]
-    """The columns that a simulation returns. Those that start with _ serve bounds, and are not shown."""
+    """The columns that a simulation returns. Names that start with _ are internal, and are not shown."""
     notes: list[str]
-    """What the user should be told about any result on this model."""
+    """Notes for the user that apply to every result of this model."""
     sources: list[Source] | None = None
-    """Every time that it draws or replays. None if only the user's code knows."""
+    """Every source of times that the model draws or replays. None for a user's own simulator."""
     pooling = Pooling((), {})
-    """Which metrics are ratios, and their counts. By default none is."""
+    """How replicates are combined. By default every metric is a plain mean."""
     footprint = Footprint()
     bundle = Bundle()
-    """The user's code and files that its simulations need."""
+    """The user's code and files that the simulations need."""
     withheld: frozenset[type] = frozenset()
-    """The capabilities that its class has, but that do not hold for this study."""
+    """The capabilities that the class implements but that do not apply to this study."""
 
     @abstractmethod
     def simulate(self, designs: Floats, replicate: int) -> Floats:
-        """[design, metric] for [design, decision]."""
+        """Simulate `designs` [design, decision] on one replicate, and return [design, metric]."""
 
     def pooled(self, values: Floats) -> Floats:
-        """The metrics on a whole sample: [..., metric] for [replicate, ..., metric]."""
+        """Pool `values` [replicate, ..., metric] over the replicates, and return [..., metric]."""
         return self.pooling.pooled(values)
 
     def cautions(self, metrics: dict[str, float]) -> list[str]:
-        """What the user should be told about a design with these metrics."""
+        """Return any warnings about a design with these metrics."""
         return []
 
     def describe(self, design: Floats, replicate: int) -> Description:
         return Description()
 
     def trend(self, metric: str) -> int:
-        """1 if more of any decision provably never lowers `metric`, -1 if it never raises it, else 0."""
+        """Return the proven direction of `metric` as any decision rises: 1 or -1, or 0 if none is known."""
         return 0
 
     def undeclared(self) -> dict[str, str | None]:
-        """Return the files beyond its bundle that its simulations have read in this process."""
+        """Return the files outside the bundle that simulations have read in this process."""
         return {}
 
     def awaits_compiling(self) -> bool:
@@ -137,16 +137,16 @@ class Model(ABC):
         """Load whatever the first simulation would otherwise wait for."""
 
     def offers(self, capability: type[Capability]) -> Capability | None:
-        """The model as a `capability`, if it has that one."""
+        """Return the model as a `capability`, or None if it lacks that capability."""
         return self if isinstance(self, capability) and capability not in self.withheld else None
 
     def needs(self, capability: type[Capability]) -> Capability:
-        """As `offers`, for a caller that has asked before."""
+        """Return the model as a `capability` that the caller already knows it to have."""
         found = self.offers(capability)
         assert found is not None, f"the model is not {capability.__name__}"
         return found
 
 
 def mean(values: Floats) -> float:
-    """The mean over replicates."""
+    """Return the mean over replicates."""
     return float(in_order(values)) / len(values)

@@ -1,25 +1,39 @@
-"""The model that a study describes."""
+"""Build the model that a study describes."""
 
 import sys
 
 from deo_dist.errors import InputError
 from deo_dist.inputs.section import parse
 from deo_dist.models.base import Model
+from deo_dist.models.scenarios import ScenarioModel
+from deo_dist.study.estimates import same_errors_as
 from deo_dist.study.line_as_network import as_network, beyond_a_line
 from deo_dist.study.network import Network
+from deo_dist.study.scenarios import base_of, scenarios_of
 from deo_dist.study.schema import Study
 
 
 def build_model(study: Study) -> Model:
     try:
-        return _model(study.with_levels())
+        study = study.with_levels()
+        base = _model(base_of(study))
+        with same_errors_as({each.name: each.estimate for each in base.sources or [] if each.estimate}):
+            scenarios = {name: _in_scenario(name, own) for name, own in scenarios_of(study).items()}
+        return ScenarioModel(base, scenarios) if scenarios else base
     finally:
         if reader := sys.modules.get("deo_dist.data.table"):
             reader.forget()
 
 
+def _in_scenario(name: str, study: Study) -> Model:
+    try:
+        return _model(study)
+    except InputError as error:
+        raise type(error)(f"scenario {name!r}: {error}") from None
+
+
 def _model(study: Study) -> Model:
-    """Each kind is imported only when used, since loading compiled code takes time."""
+    """Build the model of one scenario. Imports are deferred, because compiled code is slow to load."""
     if study.objective and study.objective.weights:
         from deo_dist.models.weighted import WeightedModel, with_terms_as_limits
 

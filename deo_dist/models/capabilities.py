@@ -1,4 +1,4 @@
-"""What only some models can do. Code outside this package asks `model.offers(...)`, never for a class."""
+"""Optional capabilities of models. Other packages test for them with `model.offers(...)`, not by class."""
 
 from dataclasses import dataclass, field
 from typing import Any, Protocol, runtime_checkable
@@ -17,33 +17,33 @@ MOST_ROWS = 2_000_000
 @runtime_checkable
 class Differentiable(Protocol):
     def differentiate(self, design: Floats, replicate: int, metrics: list[str]) -> tuple[Floats, Floats]:
-        """All metrics, and the slopes of `metrics` as [metric, decision], from one run."""
+        """Return all metrics, and the slopes of `metrics` as [metric, decision], from one run."""
 
 
 @runtime_checkable
 class Lifting(Protocol):
     def lifted(self, design: Design, slopes: Floats) -> Design:
-        """A design at least as large whose differentiated metrics are provably the very same."""
+        """Return a design at least as large, whose differentiated metrics are provably identical."""
 
 
 @runtime_checkable
 class Screening(Protocol):
     def screen(self, designs: Floats, replicate: int) -> Floats:
-        """As `simulate`, but sooner, and a little better than the truth in each target with a trend."""
+        """Return a faster approximation of `simulate`, slightly optimistic for every monotone target."""
 
     def warm_up_screen(self) -> None:
-        """Compile it. Only a long proof screens, so `Model.warm_up` does not."""
+        """Compile `screen`. `Model.warm_up` does not, because only long proofs use screening."""
 
 
 @runtime_checkable
 class BoxBounding(Protocol):
-    """Bounds a metric that is not monotone, from both corners of a box."""
+    """A model that can bound a non-monotone metric over a box, from the results at its two corners."""
 
     def bounded(self, metric: str, sense: int) -> bool:
         """Whether `best_case` bounds `metric` from above (`sense` 1) or from below (-1)."""
 
     def best_case(self, metric: str, low: Floats, high: Floats) -> float:
-        """A value that no design in the box beats, from the [replicate, metric] results of its corners."""
+        """Return a value that no design in the box beats, given [replicate, metric] at each corner."""
 
 
 @dataclass(frozen=True)
@@ -52,27 +52,28 @@ class PathTables:
 
     paces: Floats
     slopes: Floats
-    """[0, d] is about what a step down from the high total adds, and [1, d] a step up from the low one."""
+    """The approximate gain from one step: [0, d] down from the high total, and [1, d] up from the low."""
 
 
 @runtime_checkable
 class PathCutting(Protocol):
-    """One path through the events bounds the *pace*, which is the makespan over the jobs."""
+    """A model in which one path through the events bounds the *pace*, which is the makespan per job."""
 
     paced: tuple[str, ...]
     """The metrics that follow from the pace."""
 
     def at_pace(self, metric: str, paces: Floats) -> Floats:
-        """The metric's mean, given paces as [..., replicate]."""
+        """Return the metric's mean over replicates, given paces as [..., replicate]."""
 
     def path_tables(self, least: Floats, boxes: Floats, replicate: int) -> list[PathTables]:
-        """`boxes` is [box, low or high or aim, decision], in running totals of what is added to `least`.
+        """Return a lower bound on the pace for each box.
 
-        Neither side of a box may fall from one decision to the next. Each bound is best near its aim.
+        `boxes` is [box, low or high or aim, decision], in running totals of what is added to `least`. Neither
+        side of a box may fall from one decision to the next. Each bound is tightest near its aim.
         """
 
     def suits_path_cuts(self) -> bool:
-        """Whether they are likely to repay their cost, which is that of several designs in a batch."""
+        """Return whether path cuts are likely to repay their cost, that of several batched designs."""
 
 
 @dataclass(frozen=True)
@@ -82,7 +83,7 @@ class Coverage:
     matrix: Ints
     """[period, decision], of zeros and ones. A queue's places or a cap is a period that lasts all cycle."""
     periods: list[list[tuple[float, float]]]
-    """When in the cycle each row applies."""
+    """The spans of the cycle in which each row applies."""
     cycle: float
 
 
@@ -94,7 +95,7 @@ class Timetable:
     """
 
     names: list[str]
-    """Of the stations and resources, which are the first groups."""
+    """The names of the stations and resources, which are the first groups."""
     rows: Ints
     """[group, slot]: the row of the coverage that applies, or -1 where nothing is decided."""
     fixed: Floats
@@ -108,45 +109,45 @@ class Timetable:
 
     @property
     def middles(self) -> Floats:
-        """The middle of each slot, as a share of the cycle."""
+        """The midpoint of each slot, as a share of the cycle."""
         return np.linspace(0, 1, 2 * self.rows.shape[1] + 1)[1::2]
 
 
 @runtime_checkable
 class Staffed(Protocol):
-    """Its trends hold for a staffing too, whether or not any design gives just that."""
+    """A model that can simulate any staffing, even one that no design gives. Its trends hold there too."""
 
     coverage: Coverage
 
     def simulate_staffing(self, staffing: Floats, replicate: int) -> Floats:
-        """[row, metric] for [row, period]."""
+        """Simulate `staffing` [row, period] on one replicate, and return [row, metric]."""
 
     def timetable(self) -> Timetable: ...
 
     def tally_staffing(self, staffing: Floats, replicate: int) -> Floats:
         """Simulate one staffing, and return [target, slot, sum or count] for the study's targets.
 
-        A target's value is its sums over its counts. A job counts in the slot in which it arrived.
+        A target's value is its total sum divided by its total count. A job counts in its slot of arrival.
         """
 
 
 @dataclass(frozen=True)
 class Workload:
-    """A demand is one class at one step of its route. A group is a station."""
+    """The work that groups can share. A *demand* is one class at one route step; a *group* is a station."""
 
     rates: Floats
     """[demand, period]"""
     service_times: Floats
-    """[demand, group]: the mean, or infinity if the group does not serve it."""
+    """[demand, group]: the mean service time, or infinity if the group does not serve the demand."""
     fixed_servers: Floats
     """[group, period]"""
     added_servers: Floats
-    """[group, period, decision]: for each unit of the decision."""
+    """[group, period, decision]: the servers that each unit of the decision adds."""
 
 
 @runtime_checkable
 class Skilled(Protocol):
-    """Some of its jobs can be served by any of several groups."""
+    """A model in which some jobs can be served by any of several groups."""
 
     def workload(self) -> Workload: ...
 
@@ -154,37 +155,37 @@ class Skilled(Protocol):
 @runtime_checkable
 class Explaining(Protocol):
     def obstacle(self, metric: str) -> str | None:
-        """Why `metric` is not known to be monotone."""
+        """Return the reason why `metric` is not known to be monotone, if any."""
 
     def objection(self) -> str | None:
-        """Why no design can be sought, if the study shows that by itself."""
+        """Return the reason why no design can succeed, if that is clear without simulating."""
 
 
 @runtime_checkable
 class Declared(Protocol):
     declared: dict[str, int]
-    """The trends that rest on the user's word."""
+    """The trends that the user has declared, and that are not proven."""
 
 
 @dataclass(frozen=True)
 class Comparison:
     jobs: int | None
-    """That both simulators ran. None if the second one had to give up."""
+    """The number of jobs that both simulators ran, or None if the second simulator gave up."""
     difference: str | None
 
 
 @runtime_checkable
 class Comparable(Protocol):
-    """It has a second simulator, which shares no code with the first."""
+    """A model with a second simulator, which shares no code with the first."""
 
     def compare(self, subject: Floats, replicate: int, events: float, *, staffing: bool) -> Comparison:
-        """Run both on a design, or on a staffing, with as many jobs as take about so many events."""
+        """Run both simulators on a design or a staffing, with enough jobs for about `events` events."""
 
 
 @runtime_checkable
 class Logging(Protocol):
     def log(self, design: Floats, replicate: int) -> dict[str, Any]:
-        """The columns of a table with a row for each event."""
+        """Return the columns of a table with one row for each event."""
 
 
 @runtime_checkable
@@ -199,13 +200,13 @@ class WrittenRun:
     times: Ints
     """The columns of the event times."""
     expected: Floats
-    """Their values in the simulation."""
+    """The simulated values of the event times."""
     senses: dict[str, int]
-    """The weights on those columns whose optimum must be the simulation, by name."""
+    """The named objective weights on the event times. Each optimum must equal the simulation."""
     order: Ints
     """The binaries that are 1 if the events come in the simulation's order."""
     unit: float
-    """A typical time."""
+    """A typical time, by which the program is scaled."""
     notes: list[str] = field(default_factory=list)
 
 
@@ -225,7 +226,7 @@ def require_small(rows: int, what: str) -> None:
 
 @dataclass(frozen=True)
 class WrittenJobs:
-    """The counted jobs of one replicate, in a program whose decisions are columns too."""
+    """The columns of one replicate's measured jobs, in a program whose decisions are also columns."""
 
     entering: Ints
     leaving: Ints
@@ -237,28 +238,28 @@ class WrittenJobs:
 @runtime_checkable
 class DesignProgram(Protocol):
     def design_rows(self) -> int:
-        """About how many rows `add_designs` adds."""
+        """Return the approximate number of rows that `add_designs` adds."""
 
     def add_designs(self, program: Program, x: Ints, replicate: int) -> WrittenJobs:
         """Add events that come no earlier than in the simulation of the design in the columns `x`."""
 
 
 class Unblocked(Protocol):
-    """One replicate of a line without its blocking, which makes no departure later.
+    """One replicate of a line with blocking removed, so that no departure is later than in the real line.
 
-    A *flow* is a row of the moments at which jobs reach some point, in rising order, in a unit of its own.
+    A *flow* is a row of the sorted times at which jobs reach some point, in an internal unit of time.
     """
 
     arrivals: Array
 
     def flows(self, count: int) -> Array:
-        """So many flows in which nothing ever happens."""
+        """Return `count` flows in which no job ever arrives."""
 
     def serve(self, stage: int, flow: Array, servers: Ints, flows: Array, rows: Ints) -> None:
         """For each number of `servers`, lower its row of `flows` to the stage's departures, given `flow`."""
 
     def mean_times(self, flows: Array) -> Floats:
-        """For each, a value that the mean time from arrival is not below."""
+        """Return a lower bound on the mean time since arrival, for each flow."""
 
 
 @runtime_checkable
@@ -266,16 +267,16 @@ class Staged(Protocol):
     """A line with arrivals, whose decisions are all servers. Its `mean_system_time` leaves out a warm-up."""
 
     def stages(self) -> list[tuple[Ints, Floats]]:
-        """For each stage, the numbers of servers that it may have, and what each costs above the fewest."""
+        """Return each stage's possible numbers of servers, and their costs above the cheapest."""
 
     def prices(self, design: Design) -> Floats:
-        """What each stage of `design` costs above the fewest servers."""
+        """Return the cost of each stage of `design`, above that of its fewest servers."""
 
     def machine_times(self, replicate: int) -> tuple[Floats, Floats]:
-        """The moments of arrival, and the times as [stage, start]."""
+        """Return the arrival times, and the service times as [stage, start]."""
 
     def unblocked(self, replicate: int, jobs: int | None = None) -> Unblocked:
-        """Of the first `jobs`, or else of all."""
+        """Return the line without blocking, for the first `jobs` jobs or else for all."""
 
     @property
     def jobs(self) -> int: ...
@@ -289,10 +290,10 @@ class SingleMachines(Protocol):
     """A serial line in which every buffer, and nothing else, is a decision."""
 
     def machine_times(self, replicate: int) -> tuple[Floats, Floats]:
-        """The moments of arrival, and the times as [machine, part]."""
+        """Return the arrival times, and the service times as [machine, part]."""
 
 
 @runtime_checkable
 class Loaded(Protocol):
     def least_stable(self) -> Design:
-        """The smallest design in which each stage has more servers than its load, as far as that is known."""
+        """Return the smallest design in which each stage with a known load has more servers than its load."""

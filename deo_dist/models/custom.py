@@ -24,7 +24,10 @@ from deo_dist.study.schema import Study
 from deo_dist.study.simulator import Simulator, module_file, simulator_bundle
 
 _READS: dict[str, Reads] = {}
-"""For each simulator in this process. What it has imported or cached is not read again in the next run."""
+"""The undeclared files that each simulator has read in this process.
+
+They are remembered across runs, because a simulator does not read again what it has imported or cached.
+"""
 
 
 def _function(given: str | Callable[..., Any], simulator: Simulator) -> Callable[..., Any]:
@@ -94,7 +97,8 @@ class CustomModel(DeclaredModel):
             decision.name: decision.shown(value if decision.real else int(value))
             for decision, value in zip(self.decisions, design.tolist(), strict=True)
         }
-        keywords = copy.deepcopy(self._keywords)  # a function that changed one would change the next run
+        # So that a function that modifies them cannot affect the next run.
+        keywords = copy.deepcopy(self._keywords)
         with watching_reads(
             self.bundle.roots, self.bundle.data, self._loaded, _READS.setdefault(self._code, {})
         ):

@@ -1,4 +1,4 @@
-"""What can be decided: whole numbers, real numbers, listed choices, and reductions of repair times."""
+"""The kinds of decision: whole numbers, real numbers, listed choices, and reductions of repair times."""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -24,9 +24,12 @@ class Decision:
     cost: float
     start: float | None = field(default=None, kw_only=True)
     ends: tuple[float, float] | None = field(default=None, kw_only=True)
-    """The study's min and max, if one is infinite. `low` and `high` then say where to look first."""
+    """The study's min and max, if either is infinite.
+
+    `low` and `high` then give the range to search first.
+    """
     owned: float | None = field(default=None, kw_only=True)
-    """The value up to which it costs nothing."""
+    """The value up to which the decision costs nothing."""
     given_low: float | None = field(default=None, kw_only=True)
     """The study's min, if `low` has been raised to what is owned."""
     real: ClassVar[bool] = False
@@ -62,7 +65,7 @@ class Decision:
 
     @property
     def present(self) -> float:
-        """The value that is there today: what is owned, or else the minimum."""
+        """The current value: the owned amount, or else the minimum."""
         if self.owned is not None:
             value = min(max(self.owned, self.least), self.most)
             return value if self.real else round(value)
@@ -80,11 +83,11 @@ class Decision:
         return self if self.given_low is None else replace(self, low=self.given_low, given_low=None)
 
     def plain(self, value: Any) -> float:
-        """A value that the user gives, as designs hold it."""
+        """Convert a value as the user gives it to the form that designs hold."""
         return int(value) if value % 1 == 0 else float(value)
 
     def shown(self, value: float) -> Any:
-        """A design's value, as the user sees it."""
+        """Convert a design's value to the form that the user sees."""
         return value
 
     def allows(self, value: float) -> bool:
@@ -104,7 +107,7 @@ class Continuous(Decision):
 
 @dataclass(frozen=True)
 class Listed(Decision):
-    """Designs hold a position in `choices`, which are in order of their `prices`. `cost` is 0."""
+    """A decision whose value is an index into `choices`, which are sorted by `prices`. `cost` is 0."""
 
     choices: tuple[Any, ...]
     prices: tuple[float, ...]
@@ -125,7 +128,7 @@ class Listed(Decision):
 
 @dataclass(frozen=True)
 class Choice(Listed):
-    """Its choices are texts, which have no order."""
+    """A decision among named choices, which have no natural order."""
 
 
 @dataclass(frozen=True)
@@ -146,7 +149,7 @@ class Graded(Listed):
 
 @dataclass(frozen=True)
 class Stepped(Decision):
-    """Designs count its steps from `origin`, so that methods see whole numbers. `cost` is for a step."""
+    """A decision on a grid. Designs hold the whole number of steps from `origin`, and `cost` is per step."""
 
     origin: float
     step: float
@@ -167,13 +170,13 @@ class Stepped(Decision):
         return round(steps) if math.isfinite(steps) and abs(steps - round(steps)) < 1e-6 else steps
 
     def shown(self, value: float) -> float:
-        """In decimal arithmetic, so that three steps of 0.1 are 0.3."""
+        """Return the value in the user's units. Decimal arithmetic makes three steps of 0.1 exactly 0.3."""
         return float(Decimal(repr(self.origin)) + int(value) * Decimal(repr(self.step)))
 
 
 @dataclass(frozen=True)
 class Reduction(Decision):
-    """Zero, which is free, or a real number on one of the pieces of `Reduce.pieces`."""
+    """A reduction of repair times: either 0, which is free, or a real number on one of `Reduce.pieces`."""
 
     pieces: list[tuple[float, float, float, float]]
     real = True
@@ -192,5 +195,5 @@ class Reduction(Decision):
 
 
 def written(value: float | str) -> str:
-    """A decision's value, as `shown` gives it."""
+    """Format a value that `Decision.shown` returned."""
     return value if isinstance(value, str) else f"{value:g}"

@@ -25,7 +25,7 @@ def _decision(name: str, grid: Grid) -> Decision:
 
 
 def _choice(name: str, grid: Grid, choices: tuple[str, ...]) -> Choice:
-    """In order of price, so that the smallest design is the cheapest."""
+    """Return a `Choice` sorted by price, so that the smallest design is the cheapest."""
     prices = grid.cost if isinstance(grid.cost, tuple) else (grid.cost,) * len(choices)
     price_of = dict(zip(choices, prices, strict=True))
     ordered = tuple(sorted(choices, key=price_of.__getitem__))
@@ -45,7 +45,8 @@ class DeclaredModel(Model):
         for metric, sense in senses:
             if monotone and self.declared.setdefault(metric, sense) != sense:
                 raise InputError(
-                    f"monotone = true cannot hold for {metric!r}, which is wanted both high and low"
+                    f"monotone = true cannot hold for {metric!r}, because the targets want it both high and "
+                    "low"
                 )
 
     def trend(self, metric: str) -> int:

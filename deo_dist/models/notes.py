@@ -1,4 +1,4 @@
-"""The notes that other code acts on. Each is its own text, and its class says what it is about."""
+"""The notes that other code needs to recognise. Each is a string whose class says what it is about."""
 
 import re
 from typing import ClassVar
@@ -11,7 +11,35 @@ EXHAUSTED = "Every design that could be better was simulated, so the proof assum
 
 class Note(str):
     kind: ClassVar[str]
-    """Its name in result.json."""
+    """The name of this class in result.json."""
+
+
+class Detail(Note):
+    """Background that is never shown as a warning."""
+
+    kind = "detail"
+
+
+class Broken(Note):
+    """The design cannot be used: it deadlocks, or breaks a limit on its decisions."""
+
+    kind = "broken"
+
+
+class Inconclusive(Note):
+    """There were too few replicates for a verdict. A later, larger test replaces this note."""
+
+    kind = "inconclusive"
+
+
+class CheaperMayDo(Note):
+    kind = "cheaper may do"
+
+
+class Outdated(Note):
+    """The result comes from an earlier release with a fault that may affect it."""
+
+    kind = "outdated"
 
 
 class Unstable(Note):
@@ -37,11 +65,11 @@ class Unproven(Note):
 
     @classmethod
     def of(cls, metric: str, reason: str, *, few: bool) -> "Unproven":
-        """With `few` designs, trying them all is an option."""
+        """If the designs are `few`, the note also suggests trying them all."""
         return cls(
-            f"No proof: more of a decision is not known to help {metric}{reason}. "
-            "So nothing bounds the designs that were not simulated."
-            + " The method `enumeration` tries them all."
+            f"No proof: it is not known that more of a decision always helps {metric}{reason}. "
+            "So the designs that were not simulated cannot be ruled out."
+            + " The method `enumeration` simulates them all."
             * few
         )
 
@@ -78,12 +106,17 @@ class WithinFitError(Note):
     kind = "within the fit's error"
 
     @classmethod
-    def of(cls, metric: str, error: float, margin: float) -> "WithinFitError":
+    def of(cls, metric: str, error: float, margin: float, *, is_estimated: bool) -> "WithinFitError":
         uncertain, spare = (float(f"{100 * share:.2g}") for share in (error, margin))
         return cls(
             f"The real system may miss {metric}: a log of this length leaves it uncertain by about "
             f"{uncertain:g}%, and the design has {spare:g}% to spare. "
-            "A longer log or a stricter target would settle it."
+            + (
+                "Use"
+                if is_estimated
+                else "Run `deo fit` again, which now writes `estimated_from`, and then use"
+            )
+            + " `deo solve --confidence 0.95` to allow for that error."
         )
 
 
@@ -130,9 +163,13 @@ class LeftOut(Note):
 
     @classmethod
     def of(cls, problems: dict[str, int]) -> "LeftOut":
-        """`problems` counts those that each method does not fit."""
+        """`problems` has, for each method, the number of problems that it does not fit."""
         counts = ", ".join(f"{method} of {count}" for method, count in problems.items())
         return cls(f"Methods are left out of the problems that they do not fit: {counts}.")
+
+
+def is_broken(notes: list[str]) -> bool:
+    return any(isinstance(note, Broken) for note in notes)
 
 
 def kinds_of(notes: list[str]) -> list[str | None]:
@@ -140,7 +177,7 @@ def kinds_of(notes: list[str]) -> list[str | None]:
 
 
 def with_kinds(texts: list[str], kinds: list[str | None]) -> list[str]:
-    """The notes that were stored so. Those beyond the last kind are plain."""
+    """Return stored notes with their classes. A note that has no stored kind is a plain string."""
     classes: dict[str | None, type[str]] = {each.kind: each for each in Note.__subclasses__()}
     return [classes.get(kind, str)(text) for text, kind in zip(texts, kinds, strict=False)] + texts[
         len(kinds) :
@@ -148,11 +185,11 @@ def with_kinds(texts: list[str], kinds: list[str | None]) -> list[str]:
 
 
 def warmup_gap(reported: float, by_job: float) -> str | None:
-    """The metric leaves out the first arrivals and the first departures, which need not be the same jobs."""
+    """Return a note if leaving out the first departures, and not the first arrivals, changes the mean."""
     if reported == by_job or abs(reported - by_job) <= 0.01 * by_job:
         return None
     return (
         f"mean_system_time is {reported:.4g} on this replicate, but the jobs that arrive after the warm-up "
-        f"stay {by_job:.4g} on average. It leaves out the first departures, and those are of other jobs. "
-        "More jobs after the warm-up close the gap."
+        f"stay {by_job:.4g} on average. The metric leaves out the first departures, which are not the "
+        "same jobs as the first arrivals. Simulate more jobs after the warm-up to reduce the difference."
     )

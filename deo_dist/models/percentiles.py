@@ -26,7 +26,7 @@ def sketch_columns(metric: str) -> list[str]:
 
 @dataclass(frozen=True)
 class Percentile:
-    """The least time within which `percent` of the jobs are served. It is 0 if there are no jobs."""
+    """The shortest time within which `percent` of the jobs are served. It is 0 if there are no jobs."""
 
     percent: float
 
@@ -36,24 +36,24 @@ class Percentile:
         return np.concatenate([share * (1 - steps[:0:-1]), share + (1 - share) * steps])
 
     def _ranks(self, jobs: Array) -> Array:
-        """Return [..., point], counted from 1."""
+        """Return the 1-based rank of each point of a sketch, as [..., point]."""
         jobs = jobs[..., None]
         spread = np.ceil(jobs * self._shares - 1e-9).clip(1)
         return np.asarray(np.minimum(np.where(jobs <= POINTS, np.arange(1, POINTS + 1), spread), jobs))
 
     def sketch(self, times: Floats) -> Floats:
-        """A job that was never served has an infinite time."""
+        """Return the sketch of one replicate's `times`. Give a job that was never served an infinite time."""
         ranks = self._ranks(np.array(len(times))).astype(np.int64)
         return np.append(len(times), np.sort(times)[ranks - 1] if len(times) else np.zeros(POINTS))
 
     def _weights(self, sketches: Floats) -> Floats:
-        """Return the number of jobs for which each point stands."""
+        """Return the number of jobs that each point represents."""
         ranks = self._ranks(sketches[..., 0])
         between = np.maximum(np.diff(ranks, append=ranks[..., -1:]) - 1, 0)
         return np.asarray(np.diff(ranks + between / 2, prepend=0.0))
 
     def pooled(self, sketches: Floats) -> Floats:
-        """Return [...] for [replicate, ..., column]."""
+        """Return the pooled percentile [...] of `sketches` [replicate, ..., column]."""
         times, weights = (
             np.concatenate(list(each), axis=-1) for each in (sketches[..., 1:], self._weights(sketches))
         )
@@ -65,7 +65,7 @@ class Percentile:
         )
 
     def interval(self, sketches: Floats, tail: float) -> tuple[float, float]:
-        """Return the times at which the share of jobs within them could be `percent` (Woodruff's method)."""
+        """Return a confidence interval for the percentile, by inverting that of the level (Woodruff)."""
         sketches = sketches[sketches[:, 0] > 0]
         if len(sketches) < 2:
             return 0.0, np.inf
@@ -75,7 +75,7 @@ class Percentile:
             within = (weights * (times <= time)).sum(axis=1)
             level = within.sum() / jobs.sum()
             low, high = skewed_limits(level + (within - level * jobs) / jobs.mean(), tail)
-            unseen = -np.log(tail) / jobs.sum()  # the share of jobs that could differ from all those seen
+            unseen = -np.log(tail) / jobs.sum()  # the share of jobs that the sample could have missed
             return min(low, level - unseen), max(high, level + unseen)
 
         candidates, share = [0.0, *np.unique(times).tolist(), np.inf], self.percent / 100

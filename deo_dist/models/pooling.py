@@ -1,4 +1,4 @@
-"""Combining replicates. A mean wait or a share is a sum over a count of jobs, and both are pooled.
+"""Combine replicates. A mean wait or a share is a sum divided by a count, and each part is pooled.
 
 With waits of 60 and 60 on one day and no job on the next, the mean wait is 120 / 2, and not (60 + 0) / 2.
 """
@@ -13,14 +13,14 @@ from deo_dist.numerics.arrays import Floats
 
 
 class Quotient(NamedTuple):
-    """A cell of a table, on one replicate."""
+    """One replicate's value for a table cell, kept as a sum and a count so that it can be pooled."""
 
     total: float
     jobs: float
 
 
 def in_order(values: Floats) -> Floats:
-    """The sum over replicates, the first axis. Always in one order, so that rounding keeps it monotone."""
+    """Return the sum over replicates (the first axis), in a fixed order so that rounding stays monotone."""
     return np.asarray(np.cumsum(values, axis=0)[-1])
 
 
@@ -28,14 +28,14 @@ class _Sketched(NamedTuple):
     percentile: Percentile
     column: int
     first: int
-    """The first column of its sketch."""
+    """The first column of the percentile's sketch."""
 
     def sketches(self, values: Floats) -> Floats:
         return values[..., self.first : self.first + POINTS + 1]
 
 
 class Pooling:
-    """For a model whose columns hold each replicate's own ratios, and beside them the counts."""
+    """Pools a model's columns, which hold each replicate's own ratios and the counts behind them."""
 
     def __init__(
         self,
@@ -44,9 +44,10 @@ class Pooling:
         shares: Collection[str] = (),
         percents: Mapping[str, float] | None = None,
     ) -> None:
-        """`counts` names each ratio's count. The sums of `shares` are whole numbers.
+        """Locate the columns that need more than a plain mean.
 
-        `percents` has the percentiles, whose sketches are columns too.
+        `counts` names the count column of each ratio. `shares` are the ratios whose sums are whole numbers.
+        `percents` gives the percentiles, whose sketches are also columns.
         """
         column = {name: k for k, name in enumerate(metrics)}
         self.counts = dict(counts)
@@ -59,7 +60,7 @@ class Pooling:
         }
 
     def pooled(self, values: Floats) -> Floats:
-        """[..., metric] for [replicate, ..., metric]."""
+        """Pool `values` [replicate, ..., metric] over the replicates, and return [..., metric]."""
         means = in_order(values) / len(values)
         if len(values) > 1 and self.counts:
             counts = values[..., self._counts]
@@ -75,7 +76,7 @@ class Pooling:
         return means
 
     def linearised(self, values: Floats) -> Floats:
-        """`values`, [replicate, metric], with each ratio as `linearised` gives it."""
+        """Return `values` [replicate, metric] with each ratio replaced by its `linearised` form."""
         found = values.copy()
         found[:, self._ratios] = linearised(values[:, self._ratios], values[:, self._counts])
         for each in self.percentiles.values():  # the replicates' own percentiles give its spread
@@ -85,7 +86,7 @@ class Pooling:
 
 
 def linearised(ratios: Floats, counts: Floats) -> Floats:
-    """Values whose mean is the pooled ratio R, and whose spread gives its standard error (the delta method).
+    """Return values whose mean is the pooled ratio R and whose spread gives its error (the delta method).
 
     They are R + (ratio - R) count / mean count, for each replicate along the first axis.
     """

@@ -12,12 +12,12 @@ from deo_dist.numerics.arrays import Array, Floats
 from deo_dist.numerics.milp import Program
 from deo_dist.study.schema import Constraint
 
-ROUNDING = 1e-9  # of a rule's largest weight
+ROUNDING = 1e-9  # tolerance, relative to a rule's largest weight
 
 
 @dataclass(frozen=True)
 class Rules:
-    """weights @ design <= most, row by row. An equality is two rows."""
+    """The constraints weights @ design <= most, one per row. An equality takes two rows."""
 
     weights: Floats
     most: Floats
@@ -30,7 +30,7 @@ class Rules:
         return [self.texts[k] for k in np.flatnonzero(self.weights @ design > self.most)] if self else []
 
     def violations(self, designs: Array) -> Floats:
-        """For each design, about how many units of decisions it is from keeping them all."""
+        """Return each design's total violation of the rules, in approximate units of a decision."""
         return np.asarray(np.maximum(designs @ self.weights.T - self.most, 0.0).sum(axis=-1))
 
     def add_to(self, program: Program, x: Array) -> None:
@@ -44,7 +44,7 @@ class Rules:
 
 
 def _matching(pattern: str, decisions: tuple[Decision, ...], place: str) -> list[str]:
-    """Return the decision with this name, or else all that match if a `*` stands for any text."""
+    """Return the names of the decisions that match `pattern`: exactly, or else with `*` as a wildcard."""
     expression = re.compile(".*".join(map(re.escape, pattern.split("*"))), re.DOTALL)
     found = [d for d in decisions if d.name == pattern] or [
         d for d in decisions if expression.fullmatch(d.name)
@@ -58,7 +58,7 @@ def _matching(pattern: str, decisions: tuple[Decision, ...], place: str) -> list
         )
         raise InputError(f"{place}: there is no decision {pattern!r}; {hint}")
     if listed := next((d for d in found if isinstance(d, Listed)), None):
-        why = "a reduction, which" if isinstance(listed, Graded) else "a choice, which is no number, so it"
+        why = "a reduction, which" if isinstance(listed, Graded) else "a choice and not a number, so it"
         raise InputError(f"{place}: {listed.name} is {why} cannot be in a sum")
     return [decision.name for decision in found]
 

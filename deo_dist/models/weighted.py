@@ -28,7 +28,10 @@ _OF_THE_SYSTEM = (Comparable, Declared, HasTailRisk, Logging, Skilled, Staffed)
 
 
 def with_terms_as_limits(study: Study) -> Study:
-    """For the model underneath. Each metric of the sum gets a limit that always holds, on its bad side."""
+    """Return the study for the inner model, with a non-binding limit on each metric of the weighted sum.
+
+    Each limit is on the side on which the metric gets worse.
+    """
     assert study.objective and study.objective.weights
     table, goal = study.table(), study.objective
     del table["objective"]
@@ -44,7 +47,7 @@ def with_terms_as_limits(study: Study) -> Study:
 
 
 class _Sum(Pooling):
-    """Two more columns: the cost, and the weighted sum. That is taken after the metrics have been pooled."""
+    """Adds two columns: the cost, and the weighted sum, which is computed after pooling the metrics."""
 
     def __init__(self, inner: Model, weights: dict[int, float], sense: int) -> None:
         self._inner, self._weights, self._worst = inner, weights, -sense * math.inf
@@ -68,8 +71,8 @@ class WeightedModel(Model):
         assert study.objective and study.objective.weights
         if any(isinstance(decision, Reduction) for decision in inner.decisions):
             raise InputError(
-                "objective: with reductions there can be no weighted sum; `deo frontier` shows the trade. "
-                + WITH_A_STEP
+                "objective: with reductions there can be no weighted sum; use `deo frontier` to see the "
+                "trade-off. " + WITH_A_STEP
             )
         weights, self._sense = dict(study.objective.weights), study.objective.sense
         self._for_cost = weights.pop("cost", 0.0)
@@ -117,7 +120,7 @@ class WeightedModel(Model):
         return 0 if metric == WEIGHTED_SUM else self.inner.trend(metric)
 
     def _against_trend(self) -> str | None:
-        """The first metric of the sum that more of a decision is not known to improve."""
+        """Return the first metric of the sum that more of a decision is not known to improve."""
         return next(
             (m for m, w in self._terms.items() if w and self.inner.trend(m) != self._sense * np.sign(w)), None
         )
@@ -129,7 +132,7 @@ class WeightedModel(Model):
         return bool(inner and inner.bounded(metric, sense))
 
     def best_case(self, metric: str, low: Floats, high: Floats) -> float:
-        """No design in a box has better metrics than its high corner, or a lower cost than its low one."""
+        """Return a bound that combines the metrics of the box's high corner with its best cost."""
         if metric != WEIGHTED_SUM:
             return self.inner.needs(BoxBounding).best_case(metric, low[:, :-2], high[:, :-2])
         corner = high if self._for_cost * self._sense > 0 else low
@@ -138,7 +141,7 @@ class WeightedModel(Model):
     def obstacle(self, metric: str) -> str | None:
         inner = self.inner.offers(Explaining)
         if metric != WEIGHTED_SUM:
-            return inner.obstacle(metric) if inner else "nothing is known of its trend"
+            return inner.obstacle(metric) if inner else "nothing is known about how the decisions affect it"
         term = self._against_trend()
         return (inner and term and inner.obstacle(term)) or f"it is not known to help {term}"
 

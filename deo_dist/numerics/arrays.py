@@ -29,11 +29,11 @@ _UNKNOWN_CACHE = (
 
 
 def compiled(function: Function, **options: Any) -> Function:
-    """Compile on first call, and keep the machine code on disk wherever numba can write."""
+    """Compile a function on its first call, and cache the machine code on disk if numba can write there."""
     with suppress(RuntimeError):  # no cache folder is writable
         dispatcher = _jit(function, cache=True, nogil=True, **options)
         if index := _cache_index(dispatcher):
-            # numba would look only at the function's own file, and so miss an edit to one that it calls.
+            # Numba checks only the function's own file, so it would miss an edit to a function that it calls.
             index._source_stamp = _source_digest(Path(function.__code__.co_filename))
             return dispatcher
         warnings.warn(_UNKNOWN_CACHE, stacklevel=1)
@@ -73,14 +73,18 @@ def _cache_index(dispatcher: Any) -> Any:
 
 
 def awaits_compiling(function: Any) -> bool:
-    """Whether a `compiled` function has no machine code yet, here or on disk, and could keep it on disk."""
+    """Return whether a `compiled` function is cacheable but has no machine code yet, in memory or on disk."""
     index = _cache_index(function)
     return not (function.signatures or index is None or index._load_index())
 
 
 @cache
 def _source_digest(file: Path) -> str:
-    """Of a file, and of what it imports that is compiled or lies beside it: all that makes its code."""
+    """Return a digest of all sources that affect a file's machine code.
+
+    These are the file itself, the modules that do the compiling, and any imports that are compiled or are in
+    the same folder.
+    """
     compilers = (Path(__file__).with_name(f"{name}.py") for name in ("arrays", "inlining", "references"))
     root, sources, waiting = (
         Path(__file__).parents[2],
@@ -97,7 +101,7 @@ def _source_digest(file: Path) -> str:
 
 
 def _imported(source: bytes, root: Path) -> list[Path]:
-    """The files that `from module import names` can mean: the module, or modules of those names in it."""
+    """Return the files that `from module import names` can refer to: the module, or its submodules."""
     files = []
     for module, names in _IMPORT.findall(source):
         folder = root.joinpath(*module.decode().split("."))
@@ -109,17 +113,17 @@ def _imported(source: bytes, root: Path) -> list[Path]:
 
 
 def uncounted(function: Function) -> Function:
-    """`compiled`, for code that makes no arrays. Counting references would take it longer than its work."""
+    """Compile code that creates no arrays, without the reference counting that would dominate its time."""
     return compiled(function, _nrt=False)
 
 
 def inlined(function: Function) -> Function:
-    """`uncounted`, for a step of a hot loop that only compiled code calls."""
+    """Compile a step of a hot loop for inlining, as `uncounted` does. Only compiled code can call it."""
     return _internal(function, forceinline=True)
 
 
 def called(function: Function) -> Function:
-    """As `inlined`, but it stays one function. That keeps the code small where a step is rare or large."""
+    """Compile as `inlined` does, but keep the function separate, so that rare or large steps stay small."""
     return _internal(function, forceinline=False)
 
 
@@ -131,17 +135,17 @@ def _internal(function: Function, *, forceinline: bool) -> Function:
 
 
 def packed(array: Array) -> dict[str, Any]:
-    """`array` as compact JSON. It goes column by column, since like values compress best."""
+    """Return `array` as compact JSON. It is stored by column, because similar values compress best."""
     data = zlib.compress(np.ascontiguousarray(array.T).tobytes(), 3)
     return {"type": array.dtype.str, "shape": array.shape, "zlib": base64.b64encode(data).decode()}
 
 
 def unpacked(stored: dict[str, Any]) -> Array:
-    """Raises a KeyError, TypeError or ValueError if it is damaged."""
+    """Rebuild an array from `packed`. Damaged input raises a KeyError, TypeError or ValueError."""
     kind, shape = np.dtype(stored["type"]), stored["shape"]
     if not all(type(length) is int and length >= 0 for length in shape):
         raise ValueError("an array has no valid shape")
-    try:  # one byte more than is due shows that there is too much, without unpacking it all
+    try:  # one extra byte reveals excess data without decompressing all of it
         data = zlib.decompressobj().decompress(
             base64.b64decode(stored["zlib"]), math.prod(shape) * kind.itemsize + 1
         )
@@ -151,6 +155,6 @@ def unpacked(stored: dict[str, Any]) -> Array:
 
 
 def compact(array: Array) -> Array:
-    """Whole numbers in the smallest type that holds them."""
+    """Return an integer array in the smallest type that holds its values."""
     largest = int(np.abs(array).max(initial=0))
     return array.astype(np.min_scalar_type(-largest - 1))

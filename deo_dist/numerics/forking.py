@@ -1,4 +1,4 @@
-"""Refusing to use a library in a forked child, where it would hang or crash without its threads."""
+"""Prevent the use of a library in a forked child, where it would hang or crash without its threads."""
 
 import os
 

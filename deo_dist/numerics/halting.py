@@ -1,4 +1,4 @@
-"""A flag for each thread, by which another can end a compiled loop that Python cannot interrupt."""
+"""A per-thread flag with which another thread can stop a compiled loop that Python cannot interrupt."""
 
 import threading
 
@@ -10,11 +10,11 @@ _own = threading.local()
 
 
 class Halted(BaseException):
-    """The simulation was given up. Nobody waits for its answer."""
+    """The simulation was cancelled, and its result is no longer needed."""
 
 
 def halt_flag() -> Ints:
-    """One number. A kernel that may run for long looks at it now and then, and returns if it is not 0."""
+    """Return this thread's flag, a one-element array. Long-running kernels poll it, and stop if it is set."""
     if not hasattr(_own, "flag"):
         _own.flag = np.zeros(1, np.int64)
     flag: Ints = _own.flag

@@ -12,7 +12,7 @@ from numba.core.compiler import Compiler
 
 
 class _NoEnvironment:
-    """Stands for the code generator, in which these functions have no symbol to set."""
+    """Wraps the code generator and ignores `set_env`, because these functions have no environment symbol."""
 
     def __init__(self, codegen: Any) -> None:
         self._codegen = codegen

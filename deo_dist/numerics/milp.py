@@ -1,8 +1,8 @@
-"""HiGHS, with statuses turned into errors and a solve that can be interrupted.
+"""A wrapper for HiGHS that turns bad statuses into errors, and whose solves can be interrupted.
 
 HiGHS's tolerances are absolute, so it must never see the user's units. A column that is a time has a `unit`,
-its typical size. HiGHS gets that column in units, and each row with such columns divided by its largest term.
-Callers read and write plain values throughout.
+its typical size. The column is passed to HiGHS in multiples of that unit, and each row with such columns is
+divided by its largest term. Callers always read and write unscaled values.
 """
 
 import math
@@ -36,7 +36,7 @@ class Solution:
     values: Floats | None
     """The best point found, if any."""
     bound: float
-    """No point has a lower objective; infinite if the program is infeasible."""
+    """A lower bound on the objective. It is infinite if the program is infeasible."""
     finished: bool
 
 
@@ -51,12 +51,13 @@ class Program:
         scaled: bool = True,
         **options: Any,
     ) -> None:
-        """Names are kept only if the program is `named`, since they take time.
+        """Create an empty program.
 
-        One that is written out for the user is not `scaled`.
+        Row and column names are slow to set, so they are kept only if `named` is true. Pass `scaled=False`
+        for a program that is written out for the user.
         """
         self._named, self._scaled = named, scaled
-        self._column_units = np.zeros(1)  # 0 where there is none; the last stands for all later columns
+        self._column_units = np.zeros(1)  # 0 means no unit; the last entry applies to all later columns
         self._row_units = array("d")
         self.highs: Any = highspy.Highs()  # type: ignore[no-untyped-call]
         self._whole: set[int] = set()
@@ -132,7 +133,7 @@ class Program:
         return np.where(units > 0, units, otherwise)
 
     def _scale_rows(self, columns: Array, weights: Floats) -> tuple[Floats, Floats]:
-        """The weights of new rows as HiGHS gets them, and each row's unit."""
+        """Return the scaled weights of new rows, and the unit of each row."""
         largest = np.abs(weights * self._units(columns, 0.0)).max(axis=1, initial=0.0)
         units = np.where(largest > 0, largest, 1.0)
         self._row_units.extend(units.tolist())
@@ -151,7 +152,7 @@ class Program:
         return int(self.highs.getNumRow())
 
     def change_row(self, row: int, high: float, weights: dict[int, float] | None = None) -> None:
-        """Give a row that has no lower limit another upper one, and other weights by column."""
+        """Change the upper limit of a row that has no lower limit, and optionally its weights by column."""
         unit = self._row_units[row]
         self._check(self.highs.changeRowBounds(int(row), -math.inf, high / unit))
         for column, weight in (weights or {}).items():
@@ -164,7 +165,7 @@ class Program:
         del self._row_units[first:]
 
     def set_costs(self, columns: Ints, cost: Numbers) -> None:
-        """The caller keeps the objective near 1."""
+        """Set the objective coefficients. They are not normalised, so keep the objective near 1."""
         costs = _each(cost, len(columns)) * self._units(columns)
         self._check(self.highs.changeColsCost(len(columns), columns.astype(np.int32), costs))
 
@@ -185,7 +186,8 @@ class Program:
         spent = 0.0 if self._whole else self.highs.getRunTime()
         self.highs.setOptionValue("time_limit", spent + max(seconds, 1e-3))
         self.highs.run()
-        if self.highs.getModelStatus() in _CONFUSED:  # mostly by the basis of the solve before
+        # Usually caused by the basis left from the previous solve.
+        if self.highs.getModelStatus() in _CONFUSED:
             self.highs.clearSolver()
             self.highs.run()
         status, info = self.highs.getModelStatus(), self.highs.getInfo()
@@ -216,7 +218,7 @@ class Program:
         return np.array(self.highs.getSolution().col_dual) / self._units(np.arange(self.column_count))
 
     def written(self, suffix: str) -> bytes:
-        """The program in the format that `suffix` names, .lp or .mps."""
+        """Return the program in the file format that `suffix` names, .lp or .mps."""
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder, f"model{suffix}")
             if self.highs.writeModel(str(path)) == highspy.HighsStatus.kError:

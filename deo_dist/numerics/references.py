@@ -17,7 +17,7 @@ from numba.np.arrayobj import record_getattr
 
 Tables = TypeVar("Tables")
 Constants = Mapping[str, Mapping[str, float]]
-"""By the name of a table, the fields that have the same value in all its rows."""
+"""For each table's name, the fields that have the same value in all its rows."""
 
 
 class _Row(types.Record):
@@ -78,7 +78,7 @@ class _TableTypes(AttributeTemplate):  # type: ignore[misc]
 def _read_table(context: Any, builder: Any, kind: _Reference, pointer: Any, name: str) -> Any:
     address = cgutils.gep_inbounds(builder, pointer, 0, kind.target.fields.index(name))
     table = cgutils.create_struct_proxy(kind.tables[name])(context, builder)
-    for k in range(len(table)):  # part by part, so that LLVM still knows of each that it never changes
+    for k in range(len(table)):  # load each part separately, so that LLVM knows that each is invariant
         part = builder.load(cgutils.gep_inbounds(builder, address, 0, k))
         part.set_metadata("invariant.load", builder.module.add_metadata([]))
         table[k] = part

@@ -25,7 +25,7 @@ KINDS: tuple[type[Cut], ...] = (Tangents, Corner, Box, Searched, Diagram, PathTr
 
 @contextmanager
 def reading(file: str = "certificate.json") -> Iterator[None]:
-    """Whatever goes wrong in reading a certificate is a flaw of that certificate."""
+    """Turn any error in reading a certificate into a FlawError."""
     try:
         yield
     except (AttributeError, KeyError, OverflowError, TypeError, ValueError) as error:
@@ -36,12 +36,12 @@ def reading(file: str = "certificate.json") -> Iterator[None]:
 class Certificate:
     problem: Problem
     design: Design | None
-    """The optimum, or None if no design is feasible. With a `bound`, only the best that was found."""
+    """The optimum, or None if no design is feasible. With a `bound`, it is only the best design found."""
     cost: float | None
     metrics: dict[str, float] | None
     evidence: Evidence
     bound: float | None = None
-    """On the score, if the evidence proves no more than that."""
+    """A lower bound on the score, if the evidence proves only a bound and not optimality."""
 
     @property
     def status(self) -> str:
@@ -87,8 +87,8 @@ class Certificate:
             return found
 
     def claim(self, simulations: Answering, *, with_metrics: bool = True) -> Claim:
-        """Check the design. Raises a FlawError if that is not as stated."""
-        # A design is simulated once, and a tangent may need this one's gradient.
+        """Simulate the stated design and return the claim. Raise a FlawError if it is not as stated."""
+        # Each design is simulated only once, so ask for the gradient now in case a tangent needs it.
         request = with_gradient(self.problem) if self.problem.reductions else SIMULATE
         best = simulations.answer(request, self.design) if self.design else None
         if best:
@@ -98,7 +98,7 @@ class Certificate:
         return Claim(self.problem, best, self.bound)
 
     def pieces(self, claim: Claim) -> Iterator[Piece]:
-        """All that is left to check, once the cuts' regions are found to cover every better design."""
+        """Check that the cuts' regions cover every better design, then yield the pieces left to check."""
         if gap := first_gap(claim, self.evidence):
             raise FlawError(f"a cut is missing: nothing listed rules out {self.problem.named(gap)}")
         for cut in self.evidence:
@@ -122,12 +122,12 @@ class Certificate:
 
 
 def as_stated(metrics: dict[str, float], stated: dict[str, Any]) -> dict[str, float]:
-    """Without the numbers present and waiting, if they were not stated: an earlier release had none."""
+    """Drop the numbers of jobs present and waiting if they are not `stated`, as in earlier releases."""
     return {k: v for k, v in metrics.items() if k in stated or MetricName.parse(k).kind not in NUMBERS}
 
 
 def check_all(pieces: list[Piece], claim: Claim, simulations: Answering) -> None:
-    """Start all their simulations, and raise a FlawError for the first piece that does not hold."""
+    """Start the simulations of all the pieces, and raise a FlawError for the first that does not hold."""
     wanted: dict[Request[Any], list[Design]] = defaultdict(list)
     for piece in pieces:
         for request, design in piece.requests(claim.problem):
@@ -139,7 +139,7 @@ def check_all(pieces: list[Piece], claim: Claim, simulations: Answering) -> None
 
 
 def agrees(found: Any, stated: Any) -> bool:
-    """Whether a stored value is the one found, but for rounding. JSON has null for what is not finite."""
+    """Return whether `stated` equals `found` up to rounding. JSON stores non-finite numbers as null."""
     if isinstance(found, dict):
         alike = isinstance(stated, dict) and found.keys() == stated.keys()
         return alike and all(agrees(value, stated[key]) for key, value in found.items())

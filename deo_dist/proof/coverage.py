@@ -20,12 +20,12 @@ def uncovered(
     weights: Floats,
     most: Floats,
 ) -> Array:
-    """A design from `bottom` to `top`, that lies in no region; empty if none does.
+    """Return a design between `bottom` and `top` that lies in no region, or else an empty array.
 
-    It costs at most `money`, and has weights @ design <= most.
+    The design must cost at most `money`, and satisfy weights @ design <= most.
 
-    Region r runs from lows[r] to highs[r]. Boxes are split until one region holds each whole. Every box
-    keeps the regions that touch it at the front of `order`, which its parts only permute further.
+    Region r runs from lows[r] to highs[r]. Boxes are split until each lies inside one region. The regions
+    that touch a box are kept at the front of `order`, and its sub-boxes only permute that prefix.
     """
     size = top.size
     order = np.arange(len(highs))
@@ -90,10 +90,10 @@ def uncovered(
 
 
 def first_gap(claim: Claim, evidence: Evidence) -> Design | None:
-    """A design that could be better than claimed, and lies in no cut's region."""
+    """Return a design that could be better than claimed and lies in no cut's region, or None."""
     problem = claim.problem
     listed = [region for cut in evidence for region in cut.regions(problem)]
-    if not (problem.countable or problem.reductions):  # no cut speaks for such designs
+    if not (problem.countable or problem.reductions):  # no kind of cut covers such designs
         return None if claim.money < 0 else problem.bottom
     if (problem.bottom, problem.top) in listed:
         return None
@@ -105,7 +105,10 @@ def first_gap(claim: Claim, evidence: Evidence) -> Design | None:
 
 
 def gap_in(claim: Claim, boxes: Array, regions: Array) -> Design | None:
-    """As `first_gap`, inside `boxes`. Both are [row, low or high, decision], from each decision's minimum."""
+    """Like `first_gap`, but search only inside `boxes`.
+
+    `boxes` and `regions` are [row, low or high, decision], counted from each decision's minimum.
+    """
     problem, bottom = claim.problem, np.array(claim.problem.bottom, np.int64)
     lows, highs = np.ascontiguousarray(regions.swapaxes(0, 1), np.int16)
     weights, most = problem.rules.weights, problem.rules.most - problem.rules.weights @ bottom

@@ -1,4 +1,4 @@
-"""What every kind of cut has, and the claim that it is checked against."""
+"""The interface that all cuts share, and the claim that they are checked against."""
 
 import math
 from abc import ABC, abstractmethod
@@ -24,9 +24,9 @@ class FlawError(Exception):
 
 @dataclass(frozen=True)
 class Claim:
-    """No design is better than `best`; or, if that is None, no design is feasible.
+    """The claim that no design is better than `best` or, if `best` is None, that no design is feasible.
 
-    With a `bound` it claims less: that no feasible design scores below that.
+    With a `bound`, the claim is only that no feasible design scores below that bound.
     """
 
     problem: Problem
@@ -35,14 +35,14 @@ class Claim:
 
     @cached_property
     def level(self) -> float:
-        """The score that no feasible design is below."""
+        """The claimed lower bound on the score of any feasible design."""
         if self.bound is not None:
             return self.bound
         return self.problem.score(self.best) if self.best else math.inf
 
     @cached_property
     def money(self) -> float:
-        """The most that a better design can cost above the smallest."""
+        """The most that a better design can cost above the smallest design."""
         problem = self.problem
         ceiling = min(problem.budget, problem.cost(problem.top))
         if self.level < math.inf and not problem.optimised:
@@ -53,13 +53,16 @@ class Claim:
 
     @cached_property
     def enough(self) -> float:
-        """A bound on the score that proves the claim. Only real-valued decisions have any tolerance."""
+        """The bound on the score that is enough to prove the claim. Only reductions have a tolerance."""
         return (
             self.level if math.isinf(self.level) else self.level - 1.01 * self.problem.tolerance(self.level)
         )
 
     def beats(self, at_best: Callable[[str, int], float]) -> bool:
-        """Whether designs miss a limit or are no better, given the best that each (metric, sense) can be."""
+        """Return whether a set of designs must miss a limit, or be no better than claimed.
+
+        `at_best(metric, sense)` gives the best value that the metric can have in the set.
+        """
         goal, sense = self.problem.optimised, self.problem.sense
         if any(limit.excess(at_best(limit.metric, limit.sense)) > 0 for limit in self.problem.limits):
             return True
@@ -78,14 +81,14 @@ class Piece(Protocol):
 
 
 class Cut(ABC):
-    """A piece of evidence: simulations that show some regions to hold no better design."""
+    """A piece of evidence: simulations which show that some regions hold no better design."""
 
     key: ClassVar[str]
-    """The name of its list in certificate.json."""
+    """The name of the list of such cuts in certificate.json."""
 
     @property
     def size(self) -> int:
-        """How many simulated designs it stands for."""
+        """The number of simulated designs that the cut rests on."""
         return 1
 
     @abstractmethod
@@ -94,7 +97,7 @@ class Cut(ABC):
     @classmethod
     @abstractmethod
     def from_json(cls, problem: Problem, entry: Any) -> Self:
-        """May raise a KeyError, TypeError or ValueError for a damaged entry."""
+        """Read a cut. A damaged entry may raise a KeyError, TypeError or ValueError."""
 
     @classmethod
     def write(cls, cuts: Sequence[Self]) -> dict[str, Any]:
@@ -102,15 +105,15 @@ class Cut(ABC):
 
     @classmethod
     def read(cls, problem: Problem, stated: dict[str, Any]) -> list[Self]:
-        """A kind of cut that is newer than the certificate has no list in it."""
+        """Read all the cuts of this kind. A certificate that is older than the kind has none."""
         return [cls.from_json(problem, entry) for entry in stated.get(cls.key, [])]
 
     @abstractmethod
     def requests(self, problem: Problem) -> list[tuple[Request[Any], Design]]:
-        """What `check` will ask for, so that all cuts can be simulated at once."""
+        """Return the requests that `check` will make, so that all cuts can be simulated at once."""
 
     def pieces(self) -> Iterator[Piece]:
-        """What `check` comes to. A cut that is too large for one worker gives several."""
+        """Yield the pieces that make up `check`. A cut that is too large for one worker has several."""
         yield self
 
     @abstractmethod
@@ -118,14 +121,14 @@ class Cut(ABC):
 
     @abstractmethod
     def check(self, claim: Claim, simulations: Answering) -> None:
-        """Raise a FlawError unless every design in the regions is too dear, infeasible or no better."""
+        """Raise a FlawError unless every design in the regions is too expensive, infeasible or no better."""
 
 
 Evidence = list[Cut]
 
 
 LARGEST = 1e100
-"""No number in a certificate is larger, so no product of two or three of them overflows."""
+"""The largest number allowed in a certificate, so that no product of two or three numbers overflows."""
 
 
 def read_design(problem: Problem, values: Any) -> Design:
@@ -148,7 +151,7 @@ def read_number(entry: Any, least: float = -LARGEST, most: float = LARGEST) -> f
 
 
 def read_whole_numbers(entry: Any, shape: tuple[int, ...], most: Ints | int) -> Ints:
-    """From 0 to `most`."""
+    """Read an array of the given `shape`, whose entries are whole numbers from 0 to `most`."""
     numbers = np.array(entry)
     if not numbers.size:
         numbers = np.empty(shape, np.int64) if 0 in shape else numbers

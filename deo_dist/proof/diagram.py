@@ -1,8 +1,8 @@
 """A bound for long lines of servers: a relaxed decision diagram. Its check has a simulator of its own.
 
-Without blocking no departure is later, and the line can be run a stage at a time. A *node* stands for some
-choices of servers at the stages so far. It has the least of their costs, and for each k the earliest of their
-k-th departures. Whatever follows, none of those choices does better than the node.
+Ignoring blocking makes no departure later, and lets the line be run one stage at a time. A *node* stands for
+a set of choices of servers at the stages so far. It has the least of their costs and, for each k, the
+earliest of their k-th departures. Whatever follows, none of those choices does better than the node.
 """
 
 from dataclasses import dataclass
@@ -23,7 +23,7 @@ DROPPED = -1
 
 
 def time_limit(problem: Problem) -> float | None:
-    """The limit that a diagram rests on, if one fits the problem. It ignores any others."""
+    """Return the limit on the mean system time that a diagram can use, or None. Others are ignored."""
     if problem.optimised or problem.statistic or not problem.model.offers(Staged):
         return None
     return min((k.value for k in problem.limits if (k.metric, k.sense) == (METRIC, -1)), default=None)
@@ -31,7 +31,7 @@ def time_limit(problem: Problem) -> float | None:
 
 @compiled
 def _departures(arrivals: Floats, services: Floats, servers: int) -> Floats:
-    """In rising order, of a queue whose i-th start takes the i-th service."""
+    """Return the sorted departure times of a queue in which the i-th start takes the i-th service time."""
     free, left = np.zeros(servers), np.empty(len(arrivals) + servers)
     for job in range(len(arrivals)):
         left[job] = free[0]  # no later finish can come before it
@@ -45,7 +45,7 @@ def _departures(arrivals: Floats, services: Floats, servers: int) -> Floats:
 
 @dataclass(frozen=True)
 class _Follow(Request[Floats]):
-    """For each arc into the last stage, the mean time in the system."""
+    """A request for the mean time in the system along each arc into the last stage."""
 
     key = "diagram"
     diagram: "Diagram"
@@ -80,7 +80,7 @@ class Diagram(Cut):
 
     key = "diagrams"
     layers: list[Array]
-    """For each stage but the last, the next node as [node, choice of servers]; DROPPED if it is too dear."""
+    """The next node as [node, choice of servers], for each stage but the last. DROPPED is too expensive."""
 
     def to_json(self) -> Any:
         return [packed(compact(arcs)) for arcs in self.layers]
@@ -105,7 +105,7 @@ class Diagram(Cut):
         return [(problem.bottom, problem.top)]
 
     def last_costs(self, line: Staged, money: float) -> Floats:
-        """The least that each arc into the last stage costs above the smallest design."""
+        """Return the least cost of each arc into the last stage, above the cost of the smallest design."""
         least = np.zeros(1)
         for arcs, (_, prices) in zip(self.layers, line.stages(), strict=False):
             costs, kept = least[:, None] + prices, arcs != DROPPED

@@ -19,9 +19,9 @@ from deo_dist.numerics.arrays import Floats, Ints
 from deo_dist.problem import Outcome
 from deo_dist.proof.cut import Claim
 
-_ROUNDING = 4e-16  # of the size of the terms
+_ROUNDING = 4e-16  # relative to the size of the terms
 SMALLEST_PACE_MARGIN = 1e-9
-"""No pace is further below that of the largest design."""
+"""A margin for rounding: no pace is lower than that of the largest design by more than this."""
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Ranges:
     high: Floats
 
     def halves(self, position: int, value: float, *, whole: bool) -> tuple["Ranges", "Ranges"]:
-        """Up to `value` at `position`, and the rest."""
+        """Split the ranges at `position` into the part up to `value`, and the rest."""
         high, low = self.high.copy(), self.low.copy()
         high[position] = min(high[position], math.floor(value) if whole else value)
         low[position] = max(low[position], math.floor(value) + 1 if whole else value)
@@ -45,9 +45,9 @@ class Multipliers:
     budget: float
     limits: Floats
     planes: Ints
-    """Those with a multiplier above zero, numbered by tangent and then by replicate."""
+    """The planes with a positive multiplier, numbered by tangent and then by replicate."""
     weights: Floats
-    """Their multipliers."""
+    """The multipliers of those planes."""
 
 
 class DualCheck:
@@ -60,7 +60,7 @@ class DualCheck:
             np.concatenate([np.ones(len(self._base)), [len(self._problem.decisions)], np.ones(pieces)]),
         )
         self.planes: list[tuple[int, float, Floats]] = []
-        """Each says that its replicate's z >= constant + slopes . x."""
+        """Each plane is (replicate, constant, slopes), and says that z >= constant + slopes . x."""
         for tangent in tangents:
             assert tangent.slopes is not None
             for replicate, pace in enumerate(self._base / tangent.values[:, column]):
@@ -70,7 +70,10 @@ class DualCheck:
                 self.planes.append((replicate, pace - float(slopes @ tangent.design), slopes))
 
     def _targets(self, given: Multipliers) -> list[tuple[Floats, float, float]]:
-        """Each as (w, least, multiplier), for sum_r w_r / z_r >= least. Being better than claimed is one."""
+        """Return each target as (w, least, multiplier), meaning that sum_r w_r / z_r >= least.
+
+        Being better than claimed counts as a target too.
+        """
         problem = self._problem
         wanted = [(k.metric, k.value, float(mu)) for k, mu in zip(problem.limits, given.limits, strict=True)]
         if problem.optimised and self._claim.enough < math.inf:
@@ -113,7 +116,7 @@ class DualCheck:
         return math.fsum(terms) + _ROUNDING * len(terms) * math.fsum(map(abs, terms)) < 0
 
     def _most_by_decisions(self, ranges: Ranges, price: float, slopes: Floats) -> float:
-        """The most of -price cost(x) - slopes . x, by dynamic programming over the modes reduced."""
+        """Return the maximum of -price cost(x) - slopes . x, by dynamic programming over the modes."""
         first = len(self._base)
         flags = iter(zip(ranges.low[first + 1 :].tolist(), ranges.high[first + 1 :].tolist(), strict=True))
         best = [0.0]  # best[k] is for k modes reduced so far

@@ -9,7 +9,7 @@ from deo_dist.numerics.arrays import Array, Floats, compact, compiled
 from deo_dist.problem import Outcome, Problem
 
 _REACH = 250_000
-"""With more results, each is compared with so many that are next in value. The work is then linear."""
+"""Each result is compared with at most this many neighbours in value, which keeps the work linear."""
 
 
 class Results(NamedTuple):
@@ -17,11 +17,11 @@ class Results(NamedTuple):
 
     designs: Array
     means: Floats
-    """[design, metric]"""
+    """The means as [design, metric]."""
 
 
 def contradiction(problem: Problem, outcomes: list[Outcome], more: Sequence[Results] = ()) -> str | None:
-    """A pair of results in which the larger design is the worse, against the user's declaration."""
+    """Describe a pair of results in which the larger design is worse, against the declared trend."""
     if not (problem.declared and outcomes):
         return None
     metrics = problem.model.metrics
@@ -50,7 +50,7 @@ def _gives(problem: Problem, design: Array, mean: float) -> str:
 
 @compiled
 def _narrow(bits: Array, allowed: Array) -> bool:
-    """Keep only the `allowed` bits. False if none is left."""
+    """Keep only the `allowed` bits, and return whether any are left."""
     left = np.uint64(0)
     for word in range(len(bits)):
         bits[word] &= allowed[word]
@@ -60,10 +60,10 @@ def _narrow(bits: Array, allowed: Array) -> bool:
 
 @compiled
 def _inverted(designs: Array, values: Floats, reach: int) -> tuple[int, int]:
-    """Rows are in rising order of value. Finds a design with a lower value than one that it dominates.
+    """Find a design with a lower value than a design that it dominates. Return both rows, or (-1, -1).
 
-    Only rows that are about `reach` apart or less are compared.
-    It takes the better designs a block at a time, as bits: at_most[j, v] marks those with decision j <= v.
+    The rows are in rising order of value, and only rows about `reach` apart or less are compared. The better
+    designs are taken a block at a time, as bits: at_most[j, v] marks the designs whose decision j is <= v.
     """
     count, size = designs.shape
     words = 128

@@ -18,7 +18,7 @@ from deo_dist.requests import Answering, Request
 
 @dataclass(frozen=True)
 class Split:
-    """The lower half has `decision`'s total up to `value`. Its steps come first."""
+    """A split of a box. The lower half has `decision`'s total up to `value`, and its steps come first."""
 
     decision: int
     value: int
@@ -40,7 +40,7 @@ class Narrowing:
     kept: Ints | None = None
     aim: Floats | None = None
     price: float = 0.0
-    """For a path: the pace that money is worth. Any price gives a bound (weak duality)."""
+    """For a path, the Lagrange multiplier of the budget. Any value gives a bound (weak duality)."""
 
     def to_json(self) -> Any:
         stated: dict[str, Any] = {"by": self.by, "kept": None if self.kept is None else self.kept.tolist()}
@@ -54,7 +54,7 @@ Step = Split | Narrowing
 
 
 def read_step(entry: Any, whole: Ints) -> Step:
-    """`whole` is the box of all designs."""
+    """Read one step of a tree. `whole` is the box of all designs."""
     size, most = whole.shape[1], int(whole.max())
     if "split" in entry:
         return Split(*read_whole_numbers(entry["split"], (2,), np.array([size - 1, most])).tolist())
@@ -69,7 +69,7 @@ def read_step(entry: Any, whole: Ints) -> Step:
 
 @compiled
 def least_sum(tables: Floats, start: Ints, box: Ints, spans: Ints) -> float:
-    """The least sum of tables[d, total[d] - start[d]] over the designs in `box`. Infinite if it has none."""
+    """Return the least sum of tables[d, total[d] - start[d]] over `box`, or infinity if it is empty."""
     best, offset = np.zeros(1), 0  # best[k] is for the last total being offset + k
     for d in range(spans.size):
         low, high = box[0, d], box[1, d]
@@ -90,7 +90,7 @@ def least_sum(tables: Floats, start: Ints, box: Ints, spans: Ints) -> float:
 
 @dataclass(frozen=True)
 class _Narrowed:
-    """That one step rules out what it does not keep."""
+    """The check that one step rules out the part of its box that it does not keep."""
 
     box: Ints
     step: Narrowing
@@ -118,7 +118,7 @@ class _Narrowed:
         model, spending = problem.model.needs(PathCutting), totals.spending(self.box)
         paths = [] if self.step.aim is None else simulations.answer(*totals.request(self.box, self.step.aim))
         priced = [path.paces + price * spending for path in paths]
-        # A price so high that it drowned the paces in rounding must not close anything.
+        # A price so high that the paces are lost in rounding must not rule anything out.
         margin = 1e-15 * len(spending) * price * (claim.money + abs(spending).max(axis=1).sum())
 
         def least(tables: Floats, slab: Ints) -> float:
@@ -167,7 +167,7 @@ class PathTree(Cut):
         return [request for piece in self.pieces() for request in piece.requests(problem)]
 
     def pieces(self) -> Iterator[Piece]:
-        """Raises a FlawError unless the steps use up the whole range, and no more."""
+        """Yield a check for each narrowing. Raise a FlawError unless the steps cover exactly the range."""
         waiting = [self.whole]
         for step in self.steps:
             if not (waiting and _fits(step, box := waiting.pop())):

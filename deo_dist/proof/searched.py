@@ -1,4 +1,4 @@
-"""A long proof by corners, in parts that can be checked side by side.
+"""A long proof by corners, in parts that can be checked in parallel.
 
 A *part* takes some boxes, rules out what it can with corners, and leaves smaller boxes to later parts.
 Designs are counted from each decision's minimum, and boxes are [box, low or high, decision].
@@ -21,7 +21,7 @@ from deo_dist.proof.cut import Claim, Cut, FlawError, Piece, Region
 from deo_dist.requests import SCREEN, SIMULATE, Answering, Request
 
 _BLOCK = 256  # corners in one piece
-_AUDITED = 32  # where corners are screened, one in so many is simulated exactly all the same
+_AUDITED = 32  # one in this many screened corners is also simulated exactly
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class Part:
     boxes: Array
     left: Array
     corners: Array
-    """Rows of `Searched.corners`."""
+    """The part's corners, as indices into `Searched.corners`."""
 
 
 def _designs(problem: Problem, offsets: Array) -> list[Design]:
@@ -38,7 +38,7 @@ def _designs(problem: Problem, offsets: Array) -> list[Design]:
 
 @dataclass(frozen=True)
 class _Infeasible:
-    """That each of some corners is a cut."""
+    """The check that each of these corners is a valid cut."""
 
     corners: Array
 
@@ -74,14 +74,14 @@ def _screened_out(design: Design, claim: Claim, simulations: Answering) -> bool:
 
 @dataclass(frozen=True)
 class _Covered:
-    """That a part's corners, and the boxes that it leaves, cover the boxes that it took."""
+    """The check that a part's corners, with the boxes that it leaves, cover the boxes that it took."""
 
     part: Part
     corners: Array
 
     @property
     def size(self) -> int:
-        return 1 + len(self.corners) // 16  # it simulates nothing, but takes about as long as so many
+        return 1 + len(self.corners) // 16  # the number of simulations that would take about as long
 
     def requests(self, problem: Problem) -> list[tuple[Request[Any], Design]]:
         return []
@@ -137,7 +137,7 @@ class Searched(Cut):
         return list(zip(_designs(problem, boxes[:, 0]), _designs(problem, boxes[:, 1]), strict=True))
 
     def pieces(self) -> Iterator[Piece]:
-        """Raises a FlawError if some box is left to no later part."""
+        """Yield the checks of the parts. Raise a FlawError if no later part takes a box that was left."""
         later: set[bytes] = set()
         for part in reversed(self.parts):
             if not later.issuperset(box.tobytes() for box in part.left.astype(np.int32)):

@@ -16,12 +16,12 @@ from deo_dist.problem import Outcome, Problem
 from deo_dist.proof.cut import Claim, Cut, FlawError, Region, read_whole_numbers
 from deo_dist.requests import Answering, Request
 
-_FINEST = 10**6  # steps in the dearest decision's cost that HiGHS tells apart with a wide margin
+_FINEST = 10**6  # the most steps in the highest unit cost that HiGHS can safely tell apart
 
 
 @dataclass(frozen=True)
 class SimulateStaffing(Request[Outcome]):
-    """Its subject, and its outcome's `design`, is one level for each row of the model's coverage."""
+    """A simulation whose "design" is a staffing level for each row of the model's coverage."""
 
     key = "levels"
 
@@ -39,7 +39,10 @@ SIMULATE_STAFFING = SimulateStaffing()
 
 
 def whole_costs(problem: Problem) -> Ints | None:
-    """The costs as small whole multiples of one amount, if they are. Only then is HiGHS's optimum exact."""
+    """Return the costs as small whole multiples of one amount, or None if they are not.
+
+    HiGHS's optimum is exact only for such costs.
+    """
     costs = problem.unit_costs / (problem.unit_costs.max() or 1.0)
     ratios = [Fraction(cost).limit_denominator(_FINEST) for cost in costs.tolist()]
     common = math.lcm(*(ratio.denominator for ratio in ratios))
@@ -50,7 +53,7 @@ def whole_costs(problem: Problem) -> Ints | None:
 
 @dataclass(frozen=True)
 class Understaffed(Cut):
-    """Levels that each miss a limit. Together they leave no cheaper schedule."""
+    """Staffing levels that each miss a limit, and that together rule out every cheaper schedule."""
 
     key = "understaffed"
     levels: list[Design]
@@ -84,7 +87,10 @@ class Understaffed(Cut):
             raise FlawError(f"a cut is missing: nothing listed rules out {claim.problem.named(design)}")
 
     def cheaper(self, claim: Claim) -> Design | None:
-        """A better schedule with, for each cut, some level above it. This program is not the search's."""
+        """Return a better schedule that exceeds every cut in some level, or None if there is none.
+
+        The integer program here is independent of the search's master.
+        """
         problem, costs = claim.problem, whole_costs(claim.problem)
         matrix = problem.model.needs(Staffed).coverage.matrix
         assert costs is not None

@@ -35,9 +35,9 @@ class Tangents(Cut):
 
     key = "tangents"
     designs: list[Design]
-    """Where the planes touch."""
+    """The designs at which the planes touch the makespan."""
     tree: list[Split | Multipliers]
-    """A split is followed by its lower part and then its upper."""
+    """The tree in depth-first order: a split is followed by its lower part and then its upper part."""
 
     @property
     def size(self) -> int:
@@ -82,7 +82,7 @@ class Tangents(Cut):
             elif (step.planes >= len(duals.planes)).any():
                 raise FlawError("a cut is missing: the tree uses a tangent that is not listed")
             elif not duals.rules_out(ranges, step):
-                raise FlawError("a cut is missing: those listed leave room for a better design")
+                raise FlawError("a cut is missing: the listed tangents leave room for a better design")
         if waiting:
             raise FlawError("a cut is missing: the tree leaves some designs out")
 
@@ -106,6 +106,6 @@ def _step_from_json(problem: Problem, step: dict[str, Any]) -> Split | Multiplie
 
 
 def _multiplier(entry: Any) -> float:
-    """Any that are not negative give a bound. Those so small that a product could underflow count as 0."""
+    """Read a multiplier, which must not be negative. A value so small that it could underflow becomes 0."""
     value = read_number(entry, 0)
     return value if value > 1 / LARGEST else 0.0

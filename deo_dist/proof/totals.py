@@ -27,15 +27,15 @@ class Totals:
         self.spans: Ints = top - self.least
         self.whole: Ints = np.array([0 * self.spans, self.spans.cumsum()])
         self.costs: Floats = costs - np.append(costs[1:], 0.0)
-        """A design costs costs @ totals more than the least."""
+        """The cost of each running total: a design costs costs @ totals more than the least design."""
 
     def corner(self, box: Ints) -> Design:
-        """The smallest design that is at least each one in the box."""
+        """Return the smallest design that dominates every design in the box."""
         most = box[1] - np.append(0, box[0, :-1])
         return tuple((self.least + most.clip(0, self.spans)).tolist())
 
     def spending(self, box: Ints) -> Floats:
-        """The cost as tables, in the form of `PathTables.paces`."""
+        """Return the costs in the box as tables, in the form of `PathTables.paces`."""
         values = box[0, :, None] + np.arange((box[1] - box[0]).max() + 1)
         return self.costs[:, None] * values
 
@@ -45,7 +45,7 @@ class Totals:
 
 @dataclass(frozen=True)
 class TabulatePath(Request[list[PathTables]]):
-    """Its subject is a box followed by an aim. The answer has tables for each replicate."""
+    """A request for each replicate's path tables. Its "design" is a box followed by an aim."""
 
     key = "path_tables"
     least: Design

@@ -1,4 +1,4 @@
-"""What a report says of a study that was fitted to a log."""
+"""The report on a study that was fitted to a log."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -61,7 +61,7 @@ def _times(found: Fit) -> Chart:
             title=row["time"][:32], xlabel=found.time_unit, xlim=(0, 1.05 * max(row["log"]) or 1), ylim=(0, 1)
         )
     legend(figure, handles)
-    return Chart("times", "The share of each time that is at most so long, in the log and the study.", figure)
+    return Chart("times", "The cumulative distribution of each time, in the log and in the study.", figure)
 
 
 def _charts(found: Fit) -> Iterator[Chart]:

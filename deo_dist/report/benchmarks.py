@@ -1,9 +1,10 @@
-"""What a report says of one benchmark, or of several side by side."""
+"""The report on one benchmark, or on several side by side."""
 
 import logging
 from pathlib import Path
 
 from deo_dist.experiments.merging import merged
+from deo_dist.experiments.ranking import Tally
 from deo_dist.experiments.rows import read_runs
 from deo_dist.experiments.statistics import grouped, held_out
 from deo_dist.experiments.tables import tabulate, write_tables
@@ -56,7 +57,10 @@ def comparison(folders: list[RunFolder]) -> Content:
             *curves.effects(runs, factors),
             *curves.interactions(runs, factors),
         ]
+    # The first table gives these counts for each method, so the page does not repeat them as sentences.
     first, *more = found.verdict
+    if any(row.get("rank") for row in found.by_method):
+        more = [sentence for sentence in more if not isinstance(sentence, Tally)]
     tables = {"By method, over the cases that it entered": bench_summary(found)} | bench_tables(found)
     tables = {title: rows for title, rows in tables.items() if rows}
     return Content(first, tables, charts, more, notes, tables_first=2, write_more=write_more)

@@ -1,24 +1,29 @@
-"""The opening of a solve's result, for a reader who must decide and did not write the study."""
+"""The result of a solve, arranged for a reader who must decide and did not write the study."""
 
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
 from deo_dist.errors import DeoError
-from deo_dist.models.notes import BadFit, FreshError, Overtime, PartOfCycle, StartUp, WithinFitError
+from deo_dist.models.notes import Detail, WithinFitError
+from deo_dist.report.evidence import limit_of, with_strongest_evidence
 from deo_dist.report.rota import Rota
+from deo_dist.report.targets import limits_of
 from deo_dist.report.units import Units
-from deo_dist.report.wording import cell, figure, headline, true_claim
-from deo_dist.runs.result import Record, Result
+from deo_dist.report.verdict import MOST_VALUES, Verdict, values_in_words
+from deo_dist.report.wording import VERDICTS, cell, figure
+from deo_dist.runs.result import Record, Result, Simulation
+from deo_dist.solving.trial import MEETS, MISSES
 from deo_dist.study.files import read_toml
 from deo_dist.study.metric_names import MetricName
+from deo_dist.words import counted
 
 Table = list[dict[str, Any]]
-_MOST_MISSES = 3  # named in the first lines
-_MOST_VALUES = 20  # of a design in a sentence
+_MOST_IN_DOUBT = 12  # windows of one target, in a table
 
 
 def study_of(record: Record) -> dict[str, Any]:
-    """Empty if its folder is gone."""
+    """Return the study in the record's folder, or an empty table if the folder is gone."""
     try:
         return read_toml(Path(record.run_dir, "study.toml"))
     except DeoError:
@@ -32,82 +37,46 @@ def written_metrics(study: dict[str, Any]) -> set[str]:
     return {*filter(None, names), *([goal] if isinstance(goal, str) else goal)}
 
 
-def _interval_meets(row: dict[str, Any]) -> bool:
-    worst = row["mean_high" if row["side"] == "max" else "mean_low"]
-    if worst is None:
-        return False
-    return bool(worst <= row["limit"] if row["side"] == "max" else worst >= row["limit"])
+def missed_on_sample(result: Simulation, study: dict[str, Any]) -> list[str]:
+    """Return a sentence for each of the worst targets that a simulated design misses."""
+    units, metrics = Units(study), result.metrics or {}
+    rows: Table = [
+        {"metric": metric, "side": side, "limit": limit}
+        for metric, side, limit in (limits_of(study) if study and result.feasible is False else ())
+        if limit is not None and metrics.get(metric) is not None
+    ]
+    excess = [(limit_of(row).excess(metrics[row["metric"]]), row) for row in rows]
+    missed = [row for by, row in sorted(excess, key=lambda pair: -pair[0]) if by > 0]
+    return [
+        f"{units.metric(row['metric'])} is {units.amount(row['metric'], metrics[row['metric']])}, "
+        f"and should be {units.limit(row)}."
+        for row in missed[:3]
+    ] + [f"It misses {counted(len(missed) - 3, 'more target')}."] * (len(missed) > 3)
 
 
 class Briefing:
     def __init__(self, result: Result, study: dict[str, Any]) -> None:
-        self._result, self._study, self._units = result, study, Units(study)
-
-    def opening(self) -> list[str]:
-        """What holds for the true system, the worst target first; and then what is proven on the sample."""
-        result = self._result
-        doubts = [note for note in result.notes if isinstance(note, BadFit | PartOfCycle)]
-        verdicts = [*self._true_system(), headline(result), *self._closest_miss(), *true_claim(result)]
-        if "fit" in self._study and result.confirmation:
-            verdicts.append("That is for the system as fitted, whose times are estimates.")
-        if result.verdict != "misses":
-            verdicts += [note for note in result.notes if isinstance(note, WithinFitError)]
-        return (
-            doubts
-            + verdicts
-            + [note for note in result.notes if isinstance(note, FreshError | StartUp | Overtime)]
-        )
-
-    def _closest_miss(self) -> list[str]:
-        if not (closest := self._result.closest_miss):
-            return []
-        units, misses = self._units, list(closest["misses"].items())
-        named = [
-            f"{units.metric(m)} by {units.amount(m, by, difference=True)}" for m, by in misses[:_MOST_MISSES]
-        ]
-        more = f", and {len(misses) - len(named)} more" if len(misses) > len(named) else ""
-        values = [f"{name} = {cell(value)}" for name, value in closest["design"].items()]
-        which = ", ".join(values) if len(values) <= _MOST_VALUES else "see `closest_miss` in result.json"
-        return [
-            f"The closest design that was simulated ({which}) costs {figure(closest['cost'])}. "
-            f"It misses {'; '.join(named)}{more}."
-        ]
-
-    def _true_system(self) -> list[str]:
-        result, units = self._result, self._units
-        if result.confirmation or not result.by_limit:
-            return []
-        alike = [row for row in result.by_limit if row["verdict"] == result.verdict]
-        if not alike:
-            return ["The design MISSES its target: on fresh replicates it deadlocks or overflows."]
-        named = alike[: _MOST_MISSES if result.verdict == "misses" else 1]
-        facts = "; ".join(
-            f"{units.metric(row['metric'])} is "
-            f"{units.span(row['metric'], row['mean_low'], row['mean_high'])}, for {units.limit(row)}"
-            for row in named
-        )
-        said, others = {
-            "meets": ("meets", "are met too"),
-            "misses": ("MISSES", "are missed too"),
-            "too close to call": ("may miss", "may be missed too"),
-        }[result.verdict or ""]
-        more = f" {len(alike) - len(named)} more {others}." * (len(alike) > len(named))
-        evidence = f"at 95%, on {result.interval_replicates} fresh replicates"
-        if result.verdict == "too close to call" and _interval_meets(named[0]):
-            more += " So few may have missed a rare bad run; `deo validate` takes more."
-        system = "the system as fitted" if "fit" in self._study else "the true system"
-        return [f"In {system}, the design {said} its target: {facts} ({evidence}).{more}"]
+        result, self.confidence = with_strongest_evidence(result, study)
+        self.result, self._study, self._units = result, study, Units(study)
+        verdict = Verdict(result, study, self.confidence)
+        self.verdict, self.findings = verdict.sentence(), verdict.findings()
+        self.assumptions = verdict.assumptions()
+        # A design that misses has nothing to spare, whatever the error of its log.
+        notes = [n for n in result.notes if not (result.verdict == MISSES and isinstance(n, WithinFitError))]
+        self.notes: list[str] = [*map(Detail, verdict.test() + self.assumptions), *notes]
 
     def _targets(self) -> Table:
-        """Of a constraint's windows, those that are missed, and the worst on the sample and beyond it."""
-        result, units, metrics = self._result, self._units, self._result.metrics or {}
+        """Return a row for each target. Of a target's windows, only the worst ones have rows."""
+        result, units, metrics = self.result, self._units, self.result.metrics or {}
         fresh = {(row["metric"], row["side"]): row for row in result.by_limit}
-        shown, constraints = [], set()
+        shown, seen = [], Counter[tuple[str, str]]()
         for row in result.by_limit:
             constraint = MetricName.parse(row["metric"]).whole, row["side"]
-            if row["verdict"] == "misses" or constraint not in constraints:
+            seen[constraint] += 1
+            if row["verdict"] == MISSES or seen[constraint] <= (
+                1 if row["verdict"] == MEETS else _MOST_IN_DOUBT
+            ):
                 shown.append(row)
-            constraints.add(constraint)
         limits = {(row["metric"], row["side"]): row for row in [*shown, *result.by_target]}
         confirmed = {"verdict": result.verdict if result.confirmation else None}
         rows = [
@@ -120,15 +89,17 @@ class Briefing:
                 "metric": units.metric(metric),
                 "target": target,
                 "on the sample": units.amount(metric, metrics.get(metric)),
-                "true value, at 95%": units.span(metric, *result.intervals.get(metric, (None, None))),
-                "verdict": {"misses": "MISSES", "too close to call": "may miss"}.get(verdict or "", verdict),
+                f"true value, at {100 * self.confidence:g}%": units.span(
+                    metric, *result.intervals.get(metric, (None, None))
+                ),
+                "verdict": VERDICTS.get(verdict),
             }
             for metric, target, verdict in rows
         ]
 
     def _costs(self) -> Table:
-        rows = [row | {"cost": figure(row["cost"])} for row in self._result.by_decision if row["value"] != 0]
-        total = {"decision": "total", "value": "", "cost": figure(self._result.cost)}
+        rows = [row | {"cost": figure(row["cost"])} for row in self.result.by_decision if row["value"] != 0]
+        total = {"decision": "total", "value": "", "cost": figure(self.result.cost)}
         return [*rows, total] if rows else []
 
     def _cheaper(self) -> Table:
@@ -138,18 +109,18 @@ class Briefing:
                 "saves": figure(row["saves"]),
                 "metric": self._units.metric(row["metric"]),
                 "would be": self._units.amount(row["metric"], row["value"]),
-                "worse than the design by" if row["metric"] == self._result.objective else "misses by": (
+                "worse than the design by" if row["metric"] == self.result.objective else "misses by": (
                     self._units.amount(row["metric"], row["misses_by"], difference=True)
                 ),
             }
-            for row in self._result.one_less
+            for row in self.result.one_less
             if row["metric"]
         ]
 
     def tables(self) -> dict[str, Table]:
         cheaper = self._cheaper()
         headings = dict.fromkeys(heading for row in cheaper for heading in row)
-        rota = Rota(self._result, self._study)
+        rota = Rota(self.result, self._study)
         shifts = rota.shifts()
         return {
             "Target and result": self._targets(),
@@ -158,24 +129,40 @@ class Briefing:
             "With a unit less, on the sample": [headings | row for row in cheaper],
         }
 
-    def findings(self) -> list[str]:
-        """The targets, unless the opening has given them; and the closest cheaper design."""
-        targets = [] if self._result.by_limit else self._targets()[: min(len(self._result.by_target), 4)]
+    def design(self) -> list[str]:
+        """Return the design in a sentence, unless it is too long for that or is a rota."""
+        design = self.result.design or {}
+        is_short = 0 < len(design) <= MOST_VALUES and not Rota(self.result, self._study).shifts()
+        return [f"The design is {values_in_words(design)}."] * is_short
+
+    def further_findings(self) -> list[str]:
+        """Return any targets that the findings lack, an early stop, and the closest cheaper design."""
+        targets = (
+            []
+            if self.result.by_limit or self.result.confirmation
+            else self._targets()[: min(len(self.result.by_target), 4)]
+        )
         found = [
             f"{row['metric']} is {row['on the sample']}; the target is {row['target']}." for row in targets
         ]
+        if self.result.stopped and self.result.design and not self.result.details.get("every_design_tried"):
+            found.append(f"The run stopped early ({self.result.stopped}).")
         return found + self._closest()
 
     def _closest(self) -> list[str]:
-        result = self._result
+        result = self.result
         closest = result.closest_cheaper or next(iter(result.one_less), None)
-        if not closest or result.objective != "cost" or not (closest["misses_by"] or 0) > 0:
+        if (
+            not closest
+            or result.verdict == MISSES
+            or result.objective != "cost"
+            or not (closest["misses_by"] or 0) > 0
+        ):
             return []
         if "design" in closest:
-            values = ", ".join(f"{name} = {cell(value)}" for name, value in closest["design"].items())
-            which = f"Of all cheaper designs, the closest has {values}"
+            which = f"The cheaper design that comes closest has {values_in_words(closest['design'])}"
         else:
-            which = f"Of the designs with one unit less, the closest has less of {closest['decision']}"
+            which = f"Taking one unit off {closest['decision']} comes closest to meeting the target"
         amount = self._units.amount(closest["metric"], closest["misses_by"], difference=True)
         return [
             f"{which}. It would save {cell(closest['saves'])}, and on the sample it misses by {amount} "

@@ -29,7 +29,7 @@ BAND = "the mean over seeds, with a 95% bootstrap interval"
 
 
 def _units(runs: list[Row]) -> list[str]:
-    """Of work. The first release recorded only the first two over time."""
+    """Return the units of work. The first release recorded only seconds and simulations over time."""
     recorded = all(run["processor_seconds"] is not None for run in runs)
     return ["seconds", "simulations", *(["replications", "processor_seconds"] if recorded else [])]
 
@@ -45,7 +45,7 @@ def band(axes: Axes, grid: Floats, runs: list[Row], curve: Callable[[Row], Float
 
 
 def _gaps(run: Row, history: list[Row], unit: str, *, bound: bool) -> Floats:
-    """[point, work or gap] for the incumbent; or for the proven bound, whose gap counts as negative."""
+    """Return (work, gap) points for the incumbent, or for the proven bound, whose gap is negative."""
     if run["best_known"] is None:
         return np.empty((0, 2))
     if not bound:
@@ -64,7 +64,7 @@ def _gaps(run: Row, history: list[Row], unit: str, *, bound: bool) -> Floats:
 
 
 def _gap_curve(axes: Axes, runs: list[Row], paths: dict[int, Floats], k: int) -> Any:
-    """From the moment that each of the runs has a value; one that has ended keeps its last."""
+    """Draw the mean gap from the moment when every run has a value. A finished run keeps its last value."""
     if not (runs := [run for run in runs if len(paths[run["run"]])]):
         return None
     first, last = (max(paths[run["run"]][end, 0] for run in runs) for end in (0, -1))
@@ -106,8 +106,9 @@ def convergence(runs: list[Row], histories: Histories) -> Iterator[Chart]:
             legend(figure, {method: handles[method] for method in methods if method in handles})
             some = f" The first {MOST_PANELS} cases are shown." if len(cases) > MOST_PANELS else ""
             caption = (
-                f"The incumbent above zero and the proven bound below it, against {unit.replace('_', ' ')}: "
-                f"{BAND}. The scale is linear within 1%. Runs that found no design are left out.{some}"
+                f"The best design so far (above zero) and the proven bound (below zero), against "
+                f"{unit.replace('_', ' ')}: {BAND}. The scale is linear within 1%. "
+                f"Runs that found no design are left out.{some}"
             )
             yield Chart(f"incumbent-by-{unit.replace('_', '-')}", caption, figure)
 
@@ -160,7 +161,7 @@ def growth(runs: list[Row], factors: list[str]) -> Iterator[Chart]:
         axes.set_xticks(sorted({run[factor] for run in runs}))
         log_scale(axes, "y")
     legend(figure, handles)
-    caption = "The time of each run, and the median. A triangle hit its limit, and would have taken longer."
+    caption = "The time of each run, and the median. A triangle marks a run that stopped at its limit."
     yield Chart("time-by-factor", caption, figure)
 
 
@@ -193,7 +194,7 @@ def effects(runs: list[Row], factors: list[str]) -> Iterator[Chart]:
 
 
 def interactions(runs: list[Row], factors: list[str]) -> Iterator[Chart]:
-    """For each method whose gap varies, the pairs of factors that interact most."""
+    """Draw the pairs of factors that interact most, for each method whose gap varies."""
     for number, ((method,), alike) in enumerate(grouped(runs, "method").items(), 1):
         alike = [run for run in alike if run["gap"] is not None]
         tested = [

@@ -47,10 +47,10 @@ class Content:
     tables: dict[str, list[Row]]
     charts: Iterable[Chart]
     findings: Sequence[str] = ()
-    """Sentences that go on from the verdict."""
+    """The sentences that follow the verdict."""
     notes: Sequence[str] = ()
     tables_first: int | None = None
-    """How many tables come before the charts, if not all: some run to pages."""
+    """How many tables come before the charts. By default all do, but some are several pages long."""
     write_more: Callable[[Path], None] = lambda folder: None
     """Writes further files into the report's folder."""
 
@@ -63,7 +63,7 @@ def panels(count: int, height: float = 2.6) -> tuple[Figure, list[Axes]]:
 
 
 def line_style(k: int) -> dict[str, Any]:
-    """The second eight take the colours again, with other dashes."""
+    """Return the style of line k. After eight lines the colours repeat, with other dashes."""
     return {"color": COLOURS[k % len(COLOURS)], "linestyle": _DASHES[(k + k // len(COLOURS)) % len(_DASHES)]}
 
 
@@ -80,7 +80,7 @@ def legend(figure: Figure, handles: dict[str, Any]) -> None:
 
 
 def log_scale(axes: Axes, which: str) -> None:
-    """Call it once the data are drawn. A narrow range stays linear, since it would hold too few labels."""
+    """Make an axis logarithmic after the data are drawn, unless its range is too narrow for labels."""
     axis = axes.xaxis if which == "x" else axes.yaxis
     if axis.get_data_interval()[1] < 30 * axis.get_minpos():
         return
@@ -136,7 +136,7 @@ def allocation(result: Simulation, *, decisions: bool) -> Iterator[Chart]:
 
 
 def design_names(points: list[Row]) -> list[str | None]:
-    """A, B, ... from the cheapest on, for each point that has a design."""
+    """Return a letter for each point's design: A for the cheapest, then B, and so on."""
     designs: list[Row] = []
     for point in sorted((point for point in points if point["design"]), key=lambda point: point["cost"]):
         designs += [point["design"]] * (point["design"] not in designs)
@@ -173,7 +173,8 @@ def frontier(points: list[Row], varied: str, metric: str, objective: str | None)
     legend(figure, handles)
     yield Chart(
         "frontier",
-        f"The best {label} at each point. Between two, the steps show the design that serves.",
+        f"The best {label} at each point. For a target between two points, "
+        "use the design of the stricter one.",
         figure,
     )
 
@@ -198,7 +199,9 @@ def bottlenecks(modes: list[Row], stages: list[Row]) -> Iterator[Chart]:
     categories(axes, [row["mode"] for row in modes])
     axes.set_ylabel("throughput gained")
     if len(modes) > 1:
-        caption = "The gain for a unit of time off each mode's mean repair, with 95% intervals."
+        caption = (
+            "The throughput gained by shortening each mean repair by one unit of time, with 95% intervals."
+        )
         yield Chart("bottlenecks", caption, figure)
     figure = stacked(stages, ("working", "down", "starved", "blocked"), "share of time")
     yield Chart("machine-time", "How each machine spends its time.", figure)

@@ -64,7 +64,7 @@ def progress(points: list[Row]) -> Iterator[Chart]:
 
 
 def misses(runs: list[Row]) -> Iterator[Chart]:
-    """For the cases in which some design misses."""
+    """Draw each run's objective against its miss, for the cases in which some design misses."""
     runs = [run for run in runs if run["true_value"] is not None and (run["missed_by"] or 0) < math.inf]
     methods = [method for (method,) in grouped(runs, "method")]
     cases = [alike for alike in grouped(runs, "case").values() if any(run["missed_by"] for run in alike)]

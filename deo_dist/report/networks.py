@@ -17,6 +17,7 @@ from deo_dist.report.targets import limits_of
 from deo_dist.report.units import Units
 from deo_dist.runs.result import Simulation
 from deo_dist.study.metric_names import MetricName
+from deo_dist.words import counted
 
 _MOST_STATIONS, _MOST_ROTAS = 40, 6
 _MOST_COLUMNS = 6  # a longer network turns, and runs back underneath
@@ -27,7 +28,9 @@ def charts(result: Simulation, study: dict[str, Any]) -> Iterator[Chart]:
         caption = "Each stage's servers, utilisation and mean wait, and the waiting places between them."
         yield Chart("line", caption, _line(result))
     if result.by_link and len(result.by_stage) <= _MOST_STATIONS:
-        caption = "Each station's servers, utilisation and mean wait, and each link's jobs a unit of time."
+        caption = (
+            "Each station's servers, utilisation and mean wait, and the jobs per unit of time on each link."
+        )
         stations = {row["stage"]: row for row in result.by_stage}
         yield Chart(
             "network", caption, _diagram([row["class"] for row in result.by_class], stations, result.by_link)
@@ -36,7 +39,7 @@ def charts(result: Simulation, study: dict[str, Any]) -> Iterator[Chart]:
     rotas.sort(key=lambda rows: len({row["on_duty"] for row in rows}) == 1)
     for number, rows in enumerate(rotas[:_MOST_ROTAS], 1):
         station, service = rows[0]["station"], _service(rows, result, study)
-        caption = f"{station}: the servers on duty against the load that arrives, and {service.metric}."
+        caption = f"{station}: the servers on duty, the arriving load, and {service.metric} on the sample."
         yield Chart(f"staffing-{number}", caption, _rota(rows, Rota(result, study), service, Units(study)))
 
 
@@ -73,7 +76,7 @@ def _service(rows: list[Row], result: Simulation, study: dict[str, Any]) -> _Ser
 
 
 def _places(sources: list[str], links: list[Row]) -> dict[str, tuple[float, float]]:
-    """Each name goes one column after the last that leads to it, leaving out links that loop back."""
+    """Place each node one column after the last node that leads to it. Links that loop back are ignored."""
     onward = defaultdict(list)
     for link in sorted(links, key=lambda link: -link["rate"]):
         onward[link["from"]].append(link["to"])
@@ -130,10 +133,11 @@ def _diagram(sources: list[str], stations: dict[str, Row], links: list[Row]) -> 
         label, style = name[:18], {"boxstyle": "round4", "facecolor": "white", "edgecolor": "#999999"}
         if row := stations.get(name):
             busy = row["utilisation"]
-            label += "\nunlimited" if busy is None else f"\n{row['servers'] or 'shifts'}: {busy:.0%} busy"
+            servers = counted(row["servers"], "server") if row["servers"] else "shifts"
+            label += "\nunlimited" if busy is None else f"\n{servers}\n{busy:.0%} busy"
             label += f"\nwait {row['waiting']:.3g}" if row["waiting"] is not None else ""
             colour: Any = colormaps["YlOrRd"](0.6 * min(busy or 0, 1) ** 2)
-            style = {"boxstyle": "square", "facecolor": colour, "edgecolor": "black"}
+            style = {"boxstyle": "square,pad=0.5", "facecolor": colour, "edgecolor": "black"}
         boxes[name] = axes.text(*place, label, ha="center", va="center", fontsize=8, bbox=style)
     figure.draw_without_rendering()  # so that arrows can stop at the boxes' edges
     pairs = {(link["from"], link["to"]) for link in links}
@@ -162,6 +166,7 @@ def _diagram(sources: list[str], stations: dict[str, Row], links: list[Row]) -> 
             va="center",
             fontsize=7,
             bbox=backing,
+            zorder=5,
         )
     return figure
 

@@ -7,7 +7,10 @@ from typing import TYPE_CHECKING, Any
 from deo_dist.errors import InputError, suggest
 from deo_dist.report import wording
 from deo_dist.report.briefing import Briefing, Table, study_of, written_metrics
+from deo_dist.report.evidence import stored_validation, with_verdicts
+from deo_dist.report.notices import SERIOUS, Notices, notices
 from deo_dist.report.side_by_side import SideBySide
+from deo_dist.report.units import Units
 from deo_dist.runs.records import (
     Benchmark,
     Bottlenecks,
@@ -27,12 +30,11 @@ _MOST_ROWS = 12
 
 
 def _summary(record: Record) -> tuple[list[str], list[Table]]:
-    if isinstance(record, Result):
-        briefing = Briefing(record, study_of(record))
-        return briefing.opening(), [rows for rows in briefing.tables().values() if rows][:2]
+    """Return the sentences and tables for any record but a solve's, which has a `Briefing`."""
     if isinstance(record, Simulation):
-        return [f"One design, of cost {wording.figure(record.cost)}."], [
-            [wording.headline_metrics(record, written_metrics(study_of(record)))]
+        metrics = wording.headline_metrics(record, written_metrics(study_of(record)))
+        return [wording.simulation_verdict(record, stored_validation(record.run_dir, record.design))], [
+            [metrics]
         ]
     if isinstance(record, Fit):
         reasons = record.disagreements + record.lacking
@@ -43,7 +45,8 @@ def _summary(record: Record) -> tuple[list[str], list[Table]]:
         shown = SideBySide(record, study_of(record))
         return shown.verdict(), list(shown.tables().values())[:2]
     if isinstance(record, Frontier):
-        return [f"{len(record.points)} points."], [wording.frontier_table(record)]
+        found = with_verdicts(record)
+        return [wording.frontier_verdict(found)], [wording.frontier_table(found)]
     if isinstance(record, Bottlenecks):
         return [wording.bottleneck_verdict(record)], list(wording.bottleneck_tables(record).values())[:1]
     if isinstance(record, Validation):
@@ -54,21 +57,41 @@ def _summary(record: Record) -> tuple[list[str], list[Table]]:
     return [wording.program_verdict(record)], []
 
 
+def _briefed(result: Result) -> tuple[Briefing, Notices]:
+    study = study_of(result)
+    briefing = Briefing(result, study)
+    return briefing, notices(briefing.notes, Units(study))
+
+
 def text(record: Record) -> str:
-    return f"<{type(record).__name__} in {record.run_dir}: {' '.join(_summary(record)[0])}>"
+    if isinstance(record, Result):
+        briefing, noticed = _briefed(record)
+        serious = [note for note in noticed.warnings if isinstance(note, SERIOUS)]
+        sentences = [briefing.verdict, *briefing.findings, *serious, *briefing.assumptions]
+    else:
+        sentences = _summary(record)[0]
+    return f"<{type(record).__name__} in {record.run_dir}: {' '.join(sentences)}>"
 
 
 def html(record: Record) -> str:
     def row(tag: str, cells: Any) -> str:
         return "<tr>" + "".join(f"<{tag}>{escape(wording.cell(each))}</{tag}>" for each in cells) + "</tr>"
 
-    sentences, tables = _summary(record)
-    parts = [f"<p><b>{escape(sentence)}</b></p>" for sentence in sentences]
+    if isinstance(record, Result):
+        briefing, (warnings, details) = _briefed(record)
+        sentences = [briefing.verdict, *briefing.findings]
+        tables = [rows for rows in briefing.tables().values() if rows][:2]
+    else:
+        sentences, tables = _summary(record)
+        warnings, details = notices(record.notes, Units(study_of(record)))
+    parts = [f"<p><b>{escape(sentences[0])}</b></p>", *(f"<p>{escape(each)}</p>" for each in sentences[1:])]
     for rows in filter(None, tables):
         body = "".join(row("td", each.values()) for each in rows[:_MOST_ROWS])
         more = f"<p>and {len(rows) - _MOST_ROWS} more rows</p>" * (len(rows) > _MOST_ROWS)
         parts.append(f"<table>{row('th', rows[0])}{body}</table>{more}")
-    return "".join(parts + [f"<p>{escape(note)}</p>" for note in record.notes if note not in sentences])
+    parts += [f"<p>Warning: {escape(note)}</p>" for note in warnings]
+    items = "".join(f"<li>{escape(note)}</li>" for note in details)
+    return "".join(parts) + f"<details><summary>Details</summary><ul>{items}</ul></details>" * bool(items)
 
 
 def plot(record: Record, name: str | None) -> "Figure":
@@ -80,7 +103,7 @@ def plot(record: Record, name: str | None) -> "Figure":
     if not charts:
         raise InputError(f"the run in {record.run_dir} has no figure")
     if name is not None and name not in charts:
-        raise InputError(f"it has no figure {name!r}; {suggest(name, charts)}")
+        raise InputError(f"the run has no figure {name!r}; {suggest(name, charts)}")
     figure = charts[name or next(iter(charts))]
 
     def as_svg() -> str:

@@ -2,6 +2,7 @@
 
 import base64
 import io
+import re
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -16,11 +17,15 @@ import tomli_w
 
 from deo_dist.errors import InputError
 from deo_dist.legacy.faults import advice
+from deo_dist.legacy.results import notes_of
+from deo_dist.models.notes import Outdated
 from deo_dist.report import figures, networks
 from deo_dist.report.agreement import agreement
 from deo_dist.report.benchmarks import comparison
-from deo_dist.report.briefing import Briefing, written_metrics
+from deo_dist.report.briefing import Briefing, missed_on_sample, written_metrics
+from deo_dist.report.evidence import stored_validation, with_verdicts
 from deo_dist.report.figures import Chart, Content
+from deo_dist.report.notices import notices
 from deo_dist.report.rota import Rota
 from deo_dist.report.side_by_side import SideBySide
 from deo_dist.report.units import Units
@@ -29,22 +34,25 @@ from deo_dist.report.wording import (
     bottleneck_verdict,
     cell,
     confirmation_tables,
-    figure,
     frontier_table,
+    frontier_verdict,
     headline_metrics,
     interval_table,
     program_verdict,
+    simulation_verdict,
     verdict_table,
 )
 from deo_dist.report.workbook import sheets, write_workbook
 from deo_dist.runs.folder import RunFolder
 from deo_dist.runs.records import Bottlenecks, Comparison, Fit, Frontier, Representation
 from deo_dist.runs.result import Result, Simulation, frame
-from deo_dist.runs.storage import read_json, write_file, writing
+from deo_dist.runs.storage import write_file, writing
 from deo_dist.runs.tables import csv_text
 
+_CODE = re.compile(r"`([\w .=-]+)`")  # a command or a key in a sentence
 
-def _simulation(folder: RunFolder, stored: dict[str, Any]) -> Content:
+
+def _design(folder: RunFolder, stored: dict[str, Any]) -> Content:
     result, study = Simulation.from_dict(stored), folder.table()
     units, rota = Units(study), Rota(result, study)
     windows = [
@@ -57,24 +65,38 @@ def _simulation(folder: RunFolder, stored: dict[str, Any]) -> Content:
         **rota.tables(),
         "By station" if result.by_class else "By stage": _without_zeros(result.by_stage),
         "By class": _without_zeros(result.by_class) if len(result.by_class) > 1 else [],
-        "By window": _without_zeros(windows),
+        "By window, on the sample": _without_zeros(windows),
     }
-    if (path := folder.path / "validation.json").exists():
-        tables["Validation"] = verdict_table(read_json(path)["constraints"], units.metric)
     charts = [*networks.charts(result, study)]
     charts += figures.allocation(result, decisions=not tables["Rota"])
-    verdict = f"One design, of cost {figure(result.cost)}."
     return Content(
-        verdict,
+        simulation_verdict(result),
         tables,
         charts,
+        missed_on_sample(result, study),
+        notes=notes_of(stored),
         tables_first=1 + len(rota.tables()) if result.by_window else None,
         write_more=lambda into: write_workbook(into / "report.xlsx", sheets(stored, study)),
     )
 
 
+def _simulation(folder: RunFolder, stored: dict[str, Any]) -> Content:
+    content, result = _design(folder, stored), Simulation.from_dict(stored)
+    if not (validation := stored_validation(result.run_dir, result.design)):
+        return content
+    tested = verdict_table(validation.constraints, Units(folder.table()).metric)
+    return replace(
+        content,
+        verdict=simulation_verdict(result, validation),
+        findings=[] if validation.verdict else content.findings,
+        tables={"On fresh replicates": tested} | content.tables,
+        tables_first=content.tables_first and content.tables_first + 1,
+        notes=[*content.notes, *validation.notes],
+    )
+
+
 def _without_zeros(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
-    """Without the columns that are empty or 0 in every row."""
+    """Return the rows without the columns that are empty or 0 in every row."""
     kept = [key for key in (rows[0] if rows else ()) if any(row[key] for row in rows)]
     return [{key: row[key] for key in kept} for row in rows]
 
@@ -82,11 +104,12 @@ def _without_zeros(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
 def _solve(folder: RunFolder, stored: dict[str, Any]) -> Content:
     if stored.get("error"):
         return Content(f"The run failed: {stored['error']}", {}, [])
-    result, design = Result.from_dict(stored), _simulation(folder, stored)
+    briefing = Briefing(replace(Result.from_dict(stored), notes=notes_of(stored)), folder.table())
+    result = briefing.result
+    design = _design(folder, stored | {"by_limit": result.by_limit, "intervals": result.intervals})
     effort = {"method": result.method, "simulations": result.simulations + result.reused}
     effort |= {f"{name} seconds": value for name, value in result.seconds.items()}
     charts = [*design.charts, *figures.bounds(folder.progress.read(), result.objective)]
-    briefing = Briefing(result, folder.table())
     # The first release stored no targets, so its intervals stand alone.
     intervals = {} if result.by_decision else {"Beyond the sample": interval_table(result)}
     tables = (
@@ -95,13 +118,12 @@ def _solve(folder: RunFolder, stored: dict[str, Any]) -> Content:
         | design.tables
         | intervals
     )
-    first, *rest = briefing.opening()
-    findings = rest + briefing.findings()
     return Content(
-        first,
+        briefing.verdict,
         tables | {"Search": [effort]},
         charts,
-        findings,
+        [*briefing.design(), *briefing.findings, *briefing.further_findings()],
+        briefing.notes,
         tables_first=len(briefing.tables()),
         write_more=design.write_more,
     )
@@ -117,14 +139,7 @@ def _bottleneck(folder: RunFolder, stored: dict[str, Any]) -> Content:
 
 
 def _frontier(folder: RunFolder, stored: dict[str, Any]) -> Content:
-    found = Frontier.from_dict(stored)
-    proven = sum(point["status"] in ("optimal", "infeasible") for point in found.points)
-    verdict = f"{len(found.points)} points, of which {proven} are proven on this sample."
-    if confidence := folder.info["settings"].get("confidence"):
-        confirmed = sum(point["design"] is not None for point in found.points)
-        verdict = (
-            f"{len(found.points)} points, of which {confirmed} are confirmed, each at {100 * confidence:g}%."
-        )
+    found = with_verdicts(Frontier.from_dict(stored))
     charts = figures.frontier(found.points, found.varied, found.metric, found.objective)
     names = figures.design_names(found.points)
     points = [row | {"design": name} for row, name in zip(frontier_table(found), names, strict=True)]
@@ -133,7 +148,7 @@ def _frontier(folder: RunFolder, stored: dict[str, Any]) -> Content:
         for name, point in zip(names, found.points, strict=True)
         if name
     }
-    return Content(verdict, {"Points": points, "Designs": list(designs.values())}, charts)
+    return Content(frontier_verdict(found), {"Points": points, "Designs": list(designs.values())}, charts)
 
 
 def _mpr(folder: RunFolder, stored: dict[str, Any]) -> Content:
@@ -158,9 +173,9 @@ def content_of(folders: list[RunFolder]) -> Content:
         return comparison(folders)
     if (stored := folder.result()) is None:
         raise InputError(f"{folder.path} has no result yet; finish the run with `deo resume`")
-    content = _CONTENTS[folder.info["command"]](folder, stored)
-    said = {content.verdict, *content.findings}
-    return replace(content, notes=[note for note in _notes(folder, stored) if note not in said])
+    content = _CONTENTS[folder.info["command"]](folder, stored | {"run_dir": str(folder.path)})
+    own = content.notes if folder.info["command"] in ("solve", "simulate") else notes_of(stored)
+    return replace(content, notes=[*map(Outdated, advice(folder)), *own])
 
 
 @contextmanager
@@ -187,19 +202,17 @@ def write_page(*folders: RunFolder, into: Path | None = None) -> Path:
     page = template.render(
         title=", ".join(dict.fromkeys(folder.info["name"] for folder in folders)),
         content=content,
+        notices=notices(
+            content.notes, Units({} if folders[0].info["command"] == "bench" else folders[0].table())
+        ),
         charts=charts,
         sources=[tomli_w.dumps(folder.table()) for folder in folders],
         versions=folders[0].info["versions"],
         cell=cell,
+        split_at_code=_CODE.split,
     )
     write_file(into / "report.html", page)
     return into / "report.html"
-
-
-def _notes(folder: RunFolder, stored: dict[str, Any]) -> list[str]:
-    path = folder.path / "validation.json"
-    validated = read_json(path)["notes"] if path.exists() else []
-    return list(dict.fromkeys([*advice(folder), *stored.get("notes", []), *validated]))
 
 
 def _saved(chart: Chart, into: Path) -> dict[str, str]:

@@ -9,15 +9,14 @@ from deo_dist.report.briefing import written_metrics
 from deo_dist.report.figures import COLOURS, Chart, Content, panels, title
 from deo_dist.report.targets import limits_of
 from deo_dist.report.units import Units
-from deo_dist.report.wording import figure
+from deo_dist.report.wording import VERDICTS, figure
 from deo_dist.runs.records import Comparison
 from deo_dist.solving.comparison import WIDEST_DEMAND
 from deo_dist.solving.trial import MEETS, MISSES, TOO_CLOSE
-from deo_dist.study.metric_names import MetricName
+from deo_dist.study.metric_names import BASE, MetricName, split_scenario
 
 _USUAL = ("mean_system_time", "mean_wait", "abandoned_share", "lost_share")
 _MOST_METRICS = 6
-_VERDICTS = {MEETS: "meets them", MISSES: "MISSES", TOO_CLOSE: "may miss"}
 
 
 def _demand(factor: float | None) -> str | None:
@@ -34,9 +33,10 @@ class SideBySide:
     def __init__(self, result: Comparison, study: dict[str, Any]) -> None:
         self._result, self._units = result, Units(study)
         self._limits = limits_of(study) if study else []
-        self._rows = {(row["design"], row["metric"]): row for row in result.rows}
+        self._rows = {(row["design"], row["scenario"], row["metric"]): row for row in result.rows}
+        self._scenarios = list(dict.fromkeys(row["scenario"] for row in result.rows))
         metrics = list(dict.fromkeys(row["metric"] for row in result.rows))
-        named = written_metrics(study) | {name for name, _, _ in self._limits}
+        named = written_metrics(study) | {split_scenario(name)[0] for name, _, _ in self._limits}
         missed = {row["metric"] for row in result.rows if row["verdict"] == MISSES}
         whole = [name for name in metrics if not MetricName.parse(name).window]
         chosen = [name for name in whole if name in named] + [name for name in metrics if name in missed]
@@ -44,6 +44,22 @@ class SideBySide:
         chosen += [name for name in usual if any(row["mean"] for row in result.rows if row["metric"] == name)]
         chosen += [] if usual else whole
         self._metrics = list(dict.fromkeys(chosen))[:_MOST_METRICS]
+
+    @property
+    def _has_scenarios(self) -> bool:
+        return len(self._scenarios) > 1
+
+    def _cases(self, designs: list[Row]) -> list[tuple[Row, str, Row]]:
+        """Return each design in each scenario, with the cells that name the pair in a table."""
+        return [
+            (
+                design,
+                scenario,
+                {"design": design["design"]} | ({"scenario": scenario} if self._has_scenarios else {}),
+            )
+            for design in designs
+            for scenario in self._scenarios
+        ]
 
     def verdict(self) -> list[str]:
         result = self._result
@@ -58,10 +74,11 @@ class SideBySide:
         good = min(
             (row for row in result.designs if row["verdict"] in (MEETS, None)), key=score, default=None
         )
-        found = [f"No design is shown to meet the targets ({evidence})."]
+        targets = "the targets in every scenario" if self._has_scenarios else "the targets"
+        found = [f"No design is shown to meet {targets} ({evidence})."]
         if good:
             name, cost = good["design"], figure(good["cost"])
-            which = "The cheapest design that meets the targets"
+            which = f"The cheapest design that meets {targets}"
             if self._row(good, metric):
                 which = f"Of the designs that keep the limits, the one with the best mean of {metric}"
             found = [f"{which} is {name}, at a cost of {cost} ({evidence})."]
@@ -75,28 +92,37 @@ class SideBySide:
     def tables(self) -> dict[str, list[Row]]:
         designs, units = self._result.designs, self._units
         overview = [
-            {"design": row["design"], "cost": figure(row["cost"]), "targets": _VERDICTS.get(row["verdict"])}
-            | {"demand that it can take": _demand(row["most_demand"])}
+            {"design": row["design"], "cost": figure(row["cost"])}
+            | (
+                {f"targets in {name}": VERDICTS.get(verdict) for name, verdict in row["by_scenario"].items()}
+                if self._has_scenarios
+                else {"targets": VERDICTS.get(row["verdict"])}
+            )
+            | {"demand that it can handle" + " in base" * self._has_scenarios: _demand(row["most_demand"])}
             | {
                 "simulated " * (metric in ("design", "cost", "targets")) + units.metric(metric): units.amount(
                     metric, self._row(row, metric).get("mean")
                 )
-                for metric in self._metrics[:3]
+                for metric in self._metrics[: 0 if self._has_scenarios else 3]
             }
             for row in designs
         ]
         differences = [
-            {"design": design["design"], "metric": units.metric(metric)} | self._difference(row)
-            for design in designs[1:]
+            cells | {"metric": units.metric(metric)} | self._difference(row)
             for metric in self._metrics
-            if (row := self._row(design, metric))
+            for design, scenario, cells in self._cases(designs[1:])
+            if (row := self._row(design, metric, scenario))
         ]
         means = [
-            {"design": design["design"], "metric": units.metric(metric)}
-            | {"true value": units.span(metric, row["low"], row["high"]), "verdict": row["verdict"]}
-            for design in designs
+            cells
+            | {"metric": units.metric(metric)}
+            | {
+                "true value": units.span(metric, row["low"], row["high"]),
+                "verdict": VERDICTS.get(row["verdict"]),
+            }
             for metric in self._metrics
-            if (row := self._row(design, metric))
+            for design, scenario, cells in self._cases(designs)
+            if (row := self._row(design, metric, scenario))
         ]
         values = [
             {"decision": name} | {f"in {row['design']}": row["values"].get(name) for row in designs}
@@ -105,32 +131,40 @@ class SideBySide:
         ]
         return {
             "Designs": overview,
-            "Targets": [row for design in designs for row in self._targets(design)],
+            "Targets": [
+                cells | row
+                for d, scenario, cells in self._cases(designs)
+                for row in self._targets(d, scenario)
+            ],
             f"Differences from {designs[0]['design']}": differences,
-            "Intervals": means,
+            "Intervals of all metrics": means,
             "Decisions": values,
         }
 
-    def _targets(self, design: Row) -> Iterator[Row]:
+    def _targets(self, design: Row, scenario: str) -> Iterator[Row]:
         worst: dict[tuple[str, str], tuple[tuple[int, float], Row]] = {}
-        for metric, side, limit in self._limits:
-            if limit is not None and (row := self._row(design, metric)):
+        for name, side, limit in self._limits:
+            metric, own = split_scenario(name)
+            if (
+                limit is not None
+                and (own or BASE) == scenario
+                and (row := self._row(design, metric, scenario))
+            ):
                 excess = math.inf if row["mean"] is None else (row["mean"] - limit) * (-1) ** (side == "min")
                 rank = {MISSES: 2, TOO_CLOSE: 1}.get(row["verdict"], 0), excess
                 key = MetricName.parse(metric).whole, side
                 if key not in worst or rank > worst[key][0]:
-                    worst[key] = rank, row | {"side": side, "limit": limit}
+                    worst[key] = rank, row | {"side": side, "limit": limit, "name": name}
         for _, row in worst.values():
             yield {
-                "design": design["design"],
                 "metric": self._units.metric(row["metric"]),
-                "target": self._units.limit(row),
+                "target": self._units.limit(row | {"metric": row["name"]}),
                 "true value": self._units.span(row["metric"], row["low"], row["high"]),
-                "verdict": row["verdict"],
+                "verdict": VERDICTS.get(row["verdict"]),
             }
 
-    def _row(self, design: Row, metric: str) -> Row:
-        return self._rows.get((design["design"], metric), {})
+    def _row(self, design: Row, metric: str, scenario: str = BASE) -> Row:
+        return self._rows.get((design["design"], scenario, metric), {})
 
     def _difference(self, row: Row) -> Row:
         metric, low, high = row["metric"], row["difference_low"], row["difference_high"]
@@ -147,15 +181,20 @@ class SideBySide:
         first, *others = self._result.designs
         if not (others and self._metrics):
             return
-        drawn, sides = panels(len(self._metrics), 1.2 + 0.3 * len(others))
+        cases = self._cases(others)
+        drawn, sides = panels(len(self._metrics), 1.2 + 0.3 * len(cases))
         for axes, metric in zip(sides, self._metrics, strict=True):
-            for k, row in enumerate(self._row(design, metric) for design in others):
+            for k, (design, scenario, _) in enumerate(cases):
+                row, colour = (
+                    self._row(design, metric, scenario),
+                    COLOURS[others.index(design) % len(COLOURS)],
+                )
                 if row.get("difference_low") is not None:
-                    axes.plot([row["difference_low"], row["difference_high"]], [k, k], color=COLOURS[0])
-                    axes.plot(row["difference"], k, "o", color=COLOURS[0], markersize=3)
+                    axes.plot([row["difference_low"], row["difference_high"]], [k, k], color=colour)
+                    axes.plot(row["difference"], k, "o", color=colour, markersize=3)
             axes.axvline(0, color=COLOURS[-1], linewidth=0.8)
-            axes.set_yticks(range(len(others)), [design["design"][:24] for design in others])
-            axes.set_ylim(len(others) - 0.5, -0.5)
+            axes.set_yticks(range(len(cases)), [", ".join(n[:24] for n in c.values()) for _, _, c in cases])
+            axes.set_ylim(len(cases) - 0.5, -0.5)
             axes.locator_params("x", nbins=4)
             title(axes, self._units.metric(metric))
         caption = (

@@ -1,11 +1,12 @@
-"""A study's metrics and times, as its reader would say them."""
+"""Writing a study's metrics and times with units, weekdays and clock times."""
 
+import re
 from typing import Any
 
 from deo_dist.data.settings import SECONDS, WEEKDAYS
 from deo_dist.report.targets import times_of_levels
 from deo_dist.report.wording import figure
-from deo_dist.study.metric_names import LEVELS, LOSSES, MetricName
+from deo_dist.study.metric_names import LEVELS, LOSSES, MetricName, in_scenario
 
 _PERCENTAGES = (*LEVELS, *LOSSES, "utilisation", "throughput_gain")
 _DAY = 86_400
@@ -18,9 +19,9 @@ class Units:
         self._seconds = SECONDS.get(self._time, 0)
         days = study.get("network", {}).get("cycle", 0) * self._seconds / _DAY
         self.days = round(days) if abs(days - round(days)) < 1e-6 else 0
-        """In the cycle, if that is whole days. It then begins at midnight, and a week begins on Monday."""
+        """The days in the cycle, or 0 if it is not whole days. A week begins on Monday at 00:00."""
         self.hours = self._seconds / 3600
-        """In one unit of the study's time, or 0 if that is not known."""
+        """The hours in one unit of the study's time, or 0 if the unit is not known."""
         has_percentile = self._built_in and any("percent" in each for each in study.get("constraint", []))
         self._within = times_of_levels(study) if has_percentile else {}
         self.day_names = [WEEKDAYS[k].title() if self.days == 7 else f"day {k + 1}" for k in range(self.days)]
@@ -35,7 +36,7 @@ class Units:
         return f"{self.day_names[day]} " * (self.days > 1 and not of_day) + f"{hour:02}:{minute:02}"
 
     def window(self, span: str) -> str:
-        """`1020-1080` is 17:00-18:00."""
+        """Write a window as clock times. In minutes, `1020-1080` becomes 17:00-18:00."""
         if not self.days or span.count("-") != 1:
             return span
         start, end = map(float, span.split("-"))
@@ -43,10 +44,20 @@ class Units:
 
     def metric(self, name: str) -> str:
         parts = MetricName.parse(name)
-        return f"{parts.whole} in {self.window(parts.window)}" if parts.window else name
+        if not parts.window:
+            return name
+        return in_scenario(
+            f"{parts._replace(scenario='').whole} in {self.window(parts.window)}", parts.scenario
+        )
+
+    def in_text(self, text: str) -> str:
+        """Return the text with each metric's window, such as `@1020-1080`, written as clock times."""
+        return re.sub(
+            r"(?<=\w)@(\d+(?:\.\d+)?-\d+(?:\.\d+)?)", lambda found: f" in {self.window(found[1])}", text
+        )
 
     def amount(self, metric: str, value: float | None, *, difference: bool = False, unit: bool = True) -> str:
-        """The units of a user's own metrics are not known."""
+        """Write a metric's value with its unit. A user's own metrics have no known unit."""
         kind = MetricName.parse(metric).kind if self._built_in else ""
         if value is None:
             return "-"
@@ -65,7 +76,7 @@ class Units:
         return f"{self.amount(metric, low, unit=False)} to {self.amount(metric, high)}"
 
     def limit(self, row: dict[str, Any]) -> str:
-        """A limit on a percentile is judged as a level, so the level's time is a part of the limit."""
+        """Write a limit in words. A percentile is judged as a level, so its limit includes a time."""
         limit = f"at {'least' if row['side'] == 'min' else 'most'} {self.amount(row['metric'], row['limit'])}"
         within = self._within.get(MetricName.parse(row["metric"]).whole)
         return limit if within is None else f"{limit} within {self.amount('mean_wait', within)}"

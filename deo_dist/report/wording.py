@@ -1,4 +1,4 @@
-"""How figures and verdicts are written, in the terminal and in reports alike."""
+"""How numbers, tables and short verdicts are written, both in the terminal and in reports."""
 
 import math
 from collections import defaultdict
@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from deo_dist.legacy.results import with_limit
 from deo_dist.runtime.budget import Reason
 from deo_dist.study.metric_names import LOSSES, NUMBERS, TIMES, MetricName
+from deo_dist.words import counted, in_words
 
 if TYPE_CHECKING:
     from deo_dist.runs.records import Benchmark, Bottlenecks, Fit, Frontier, Representation, Validation
@@ -15,13 +16,14 @@ if TYPE_CHECKING:
 
 _TABLED = (*TIMES, *LOSSES, "throughput", "utilisation")
 _MOST_WINDOWS = 6  # that meet their limit, in a table
+VERDICTS: dict[str | None, str] = {"meets": "meets", "misses": "MISSES", "too close to call": "may miss"}
 _SHAPES = {
     "level": "service level",
     "waited": "share that waits",
     "stay_50": "median time in system",
-    "stay_90": "90% of times in system",
-    "wait_90": "90% of waits",
-    "service_90": "90% of services",
+    "stay_90": "90th percentile of time in system",
+    "wait_90": "90th percentile of wait",
+    "service_90": "90th percentile of service",
 }
 # A benchmark's tables: the columns that people read first, with their headings.
 _TRUE = {
@@ -83,7 +85,7 @@ def cell(value: Any) -> str:
 
 
 def with_margins(rows: list[dict[str, Any]], columns: dict[str, str]) -> list[dict[str, Any]]:
-    """The chosen columns, each with its interval written beside it if it has one."""
+    """Return the chosen columns that are not empty, each with its interval beside it if it has one."""
 
     def shown(row: dict[str, Any], key: str) -> Any:
         low, high = row.get(f"{key}_low"), row.get(f"{key}_high")
@@ -93,7 +95,8 @@ def with_margins(rows: list[dict[str, Any]], columns: dict[str, str]) -> list[di
             else f"{cell(row[key])} ({figure(low, 3)} to {figure(high, 3)})"
         )
 
-    return [{heading: shown(row, key) for key, heading in columns.items()} for row in rows]
+    filled = {key: heading for key, heading in columns.items() if any(row[key] is not None for row in rows)}
+    return [{heading: shown(row, key) for key, heading in filled.items()} for row in rows]
 
 
 def bench_tables(found: "Benchmark") -> dict[str, list[dict[str, Any]]]:
@@ -106,13 +109,13 @@ def bench_tables(found: "Benchmark") -> dict[str, list[dict[str, Any]]]:
     return {
         "On fresh replicates, best first; means over seeds, with 95% intervals": with_margins(ranked, _TRUE),
         "On the search's own samples": with_margins(found.by_method, _SAMPLED),
-        "Work to reach the best known; Kaplan-Meier medians, and a dash if half the runs never did": (
+        "Median work to reach the best known value (Kaplan-Meier); a dash if half the runs never did": (
             with_margins(found.by_method, _WORK)
         ),
-        "Paired by seed; a ratio is of the work to reach this method's final value": with_margins(
+        "Paired by seed; each ratio compares the work to reach this method's final value": with_margins(
             found.paired, _PAIRED
         ),
-        "Across the cases: mean ranks, and Friedman's test": _headed(found.friedman),
+        "Friedman's test, which ranks the methods once in each case": _headed(found.friedman),
         "Across the cases: Wilcoxon's test for each pair, with Holm's correction": _headed(found.pairwise),
         "Tuning: the settings ranked against each other": _headed(found.by_setting),
     }
@@ -154,90 +157,32 @@ def bench_summary(found: "Benchmark") -> list[dict[str, Any]]:
     return sorted(rows, key=lambda row: row["mean rank"] or math.inf)
 
 
-def headline(result: "Result") -> str:
-    found, bound = f"cost {figure(result.cost)}", result.proven_side
-    if result.objective != "cost":
-        found = f"{result.objective} {figure(result.value)}" + (f" at {found}" if result.cost else "")
-    elif result.value != result.cost:  # a simulator's own metric of that name
-        found = f"simulated cost {figure(result.value)}"
-    is_trivial = bound is None or (bound == 0 and result.objective == "cost" and result.value == result.cost)
-    limit = "" if is_trivial else f"; no design does better than {figure(bound)}"
-    if result.confirmation and result.status != "infeasible":
-        confidence = f"{100 * result.confirmation['confidence']:g}%"
-        if not result.design:
-            return f"No design could be confirmed at {confidence}."
-        proof = "; optimal on the study's sample" if result.status == "optimal" else ""
-        if true := result.confirmation.get("objective"):
-            found += f", truly {figure(true['mean_low'], 5)} to {figure(true['mean_high'], 5)}"
-        replicates = result.confirmation["replicates"]
-        return f"Confirmed at {confidence} on {replicates} fresh replicates: {found}{proof}."
-    if count := result.details.get("recommended_on"):
-        missing = "" if result.feasible else " It misses its target there."
-        return f"Recommended: {found}, on {count:,} replicate(s); not proven optimal.{missing}"
-    return {
-        "optimal": f"Optimal: {found}, proven on this sample.",
-        "feasible": f"Feasible: {found}, not proven optimal{limit}.",
-        "infeasible": "Infeasible: no design meets the target on this sample.",
-        "unknown": f"No feasible design was found{_ending(result)}{limit}.",
-    }[result.status]
-
-
-def _ending(result: "Result") -> str:
-    if not result.stopped:
-        return ", and the search ended without reaching a limit"
-    return (
-        " before the search was interrupted"
-        if result.stopped == Reason.INTERRUPTED
-        else f" before the search reached its {result.stopped}"
-    )
-
-
-def true_claim(result: "Result") -> list[str]:
-    """What holds for the true system, and what that rests on."""
-    claim = result.confirmation or {}
-    if claim.get("bound") is None:
-        return [claim["assumes"]] if claim.get("confirmed") and "assumes" in claim else []
-    sure, bound = f"With {100 * claim['confidence']:g}% confidence", figure(claim["bound"])
-    meets = "this design meets its targets, and " if claim["constraints"] else ""
-    if not result.design:
-        sentence = f"{sure}, no design that costs less than {bound} meets the targets."
-    elif "objective" not in claim:
-        gap = f" The gap is {figure(claim['gap'])}." if claim["gap"] else " So it is the true optimum."
-        sentence = f"{sure}, {meets}none that costs less than {bound} does.{gap}"
-    else:
-        rivals = "none that does" if meets else "no design"
-        lead = (
-            f"has a true {result.objective} more than {figure(claim['gap'], 3)} better"
-            if claim["gap"]
-            else "is truly better"
-        )
-        sentence = f"{sure}, {meets}{rivals} {lead}{'' if meets else ' than this one'}."
-    return [sentence, claim["assumes"]]
-
-
 def bottleneck_verdict(result: "Bottlenecks") -> str:
     def leader(name: str, tied: list[str]) -> str:
-        return f"{name}, which these replicates cannot tell apart from {', '.join(tied)}" if tied else name
+        return f"{name}, although {in_words(tied)} may be just as important" if tied else name
 
     verdict = (
         f"The bottleneck is {leader(result.bottleneck, result.tied)}. "
-        f"Among failure modes it is {leader(result.bottleneck_mode, result.tied_modes)}. "
-        f"The arrow method gives {', '.join(result.arrow_method)}."
+        f"The most important failure mode is {leader(result.bottleneck_mode, result.tied_modes)}. "
+        f"The arrow method, which compares blocking with starvation, "
+        f"picks {in_words(result.arrow_method)}."
     )
     if result.gain is None:
         return verdict
     least, gain = result.by_gain[0], f"{100 * result.gain:g}%"
     if least["repair_cut"] is None:
         return f"{verdict} No single mode can gain {gain}."
-    return f"{verdict} To gain {gain}, the least cut is {cell(least['repair_cut'])} off {least['mode']}."
+    cut = f"{cell(least['repair_cut'])}, at {least['mode']}"
+    return f"{verdict} The smallest cut in a mean repair time that raises throughput by {gain} is {cut}."
 
 
 def bottleneck_tables(result: "Bottlenecks") -> dict[str, list[dict[str, Any]]]:
-    gain = {"sensitivity": "throughput gained for a unit off the mean repair"}
+    has_several_modes = len(result.by_mode) > len(result.by_machine)
+    gain = {"sensitivity": "throughput gained if repairs are one time unit shorter"}
     return {
         "Machines": with_margins(result.by_machine, {"machine": "machine"} | gain),
-        "Failure modes": with_margins(result.by_mode, {"mode": "mode"} | gain),
-        "The least cut in the mean repair that gives the gain": result.by_gain,
+        "Failure modes": with_margins(result.by_mode * has_several_modes, {"mode": "mode"} | gain),
+        "The smallest reduction of the mean repair that gives the gain": result.by_gain,
         "Shares of time": [
             {k: row[k] for k in ("stage", "working", "down", "starved", "blocked")} for row in result.by_stage
         ],
@@ -257,7 +202,7 @@ def fit_verdict(result: "Fit") -> str:
 
 
 def fit_tables(result: "Fit") -> dict[str, list[dict[str, Any]]]:
-    """Each cell has the log's figure and then the simulated one, with a ! if they differ."""
+    """Return the tables of a fit. A cell has the logged and the simulated value, and a ! if they differ."""
     headings = {"visits": "count", "stay": "time in system", "abandoned": "unserved"} | _SHAPES
 
     def pivoted(rows: list[dict[str, Any]], *keys: str) -> list[dict[str, Any]]:
@@ -283,37 +228,39 @@ def fit_tables(result: "Fit") -> dict[str, list[dict[str, Any]]]:
     return {
         "By station: log / simulated": pivoted(means(result.by_station), "station"),
         "Distributions: log / simulated": pivoted(shapes, "station"),
-        "The later part, and a study fitted to the earlier": pivoted(means(result.held_out), "station"),
+        "The end of the log, predicted from its earlier part: log / simulated": pivoted(
+            means(result.held_out), "station"
+        ),
         "By hour of arrival: log / simulated": pivoted(result.by_hour, "station", "hour"),
     }
 
 
 def program_verdict(result: "Representation") -> str:
     if result.equal is None:
-        return "The program was not solved."
+        return "The program was written to a file, and was not solved."
     if result.stopped:
         return f"Not checked: HiGHS was stopped ({result.stopped})."
-    gaps = ", ".join(
-        f"{sense}, {'no solution in that order' if gap is None else f'off by at most {gap:.1g}'}"
+    gaps = " and ".join(
+        f"{'has no solution in that order' if gap is None else f'is off by at most {gap:.1g}'} when {sense}"
         for sense, gap in result.differences.items()
     )
     verdict = "equal" if result.equal else "DO NOT equal"
-    return f"The program's {result.event_times:,} event times {verdict} the simulation's: {gaps}."
+    return f"The program's {result.event_times:,} event times {verdict} the simulation's. The program {gaps}."
 
 
 def validation_verdict(result: "Validation") -> str:
     said = {
         "meets": "The design meets every constraint",
-        "misses": "The design misses a constraint",
-        "too close to call": "Too close to call",
-    }.get(result.verdict or "", "The design's metrics")
-    return f"{said}, on {result.replicates} fresh replicates at {100 * result.confidence:g}%."
+        "misses": "The design MISSES a constraint",
+        "too close to call": "The test is inconclusive",
+    }.get(result.verdict or "", "These are the design's metrics")
+    return f"{said}, on {result.replicates:,} fresh replicates at {100 * result.confidence:g}% confidence."
 
 
 def verdict_table(
     constraints: list[dict[str, Any]], named: Callable[[str], str] = str
 ) -> list[dict[str, Any]]:
-    """With digits enough to see which side of its limit an interval is on. `named` words a metric.
+    """Return a row for each constraint. `named` turns a metric's name into the text to show.
 
     Of many windows, only those that do not meet their limit are shown, and the closest that does.
     """
@@ -330,14 +277,22 @@ def verdict_table(
             "constraint": row["constraint"].replace(row["metric"], named(row["metric"]), 1),
             "fresh mean": figure(row["mean"]),
             "interval": f"{figure(row['mean_low'])} to {figure(row['mean_high'])}",
-            "verdict": row["verdict"],
+            "verdict": row["verdict"] + ": too few replicates" * lacks_replicates(row),
         }
         for row in map(with_limit, constraints)
     ]
 
 
+def lacks_replicates(row: dict[str, Any]) -> bool:
+    """Return whether a limit is undecided although its whole interval is on the right side."""
+    worst = row["mean_high" if row["side"] == "max" else "mean_low"]
+    if row["verdict"] != "too close to call" or worst is None:
+        return False
+    return bool(worst <= row["limit"] if row["side"] == "max" else worst >= row["limit"])
+
+
 def whole_metrics(metrics: dict[str, Any] | None) -> dict[str, Any]:
-    """Without those of single windows, such as `wait_level@60-120`."""
+    """Return the metrics without those of single windows, such as `wait_level@60-120`."""
     return {name: value for name, value in (metrics or {}).items() if not MetricName.parse(name).window}
 
 
@@ -345,8 +300,10 @@ def headline_metrics(result: "Simulation", named: Collection[str]) -> dict[str, 
     """Return the metrics that a target has `named`, and those of the others that no table shows."""
 
     def is_shown(name: MetricName, value: float) -> bool:
-        if str(name._replace(within="")) in named:
+        if str(name._replace(within="", scenario="")) in named:
             return True
+        if name.scenario:
+            return False
         is_minor = result.by_class and (name.kind in NUMBERS or (name.place and name.kind in _TABLED))
         return not is_minor and bool(value or name.kind not in (*LOSSES, "overtime"))
 
@@ -354,7 +311,7 @@ def headline_metrics(result: "Simulation", named: Collection[str]) -> dict[str, 
 
 
 def worst_windows(result: "Simulation", named: Callable[[str], str]) -> list[dict[str, Any]]:
-    """For each metric with windows, its least and greatest value."""
+    """Return the least and the greatest value of each metric that has windows."""
     by_metric = defaultdict(list)
     for name in (result.metrics or {}).keys() - whole_metrics(result.metrics).keys():
         parts = MetricName.parse(name)
@@ -363,10 +320,10 @@ def worst_windows(result: "Simulation", named: Callable[[str], str]) -> list[dic
     return [
         {
             "by window": metric,
-            "least": min(found)[0],
-            "in": min(found)[1],
-            "most": max(found)[0],
-            "at": max(found)[1],
+            "lowest": min(found)[0],
+            "lowest in": min(found)[1],
+            "highest": max(found)[0],
+            "highest in": max(found)[1],
         }
         for metric, found in sorted(by_metric.items())
     ]
@@ -386,8 +343,14 @@ def confirmation_tables(result: "Result", named: Callable[[str], str]) -> dict[s
         for each in found["too_close"]
         for row in verdict_table(each["constraints"], named)
     ]
+    tested = verdict_table(found["constraints"], named)
+    if "plausible_systems" in found:
+        headings = {"fresh mean": "median", "interval": "range"}
+        return {
+            "In the plausible systems": [{headings.get(k, k): v for k, v in row.items()} for row in tested]
+        }
     return {
-        "On fresh replicates": verdict_table(found["constraints"], named),
+        "The test that confirmed the design, whose intervals also allow for the search": tested,
         "Cheaper, but too close to call": close,
     }
 
@@ -396,7 +359,31 @@ def _listed(design: dict[str, float] | None) -> str:
     return ",".join(map(cell, design.values())) if design else "-"
 
 
+def simulation_verdict(result: "Simulation", validation: "Validation | None" = None) -> str:
+    if validation and validation.verdict:
+        return f"{validation_verdict(validation)} The design costs {figure(result.cost)}."
+    said = {True: ", and it meets the study's constraints", False: ", but it MISSES the study's constraints"}
+    ending = "" if result.feasible is None else f"{said[result.feasible]} on this sample"
+    return f"The design costs {figure(result.cost)}{ending}."
+
+
+def frontier_verdict(found: "Frontier") -> str:
+    if not (points := found.points):
+        return "The run stopped before the frontier had any point."
+    said = "the answer is proven on this sample"
+    count = sum(point["status"] in ("optimal", "infeasible") for point in points)
+    if any("true_bound" in point for point in points):
+        said, count = "a design was confirmed", sum(point["design"] is not None for point in points)
+    share = "all" if count == len(points) else count or "none"
+    so_far = " so far" * (found.stopped == Reason.INTERRUPTED)
+    verdict = f"The frontier has {counted(len(points), 'point')}{so_far}, and {said} for {share} of them."
+    if missed := [figure(point["target"]) for point in points if point.get("verdict") == "misses"]:
+        verdict += f" On fresh replicates, the design MISSES its target at {in_words(missed, 5)}."
+    return verdict
+
+
 def frontier_table(found: "Frontier") -> list[dict[str, Any]]:
+    is_tested = any(point.get("verdict") for point in found.points)
     return [
         {
             found.varied: figure(point["target"]),
@@ -408,6 +395,7 @@ def frontier_table(found: "Frontier") -> list[dict[str, Any]]:
                 else {str(found.objective): figure(point["value"])}
             ),
             "reached": figure(point["reached"]),
+            **({"on fresh replicates": VERDICTS.get(point["verdict"])} if is_tested else {}),
             "bound": figure(point["bound"]),
             **({"true bound": figure(point["true_bound"])} if "true_bound" in point else {}),
             "simulations": point["simulations"],

@@ -28,7 +28,7 @@ from deo_dist.study.files import AnyPath, anchored, read_toml
 from deo_dist.study.simulator import by_import_path
 
 FORMAT = 3
-"""Raise it whenever an older release would misread a folder. `legacy/` upgrades the older ones."""
+"""The folder format. Increase it if an older release would misread a folder. `legacy/` upgrades old ones."""
 RUNS = Path("runs")
 _SCRATCH = "the folder for stored code"
 _NOT_INHERITED = (
@@ -38,14 +38,14 @@ _NOT_INHERITED = (
 
 
 def slug(name: str) -> str:
-    """`name`, reduced to what is safe in a file name."""
+    """Return `name`, reduced to the characters that are safe in a file name."""
     name = name.encode(sys.getfilesystemencoding(), "ignore").decode(sys.getfilesystemencoding())
     return re.sub(r"[^\w-]+", "-", name).strip("-")[:40] or "run"
 
 
 class RunFolder:
     def __init__(self, path: AnyPath, shown: str | None = None) -> None:
-        """`shown` is the path that results name, if `path` is only a worker's copy of that folder."""
+        """Open the folder at `path`. If that is a worker's copy, `shown` is the path that results name."""
         self.path, self.shown, self._held = Path(path), shown or str(Path(path)), False
         if not (self.path / "run.json").is_file():
             raise InputError(f"{self.path} is not a run folder: it has no run.json")
@@ -58,7 +58,7 @@ class RunFolder:
         self.journal = JsonLines(self.path / "journal.jsonl")
         self.progress = JsonLines(self.path / "progress.jsonl")
         self.is_new = False
-        """Whether this command made it."""
+        """Whether the current command created the folder."""
 
     @classmethod
     def create(
@@ -70,9 +70,9 @@ class RunFolder:
         inputs: Inputs | None = None,
         **info: Any,
     ) -> "RunFolder":
-        """Make a new folder for `table`, a study or experiment, which was read from `source`.
+        """Create a folder for `table`, a study or experiment that was read from `source`.
 
-        The `inputs` of a study need not be given.
+        For a study, `inputs` is computed if it is not given.
         """
         inputs, key = inputs or Inputs.of(table, info["settings"]), secrets.token_hex(16)
         stamp = f"{slug(table['name'])}-{time.strftime('%Y%m%d-%H%M%S')}-{key[:10]}"
@@ -99,7 +99,7 @@ class RunFolder:
             ):
                 if (path / taken).exists():
                     raise InputError(
-                        f"{path} already has a {taken}, which would be lost; choose another --out"
+                        f"{path} already has a {taken}, which would be overwritten; choose another --out"
                     )
             stored = _storable(anchored(table, Path()), path)
             write_file(path / name, tomli_w.dumps(stored))
@@ -130,7 +130,7 @@ class RunFolder:
 
     @contextmanager
     def held(self) -> Iterator[None]:
-        """Be the only process that runs in this folder."""
+        """Lock the folder, so that no other process runs in it."""
         was_held = self._held
         with nullcontext() if was_held else _exclusive(self.path):
             self._held = True
@@ -146,7 +146,7 @@ class RunFolder:
         self._amend({"raised_limits": list(total)})
 
     def note_release(self) -> None:
-        """Record it if another deo-dist continues the run than the one that began it."""
+        """Record this release of deo-dist if it differs from the one that began the run."""
         version, source = this_release()
         if self.info.get("fingerprints", {}).get("deo_dist") != source:
             others = self.info.get("continued_by", {})
@@ -169,30 +169,30 @@ class RunFolder:
                 raise InputError(f"{file}, which the simulator reads, {CHANGED}")
 
     def _amend(self, facts: dict[str, Any]) -> None:
-        """Add facts to run.json. They bear on the result, so they also change the run's identity."""
+        """Add facts that affect the result to run.json, and update the run's identity to match."""
         identity = {"identity": hashed([self.info["identity"], facts])} if "identity" in self.info else {}
         self.annotate(facts | identity)
 
     def annotate(self, facts: dict[str, Any]) -> None:
-        """Add facts to run.json that have no bearing on the result."""
+        """Add facts that do not affect the result to run.json."""
         self.info = read_json(self.path / "run.json") | facts
         write_json(self.path / "run.json", self.info)
 
     @property
     def in_use(self) -> bool:
-        """Whether a run is going on in it."""
+        """Whether a run is in progress in this folder."""
         try:
             with _exclusive(self.path):
                 return False
-        except DeoError as error:  # it may also be read-only
+        except DeoError as error:  # the folder may just be read-only
             return isinstance(error, InUseError)
 
     def child(self, number: int) -> Path:
-        """The folder of one of the solves inside a benchmark or frontier."""
+        """Return the path of one of the solves inside a benchmark or frontier."""
         return self.path / "runs" / f"{number:04}"
 
     def open_child(self, number: int, table: dict[str, Any], inputs: Inputs, **info: Any) -> "RunFolder":
-        """That folder, which is made for a solve of the study `table` if it is not there yet."""
+        """Open a child's folder, creating it for a solve of the study `table` if it does not exist."""
         if ((path := self.child(number)) / "run.json").exists():
             return RunFolder(path)
         shutil.rmtree(path, ignore_errors=True)  # the driver was killed while making it
@@ -203,7 +203,8 @@ class RunFolder:
     ) -> "RunFolder":
         """Open or make the folder of a solve of this run's own study, with `goals` in place of its targets.
 
-        It inherits the record of the inputs, so this also works on a worker, which does not have them.
+        The folder inherits this run's record of the inputs, so it can be made on a worker that lacks the
+        input files.
         """
         path = self.child(number)
         if not (path / "run.json").exists():
@@ -236,7 +237,7 @@ class RunFolder:
         return [RunFolder(path.parent) for path in sorted(self.path.glob("extensions/*/run.json"))]
 
     def lineage(self) -> list["RunFolder"]:
-        """Return this folder, and the run folders that it lies in."""
+        """Return this folder, followed by the run folders that contain it."""
         above = self.path.resolve().parent.parent
         is_inside = (self.info.get("parent") or self.path.resolve().parent.name == "extensions") and (
             above / "run.json"
@@ -252,7 +253,7 @@ class RunFolder:
             )
 
     def inputs(self, *, with_method: bool = True) -> dict[str, Path]:
-        """Return where each file that the run reads is now. Refuses a file that has changed."""
+        """Return the current location of each file that the run reads. Raise if a file has changed."""
         self.require_same_reads()
         copies = {
             each.info["sha256"][file]: each.path / CODE / name
@@ -264,7 +265,7 @@ class RunFolder:
         return Locator(self.path, self.info, copies, pins.cache.get(_SCRATCH)).locate(with_method=with_method)
 
     def source(self) -> Path | None:
-        """The file that the user wrote, if it is still to be found. Refuses it if it has changed."""
+        """Return the user's original file, or None if it cannot be found. Raise if it has changed."""
         if not (source := self.info["source"]) or _SCRATCH in pins.cache:
             return None
         try:
@@ -272,22 +273,22 @@ class RunFolder:
         except InputError:
             if Path(source["path"]).is_file():
                 raise
-            return None  # some other file of that name
+            return None  # only an unrelated file of that name was found
 
     @property
     def _table_file(self) -> Path:
         return self.path / ("experiment.toml" if self.info["command"] == "bench" else "study.toml")
 
     def table(self) -> dict[str, Any]:
-        """As it is stored."""
+        """Return the study or experiment as it is stored."""
         return read_toml(self._table_file)
 
     def located_table(self, *, with_method: bool = True) -> dict[str, Any]:
-        """Return the table with every file where it is now."""
+        """Return the study or experiment, with each file's path replaced by its current location."""
         inputs = self.inputs(with_method=with_method)
 
         def now(name: str) -> str:
-            """A folder is found through a file in it."""
+            """Return the current location of a file or folder. A folder is located through a file in it."""
             inside = (
                 (Path(file).relative_to(name), place)
                 for file, place in inputs.items()
@@ -306,7 +307,7 @@ class RunFolder:
         return located
 
     def discard(self) -> None:
-        """Take back a folder in which nothing was found, so that its name can be used again."""
+        """Delete the folder if the run produced nothing, so that its name can be used again."""
         if any(path.stat().st_size for path in self.path.glob("**/journal.jsonl")) or self.result():
             return
         made = ["run.json", self._table_file.name, "journal.jsonl", "progress.jsonl", "packages.txt", ".lock"]
@@ -318,7 +319,7 @@ class RunFolder:
         if self.info.get("stored"):
             shutil.rmtree(self.path / CODE, ignore_errors=True)
         for folder in (self.path / "runs", self.path):
-            with suppress(OSError):  # it holds something of the user's
+            with suppress(OSError):  # the folder also holds the user's files
                 folder.rmdir()
 
     def result(self) -> dict[str, Any] | None:
@@ -362,7 +363,7 @@ def _exclusive(path: Path) -> Iterator[None]:
 
 
 def _storable(table: dict[str, Any], folder: Path) -> Any:
-    """`table` with arrays saved as files, and functions named."""
+    """Return `table` with its arrays saved as files, and its functions replaced by import paths."""
 
     def save(value: Any) -> Any:
         if isinstance(value, dict) and "function" in value:

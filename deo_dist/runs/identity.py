@@ -31,14 +31,14 @@ def hashed(value: Any) -> str:
 
 
 def array_file(array: Array) -> tuple[bytes, str]:
-    """Return the content of the file that keeps `array`, and its digest."""
+    """Return the content of the file that stores `array`, and its digest."""
     content = io.BytesIO()
     np.save(content, array)
     return content.getvalue(), hashlib.sha256(content.getvalue()).hexdigest()
 
 
 def limits_of(settings: Mapping[str, Any]) -> dict[str, Any]:
-    """Under a time limit, a benchmark's `cpus` also decide how far a run gets."""
+    """Return the limits in `settings`. Under a time limit, `cpus` counts too, as it affects progress."""
     cpus = settings.get("cpus", 1) if settings.get("time_limit") else 1
     return {key: settings.get(key) for key in _LIMITS} | ({"cpus": cpus} if cpus > 1 else {})
 
@@ -79,7 +79,7 @@ class Inputs:
     methods: Sequence[Bundle]
     data: Sequence[Bundle]
     parts: dict[str, dict[str, Any]]
-    """The `study`, `seed`, `method` and `limits`, each by dotted key. A file counts by its content."""
+    """The `study`, `seed`, `method` and `limits`, each by dotted key. A file is represented by its digest."""
 
     @classmethod
     def of(cls, study: dict[str, Any], settings: Mapping[str, Any]) -> "Inputs":

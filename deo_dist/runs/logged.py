@@ -1,4 +1,4 @@
-"""What MLflow is told of a run: its parameters, the histories of its bounds, and its last figures."""
+"""What is logged to MLflow for a run: its parameters, the history of its bounds and its final figures."""
 
 import math
 import re
@@ -26,7 +26,8 @@ _LONGEST_KEY, _LONGEST_TAG = 250, 5000
 def _keys(names: Sequence[str]) -> list[str]:
     """Return a distinct, valid MLflow key for each name. The same name may occur more than once.
 
-    Where several names would share a key, one that needed no change keeps it. The others get a checksum.
+    If several names would share a key, a name that is already a valid key keeps it. The others get a
+    checksum.
     """
     keys, fold = [_valid(name) for name in names], _folding()
     uses = Counter(map(fold, keys))
@@ -64,7 +65,7 @@ def parameters(folder: RunFolder) -> list[Param]:
 
 
 def run_name(folder: RunFolder) -> str:
-    """Benchmarks of one experiment file are told apart by the names of their folders."""
+    """Return the run's name in MLflow. A benchmark's name includes that of its folder, to be distinct."""
     name, place = str(folder.info.get("title", folder.info["name"])), folder.path.resolve().name
     if folder.info["command"] != "bench" or place == name:
         return name
@@ -102,7 +103,7 @@ def summary_tags(folder: RunFolder, result: dict[str, Any]) -> list[RunTag]:
     """Return the tags of a benchmark that has ended. An extension may have added methods."""
     verdict = re.sub(
         r"([^\w\s.,;:])", r"\\\1", " ".join(result.get("verdict", [])[:3])
-    )  # it is shown as Markdown
+    )  # MLflow shows the note as Markdown
     tags = {"deo.methods": _methods(folder), "mlflow.note.content": verdict[:_LONGEST_TAG]}
     return [RunTag(key, value) for key, value in tags.items() if value]
 
@@ -110,9 +111,9 @@ def summary_tags(folder: RunFolder, result: dict[str, Any]) -> list[RunTag]:
 def bound_steps(
     rows: list[dict[str, Any]], first: int, started: float, *, true: bool = False
 ) -> list[Metric]:
-    """The points of `rows` from `first` on. `true` bounds are on the true optimum, and not the sample's.
+    """Return the MLflow points for `rows[first:]`. With `true`, they bound the true optimum.
 
-    MLflow joins points with straight lines, so each change has the old value just before it.
+    MLflow joins points with straight lines, so the old value is repeated just before each change.
     """
     points = []
     for name in _BOUNDS:
@@ -131,10 +132,10 @@ def bound_steps(
 
 
 def final_points(result: dict[str, Any], earlier: list[Metric], moment: int) -> list[Metric]:
-    """The points that, after `earlier`, leave every metric as it is in `result`.
+    """Return the points to log after `earlier`, so that MLflow shows the values in `result`.
 
-    MLflow shows the point with the highest step, and among those the latest. It cannot forget a metric,
-    so one that no longer has a value ends as NaN.
+    MLflow shows the point with the highest step, and breaks ties by time. It cannot delete a metric, so a
+    metric that no longer has a value ends as NaN.
     """
     last = {point.key: point for point in sorted(earlier, key=lambda p: (p.step, p.timestamp, p.value))}
     ours = [
@@ -175,7 +176,7 @@ def _figures(result: dict[str, Any]) -> dict[str, float]:
 def judgement(
     row: dict[str, Any], metrics: Mapping[str, float], tags: Mapping[str, str], moment: int
 ) -> tuple[list[Metric], list[RunTag]]:
-    """What a benchmark's `row` says of a run, and the run's `metrics` and `tags` do not yet."""
+    """Return the metrics and tags from a benchmark's `row` that the run in MLflow does not yet have."""
     values = {name: math.nan if row.get(name) is None else float(row[name]) for name in _JUDGED}
     words = {name: str(row[name]) for name in ("verdict", "host", "processor") if row.get(name)}
     return (

@@ -9,9 +9,9 @@ from deo_dist.runs.folder import RunFolder
 from deo_dist.runs.storage import write_file, writing
 
 Changes = dict[str, bytes | tuple[int, bytes] | None]
-"""For each relative path: a whole file, a position in a journal and the lines from there, or a deletion."""
+"""For each relative path: a whole file, a journal's offset and the lines from there, or None to delete."""
 
-_LAST = ("run.json", "result.json")  # each tells a reader that the files beside it are complete
+_LAST = ("run.json", "result.json")  # written last, since each tells a reader that its folder is complete
 
 
 def run_files(folder: Path) -> list[Path]:

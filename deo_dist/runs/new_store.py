@@ -1,6 +1,6 @@
 """Making an empty SQLite store for MLflow.
 
-MLflow's migrations take most of a second, so their result is kept beside the compiled kernels, and copied.
+MLflow's migrations take most of a second, so an empty store is cached beside the compiled kernels and copied.
 """
 
 import os
@@ -36,7 +36,7 @@ def _copy_if_sound(kept: Path, database: Path) -> bool:
 
 
 def _make_tables(database: Path) -> None:
-    """MLflow makes its tables in memory. On a slow disk, their many syncs would take a minute."""
+    """Have MLflow create its tables in memory, then save them. On a slow disk it could take a minute."""
     draft = f"file:{uuid.uuid4().hex}?mode=memory&cache=shared"
     with closing(sqlite3.connect(draft, uri=True, isolation_level=None)) as tables:
         mlflow.MlflowClient(f"sqlite:///{draft}&uri=true")
@@ -47,6 +47,6 @@ def _make_tables(database: Path) -> None:
 
 
 def _save(tables: sqlite3.Connection, database: Path) -> None:
-    """This uses `backup`, because some builds of Python have no `serialize`."""
+    """Save the tables to a file with `backup`, because some builds of Python have no `serialize`."""
     with closing(sqlite3.connect(database)) as stored:
         tables.backup(stored)

@@ -1,4 +1,4 @@
-"""The hook through which a result shows itself. Reports import results, and never the reverse."""
+"""The hook that results use to display themselves, so that they need not import the report package."""
 
 from collections.abc import Callable
 from typing import Any

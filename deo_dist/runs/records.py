@@ -1,4 +1,4 @@
-"""What the commands other than `solve` and `simulate` return."""
+"""The results of the commands other than `solve` and `simulate`."""
 
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
@@ -11,13 +11,16 @@ if TYPE_CHECKING:
 
 @dataclass(kw_only=True, repr=False)
 class Benchmark(Record):
-    """A benchmark's tables. In a dry run, only `runs` is filled."""
+    """The result of `bench`: the tables of a benchmark. A dry run fills only `by_run` and `runs`."""
 
     verdict: list[str] = field(default_factory=list)
-    """What the tables come to, in a few sentences."""
+    """The conclusions from the tables, in a few sentences."""
     by_run: list[dict[str, Any]]
+    """A row for each run."""
     by_method: list[dict[str, Any]] = field(default_factory=list)
+    """A row for each method in each case, summarising its runs."""
     paired: list[dict[str, Any]] = field(default_factory=list)
+    """Paired comparisons of the methods on the same seeds."""
     by_checkpoint: list[dict[str, Any]] = field(default_factory=list)
     """Each run's answer at each checkpoint, on fresh replicates."""
     friedman: list[dict[str, Any]] = field(default_factory=list)
@@ -25,47 +28,51 @@ class Benchmark(Record):
     pairwise: list[dict[str, Any]] = field(default_factory=list)
     """Each pair of methods across the cases, with Holm's correction."""
     by_setting: list[dict[str, Any]] = field(default_factory=list)
-    """The settings of each method that has `tune_on`."""
+    """A row for each setting of each method that has `tune_on`."""
     errors: list[str] = field(default_factory=list)
-    """The runs that beat a bound which was proven on their sample."""
+    """A message for each run that beat a bound proven on its sample, which indicates a fault."""
     mlflow_link: str | None = None
-    """Opens the comparison of its runs' bounds."""
+    """A link to MLflow's chart of the runs' bounds."""
 
     @property
     def exit_code(self) -> int:
+        """The command's exit code: 1 if there are `errors` or every run failed, and otherwise 0."""
         return int(bool(self.errors) or (bool(self.by_run) and all(run.get("error") for run in self.by_run)))
 
     @property
     def runs(self) -> "pl.DataFrame":
+        """`by_run` as a Polars data frame."""
         return frame(self.by_run)
 
     @property
     def summary(self) -> "pl.DataFrame":
+        """`by_method` as a Polars data frame."""
         return frame(self.by_method)
 
     @property
     def comparisons(self) -> "pl.DataFrame":
+        """`paired` as a Polars data frame."""
         return frame(self.paired)
 
 
 @dataclass(kw_only=True, repr=False)
 class Bottlenecks(Record):
-    """Rankings by the throughput gained for each unit of time taken off the mean repair."""
+    """The result of `bottleneck`: rankings by the throughput gained per unit of mean repair time saved."""
 
     bottleneck: str
     tied: list[str]
-    """The machines that cannot be told apart from it."""
+    """The machines that cannot be told apart from the bottleneck."""
     bottleneck_mode: str
     tied_modes: list[str]
     arrow_method: list[str]
-    """That method's bottlenecks, the most severe first."""
+    """The bottlenecks according to the arrow method, the most severe first."""
     by_machine: list[dict[str, Any]]
     by_mode: list[dict[str, Any]]
     by_stage: list[dict[str, Any]]
     metrics: dict[str, float]
     gain: float | None = None
     by_gain: list[dict[str, Any]] = field(default_factory=list)
-    """The least cut in each mode's mean repair that gives `gain` by itself, the smallest first."""
+    """The smallest cut in each mode's mean repair time that alone gives `gain`, in increasing order."""
 
     @property
     def machines(self) -> "pl.DataFrame":
@@ -78,12 +85,12 @@ class Bottlenecks(Record):
 
 @dataclass(kw_only=True, repr=False)
 class Comparison(Record):
-    """Several designs on the same fresh replicates."""
+    """The result of `compare`: several designs on the same fresh replicates."""
 
     designs: list[dict[str, Any]]
-    """For each design, its `values`, `cost` and `verdict`, and the `most_demand` that it can take."""
+    """For each design, its `values`, `cost`, `verdict` (also `by_scenario`) and `most_demand`."""
     rows: list[dict[str, Any]]
-    """For each design and metric, the mean, and the paired difference from the first design."""
+    """For each design, scenario and metric, the mean, and the paired difference from the first design."""
     confidence: float
     replicates: int
 
@@ -103,7 +110,7 @@ class Frontier(Record):
 
     @property
     def table(self) -> "pl.DataFrame":
-        """A row for each point, with a column for each decision."""
+        """A table with a row for each point and a column for each decision."""
         return frame(self.rows)
 
     @property
@@ -125,7 +132,10 @@ class Representation(Record):
     equal: bool | None = None
     """Whether the program's event times are the simulation's; None if that was not checked."""
     differences: dict[str, float | None] = field(default_factory=dict)
-    """The largest in any event time, by objective; None if HiGHS found no optimum or another order."""
+    """The largest difference in any event time, for each objective.
+
+    It is None if HiGHS found no optimum, or found another order of events.
+    """
 
     @property
     def exit_code(self) -> int:
@@ -135,14 +145,14 @@ class Representation(Record):
 @dataclass(kw_only=True, repr=False)
 class Validation(Record):
     verdict: str | None
-    """That of the worst constraint; None if the study has none."""
+    """The verdict on the worst constraint, or None if the study has no constraints."""
     design: dict[str, Any]
     confidence: float
     replicates: int
     constraints: list[dict[str, Any]]
     metrics: list[dict[str, Any]]
     breaks: list[str] = field(default_factory=list)
-    """The constraints on sums, or the budget, that the design does not keep."""
+    """The constraints on sums, or the budget, that the design violates."""
 
     @property
     def table(self) -> "pl.DataFrame":
@@ -153,15 +163,15 @@ class Validation(Record):
 class Verification(Record):
     valid: bool
     reason: str
-    """What was proven, or else the first thing that is wrong."""
+    """What was proven, or else the first flaw that was found."""
     checked: list[str] = field(default_factory=list)
     """The fields of result.json that were found to be right."""
     unchecked: list[str] = field(default_factory=list)
-    """Those that cannot be worked out again."""
+    """The fields of result.json that cannot be recomputed."""
     conclusive: bool = True
-    """False if the check could not be carried out. The proof is then not known to be right, or wrong."""
+    """False if the check could not be carried out, so that the proof is neither confirmed nor refuted."""
     compared: str | None = None
-    """What a second simulator was run on, if the model has one."""
+    """What was checked against a second simulator, if the model has one."""
 
     @property
     def exit_code(self) -> int:
@@ -173,7 +183,7 @@ class Fit(Record):
     """A study that was fitted to a log, and how its simulated figures compare with the log's."""
 
     study: str
-    """The file that was written."""
+    """The path of the study file that was written."""
     kind: str
     """`line` or `network`."""
     time_unit: str
@@ -185,15 +195,15 @@ class Fit(Record):
     verdict: str = ""
     """`agrees`, `disagrees` or `too little data`."""
     lacking: list[str] = field(default_factory=list)
-    """Why the log is too little to tell."""
+    """The reasons why the log has too little data for a verdict."""
     held_out: list[dict[str, Any]] = field(default_factory=list)
-    """As `by_station`, for the log's later part and a study that was fitted to the earlier."""
+    """Like `by_station`, but comparing the log's later part with a study fitted to its earlier part."""
     targets: list[str] = field(default_factory=list)
     """The log's own figures, each beside the study's."""
     by_time: list[dict[str, Any]] = field(default_factory=list)
     """For each fitted time, equally spaced quantiles of the log's values and of the study's."""
     network: dict[str, list[dict[str, Any]]] = field(default_factory=dict)
-    """The tables of a simulation of the study."""
+    """The tables from a simulation of the study, from which a report draws the network."""
 
     def __post_init__(self) -> None:
         self.verdict = self.verdict or ("disagrees" if self.disagreements else "agrees")

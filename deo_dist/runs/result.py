@@ -1,4 +1,4 @@
-"""What a run returns, and `result.json`."""
+"""The results of `solve` and `simulate`, and their form in `result.json`."""
 
 from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any, Literal, Self
@@ -18,22 +18,28 @@ TABLES = ("by_stage", "by_class", "by_window", "by_link")
 
 @dataclass(kw_only=True, repr=False)
 class Record:
-    """What every command that simulates reports."""
+    """The fields and methods that the results of all commands share."""
 
     simulations: int
+    """The number of designs that were simulated."""
     seconds: dict[str, float]
+    """The seconds that the run took, in `total` and by activity."""
     notes: list[str] = field(default_factory=list)
+    """Warnings and remarks about the result."""
     stopped: str | None = None
-    """Why the run ended early; see `allowance.Reason`."""
+    """Why the run ended early, such as "time limit" or "interrupted". It is None if the run finished."""
     run_dir: str = ""
+    """The path of the run's folder."""
     mlflow_run_id: str | None = None
+    """The id of the run in MLflow, or None if it was not logged."""
 
     @property
     def exit_code(self) -> int:
+        """The exit code of the command."""
         return 0
 
     def __fspath__(self) -> str:
-        """So a result serves wherever its folder does."""
+        """Return the run's folder, so that a result can be used wherever a path is expected."""
         return self.run_dir
 
     def __repr__(self) -> str:
@@ -43,18 +49,19 @@ class Record:
         return str(presentation.notebook().html(self))
 
     def plot(self, name: str | None = None) -> "Figure":
-        """A Matplotlib figure from the run's report: the first, or the one of that `name`."""
+        """Return the Matplotlib figure called `name` from the run's report, or by default the first."""
         figure: Figure = presentation.notebook().plot(self, name)
         return figure
 
     def to_dict(self) -> dict[str, Any]:
-        """The JSON object of `--json` and `result.json`."""
+        """Return the JSON object that `--json` prints and `result.json` stores."""
         own = [f.name for f in fields(self) if f.name not in Record.__dataclass_fields__]
         stored = {name: getattr(self, name) for name in [*own, *Record.__dataclass_fields__]}
         return {"format": FORMAT} | stored | {"note_kinds": kinds_of(self.notes)}
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> Self:
+        """Rebuild a result from the output of `to_dict`."""
         record = cls(**{f.name: stored[f.name] for f in fields(cls) if f.name in stored})
         record.notes = with_kinds(record.notes, stored.get("note_kinds", []))
         return record
@@ -68,71 +75,87 @@ def frame(rows: list[dict[str, Any]]) -> "pl.DataFrame":
 
 @dataclass(kw_only=True, repr=False)
 class Simulation(Record):
-    """One design on the study's sample."""
+    """The result of `simulate`: one design on the study's sample."""
 
     cost: float | None
+    """The cost of the design."""
     design: dict[str, Any] | None
+    """The value of each decision, by name. It is None if a solve found no feasible design."""
     metrics: dict[str, float] | None
+    """The value of each metric on the study's sample."""
     feasible: bool | None = None
+    """Whether the design meets the study's constraints on the sample, or None if that does not apply."""
     by_stage: list[dict[str, Any]] = field(default_factory=list)
     """A row for each stage of a line, or each station and resource of a network."""
     by_class: list[dict[str, Any]] = field(default_factory=list)
+    """A row for each source of a network."""
     by_window: list[dict[str, Any]] = field(default_factory=list)
+    """A network's staffing, demand and service in each window of the cycle."""
     by_link: list[dict[str, Any]] = field(default_factory=list)
+    """The flow of jobs along each link of a network."""
 
     @property
     def classes(self) -> "pl.DataFrame":
-        """A network's results for each source."""
+        """`by_class` as a Polars data frame."""
         return frame(self.by_class)
 
     @property
     def windows(self) -> "pl.DataFrame":
-        """A network's staffing, demand and service through the cycle."""
+        """`by_window` as a Polars data frame."""
         return frame(self.by_window)
 
     @property
     def stages(self) -> "pl.DataFrame":
-        """Servers, utilisation, waiting and blocking by stage."""
+        """`by_stage` as a Polars data frame, with the servers, utilisation, waiting and blocking."""
         return frame(self.by_stage)
 
 
 @dataclass(kw_only=True, repr=False)
 class Result(Simulation):
-    """The best design that a search found, and what is proven about it."""
+    """The result of `solve`: the best design that the search found, and what is proven about it."""
 
     status: Status
+    """What is proven on the sample: `optimal`, `feasible`, `infeasible` or `unknown`."""
     method: str
+    """The name of the method that ran the search."""
     objective: str
-    """`cost`, or the metric that was optimised. The bounds are on this."""
+    """The quantity that was optimised and that the bounds refer to: `cost`, or the name of a metric."""
     sense: str = ""
-    """`minimize` or `maximize`."""
+    """The direction of the objective: `minimize` or `maximize`."""
     value: float | None = None
-    """The objective's, at the design."""
+    """The value of the objective at the design."""
     lower_bound: float | None
+    """A lower bound on the optimal value of the objective, or None if none is known."""
     upper_bound: float | None
+    """An upper bound on the optimal value of the objective, or None if none is known."""
     by_target: list[dict[str, Any]] = field(default_factory=list)
+    """A row for each target, with the value that the design reaches."""
+    binding_scenario: str | None = None
+    """The scenario that keeps the design from being cheaper, if the study has scenarios."""
     by_decision: list[dict[str, Any]] = field(default_factory=list)
-    """What each decision costs."""
+    """A row for each decision, with its cost."""
     one_less: list[dict[str, Any]] = field(default_factory=list)
-    """For the designs with a unit less of one decision: what each saves and misses by, the closest first."""
+    """The designs with one unit less of a decision, each with its saving and its miss, the closest first."""
     closest_cheaper: dict[str, Any] | None = None
-    """The same for the closest of all cheaper designs, where those are few enough to tell."""
+    """The cheaper design that misses by the least, if the cheaper designs are few enough to find it."""
     closest_miss: dict[str, Any] | None = None
-    """If no feasible design was found: the closest `design`, its `cost`, and what it `misses` by."""
+    """If no feasible design was found, the closest `design`, its `cost`, and what it `misses` by."""
     verdict: str | None = None
-    """On the true system, from fresh replicates: `meets`, `misses` or `too close to call`."""
+    """The verdict on the true system, from fresh replicates: `meets`, `misses` or `too close to call`."""
     by_limit: list[dict[str, Any]] = field(default_factory=list)
-    """Each limit's true value and verdict, the worst first."""
+    """A row for each limit, with the estimated true value and the verdict, the worst first."""
     reused: int = 0
+    """The number of simulations that were read back from the journal instead of being run again."""
     replications: int = 0
-    """The runs of one design on one replicate that `simulations` took."""
+    """The number of replications that the simulations took. A replication is one design on one replicate."""
     intervals: dict[str, list[float]] = field(default_factory=dict)
-    """For each metric of the targets, limits for the design's true value at 95%."""
+    """A 95% confidence interval for the design's true value of each target metric."""
     interval_replicates: int = 0
-    """The fresh replicates that those are from."""
+    """The number of fresh replicates behind `intervals`."""
     confirmation: dict[str, Any] | None = None
-    """What fresh replicates showed, if a confidence was asked for."""
+    """The claim about the true system and its evidence, if `confidence` was given."""
     details: dict[str, Any] = field(default_factory=dict)
+    """Further figures about the search, which depend on the method."""
     host: dict[str, str] = field(default_factory=dict)
     """The `name` and `processor` of the machine that ran the search."""
 
@@ -143,16 +166,17 @@ class Result(Simulation):
 
     @property
     def proven_side(self) -> float | None:
-        """The bound that no design beats."""
+        """The bound that no design beats: `lower_bound` when minimising, `upper_bound` when maximising."""
         return self.upper_bound if self.sense == "maximize" else self.lower_bound
 
     @property
     def exit_code(self) -> int:
+        """The command's exit code: 3 for `infeasible`, 4 for `unknown`, and otherwise 0."""
         return {"infeasible": 3, "unknown": 4}.get(self.status, 0)
 
 
 class Interrupted(KeyboardInterrupt):
-    """Ctrl-C or SIGTERM ended a run. What it had found is saved, and is in `result`."""
+    """Raised when Ctrl-C or SIGTERM ends a run. The results so far are saved, and are in `result`."""
 
     def __init__(self, result: Record) -> None:
         super().__init__()

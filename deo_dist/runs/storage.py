@@ -24,7 +24,7 @@ def writing(path: Path) -> Iterator[None]:
 
 
 def write_file(path: Path, content: str | bytes) -> None:
-    """Replace `path` as a whole or not at all."""
+    """Replace the file at `path` atomically."""
     draft = path.with_name(f".{path.name}.{os.getpid()}")
     with writing(path):
         try:
@@ -36,7 +36,7 @@ def write_file(path: Path, content: str | bytes) -> None:
 
 
 def _replace(draft: Path, path: Path) -> None:
-    """Windows refuses while another process reads the file, so it tries for two seconds."""
+    """Rename `draft` to `path`. Retry for two seconds, as Windows refuses while the file is being read."""
     for _ in range(20):
         with suppress(PermissionError):
             draft.replace(path)
@@ -46,7 +46,7 @@ def _replace(draft: Path, path: Path) -> None:
 
 
 def to_json(value: Any, indent: int | None = None) -> str:
-    """Strict JSON, in which a number that is not finite becomes null."""
+    """Return `value` as strict JSON, in which a number that is not finite becomes null."""
     try:
         return json.dumps(value, indent=indent, allow_nan=False)
     except ValueError:
@@ -71,7 +71,7 @@ def read_json(path: Path) -> dict[str, Any]:
 
 
 class JsonLines:
-    """A file of JSON lines that only grows. A last line that was cut short does not count."""
+    """An append-only file of JSON lines. An incomplete last line is ignored."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -89,7 +89,7 @@ class JsonLines:
                 records.append(json.loads(line))
             except ValueError:
                 raise InputError(
-                    f"{self.path} is damaged at line {number}; delete that line to go on"
+                    f"{self.path} is damaged at line {number}; delete that line to continue"
                 ) from None
         return records
 

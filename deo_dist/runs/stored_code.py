@@ -15,7 +15,7 @@ from deo_dist.runs.storage import write_file, writing
 
 CODE = "code"
 USE_THE_COPY = ". With --stored-code, verify, validate and resume use the copy in the run's folder"
-_MOST_DATA = 50e6  # bytes of declared files that are copied; the smallest come first
+_MOST_DATA = 50e6  # the most bytes of declared files to copy, smallest first
 
 
 def record(inputs: Inputs, folder: Path, *, with_data: bool) -> dict[str, Any]:
@@ -58,7 +58,7 @@ def _write(path: Path, content: bytes, mode: int) -> None:
 
 
 def require_recorded(inputs: Inputs, infos: Iterable[dict[str, Any]], *, files: bool = True) -> None:
-    """Refuse `inputs` if they hold a file or code that none of these run.json files has recorded."""
+    """Raise if `inputs` include a file or code that none of the run.json files `infos` has recorded."""
     infos = list(infos)
     if not all("objects" in info for info in infos):  # releases before format 3 recorded less
         return
@@ -82,7 +82,11 @@ def require_recorded(inputs: Inputs, infos: Iterable[dict[str, Any]], *, files: 
 
 
 def _places(recorded: Path, folder: Path) -> Iterator[Path]:
-    """Yield where a file was, and each tail of that path under the run's folder, its parents and here."""
+    """Yield the places where a recorded file may be now.
+
+    These are its old path, and each tail of that path under the run's folder, its parents and the current
+    folder.
+    """
     yield folder / recorded
     if recorded.is_absolute():
         folder = folder.resolve()
@@ -109,26 +113,27 @@ def find(recorded: str, fingerprint: str, folder: Path, *, is_code: bool = False
 
 
 class Locator:
-    """Finds the files that a stored run reads, and refuses any that is not what the run began with."""
+    """Finds the files that a stored run reads, and rejects any that changed after the run began."""
 
     def __init__(
         self, folder: Path, info: dict[str, Any], copies: dict[str, Path], scratch: Path | None
     ) -> None:
-        """`copies` are the stored files, by digest. They are used only if `scratch` is given."""
+        """`copies` maps digests to the stored files, which are used only if `scratch` is given."""
         self._folder, self._info, self._copies, self._scratch = folder, info, copies, scratch
         self._moves: dict[Path, Path] = {}
-        """Where each of the project's folders is now."""
+        """The current location of each of the project's folders."""
 
     def locate(self, *, with_method: bool) -> dict[str, Path]:
         info, code = self._info, self._info.get("code", {})
         files = [file for file in info["sha256"] if with_method or file not in info.get("method_only", ())]
         beside_code = {*code, *info.get("declared", ()), *info.get("modules", ())}
-        # A module shows where the project is. An empty __init__.py could belong to any project.
+        # Locate modules first, since they show where the project is. An empty __init__.py could belong to any
+        # project, so it comes after the other modules.
         files.sort(key=lambda file: (file not in code, file.endswith("__init__.py")))
         found = {file: self._one(file, is_code=file in beside_code or file.endswith(".py")) for file in files}
         for script, modules in info.get(
             "modules", {}
-        ).items():  # formats 1 and 2 list a script's imports apart
+        ).items():  # formats 1 and 2 list a script's imports separately
             for module, fingerprint in modules.items():
                 if digest(place := found[script].parent / module) != fingerprint:
                     raise InputError(f"{place} {CHANGED}")
@@ -169,7 +174,7 @@ class Locator:
         )
 
     def _beside_the_others(self, file: str) -> Path | None:
-        """Code finds its modules and files relative to itself, so no other copy of them would be used."""
+        """Return the file's place relative to the code found so far, which is the copy that would run."""
         places = (
             new / Path(file).relative_to(old)
             for old, new in self._moves.items()

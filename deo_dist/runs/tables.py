@@ -22,7 +22,7 @@ def write_table(folder: Path, name: str, rows: list[dict[str, Any]]) -> None:
 
 
 def csv_text(table: pl.DataFrame) -> str:
-    """A spreadsheet would run text that starts like a formula; an apostrophe keeps it text."""
+    """Return `table` as CSV. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
     claim("polars", "write a CSV file")
     safe = table.with_columns(pl.col(pl.String).str.replace(_FORMULA, "'$1"))
     safe.columns = pl.Series(table.columns, dtype=pl.String).str.replace(_FORMULA, "'$1").to_list()

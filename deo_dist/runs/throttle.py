@@ -1,4 +1,4 @@
-"""How many uploads a server is given at once."""
+"""Limiting the number of concurrent uploads to a server."""
 
 import time
 from collections.abc import Iterator
@@ -9,10 +9,10 @@ _SLOW_SECONDS = 3  # well under the timeout of a call
 
 
 class Throttle:
-    """Grows while uploads are quick, halves when one is slow, and stays at one after a failure.
+    """A limit that grows while uploads are quick, halves when one is slow, and stays at 1 after a failure.
 
-    A distant server gains from many at once. One that writes to SQLite on a slow disk takes them in turn,
-    so that 16 at once would all time out.
+    A distant server benefits from concurrent uploads. A server that writes to SQLite on a slow disk handles
+    them one at a time, so 16 concurrent uploads would all time out.
     """
 
     def __init__(self, most: int) -> None:

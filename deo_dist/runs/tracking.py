@@ -1,7 +1,7 @@
-"""The driver's side of MLflow: one process of its own does all the writing.
+"""The driver's side of MLflow tracking. A separate process does all the writing.
 
-MLflow takes seconds to import and minutes to give up on a dead server. In a process of its own, at low
-priority, it cannot slow a search; and when the driver is killed, it still closes the run.
+MLflow takes seconds to import and minutes to give up on a dead server. In a separate process, at low
+priority, it cannot slow a search. That process also closes the run if the driver is killed.
 """
 
 import atexit
@@ -39,7 +39,7 @@ SILENT = {
     "MLFLOW_DISABLE_AGENT_HINT": "true",
 }
 _IMPATIENT = {"MLFLOW_HTTP_REQUEST_MAX_RETRIES": "1", "MLFLOW_HTTP_REQUEST_TIMEOUT": "10"}
-_PATIENCE = 120  # seconds without any answer; a busy machine needs a good part of it to import MLflow
+_PATIENCE = 120  # seconds without any reply; importing MLflow can take much of this on a busy machine
 
 _Request = tuple[str, Path, str | None]  # "begin" or "send", the folder, and the state in which its run ended
 
@@ -56,18 +56,21 @@ def database_file(uri: str) -> Path | None:
 
 
 def is_server(uri: str) -> bool:
-    """Whether it is a tracking server, which keeps the artifacts and has a UI; and not a database."""
+    """Return whether `uri` is a tracking server, with its own artifacts and UI, and not a database."""
     return uri.startswith(("http://", "https://", "databricks"))
 
 
 def experiment_name(uri: str) -> str:
-    """Databricks takes only a path in its workspace."""
+    """Return the experiment's name. On Databricks it must be a path in the workspace."""
     name = os.environ.get("MLFLOW_EXPERIMENT_NAME", "deo-dist")
     return f"/Shared/{name}" if uri.startswith("databricks") and not name.startswith("/") else name
 
 
 def artifact_location(uri: str) -> str | None:
-    """For a new experiment. Without one, a database's artifacts would land wherever a command is run."""
+    """Return where a new experiment keeps its artifacts, or None to let a tracking server decide.
+
+    Without a location, a database's artifacts would be written wherever a command is run.
+    """
     if location := os.environ.get("DEO_ARTIFACT_LOCATION"):
         return (
             location
@@ -81,7 +84,7 @@ def artifact_location(uri: str) -> str | None:
 
 
 def mlflow_state(result: dict[str, Any] | None) -> str:
-    """MLflow's word for how a run ended, given its result.json."""
+    """Return MLflow's status for a run that has ended, given its result.json."""
     if result is None or result.get("stopped") == Reason.INTERRUPTED:
         return "KILLED"
     return "FAILED" if result.get("error") else "FINISHED"
@@ -107,7 +110,7 @@ class _UploadProcess:
             stderr=subprocess.DEVNULL,
             env={**os.environ, **environment},
             text=True,
-            **out_of_reach_of_ctrl_c(),  # that is for the driver, which then ends the run properly
+            **out_of_reach_of_ctrl_c(),  # only the driver handles Ctrl-C, and it ends the run properly
         )
         with suppress(psutil.Error):
             psutil.Process(self.process.pid).nice(getattr(psutil, "BELOW_NORMAL_PRIORITY_CLASS", 10))
@@ -121,7 +124,7 @@ class _UploadProcess:
 
     @classmethod
     def shared(cls) -> "_UploadProcess":
-        """One writer serves all runs of this process, unless MLflow's settings change."""
+        """Return the writer that all runs of this process share. It restarts if MLflow's settings change."""
         settings = {name: value for name, value in os.environ.items() if name.startswith("MLFLOW_")}
         environment = _IMPATIENT | settings | SILENT
         if cls.running and (cls.running.environment != environment or cls.running.process.poll() is not None):
@@ -146,7 +149,7 @@ class _UploadProcess:
         self.outbox.put(json.dumps(request | {"number": number}) + "\n")
 
     def next_reply(self, inbox: queue.Queue[dict[str, Any]]) -> dict[str, Any]:
-        """Waits for as long as the process gives signs of life."""
+        """Wait for the next reply, for as long as the writer shows signs of life."""
         while True:
             try:
                 return inbox.get(timeout=_PATIENCE)
@@ -174,7 +177,7 @@ class _UploadProcess:
     def stop(self, seconds: float = 10) -> None:
         self.outbox.put(None)
         with suppress(subprocess.TimeoutExpired):
-            self.process.wait(seconds if next(self._numbers) else 0)  # unless it was asked nothing
+            self.process.wait(seconds if next(self._numbers) else 0)  # do not wait if it got no requests
         self.process.kill()
         self.process.wait()
 
@@ -184,12 +187,12 @@ if hasattr(os, "register_at_fork"):
 
 
 def start_writer() -> None:
-    """So that it imports MLflow while the driver imports the rest."""
+    """Start the writer early, so that it imports MLflow while the driver does its own imports."""
     _UploadProcess.shared()
 
 
 class Tracker:
-    """Mirrors one command's run folders into MLflow. A failure costs a warning and nothing else."""
+    """Mirrors one command's run folders into MLflow. A failure only causes a warning."""
 
     def __init__(self, enabled: bool = True) -> None:
         self._writer = _UploadProcess.shared() if enabled else None
@@ -213,35 +216,36 @@ class Tracker:
         self._ask("begin", path, None)
 
     def send(self, path: Path, state: str) -> None:
-        """Upload all of a folder whose run has ended in MLflow's `state`. Does not wait."""
+        """Start to upload a folder whose run has ended with MLflow's status `state`, without waiting."""
         self._ask("send", path, state)
 
     def wait(self) -> str | None:
-        """Wait for everything sent. Returns the last run's id, or None and sets `error`.
+        """Wait for all uploads, and return the last run's id. On failure, set `error` and return None.
 
-        What failed during an outage is sent again, unless MLflow is still down.
+        Uploads that failed during an outage are sent again, unless MLflow is still down.
         """
         if not self._asked:
             return None
         last = self._asked[-1]
         if failed := self._collect(retrying=False):
-            # The last goes again in any case: a benchmark gives its runs their gaps, so it must follow them.
+            # Always resend the last request: a benchmark adds the gaps to its runs, so it must come after
+            # them.
             for request in dict.fromkeys([*failed, last]):
                 self._ask(*request)
             self._collect(retrying=True)
         return self._runs.get(last[1])
 
     def _collect(self, *, retrying: bool) -> list[_Request]:
-        """Take the answers to all that was asked. Returns what is worth sending again."""
+        """Collect the replies to all requests, and return the failed requests that are worth retrying."""
         began, failed = time.time(), list[_Request]()
-        first_failure: float | None = None  # when it ended, of the failures since the last success
+        first_failure: float | None = None  # the end of the first failure since the last success
         while self._writer and self._asked:
             reply = self._writer.next_reply(self._inbox)
             verb, path, state = self._asked.popleft()
             if "error" not in reply:
                 self._runs[path], self._experiment, first_failure = reply["run"], reply["experiment"], None
                 continue
-            # Uploads that were under way together fail together, and that does not yet show an outage.
+            # Concurrent uploads fail together, so only a failure that began later shows an outage.
             if reply.get("final") or retrying or (first_failure and reply["began"] >= first_failure):
                 self._give_up(reply["error"])
                 return []
@@ -255,16 +259,16 @@ class Tracker:
         self.error = without_secrets(error).splitlines()[0][:300]
         if "out-of-date database schema" in error and not is_server(uri := self._store[0] or ""):
             self.error = (
-                "the store was made by another version of MLflow; if that was an older one, back the store "
-                f"up and run `mlflow db upgrade {shlex.quote(without_secrets(uri))}`"
+                "the store was made by another version of MLflow; if that version is older than this one, "
+                f"back the store up and run `mlflow db upgrade {shlex.quote(without_secrets(uri))}`"
             )
-        if self._writer and self._asked:  # the rest would fail too, each as slowly
+        if self._writer and self._asked:  # the remaining requests would fail too, just as slowly
             self._writer.stop(0)
         self._asked.clear()
         self._runs.clear()
 
     def link_to_bounds(self, runs: list[str]) -> str | None:
-        """Where the UI charts these runs' bounds: on the server, or else on `deo ui`'s default port."""
+        """Return the URL of a chart of these runs' bounds, on the server or on `deo ui`'s default port."""
         uri = self._store[0] or ""
         if uri.startswith("databricks"):  # its address is in a profile, which only MLflow reads
             return None
@@ -279,7 +283,7 @@ class Tracker:
         return f"{site}/#/metric?{urlencode(query)}&x_axis=step"
 
     def finish(self, path: Path, state: str) -> str | None:
-        """Upload the folder and wait. Returns its MLflow run's id."""
+        """Upload the folder, wait for the upload, and return the MLflow run's id."""
         self.send(path, state)
         run = self.wait()
         if self.error:

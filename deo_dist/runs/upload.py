@@ -45,7 +45,7 @@ class Uploader:
     def __init__(
         self, uri: str, experiment: str, artifacts: str | None, on_progress: Callable[[], None]
     ) -> None:
-        """`on_progress` is called now and then during a long upload, as a sign of life."""
+        """`on_progress` is called periodically during a long upload, as a sign of life."""
         self._on_progress = on_progress
         if database := database_file(uri):
             database.parent.mkdir(parents=True, exist_ok=True)
@@ -63,7 +63,7 @@ class Uploader:
         self._sent: dict[str, int] = {}
         self._untouched: set[str] = set()
         self._parameters: dict[str, set[str]] = {}
-        """For the runs that may lack some, those that they have. MLflow sends 100 in a call."""
+        """The parameters already logged, for each run that may lack some. MLflow sends 100 per call."""
         self._listed: set[str] = set()
         """Runs whose children are all in `_runs`, so that any other child is new."""
 
@@ -76,12 +76,12 @@ class Uploader:
             except Exception:
                 if (found := self._client.get_experiment_by_name(name)) is None:
                     raise
-        if found.lifecycle_stage == "deleted":  # it keeps its name but takes no runs
+        if found.lifecycle_stage == "deleted":  # a deleted experiment keeps its name but accepts no runs
             return self._find_experiment(f"{name}+", artifacts)
         return str(found.experiment_id)
 
     def sync(self, path: Path, state: str | None) -> str:
-        """Send the folder's progress and, if the run has ended in `state`, the rest. Returns the run's id."""
+        """Send the folder's progress, and its results if it has ended in `state`. Return the run's id."""
         folder = RunFolder(path)
         with self._lock:
             run = self._run(folder)
@@ -123,7 +123,7 @@ class Uploader:
         return list(map(Metric.from_proto, self._client.get_run(run).data.to_proto().metrics))
 
     def _send_files(self, run: str, folder: RunFolder) -> None:
-        """A server takes a call for each file, so there a benchmark's own runs send none."""
+        """Upload the run's files. A server needs a call per file, so a benchmark's runs send it none."""
         if not (self._remote and "factors" in folder.info):
             for file in (file for pattern in _ARTIFACTS for file in sorted(folder.path.glob(pattern))):
                 self._client.log_artifact(run, str(file))
@@ -135,7 +135,7 @@ class Uploader:
                 self._client.log_artifacts(run, str(each.path / CODE), (inside / CODE).as_posix())
 
     def _judge(self, folder: RunFolder, result: dict[str, Any]) -> None:
-        """Give a benchmark's runs what is known only beside the others, where MLflow lacks it."""
+        """Log the figures that come from comparing a benchmark's runs, where MLflow lacks them."""
         stored = {child.data.tags.get("deo.id"): child for child in self._children(self._run(folder))}
         moment, batches = int(1000 * time.time()), []
         for row in result["by_run"]:
@@ -154,7 +154,7 @@ class Uploader:
                 self._on_progress()
 
     def _delete_twins(self, folder: RunFolder) -> None:
-        """A call to create a run is repeated if its answer is lost, which leaves a second, empty run."""
+        """Delete the empty duplicates that appear when a call to create a run is retried."""
         runs = self._tagged("deo.id", folder.info["id"])
         if self._run(folder) in self._listed:
             runs += self._children(self._run(folder))
@@ -167,7 +167,7 @@ class Uploader:
         return self._tagged("mlflow.parentRunId", run)
 
     def _tagged(self, tag: str, value: str) -> list[Run]:
-        """The runs with this tag, empty ones last."""
+        """Return the runs with this tag, the empty ones last."""
         query, found, token = f"tags.`{tag}` = '{value}'", list[Run](), None
         while True:
             page = self._client.search_runs([self.experiment], query, page_token=token)
@@ -184,7 +184,7 @@ class Uploader:
         self._parameters[run.info.run_id] = set(run.data.params)
 
     def _run(self, folder: RunFolder) -> str:
-        """The folder's MLflow run, made if need be."""
+        """Return the id of the folder's MLflow run, creating the run if necessary."""
         info = folder.info
         if info["id"] in self._runs:
             return self._runs[info["id"]]
@@ -205,7 +205,7 @@ class Uploader:
                     self.experiment, int(1000 * info["started"]), tags, run_name(folder)
                 )
             except Exception:
-                self._listed.clear()  # the server may have made it all the same
+                self._listed.clear()  # the server may have created the run despite the error
                 raise
             self._remember(created)
             self._untouched.add(created.info.run_id)

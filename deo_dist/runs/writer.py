@@ -1,4 +1,4 @@
-"""The process that writes to MLflow for a driver (see tracking.py). It reads one JSON request a line."""
+"""The process that writes to MLflow for a driver (see tracking.py). It reads one JSON request per line."""
 
 import gc
 import importlib
@@ -42,7 +42,7 @@ class UploadServer:
         self._going: deque[Future[Message]] = deque()
 
     def serve(self, requests: queue.Queue[Message | None]) -> None:
-        """Work until the driver hangs up, then close the runs that it left open."""
+        """Serve until the driver disconnects, then close the runs that it left open."""
         while True:
             self._reply(leaving=MOST_AT_ONCE)
             try:
@@ -70,7 +70,7 @@ class UploadServer:
         if request["verb"] == "begin":
             self._uploaders.pop(store, None)  # the store may have been replaced since the last run
             self._following[path] = store
-        # The runs inside another go side by side. Anything else waits its turn.
+        # Nested runs are uploaded concurrently. Any other request waits its turn.
         alongside = store in self._uploaders and (path / "../../run.json").exists()
         self._reply(leaving=self._uploaders[store].throttle.at_once - 1 if alongside else 0)
         self._going.append(self._threads.submit(self._answer, request, path, store))
@@ -103,19 +103,19 @@ class UploadServer:
             self._say(self._going.popleft().result())
 
     def _say(self, message: Message) -> None:
-        """An empty message says only that work goes on."""
+        """Send a message to the driver. An empty message is only a sign of life."""
         with self._speaking, suppress(OSError):
             self._replies.write(json.dumps(message) + "\n")
 
 
 def _import_mlflow() -> None:
-    """Much of the usual time goes on packages that it can do without, and on looking for garbage."""
+    """Import MLflow quickly, by hiding the packages it does not need and pausing garbage collection."""
     gc.disable()
     hidden: dict[str, Any] = {name: None for name in _NOT_NEEDED if name not in sys.modules}
     sys.modules.update(hidden)
     try:
         importlib.import_module("deo_dist.runs.upload")
-    except ImportError:  # this release of MLflow needs one after all, so its first use imports it afresh
+    except ImportError:  # this release of MLflow needs a hidden package, so import it again on first use
         for name in [name for name in sys.modules if name.partition(".")[0] == "mlflow"]:
             del sys.modules[name]
     for name in hidden:

@@ -21,22 +21,23 @@ from deo_dist.runtime.shipping import Shipment, actor_maker
 from deo_dist.runtime.supervisor import HostLost, Hung, Supervisor
 from deo_dist.runtime.tasks import Pool, Reply, Task, label, perform, prepare, task_timeout, with_host
 
-_SETTLING = 60  # seconds for which a need must have lasted, or lapsed, to be worth a node
+_SETTLING = 60  # seconds that a change in demand must last before a node is added or released
 
 log = logging.getLogger("deo_dist")
 
 
 class Worker:
-    """The actor. It draws the samples when it is given a model, and keeps them.
+    """The actor that simulates. It draws the samples when it is given a model, and keeps them.
 
-    Models and tasks come as bytes. Ray would make their arrays read-only, and numba compiles anew for those.
+    Models and tasks arrive as bytes. Otherwise Ray would make their arrays read-only, and numba would compile
+    again for those.
     """
 
     def __init__(self) -> None:
         self._capture = Capture()
 
     def load(self, shipment: Shipment, copies: dict[str, int]) -> DeoError | str:
-        """`copies` are the actors on each node."""
+        """Load the model, and return this node's id or an error. `copies` counts each node's actors."""
         try:
             self._model: Model = shipment.open()
             prepare(self._model, copies.get(this_node(), 1))
@@ -54,7 +55,7 @@ class Worker:
 
 
 class Peak:
-    """The largest of the values of the last `_SETTLING` seconds."""
+    """The largest value seen in the last `_SETTLING` seconds."""
 
     def __init__(self) -> None:
         self._values: deque[tuple[float, int]] = deque()
@@ -79,7 +80,7 @@ class _Simulating:
         self._timeout = task_timeout()
         self._copies: dict[str, int] = {}
         self.backlog = 0
-        """The most tasks that have been in hand since it was last asked what it wants."""
+        """The largest number of outstanding tasks since the last call to `wanted`."""
         self._peak = Peak()
         self.done: list[tuple[Task, Reply]] = []
         self.processor_seconds = 0.0
@@ -89,7 +90,7 @@ class _Simulating:
         self._model, self._longest, self._loaded = model, dict[str, float](), time.monotonic()
 
     def wanted(self, cpus: dict[str, float]) -> int:
-        """On a shared cluster, a long run asks for what its recent work could use, and no more."""
+        """Return how many actors to keep. On a shared cluster, a long run asks only for what it can use."""
         now, fit = time.monotonic(), max(int(sum(cpus.values())), 1)
         backlog, self.backlog = self._peak.after(self.backlog), 0
         wanted = self._workers or fit
@@ -134,7 +135,7 @@ class _Simulating:
 
 class ActorPool(Pool):
     def __init__(self, workers: int | None, check: Callable[[], None] = lambda: None) -> None:
-        """One actor for each CPU of the cluster, unless `workers` says how many. `check` may raise."""
+        """Start `workers` actors, or by default one per CPU. `check` is called in waits, and may raise."""
         self._check, self._workload = check, _Simulating(workers)
         self._supervisor: Supervisor[Task] = Supervisor(self._workload)
 
@@ -147,7 +148,7 @@ class ActorPool(Pool):
         self._supervisor.prepare_again()
 
     def wait_for_actors(self) -> None:
-        """For all that can be had soon, so that the clock starts with them. The rest join when ready."""
+        """Wait for the actors that start soon, so that the clock begins with them. The rest join later."""
         began, first = time.monotonic(), None
         while not self._supervisor.all_ready:
             self._check()

@@ -1,4 +1,4 @@
-"""The pool of a benchmark's run: its own actor, and whichever others are helping it at the moment."""
+"""The pool of a benchmark's run: its own actor, and any other actors that are helping it."""
 
 import secrets
 import time
@@ -29,10 +29,10 @@ class Needs:
     """What a run tells the driver about its helpers."""
 
     workers: int = 0
-    """How many workers its recent work could have kept busy."""
+    """The number of workers that the run's recent work could have kept busy."""
     task_seconds: float = 0.0
     spare: tuple[Any, ...] = ()
-    """The helpers that it has had no use for lately."""
+    """The helpers that the run has not used lately."""
     lost: tuple[Any, ...] = ()
     """The helpers that have died, or are stuck."""
 
@@ -43,20 +43,20 @@ class _Helper:
     loading: Any = None
     loaded: bool = False
     failed: bool = False
-    """If true, it gets no more tasks on this model."""
+    """If true, the helper gets no more tasks on this model."""
     running: dict[Any, Task] = field(default_factory=dict)
     since: float = 0.0
     used: bool = True
 
 
 class Borrowing(Pool):
-    """A task that fails on a helper for any reason is repeated on the run's own actor.
+    """A pool that uses helpers, and repeats on the run's own actor any task that fails on a helper.
 
-    So whatever a run computes or raises is what it would have without helpers.
+    A run therefore gives the same results and errors as it would without helpers.
     """
 
     def __init__(self, own: InProcess, copies: dict[str, int], offered: dict[Any, bool]) -> None:
-        """`offered` are the helpers' handles, each with whether it is reserved for this run."""
+        """`offered` maps each helper's handle to whether it is reserved for this run."""
         self._own, self._copies = own, copies
         self.offered = offered
         """Another thread may replace this at any time."""
@@ -144,7 +144,7 @@ class Borrowing(Pool):
 
     @property
     def _current_seconds(self) -> float:
-        """The length of a task, even if none has finished yet."""
+        """An estimate of the seconds that a task takes, even if none has finished yet."""
         return max(self._task_seconds, time.monotonic() - self._answered)
 
     def _collect(self, timeout: float) -> list[tuple[Task, Reply]]:
@@ -176,7 +176,7 @@ class Borrowing(Pool):
             helper.loading, helper.loaded, helper.failed, helper.used = None, reply, not reply, True
             return []
         task, helper.since = helper.running.pop(call), time.monotonic()
-        if reply is None or reply.error:  # None: it has loaded another run's model since
+        if reply is None or reply.error:  # None means that the helper has since loaded another run's model
             helper.loaded, helper.failed = False, helper.failed or reply is not None
             self._own.start(task)
             return []
@@ -194,7 +194,7 @@ class Borrowing(Pool):
         self._wanted = max(self._wanted, tasks)
 
     def needs(self) -> Needs:
-        """Return what has been needed since the last call, which may come from another thread."""
+        """Return the run's needs since the last call. This may be called from another thread."""
         helpers, (wanted, self._wanted) = list(self._helpers.values()), (self._wanted, 0)
         spare = [each.handle for each in helpers if each.loaded and not (each.used or each.running)]
         for helper in helpers:

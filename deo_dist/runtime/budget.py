@@ -74,7 +74,7 @@ class Ledger:
         self.charged = Amount()
         """What counts against the limits: all work that was sent to a worker, finished or not."""
         self.watch: Callable[[], None] = lambda: None
-        """Called now and then while the run waits for its workers."""
+        """Called periodically while the run waits for its workers."""
         self.on_reads: Callable[[dict[str, str | None]], None] = lambda files: None
         """Called with the undeclared files that the simulator has read, before its results are used."""
         self._began: float | None = clock()
@@ -98,7 +98,7 @@ class Ledger:
         return Ledger(Amount(seconds, math.inf, math.inf), self.interrupted)
 
     def charge(self, simulations: float, replications: float) -> None:
-        """Charge work against the limits. Negative numbers give back what was charged and not used."""
+        """Charge work against the limits. Negative numbers refund what was charged but not used."""
         before = self.charged
         self.charged = Amount(0.0, before.simulations + simulations, before.replications + replications)
 
@@ -115,7 +115,7 @@ class Ledger:
             self._parent.time(activity, seconds)
 
     def excuse(self, seconds: float) -> None:
-        """Take a worker's compilation off the clock. Workers that compiled side by side count once."""
+        """Take a worker's compilation off the clock. Time in which several workers compiled counts once."""
         if self._began is not None:
             self._began += min(seconds, clock() - max(self._excused, self._began))
         self._excused = clock()
@@ -133,7 +133,7 @@ class Ledger:
             self._parent.tick()
 
     def reset_clock(self, *, running: bool = True) -> None:
-        """Set the clock to zero. A resumed search leaves it stopped while it retraces its journal."""
+        """Set the clock to zero. A resumed search leaves it stopped while it replays its journal."""
         self._began = clock() if running else None
 
     def run_clock(self) -> None:

@@ -38,7 +38,7 @@ def cores() -> int:
 
 
 def is_private() -> bool:
-    """Whether the Ray in use is one that `ray_session` started here, which can never grow."""
+    """Return whether the Ray in use was started by `ray_session`, and so cannot grow."""
     return _PRIVATE in os.environ
 
 
@@ -47,16 +47,20 @@ def _is_connected() -> bool:
 
 
 def is_given(address: str | None) -> bool:
-    """Whether the user has said which Ray to use, or is connected to one."""
+    """Return whether the user has said which Ray to use, or is already connected to one."""
     return bool(address or os.environ.get("RAY_ADDRESS")) or _is_connected()
 
 
 @contextmanager
 def ray_session(address: str | None = None, cpus: int | None = None) -> Iterator[None]:
-    """Keep a Ray available. Inside the block, every run uses it instead of starting its own.
+    """Keep Ray running for a `with` block, so that the runs inside share it instead of starting their own.
 
-    It is the one that this process is already connected to, or the cluster at `address` or
-    `RAY_ADDRESS`, or else a new local one with `cpus` slots, which is gone afterwards.
+    If this process is already connected to Ray, that connection is used. Otherwise the session joins the
+    cluster at `address`, or starts a local Ray that is shut down at the end of the block.
+
+    Args:
+        address: The address of an existing cluster. The default is the environment variable `RAY_ADDRESS`.
+        cpus: The number of CPU slots of a local Ray. It has at least as many as the machine has cores.
     """
     claim("Ray", "start workers (workers=0 needs none)")
     if _is_connected():
@@ -113,8 +117,9 @@ def _start_local(stack: ExitStack, cpus: int) -> None:
     from ray._private import node, ray_constants
 
     stack.enter_context(patch.object(ray_constants, "ENABLE_RAY_CLUSTER", False))  # if imported earlier
-    # The API server asks cloud metadata addresses where it runs, even with usage statistics off. It and
-    # the two monitors serve no purpose here. Should Ray rename one, this raises rather than start it.
+    # The API server queries cloud metadata addresses to learn where it runs, even with usage statistics off.
+    # Neither it nor the two monitors are needed here. If Ray renames one of these services, the patch raises
+    # instead of letting the service start.
     for service in ("start_api_server", "start_monitor", "start_log_monitor"):
         stack.enter_context(patch.object(node.Node, service, lambda *args, **keys: None))
     settings = {"enable_metrics_collection": False, "task_events_report_interval_ms": 0}
@@ -131,7 +136,7 @@ def _start_local(stack: ExitStack, cpus: int) -> None:
 
 
 def _shut_down(folder: str) -> None:
-    """Stop Ray, and then whatever of its processes outlived it."""
+    """Stop Ray, and then kill any of its processes that remain."""
     family = []
     for child in psutil.Process().children():
         with suppress(psutil.Error):
@@ -150,12 +155,12 @@ def _connect(stack: ExitStack, **keys: Any) -> None:
     AuthenticationTokenLoader.instance().reset_cache()
     handler = signal.getsignal(signal.SIGTERM)
     stack.callback(ray.shutdown)
-    # Ray would print pages about every lost node, where the supervisor says what matters.
+    # Ray would print pages about every lost node, and the supervisor already reports what matters.
     stack.enter_context(patch.object(ray._private.worker, "_worker_logs_enabled", False))
     try:
         ray.init(logging_level=logging.ERROR, log_to_driver=False, **keys)
     except Exception as error:
-        raise DeoError(f"Ray could not start: {error}. With --workers 0 it is not needed.") from error
+        raise DeoError(f"Ray could not start: {error}. To run without Ray, use --workers 0.") from error
     finally:
         if threading.current_thread() is threading.main_thread():
             signal.signal(signal.SIGTERM, handler)  # Ray replaces it

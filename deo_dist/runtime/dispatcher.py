@@ -38,12 +38,12 @@ class Dispatcher:
         self.pool.start(task)
 
     def expect(self, request: Request[Any], unfinished: int, other_tasks: int = 0) -> None:
-        """Tell the pool how many workers the work in hand could keep busy."""
+        """Tell the pool how many workers the outstanding work could keep busy."""
         batches = unfinished * self.run_seconds.get(request, 1.0) / _BATCH_SECONDS
         self.pool.expect(other_tasks + math.ceil(min(batches, unfinished)))
 
     def collect(self, *, wait: bool = True) -> None:
-        """Pass on the answers that have arrived. With `wait`, wait a moment for the first."""
+        """Deliver the answers that have arrived. With `wait`, wait briefly for the first."""
         for task, reply in self.pool.finished(_POLL_SECONDS if wait else 0):
             if (receive := self.in_flight.pop(task, None)) is None:
                 continue  # a repeated reply, or a task that an earlier dispatcher left on the pool

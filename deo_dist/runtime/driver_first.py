@@ -16,11 +16,11 @@ from deo_dist.runtime.local import InProcess
 from deo_dist.runtime.tasks import Pool, Reply, Task
 
 ALONE_SECONDS = 3.0
-"""How long the driver simulates alone before it starts Ray. That takes a few seconds more."""
+"""How long the driver simulates alone before it starts Ray, which takes a few seconds more."""
 _SHARED_POLL = 0.005  # seconds of waiting for each pool, while both have tasks
 
 OpenActors = Callable[[Callable[[], None]], AbstractContextManager[Pool]]
-"""It takes a check, which is called while waiting for workers and may raise."""
+"""A function that opens the actors. Its argument is called while waiting for workers, and may raise."""
 
 log = logging.getLogger("deo_dist")
 
@@ -37,7 +37,7 @@ def wait_for_earlier_ray() -> None:
 
 
 class _Starter:
-    """Opens the actors on a thread. That lasts as long as they do, since Ray's processes end with it."""
+    """Opens the actors on a thread, which must outlive them because Ray's processes end with it."""
 
     def __init__(self, open_actors: OpenActors, model: Model, check: Callable[[], None]) -> None:
         self.model, self._check = model, check
@@ -66,7 +66,7 @@ class _Starter:
             self._check()
 
     def close(self) -> None:
-        """After Ctrl-C, the result is saved and printed first, and the wait for Ray comes later."""
+        """Close the actors. After Ctrl-C, the wait for Ray is put off until the result is printed."""
         self._closing.set()
         _leaving.append(self._thread)
         try:
@@ -78,14 +78,17 @@ class _Starter:
 
 
 def _restore_sigterm() -> None:
-    """Ray replaces the handler, and only the main thread can put it back."""
+    """Restore the SIGTERM handler that Ray replaces. Only the main thread can do this."""
     handler = signal.getsignal(signal.SIGTERM)
     if handler is not None and threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGTERM, handler)
 
 
 class DriverFirst(Pool):
-    """A model that may not run in the driver, such as users' code, has its actors from the start."""
+    """A pool that simulates in the driver at first, and hands over to actors if the work lasts.
+
+    A model that must not run in the driver, such as a user's code, gets its actors from the start.
+    """
 
     def __init__(self, open_actors: OpenActors, check: Callable[[], None]) -> None:
         self._open_actors, self._check = open_actors, check
@@ -108,7 +111,7 @@ class DriverFirst(Pool):
                 _restore_sigterm()
                 self._check()
             if not starter.pool:
-                raise starter.error or DeoError("Ray could not start. With --workers 0 it is not needed.")
+                raise starter.error or DeoError("Ray could not start. To run without Ray, use --workers 0.")
             self._look_for_actors()
 
     def _look_for_actors(self) -> None:
@@ -126,7 +129,7 @@ class DriverFirst(Pool):
             starter.error = None
             if not isinstance(error, DeoError):
                 raise error
-            log.warning("Going on without actors: %s", error)
+            log.warning("Continuing without actors: %s", error)
 
     @property
     def _current(self) -> Pool:

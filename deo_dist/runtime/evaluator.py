@@ -1,4 +1,4 @@
-"""Getting requests done: a cache of their answers, which keeps to the limits and writes the journal."""
+"""Carrying out requests, with a cache of their answers, within the run's limits and with a journal."""
 
 import math
 from collections import deque
@@ -21,7 +21,7 @@ JournalRecord = dict[str, Any]
 
 
 def new_designs(records: Iterable[JournalRecord]) -> int:
-    """A design that comes again, on further replicates, counts once."""
+    """Count the designs in journal records. A design that returns on further replicates counts once."""
     return sum(
         record.get("simulations", len(record["designs"])) - record.get("again", 0) for record in records
     )
@@ -57,7 +57,7 @@ class _Entry(NamedTuple):
 
 
 class Evaluator:
-    """Does each request once for a design and a replicate, and keeps the answer."""
+    """Runs each request once per design and replicate, and caches the answer."""
 
     def __init__(
         self,
@@ -70,7 +70,11 @@ class Evaluator:
         record: Callable[[JournalRecord], None] | None = None,
         replicates: range | None = None,
     ) -> None:
-        """`earlier` are the records that `record` got before a resume. `known` are outcomes of other runs."""
+        """Create an evaluator, with any results that are already known.
+
+        `earlier` holds the journal records that `record` received before the run was resumed. `known` holds
+        outcomes from other runs.
+        """
         self.problem, self.pool, self.ledger = problem, pool, ledger or Ledger()
         self._dispatcher = Dispatcher(pool, self.ledger)
         if new_designs(earlier) or known:
@@ -79,10 +83,10 @@ class Evaluator:
         self._replicates = replicates or range(problem.replicates)
         self._by_key: dict[str, _Answers] = {}
         self._beyond = _Answers()
-        """Plain simulations on replicates outside the sample, of which no design is ever done."""
+        """Plain simulations on replicates outside the sample. Designs in this cache never count as done."""
         self._queue: deque[_Entry] = deque()
         self._batch: Task | None = None
-        """The designs that are being sent, with the replicates that are still to go."""
+        """The designs that are being sent, with the replicates that remain to be sent."""
         self._apart: deque[tuple[Task, Callable[[Any], None]]] = deque()
         self._unfinished_apart = 0  # tasks
         self._unfinished = self._unrecorded = 0  # replications
@@ -105,7 +109,7 @@ class Evaluator:
         return self._by_key[request.key]
 
     def _home(self, request: Request[Any], replicates: Sequence[int]) -> _Answers:
-        """`replicates` are all in the sample, or all beyond it."""
+        """Return the cache for `replicates`, which must be all inside the sample or all outside it."""
         return self._answers(request) if replicates[0] in self._replicates else self._beyond
 
     def _read_parts(self) -> None:
@@ -134,7 +138,7 @@ class Evaluator:
 
     @property
     def remaining(self) -> Amount:
-        """A resumed search sees what it saw the first time, so that it takes the same steps."""
+        """The work that is left. A resumed search sees the same figures again, so it repeats its steps."""
         return self.ledger.limits + Amount(0.0, *self._journalled) - self.asked
 
     def _twin(self, answers: _Answers, design: Design) -> _Begun:
@@ -154,9 +158,9 @@ class Evaluator:
     def submit(
         self, request: Request[Any], designs: Iterable[Design], replicates: Sequence[int] | None = None
     ) -> None:
-        """Start on what is new, and return at once.
+        """Start the work that is not yet cached or running, and return at once.
 
-        Only a plain simulation can take `replicates`. They may lie beyond the sample.
+        Only a plain simulation can take `replicates`, which may lie outside the sample.
         """
         if replicates is None:
             self._enqueue(self._answers(request), request, designs, None)
@@ -198,7 +202,7 @@ class Evaluator:
                 self._unfinished += len(wanted)
 
     def answer(self, request: Request[Answer], design: Design) -> Answer:
-        """Wait for one design. The others go on running, and are taken in as they finish."""
+        """Wait for one design's answer. Other designs keep running, and are collected as they finish."""
         answers = self._answers(request)
         self.ledger.check()
         if self._to_retrace and request.key == SIMULATE.key:
@@ -218,7 +222,7 @@ class Evaluator:
         return self.answer(SIMULATE, design)
 
     def values(self, design: Design, replicates: Sequence[int]) -> Floats:
-        """Wait for one design on some replicates: [replicate, metric]."""
+        """Wait for one design on the given replicates, and return its values as [replicate, metric]."""
         self.ledger.check()
         self.submit(SIMULATE, [design], list(dict.fromkeys(replicates)))
         rows = []
@@ -236,14 +240,14 @@ class Evaluator:
         return answers.begun[design].parts.get(replicate)
 
     def parts(self, design: Design) -> dict[int, Floats]:
-        """What the design has given so far, by replicate."""
+        """Return the design's results so far, by replicate."""
         found = dict(enumerate(self.outcomes[design].values)) if design in self.outcomes else {}
         for answers in (self._answers(SIMULATE), self._beyond):
             found |= answers.begun[design].parts if design in answers.begun else {}
         return found
 
     def start_apart(self, task: Task, receive: Callable[[Any], None]) -> None:
-        """Start a task whose answers go to `receive`, and which it neither counts nor keeps."""
+        """Start a task whose answers go to `receive`. The evaluator neither counts nor caches them."""
         self.ledger.run_clock()
         self._unfinished_apart += 1
 
@@ -261,8 +265,8 @@ class Evaluator:
         return None if each is None else each * len(self._replicates)
 
     def wait(self) -> None:
-        """Until something finishes, or for a moment."""
-        if not (self._unfinished or self._unfinished_apart):  # so what is awaited did not fit
+        """Wait until some task finishes, or for a short time."""
+        if not (self._unfinished or self._unfinished_apart):  # the awaited work did not fit in the limits
             raise Stop(self._limit)
         self.ledger.check()
         self._dispatcher.collect()
@@ -281,7 +285,7 @@ class Evaluator:
         dispatcher.expect(SIMULATE, self._unfinished, self._unfinished_apart)
 
     def _next_batch(self) -> Task | None:
-        """From the head of the queue, the designs that want the same."""
+        """Take the next batch: the designs at the head of the queue with the same request and replicates."""
         designs: list[Design] = []
         while self._queue and not designs:
             request, _, replicates = self._queue[0]
@@ -301,7 +305,7 @@ class Evaluator:
         return Task(request, designs, replicates) if designs else None
 
     def _fits(self, entry: _Entry) -> bool:
-        """Charge `entry` against the limits, or else give it up."""
+        """Charge `entry` against the limits and return True, or drop it if it does not fit."""
         charged, limits = self.ledger.charged, self.ledger.limits
         count, is_new = len(entry.replicates), self._is_new(entry)
         too_many = is_new and charged.simulations >= limits.simulations

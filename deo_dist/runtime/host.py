@@ -36,7 +36,7 @@ def host() -> dict[str, str]:
 def clock() -> float:
     """Return the seconds on a monotonic clock that stands still while numba is at work in this process.
 
-    That work is compiling, loading machine code from the cache, and importing numba, on any thread.
+    Numba's work includes compiling, loading machine code from the cache and being imported, on any thread.
     """
     return _WALL.read()
 
@@ -106,7 +106,7 @@ def _listen_to_numba() -> None:
         return listener
 
     def count(_: object, compilation: Any) -> None:
-        """A simulator that compiles a new function in every call would otherwise escape all time limits."""
+        """Stop pausing for a simulator that compiles in every call, which would escape all time limits."""
         code = compilation.data["dispatcher"].py_func.__code__
         if _WALL.depth == 1:  # not one of numba's own functions, which it compiles inside others
             compilations[id(code), code] += 1
@@ -122,7 +122,7 @@ def _listen_to_numba() -> None:
 
 
 class _NumbaFinder:
-    """An import hook that waits for numba, which takes too long to import in commands that do not use it."""
+    """An import hook that listens to numba once it is imported, so that other commands need not load it."""
 
     def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
         spec = PathFinder.find_spec(name, path) if name == "numba" else None

@@ -1,7 +1,7 @@
-"""A process that clears up after a private Ray whose driver was killed. Its argument is Ray's folder.
+"""A process that cleans up after a private Ray whose driver was killed. Its argument is Ray's folder.
 
-Ray's workers end when their raylet is gone. But where no init process reaps the raylet, as in some
-containers, it stays a zombie, and they take it for alive.
+Ray's workers normally end when their raylet is gone. But if no init process reaps the raylet, as in some
+containers, it stays a zombie and the workers believe that it is alive.
 """
 
 import shutil
@@ -26,6 +26,6 @@ def clear_up(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    sys.stdin.read()  # it closes however the driver ends
+    sys.stdin.read()  # stdin closes however the driver ends
     time.sleep(_GRACE)
     clear_up(Path(sys.argv[1]).resolve())

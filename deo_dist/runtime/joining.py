@@ -9,7 +9,7 @@ from deo_dist.errors import DeoError, InputError
 
 _SECONDS = 20
 
-# In a process of its own: Ray's client retries in native code, where nothing can interrupt it.
+# The probe runs in a separate process, since Ray's client retries in native code that cannot be interrupted.
 _PROBE = """
 import json, platform, sys
 import ray
@@ -23,7 +23,7 @@ print(found["ray_version"], found["python_version"], ray.__version__, platform.p
 
 
 def check_cluster(address: str) -> str:
-    """Returns `address`, or raises an error that says what is wrong with it."""
+    """Return `address`, or raise an error that says what is wrong with it."""
     if address == "auto":
         return address
     host, _, port = address.rpartition(":")
@@ -49,15 +49,15 @@ def check_cluster(address: str) -> str:
     if probe.returncode:
         if "token" in probe.stderr.lower() or "authentic" in probe.stderr.lower():
             raise DeoError(
-                f"wrong token: the cluster at {address} refused it, or none was given; "
-                "set RAY_AUTH_TOKEN or RAY_AUTH_TOKEN_PATH to the cluster's"
+                f"wrong token: the cluster at {address} refused it, or none was given; set RAY_AUTH_TOKEN "
+                "or RAY_AUTH_TOKEN_PATH to the cluster's token"
             )
         raise DeoError(f"wrong address: {address} does not answer as a Ray head node")
     their_ray, their_python, our_ray, our_python = probe.stdout.split()[-4:]
     parts = 2 if os.environ.get("RAY_DEFAULT_PYTHON_VERSION_MATCH_LEVEL") == "minor" else None  # as in Ray
     if their_ray != our_ray or their_python.split(".")[:parts] != our_python.split(".")[:parts]:
         raise DeoError(
-            f"wrong version: the cluster has Ray {their_ray} on Python {their_python}, "
-            f"and this machine Ray {our_ray} on Python {our_python}"
+            f"wrong version: the cluster has Ray {their_ray} on Python {their_python}, and this machine has "
+            f"Ray {our_ray} on Python {our_python}"
         )
     return address

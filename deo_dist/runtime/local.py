@@ -19,11 +19,11 @@ from deo_dist.numerics.halting import Halted, halt_flag
 from deo_dist.runtime.tasks import Pool, Reply, Task, label, perform, prepare, task_timeout, with_host
 
 LONGEST_FIRST = 3600
-"""Seconds that a watched pool allows its first task, with no second try."""
+"""The timeout in seconds for a watched pool's first task, which is not retried."""
 
 
 class _Thread:
-    """Makes one call at a time, so that its caller can go on watching the clock and the signals."""
+    """A thread that makes one call at a time, so that its caller can watch the clock and the signals."""
 
     def __init__(self) -> None:
         self._calls: queue.SimpleQueue[Callable[[], Any] | None] = queue.SimpleQueue()
@@ -47,7 +47,7 @@ class _Thread:
         self._calls.put(call)
 
     def result(self, timeout: float | None) -> Any:
-        """Raises queue.Empty if the call is not over yet."""
+        """Return the call's result, or raise queue.Empty if it does not finish within `timeout`."""
         value, error = self._results.get(timeout=timeout)
         if error:
             raise error
@@ -63,14 +63,15 @@ class _Thread:
 
 
 class InProcess(Pool):
-    """It works only while its caller waits, so that a run on it takes one core."""
+    """A pool in the calling process. It works only while its caller waits, so a run uses one core."""
 
     def __init__(
         self, check: Callable[[], None] = lambda: None, *, watched: bool = False, copies: int = 1
     ) -> None:
         """`check` is called while a model loads, and may raise.
 
-        If `watched`, a simulation that hangs fails. `copies` counts such pools on this machine.
+        If `watched` is true, a simulation that hangs raises an error. `copies` is the number of such pools on
+        this machine.
         """
         self._check, self._watched, self._copies = check, watched, copies
         self._timeout = task_timeout() if watched else None
@@ -121,7 +122,7 @@ class InProcess(Pool):
         return [(self._waiting.popleft(), reply)]
 
     def patience(self, task: Task, lately: float = 0.0) -> float:
-        """Return the seconds after which `task` counts as hung, if tasks have `lately` taken that long."""
+        """Return the seconds after which `task` counts as hung, given that recent tasks took `lately`."""
         if self._timeout or task.request.is_long:
             return self._timeout or math.inf
         longest = max(self._longest, lately)

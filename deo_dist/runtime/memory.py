@@ -1,4 +1,4 @@
-"""Refusing a sample that would not fit in memory, before the system kills something for it."""
+"""Refusing a sample that would not fit in memory, before the system has to kill a process."""
 
 import math
 from collections.abc import Iterator
@@ -10,7 +10,7 @@ import psutil
 from deo_dist.errors import InputError
 
 _PROGRAM = 2**28  # bytes that an actor holds without any sample
-# For each version of control groups: its folder, the limit, the use, and the part of that which is cache.
+# For each cgroup version: the folder, the files of the limit and the usage, and the key of the cached part.
 _FILES = (
     ("", "memory.max", "memory.current", "inactive_file"),
     ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
@@ -18,7 +18,7 @@ _FILES = (
 
 
 def container_room(root: Path = Path("/")) -> Iterator[int]:
-    """The bytes left under each limit that a container or a Slurm job puts on this process."""
+    """Yield the bytes left under each memory limit that a container or Slurm job puts on this process."""
     groups = {}
     with suppress(OSError):
         lines = (root / "proc/self/cgroup").read_text().splitlines()
@@ -33,7 +33,7 @@ def container_room(root: Path = Path("/")) -> Iterator[int]:
 
 
 def _held_by_neighbours() -> int:
-    """By the other actors of this node, which have all been started by one process."""
+    """Return the bytes of samples held by this node's other actors, which share a parent process."""
     held, own = 0, psutil.Process()
     for process in parent.children() if (parent := own.parent()) else []:
         with suppress(psutil.Error):
@@ -52,7 +52,7 @@ def _address_space() -> float:
 
 
 def require_room(needed: int, copies: int) -> None:
-    """For this process's sample, and as much for each other of the `copies` on its node."""
+    """Raise unless there is memory for a sample of `needed` bytes in each of `copies` workers."""
     if needed > (left := _address_space() - psutil.Process().memory_info().vms):
         raise InputError(
             f"sample.jobs: the sample needs {needed / 2**30:,.1f} GiB, and `ulimit -v` leaves "
@@ -61,6 +61,7 @@ def require_room(needed: int, copies: int) -> None:
     free = min([psutil.virtual_memory().available, *container_room()])
     if needed * copies > free and (needed > free or needed * copies > free + _held_by_neighbours()):
         raise InputError(
-            f"sample.jobs: the sample needs {needed / 2**30:,.1f} GiB in each of {copies} worker(s), "
-            f"and {free / 2**30:,.1f} GiB are free; lower sample.jobs, sample.replicates or --workers"
+            f"sample.jobs: the sample needs {needed / 2**30:,.1f} GiB "
+            f"{f'in each of {copies} workers' if copies > 1 else 'in one worker'}, and {free / 2**30:,.1f} "
+            "GiB are free; lower sample.jobs, sample.replicates or --workers"
         )

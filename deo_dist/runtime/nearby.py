@@ -8,11 +8,11 @@ from deo_dist.runtime.actors import ActorPool
 from deo_dist.runtime.local import InProcess
 from deo_dist.runtime.tasks import Pool, Reply, Task, perform
 
-QUICK = 2e-4  # seconds a design; a search then spends as long choosing designs as simulating them
+QUICK = 2e-4  # seconds per design, at which a search spends as long choosing designs as simulating them
 
 
 class ActorsOrDriver(Pool):
-    """Actors, except for plain tasks so short that no batch of them would repay the call."""
+    """A pool of actors that runs plain tasks in the driver if they are too short to be worth sending."""
 
     def __init__(self, actors: ActorPool) -> None:
         self._actors = actors

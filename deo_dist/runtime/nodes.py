@@ -21,10 +21,10 @@ class Node:
     """A node that is in the cluster, or once was."""
 
     host: str
-    """The name of the machine that it runs on."""
+    """The name of the machine that the node runs on."""
     cpus: float
     alive: bool
-    """Whether the head counts it as alive. The head takes up to a minute to notice that a node is gone."""
+    """Whether the head counts the node as alive. The head takes up to a minute to notice a loss."""
     address: tuple[str, int]
     """The IP address and port of its raylet."""
 
@@ -71,7 +71,7 @@ def all_nodes() -> dict[str, Node]:
 def room_to_grow() -> int:
     """Return how many actors to ask for beyond those that fit. As an autoscaler adds nodes, more follow.
 
-    Without an autoscaler, actors that wait would only make Ray collect garbage in every worker.
+    Without an autoscaler this is 0, since pending actors would only make Ray collect garbage in every worker.
     """
     return 0 if is_private() or not _has_autoscaler() else _MOST_PENDING
 
@@ -91,7 +91,8 @@ def _has_autoscaler() -> bool:
             head.internal_kv_get(ray_constants.DEBUG_AUTOSCALING_STATUS.encode(), None) or "{}"
         )
         kinds = status.get("autoscaler_report", {}).get("active_nodes", {})
-    except (AttributeError, RayError, ValueError):  # Ray may have changed these; asking does little harm
+    # Ray's internals may have changed; asking for more actors does little harm.
+    except (AttributeError, RayError, ValueError):
         return True
     return any(not re.fullmatch("node_[0-9a-f]{56}", kind) for kind in kinds)
 

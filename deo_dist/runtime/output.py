@@ -1,6 +1,6 @@
 """Keeping what a user's code prints out of standard output, and bringing it back from other processes.
 
-It works on file descriptors, so it holds for compiled code and child processes too.
+The redirection works on file descriptors, so it covers compiled code and child processes too.
 """
 
 import ctypes
@@ -23,7 +23,7 @@ def _flush() -> None:
     for stream in (sys.stdout, sys.stderr, sys.__stdout__):
         with suppress(AttributeError, OSError, ValueError):
             stream.flush()  # type: ignore[union-attr]
-    with suppress(OSError, TypeError):  # without a C library to ask, compiled code's output may come late
+    with suppress(OSError, TypeError):  # without a C library to flush, compiled code's output may come late
         ctypes.CDLL("ucrtbase" if sys.platform == "win32" else None).fflush(None)
 
 
@@ -42,7 +42,7 @@ def stdout_to_stderr() -> Iterator[None]:
 
 
 class Capture:
-    """Takes all that this process prints from now on. For an actor, whose logs nobody sees."""
+    """Captures everything that this process prints from now on. Nobody sees an actor's own logs."""
 
     def __init__(self) -> None:
         self._file = tempfile.TemporaryFile("a+b")  # noqa: SIM115 (it lasts as long as the process)
@@ -54,7 +54,7 @@ class Capture:
             os.dup2(self._file.fileno(), descriptor)
 
     def fetch(self) -> str:
-        """What is new since the last call."""
+        """Return the output since the last call."""
         _flush()
         new = read_from(self._file, self._fetched)
         self._fetched += len(new)

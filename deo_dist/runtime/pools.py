@@ -16,7 +16,7 @@ from deo_dist.runtime.tasks import Pool
 def open_pool(
     workers: int | None, address: str | None, check: Callable[[], None] = lambda: None
 ) -> Iterator[Pool]:
-    """`check` is called while waiting for workers, and may raise."""
+    """Open a pool of workers. `check` is called while waiting for workers, and may raise."""
     wait_for_earlier_ray()
     # The driver's matrices are small; BLAS threads would only spin on the workers' cores.
     with threadpool_limits(1):

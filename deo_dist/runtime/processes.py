@@ -1,4 +1,4 @@
-"""Starting and reading helper processes, in ways that every operating system has."""
+"""Portable ways to start helper processes and to read their output."""
 
 import os
 import subprocess
@@ -6,13 +6,16 @@ from typing import IO, Any
 
 
 def out_of_reach_of_ctrl_c(*, own_session: bool = False) -> dict[str, Any]:
-    """Arguments for `Popen`. With its `own_session`, a helper also outlives the terminal."""
+    """Return `Popen` arguments that shield a child from Ctrl-C.
+
+    With `own_session`, the child also outlives the terminal.
+    """
     if not hasattr(os, "setpgid"):
         return {"creationflags": getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0)}
     return {"start_new_session": True} if own_session else {"process_group": 0}
 
 
 def read_from(file: IO[bytes], position: int) -> bytes:
-    """The rest of a file, to which others append."""
+    """Return the content from `position` onwards of a file to which other processes append."""
     os.lseek(file.fileno(), position, os.SEEK_SET)
     return b"".join(iter(lambda: os.read(file.fileno(), 2**20), b""))

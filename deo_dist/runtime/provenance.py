@@ -21,7 +21,7 @@ this_release = cache(read_release)
 
 @cache
 def packages() -> dict[str, str]:
-    """Return the version of every installed package. Reading their metadata would take far longer."""
+    """Return the version of every installed package, from folder names, which is faster than metadata."""
     found = {"deo-dist": this_release()[0]}
     for folder in sys.path:
         for entry in sorted(Path(folder).glob("*-*.*-info")):

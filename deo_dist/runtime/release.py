@@ -1,6 +1,7 @@
-"""Which deo-dist a process runs, and an actor that refuses to start on any other.
+"""Identifying the deo-dist that a process runs, and an actor that starts only with the driver's release.
 
-This module is sent to workers by value and imports nothing of deo-dist, so it works whatever they have.
+This module is sent to workers by value and imports nothing from deo-dist, so it works with any release that
+they have, or with none.
 """
 
 import hashlib
@@ -34,8 +35,8 @@ class Checked:
             own = f"no usable deo-dist ({error})"
         if own:
             raise RuntimeError(
-                f"the host {platform.node()} has {own}, and the driver has {in_words(drivers)}; "
-                "install the same on every node"
+                f"the host {platform.node()} has {own}, and the driver has {in_words(drivers)}; install the "
+                "same release on every node"
             )
         try:
             self._actor = getattr(importlib.import_module(module), name)(*arguments)

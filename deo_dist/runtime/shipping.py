@@ -1,8 +1,9 @@
 """Getting the user's code and files to workers.
 
-Modules that the driver has loaded travel by value, inside the pickle of what uses them. Beside that go the
-sources of all the modules, for imports inside functions, and the declared files. A worker writes these into a
-copy of the driver's folders, and the paths in the pickle are moved into that copy.
+Modules that the driver has loaded travel by value, inside the pickle of the object that uses them. The
+shipment also carries the declared files, and the sources of all the modules for imports inside functions. A
+worker writes these into a copy of the driver's folders, and the paths in the pickle are rewritten to point
+into that copy.
 
 A simulator without `files` may read undeclared files, as in earlier releases. On the driver's own machine it
 therefore stays in the project's folders, and stops if a declared file changes there.
@@ -33,7 +34,7 @@ from deo_dist.runtime import release, tasks
 from deo_dist.runtime.provenance import this_release
 
 _moved_here: set[str] = set()
-"""On a worker, the paths in what it was sent. They move again if it sends that on to another worker."""
+"""On a worker, the paths in the shipment it received. They are rewritten again if it forwards the model."""
 
 
 def actor_maker(kind: type) -> Callable[..., Any]:
@@ -85,9 +86,10 @@ class Shipment:
         return self
 
     def _send_modules_by_value(self, source: bytes) -> set[str]:
-        """Returns the paths that those modules have computed, such as their own folder.
+        """Register the user's modules to be pickled by value, and return the paths that they computed.
 
-        A path that is written out in the `source` is left alone, since it may be that of a shared log.
+        A module's own folder is one such path. A path that is written out in `source` is left alone, since it
+        may be that of a shared log.
         """
         prefixes, paths = tuple(map(str, self._roots)), set[str]()
         for name, module in list(sys.modules.items()) if prefixes else []:
@@ -113,7 +115,7 @@ class Shipment:
         return content.getvalue()
 
     def open(self) -> Any:
-        """On a worker: set up the code and the files, and return the object."""
+        """Set up the code and the files on a worker, and return the shipped object."""
         tasks.on_worker, pins.users = True, 1
         pins.clear()
         _moved_here.clear()
@@ -171,7 +173,7 @@ class Shipment:
 
 
 def _texts_in(value: Any, depth: int) -> Iterator[str]:
-    """Yield the paths and texts in a module's variables, and in its small lists and tables of settings."""
+    """Yield the paths and strings in a module's variables, including those in small lists and dicts."""
     if isinstance(value, str | Path):
         yield str(value)
     elif depth and isinstance(value, dict | list | tuple) and len(value) < 1000:
@@ -180,7 +182,7 @@ def _texts_in(value: Any, depth: int) -> Iterator[str]:
 
 
 def _put(bundle: Bundle) -> dict[Path, tuple[Any, int]]:
-    """Put the bundle's files into Ray's object store, once in each command. Returns references and modes."""
+    """Put the bundle's files into Ray's object store, once per command. Return references and modes."""
     cache, ray_id = pins.cache if pins.users else {}, ray.get_runtime_context().get_worker_id()
     for file, known in bundle.digests.items():
         if (ray_id, file, known) not in cache:

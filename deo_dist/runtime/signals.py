@@ -1,4 +1,4 @@
-"""Turning Ctrl-C and SIGTERM into a request to stop, so that a run ends in order."""
+"""Turning Ctrl-C and SIGTERM into a request to stop, so that a run ends cleanly."""
 
 import signal
 import threading
@@ -9,7 +9,7 @@ from deo_dist.runtime.budget import Reason, Stop
 
 
 class Interruption:
-    """While entered, the first signal sets `requested`. A second breaks out of whatever is running."""
+    """A context in which the first signal sets `requested`, and a second raises KeyboardInterrupt."""
 
     def __init__(self) -> None:
         self.requested = False
@@ -17,7 +17,7 @@ class Interruption:
 
     def __enter__(self) -> Self:
         if threading.current_thread() is threading.main_thread():
-            # Windows ends a process without SIGTERM. There Ctrl-Break is the second way to ask.
+            # Windows ends a process without sending SIGTERM, so Ctrl-Break takes its place there.
             numbers = signal.SIGINT, getattr(signal, "SIGBREAK", signal.SIGTERM)
             self._previous = {number: signal.signal(number, self._handle) for number in numbers}
         return self

@@ -16,24 +16,24 @@ from deo_dist.runtime.evaluator import Evaluator
 from deo_dist.runtime.tasks import Task, answers_to
 
 Report = dict[str, Any]
-"""Plain JSON, as the journal keeps it. Its `simulations` says how many the subtask took."""
+"""A subtask's reply, as plain JSON for the journal. The key `simulations` counts those that it used."""
 
 
 class Subtask(ABC):
     is_long: ClassVar[bool] = False
-    """As for a request: it cannot come back early, however long it takes."""
+    """Whether the subtask may take very long without being able to return early. See `Request.is_long`."""
 
     @abstractmethod
     def run(self, problem: Problem, quota: int) -> Report:
-        """On a worker, with at most `quota` simulations."""
+        """Run the subtask on a worker, with at most `quota` simulations."""
 
     def fingerprint(self) -> str | None:
-        """Equal only if a report on one subtask holds for the other. None: not for the journal."""
+        """Return a key that is equal only for subtasks with the same report, or None to skip the journal."""
         return None
 
 
 class AtOnce:
-    """Does requests in this process as they are made: what a subtask has in place of an evaluator."""
+    """Runs requests immediately in this process. A subtask uses it in place of an evaluator."""
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
@@ -73,7 +73,7 @@ class _Send(Request[Report]):
 @dataclass
 class PendingReport:
     reserved: int
-    """The simulations that were charged for it."""
+    """The number of simulations that were charged in advance for the subtask."""
     report: Report | None = None
 
 
@@ -84,21 +84,21 @@ class Subtasks:
         self._evaluator, self._problem = evaluator, evaluator.problem.detached()
         self._earlier = {record["errand"]: record for record in evaluator.earlier if "errand" in record}
         self.taken = 0
-        """The simulations in the reports that have been asked for."""
+        """The total number of simulations in the reports that have been collected."""
 
     @property
     def retracing(self) -> bool:
-        """Whether an earlier sitting of this run sent subtasks."""
+        """Whether this run sent subtasks before it was resumed."""
         return bool(self._earlier)
 
     @property
     def room(self) -> float:
-        """The simulations that the limits leave."""
+        """The number of simulations that the limits still allow."""
         left = self._evaluator.ledger.left
         return min(left.simulations, left.replications / self._problem.replicates)
 
     def send(self, subtask: Subtask, quota: int) -> PendingReport | None:
-        """Start it and return at once. None if the limits leave no simulation."""
+        """Start `subtask` without waiting for it. Return None if the limits allow no more simulations."""
         evaluator, fingerprint = self._evaluator, subtask.fingerprint()
         if fingerprint in self._earlier:
             return PendingReport(0, self._earlier[fingerprint])
@@ -124,7 +124,7 @@ class Subtasks:
         self._evaluator.ledger.charge(simulations, simulations * self._problem.replicates)
 
     def report(self, pending: PendingReport) -> Report:
-        """Wait for it. What it left of its quota is free again from now on."""
+        """Wait for a subtask's report, and refund the unused part of its quota."""
         self._evaluator.ledger.check()
         while pending.report is None:
             self._evaluator.wait()

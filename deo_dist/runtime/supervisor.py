@@ -19,7 +19,7 @@ from deo_dist.runtime.nodes import Node, all_nodes, head_answers, node_of
 
 _PLACEMENT_SECONDS = 600
 _REVIEW_SECONDS = 1
-_MOST_LOSSES = 50  # a job that takes its node down every time is at fault after all
+_MOST_LOSSES = 50  # a job that takes its node down this often is to blame after all
 
 log = logging.getLogger("deo_dist")
 
@@ -36,34 +36,34 @@ class HostLost(str):
 
 
 class Workload(Protocol[AnyJob]):
-    """What a supervisor's actors are, and what it does with them. Calls to actors return Ray's references."""
+    """The actors and jobs that a supervisor manages. Methods that call an actor return Ray references."""
 
     depth: int
-    """The jobs that an actor may have at once."""
+    """The number of jobs that an actor may have at once."""
     attempts: int
     """How often a job may lose its actor. Losing a whole node is not the job's fault, and does not count."""
     silence: float
     """The seconds after which an actor that has not replied at all counts as hung."""
 
     def wanted(self, cpus: dict[str, float]) -> int:
-        """How many actors to keep, given each node's CPUs. Those that find none are an autoscaler's cue."""
+        """Return how many actors to keep, given each node's CPUs. Any excess prompts an autoscaler."""
 
     def new_actor(self) -> Any:
-        """A new actor's handle."""
+        """Start an actor, and return its handle."""
 
     def prepare(self, actor: Any) -> Any:
-        """An actor's first call. It returns its node's id, and then takes jobs; or an error, to be raised."""
+        """Make an actor's first call, which gives its node's id once it is ready, or an error to raise."""
 
     def send(self, actor: Any, job: AnyJob) -> Any: ...
 
     def receive(self, actor: Any, job: AnyJob, reply: Any) -> Any | None:
-        """Take in a reply. Returns a further call if the job goes on, and None if it is done."""
+        """Handle a reply. Return a further call if the job continues, or None if it is done."""
 
     def patience(self, job: AnyJob) -> float:
-        """The seconds after which an actor that is still on `job` counts as hung."""
+        """Return the seconds after which an actor that is still running `job` counts as hung."""
 
     def lose(self, job: AnyJob, reason: str, *, final: bool) -> None:
-        """`job` has lost its actor. Unless that is `final`, it will be sent again."""
+        """Handle the loss of the actor that ran `job`. The job is sent again unless the loss is `final`."""
 
 
 @dataclass(eq=False)
@@ -72,7 +72,7 @@ class Actor(Generic[Job]):
     preparing: Any
     running: dict[Any, Job] = field(default_factory=dict)
     since: float = 0.0
-    """When it began its current job."""
+    """The time at which the actor began its current job."""
     heard: float = 0.0
     node: str | None = None
     helping: Job | None = None
@@ -81,7 +81,7 @@ class Actor(Generic[Job]):
 
 
 def _last_words(error: BaseException) -> str:
-    """Ray wraps an exception in tracebacks. The last line names the cause."""
+    """Return the cause of a Ray error, which is on the last line of its tracebacks."""
     lines = str(error).strip().splitlines() or [""]
     return lines[-1] if len(lines) > 1 else f"{type(error).__name__}: {lines[0]}"
 
@@ -103,7 +103,7 @@ class Supervisor(Generic[Job]):
         self._concurrent = 1
         """How many of the wanted actors fit on the cluster at the same time."""
         self._needed = 1
-        """The actors that the next job needs."""
+        """The number of actors that the next job needs."""
         self._reviewed = -float("inf")
         self._staffed = time.monotonic()
         self._warned = False
@@ -113,7 +113,7 @@ class Supervisor(Generic[Job]):
 
     @property
     def size(self) -> int:
-        """The actors that can take jobs."""
+        """The number of actors that can take jobs."""
         return len(self._ready())
 
     @property
@@ -125,7 +125,7 @@ class Supervisor(Generic[Job]):
         return len(self._retries) + sum(len(actor.running) for actor in self._actors)
 
     def room(self) -> int:
-        """How many more jobs it can start now."""
+        """Return how many more jobs can start now."""
         return max(self._workload.depth * self.size - self.unfinished, 0)
 
     def start(self, job: Job) -> None:
@@ -144,7 +144,7 @@ class Supervisor(Generic[Job]):
         """Called when `job` has left its actor."""
 
     def prepare_again(self) -> None:
-        """Forget all jobs, and have every actor prepare anew."""
+        """Forget all jobs, and have every actor prepare again."""
         self._retries.clear()
         for actor in self._actors:
             actor.running.clear()
@@ -152,7 +152,7 @@ class Supervisor(Generic[Job]):
         self._staffed = time.monotonic()
 
     def abandon(self, after: float) -> None:
-        """Forget the jobs that wait, and those that have run for so many seconds, with their actors."""
+        """Drop the jobs that await a retry, and kill actors whose job has run for over `after` seconds."""
         self._retries.clear()
         for actor in list(self._actors):
             late = actor.running and time.monotonic() - actor.since > after
@@ -161,7 +161,7 @@ class Supervisor(Generic[Job]):
                 self._reviewed = -float("inf")
 
     def step(self, timeout: float) -> None:
-        """Pass on the replies that have come, waiting up to `timeout` seconds for the first."""
+        """Deliver the replies that have arrived, waiting up to `timeout` seconds for the first."""
         if time.monotonic() - self._reviewed > _REVIEW_SECONDS:
             self._review()
         while self._retries and self._fits(self._retries[0]):
@@ -171,10 +171,10 @@ class Supervisor(Generic[Job]):
             time.sleep(timeout)
             return
         answered, _ = ray.wait(list(owners), timeout=timeout)
-        if answered and len(owners) > 4:  # among a few calls, asking again costs more than it finds
+        if answered and len(owners) > 4:  # with only a few calls, a second wait is not worth its cost
             answered, _ = ray.wait(list(owners), num_returns=len(owners), timeout=0)
         for call in answered:
-            if owners[call] in self._actors:  # or else it was replaced a moment ago
+            if owners[call] in self._actors:  # otherwise the actor has just been replaced
                 self._take(owners[call], call)
         self._replace_hung()
 
@@ -237,7 +237,7 @@ class Supervisor(Generic[Job]):
         elif now - self._staffed > _PLACEMENT_SECONDS:
             raise ClusterError(f"no worker could be placed in {_PLACEMENT_SECONDS} s: {lack}")
         elif (total < needed or now - self._staffed > 30) and not self._warned:
-            cause = lack if total < needed else f"{lack}, and on a first run time to compile"
+            cause = lack if total < needed else f"{lack}, and a first run needs time to compile"
             log.warning("No worker is ready yet: %s. Waiting up to %d s.", cause, _PLACEMENT_SECONDS)
             self._warned = True
 
@@ -262,7 +262,7 @@ class Supervisor(Generic[Job]):
         return f" on host {self._nodes[actor.node].host}" if actor.node in self._nodes else ""
 
     def _replace(self, actor: Actor[Job], reason: str) -> None:
-        """Give up an actor that has died or hung, or all the actors of its node if that is the cause."""
+        """Retire an actor that has died or hung, or all the actors of its node if the node is lost."""
         # Calls can fail long before the head declares their node dead. In that time a job could use up its
         # attempts on the node's other actors, so the node is asked directly.
         if actor.node in self._nodes and not self._answers(actor.node):
@@ -278,7 +278,7 @@ class Supervisor(Generic[Job]):
         return node not in self._lost_nodes and self._nodes[node].answers()
 
     def _lose_node(self, node: str) -> None:
-        """Warn once that a node is lost, and give up its actors without counting that against their jobs."""
+        """Warn once that a node is lost, and retire its actors without counting that against their jobs."""
         host = self._nodes[node].host
         if node not in self._lost_nodes and host not in self._lost_hosts:
             self._lost_hosts.add(host)

@@ -28,22 +28,22 @@ class Task:
 
     @property
     def is_plain(self) -> bool:
-        """Whether it takes about as long as simulating its designs. One without designs is a subtask."""
+        """Whether the task takes about as long as simulating its designs. A subtask has no designs."""
         return bool(self.designs) and not self.request.is_long
 
 
 @dataclass(frozen=True)
 class Reply:
     answers: Any
-    """For each replicate, one for each design, as the request's `run` gives it."""
+    """The output of the request's `run` for each replicate, with one entry per design."""
     seconds: float
     error: DeoError | None = None
     output: str = ""
-    """What it printed, if that was on another process."""
+    """The text that the task printed, if it ran in another process."""
     processor_seconds: float = 0.0
-    """Likewise, what it used there."""
+    """The processor time that the task used, if it ran in another process."""
     compiling: float = 0.0
-    """Likewise, the seconds that it spent compiling there, which are not part of `seconds`."""
+    """The seconds spent compiling in another process. They are not part of `seconds`."""
     undeclared: reads.Reads | None = None
 
 
@@ -58,14 +58,14 @@ def with_host(error: object) -> str:
 
 
 def perform(model: Model, task: Task) -> Reply:
-    """Do `task`. A model that raises gives a reply that names the design, never a result."""
+    """Run `task`. If the model raises, the reply has an error that names the design, and no answers."""
     began = clock()
     designs = np.array(task.designs, np.float64)
     answers = []
     try:
         for replicate in task.replicates:
             answers.append(task.request.run(model, designs, replicate))
-        model.bundle.require_unchanged()  # before any result that rests on an edited file reaches a journal
+        model.bundle.require_unchanged()  # keep results from an edited file out of the journal
     except InputError as error:
         return Reply(None, 0.0, InputError(with_host(error)))
     except SimulationError as error:  # from inside a subtask
@@ -85,7 +85,7 @@ def perform(model: Model, task: Task) -> Reply:
 
 
 def answers_to(model: Model, task: Task) -> Any:
-    """As `perform`, but it raises the error."""
+    """Run `task` like `perform`, but return its answers or raise its error."""
     reply = perform(model, task)
     if reply.error:
         raise reply.error
@@ -97,19 +97,19 @@ def label(model: Model, task: Task) -> str:
         return "some designs that a worker chose itself"
     values = zip(model.decisions, task.designs[0], strict=False)
     design = ", ".join(f"{d.name}={written(d.shown(value))}" for d, value in values) or "the system"
-    others = f" or one of {len(task.designs) - 1} designs sent with it" if len(task.designs) > 1 else ""
+    others = f" or another in its batch of {len(task.designs)} designs" if len(task.designs) > 1 else ""
     return f"{design}{others} (replicate {task.replicates[0] + 1})"
 
 
 def prepare(model: Model, copies: int) -> None:
-    """Get `model` ready in this process, one of `copies` on the machine."""
+    """Prepare `model` in this process, which is one of `copies` such processes on the machine."""
     data = sum(each.time.nbytes for each in model.sources or [] if isinstance(each.time, np.ndarray))
     require_room(model.footprint.memory + data, copies)
     model.warm_up()
 
 
 def task_timeout() -> float | None:
-    """The seconds after which a task counts as hung, if the user has set them."""
+    """Return the user's timeout for a task in seconds, or None if DEO_TASK_TIMEOUT is not set."""
     if (text := os.environ.get("DEO_TASK_TIMEOUT")) is None:
         return None
     try:
@@ -131,12 +131,12 @@ class Pool(ABC):
 
     @property
     def simulating(self) -> int:
-        """How many workers share out plain simulations."""
+        """The number of workers that share the plain simulations."""
         return self.size
 
     @property
     def processor_seconds(self) -> float:
-        """Used so far on tasks by workers in other processes."""
+        """The processor time that workers in other processes have spent on tasks so far."""
         return 0.0
 
     def load(self, model: Model) -> None:
@@ -152,20 +152,20 @@ class Pool(ABC):
 
     @abstractmethod
     def room(self) -> int:
-        """How many more tasks it wants now."""
+        """Return how many more tasks the pool can take now."""
 
     @abstractmethod
     def start(self, task: Task) -> None: ...
 
     @abstractmethod
     def finished(self, timeout: float) -> list[tuple[Task, Reply]]:
-        """The tasks that are done, each exactly once. Waits up to `timeout` seconds for the first."""
+        """Return the finished tasks, each exactly once. Wait up to `timeout` seconds for the first."""
 
     def expect(self, tasks: int) -> None:  # noqa: B027 (optional)
-        """The work in hand would keep so many workers busy."""
+        """Tell the pool that the outstanding work could keep `tasks` workers busy."""
 
     def abandon(self) -> None:  # noqa: B027 (optional)
-        """Nobody waits for the running tasks, so end those that would hold a worker for long."""
+        """Give up on the running tasks, and end any that would occupy a worker for long."""
 
     def close(self) -> None:
         self.abandon()

@@ -8,7 +8,7 @@ from deo_dist.runtime.supervisor import Actor, Job, Supervisor, Workload
 
 
 class Teams(Supervisor[Job]):
-    """Each job runs on one actor, and keeps further actors *reserved* for as long as it runs.
+    """A supervisor in which each job runs on one actor, and *reserves* further actors while it runs.
 
     A job starts only when its whole team is free, so no job ever waits for a CPU while it holds another.
     Actors that nobody has reserved can be *lent* to a job. A new job takes those back.
@@ -32,7 +32,7 @@ class Teams(Supervisor[Job]):
         return not self._retries and self._fits(job)
 
     def _place(self, job: Job) -> Actor[Job]:
-        """A team comes from one node if it can."""
+        """Reserve a team for `job`, from one node if possible, and return the job's own actor."""
         free, size = self._available(), self._size(job)
         counts = Counter(actor.node for actor in free)
         free.sort(key=lambda actor: (-min(counts[actor.node], size), (actor.node or "") * (size > 1)))

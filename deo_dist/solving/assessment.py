@@ -1,4 +1,4 @@
-"""What a result says about its design beyond the search: tables, notes, and intervals for the true values."""
+"""Completing a result after the search, with tables, notes, and intervals for the design's true values."""
 
 import math
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 from deo_dist.errors import DeoError, SimulationError
 from deo_dist.models.base import Description
 from deo_dist.models.decisions import Design
-from deo_dist.models.notes import EXHAUSTED, FreshError
+from deo_dist.models.notes import EXHAUSTED, Broken, CheaperMayDo, FreshError, Inconclusive
 from deo_dist.problem import Limit, Outcome, Problem
 from deo_dist.requests import Describe
 from deo_dist.runs.result import TABLES, Result, Simulation
@@ -17,7 +17,7 @@ from deo_dist.solving import savings
 from deo_dist.solving.cautions import cautions
 from deo_dist.solving.fresh import INTERVALS, Fresh, replay_notes
 from deo_dist.solving.infeasible import binding_ranges
-from deo_dist.solving.trial import MEETS, MISSES, TOO_CLOSE, Trial
+from deo_dist.solving.trial import MEETS, MISSES, Trial, severity
 from deo_dist.study.metric_names import MetricName
 
 TAIL = 0.025
@@ -69,6 +69,7 @@ def assess(result: Result, search: Evaluator, ledger: Ledger, best: Outcome | No
         )
         if best and result.feasible and len(best.values) == problem.replicates:
             result.one_less = savings.one_less(known, best)
+            result.binding_scenario = savings.binding_scenario(problem, best.metrics, result.one_less)
             result.closest_cheaper = savings.closest_cheaper(known, best)
             result.notes += _cheaper_may_do(result, trial, best) if trial else []
     except Stop as stop:
@@ -76,7 +77,9 @@ def assess(result: Result, search: Evaluator, ledger: Ledger, best: Outcome | No
         if stop.reason == Reason.INTERRUPTED:
             result.stopped = Reason.INTERRUPTED
         elif best and not result.intervals:
-            result.notes.append("The time limit left no room for intervals; `deo validate` gives them.")
+            result.notes.append(
+                Inconclusive("The time limit left no room to test the design on fresh replicates.")
+            )
     except DeoError as error:
         if (
             isinstance(error, SimulationError) and not described
@@ -103,8 +106,8 @@ def _add_intervals(result: Result, fresh: Fresh, problem: Problem, best: Outcome
             result.notes = [note for note in result.notes if note != EXHAUSTED] + trial.unseen_note(2 * TAIL)
         return trial
 
-    first = take(_FEWEST)  # so that a time limit leaves at least these
-    # More may add a fifth to the search's own runs, or as many as take a moment.
+    first = take(_FEWEST)  # so that a run that hits its time limit has at least these replicates
+    # Further replicates may add a fifth to the search's own work, or about a second.
     affordable = (result.simulations + result.reused) * problem.replicates // 5
     if first.draws:
         affordable = max(affordable, int(_MOMENT / first.draws))
@@ -112,16 +115,13 @@ def _add_intervals(result: Result, fresh: Fresh, problem: Problem, best: Outcome
 
 
 def judged(trial: Trial) -> tuple[str | None, list[dict[str, Any]], list[Limit]]:
-    """The verdict; and a row for each limit, and those limits, the worst first."""
+    """Return the verdict, a row for each limit, and the limits themselves. The worst limit comes first."""
     verdict, rows = trial.judge(TAIL)
-    ranked = sorted(zip(trial.problem.limits, rows, strict=True), key=lambda pair: _severity(trial, *pair))
+    ranked = sorted(
+        zip(trial.problem.limits, rows, strict=True),
+        key=lambda pair: severity(pair[1]["verdict"], pair[0].excess(pair[1]["mean"])),
+    )
     return verdict, [row for _, row in ranked], [limit for limit, _ in ranked]
-
-
-def _severity(trial: Trial, limit: Limit, row: dict[str, Any]) -> tuple[int, float]:
-    """Least for the worst."""
-    excess = limit.excess(trial.outcome.metrics[limit.metric])
-    return (MISSES, TOO_CLOSE, MEETS).index(row["verdict"]), 0.0 if math.isnan(excess) else -excess
 
 
 def most_replicates(problem: Problem) -> int:
@@ -129,20 +129,20 @@ def most_replicates(problem: Problem) -> int:
 
 
 def _noise(trial: Trial, best: Outcome, metric: str) -> float:
-    """How far the sample's value is apt to be from the true one."""
+    """Return how far the sample's value is likely to be from the true value."""
     seen = abs(best.metrics[metric] - trial.outcome.metrics[metric])
     return max(2 * trial.spread(metric) / math.sqrt(len(best.values)), seen)
 
 
 def _warnings(trial: Trial, best: Outcome, limits: list[Limit]) -> list[str]:
-    """If the design misses or may miss the first of `limits`: what would settle it."""
+    """Return advice on what to do if the design misses, or may miss, the first of `limits`."""
     problem = trial.problem
     if trial.outcome.failed:
-        return ["On fresh replicates this design deadlocks or overflows, so in truth it meets no target."]
+        return [Broken("On fresh replicates this design deadlocks or overflows, so it meets no target.")]
     if trial.tail_risk and trial.tail_risk.rare:
         name, each_run = min(trial.tail_risk.rare.items(), key=lambda pair: pair[1])
         if (seen := each_run * problem.replicates) < 10:
-            return [_too_short(problem, f"{name} comes about {seen:.2g} time(s) in it", 30 / seen)]
+            return [_too_short(problem, f"{name} occurs only about {seen:.2g} times in it", 30 / seen)]
     if not limits or not problem.feasible(best):
         return []
     if (verdict := trial.by_interval(limit := limits[0], TAIL)) == MEETS:
@@ -152,12 +152,11 @@ def _warnings(trial: Trial, best: Outcome, limits: list[Limit]) -> list[str]:
     margin = abs(limit.value - trial.outcome.metrics[limit.metric])
     negligible, target = _NEGLIGIBLE * abs(limit.value), MetricName.parse(limit.metric).whole
     if noise <= negligible and verdict != MISSES:
-        return [f"The design is at the edge, and may miss {target}. {_CONFIDENCE} finds one with a margin."]
+        return [
+            Inconclusive(f"{target} is very close to its limit. {_CONFIDENCE} finds a design with a margin.")
+        ]
     factor = max((2 * noise / (max(min(margin, noise), 2 * negligible) or noise or 1)) ** 2, 4)
-    why = (
-        f"the design {'misses' if verdict == MISSES else 'may miss'} {target}, "
-        f"and samples of this size are off by up to {noise:.2g}"
-    )
+    why = f"its value of {target} can be off by up to {noise:.2g}"
     return [_too_short(problem, why, factor * len(best.values) / problem.replicates)]
 
 
@@ -168,9 +167,11 @@ def _cheaper_may_do(result: Result, trial: Trial, best: Outcome) -> list[str]:
     if not 0 < closest["misses_by"] < (noise := _noise(trial, best, closest["metric"])):
         return []
     return [
-        f"A cheaper design may do: one misses {MetricName.parse(closest['metric']).whole} by "
-        f"{closest['misses_by']:.2g}, and samples of this size are off by up to {noise:.2g}. "
-        f"{_CONFIDENCE} tests it."
+        CheaperMayDo(
+            f"A cheaper design may be good enough. On this sample it misses "
+            f"{MetricName.parse(closest['metric']).whole} by {closest['misses_by']:.2g}, which is within the "
+            f"sampling error of {noise:.2g}. {_CONFIDENCE} tests it."
+        )
     ]
 
 
@@ -178,11 +179,14 @@ def _too_short(problem: Problem, why: str, factor: float) -> str:
     sample = problem.study.sample
     replicates = f"replicates = {_rounded(factor * problem.replicates):_}"
     if sample.jobs and not problem.study.simulator:
-        replicates = f"jobs = {_rounded(factor * sample.jobs):_}, or {replicates},"
-    return f"This sample is too short to decide: {why}. About {replicates} would do; or use {_CONFIDENCE}."
+        replicates = f"jobs = {_rounded(factor * sample.jobs):_} or {replicates}"
+    return Inconclusive(
+        f"The study's sample is too small to choose a design reliably: {why}. "
+        f"Use {_CONFIDENCE}, or set {replicates} in [sample]."
+    )
 
 
 def _rounded(count: float) -> int:
-    """Up, to two digits."""
+    """Round up to two significant digits."""
     step = 10 ** max(len(str(math.ceil(count))) - 2, 0)
     return int(math.ceil(count / step) * step)

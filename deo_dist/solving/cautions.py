@@ -1,7 +1,9 @@
-"""Notes on a design whose figures are true to their definitions, and could still mislead."""
+"""Notes on a design whose metrics are correct but could still mislead."""
 
-from deo_dist.models.notes import WithinFitError
+from deo_dist.models.notes import Detail, WithinFitError
 from deo_dist.problem import Outcome, Problem
+from deo_dist.study.metric_names import MetricName, split_scenario
+from deo_dist.words import in_words
 
 _FEW_JOBS = 30
 
@@ -17,13 +19,17 @@ def cautions(problem: Problem, outcome: Outcome) -> list[str]:
 
 
 def _within_fit_error(problem: Problem, outcome: Outcome) -> list[str]:
-    """The limits that a fitted study meets by less than two standard errors of its log."""
+    """Return a note for each limit that a fitted study meets by less than two standard errors of its log."""
     spreads = problem.study.fit.spread if problem.study.fit else {}
     notes: list[str] = []
     for limit in problem.limits:
-        value, error = outcome.metrics[limit.metric], 2 * spreads.get(limit.metric, 0.0)
+        value, error = outcome.metrics[limit.metric], 2 * spreads.get(split_scenario(limit.metric)[0], 0.0)
         if 0 <= limit.slack(value) < error * value:
-            notes.append(WithinFitError.of(limit.metric, error, limit.slack(value) / value))
+            notes.append(
+                WithinFitError.of(
+                    limit.metric, error, limit.slack(value) / value, is_estimated=problem.is_estimated
+                )
+            )
     return notes
 
 
@@ -34,12 +40,10 @@ def _few_jobs(problem: Problem, outcome: Outcome) -> list[str]:
     }
     notes = []
     if none := [name for name, count in jobs.items() if count == 0]:
-        notes.append(f"No job counts in {_listed(none)}, so the sample says nothing of that target.")
+        untested = f"The sample has no jobs for {in_words(none, 3)}, so that was not tested."
+        # A window without jobs is usually an hour in which the system is closed.
+        notes.append(Detail(untested) if all(MetricName.parse(name).window for name in none) else untested)
     few = [f"{name} ({count:.0f})" for name, count in jobs.items() if 0 < count < _FEW_JOBS - 0.5]
     if few and problem.random:
-        notes.append(f"Few jobs count in {_listed(few)}. Take a longer sample, or more replicates.")
+        notes.append(f"Only a few jobs count in {in_words(few, 3)}. Use a longer sample, or more replicates.")
     return notes
-
-
-def _listed(names: list[str]) -> str:
-    return ", ".join(names[:3]) + (f" and {len(names) - 3} more" if len(names) > 3 else "")

@@ -72,7 +72,7 @@ def check(certificate: Certificate, claim: Claim, evaluator: Evaluator) -> None:
 
 
 def checked_claim(problem: Problem, stated: dict[str, Any], pool: Pool, ledger: Ledger) -> Claim:
-    """The claim of a certificate for `problem`, whose model the pool holds. A wrong one is a FlawError."""
+    """Check a certificate for `problem`, whose model the pool must hold, and return its claim."""
     certificate = Certificate.from_json(problem, stated)
     evaluator = Evaluator(problem, pool, ledger.aside())
     claim = certificate.claim(evaluator)

@@ -7,19 +7,20 @@ from typing import Any
 import numpy as np
 
 from deo_dist.errors import InputError
+from deo_dist.models.base import FAILED
 from deo_dist.models.decisions import Design
 from deo_dist.problem import Problem, shown
 from deo_dist.runs.records import Comparison
 from deo_dist.runtime.budget import Ledger
 from deo_dist.runtime.tasks import Pool
-from deo_dist.solving.assessment import describe
-from deo_dist.solving.cautions import cautions
-from deo_dist.solving.fresh import VALIDATING, Fresh, replay_notes
+from deo_dist.solving.fresh import VALIDATING, Fresh
 from deo_dist.solving.trial import MISSES, Trial, worst_of
-from deo_dist.solving.validation import USUAL_REPLICATES, broken_by
+from deo_dist.solving.validation import USUAL_REPLICATES, broken_by, design_notes, study_notes
 from deo_dist.statistics.intervals import skewed_limits
 from deo_dist.study.changes import changed
+from deo_dist.study.metric_names import BASE, in_scenario, split_scenario
 from deo_dist.study.sampling import DEFAULT_JOBS
+from deo_dist.study.scenarios import base_of
 from deo_dist.study.schema import WEIGHTED_SUM
 
 WIDEST_DEMAND = 4.0
@@ -35,7 +36,7 @@ def comparison_of(
     replicates: int | None,
     confidence: float,
 ) -> Comparison:
-    """Each design has its own problem, since it may replace fixed numbers of the study."""
+    """Compare the designs. Each has its own problem, since it may replace fixed numbers of the study."""
     tail = (1 - confidence) / 2
     fresh = {name: Fresh(problem, pool, ledger, VALIDATING) for name, (problem, _) in designs.items()}
     if not any(problem.random for problem, _ in designs.values()):
@@ -51,28 +52,27 @@ def comparison_of(
         first = first or trial
         verdict, limits = trial.judge(tail)
         breaks = broken_by(problem, design)
-        own = [
-            *describe(problem, pool, ledger, design).notes.values(),
-            *cautions(problem, trial.outcome),
-            *trial.notes(tail),
-        ]
-        own += [f"The design breaks {rule}." for rule in breaks]
-        notes += [*problem.model.notes, *replay_notes(problem), *trial.unseen_note(1 - confidence)]
-        notes += [f"{name}: {note}" for note in own]
+        notes += study_notes(trial, confidence)
+        notes += [type(note)(f"{name}: {note}") for note in design_notes(trial, pool, ledger, tail)]
         try:
             most = most_demand(trial, design, pool, ledger)
         except InputError as error:
             most = None
             notes.append(f"The demand was not varied. {error}.")
+        by_scenario = {
+            scenario: MISSES if breaks else _verdict_in(trial, limits, scenario)
+            for scenario in (BASE, *(each.name for each in problem.study.scenario))
+        }
         summaries.append(
             {"design": name, "values": problem.named(design), "cost": problem.cost(design)}
-            | {"verdict": MISSES if breaks else verdict, "most_demand": most}
+            | {"verdict": MISSES if breaks else verdict, "by_scenario": by_scenario, "most_demand": most}
         )
         for metric in shown(trial.outcome.metrics):
             verdicts = {row["verdict"] for row in limits if row["metric"] == metric}
             low, high = trial.interval(metric, tail)
+            plain, scenario = split_scenario(metric)
             rows.append(
-                {"design": name, "scenario": "base", "metric": metric}
+                {"design": name, "scenario": scenario or BASE, "metric": plain}
                 | {"mean": trial.outcome.metrics[metric], "low": low, "high": high}
                 | {"verdict": worst_of(verdicts)}
                 | _difference(trial, first, metric, tail)
@@ -88,6 +88,13 @@ def comparison_of(
     )
 
 
+def _verdict_in(trial: Trial, limits: list[dict[str, Any]], scenario: str) -> str | None:
+    """Return the worst verdict in one scenario. A run that cannot finish there is a miss."""
+    failed = trial.outcome.metrics.get(in_scenario(FAILED, scenario if trial.problem.study.scenario else ""))
+    pairs = zip(trial.problem.limits, limits, strict=True)
+    return MISSES if failed else worst_of({row["verdict"] for k, row in pairs if k.scenario == scenario})
+
+
 def _difference(trial: Trial, first: Trial, metric: str, tail: float) -> dict[str, Any]:
     """Return the metric less that of the `first` design, with an interval from the paired replicates."""
     means = trial.outcome.metrics[metric], first.outcome.metrics.get(metric, math.nan)
@@ -97,7 +104,7 @@ def _difference(trial: Trial, first: Trial, metric: str, tail: float) -> dict[st
         own, other = trial.by_replicate(metric), first.by_replicate(metric)
         # The percentiles of single replicates vary much less than a pooled one does.
         percentiles, goal = trial.problem.model.pooling.percentiles, trial.problem.study.objective
-        terms = (goal and goal.weights) or {} if metric == WEIGHTED_SUM else {}
+        terms = (goal and goal.weights) or {} if split_scenario(metric)[0] == WEIGHTED_SUM else {}
         has_percentile = metric in percentiles or any(map(trial.problem.study.is_percentile, terms))
         if has_percentile or not (np.isfinite(own).all() and np.isfinite(other).all()):
             low = high = None
@@ -107,12 +114,12 @@ def _difference(trial: Trial, first: Trial, metric: str, tail: float) -> dict[st
 
 
 def most_demand(trial: Trial, design: Design, pool: Pool, ledger: Ledger) -> float | None:
-    """Return the factor on the study's demand up to which the design meets its targets, on average.
+    """Return the factor on the study's demand up to which the design meets its base targets, on average.
 
     The factor is below 1 if the design misses a target now, and 0 if less demand does not help. It is None if
     the study has no arrivals or no targets.
     """
-    problem, study = trial.problem, trial.problem.study
+    problem, study = trial.problem, base_of(trial.problem.study)
     if not (study.has_arrivals and problem.limits):
         return None
 
@@ -129,7 +136,10 @@ def most_demand(trial: Trial, design: Design, pool: Pool, ledger: Ledger) -> flo
         outcome = Fresh(scaled, pool, ledger, VALIDATING).trial(design, replicates).outcome
         return not (outcome.failed or scaled.missed(outcome))
 
-    met_now, near = not (trial.outcome.failed or problem.missed(trial.outcome)), 1.0
+    met_now = (
+        meets(1.0) if problem.study.scenario else not (trial.outcome.failed or problem.missed(trial.outcome))
+    )
+    near = 1.0
     while True:
         far = near * _DEMAND_STEP if met_now else near / _DEMAND_STEP
         far = min(max(far, 1 / WIDEST_DEMAND), WIDEST_DEMAND)

@@ -1,6 +1,7 @@
-"""A design that the user gives, value by value."""
+"""Turning the values that a user gives into a design."""
 
 import os
+import re
 from collections.abc import Mapping, Sequence
 from functools import reduce
 from numbers import Real
@@ -9,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from deo_dist.errors import InputError, suggest
+from deo_dist.inputs.tables import leaves
 from deo_dist.models.decisions import Decision, Design, Named
 from deo_dist.problem import Problem
 from deo_dist.runs.folder import RunFolder
@@ -106,7 +108,7 @@ def _by_position(study: Study, key: str, values: Sequence[int] | None) -> dict[s
 
 
 def pin(study: Study, values: Named, *, from_start: bool = True) -> tuple[Problem, Design]:
-    """The problem and design in which `values` hold, whether they set decisions or replace fixed numbers.
+    """Return the problem and the design for `values`, which may set decisions or replace fixed numbers.
 
     A decision without a value is at what is owned, or else at its minimum. With `from_start`, its
     `start` takes precedence.
@@ -140,7 +142,7 @@ def _size(name: str, value: float, least: int) -> int:
 
 
 def _pin_line(study: Study, line: Line, values: Mapping[str, float]) -> tuple[Study, list[str]]:
-    """The study with its fixed numbers replaced, and the names of all its numbers."""
+    """Return the study with its fixed numbers replaced, and the names of all the numbers that can be set."""
     stages, changed = line.stages, False
     sizes = [(name, "servers", 1) for name in stages] + [
         (name, "buffer_after", 0) for name in list(stages)[:-1]
@@ -150,6 +152,13 @@ def _pin_line(study: Study, line: Line, values: Mapping[str, float]) -> tuple[St
             size = _size(f"{name}.{key}", value, least)
             if not isinstance(getattr(stages[name], key), Range):
                 stages[name], changed = stages[name].model_copy(update={key: size}), True
+    if changed and len(stages) > len(line.stage):  # the stages are written out below, so their positions move
+        for scenario in study.scenario:
+            if any(re.match(r"line\.stage\.\d", path) for path, _ in leaves(scenario.change)):
+                raise InputError(
+                    f"scenario {scenario.name!r} names a stage by its position, and some stage has a "
+                    "`count`. To replace a fixed number in such a study, list its stages one by one"
+                )
     if changed:
         table = study.table()
         study = Study(**table | {"line": table["line"] | {"stage": list(stages.values())}})
@@ -157,7 +166,7 @@ def _pin_line(study: Study, line: Line, values: Mapping[str, float]) -> tuple[St
 
 
 def _pin_network(study: Study, network: Network, values: Mapping[str, float]) -> tuple[Study, list[str]]:
-    """As `_pin_line`."""
+    """Like `_pin_line`, for a network."""
     table, places = study.table(), {name: place for name, _, place in network.sizes()}
     sizes = list(network.written_out(study.time_unit).sizes())
     for name, given, (*path, key) in sizes:

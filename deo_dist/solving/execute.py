@@ -34,10 +34,10 @@ class Context:
     """Each run gets a child of this ledger."""
     tracker: Tracker
     warm_up: Callable[[], object] = lambda: None
-    """Returns once the method has loaded what it needs."""
+    """Blocks until the method has loaded what it needs."""
     watch: Watch | None = None
     deliver: Callable[[], None] = lambda: None
-    """Returns once what has been saved has reached the driver's folder."""
+    """Blocks until the saved files have reached the driver's folder."""
 
 
 @contextmanager

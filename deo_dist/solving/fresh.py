@@ -16,7 +16,7 @@ VALIDATING, INTERVALS, START_UP = 1, 100, 101
 
 
 class Fresh:
-    """One block of replicates."""
+    """Runs designs on one block of fresh replicates."""
 
     def __init__(self, problem: Problem, pool: Pool, ledger: Ledger, block: int) -> None:
         self._problem, self._pool, self._ledger, self._block = problem, pool, ledger, block
@@ -27,7 +27,7 @@ class Fresh:
         return Evaluator(self._problem, self._pool, self._ledger.aside(), replicates=replicates)
 
     def trial(self, design: Design, count: int) -> Trial:
-        """On the block's first `count` replicates."""
+        """Simulate the design on the block's first `count` replicates."""
         if (before := self._trials.get(design)) and before.replicates == count:
             return before
         evaluator = self._evaluator(replicates_in(self._block, before.replicates if before else 0, count))
@@ -41,7 +41,7 @@ class Fresh:
         return self._trials[design]
 
     def enough(self, design: Design, count: int, tail: float) -> Trial:
-        """On `count` replicates, and on more where a verdict needs them and they can be afforded."""
+        """Simulate `count` replicates, and more if a verdict needs them and they are affordable."""
         trial = self.trial(design, count)
         while trial.replicates < (needed := trial.needed(tail)) <= trial.affordable:
             trial = self.trial(design, max(2 * trial.replicates, needed))

@@ -9,6 +9,7 @@ import numpy as np
 
 from deo_dist.errors import InputError
 from deo_dist.inputs.section import Count, Real, Section
+from deo_dist.inputs.tables import leaves
 from deo_dist.methods.shifts.schedule import suits_schedule
 from deo_dist.problem import Problem
 from deo_dist.proof.certificate import Certificate
@@ -44,7 +45,7 @@ def varies_budget(problem: Problem, sweep: Sweep) -> bool:
 
 
 def _side(problem: Problem, sweep: Sweep) -> tuple[str, str, float]:
-    """The metric, `min`, `max` or `budget`, and the study's own value for that."""
+    """Return the metric, the key that varies (`min`, `max` or `budget`), and its value in the study."""
     if problem.optimised and varies_budget(problem, sweep):
         return problem.optimised, "budget", problem.budget
     limit = problem.study.constraint[sweep.constraint - 1]
@@ -70,7 +71,7 @@ def _reached(problem: Problem, sweep: Sweep, metrics: dict[str, float]) -> float
 
 
 def _spread(problem: Problem, sweep: Sweep, evaluator: Evaluator) -> list[float]:
-    """Targets around the study's own, within what designs can reach."""
+    """Return targets around the study's own, within the range that designs can reach."""
     metric, _, own = _side(problem, sweep)
     if varies_budget(problem, sweep):
         least, most = problem.cost(problem.bottom), problem.cost(problem.top)
@@ -101,7 +102,7 @@ def _spread(problem: Problem, sweep: Sweep, evaluator: Evaluator) -> list[float]
 
 def _for_a_frontier(note: str) -> str:
     advice = "`deo solve --confidence"
-    return note.replace(advice, "`deo frontier --confidence") if advice in note else note
+    return type(note)(note.replace(advice, "`deo frontier --confidence"))
 
 
 def _cuts_from(easier: Solved, problem: Problem) -> Certificate | None:
@@ -199,6 +200,12 @@ def frontier_in(
         except Stop:
             stopped = Reason.INTERRUPTED
     replaced = _replace_beaten(problem, sweep, points)
+    own_limit = f"constraint.{sweep.constraint}.{side}"
+    replaced += [
+        f"Scenario {each.name} sets {own_limit} itself, so that limit is the same at every point."
+        for each in problem.study.scenario
+        if own_limit in dict(leaves(each.change))
+    ]
     found = Frontier(
         varied=varied,
         metric=metric,
@@ -208,7 +215,7 @@ def frontier_in(
         reused=context.ledger.done["reused"],
         seconds={"search": searched} | context.ledger.timed,
         notes=[
-            note if len(at) == len(points) else f"At {varied} {', '.join(at)}: {note}"
+            note if len(at) == len(points) else type(note)(f"At {varied} {', '.join(at)}: {note}")
             for note, at in noted.items()
         ]
         + replaced,

@@ -16,7 +16,7 @@ _WATCH_SECONDS = 0.1
 
 @dataclass(frozen=True)
 class Progress:
-    """Where a search stands. The bounds are on the objective."""
+    """The state of a search, as a `progress` callback receives it. The bounds are on the objective."""
 
     seconds: float
     simulations: int
@@ -24,7 +24,7 @@ class Progress:
     upper_bound: float | None
     replications: int | None = None
     processor_seconds: float | None = None
-    """Of the search and its workers together."""
+    """The processor time of the driver and its workers together."""
 
 
 Watch = Callable[[Progress], None]

@@ -1,4 +1,4 @@
-"""Which `max` keeps a line or a network from its target."""
+"""Finding which `max` keeps a line or a network from meeting its target."""
 
 from deo_dist.models.decisions import Design, Listed
 from deo_dist.requests import SIMULATE
@@ -9,7 +9,7 @@ _MOST_DECISIONS = 40
 
 
 def binding_ranges(evaluator: Evaluator) -> list[str]:
-    """A note, from designs with about twice the most of some decisions."""
+    """Return advice on which ranges to widen, from designs in which some `max` is about doubled."""
     problem = evaluator.problem
     is_built_in = problem.study.line or problem.study.network
     sizes = [

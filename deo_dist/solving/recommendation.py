@@ -1,8 +1,9 @@
-"""The result of a method that names its own answer, and need not have run that on the sample."""
+"""The result of a method that recommends a design, which it may not have simulated on the sample."""
 
 import numpy as np
 
 from deo_dist.methods.search import Search
+from deo_dist.models.notes import Broken
 from deo_dist.problem import Outcome, shown
 from deo_dist.runs.result import Result
 from deo_dist.runtime.budget import Ledger, Reason, Stop
@@ -13,7 +14,7 @@ from deo_dist.solving import savings
 def report_recommendation(
     result: Result, search: Search, evaluator: Evaluator, *, strict: bool
 ) -> Outcome | None:
-    """Put the recommended design in `result`, in place of the incumbent. None if it could not be run."""
+    """Put the recommended design in `result`, and return its outcome if it could be run."""
     problem, design = search.problem, search.board.recommended
     assert design is not None
     best = recommended_outcome(search, evaluator, strict=strict)
@@ -25,11 +26,12 @@ def report_recommendation(
     result.metrics = shown(best.metrics) if best else None
     result.value = -problem.sense * problem.score(best) if best else None
     result.by_target = savings.targets(problem, best) if best else []
+    result.binding_scenario = savings.binding_scenario(problem, best.metrics) if best else None
     result.by_decision = savings.costs(problem, best) if best else []
     result.details["recommended_on"] = len(best.values) if best else 0
-    result.notes += [f"The design breaks {rule}." for rule in problem.rules.broken(design)]
+    result.notes += [Broken(f"The design breaks {rule}.") for rule in problem.rules.broken(design)]
     if result.cost > problem.budget:
-        result.notes.append(f"The design costs more than the budget of {problem.budget:g}.")
+        result.notes.append(Broken(f"The design costs more than the budget of {problem.budget:g}."))
     return best
 
 

@@ -1,4 +1,4 @@
-"""One search by one method on the study's sample, and the result that it amounts to."""
+"""One search by one method on the study's sample, and its result."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -48,7 +48,7 @@ class Hints:
 
 
 class Run:
-    """Continues from whatever `journal` and `history` hold, and adds to them."""
+    """A search that continues from whatever `journal` and `history` hold, and adds to them."""
 
     def __init__(
         self,
@@ -93,7 +93,7 @@ class Run:
         """The files that are still to be saved beside the result. None deletes a file."""
 
     def _note_bounds(self) -> None:
-        if not self._own:  # the history is the method's
+        if not self._own:  # the history covers only the method's own search
             self._history.note_bounds()
 
     def solve(self, method: Method) -> Result:
@@ -147,7 +147,7 @@ class Run:
         return designs is not None and all(map(search.has_tried, map(tuple, designs.tolist())))
 
     def _compare_with_start(self) -> None:
-        """Say why the start is no answer, or else withdraw a recommendation that is worse than it."""
+        """Note why the start is infeasible, or else withdraw a recommendation that is worse than it."""
         search, problem = self.search, self._problem
         if not self._start or (start := search.seen.get(self._start)) is None or search.free_sample:
             return
@@ -189,6 +189,7 @@ class Run:
             metrics=shown(best.metrics) if best else None,
             feasible=best is not None,
             by_target=savings.targets(problem, best) if best else [],
+            binding_scenario=savings.binding_scenario(problem, best.metrics) if best else None,
             by_decision=savings.costs(problem, best) if best else [],
             closest_miss=None
             if best or board.overruled
@@ -219,7 +220,7 @@ class Run:
                 "is infinite."
             ]
         if not problem.limits:
-            return [f"No affordable design gets to the end of a run with a finite {problem.optimised}."]
+            return [f"No affordable design finishes a run with a finite {problem.optimised}."]
         notes, finished = [], [outcome for outcome in self.evaluator.outcomes.values() if not outcome.failed]
         for limit in problem.limits:
             values = [outcome.metrics[limit.metric] for outcome in finished]

@@ -1,13 +1,14 @@
 """What a design's cost is made of, and what a cheaper design would miss by."""
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from deo_dist.models.decisions import Choice, Design
 from deo_dist.problem import Outcome, Problem
 from deo_dist.requests import SIMULATE
 from deo_dist.runtime.evaluator import Evaluator
+from deo_dist.study.metric_names import BASE
 
 _MOST_LISTED = 400
 _MOST_CUTS, _DEEPEST_CUT = 300, 0.3  # simulations, and the share of a decision that one step takes away
@@ -15,11 +16,26 @@ _MOST_CHEAPER = 16  # further simulations
 
 
 def targets(problem: Problem, best: Outcome) -> list[dict[str, Any]]:
-    """Each limit beside the design's value. Of a constraint's windows, only the worst."""
+    """Return each limit with the design's value. A constraint with windows has only its worst one."""
     closest = {}
     for limit in sorted(problem.limits, key=lambda limit: limit.excess(best.metrics[limit.metric])):
-        closest[limit.constraint, limit.sense] = limit
+        closest[limit.constraint, limit.sense, limit.scenario != BASE, limit.scenario] = limit
     return [limit.to_row() | {"value": best.metrics[limit.metric]} for _, limit in sorted(closest.items())]
+
+
+def binding_scenario(
+    problem: Problem, metrics: dict[str, float], cheaper: Sequence[dict[str, Any]] = ()
+) -> str | None:
+    """Return the scenario that keeps the design from being cheaper, or None in a study without scenarios.
+
+    That is where the closest of the `cheaper` designs, as `one_less` lists them, does worst. Without any, it
+    is where the design itself has the least to spare.
+    """
+    if not (problem.study.scenario and problem.limits):
+        return None
+    limits = {limit.metric: limit for limit in problem.limits}
+    closest = next((limits[row["metric"]] for row in cheaper if row["metric"] in limits), None)
+    return (closest or problem.tightest(metrics)).scenario
 
 
 def costs(problem: Problem, best: Outcome) -> list[dict[str, Any]]:
@@ -67,7 +83,7 @@ def cut_to_budget(evaluator: Evaluator) -> None:
 
 
 def one_less(evaluator: Evaluator, best: Outcome) -> list[dict[str, Any]]:
-    """The designs with a unit less of one decision, the one that comes closest first.
+    """Describe each design that has one unit less of one decision. The closest comes first.
 
     A user's simulator may be slow, so of its designs only those that the search has run are listed.
     """
@@ -94,7 +110,10 @@ def one_less(evaluator: Evaluator, best: Outcome) -> list[dict[str, Any]]:
 
 
 def closest_cheaper(evaluator: Evaluator, best: Outcome) -> dict[str, Any] | None:
-    """In a monotone problem it is among the largest cheaper designs. None if those are many."""
+    """Describe the cheaper design that misses by least, or return None if too many would have to be run.
+
+    In a monotone problem it is among the largest cheaper designs.
+    """
     problem = evaluator.problem
     if (
         not (problem.monotone and problem.countable)
@@ -112,7 +131,7 @@ def closest_cheaper(evaluator: Evaluator, best: Outcome) -> dict[str, Any] | Non
 
 
 def _largest_cheaper(problem: Problem, design: Design) -> list[Design]:
-    """Those in which no decision can rise and still be cheaper. None at all if the cheaper ones are many."""
+    """Return the cheaper designs in which no decision can rise, or none if the cheaper ones are many."""
     most, found = problem.cost(design) - problem.resolution, [problem.bottom]
     for j, decision in enumerate(problem.decisions):
         values = range(int(decision.low), int(min(decision.high, decision.low + _MOST_LISTED)) + 1)
@@ -127,11 +146,11 @@ def _largest_cheaper(problem: Problem, design: Design) -> list[Design]:
 
 
 def _loss(problem: Problem, best: Outcome, cheaper: Outcome) -> dict[str, Any]:
-    """By how much `cheaper` misses its worst limit; or if it meets all, how much worse its objective is."""
+    """Return how far `cheaper` misses its worst limit, or else how much worse its objective is."""
     if problem.optimised and problem.excess(cheaper) <= 0:
         metric, worse = problem.optimised, problem.score(cheaper) - problem.score(best)
     elif problem.limits:
-        limit = max(problem.limits, key=lambda limit: limit.excess(cheaper.metrics[limit.metric]))
+        limit = problem.tightest(cheaper.metrics)
         metric, worse = limit.metric, -limit.slack(cheaper.metrics[limit.metric])
     else:
         return {"metric": None, "value": None, "misses_by": None}

@@ -14,10 +14,11 @@ from deo_dist.proof.certificate import Certificate
 from deo_dist.proof.staffing import SIMULATE_STAFFING
 from deo_dist.requests import Request
 from deo_dist.runtime.evaluator import Evaluator
+from deo_dist.words import counted
 
 _CUTS = 4
 _DESIGN_EVENTS, _CUT_EVENTS = 50_000, 15_000  # together, a few seconds of plain Python
-_MOST_EMPTY = 20  # replicates without a job that are passed over
+_MOST_EMPTY = 20  # replicates without a job that are skipped
 _MOST_LISTED = 5000  # cuts from which those are chosen
 
 
@@ -36,7 +37,7 @@ class Compare(Request[Comparison]):
 
 
 def second_opinion(certificate: Certificate, evaluator: Evaluator) -> str | None:
-    """What was compared, if the model has a second simulator. Raises if the two disagree."""
+    """Return what was compared, if the model has a second simulator. Raises if the two disagree."""
     problem = certificate.problem
     if not problem.model.offers(Comparable):
         return None
@@ -55,13 +56,13 @@ def second_opinion(certificate: Certificate, evaluator: Evaluator) -> str | None
     has_design = bool(certificate.design and jobs[0])
     count = sum(map(bool, jobs)) - has_design
     subjects = " and ".join(
-        filter(None, ["the design" if has_design else "", f"{count} cut(s)" if count else ""])
+        filter(None, ["the design" if has_design else "", counted(count, "cut") if count else ""])
     )
-    return f"A second simulator agrees on {subjects}: every visit and metric of {sum(jobs):,} jobs in all."
+    return f"A second simulator agrees on {subjects}, for every visit and metric of {sum(jobs):,} jobs."
 
 
 def _compared(evaluator: Evaluator, compare: Compare, subject: Design, first: int) -> int:
-    """The jobs that agree, on the next replicate from `first` on that has any."""
+    """Return how many jobs agree, on the first replicate from `first` on that has any jobs."""
     problem = evaluator.problem
     for turn in range(first, first + min(problem.replicates, _MOST_EMPTY)):
         replicate = turn % problem.replicates

@@ -50,7 +50,7 @@ def read_study(
     simulator: Callable[..., Any] | None = None,
     change: Mapping[str, Any] | None = None,
 ) -> tuple[Study, Path | None]:
-    """The study with `seed`, `simulator` and `change` applied, and the file that it came from."""
+    """Return the study with `seed`, `simulator` and `change` applied, and the file that it came from."""
     study = Study(**study) if isinstance(study, Mapping) else study
     source = None if isinstance(study, Study) or is_simopt(study) else Path(study)
     loaded = study if isinstance(study, Study) else load_study(study)
@@ -68,7 +68,7 @@ def fit_notes(study: dict[str, Any]) -> list[str]:
 
 
 class Session:
-    """One command at work in one folder."""
+    """The state of one command while it runs in one folder."""
 
     def __init__(self, folder: RunFolder, where: Placement, stack: ExitStack, tracker: Tracker) -> None:
         self.folder, self.tracker = folder, tracker
@@ -107,7 +107,7 @@ class Session:
 
 @contextmanager
 def checking_pool(where: Placement) -> Iterator[tuple[Pool, Ledger]]:
-    """Workers for a command that keeps no folder of its own, and so has nothing to save when interrupted."""
+    """Open workers for a command that has no folder, and so has nothing to save when interrupted."""
     try:
         with (
             Interruption() as interruption,

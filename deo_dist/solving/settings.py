@@ -29,7 +29,7 @@ class Settings(Section):
     start: Mapping[str, Any] | None = None
     """The design to begin with, by decision."""
     repeat: Whole = 0
-    """Which of several runs of a random method on one sample this is."""
+    """The number of this run, among several runs of a random method on one sample."""
     free_sample: bool = False
     """Whether the method may choose how many replicates a design gets."""
 
@@ -42,7 +42,7 @@ class Settings(Section):
         return self
 
     def for_study(self, study: Study) -> Self:
-        """With the study's own budget if there is no other, and knowing whether it sizes its sample."""
+        """Return the settings with the study's budget as the default limit, and with `free_sample` set."""
         budget = self.max_replications or study.sample.budget
         free = bool(budget) and not (study.sample.is_sized or self.confidence)
         return self.model_copy(update={"max_replications": budget, "free_sample": free})

@@ -1,6 +1,6 @@
-"""What fresh replicates of one design say about its true metrics, and whether they are enough to say it.
+"""Intervals and verdicts for one design's true metrics, from fresh replicates.
 
-Student's interval alone is too narrow where the mean hangs on what few runs see. So it is widened for skew,
+Student's interval alone is too narrow if the mean depends on rare outcomes. So it is widened for skew,
 and for the share of the declared times that is too rare to have been drawn. A verdict of `meets` is withheld
 until rare events have come often enough, and the sample is large enough for its own skewness.
 
@@ -15,12 +15,14 @@ from typing import Any
 
 import numpy as np
 
+from deo_dist.models.notes import Inconclusive
 from deo_dist.models.pooling import linearised
 from deo_dist.models.tail_risk import TailRisk
 from deo_dist.numerics.arrays import Floats
 from deo_dist.problem import Limit, Outcome, Problem
 from deo_dist.statistics import constants, sizes
 from deo_dist.statistics.intervals import chance_limits, skewed_limits, skewness, unseen_chance
+from deo_dist.study.metric_names import split_scenario
 from deo_dist.study.schema import WEIGHTED_SUM
 
 MEETS, MISSES, TOO_CLOSE = "meets", "misses", "too close to call"
@@ -32,12 +34,17 @@ def worst_of(verdicts: Collection[str]) -> str | None:
     return next((verdict for verdict in (MISSES, TOO_CLOSE, MEETS) if verdict in verdicts), None)
 
 
+def severity(verdict: str, excess: float) -> tuple[int, float]:
+    """Return a key that sorts the worst limit first."""
+    return (MISSES, TOO_CLOSE, MEETS).index(verdict), 0.0 if math.isnan(excess) else -excess
+
+
 @dataclass(frozen=True)
 class Trial:
     problem: Problem
     outcome: Outcome
     tail_risk: TailRisk | None
-    """None for a user's simulator, of which only the results are known."""
+    """None for a user's simulator, because only its results are known."""
 
     @property
     def replicates(self) -> int:
@@ -45,12 +52,12 @@ class Trial:
 
     @property
     def draws(self) -> float:
-        """About how many times one replicate draws; 0 if that is not known."""
+        """About how many random times one replicate draws, or 0 if that is not known."""
         return sum(count for times in (self.tail_risk.times if self.tail_risk else []) for _, count in times)
 
     @property
     def affordable(self) -> int:
-        """The most replicates that a test takes by itself."""
+        """The most replicates that a test takes unless the user asks for more."""
         return int(min(_MOST_DRAWS / self.draws, _MOST_REPLICATES)) if self.draws else constants.MOST_FOR_SKEW
 
     @property
@@ -75,7 +82,7 @@ class Trial:
         return self.outcome.values[:, self.problem.model.metrics.index(name)]
 
     def _counts(self, metric: str) -> Floats | None:
-        """If the metric is a ratio, its jobs in each replicate."""
+        """Return the number of jobs behind a ratio in each replicate, or None for another metric."""
         name = self.problem.model.pooling.counts.get(metric)
         return self._column(name) if name else None
 
@@ -88,23 +95,23 @@ class Trial:
         return self._linearised[:, self.problem.model.metrics.index(metric)]
 
     def values(self, metric: str) -> Floats:
-        """Independent values whose mean is the metric: one for each replicate that says anything of it."""
+        """Return independent values whose mean is the metric, one for each replicate that has its jobs."""
         values, counts = self._column(metric), self._counts(metric)
-        if metric == WEIGHTED_SUM:  # some of its terms may be ratios
+        if split_scenario(metric)[0] == WEIGHTED_SUM:  # some of its terms may be ratios
             return self.by_replicate(metric)
         if counts is None:
             return values
         return linearised(values[counts > 0], counts[counts > 0]) if counts.any() else values[:0]
 
     def spread(self, metric: str) -> float:
-        """The standard deviation of the metric on n replicates, times the root of n. 0 if it is not known."""
+        """Return the metric's standard deviation for one replicate, or 0 if that is not known."""
         values = self.values(metric)
         if len(values) < 2 or not np.isfinite(values).all():
             return 0.0
         return float(values.std(ddof=1)) * math.sqrt(self.replicates / len(values))
 
     def _unseen_jobs(self, metric: str, tail: float) -> float:
-        """The share of a ratio's jobs that could meet with something which no run has shown."""
+        """Return the share of a ratio's jobs that could have an outcome which no run has shown."""
         counts = self._counts(metric)
         if not (self.tail_risk and counts is not None and counts.any()):
             return 0.0
@@ -112,12 +119,12 @@ class Trial:
         return float(unseen_chance(counts.sum(), tail)) * burst
 
     def _stranding(self, metric: str, tail: float) -> float:
-        """What jobs that are stranded until the next shift could add to a mean time."""
+        """Return what jobs that are stranded until the next shift could add to a mean time."""
         closure = self.tail_risk.closures.get(metric, 0.0) if self.tail_risk else 0.0
         return closure * self._unseen_jobs(metric, tail)
 
     def is_chance(self, metric: str) -> bool:
-        """Whether a user's metric looks like the chance of something that each run has or has not."""
+        """Return whether a user's metric looks like a probability, because each run gives 0 or 1."""
         values = self.values(metric)
         if self.tail_risk or not np.isin(values, (0, 1)).all():
             return False
@@ -126,7 +133,7 @@ class Trial:
         )
 
     def _unseen(self, power: int) -> float:
-        """At any place, the most of its total of time ** power that comes less than once in all runs."""
+        """Return the largest share of any place's sum of time ** power that is too rare to be drawn."""
         shares = [0.0]
         for times in self.tail_risk.times if self.tail_risk else []:
             total = sum(count * source.moment(power) for source, count in times)
@@ -138,7 +145,7 @@ class Trial:
         return min(max(shares), 0.999)
 
     def interval(self, metric: str, tail: float) -> tuple[float, float]:
-        """Limits for the true value, each of which is wrong with a chance of about `tail` or less."""
+        """Return limits for the true value, each of which is wrong with a chance of about `tail` or less."""
         values, mean = self.values(metric), self.outcome.metrics[metric]
         if self.outcome.failed or not self.problem.random:
             return mean, mean
@@ -179,7 +186,7 @@ class Trial:
         return MEETS if high <= 0 else MISSES if low > 0 else TOO_CLOSE
 
     def rare_doubt(self) -> tuple[int, str] | None:
-        """The replicates that the rarest declared event needs, and why, if these are too few."""
+        """Return the replicates that the rarest declared event needs and the reason, if there are fewer."""
         if not (self.tail_risk and self.tail_risk.rare):
             return None
         name, each_run = min(self.tail_risk.rare.items(), key=lambda pair: pair[1])
@@ -187,7 +194,8 @@ class Trial:
             return None
         return (
             needed,
-            f"{name} comes about {each_run * self.replicates:.2g} time(s) in {self.replicates:,} replicates",
+            f"{name} occurs only about {each_run * self.replicates:.2g} times in "
+            f"{self.replicates:,} replicates",
         )
 
     def _deadlock_doubt(self) -> tuple[int, str] | None:
@@ -202,7 +210,7 @@ class Trial:
         return None
 
     def _doubt_of_jobs(self, limit: Limit, tail: float) -> tuple[int, str] | None:
-        """As `doubt`, for jobs that seldom come, or that may be stranded."""
+        """Like `doubt`, for jobs that seldom arrive or that may be stranded."""
         metric, count = limit.metric, self.replicates
         if (with_jobs := len(self.values(metric))) < min(constants.WITH_JOBS, count):
             needed = math.ceil(count * constants.SPARE_FOR_JOBS * constants.WITH_JOBS / max(with_jobs, 1))
@@ -214,7 +222,7 @@ class Trial:
         return None
 
     def doubt(self, limit: Limit, tail: float) -> tuple[int, str] | None:
-        """The replicates that a verdict on `limit` needs, and why, if these are too few."""
+        """Return the replicates that a verdict on `limit` needs and the reason, if there are fewer."""
         verdict, values = self.by_interval(limit, tail), self.values(limit.metric)
         if verdict == MISSES or not np.isfinite(values).all():
             return None
@@ -239,13 +247,13 @@ class Trial:
         return None
 
     def needed(self, tail: float) -> int:
-        """The replicates that would answer every doubt that it has now."""
+        """Return the number of replicates that would remove every present doubt."""
         doubts = [self.doubt(limit, tail) for limit in self.problem.limits]
         doubts.append(None if self.problem.limits else self._deadlock_doubt())
         return max((doubt[0] for doubt in doubts if doubt), default=self.replicates)
 
     def judge(self, tail: float) -> tuple[str | None, list[dict[str, Any]]]:
-        """The worst verdict, and each constraint's."""
+        """Return the worst verdict, and a row with the verdict of each limit."""
         rows = []
         for limit in self.problem.limits:
             verdict = TOO_CLOSE if self.doubt(limit, tail) else self.by_interval(limit, tail)
@@ -261,14 +269,21 @@ class Trial:
         return worst_of(verdicts), rows
 
     def notes(self, tail: float) -> list[str]:
-        doubts = filter(None, (self.doubt(limit, tail) for limit in self.problem.limits))
-        found = [
-            f"No verdict can be trusted yet: {why}. It takes about {needed:,}." for needed, why in doubts
-        ]
-        return list(dict.fromkeys(found)) + self.caveats(tail)
+        """Return one note on all the limits that need more replicates, and any caveats."""
+        limits = self.problem.limits
+        if not (doubts := [doubt for limit in limits if (doubt := self.doubt(limit, tail))]):
+            return self.caveats(tail)
+        needed, why = max(doubts)
+        which = f"{len(doubts):,} of the {len(limits):,} limits" if len(limits) > 1 else "the target"
+        example = "For example, " if len(doubts) > 1 else "The reason is that "
+        note = (
+            f"{self.replicates:,} replicates are too few to judge {which}. {example}{why}. "
+            f"Run `deo validate` or `deo compare` with `--replicates {needed}` or more."
+        )
+        return [Inconclusive(note), *self.caveats(tail)]
 
     def caveats(self, tail: float) -> list[str]:
-        """What no number of replicates can rule out."""
+        """Return notes on the risks that no number of replicates can rule out."""
         if not (self.tail_risk and self.tail_risk.deadlock) or self.outcome.failed:
             return []
         chance = chance_limits(0, self.replicates, tail)[1]

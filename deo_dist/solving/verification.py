@@ -1,4 +1,4 @@
-"""Checking a run's certificate, and every claim in its result.json that can be worked out again."""
+"""Checking a run's certificate, and every claim in its result.json that can be recomputed."""
 
 from collections.abc import Callable
 from typing import Any
@@ -26,12 +26,13 @@ from deo_dist.solving.checking import check
 from deo_dist.solving.fresh import INTERVALS, Fresh
 from deo_dist.solving.second_opinion import second_opinion
 from deo_dist.solving.settings import Settings
+from deo_dist.words import counted
 
 _NO_CLAIMS = ("format", "run_dir", "mlflow_run_id", "note_kinds")
 
 
 class Verifier:
-    """Both steps raise a FlawError for the first thing that is wrong, and a DeoError if they cannot tell."""
+    """The constructor and `check` raise a FlawError at the first fault, or a DeoError if they cannot tell."""
 
     def __init__(self, folder: RunFolder, progress: Callable[[int, int], None] | None = None) -> None:
         self._progress = progress or (lambda done, total: None)
@@ -78,7 +79,7 @@ class Verifier:
     def _check_confirmation(
         self, evidence: dict[str, Any], pool: Pool, ledger: Ledger, verdict: Verification
     ) -> str:
-        from deo_dist.solving.confidence.claim import checked_in_words
+        from deo_dist.solving.confidence.verifying import checked_in_words
 
         settings = parse(Settings, {key: self._settings.get(key) for key in ("confidence", "tolerance")})
         if not settings.confidence:
@@ -128,7 +129,7 @@ class Verifier:
                 raise FlawError(f"the {name} in result.json should be {expected[name]!r:.200}")
         if differing:
             verdict.notes.append(
-                f"The proof holds today, but these now come out otherwise: {', '.join(differing)}."
+                f"The proof still holds, but this release computes other values for: {', '.join(differing)}."
             )
         verdict.checked = ["status", "design", "cost", *(name for name in expected if name not in differing)]
         return self._in_words(certificate, claim)
@@ -156,7 +157,7 @@ class Verifier:
                 found: best and -problem.sense * problem.score(best),
                 proven: -problem.sense * claim.bound,
             }
-            # A resumed run may state an earlier sitting's bounds, and a method a bound on its own word.
+            # A resumed run may state the bounds from before the resume, and a method an unproven bound.
             return {
                 k: v
                 for k, v in expected.items()
@@ -177,6 +178,9 @@ class Verifier:
         }
         if self._result.get("one_less") and not self.problem.study.simulator:
             found["one_less"] = savings.one_less(evaluator, best)
+            found["binding_scenario"] = savings.binding_scenario(
+                self.problem, best.metrics, found["one_less"]
+            )
         if self._result.get("closest_cheaper"):
             found["closest_cheaper"] = savings.closest_cheaper(evaluator, best)
         return {name: rows for name, rows in found.items() if self._result.get(name)}
@@ -201,16 +205,17 @@ class Verifier:
     def _in_words(self, certificate: Certificate, claim: Claim) -> str:
         evidence = certificate.evidence
         count = sum(cut.size for cut in evidence)
-        cuts = f"{count:,} simulated design(s)"
+        cuts = counted(count, "simulated design")
         if self.problem.declared:
             cuts = f"given the declared monotonicity, {cuts}"
         if any(isinstance(cut, Understaffed) for cut in evidence):
             cuts = f"by an integer program on HiGHS, {cuts}"
+        cuts += " rules" if count == 1 else " rule"
         if claim.bound is not None:
             problem = self.problem
             bound = f"{problem.optimised or 'cost'} {-problem.sense * claim.bound:.8g}"
             feasible = "the design is feasible but not proven optimal" if claim.best else "there is no design"
-            return f"{feasible}; {cuts} rule out every design that is better than {bound}"
+            return f"{feasible}; {cuts} out every design that is better than {bound}"
         if claim.best is None:
-            return f"{cuts} rule out every design"
-        return f"the design is feasible, and {cuts} rule out every better one"
+            return f"{cuts} out every design"
+        return f"the design is feasible, and {cuts} out every better one"

@@ -10,7 +10,7 @@ LOOK_WEIGHTS = 0.1, 0.2, 0.2, 0.15, 0.1
 BOUND_SHARE = 0.5
 """The share of a look's risk that goes to the bound. The rest goes to the tests of designs."""
 BOUND_SHARE_WITHOUT_TARGETS = 0.9
-"""The same for an objective without targets, where only the objective's interval needs the rest."""
+"""The bound's share for an objective without targets. Only the objective's interval needs the rest."""
 MISS_ON_A_BATCH = 0.55
 """The chance that a design at its limit misses on one sample: one half, and a little more for skew."""
 RACE_RISK = 0.02
@@ -21,9 +21,9 @@ RACE_RISK = 0.02
 FEWEST_FOR_A_TEST = 30
 """The fewest replicates on which a design may be confirmed."""
 COCHRAN = 25
-"""A mean is near normal from this many times the squared skewness of one replicate (Cochran's rule)."""
+"""A mean is near normal with at least COCHRAN * g^2 replicates of skewness g (Cochran's rule)."""
 MOST_FOR_SKEW = 2000
-"""Cochran's rule is capped here, since the widening for skew covers what is left."""
+"""The most replicates that Cochran's rule may ask for. Widening the interval covers the remaining skew."""
 MILD_SKEW = 1.0
 """Up to this skewness, a bound may use a few replicates. Beyond it, Cochran's rule applies."""
 HINT_OF_SKEW = 0.5
@@ -33,17 +33,17 @@ SUSPECT_SKEW = 0.75
 FOR_UNKNOWN_TAIL = 240
 """The replicates on which the skewness of an unknown tail is measured."""
 FAR_FROM_LIMIT = 3
-"""A limit that is further than this many standard deviations of one replicate needs no rule for skew."""
+"""The rule for skew is waived if the limit is over this many deviations of one replicate from the mean."""
 WITH_JOBS = 30
-"""The replicates that must contain some of a metric's jobs, if not all of them do."""
+"""The number of replicates that must contain jobs for a metric, if some replicates contain none."""
 SPARE_FOR_JOBS = 1.5
-"""The replicates that are asked for are this many times those in which `WITH_JOBS` are expected."""
+"""A safety factor on the number of replicates that is expected to give `WITH_JOBS` replicates with jobs."""
 FOR_A_CLOSE_CALL = 6
-"""A long test has this many times the replicates of Cochran's rule, which only makes a limit trustworthy."""
+"""A long test has this multiple of Cochran's number of replicates, which is too few for a close call."""
 RARER_OUTCOMES = 10
 """How often the rarer outcome of a 0/1 metric must be expected, for a design that is at its limit."""
 
-# Outcomes that no replicate has shown. Each margin is the rule of three times the size of such an outcome.
+# Margins for outcomes that no replicate has shown. Each is the rule of three's chance times an assumed size.
 
 UNSEEN_LOPSIDED = 1.5
 """In a test of a user's simulator, the size is this many times (maximum + minimum - 2 mean) of the values."""
@@ -52,14 +52,14 @@ UNSEEN_BURST = 10
 UNSEEN_DEVIATIONS = 0.5
 """In a bound, the size is this many standard deviations of the reference design. It was tuned for n = 4."""
 UNSEEN_TYPICAL = 0.2
-"""Typical values have at least 16 replicates, so they take this share of the margin for n = 4."""
+"""Scales down the margin, which was tuned for n = 4, since typical values have at least 16 replicates."""
 
 # Rare events
 
 OFTEN_ENOUGH = 60
 """How often a rare event that the study declares must be expected in all the replicates together."""
 FOR_DEADLOCK = 2000
-"""The replicates in which to look for a deadlock, as far as they can be afforded."""
+"""The number of replicates in which to look for a deadlock, if the budget allows."""
 DRAWS_TO_CONFIRM = 600
 """The draws of each random input that a confirmed design must have seen. A user's simulator counts as one
 draw a run. A test with a tail of 0.25% then sees any outcome that 1 run in 100 has."""
@@ -72,15 +72,15 @@ OUTLIER_SHARE = 0.5
 SELDOM = 0.1
 """A duration that a run draws less often than this, such as one set-up among many, is a rare event."""
 FEW_TIMES = 3
-"""An event or arrival that the first replicate has fewer times than this is judged by its distribution."""
+"""An event or arrival with fewer occurrences in the first replicate is judged by its distribution."""
 NEARLY_CERTAIN = 0.9
-"""An event that at least this share of runs have is not rare."""
+"""An event that occurs in at least this share of runs is not rare."""
 NEGLIGIBLE_CHANCE = 1e-6
-"""An event that fewer runs than this have is ignored, since no test could wait for it."""
+"""An event with a smaller chance per run is ignored, since no test could be long enough to see it."""
 VISIBLE_BIAS = 0.05
 """A start-up that changes a target by less than this share of its value gets no warning."""
 NEGLIGIBLE_DELAY = 1e-4
-"""Durations add to waiting as their squares do. Below this share of a station's squares, they are ignored."""
+"""A duration below this share of a station's sum of squared durations adds little waiting, and is ignored."""
 
 # Typical values
 
@@ -89,3 +89,28 @@ GROUPS = 32
 FEWEST_HALVES, MOST_HALVES = 1000, 100_000
 HALVES_IN_THE_TAIL = 4
 """There are enough random halves for at least this many to lie beyond the limit."""
+
+# Estimated inputs
+
+MISSES_ALLOWED = 4
+"""A test has enough plausible systems for a confirmed design to miss in this many: 199 systems at 95%."""
+FEWEST_IN_A_TEST, FEWEST_IN_A_PILOT = 199, 79
+"""At a lower confidence the numbers of systems stay at these, and more misses are allowed."""
+RERUN_AT_FULL_LENGTH = 12
+"""If the runs of a test were shortened, this many of its worst systems are rerun at full length."""
+MOST_PLAUSIBLE_TESTS = 4
+"""The most tests. Up to this number, a design that passes keeps within the error rate of a single test."""
+TIMES_THE_DATA, ENOUGH_DRAWS = 4, 20_000
+"""A plausible system starts with `TIMES_THE_DATA` draws per observation of an input, up to `ENOUGH_DRAWS`."""
+SHORTEST_RUN = 10_000
+"""A long run may be shortened to this many draws of its most frequent input, or to `TIMES_THE_DATA`."""
+MOST_SHORTENING_BIAS = 0.6
+"""A run is not shortened if that improves a target by this many standard deviations among the systems."""
+MOST_NOISE = 0.75
+"""If noise is more than this share of the variance among systems, they get four times the replicates."""
+RARE_IN_A_SYSTEM = 3
+"""The expected occurrences of each declared rare event that the replicates of one system should have."""
+MOST_DRAWS_FOR_NOISE = 2.5e5
+"""The most random times that a system is given for the sole purpose of reducing noise."""
+MOST_DRAWS_IN_A_SYSTEM, MOST_RUNS = 1e6, 256
+"""The most random times and replicates in one system. The noise that remains only widens the claim."""

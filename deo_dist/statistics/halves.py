@@ -15,7 +15,7 @@ from deo_dist.statistics.constants import FEWEST_HALVES, GROUPS, HALVES_IN_THE_T
 
 
 def can_reach(tail: float, replicates: int) -> bool:
-    """Whether so few replicates have enough different halves for that tail."""
+    """Return whether `replicates` replicates have enough different halves to give a limit at `tail`."""
     return bool(2.0 ** -min(replicates, GROUPS) <= tail / 2)
 
 

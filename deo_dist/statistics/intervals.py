@@ -25,7 +25,7 @@ def half_width(values: Sequence[float] | Floats, tail: float = 0.025) -> float:
 
 
 def mean_interval(values: Sequence[float] | Floats) -> tuple[float | None, float | None, float | None]:
-    """Return the mean and its 95% limits, as far as there are values for them."""
+    """Return the mean and its 95% limits, with None for any that there are too few values to compute."""
     if len(values) < 2:
         return float(values[0]) if len(values) else None, None, None
     mean, margin = float(np.mean(values)), half_width(values)

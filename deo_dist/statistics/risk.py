@@ -13,7 +13,7 @@ from deo_dist.statistics.constants import (
     MISS_ON_A_BATCH,
 )
 
-_ROUNDS = 2  # of tests in a look: the reference design, and the candidates
+_ROUNDS = 2  # rounds of tests in a look: one for the reference design, one for the candidates
 
 
 def look_risk(confidence: float, look: int) -> float:
@@ -23,7 +23,7 @@ def look_risk(confidence: float, look: int) -> float:
 
 
 def bound_tail(confidence: float, look: int, *, has_targets: bool) -> float:
-    """Look 0 is on the study's own sample, and gives no bound."""
+    """Return the tail for a look's bound. Look 0 uses the study's own sample, and gives no bound."""
     share = BOUND_SHARE if has_targets else BOUND_SHARE_WITHOUT_TARGETS
     return look_risk(confidence, look) * share if look else 0.0
 
@@ -40,5 +40,19 @@ def design_tail(
 
 
 def batches_for(tail: float) -> int:
-    """Return how many independent samples it takes until the chance that x* misses on all is below `tail`."""
+    """Return the number of independent samples at which the chance that x* misses on all is below `tail`."""
     return math.ceil(math.log(tail) / math.log(MISS_ON_A_BATCH))
+
+
+def systems_for(tail: float, beyond: int = 0) -> int:
+    """Return how many plausible systems it takes to bound the real one with the given tail.
+
+    The real system is like one more draw. Among n others, at most `beyond` are worse than it with a chance of
+    (beyond + 1) / (n + 1).
+    """
+    return math.ceil((beyond + 1) / tail - 1e-9) - 1
+
+
+def misses_allowed(tail: float, systems: int) -> int:
+    """Return in how many of these plausible systems a design may miss. This inverts `systems_for`."""
+    return math.floor(tail * (systems + 1) + 1e-9) - 1

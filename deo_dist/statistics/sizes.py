@@ -20,12 +20,12 @@ def for_skew(skew: float) -> float:
 
 
 def for_rare_event(each_run: float) -> float:
-    """`each_run` is how often a run has the event, on average."""
+    """Return the replicates needed for an event that occurs `each_run` times per run on average."""
     return OFTEN_ENOUGH / each_run
 
 
 def to_confirm(draws: float) -> int:
-    """`draws` is how often a run draws the input that it draws least often."""
+    """Return the replicates needed to confirm a design, if a run draws its rarest input `draws` times."""
     return math.ceil(DRAWS_TO_CONFIRM / max(draws, 1))
 
 

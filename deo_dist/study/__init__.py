@@ -1,1 +1,1 @@
-"""What a user describes: the schema, its files and its random streams."""
+"""The schema of a study, its file format and its random streams."""

@@ -11,12 +11,12 @@ from deo_dist.inputs.tables import transformed
 from deo_dist.study.files import anchored
 from deo_dist.study.schema import Study
 
-ALSO_FACTORS = ("demand", "design")
-"""These became fields after a release in which an experiment could give such names to its own factors."""
+ALSO_FACTORS = ("demand", "design", "scenario")
+"""Fields of a study whose names an experiment may also use for its own factors, as earlier releases did."""
 
 
 def changed(study: Study, change: Mapping[str, Any]) -> Study:
-    """Return the study with the fields of `change` set. A file is found from the working folder."""
+    """Return the study with the fields in `change` set. File paths are relative to the current folder."""
     base, paths = study.given(), dotted(dict(change))
     if study.time_unit and paths.get("time_unit", study.time_unit) != study.time_unit:
         raise InputError("time_unit cannot be changed, since the study's times are in it; edit the study")
@@ -30,7 +30,7 @@ def changed(study: Study, change: Mapping[str, Any]) -> Study:
 
 
 def with_own_module(table: dict[str, Any], base: dict[str, Any]) -> dict[str, Any]:
-    """Find the file again if a change has put the function of another module in place of the base study's."""
+    """Return `table` with `simulator.file` looked up again, if the change names a different module."""
     before, now = base.get("simulator"), table.get("simulator")
     if not (isinstance(before, dict) and isinstance(now, dict)):
         return table
@@ -50,7 +50,7 @@ def is_field(name: str) -> bool:
 
 
 def dotted(table: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    """TOML reads an unquoted `sample.jobs` as nested tables; this makes it one key again."""
+    """Flatten nested tables into dotted keys, since TOML reads an unquoted `sample.jobs` as two tables."""
     flat: dict[str, Any] = {}
     for key, value in table.items():
         nested = (
@@ -64,7 +64,7 @@ def dotted(table: dict[str, Any], prefix: str = "") -> dict[str, Any]:
 
 
 def assigned(study: dict[str, Any], *changes: dict[str, Any]) -> dict[str, Any]:
-    """A copy of `study` with values put at dotted paths. Lists count from 1; `*` is every item."""
+    """Return a copy of `study` with values set at dotted paths. Lists count from 1; `*` means all items."""
 
     def put(place: Any, steps: list[str], value: Any, path: str) -> None:
         keys: list[Any] = [steps[0]]

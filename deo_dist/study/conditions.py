@@ -1,4 +1,4 @@
-"""Reading `m1 >= 2 and 0 <= q <= Q - 1` as linear inequalities. Nothing is evaluated as code."""
+"""Parse a condition such as `m1 >= 2 and 0 <= q <= Q - 1` into linear inequalities, without running it."""
 
 import ast
 from collections import Counter
@@ -8,7 +8,7 @@ from deo_dist.errors import suggest
 
 ONE = ""
 Linear = dict[str, int]
-"""A whole coefficient for each name; that of `ONE` is the constant."""
+"""An integer coefficient for each name. The entry for `ONE` is the constant term."""
 
 # Each comparison of a and b as inequalities sign * (a - b) - gap >= 0.
 _COMPARISONS: dict[type, list[tuple[int, int]]] = {
@@ -60,7 +60,7 @@ def linear(text: str | int, names: Collection[str]) -> Linear:
 
 
 def inequalities(text: str, names: Collection[str]) -> list[tuple[str, Linear]]:
-    """Each expression that must be zero or more, with the comparison that it comes from."""
+    """Return a (comparison, expression) pair for each inequality `expression >= 0` in the condition."""
     if not text.strip():
         return []
     tree, found = _tree(text), []

@@ -1,4 +1,4 @@
-"""Times that are written as "20s" or "06:00", turned into numbers of the study's `time_unit`."""
+"""Convert times such as "20s" or "06:00" to numbers in the study's `time_unit`."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -15,7 +15,7 @@ _KEYS = {
     *("after", "wait", "busyness_every"),
 }
 _LIMITS = {"min", "max", "tolerance"}
-_ALTERNATIVES = {"start", "after"}  # in any other key, a list is of times to replay
+_ALTERNATIVES = {"start", "after"}  # under any other key, a list holds times to replay
 _WEEK = 7 * SECONDS["days"]
 
 
@@ -24,7 +24,7 @@ def with_numbers(study: dict[str, Any]) -> dict[str, Any]:
 
     def converted(value: Any, key: str, is_time: bool) -> Any:
         if isinstance(value, Mapping):
-            if {"file", "column"} & value.keys():  # there `start` and `period` name columns
+            if {"file", "column"} & value.keys():  # in a data table, `start` and `period` name columns
                 return value
             metric = value.get("metric")
             limits = _LIMITS if isinstance(metric, str) and MetricName.parse(metric).is_time else set()
@@ -39,19 +39,19 @@ def with_numbers(study: dict[str, Any]) -> dict[str, Any]:
                     f'after = "{value}" looks like a time of day; write the time that has passed, as in "4 h"'
                 )
             if not isinstance(unit, str) or unit not in SECONDS:
-                raise InputError(f'{key} = "{value}" needs a unit to go by, such as time_unit = "minutes"')
+                raise InputError(f'{key} = "{value}" needs a time unit; set one, as in time_unit = "minutes"')
             return seconds / SECONDS[unit]
         return value
 
     if isinstance(network := study.get("network"), Mapping) and _names_weekdays(network):
         if "cycle" not in network and not unit:
-            raise InputError('shifts with weekdays need a unit to go by, such as time_unit = "minutes"')
+            raise InputError('shifts with weekdays need a time unit; set one, as in time_unit = "minutes"')
         study = study | {"network": {"cycle": f"{_WEEK:.0f} s"} | dict(network)}
     return {key: converted(value, key, False) if key in _TABLES else value for key, value in study.items()}
 
 
 def _names_weekdays(value: Any, key: str = "") -> bool:
-    """Whether some shift has `days` or starts at a time such as "mon 07:00". The cycle defaults to a week."""
+    """Return whether any shift has `days` or a start such as "mon 07:00", which implies a weekly cycle."""
     if isinstance(value, Mapping):
         is_weekly = key == "shift" and value.get("days") is not None
         return is_weekly or any(_names_weekdays(item, str(name)) for name, item in value.items())

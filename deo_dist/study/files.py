@@ -28,7 +28,7 @@ def simopt_table(name: AnyPath) -> dict[str, Any]:
 
 
 def load_study(path: AnyPath) -> Study:
-    """Read a study file, whose data files are found relative to it; or a name such as `simopt:SAN-1`."""
+    """Load a study from a file, or by a name such as `simopt:SAN-1`. Data paths are relative to the file."""
     if is_simopt(path):
         return Study(**simopt_table(path))
     path = Path(path)
@@ -51,7 +51,7 @@ def read_toml(path: Path) -> dict[str, Any]:
             max((name.count(".") for name, _ in leaves(transformed(table, lambda v: v or 0))), default=0)
             > 100
         ):
-            raise RecursionError  # or else some later step would
+            raise RecursionError  # a later step would overflow the stack
         return table
     except RecursionError:
         raise InputError(f"{path} is nested too deeply to be a study") from None
@@ -73,7 +73,7 @@ def _parsed(text: str) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError:
-        # In double quotes, most of a Windows path's backslashes are errors.
+        # In a double-quoted string, most backslashes of a Windows path are invalid escapes.
         paths = r'\b(file|study|extends)\s*=\s*"[^"\n]*"'
         return tomllib.loads(
             re.sub(paths, lambda path: re.sub(r"\\+", "/", path[0]), re.sub("\r+\n?", "\n", text))
@@ -81,13 +81,13 @@ def _parsed(text: str) -> dict[str, Any]:
 
 
 def located(folder: Path, file: str) -> Path:
-    """`file` as seen from `folder`. A Windows path is understood, even if TOML read a \\t in it as a tab."""
+    """Resolve `file` against `folder`. Windows paths work, even if TOML has read a \\t in one as a tab."""
     slashed = re.sub(r"\\+", "/", re.sub(r"[\t\n\r\b\f]", lambda escape: json.dumps(escape[0])[1:-1], file))
     return tidy(folder / (file if os.path.lexists(folder / file) else slashed))
 
 
 def anchored(table: dict[str, Any], folder: Path) -> dict[str, Any]:
-    """`table` with the path of every data file and user's module made absolute."""
+    """Return `table` with absolute paths for all data files and user modules."""
 
     def anchor(value: Any) -> Any:
         if isinstance(value, dict) and isinstance(value.get("function"), str) and "file" not in value:
@@ -111,7 +111,7 @@ def anchored(table: dict[str, Any], folder: Path) -> dict[str, Any]:
 
 
 def inline_toml(value: Any) -> str:
-    """On one line, which tomli_w does not offer."""
+    """Return `value` as TOML on a single line, which tomli_w cannot do."""
     if isinstance(value, dict):
         keys = [key if re.fullmatch(r"[A-Za-z0-9_-]+", key) else inline_toml(key) for key in value]
         return (

@@ -8,14 +8,14 @@ from deo_dist.inputs.section import Section
 
 AGREES, DISAGREES, TOO_LITTLE = "agrees", "disagrees", "too little data"
 MOST_REASONS = 3
-"""A verdict gives this many reasons at first. They are in order of importance."""
+"""The number of reasons that a summary of the verdict shows. Reasons are sorted by importance."""
 
 
 class Fitted(Section):
     verdict: Literal["agrees", "disagrees", "too little data"]
     reasons: tuple[str, ...] = ()
     spread: dict[str, Annotated[float, Field(ge=0, allow_inf_nan=False)]] = Field(default_factory=dict)
-    """Each metric's standard deviation among logs as long as this one, as a share of its mean."""
+    """Each metric's standard deviation across simulated logs of the same length, relative to its mean."""
 
     @property
     def warning(self) -> str | None:

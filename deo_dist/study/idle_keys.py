@@ -1,4 +1,4 @@
-"""Notes on the keys of a study that have no effect, since their author may think that they have."""
+"""Notes on keys that have no effect in a study, although its author may expect them to."""
 
 import re
 from collections import defaultdict
@@ -12,13 +12,16 @@ from deo_dist.study.parts import Range
 from deo_dist.study.routes import Visit, every_step, is_simple, last_stations
 from deo_dist.study.schema import Study
 from deo_dist.study.times import Distribution
+from deo_dist.words import counted
 
 
 def idle_keys(study: Study, *, confirmed: bool = False) -> list[str]:
     found = list(_in_sample(study))
     for k, constraint in enumerate(study.constraint, 1):
         if constraint.tolerance and not confirmed:
-            found.append((f"constraint[{k}].tolerance", "it is for the bound of `--confidence`"))
+            found.append(
+                (f"constraint[{k}].tolerance", "it applies only to the bound that `--confidence` computes")
+            )
     if (
         (goal := study.objective)
         and goal.weights
@@ -26,6 +29,13 @@ def idle_keys(study: Study, *, confirmed: bool = False) -> list[str]:
         and not any(map(study.is_percentile, goal.weights))
     ):
         found.append(("objective.percent", "the sum has no percentile"))
+    if study.scenario and not any(constraint.metric for constraint in study.constraint):
+        found.append(
+            (
+                "On a solve, [[scenario]]",
+                "scenarios affect only constraints on metrics, and the study has none",
+            )
+        )
     if study.line:
         found += _in_line(study.line)
     if study.network:
@@ -36,7 +46,7 @@ def idle_keys(study: Study, *, confirmed: bool = False) -> list[str]:
 
 
 def _service_level(study: Study) -> list[str]:
-    """A limit on the stay that is below every mean service was probably meant for the wait."""
+    """Return a note if a `service_level` limit is below every mean service, and so probably means a wait."""
     places = (
         [*study.line.stages.values()] if study.line else [*study.network.station] if study.network else []
     )
@@ -51,7 +61,7 @@ def _service_level(study: Study) -> list[str]:
     ]
     if limits and times and min(limits) < min(t if isinstance(t, float) else t.moment(1) for t in times):
         return [
-            "service_level counts the service itself, whose mean is longer than `within`. "
+            "service_level counts the service itself, and the mean service time is longer than `within`. "
             "For the share of calls that are answered in time, use wait_level."
         ]
     return []
@@ -92,7 +102,7 @@ def _in_network(network: Network) -> Iterator[tuple[str, str]]:
         if station.name in visitors:
             yield from _in_station(station, visitors[station.name], ways)
         else:
-            yield f"The station {station.name}", "no job comes to it"
+            yield f"The station {station.name}", "no job ever visits it"
     working = [stations[name] for name in visitors]
     used = {name for s in working for name in (*s.uses, *(failure.repairer for failure in s.failure))}
     for resource in network.resource:
@@ -104,7 +114,7 @@ def _in_network(network: Network) -> Iterator[tuple[str, str]]:
         return
     if len({source.priority for source in network.source}) == 1:
         if network.source[0].priority:
-            yield f"{network.source[0].name}.priority", "all classes have the same"
+            yield f"{network.source[0].name}.priority", "all classes have the same priority"
     elif (
         network.cap is None
         and not any(s.uses for s in working)
@@ -112,11 +122,11 @@ def _in_network(network: Network) -> Iterator[tuple[str, str]]:
     ):
         rivals = (_priorities(s, visitors[s.name]) for s in working if s.servers != "unlimited")
         if all(len(priorities) < 2 for priorities in rivals):
-            yield "priority", "no two classes that differ in it wait for the same servers"
+            yield "priority", "classes with different priorities never wait for the same servers"
 
 
 def _priorities(station: Station, visitors: list[JobSource]) -> set[int]:
-    """A kit has the priority of its first class."""
+    """Return the priorities of the jobs at a station. A kit has the priority of its first class."""
     return {
         source.priority_at(step)
         for source in visitors
@@ -126,12 +136,18 @@ def _priorities(station: Station, visitors: list[JobSource]) -> set[int]:
 
 
 def _in_source(source: JobSource, steps: list[Visit], visited: list[Station]) -> Iterator[tuple[str, str]]:
-    """`visited` ends with the station of the last step."""
+    """Yield a source's idle keys with their reasons. `visited` must end with the station of the last step."""
     last = visited[-1]
     if is_simple(source.route) and len(steps) < len(source.route):
-        yield f"{source.name}.route after {last.name}", "its jobs are built into others there"
+        yield (
+            f"{source.name}.route after {last.name}",
+            ("its jobs are assembled into other jobs at that station"),
+        )
     if steps[-1].service is not None and last.builds_in(source.name):
-        yield f"The service of {source.name} at {last.name}", "a kit takes the time of its first class"
+        yield (
+            f"The service of {source.name} at {last.name}",
+            ("a kit takes the service time of its first class"),
+        )
     if source.batch > 1 and source.arrivals is None:
         yield f"{source.name}.batch", "without arrivals, jobs are let in one at a time"
     can_wait = any(
@@ -148,13 +164,13 @@ def _in_station(
     by_rule = [source for source in served if name in ways[source.name][1]]
     listed = [step for source in served for step in ways[source.name][0] if step.station == name]
     if station.to and not (by_rule or any(name in last_stations(source.route) for source in served)):
-        yield f"{name}.to", "every job that comes there has more of its route to follow"
+        yield f"{name}.to", "every job at that station has further steps in its route"
     for listed_class in set(station.serves or ()) - {source.name for source in visitors}:
-        yield f"{listed_class} in {name}.serves", "its route never brings it there"
+        yield f"{listed_class} in {name}.serves", "the route of that class never visits the station"
     if station.setup is not None and not isinstance(station.setup, dict) and len(visitors) < 2:
-        yield f"{name}.setup", "only one class comes there"
+        yield f"{name}.setup", "only one class visits the station"
     if station.service is not None and not by_rule and all(step.service is not None for step in listed):
-        yield f"{name}.service", "every step there brings its own time"
+        yield f"{name}.service", "every step at that station has its own service time"
     if station.at_shift_end and not station.shift:
         yield f"{name}.at_shift_end", "the station has no shifts"
     if station.batch and station.batch.wait is not None and station.batch.least == 1:
@@ -165,14 +181,17 @@ def _in_station(
                 yield f"{name}.{key}", "its servers are unlimited"
         return
     if station.preempt and len(_priorities(station, visitors)) < 2:
-        yield f"{name}.preempt", "all classes that come there have the same priority"
+        yield f"{name}.preempt", "all classes at that station have the same priority"
     places = station.queue.max if isinstance(station.queue, Range) else station.queue
     if station.balk and places is not None and places < len(station.balk) and not station.preempt:
-        yield f"{name}.balk" + (f" from value {places + 1} on" if places else ""), f"it has {places} places"
+        yield (
+            f"{name}.balk" + (f" from value {places + 1} on" if places else ""),
+            f"the queue has {counted(places, 'place')}",
+        )
     for source in visitors if station.balk else ():
         if source.arrivals is None and source.route[0].station == name:
-            reason = "in a closed loop the next job would take the place of one that balks, at once"
-            yield f"On {source.name} that come in, {name}.balk", reason
+            reason = "in a closed loop, a job that balks would be replaced by the next one immediately"
+            yield f"For newly admitted {source.name}, {name}.balk", reason
 
 
 def _in_events(events: Events, decisions: list[str]) -> Iterator[tuple[str, str]]:
@@ -184,4 +203,4 @@ def _in_events(events: Events, decisions: list[str]) -> Iterator[tuple[str, str]
     used = set(re.findall(r"\w+", " ".join(map(str, texts))))
     for name in decisions:
         if name not in used:
-            yield f"decisions.{name}", "no state, condition or change names it"
+            yield f"decisions.{name}", "no state, condition or change refers to it"

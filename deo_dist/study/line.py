@@ -11,25 +11,35 @@ from deo_dist.study.times import Distribution, Time
 
 
 class Failure(FailureMode):
-    """A failure mode of a stage."""
+    """A failure mode of a stage. Each repair lengthens the service that it interrupts."""
 
 
 class Stage(Section):
+    """A stage of a line: one or more parallel servers, followed by a buffer."""
+
     name: Name | None = None
+    """The default is `s1`, `s2` and so on. If `count` is above 1, a number is appended."""
     count: Annotated[Count, Field(le=1000)] = 1
+    """The number of identical stages in a row that this table describes."""
     service: Time
+    """The service time."""
     servers: Servers = 1
+    """The number of parallel servers, or a `Range` to make it a decision."""
     buffer_after: Places | None = None
+    """The number of waiting places after the stage, or a `Range`. By default there is no limit."""
     speed: Speed | None = None
+    """A factor that divides the service times. A table with `min`, `max` and `step` makes it a decision."""
     failure: tuple[Failure, ...] = ()
+    """The failure modes of the stage."""
     scrap: OptionalShare = None
+    """The share of jobs that leave the line after their service at this stage."""
 
     @property
     def most_servers(self) -> int:
         return self.servers.max if isinstance(self.servers, Range) else self.servers
 
     def by_server(self, failure: Failure) -> bool:
-        """Whether it matters which server has worked how long. With exponential uptimes it does not."""
+        """Return whether each server needs its own failure clock. Exponential uptimes never need one."""
         memoryless = isinstance(failure.uptime, Distribution) and failure.uptime.dist == "exponential"
         return failure.per_server and self.most_servers > 1 and not memoryless
 
@@ -38,15 +48,24 @@ class Stage(Section):
         names = ["servers", "buffer_after"]
         for failure in self.failure:
             if failure.name in names:
-                raise ValueError(f"the name {failure.name!r} is taken; give each failure mode its own")
+                raise ValueError(f"the name {failure.name!r} is taken; give each failure mode its own name")
             names.append(failure.name)
         return self
 
 
 class Line(Section):
+    """A serial line, in which every job passes through the stages in order."""
+
     arrivals: Arrivals | None = None
+    """The time between arrivals, or `Rates`. If it is omitted, the first stage never starves."""
     blocking: Literal["after", "before"] = "after"
+    """How a full buffer blocks the stage before it.
+
+    With "after", a finished job holds its server until there is room. With "before", a job starts only when
+    there is room for it.
+    """
     stage: Annotated[tuple[Stage, ...], Field(min_length=1)]
+    """The stages, in order."""
 
     @model_validator(mode="after")
     def _distinct_stages(self) -> Self:
@@ -65,7 +84,7 @@ class Line(Section):
 
     @property
     def stages(self) -> dict[str, Stage]:
-        """Every stage by name, in order, with each `count` written out and no buffer after the last."""
+        """All stages by name and in order, with each `count` expanded and no buffer after the last stage."""
         stages = {name: s.model_copy(update={"name": name, "count": 1}) for name, s in self._positions()}
         last = next(reversed(stages))
         stages[last] = stages[last].model_copy(update={"buffer_after": None})

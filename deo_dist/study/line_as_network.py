@@ -1,4 +1,4 @@
-"""A `[line]` written as a `[network]`, for the keys and metrics that only the network's simulator has."""
+"""Convert a `[line]` to a `[network]`, for keys and metrics that only the network simulator supports."""
 
 from typing import Any
 
@@ -11,7 +11,7 @@ _NO_CAP = 2**24
 
 
 def beyond_a_line(study: Study) -> str | None:
-    """The first thing in the study that the line's own simulator does not take."""
+    """Return the first feature of the study that the line simulator does not support, if any."""
     assert study.line
     stages, metrics = study.line.stages, [MetricName.parse(target) for target in study.targets if target]
     wanted = {
@@ -32,7 +32,7 @@ def beyond_a_line(study: Study) -> str | None:
 
 
 def as_network(line: Line) -> dict[str, Any]:
-    """Its `[network]` table. A stage's buffer is the next one's queue."""
+    """Return the equivalent `[network]` table. Each stage's buffer becomes the queue of the next station."""
     stages, places = line.stages, None if line.arrivals is not None else 0
     stations = []
     for name, stage in stages.items():

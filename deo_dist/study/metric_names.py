@@ -1,20 +1,34 @@
-"""The name of a line's or a network's metric, in its parts."""
+"""Parse and build the names of line and network metrics."""
 
 import re
 from typing import NamedTuple
 
 TIMES = ("mean_system_time", "mean_wait")
 LEVELS = ("service_level", "wait_level")
-"""The shares of jobs `within` a time."""
+"""The metrics that give the share of jobs whose time is at most `within`."""
 PERCENTILES = {"system_time_percentile": "service_level", "wait_percentile": "wait_level"}
-"""For each, the level of the same time."""
+"""For each percentile metric, the level that measures the same time."""
 LOSSES = ("lost_share", "abandoned_share", "scrapped_share")
 NUMBERS = ("mean_present", "mean_waiting")
-"""Averages over time."""
+"""The metrics that are averages over time."""
 RATES = ("throughput", "throughput_gain")
+BASE = "base"
+"""The name of the scenario that the study describes as it is written."""
 
+_SCENARIO = " in scenario "
 _WINDOW = re.compile(r"(.*)@([\d.e+]+-[\d.e+-]+)", re.DOTALL)
 _WITHIN = re.compile(rf"(.*(?:{'|'.join((*LEVELS, *PERCENTILES))}))_([\d.e+-]+)", re.DOTALL)
+
+
+def in_scenario(name: str, scenario: str) -> str:
+    """Return the name of a metric or an input in a scenario. An empty `scenario` stands for the base."""
+    return f"{name}{_SCENARIO}{scenario}" if scenario else name
+
+
+def split_scenario(name: str) -> tuple[str, str]:
+    """Split a name from `in_scenario` into the plain name and the scenario."""
+    plain, _, scenario = name.partition(_SCENARIO)
+    return plain, scenario
 
 
 class MetricName(NamedTuple):
@@ -24,15 +38,18 @@ class MetricName(NamedTuple):
     place: str = ""
     """A station or a class. Empty for the whole system."""
     within: str = ""
-    """Or a percentile's `percent`. It is there only where a study uses one metric with several."""
+    """A level's `within` or a percentile's `percent`. Empty unless the study uses several for one metric."""
     window: str = ""
+    scenario: str = ""
+    """Empty for the base scenario."""
 
     @classmethod
     def parse(cls, name: str) -> "MetricName":
+        name, scenario = split_scenario(name)
         name, window = found.groups() if (found := _WINDOW.fullmatch(name)) else (name, "")
         name, within = found.groups() if (found := _WITHIN.fullmatch(name)) else (name, "")
         place, _, kind = name.rpartition(".")
-        return cls(kind, place, within, window)
+        return cls(kind, place, within, window, scenario)
 
     def __str__(self) -> str:
         place, within, window = (
@@ -40,7 +57,7 @@ class MetricName(NamedTuple):
             self.within and f"_{self.within}",
             self.window and f"@{self.window}",
         )
-        return f"{place}{self.kind}{within}{window}"
+        return in_scenario(f"{place}{self.kind}{within}{window}", self.scenario)
 
     @property
     def whole(self) -> str:
@@ -56,5 +73,5 @@ class MetricName(NamedTuple):
 
     @property
     def is_time(self) -> bool:
-        """Whether its values are in the study's unit of time."""
+        """Whether the metric is measured in the study's unit of time."""
         return self.kind in (*TIMES, *PERCENTILES, "overtime")

@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag, model_validator
 
 from deo_dist.errors import suggest
-from deo_dist.inputs.section import Count, Name, NonNegative, Positive, Real, Section, Whole
+from deo_dist.inputs.section import Count, Name, NonNegative, Observations, Positive, Real, Section, Whole
 from deo_dist.study.parts import (
     Arrivals,
     FailureMode,
@@ -35,11 +35,11 @@ from deo_dist.study.shifts import Shift
 from deo_dist.study.times import Time
 
 MOST_TABLES = 1000
-"""Of sources, of stations, and of resources."""
+"""The maximum number of sources, of stations and of resources, each counted separately."""
 MOST_SHIFTS = 2016
-"""In all: one for every five minutes of a week."""
+"""The maximum total number of shifts, which allows one for every five minutes of a week."""
 FIRST_SETUP = "start"
-"""In a table of set-ups, it stands for the class of a server that has served nobody yet."""
+"""The key, in a table of set-ups, for a server that has not yet served any job."""
 
 
 class CrewRange(Range):
@@ -72,24 +72,32 @@ Setup = Annotated[
 
 
 class Retry(Section):
+    """How jobs that abandon a queue come back. Each attempt counts as a new arrival."""
+
     share: Annotated[Real, Field(ge=0, lt=1)]
-    """Of the jobs that abandon. It is below 1, so that every run ends."""
+    """The share of abandoning jobs that try again. It must be below 1, so that every run ends."""
     after: Time
+    """The time from abandoning to the next attempt."""
 
 
 class JobSource(Section):
-    """One class of jobs."""
+    """A class of jobs in a network, with its arrivals and its route."""
 
     name: Name = "jobs"
     arrivals: Arrivals | None = None
-    """Without any, a new job enters whenever the cap allows."""
+    """The time between arrivals, or `Rates`. If it is omitted, a new job enters whenever the cap allows."""
     route: Route
+    """A station's name, or a list of names and `Step`s. After the route, a job follows the station's `to`."""
     priority: Whole = 0
+    """Jobs with a lower number are served first."""
     batch: Annotated[Count, Field(le=10**6)] = 1
+    """The number of jobs in each arrival."""
     patience: Time | None = None
+    """How long a job waits at one station before it abandons. By default jobs never abandon."""
     cap: Servers | None = None
-    """The most of its jobs inside at once."""
+    """The maximum number of this class's jobs in the network at once, or a `Range`."""
     retry: Retry | None = None
+    """How jobs that abandon come back. This needs `arrivals` and `patience`."""
 
     @model_validator(mode="after")
     def _can_retry(self) -> Self:
@@ -98,18 +106,20 @@ class JobSource(Section):
         return self
 
     def priority_at(self, step: Step | None) -> int:
-        """None is a station that the job comes to by `to`."""
+        """Return the job's priority at `step`. A step of None means a station that is reached by `to`."""
         return self.priority if step is None or step.priority is None else step.priority
 
 
 class Crew(Section):
-    """Servers, or the shifts that they work."""
+    """A pool of servers, such as operators, repairers or beds, given as a number or as shifts."""
 
     name: Name
     servers: AnyServers | None = None
+    """A number (the default is 1), a `Range`, or "unlimited". It cannot be combined with `shift`."""
     shift: tuple[Shift, ...] = ()
+    """The shifts. Where they overlap, their servers add up."""
     shrinkage: Annotated[OptionalShare, Field(lt=1)] = None
-    """The share of those scheduled who are not on duty."""
+    """The share of the scheduled servers that are absent."""
 
     @model_validator(mode="after")
     def _one_way(self) -> Self:
@@ -124,20 +134,26 @@ class Crew(Section):
 
     @property
     def attendance(self) -> Fraction:
-        """The share of those scheduled who are on duty. It is exact, so that 70% of 20 is 14."""
+        """The share of scheduled servers that are on duty, as an exact fraction so that 70% of 20 is 14."""
         return 1 - Fraction(self.shrinkage or 0).limit_denominator(10**6)
 
 
 class Breakdown(FailureMode):
+    """A failure mode of a station in a network."""
+
     repairer: str | None = None
-    """The resource that a repair must wait for."""
+    """The name of a resource that each repair must wait for."""
 
 
 class Batch(Section):
+    """Batch service: one server takes several waiting jobs together, for a single service time."""
+
     least: Annotated[Count, Field(le=10**6)] = 1
+    """The number of jobs that must be waiting before a batch starts."""
     most: Annotated[Count, Field(le=10**6)]
+    """The maximum number of jobs in a batch."""
     wait: NonNegative | None = None
-    """A batch below its `least` starts once its oldest job has waited this long."""
+    """A batch with fewer than `least` jobs starts once its oldest job has waited this long."""
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:
@@ -153,41 +169,65 @@ _APART = {
     "batch": ("assemble", "setup"),
     "unlimited servers": ("setup", "per_server", "calendar"),
 }
-"""For a key of a station, those that the same station cannot have."""
+"""For each feature of a station, the features that cannot be combined with it."""
 _NOT_FOR_SKILLS = ("preempt", "batch", "order", "uses", _PAUSE)
 
 
 class Station(Crew):
+    """A station of a network: a queue and its servers."""
+
     service: Time | None = None
+    """The service time, for steps that do not give their own."""
     queue: Places | None = None
+    """The number of waiting places, or a `Range`. By default there is no limit.
+
+    When the queue is full, a job from outside is lost, and a job from another station blocks its server.
+    """
     to: Annotated[dict[str, NonNegative], BeforeValidator(_as_shares)] = Field(default_factory=dict)
+    """Where a job goes after the end of its route: a station's name, or shares by name. The rest leave."""
+    to_estimated_from: Observations | None = None
+    """The number of departures from which the shares in `to` were estimated."""
     uses: Annotated[tuple[str, ...], BeforeValidator(listed)] = ()
-    """The resources of which a service holds one each."""
+    """The names of resources. A service holds one unit of each."""
     preempt: Literal["resume", "restart"] | None = None
+    """Lets a job interrupt a service of lower priority, which later resumes or restarts."""
     balk: Annotated[tuple[Share, ...], Field(min_length=1)] | None = None
-    """The chance that a job which must wait leaves at once, with 0, 1, ... others waiting."""
+    """The probability that an arriving job leaves instead of waiting, with 0, 1, ... others in the queue.
+
+    The last value also applies to all longer queues.
+    """
     failure: tuple[Breakdown, ...] = ()
+    """The failure modes of the station."""
     assemble: dict[str, Count] = Field(default_factory=dict)
-    """How many jobs of each class make one. It goes on as the first."""
+    """The number of jobs of each class that make up one kit. The kit continues as the first class listed."""
     speed: Speed | None = None
-    """It divides the station's services, set-ups and after-work."""
+    """A factor that divides service, set-up and after-work times.
+
+    A table with `min`, `max` and `step` makes it a decision.
+    """
     serves: Annotated[tuple[str, ...], BeforeValidator(listed)] | None = None
-    """Classes, in the order in which it prefers them. That goes before their priorities."""
+    """The classes in order of preference. This order takes precedence over their priorities."""
     order: Literal["arrival", "last", "shortest", "setup"] | None = None
+    """The order within a priority: first in (the default), last in, shortest service or shortest set-up."""
     batch: Batch | None = None
+    """Serves several jobs together."""
     setup: Setup | None = None
+    """The extra time when a server changes class, or a table of such times by previous and next class."""
     after_work: Time | None = None
+    """The time for which a server stays busy after its job has left."""
     scrap: OptionalShare = None
     """The share of the jobs that leave the network after their service here."""
     at_shift_end: Annotated[
         Literal["finish", "pause"] | None, AfterValidator(lambda rule: None if rule == "finish" else rule)
     ] = None
-    """By default a service goes on when its server's shift ends. With `pause` it waits to be resumed."""
+    """By default a service is finished after its shift ends. With "pause" it stops, and is resumed later."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if (total := sum(self.to.values())) > 1 + 1e-9:
             raise ValueError(f"the shares in {self.name}.to add up to {total:g}, which is over 1")
+        if self.to_estimated_from and not self.to:
+            raise ValueError(f"{self.name} has to_estimated_from, but no shares in `to`")
         if self.preempt and (self.uses or any(failure.repairer for failure in self.failure)):
             raise ValueError(f"{self.name} cannot pre-empt a service that holds a resource or a repairer")
         if self.assemble and self.balk:
@@ -202,14 +242,17 @@ class Station(Crew):
             if key in self.features and (other := next((k for k in others if k in self.features), None)):
                 raise ValueError(f"{self.name} cannot have both {key} and {other}")
         if "calendar" in self.features and any(f.repairer and not f.calendar for f in self.failure):
-            raise ValueError(f"{self.name} cannot have both calendar and a repairer for a failure by work")
+            raise ValueError(
+                f"{self.name} cannot have both calendar and a repairer for a failure that runs on working "
+                "time"
+            )
         if self.order == "setup" and self.setup is None:
             raise ValueError(f'{self.name} has order = "setup", but no `setup`')
         return self
 
     @property
     def features(self) -> set[str]:
-        """Those in use, of the keys that do not go with all others."""
+        """The features in use at this station, among those that conflict with some other feature."""
         used = {
             "unlimited servers": self.servers == "unlimited",
             "order": self.order not in (None, "arrival"),
@@ -224,7 +267,7 @@ class Station(Crew):
         return {key for key, is_used in used.items() if is_used}
 
     def preference(self, source: str) -> int:
-        """Lower goes first. Classes that `serves` does not list come last."""
+        """Return the rank of a class in `serves`, where lower goes first. Unlisted classes come last."""
         serves = self.serves or ()
         return serves.index(source) if source in serves else len(serves)
 
@@ -233,7 +276,7 @@ class Station(Crew):
         return {name: share for name, share in self.to.items() if share}
 
     def builds_in(self, source: str) -> bool:
-        """Whether jobs of this class end here, as parts of another."""
+        """Return whether jobs of this class end here by being assembled into a job of another class."""
         return source in self.assemble and source != next(iter(self.assemble))
 
     @property
@@ -242,14 +285,19 @@ class Station(Crew):
 
 
 class Network(Section):
+    """A queueing network, in which classes of jobs move between stations."""
+
     cycle: Positive | None = None
+    """The length of time after which shifts and windows repeat."""
     cap: Servers | None = None
-    """The most jobs inside at once."""
+    """The maximum number of jobs in the network at once, or a `Range`. Further jobs wait outside."""
     monotone: Literal["mean"] | None = None
-    """The user's word that more of a decision never worsens a target's expected value."""
+    """"mean" declares that more of a decision never worsens the expected value of a target."""
     source: Annotated[tuple[JobSource, ...], Field(min_length=1, max_length=MOST_TABLES)]
+    """The classes of jobs."""
     station: Annotated[tuple[Station, ...], Field(min_length=1, max_length=MOST_TABLES)]
     resource: Annotated[tuple[Crew, ...], Field(max_length=MOST_TABLES)] = ()
+    """Shared resources, which stations use, repairs wait for, or routes take and free."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -282,7 +330,9 @@ class Network(Section):
                     list(filter(None, (step.take, step.free))), "resource", resources, f"{source.name}.route"
                 )
             if source.arrivals is None and source.cap is None and self.cap is None:
-                raise ValueError(f"{source.name} needs arrivals; or a cap, to keep that many jobs inside")
+                raise ValueError(
+                    f"{source.name} needs arrivals, or a cap that keeps a fixed number of jobs inside"
+                )
         for name, station in stations.items():
             _known(station.to, "station", stations, f"{name}.to")
             _known(station.uses, "resource", resources, f"{name}.uses")
@@ -296,7 +346,7 @@ class Network(Section):
 
     def _check_shifts(self) -> None:
         if (count := sum(shift.count for crew in self.crews for shift in crew.shift)) > MOST_SHIFTS:
-            raise ValueError(f"it has {count:,} shifts, and the limit is {MOST_SHIFTS:,}")
+            raise ValueError(f"the network has {count:,} shifts, and the limit is {MOST_SHIFTS:,}")
         for crew in self.crews:
             for shift in crew.shift:
                 if self.cycle is None:
@@ -305,7 +355,10 @@ class Network(Section):
                     raise ValueError(f"{crew.name}.{shift.name} {misfit}")
 
     def written_out(self, unit: str | None) -> "Network":
-        """Return the network with a shift for each alternative. `unit` gives their names clock times."""
+        """Return the network with one shift for each alternative.
+
+        With `unit`, their names show clock times.
+        """
         tables: dict[str, list[Crew]] = {"station": [], "resource": []}
         for crew in self.crews:
             shifts = [each for shift in crew.shift for each in shift.alternatives(self.cycle or 1, unit)]
@@ -322,7 +375,7 @@ class Network(Section):
         return [name for step in steps if step.is_shared for name in step.stations]
 
     def could_pause(self, name: str) -> bool:
-        """Whether it is a station that does not pause at the end of a shift, although its keys allow it."""
+        """Return whether `name` is a station that could set at_shift_end = "pause", but does not."""
         if name not in self.stations or name in self._sharing:
             return False
         return not self.stations[name].features & {_PAUSE, *_APART[_PAUSE]}
@@ -346,9 +399,9 @@ class Network(Section):
         return [resource.name for resource in self.resource if resource.name in names]
 
     def route_of(self, source: JobSource) -> tuple[list[Visit], list[str]]:
-        """The visits that its jobs can pay, and the stations that `to` can bring them to afterwards.
+        """Return the visits on a source's route, and the stations that `to` can lead to afterwards.
 
-        Both end where the job is built into another.
+        Both lists stop at a station where the job is assembled into another.
         """
         stations = self.stations
         paid = visits(source.route)
@@ -364,7 +417,7 @@ class Network(Section):
         return paid, reached
 
     def links_of(self, source: JobSource) -> list[tuple[str | None, str]]:
-        """Each pair of stations that one of its jobs can go between. None is the outside."""
+        """Return each pair of stations that the source's jobs can move between. None means the outside."""
         stations, (paid, reached) = self.stations, self.route_of(source)
         found = links(source.route[: len(paid)] if is_simple(source.route) else source.route)
         for name in (*last_stations(source.route), *reached) if reached else ():
@@ -403,7 +456,7 @@ class Network(Section):
             )
 
     def sizes(self) -> Iterator[tuple[str, int | Range, tuple[str | int, ...]]]:
-        """Every number that a decision could stand for: its name, its value or range, and its place here."""
+        """Yield the name, the value or range, and the path of every number that could be a decision."""
         for table, crews in (("station", self.station), ("resource", self.resource)):
             for k, crew in enumerate(crews):
                 if not crew.shift and crew.servers != "unlimited":

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, Discriminator, Field, Tag, model_validator
 
-from deo_dist.inputs.section import Count, Name, NonNegative, Positive, Real, Section, Whole
+from deo_dist.inputs.section import Count, Name, NonNegative, Observations, Positive, Real, Section, Whole
 from deo_dist.study.reduction import Reduce
 from deo_dist.study.times import Time
 
@@ -19,13 +19,16 @@ def require_on_a_step(key: str, value: float | None, least: float, most: float, 
 
 
 class Range(Section):
-    """A whole number that the search decides."""
+    """A range of whole numbers, which turns a number of servers, places or jobs into a decision."""
 
     min: Whole = 0
+    """The smallest value. The default is 0, but 1 for a `cap` and for `servers` outside a shift."""
     max: Whole
+    """The largest value, which can be at most 10,000 above `min`."""
     cost: NonNegative = 1
+    """The cost of each unit."""
     owned: Annotated[Whole, Field(ge=0)] | None = None
-    """The units that are there already, and cost nothing."""
+    """The number of units that already exist and therefore cost nothing."""
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:
@@ -45,14 +48,14 @@ class BufferRange(Range):
 
 
 class SpeedRange(Section):
-    """`min` and every `step` after it. The cost is for a whole unit of speed."""
+    """A speed decision, from `min` to `max` in steps of `step`. The cost is per unit of speed."""
 
     min: Positive
     max: Positive
     step: Positive
     cost: NonNegative = 1
     owned: NonNegative | None = None
-    """The speed that is there already, and costs nothing."""
+    """The speed that already exists and therefore costs nothing."""
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:
@@ -87,14 +90,18 @@ Speed = Annotated[
 
 
 class Rates(Section):
-    """Poisson arrivals, at each rate in turn for one period. The list repeats."""
+    """Poisson arrivals with a rate that changes from one period to the next."""
 
     rates: Annotated[tuple[NonNegative, ...], Field(min_length=1)]
+    """The mean number of arrivals per unit of time in each period. The list repeats."""
     period: Positive
+    """The length of each period."""
     busyness: Time | None = None
-    """A factor on all the rates, drawn once for each round of them."""
+    """A random factor on all the rates, drawn once for each pass through the list."""
     busyness_every: Positive | None = None
-    """Draw the factor anew after this time, such as for each day of a week of rates."""
+    """Draw a new `busyness` after this time instead, such as once a day for a week of rates."""
+    estimated_from: Observations | None = None
+    """The number of arrivals that were counted for the whole table."""
 
     @property
     def periods_a_factor(self) -> int:
@@ -127,9 +134,12 @@ Arrivals = Annotated[
 class FailureMode(Section):
     name: Name = "failure"
     uptime: Time
+    """The time between failures. It counts only working time, unless `calendar` is true."""
     repair: Time
+    """The repair time."""
     per_server: bool = False
-    """Whether each server has a clock of its own. Otherwise they share one."""
+    """If true, each server has its own failure clock. Otherwise one clock runs on the work of all servers."""
     calendar: bool | None = None
-    """Whether the clock also runs while nobody works."""
+    """If true, the failure clock also runs while the servers are idle."""
     reduce: Reduce | None = None
+    """Makes shortening the repairs a decision."""

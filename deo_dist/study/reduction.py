@@ -14,30 +14,42 @@ Prices = Annotated[tuple[tuple[Positive, NonNegative], ...], Field(min_length=1)
 
 
 class Reduce(Section):
+    """A decision x that shortens every repair of a failure mode, and its cost."""
+
     kind: Literal["shift", "scale", "combination"] = "scale"
+    """How x shortens a repair r.
+
+    "shift" gives r - x. "scale" gives floor + (r - floor)(1 - x). "combination" subtracts a further x times
+    `shift` from that.
+    """
     max: Positive | None = None
+    """The largest reduction. Omit it if `points` or `proposals` is given."""
     floor: NonNegative | None = None
+    """The part of a repair that is not scaled. The default is the shortest possible repair."""
     shift: NonNegative | None = None
+    """For "combination", the time that a unit of x subtracts after scaling. The default is `floor`."""
     unit_cost: NonNegative | None = None
+    """The cost of each unit of x. The default is 1, or 0 if there is a `fixed_cost`."""
     fixed_cost: NonNegative = 0.0
+    """An additional cost for any reduction above 0."""
     points: Prices | None = None
-    """[reduction, cost] pairs, joined by straight lines from [0, 0]."""
+    """A piecewise linear cost that runs from [0, 0] through these [reduction, cost] pairs."""
     proposals: Prices | None = None
     """[reduction, cost] pairs, of which at most one is chosen."""
     step: Positive | None = None
-    """Search the reduction in steps of this size, and without a proof."""
+    """If set, the reduction is searched in steps of this size, without a proof."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         listed = self.points or self.proposals
         if sum(form is not None for form in (self.unit_cost, self.points, self.proposals)) > 1:
-            raise ValueError("give one of unit_cost, points and proposals")
+            raise ValueError("give only one of unit_cost, points and proposals")
         if (self.max is None) == (listed is None):
             raise ValueError("give either max, or points or proposals, whose last entry is the maximum")
         for (less, cheaper), (more, dearer) in itertools.pairwise(listed or ()):
             if more <= less or dearer < cheaper:
                 raise ValueError(
-                    "from each [reduction, cost] to the next, reductions must rise and costs not fall"
+                    "from each [reduction, cost] to the next, reductions must rise and costs must not fall"
                 )
         if self.kind != "shift" and self.most > 1:
             raise ValueError(f"a {self.kind} is a share, so it can be at most 1, not {self.most:g}")
@@ -51,11 +63,11 @@ class Reduce(Section):
 
     @property
     def grade(self) -> float:
-        """The step in which it is searched where it cannot be a real number."""
+        """The step size for searches that cannot treat the reduction as a real number."""
         return self.step or self.most / _USUAL_STEPS
 
     def grades(self) -> tuple[float, ...]:
-        """Return the values that such a search tries: 0, each step, and the end of each piece of the cost."""
+        """Return the values that a stepped search tries: 0, every step, and the end of each cost piece."""
         steps = [] if self.proposals else range(int(self.most / self.grade + 1e-9) + 1)
         ends = [high for _, high, _, _ in self.pieces]
         values = (float(f"{k * self.grade:.12g}") for k in steps)
@@ -82,7 +94,7 @@ class Reduce(Section):
 
     @property
     def pieces(self) -> list[tuple[float, float, float, float]]:
-        """Each straight piece of the cost: from, to, the cost at `from`, and the cost of a unit more."""
+        """The linear pieces of the cost, each as (from, to, cost at `from`, slope)."""
         if self.proposals:
             return [(x, x, self.fixed_cost + cost, 0.0) for x, cost in self.proposals]
         if self.points:

@@ -1,4 +1,4 @@
-"""The steps of a route through a network, and what can be read from them without a run."""
+"""The steps of a route through a network, and the properties that follow from them without simulation."""
 
 import copy
 from collections import Counter, defaultdict
@@ -29,18 +29,27 @@ _Stations = Annotated[
 
 
 class Step(Section):
-    """A visit to a station, taking or freeing a resource, or branches side by side."""
+    """One step of a route: visit a station, take or free a resource, or fork into parallel branches."""
 
     station: _Stations | None = None
+    """The name of the station to visit, or a list of stations that can each serve the job."""
     choose: Literal["shortest"] | None = None
-    """Without it, a job waits for whichever of several stations has a server first."""
+    """With "shortest", the job joins the listed station that has the fewest jobs present.
+
+    By default it waits in one shared queue for the first free server at any of them.
+    """
     service: Time | None = None
+    """The service time of this visit. The default is the station's."""
     priority: Whole | None = None
+    """The job's priority while it waits at this step. The default is that of its class."""
     take: str | None = None
+    """The name of a resource, which the job waits for and keeps until it frees it or leaves."""
     free: str | None = None
+    """The name of a resource to release."""
     units: Annotated[Count, Field(le=1000)] | None = None
-    """The number that are taken or freed at once. By default a step frees what the last `take` took."""
+    """The number of units to take or free. By default `take` takes one, and `free` undoes the last `take`."""
     fork: Annotated[tuple["Steps", ...], Field(min_length=1)] | None = None
+    """Branches, each a list of steps, that run in parallel. The job continues when all have ended."""
 
     @model_validator(mode="before")
     @classmethod
@@ -50,7 +59,7 @@ class Step(Section):
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
         if sum(value is not None for value in (self.station, self.take, self.free, self.fork)) != 1:
-            raise ValueError("a step has one of station, take, free and fork")
+            raise ValueError("a step needs exactly one of station, take, free and fork")
         if self.station is None and (self.service is not None or self.choose):
             raise ValueError("service and choose are for a step to a station")
         if self.priority is not None and self.station is None and self.take is None:
@@ -67,7 +76,7 @@ class Step(Section):
 
     @property
     def is_shared(self) -> bool:
-        """Whether its jobs wait in one queue for several stations."""
+        """Whether jobs at this step wait in one queue for several stations."""
         return len(self.stations) > 1 and not self.choose
 
 
@@ -76,7 +85,7 @@ Step.model_rebuild()
 
 
 def every_step(steps: tuple[Step, ...]) -> Iterator[Step]:
-    """In the order in which they are written, those of branches too."""
+    """Yield all steps in the order in which they are written, including the steps of branches."""
     for step in steps:
         yield step
         for branch in step.fork or ():
@@ -84,7 +93,10 @@ def every_step(steps: tuple[Step, ...]) -> Iterator[Step]:
 
 
 def _held_after(steps: tuple[Step, ...], held: Counter[str]) -> Counter[str]:
-    """A branch can count only on what was held at the fork, less what the branches before it free."""
+    """Return the resources that are held after `steps`. Raise a ValueError if a step frees too much.
+
+    A branch can rely only on what was held at the fork, minus what the earlier branches free.
+    """
     for step in steps:
         if step.take:
             held = held + Counter({step.take: step.units or 1})
@@ -103,7 +115,7 @@ def _held_after(steps: tuple[Step, ...], held: Counter[str]) -> Counter[str]:
 
 
 def _with_units(steps: tuple[Step, ...], taken: dict[str, list[int]]) -> tuple[Step, ...]:
-    """Give each `free` without `units` those of the latest `take` that is not yet freed."""
+    """Fill in the `units` of each `free` that has none, from the latest `take` that is not yet freed."""
     completed = []
     for step in steps:
         changes: dict[str, Any] = {}
@@ -132,7 +144,7 @@ def _checked(route: tuple[Step, ...]) -> tuple[Step, ...]:
     route = _with_units(route, defaultdict(list))
     _held_after(route, Counter())
     if not any(step.stations for step in every_step(route)):
-        raise ValueError("it comes to no station")
+        raise ValueError("the route comes to no station")
     if sum(1 for _ in every_step(route)) > _MOST_STEPS:
         raise ValueError(f"it has over {_MOST_STEPS:,} steps")
     return route
@@ -145,7 +157,7 @@ class Visit(NamedTuple):
     station: str
     service: Time | None
     share: float
-    """Of the jobs, if a choice of stations were even."""
+    """The share of the jobs that make this visit, assuming that a choice of stations is split evenly."""
 
 
 def visits(route: tuple[Step, ...]) -> list[Visit]:
@@ -162,17 +174,17 @@ def most_taken(route: tuple[Step, ...], resource: str) -> int:
 
 
 def is_simple(route: tuple[Step, ...]) -> bool:
-    """Whether it is one station after another."""
+    """Return whether the route is a plain sequence of single stations."""
     return all(isinstance(step.station, str) for step in route)
 
 
 def last_stations(route: tuple[Step, ...]) -> tuple[str, ...]:
-    """Those whose `to` a job follows afterwards. After any other kind of step, it leaves."""
+    """Return the stations whose `to` applies after the route. If its last step has none, the job leaves."""
     return route[-1].stations
 
 
 def links(route: tuple[Step, ...]) -> list[tuple[str | None, str]]:
-    """Each pair of stations that a job can visit one after the other. None is the outside."""
+    """Return each pair of stations that a job can visit in succession. None means the outside."""
     found: list[tuple[str | None, str]] = []
 
     def walk(steps: tuple[Step, ...], before: tuple[str | None, ...]) -> tuple[str | None, ...]:

@@ -1,13 +1,13 @@
-"""Turning the times of a study into numbers, each from a stream of its own.
+"""Draw the times of a study, each from its own random stream.
 
-A stream is fixed by (seed, replicate, the source's name) and nothing else. So workers agree without
-talking, other stages do not disturb it, and a longer sample begins with the shorter one.
+A stream depends only on the seed, the replicate and the source's name. Workers therefore agree without
+communicating, other stages do not affect it, and a longer sample begins with the shorter one.
 """
 
 import hashlib
 import math
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -16,16 +16,24 @@ from deo_dist.data.settings import Data
 from deo_dist.errors import InputError
 from deo_dist.inputs.loading import pins
 from deo_dist.numerics.arrays import Floats
+from deo_dist.study.estimates import Estimate, Shares
+from deo_dist.study.network import Network, Station
 from deo_dist.study.parts import Rates
 from deo_dist.study.schema import Sample, Study
 from deo_dist.study.times import Distribution, Time
+from deo_dist.words import counted
 
 DEFAULT_JOBS = 100_000
-_LONG_ENOUGH = 70  # days in a run, from which it hardly matters on which weekday the run starts
+_LONG_ENOUGH = 70  # in a run of at least this many days, the starting weekday hardly matters
 
 
 def stream_key(seed: int, replicate: int, name: str) -> bytes:
     return hashlib.sha256(f"{seed}/{replicate}/{name}".encode()).digest()
+
+
+def derived_seed(seed: int, number: int, name: str) -> int:
+    """Return the seed of a sample that is independent of the one with `seed`."""
+    return int.from_bytes(stream_key(seed, number, name)[:8], "little") >> 1
 
 
 def stream(seed: int, replicate: int, name: str) -> np.random.Generator:
@@ -35,7 +43,7 @@ def stream(seed: int, replicate: int, name: str) -> np.random.Generator:
 
 @dataclass(frozen=True)
 class Source:
-    """A time with its file already read, so that it can go to a worker that has no such file."""
+    """A source of times. Any data file has been read, so it can be sent to a worker without that file."""
 
     name: str
     time: float | Distribution | Profile | Days | Floats
@@ -43,11 +51,15 @@ class Source:
     shared: bool = False
     notes: tuple[str, ...] = ()
     guessed_unit: Literal["clock", "bare"] | None = None
-    """For a file in a study with no `time_unit`: whether it became seconds, or is taken as it is."""
+    """Set for a file if the study has no `time_unit`: "clock" if converted to seconds, or else "bare"."""
+    estimate: Estimate | None = None
+    """How this input was estimated, if the study gives `estimated_from`."""
+    is_drawn: bool = False
+    """Whether `time` is a plausible value of that estimate."""
 
     @property
     def rows(self) -> int | None:
-        """How many values there are to replay, or None if they never run out."""
+        """The number of values to replay, or None if the source never runs out."""
         return len(self.time) if isinstance(self.time, np.ndarray) and not self.resample else None
 
     @property
@@ -56,14 +68,14 @@ class Source:
 
     @property
     def cycle(self) -> float | None:
-        """The time after which its arrivals follow the same pattern again, if they follow the clock."""
+        """The period of the arrival pattern, or None if arrivals do not follow the clock."""
         if isinstance(self.time, Days):
             return self.time.length * (7 if self.time.has_weekdays and not self.time.any_weekday else 1)
         return float(self.time.lengths.sum()) if isinstance(self.time, Profile) else None
 
     @property
     def resampled(self) -> Floats | None:
-        """The values that it draws from, if it draws from data."""
+        """The data values that are resampled, if any."""
         return self.time if self.resample and isinstance(self.time, np.ndarray) else None
 
     @property
@@ -72,7 +84,7 @@ class Source:
         return self.time.support[0] if isinstance(self.time, Distribution) else float(np.min(self.time))
 
     def quantiles(self, shares: Floats) -> Floats:
-        """The times that these shares of all draws lie below. Not for a table of rates."""
+        """Return the quantiles at the probabilities `shares`. Rates and whole days are not supported."""
         if isinstance(self.time, Distribution):
             return self.time.quantiles(shares)
         assert not isinstance(self.time, Profile | Days)
@@ -80,7 +92,7 @@ class Source:
         return ordered[np.minimum(shares * len(ordered), len(ordered) - 1).astype(np.int64)]
 
     def moment(self, power: int, beyond: float = 0.0) -> float:
-        """The mean of time ** power, counting only draws above the quantile `beyond`."""
+        """Return the mean of time ** power, with draws below the quantile `beyond` counted as 0."""
         if isinstance(self.time, Profile | Days):
             return self.time.mean_gap**power
         if not isinstance(self.time, Distribution):
@@ -90,7 +102,7 @@ class Source:
         return self.time.moment(power, beyond)
 
     def chance_within(self, time: float) -> float:
-        """The chance that a draw is at most `time`, roughly."""
+        """Return the approximate probability that a draw is at most `time`."""
         if isinstance(self.time, Profile | Days):
             return -float(np.expm1(-time / self.moment(1)))
         shares = np.geomspace(1e-12, 1 - 1e-9, 2000)
@@ -99,12 +111,12 @@ class Source:
     def require(self, count: int) -> None:
         if self.rows is not None and self.rows < count:
             raise InputError(
-                f"{self.name}: the data has {self.rows:,} rows but {count:,} are needed; "
-                "lower sample.jobs, or set resample = true"
+                f"{self.name}: the data has {counted(self.rows, 'row')} but {count:,} are needed; lower "
+                "sample.jobs, or set resample = true"
             )
 
     def draw(self, count: int, seed: int, replicate: int) -> Floats:
-        """The first `count` values."""
+        """Return the first `count` values of a replicate."""
         self.require(count)
         if not self.random:
             return self.time[:count] if isinstance(self.time, np.ndarray) else np.full(count, self.time)
@@ -113,10 +125,12 @@ class Source:
         rng = self.stream(seed, replicate)
         if isinstance(self.time, Profile):
             return self.time.gaps(count, rng)
+        if self.is_drawn and isinstance(self.time, Distribution):  # hundreds of systems each need a sample
+            return self.time.quick_quantiles(rng.random(count))
         return self.quantiles(rng.random(count))
 
     def days(self, count: float, seed: int, replicate: int, horizon: float | None = None) -> Floats:
-        """Return the gaps between the arrivals of whole days. All logs of a study shift by the same days."""
+        """Return the gaps between arrivals in resampled days. All sources start on the same weekday."""
         assert isinstance(self.time, Days)
         first = int(stream(seed, replicate, "weekday").integers(7)) if self.time.any_weekday else 0
         return self.time.gaps(count, self.stream(seed, replicate), horizon or np.inf, first)
@@ -125,12 +139,71 @@ class Source:
         return stream(seed, replicate, "shared" if self.shared else self.name)
 
 
-def source(name: str, time: Time, study: Study, *, shared: bool = False, arrivals: bool = False) -> Source:
-    """`shared` says whether the time follows `streams = "shared"`; `arrivals`, whether it can be a gap."""
+def source(
+    name: str, time: Time | Rates, study: Study, *, shared: bool = False, arrivals: bool = False
+) -> Source:
+    """Return the `Source` for one time of a study.
+
+    `shared` says whether `streams = "shared"` applies to the time. `arrivals` says whether it can be a gap
+    between arrivals.
+    """
     found = _as_written(name, time, study, shared=shared, arrivals=arrivals)
+    count = getattr(time, "estimated_from", None)
+    if count and isinstance(found.time, Days) and found.time.has_one_of_each:
+        note = (
+            f"{name} has only one of each weekday, so its error cannot be estimated and it is taken as exact."
+        )
+        found = replace(found, notes=(*found.notes, note))
+    elif count and not isinstance(found.time, float):
+        estimate = replace(Estimate.of(name, found.time, count), by_day=_error_by_day(time))
+        found = replace(
+            found,
+            time=_as_simulated(estimate, study),
+            estimate=estimate,
+            is_drawn=bool(study.sample.draw_estimates),
+        )
     if not arrivals or study.demand in (None, 1):
         return found
     return replace(found, time=_more_often(found, study.demand or 1))
+
+
+def _error_by_day(time: Time | Rates) -> tuple[int, float] | None:
+    """Return the number of periods in a day, and the relative error of a day's level due to `busyness`."""
+    if not (isinstance(time, Rates) and isinstance(busyness := time.busyness, Distribution)):
+        return None
+    days = np.reshape(time.rates, (-1, time.periods_a_factor))
+    levels = len({day.tobytes() for day in days if day.any()})
+    if levels < 2 or not busyness.estimated_from:  # equal days were estimated together
+        return None
+    spread = math.sqrt(max(busyness.moment(2) / busyness.moment(1) ** 2 - 1, 0))
+    return time.periods_a_factor, spread * math.sqrt(days.any(axis=1).sum() / busyness.estimated_from)
+
+
+def _as_simulated(estimate: Estimate, study: Study) -> Any:
+    if not study.sample.draw_estimates:
+        return estimate.value
+    return estimate.drawn(stream(study.sample.seed, 0, estimate.key))[0]
+
+
+def routing_estimate(station: Station) -> Estimate | None:
+    """Return the estimate of a station's routing shares, if any. The share that leaves comes last."""
+    shares = [*station.onward.values(), *[1 - sum(station.onward.values())] * station.lets_out]
+    if not station.to_estimated_from or len(shares) < 2:
+        return None
+    return Estimate.of(f"{station.name}.to", Shares(tuple(shares)), station.to_estimated_from)
+
+
+def with_drawn_shares(network: Network, study: Study) -> Network:
+    """Return the network with plausible routing shares, if the study's sample asks for them."""
+
+    def drawn(station: Station) -> Station:
+        if not (estimate := routing_estimate(station)):
+            return station
+        shares = _as_simulated(estimate, study).values
+        return station.model_copy(update={"to": dict(zip(station.onward, shares, strict=False))})
+
+    stations = tuple(map(drawn, network.station)) if study.sample.draw_estimates else None
+    return network.model_copy(update={"station": stations}) if stations else network
 
 
 def _more_often(gaps: Source, demand: float) -> float | Distribution | Profile | Floats:
@@ -148,8 +221,11 @@ def _more_often(gaps: Source, demand: float) -> float | Distribution | Profile |
     return gaps.time / demand
 
 
-def _as_written(name: str, time: Time, study: Study, *, shared: bool, arrivals: bool) -> Source:
+def _as_written(name: str, time: Time | Rates, study: Study, *, shared: bool, arrivals: bool) -> Source:
     shared = shared and study.sample.streams == "shared"
+    if isinstance(time, Rates):
+        lengths = np.full(len(time.rates), time.period)
+        return Source(name, Profile(lengths, lengths * time.rates), shared=shared)
     if not isinstance(time, Data):
         return Source(name, time, shared=shared)
 
@@ -166,7 +242,7 @@ def _as_written(name: str, time: Time, study: Study, *, shared: bool, arrivals: 
         raise InputError(f"{name}: {error}") from None
     times = reading.times
     if time.resample and isinstance(times, np.ndarray):
-        # Sorted, a draw is a quantile, which is what shared streams have in common.
+        # Sorting makes each draw a quantile, which is how shared streams are coupled.
         times = np.sort(times[reading.from_timestamps :])
         if not len(times):
             raise InputError(f"{name}: one arrival gives no gap to resample")
@@ -205,14 +281,14 @@ def _on_all_weekdays(name: str, days: Days, study: Study, notes: list[str], *, f
     )
     weekday = "the log's first weekday" if days.to_monday is None else "a Monday"
     notes.append(
-        f"{name}: every replicate starts on {weekday}, because {why}. The result therefore "
-        "favours the weekdays that come first. Set sample.horizon to a whole number of weeks."
+        f"{name}: every replicate starts on {weekday}, because {why}. The result therefore gives too much "
+        "weight to the weekdays that come first. Set sample.horizon to a whole number of weeks."
     )
     return days
 
 
 def job_count(sample: Sample, sources: list[Source]) -> int:
-    """The jobs to simulate: as the study says, or else as many as the data has."""
+    """Return the number of jobs to simulate: `sample.jobs`, or else the length of the replayed data."""
     jobs = sample.jobs or min((s.rows for s in sources if s.rows is not None), default=DEFAULT_JOBS)
     for each in sources:
         each.require(jobs)
@@ -222,7 +298,7 @@ def job_count(sample: Sample, sources: list[Source]) -> int:
 
 
 def source_notes(sources: list[Source], replicates: int) -> list[str]:
-    """What the user should know about how the times were read, and how they repeat."""
+    """Return notes on how the times were read, and on whether the replicates differ."""
     notes = list(dict.fromkeys(note for each in sources for note in each.notes))
     units = {each.guessed_unit: each.name for each in reversed(sources)}
     if "clock" in units and "bare" in units:

@@ -1,26 +1,34 @@
 """A study: a system, the sample to simulate it on, and what to achieve."""
 
 import math
+import re
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
-from pydantic import Discriminator, Field, Tag, ValidationError, model_validator
+from pydantic import Discriminator, Field, Tag, ValidationError, field_validator, model_validator
 
 from deo_dist.data.settings import SECONDS, Unit
 from deo_dist.errors import InputError
 from deo_dist.inputs.section import Count, Name, NonNegative, Positive, Real, Section, Whole, explain
+from deo_dist.inputs.tables import leaves, transformed
 from deo_dist.study.durations import with_numbers
 from deo_dist.study.events import Events
 from deo_dist.study.fitted import Fitted
 from deo_dist.study.line import Line
-from deo_dist.study.metric_names import LEVELS, NUMBERS, PERCENTILES, MetricName
+from deo_dist.study.metric_names import BASE, LEVELS, NUMBERS, PERCENTILES, MetricName
 from deo_dist.study.network import Network
 from deo_dist.study.simulator import Grid, Simulator
+from deo_dist.study.times import as_table
 
 MOST_WINDOWS = 2016
 WEIGHTED_SUM = "weighted_sum"
-"""The metric that an objective with weights stands for."""
+"""The name of the metric of an objective with weights."""
 NO_LIMIT = 1e300
 """A constraint with this as its `max` only makes the model report its metric."""
+_IN_A_SCENARIO = re.compile(
+    r"demand|constraint\.\d+\.(min|max|within)|simulator\.arguments\..+"
+    r"|(line|network|events)\.(?!(cycle|monotone)$).+",
+    re.DOTALL,
+)
 _Percent = Annotated[Real, Field(gt=0, le=100)]
 _Goal = Annotated[
     Annotated[str, Tag("<metric>")] | Annotated[dict[str, Real], Tag("<weights>")],
@@ -29,20 +37,30 @@ _Goal = Annotated[
 
 
 class Sample(Section):
+    """The length, number and random numbers of the runs on which designs are compared."""
+
     jobs: Count | None = None
+    """The length of a run, in jobs. The default is 100,000, or the number of rows of replayed data."""
     replicates: Annotated[Count, Field(le=100_000)] = 1
+    """The number of runs for each design. Targets apply to their pooled result."""
     warmup: Annotated[Whole, Field(ge=0)] = 0
+    """The number of jobs at the start of a run that are left out of the metrics."""
     horizon: Positive | None = None
-    """Arrivals stop at this time, and those present finish. In place of `jobs`."""
+    """The time at which arrivals stop, as an alternative to `jobs`. Jobs that are present then finish."""
     warmup_time: NonNegative | None = None
+    """The time at the start of a run that is left out of the metrics, as an alternative to `warmup`."""
     seed: Annotated[Whole, Field(ge=0, lt=2**63)] = 1
+    """The seed from which all random streams are derived."""
     streams: Literal["independent", "shared"] = "independent"
+    """"shared" draws arrivals and all service times from one random stream."""
     budget: Count | None = None
-    """The replications that a solve may take, unless it is given `max_replications`."""
+    """The maximum number of replications in a solve. `max_replications` overrides it."""
+    draw_estimates: bool | None = None
+    """If true, the seed also draws a plausible value for each input that has `estimated_from`."""
 
     @property
     def is_sized(self) -> bool:
-        """Whether the study says how large it is."""
+        """Whether the study sets the size of its sample explicitly."""
         return bool("replicates" in self.model_fields_set or self.jobs or self.horizon)
 
     @model_validator(mode="after")
@@ -57,17 +75,24 @@ class Sample(Section):
 
 
 class Constraint(Section):
+    """A limit on a metric, or on a weighted sum of decisions."""
+
     metric: str | None = None
+    """The name of the metric, such as "mean_wait" or "desk.wait_level"."""
     sum: dict[str, Real] | None = None
-    """In place of a metric: each decision's weight."""
+    """The weight of each decision, as an alternative to `metric`. A `*` in a name matches any text."""
     max: Real | None = None
+    """The upper limit."""
     min: Real | None = None
+    """The lower limit."""
     within: NonNegative | None = None
+    """For `wait_level` and `service_level`, the longest time that counts as good."""
     percent: _Percent | None = None
+    """The percentile to measure, such as 90. With a level, it adds that percentile to the result."""
     each: Positive | None = None
-    """It must hold for the arrivals of every window of this length in the cycle."""
+    """A window length. The limit must then hold for the arrivals in every such window of the cycle."""
     tolerance: NonNegative | None = None
-    """A bound on the true optimum may pass over designs that meet the limit by less than this."""
+    """A bound on the true optimum may ignore designs that meet the limit by less than this margin."""
 
     @model_validator(mode="after")
     def _has_limit(self) -> Self:
@@ -83,12 +108,18 @@ class Constraint(Section):
 
 
 class Objective(Section):
+    """A metric to optimise, in place of the default objective of least cost."""
+
     maximize: _Goal | None = None
+    """The metric to maximise, or the weights of `cost` and of metrics in a sum to maximise."""
     minimize: _Goal | None = None
-    """A metric; or the weights of `cost` and some metrics, for their sum."""
+    """The metric to minimise, or the weights of `cost` and of metrics in a sum to minimise."""
     budget: NonNegative | None = None
+    """The maximum cost of a design."""
     within: NonNegative | None = None
+    """For `wait_level` and `service_level`, the longest time that counts as good."""
     percent: _Percent | None = None
+    """The percentile to measure, such as 90. With a level, it adds that percentile to the result."""
 
     @model_validator(mode="after")
     def _one_metric(self) -> Self:
@@ -116,9 +147,40 @@ class Objective(Section):
 
 
 class NamedDesign(Section):
+    """A design with a name, which can be simulated, compared or used as the start of a search."""
+
     name: Name
     values: dict[str, Whole | Real | str] = Field(default_factory=dict)
-    """By decision. One that is left out is at what is `owned`, or else at its `min`."""
+    """The value of each decision. An omitted decision takes its `owned` value, or else its `min`."""
+
+
+class Scenario(Section):
+    """A version of the system in which the design must also meet its targets."""
+
+    name: Name
+    change: Annotated[dict[str, Any], Field(min_length=1)]
+    """The fields that differ from the base study, by dotted path, such as {"demand": 1.2}."""
+
+    @field_validator("change")
+    @classmethod
+    def _of_the_system(cls, change: dict[str, Any]) -> dict[str, Any]:
+        change = transformed(change, as_table)
+        for path, _ in leaves(change):
+            if not _IN_A_SCENARIO.fullmatch(path):
+                raise ValueError(
+                    f"a scenario cannot change {path}. It can change the demand, the system except for its "
+                    "cycle, a simulator's arguments, and a limit such as constraint.1.max"
+                )
+        for path in _keys_of(change):
+            if path.endswith(".file"):
+                raise ValueError(
+                    f'give a file as a whole table: "{path.removesuffix(".file")}" = {{ file = ... }}'
+                )
+        return change
+
+
+def _keys_of(table: dict[str, Any]) -> list[str]:
+    return [*table, *(key for inner in table.values() if isinstance(inner, dict) for key in _keys_of(inner))]
 
 
 class Study(Section):
@@ -142,6 +204,7 @@ class Study(Section):
     constraint: tuple[Constraint, ...] = ()
     objective: Objective | None = None
     design: tuple[NamedDesign, ...] = ()
+    scenario: tuple[Scenario, ...] = ()
 
     if not TYPE_CHECKING:  # so that an editor offers the fields
 
@@ -158,6 +221,7 @@ class Study(Section):
         names = [design.name for design in self.design]
         if twice := next((name for name in names if names.count(name) > 1), None):
             raise ValueError(f"design: two designs are called {twice!r}")
+        self._check_scenarios()
         if self.line and self.decisions:
             raise ValueError("decisions: a line's decisions are ranges in its stages")
         if self.network and self.decisions:
@@ -192,15 +256,31 @@ class Study(Section):
                 raise ValueError(f"decisions.{name}: choices have no order, so no `monotone` or `gradient`")
         return self
 
+    def _check_scenarios(self) -> None:
+        names = [scenario.name for scenario in self.scenario]
+        if BASE in names:
+            raise ValueError(f"scenario: {BASE!r} is the name of the study as it is written; choose another")
+        if twice := next((name for name in names if names.count(name) > 1), None):
+            raise ValueError(f"scenario: two scenarios are called {twice!r}")
+        sums = tuple(f"constraint.{k}." for k, limit in enumerate(self.constraint, 1) if limit.sum)
+        for scenario in self.scenario:
+            if any(path.startswith(sums) for path, _ in leaves(scenario.change)):
+                raise ValueError(
+                    f"scenario {scenario.name!r}: a sum of decisions is the same in all scenarios"
+                )
+
     @property
     def has_arrivals(self) -> bool:
-        """Whether it is a line or a network in which jobs come from outside."""
+        """Whether the system is a line or a network with arrivals from outside."""
         sources = [self.line] if self.line else self.network.source if self.network else ()
         return any(source.arrivals is not None for source in sources)
 
     @property
     def monotone_in_mean(self) -> bool:
-        """A weighted sum is not, since its cost grows where its metrics improve."""
+        """Whether the study declares monotone = "mean".
+
+        This is false with a weighted objective, whose cost rises as its metrics improve.
+        """
         return not (self.objective and self.objective.weights) and any(
             system and system.monotone == "mean" for system in (self.network, self.events, self.simulator)
         )
@@ -231,7 +311,7 @@ class Study(Section):
                 raise ValueError(f"network.cycle: with `days`, it is a week of {week:g} {self.time_unit}")
 
     def is_share(self, metric: str) -> bool:
-        """Whether it lies between 0 and 1. Of a user's own metrics, that is not known."""
+        """Return whether the metric is known to lie between 0 and 1. User-defined metrics never are."""
         return bool(self.line or self.network) and MetricName.parse(metric).is_share
 
     def _check_windows(self, place: str, metric: str, each: float) -> None:
@@ -244,10 +324,12 @@ class Study(Section):
                 "windows"
             )
         if MetricName.parse(metric).kind in ("throughput", "utilisation", "overtime", *NUMBERS):
-            raise ValueError(f"{place}: windows are of arrivals, so they are not for {metric}")
+            raise ValueError(
+                f"{place}: windows group jobs by their arrival time, so they do not apply to {metric}"
+            )
 
     def windows(self, constraint: int) -> dict[str, tuple[float, float]]:
-        """What a constraint with `each` stands for: metrics like `wait_level@60-120`, with their times."""
+        """Return the start and end of each window of a constraint, by names such as `wait_level@60-120`."""
         each, metric = self.constraint[constraint].each, self.targets[constraint]
         if not (each and self.network and self.network.cycle):
             return {}
@@ -272,7 +354,7 @@ class Study(Section):
         return wanted
 
     def _names(self, wanted: list[tuple[str, float | None]]) -> list[str]:
-        """A metric that is wanted with several values of its parameter gets the value as a suffix."""
+        """Return the metrics' names, with the parameter as a suffix where one metric has several values."""
         return [
             str(MetricName.parse(metric)._replace(within=f"{value:.12g}"))
             if any(m == metric and v != value for m, v in wanted)
@@ -282,7 +364,7 @@ class Study(Section):
 
     @property
     def named_metrics(self) -> list[str]:
-        """The metric of each constraint, and then those of the objective."""
+        """The metric of each constraint, followed by the metrics in the objective."""
         names = self._names([(metric, within) for metric, within, _ in self._wanted])
         percentiles = {parameters: name for name, parameters in self.percentiles.items()}
         return [
@@ -299,20 +381,20 @@ class Study(Section):
 
     @property
     def levels(self) -> dict[str, tuple[str, float]]:
-        """Each target that is one of LEVELS: which, and within what time."""
+        """The base metric and the `within` of each target that is a level, by the target's name."""
         named = zip(self.named_metrics, self._wanted, strict=True)
         return {name: (metric, within) for name, (metric, within, _) in named if within is not None}
 
     @property
     def percentiles(self) -> dict[str, tuple[str, float]]:
-        """Each percentile that is to be reported: which, and its `percent`."""
+        """The base metric and the `percent` of each percentile to report, by its name."""
         wanted = [(_other_form(m, _OF_LEVELS), percent) for m, _, percent in self._wanted if percent]
         return dict(zip(self._names([*wanted]), wanted, strict=True))
 
     def with_levels(self) -> "Study":
         """Return the study with each limit on a percentile written as the same limit on a level.
 
-        The 90th percentile is at most 5 just when 90% of the jobs are within 5.
+        The 90th percentile is at most 5 if and only if 90% of the jobs are within 5.
         """
         constraints = [
             limit.model_copy(
@@ -323,22 +405,36 @@ class Study(Section):
             else limit
             for limit in self.constraint
         ]
-        return self.model_copy(update={"constraint": tuple(constraints)}) if self.percentiles else self
+        if not self.percentiles:
+            return self
+        renamed = {
+            f"constraint.{k}.max": f"constraint.{k}.within"
+            for k, (before, now) in enumerate(zip(self.constraint, constraints, strict=True), 1)
+            if now is not before
+        }
+
+        def with_level(scenario: Scenario) -> Scenario:
+            change = {k: v for k, v in scenario.change.items() if k.split(".")[0] != "constraint"}
+            limits = leaves({k: v for k, v in scenario.change.items() if k not in change})
+            return scenario.model_copy(update={"change": change | {renamed.get(k, k): v for k, v in limits}})
+
+        scenarios = tuple(map(with_level, self.scenario))
+        return self.model_copy(update={"constraint": tuple(constraints), "scenario": scenarios})
 
     def table(self) -> dict[str, Any]:
-        """The study as plain dicts and lists; `Study(**table)` is the same study."""
+        """Return the study as plain dicts and lists, from which `Study(**table)` rebuilds it."""
         table: dict[str, Any] = _with_lists(self.model_dump(exclude_none=True))
-        return {key: value for key, value in table.items() if value != {} and (key, value) != ("design", [])}
+        return {k: v for k, v in table.items() if v != {} and (k not in ("design", "scenario") or v)}
 
     def given(self) -> dict[str, Any]:
-        """As `table`, but it leaves the number of replicates open if the study does."""
+        """Return the same as `table`, but without `sample.replicates` if the study does not set it."""
         table = self.table()
         if "replicates" not in self.sample.model_fields_set:
             del table["sample"]["replicates"]
         return table
 
     def with_sample(self, **keys: Any) -> "Study":
-        """A copy with these keys of `[sample]` replaced."""
+        """Return a copy with these keys of `[sample]` replaced."""
         table = self.given()
         if keys.get("jobs"):
             table["sample"].pop("horizon", None)

@@ -50,22 +50,32 @@ def _only(moments: float | tuple[float, ...]) -> float:
 
 
 class Break(Section):
+    """A break in a shift, during which the shift's servers are off duty."""
+
     after: Moments
-    """The time from the start of the shift. A list offers alternatives."""
+    """The time from the start of the shift to the break. A list gives alternatives for the search."""
     length: Positive
 
 
 class Shift(Section):
+    """A period of the cycle in which a number of servers are on duty."""
+
     name: Name
     start: Moments
-    """A time in the cycle or, with `days`, a time of day. A list offers alternatives."""
+    """A time in the cycle or, with `days`, a time of day. A list gives alternatives for the search."""
     length: Positive
+    """The time from the start of the shift to its end, including any breaks."""
     servers: Places = 1
+    """The number of people on the shift, or a `Range`. A shift with alternatives needs a `Range`."""
     days: Days | None = None
-    """The weekdays on which the same people work. A number offers every run of that many days."""
+    """The weekdays on which the same people work, such as ["mon", "tue"].
+
+    A number n makes every run of n consecutive days an alternative.
+    """
     breaks: (
         Annotated[tuple[Break, ...], BeforeValidator(lambda b: [b] if isinstance(b, Mapping) else b)] | None
     ) = None
+    """The breaks, during which the shift's servers are off duty."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -78,8 +88,8 @@ class Shift(Section):
             )
         if self.count > 1 and isinstance(self.servers, Range) and self.servers.owned:
             raise ValueError(
-                f"{self.name} has alternatives, so it cannot have `owned`; give the people whom you have "
-                "a shift of their own"
+                f"{self.name} has alternatives, so it cannot have `owned`; put existing staff in a separate "
+                "shift"
             )
         breaks = sorted(self.breaks or (), key=lambda each: min(_options(each.after)))
         for own, following in itertools.zip_longest(breaks, breaks[1:]):
@@ -98,7 +108,7 @@ class Shift(Section):
 
     @property
     def count(self) -> int:
-        """The number of its alternatives."""
+        """The number of alternatives that the shift expands to."""
         breaks = math.prod(len(_options(each.after)) for each in self.breaks or ())
         return len(self._runs_of_days) * len(_options(self.start)) * breaks
 
@@ -109,12 +119,12 @@ class Shift(Section):
         return [(2 * WEEKDAYS)[first : first + self.days] for first in range(7 if self.days < 7 else 1)]
 
     def misfit(self, cycle: float) -> str | None:
-        """Say how the shift does not fit the cycle, if it does not."""
+        """Return the reason why the shift does not fit the cycle, or None if it fits."""
         latest = max(_options(self.start))
         if self.days and (latest * _ROUNDING >= cycle / 7 or self.length > cycle / 7 * _ROUNDING):
             return (
-                "has `days`, so the cycle must be a week, its start is a time of day, and its length is at "
-                "most a day"
+                "has `days`, so the cycle must be a week, its start must be a time of day, and its length "
+                "must be at most a day"
             )
         return f"does not fit in the cycle of {cycle:g}" if max(self.length, latest) > cycle else None
 
@@ -135,21 +145,21 @@ class Shift(Section):
             found.append(self.model_copy(update=own))
         return found
 
-    # The rest is for one of the `alternatives`.
+    # The remaining methods apply only to a single shift returned by `alternatives`.
 
     def starts(self, cycle: float) -> list[float]:
-        """Return the moments in the cycle at which its people come to work."""
+        """Return the times in the cycle at which the shift starts."""
         assert not isinstance(self.days, int), "the shift's alternatives have not been written out"
         days = [WEEKDAYS.index(day) for day in self.days] if self.days else [0]
         return [day * cycle / 7 + _only(self.start) for day in days]
 
     @property
     def pauses(self) -> list[Span]:
-        """Its breaks in order, counted from its start."""
+        """The breaks in order, measured from the start of the shift."""
         return sorted((_only(each.after), each.length) for each in self.breaks or ())
 
     def on_duty(self, cycle: float) -> list[Span]:
-        """Return the spans of the cycle in which its people work."""
+        """Return the spans of the cycle in which the shift's servers are on duty."""
         begins = [0.0, *(after + length for after, length in self.pauses)]
         ends = [*(after for after, _ in self.pauses), self.length]
         return [
@@ -161,7 +171,7 @@ class Shift(Section):
 
 
 def period_ends(shifts: Iterable[Shift], cycle: float) -> Floats:
-    """Return the ends of the periods of the cycle in which none of the shifts begins or ends."""
+    """Split the cycle wherever a shift or break begins or ends, and return the end of each period."""
     spans = [span for shift in shifts for span in shift.on_duty(cycle)]
     moments = np.sort([cycle, *(m % cycle for start, length in spans for m in (start, start + length))])
     ends = moments[np.diff(moments, prepend=0.0) > 1e-9 * cycle]
@@ -179,7 +189,7 @@ def covering(shifts: Sequence[Shift], ends: Floats) -> Array:
 
 
 def _label(moment: float, unit: str | None, cycle: float | None = None) -> str:
-    """Write a moment as a clock time if the unit is known, with its day if `cycle` is longer than a day."""
+    """Format a time as a clock time if the unit is known, with its day if `cycle` is longer than a day."""
     minutes = moment * SECONDS[unit] / 60 if unit else math.nan
     if not math.isclose(minutes, round(minutes) if unit else 0, abs_tol=1e-6):
         return f"{moment:.10g}"

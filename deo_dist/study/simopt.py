@@ -1,7 +1,7 @@
 """The problems of SimOpt (Eckman, Henderson and Shashaani, 2023) as studies, for the extra `simopt`.
 
-Each is a study with a `[simulator]`, whose function runs one replication of SimOpt's own model. Its gradients
-come along as hidden metrics, for the solvers that use them.
+Each study has a `[simulator]` whose function runs one replication of SimOpt's own model. SimOpt's gradients
+are returned as hidden metrics, for the solvers that use them.
 """
 
 import math
@@ -14,11 +14,13 @@ import numpy as np
 from deo_dist.errors import InputError, MissingInputError, suggest
 
 OBJECTIVE = "objective"
-_DRAWS, _TAIL = 400, 0.02  # of SimOpt's own random solutions: all but the tails give the `likely` range
+_DRAWS, _TAIL = 400, 0.02  # the `likely` range covers this many of SimOpt's random solutions, minus each tail
+_WHOLE = {("IRONORE-1", 1)}
+"""The whole-number decisions of mixed problems, by position. SimOpt does not say which they are."""
 
 
 def library() -> Any:
-    """SimOpt's directory of problems and solvers."""
+    """Import and return SimOpt's directory of problems and solvers."""
     os.environ.setdefault("MRG32K3A_BACKEND", "rust")  # the compiled form of its generator
     try:
         from simopt import directory
@@ -69,13 +71,13 @@ def table_of(name: str) -> dict[str, Any]:
     real, decisions = problem.variable_type.name != "DISCRETE", {}
     for j, likely in enumerate(np.quantile(drawn, [_TAIL, 1 - _TAIL], axis=0).T):
         least, most = problem.lower_bounds[j], problem.upper_bounds[j]
-        for weights, _, limit in sums:  # a sum of values that are never negative bounds each of them
+        for weights, _, limit in sums:  # a limit on a sum of non-negative values also bounds each term
             if min(weights) > 0 and limit is not None and least >= 0:
                 most = min(most, limit / weights[j] if real else limit // weights[j])
         grid = {"min": least, "max": most, "start": problem.factors["initial_solution"][j], "cost": 0}
         if math.isinf(least) or math.isinf(most):
             grid["likely"] = [max(math.floor(likely[0]), least), min(math.ceil(likely[1]), most)]
-        decisions[names[j]] = grid | ({"real": True} if real else {})
+        decisions[names[j]] = grid | ({"real": True} if real and (name, j) not in _WHOLE else {})
     constraints: list[dict[str, Any]] = [{"metric": metric, "max": 0} for metric in _metrics(problem)[1:]]
     for weights, least, most in sums:
         ends = {key: end for key, end in (("min", least), ("max", most)) if end is not None}
@@ -95,7 +97,10 @@ def table_of(name: str) -> dict[str, Any]:
 
 
 def _sums(name: str, problem: Any) -> list[tuple[list[float], float | None, float | None]]:
-    """Weights, min and max. SimOpt has these constraints only as code, against which a test holds them."""
+    """Return the weights, min and max of each linear constraint of a problem.
+
+    SimOpt defines these constraints only in code, so they are repeated here. A test checks that they agree.
+    """
     factors, ones = problem.factors | problem.model.factors, [1.0] * problem.dim
     match name:
         case "AMUSEMENTPARK-1":
@@ -109,12 +114,12 @@ def _sums(name: str, problem: Any) -> list[tuple[list[float], float | None, floa
         case "TABLEALLOCATION-1":
             return [(list(factors["table_cap"]), None, factors["capacity"])]
     if problem.constraint_type.name == "DETERMINISTIC":
-        raise InputError(f"SimOpt's {name} has constraints in code, which this release does not know")
+        raise InputError(f"SimOpt's {name} defines constraints in code, which this release does not support")
     return []
 
 
 def replicate(design: dict[str, float], seed: int, name: str) -> dict[str, float]:
-    """The simulator. A result that is not a number counts as the worst there can be."""
+    """Run one replication of a SimOpt problem. A NaN result counts as the worst possible value."""
     problem = problem_named(name)
     from simopt.base import Solution
 

@@ -14,7 +14,7 @@ from deo_dist.inputs.section import Name, NonNegative, Number, Positive, Real, S
 from deo_dist.inputs.tables import named_files
 from deo_dist.study.parts import WIDEST_RANGE, require_on_a_step
 
-_REACH = 4  # times the start: how far methods look first, towards an infinite end
+_REACH = 4  # towards an infinite end, methods first search this many times the size of `start`
 LARGEST_WHOLE = 10**15
 """Whole numbers are simulated as floats, which are exact up to about nine times this."""
 _LARGEST_REAL = 1e50  # the local search fits quadratics, whose terms must not overflow
@@ -22,20 +22,26 @@ _End = Whole | Number
 
 
 class Grid(Section):
-    """The values of a decision: whole numbers, `min` and every `step` after it, real numbers, or choices."""
+    """A decision of a simulator or event model: whole numbers, fixed steps, real numbers or named choices."""
 
     min: _End = 0
+    """The smallest value. For a simulator it can be -inf."""
     max: _End | None = None
+    """The largest value, which is required unless there are `choices`. For a simulator it can be inf."""
     step: Positive | None = None
+    """The spacing of the values, counted from `min`. By default the values are whole numbers."""
     cost: NonNegative | tuple[NonNegative, ...] = 1
-    """For a unit; or for each of `choices`."""
+    """The cost per unit, or a list with the cost of each choice. By default choices are free."""
     real: bool | None = None
+    """If true, the decision can take any real value in its range."""
     choices: Annotated[tuple[Name, ...], Field(min_length=1, max_length=WIDEST_RANGE)] | None = None
+    """The names to choose from, as an alternative to a numeric range."""
     start: Whole | Real | str | None = None
+    """The value at which methods begin their search."""
     owned: Whole | Real | None = None
-    """The amount that is there already, and costs nothing."""
+    """The amount that already exists and therefore costs nothing."""
     likely: tuple[Whole | Real, Whole | Real] | None = None
-    """Where methods look first, if `min` or `max` is infinite."""
+    """The range (low, high) that methods search first, if `min` or `max` is infinite."""
 
     @model_validator(mode="before")
     @classmethod
@@ -62,7 +68,7 @@ class Grid(Section):
         low, high = self.box
         if not (self.real or self.step) and any(value % 1 for value in (low, high, self.start or 0)):
             raise ValueError(
-                "min and max should be whole numbers, as should any start, unless there is a `step` or "
+                "min and max should be whole numbers, and so should start, unless there is a `step` or "
                 "`real = true`"
             )
         if self.step:
@@ -70,7 +76,7 @@ class Grid(Section):
         if not self.real:
             require_on_a_step("owned", self.owned, low, high, self.step or 1)
         if (self.real or self.is_open) and self.owned is not None and self.owned > self.min:
-            raise ValueError("for a decision that is real or has no end, owned can be at most min")
+            raise ValueError("for a decision that is real or unbounded, owned can be at most min")
         if not (self.real or self.is_open) and high - low > (WIDEST_RANGE + 1e-6) * (self.step or 1):
             raise ValueError(
                 f"max may be at most {WIDEST_RANGE:,} steps above min; a larger `step` covers more"
@@ -86,7 +92,7 @@ class Grid(Section):
             or self.likely
             or self.owned is not None
         ):
-            raise ValueError("beside `choices` there can be only `cost` and `start`")
+            raise ValueError("a decision with `choices` can have only `cost` and `start` as other keys")
         if len(set(choices)) < len(choices):
             raise ValueError("a choice is listed twice")
         if isinstance(self.cost, tuple) and len(self.cost) != len(choices):
@@ -123,7 +129,7 @@ class Grid(Section):
 
     @property
     def box(self) -> tuple[float, float]:
-        """`min` and `max`. An infinite one gives way to that of `likely`, or to a value near `start`."""
+        """The finite range to search first. An infinite end is replaced by `likely`, or from `start`."""
         assert self.max is not None and not isinstance(self.start, str)
         reach = _REACH * max(abs(self.start or 0), 1)
         low, high = self.likely or ((self.start or 0) - reach, (self.start or 0) + reach)
@@ -133,23 +139,27 @@ class Grid(Section):
 
     @property
     def is_plain(self) -> bool:
-        """Whether it is a finite range of whole numbers."""
+        """Whether the decision is a finite range of whole numbers."""
         return not (self.step or self.real or self.choices or self.is_open)
 
 
 class Simulator(Section):
+    """A user's own simulation model, given as a function of a design and a seed."""
+
     function: str | Callable[..., Any] | None = None
-    """`module:name` or the function itself: (design, seed) -> {metric: value}."""
+    """A function (design, seed) -> {metric: value}, or its import path as `module:name`."""
     gradient: str | Callable[..., Any] | None = None
-    """Likewise, returning {metric: {decision: slope}}."""
+    """An optional function with the same arguments, which returns {metric: {decision: slope}}."""
     file: str | None = None
-    """The module's source, if it is not installed. Filled in when the module lies beside the study."""
+    """The module's source file, if it is not installed. A file beside the study is found automatically."""
     arguments: dict[str, Any] | None = None
-    """Passed to both functions as keywords."""
+    """Keyword arguments that are passed to `function` and `gradient`."""
     files: tuple[str, ...] | None = None
     """The files and folders that the simulator reads. They are hashed, and sent to the workers."""
     metrics: tuple[str, ...] = ()
+    """Metrics to report in addition to those that the targets name."""
     monotone: bool | Literal["mean"] = False
+    """True declares that more of a decision never worsens a target. "mean" declares it only on average."""
 
     @field_validator("arguments")
     @classmethod
@@ -158,13 +168,14 @@ class Simulator(Section):
             tomli_w.dumps(arguments or {})
         except TypeError as error:
             raise ValueError(
-                f"a run's folder keeps them as TOML, so use numbers, text, lists and tables ({error})"
+                "a run's folder stores the arguments as TOML, so use numbers, text, lists and tables "
+                f"({error})"
             ) from None
         return arguments
 
 
 def by_import_path(table: dict[str, Any]) -> dict[str, Any]:
-    """A `[simulator]` table as it can be stored, with names in place of functions."""
+    """Return a `[simulator]` table that can be stored, with import paths in place of functions."""
     stored = dict(table)
     for key in ("function", "gradient"):
         if callable(function := table.get(key)):

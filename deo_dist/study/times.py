@@ -10,8 +10,9 @@ from pydantic import Discriminator, PlainSerializer, PlainValidator, Tag, field_
 
 from deo_dist.data.settings import Data
 from deo_dist.errors import suggest
-from deo_dist.inputs.section import NonNegative, Number, Positive, Real, Section
+from deo_dist.inputs.section import NonNegative, Number, Observations, Positive, Real, Section
 from deo_dist.numerics.arrays import Floats
+from deo_dist.words import counted
 
 # Each distribution's required and optional parameters.
 _PARAMETERS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
@@ -24,6 +25,7 @@ _PARAMETERS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
     "triangular": (("low", "mode", "high"), ()),
 }
 _SCIPY = "scipy:"
+_WIDEST_SCORE, _NODES = 7.0, 1025  # the normal scores between which `quick_quantiles` interpolates
 _OTHER_NAMES = {
     **dict.fromkeys(("normal", "norm", "gaussian"), 'a time cannot be negative, so use dist = "truncnorm"'),
     "poisson": 'for Poisson arrivals, give the time between them: dist = "exponential", with mean = 1 / rate',
@@ -34,16 +36,28 @@ _RATE = "give mean = 1 / rate; or for arrivals that vary, { rates = [...], perio
 
 
 class Distribution(Section):
+    """The probability distribution of a time."""
+
     dist: str
+    """The family: exponential, lognormal, gamma, weibull, truncnorm, uniform, triangular or "scipy:NAME"."""
     mean: Positive | None = None
+    """The mean of an exponential, lognormal, gamma or weibull, or of a truncnorm before truncation."""
     sd: NonNegative | None = None
+    """The standard deviation of a lognormal, gamma or weibull, or of a truncnorm before truncation."""
     low: NonNegative | None = None
+    """The lower limit of a uniform, triangular or truncnorm. For a truncnorm the default is 0."""
     mode: NonNegative | None = None
+    """The peak of a triangular."""
     high: NonNegative | None = None
+    """The upper limit of a uniform, triangular or truncnorm. A truncnorm's default is twice the mean."""
     shapes: tuple[Number, ...] | None = None
-    """These three are SciPy's own parameters, for a `dist` such as "scipy:fisk"."""
+    """SciPy's shape parameters, for a `dist` such as "scipy:fisk"."""
     loc: Real | None = None
+    """SciPy's location parameter."""
     scale: Positive | None = None
+    """SciPy's scale parameter."""
+    estimated_from: Observations | None = None
+    """The number of observations from which the parameters were estimated."""
 
     _hints: ClassVar[dict[str, str]] = {"rate": _RATE, "lambda": _RATE}
 
@@ -91,7 +105,7 @@ class Distribution(Section):
 
     @property
     def parameters(self) -> dict[str, float]:
-        return self.model_dump(exclude={"dist"}, exclude_none=True)
+        return self.model_dump(exclude={"dist", "estimated_from"}, exclude_none=True)
 
     @property
     def support(self) -> tuple[float, float]:
@@ -103,7 +117,7 @@ class Distribution(Section):
         return self.low or 0.0, widest if self.high is None else self.high
 
     def quantiles(self, shares: Floats) -> Floats:
-        """The inverse of the distribution function. Shared streams need every draw made this way."""
+        """Return the inverse distribution function at `shares`. Shared streams rely on drawing this way."""
         if self.dist.startswith(_SCIPY):
             return np.asarray(np.maximum(_frozen(self).ppf(shares), 0.0), np.float64)
         low, high = self.support
@@ -138,14 +152,31 @@ class Distribution(Section):
             values = mean / math.gamma(1 + power) * (-np.log1p(-shares)) ** power
         return np.asarray(values, np.float64)
 
+    def quick_quantiles(self, shares: Floats) -> Floats:
+        """Like `quantiles`, but distributions with a slow inverse are interpolated, to about 1 in 10,000."""
+        if self.dist != "gamma" and not self.dist.startswith(_SCIPY):
+            return self.quantiles(shares)
+        from scipy import special
+
+        scores = np.linspace(-_WIDEST_SCORE, _WIDEST_SCORE, _NODES)
+        places = (special.ndtri(shares).clip(scores[0], scores[-1]) - scores[0]) / (scores[1] - scores[0])
+        nodes, below = self.quantiles(special.ndtr(scores)), np.minimum(places.astype(np.int64), _NODES - 2)
+        return np.asarray(nodes[below] + (places - below) * np.diff(nodes)[below])
+
     def moment(self, power: int, beyond: float = 0.0) -> float:
-        """The mean of time ** power, counting only draws above the quantile `beyond`."""
+        """Return the mean of time ** power, with draws below the quantile `beyond` counted as 0."""
         return _moment(self, power, beyond)
 
 
 def _is_scipy(value: Any) -> bool:
     """Whether the value is a SciPy distribution, of either the classic or the newer interface."""
     return hasattr(value, "ppf") or hasattr(value, "icdf")
+
+
+def as_table(value: Any) -> Any:
+    """Return a SciPy distribution or one of `deo_dist.parts` as a plain table, and anything else as it is."""
+    value = Distribution.model_validate(value) if _is_scipy(value) else value
+    return value.model_dump(exclude_none=True) if isinstance(value, Section) else value
 
 
 def _check_storable(value: Any) -> None:
@@ -178,13 +209,13 @@ def _frozen(distribution: Distribution) -> Any:
     if not issubclass(type(family), stats.rv_continuous):
         raise ValueError(f"{distribution.dist} is not one of SciPy's continuous distributions")
     if len(shapes := distribution.shapes or ()) != family.numargs:
-        raise ValueError(f"{distribution.dist} takes {family.numargs} number(s) in shapes")
+        raise ValueError(f"{distribution.dist} takes {counted(family.numargs, 'number')} in shapes")
     return family(*shapes, loc=distribution.loc or 0, scale=distribution.scale or 1)
 
 
 @lru_cache(1024)
 def _moment(distribution: Distribution, power: int, beyond: float) -> float:
-    """By the midpoint rule, on slices of probability that get ever thinner towards the tail."""
+    """Integrate by the midpoint rule, on probability slices that get thinner towards the tail."""
     tails = (1 - beyond) * np.exp(-(np.linspace(0, math.sqrt(math.log(1e15 * (1 - beyond))), 1001) ** 2))
     return float(-np.diff(tails) @ distribution.quantiles(1 - (tails[1:] + tails[:-1]) / 2) ** power)
 

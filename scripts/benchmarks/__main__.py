@@ -9,6 +9,7 @@ from benchmarks import (
     confidence,
     data,
     downtime,
+    estimated_inputs,
     events,
     field,
     fitted_logs,
@@ -25,6 +26,7 @@ MODULES = (
     servers,
     buffers,
     downtime,
+    estimated_inputs,
     events,
     networks,
     field,
@@ -42,7 +44,7 @@ parser.add_argument("sections", nargs="*", help=f"default: all of {', '.join(SEC
 parser.add_argument("--seeds", type=int, nargs="+", default=[1], help="the samples to solve")
 parser.add_argument("--stages", type=int, nargs="+", default=range(9, 16), help="for `proofs`")
 parser.add_argument("--problems", nargs="+", help="those of a section that has several; default: all")
-parser.add_argument("--count", type=int, help="the number of seeds, for `claims` and `rare_claims`")
+parser.add_argument("--count", type=int, help="the number of seeds, for the sections that count wrong claims")
 parser.add_argument("--simulations", type=int, default=10**7, help="for `millions`")
 parser.add_argument(
     "--release", type=Path, help="a checkout of an earlier release, to measure beside this one"

@@ -18,6 +18,7 @@ from deo_dist.study.sampling import source
 TRUE_JOBS = 400_000
 SIGMAS = 4  # of the sampling error
 MOST_SIMULATIONS = 100  # only the searches that have no proof need so many
+MOST_TO_CONFIRM = 400
 
 
 def kinds(count):
@@ -45,7 +46,7 @@ def true_problem(system, fitted):
     return Problem(Study(network=network, constraint=table["constraint"], sample={"horizon": days * DAY}))
 
 
-def judged(system, fitted, design):
+def judged(system, fitted, design, *, with_cost=True):
     """The share by which the design truly misses its worst limit; and if it costs over 110% of the least."""
     problem = true_problem(system, fitted)
     by_name = {true_name(name): value for name, value in design.items()}
@@ -57,6 +58,8 @@ def judged(system, fitted, design):
         metrics = problem.outcome(each, problem.model.simulate(np.array([each], float), 0)).metrics
         return max(metrics[limit.metric] / limit.value - 1 for limit in problem.limits)
 
+    if not with_cost:
+        return miss(chosen), None
     most = problem.cost(chosen) / 1.1 - 1e-9
     nearby = itertools.product(*(range(max(value - 3, 1), value + 3) for value in chosen))
     cheaper = np.array([each for each in nearby if problem.cost(each) < most]).reshape(-1, len(chosen))
@@ -69,7 +72,7 @@ def judged(system, fitted, design):
 
 @section
 def fitted_logs(options):
-    """100 logs of random systems, from the first of --seeds on; each is fitted and solved"""
+    """100 logs of random systems, from the first of --seeds on; each is fitted, solved and confirmed"""
     counts = Counter()
     for seed, kind in enumerate(kinds(100), options.seeds[0]):
         if options.problems and kind not in options.problems:
@@ -96,9 +99,16 @@ def fitted_logs(options):
         design = result.design
         missed, too_dear = judged(system, load_study(found.study), design) if design else (np.inf, True)
         warned = result.verdict != "meets" or any(isinstance(note, WithinFitError) for note in result.notes)
+        safe = solve(found.study, confidence=0.95, max_simulations=MOST_TO_CONFIRM, workers=0, track=False)
+        safe_miss = (
+            judged(system, load_study(found.study), safe.design, with_cost=False)[0] if safe.design else None
+        )
         say(
             seed=seed,
             kind=kind,
+            costs=[result.cost, safe.cost, safe.confirmation["bound"]],
+            confirmed_missed=safe_miss,
+            confirming=safe.seconds["total"],
             spread=load_study(found.study).fit.spread,
             warned=warned,
             layout=system.layout,
@@ -108,6 +118,8 @@ def fitted_logs(options):
             too_dear=too_dear,
         )
         counts.update(
+            confirmed=int(safe_miss is not None),
+            confirmed_and_meets=int(safe_miss is not None and safe_miss <= 0),
             traps_that_agree=kind in TRAPS,
             right=int(missed <= 0 and not too_dear),
             misses=int(missed > 0),

@@ -8,6 +8,7 @@ from deo_dist.commands.bottleneck import arrow_method
 from deo_dist.models.build import build_model
 
 
+@pytest.mark.slow
 def test_the_bottleneck_ranking_equals_finite_differences():
     ranked = bottleneck(failing_line(None, jobs=3000), replicates=1, **QUIETLY)
     study = failing_line({"max": 1, "floor": 0}, jobs=3000)
@@ -23,6 +24,7 @@ def test_the_bottleneck_ranking_equals_finite_differences():
     )
 
 
+@pytest.mark.slow
 def test_line_b_picks_machine_21():
     study = load_study(STUDIES / "downtime/line-b.toml").with_sample(jobs=100_000)
     assert [name for name, x in solve(study, **QUIETLY).design.items() if x] == ["s21.failure"]
@@ -54,7 +56,7 @@ def test_the_arrow_method_by_hand():
 
 
 def test_the_least_cut_for_a_gain_is_the_optimum_of_the_papers_model():
-    """Equations 32 to 34, solved as one MILP for each mode, with the mean repair as the price."""
+    """Compare with equations 32 to 34, solved as one MILP per mode with the mean repair as the price."""
     found = bottleneck(failing_line(None), replicates=1, gain=0.002, out="run", **QUIETLY)
     table = failing_line(None).table() | {"constraint": [{"metric": "throughput_gain", "min": 0.002}]}
     failures = [failure for stage in table["line"]["stage"] for failure in stage["failure"]]
@@ -69,9 +71,10 @@ def test_the_least_cut_for_a_gain_is_the_optimum_of_the_papers_model():
         shares, rel=1e-3
     )
     cuts = [row["repair_cut"] for row in found.by_gain[: len(shares)]]
-    assert cuts == sorted(cuts) and f"off {found.by_gain[0]['mode']}." in write_report("run").read_text()
+    assert cuts == sorted(cuts) and f", at {found.by_gain[0]['mode']}." in write_report("run").read_text()
 
 
+@pytest.mark.slow
 def test_a_gain_that_no_mode_gives():
     study = save(failing_line(None))
     assert (

@@ -25,6 +25,7 @@ def desk(arrivals=None, jobs=20_000, **keys):
     )
 
 
+@pytest.mark.slow
 def test_means_differences_verdicts_and_the_demand_that_each_design_can_take():
     found = compare(desk(), **QUIETLY)
     today, two = (row for row in found.rows if row["metric"] == "mean_system_time")
@@ -53,6 +54,7 @@ def test_paired_intervals_cover_the_true_difference():
     assert covered >= 35
 
 
+@pytest.mark.slow
 def test_a_solved_run_is_compared_under_more_demand_on_actors_and_in_mlflow():
     path = save(desk(jobs=2000))
     assert solve(path, change={"demand": 3}, out="busy", **QUIETLY).design == {"desk.servers": 3}

@@ -25,6 +25,7 @@ def simulated(arrivals, cycle, horizon):
     return pl.read_csv("events.csv")["arrival"].to_numpy(), " ".join(result.notes)
 
 
+@pytest.mark.slow
 def test_a_table_of_rates_keeps_its_time_of_day():
     Path("rates.csv").write_text("hour,calls\n08:00,50\n09:00,50\n10:00,50\n")
     rates = {"file": "rates.csv", "rate": "calls", "period": "hour"}

@@ -85,7 +85,7 @@ NIGHT = "day,came\n" + "".join(f"2026-05-0{day},14:0{minute}:00\n" for day in (4
 
 def test_a_closed_night_is_named_or_left_out():
     kept = reading(NIGHT, True, column="came", date="day")
-    assert kept.times.max() == 86400 - 240 and "1 gap(s) span closed hours" in kept.notes[0]
+    assert kept.times.max() == 86400 - 240 and "1 gap spans closed hours" in kept.notes[0]
     assert reading(NIGHT, True, column="came", date="day", skip_closed=True).times.tolist() == [0] + [120] * 4
     [summary] = inspect("log.csv", column="came", date="day").summaries
     assert (summary.count, summary.mean) == (4, 120) and "skip_closed = true" in summary.study_line
@@ -159,6 +159,7 @@ def test_xes():
     assert reading(gzip.compress(text.encode())).times.tolist() == [420, 420]
 
 
+@pytest.mark.slow
 def test_inspect_offers_each_column_for_what_it_is():
     rows = "".join(f"{k + 50},{'ab'[k > 3]},08:0{k}:00,{k % 3 * 2}\n" for k in range(6))
     Path("log.csv").write_text("ticket,desk,Arrival time,took\n" + rows)
@@ -176,6 +177,7 @@ def test_a_fit_keeps_the_mean_of_data_with_zeros():
     assert f"mean = {times.mean():.5g}" in inspect("log.csv").summaries[0].fit
 
 
+@pytest.mark.slow
 def test_odd_workbooks():
     with xlsxwriter.Workbook("far.xlsx") as book:
         sheet = book.add_worksheet()
@@ -211,6 +213,7 @@ def test_a_sample_beyond_the_address_space_is_refused():
     assert done.returncode == 2 and "`ulimit -v` leaves" in done.stderr
 
 
+@pytest.mark.slow
 def test_any_script_under_an_ascii_locale():
     plain = os.environ | {"LC_ALL": "C", "PYTHONCOERCECLOCALE": "0", "PYTHONUTF8": "0"}
     study = save(line_of(name="工場 one", sample={"jobs": 500}))
@@ -218,6 +221,7 @@ def test_any_script_under_an_ascii_locale():
     assert deo("report", run, env=plain).stderr == ""
 
 
+@pytest.mark.slow
 def test_a_long_line_with_room_is_stable():
     line = {"arrivals": exponential(2), "stage": [{"count": 600, "service": exponential(1)}]}
     assert simulate(Study(line=line, sample={"jobs": 400}), **QUIETLY).notes == []

@@ -96,6 +96,7 @@ def test_every_shipped_experiment_plans(path):
     assert Problem(runs[0].study).decisions and Problem(runs[-1].study).target_metrics
 
 
+@pytest.mark.slow
 def test_a_benchmark_on_ray_with_tracking_and_a_report():
     Path("sub").mkdir()
     Path("sub/own.py").write_text(OWN_METHOD)
@@ -134,6 +135,7 @@ def test_a_benchmark_on_ray_with_tracking_and_a_report():
     assert {"report.html", "runs.parquet"} <= {artifact.path for artifact in client.list_artifacts(parent)}
 
 
+@pytest.mark.slow
 def test_runs_of_several_cpus_do_not_deadlock():
     Path("trial.toml").write_text(tomli_w.dumps(experiment(cpus=2)))
     runs = deo("bench", "trial.toml", "--workers", 2, "--no-track", "--json").json["by_run"]
@@ -150,7 +152,7 @@ def test_censored_runs_can_be_given_more():
 
 def test_the_report_of_a_solve():
     solve(norm(4), out="run", **QUIETLY)
-    assert "proven on this sample" in write_report("run").read_text()
+    assert "The optimal design for this sample" in write_report("run").read_text()
     assert {path.stem for path in Path("run/figures").glob("*.pdf")} == {
         "line",
         "bounds",

@@ -83,7 +83,7 @@ def test_each_day_of_a_week_gets_a_busyness_of_its_own():
 def test_a_job_that_was_served_is_kept_whatever_its_outcome():
     log = desk().with_columns(result=pl.when(pl.int_range(pl.len()) % 3 == 0).then(pl.lit("rejected")))
     found = read(log)
-    assert found.visits.served.all() and f"{-(-log.height // 3)} record(s) whose outcome" in said(found)
+    assert found.visits.served.all() and f"{-(-log.height // 3):,} records whose outcome" in said(found)
 
 
 def test_a_long_wait_within_one_date_is_kept():
@@ -192,6 +192,7 @@ def test_counts_by_interval_lead_to_a_rota():
     assert 5.7 < result.cost / 45 < 7.1  # by Erlang C, 6 agents give 76% for 4 erlangs, and 7 give 90%
 
 
+@pytest.mark.slow
 def test_counts_need_a_handling_time():
     with pytest.raises(InputError, match="--duration"):
         fitted(counts().drop("aht"))

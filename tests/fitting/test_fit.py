@@ -39,6 +39,7 @@ def fitted(log, **keys):
     return found, load_study("study.toml")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("by_name", [False, True])
 def test_a_shop_with_rework_from_a_german_export_in_any_order(by_name):
     names, means, servers = ["Säge", "Ofen", "Prüfung"], [4, 9, 2], [2, 4, 1]
@@ -72,10 +73,11 @@ def test_a_shop_with_rework_from_a_german_export_in_any_order(by_name):
     assert stations["Säge"].to == pytest.approx({"Ofen": 0.7, "Prüfung": 0.3}, abs=0.02)
     assert stations["Prüfung"].to == pytest.approx({"Säge": 0.15}, abs=0.02)
     assert all(station.queue is None for station in stations.values())
-    assert "40 row(s) that repeat" in " ".join(found.notes) and "k.A." in Path("study.toml").read_text()
+    assert "40 rows that repeat" in " ".join(found.notes) and "k.A." in Path("study.toml").read_text()
     assert simulate("study.toml", **QUIETLY).metrics["throughput"] == pytest.approx(0.3, rel=0.04)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("finish", ["service_end_date", "exit_date"])
 def test_a_line_with_blocking_from_a_row_for_each_event(finish):
     visits = records(
@@ -102,6 +104,7 @@ def test_a_line_with_blocking_from_a_row_for_each_event(finish):
     assert [mean_of(stage.service, study) for stage in stages] == pytest.approx([0.8, 2, 1], rel=0.06)
 
 
+@pytest.mark.slow
 def test_a_call_centre_with_shifts_and_callers_who_hang_up():
     days, rates = 20, [0, 1.2, 2.6, 1, 0]
     calls = records(
@@ -139,6 +142,7 @@ def test_a_call_centre_with_shifts_and_callers_who_hang_up():
     }
 
 
+@pytest.mark.slow
 def test_two_fixed_routes_that_shares_cannot_give_and_a_closed_weekend():
     rng, lines = np.random.default_rng(2), []
     for case, came in enumerate(np.sort(rng.uniform(0, 21 * 1440, 4000))):
@@ -162,6 +166,7 @@ def desk(gaps, services):
     Path("log.csv").write_text("\n".join(lines))
 
 
+@pytest.mark.slow
 def test_what_the_study_cannot_hold_is_reported():
     rng = np.random.default_rng(0)
     desk(rng.exponential(1, 20_000), rng.exponential(np.tile(np.repeat([0.2, 1.1], 500), 20)))
@@ -182,6 +187,7 @@ def test_with_ranges_it_is_ready_to_solve_and_nothing_is_overwritten():
         fitted("log.csv")
 
 
+@pytest.mark.slow
 def test_a_design_within_the_error_of_its_log_gets_a_warning():
     rng, load, cases = np.random.default_rng(0), 0.5, 5000
     desk(rng.exponential(1, cases), rng.exponential(load, cases))
@@ -197,11 +203,13 @@ def test_a_design_within_the_error_of_its_log_gets_a_warning():
     stay = solve(study, **QUIETLY).metrics["mean_system_time"]
     close, safe = said(1.03 * stay), said(1.3 * stay)
     assert "The real system may miss mean_system_time" in close and "real system" not in safe
-    assert "In the system as fitted" in safe and "true system" not in close + safe
+    assert "in the system as fitted" in safe and "true system" not in close + safe
     loose = {"constraint": [{"metric": "mean_system_time", "max": 1.3 * stay}]}
     confirmed = solve(study.table() | loose, confidence=0.95, **QUIETLY)
-    assert "That is for the system as fitted" in repr(confirmed)
-    assert "about 120%, and the design has 4.6% to" in WithinFitError.of("lost_share", 1.23, 0.0456)
+    assert "The claim covers the error of the estimated inputs" in repr(confirmed)
+    assert "about 120%, and the design has 4.6% to" in WithinFitError.of(
+        "lost_share", 1.23, 0.0456, is_estimated=True
+    )
 
 
 def test_our_own_event_log_with_loss_and_a_hostile_name():
@@ -219,6 +227,7 @@ def test_our_own_event_log_with_loss_and_a_hostile_name():
     assert "<b>" not in Path(found.run_dir, "report.html").read_text()
 
 
+@pytest.mark.slow
 def test_xes_with_resources():
     rng, traces = np.random.default_rng(1), []
     for case in range(300):
@@ -244,6 +253,7 @@ def test_a_single_day_is_checked_at_its_own_hours():
     assert any("mean wait at pick" in difference for difference in found.disagreements)
 
 
+@pytest.mark.slow
 def test_serial_dates_and_stations_spelled_in_several_ways():
     names = ["Säge", "Säge", "SÄGE", "Sa\u0308ge", "Säge."]
     rows = [f"{k},{names[k % 5]},{46097 + k / 48},{46097 + k / 48 + 1 / 144}" for k in range(40)]

@@ -74,6 +74,7 @@ def test_bad_answers(answer, error, message):
         solve(study(), simulator=lambda design, seed: answer, **QUIETLY)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "lows"), [("emergency", (2, 5, 2)), ("call-centre", (4, 6, 4))])
 def test_the_examples_match_brute_force(name, lows, pool):
     whole = load_study(STUDIES / f"simulators/{name}.toml")
@@ -94,6 +95,7 @@ def test_the_examples_match_brute_force(name, lows, pool):
         assert (result.status, result.cost) == ("optimal", min(costs))
 
 
+@pytest.mark.slow
 def test_a_simulator_with_a_numba_cache_still_runs_after_a_move():
     init("inventory", Path("here"))
     options = "--workers", 0, "--no-track", "--json"

@@ -50,6 +50,7 @@ def test_without_blocking_or_merging_it_is_exact(seed, monkeypatch):
     assert result.lower_bound == pytest.approx(brute_force(study))
 
 
+@pytest.mark.slow
 def test_a_long_line_gets_a_far_better_bound_than_corners_give(monkeypatch):
     study = norm(20, jobs=3000)
     with_them = solve(study, max_simulations=5000, **QUIETLY)

@@ -16,7 +16,7 @@ WHOLE = ["deo", "deo-paper", "enumeration", "milp", "time-buffer", "benders-appr
 
 
 def allocation(seed):
-    """A study, and its optimum."""
+    """Return a random study of servers and buffers, and its optimum."""
     rng = np.random.default_rng(seed)
     time, money = TIME_UNITS[seed % 5], MONEY_UNITS[seed % 3]
     buffers_only, jobs = seed % 2 == 0, 14 if seed % 2 == 0 else 6
@@ -56,7 +56,7 @@ def allocation(seed):
 
 
 def reduction(seed, time, money):
-    """A downtime study with proposals, and its optimum."""
+    """Return a downtime study with proposals, and its optimum."""
     rng = np.random.default_rng(seed)
     work, uptimes, repairs = (
         rng.uniform(0.8, 1.2, (3, 30)),
@@ -87,7 +87,7 @@ def reduction(seed, time, money):
 
 
 def forgeries(result, certificate):
-    """Pairs of files that claim something false."""
+    """Yield pairs of a result and a certificate that claim something false."""
     if result["status"] == "optimal":
         empty = {"status": "infeasible", "design": None, "cost": None, "metrics": None}
         unproven = {"feasible": False, "lower_bound": None, "upper_bound": None}

@@ -59,7 +59,7 @@ def test_the_search_equals_brute_force(pool, seed):
 
 @pytest.mark.parametrize("seed", range(24))
 def test_no_cut_discards_the_optimum(seed):
-    """Without the walk, which finds most optima before any cut is made."""
+    """Skip the local search, which would find most optima before any cut is made."""
     study = stopping_line(seed, most=9, costs=(0, 1, 1, 1.5, np.pi), replicates=1 + seed % 3)
     study = with_targets(study, np.random.default_rng(seed), ["throughput"])
     problem, least, pool = Problem(study), brute_force(study), InProcess()
@@ -149,7 +149,7 @@ def close_at_once(steps, by, **keys):
 
 
 def shave_more(steps):
-    """The first path to narrow a box claims one more total, and its subtree is cut off."""
+    """Make the first path that narrows a box claim one more total, and cut off its subtree."""
     step = first(steps, "path")
     step["kept"] = [step["kept"][0], step["kept"][0]]
     steps[steps.index(step) + 1 :] = [{"by": "corner", "kept": None}] * waiting_after(steps, step)

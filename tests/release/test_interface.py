@@ -62,7 +62,7 @@ def test_flags(command, flags):
 
 
 def keys_of(annotation, prefix="", within=()):
-    """Every dotted key that a table of this type takes."""
+    """Yield every dotted key that a table of this type takes."""
     if annotation in within:  # a fork's branches are steps again
         return
     for name, field in getattr(annotation, "model_fields", {}).items():

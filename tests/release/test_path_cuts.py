@@ -25,7 +25,7 @@ def test_a_cut_holds_for_every_design_below_its_corner(seed):
             [plane] = path_planes(problem.model, corner[None], aim[None], 0)
             bounds = plane[0] + (corner - designs[below]) @ plane[1:]
             assert (bounds * rates[below] <= 1).all()
-        assert 1 / plane[0] == pytest.approx(rate, rel=1e-11)  # aimed at its corner, it is exact there
+        assert 1 / plane[0] == pytest.approx(rate, rel=1e-11)  # a plane aimed at its corner is exact there
 
 
 def test_a_cut_by_hand():

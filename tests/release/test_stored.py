@@ -1,4 +1,4 @@
-"""What users stored with a release opens whole."""
+"""Runs that users stored with the first release can still be opened in full."""
 
 import json
 import shutil
@@ -13,7 +13,7 @@ import deo_dist as deo
 
 PROJECT = Path(__file__).with_name("format-1")
 PROVEN = ["corners", "boxes", "path-cuts", "tangents", "chords", "infeasible", "events", "confidence"]
-PROVEN += ["data", "simulator"]  # which read files of the project
+PROVEN += ["data", "simulator"]  # these read files of the project
 
 
 @pytest.fixture(autouse=True)
@@ -39,7 +39,7 @@ def test_a_proof_verifies_reports_and_resumes(name):
 
 @pytest.mark.parametrize("name", PROVEN)
 def test_a_journal_is_read_back(name):
-    """As after a kill just before the end."""
+    """The folder is as it would be if the driver had been killed just before the end."""
     for file in ("result.json", "certificate.json"):
         Path("runs", name, file).unlink()
     before, after = stored(name), deo.resume(f"runs/{name}", **QUIETLY)

@@ -1,4 +1,4 @@
-"""What users stored with e6cf7f9 opens whole, and says so where it rests on a fault."""
+"""Runs stored by e6cf7f9 can still be opened in full, with a warning if a fault may affect them."""
 
 import json
 import shutil
@@ -14,7 +14,7 @@ from deo_dist.runs.folder import FORMAT
 
 PROJECT = Path(__file__).with_name("format-1-revision-2")
 SOUND = ["depot", "impatient", "searched", "path-trees", "tangent-tree", "race", "objective-confidence"]
-SUSPECT = ["days", "schedule", "depot-confidence"]  # right, though their kinds of study had faults
+SUSPECT = ["days", "schedule", "depot-confidence"]  # correct, though their kinds of study had faults
 AGAIN = "Solve the study again"
 
 
@@ -36,7 +36,8 @@ def test_a_proof_verifies_reports_and_resumes(name):
     page, after = deo.write_report(run, track=False).read_text(), deo.resume(run, **QUIETLY)
     assert (after.status, after.design) == (before["status"], before["design"])
     assert [AGAIN in text for text in (page, str(after.notes), str(verdict.notes))] == [name in SUSPECT] * 3
-    assert stored(name, "run.json", ".")["format"] == 1  # only read, so its own release still opens it
+    # The folder was only read, so its own release can still open it.
+    assert stored(name, "run.json", ".")["format"] == 1
 
 
 @pytest.mark.parametrize("name", [*SOUND, *SUSPECT])
@@ -90,6 +91,7 @@ def test_other_kinds_are_reported(name):
     assert "<table" in deo.write_report(f"runs/{name}", track=False).read_text()
 
 
+@pytest.mark.slow
 def test_a_bench_and_a_frontier_are_given_more():
     runs = deo.resume("runs/bench", max_simulations=500, **QUIETLY).runs
     points = deo.resume("runs/depot-frontier", max_simulations=500, **QUIETLY).points

@@ -62,6 +62,7 @@ def project():
         sys.modules.pop(module, None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("study", ["line", "shop"])
 def test_a_moved_project_resumes_and_verifies(project, study):
     expected = solve(f"project/{study}.toml", **QUIETLY).design

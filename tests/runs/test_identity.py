@@ -148,6 +148,7 @@ def script_project(source):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("workers", [0, 1])
 def test_a_simulators_own_sys_path_decides_what_it_imports(workers):
     study = script_project(
@@ -233,6 +234,7 @@ def test_the_version():
     assert printed.strip() == deo.__version__ != "0.1.0"
 
 
+@pytest.mark.slow
 def test_an_undeclared_module_is_recorded_and_must_stay_the_same():
     Path("lib").mkdir()
     Path("lib/hidden.py").write_text("NEED = 7")

@@ -37,6 +37,7 @@ def test_stored_code_verifies_validates_and_resumes(sent, ray, workers):
     assert deo.verify("part", **keys).valid and Path("executed").exists()
 
 
+@pytest.mark.slow
 def test_without_the_flag_no_code_in_the_folder_is_executed(sent):
     shutil.copytree("whole/code", "whole/project")  # where a moved project would be found
     done = command("verify", ".", "--workers", 0, cwd="whole", code=4)

@@ -14,6 +14,7 @@ from cases import DEO, deo, mlflow_client, norm, save
 from deo_dist import Study, resume, solve, upload
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("listening", [False, True], ids=["down", "never answers"])
 def test_without_mlflow_a_run_warns_once_and_is_uploaded_later(listening):
     with socket.socket() as server:
@@ -35,6 +36,7 @@ def test_without_mlflow_a_run_warns_once_and_is_uploaded_later(listening):
     assert len(client.get_metric_history(identity, "upper_bound")) == points > 1
 
 
+@pytest.mark.slow
 def test_two_runs_at_once_in_one_working_folder():
     command = [*DEO, "solve", save(norm(6)), "--json"]
     drivers = [subprocess.Popen(command, stdout=subprocess.PIPE) for _ in range(2)]
@@ -57,6 +59,7 @@ def assert_equal_to_result(folder):
     assert (run.data.tags["status"], run.data.tags["stopped"]) == (result["status"], str(result["stopped"]))
 
 
+@pytest.mark.slow
 def test_mlflow_ends_equal_to_the_result_after_a_shorter_second_leg():
     solve(norm(6), max_simulations=2, out="run", workers=0, progress=lambda now: time.sleep(1))
     assert_equal_to_result("run")
@@ -93,6 +96,7 @@ def test_parameters_that_an_outage_cut_off_are_sent_later():
     assert mlflow_client(store[0]).get_run(run).data.params == {each.key: each.value for each in everything}
 
 
+@pytest.mark.slow
 def test_a_copy_of_the_empty_store_holds_nothing_of_another_folder(tmp_path, monkeypatch):
     from deo_dist.runs.new_store import create_store
 

@@ -30,8 +30,9 @@ def test_a_short_solve_never_imports_ray():
     subprocess.run([sys.executable, "-c", code, save(norm(3))], check=True)
 
 
+@pytest.mark.slow
 def test_the_answer_does_not_depend_on_when_actors_join(monkeypatch):
-    """The same two problems are solved over and over, before, while and after they join."""
+    """The same two problems are solved repeatedly: before, while and after the actors join."""
     studies = [norm(5), load_study(STUDIES / "networks/cafe.toml").with_sample(jobs=3000)]
     alone = [solve(study, **QUIETLY) for study in studies]
     monkeypatch.setattr(driver_first, "ALONE_SECONDS", 0.0)
@@ -47,6 +48,7 @@ def test_the_answer_does_not_depend_on_when_actors_join(monkeypatch):
     assert not raylets(psutil.Process())
 
 
+@pytest.mark.slow
 def test_a_run_that_ends_while_ray_starts_leaves_nothing(monkeypatch):
     monkeypatch.setattr(driver_first, "ALONE_SECONDS", 0.0)
     handler = signal.getsignal(signal.SIGTERM)
@@ -54,6 +56,7 @@ def test_a_run_that_ends_while_ray_starts_leaves_nothing(monkeypatch):
     assert not raylets(psutil.Process()) and signal.getsignal(signal.SIGTERM) == handler
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("sent", "after"), [(signal.SIGINT, 0), (signal.SIGTERM, 8)])
 def test_a_signal_ends_it_in_order_once_ray_is_starting(sent, after):
     command = [*DEO, "solve", save(norm(24, 50_000)), "--no-track", "--json"]
@@ -72,5 +75,5 @@ def test_verify_reports_its_progress():
     seen = []
     verdict = verify(solve(norm(6), **QUIETLY).run_dir, workers=0, progress=lambda *now: seen.append(now))
     done, total = seen[-1]
-    assert verdict.valid and done == total and f"{total} simulated design(s)" in verdict.reason
+    assert verdict.valid and done == total and f"{total} simulated designs" in verdict.reason
     assert seen == sorted(seen) and seen[0][0] < total

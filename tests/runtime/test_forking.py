@@ -55,12 +55,14 @@ show(knapsack(), forked(knapsack), knapsack())
     assert answers(code) == pytest.approx([-21] * 3)  # the last three items
 
 
+@pytest.mark.slow
 def test_a_child_tracks_its_own_run():
     found = answers("show(solve(track=True), forked(solve, track=True), solve(track=True))")
     costs, runs = zip(*found, strict=True)
     assert costs == (3, 3, 3) and len(set(runs) - {None}) == 3
 
 
+@pytest.mark.slow
 def test_a_child_reads_data_unless_the_parent_has():
     Path("times.csv").write_text("t\n" + "5\n" * 500)
     code = """
@@ -71,6 +73,7 @@ show(forked(solve, service=data), solve(data), forked(solve, service=data))
     assert costs == [3, 3] and "polars" in refusal and "spawn" in refusal
 
 
+@pytest.mark.slow
 def test_a_child_does_without_the_ray_of_its_parent():
     code = """
 with deo.ray_session():

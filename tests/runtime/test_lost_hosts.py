@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 import tomli_w
 from cases import DEO, deo, until
-from test_clusters import Local, running
+from test_cluster import Local, running
 
 HOST = socket.gethostname()
 
@@ -88,6 +88,7 @@ def read_until(stream, text):
     pytest.fail(f"the command ended without saying {text!r}:\n{''.join(lines)}")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", ["solve", "bench"])
 def test_a_run_that_loses_its_only_node_waits_for_another(cluster, command):
     ensure_a_node(cluster)
@@ -105,6 +106,7 @@ def test_a_run_that_loses_its_only_node_waits_for_another(cluster, command):
     assert re.findall(r"Lost the host (\S+)\. ", errors) == [HOST]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("function", "message"),
     [

@@ -52,6 +52,7 @@ def test_an_error_on_a_worker_names_its_host(ray):
     assert platform.node() in deo.bench(project / "trial.toml", workers=1, track=False).by_run[0]["error"]
 
 
+@pytest.mark.slow
 def test_a_worker_with_other_source_is_refused(tmp_path):
     shutil.copytree(ROOT / "deo_dist", "edited/deo_dist", ignore=shutil.ignore_patterns("__pycache__"))
     # The simulator's import changes the package on disk, after the driver has read it.

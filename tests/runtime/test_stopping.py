@@ -52,6 +52,7 @@ def test_a_time_limit_ends_the_simulation_itself(kind):
     until(lambda: set(threading.enumerate()) <= before, 30)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("sent", "workers"), [(signal.SIGINT, 0), (signal.SIGTERM, 1)])
 def test_one_signal_ends_it(sent, workers):
     command = [*DEO, "solve", study_of("endless"), "--workers", str(workers), "--no-track", "--json"]
@@ -64,6 +65,7 @@ def test_one_signal_ends_it(sent, workers):
             driver.kill()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("command", "workers"), [("solve", 0), ("solve", 1), ("bench", 1)])
 def test_what_a_simulator_prints_goes_to_standard_error(command, workers):
     Path("trial.toml").write_text(f"study = {study_of('chatty')!r}")
@@ -82,6 +84,7 @@ sys.stdin.read()
 """
 
 
+@pytest.mark.slow
 def test_workers_end_with_their_driver_where_nothing_reaps_orphans():
     command = [
         sys.executable,

@@ -57,6 +57,7 @@ def test_a_frontier_stopped_by_its_limit_resumes():
     assert (found.stopped, found.reused) == (None, 6)
 
 
+@pytest.mark.slow
 def test_the_command_writes_a_table_a_plot_and_mlflow_runs():
     found = deo(
         "frontier", save(norm(3)), "--targets", "20,33,40", "--workers", 0, "--out", "f", "--json"

@@ -1,7 +1,7 @@
 """The adaptive hyperbox algorithm with a penalty that has memory.
 
-A reconstruction from descriptions of Xu, Nelson and Hong (2013) and Park and Kim (2015). The rule and
-constants of PS1 were not checked against the paper, so every one is an option.
+This is a reconstruction from descriptions of Xu, Nelson and Hong (2013) and Park and Kim (2015). The rule and
+constants of PS1 were not checked against the paper, so each constant is an option.
 """
 
 import itertools
@@ -31,13 +31,14 @@ class AhaPs1(Method):
     theta_a: Annotated[Real, Field(gt=1)] = math.sqrt(1.3)
     """Multiplies a design's factor at each visit that finds it infeasible."""
     theta_d: Annotated[Real, Field(gt=0, lt=1)] = 0.7
-    """Multiplies it at each visit that finds it feasible."""
+    """Multiplies a design's factor at each visit that finds it feasible."""
     stall: Count = 20
     """Iterations without a better new design in the smallest box, before its neighbours are checked."""
     replicates: Literal["all", "growing"] = "all"
-    """`growing` gives a design 5 at first and more later, as Industrial Strength COMPASS does."""
+    """With `growing`, a design gets 5 replicates at first and more later, as in Industrial Strength COMPASS.
+    """
     patience: Count = 10
-    """Fruitless restarts before stopping. Under a limit, any new simulation counts as fruit."""
+    """Restarts without progress before stopping. Under a limit, any new simulation counts as progress."""
 
     @classmethod
     def objection(cls, problem: Problem) -> str | None:
@@ -80,7 +81,7 @@ class AhaPs1(Method):
                 found.setdefault(outcome.design, len(found))
                 for values, value in zip(taken, outcome.design, strict=True):
                     values.add(value)
-            # Only a design that has had every replicate can be an answer, so the leader gets them.
+            # Only a design that has run on every replicate can be an answer, so run the leader on all.
             while (best := min(scores, key=scores.__getitem__)) not in search.seen:
                 scores[best] = penalty.score(search.result(best))
             return best
@@ -89,7 +90,8 @@ class AhaPs1(Method):
             known = len(scores)
             best = visit(search.rng.integers(low, high + 1, (self.samples, len(low))))
             collapsed = (np.abs([low - best, high - best]) <= 1).all()
-            if region.rules and len(scores) == known:  # they may leave a wide box with nothing new in it
+            # The sums may leave a wide box with no new design in it.
+            if region.rules and len(scores) == known:
                 collapsed = np.True_
             stalled = stalled + 1 if found[best] < known and collapsed else 0
             if stalled >= self.stall:
@@ -110,10 +112,10 @@ class _Penalty:
         self._problem, self._options = problem, options
         self._factors: dict[Design, Floats] = {}
         self._scale = 0.0 if problem.optimised else max(problem.cost(problem.top), problem.grain)
-        """The same for all designs: the largest one's cost, or the size of the first simulated objective."""
+        """The scale for all designs: the largest design's cost, or the size of the first objective value."""
 
     def score(self, outcome: Outcome) -> float:
-        """Each call is a visit, and moves the design's factors."""
+        """Return the penalised score. Each call counts as a visit, and updates the design's factors."""
         problem, options = self._problem, self._options
         overspent = (problem.cost(outcome.design) - problem.budget) / max(problem.budget, problem.grain)
         misses = [limit.excess(outcome.metrics[limit.metric]) for limit in problem.limits]

@@ -16,7 +16,8 @@ from deo_dist.models.capabilities import Loaded
 from deo_dist.models.decisions import Design
 from deo_dist.problem import Outcome, Problem
 
-# These masters are small and solved afresh after each cut. So set, HiGHS solves about twice as many a second.
+# These masters are small, and are solved from scratch after each cut. With these options HiGHS solves them
+# about twice as fast.
 _LEAN = {
     "presolve": "off",
     "mip_heuristic_effort": 0.0,
@@ -107,11 +108,11 @@ class BendersApprox(_Cutting):
     """The approximate Benders method of Zhang, Matta, Alfieri and Pedrielli. It proves nothing."""
 
     d: Positive = 1.0
-    """The paper's D, in mean times between departures. Larger cuts off less."""
+    """The paper's D, in mean times between departures. A larger value cuts off less."""
     lower_bounds: tuple[Whole, ...] | None = None
-    """Where to start, one value for each decision; by default the fewest servers that are stable."""
+    """The starting design, with a value for each decision. The default is the fewest stable servers."""
     cut: Literal["paper", "plane"] = "paper"
-    """The paper's cut lapses for designs with less of some decision; `plane` holds everywhere."""
+    """The `paper` cut does not apply to designs with less of some decision. `plane` applies everywhere."""
 
     def check(self, problem: Problem) -> None:
         if self.lower_bounds and not problem.allows(self.lower_bounds):
@@ -139,7 +140,7 @@ class BendersApprox(_Cutting):
 
 
 def _add_published_cut(master: Master, plane: Plane) -> None:
-    """Equation 16: the sum of slope_j (x_j - at_j [x_j >= at_j]), plus the excess, is at most zero."""
+    """Add equation 16: the sum of slope_j (x_j - at_j [x_j >= at_j]), plus the excess, is at most zero."""
     slopes, high = plane.in_excesses(), -1.0
     columns, weights = [*master.x], [*slopes]
     for slope, value, low, units in zip(slopes, plane.at, master.problem.bottom, master.units(), strict=True):

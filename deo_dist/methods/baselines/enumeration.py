@@ -1,4 +1,4 @@
-"""Every design in order of cost. It assumes nothing about the model."""
+"""Trying every design in order of cost, with no assumptions about the model."""
 
 from deo_dist.inputs.section import Count
 from deo_dist.methods.base import Method, needs_countable

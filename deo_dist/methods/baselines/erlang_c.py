@@ -26,7 +26,7 @@ def _formula_covers(constraint: Constraint) -> bool:
 
 
 def _meets(constraint: Constraint, servers: int, load: float, service: float, waiting: float) -> bool:
-    """`waiting` is the probability that a job has to wait."""
+    """Return whether an M/M/c queue meets `constraint`. `waiting` is the probability that a job waits."""
     kind, spare = MetricName.parse(constraint.metric or "").kind, (servers - load) / service
     if kind == "wait_level":
         return 1 - waiting * math.exp(-spare * (constraint.within or 0)) >= (constraint.min or 0)
@@ -34,7 +34,7 @@ def _meets(constraint: Constraint, servers: int, load: float, service: float, wa
 
 
 def servers_needed(rate: float, load: float, constraints: list[Constraint], most: int) -> int:
-    """Return the fewest servers, up to `most`, with which an M/M/c queue keeps the constraints."""
+    """Return the fewest servers, up to `most`, with which an M/M/c queue meets the constraints."""
     blocking = 1.0  # Erlang B, by its recursion
     for servers in range(1, most if load else 0):
         blocking = load * blocking / (servers + load * blocking)
@@ -72,15 +72,17 @@ class ErlangC(Method):
         if ignored := [
             each.metric for each in problem.study.constraint if each.metric and each not in covered
         ]:
-            search.notes.append(f"Erlang C has no formula for {', '.join(ignored)}, so it ignored that.")
+            search.notes.append(
+                f"Erlang C has no formula for {', '.join(ignored)}, which the rota therefore ignores."
+            )
         master = ScheduleMaster(problem, search.allowance.interrupted)
-        # A queue, a cap, a speed or a reduction is not the formula's to decide. It stays at its largest.
+        # The formula cannot decide a queue, a cap, a speed or a reduction, so each stays at its largest.
         floors = master.most.copy()
         staffed = table.rows[: len(table.names)]
         floors[staffed[staffed >= 0]] = 0
         short = set()
         for group, name in enumerate(table.names):
-            # A target that names another station does not apply here. One on the system or a class does.
+            # A target that names another station does not apply here. A target on the system or a class does.
             others = set(table.names) - {name}
             own = [each for each in covered if MetricName.parse(each.metric or "").place not in others]
             columns = table.rows[group], table.rates[group], table.loads[group], table.fixed[group]

@@ -15,14 +15,14 @@ from deo_dist.models.decisions import Design
 from deo_dist.numerics.arrays import Floats
 from deo_dist.problem import Outcome, Problem
 
-_STEPS_ACROSS = 16  # at first, over the widest range
-_REAL_STEPS = 1024  # the units into which it cuts a real decision's range
+_STEPS_ACROSS = 16  # the number of strides across the widest range, at first
+_REAL_STEPS = 1024  # the number of units in a real decision's range
 _FRUITLESS = 20  # restarts in a row that bring no new design
-_BY_SLOPE = 3  # moves of each kind that a gradient picks for trying
+_BY_SLOPE = 3  # the moves of each kind to try, when a gradient picks them
 
 
 class Greedy(Method):
-    """Under a limit, it then starts again from random designs."""
+    """A local search by adding, dropping and swapping. Under a limit, it restarts from random designs."""
 
     gradient: bool = False
     """Whether the model's gradient chooses the moves, in place of trying them all."""
@@ -78,11 +78,11 @@ class _Moves:
         return here
 
     def _miss(self, outcome: Outcome) -> float:
-        """Added up over the limits, so that a move which mends one window of many counts."""
+        """Return the total miss over all limits, so that fixing one window of many counts as progress."""
         return sum(max(limit.excess(outcome.metrics[limit.metric]), 0) for limit in self._problem.limits)
 
     def _rank(self, outcome: Outcome) -> tuple[float, float, float]:
-        """Lower is better. Among equal costs it prefers slack, which may pay for the next drop."""
+        """Return a sort key, lowest best. Equal costs are ranked by slack, which may pay for a drop."""
         return self._miss(outcome), self._problem.score(outcome), self._problem.excess(outcome)
 
     def _moved(self, design: Design, up: Iterable[int] = (), down: Iterable[int] = ()) -> Design:
@@ -92,7 +92,7 @@ class _Moves:
         return self._region.design(values.clip(self._region.low, self._region.high))
 
     def _paid_for(self, design: Design, up: int, down: int) -> Design:
-        """A swap that takes off as many strides as the sums call for, where their weights differ."""
+        """Return a swap that drops as many strides as the constraints on sums need, since weights differ."""
         design = self._moved(design, [up], [down])
         while self._problem.rules.broken(design):
             lower = self._moved(design, down=[down])
@@ -102,21 +102,21 @@ class _Moves:
         return design
 
     def _worth(self, here: Outcome) -> Floats:
-        """By the gradient, what one more of each decision gains for its cost."""
+        """Return the gain per unit of cost from one more of each decision, according to the gradient."""
         problem = self._problem
         if not self._gradient or here.slopes is None:
             return np.zeros(len(self._costs))
         slopes = dict(zip(problem.target_metrics, np.nan_to_num(here.slopes.mean(axis=0)), strict=True))
         if problem.optimised and problem.feasible(here):
             return np.asarray(problem.sense * slopes[problem.optimised] / self._costs)
-        worst = max(problem.limits, key=lambda limit: limit.excess(here.metrics[limit.metric]))
+        worst = problem.tightest(here.metrics)
         return np.asarray(worst.sense * slopes[worst.metric] / self._costs)
 
     def _allowed(self, here: Outcome, designs: Iterable[Design]) -> list[Design]:
         return [d for d in dict.fromkeys(designs) if d != here.design and self._problem.admits(d)]
 
     def _neighbours(self, here: Outcome) -> tuple[list[Design], list[Design], list[Design]]:
-        """The additions, the drops and the swaps; with a gradient, each from the most promising."""
+        """Return the additions, drops and swaps. With a gradient, the most promising of each come first."""
         worth = self._worth(here)
         order = np.argsort(-worth, kind="stable").tolist()
         pairs = sorted(itertools.permutations(order, 2), key=lambda pair: worth[pair[1]] - worth[pair[0]])
@@ -127,7 +127,7 @@ class _Moves:
         )
 
     def _repair(self, here: Outcome) -> Outcome | None:
-        """Add what lowers the miss most for its cost."""
+        """Make the addition that lowers the miss most for its cost."""
         search, problem = self._search, self._problem
         adds, drops, swaps = self._neighbours(here)
         if adds and self._worth(here).max() > 0:
@@ -142,7 +142,7 @@ class _Moves:
         best = max(search.evaluate(adds, gradient=self._gradient), key=gain, default=None)
         if best and gain(best) > 0:
             return best
-        # No single addition helps where two stations are equally short, so it adds everywhere.
+        # No single addition helps if two stations are equally short, so add to every decision.
         if everywhere := self._allowed(here, [self._moved(here.design, up=range(len(self._costs)))]):
             [larger] = search.evaluate(everywhere, gradient=self._gradient)
             if self._miss(larger) <= self._miss(here):
@@ -150,7 +150,7 @@ class _Moves:
         return self._best(here, drops) or self._best(here, swaps)
 
     def _improve(self, here: Outcome) -> Outcome | None:
-        """The best single move or, if none is better, the first swap that is."""
+        """Return the best single move or, if none improves, the first swap that does."""
         problem = self._problem
         adds, drops, swaps = self._neighbours(here)
         if not problem.optimised:

@@ -15,15 +15,15 @@ from deo_dist.models.decisions import Design
 from deo_dist.numerics.arrays import Floats
 from deo_dist.problem import Problem
 
-_MOST_DESIGNS = 5000  # it keeps a variance for each pair
-_USUAL_DELTA = 0.01  # of the objective at the start
-_PILOT = 10  # replicates for that, apart from all others
+_MOST_DESIGNS = 5000  # the method keeps a variance for each pair of designs
+_USUAL_DELTA = 0.01  # the default `delta`, as a share of the objective at the start
+_PILOT = 10  # independent replicates to estimate the objective at the start
 
 
 class KimNelson(Method):
-    """With normal noise, it selects the best design at the given confidence, if that leads by `delta`.
+    """Selects the best design at the given confidence, if noise is normal and it leads by `delta`.
 
-    It states this guarantee only if it gets to the end. Until then it recommends the leader.
+    The method states this guarantee only if it finishes. Until then it recommends the leader.
     """
 
     confidence: Annotated[Real, Field(gt=0.5, lt=1)] = 0.95
@@ -58,7 +58,7 @@ class KimNelson(Method):
         variances = np.diag(covariances)[:, None] + np.diag(covariances) - 2 * covariances  # of differences
         reach, sums, left, count = h_squared * variances / (2 * delta), first.sum(axis=1), designs, self.first
         while True:
-            # A design goes once its sum is behind another's by more than the triangle's half-width.
+            # Eliminate a design once its sum trails another's by more than the triangle's half-width.
             widths = np.maximum(reach - delta * count / 2, 0)
             stays = (sums[:, None] - sums <= widths).all(axis=1)
             if not stays.all():
@@ -71,7 +71,7 @@ class KimNelson(Method):
             sums, count = sums + scores(search, left, range(count, count + 1))[:, 0], count + 1
 
     def _first_stage(self, search: Search, designs: list[Design]) -> Floats:
-        """Replicate by replicate, so that a budget which ends here still leaves a leader."""
+        """Run the first stage one replicate at a time, so that there is a leader if the budget ends."""
         runs = np.empty((len(designs), 0))
         for replicate in range(self.first):
             runs = np.hstack([runs, scores(search, designs, range(replicate, replicate + 1))])

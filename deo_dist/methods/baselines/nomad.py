@@ -28,22 +28,23 @@ from deo_dist.problem import Problem
 from deo_dist.runtime.processes import out_of_reach_of_ctrl_c
 
 _HUGE = 1e12  # in place of infinity
-_STALL_SECONDS = 0.15  # for each decision, without a new point: on whole numbers it can circle for minutes
+# Seconds per decision without a new point; on whole numbers NOMAD can cycle for minutes.
+_STALL_SECONDS = 0.15
 _MODEL_POINTS = 50  # for each decision
-_MOST_REPEATS = 20  # points in a row for each decision that bring no new design, after which it restarts
+_MOST_REPEATS = 20  # restart after this many points in a row, per decision, that bring no new design
 
 
 class _CrashError(Exception):
-    """NOMAD 4.6 sometimes dies in mid-search on whole numbers. It then goes on from its best design."""
+    """NOMAD 4.6 sometimes crashes on whole numbers. The search then continues from its best design."""
 
 
 class Nomad(Method):
     random: ClassVar[bool] = True
 
     start: Literal["middle", "largest"] = "middle"
-    """The study's own `start` takes the place of the middle."""
+    """The first design. The study's own `start` takes the place of the middle."""
     patience: Count = 3
-    """Fruitless restarts from random designs before stopping. Under a limit, any new simulation is fruit."""
+    """Random restarts without progress before stopping. Under a limit, any new simulation is progress."""
     parameters: tuple[str, ...] = ()
     """Further lines of a NOMAD parameter file, such as "QUAD_MODEL_SEARCH no"."""
 
@@ -61,7 +62,7 @@ class Nomad(Method):
             score, taken = search.score, search.taken
             search.result(design)
             if problem.countable and search.taken >= math.prod((region.high - region.low + 1).tolist()):
-                return  # it has seen every design
+                return  # every design has been simulated
             if problem.countable and not problem.rules:
                 start = region.design(search.rng.integers(region.low, region.high + 1))
             else:
@@ -76,7 +77,7 @@ class Nomad(Method):
             idle = 0 if fruitful else idle + 1
 
     def _descend(self, search: Search, start: Design) -> None:
-        """A point that breaks a sum is simulated at the nearest design that keeps it."""
+        """Run NOMAD from `start`. A point that breaks a sum is simulated at the nearest valid design."""
         region = Region(search.problem, search.problem.rules, to_the_ends=True)
         free, point = (
             region.low < region.high,
@@ -87,13 +88,14 @@ class Nomad(Method):
             f"BB_OUTPUT_TYPE OBJ {' '.join(barriers)}",
             f"BB_INPUT_TYPE ( {' '.join('I' if whole else 'R' for whole in region.whole[free])} )",
             "DISPLAY_DEGREE 0",
-            f"SEED {search.rng.integers(10_000)}",  # seeding takes it time in proportion to the seed
+            f"SEED {search.rng.integers(10_000)}",  # NOMAD's seeding takes time in proportion to the seed
         ]
         if region.whole.any() and not any("QUAD_MODEL_MAX_EVAL" in line for line in self.parameters):
-            # Near the end of a search on whole numbers, its model takes many seconds for each point.
+            # Near the end of a search on whole numbers, NOMAD's model takes many seconds for each point.
             parameters.append(f"QUAD_MODEL_MAX_EVAL {_MODEL_POINTS * len(start)}")
         parameters += self.parameters
-        if any(decision.ends for decision in search.problem.decisions):  # it would take a tenth of the range
+        # NOMAD's default frame is a tenth of the range.
+        if any(decision.ends for decision in search.problem.decisions):
             sizes = np.where(region.whole, np.ceil(region.spans / 10), region.spans / 10)[free]
             parameters.append(f"INITIAL_FRAME_SIZE ( {' '.join(map(str, sizes.tolist()))} )")
         task = [point[free].tolist(), region.low[free].tolist(), region.high[free].tolist(), parameters]
@@ -107,7 +109,7 @@ class Nomad(Method):
 
 
 def _outputs(search: Search, design: Design) -> list[float]:
-    """The objective, and how far each limit and the budget are missed."""
+    """Return the objective, followed by how far each limit and the budget are missed."""
     problem, outcome = search.problem, search.result(design)
     values = [problem.score(outcome), *(k.excess(outcome.metrics[k.metric]) for k in problem.limits)]
     if problem.budget < math.inf:
@@ -132,7 +134,7 @@ class _Process:
         self._reader.start()
 
     def _read(self) -> None:
-        """An empty line says that it has ended."""
+        """Queue the process's output lines, and then an empty string when it has ended."""
         for line in self._process.stdout or ():
             self._lines.put(line)
         self._lines.put("")
@@ -143,18 +145,18 @@ class _Process:
         return None
 
     def tell(self, message: Any) -> None:
-        with suppress(BrokenPipeError):  # reading will show that it has ended
+        with suppress(BrokenPipeError):  # the reader will notice that the process has ended
             print(json.dumps(message), file=self._process.stdin)
 
     def _processor_seconds(self) -> float:
-        """Not the clock's, so that a busy machine does not cut it short."""
+        """Return the process's CPU time, which a busy machine does not inflate as it does wall time."""
         try:
             return float(sum(psutil.Process(self._process.pid).cpu_times()[:2]))
         except psutil.Error:
             return 0.0
 
     def points(self, task: list[Any]) -> Iterator[list[float]]:
-        """Each point that NOMAD wants simulated. It waits to be told the outputs."""
+        """Yield each point that NOMAD wants simulated. NOMAD then waits for `tell` to send the outputs."""
         self.tell(task)
         begun = False
         while True:

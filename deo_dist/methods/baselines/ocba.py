@@ -15,18 +15,18 @@ from deo_dist.models.decisions import Design
 from deo_dist.numerics.arrays import Floats
 from deo_dist.problem import Problem
 
-_ROUNDS = 100  # the budget is given out in about so many
+_ROUNDS = 100  # the budget is allocated in about this many rounds
 
 
 class Ocba(Method):
-    """It chooses among all designs if the first stage can afford them, and else among a uniform draw."""
+    """Selects among all designs if the first stage can afford them, and otherwise among a uniform sample."""
 
     random: ClassVar[bool] = True
 
     first: Annotated[Count, Field(ge=2)] = 5
     """Replicates for each design in the first stage."""
     first_share: Annotated[Real, Field(gt=0, le=1)] = 0.5
-    """Of the budget, the most that the first stage may take."""
+    """The largest share of the budget that the first stage may use."""
     independent: bool = False
     """Whether designs get streams of their own, as the rule's derivation assumes."""
 
@@ -61,8 +61,11 @@ class Ocba(Method):
 
 
 def allocation(means: Floats, deviations: Floats) -> Floats:
-    """Each design's share. N_i ~ (s_i / d_i)^2, where d_i is its distance from the least mean; and for the
-    design b with that mean, N_b = s_b sqrt(sum of N_i^2 / s_i^2)."""
+    """Return each design's share of the replications.
+
+    N_i ~ (s_i / d_i)^2, where d_i is the design's distance from the least mean. For the design b with that
+    mean, N_b = s_b sqrt(sum of N_i^2 / s_i^2).
+    """
     best, scale = int(means.argmin()), float(np.median(np.abs(means))) or 1.0
     deviations = np.maximum(deviations, 1e-9 * scale)
     counts = (deviations / np.maximum(means - means[best], 1e-3 * deviations)) ** 2
@@ -72,7 +75,7 @@ def allocation(means: Floats, deviations: Floats) -> Floats:
 
 
 def _candidates(search: Search, most: int) -> list[Design]:
-    """The start comes first."""
+    """Return at most `most` designs to select among, with the start first."""
     problem, region = search.problem, Region.affordable(search.problem)
     if (found := listed(problem, problem.budget, most)) is None:
         found = Uniform(problem, region, search.rng).draw(20 * most)

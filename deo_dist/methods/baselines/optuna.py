@@ -1,6 +1,6 @@
 """Optuna's constrained samplers, as a general-purpose optimiser would be used.
 
-A trial that breaks a constraint on a sum is moved to a design nearby that keeps it.
+A trial that breaks a constraint on a sum is moved to a nearby design that satisfies it.
 """
 
 import importlib.util
@@ -22,9 +22,9 @@ class Optuna(Method):
     multivariate: bool = True
     """Whether TPE models the decisions jointly."""
     batch: Count = 1
-    """Trials in flight. More uses more workers, with staler advice."""
+    """The number of concurrent trials. More trials use more workers, but rely on older results."""
     trials: Count | None = None
-    """By default the run's limit decides, or else 500."""
+    """The number of trials. By default the run's limit decides, or 500 if there is none."""
     patience: Count = 300
     """Trials in a row that bring no new design, before stopping."""
 

@@ -19,8 +19,9 @@ from deo_dist.methods.search import Search
 from deo_dist.models.decisions import Design
 from deo_dist.problem import Problem
 
-_PERTURBATION = 0.15  # of a unit, each way: it picks one of the simplices that meet at a design
-_FIRST_STEP = 2.0  # of the line search; each further one is twice as long
+_PERTURBATION = 0.15  # the shift, in units each way, that picks one of the simplices that meet at a design
+_FIRST_STEP = 2.0  # the line search's first step; each further step is twice as long
+_CALLS_GROWTH = 1.2  # the growth of the limit on replications from one sample to the next, as in PyMOSO
 
 
 class RSpline(Method):
@@ -29,6 +30,8 @@ class RSpline(Method):
     first: Count = 2
     """The first sample's size."""
     growth: Annotated[Real, Field(gt=1)] = 1.1
+    calls: Count = 8
+    """Scales the limit on replications for each sample: `calls` * (decisions - 1) * 1.2^k on sample k."""
 
     @classmethod
     def objection(cls, problem: Problem) -> str | None:
@@ -40,23 +43,29 @@ class RSpline(Method):
             return
         search.recommend(here)
         budget = math.inf if search.remaining.seconds < math.inf else budget_of(search)
-        used, size = 0, self.first
+        used, size, most = 0, self.first, float(self.calls * max(len(here) - 1, 1))
         while used < budget:
-            sample = _Sample(search, region, range(used, used + size))  # each has new replicates
+            most *= _CALLS_GROWTH
+            sample = _Sample(search, region, range(used, used + size), most)  # each has new replicates
             here = sample.spline(here)
             used, size = used + size * len(sample.means), max(math.ceil(size * self.growth), size + 1)
 
 
 class _Sample:
-    def __init__(self, search: Search, region: Region, replicates: range) -> None:
+    def __init__(self, search: Search, region: Region, replicates: range, most_calls: float) -> None:
         self._search, self._region, self._replicates = search, region, replicates
+        self._most_calls = most_calls
         self.means: dict[Design, float] = {}
+
+    @property
+    def _is_used_up(self) -> bool:
+        return len(self.means) * len(self._replicates) >= self._most_calls
 
     def _allows(self, design: Design) -> bool:
         return self._search.problem.allows(design) and self._search.problem.admits(design)
 
     def _means(self, designs: list[Design]) -> list[float]:
-        """Infinite for a design outside the region."""
+        """Return each design's mean on this sample, or infinity for a design outside the region."""
         new = [
             design for design in dict.fromkeys(designs) if design not in self.means and self._allows(design)
         ]
@@ -66,7 +75,7 @@ class _Sample:
         return [self.means.get(design, math.inf) for design in designs]
 
     def _best(self, designs: list[Design]) -> Design:
-        """The first of those that tie. It is recommended at once, since the budget may end at any step."""
+        """Return the first best design, and recommend it at once, since the budget may end at any step."""
         best = designs[int(np.argmin(self._means(designs)))]
         self._search.recommend(best)
         return best
@@ -74,11 +83,11 @@ class _Sample:
     def spline(self, here: Design) -> Design:
         while True:
             reached = self._spli(here)
-            if (here := self._best([reached, *self._neighbours(reached)])) == reached:
+            if (here := self._best([reached, *self._neighbours(reached)])) == reached or self._is_used_up:
                 return here
 
     def _neighbours(self, here: Design) -> list[Design]:
-        """A neighbour that breaks a sum gives way to the nearest design that keeps it."""
+        """Return the neighbours, replacing any that breaks a sum by the nearest valid design."""
         steps = np.eye(len(here), dtype=np.int64)
         moved = (self._region.near(here + step, self._search.rng) for step in (*steps, *-steps))
         return [design for design in moved if design]
@@ -98,11 +107,11 @@ class _Sample:
                 if self._best([here, design]) == here:
                     break
                 here = design
-            if tried <= 2:  # a short line search: the neighbours will do as well
+            if tried <= 2 or self._is_used_up:  # a short line search: the neighbours will do as well
                 return here
 
     def _simplex(self, here: Design) -> tuple[list[Design], list[int]]:
-        """Its vertices, each a unit above the one before; and the decision that rises at each."""
+        """Return a simplex's vertices, each a unit above the last, and the decision that rises at each."""
         point = np.array(here) + self._search.rng.uniform(-_PERTURBATION, _PERTURBATION, len(here))
         point = np.clip(point, self._region.low, self._region.high - 1e-3)
         vertex, order = np.floor(point), np.argsort(-(point % 1)).tolist()

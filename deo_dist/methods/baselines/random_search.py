@@ -11,18 +11,18 @@ from deo_dist.methods.search import Search
 from deo_dist.models.decisions import Design
 from deo_dist.problem import Problem
 
-_DRAWS, _FRUITLESS = 1000, 200  # it ends after so many rounds of draws in a row give nothing to try
+_DRAWS, _FRUITLESS = 1000, 200  # draws per round, and rounds in a row with nothing to try before stopping
 
 
 class RandomSearch(Method):
-    """It simulates no design that is known to cost too much: over the budget, or no less than the best."""
+    """Simulates random designs, skipping any that are over the budget or no cheaper than the best."""
 
     random: ClassVar[bool] = True
 
     batch: Count = 8
     """Designs in flight."""
     trials: Count | None = None
-    """By default the run's limit decides, or else 500."""
+    """The number of designs to try. By default the run's limit decides, or 500 if there is none."""
 
     @classmethod
     def objection(cls, problem: Problem) -> str | None:

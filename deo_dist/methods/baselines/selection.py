@@ -1,4 +1,4 @@
-"""What the baselines that choose among listed designs, and that sample adaptively, have in common."""
+"""Code shared by the baselines that choose among listed designs and sample adaptively."""
 
 import numpy as np
 
@@ -7,12 +7,15 @@ from deo_dist.models.decisions import Design
 from deo_dist.numerics.arrays import Floats
 
 USUAL_BUDGET = 10_000
-"""Replications, if the run has no limit on them."""
+"""The budget of replications if the run has no limit on them."""
 _HUGE = 1e100  # in place of an infinite objective
 
 
 def scores(search: Search, designs: list[Design], replicates: range, *, independent: bool = False) -> Floats:
-    """[design, replicate]: the objective, negated if more is better. The designs run side by side."""
+    """Simulate the designs concurrently, and return their scores as [design, replicate].
+
+    A score is the objective, negated if more is better.
+    """
     problem = search.problem
     assert problem.optimised
     column = problem.metrics.index(problem.optimised)

@@ -1,4 +1,7 @@
-"""SimOpt's solvers as methods. They run unchanged, on a stand-in for SimOpt's problem."""
+"""SimOpt's solvers as methods. They run on a stand-in for SimOpt's problem.
+
+All run unchanged except FCSA, whose choice of the solution to recommend is corrected.
+"""
 
 import math
 import warnings
@@ -21,10 +24,43 @@ from deo_dist.problem import Problem
 from deo_dist.study import simopt
 
 _DRAWS = 200  # random designs, drawn together
+_MOST_POINTS = 10_000  # DASSO keeps a dense matrix with a row and a column for each point
+
+
+def _original_of(problem: Problem) -> Any:
+    """Return SimOpt's own problem if the study was made from one, or else None."""
+    simulator = problem.study.simulator
+    if simulator and simulator.function == f"{simopt.__name__}:replicate":
+        return simopt.problem_named((simulator.arguments or {})["name"])
+    return None
+
+
+def _half_of_the_lattice(problem: Problem) -> float:
+    """Return the number of points in the larger of the two groups into which DASSO splits the decisions."""
+    sizes = [high - low + 1.0 for low, high in zip(problem.bottom, problem.top, strict=True)]
+    return max(math.prod(sizes[: len(sizes) // 2]), math.prod(sizes[len(sizes) // 2 :]))
+
+
+def _recommend_the_best_feasible(solver: Any) -> None:
+    """Correct FCSA, which in SimOpt 1.2.4 recommends a feasible solution only if it is worse."""
+    found, best = solver._new_solution_found, -math.inf
+
+    def corrected(problem: Any, x: Any, check_feasibility: bool) -> Any:
+        nonlocal best
+        before = len(solver.recommended_solns)
+        solution = found(problem, x, check_feasibility)
+        value = problem.minmax[0] * solution.objectives_mean[0]
+        is_feasible = max(solution.stoch_constraints_mean) <= solver.factors["tolerance"]
+        is_recommended = value > best if is_feasible else best == -math.inf
+        best = max(best, value) if is_feasible else best
+        solver.recommended_solns[before:] = [solution] * bool(is_recommended)
+        return solution
+
+    solver._new_solution_found = corrected
 
 
 class SimOptSolver(Method):
-    """A subclass for each solver has that solver's factors as its options."""
+    """The base class for SimOpt's solvers. Each solver's subclass has its factors as options."""
 
     random: ClassVar[bool] = True
     solver_name: ClassVar[str]
@@ -35,13 +71,17 @@ class SimOptSolver(Method):
 
     @classmethod
     def objection(cls, problem: Problem) -> str | None:
-        """By the kinds of variables and constraints that the solver declares."""
+        """Check the problem against the kinds of variables and constraints that the solver declares."""
         solver = cls._solver_class()
         variables, constraints = solver.variable_type.name, solver.constraint_type.name
-        if variables == "CONTINUOUS" and not all(decision.real for decision in problem.decisions):
+        # On SimOpt's own mixed problems, a continuous solver's values are rounded where they must be whole.
+        is_real = (any if _original_of(problem) else all)(decision.real for decision in problem.decisions)
+        if variables == "CONTINUOUS" and not is_real:
             return "it decides only real numbers"
         if variables == "DISCRETE" and (objection := needs_countable(problem)):
             return objection
+        if cls.solver_name == "DASSO" and _half_of_the_lattice(problem) > _MOST_POINTS:
+            return f"it needs at most {_MOST_POINTS:,} combinations of values for each half of the decisions"
         if constraints != "STOCHASTIC" and problem.limits:
             return "it takes no limit on a metric"
         # Of the solvers that declare more than a box, only the random search keeps to the feasible set.
@@ -65,6 +105,8 @@ class SimOptSolver(Method):
         from simopt.solver import Budget, BudgetExhaustedError
 
         solver = self._solver()
+        if self.solver_name == "FCSA" and not solver.factors["report_all_solns"]:
+            _recommend_the_best_feasible(solver)
         problem = _StandIn(search, solver)
         stream = int(search.rng.integers(2**31, 2**32))  # beyond the streams of the replicates
         solver.rng_list = [simopt.generator(stream, k) for k in range(3)]
@@ -77,7 +119,7 @@ class SimOptSolver(Method):
                 problem.pass_on()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Its class is made at run time, so a worker makes it again."""
+        """Pickle by name, since the class is made at run time and a worker must make it again."""
         return _rebuilt, (self.solver_name, self.model_dump())
 
 
@@ -99,7 +141,7 @@ def method_of(name: str) -> type[Method]:
 
 
 class _StandIn:
-    """What SimOpt's solvers use of its `Problem`. Our search does the simulations."""
+    """The part of SimOpt's `Problem` interface that its solvers use. Our search does the simulations."""
 
     model = SimpleNamespace(n_rngs=0)
 
@@ -109,11 +151,7 @@ class _StandIn:
         self._independent, self._passed_on = not solver.factors["crn_across_solns"], 0
         self._region = Region.affordable(problem, to_the_ends=True)
         self._uniform, self._drawn = Uniform(problem, Region.affordable(problem), search.rng), list[Design]()
-        simulator = problem.study.simulator
-        is_theirs = simulator and simulator.function == f"{simopt.__name__}:replicate"
-        self._original = (
-            simopt.problem_named((simulator.arguments or {})["name"]) if simulator and is_theirs else None
-        )
+        self._original = _original_of(problem)
         self._column = {metric: k for k, metric in enumerate(problem.model.metrics)}
         self.dim, self.minmax = len(problem.decisions), (problem.sense,)
         self.lower_bounds = tuple(decision.least for decision in problem.decisions)
@@ -126,12 +164,12 @@ class _StandIn:
         }
 
     def design(self, x: Any) -> Design:
-        """Some solvers step a little outside the bounds."""
+        """Return the valid design nearest to `x`, since some solvers step a little outside the bounds."""
         point = np.nan_to_num(np.ravel(np.array(x, np.float64)))
         return self._region.near(point, self._search.rng) or self._region.design(self._region.low)
 
     def pass_on(self) -> None:
-        """A solver recommends a solution by appending it to a list."""
+        """Pass on to the search the solutions that the solver has appended to its recommendations."""
         for solution in self._solver.recommended_solns[self._passed_on :]:
             self._search.recommend(self.design(solution.x))
             self._passed_on += 1
@@ -140,7 +178,7 @@ class _StandIn:
         return {}
 
     def get_random_solution(self, rng: Any) -> Design:
-        """From the problem's own distribution, if it is one of SimOpt's."""
+        """Return a random design, from the problem's own distribution if it is one of SimOpt's."""
         if self._original:
             return tuple(self._original.get_random_solution(rng))
         while not self._drawn:

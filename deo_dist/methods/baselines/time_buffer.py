@@ -17,14 +17,14 @@ from deo_dist.problem import Problem
 
 
 class TimeBuffer(Method):
-    """The bounds are not theorems about the optimum, so they steer the search and do not limit the proof."""
+    """The bounds are not proven to contain the optimum, so they guide the search but not the proof."""
 
     lags: Count | None = None
     """The paper's K; by default the largest capacity."""
     scale: Positive = 1.0
     """Multiplies the optimal time buffers before bounding, as in the paper's Table 1."""
     solver: Literal["cuts", "lp"] = "cuts"
-    """Cuts from the longest path, or the paper's whole LP."""
+    """How to find the time buffers: by cuts from the longest path, or by the paper's whole LP."""
 
     @classmethod
     def objection(cls, problem: Problem) -> str | None:

@@ -14,10 +14,10 @@ from deo_dist.numerics.milp import Program
 
 @compiled
 def longest_path(arrivals: Floats, times: Floats, buffers: Floats, warmup: int) -> tuple[Floats, Floats]:
-    """The finish times, and how often the path to the last uses each time buffer.
+    """Return the finish times, and how often the longest path uses each time buffer.
 
-    With a warm-up, times count from its last part's finish. That is what the paper's LP bounds, since
-    it is free to delay that part.
+    With a warm-up, times count from the finish of the warm-up's last part. That is what the paper's LP
+    bounds, since the LP is free to delay that part.
     """
     machines, parts = times.shape
     finishes = np.full((machines, parts), -np.inf)
@@ -45,7 +45,7 @@ def longest_path(arrivals: Floats, times: Floats, buffers: Floats, warmup: int) 
 
 
 def add_model(program: Program, arrivals: Floats, times: Floats, buffers: Ints) -> Ints:
-    """The paper's constraints 2 to 4 and 13, for the time buffer columns `buffers`. Returns y's columns."""
+    """Add the paper's constraints 2 to 4 and 13 for the columns `buffers`, and return y's columns."""
     machines, parts = times.shape
     y = program.columns(times.size).reshape(times.shape)
     program.set_bounds(y[0], arrivals + times[0], np.inf)
@@ -69,7 +69,7 @@ def cheapest(
     whole_lp: bool = False,
     check: Callable[[], None] = lambda: None,
 ) -> Floats | None:
-    """The cheapest time buffers with which the parts after the warm-up take at most `span`, if any do."""
+    """Return the cheapest time buffers with which the parts after the warm-up fit in `span`, or None."""
     program = Program()
     buffers = program.columns(len(costs) * lags, cost=np.repeat(costs, lags)).reshape(len(costs), lags)
     if whole_lp:
@@ -97,10 +97,10 @@ def cheapest(
 
 
 def capacity_bounds(starts: Floats, buffers: Floats) -> tuple[int, int]:
-    """Theorem 2 for one buffer, from its machine's start times: the capacities c_l and c_u.
+    """Return Theorem 2's capacities c_l and c_u for one buffer, from its machine's start times.
 
-    As printed, its conditions at k = c compare s with zero, so they are read for k < c; c_u must also
-    exceed every lag that has a time buffer.
+    As printed, the theorem's conditions at k = c compare s with zero, so they are applied only for k < c. The
+    capacity c_u must also exceed every lag that has a time buffer.
     """
 
     def gaps(lag: int) -> Floats:

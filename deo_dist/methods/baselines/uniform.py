@@ -1,4 +1,4 @@
-"""Drawing designs uniformly from those that keep the constraints on sums."""
+"""Drawing designs uniformly from those that satisfy the constraints on sums."""
 
 import itertools
 import math
@@ -12,12 +12,16 @@ from deo_dist.numerics.arrays import Array, Floats
 from deo_dist.problem import Problem
 
 _MOST_LISTED = 300_000
-_TRIAL, _LEAST_KEPT = 2000, 0.05  # draws from the box; and the share of them that makes rejection worth it
-_FIRST_STEPS, _STEPS = 100, 10  # of each chain, for each decision: from the start, and between two draws
+_TRIAL, _LEAST_KEPT = 2000, 0.05  # trial draws from the box, and the share that rejection must keep
+_FIRST_STEPS, _STEPS = 100, 10  # steps of each chain per decision: for burn-in, and between two draws
 
 
 class Uniform:
-    """By rejection if that keeps enough; or from a list of them all; or else by hit-and-run (Smith, 1984)."""
+    """A uniform sampler of designs.
+
+    It uses rejection if that keeps enough draws, else a list of all the designs, else hit-and-run (Smith,
+    1984).
+    """
 
     def __init__(self, problem: Problem, region: Region, rng: np.random.Generator) -> None:
         self._problem, self._region, self._rng = problem, region, rng
@@ -30,7 +34,7 @@ class Uniform:
         return np.asarray(drawn[self._region.rules.violations(drawn) == 0])
 
     def draw(self, count: int) -> Array:
-        """[design, decision]. Fewer than `count` where some are rejected, and none if there is none."""
+        """Return up to `count` designs as [design, decision]. Rejection may leave fewer, or none."""
         if self._by_rejection:
             return self._kept(count)
         if self._all is not None:
@@ -47,7 +51,7 @@ class Uniform:
         return np.asarray(chains[self._region.rules.violations(chains) == 0], self._region.low.dtype)
 
     def _step(self) -> None:
-        """Each chain takes a random line through its design, and moves to a uniform design on that."""
+        """Move each chain to a uniformly chosen design on a random line through its current design."""
         region, rng, here = self._region, self._rng, self._chains
         directions = self._directions[rng.integers(len(self._directions), size=len(here))]
         rates = np.hstack([directions, -directions, directions @ region.rules.weights.T])
@@ -65,7 +69,10 @@ class Uniform:
 
 
 def _directions(region: Region) -> Floats:
-    """Moves that keep the equalities, and that are whole in the whole decisions: a basis, and its pairs."""
+    """Return directions that preserve the equalities, and are whole in the whole-number decisions.
+
+    They are a basis, and the sums and differences of its pairs.
+    """
     weights, most = region.rules.weights, region.rules.most
     rows = [
         [Fraction(weight).limit_denominator(10**6) for weight in weights[i].tolist()]

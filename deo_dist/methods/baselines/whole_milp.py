@@ -23,7 +23,7 @@ class WholeMilp(Method):
     most_rows: Count = 500_000
     """Larger programs are refused."""
     certify: bool = True
-    """HiGHS's proof cannot be exported, so `deo` proves the optimum again. Whether that work counts."""
+    """Whether the method includes `deo`'s proof of the optimum, since HiGHS's cannot be exported."""
 
     @classmethod
     def objection(cls, problem: Problem) -> str | None:
@@ -73,7 +73,7 @@ def _reduce(search: Search) -> None:
         envelope.tie(replicate, model.add_designs(envelope.program, envelope.x, replicate).leaving)
 
     def attempt(choice: Choice) -> None:
-        # The time limit has passed if this is HiGHS's last word, which should still count.
+        # HiGHS's last choice may come after the time limit, but should still be simulated.
         limits = search.allowance.limits
         search.allowance.limits = limits + Amount(math.inf)
         try:
@@ -98,7 +98,7 @@ def _allocate(search: Search) -> None:
     for limit in problem.limits:
         if limit.metric in RATES:
             rate = limit.value if limit.metric == "throughput" else base * (1 + limit.value)
-            # The program may delay the end of the warm-up, so there it can promise more than a design gives.
+            # The program may delay the end of the warm-up, so it can promise more than a design gives.
             ends = np.append(left[0][-1], runs[0].warmed)
             program.row(ends, [1, -1][: len(ends)], high=jobs / rate if rate > 0 else math.inf)
         else:
@@ -120,9 +120,9 @@ def _allocate(search: Search) -> None:
             search.allowance.give_up()
         if outcome is None or problem.feasible(outcome):
             return
-        if problem.excess(outcome) <= 0:  # it overspends within HiGHS's tolerance
+        if problem.excess(outcome) <= 0:  # the design overspends within HiGHS's tolerance
             return
         if problem.monotone:
-            master.exclude_below(outcome.design)  # it passed only within that tolerance
+            master.exclude_below(outcome.design)  # the design passed only within HiGHS's tolerance
         else:
             master.exclude(outcome.design)

@@ -12,9 +12,11 @@ from deo_dist.numerics.arrays import Floats, Ints
 from deo_dist.problem import Limit, Outcome
 
 _POWERS = (1.0, 4.0, 12.0)
-"""The curves are added up on several scales. Times in series add up as they are, which is power 1. With a
-high power the worst term dominates the sum, as a bottleneck does."""
-_LEVELS = 9  # on a curve, which is interpolated between the probes
+"""The powers of the scales on which curves are added up. Times in series simply add, which is power 1.
+
+With a high power the worst term dominates the sum, as a bottleneck does.
+"""
+_LEVELS = 9  # points on a curve, which is interpolated between the probes
 _LEAST_SHARE, _LEAST_TIME = 1e-3, 0.02  # added to a share, and to a time relative to its limit
 
 
@@ -83,7 +85,7 @@ class _Scale(NamedTuple):
     limit: Limit
     is_share: bool
     spread: float | None
-    """For a metric that can be negative, the unit of its differences. Any other is measured by ratios."""
+    """The unit of differences, for a metric that can be negative. Other metrics are measured by ratios."""
 
     def shortfall(self, outcome: Outcome, power: float) -> float:
         limit, value = self.limit, outcome.metrics[self.limit.metric]

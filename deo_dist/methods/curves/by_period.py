@@ -16,6 +16,8 @@ from deo_dist.models.decisions import Design
 from deo_dist.numerics.arrays import Floats, Ints
 from deo_dist.problem import Limit, Outcome, Problem
 from deo_dist.requests import Request
+from deo_dist.study.metric_names import BASE
+from deo_dist.study.scenarios import windows_of
 
 _SWEEP = (-2, -1, 0, 1, 2, 3, 5, 8, 14)  # steps above each period's load
 _STEP = 0.3  # times the square root of the load, and at least one server
@@ -47,7 +49,7 @@ TALLY_STAFFING = TallyStaffing()
 class _Probe(NamedTuple):
     staffing: Ints
     owners: Ints
-    """For each slot, the changed row of the coverage that is held responsible for it."""
+    """For each slot, the changed row of the coverage to which its change is attributed."""
 
 
 class ByPeriod:
@@ -61,7 +63,7 @@ class ByPeriod:
         self._groups = [rows for rows in table.rows if (rows >= 0).any()]
         self._middles = table.middles
         self._shares_work = self._problem.model.offers(Skilled) is not None
-        # Stations that share work replace each other, so many changes at once do not add up.
+        # Stations that share work replace each other, so the effects of many changes do not add up.
         self.most_changes: tuple[int | None, ...] = (None, 8, 4, 2) if self._shares_work else (None,)
         self._loads, self._steps = np.zeros(len(self._matrix)), np.ones(len(self._matrix))
         """For each row of the coverage, the staffing that matches its load, and the size of a step."""
@@ -78,9 +80,9 @@ class ByPeriod:
                     self._loads[row], self._steps[row] = self._least[row] - _SWEEP[0] * step, step
 
     def first_centre(self) -> Design:
-        """Return the largest design, unless there each station could do without the others.
+        """Return the largest design, unless the stations share work and could replace each other in it.
 
-        Then it is the cheapest design with a little more than the load in every period.
+        In that case, return the cheapest design with a little more than the load in every period.
         """
         if self._shares_work:
             master = ScheduleMaster(self._problem, self._search.allowance.interrupted)
@@ -184,9 +186,7 @@ class _Terms:
         moments = middles * study.network.cycle
         names, weights = study.named_metrics, study.objective.weights if study.objective else None
         tallied = [name for name in names if name and not (weights and name == "cost")]
-        windows = {
-            name: span for k in range(len(study.constraint)) for name, span in study.windows(k).items()
-        }
+        windows, scenarios = windows_of(study), [BASE, *(scenario.name for scenario in study.scenario)]
         terms = []
         for goal, limit in enumerate(limits):
             slots = range(*np.searchsorted(moments, windows.get(limit.metric, (0, np.inf))))
@@ -194,14 +194,15 @@ class _Terms:
             if weights and limit.constraint is None:
                 parts = dict(zip(names[len(study.constraint) :], weights.values(), strict=True))
             for name in (name for name in parts if name in tallied):
-                total, count = base[tallied.index(name), slots].sum(axis=0)
+                target = scenarios.index(limit.scenario) * len(base) // len(scenarios) + tallied.index(name)
+                total, count = base[target, slots].sum(axis=0)
                 value = total / max(count, 1) if weights and limit.constraint is None else limit.value
                 factor = parts[name] * limit.sense / limit.scale / np.maximum(count, 1)
-                terms += [(goal, tallied.index(name), slot, value, factor) for slot in slots]
+                terms += [(goal, target, slot, value, factor) for slot in slots]
         *indices, self._values, self._factors = np.array(terms).T
         self.goals, self._targets, self.slots = np.array(indices, np.int64)
 
     def shortfalls(self, tallies: Floats) -> Floats:
-        """A mean is at least v just where v times its count, less its sum, is at most 0."""
+        """Return each term's shortfall. A mean is at least v exactly when v * count - sum <= 0."""
         sums, counts = tallies[self._targets, self.slots].T
         return np.asarray(self._factors * (self._values * counts - sums))

@@ -14,10 +14,10 @@ from deo_dist.models.decisions import Choice, Design
 from deo_dist.problem import Outcome, Problem
 
 _FEWEST_DECISIONS = 6  # with fewer, the explorer finds as good a design as soon
-_MOST_CHOICES = 12  # of one decision, since each choice is probed
+_MOST_CHOICES = 12  # the most choices of one decision, since each choice is probed
 _OPENING = 2  # steps that every descent takes before the best one goes ahead
-_ROUNDS = 8  # of proposals from one set of curves
-_IDLE_ROUNDS = 4  # in a row that do not improve on a feasible design
+_ROUNDS = 8  # rounds of proposals from one set of curves
+_IDLE_ROUNDS = 4  # rounds in a row that do not improve on a feasible design
 _PATIENCE = 2  # steps in a row on the finest curves that give nothing better
 
 
@@ -66,7 +66,7 @@ class CurveSearch:
             self._step(descent)
 
     def _descents(self) -> list[_Descent]:
-        """Begin at any start, and at the usual centres unless only a design near the start is wanted."""
+        """Return a descent from any start, and from the usual centres unless only the start is wanted."""
         search, problem = self._search, self._problem
         centres = [search.start] if search.start else []
         # The smallest design is the likeliest to be affordable, so even a very short run has an answer.
@@ -95,7 +95,7 @@ class CurveSearch:
             descent.idle += 0 if others else math.inf
 
     def _follow(self, responses: list[Response], descent: _Descent) -> list[Outcome]:
-        """Simulate the masters' proposals, and correct each master by its own, until none has a new one."""
+        """Simulate each master's proposals and correct it with the results, until none has a new one."""
         search, problem, centre = self._search, self._problem, descent.centre
         changes = self._prober.most_changes if problem.admits(centre.design) else (None,)
         masters = [CurveMaster(search, response, centre, most) for response in responses for most in changes]

@@ -29,7 +29,7 @@ Sum = tuple[list[int], list[float]]
 
 
 def _segments(program: Program, columns: Ints, levels: Ints, values: Floats) -> tuple[Ints, Floats]:
-    """Model piecewise linear functions, given as [level, function], of the sum of `columns`.
+    """Add piecewise linear functions of the sum of `columns`, given as `values` [level, function].
 
     Returns a column for the share of each segment that is used, and each function's rise on each segment.
     The master wants every function low, so a binary is needed only where one of them is not convex.
@@ -59,7 +59,7 @@ def _blocks(problem: Problem, curves: list[Curve], goals: int) -> Ints:
 
 
 class CurveMaster:
-    """Proposes the best design by one `Response`, and corrects the response by what its proposals give."""
+    """Proposes the best design according to one `Response`, and corrects it with the simulated results."""
 
     def __init__(self, search: Search, response: Response, centre: Outcome, most_changes: int | None) -> None:
         """`most_changes` limits the number of decisions that a proposal changes."""
@@ -76,16 +76,16 @@ class CurveMaster:
     def correct(self, outcome: Outcome) -> None:
         """Shift the curves to pass through `outcome`.
 
-        A limit that was missed is not loosened again before some proposal is feasible.
+        A limit that was missed is not loosened again until some proposal is feasible.
         """
         missed = self._response.shortfalls(outcome) > 0
         self._missed = (self._missed | missed) & (self._problem.excess(outcome) > 0)
         self._offsets = np.where(self._missed & ~missed, self._offsets, self._response.offsets(outcome))
 
     def propose(self, here: Design) -> Design | None:
-        """Return the best design that keeps the budget and the sums. Changes are counted from `here`.
+        """Return the best design within the budget and the sums. Changes are counted from `here`.
 
-        If the curves predict that none keeps the limits, it is the design that comes closest.
+        If the curves predict that no design meets the limits, return the one that comes closest.
         """
         design = np.array(here, np.float64)
         for number, block in enumerate(self._blocks):

@@ -8,8 +8,8 @@ from deo_dist.numerics.arrays import Array
 from deo_dist.problem import Problem
 
 _EXPENSIVE = 0.35  # a decision is expensive if its step costs this share of the most expensive step
-_MOST_PURCHASES = 8  # of expensive units; a budget that buys more has no few purchases that decide
-_KEPT = 2  # ways to spend the budget that get a descent
+_MOST_PURCHASES = 8  # if the budget buys more expensive units than this, no single purchase is decisive
+_KEPT = 2  # the number of ways to spend the budget that each get a descent
 
 
 def first_centres(search: Search) -> list[Design]:

@@ -25,10 +25,10 @@ class Curve:
 
     decisions: Ints
     levels: Ints
-    """In rising order. The master keeps the sum between the first and the last."""
+    """The values of the sum, in rising order. The master keeps the sum between the first and the last."""
     goals: Ints
     changes: Floats
-    """[level, goal]"""
+    """The changes as [level, goal]."""
 
     @classmethod
     def of(cls, decisions: Ints, levels: Ints, changes: Floats) -> "Curve":
@@ -44,7 +44,7 @@ class Curve:
 
 @dataclass(frozen=True)
 class Response:
-    """Its *goals* are the problem's limits, and then any simulated objective. Less is better in each."""
+    """A model of the *goals*: the problem's limits, then any simulated objective. Less is better in each."""
 
     curves: list[Curve]
     shortfalls: Callable[[Outcome], Floats]
@@ -59,13 +59,13 @@ class Response:
 
 
 class Prober(Protocol):
-    """Measures response curves, with all the probes side by side."""
+    """Measures response curves, running all the probes concurrently."""
 
     most_changes: tuple[int | None, ...]
     """The master proposes a design for each of these limits on the number of decisions that change."""
 
     def measure(self, centre: Outcome, zoom: int) -> list[Response]:
-        """Probe around `centre`. A `zoom` of 0 covers the whole range, and each further one less of it."""
+        """Probe around `centre`. A `zoom` of 0 covers the whole range, and each higher zoom covers less."""
 
     def is_finest(self, zoom: int) -> bool:
         """Whether a greater zoom would probe the same values."""

@@ -1,4 +1,4 @@
-"""The master on the exact cuts, solved now and then beside the search for a lower bound."""
+"""The master on the exact cuts, solved periodically in the background for a lower bound."""
 
 import math
 import time
@@ -15,9 +15,9 @@ from deo_dist.proof.corners import Corner
 from deo_dist.proof.coverage import first_gap
 from deo_dist.proof.cut import Claim, Evidence
 
-# Beyond this HiGHS gets nowhere in its share of the time. Leaving cuts out keeps the bound valid.
+# With more cuts, HiGHS makes no progress in its share of the time. Leaving cuts out keeps the bound valid.
 _MOST_CUTS = 1500
-_LEAST_SECONDS = 0.01  # for a solve; each gets at least as long as all before it
+_LEAST_SECONDS = 0.01  # the least time for a solve; each also gets as long as all earlier solves together
 
 
 class BackgroundMaster:
@@ -34,7 +34,7 @@ class BackgroundMaster:
         self._spent = 0.0
 
     def merge(self, cuts: Sequence[Design] | Array) -> None:
-        """Take in new cuts and pass on any new bound. Never waits for HiGHS."""
+        """Add new cuts and report any new bound, without ever waiting for HiGHS."""
         room = _MOST_CUTS - self._merged - len(self._waiting)
         self._waiting += map(tuple, np.asarray(cuts[:room]).tolist())
         if self._running and self._running.done():
@@ -49,7 +49,7 @@ class BackgroundMaster:
             self._waiting = []
 
     def _solve(self, cuts: list[Design], seconds: float) -> tuple[float, Evidence | None]:
-        """The bound and, if plain arithmetic confirms it, its evidence."""
+        """Solve the master. Return its bound, with evidence if the coverage check confirms it."""
         began = time.perf_counter()
         for corner in undominated(np.array(cuts, np.int64)).tolist():
             self._master.exclude_below(corner)

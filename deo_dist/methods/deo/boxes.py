@@ -1,8 +1,9 @@
 """The compiled loop of the box search: shrink a box, split it, or name a corner to simulate.
 
-A box is a row: its low corner, its high corner, how often a corner has failed to close it, and the
-cut that it waits for. Only the ceiling and confirmed cuts discard any part of a box. A part that a cut
-still being simulated would cover is parked, and comes back if that cut fails.
+A box is stored as a row: its low corner, its high corner, the number of times that a corner has failed to
+close it, and the cut that it waits for. Only the cost ceiling and confirmed cuts discard any part of a box.
+If a cut that is still being simulated would cover a part, that part is parked, and is reopened if the cut
+fails.
 """
 
 from typing import NamedTuple
@@ -16,23 +17,23 @@ from deo_dist.problem import Problem
 
 TRIES, OWNER = -2, -1
 OPEN, PARKED, CUTS = range(3)
-_SPENDING_POWER = 0.6  # in choosing a split; on lines of servers and of buffers, 1 took more simulations
-_SURPLUS_WEIGHT = 0.1  # in choosing a split, of the gain beyond what would close the lower part
-_LEAST_GAIN = 0.2  # of a step's gain when probed; a fit that says less is probably wrong
-_SAFETY = 2.5  # typical errors of the guess by which a raised corner should still miss
-_BOXES_A_CALL = 5000  # a few milliseconds, after which the caller looks at the clock
+_SPENDING_POWER = 0.6  # the power of cost in a split's score; 1 took more simulations on the test lines
+_SURPLUS_WEIGHT = 0.1  # the weight in a split's score of gain beyond what closes the lower part
+_LEAST_GAIN = 0.2  # the least share of a step's probed gain; a fit that says less is probably wrong
+_SAFETY = 2.5  # a raised corner should still miss by this many typical errors of the guess
+_BOXES_A_CALL = 5000  # a few milliseconds of work, after which the caller checks the clock
 
 
 class State(NamedTuple):
     counts: Ints
-    """The rows in use of `open`, `parked` and `corners`."""
+    """The numbers of rows in use in `open`, `parked` and `corners`."""
     open: Array
     parked: Array
     corners: Array
     confirmed: Array
     used: Array
     reaches: Array
-    """A bit for each corner in row first[j] + v, set if its decision j is at least v."""
+    """Row first[j] + v has a bit for each corner, which is set if its decision j is at least v."""
     first: Ints
     weights: Floats
     most: Floats
@@ -59,7 +60,7 @@ def _copy(source: Array, target: Array) -> None:
 
 @compiled
 def _park(state: State, box: Array, cut: int, j: int) -> None:
-    """Unless `cut` is confirmed, keep the part of `box` that it covers: all but the top of decision j."""
+    """Unless `cut` is confirmed, park the part of `box` that it covers: all but the top of decision j."""
     state.used[cut] = True
     if not state.confirmed[cut]:
         part = state.parked[state.counts[PARKED]]
@@ -71,7 +72,7 @@ def _park(state: State, box: Array, cut: int, j: int) -> None:
 
 @compiled
 def shrink(low: Array, high: Array, costs: Floats, ceiling: float) -> int:
-    """Lower `high` to what is affordable. Returns 1 if it moved, and -1 if nothing is."""
+    """Lower `high` to what is affordable. Return 1 if it moved, 0 if not, and -1 if the box is empty."""
     spare, moved = ceiling, 0
     for j in range(costs.size):
         spare -= costs[j] * low[j]
@@ -85,7 +86,7 @@ def shrink(low: Array, high: Array, costs: Floats, ceiling: float) -> int:
 
 @compiled
 def _narrow(state: State, low: Array, high: Array, costs: Floats, ceiling: float) -> int:
-    """As `shrink`, by the constraints on sums too."""
+    """Like `shrink`, but also apply the constraints on sums."""
     moved = shrink(low, high, costs, ceiling)
     while moved >= 0 and len(state.most):
         further = propagate(low, high, state.weights, state.most)
@@ -97,7 +98,7 @@ def _narrow(state: State, low: Array, high: Array, costs: Floats, ceiling: float
 
 @compiled
 def _tighten(state: State, box: Array, costs: Floats, ceiling: float, scratch: Array) -> bool:
-    """Cut off what known corners cover, wherever the rest is again a box. False if nothing is left."""
+    """Cut off what known corners cover, wherever the rest is a box. Return False if nothing is left."""
     size, words = costs.size, (state.counts[CUTS] + 63) >> 6
     whole, nearly, best = scratch[0], scratch[1], np.empty(size, np.int64)
     bottom, top = box[:size], box[size : 2 * size]
@@ -139,7 +140,7 @@ def _tighten(state: State, box: Array, costs: Floats, ceiling: float, scratch: A
 
 @compiled
 def _guess(tables: Tables, first: Ints, design: Array, pull: Floats) -> float:
-    """The guessed shortfall. `pull` gets its slope in each decision's loss."""
+    """Return the guessed shortfall, and fill `pull` with its slope in each decision's loss."""
     guess = tables.base
     for j in range(design.size):
         pull[j] = 0.0
@@ -151,16 +152,17 @@ def _guess(tables: Tables, first: Ints, design: Array, pull: Floats) -> float:
 
 @compiled
 def _gain(tables: Tables, pull: float, low: int, high: int) -> float:
-    """How much the guess falls between two cells of one decision. Never much less than when probed."""
+    """Return the guess's fall between two cells of one decision, at least a share of the probed fall."""
     loss = tables.loss[low] - tables.loss[high]
     return float(max(tables.curve[low] - tables.curve[high] + pull * loss, _LEAST_GAIN * loss, 1e-12))
 
 
 @compiled
 def _raise(tables: Tables, first: Ints, corner: Array, pull: Floats, spare: float) -> None:
-    """Use up `spare` shortfall on the steps that cost least of it, so that the cut covers other boxes.
+    """Raise `corner` by the steps that use least of the `spare` shortfall, so that the cut covers more.
 
-    No decision rises by more than a quarter of its range: few boxes reach further, and more is slower to run.
+    No decision rises by more than a quarter of its range: few boxes reach further, and larger designs are
+    slower to simulate.
     """
     highest = np.empty(corner.size, np.int64)
     for j in range(corner.size):
@@ -187,7 +189,10 @@ def _raise(tables: Tables, first: Ints, corner: Array, pull: Floats, spare: floa
 def _split(
     tables: Tables, first: Ints, box: Array, pull: Floats, costs: Floats, wanted: float
 ) -> tuple[int, int]:
-    """The decision and value to split at: the lower part should fall short, the upper use up money."""
+    """Return the decision and value to split at.
+
+    The lower part should miss the goal, and the upper part should use up the budget.
+    """
     size, chosen, at, best = costs.size, -1, 0, -1.0
     for j in range(size):
         for value in range(box[j], box[size + j]):
@@ -203,7 +208,7 @@ def _split(
 def explore(state: State, tables: Tables, costs: Floats, ceiling: float, wanted: int) -> None:
     """Work through open boxes, depth first, until `wanted` new corners await simulation.
 
-    Returns sooner when the arrays are nearly full, or after so many boxes that the caller should look up.
+    Returns sooner if the arrays are nearly full, or after `_BOXES_A_CALL` boxes.
     """
     size, counts = costs.size, state.counts
     box, corner = np.empty(2 * size + 2, np.int32), np.empty(size, np.int32)
@@ -247,7 +252,7 @@ def add_cuts(state: State, corners: Array) -> None:
 
 
 def settle(state: State, first: int, are_cuts: Array) -> Array:
-    """Confirm or withdraw the corners from `first` on. Returns the boxes that waited for those withdrawn."""
+    """Confirm or withdraw the corners from `first` on. Return the boxes that a withdrawal reopens."""
     size, last = state.corners.shape[1], first + len(are_cuts)
     state.confirmed[first:last] = are_cuts
     for cut in (first + np.flatnonzero(~are_cuts)).tolist():
@@ -269,7 +274,7 @@ def with_open(state: State, boxes: Array) -> State:
 
 
 def whole_range(problem: Problem) -> State:
-    """One open box of all designs, each counted from the smallest, and no cuts."""
+    """Return a state with one open box of all designs, counted from the smallest, and no cuts."""
     bottom, rules = np.array(problem.bottom, np.int64), problem.rules
     spans = np.array(problem.top, np.int64) - bottom
     return _new_state(spans, rules.weights, rules.most - rules.weights @ bottom + 1e-10)
@@ -286,7 +291,7 @@ def _new_state(spans: Ints, weights: Floats, most: Floats) -> State:
 
 
 def with_room(state: State, rows: int) -> State:
-    """`state` with space for so many more corners and boxes."""
+    """Return `state` with space for `rows` more corners and boxes."""
     spare = rows + 2 * int(state.first[-1]) + 4
     corners = _grown(state.corners, int(state.counts[CUTS]) + rows)
     missing = (len(corners) + 63) // 64 - state.reaches.shape[1]

@@ -16,12 +16,12 @@ from deo_dist.methods.explore.explorer import Explorer
 from deo_dist.methods.goal import settle_by_extremes
 from deo_dist.methods.search import Search
 
-_EXPLORED = 20  # designs for each decision, where sums keep the local search from finding an incumbent
+_EXPLORED = 20  # designs to explore per decision, if sums rule out the local search
 
 
 @dataclass(frozen=True)
 class Options:
-    """Those of `Deo`, settled for one problem."""
+    """The options of `Deo`, resolved for one problem."""
 
     window: int
     width: int
@@ -33,7 +33,7 @@ class Options:
 
 
 def branch_and_bound(search: Search, options: Options, local: LocalSearch | None = None) -> None:
-    """`local` may confine the search for an incumbent. The proof is always for the study's whole range."""
+    """Find and prove the optimum. `local` may confine the search for an incumbent, but not the proof."""
     search.submit([search.problem.bottom], gradient=True)
     if settle_by_extremes(search):
         return
@@ -43,7 +43,7 @@ def branch_and_bound(search: Search, options: Options, local: LocalSearch | None
 
 
 def find_incumbent(search: Search, options: Options, local: LocalSearch) -> None:
-    """It proves the incumbent too, if so few designs could be better that trying them is quickest."""
+    """Find a good design, and prove it optimal if the better designs are few enough to try them all."""
     if is_rota(search.problem):
         CurveSearch(search).run()
         return

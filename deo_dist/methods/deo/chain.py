@@ -11,7 +11,7 @@ from deo_dist.numerics.arrays import Array, Floats, Ints, compiled
 
 @compiled
 def _carried(source: Floats, shift: int, span: int, size: int) -> Floats:
-    """For each k below `size`, the least of source[k + shift - span] to source[k + shift]."""
+    """Return the minimum of source[k + shift - span] to source[k + shift], for each k below `size`."""
     least, queue = np.full(size, np.inf), np.empty(source.size, np.int64)
     head = tail = entered = 0  # queue[head:tail] are the indices that may yet be least, rising in value
     for k in range(size):
@@ -28,7 +28,7 @@ def _carried(source: Floats, shift: int, span: int, size: int) -> Floats:
 
 @compiled
 def _from_the_front(tables: Floats, box: Ints, spans: Ints) -> Floats:
-    """For each entry, the least sum of the tables up to and including it."""
+    """Return, for each entry, the least sum of the tables up to and including it."""
     sums, before, low = np.full(tables.shape, np.inf), np.zeros(1), 0
     for d in range(spans.size):
         size = box[1, d] - box[0, d] + 1
@@ -39,7 +39,7 @@ def _from_the_front(tables: Floats, box: Ints, spans: Ints) -> Floats:
 
 @compiled
 def least_through(tables: Floats, box: Ints, spans: Ints) -> Floats:
-    """For each entry, the least whole sum of a design that has that total. Infinite if there is none."""
+    """Return, for each entry, the least sum of any design with that total, or infinity if there is none."""
     sums, last = _from_the_front(tables, box, spans), spans.size - 1
     after = np.zeros(box[1, last] - box[0, last] + 1)
     for d in range(last, 0, -1):
@@ -51,7 +51,7 @@ def least_through(tables: Floats, box: Ints, spans: Ints) -> Floats:
 
 @compiled
 def best_totals(tables: Floats, box: Ints, spans: Ints) -> Ints:
-    """The totals with the least sum. The box must hold a design."""
+    """Return the totals with the least sum. The box must hold a design."""
     sums, totals = _from_the_front(tables, box, spans), np.empty(spans.size, np.int64)
     low, high = box[0, -1], box[1, -1]
     for d in range(spans.size - 1, -1, -1):
@@ -64,7 +64,7 @@ def best_totals(tables: Floats, box: Ints, spans: Ints) -> Ints:
 def best_affordable(
     tables: Floats, spending: Floats, money: float, box: Ints, spans: Ints
 ) -> tuple[Floats, float]:
-    """The best mix of two designs that spends at most `money`, and the price of money there.
+    """Return the best mix of two designs that spends at most `money`, and the budget's multiplier.
 
     The box must hold an affordable design.
     """
@@ -93,7 +93,7 @@ def best_affordable(
 
 
 def hull(wanted: Array, box: Ints) -> Ints | None:
-    """The smallest box that has all the `wanted` entries. None if some decision has none."""
+    """Return the smallest box that holds all the `wanted` entries, or None if some decision has none."""
     if not wanted.any(axis=1).all():
         return None
     first, last = wanted.argmax(axis=1), wanted.shape[1] - 1 - wanted[:, ::-1].argmax(axis=1)

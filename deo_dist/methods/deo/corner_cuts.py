@@ -22,19 +22,20 @@ from deo_dist.proof.monotonicity import Results
 from deo_dist.proof.searched import Part, Searched
 from deo_dist.runtime.subtasks import Report
 
-_MOST_GIVEN = 4096  # cuts for one subtask
-_MOST_SCANNED = 100_000  # of the latest cuts, for those
-_RECENT = 800  # results
+_MOST_GIVEN = 4096  # the most cuts that one subtask is given
+_MOST_SCANNED = 100_000  # the number of latest cuts from which those are chosen
+_RECENT = 800  # the number of recent results that a subtask is given
 _MOST_LISTED = 5000  # corners in a certificate as plain designs; more are packed, in parts
-_QUICK = 3e-3  # seconds a simulation, by the model's guess; below it the driver is soon the bottleneck
-_SLOW = 0.03  # seconds a simulation, as measured; above it the driver keeps up, and chooses better corners
-_HAND_OVER_QUICK, _HAND_OVER = 1200, 2000  # simulations; a shorter proof does not repay subtasks
-_IN_FLIGHT_QUICK, _IN_FLIGHT = 4, 256  # subtasks; few quick ones fill the cores that a proof can use
+_QUICK = 3e-3  # estimated seconds per simulation, below which the driver is soon the bottleneck
+_SLOW = 0.03  # measured seconds per simulation, above which the driver keeps up and chooses better
+_HAND_OVER_QUICK, _HAND_OVER = 1200, 2000  # simulations before subtasks; a shorter proof does not need them
+# Concurrent subtasks; a few quick ones fill the cores that a proof can use.
+_IN_FLIGHT_QUICK, _IN_FLIGHT = 4, 256
 
 
 @compiled
 def _touching(cuts: Array, count: int, lows: Array) -> Ints:
-    """The rows of the latest cuts that rule out at least one of `lows`, in rising order."""
+    """Return the rows of the latest cuts that rule out at least one of `lows`, in rising order."""
     found, taken, size = np.empty(_MOST_GIVEN, np.int64), 0, lows.shape[1]
     least = np.array([lows[:, j].min() for j in range(size)])
     for row in range(count - 1, max(count - _MOST_SCANNED, 0) - 1, -1):
@@ -65,10 +66,10 @@ class _Archive:
     def __init__(self, spans: Ints) -> None:
         self.rows, self.count = np.zeros((1024, len(spans)), compact(spans).dtype), 0
         self.seen = 0
-        """How many of the search's own outcomes it has been through."""
+        """The number of the search's own outcomes that have been scanned for cuts."""
 
     def add(self, corners: Array) -> Ints:
-        """Returns their rows."""
+        """Add the corners, and return their rows."""
         while self.count + len(corners) > len(self.rows):
             self.rows = np.concatenate([self.rows, np.zeros_like(self.rows[: len(self.rows) // 2])])
         self.rows[self.count : self.count + len(corners)] = corners
@@ -80,10 +81,10 @@ class _Archive:
 class _Record:
     archive: _Archive
     before: Evidence
-    """For the designs that were ruled out before the first subtask."""
+    """The evidence for the designs that were ruled out before the first subtask."""
     parts: list[Part]
     given: dict[int, Ints] = field(default_factory=dict)
-    """For each subtask away, by its `id`, the rows of its cuts."""
+    """The rows of the cuts given to each running subtask, by the subtask's `id`."""
 
 
 class CornerCuts:
@@ -120,7 +121,7 @@ class CornerCuts:
         )
 
     def _suits_actors(self) -> bool:
-        """Whether actors should search whole boxes from now on."""
+        """Return whether actors should search whole boxes from now on."""
         search = self._search
         done = search.taken - search.inherited
         if not self._problem.monotone:
@@ -135,7 +136,7 @@ class CornerCuts:
     def root(
         self, level: float, still_open: Array | None = None, before: Evidence | None = None
     ) -> OpenNodes:
-        """`before` rules out all but the boxes `still_open`."""
+        """Return the open nodes for `level`. The evidence `before` rules out all but `still_open`."""
         if still_open is None:
             still_open = boxes.whole_range(self._problem).open
         goal, recent = Goal.below(self._problem, level), list(self._search.seen.values())[-_RECENT:]

@@ -17,10 +17,13 @@ from deo_dist.models.decisions import Design
 from deo_dist.numerics.arrays import Array
 
 BATCH = 16
-"""Results are taken so many at a time, in the order asked for. It is a row of the widest kernel, and does not
-depend on the workers, so the search is the same on any cluster and a resumed run retraces it."""
+"""The number of results that are taken at a time, in the order requested.
+
+This is one row of the widest kernel. It does not depend on the workers, so the search is the same on any
+cluster and a resumed run repeats it.
+"""
 MOST_UNFITTED = 128
-"""Results between two fits of the estimate."""
+"""The most results between two fits of the estimate."""
 
 
 class CornerSearch(ABC):
@@ -35,7 +38,7 @@ class CornerSearch(ABC):
         """A design that meets the goal."""
 
     def run(self, enough: Callable[[], bool]) -> None:
-        """Until no box is open, a design is `found`, or it has done `enough`."""
+        """Search until no box is open, a design is `found`, or `enough` returns True."""
         counts, money, tables = self.state.counts, self.goal.money, self.estimate.tables()
         judged = int(counts[CUTS])  # the corners from here on are in flight
         while not self.found:
@@ -67,7 +70,7 @@ class CornerSearch(ABC):
         return self.problem.cost(design) <= self.goal.ceiling and not self.problem.rules.broken(design)
 
     def worth_keeping(self, reopened: Array) -> Array:
-        """False for a box of one design that is too dear, by less than rounding, or breaks a sum."""
+        """Return False for each box of one design that is just too expensive, or that breaks a sum."""
         size, kept = len(self.bottom), np.ones(len(reopened), np.bool_)
         single = (reopened[:, :size] == reopened[:, size : 2 * size]).all(axis=1)
         kept[single] = [self.allows(design) for design in self.designs(reopened[single, :size])]
@@ -75,15 +78,15 @@ class CornerSearch(ABC):
 
     @abstractmethod
     def most_in_flight(self) -> int:
-        """How many corners may await their results."""
+        """Return how many corners may await their results."""
 
     def start(self, corners: Array) -> None:  # noqa: B027 (optional)
-        """Begin to simulate them."""
+        """Start to simulate the corners."""
 
     @abstractmethod
     def are_cuts(self, rows: range) -> Array:
-        """Whether each of these rows of `state.corners` misses the goal. Sets `found` if one meets it."""
+        """Return whether each of these corners misses the goal, and set `found` if one meets it."""
 
     @abstractmethod
     def refit(self) -> bool:
-        """Fit the estimate to the new results, if there are enough of them."""
+        """Fit the estimate to the new results if there are enough, and return whether it was fitted."""

@@ -1,6 +1,6 @@
 """The search by corners on an actor, which simulates them itself and reports them all at once.
 
-It needs a monotone problem.
+The problem must be monotone.
 """
 
 import hashlib
@@ -21,11 +21,11 @@ from deo_dist.requests import SIMULATE
 from deo_dist.runtime.subtasks import Report, Subtask
 from deo_dist.runtime.tasks import Task, answers_to
 
-_LARGEST_SHORTFALL = 1e4  # that a report keeps, in 16 bits; they only steer
+_LARGEST_SHORTFALL = 1e4  # reports keep shortfalls in 16 bits, since they only guide the search
 
 
 class RecentResults(NamedTuple):
-    """Near some boxes."""
+    """Recent results near some boxes."""
 
     designs: Array
     shortfalls: Floats
@@ -63,11 +63,11 @@ class _CornersOnActor(CornerSearch):
             subtask.recent.shortfalls.astype(np.float64),
         )
         for part in (slice(None, len(designs) // 2), slice(len(designs) // 2, None)):
-            if len(designs[part]):  # the second half measures the error of the first's fit
+            if len(designs[part]):  # the second half measures the error of the fit to the first half
                 self.estimate.learn(designs[part], shortfalls[part])
         self._no_cuts = {design.tobytes() for design in designs[shortfalls < 0].astype(np.int32)}
         self._simulated: list[int] = []
-        """Rows of `state.corners`."""
+        """The rows of `state.corners` that were simulated."""
         self._shortfalls: list[float] = []
         self._means: list[Floats] = []
         self._fitted = 0
@@ -97,7 +97,7 @@ class _CornersOnActor(CornerSearch):
         return are_cuts
 
     def refit(self) -> bool:
-        """After two batches at first, and then ever less often."""
+        """Refit after two batches at first, and then less and less often."""
         if len(self._simulated) - self._fitted < min(MOST_UNFITTED, 2 * BATCH + self._fitted):
             return False
         corners = self.state.corners[self._simulated[self._fitted :]].astype(np.int64)

@@ -1,6 +1,6 @@
 """The search by corners in the driver, with the simulations on the actors.
 
-It chooses each corner in the light of all the others, which suits short proofs and slow simulators.
+Each corner is chosen with knowledge of all the others, which suits short proofs and slow simulators.
 """
 
 from collections.abc import Callable
@@ -22,15 +22,16 @@ from deo_dist.proof.corners import Box, Corner
 from deo_dist.proof.cut import Evidence
 
 _FIRST_FIT, _FIT_STEP = 3000, 200  # the latest results to fit, in steps, so that the error is measured too
-_UNFITTED_SHARE = 1 / 50  # of all results; a fit takes about as long as a few simulations
-# Corners that are chosen far ahead of their results overlap, which only a long search can afford. So those in
-# flight are a sixth of the results so far, within these limits; or a twentieth, if that is more.
+_UNFITTED_SHARE = 1 / 50  # refit after this share of all results; a fit takes as long as a few simulations
+# Corners that are chosen long before their results arrive tend to overlap, which only a long search can
+# afford. The corners in flight are therefore a sixth of the results so far, within these limits, or a
+# twentieth if that is more.
 _LEAST_IN_FLIGHT, _USUAL_IN_FLIGHT, _EARLY_SHARE, _LATE_SHARE = 96, 256, 6, 20
-_MOST_THINNED = 2000  # cuts; dropping the dominated ones is quadratic
+_MOST_THINNED = 2000  # the most cuts from which to drop the dominated ones, which takes quadratic time
 
 
 def probes(problem: Problem) -> list[dict[int, Design]]:
-    """For each decision, the largest design with that decision alone lowered to each of its knots."""
+    """Return, for each decision, the largest design with only that decision lowered to each knot."""
     return [
         {step: (*problem.top[:j], d.low + step, *problem.top[j + 1 :]) for step in knots(int(d.high - d.low))}
         for j, d in enumerate(problem.decisions)
@@ -46,7 +47,7 @@ def probed(search: Search, goal: Goal) -> Probed:
 
 
 def known_cuts(search: Search, goal: Goal, outcomes: list[Outcome]) -> Ints:
-    """The corners that `outcomes` give, counted from the smallest design."""
+    """Return the cuts that `outcomes` give, as corners counted from the smallest design."""
     problem, lowest = search.problem, search.result(search.problem.bottom)
     lifting = problem.model.offers(Lifting) if problem.monotone else None
     corners = [
@@ -61,7 +62,7 @@ class CornersInDriver(CornerSearch):
     def __init__(
         self, search: Search, goal: Goal, window: int, merge: Callable[[list[Design]], None]
     ) -> None:
-        """`window` is the most simulations to keep in flight; `merge` is told of each new cut."""
+        """`window` is the most simulations in flight. `merge` is called with the new cuts."""
         self._search, self._window, self._merge = search, window, merge
         self._lowest, estimated = search.result(goal.problem.bottom), probed(search, goal)
         known = list(search.seen.values())
@@ -75,10 +76,10 @@ class CornersInDriver(CornerSearch):
             self._fit(known[start : start + _FIT_STEP])
 
     def cover(self, enough: Callable[[], bool]) -> Evidence | None:
-        """The evidence that no design meets the goal, but for those in `open_boxes`. None if one does."""
+        """Return evidence that no design outside `open_boxes` meets the goal, or None if one does."""
         self.run(enough)
         state = self.state
-        if self.found:  # those in flight may be better still
+        if self.found:  # the corners in flight may be better still
             self._search.evaluate(self.designs(state.corners[self._judged : state.counts[CUTS]]))
             return None
         cuts = state.corners[np.flatnonzero(state.confirmed & state.used)]
@@ -104,7 +105,10 @@ class CornersInDriver(CornerSearch):
         return np.array(are_cuts, np.bool_)
 
     def worth_keeping(self, reopened: Array) -> Array:
-        """A corner that misses the goal may not rule out all below it, and still rule out its own box."""
+        """Also drop each box that its own two corners rule out, and record that as evidence.
+
+        A corner that misses the goal may rule out its own box even if it does not rule out all below it.
+        """
         search, kept = self._search, super().worth_keeping(reopened)
         lows = self.designs(reopened[:, : len(self.bottom)])
         highs = [search.result(design) for design in self.designs(self.state.corners[reopened[:, OWNER]])]

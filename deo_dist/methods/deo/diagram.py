@@ -1,7 +1,7 @@
 """Building a relaxed decision diagram (see proof/diagram.py), on an actor.
 
-Which prefixes share a node is chosen on the first few thousand jobs. That only steers: the bound comes from
-following the finished diagram on the whole sample.
+The prefixes that share a node are chosen on the first few thousand jobs. That choice cannot make the bound
+wrong, since the bound comes from following the finished diagram on the whole sample.
 """
 
 import itertools
@@ -18,19 +18,20 @@ from deo_dist.problem import Problem
 from deo_dist.proof.diagram import DROPPED, Diagram, time_limit
 from deo_dist.runtime.subtasks import Report, Subtask
 
-_PLANNED_JOBS, _STRIDE = 6000, 4  # flows are compared at every so many of those
-_MOST_MOMENTS = 1.2e8  # in one layer, which takes 4 bytes for each, and 8 in `verify`
+_PLANNED_JOBS, _STRIDE = 6000, 4  # the jobs used for planning, and the stride at which flows are compared
+_MOST_MOMENTS = 1.2e8  # the most departure times in one layer, at 4 bytes each, or 8 in `verify`
 _WIDTHS = (64, 256, 1024)
 _FOCUS = 1 / 12  # the merge tolerance is scaled by 1 + ((cost - likely cost) / (_FOCUS * money)) ** 2
-_FULL_ENOUGH, _FILL_AIM, _FILL_ATTEMPTS = 0.85, 0.95, 4  # shares of the width, in seeking that tolerance
+# The accepted and intended shares of the width, and the attempts to reach them.
+_FULL_ENOUGH, _FILL_AIM, _FILL_ATTEMPTS = 0.85, 0.95, 4
 _FILL_POWER = 1.3  # the nodes fall about as the tolerance ** (1 / 1.3) rises
-_NEXT_REACH = 1 / 3  # of the gap: a wider diagram gains little, so it spends no nodes on dearer designs
-_SHARE = 0.05  # the most that a diagram may add to the simulations that the proof is expected to take
+_NEXT_REACH = 1 / 3  # the share of the gap that the next diagram covers; a wider one gains little
+_SHARE = 0.05  # the most that a diagram may add, as a share of the proof's expected simulations
 
 
 @compiled
 def _merge(flows: Array, groups: Ints, allowed: Floats) -> Ints:
-    """A node for each flow. They come by group, best first.
+    """Assign each flow to a node. The flows are sorted by group, and best first within each.
 
     A node's sum may sink below its first flow's by what is `allowed` in its group, and by half that flow's
     distance from the best. If it could sink all the way, a blend of poor prefixes would soon beat the best.
@@ -64,7 +65,7 @@ def warm_up() -> None:
 
 
 def _through(line: Unblocked, stage: int, flows: Array, servers: Ints, arcs: Array) -> Array:
-    """The flows of the nodes that `arcs` lead to."""
+    """Return the flows of the nodes that `arcs` lead to."""
     following = line.flows(int(arcs.max(initial=-1)) + 1)
     for flow, targets in zip(flows, arcs, strict=True):
         line.serve(stage, flow, servers[targets != DROPPED], following, targets[targets != DROPPED])
@@ -72,7 +73,7 @@ def _through(line: Unblocked, stage: int, flows: Array, servers: Ints, arcs: Arr
 
 
 def _apart(kept: Array) -> Ints:
-    """Arcs that each lead to a node of their own."""
+    """Return arcs that lead each `kept` choice to a node of its own."""
     return np.where(kept, np.cumsum(kept).reshape(kept.shape) - 1, DROPPED)
 
 
@@ -81,9 +82,9 @@ class _Build(Subtask):
     is_long = True
     width: int
     money: float
-    """The most that the designs in it cost above the smallest."""
+    """The most that the designs in the diagram cost above the smallest design."""
     likely: tuple[float, ...]
-    """How much of that the best designs have probably spent by each stage. Most nodes go near there."""
+    """The likely spending of the best designs up to each stage. Most nodes are placed near it."""
 
     def fingerprint(self) -> str:
         return f"diagram {self.width} {self.money!r} {self.likely}"
@@ -112,7 +113,7 @@ class _Build(Subtask):
         }
 
     def _plan(self, model: Staged) -> tuple[list[Array], Floats]:
-        """The layers, and the cost of each arc into the last stage."""
+        """Return the layers, and the cost of each arc into the last stage."""
         line, stages = model.unblocked(0, _PLANNED_JOBS), model.stages()
         flows, least, layers = line.arrivals[None], np.zeros(1), []
         allowed = 0.0
@@ -130,7 +131,7 @@ class _Build(Subtask):
         return layers, least[:, None] + stages[-1][1]
 
     def _nodes(self, children: Array, costs: Floats, likely: float, allowed: float) -> tuple[Ints, float]:
-        """A node for each child, and the loss that nearly fills the width. `allowed` is a guess at that."""
+        """Return a node for each child, and the loss that nearly fills the width. `allowed` is a guess."""
         if len(children) <= self.width:
             return np.arange(len(children)), allowed
         levels, groups = np.unique(costs.round(9), return_inverse=True)
@@ -154,7 +155,7 @@ class _Build(Subtask):
 
 
 class Diagrams:
-    """Ever wider ones, each once the proof looks long enough to repay it."""
+    """Builds wider and wider diagrams, each once the proof looks long enough to make it worthwhile."""
 
     def __init__(self, search: Search) -> None:
         self._search, self._widths, self._proven = search, list[int](), -math.inf
@@ -165,7 +166,7 @@ class Diagrams:
             self._choices = max(len(servers) for servers, _ in model.stages())
 
     def prove(self, expected: float) -> float:
-        """Build those that suit a proof of `expected` simulations. Returns the best bound of any so far."""
+        """Build the diagrams that suit a proof of `expected` simulations, and return the best bound."""
         search, problem = self._search, self._search.problem
         while self._widths and search.incumbent and not search.closes(self._proven):
             work = self._widths[0] * self._choices

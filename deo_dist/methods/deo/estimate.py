@@ -13,17 +13,17 @@ import numpy as np
 
 from deo_dist.numerics.arrays import Floats, Ints, compiled
 
-_MEMORY = 2000  # results until a weight has fallen to 1 / e
+_MEMORY = 2000  # the number of results over which a weight decays to 1 / e
 _MOST_PAIRS = 600  # more would fit better, but each refit solves a system of this size
 # A *loss* is a shortfall in units of the largest design's slack, so a loss of 1 is just at the limit.
 _WORST_PROBE = 3  # beyond this, a probe's loss would only distort its neighbours
-_WORST_RESULT = 10  # likewise for a result
+_WORST_RESULT = 10  # the same cap for the loss of a result
 _NO_LOSS = 1e-4  # smaller losses count as none
 _RAMP_POWER = 0.7  # below 1, it lets the fit enlarge small losses more readily than large ones
-_OWN_WEIGHT = 0.3  # how readily one decision's curve is rescaled, beside all of them together
+_OWN_WEIGHT = 0.3  # the weight for rescaling one decision's curve, relative to all curves together
 _NEAR_LIMIT = 0.3  # a result this far from the limit has half the weight
-_SETTLING = 100  # results near the limit until the typical error is wholly renewed
-_RIDGE = 0.2  # times the squared error: more trusts the probes, less trusts the results
+_SETTLING = 100  # the number of results near the limit that fully replace the typical error
+_RIDGE = 0.2  # times the squared error; larger values trust the probes more, and the results less
 
 
 class Tables(NamedTuple):
@@ -41,7 +41,7 @@ class Tables(NamedTuple):
 
 
 def knots(span: int) -> list[int]:
-    """Where to probe a decision: every value at first, then ever further apart, as returns diminish."""
+    """Return the values at which to probe a decision. They spread out, since returns diminish."""
     found = [0]
     while found[-1] < span:
         found.append(min(span, max(found[-1] + 1, int(found[-1] * 1.5))))
@@ -52,16 +52,16 @@ class Probed(NamedTuple):
     lines: tuple[tuple[tuple[int, float], ...], ...]
     """For each decision, pairs of a value and the shortfall there, with all others as in the top design."""
     top: float
-    """That design's shortfall."""
+    """The shortfall of the top design."""
 
     @property
     def scale(self) -> float:
         return max(-self.top, 1e-9)
 
 
-@lru_cache(4)  # an actor meets the same ones in subtask after subtask
+@lru_cache(4)  # an actor gets the same probes in many subtasks
 def _shapes(first: tuple[int, ...], probed: Probed) -> tuple[Floats, Floats]:
-    """The loss of each value of each decision, and the shapes in which the fit may correct that."""
+    """Return the loss of each value of each decision, and the basis in which the fit corrects it."""
     loss, ramps = np.zeros(first[-1]), []
     for j, line in enumerate(probed.lines):
         values, shortfalls = np.array(sorted(line)).T
@@ -82,7 +82,10 @@ def _shapes(first: tuple[int, ...], probed: Probed) -> tuple[Floats, Floats]:
 
 @compiled
 def _features(cells: Ints, loss: Floats, basis: Floats, pairs: tuple[Ints, Ints, Floats]) -> Floats:
-    """For each design: 1, the sum of all products, its shapes, and each pair's product times its prior."""
+    """Return each design's features: 1, the sum of all products, its shapes, and its pairs' products.
+
+    Each pair's product is multiplied by its prior.
+    """
     (left, right, prior), split = pairs, 2 + basis.shape[1]
     features = np.zeros((len(cells), split + len(prior)))
     for row, design in enumerate(cells):
@@ -102,7 +105,7 @@ def warm_up() -> None:
 
 
 class Estimate:
-    """Designs are counted from each decision's minimum."""
+    """The regression behind the guess. Designs are counted from each decision's minimum."""
 
     def __init__(self, first: Ints, probed: Probed) -> None:
         self._first, self._top, self._scale = first[:-1], probed.top, probed.scale
@@ -132,7 +135,7 @@ class Estimate:
         self._weights = np.linalg.solve(self._gram + ridge * np.eye(len(self._gram)), self._moment)
 
     def tables(self) -> Tables:
-        """In units of the largest design's slack, so that zero is the limit and -1 that design."""
+        """Return the fitted tables, scaled so that 0 is the limit and -1 is the largest design."""
         split = 2 + self._basis.shape[1]
         pairs = np.zeros((len(self._first),) * 2)
         pairs[self._left, self._right] = self._weights[1] + self._weights[split:] * self._pair_prior

@@ -1,4 +1,4 @@
-"""Settling a problem whose better designs are so few that trying them costs less than preparing a proof."""
+"""Solving a problem with so few better designs that trying them is cheaper than preparing a proof."""
 
 import itertools
 import math
@@ -13,11 +13,11 @@ from deo_dist.models.decisions import Design
 from deo_dist.problem import Problem
 
 _MOST_LISTED = 400
-_FOR_EACH_DECISION = 8  # simulations; about what polishing and probing take
+_FOR_EACH_DECISION = 8  # simulations per decision, which is about what polishing and probing take
 
 
 def settled_as_few(search: Search) -> bool:
-    """Simulate the largest designs that could be better, if they are few. True if that ends the search."""
+    """Simulate the largest designs that could be better, if they are few. Return True if none is left."""
     if not search.problem.monotone:
         return False
     while (largest := _largest_open(search)) is not None:
@@ -31,7 +31,7 @@ def settled_as_few(search: Search) -> bool:
 
 
 def _too_many(problem: Problem, money: float) -> bool:
-    """Whether too many designs cost at most `money` more than the smallest, without listing them."""
+    """Return whether too many designs cost at most `money` above the smallest, without listing them."""
     amounts = np.zeros(1)
     for decision in problem.decisions:
         steps = np.arange(min(decision.high - decision.low, _MOST_LISTED) + 1)
@@ -42,7 +42,7 @@ def _too_many(problem: Problem, money: float) -> bool:
 
 
 def _largest_open(search: Search) -> list[Design] | None:
-    """Those that could be better, and lie below no other that could. None if there are too many to list."""
+    """Return the maximal designs among those that could be better, or None if there are too many."""
     problem, goal = search.problem, Goal.below(search.problem, search.score)
     if _too_many(problem, goal.money):
         return None

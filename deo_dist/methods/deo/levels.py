@@ -1,27 +1,28 @@
 """Which level of the objective to rule out next.
 
-A proof at the incumbent's level says nothing until it is complete. Easier levels first give a run that
-is stopped early a good bound, and since effort grows geometrically they add little to one that is not.
+A proof at the incumbent's level says nothing until it is complete. Proving easier levels first gives a good
+bound if the run is stopped early. Since the effort grows geometrically, they add little to a run that
+finishes.
 """
 
 import math
 
 from deo_dist.methods.search import Search
 
-_STEP_GROWTH = 2.5  # the aim for each level's effort over all before it
+_STEP_GROWTH = 2.5  # the intended ratio of each level's effort to that of all earlier levels
 _LEAP_GROWTH = 60  # go straight to the last level if it looks no more than this much harder
-_LONGEST_STEP = 1 / 4  # of the way to the last level, since the growth is only a guess
-_STEP_AFTER_DIAGRAM = 1 / 16  # likewise; the effort so far says little of these levels
-_WITHIN_REACH = 1000  # times the simulations so far
-_EASY_LEVELS = 14  # after so many, little of the way is left
-_MOST_LEVELS = 40  # a real-valued objective has no end of them
+_LONGEST_STEP = 1 / 4  # the largest share of the way to the last level, since the growth is only a guess
+_STEP_AFTER_DIAGRAM = 1 / 16  # the share after a diagram, when the effort so far says little
+_WITHIN_REACH = 1000  # a level is within reach if it needs under this multiple of the simulations so far
+_EASY_LEVELS = 14  # after this many easy levels, little of the way is left
+_MOST_LEVELS = 40  # a real-valued objective could otherwise have endless levels
 _EASY = 20  # simulations; fewer say nothing about growth
-_TELLING = 10 * _EASY  # simulations from which the growth is trusted
+_TELLING = 10 * _EASY  # the simulations needed to trust the estimated growth
 _LARGEST_EXPONENT = 50  # far beyond any budget, and far from overflow
 
 
 class Levels:
-    """It takes the effort to rule out a level as exp(rate * level), with the rate of the last two."""
+    """Chooses levels, assuming an effort of exp(rate * level) with the rate fitted to the last two."""
 
     def __init__(self, search: Search, start: float) -> None:
         self._search = search
@@ -29,7 +30,7 @@ class Levels:
         self._history = [(start, _EASY)]
 
     def next(self, above: float) -> float:
-        """`above` is the bound so far, which a diagram may have taken past the next level."""
+        """Return the next level. `above` is the bound so far, which a diagram may have raised past it."""
         if self._search.incumbent is None:
             return math.inf
         return level if (level := self._by_growth()) > above else self._after_diagram(above)
@@ -70,7 +71,7 @@ class Levels:
 
     @property
     def expected(self) -> float:
-        """A guess at the simulations that the last level will take. 0 if it is too early to tell."""
+        """An estimate of the simulations that the last level will take, or 0 if it is too early to tell."""
         level, effort = self._history[-1]
         if effort <= _TELLING or math.isinf(self._search.score) or level <= self._history[-2][0]:
             return 0.0

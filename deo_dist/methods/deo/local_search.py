@@ -14,9 +14,9 @@ from deo_dist.numerics.arrays import Floats
 from deo_dist.problem import Outcome, Problem
 
 _ROUND = 32  # neighbours simulated before moving to the best of them
-_FIRST_ROUND = 8  # swaps; the most promising few mostly include an improvement
-_STRIDES = 8  # in a decision's range, so that a wide one is crossed in few steps
-_WORTH_BUYING = 0.3  # of the best gain for the money; the rest waits for the next cut
+_FIRST_ROUND = 8  # swaps in the first round; the most promising few usually include an improvement
+_STRIDES = 8  # strides in a decision's range, so that a wide range is crossed in few steps
+_WORTH_BUYING = 0.3  # the least share of the best gain per cost; other decisions wait for the next cut
 _SLACK_COST = 1e6  # so that the master falls short of a cut only if it must
 _MASTER_NODES = 50  # its answer is only a proposal
 _PATIENCE = 3  # steps without a better incumbent, after which the stride is halved
@@ -29,7 +29,7 @@ def _finite(values: Floats) -> Floats:
 
 
 def suits_local_search(problem: Problem) -> bool:
-    """Whether it is worth running where nothing can be proven: for least cost, if slopes are cheap."""
+    """Return whether a local search is worthwhile without a proof: for least cost, with cheap slopes."""
     plain = problem.countable and not (problem.optimised or problem.rules or problem.uneven_prices)
     ordered = not any(isinstance(decision, Choice) for decision in problem.decisions)
     return plain and ordered and (problem.has_gradient or problem.replicates <= _FEW_REPLICATES)
@@ -50,11 +50,11 @@ class LocalSearch:
         self.search, self.problem = search, search.problem
         self._costs = np.maximum(self.problem.unit_costs, 1e-9 * self.problem.grain)
         self._low, self._high = np.array(low or self.problem.bottom), np.array(high or self.problem.top)
-        self._unit = 0.0  # of the objective: its first value
+        self._unit = 0.0  # the objective's unit, which is its first value
         self._strides = np.maximum((self._high - self._low) // _STRIDES, 1)
 
     def _badness(self, outcome: Outcome) -> float:
-        """What more resources should lower: the miss of the limits or, once they hold, the objective."""
+        """Return what more resources should lower: the miss of the limits, or else the objective."""
         excess = self.problem.excess(outcome)
         if self.problem.optimised and excess <= 0:
             score = self.problem.score(outcome)
@@ -63,7 +63,7 @@ class LocalSearch:
         return excess
 
     def _rank(self, outcome: Outcome) -> tuple[float, float, float]:
-        """Lower is better. Among equal costs more slack is better, since it may pay for the next drop."""
+        """Return a sort key, lowest best. Equal costs are ranked by slack, which may pay for a drop."""
         over = max(self.problem.cost(outcome.design) - self.problem.budget, 0.0)
         if self.problem.rules:
             over += float(self.problem.rules.violations(np.array(outcome.design)))
@@ -78,21 +78,21 @@ class LocalSearch:
         return tuple(values)
 
     def _differences(self, outcome: Outcome, steps: Floats) -> Floats:
-        """The change in badness for each decision moved by its step; NaN where it cannot move."""
+        """Return the change in badness when each decision moves by its step, or NaN if it cannot move."""
         moved = [self._moved(outcome.design, (j, step)) for j, step in enumerate(steps)]
         here = self._badness(outcome)
         found = self.search.evaluate(moved)
         return np.array([np.nan if o.design == outcome.design else self._badness(o) - here for o in found])
 
     def _gains(self, outcome: Outcome) -> Floats:
-        """How much one more unit of each decision lowers the badness, up to a common factor."""
+        """Return how much one more unit of each decision lowers the badness, up to a common factor."""
         if outcome.slopes is None:
             return _finite(-self._differences(outcome, self._strides) / self._strides)
         problem = self.problem
         slopes = dict(zip(problem.target_metrics, outcome.slopes.mean(axis=0), strict=True))
         if problem.optimised and problem.excess(outcome) <= 0:
             return _finite(problem.sense * slopes[problem.optimised])
-        worst = max(problem.limits, key=lambda limit: limit.excess(outcome.metrics[limit.metric]))
+        worst = problem.tightest(outcome.metrics)
         return _finite(worst.sense * slopes[worst.metric] / worst.scale)
 
     def climb(self) -> Outcome:
@@ -132,7 +132,7 @@ class LocalSearch:
         return here
 
     def _spent(self, design: Design, worth: Floats) -> Design:
-        """`design` with as much of the best affordable decision as the budget and a stride allow."""
+        """Return `design` with as much of the best affordable decision as the budget and a stride allow."""
         spare = self.problem.budget - self.problem.cost(design)
         for j in np.argsort(-worth, kind="stable"):
             moved = self._moved(design, (j, min(self._strides[j], spare / self._costs[j] + 1e-9) // 1))
@@ -185,7 +185,7 @@ class LocalSearch:
             out, into = pair
             return self._moved(here.design, (out, -stride), (into, stride))
 
-        # The single moves predict each swap, so the promising ones go first, and several at once before them.
+        # The single moves predict each swap, so try combined moves first, then the most promising swaps.
         pairs = [
             (j, k)
             for j, k in itertools.permutations(range(len(steps)), 2)
@@ -207,7 +207,7 @@ class LocalSearch:
         return None
 
     def _combined(self, here: Outcome, losses: Floats, gains: Floats, stride: int) -> list[Design]:
-        """Designs that drop the least useful decisions and add the most useful, a few of each."""
+        """Return designs that drop a few of the least useful decisions and add a few of the most useful."""
         drops = [j for j in np.argsort(losses / self._costs, kind="stable") if np.isfinite(losses[j])]
         adds = [j for j in np.argsort(-gains / self._costs, kind="stable") if np.isfinite(gains[j])]
         promising = []

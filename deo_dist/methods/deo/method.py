@@ -105,13 +105,13 @@ class Deo(Method):
     window: Count = 4096
     """The most simulations, or subtasks, in flight."""
     hand_over: Annotated[Whole, Field(ge=0)] | None = None
-    """The simulations after which actors search whole boxes. By default it depends on how long one takes."""
+    """The simulations after which actors search whole boxes. The default depends on their speed."""
     width: Count = 6
     """Minimum concurrent designs in the heuristic search. With more, each is chosen from older results."""
     master_share: Annotated[Real, Field(ge=0, le=1)] = 0.02
     """The share of one core that the master may use during the proof."""
     cuts: Literal["auto", "corner", "path"] = "auto"
-    """What closes a box. `auto` takes path cuts where they apply and the model expects them to pay."""
+    """The kind of cut that closes a box. `auto` uses path cuts if they apply and should be faster."""
 
     def check(self, problem: Problem) -> None:
         if self.cuts == "path" and not problem.has_path_cuts:

@@ -12,12 +12,12 @@ def suits_bisection(problem: Problem) -> bool:
 
 
 def bisect(search: Search) -> None:
-    """From a warm start its steps double until they pass the answer, and then halve."""
+    """Bisect on the one decision. From a warm start, the steps first double until they pass the answer."""
     problem, [decision] = search.problem, search.problem.decisions
     missing, meeting = (
         int(decision.low) - 1,
         int(decision.high) + 1,
-    )  # the answer is above the one, at most the other
+    )  # missing < answer <= meeting
     value, step = (int(search.start[0]), 1) if search.start else (int(decision.high), meeting - missing)
     search.prove(problem.cost(problem.bottom), [])
     while meeting - missing > 1 and not search.closed:

@@ -1,9 +1,9 @@
 """A proof on many cores: actors search whole boxes under a quota, and return their cuts in bulk.
 
-The driver sends out batches of open nodes as subtasks. It takes in the cuts, passes on a better incumbent,
-and sends out again the nodes that come back open, halved while there are too few to go round. Reports are
-taken in the order sent, and how many are in flight depends only on the work done. So the search is the same
-on any cluster, and a resumed run retraces it.
+The driver sends out batches of open nodes as subtasks. It collects the cuts, passes on any better incumbent,
+and resends the nodes that come back open, splitting batches while there are too few for the actors. Reports
+are taken in the order sent, and the number in flight depends only on the work done. The search is therefore
+the same on any cluster, and a resumed run repeats it.
 """
 
 import math
@@ -21,21 +21,21 @@ from deo_dist.proof.cut import Evidence
 from deo_dist.runtime.subtasks import PendingReport, Report, Subtask
 
 LONGEST_SUBTASK = 10.0
-"""Seconds. One that is much slower than was guessed comes back early, so that a crash loses little."""
+"""The seconds after which a slow subtask returns early, so that a crash loses little work."""
 _SPECULATION = 4  # simulations in flight <= those completed / 4, which limits speculative work
-_LEAST_QUOTA, _MOST_QUOTA = 16, 4096  # simulations: one batch, and as many as a report carries with ease
-_SUBTASK_SECONDS = 2.0  # long enough to repay sending it, and short enough to pass on a better incumbent
-_SHORTENING = 4  # a quota is divided by this while there are too few nodes, since that makes more sooner
-_LOWER_SHARE = 0.08  # of the simulations at the last level, for the levels below it
-_LOWER_STEPS = 8  # each of those is an eighth of the way up, and has at most an eighth of the subtasks
+_LEAST_QUOTA, _MOST_QUOTA = 16, 4096  # simulations: from one batch, to as many as fit easily in a report
+_SUBTASK_SECONDS = 2.0  # long enough to be worth sending, and short enough to pass on a better incumbent
+_SHORTENING = 4  # divides the quota while there are too few nodes, so that more appear sooner
+_LOWER_SHARE = 0.08  # the work on lower levels, as a share of the simulations at the last level
+_LOWER_STEPS = 8  # a lower level goes an eighth of the way up, with at most an eighth of the subtasks
 
 
 @dataclass(frozen=True)
 class NodeBatch:
     boxes: Array
-    """A row for each, in a form that the kind of cut defines. The last is searched first."""
+    """A row for each box, in a form that the kind of cut defines. The last is searched first."""
     recent: Any = None
-    """Results near them, which only steer."""
+    """Results near the boxes, which only guide the search."""
 
 
 @dataclass
@@ -45,7 +45,7 @@ class OpenNodes:
     level: float
     batches: deque[NodeBatch]
     record: Any
-    """Of the evidence so far, in a form that the kind of cut defines."""
+    """The evidence so far, in a form that the kind of cut defines."""
     in_flight: int = 0
     simulations: int = 0
 
@@ -58,23 +58,23 @@ class Cuts(Protocol):
     """One kind of cut."""
 
     seconds: float
-    """A guess at what one takes."""
+    """An estimate of the seconds that one cut takes."""
     least_in_flight: int
-    """Subtasks, from the start."""
+    """The minimum number of concurrent subtasks."""
 
     def cover_boxes_below(self, level: float, bound: float) -> Evidence | None:
-        """The evidence that no design scores below `level`, or below a better incumbent that turns up.
+        """Return evidence that no design scores below `level`, or below a better incumbent that is found.
 
-        None if it stops at such an incumbent. `bound` is the last level that was ruled out.
+        Returns None if the search stops at such an incumbent. `bound` is the last level that was ruled out.
         """
 
     def root(self, level: float) -> OpenNodes:
-        """All designs, still open."""
+        """Return the open nodes that hold all designs."""
 
     def subtask(self, nodes: OpenNodes, batch: NodeBatch, goal: Goal) -> Subtask: ...
 
     def take(self, nodes: OpenNodes, subtask: Any, report: Report) -> tuple[NodeBatch, Design | None]:
-        """Note its cuts. Returns the boxes that are still open, and any design that meets the goal."""
+        """Record a report's cuts. Return the boxes still open, and any design that meets the goal."""
 
     def evidence(self, nodes: OpenNodes) -> Evidence: ...
 
@@ -96,10 +96,10 @@ class ParallelSearch:
         self._found: dict[Design, Goal] = {}
 
     def cover(self, nodes: OpenNodes, bound: float) -> Evidence:
-        """The evidence that no design scores below the nodes' level, or below a better one that turns up.
+        """Return evidence that no design scores below the nodes' level, or below a better incumbent.
 
-        The last level says nothing until it is done. So a little of the work goes to lower levels, from
-        `bound` up, whose bounds are reported on the way.
+        The last level says nothing until it is done. A little of the work therefore goes to lower levels,
+        from `bound` up, whose bounds are reported on the way.
         """
         search, spent_below = self._search, 0
         lower: OpenNodes | None = None
@@ -115,7 +115,7 @@ class ParallelSearch:
             self._receive()
             if self._found:
                 self._improve()
-        while self._in_flight:  # those of a lower level
+        while self._in_flight:  # subtasks of a lower level
             self._receive()
         return self._cuts.evidence(nodes)
 
@@ -137,7 +137,7 @@ class ParallelSearch:
             raise self._search.subtasks.out_of_allowance()
 
     def _workload(self) -> tuple[int, int]:
-        """How many subtasks to keep in flight, and the quota of each. Both grow with the work done."""
+        """Return the number of subtasks in flight, and the quota of each. Both grow with the work done."""
         ahead, least = self._search.taken / _SPECULATION, self._cuts.least_in_flight
         most = min(max(_SUBTASK_SECONDS / self._cuts.seconds, _LEAST_QUOTA), _MOST_QUOTA)
         subtasks = max(least, math.sqrt(ahead / _LEAST_QUOTA))
@@ -174,13 +174,16 @@ class ParallelSearch:
             self._found[design] = goal
 
     def _improve(self) -> None:
-        """Make the best design that subtasks have found the incumbent. Later ones aim below it."""
+        """Make the best design that subtasks have found the incumbent. Later subtasks must beat it."""
         while self._in_flight:
             self._receive()
         search, found, self._found = self._search, self._found, {}
         for outcome in search.evaluate(found):
             if not found[outcome.design].met(outcome):
                 named = search.problem.named(outcome.design)
-                raise DeoError(f"{named} gave another result when simulated again; use only the given seed")
+                raise DeoError(
+                    f"{named} gave another result when simulated again; the simulator must use only the "
+                    "given seed"
+                )
         if not search.problem.rules:
             LocalSearch(search).polish()

@@ -1,8 +1,8 @@
 """The search with path cuts, on an actor: branch and bound on boxes of the buffers' running totals.
 
-A corner's result says nothing of how much worse the affordable designs below it are. A path does, and it is
-loose only by how uncertain the places between two machines are. In a box of running totals that is two
-widths, however many buffers lie between them.
+A corner's result does not say how much worse the affordable designs below it are. A path does, and its bound
+is loose only by the uncertainty in the number of places between two machines. In a box of running totals,
+that uncertainty is two widths of the box, however many buffers lie between the machines.
 """
 
 import hashlib
@@ -28,14 +28,14 @@ from deo_dist.requests import SIMULATE, Request
 from deo_dist.runtime.subtasks import AtOnce, Report, Subtask
 
 _BATCH = 8  # cuts that are chosen before any is used
-_CUT_COST = 3  # simulations' time, for one path cut
-_TRIES = 3  # cuts on one box, while a better aim could close it
+_CUT_COST = 3  # the time of one path cut, in simulations
+_TRIES = 3  # the most cuts on one box while a better aim could close it
 _REACH = 6  # how far the aim's goal may be, in widths of the box, for a gain as large as its slopes
-_STRIDE = 0.2  # the share of the way there that the aim goes
-_LEAST_STEEPNESS = 0.1  # of the mean slope, so that the aim does not leap where a table is flat
-_LEAST_SLOPE, _LEAST_WIDTH = 0.01, 0.3  # in choosing a split, so that no total is passed over for ever
-_MARGIN = 1e-11  # of the pace, so that the checker, which rounds differently, agrees
-_TIE = 1e-8  # of the pace
+_STRIDE = 0.2  # the share of the way to its goal that the aim moves
+_LEAST_STEEPNESS = 0.1  # a share of the mean slope, so that the aim does not leap where a table is flat
+_LEAST_SLOPE, _LEAST_WIDTH = 0.01, 0.3  # floors in choosing a split, so that no total is skipped for ever
+_MARGIN = 1e-11  # relative to the pace, so that the checker, which rounds differently, agrees
+_TIE = 1e-8  # relative to the pace
 
 
 @dataclass(frozen=True)
@@ -44,9 +44,9 @@ class _Box:
     aim: Floats
     """Where the best affordable design is thought to be."""
     tries: int = 0
-    """The cuts that it has had since its last split."""
+    """The number of cuts on the box since its last split."""
     tied: bool = False
-    """Whether a cut came within rounding of closing it, as where many designs have one throughput."""
+    """Whether a cut came within rounding of closing the box, as when many designs have one throughput."""
 
     @property
     def single(self) -> bool:
@@ -79,7 +79,7 @@ class SearchTotals(Subtask):
 
 
 class PathCuts:
-    """The driver's side. Its record has the step that was taken on each box."""
+    """The driver's side of the search with path cuts. Its record holds the step taken on each box."""
 
     least_in_flight = 4
 
@@ -95,7 +95,7 @@ class PathCuts:
         return ParallelSearch(self._search, self, self._window).cover(self.root(level), bound)
 
     def root(self, level: float) -> OpenNodes:
-        """The first aim is the best design, shrunk to the money."""
+        """Return the open nodes for `level`. The first aim is the best design, scaled to be affordable."""
         search, totals = self._search, self._totals
         best = search.incumbent.design if search.incumbent else search.problem.top
         aim = (best - totals.least).clip(0).cumsum().astype(np.float64)
@@ -158,7 +158,7 @@ class _PathSearch:
         }
 
     def _narrowed(self, box: _Box, step: Narrowing) -> _Box | None:
-        """Take the step, if it rules out anything. Returns what is left of the box."""
+        """Record the step if it rules out anything, and return what is left of the box."""
         if step.kept is None or (step.kept != box.totals).any():
             self._steps.append((box.totals, step))
         return None if step.kept is None else box.within(step.kept)
@@ -168,7 +168,7 @@ class _PathSearch:
         return self._narrowed(box, Narrowing("cost", hull(cheapest <= self._money, box.totals)))
 
     def _request(self, box: _Box) -> tuple[Request[Any], Design]:
-        """What to simulate for the box: its corner, or a path."""
+        """Return what to simulate for the box: its corner, or a path."""
         corner = self._totals.corner(box.totals)
         if box.tied or box.single or self._problem.cost(corner) <= self._goal.ceiling:
             return SIMULATE, corner
@@ -177,10 +177,10 @@ class _PathSearch:
     def _judge(self, box: _Box, corner: Outcome) -> None:
         if self._goal.met(corner):
             self._found = self._found or corner.design
-            self._open.append(box)  # it may hold a design that is better still
+            self._open.append(box)  # the box may hold a design that is better still
         elif self._goal.shortfall(corner) > 0:
             self._narrowed(box, Narrowing("corner"))
-        elif box.single:  # it seemed affordable only by the margin on the money
+        elif box.single:  # the design seemed affordable only because of the margin on `money`
             self._narrowed(box, Narrowing("cost"))
         else:
             self._split(box, np.ones(box.totals.shape))
@@ -204,7 +204,7 @@ class _PathSearch:
             self._split(left, slopes)
 
     def _kept(self, least: Floats, totals: Ints) -> Ints | None:
-        """Shave both ends of each total, by the least paces as [decision, total - low, replicate]."""
+        """Trim both ends of each total's range, given the least paces [decision, total - low, replicate]."""
         up_to, from_on = np.minimum.accumulate(least, axis=1), np.minimum.accumulate(least[:, ::-1], axis=1)
         lows, highs = hull(self._could_meet(up_to), totals), hull(self._could_meet(from_on[:, ::-1]), totals)
         if lows is None or highs is None:
@@ -212,14 +212,14 @@ class _PathSearch:
         return np.array([lows[0], np.maximum(lows[0], highs[1])])
 
     def _could_meet(self, paces: Floats) -> Array:
-        """Whether designs with these least paces, [..., replicate], might hold the limits."""
+        """Return whether designs with these least paces, [..., replicate], might meet the limits."""
         possible = np.isfinite(paces[..., 0])
         for limit in self._goal.limits:
             possible = possible & (self._model.at_pace(limit.metric, paces * (1 - _MARGIN)) >= limit.value)
         return possible
 
     def _turned(self, box: _Box, paces: Floats, slopes: Floats) -> Floats:
-        """The aim, moved a little towards a design near it that the tables make look better."""
+        """Return the aim, moved a little towards a nearby design that the tables rate better."""
         low, high = box.totals
         steepness = slopes.sum(axis=0) + _LEAST_STEEPNESS * slopes.mean() + 1e-12 * paces.max()
         away = (low - box.aim)[:, None] + np.arange(paces.shape[1])

@@ -13,10 +13,13 @@ from deo_dist.problem import Problem
 from deo_dist.study.metric_names import MetricName
 
 FEW = 1000
-"""With no limit, up to this many designs are all tried, or twice as many as the search has taken."""
+"""Without a limit, all remaining designs are tried if there are at most this many.
+
+The threshold is twice the number that the search has simulated, if that is more.
+"""
 _MOST_LISTED = 200_000  # designs; listing more takes seconds
-_ONCE_STALLED = 50  # times the simulations so far: a search that has stalled may as well try the rest
-_FIRST_LOOK = 30  # designs, and as many again before each later look at what is left
+_ONCE_STALLED = 50  # a stalled search tries all the rest, up to this multiple of the simulations so far
+_FIRST_LOOK = 30  # the fewest designs to explore between two counts of those that are left
 
 
 def search_without_bounds(
@@ -61,7 +64,7 @@ def search_without_bounds(
 
 
 def _worth_trying_all(search: Search, explorer: Explorer) -> float:
-    """The most open designs at which to stop searching among them, and try each in order."""
+    """Return the number of open designs up to which it is better to try them all than to search."""
     if not explorer.tried:
         return min(_FIRST_LOOK, search.affordable)
     if not (search.allowance.limited and search.patient):
@@ -75,7 +78,7 @@ def _worth_trying_all(search: Search, explorer: Explorer) -> float:
 
 
 def _exhausted(search: Search, most: float) -> bool:
-    """Try every design that could be better, unless there are over `most`."""
+    """Try every design that could be better and return True, unless there are more than `most`."""
     if still_open(search, int(most)) is None:
         return False
     exhaust(search)
@@ -85,7 +88,8 @@ def _exhausted(search: Search, most: float) -> bool:
 def _why_unproven(problem: Problem) -> str:
     if not problem.countable:
         return Unproven(
-            "No proof: some decision is real or has no end, so the designs cannot all be covered."
+            "No proof: some decision is real-valued or has no end to its range, so not every better design "
+            "can be ruled out."
         )
     metric = next((metric for metric, sense in problem.senses if not problem.bounded(metric, sense)), None)
     if metric is None:

@@ -21,7 +21,7 @@ from deo_dist.proof.tangents import Tangents
 
 
 def explore(search: Search, envelope: Envelope, attempt: Callable[[Choice], None]) -> Tree:
-    """Give `attempt` each choice that could beat the incumbent. Returns the finished tree."""
+    """Call `attempt` with each choice that could beat the incumbent, and return the finished tree."""
     tree = Tree(envelope, lambda: search.score, search.closes)
     choices = tree.choices()
     try:
@@ -40,7 +40,7 @@ def explore(search: Search, envelope: Envelope, attempt: Callable[[Choice], None
 
 
 class Benders:
-    """One tree over the choices of modes. Where its LP gives a design, that is simulated for a new plane."""
+    """A single tree over the choices of modes. Each design from its LP is simulated to give a new plane."""
 
     mode: Mode = "checked"
 
@@ -62,7 +62,9 @@ class Benders:
         tree = explore(search, self.envelope, self._try)
         self._merge()
         if not search.closes(tree.bound):
-            search.notes.append("HiGHS's tolerance cannot carry a proof here, so a gap stays open.")
+            search.notes.append(
+                "HiGHS's tolerance is too coarse to prove this design optimal, so a gap remains."
+            )
         if tree.bound > -math.inf:
             evidence: Evidence | None = None
             if self.mode == "checked":
@@ -145,7 +147,7 @@ class _Published(Benders):
         self._merge()
         outcome = self.search.result(choice.design)
         if self.problem.excess(outcome) <= self._tolerance:
-            # The paper stops here. A result of ours must truly meet its target, so it goes a hair further.
+            # The paper stops here. Our result must really meet its target, so go slightly further.
             self._start(self.envelope.repairs(choice, outcome))
             self._merge()
 
@@ -154,7 +156,7 @@ class BendersPaper(Method):
     """Figure 6 of Zhang and Matta: simulate, add one cut, and solve the whole master MILP again."""
 
     tolerance: Positive = 1e-4
-    """How near its target, as a share of it, a design must come to count as the last."""
+    """The search ends at a design that misses its target by at most this share."""
 
     @classmethod
     def objection(cls, problem: Problem) -> str | None:

@@ -25,8 +25,12 @@ _LEAN: dict[str, Any] = dict.fromkeys(
 )
 
 Mode = Literal["checked", "lp", "milp"]
-"""With `milp`, HiGHS takes the whole numbers. Otherwise it solves LPs and leaves them to the tree, which
-keeps its work when planes are added. With `checked`, planes are tangents, and multipliers give bounds."""
+"""How the master is solved.
+
+With `milp`, HiGHS handles the integer variables. Otherwise HiGHS solves LPs, and the tree handles the
+integers and keeps its work when planes are added. With `checked`, planes are tangents, and bounds come from
+multipliers.
+"""
 
 
 @dataclass(frozen=True)
@@ -39,20 +43,20 @@ class Choice:
 @dataclass(frozen=True)
 class Point:
     bound: float
-    """On the score, within the node."""
+    """A lower bound on the score within the node."""
     multipliers: Multipliers | None
-    """Those that give the bound, if it is checked."""
+    """The multipliers that give the bound, in `checked` mode."""
     values: Floats | None
     finished: bool
     chord_gaps: Floats
     """How far each replicate's chord lies above 1 / z."""
     chord_loss: float
-    """How much that lowers the bound, to first order."""
+    """How much the chord gaps lower the bound, to first order."""
 
 
 class Envelope:
     def __init__(self, problem: Problem, extremes: list[Outcome], ledger: Ledger, mode: Mode) -> None:
-        """`extremes` are the outcomes with no reduction and with all."""
+        """`extremes` are the outcomes with no reductions and with all reductions at their largest."""
         self.problem, self._ledger, self.mode = problem, ledger, mode
         self._relaxed = mode != "milp"
         self.relaxation = Relaxation(problem, *extremes)
@@ -60,14 +64,14 @@ class Envelope:
         self._money_unit = problem.cost(problem.top) / 100 or 1.0
         self._emphasis = 1.0
         self._plane_rows: list[int] = []
-        # Freed only to find the multipliers that show a node to be empty.
+        # This column is freed only to find the multipliers that show a node to be empty.
         [self._violation] = self.program.columns(1, 0, 0)
         paid = self._add_pieces()
         self._add_paces()
         self._add_goals(*paid)
 
     def _add_pieces(self) -> tuple[Ints, Floats]:
-        """Returns the columns and weights of the cost."""
+        """Add the pieces of the cost functions, and return the columns and weights of the cost."""
         program, relaxation, most = self.program, self.relaxation, np.array(self.problem.top)
         self._owners, self._starts, self._ends = relaxation.owners, relaxation.starts, relaxation.ends
         self.x = program.columns(len(most), 0, most, unit=most)
@@ -133,7 +137,7 @@ class Envelope:
             self.add_plane(replicate, plane)
 
     def add_plane(self, replicate: int, plane: Floats) -> None:
-        """The pace is at least plane[0] + plane[1:] . x."""
+        """Add the cut that the replicate's pace is at least plane[0] + plane[1:] . x."""
         columns, weights = np.append(self._z[replicate], self.x), np.append(-1, 100 * plane[1:])
         self._plane_rows.append(self._at_most(columns, weights, -100 * plane[0]))
 
@@ -163,7 +167,7 @@ class Envelope:
         return self.program.solve(self._ledger.remaining)
 
     def _multipliers(self, objective: float) -> Multipliers:
-        """The duals of the last LP, whose objective had this weight, in the terms of proof/duals.py."""
+        """Return the last LP's duals as in proof/duals.py. `objective` is the weight of its objective."""
         problem, duals = self.problem, np.maximum(-self.program.duals(), 0.0)
         objective += duals[self._cutoff]
         speeds = np.array([100 / self.relaxation.terms(limit.metric)[0].sum() for limit in problem.limits])
@@ -176,12 +180,12 @@ class Envelope:
         return Multipliers(objective, duals[self._budget_row] / self._money_unit, limits, planes, weights)
 
     def _why_empty(self) -> Multipliers:
-        """For an infeasible LP with no objective set: the duals of its least violation."""
+        """Return the duals of the least violation of an infeasible LP. No objective may be set."""
         violation = np.array([self._violation])
         self.program.set_bounds(violation, 0, math.inf)
         self.program.set_costs(violation, 1)
         found = self._run().values is not None
-        # If not, the flags contradict each other, which needs no multipliers.
+        # If there is no solution, the flags contradict each other, which needs no multipliers.
         none = Multipliers(0.0, 0.0, np.zeros(len(self.problem.limits)), np.empty(0, np.int64), np.empty(0))
         multipliers = self._multipliers(0.0) if found else none
         self.program.set_bounds(violation, 0, 0)
@@ -213,9 +217,10 @@ class Envelope:
     def reach(
         self, node: Ranges, score: float, replicate: int, sense: int
     ) -> tuple[float, Multipliers | None]:
-        """The least (`sense` 1) or greatest (-1) pace of a design of at most `score`, and why none is beyond.
+        """Return the least (`sense` 1) or greatest (-1) pace of a design that scores at most `score`.
 
-        If there is no such design, it is `sense` times infinity.
+        The pace is `sense` times infinity if there is no such design. Also returns the multipliers that show
+        that no design lies beyond it.
         """
         program, z = self.program, self._z[replicate : replicate + 1]
         self._enter(node)
@@ -239,12 +244,12 @@ class Envelope:
         return (node.high - node.low)[: len(self._z)]
 
     def at(self, point: Point, position: int) -> float:
-        """The value of the column at `position` in a node."""
+        """Return the value of the column at `position` in a node."""
         assert point.values is not None
         return float(point.values[self._branched[position]] / self._scales[position])
 
     def fractional(self, point: Point) -> int | None:
-        """The position in a node of the whole number to branch on: the count first, as it bounds best."""
+        """Return the position of a fractional integer to branch on. The count is first: it bounds best."""
         assert point.values is not None
         off = np.abs(point.values[self._whole] - point.values[self._whole].round())
         if not self._relaxed or off.max() <= 1e-9:
@@ -263,18 +268,18 @@ class Envelope:
         return tuple(np.bincount(self._owners, values, len(self.x)).tolist())
 
     def _affordable(self, on: Floats, along: Floats) -> Design:
-        """HiGHS may overspend by its tolerance; the user's budget may not."""
+        """Return the design, trimmed to the budget, since HiGHS may overspend by its tolerance."""
         for trim in (0.0, 1e-12, 1e-10, 1e-8, 1e-6):
             if self.problem.cost(design := self._design(on, along * (1 - trim))) <= self.problem.budget:
                 break
         return design
 
     def repairs(self, choice: Choice, outcome: Outcome) -> list[Design]:
-        """A design further along the same pieces, which should meet the target that this one misses."""
+        """Return a design further along the same pieces, which should meet the target that was missed."""
         problem = self.problem
         if problem.excess(outcome) <= 0 or problem.optimised or outcome.slopes is None:
             return []
-        limit = max(problem.limits, key=lambda limit: limit.excess(outcome.metrics[limit.metric]))
+        limit = problem.tightest(outcome.metrics)
         along = np.array(outcome.design)[self._owners] - self._starts
         room = choice.pieces * (self._ends - self._starts - along)
         slopes = outcome.slopes.mean(axis=0)[problem.target_metrics.index(limit.metric)]

@@ -14,9 +14,9 @@ from deo_dist.problem import Problem
 
 class ContinuousImprovement(Method):
     step: Annotated[Real, Field(gt=0, le=1)] = 0.1
-    """As a share of a mode's largest reduction. With proposals, a step is the next proposal."""
+    """The size of a step, as a share of a mode's largest reduction. With proposals, it is the next one."""
     rank: Literal["gain", "gain-per-cost"] = "gain-per-cost"
-    """What makes a mode the bottleneck: its next step's gain, or that for its price."""
+    """What makes a mode the bottleneck: the gain of its next step, or that gain per unit of cost."""
     fixed_costs: bool = True
     """Whether the price of a first step includes the fixed charge."""
 

@@ -8,7 +8,7 @@ from deo_dist.numerics.arrays import Floats
 from deo_dist.problem import Outcome, Problem
 from deo_dist.proof.duals import SMALLEST_PACE_MARGIN, Multipliers, Ranges
 
-_ROUNDING = 1e-13  # of the size of the terms
+_ROUNDING = 1e-13  # relative to the size of the terms
 
 
 class Relaxation:
@@ -33,13 +33,13 @@ class Relaxation:
         return np.asarray(self.base_rates / outcome.values[:, self._throughput])
 
     def terms(self, metric: str) -> tuple[Floats, float]:
-        """The metric's w and c."""
+        """Return w and c in metric = sum_r w_r / z_r - c."""
         if metric == "throughput":
             return self.base_rates / self._count, 0.0
         return np.full(self._count, 1 / self._count), 1.0
 
     def add_tangent(self, outcome: Outcome) -> Floats:
-        """Add its plane for each replicate, and return those."""
+        """Add the tangent's plane for each replicate, and return the new planes."""
         assert outcome.slopes is not None
         paces, weights = self.paces(outcome), self.terms(self.problem.target_metrics[0])[0] * self._count
         slopes = outcome.slopes[:, 0] * (-(paces**2) / weights)[:, None]
@@ -48,7 +48,7 @@ class Relaxation:
         return planes
 
     def bound(self, ranges: Ranges, given: Multipliers) -> float:
-        """No design within `ranges` that meets the limits scores below this."""
+        """Return a lower bound on the score of any design within `ranges` that meets the limits."""
         problem, count = self.problem, self._count
         fastest, slowest = ranges.low[:count], ranges.high[:count]
         if count == 1:  # a limit on the metric is then simply one on the pace
@@ -91,7 +91,7 @@ class Relaxation:
         return offset - float(rest + by_paces) / given.objective
 
     def _most_by_decisions(self, ranges: Ranges, price: float, slopes: Floats) -> float:
-        """The most of -price cost(x) - slopes . x. Minus infinity if the ranges allow no design."""
+        """Return the maximum of -price cost(x) - slopes . x, or -inf if the ranges allow no design."""
         size, first = len(slopes), self._count + 1
         chosen, allowed = ranges.low[first:] > 0, ranges.high[first:] > 0
         forced = np.bincount(self.owners, chosen, size)

@@ -12,8 +12,9 @@ from deo_dist.methods.downtime.envelope import Choice, Envelope, Point
 from deo_dist.proof.duals import Multipliers, Ranges
 from deo_dist.proof.tangents import Split
 
-_CHORD_SHARE = 0.2  # of a node's gap; if the chords lose more, narrowing them pays before any simulation
-_WORTH_NARROWING = 0.7  # of the sum of squared widths; a chord's error goes as its width squared
+_CHORD_SHARE = 0.2  # if the chords lose more than this share of a node's gap, narrow them before simulating
+# Narrow only if the sum of squared widths, which a chord's error follows, falls to this share.
+_WORTH_NARROWING = 0.7
 _TIGHT_CHORD = 1e-8  # well within the tolerance of `optimal`
 
 
@@ -22,7 +23,7 @@ class _Node:
     ranges: Ranges
     bound: float = -math.inf
     multipliers: Multipliers | None = None
-    """Those that give `bound`. They hold for any part of the node too."""
+    """The multipliers that give `bound`. They hold for any part of the node too."""
     split: Split | None = None
     parts: list["_Node"] = field(default_factory=list)
 
@@ -33,16 +34,16 @@ class Tree:
     def __init__(
         self, envelope: Envelope, score: Callable[[], float], closes: Callable[[float], bool]
     ) -> None:
-        """`score` gives the incumbent's, and `closes` says whether a bound is good enough."""
+        """`score` returns the incumbent's score, and `closes` says whether a bound is good enough."""
         self._envelope, self._score, self._closes = envelope, score, closes
         self._root = _Node(envelope.relaxation.root)
         self.bound = -math.inf
         """No design scores below both this and the incumbent."""
         self.floor = math.inf
-        """The least bound of the nodes that are finished with."""
+        """The least bound of the finished nodes."""
 
     def choices(self) -> Iterator[Choice]:
-        """Raises TimeoutError if HiGHS is stopped."""
+        """Yield the choices to simulate. Raise TimeoutError if HiGHS is stopped."""
         envelope, order = self._envelope, itertools.count(1)
         nodes = [(-math.inf, 0, self._root)]
         while nodes and not self._closes(nodes[0][0]):
@@ -59,7 +60,7 @@ class Tree:
             if self._closes(node.bound) or point.values is None:
                 children = self._finished(node)
             elif node.bound > rest:
-                children = [node]  # planes that came since have put another node first
+                children = [node]  # newer planes have put another node first
             else:
                 children = yield from self._worked(node, point)
             for child in children:
@@ -67,7 +68,7 @@ class Tree:
         self.bound = min(self.floor, nodes[0][0] if nodes else math.inf)
 
     def _worked(self, node: _Node, point: Point) -> Generator[Choice, None, list[_Node]]:
-        """The nodes that take the place of one that is still open."""
+        """Work on an open node, and return the nodes that replace it."""
         envelope = self._envelope
         if (
             point.chord_loss / _CHORD_SHARE > self._score() - node.bound
@@ -99,13 +100,13 @@ class Tree:
         return node.parts
 
     def _beyond(self, ranges: Ranges, multipliers: Multipliers | None) -> float:
-        """The bound on ranges in which HiGHS found no better design."""
+        """Return the bound on ranges in which HiGHS found no better design."""
         if multipliers is None:
             return -math.inf if self._envelope.mode == "checked" else self._score()
         return self._envelope.relaxation.bound(ranges, multipliers)
 
     def _narrowed(self, node: _Node) -> list[_Node] | None:
-        """`node` within the paces that a better design can have, if any; None if they are much the same."""
+        """Narrow `node` to the paces that a better design can have. Return None if that gains little."""
         envelope, kept, trims = self._envelope, node.ranges, []
         for replicate, sense in itertools.product(range(envelope.problem.replicates), (1, -1)):
             pace, multipliers = envelope.reach(node.ranges, self._score(), replicate, sense)
@@ -128,7 +129,7 @@ class Tree:
         return [node]
 
     def steps(self) -> list[Split | Multipliers]:
-        """The tree as a certificate holds it. Only a checked envelope gives one."""
+        """Return the tree in the form of a certificate. This needs an envelope in `checked` mode."""
         steps, waiting = list[Split | Multipliers](), [self._root]
         while waiting:
             node = waiting.pop()

@@ -14,13 +14,13 @@ from deo_dist.problem import Outcome
 from deo_dist.runtime.budget import Reason, Stop
 
 _FIRST_SCATTERED, _MOST_SCATTERED = 5, 40  # designs at the start, with two more for each decision
-_PATIENCE, _PATIENCE_A_DECISION = 100, 20  # designs without an improvement
+_PATIENCE, _PATIENCE_A_DECISION = 100, 20  # designs without an improvement, plus more per decision
 _IN_FLIGHT_SHARE = 20  # designs in flight <= those tried / 20, which limits speculative work
-_CHALLENGERS, _ROUNDS = 4, 4  # designs that race again when the sample grows, and how often at most
+_CHALLENGERS, _ROUNDS = 4, 4  # designs that race again when the sample grows, and the most rounds
 
 
 class Explorer:
-    """It compares designs on the study's sample, until `grow` gives it a larger one."""
+    """A heuristic search that compares designs on the study's sample, or a larger one after `grow`."""
 
     def __init__(self, search: Search, least_in_flight: int, most_in_flight: int) -> None:
         self._search, self._problem = search, search.problem
@@ -28,9 +28,9 @@ class Explorer:
         self._region = Region.affordable(self._problem)
         self._proposer = Proposer(self._problem, self._region, search.rng)
         self._in_flight: deque[tuple[Design, int]] = deque()
-        """Each with the number of replicates that it is to have."""
+        """Each running design, with the number of replicates that it is to have."""
         self._latest: dict[Design, Outcome] = {}
-        """Each design, on as many replicates as it has had."""
+        """Each design's outcome on all the replicates that it has had."""
         self.rival: Outcome | None = None
         """The best design on the whole sample or, until one is feasible, the one that comes nearest."""
         self.size = self._problem.replicates
@@ -61,7 +61,7 @@ class Explorer:
         self._begun = True
 
     def absorb(self) -> None:
-        """Take in the outcomes that another search has had on the study's sample."""
+        """Add the outcomes that another search has found on the study's sample."""
         for design, outcome in list(self._search.seen.items()):
             if design not in self._latest or len(self._latest[design].values) < self.size:
                 self._take_whole(outcome)
@@ -74,12 +74,15 @@ class Explorer:
 
     @property
     def stalled(self) -> float:
-        """The designs since the last improvement, as a share of those that end a search with no limit."""
+        """The designs since the last improvement, as a share of the number that ends an unlimited search."""
         patience = max(_PATIENCE + _PATIENCE_A_DECISION * len(self._problem.decisions), self._improved_at)
         return (self.tried - self._improved_at) / patience
 
     def run(self, designs: float, *, patient: bool = False) -> bool:
-        """Try so many more designs; fewer if it stalls and is not `patient`. False if none is left."""
+        """Try `designs` more designs, and return False if none are left.
+
+        A search that stalls stops sooner, unless it is `patient`.
+        """
         if not self._begun:
             self._begin()
         last, exhausted = self.tried + designs, self._region.empty
@@ -111,18 +114,21 @@ class Explorer:
         return not exhausted
 
     def leaders(self, count: int) -> list[Design]:
-        """By their estimates, the best first."""
+        """Return the `count` designs with the best estimates, the best first."""
         return self._proposer.leading(count)
 
     @property
     def safest(self) -> Design:
-        """The design that keeps its limits by most; of several, the one that gives up most for that."""
+        """The design that meets its limits by the most. A tie goes to the one with the worst score."""
         problem = self._problem
         admitted = [outcome for outcome in self._latest.values() if problem.admits(outcome.design)]
         return min(admitted, key=lambda outcome: (problem.excess(outcome), -problem.score(outcome))).design
 
     def grow(self, size: int) -> bool:
-        """Go on with `size` replicates. The leaders race again; False if all are plainly behind the rival."""
+        """Continue with `size` replicates, and race the leaders again.
+
+        Returns False if all the leaders are clearly behind the rival.
+        """
         assert self.rival
         self.size, old, self.rival = size, self.rival, None
         self._take_whole(self._search.sample(old.design, range(size)))

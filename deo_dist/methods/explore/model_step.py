@@ -12,12 +12,12 @@ _DAMPING = 1.5  # standard errors of a slope, added to the curvature: pure noise
 
 
 def size_of(model: Quadratic) -> float:
-    """About how much it changes over one radius."""
+    """Return roughly how much the model changes over one radius."""
     return float(np.linalg.norm(model.slopes) + np.abs(model.hessian).max())
 
 
 def multipliers(objective: Quadratic, limits: list[Quadratic]) -> Floats:
-    """Rough Lagrange multipliers: the ratio of the slopes, shared among the limits that are within reach."""
+    """Return rough Lagrange multipliers: the ratio of the slopes, shared among the limits within reach."""
     near = np.array([size_of(limit) > max(-limit.level, 0) for limit in limits], np.bool_)
     sizes = np.array([size_of(limit) or 1.0 for limit in limits])
     return np.asarray(near * size_of(objective) / sizes / np.sqrt(max(near.sum(), 1)))
@@ -31,7 +31,7 @@ def best_step(
     weights: Floats,
     room: Floats,
 ) -> Floats:
-    """The step u in `box`, with weights @ u <= room, that keeps each limit below -margin if it can."""
+    """Return the best step u in `box` with weights @ u <= room, keeping limits below -margin if it can."""
     from scipy.optimize import minimize
 
     size, scale = len(objective.slopes), size_of(objective) or 1.0

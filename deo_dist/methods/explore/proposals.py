@@ -1,9 +1,10 @@
 """Choosing the next designs, from estimates for all that have been tried.
 
 A proposal takes a centre and a radius, fits a surrogate there, and picks the untried design that looks best.
-The radius follows the density of the designs around the centre, times a random factor. So steps are long at
-first and shrink as they close in, with no schedule; and once a neighbourhood is used up, they widen again.
-Most centres are the best design. The rest lead other basins, or are far from everything.
+The radius follows the density of the designs around the centre, times a random factor. Steps are therefore
+long at first and shrink as the search converges, with no schedule, and they widen again once a neighbourhood
+is used up. The centre is usually the best design. Otherwise it leads another basin, or is far from every
+design tried.
 """
 
 import numpy as np
@@ -14,17 +15,17 @@ from deo_dist.models.decisions import Design
 from deo_dist.numerics.arrays import Array, Floats, Ints
 from deo_dist.problem import Problem
 
-_CANDIDATES = 200  # in each round of the search on the surrogate
-_NEAREST = 150  # designs at most in one fit, whose work grows with their cube
-_LEADERS_AMONG = 150  # twice so many designs at most, among which the leaders of basins are sought
-_FEWEST_FITTED, _FITTED_A_DECISION = 30, 8  # designs in a fit; fewer follow the noise
+_CANDIDATES = 200  # candidates in each round of the search on the surrogate
+_NEAREST = 150  # the most designs in one fit, whose work grows with the cube of their number
+_LEADERS_AMONG = 150  # the leaders of basins are sought among at most twice this many designs
+_FEWEST_FITTED, _FITTED_A_DECISION = 30, 8  # designs in a fit; with fewer, the fit follows the noise
 _LEADERS = 5  # basins that are followed beside the best
-_RIVALS = 8  # of the best designs, one of which may be a centre under limits
-_MOST_AVOIDED = 2000  # latest designs from which a scattered one keeps its distance
-_FACE_ROOM = 0.05  # of the range: so that a design on a face of the box can be chosen at all
+_RIVALS = 8  # under limits, any of this many best designs may be a centre
+_MOST_AVOIDED = 2000  # a scattered design keeps its distance from this many of the latest designs
+_FACE_ROOM = 0.05  # a share of the range, so that a design on a face of the box can be chosen at all
 
-# The chance of each kind of centre, from a search that is improving to one that has stalled. The rest are
-# the best design. More on the others finds other basins sooner, and converges more slowly.
+# The chance of each kind of centre, as a range from an improving search to a stalled one. The remaining
+# chance goes to the best design. Larger values find other basins sooner, but converge more slowly.
 _SCATTERED = 0.03, 0.15
 _SCATTERED_OR_LEADER = 0.15, 0.6
 _RIVAL = 0.2
@@ -33,11 +34,11 @@ _LOG_RADIUS = -1.2, 1.0  # the range of the random factor on the radius
 _WIDEST = 0.4  # radius, as a share of the range; beyond it most steps would leave the box
 _SHRINKING = 1.0, 0.4, 0.15  # the radius in each round of the search on the surrogate
 _SPARE = 4  # candidates for each design that is wanted
-_FEWEST_MOVING = 1.5  # decisions in a step, on average
-_LEAST_STEP = 0.6  # it rounds to one unit
-_USUAL_SCORE, _WILD = 0.75, 3  # a score is cut at this quantile, plus 3 times its distance from the best
+_FEWEST_MOVING = 1.5  # the fewest decisions that move in a step, on average
+_LEAST_STEP = 0.6  # this rounds to one unit
+_USUAL_SCORE, _WILD = 0.75, 3  # scores are capped at this quantile, plus 3 times its distance from the best
 _AFTER_ALL = 1e3  # a merit that ranks behind every other
-_TIE_COST = 0.05  # of a limit's excess, for a design that saves nothing
+_TIE_COST = 0.05  # the penalty, in a limit's excess, for a design that saves nothing
 
 
 class Proposer:
@@ -52,12 +53,12 @@ class Proposer:
         """The score, and then each limit's excess on a scale that tames long waits."""
         self._trusted = np.empty(64, np.bool_)
         self.taken: set[Design] = set()
-        """Tried, or being tried."""
+        """The designs that have been tried or are being tried."""
         self.ceiling = np.inf
-        """No dearer design can win, so none is proposed."""
+        """No more expensive design can win, so none is proposed."""
 
     def tell(self, design: Design, metrics: dict[str, float], *, whole: bool) -> None:
-        """`whole` says that the metrics are from every replicate."""
+        """Record a design's metrics. `whole` says whether they are from every replicate."""
         problem, row = self._problem, self._row.setdefault(design, len(self._row))
         self.taken.add(design)
         if row == len(self._designs):
@@ -79,7 +80,7 @@ class Proposer:
         return np.array(list(fresh), designs.dtype).reshape(-1, self._size)
 
     def _affordable(self, points: Floats) -> Floats:
-        """Those that are too dear, moved straight towards the smallest design until they are not."""
+        """Move each point that is too expensive straight towards the smallest design, until it is not."""
         low, costs = self._region.low, self._problem.unit_costs
         spare, spent = self.ceiling - self._problem.fixed_cost - costs @ low, (points - low) @ costs
         shares = np.divide(spare, spent, out=np.ones(len(points)), where=spent > spare)
@@ -90,7 +91,7 @@ class Proposer:
         return taken
 
     def scattered(self, count: int) -> list[Design]:
-        """Designs that are far from all others, starting near the middle. Fewer, if few are left."""
+        """Return up to `count` designs that are far from all others, starting near the middle."""
         region, found = self._region, list[Design]()
         draws = self._rng.random((20 + 4 * count, self._size))
         widths = region.high - region.low + region.whole
@@ -108,7 +109,7 @@ class Proposer:
         return found
 
     def _ranking(self) -> Ints:
-        """The best design first; then by how little keeps each from being better."""
+        """Return the rows with the best design first, then by how close each design is to beating it."""
         values, trusted = self._values[: len(self._row)], self._trusted[: len(self._row)]
         scores, misses = values[:, 0], values[:, 1:].max(axis=1, initial=-np.inf)
         feasible = trusted & (misses <= 0) & np.isfinite(scores)
@@ -127,7 +128,7 @@ class Proposer:
         return [self._region.design(self._designs[row]) for row in self._ranking()[:count]]
 
     def _leaders(self, ranking: Ints) -> Ints:
-        """Good designs that are far from any better one: the best of other basins."""
+        """Return good designs that are far from any better design. These lead other basins."""
         # Every design near the best may outrank all of another basin, so the whole ranking is sampled.
         places = np.geomspace(1, len(ranking), _LEADERS_AMONG).astype(int)
         good = ranking[np.unique([*places, *np.linspace(1, len(ranking), _LEADERS_AMONG, dtype=int)]) - 1]
@@ -137,7 +138,7 @@ class Proposer:
         return np.asarray(good[np.argsort(-promise, kind="stable")[1 : 1 + _LEADERS]])
 
     def propose(self, count: int, stalled: float) -> list[Design]:
-        """`stalled`, from 0 to 1, moves the effort away from the best design."""
+        """Propose up to `count` designs. `stalled`, from 0 to 1, moves effort away from the best design."""
         ranking, rng, found = self._ranking(), self._rng, list[Design]()
         leaders = self._leaders(ranking)
         for _ in range(2 * count + 4):
@@ -158,7 +159,7 @@ class Proposer:
         return found or self.scattered(count)
 
     def _around(self, row: int, count: int, rival: int | None = None) -> list[Design]:
-        """Designs near the one in `row` that should beat it, or else `rival`."""
+        """Return designs near the one in `row` that should beat it, or beat `rival` if that is given."""
         rng, size, known = self._rng, self._size, len(self._row)
         centre, points = self._designs[row], self._unit(self._designs[:known])
         apart = distances(points[row : row + 1], points)[0]
@@ -190,7 +191,7 @@ class Proposer:
         return chosen
 
     def _steps(self, radius: float) -> Floats:
-        """Random moves of about `radius` in some of the decisions, and of at least one unit in those."""
+        """Return random moves of about `radius`, and at least one unit, in some of the decisions."""
         rng, size = self._rng, self._size
         moving = rng.random((_CANDIDATES, size)) < np.exp(
             rng.uniform(np.log(min(_FEWEST_MOVING / size, 1)), 0, (_CANDIDATES, 1))
@@ -202,15 +203,19 @@ class Proposer:
 
     @staticmethod
     def _tamed(values: Floats) -> Floats:
-        """With scores far above the usual cut down, since a few wild ones would bend the whole fit."""
+        """Return `values` with extreme scores capped, since a few outliers would distort the whole fit."""
         values, finite = values.copy(), values[np.isfinite(values[:, 0]), 0]
         least, usual = (finite.min(), np.quantile(finite, _USUAL_SCORE)) if len(finite) else (0.0, 0.0)
         values[:, 0] = np.clip(values[:, 0], least, usual + _WILD * (usual - least))
         return values
 
     def _merits(self, guesses: Floats, reference: Floats, nearby: Floats, bold: bool) -> Floats:
-        """Lower is better: the larger of how far a design misses a limit, and how far it is from beating
-        `reference`. If `bold`, among those that do neither, the score alone counts."""
+        """Return each design's merit, where lower is better.
+
+        The merit is the larger of how far the design misses a limit, and how far it is from beating
+        `reference`. If `bold`, designs that meet the limits and beat `reference` are ranked by their score
+        alone.
+        """
         misses = guesses[:, 1:].max(axis=1, initial=-np.inf)
         if reference[1:].max(initial=-1.0) > 0 or not np.isfinite(reference[0]):
             return np.asarray(np.where(misses > 0, misses, np.argsort(np.argsort(guesses[:, 0])) - 1e6))

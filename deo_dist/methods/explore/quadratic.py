@@ -11,18 +11,19 @@ import numpy as np
 from deo_dist.numerics.arrays import Floats
 
 _MOST_CROSSED = 16  # decisions; with more there are too many products to fit
-_PRIOR = 10.0, 5.0, 2.0  # of a slope, a curvature and all of a decision's products, in units of the variation
-_LACK_OF_FIT = 0.03  # of that variation at one radius; it grows with the cube of the distance
-_HALF_WEIGHT = 2.0  # radii at which a run counts half, however noisy all are
-_OUTLIER = 4.0  # standard deviations at which a run counts half, as one beside a pole should
+# Prior scales of a slope, a curvature and a decision's products, relative to the variation.
+_PRIOR = 10.0, 5.0, 2.0
+_LACK_OF_FIT = 0.03  # a share of the variation at one radius; it grows with the cube of the distance
+_HALF_WEIGHT = 2.0  # a run this many radii away has half the weight, whatever the noise
+_OUTLIER = 4.0  # a run this many deviations off, as beside a pole, has half the weight
 
 
 @dataclass(frozen=True)
 class Block:
     points: Floats
-    """[design, decision], in radii from the centre."""
+    """The designs as [design, decision], in radii from the centre."""
     values: Floats
-    """[replicate, design]."""
+    """The values as [replicate, design]."""
 
     @property
     def distances(self) -> Floats:
@@ -34,7 +35,10 @@ class Block:
 
 
 class Quadratic:
-    """level + slopes @ u + u @ hessian @ u / 2, and the standard errors of the first two and the diagonal."""
+    """The model level + slopes @ u + u @ hessian @ u / 2.
+
+    It also has standard errors for the level, the slopes and the Hessian's diagonal.
+    """
 
     def __init__(self, blocks: list[Block]) -> None:
         size = blocks[0].points.shape[1]
@@ -52,7 +56,7 @@ class Quadratic:
             prior = variation * np.repeat(np.divide(_PRIOR, (1, 1, size)), counts)
             coefficients, errors = _regress(blocks, terms, weights, slope_noise, prior)
         self.roughness = noise / 2 / (slope_noise.mean() + 1e-200)
-        """The error in a slope from the runs' own noise, over that from the block's, as variances."""
+        """The ratio of two variances of a slope's error: from the runs' own noise, and from the block's."""
         self.slopes, self.slope_errors = coefficients[:size], errors[:size]
         self.hessian, self.curvature_errors = np.diag(coefficients[size : 2 * size]), errors[size : 2 * size]
         self.hessian[self._pairs] = self.hessian.T[self._pairs] = coefficients[2 * size :]
@@ -78,7 +82,7 @@ class Quadratic:
 
 
 def _variation(blocks: list[Block]) -> float:
-    """The root mean square of the differences within blocks, near the centre."""
+    """Return the root mean square of the differences within blocks, near the centre."""
     squares = total = 0.0
     for block in blocks:
         if len(block.points) > 1:
@@ -91,7 +95,7 @@ def _variation(blocks: list[Block]) -> float:
 
 
 def _noise(blocks: list[Block]) -> tuple[Floats, float]:
-    """For one replicate, the variance of each slope, and the variance of a run that the slopes leave."""
+    """Return the variance of each slope, and the residual variance of a run, for one replicate."""
     size = blocks[0].points.shape[1]
     squares = freedom = 0.0
     slope_squares, slope_freedom, leverages = np.zeros((3, size))
@@ -118,8 +122,10 @@ def _noise(blocks: list[Block]) -> tuple[Floats, float]:
 def _regress(
     blocks: list[Block], terms: list[Floats], weights: list[Floats], slope_noise: Floats, prior: Floats
 ) -> tuple[Floats, Floats]:
-    """The coefficients and their standard errors, by generalised least squares. A second pass tames
-    outliers."""
+    """Return the coefficients and their standard errors, by generalised least squares.
+
+    A second pass gives outliers less weight.
+    """
     ends = np.cumsum([len(rows) for rows in terms])[:-1]
     for is_last in (False, True):
         parts = zip(blocks, terms, weights, strict=True)
@@ -136,7 +142,7 @@ def _regress(
 
 
 def _whitened(block: Block, terms: Floats, weights: Floats, slope_noise: Floats) -> Floats:
-    """The terms and the mean values, transformed to have independent errors of variance 1, and no level."""
+    """Return the terms and the mean values, centred and whitened to independent errors of variance 1."""
     table = np.column_stack(
         [terms, block.values.mean(axis=0), block.points * np.sqrt(slope_noise / len(block.values))]
     )

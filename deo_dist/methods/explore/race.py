@@ -1,7 +1,7 @@
 """Spending replicates where they decide something.
 
-A design runs on a few replicates, and then on ever more, for as long as it might beat the incumbent. Both see
-the same replicates, so it is their differences that are tested.
+A design runs on a few replicates, and then on more and more for as long as it might beat the incumbent. Both
+see the same replicates, so the test is on their paired differences.
 """
 
 import math
@@ -27,7 +27,7 @@ def next_stage(count: int, replicates: int) -> int:
 
 
 class Standing:
-    """A design on its first replicates, beside a rival that has had them all."""
+    """The comparison of a design on its first replicates with a rival that has run on all of them."""
 
     def __init__(self, problem: Problem, partial: Outcome, rival: Outcome) -> None:
         self._problem, self._partial, self._rival = problem, partial, rival
@@ -39,7 +39,7 @@ class Standing:
         self._column = {metric: k for k, metric in enumerate(problem.model.metrics)}
 
     def estimate(self, metric: str) -> float:
-        """Of its mean over all replicates: the rival's, and the mean gap so far."""
+        """Estimate the design's mean over all replicates, as the rival's mean plus the mean gap so far."""
         gap = float(self._gaps[:, self._column[metric]].mean())
         return self._rival.metrics[metric] + gap if math.isfinite(gap) else self._partial.metrics[metric]
 

@@ -23,7 +23,8 @@ class Surrogate:
         count, size = points.shape
         self._quadratic = count >= (size + 1) * (size + 2)
         terms = self._terms(self._points)
-        # The small negative diagonal keeps it solvable where the points lie in a plane, as on an equality.
+        # The small negative diagonal keeps the system solvable if the points lie in a plane, as on an
+        # equality.
         system = np.block(
             [
                 [distances(self._points, self._points) ** 3 + _SMOOTHING * np.eye(count), terms],

@@ -17,21 +17,23 @@ from deo_dist.models.decisions import Choice, Decision, Design
 from deo_dist.numerics.arrays import Array, Floats
 
 _MANY_VALUES = 50
-_FIRST_RADIUS, _WIDEST = 0.1, 0.3  # of the range
-_REACH = 1.5  # radii, the longest step in each decision
-_TO_BOUND = 0.7  # of the way: a simulator may have a pole at a bound, so probes stay short of it
-_FARTHEST, _MOST_KEPT = 5.0, 800  # radii, and designs, that a fit looks back
+_FIRST_RADIUS, _WIDEST = 0.1, 0.3  # shares of the range
+_REACH = 1.5  # the longest step in each decision, in radii
+_TO_BOUND = 0.7  # the share of the way to a bound that probes go; a simulator may have a pole there
+_FARTHEST, _MOST_KEPT = 5.0, 800  # the most radii, and the most designs, that a fit looks back
 _SHORT = 0.5  # radii: a shorter step means that the optimum is inside
 _WIDER, _NARROWER = 1.5, 0.75
 _BLURRED, _CLEAR = 1.5, 4.0
-"""A curvature over its slope's standard error: below the first the radius grows, above the second it
-shrinks."""
-_ITERATION_SHARE = 0.1  # of what has been spent: the sample grows as the search goes on
-_FIRST_REPLICATE = 500_000  # apart from those on which the start was chosen
-_LEVEL_SHARE = 0.25  # of the budget, for the centre alone, where a noisy limit binds
+"""Thresholds on a curvature over its slope's standard error.
+
+The radius grows below the first, and shrinks above the second.
+"""
+_ITERATION_SHARE = 0.1  # an iteration's share of the budget spent so far, so the sample grows over time
+_FIRST_REPLICATE = 500_000  # well apart from the replicates on which the start was chosen
+_LEVEL_SHARE = 0.25  # the share of the budget for the centre alone, if a noisy limit binds
 _SHORTEST_PROBE = 0.3  # radii
-_MARGIN = 0.5  # standard errors by which the answer should keep each limit
-_MARGIN_ON_SAMPLE = 0.01  # of a limit's change over one radius
+_MARGIN = 0.5  # standard errors by which the answer should meet each limit
+_MARGIN_ON_SAMPLE = 0.01  # a share of a limit's change over one radius
 
 
 def has_many_values(decision: Decision) -> bool:
@@ -40,7 +42,7 @@ def has_many_values(decision: Decision) -> bool:
 
 
 class TrustRegion:
-    """The decisions with few values stay as they are at `start`."""
+    """The trust-region search. Decisions with few values stay as they are at `start`."""
 
     def __init__(self, search: Search, start: Design) -> None:
         self._search, self._problem = search, search.problem
@@ -55,13 +57,13 @@ class TrustRegion:
         """Designs [design, free decision], and their scores and excesses [replicate, design, function]."""
         self._next_replicate = _FIRST_REPLICATE
         self._probe_length = 1.0
-        """In radii. Where each replicate is smooth, short probes give as good a slope, with less bias."""
+        """The probes' length in radii. If replicates are smooth, short probes give less biased slopes."""
         self._last_step = np.zeros(self._free.sum())
 
     # On the study's own sample, where a design's value is exact
 
     def run_on_sample(self) -> None:
-        """Until the radii are as small as they can be."""
+        """Search on the study's sample until the radii are as small as they can be."""
         problem, known = self._problem, dict[Design, Floats]()
 
         def run(designs: list[Design]) -> None:
@@ -99,7 +101,7 @@ class TrustRegion:
     # On a budget of replications
 
     def run_on_budget(self, safe: Design) -> None:
-        """`safe` is the design that is likeliest to keep the limits."""
+        """Search on new replicates until the budget ends. `safe` is the design likeliest to be feasible."""
         search, budget = self._search, self._search.remaining.replications
         search.recommend(self._centre)
         binds = False
@@ -115,7 +117,7 @@ class TrustRegion:
                 return
             objective, *limits = models
             if any(limit.level - 2 * limit.level_error > _REACH * size_of(limit) for limit in limits):
-                # Far beyond a limit, a chance is 1 all around, and no slope shows the way back.
+                # Far beyond a limit, a probability is 1 everywhere, and no slope shows the way back.
                 halfway = self._region.near((np.array(self._centre) + safe) / 2, search.rng)
                 self._centre = halfway if halfway and self._problem.admits(halfway) else self._centre
                 continue
@@ -139,7 +141,7 @@ class TrustRegion:
                 )
 
     def _run(self, designs: list[Design], count: int) -> Floats:
-        """On new replicates: [replicate, design, function]."""
+        """Simulate the designs on `count` new replicates, and return [replicate, design, function]."""
         search, problem = self._search, self._problem
         replicates = range(self._next_replicate, self._next_replicate + count)
         self._next_replicate += count
@@ -157,7 +159,7 @@ class TrustRegion:
         return found
 
     def _test(self, design: Design, step: Floats, models: list[Quadratic], count: int) -> int:
-        """Whether a long step is clearly for the better (1) or the worse (-1), on replicates of its own."""
+        """Test a long step on new replicates. Return 1 if clearly better, -1 if clearly worse, else 0."""
         if np.abs(step).max() < _SHORT or self._search.remaining.replications < 2 * count:
             return 0
         values = self._run([self._centre, design], count)
@@ -174,7 +176,7 @@ class TrustRegion:
         return 1 if change[0] + error[0] < 0 else -1 if change[0] - error[0] > 0 else 0
 
     def _factors(self, step: Floats, models: list[Quadratic]) -> Floats:
-        """For the radii. Near the optimum, each should be just wide enough to show the curvature."""
+        """Return factors for the radii, which near the optimum should just reveal the curvature."""
         prices = np.append(1.0, multipliers(models[0], models[1:]))
         curvatures = np.abs(prices @ [np.diag(model.hessian) for model in models])
         errors = np.sqrt(prices**2 @ np.array([model.slope_errors for model in models]) ** 2)
@@ -186,24 +188,24 @@ class TrustRegion:
         )
         return np.where(self._keeps_going(step), _WIDER, np.where(np.abs(step) < _SHORT, inside, 1.0))
 
-    # What both have in common
+    # Shared by both searches
 
     def _values(self, design: Design) -> Floats:
         return np.asarray(np.array(design, np.float64)[self._free])
 
     def _moved(self, steps: Floats) -> Floats:
-        """[design, decision] for `steps` from the centre, in radii."""
+        """Return the points [design, decision] at `steps` from the centre, where steps are in radii."""
         points = np.tile(np.array(self._centre, np.float64), (len(steps), 1))
         points[:, self._free] += steps * self._radii
         return points
 
     def _room(self) -> tuple[Floats, Floats]:
-        """From the centre down to each minimum and up to each maximum, in radii."""
+        """Return the distances in radii from the centre down to each minimum and up to each maximum."""
         here, region = self._values(self._centre), self._region
         return (here - region.low[self._free]) / self._radii, (region.high[self._free] - here) / self._radii
 
     def _probes(self) -> list[Design]:
-        """The centre, two designs along each decision, and a few along random pairs."""
+        """Return the centre, two designs along each decision, and a few along random pairs."""
         rng, size = self._search.rng, len(self._radii)
         length = np.maximum(self._probe_length, self._finest / self._radii)
         down, up = (np.minimum(_TO_BOUND * room, length) for room in self._room())
@@ -225,7 +227,7 @@ class TrustRegion:
         )
 
     def _models(self) -> list[Quadratic]:
-        """Of the score and of each limit's excess; none if no run nearby was finite."""
+        """Return models of the score and of each limit's excess, or none if no run nearby was finite."""
         near, kept = [], 0
         for designs, values in reversed(self._blocks):
             points = (designs - self._values(self._centre)) / self._radii
@@ -238,7 +240,7 @@ class TrustRegion:
         ]
 
     def _step(self, models: list[Quadratic], margins: Floats) -> tuple[Design, Floats]:
-        """The design that the models favour, and the step to it."""
+        """Return the design that the models favour, and the step to it."""
         rules, (down, up) = self._region.rules, self._room()
         box = -np.minimum(down, _REACH), np.minimum(up, _REACH)
         weights = rules.weights[:, self._free] * self._radii
@@ -252,7 +254,7 @@ class TrustRegion:
         return design, (self._values(design) - self._values(self._centre)) / self._radii
 
     def _keeps_going(self, step: Floats) -> Array:
-        """For each decision, whether this step is long, and not against the one before."""
+        """Return whether this step is long in each decision, and does not reverse the last step."""
         going, self._last_step = (np.abs(step) > 1) & (step * self._last_step >= 0), step
         return going
 

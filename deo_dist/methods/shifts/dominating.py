@@ -1,7 +1,7 @@
 """Dominating systems: a staffing that is as high as can be found, and still misses a limit.
 
-Each is found by a *bisection*, which yields a staffing and is sent its outcome. All take their steps
-together, so the actors have as many simulations at once as there are periods.
+Each is found by a *bisection*: a generator that yields a staffing and is sent its outcome. All bisections
+step together, so the actors run as many simulations at once as there are periods.
 """
 
 from collections.abc import Callable, Generator, Iterable
@@ -17,7 +17,7 @@ from deo_dist.proof.staffing import SIMULATE_STAFFING
 
 Bisection = Generator[Ints, Outcome, None]
 Test = Generator[Ints, Outcome, bool]
-_MOST_TRIMMED = 12  # periods in a cut: trying to drop each of more would cost more than it saves
+_MOST_TRIMMED = 12  # the most periods in a cut to try dropping; more would cost more than it saves
 
 
 def run_together(search: Search, bisections: Iterable[Bisection], exclude: Callable[[Design], None]) -> None:
@@ -41,7 +41,7 @@ def run_together(search: Search, bisections: Iterable[Bisection], exclude: Calla
 
 
 def floor_of(period: int, low: int, guess: int, most: Ints, misses: Callable[[Outcome], bool]) -> Bisection:
-    """The least staffing of one period, with all others at their most, in steps that double from `guess`."""
+    """Find one period's least staffing, with all others at their most. Steps double from `guess`."""
     high, value, step = int(most[period]), guess - 1, 1
     while low < high:
         if not low <= value < high:
@@ -60,7 +60,7 @@ def _with(staffing: Ints, period: int, value: int) -> Ints:
 
 
 def distances(coverage: Coverage, window: tuple[float, float] | None) -> Floats:
-    """How far each period is from mattering to the arrivals of a window. Earlier ones matter for longer."""
+    """Return how far each period is from affecting a window's arrivals. Earlier periods reach further."""
     if window is None:
         return np.zeros(len(coverage.periods))
     start, end = window
@@ -74,7 +74,10 @@ def distances(coverage: Coverage, window: tuple[float, float] | None) -> Floats:
 
 
 def dominating(staffing: Ints, most: Ints, limit: Limit, order: Ints) -> Bisection:
-    """If `staffing` misses `limit`: keep the fewest periods in `order` that still do, and raise the rest."""
+    """Raise a `staffing` that misses `limit` as far as possible while it still misses.
+
+    The fewest periods at the start of `order` are kept low, and the rest are raised to `most`.
+    """
 
     def misses(trial: Ints) -> Test:
         return limit.excess((yield trial).metrics[limit.metric]) > 0

@@ -23,7 +23,7 @@ class ScheduleMaster:
         self._cuts: dict[Design, None] = {}
         whole = whole_costs(problem)
         self.exact = whole is not None
-        """Whether its optimum is free of HiGHS's tolerance."""
+        """Whether the master's optimum is unaffected by HiGHS's tolerance."""
         self._costs = (
             problem.unit_costs / problem.unit_costs.max() if whole is None else whole.astype(np.float64)
         )
@@ -35,7 +35,7 @@ class ScheduleMaster:
             self.floors[rising] = np.maximum(self.floors[rising], np.array(staffing)[rising] + 1)
 
     def cuts(self) -> Ints:
-        """Without those that lie below another."""
+        """Return the cuts, without those that lie below another."""
         return undominated(np.array(list(self._cuts), np.int64).reshape(-1, len(self.matrix)))
 
     def covering(self, floors: Ints, **options: float) -> tuple[Program, Ints]:
@@ -49,7 +49,7 @@ class ScheduleMaster:
         return program, x
 
     def solve(self, seconds: float, incumbent: Design | None) -> Proposal:
-        """With an incumbent and exact costs, it looks only for something cheaper."""
+        """Solve the master. With an incumbent and exact costs, look only for a cheaper schedule."""
         program, x = self.covering(self.floors)
         cuts = self.cuts()
         cuts = cuts[(cuts >= self.floors).all(axis=1)]

@@ -1,4 +1,4 @@
-"""Finding the cheapest schedule. Where the targets are not monotone the same cuts only steer."""
+"""Finding the cheapest schedule. If the targets are not monotone, the cuts only guide the search."""
 
 import itertools
 import math
@@ -13,13 +13,14 @@ from deo_dist.models.decisions import Design
 from deo_dist.numerics.arrays import Ints
 from deo_dist.problem import Outcome, Problem
 from deo_dist.proof.staffing import SIMULATE_STAFFING, Understaffed
+from deo_dist.study.scenarios import windows_of
 
 _MOST_REPAIRS = 8
-_MOST_GUESSES = 30  # solves of the master, where its cuts prove nothing
+_MOST_GUESSES = 30  # the most solves of the master if its cuts prove nothing
 
 
 def suits_schedule(problem: Problem) -> bool:
-    """Cuts on staffing are strong only where a target is local to a window."""
+    """Return whether cuts on staffing suit the problem. They are strong only for targets by window."""
     windows = any(constraint.each for constraint in problem.study.constraint)
     return (
         windows
@@ -29,20 +30,16 @@ def suits_schedule(problem: Problem) -> bool:
 
 
 def has_short_windows(problem: Problem) -> bool:
-    """Whether the windows of the targets are about as short as the periods. Cuts then do best."""
-    return suits_schedule(problem) and 2 * len(problem.limits) >= len(
-        problem.model.needs(Staffed).coverage.matrix
-    )
+    """Return whether the targets' windows are about as short as the periods, which suits cuts best."""
+    limits = len(problem.limits) / (1 + len(problem.study.scenario))
+    return suits_schedule(problem) and 2 * limits >= len(problem.model.needs(Staffed).coverage.matrix)
 
 
 class Scheduler:
     def __init__(self, search: Search) -> None:
         self._search, self._problem = search, search.problem
         self._master = ScheduleMaster(search.problem, search.allowance.interrupted)
-        study, coverage = self._problem.study, self._problem.model.needs(Staffed).coverage
-        windows = {
-            name: span for k in range(len(study.constraint)) for name, span in study.windows(k).items()
-        }
+        coverage, windows = self._problem.model.needs(Staffed).coverage, windows_of(self._problem.study)
         self._distances = {
             name: distances(coverage, windows.get(name)) for name in self._problem.target_metrics
         }
@@ -71,14 +68,14 @@ class Scheduler:
             self._cut_off(outcome)
         if problem.monotone and not master.exact and not search.closed:
             search.notes.append(
-                "The costs are too finely spaced for HiGHS to prove the last step. Round them."
+                "The costs are too finely spaced for HiGHS to prove the last step. Round them to get a proof."
             )
 
     def _staffing(self, design: Design) -> Ints:
         return self._master.matrix @ np.array(design, np.int64)
 
     def _find_floors(self) -> None:
-        """First all periods at once, each by the windows that it covers. From that guess, each by itself."""
+        """Find each period's least staffing: roughly for all periods at once, then for each by itself."""
         master = self._master
         low, high = master.floors.copy(), master.most.copy()
         while (low < high).any():
@@ -95,7 +92,7 @@ class Scheduler:
         run_together(self._search, bisections, master.exclude_below)
 
     def _short(self, outcome: Outcome) -> Ints:
-        """1 for each period that lies in a window which `outcome` misses."""
+        """Return 1 for each period that lies in a window which `outcome` misses."""
         short = np.zeros(len(self._master.matrix), np.int64)
         for limit in self._problem.missed(outcome):
             short[self._distances[limit.metric] == 0] = 1
@@ -113,7 +110,7 @@ class Scheduler:
         )
 
     def _repair(self, outcome: Outcome) -> None:
-        """Look for an incumbent nearby, by asking for one more wherever a window is missed."""
+        """Look for an incumbent nearby, by requiring one more server wherever a window is missed."""
         search, master = self._search, self._master
         floors = master.floors
         for _ in range(_MOST_REPAIRS):

@@ -1,8 +1,9 @@
-"""The search for a centre with skills. Its cuts rest on no concavity that is proven, so they only steer.
+"""The search for a centre with skills. Its cuts assume a concavity that is unproven, so they prove nothing.
 
-It starts from the cheapest design that covers the load. At a design, finite differences give a plane for each
-limit, and the master proposes the cheapest design nearby that keeps them. One that fails adds the same planes
-through itself. When no proposal helps, the neighbourhood is halved, down to single drops and swaps.
+The search starts from the cheapest design that covers the load. At a design, finite differences give a plane
+for each limit, and the master proposes the cheapest nearby design that satisfies them. If a proposal fails,
+planes with the same slopes are added through it. When no proposal helps, the neighbourhood is halved, down to
+single drops and swaps.
 """
 
 import numpy as np
@@ -13,11 +14,11 @@ from deo_dist.models.capabilities import Skilled
 from deo_dist.numerics.arrays import Floats
 from deo_dist.problem import Outcome, Problem
 
-_PROPOSALS = 8  # with one set of slopes, in one neighbourhood
-_MORE_LOAD, _MOST_LOAD = 1.1, 3.0  # where the start is so short that no slope shows the way
-_LEAST_SHARE = 1e-3  # a share is taken to be at least so far from 0 and from 1
+_PROPOSALS = 8  # proposals with one set of slopes, in one neighbourhood
+_MORE_LOAD, _MOST_LOAD = 1.1, 3.0  # factors on the load, if the start is so understaffed that no slope helps
+_LEAST_SHARE = 1e-3  # a share is kept at least this far from 0 and from 1
 _MOST_MARGIN = 20.0
-_FLAT = 1e-7  # a slope below this is 0, as HiGHS would have it
+_FLAT = 1e-7  # a smaller slope counts as 0, as it does in HiGHS
 
 
 def suits_cutting_planes(problem: Problem) -> bool:
@@ -43,14 +44,16 @@ class CuttingPlanes:
         while moves:
             if better := self._improve(here, slopes, moves):
                 here, are_here = better, False
-            elif not are_here:  # finite differences are dear, so old slopes serve for as long as they help
+            elif not are_here:  # finite differences are expensive, so old slopes are used while they help
                 slopes, are_here, moves = self._slopes(here), True, min(2 * moves, widest)
             else:
                 moves //= 2
 
     def _margins(self, outcome: Outcome) -> Floats:
-        """Positive where a limit holds. On the logit of a share, or the logarithm of a time, they are near
-        linear."""
+        """Return each limit's margin, which is positive if the limit holds.
+
+        Margins are measured on the logit of a share or the logarithm of a time, where they are nearly linear.
+        """
         margins = []
         for limit in self._problem.limits:
             pair = np.array([outcome.metrics[limit.metric], limit.value])
@@ -63,7 +66,7 @@ class CuttingPlanes:
         return np.clip(margins, -_MOST_MARGIN, _MOST_MARGIN)
 
     def _slopes(self, here: Outcome) -> Floats:
-        """[limit, decision], from a unit more of each decision; or a unit less, at its maximum."""
+        """Return the slopes [limit, decision], from a unit more of each decision, or less at its maximum."""
         problem, design = self._problem, np.array(here.design)
         steps = np.where(design < problem.top, 1, np.where(design > problem.bottom, -1, 0))
         outcomes = self._search.evaluate(map(tuple, (design + np.diag(steps)).tolist()))

@@ -1,4 +1,4 @@
-"""The two master problems of a centre with skills: covering the load, and keeping the cuts."""
+"""The two master problems of a centre with skills: covering the load, and satisfying the cuts."""
 
 import math
 from typing import Any, NamedTuple
@@ -18,14 +18,13 @@ _ROUGHLY: dict[str, Any] = {
     "mip_allow_restart": False,
     **{f"mip_heuristic_run_{name}": False for name in ("rins", "rens", "root_reduced_cost")},
 }
-"""HiGHS's options. The cuts are too rough to deserve a proof, and its defaults take longer than
-simulating."""
-_SHORTFALL = 1000.0  # the price of a cut's shortfall, in units of the dearest decision's cost
-_MOVE = 0.01  # likewise, the price of changing a decision by one: among equals, stay near
+"""HiGHS's options. The cuts are too rough to be worth a proof, and the defaults are slow."""
+_SHORTFALL = 1000.0  # the price of a cut's shortfall, in units of the highest unit cost
+_MOVE = 0.01  # the price of changing a decision by one, in the same units, so that ties stay near
 
 
 class Plane(NamedTuple):
-    """margins + slopes @ (x - design) >= 0, with a row for each limit."""
+    """The cuts margins + slopes @ (x - design) >= 0, with a row for each limit."""
 
     design: Design
     margins: Floats
@@ -47,14 +46,13 @@ def _solved(search: Search, program: Program, x: Ints) -> Design | None:
 
 
 def cover_load(search: Search, workload: Workload, factor: float) -> Design | None:
-    """The cheapest design among whose groups `factor` times each demand can be shared out, in every
-    period."""
+    """Return the cheapest design whose groups can serve `factor` times each demand in every period."""
     problem = search.problem
     program, x = _program(search, np.array(problem.bottom), np.array(problem.top))
     demands, groups = np.nonzero(np.isfinite(workload.service_times))
     times = workload.service_times[demands, groups]
     for period, rates in enumerate(workload.rates.T):
-        flows = program.columns(len(demands))  # jobs a unit of time, from a demand to a group
+        flows = program.columns(len(demands))  # jobs per unit of time, from a demand to a group
         for demand, rate in enumerate(rates):
             unserved = program.columns(1, cost=_SHORTFALL / (rate or 1))  # as when nobody is on duty at night
             program.row([*flows[demands == demand], *unserved], 1, low=factor * rate)
@@ -66,7 +64,10 @@ def cover_load(search: Search, workload: Workload, factor: float) -> Design | No
 
 
 def keep_planes(search: Search, planes: list[Plane], moves: int, ceiling: float) -> Design | None:
-    """The cheapest design that keeps them, or comes nearest; within so many `moves` of the first's design."""
+    """Return the cheapest design that satisfies the planes, or else the one that comes closest.
+
+    It is within `moves` unit changes of the first plane's design.
+    """
     problem, centre = search.problem, np.array(planes[0].design)
     reach = math.ceil(moves / 4)
     low, high = np.maximum(centre - reach, problem.bottom), np.minimum(centre + reach, problem.top)
@@ -77,7 +78,7 @@ def keep_planes(search: Search, planes: list[Plane], moves: int, ceiling: float)
     program.row(distances, 1, high=moves)
     if ceiling < math.inf:
         program.row(x, problem.unit_costs, high=ceiling - problem.fixed_cost)
-    # With a design in hand, one that is expected to miss is of no use.
+    # Once a feasible design is known, a design that is expected to miss is of no use.
     shortfalls = program.columns(len(problem.limits), 0, 0 if ceiling < math.inf else math.inf, _SHORTFALL)
     for design, margins, slopes in planes:
         least = margins + np.minimum(slopes * (low - design), slopes * (high - design)).sum(axis=1)

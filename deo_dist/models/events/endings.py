@@ -1,4 +1,4 @@
-"""Whether a run of an event model ended in order, and what its author should be told about it."""
+"""Check that a run of an event model ended properly, and explain any problems to its author."""
 
 import numpy as np
 
@@ -9,8 +9,9 @@ from deo_dist.models.events.metrics import observed
 from deo_dist.models.events.system import Systems
 from deo_dist.numerics.arrays import Floats, Ints
 from deo_dist.study.events import Events
+from deo_dist.words import counted
 
-_FEW = 30  # executions, below which a metric is rough
+_FEW = 30  # with fewer executions than this, a metric is imprecise
 
 
 class Ending:
@@ -23,7 +24,7 @@ class Ending:
         self._ran_out = self._executed == self._net.counts
 
     def check(self, end: int, steps: int) -> None:
-        """Raise unless the metrics can be trusted."""
+        """Raise an error unless the run's metrics can be trusted."""
         for (first, second), passed in zip(self._plan.pairs.tolist(), self._tally.passed, strict=True):
             back = (self._plan.pairs == [second, first]).all(axis=1)
             if passed and self._tally.passed[back].any():
@@ -42,7 +43,7 @@ class Ending:
             self._check_metric(name)
 
     def _only_arrivals(self, steps: int) -> bool:
-        """Whether nothing but the sources has moved for most of the run, though a metric waits for more."""
+        """Return whether only the sources have moved for most of the run, while a metric waits for more."""
         others = ~self._plan.sources
         waiting = others & (self._plan.watched != UNWATCHED) & (self._executed < self._plan.quota)
         stuck = np.isin(self._plan.group, self._plan.group[self._plan.sources]) | (
@@ -52,7 +53,7 @@ class Ending:
         return bool((waiting & stuck).any() and still and not self._ran_out.any())
 
     def _ran_empty(self) -> bool:
-        """Whether nothing is left to do because the arrivals have ended, and not because jobs are stuck."""
+        """Return whether the run stopped because the arrivals ended, rather than because jobs are stuck."""
         plan, tally = self._plan, self._tally
         if not (self._closed or self._ran_out.any()) or (plan.required & ~self._ran_out).any():
             return False
@@ -73,7 +74,8 @@ class Ending:
             elif np.ptp(measured[group]):
                 counts = ", ".join(f"{measured[k]:,} {self._names[k]}" for k in np.flatnonzero(group))
                 raise InputError(
-                    f"events.metrics.{name}: it would set {counts} against each other; give equal counts"
+                    f"events.metrics.{name}: it would set {counts} against each other, but a difference of "
+                    "means needs equally many executions; give equal counts"
                 )
         # Unlike a difference, the time of an event depends on how many came before it.
         arrivals_ended = plan.sources.any() and self._ran_out[plan.sources].all()
@@ -113,7 +115,7 @@ class Ending:
         return f"{what} at time {tally.moments[0]:.8g}{after}. State: {stated or 'none'}. {waits}."
 
     def notes(self) -> dict[str, str]:
-        """For a traced run."""
+        """Return the notes on the run, which must have been traced."""
         return self._negative_states() | self._early_stops() | self._rare_events()
 
     def state_history(self, state: int) -> Ints:
@@ -131,8 +133,8 @@ class Ending:
                 notes[f"negative {name}"] = (
                     f"The state {name} goes below zero, first by "
                     f"{self._names[self._tally.steps[step, EVENT]]} at time {self._tally.times[step]:.6g}, "
-                    "so the model may be wrong: an event with a delay executes "
-                    f'even if its condition has lapsed. If it is meant, set may_be_negative = ["{name}"].'
+                    "so the model may be wrong: an event with a delay executes even if its condition no "
+                    f'longer holds. If this is intended, set may_be_negative = ["{name}"].'
                 )
         return notes
 
@@ -147,7 +149,7 @@ class Ending:
                 cause = "count" if self._plan.required[e] else "data"
                 notes[f"stop {self._names[e]}"] = (
                     f"{self._names[e]} comes to the end of its {cause} {last[e] / until:.0%} into the run, "
-                    "and the system goes on without it. sample.horizon stops all arrivals together."
+                    "and the system goes on without it. Set sample.horizon to stop all arrivals together."
                 )
         return notes
 
@@ -157,7 +159,7 @@ class Ending:
             count, until = observed(e, self._system, self._tally)
             if count < min(_FEW, self._plan.quota[e]) and self._executed.max() > 10 * _FEW:
                 notes[f"rare {self._names[e]}"] = (
-                    f"{self._names[e]} happened only {count} time(s) by time {until:.6g}, so its metrics "
-                    "are rough."
+                    f"{self._names[e]} happened only {counted(count, 'time')} by time {until:.6g}, so its "
+                    "metrics are imprecise. Lengthen the run, or add replicates."
                 )
         return notes

@@ -1,8 +1,8 @@
 """The one compiled simulator for all event models.
 
 A *step* executes one event. Before each step, every event with a delay that is ready is scheduled once.
-Then the first ready event with no delay goes; if there is none, the pending execution that is due first,
-and among those due together, the event written first.
+Then the first ready event with no delay executes. If there is none, the pending execution that is due first
+executes, and ties go to the event that is written first.
 
 The metrics decide only when a run may end, never what happens in it. A run *closes* at the horizon, or when
 it has waited long enough for a rare event: the sources stop, and the jobs that are present finish.
@@ -16,18 +16,25 @@ from deo_dist.numerics.arrays import Array, Floats, Ints, compiled, inlined
 
 FINISHED, DEADLOCK, LOOP, STARVED, OUT_OF_DELAYS, HALTED = range(6)
 SUM, LAST, WARMED, WHOLE_SUM, LAST_BY_CLOSING = range(5)
-"""Of an event's measured times: their sum after the warm-up, the last, the warm-up's last, and so on."""
+"""The columns of `totals`, for an event's measured times.
+
+They are the sum after the warm-up, the last time, the last in the warm-up, the sum of all, and the last
+before closing.
+"""
 MEASURED, SKIPPED, BY_WARMUP, BY_CLOSING = range(4)
-"""Of its measured executions: how many, how many the warm-up takes, and how many came by two moments."""
+"""The columns of `counted`: all measured executions, those skipped, and the counts at warm-up and closing."""
 EVENT, CAUSE, CONDITION, NUMBER, RANK = range(5)
-"""A step's event; the step that made it ready and the condition that this met, or -1; which of the event's
-schedulings it is; and which of its measured executions, from 1, or 0 if it is not measured."""
+"""The columns of `steps`.
+
+They are the step's event; the step that made it ready, and the condition which that step met (or -1); the
+number of its scheduling; and its 1-based rank among the measured executions (0 if it is not measured).
+"""
 UNWATCHED, UNTIL_CLOSING, TO_THE_END = range(3)
 UNLIMITED = 2**62
 TOGETHER = 1 - 1e-14  # times this close are one instant, as 0.1 + 0.2 and 0.3 are
-_QUIET = 10_000  # steps after closing in which nothing that the sources feed has moved: it has drained
+_QUIET = 10_000  # the system has drained once no source-fed event has executed for this many steps
 _CHECK_EVERY = 1024  # steps
-_NEVER = -2  # as a step; -1 is the start of the run
+_NEVER = -2  # a step number that means never; -1 is the start of the run
 
 
 class Net(NamedTuple):
@@ -36,7 +43,7 @@ class Net(NamedTuple):
     timed: Ints
     immediate: Ints
     after: Ints
-    """The event whose executions each must wait for, or one past the last."""
+    """The event that each event waits for with `after`, or the number of events if there is none."""
     parallel: Ints
     counts: Ints
     owners: Ints
@@ -51,30 +58,30 @@ class Plan(NamedTuple):
     """What is measured, and for how long."""
 
     quota: Ints
-    """An event's first so many schedulings are measured."""
+    """The number of each event's first schedulings that are measured."""
     watched: Ints
     """How long the metrics need each event."""
     required: Array
-    """Whether the study gives it a count, which the run must reach."""
+    """Whether the study gives the event a count, which the run must reach."""
     sources: Array
     group: Ints
     fed: Array
-    """See structure.py for these two."""
+    """See `Structure` for `group` and `fed`."""
     draining: Array
     """True if the event's final count is unknown until the system drains."""
     pairs: Ints
-    """[pair, 2]: note whether the first event's count ever passes the second's."""
+    """[pair, 2]: the pairs for which the run records whether the first event's count passes the second's."""
     warmup: int
     warmup_time: float
     horizon: float
     longest: int
-    """With no horizon, it closes when some event has executed so often."""
+    """Without a horizon, the run closes once some event has executed this many times."""
     patience: int
-    """How many steps may pass with no progress: at one instant, or ten times as many in all."""
+    """The number of steps without progress allowed at one instant. Ten times as many are allowed in all."""
 
 
 class Tally(NamedTuple):
-    """What a run fills in."""
+    """The arrays that a run fills in."""
 
     slack: Ints
     executed: Ints
@@ -86,13 +93,13 @@ class Tally(NamedTuple):
     totals: Floats
     counted: Ints
     passed: Array
-    """For each of the plan's pairs."""
+    """For each of `Plan.pairs`, whether the first event's count has passed the second's."""
     quota: Ints
-    """As it stands after closing."""
+    """The plan's quota, lowered when the run closes."""
     moments: Floats
-    """The clock, and when the run closed or else infinity."""
+    """The current time, and the time at which the run closed (infinity until then)."""
     steps: Array
-    """[step, column], as far as there are rows."""
+    """[step, column]: the trace, for as many steps as there are rows."""
     times: Floats
 
 
@@ -106,7 +113,7 @@ def _most_of_group(group: Ints, counts: Ints) -> Ints:
 
 @compiled
 def _end_warmup(plan: Plan, tally: Tally) -> None:
-    """Events that pair up all leave out the jobs that any of them has seen."""
+    """End the warm-up. All events of a group skip the jobs that any of them has already seen."""
     tally.counted[:, BY_WARMUP] = tally.counted[:, MEASURED]
     tally.counted[:, SKIPPED] = _most_of_group(plan.group, tally.counted[:, MEASURED].copy())
 
@@ -146,20 +153,20 @@ class _Work(NamedTuple):
     heap: Floats
     """When each event's pending executions are due, as a binary heap."""
     numbers: Ints
-    """Beside that, which of the event's schedulings each is."""
+    """The scheduling number of each entry of `heap`."""
     counts: Ints
-    """The net's, but cut for the sources at closing."""
+    """A copy of `Net.counts`, in which the sources' counts are cut when the run closes."""
     unmet: Ints
     """How many of each event's conditions are not met."""
     awaited: Array
     """The events that keep the run from ending."""
     # The rest is only for a traced run.
     origins: Ints
-    """By scheduling: the step before it, and the condition that this met, or -1."""
+    """For each scheduling, the step before it, and the condition which that step met (or -1)."""
     opened: Ints
-    """[event, 2]: the last step that met one of its conditions, and which."""
+    """[event, 2]: the last step that met one of the event's conditions, and that condition."""
     ready_since: Ints
-    """As `origins`, for each event without a delay that is ready."""
+    """The same as `origins`, for each ready event that has no delay."""
 
 
 @compiled
@@ -178,7 +185,7 @@ def _new_work(net: Net, plan: Plan, tally: Tally, delays: Floats, offsets: Ints)
 
 @inlined
 def _push(work: _Work, base: int, size: int, moment: float, number: int) -> None:
-    """Onto the heap that has `size` rows from `base`."""
+    """Push an execution onto the heap that occupies `size` rows from `base`."""
     heap, numbers = work.heap, work.numbers
     while size and heap[np.uint64(base + (size - 1) // 2)] > moment:
         parent = np.uint64(base + (size - 1) // 2)
@@ -189,7 +196,7 @@ def _push(work: _Work, base: int, size: int, moment: float, number: int) -> None
 
 @inlined
 def _pop(work: _Work, tally: Tally, event: Any) -> Any:
-    """Take the event's first pending execution. Returns its number."""
+    """Remove the event's first pending execution, and return its scheduling number."""
     heap, numbers, base = work.heap, work.numbers, work.offsets[event]
     size, first = tally.scheduled[event] - tally.executed[event] - 1, numbers[np.uint64(base)]
     hole, moment = 0, heap[np.uint64(base + size)]
@@ -213,7 +220,7 @@ def _note_origin(work: _Work, table: Ints, row: Any, e: Any, step: int) -> None:
 
 @inlined
 def _schedule_ready(net: Net, tally: Tally, work: _Work, now: float, step: int) -> Any:
-    """Schedule each ready event that has a delay, once. Returns one that has run out of delays, or -1."""
+    """Schedule each ready timed event once. Return an event that has run out of delays, or -1."""
     for k in range(net.timed.size):
         e = np.uint64(net.timed[k])
         number, base = tally.scheduled[e], work.offsets[e]
@@ -231,7 +238,7 @@ def _schedule_ready(net: Net, tally: Tally, work: _Work, now: float, step: int) 
 
 @inlined
 def _first_immediate(net: Net, tally: Tally, work: _Work, step: int) -> Any:
-    """The first ready event without a delay, or -1."""
+    """Return the first ready event without a delay, or -1."""
     chosen, tracing = -1, len(tally.steps) > 0
     for k in range(net.immediate.size):
         e = np.uint64(net.immediate[k])
@@ -250,7 +257,7 @@ def _first_immediate(net: Net, tally: Tally, work: _Work, step: int) -> Any:
 
 @inlined
 def _soonest(net: Net, tally: Tally) -> tuple[Any, float]:
-    """The event whose pending execution is due first, or -1; and when."""
+    """Return the event whose pending execution is due first (or -1), and when it is due."""
     chosen, soonest = -1, np.inf
     for k in range(net.timed.size):
         if tally.due[np.uint64(net.timed[k])] < soonest * TOGETHER:
@@ -278,7 +285,7 @@ def _execute(net: Net, plan: Plan, tally: Tally, work: _Work, e: Any, step: int)
 
 @inlined
 def _measure(tally: Tally, e: Any, number: int, now: float) -> Any:
-    """Returns which of the event's measured executions this is, from 1, or 0 if it is not measured."""
+    """Record an execution. Return its 1-based rank among the measured executions, or 0 if unmeasured."""
     if number >= tally.quota[e]:
         return 0
     rank = tally.counted[e, MEASURED] = tally.counted[e, MEASURED] + 1
@@ -303,7 +310,7 @@ def _trace(tally: Tally, work: _Work, e: Any, timed: bool, number: int, rank: in
 def run(
     net: Net, plan: Plan, tally: Tally, delays: Floats, offsets: Ints, halt: Ints
 ) -> tuple[int, int, int]:
-    """Returns how the run ended, its steps, and the event that ran out of delays if one did."""
+    """Simulate one run. Return how it ended, its number of steps, and any event that ran out of delays."""
     work = _new_work(net, plan, tally, delays, offsets)
     left, required_left = work.awaited.sum(), plan.required.sum()
     tally.counted[:, SKIPPED] = UNLIMITED if plan.warmup_time else plan.warmup
@@ -347,7 +354,7 @@ def run(
         step += 1
 
         if tally.executed[e] >= longest and not required_left:
-            longest = 0  # it closes before the clock next moves
+            longest = 0  # the run closes before the clock next moves
         if step % _CHECK_EVERY == 0:
             if halt[0]:
                 return HALTED, step, -1
@@ -362,9 +369,9 @@ def run(
 
 @compiled
 def flows(steps: Array, weights: Floats, counted: Ints) -> Floats:
-    """How much a metric grows if each step alone is later, carried back along the tree of causes.
+    """Return a metric's derivative in the time of each step, propagated back along the tree of causes.
 
-    `weights` [event, total] are the metric's slopes in the totals.
+    `weights` [event, total] are the metric's derivatives in the totals.
     """
     flow = np.zeros(len(steps))
     for step in range(len(steps) - 1, -1, -1):

@@ -1,4 +1,4 @@
-"""The metrics of an event model, from what a run has tallied."""
+"""Compute the metrics of an event model from the tallies of a run."""
 
 import numpy as np
 
@@ -21,7 +21,7 @@ from deo_dist.study.events import Metric
 
 
 def measure(metric: Metric, names: list[str], system: System, tally: Tally) -> tuple[float, Floats]:
-    """A metric's value, and its slopes in the totals."""
+    """Return a metric's value, and its derivatives in the totals."""
     weights = np.zeros_like(tally.totals)
     if metric.rate:
         return _rate(names.index(metric.rate), system, tally, weights), weights
@@ -29,7 +29,7 @@ def measure(metric: Metric, names: list[str], system: System, tally: Tally) -> t
         measured, skipped = tally.counted[e := names.index(event), [MEASURED, SKIPPED]]
         if measured > skipped:
             weights[e, SUM] = weight / (measured - skipped)
-        elif measured and system.plan.warmup:  # so rare that the warm-up would take every one
+        elif measured and system.plan.warmup:  # the event is so rare that the warm-up would remove all of it
             weights[e, WHOLE_SUM] = weight / measured
         elif measured and system.plan.horizon == np.inf:
             raise DeoError(f"sample.warmup_time leaves no execution of {event!r} to measure")
@@ -39,13 +39,13 @@ def measure(metric: Metric, names: list[str], system: System, tally: Tally) -> t
 
 
 def executions(metric: Metric, names: list[str], system: System, tally: Tally) -> int:
-    """How many a `mean` is over: the fewest of any of its events."""
+    """Return the number of executions behind a `mean`, which is the fewest of any of its events."""
     measured, skipped = tally.counted[[names.index(event) for event in metric.mean]][:, [MEASURED, SKIPPED]].T
     return int(np.where(measured > skipped, measured - skipped, measured if system.plan.warmup else 0).min())
 
 
 def observed(e: int, system: System, tally: Tally) -> tuple[int, float]:
-    """How often an event executed, up to its quota, and by when."""
+    """Return an event's number of executions, up to its quota, and the time until which it was observed."""
     plan, closed = system.plan, tally.moments[1]
     count, last = tally.counted[e, MEASURED], tally.totals[e, LAST]
     if closed < np.inf:

@@ -1,4 +1,4 @@
-"""An event model on its sample: its delays, its runs, and what can be had from them."""
+"""An event model on its sample: its delays, runs, gradients, logs and MILP."""
 
 from typing import Any
 
@@ -24,7 +24,7 @@ from deo_dist.study.events import Events
 from deo_dist.study.sampling import source, source_notes
 from deo_dist.study.schema import Study
 
-_MOST_DELAYS = 3 * 10**8  # of one event in one run: a few gigabytes
+_MOST_DELAYS = 3 * 10**8  # delays of one event in one run, which take a few gigabytes
 
 
 class EventModel(DeclaredModel):
@@ -57,7 +57,7 @@ class EventModel(DeclaredModel):
         return list(self._delays)
 
     def delays(self, event: int, count: int, replicate: int) -> Floats:
-        """The first `count`, or as many as there are."""
+        """Return an event's first `count` delays, or all of them if its data has fewer."""
         each = self._delays[event]
         return each.draw(min(count, each.rows or count), self._sample.seed, replicate)
 
@@ -70,7 +70,7 @@ class EventModel(DeclaredModel):
         self._drawn[replicate] = np.concatenate(drawn), np.cumsum([0, *map(len, drawn)])
 
     def _draw_more(self, replicate: int, short: int, scheduled: Ints) -> None:
-        """Twice as many for the event that ran `short`, and in proportion for the others."""
+        """Redraw with twice as many delays as each event has used, after the event `short` ran out."""
         self._delays[short].require(scheduled[short] + 1)
         if scheduled[short] > _MOST_DELAYS:
             raise DeoError(f"{self.names[short]} executes over {_MOST_DELAYS:,} times; shorten the run")
@@ -128,7 +128,11 @@ class EventModel(DeclaredModel):
         return kernel.flows(tally.steps, self._measure(metric, design, tally)[1], tally.counted)
 
     def differentiate(self, design: Floats, replicate: int, metrics: list[str]) -> tuple[Floats, Floats]:
-        """With a unit more slack, an execution that waited for a condition goes one cause earlier."""
+        """Return the metrics and their approximate slopes.
+
+        The slopes assume that one more unit of slack lets an execution that waited for a condition go one
+        cause earlier.
+        """
         tally = self.run(design, replicate, traced=True)
         waited = tally.steps[:, CONDITION] >= 0
         conditions, effects = tally.steps[waited, CONDITION], self._systems.at(design).effects
@@ -147,7 +151,7 @@ class EventModel(DeclaredModel):
         tally, system, found = self.run(design, 0), self._systems.at(design), TailRisk()
         for e, delay in self._delays.items():
             seldom = delay.random and tally.executed[e] < FEW_TIMES
-            # A seldom event may be scheduled in other runs than this one.
+            # A rare event may be scheduled in other runs, even if it was not in this one.
             found.draws[delay.name] = float(max(tally.scheduled[e], seldom))
             # At the horizon, a source's pending event is taken off the schedule.
             if seldom and (tally.scheduled[e] or system.plan.sources[e]):
@@ -164,7 +168,7 @@ class EventModel(DeclaredModel):
         return found
 
     def log(self, design: Floats, replicate: int) -> dict[str, Any]:
-        """Each step, and the state that it leaves."""
+        """Return a table of the steps, with the state after each."""
         tally = self.run(design, replicate, traced=True)
         events, ending = tally.steps[:, EVENT], Ending(self._events, self._systems, design, tally)
         return {

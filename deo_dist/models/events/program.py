@@ -25,7 +25,7 @@ class EventRules:
     effects: Ints
     """[event, condition]: what an execution adds to the slack."""
     slack: Ints
-    """At the start."""
+    """The initial slack of each condition."""
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class Steps:
 def add_steps(
     program: Program, rules: EventRules, delays: dict[int, Floats], steps: int, margin: float, unit: float
 ) -> Steps:
-    """`steps` executions, in which each timed event may use its `delays`. Times within `margin` are equal."""
+    """Add `steps` executions, in which timed events use their `delays`. Times within `margin` are tied."""
     program.highs.setOptionValue("presolve", "off")  # propagation alone solves it, many times faster
     builder = _Builder(
         program, rules, steps, float(sum(each.sum() for each in delays.values())) + 2 * margin, unit
@@ -52,7 +52,7 @@ def add_steps(
 
 
 class _Builder:
-    """Index k of a column's array is the moment after step k, or step k + 1 for what a step does."""
+    """Adds the MILP's rows. Index k of an array is the state after step k, or the action of step k + 1."""
 
     def __init__(self, program: Program, rules: EventRules, steps: int, horizon: float, unit: float) -> None:
         self.unit = unit
@@ -75,7 +75,7 @@ class _Builder:
         return self.program.columns(self.steps + extra, 0, 1, whole=True, name=name, first=first)
 
     def _holds(self, name: str, terms: Terms, constant: int) -> Ints:
-        """Binaries that are 1 exactly where `terms + constant`, a whole number, is not negative."""
+        """Return binaries that are 1 exactly where the integer `terms + constant` is not negative."""
         holds = self._binaries(f"holds.{name}")
         big = self.steps * sum(abs(float(np.max(weight))) for _, weight in terms) + 1
         constant = int(np.clip(constant, -big, big))
@@ -84,7 +84,7 @@ class _Builder:
         return holds
 
     def readiness(self, e: int, slack: Ints, delays: dict[int, Floats]) -> Ints:
-        """Binaries that are 1 exactly where event e has all that it needs (C8, D2 to D7)."""
+        """Return binaries that are 1 exactly where event e is ready (C8, D2 to D7)."""
         net, name, count = self.net, self.rules.names[e], self.count[:, :-1]
         begun = self.issued[e][:-1] if e in delays else count[e]
         needs = [
@@ -111,7 +111,7 @@ class _Builder:
         return ready
 
     def immediates(self, ready: list[Ints]) -> None:
-        """The first ready event with no delay is next, and takes no time."""
+        """Require that the first ready event with no delay executes next, and takes no time."""
         earlier: Terms = []
         for e in self.net.immediate:
             name = self.rules.names[e]
@@ -122,7 +122,7 @@ class _Builder:
         self.program.rows([(self.time[1:], 1), (self.time[:-1], -1), *waits], high=self.big, name="at_once")
 
     def timed(self, e: int, ready: Ints, delays: Floats, margin: float) -> None:
-        """Each execution is due its delay after it is scheduled (B, C1, C2), and happens then (A)."""
+        """Make each execution due one delay after its scheduling (B, C1, C2), and happen then (A)."""
         rows, big, name = self.program.rows, 2 * self.big, self.rules.names[e]
         before, now = self.time[:-1], self.time[1:]
         rows([(self.issued[e][1:], 1), (self.issued[e][:-1], -1), (ready, -1)], 0, 0, name=f"issuing.{name}")

@@ -1,4 +1,4 @@
-"""What the events' changes alone say about them: which happen once for each job, and which need a source."""
+"""Infer from the events' state changes which events happen once per job, and which depend on a source."""
 
 from dataclasses import dataclass
 from fractions import Fraction
@@ -19,9 +19,10 @@ class Structure:
 
 
 def structure(changes: Ints, after: Ints, sources: Array) -> Structure:
-    """`changes` is [event, state], for the states that some condition reads. `after` is as in the kernel."""
+    """Analyse `changes` [event, state], for the states that conditions read. `after` is as in `Net`."""
     size = len(changes)
-    # Each row is a sum of counts that is a stock. A state that only rises or only falls is none.
+    # Each row is a combination of event counts that forms a stock. A state that only rises or only falls is
+    # not a stock.
     stocks = [column for column in changes.T if column.max() > 0 > column.min()]
     units = np.eye(size, dtype=np.int64)
     stocks += [units[first] - units[e] for e, first in enumerate(after) if first < size]
@@ -33,7 +34,10 @@ def structure(changes: Ints, after: Ints, sources: Array) -> Structure:
 
 
 def _group(stocks: list[Ints], size: int) -> Ints:
-    """Two events pair up if they are equally frequent at any rates that keep every stock level."""
+    """Return each event's group.
+
+    Events share one if they are equally frequent whenever all stocks balance.
+    """
     # Gauss-Jordan, in exact fractions: each pivot's rate becomes a combination of the free events' rates.
     pivots: dict[int, list[Fraction]] = {}
     for stock in stocks:

@@ -14,7 +14,7 @@ from deo_dist.study.events import Events, Metric
 from deo_dist.study.sampling import DEFAULT_JOBS, Source
 from deo_dist.study.schema import Study
 
-# A run waits for a rare event until the busiest has executed ten times `jobs`, or at least so often.
+# A run waits for a rare event until the busiest event has executed ten times `jobs`, but at least this often.
 _LONGEST = 250_000
 
 
@@ -33,7 +33,7 @@ def _matrix(rows: list[Linear], names: list[str]) -> Ints:
 
 
 class Systems:
-    """States, changes and slacks are all linear in (1, decisions)."""
+    """Builds the `System` of any design. States, changes and slacks are all linear in (1, decisions)."""
 
     def __init__(self, events: Events, study: Study, delays: dict[int, Source]) -> None:
         self._events, self._sample, self._delays = events, study.sample, delays
@@ -51,7 +51,7 @@ class Systems:
         self._owners = np.array([e for e, *_ in conditions], np.int64)
         self._in_states = _matrix([row for *_, row in conditions], [ONE, *self.states])[:, 1:]
         self.slacks = _matrix([row for *_, row in conditions], inputs) + self._in_states @ self._initial
-        """[condition, 1 + decision], at the start."""
+        """[condition, 1 + decision]: the initial slack, as a linear function of the decisions."""
         self.decided_changes = self._changes[:, :, 1:].any(axis=(0, 1))
         """Whether each decision is in some `change`."""
         self._after = np.array([self.names.index(e.after) if e.after else size for e in events.event])
@@ -78,7 +78,7 @@ class Systems:
         return structure(changes[:, self._in_states.any(axis=0)], self._after, self._sources)
 
     def _job_count(self, found: Structure) -> int:
-        """As the study says. Or else as many as the data has, for the group of events that has most."""
+        """Return `sample.jobs`, or else the rows of replayed data in the group of events that has most."""
         if self._sample.jobs:
             return self._sample.jobs
         counts = [event.count for event in self._events.event]
@@ -90,7 +90,7 @@ class Systems:
         return int(max(by_group, default=DEFAULT_JOBS))
 
     def _counts(self, found: Structure) -> tuple[Ints, Ints]:
-        """The counts that the study gives, and how often each event can be scheduled."""
+        """Return the counts that the study gives, and how often each event can be scheduled."""
         listed = [self.jobs if e.count == "jobs" else e.count or UNLIMITED for e in self._events.event]
         given = np.array([min(int(count), UNLIMITED) for count in listed])
         needed = given.copy()
@@ -159,7 +159,7 @@ class Systems:
         return System(changes, effects, net, plan)
 
     def _pairs(self, name: str, metric: Metric, found: Structure) -> set[tuple[int, int]]:
-        """Each source of a mean with the events that it is set against, both ways round.
+        """Return the pairs, in both orders, of a source and an event whose mean times a metric subtracts.
 
         The mean of differences is the difference of means only if the i-th executions are of the same jobs.
         """

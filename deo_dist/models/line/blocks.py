@@ -1,10 +1,10 @@
 """The recursion of `kernel.sweep` for designs that share their buffers and block after service.
 
-A stage feels the next one only `delay` steps later. So it can take that many steps in a row, with its finish
-times in registers, before the next stage has its turn. The results are the same to the last bit.
+A stage is affected by the next stage only `delay` steps later. It can therefore take that many steps in a
+row, with its finish times in registers, before the next stage runs. The results are bitwise identical.
 
-On whole-number *ticks* a row holds twice the designs. Ticks are rounded down, and no event is later for
-shorter times, so the results are then bounds.
+With times in integer *ticks*, a row holds twice as many designs. Ticks are rounded down, and shorter times
+never make an event later, so the results are then lower bounds.
 """
 
 from dataclasses import dataclass
@@ -17,14 +17,14 @@ from deo_dist.numerics.arrays import Array, Floats, Ints, compiled
 
 EXACT_LANES, TICK_LANES = ROW_BYTES // 8, ROW_BYTES // 4
 OVERRUN = 2 * BLOCK + 2 * TICK_LANES
-"""How far past the last step it may read a row of times."""
+"""How far past the last step `sweep` may read in a row of times."""
 SLACK = 3
-"""Ticks to take off a span. An arrival is up to one later than its rounded time, and floats round too."""
+"""The ticks to subtract from a span, to allow for the rounding of arrival times and of floats."""
 
 
 @compiled
 def zero_rows(count: int, like: Array) -> Array:
-    """Zeros that start on a cache line."""
+    """Return `count` rows of zeros, aligned to a cache line."""
     size = count * ROW_BYTES // like.itemsize
     block = np.zeros(size + 16, like.dtype)
     skip = (-np.int64(block.ctypes.data) % 64) // like.itemsize
@@ -35,7 +35,7 @@ def zero_rows(count: int, like: Array) -> Array:
 def sweep(
     times: Array, first: Ints, jobs: int, warmup: int, servers: Ints, delays: Ints, never: float
 ) -> Floats:
-    """As `kernel.sweep`, with `delays` for all lanes alike. `never` is infinity in the type of `times`."""
+    """Run `kernel.sweep` with the same `delays` in all lanes. `never` is infinity in the type of `times`."""
     stages, lanes = servers.shape
     steps, ring = BLOCK, 1
     for delay in delays:
@@ -113,12 +113,12 @@ class Ticks:
 
     @classmethod
     def of(cls, times: Floats, horizon: float) -> "Ticks":
-        """Events after about twice `horizon` will count as happening then."""
+        """Convert `times` to ticks. Times beyond about twice `horizon` are clipped."""
         length = 2.0 ** np.ceil(np.log2(2 * horizon / NEVER))  # a power of two divides exactly
         return cls(np.minimum(np.floor(times / length), NEVER).astype(np.int32), float(length))
 
     def at_least(self, totals: Floats, counted: int) -> Floats:
-        """From totals in ticks, values that the true sums and the true makespan do not fall below."""
+        """Convert totals in ticks to lower bounds on the true sums and the true makespan."""
         short = np.zeros(4)
         short[[LEAVING, ENTERING, MAKESPAN]] = SLACK * counted, SLACK * counted, SLACK
         return (totals - short) * self.length

@@ -1,4 +1,4 @@
-"""A line of single machines with sparse repairs, and the one path that makes its makespan."""
+"""Simulate a line of single machines with sparse repairs, and find the critical path of its makespan."""
 
 import numpy as np
 
@@ -20,7 +20,7 @@ def run(
     triggers: Array,
     idle: Floats | None,
 ) -> tuple[float, float]:
-    """Fill `triggers` [part, machine]. Returns the makespan, and the total time in the line.
+    """Fill `triggers` [part, machine], and return the makespan and the total time in the line.
 
     `idle`, if given, gets a row each for the machines' total starvation, blocking and waiting.
 
@@ -64,7 +64,7 @@ def run(
 
 @compiled
 def on_path(cells: Ints, places: Ints, before: bool, triggers: Array) -> Array:
-    """Which failures lie on the critical path, found by walking it back from the last departure."""
+    """Mark the failures on the critical path, by walking it back from the last departure."""
     parts, machines = triggers.shape
     found = np.zeros(cells.size - 1, np.bool_)
     i, j, failure = parts - 1, machines - 1, cells.size - 2

@@ -11,7 +11,7 @@ from deo_dist.numerics.milp import Program
 def add_line(
     program: Program, x: Ints, decisions: tuple[Decision, ...], names: list[str], slow: History, fast: History
 ) -> tuple[Ints, Ints]:
-    """Events for any design. Their times in the largest and the smallest design bound them."""
+    """Add the events of a line, valid for any design. The largest and smallest designs bound their times."""
     stages, jobs = slow.starts.shape
     earliest = np.concatenate([fast.starts, fast.departures]).ravel()
     latest = np.concatenate([slow.starts, slow.departures]).ravel()
@@ -24,7 +24,7 @@ def add_line(
         return np.maximum(widest, 0.0) + 1e-6 * slow.path.typical_time
 
     def lagged(later: Ints, earlier: Ints, least: int, most: int, adding: list[str]) -> None:
-        """later[i] >= earlier[i - lag], where the lag is `least` plus what the named decisions add."""
+        """Require later[i] >= earlier[i - lag], where lag is `least` plus what the named decisions add."""
         least, most = min(least, jobs), min(most, jobs)
         beyond = program.columns(most - least, 0, 1, whole=True)
         program.rows([(beyond[:-1], 1), (beyond[1:], -1)], low=0)

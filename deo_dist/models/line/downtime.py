@@ -27,7 +27,10 @@ from deo_dist.study.schema import Study
 
 @dataclass(frozen=True)
 class _Path:
-    """One replicate; see `critical_path.run`. A failure's owner is its decision, or one past the last."""
+    """The inputs of `critical_path.run` for one replicate.
+
+    A failure's owner is the index of its decision, or the number of decisions if it has none.
+    """
 
     arrivals: Floats
     varying: Floats
@@ -109,7 +112,10 @@ class DowntimeModel(Model):
         return np.maximum(path.repairs - np.append(design, 0.0)[path.owners] * path.savings, 0.0)
 
     def _run(self, design: Floats, replicate: int, idle: Floats | None = None) -> tuple[float, float, Floats]:
-        """The makespan, the total time in the line, and the makespan's slopes. It fills any `idle`."""
+        """Return the makespan, the total time in the line, and the makespan's slopes.
+
+        Fill `idle` if given.
+        """
         path = self.path(replicate)
         places = np.where(self.places < self.sample.jobs, self.places, -1)
         triggers = np.empty((self.sample.jobs, len(self.names)), np.uint8)
@@ -177,7 +183,7 @@ class DowntimeModel(Model):
         return Description({"by_stage": rows, "by_mode": modes})
 
     def _savings_by_part(self, replicate: int) -> Floats:
-        """[decision, part]: the time that a unit of reduction takes off each part at its machine."""
+        """Return [decision, part]: the time that a unit of reduction saves each part at that machine."""
         path = self.path(replicate)
         savings = np.zeros((len(self.decisions) + 1, self.sample.jobs))
         np.add.at(savings, (path.owners, path.cells[:-1] // len(self.names)), path.savings)
@@ -190,7 +196,7 @@ class DowntimeModel(Model):
         return 4 * self.sample.jobs * len(self.names)
 
     def add_designs(self, program: Program, x: Ints, replicate: int) -> WrittenJobs:
-        """The run is linear in the reductions."""
+        """Add one replicate's events, whose times are linear in the reductions."""
         layout = Layout(np.ones(len(self.names), np.int64), self.places, self.before)
         stages = [mode.stage for mode in self._reduced]
         terms = list(zip(stages, x, self._savings_by_part(replicate), strict=True))

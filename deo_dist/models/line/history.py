@@ -12,21 +12,21 @@ from deo_dist.numerics.arrays import Floats, Ints
 
 @dataclass(frozen=True)
 class Layout:
-    """Servers at each stage and places after it. As many places as jobs are as good as unlimited."""
+    """The servers at each stage and the places after it. As many places as jobs means no limit."""
 
     servers: Ints
     places: Ints
     before: bool
 
     def delays(self, jobs: int) -> Ints:
-        """See `kernel.sweep`. Negative where the recursion in steps does not apply."""
+        """Return the delays for `kernel.sweep`. A delay is negative where that recursion does not apply."""
         delays = self.places + 1 - self.before * (self.servers - 1)
         return np.where(self.places >= jobs, 0, np.where(delays > 0, delays, -1))
 
 
 @dataclass(frozen=True)
 class History:
-    """Times as [stage, count], with starts and departures each in their own order."""
+    """All event times of a run, as [stage, count]. Starts and departures are each sorted by time."""
 
     path: Path
     layout: Layout
@@ -36,7 +36,7 @@ class History:
     """The start that each departure belongs to."""
 
     def exits(self) -> Floats:
-        """When each job leaves the line, in order of arrival."""
+        """Return the time at which each job leaves the line, in order of arrival."""
         order = np.arange(self.path.jobs)
         for sources in self.sources:
             order = order[sources]
@@ -45,7 +45,7 @@ class History:
         return left
 
     def by_stage(self, warmup: int, saturated: bool) -> list[dict[str, Any]]:
-        """Utilisation as a share of the servers' time; waiting and blocking as times for each job."""
+        """Return each stage's row, with its utilisation and its mean waiting and blocking time per job."""
         rows = []
         for j, servers in enumerate(self.layout.servers):
             starts, departures, work = self.starts[j], self.departures[j], self.path.row(j + 1)

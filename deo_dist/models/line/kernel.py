@@ -28,7 +28,7 @@ LEAVING, ENTERING, MAKESPAN, WARMED = range(4)
 def sweep(
     times: Floats, first: Ints, jobs: int, warmup: int, servers: Ints, delays: Ints, before: bool
 ) -> Floats:
-    """The totals of LANES designs.
+    """Simulate LANES designs, and return their totals.
 
     `first[0]` is the position in `times` of the first arrival, and `first[j + 1]` that of stage j's first
     service. `servers` and `delays` are [stage, lane]; a delay is the age in steps of the release that
@@ -116,7 +116,7 @@ def sweep(
 
 @compiled
 def sweep_single(times: Floats, first: Ints, jobs: int, warmup: int, delays: Ints, before: bool) -> Floats:
-    """`sweep` for single machines, where no job overtakes and no stage lags, so a step is one job."""
+    """Run `sweep` for single machines, where no job overtakes and no stage lags, so a step is one job."""
     stages = delays.shape[0]
     ring, row = delays.max() + 1, (stages + 1) * LANES
     released = aligned(2 * ring * row)

@@ -1,7 +1,6 @@
 """SIMD vectors for numba, so that one instruction advances several designs.
 
-LLVM maps them to whatever the processor has. Arrays are indexed flat and unchecked. numba's cache
-does not see edits here: delete this folder's __pycache__ after a change.
+LLVM maps them to whatever the processor has. Arrays are indexed flat and unchecked.
 """
 
 from collections.abc import Callable
@@ -36,7 +35,7 @@ _lanes = _LanesType()
 
 @compiled
 def aligned(size: int) -> Floats:
-    """Zeros that start on a cache line."""
+    """Return `size` zeros, aligned to a cache line."""
     block = np.zeros(size + 8)
     skip = (-np.int64(block.ctypes.data) % 64) // 8
     return block[skip : skip + size]
@@ -92,7 +91,7 @@ def gather(_: Any, array: Any, shift: Any, indices: Any, first: Any) -> _Typed:
 
 @_operation
 def spread(_: Any, value: Any) -> _Typed:
-    """`value` in every lane."""
+    """Return a vector with `value` in every lane."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         vector = ir.Constant(_VECTOR, ir.Undefined)
@@ -125,7 +124,7 @@ later = _pairwise(lambda builder, a, b: builder.select(builder.fcmp_ordered(">",
 
 @_operation
 def choose(_: Any, left: Any, right: Any, then: Any, otherwise: Any) -> _Typed:
-    """`then` where left <= right. On plain numbers LLVM would make this a branch, and mispredict it."""
+    """Select `then` where left <= right, else `otherwise`. On scalars this would be a mispredicted branch."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.select(builder.fcmp_ordered("<=", args[0], args[1]), args[2], args[3])
@@ -135,7 +134,7 @@ def choose(_: Any, left: Any, right: Any, then: Any, otherwise: Any) -> _Typed:
 
 @_operation
 def above(_: Any, left: Any, right: Any) -> _Typed:
-    """A number whose bit k is set where lane k of `left` is greater than that of `right`."""
+    """Return an integer whose bit k is set where lane k of `left` is greater than that of `right`."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         bits = builder.bitcast(builder.fcmp_ordered(">", *args), ir.IntType(LANES))

@@ -40,7 +40,7 @@ from deo_dist.study.parts import Range
 from deo_dist.study.schema import Study
 
 _MEANS = {"service_level": "mean_system_time", "wait_level": "mean_wait"}
-_MOST_SCREENED = 2_000_000  # jobs; with more, a tick is too long for a close bound
+_MOST_SCREENED = 2_000_000  # with more jobs than this, a tick is too long to give a tight bound
 
 
 class LineModel(Model):
@@ -73,7 +73,7 @@ class LineModel(Model):
         self._levels = study.levels
         self._percentiles = {n: each for n, each in study.percentiles.items() if each[0] in PERCENTILES}
         self._times_of = {name: kind for name, (kind, _) in self._levels.items()}
-        """For each level and percentile, the level that is about the same time."""
+        """For each level and percentile, the kind of level that measures the same time."""
         self._times_of |= {name: PERCENTILES[kind] for name, (kind, _) in self._percentiles.items()}
         if self.saturated and (waits := [n for n, kind in self._times_of.items() if kind == "wait_level"]):
             raise InputError(
@@ -124,7 +124,7 @@ class LineModel(Model):
 
     @property
     def _bottom(self) -> Floats:
-        """A problem may raise the decisions' lows to what is owned."""
+        """The smallest design. It is not cached, because a problem may raise the lows to what is owned."""
         return np.array([decision.low for decision in self.decisions], np.float64)
 
     def _only_means(self, study: Study) -> bool:
@@ -139,7 +139,7 @@ class LineModel(Model):
     def path(self, replicate: int, servers: int = 0) -> Path:
         path = self._paths.get(replicate)
         if path is None or path.padding < servers + blocks.OVERRUN:
-            # Replicates beyond the study's own are visited once, so they do not pile up.
+            # Replicates beyond the study's own are used only once, so they are not kept.
             self._paths = {r: kept for r, kept in self._paths.items() if r < self._replicates}
             self._ticks.pop(replicate, None)
             path = self._paths[replicate] = self.sample.path(
@@ -201,7 +201,7 @@ class LineModel(Model):
         return self.sample.warmup
 
     def _sizes(self, designs: Floats) -> tuple[Ints, Ints]:
-        """The servers and the delays, each as [design, stage]."""
+        """Return the servers and the delays, each as [design, stage]."""
         values = np.tile(self._fixed, (len(designs), 1))
         values[:, self._slots] = np.minimum(designs, self.sample.jobs)
         return values[:, 0::2], Layout(values[:, 0::2], values[:, 1::2], self.before).delays(self.sample.jobs)
@@ -241,7 +241,7 @@ class LineModel(Model):
         return totals
 
     def _sum_up(self, path: Path, entered: Floats, left: Floats) -> Floats:
-        """The kernel's totals, to the last bit: a design's result must not depend on how it was run."""
+        """Return the kernel's totals bit for bit, so that results do not depend on the code path."""
         warmup = self.sample.warmup
         sums = [np.cumsum((events - path.row(0))[warmup:])[-1] for events in (left, entered)]
         return np.array([*sums, left[-1], left[warmup - 1] if warmup else 0.0])
@@ -263,7 +263,7 @@ class LineModel(Model):
         events, warmup = self.history(design, replicate), self.sample.warmup
         came = events.starts[0] if self.saturated else events.path.row(0)
         ends = {"wait_level": events.starts[0], "service_level": events.exits()}
-        # A time that equals `within` counts, even if adding it up has left it a rounding above.
+        # A time that equals `within` counts, even if rounding has left it slightly above.
         columns = {
             name: float((ends[kind] <= (came + within) * (1 + 1e-14))[warmup:].mean())
             for name, (kind, within) in self._levels.items()
@@ -293,7 +293,7 @@ class LineModel(Model):
         return np.column_stack([columns[metric] for metric in self.metrics])
 
     def flows(self, design: Floats, replicate: int, metrics: list[str]) -> tuple[Floats, dict[str, Floats]]:
-        """The totals, and each metric's flows through the server and blocking arcs (see `trace.backward`)."""
+        """Return the totals, and each metric's flows on the server and blocking arcs (`trace.backward`)."""
         jobs, warmup = self.sample.jobs, self.sample.warmup
         layout = self.layout(design)
         path = self.path(replicate, layout.servers.sum())
@@ -324,7 +324,7 @@ class LineModel(Model):
         return totals, flows
 
     def differentiate(self, design: Floats, replicate: int, metrics: list[str]) -> tuple[Floats, Floats]:
-        # A share or a percentile has no slope, so it borrows that of the mean which it is about.
+        # A share or a percentile has no slope, so it uses the slope of the corresponding mean.
         means = [_MEANS[self._times_of[name]] if name in self._times_of else name for name in metrics]
         totals, flows = self.flows(design, replicate, means)
         values = self._metrics(design[None], totals[None], replicate)[0]
@@ -373,7 +373,10 @@ class LineModel(Model):
         return mean(best if metric == "throughput" else best / high[:, column("_base")] - 1)
 
     def lifted(self, design: Design, slopes: Floats) -> Design:
-        """Without overtaking, a buffer that is on no critical path can grow and leave every path."""
+        """Raise each buffer that is on no critical path to its maximum.
+
+        Without overtaking, that is harmless.
+        """
         idle = ~slopes.any(axis=(0, 1))
         return tuple(np.where(idle, [d.high for d in self.decisions], design).tolist())
 

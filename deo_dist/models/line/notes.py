@@ -1,10 +1,11 @@
-"""What a user should know about one design of a line: that it is unstable, or that the warm-up misleads."""
+"""Warnings about one design of a line: that it is unstable, or that its warm-up is misleading."""
 
 import numpy as np
 
 from deo_dist.models.line.history import History, history
 from deo_dist.models.line.sample import LineSample, Path
 from deo_dist.models.notes import Unstable, warmup_gap
+from deo_dist.words import counted
 
 
 def design_notes(sample: LineSample, names: list[str], events: History) -> dict[str, str]:
@@ -13,13 +14,13 @@ def design_notes(sample: LineSample, names: list[str], events: History) -> dict[
 
 
 def _overload(sample: LineSample, names: list[str], events: History) -> str | None:
-    """If jobs arrive as fast as the line can take them."""
+    """Return a note if jobs arrive at least as fast as the line can serve them."""
     path, layout = events.path, events.layout
     if not (sample.arrivals and (horizon := path.row(0)[-1])):
         return None
     loads = np.array([sample.long_run_load(j) or path.row(j + 1).sum() / horizon for j in range(len(names))])
     j = int(np.argmax(loads / layout.servers))
-    stage = f"{names[j]} has a load of {loads[j]:.3g} on {layout.servers[j]} server(s)"
+    stage = f"{names[j]} has a load of {loads[j]:.3g} on {counted(layout.servers[j], 'server')}"
     if loads[j] > layout.servers[j] * (1 + 1e-4):
         return Unstable.because("The line", stage)
     queues = j > 0 or (events.starts[0] > path.row(0)).any()
@@ -32,7 +33,7 @@ def _overload(sample: LineSample, names: list[str], events: History) -> str | No
     times[path.first[0] : path.first[0] + path.jobs] = 0.0
     rushed = history(Path(times, path.first, path.jobs, path.padding), layout)
     unblocked = max(path.row(j + 1).sum() / layout.servers[j] for j in range(len(names)))
-    # Until the last job enters, since emptying the line says nothing of its capacity.
+    # Measure until the last job enters, because the time to empty the line says nothing about its capacity.
     if (needed := rushed.starts[0, -1]) > max(horizon, unblocked) * (1 + 1e-9):
         return Unstable.because("The line", f"blocking lets it serve {horizon / needed:.1%} of arrivals")
     return None

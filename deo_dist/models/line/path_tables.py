@@ -1,4 +1,4 @@
-"""A bound under the makespan of a line of single machines, for a box of running totals of the buffers.
+"""A lower bound on the makespan of a line of single machines, for a box of running totals of the buffers.
 
 No path through the events is longer than the makespan. A path steps along a machine, on to the next
 machine, or back from machine k to an earlier machine j over blocking arcs. Such a *jump* skips a part for
@@ -8,8 +8,8 @@ Let the jump skip the most that the box allows, high[k] - low[j]. Then the path 
 box: it serves high[k] - total[k] more parts before it leaves, and total[j] - low[j] more after it lands. So
 its length is a sum of one table for each total.
 
-The longest such path jumps too seldom to bound the box well. We therefore credit each jump with the work that
-it would gain at an *aim*. The credits only choose the path: the tables are added up from the true times.
+The longest such path has too few jumps to bound the box well. We therefore credit each jump with the work
+that it would gain at an *aim*. The credits only choose the path: the tables are summed from the true times.
 """
 
 from typing import NamedTuple
@@ -22,9 +22,10 @@ from deo_dist.models.line.sample import Path
 from deo_dist.numerics.arrays import Array, Floats, Ints, compiled
 
 CREDIT = 0.97
-"""The share of a typical service that a path is credited for a part: with all, it would jump for that alone.
+"""The share of a typical service with which a path is credited for each part.
 
-Stored certificates rest on the paths that this chooses.
+With a full credit, a path would jump just to collect it. Stored certificates depend on the paths that this
+value selects.
 """
 _OWN, _HELD, _PASSED = 0, LANES, 2 * LANES  # the first bit of each kind of trigger
 
@@ -40,7 +41,7 @@ class Jumps(NamedTuple):
     landing: Floats
     """The credits for a jump that starts here, and for one that ends here."""
     passing: Floats
-    """The most that a service in mid-jump is credited. Which part it is depends on the total."""
+    """The maximum credit for a service in mid-jump, since the part that is served depends on the total."""
 
     def of(self, boxes: Ints | int) -> "Jumps":
         """Take one box, or one for each lane, from fields that are [box, machine]."""
@@ -49,10 +50,10 @@ class Jumps(NamedTuple):
 
 @compiled
 def choose_paths(times: Floats, first: Ints, jobs: int, jumps: Jumps, before: bool) -> Array:
-    """The triggers of each [part, machine], in all lanes. `times` and `first` are as in `kernel.sweep`.
+    """Return the triggers [part, machine] of all lanes. `times` and `first` are as in `kernel.sweep`.
 
-    They say whether a start waited for its own machine, whether a jump lands there, and whether the best
-    jump back from there only passes through.
+    A trigger says whether a start waited for its own machine, whether a jump lands there, and whether the
+    best jump back from there only passes through.
     """
     machines = len(jumps.skips)
     ring = 2
@@ -106,9 +107,10 @@ def add_up(
     triggers: Array,
     lane: int,
 ) -> tuple[float, Floats, Floats]:
-    """Walk one lane's path back. Returns its length, and what each machine adds at each value of its total.
+    """Walk one lane's path back, and return its length and two tables.
 
-    Last comes the work on each machine, [leaving or landing, machine], for one more part on every jump.
+    The first table has what each machine adds at each value of its total. The second has the work on each
+    machine, as [leaving or landing, machine], for one more part on every jump.
     """
     jobs, machines = triggers.shape
     skips, widths = jumps.skips, jumps.widths
@@ -151,7 +153,7 @@ def add_up(
 
 
 def path_tables(path: Path, places: Ints, counted: Ints, boxes: Floats, before: bool) -> list[PathTables]:
-    """For each of `boxes`, which are as in `PathCutting`.
+    """Return the tables for each of `boxes`, which are as in `PathCutting.path_tables`.
 
     `places` are those of the least design, and counted[j] is how many decisions lie before machine j.
     """

@@ -42,7 +42,7 @@ class PerServerLine(LineModel):
         return history(Path(block.ravel(), first, path.jobs, path.padding), layout)
 
     def _clocks(self, layout: Layout, work: Floats, replicate: int) -> tuple[Floats, Floats, Ints]:
-        """All servers' failures: their working times, their repairs, and where each server's begin."""
+        """Return all failures' working times, their repair times, and each server's first index."""
         by_server = []
         for stage, servers in enumerate(layout.servers):
             for server in range(1, servers + 1):

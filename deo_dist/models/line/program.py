@@ -14,7 +14,7 @@ from deo_dist.numerics.milp import Program
 
 @dataclass(frozen=True)
 class EventColumns:
-    """Columns as [stage, count], and the rows of each kind of arc by stage."""
+    """The event columns as [stage, count], and each stage's rows for the two kinds of arc."""
 
     starts: Ints
     departures: Ints

@@ -1,8 +1,7 @@
-"""The inner loop of `blocks.py`, written in LLVM's own language so that a stage stays in registers.
+"""The inner loop of `blocks.py`, written in LLVM IR so that a stage stays in registers.
 
 A *row* is one vector: the same quantity in several designs. Elements are 64-bit floats, or 32-bit whole
-numbers that stop at `NEVER`. Arrays are indexed flat and unchecked. numba's cache does not see edits here:
-delete this folder's __pycache__ after a change.
+numbers that stop at `NEVER`. Arrays are indexed flat and unchecked.
 """
 
 from collections.abc import Callable
@@ -18,7 +17,7 @@ _FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.C
 _AVX512 = "+avx512f" in _FEATURES
 ROW_BYTES = 64 if _AVX512 else 32
 MOST_HELD = 24
-"""Finish times that a stage can keep in registers: one fewer than its servers."""
+"""The number of finish times that a stage can keep in registers. A stage needs one fewer than its servers."""
 BLOCK = 8
 """The most steps that a stage takes in one turn."""
 NEVER = 2**30 - 1
@@ -52,7 +51,7 @@ class _Rows:
         self.builder.store(value, self._pointer(data, row), align=4)
 
     def run_of(self, pointer: Any, count: int) -> Any:
-        """`count` neighbouring elements."""
+        """Load `count` consecutive elements."""
         run = ir.VectorType(self._element, count)
         return self.builder.load(self.builder.bitcast(pointer, run.as_pointer()), align=4)
 
@@ -69,7 +68,8 @@ class _Rows:
             return build.select(build.icmp_signed(test, left, right), left, right)
         if not _AVX512:
             return build.select(build.fcmp_ordered(test, left, right), left, right)
-        # Times are never negative, so their bits sort as they do; and whole numbers compare sooner.
+        # Times are never negative, so their bit patterns sort in the same order, and integer comparison is
+        # faster.
         left, right = (build.bitcast(row, ir.VectorType(_INDEX, self.width)) for row in (left, right))
         return build.bitcast(build.select(build.icmp_signed(test, left, right), left, right), self.type)
 
@@ -80,12 +80,12 @@ class _Rows:
         return self._pick(">", left, right)
 
     def inserted(self, rising: list[Any], row: Any) -> list[Any]:
-        """`rising` with `row` in its place, lane by lane."""
+        """Return the sorted rows `rising` with `row` inserted, lane by lane."""
         raised = [row, *(self.later(each, row) for each in rising)]
         return [*map(self.earlier, rising, raised), raised[-1]]
 
     def merged(self, rising: list[Any], low: Any, high: Any) -> list[Any]:
-        """Likewise with two rows, by Batcher's odd-even merge."""
+        """Return the sorted rows `rising` with two rows inserted, by Batcher's odd-even merge."""
         first, *evens = self.inserted(rising[0::2], low)
         odds = self.inserted(rising[1::2], high)
         pairs = [row for even, odd in zip(evens, odds, strict=False) for row in self.inserted([even], odd)]
@@ -103,7 +103,7 @@ def _operation(typer: Callable[..., _Typed]) -> Callable[..., Any]:
 
 
 def _transposed(vectors: _Rows, base: Any, offsets: Any) -> list[Any]:
-    """The rows of `skewed`, from a run of times for each lane."""
+    """Return the rows of `skewed`, by transposing a run of times for each lane."""
     builder, width, runs = vectors.builder, vectors.width, []
     size = min(width, BLOCK)
     for lane in range(width):
@@ -111,7 +111,7 @@ def _transposed(vectors: _Rows, base: Any, offsets: Any) -> list[Any]:
         runs += [vectors.run_of(builder.gep(pointer, [_INDEX(k)]), size) for k in range(0, BLOCK, size)]
     if width > BLOCK:
         runs = [vectors.shuffle(runs[k], runs[k + 1], list(range(width))) for k in range(0, width, 2)]
-    # So many perfect shuffles of the whole table transpose it.
+    # A total of log2(width) perfect shuffles transposes the table.
     zipped = [k // 2 + width * (k % 2) for k in range(2 * width)]
     for _ in range(width.bit_length() - 1):
         halves = zip(runs[: BLOCK // 2], runs[BLOCK // 2 :], strict=True)
@@ -120,7 +120,7 @@ def _transposed(vectors: _Rows, base: Any, offsets: Any) -> list[Any]:
 
 
 def _picked(vectors: _Rows, base: Any, offsets: Any, lowest: Any) -> list[Any]:
-    """The rows of `skewed`, each picked by one AVX-512 instruction from two rows' worth of times."""
+    """Return the rows of `skewed`, each picked by one AVX-512 instruction from two rows' worth of times."""
     builder, width = vectors.builder, vectors.width
     picks = builder.load(builder.bitcast(offsets, ir.VectorType(_INDEX, width).as_pointer()), align=8)
     picks = builder.sub(picks, vectors.everywhere(lowest))
@@ -140,7 +140,7 @@ def _picked(vectors: _Rows, base: Any, offsets: Any, lowest: Any) -> list[Any]:
 def skewed(_: Any, times: Any, step: Any, reads: Any, first: Any, lowest: Any, rows: Any) -> _Typed:
     """rows[k, lane] = times[step + reads[first + lane] + k], for each k in a block.
 
-    If those reads are less than twice the lanes apart, their `lowest` makes it faster. Else that is APART.
+    If the reads span fewer than twice the lanes, pass their minimum as `lowest` for speed. Else pass APART.
     """
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
@@ -211,7 +211,7 @@ def advance(_: Any, work: Any, services: Any, stage: Any, first: Any, plan: Any)
             return [builder.add(taken, _INDEX(1)), release(taken, earliest), *kept]
 
         def two_steps(taken: Any, free: Any, finishes: list[Any]) -> list[Any]:
-            """The first needs only the earliest finish. Merging two at once saves a quarter of the work."""
+            """Take two steps, with a quarter less work. The first step needs only the earliest finish."""
             taken, free, left = one_step(taken, free, finishes[:1])
             earliest, *kept = vectors.merged(finishes[1:], *vectors.inserted([left], finish_of(taken, free)))
             return [builder.add(taken, _INDEX(1)), release(taken, earliest), *kept]
@@ -234,7 +234,7 @@ def advance(_: Any, work: Any, services: Any, stage: Any, first: Any, plan: Any)
             return carried
 
         def steps_with(count: int) -> None:
-            """The state is the steps taken, the last release, and `count` finishes in rising order."""
+            """Emit the loop whose state is the steps taken, the last release, and `count` sorted finishes."""
             places = [builder.add(held, _INDEX(k)) for k in range(count)]
             last = vectors.load(rows, in_ring(released, builder.sub(args[3], _INDEX(1))))
             state = [_INDEX(0), last, *(vectors.load(rows, place) for place in places)]

@@ -25,7 +25,7 @@ class Mode:
     uptime: Source
     repair: Source
     by_server: bool
-    """If so, its repairs are not in a `Path`, since they depend on the design."""
+    """Whether each server has its own clock. Such repairs depend on the design, so no `Path` has them."""
 
 
 @dataclass(frozen=True)
@@ -47,12 +47,12 @@ class Path:
 
     @cached_property
     def typical_time(self) -> float:
-        """The longest of the stages' mean services: the unit of time in a program."""
+        """The longest mean service time of any stage, which is the unit of time in a program."""
         return max(float(self.row(index).mean()) for index in range(1, len(self.first))) or 1.0
 
     @property
     def pace_per_time(self) -> float:
-        """1 / jobs, less the rounding by which two sums of a path's times can differ."""
+        """1 / jobs, reduced by the rounding error by which two sums of a path's times can differ."""
         return (1 - (self.jobs + 2 * len(self.first) + 62) * 2.0**-50) / self.jobs
 
     @cached_property
@@ -87,10 +87,12 @@ class LineSample:
         if pooled:
             self.notes.append(
                 f"Failures are pooled for {', '.join(pooled)}: the uptime runs on the work of all the "
-                "stage's servers together. `per_server = true` gives each its own."
+                "stage's servers together. Set `per_server = true` to give each server its own clock."
             )
         if not study.sample.jobs and any((time.rows or 0) > self.jobs for time in by_job):
-            self.notes.append(f"The data differ in length, so the first {self.jobs:,} of each are used.")
+            self.notes.append(
+                f"The data differ in length, so only the first {self.jobs:,} values of each are used."
+            )
         if any(
             stage.servers != 1 and time.rows
             for stage, time in zip(line.stages.values(), self.services, strict=True)
@@ -105,11 +107,11 @@ class LineSample:
         return np.cumsum(self.arrivals.draw(self.jobs, self.seed, replicate))
 
     def work(self, stage: int, replicate: int) -> Floats:
-        """The service times without repairs."""
+        """Return a stage's service times without repairs."""
         return self.services[stage].draw(self.jobs, self.seed, replicate)
 
     def failures(self, mode: Mode, work: Floats, replicate: int) -> tuple[Ints, Floats]:
-        """The service that each failure interrupts, and its repair time.
+        """Return the service that each failure interrupts, and its repair time.
 
         Uptime runs on the stage's work, summed in order of starts, so no design can move a failure.
         """
@@ -118,7 +120,7 @@ class LineSample:
         return np.searchsorted(worked, moments, side="right"), repairs
 
     def breakdowns(self, mode: Mode, work: float, replicate: int) -> tuple[Floats, Floats]:
-        """The working times of all failures within so much `work`, and their repair times."""
+        """Return the working time and the repair time of each failure within a total of `work`."""
         count = mode.uptime.rows or 1024
         while (moments := np.cumsum(mode.uptime.draw(count, self.seed, replicate)))[-1] < work:
             if mode.uptime.rows:
@@ -127,7 +129,10 @@ class LineSample:
                     f"need {work:g}; lower sample.jobs, or set resample = true"
                 )
             if count * work > MOST_FAILURES * moments[-1]:
-                raise InputError(f"{mode.uptime.name}: too short; the limit is {MOST_FAILURES:,} failures")
+                raise InputError(
+                    f"{mode.uptime.name}: too short, since a run would have more than the limit of "
+                    f"{MOST_FAILURES:,} failures"
+                )
             count = int(1.1 * count * work / moments[-1]) + 1024
         moments = moments[moments < work]
         return moments, mode.repair.draw(len(moments), self.seed, replicate)
@@ -146,7 +151,7 @@ class LineSample:
         return found
 
     def long_run_load(self, stage: int) -> float | None:
-        """The servers that the stage keeps busy, from the distributions. None if any time is replayed."""
+        """Return the stage's offered load, from the distributions. None if any time is replayed."""
         modes = [mode for mode in self.modes if mode.stage == stage]
         if not self.arrivals or self.arrivals.rows or self.services[stage].rows:
             return None
@@ -172,7 +177,7 @@ class LineSample:
         return bool(middle_half.sum() <= 0.4 * times.std(axis=1).sum())
 
     def rows(self) -> list[int]:
-        """For each stage, the first stage that has the very same times, as shared streams often give."""
+        """Return, for each stage, the first stage with identical times. Shared streams often cause this."""
         failing = {mode.stage for mode in self.modes}
         seen: dict[object, int] = {}
         keys = [

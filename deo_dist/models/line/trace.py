@@ -20,7 +20,7 @@ from deo_dist.models.line.lanes import (
 )
 from deo_dist.numerics.arrays import Array, Floats, Ints, compiled
 
-# Bits of a trigger. The rest of it counts the steps since the released job started.
+# The low bits of a trigger. The bits from AGE up count the steps since the released job started.
 QUEUED, BLOCKED, AGE = 1, 2, 2
 
 
@@ -72,7 +72,7 @@ def forward(
                 start = later(start, unblocked)
             finish = add(start, spread(times[np.uint64(reads[j] + step)]))
 
-            # The kernel's pass, carrying along the step in which each job started.
+            # The same pass as in the kernel, but it also tracks the step in which each job started.
             low, origin = load(held, slot), load(began, slot)
             moment, source = earlier(low, finish), choose(low, finish, origin, now)
             for _ in range(servers[j] - 1):
@@ -99,7 +99,7 @@ def forward(
 
 @compiled
 def backward(triggers: Array, delays: Ints, before: bool, leaving: Ints, entering: Ints) -> Ints:
-    """The total flow through each stage's server arcs (row 0) and blocking arcs (row 1).
+    """Return the total flow through each stage's server arcs (row 0) and blocking arcs (row 1).
 
     The metric is the sum of the last stage's departures and the first stage's starts, weighted step by
     step with `leaving` and `entering`. Flows are whole numbers, so masks can stand in for branches.
@@ -142,10 +142,10 @@ def backward(triggers: Array, delays: Ints, before: bool, leaving: Ints, enterin
 def in_time_order(
     arrivals: Floats, services: Floats, servers: Ints, places: Ints
 ) -> tuple[Floats, Floats, Ints]:
-    """Starts, departures and each departure's start, as [stage, job], under blocking before service.
+    """Simulate blocking before service, and return starts, departures and sources as [stage, job].
 
-    When a stage has more servers than it may fill, what it starts depends on releases of later steps.
-    This takes the finishes in order of time instead.
+    When a stage has more servers than it may fill, its starts depend on releases in later steps, so the
+    recursion in steps does not apply. This function processes the finishes in order of time instead.
     """
     stages, jobs = services.shape
     starts, departures = np.empty((stages, jobs)), np.empty((stages, jobs))

@@ -1,4 +1,4 @@
-"""A line without blocking, a stage at a time, in ticks: for several numbers of servers at once."""
+"""Simulate a line without blocking, one stage at a time and in ticks, for several server counts at once."""
 
 import numpy as np
 
@@ -6,12 +6,12 @@ from deo_dist.models.line.blocks import SLACK, TICK_LANES, Ticks, zero_rows
 from deo_dist.models.line.registers import APART, BLOCK, NEVER, advance, fill_row, skewed
 from deo_dist.numerics.arrays import Array, Floats, Ints, compiled
 
-_RING = 128  # steps between writing out
+_RING = 128  # steps between writes to the output
 
 
 @compiled
 def _serve(flow: Array, services: Array, servers: Ints, flows: Array, rows: Ints) -> None:
-    """As `Unblocked.serve`, for up to a row of `servers`."""
+    """Implement `Unblocked.serve` for at most one vector's worth of `servers`."""
     jobs, depth = len(flow), servers.max() - 1
     arriving, released, held = _RING, 2 * _RING, 3 * _RING  # after a ring of zeros, which never blocks
     work, times = zero_rows(held + depth, flow), zero_rows(BLOCK, flow)

@@ -48,7 +48,7 @@ def plan_arrival(run: Run, index: Index) -> None:
         return
     gap = draw(run, source.gap, 0)
     time = clock.now + gap
-    if source.periods:  # the gap is in expected arrivals, which each period has so many of
+    if source.periods:  # the gap is measured in expected arrivals, and is mapped to time period by period
         lengths, expected = source.profile, source.profile + source.periods
         source.period_used += gap
         while source.period_used >= run.values[expected + source.period] * source.factor:
@@ -97,9 +97,9 @@ def _create(run: Run, index: Index, away: Index) -> Any:
 
 @inlined
 def arrive(run: Run, subject: Index, is_retry: Any) -> Any:
-    """One job of the source `subject` comes, or the job in that row tries again.
+    """Handle an arrival from the source `subject`, or a retry by the job in row `subject`.
 
-    Returns the job, unless it must pass a cap first.
+    Returns the job's row, or 0 if there is no job to move yet, as when it must first pass a cap.
     """
     index, away = (run.jobs[subject].source, subject) if is_retry else (subject, np.uint32(0))
     clock, source = run.clock[0], run.sources[index]
@@ -125,7 +125,7 @@ def arrive(run: Run, subject: Index, is_retry: Any) -> Any:
 
 @called
 def let_in(run: Run) -> Any:
-    """The job that the caps let in next, if any: by priority, and then by arrival."""
+    """Admit and return the next job that the caps allow, if any: by priority, and then by arrival."""
     clock, chosen, best = run.clock[0], -1, (np.inf, np.inf, np.inf)
     clock.releasing = 0
     for index in range(len(run.sources) if clock.inside < clock.cap else 0):
@@ -160,7 +160,7 @@ def let_in(run: Run) -> Any:
 
 @inlined
 def count_passing(run: Run, place: Any) -> None:
-    """For the throughput of a station, a source, or the clock, which stands for the system."""
+    """Count a job towards the throughput of `place`: a station, a source, or the clock for the system."""
     clock = run.clock[0]
     if clock.now <= clock.horizon * ROUNDING:
         place.passed += 1
@@ -169,7 +169,7 @@ def count_passing(run: Run, place: Any) -> None:
 
 @inlined
 def depart(run: Run, slot: Any, outcome: int) -> None:
-    """The job leaves the network, with the parts that it carries. A branch of a fork only ends."""
+    """Remove a job from the network, with the parts that it carries. A branch of a fork just ends."""
     if run.jobs[slot].parent:
         _join(run, slot, outcome)
         return
@@ -181,8 +181,10 @@ def depart(run: Run, slot: Any, outcome: int) -> None:
 
 @called
 def _join(run: Run, slot: Index, outcome: int) -> None:
-    """The job goes on after its last branch, and has waited as long as that. If one gave up, it leaves
-    instead."""
+    """End one branch of a fork.
+
+    After the last branch, the job takes on that branch's wait and continues, or leaves if any branch gave up.
+    """
     branch = run.jobs[slot]
     job = run.jobs[branch.parent]
     job.pending -= 1
@@ -197,7 +199,7 @@ def _join(run: Run, slot: Index, outcome: int) -> None:
 
 @inlined
 def _depart_one(run: Run, slot: Index, outcome: int) -> None:
-    """For its own class, a part that is JOINED to another job has been served."""
+    """Record one job's departure. A part that is JOINED to another job counts as served in its own class."""
     clock, job = run.clock[0], run.jobs[slot]
     source, scope = run.sources[job.source], clock.stations + job.source
     run.areas[scope, PRESENT] += observed(run, job.came)

@@ -1,4 +1,4 @@
-"""What is constant in a *basic* network, for which the kernel is compiled without its rarer features.
+"""The fields that are constant in a *basic* network, whose kernel is compiled without the rarer features.
 
 A basic network may have classes, priorities, skills, shifts, limited queues, patience, caps, routing and
 failures by work. Any other key, or a percentile, makes some field differ from its value here.
@@ -23,14 +23,14 @@ CONSTANTS: Constants = {
     "probes": {"keeps": 0},
     "jobs": dict.fromkeys(["parent", "carries", "server", "next_in_batch", "lag", "is_clock", "attempt"], 0),
 }
-"""Some of these fields change during a run, but only by features that the other fields rule out."""
+"""Some of these fields can change during a run, but only through features that the other fields rule out."""
 
 as_basic = referrer(CONSTANTS)
 as_general = referrer({})
 
 
 def is_basic(tables: dict[str, Array]) -> bool:
-    """Whether these tables, from before a run, have the constant values."""
+    """Return whether these tables, as they are before a run, have the constant values."""
     return all(
         (table[field] == value).all()
         for name, table in tables.items()

@@ -1,4 +1,4 @@
-"""Setting up a run of the kernel from a network's tables, and seeing it through."""
+"""Set up a run of the kernel from a network's tables, and drive it to its end."""
 
 from collections.abc import Callable
 from typing import Any
@@ -20,16 +20,17 @@ from deo_dist.numerics.halting import Halted, halt_flag
 from deo_dist.study.network import Network
 from deo_dist.study.sampling import DEFAULT_JOBS, Source
 from deo_dist.study.schema import Study
+from deo_dist.words import counted
 
-_FIRST_JOBS = 256  # rows for jobs; they are doubled as needed
-_MOST_JOBS = min(SUBJECT, 2**24)  # some 3 GB
+_FIRST_JOBS = 256  # initial rows for jobs, doubled as needed
+_MOST_JOBS = min(SUBJECT, 2**24)  # about 3 GB
 _MOST_UNITS = 100_000
 MOST_EVENTS = 1e10
-"""In one run: about ten minutes."""
+"""The maximum number of events in one run, which takes about ten minutes."""
 
 
 class OverflowingError(DeoError):
-    """So many jobs are inside at once that the run was cut short."""
+    """The run was cut short because too many jobs were in the network at once."""
 
     def __init__(self, run: Run) -> None:
         present, now = run.clock[0][["present", "now"]].tolist()
@@ -41,7 +42,10 @@ class OverflowingError(DeoError):
 
 class Blueprint:
     def __init__(self, network: Network, study: Study, staffing: Staffing, *, by_job: bool) -> None:
-        """With `by_job`, each job has its own random numbers. Or else each start at a station has."""
+        """Build the tables.
+
+        Random numbers belong to each job if `by_job`, or else to each start at a station.
+        """
         self._network, self._study, self._staffing = network, study, staffing
         self.tables = tables = Tables(network, study)
         self.times, self.sources, self.steps = tables.times, tables.sources, tables.steps
@@ -54,7 +58,7 @@ class Blueprint:
             if failure.reduce
         }
         self.jobs = self._jobs()
-        """The most arrivals in a run."""
+        """The maximum number of arrivals in a run."""
         self.periods = len(staffing.edges)
         self._held = len(network.resource) if network.taken else 0
         self._clock = table_of(state.CLOCK, [self._first_clock() | {"by_job": by_job}])
@@ -68,14 +72,14 @@ class Blueprint:
             network, study.sample
         )
         self._queued: dict[int, one_queue.Jobs | None] = {}
-        """The jobs of one queue, by replicate."""
+        """The cached jobs for the single-queue simulator, by replicate."""
 
     def __getstate__(self) -> dict[str, Any]:
-        """Leave out what was drawn, which is large, and which a worker would get read-only."""
+        """Return the state without the cached draws, which are large and would reach a worker read-only."""
         return vars(self) | {"_drawn": None, "_queued": {}}
 
     def gaps(self) -> list[Source | None]:
-        """Each source's arrivals."""
+        """Return each source's arrivals, or None for a closed loop."""
         return [None if gap == NONE else self.times.sources[gap] for gap in self.sources["gap"]]
 
     def services(self) -> list[Source]:
@@ -122,7 +126,7 @@ class Blueprint:
         }
 
     def _drawn_for(self, replicate: int) -> tuple[Array, Floats, Array]:
-        """The times with their keys, their values, and each source's key."""
+        """Return a replicate's table of times with their keys, their values, and each source's key."""
         if self._drawn is None or self._drawn[0] != replicate:
             sample, jobs = self._study.sample, self.jobs
             by_source = [key_of(sample.seed, replicate, each.name) for each in self._network.source]
@@ -188,8 +192,10 @@ class Blueprint:
         )
 
     def _units(self, stations: Array, duties: Ints, modes: Array) -> tuple[Array, int]:
-        """Give each server that differs a row, and each failure mode its clocks. Returns those, and how
-        many."""
+        """Allocate a row to each distinguishable server, and clocks to each failure mode.
+
+        Returns the table of servers and the number of clocks.
+        """
         counts = duties.max(axis=1) * self.tables.has_units
         if counts.sum() > _MOST_UNITS:
             raise InputError(f"over {_MOST_UNITS:,} servers have set-ups or failures of their own")
@@ -202,7 +208,10 @@ class Blueprint:
         return units, int(clocks.sum())
 
     def _writable_values(self) -> Floats:
-        """Ray hands over arrays read-only, for which numba would compile the kernel again."""
+        """Return writable values.
+
+        Ray passes arrays read-only, for which numba would compile another kernel.
+        """
         if not self._values.flags.writeable:
             self._values = self._values.copy()
         return self._values
@@ -217,7 +226,7 @@ class Blueprint:
         logged: bool = False,
         jobs: int = UNLIMITED,
     ) -> Run:
-        """A finished run whose books balance. With `jobs`, no more than so many arrive."""
+        """Run the general kernel to the end, audit the run and return it. At most `jobs` jobs arrive."""
         run = _with_room(self._new_run(staffing, replicate, probes, arcs, logged))
         run.clock["most_created"] = min(self.jobs, jobs)
         paused_at = -np.inf
@@ -231,7 +240,7 @@ class Blueprint:
         if end == kernel.DRY:
             dry = self.times.sources[run.clock["dry"][0]]
             raise InputError(
-                f"{dry.name}: the data has {dry.rows:,} rows, and the run needs more by time "
+                f"{dry.name}: the data has {counted(dry.rows or 0, 'row')}, and the run needs more by time "
                 f"{run.clock['now'][0]:.6g}; shorten the run, or set resample = true"
             )
         audit(run)
@@ -239,13 +248,13 @@ class Blueprint:
 
     @property
     def advance(self) -> Callable[[Run], int]:
-        """One kernel serves all the runs of a study, so that only that one is compiled."""
+        """The kernel for all runs of this study. Using only one saves compiling the other."""
         return kernel.advance_basic if self._is_basic else kernel.advance
 
     def measured(
         self, staffing: Floats, replicate: int, probes: Probes, *, arcs: int = 0, jobs: int = UNLIMITED
     ) -> Run:
-        """As `run`, where only the metrics and any gradient are wanted. Some networks have a faster way."""
+        """Return a run with only the metrics and any gradient, using a faster simulator if one applies."""
         if self._is_one_queue and not arcs and (drawn := self._jobs_of(replicate, staffing, probes)):
             if served := one_queue.serve(
                 self._new_run(staffing, replicate, probes, 0, False), drawn.first(jobs)
@@ -271,15 +280,18 @@ class Blueprint:
         return self._queued[replicate]
 
     def _refuse_endless_loop(self, run: Run, paused_at: float) -> None:
-        """Closed loops set their own pace, so only a run shows how far away its horizon is."""
+        """Raise an InputError if a closed loop advances too slowly to reach the horizon.
+
+        Only a run shows this.
+        """
         now, horizon = run.clock[0][["now", "horizon"]].tolist()
         calls_left = MOST_EVENTS / kernel.EVENTS_A_CALL
         closed = run.sources["gap"] == NONE
         if closed.any() and horizon < np.inf and horizon - now >= calls_left * (now - paused_at):
             name = self._network.source[np.argmax(run.sources["created"] * closed)].name
             raise InputError(
-                f"{name}: its jobs come and leave again in next to no time, at time {now:.6g}, so the "
-                "horizon is never reached; see its patience, and where it can balk or be pre-empted"
+                f"{name}: at time {now:.6g} its jobs come and leave again in next to no time, so the "
+                "horizon is never reached; check its patience, and where it can balk or be pre-empted"
             )
 
     def warm_up(self, staffing: Floats, probes: Probes) -> None:
@@ -293,7 +305,7 @@ class Blueprint:
 
 
 def _copy(table: Array) -> Array:
-    """NumPy copies records field by field, which for a short run takes longer than the simulation."""
+    """Copy a table as bytes. NumPy copies records field by field, which can take longer than a short run."""
     return np.ndarray(table.shape, table.dtype, bytearray(table.tobytes())) if table.size else table.copy()
 
 
@@ -306,7 +318,7 @@ def _grown(table: Array, rows: int) -> Array:
 
 
 def _with_room(run: Run) -> Run:
-    """With rows enough for one more event, as `kernel._is_full` counts them; and at first for the clocks."""
+    """Return the run with enough rows for one more event (see `kernel._is_full`), and for initial clocks."""
     clock, jobs, arcs, held = run.clock[0], run.jobs, run.arcs, run.held
     rows = int(clock["rows"]) or len(run.uptimes)
     more = (rows + 1) * int(clock["server_rows"]) + int(clock["move_rows"]) + 1 + rows - int(clock["rows"])

@@ -20,10 +20,11 @@ from deo_dist.models.network.state import (
     Run,
 )
 from deo_dist.numerics.arrays import Array
+from deo_dist.words import counted
 
 
 def audit(run: Run) -> None:
-    """Raise unless the books of a finished run balance. A run that fails is an error, never a result."""
+    """Raise an error unless a finished run's books balance, so that a faulty run never becomes a result."""
     if flaw := _flaw(run):
         raise DeoError(f"the network simulator's books do not balance: {flaw}. This is a fault in deo-dist")
 
@@ -32,7 +33,7 @@ def _flaw(run: Run) -> str | None:
     clock = run.clock[0]
     stations = run.stations[: clock["stations"]]
     if clock["off_duty_starts"]:
-        return f"{clock['off_duty_starts']:,} service(s) began with nobody free on duty"
+        return f"{counted(clock['off_duty_starts'], 'service')} began with nobody free on duty"
     by_class = run.cells[len(stations) : len(stations) + len(run.sources)]
     departed = int(by_class[:, : JOINED + 1].sum()) + clock["warm_departed"]
     roots, holding, waiting = _still_there(run.jobs)
@@ -46,7 +47,7 @@ def _flaw(run: Run) -> str | None:
 
 
 def _still_there(table: Array) -> tuple[int, int, int]:
-    """How many jobs are inside, how many servers are held, and how many jobs wait for one."""
+    """Return the numbers of jobs inside, of servers that are held, and of jobs that wait for a server."""
     slots = np.flatnonzero((table["phase"] != UNUSED) & (table["is_clock"] == 0))
     if not len(slots):
         return 0, 0, 0
@@ -60,8 +61,11 @@ def _still_there(table: Array) -> tuple[int, int, int]:
 
 
 def _found(jobs: Array, slots: Array) -> Array:
-    """No event is left, so every job must be in a list, hang on another row, or be on a server that is
-    down."""
+    """Return the rows that can be accounted for.
+
+    No event is left, so every job must be in a list, be linked from another row, or be on a server that is
+    down.
+    """
     rows = jobs[slots]
     found = (jobs["after"][rows["before"]] == slots) & (jobs["before"][rows["after"]] == slots)
     for phases, link in (

@@ -1,4 +1,4 @@
-"""Holding one run of the kernel against the plain simulator: every visit, and every metric."""
+"""Compare one run of the kernel with the plain simulator, on every visit and every metric."""
 
 import math
 from collections import defaultdict
@@ -10,7 +10,7 @@ from deo_dist.models.network.plain.simulator import Simulator
 from deo_dist.study.schema import Study
 
 _COLUMNS = ("station", "outcome", "arrival", "start", "end", "departure")
-_PATIENCE = 5  # times the events that were planned for; the rest of a run is not compared
+_PATIENCE = 5  # the plain simulator gives up after this many times the planned events
 
 Histories = dict[tuple[str, int], list[tuple[Any, ...]]]
 """Each job's visits, by its class and number."""
@@ -25,7 +25,7 @@ def compare(
     *,
     by_rank: bool,
 ) -> Comparison:
-    """`log` and `metrics` are the kernel's. It has no metrics if it ended in a deadlock."""
+    """Compare the kernel's `log` and `metrics` with `plain`. `metrics` is None if the kernel deadlocked."""
     if not plain.run(_PATIENCE * events):
         return Comparison(None, None)
     expected: Histories = defaultdict(list)

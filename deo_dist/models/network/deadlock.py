@@ -23,11 +23,11 @@ from deo_dist.models.network.state import (
 from deo_dist.study.routes import every_step
 
 Position = tuple[int, int, bool]
-"""A job's source, its step, and whether it has yet to join that step's kit, if it has one."""
+"""A job's source, its step, and whether it has yet to join any kit at that step."""
 
 
 def deadlock_risk(layout: Layout) -> str | None:
-    """How jobs could come to wait for each other for ever, if they could."""
+    """Describe how jobs could end up waiting for each other for ever, or return None if they cannot."""
     limited = {s.name for s in layout.visited if s.queue is not None and s.servers != "unlimited"}
     try:
         TopologicalSorter(
@@ -53,7 +53,7 @@ def deadlock_risk(layout: Layout) -> str | None:
 def is_stuck(run: Run) -> bool:
     """Whether a finished run has a job that could be served, but never will be.
 
-    Parts are only left over if they cannot get out without a kit for which too few parts remain.
+    A part does not count as stuck if its only way out is through a kit for which too few parts remain.
     """
     clock, closed = run.clock[0], run.sources["gap"] == NONE
     if closed.any():  # a closed loop may never have been let in
@@ -79,7 +79,10 @@ def is_stuck(run: Run) -> bool:
 
 
 def _remaining(run: Run) -> dict[Position, float]:
-    """How many jobs are at each position. A closed loop that its cap holds back has no end of them."""
+    """Return the number of jobs at each position.
+
+    A closed loop that its cap holds back has infinitely many.
+    """
     no_jobs = np.isin(run.jobs["phase"], (UNUSED, KITTED, CARRIED, HOLDING, AFTER_WORK))
     clock, jobs = run.clock[0], run.jobs[~no_jobs & (run.jobs["is_clock"] == 0)]
     on_the_way = np.isin(jobs["phase"], (MOVING, BLOCKED))
@@ -98,7 +101,7 @@ def _remaining(run: Run) -> dict[Position, float]:
 
 
 def _reach(run: Run, position: Position, short: set[int]) -> tuple[set[int], bool]:
-    """The inlets that a job can come to, and whether it can leave, without a kit at a `short` station."""
+    """Return the inlets that a job can reach, and whether it can leave, with no kit at a `short` station."""
     source, leaves = position[0], False
     inlets: set[int] = set()
     waiting, seen = [position[1:]], {position[1:]}

@@ -1,4 +1,4 @@
-"""When in the cycle a network's jobs arrive, and what is amiss with that."""
+"""When in the cycle a network's jobs arrive, and checks of that against the cycle and the shifts."""
 
 from collections.abc import Iterator
 
@@ -12,7 +12,7 @@ from deo_dist.study.network import Network
 from deo_dist.study.sampling import Source
 from deo_dist.study.schema import Study
 
-_MOST_CYCLES = 400  # in which to look for arrivals; rates that fit the cycle repeat long before
+_MOST_CYCLES = 400  # cycles searched for arrivals; rates that fit the cycle repeat much sooner
 
 
 def arrival_rates(gap: Source | None, cycle: float, edges: Floats) -> Floats:
@@ -33,7 +33,7 @@ def arrival_rates(gap: Source | None, cycle: float, edges: Floats) -> Floats:
 
 
 def _moments(gap: Source) -> Floats:
-    """Return the arrival times of a log's days in a row, or of gaps that are not random."""
+    """Return the arrival times of a log's consecutive days, or of gaps that are not random."""
     if isinstance(gap.time, Days):
         return np.concatenate([k * gap.time.length + day for k, day in enumerate(gap.time.days)])
     return np.cumsum(gap.draw(gap.rows or 10_000, 0, 0))
@@ -61,7 +61,7 @@ def arrives(gap: Source | None, study: Study, cycle: float, start: float, end: f
 
 
 def misfitting_rates(network: Network, gaps: list[Source | None]) -> Iterator[str]:
-    """Notes on rates that repeat out of step with the cycle, as when one of 24 has been left out."""
+    """Yield notes on rates that repeat out of step with the cycle, as when one of 24 is missing."""
     for gap in gaps:
         if (
             network.cycle
@@ -74,15 +74,15 @@ def misfitting_rates(network: Network, gaps: list[Source | None]) -> Iterator[st
             if abs(times - round(times)) > 1e-6 * times:
                 yield (
                     f"The {len(gap.time.lengths)} rates of {gap.name} repeat every {length:g}, which does "
-                    f"not fit the cycle of {network.cycle:g}. So demand drifts against the shifts and "
-                    "windows. Is a rate missing, or one too many?"
+                    f"not fit the cycle of {network.cycle:g}, so demand drifts against the shifts and "
+                    "windows. Check for a missing or an extra rate."
                 )
 
 
 def unstaffed_window(
     network: Network, study: Study, gaps: list[Source | None], staffing: Staffing, duties: Ints
 ) -> str | None:
-    """A window that a target is set for, in which jobs arrive and `duties` have nobody."""
+    """Describe a window that has a target and arrivals but nobody on duty, if there is one."""
     index = {name: k for k, name in enumerate(network.stations)}
     for k, limit in enumerate(study.constraint):
         if limit.within is None or not limit.min:

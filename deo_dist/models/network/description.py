@@ -1,4 +1,4 @@
-"""One run of a network in tables, and what its user should be told about it."""
+"""Summarise one run of a network as tables and notes for the user."""
 
 import math
 from typing import Any
@@ -12,17 +12,19 @@ from deo_dist.models.network.metrics import RATIOS, Metrics, Probe, Probes, coun
 from deo_dist.models.network.staffing import Staffing
 from deo_dist.models.network.state import JOINED, NONE, SERVED, STAY, UNLIMITED, UNUSED, WAIT, Run
 from deo_dist.models.network.traffic import Traffic
-from deo_dist.models.notes import Overtime, PartOfCycle, StartUp, Unstable, warmup_gap
+from deo_dist.models.notes import Broken, Overtime, PartOfCycle, StartUp, Unstable, warmup_gap
 from deo_dist.models.pooling import Quotient
 from deo_dist.numerics.arrays import Floats, Ints
 from deo_dist.study.parts import Rates
 from deo_dist.study.routes import is_simple, most_taken
+from deo_dist.words import counted
 
-_WINDOWS = 24  # of the cycle, where no constraint says how many
-_NOTABLE_OVERTIME = _NOTABLE_WORK = 0.02  # of the time on duty
-_PART_OF_CYCLE = 0.02  # of the sample
+_WINDOWS = 24  # windows in a cycle, unless a constraint sets their length
+_NOTABLE_OVERTIME = _NOTABLE_WORK = 0.02  # share of the time on duty
+_PART_OF_CYCLE = 0.02  # share of the sample
 _SAMPLE_OVERLOAD = 1.02  # on a sample, work that is left at the end can take a load a little over 1
-_FEW_LEFT_OVER, _SHARE_LEFT_OVER = 5, 0.1  # of a class; random arrivals always leave some parts
+# A count, and a share of a class; random arrivals always leave some parts.
+_FEW_LEFT_OVER, _SHARE_LEFT_OVER = 5, 0.1
 
 
 def _quotient(cell: Floats, kind: str) -> Quotient:
@@ -44,7 +46,7 @@ class Describer:
             self._losses.append("scrapped_share")
 
     def _window_probe(self, station: int) -> Probe:
-        """With the windows and the `within` that the targets have: for this station if any do."""
+        """Return a station's probe, with the windows and `within` of its own targets, or else of others."""
         targets = sorted(self._metrics.probed, key=lambda metric: metric.probe.scope != station)
         windows = next((m.probe.windows for m in targets if m.probe.windows > 1), _WINDOWS)
         return Probe(
@@ -52,7 +54,10 @@ class Describer:
         )
 
     def describe(self, run: Run, scheduled: Ints) -> Description:
-        """`scheduled` has the servers before shrinkage, as [crew, period]."""
+        """Return the tables and notes of a run.
+
+        `scheduled` is the servers before shrinkage, as [crew, period].
+        """
         tables = {
             "by_stage": self._stations(run, scheduled),
             "by_class": self._classes(run),
@@ -95,7 +100,7 @@ class Describer:
         return {}
 
     def _unpaid_overtime(self, run: Run) -> dict[str, str]:
-        """Overtime that a target limits or prices is one that the study's author knows of."""
+        """Return notes on substantial overtime, except where a target already limits or prices it."""
         shares = self._metrics.time_shares(run, run.stations["overtime"])
         return {
             f"overtime {crew.name}": Overtime.of(crew.name, share, self._network.could_pause(crew.name))
@@ -104,7 +109,7 @@ class Describer:
         }
 
     def _work_left(self, run: Run) -> dict[str, str]:
-        """A utilisation leaves out the work that is done after the horizon, so a backlog lowers it."""
+        """Return a note on each utilisation target that is too low because work is left at the horizon."""
         if (horizon := run.clock["horizon"][0]) == np.inf:
             return {}
         measured = self._metrics.time_shares(run, run.stations["worked"])
@@ -170,7 +175,10 @@ class Describer:
         ]
 
     def _windows(self, run: Run, probe: Probe) -> Rows:
-        """`load` is the servers that the arrivals of the window would keep busy, if all were served."""
+        """Return a row for each window.
+
+        `load` is the servers that its arrivals would need if all were served.
+        """
         rows, cycle, clock = [], self._staffing.edges[-1], run.clock[0]
         each, end = (
             cycle / probe.windows,
@@ -200,7 +208,7 @@ class Describer:
         return rows
 
     def _links(self, run: Run) -> Rows:
-        """Jobs a unit of time over the whole run, along every link that a job can take."""
+        """Return the jobs per unit of time, over the whole run, on every link that a job can take."""
         network, span = self._network, float(self._metrics.ends(run).max()) or 1.0
         index = {station.name: k for k, station in enumerate(network.station)}
         rows: Rows = []
@@ -229,7 +237,7 @@ class Describer:
                 causes.append(f"{busy} of {crew.name} are taken, and never freed")
             elif busy or waiting:
                 causes.append(f"{crew.name} has {busy} held up on its servers and {waiting} waiting")
-        return (
+        return Broken(
             "This design ends in a deadlock, so it meets no target: "
             f"{'; '.join(causes) or 'a cap keeps out the parts that a kit needs'}. The last job left at time "
             f"{run.clock['last_exit'][0]:.6g}."
@@ -242,7 +250,7 @@ class Describer:
         )
         return {
             f"left over {source.name}": (
-                f"{count:,} of {created:,} {source.name} are left over for want of other parts. "
+                f"{count:,} of {created:,} {source.name} are left over because other parts are missing. "
                 "They count in no metric."
             )
             for source, count, created in zip(self._network.source, left, run.sources["created"], strict=True)
@@ -250,7 +258,7 @@ class Describer:
         }
 
     def _overloads(self, run: Run) -> tuple[dict[str, str], dict[str, str]]:
-        """Notes on queues that grow without end: as the loads show, and as this run suggests."""
+        """Return notes on unstable queues: those that the loads prove, and those that this run suggests."""
         network, clock, cycle = self._network, run.clock[0], self._staffing.edges[-1]
         span = clock["horizon"] if clock["horizon"] < np.inf else clock["last_arrival"]
         if not span or (run.sources["gap"] == NONE).any():
@@ -289,7 +297,7 @@ class Describer:
         return certain, suspected
 
     def _only_a_run_can_tell(self, name: str, least_loads: Floats | None) -> bool:
-        """Whether the crew's queue could grow without end, by a load that the distributions do not give."""
+        """Return whether the crew could be overloaded in a way that the distributions do not show."""
         served = (
             [name]
             if name in self._layout.stations
@@ -315,5 +323,7 @@ class Describer:
 
 def _unstable(name: str, load: float, servers: float) -> dict[str, str]:
     return {
-        f"unstable {name}": Unstable.because(name, f"it has a load of {load:.3g} on {servers:.3g} server(s)")
+        f"unstable {name}": Unstable.because(
+            name, f"it has a load of {load:.3g} on {counted(servers, 'server')}"
+        )
     }

@@ -20,7 +20,7 @@ def resource_scope(run: Run, index: Index) -> Any:
 
 @inlined
 def _can_serve(run: Run, station: Any) -> bool:
-    """Whether it has a free server, and a unit of each resource that it uses."""
+    """Return whether the station has a free server, and a free unit of each resource that it uses."""
     ready = is_free(run, station)
     for use in range(station.first_use, station.end_use):
         ready &= run.stations[run.indices[use]].busy < run.stations[run.indices[use]].duty
@@ -29,7 +29,7 @@ def _can_serve(run: Run, station: Any) -> bool:
 
 @called
 def _grant(run: Run, index: Index, slot: Index) -> None:
-    """The job gets the resource that it has waited to take, and moves on."""
+    """Give a job the resource that it has waited to take, and move it on."""
     now, job = run.clock[0].now, run.jobs[slot]
     remove(run, slot)
     for _ in range(run.steps[job.step].units):
@@ -45,9 +45,9 @@ def _grant(run: Run, index: Index, slot: Index) -> None:
 
 @called
 def _share_resources(run: Run) -> Any:
-    """Repairs go first. Returns the crew whose next job has the best claim then, or NONE.
+    """Start any waiting repairs, and return the crew whose next job has the best claim, or NONE.
 
-    Priority decides, then the longer wait, and then the earlier station. Resources come after the stations.
+    Priority decides first, then the longer wait, and then the earlier station. Resources come last.
     """
     clock = run.clock[0]
     for index in range(clock.stations, len(run.stations)):
@@ -66,7 +66,7 @@ def _share_resources(run: Run) -> Any:
 
 @inlined
 def _first_free(run: Run, slot: Index, index: Index) -> Any:
-    """Of the stations that the job waits for, the first that has a free server. That at `index` has."""
+    """Return the first of the job's stations that has a free server. The station `index` must have one."""
     step = run.steps[run.jobs[slot].step]
     for row in range(step.first, step.first + step.options if step.shared_list != NONE else step.first):
         if is_free(run, run.stations[run.steps[row].station]):
@@ -76,8 +76,7 @@ def _first_free(run: Run, slot: Index, index: Index) -> Any:
 
 @inlined
 def _at_once(run: Run, index: Index) -> Any:
-    """The station that starts a service now that this one is looked at, or NONE. It pre-empts if it must and
-    may."""
+    """Examine a station, pre-empting if necessary, and return the station that can now start, or NONE."""
     station = run.stations[index]
     if station.first_use < station.end_use:
         run.clock[0].contested = 1
@@ -98,7 +97,7 @@ def _at_once(run: Run, index: Index) -> Any:
 
 @inlined
 def _may_start_short(run: Run, station: Any) -> Any:
-    """Whether a batch below its least may start: after its `wait`, or without one at the end of the run."""
+    """Return whether a batch below its `least` may start: after its `wait`, or else at the end of the run."""
     clock, oldest = run.clock[0], np.inf
     if station.batch_wait == np.inf:
         return not (clock.arriving or clock.working)
@@ -111,7 +110,7 @@ def _may_start_short(run: Run, station: Any) -> Any:
 
 @called
 def next_to_choose(run: Run) -> Any:
-    """The first station with a `batch` or an `order` that can start a service, or NONE."""
+    """Return the first station with a `batch` or an `order` that can start a service, or NONE."""
     for index in range(run.clock[0].stations):
         station = run.stations[index]
         if (
@@ -126,7 +125,7 @@ def next_to_choose(run: Run) -> Any:
 
 @called
 def dispatch(run: Run, index: Any, with_resources: Any, chosen: Any) -> None:
-    """Start a service at `chosen`; then what can start at `index`; and then, if asked, what needs resources.
+    """Start a service at `chosen`, then any at `index`, and then, if asked, any that need resources.
 
     Either station may be NONE.
     """

@@ -1,4 +1,4 @@
-"""Failures: by work, which lengthen a service; and by the calendar, which are events of their own."""
+"""Failures that run on working time and lengthen a service, and calendar failures, which are events."""
 
 from typing import Any
 
@@ -18,7 +18,7 @@ from deo_dist.models.network.state import BREAKING, CLOCK_DOWN, CLOCK_UP, NONE, 
 from deo_dist.models.network.units import release_resource, seize
 from deo_dist.numerics.arrays import called, inlined
 
-_MOST_QUIET = 100  # failures of a calendar clock with no start anywhere, after which the run is at its end
+_MOST_QUIET = 100  # the run ends after this many calendar failures without any service start
 
 
 @inlined
@@ -28,7 +28,7 @@ def _clock_of(run: Run, job: Any, station: Any, mode: Any) -> Any:
 
 @called
 def work_on(run: Run, job: Any, station: Any) -> Any:
-    """The time until the job's work is done, or until a failure needs a repairer.
+    """Return the time until the job's work is done, or until a failure needs a repairer.
 
     As in a line, a clock that servers share runs on their work in the order in which that is begun.
     """
@@ -66,7 +66,7 @@ def call_repairer(run: Run, slot: Index) -> None:
 
 @called
 def start_repairs(run: Run, index: Index) -> None:
-    """As many as the resource can, in order of failing."""
+    """Start as many waiting repairs as the resource allows, in order of failure."""
     now, repairer = run.clock[0].now, run.stations[index]
     while repairer.waiting and repairer.busy < repairer.duty:
         slot = first_in(run, repairer.serving_lists)
@@ -96,7 +96,7 @@ def start_clocks(run: Run) -> None:
 
 @called
 def pause(run: Run, holder: Any) -> None:
-    """Its server is down, so its event is put off."""
+    """Suspend the pending event of a job whose server has gone down."""
     if holder.event:
         now = run.clock[0].now
         holder.event, holder.is_paused, holder.paused_at, holder.left = 0, 1, now, holder.due - now
@@ -104,7 +104,7 @@ def pause(run: Run, holder: Any) -> None:
 
 @called
 def _set_down(run: Run, row: Any, change: int) -> None:
-    """The servers of a calendar clock go down (1) or come up (-1). Other clocks may keep them down."""
+    """Take a calendar clock's servers down (1) or up (-1). Other clocks may still keep them down."""
     now, mode = run.clock[0].now, run.modes[row.mode]
     station = run.stations[mode.station]
     for k in range(row.unit, row.unit + 1 if mode.per_server else station.end_unit):
@@ -124,7 +124,7 @@ def _set_down(run: Run, row: Any, change: int) -> None:
 
 @inlined
 def _is_over(run: Run, row: Any) -> bool:
-    """Whether the clock may stop."""
+    """Return whether a calendar clock may stop, because the run is at its end."""
     clock = run.clock[0]
     row.quiet_failures = row.quiet_failures + 1 if row.starts_seen == clock.starts else 1
     row.starts_seen = clock.starts
@@ -136,7 +136,7 @@ def _is_over(run: Run, row: Any) -> bool:
 
 @called
 def turn_clock(run: Run, slot: Index) -> None:
-    """A calendar clock's uptime or repair has ended."""
+    """Handle the end of a calendar clock's uptime or repair."""
     row = run.jobs[slot]
     mode, fails = run.modes[row.mode], row.phase == CLOCK_UP
     if fails and _is_over(run, row):

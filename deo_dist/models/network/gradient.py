@@ -24,7 +24,7 @@ _TIMING: Keys = {
     Station: {"name", "service", "servers", "queue", "to", "failure"},
     Breakdown: {"name", "uptime", "repair"},
 }
-"""With only these keys, a resource changes when things happen, and not whether they do."""
+"""With only these keys, more resources change when events happen, but not whether they happen."""
 
 
 def has_gradient(network: Network, study: Study, metrics: Metrics) -> bool:
@@ -46,7 +46,7 @@ def slopes_of(network: Network, metrics: Metrics, run: Run, name: str, decisions
     else:
         total = run.arc_sums[stations:-1].sum(axis=0) if scope == metrics.system else run.arc_sums[scope]
         arcs = total / max(run.cells[scope, SERVED], 1)
-    if kind != metric.kind:  # a share has no slope, so it borrows that of the mean which it is about
+    if kind != metric.kind:  # a share has no slope, so it uses the slope of the corresponding mean
         share = float(ratio(run.cells[metrics.probes.cell[metric.probe]], metric.kind))
         arcs = -arcs * max(share * (1 - share), 0.01) / (float(ratio(run.cells[scope], kind)) or 1)
     gaps = run.clock["last_exit"][0] / np.maximum(run.stations["visits"][:stations], 1)

@@ -1,7 +1,7 @@
 """The one compiled simulator for all networks: events in order of time, and the moves that each sets off.
 
-Times are drawn as they are needed, and a job's row is used again once it has left. So memory follows the jobs
-present, whatever the length of the run. The rules are in docs/network-rules.md.
+Times are drawn as they are needed, and a job's row is reused once it has left. Memory therefore depends on
+the jobs present, and not on the length of the run. The rules are in docs/network-rules.md.
 """
 
 from typing import Any
@@ -43,11 +43,11 @@ from deo_dist.numerics.arrays import called, inlined, uncounted
 
 OVER, FULL, DRY, HALTED, PAUSED = range(5)
 ENTRIES_A_ROW = 3
-"""The most that one job can add to the calendar or the log in one event."""
+"""The maximum number of entries that one job can add to the calendar or the log in one event."""
 SPARE = 64
 """Rows that the calendar and the log keep free, beside those for the jobs present and the sources."""
 EVENTS_A_CALL = 2**24
-"""About a second's worth. The caller can then see whether the run is getting anywhere."""
+"""The events in one call, which take about a second. The caller can then check that the run is advancing."""
 
 
 @inlined
@@ -83,7 +83,7 @@ def _change_shift(run: Run) -> None:
 
 @inlined
 def _settle(run: Run, moving: Any, chosen: Any) -> None:
-    """Do all that an event has made possible: move the jobs that are ready, and then start what can start."""
+    """Do everything that an event has made possible: move the ready jobs, and then start services."""
     clock = run.clock[0]
     while True:
         if moving:
@@ -114,7 +114,7 @@ def _settle(run: Run, moving: Any, chosen: Any) -> None:
 
 @inlined
 def _happen(run: Run, kind: int, subject: Any) -> Any:
-    """Returns the job that the event sets moving, if any."""
+    """Handle an event, and return the job that it sets moving, if any."""
     if kind == FINISH:
         return finish(run, subject)
     if kind in (ARRIVAL, RETRY):
@@ -130,14 +130,14 @@ def _happen(run: Run, kind: int, subject: Any) -> Any:
 
 @inlined
 def _all_have_come(run: Run) -> bool:
-    """Whether no event is left at this instant, but for jobs that abandon."""
+    """Return whether no events remain at this instant, other than jobs abandoning."""
     clock, first = run.clock[0], run.calendar[1]
     return bool(not clock.events or first.time > clock.now or first.rank >> KIND_SHIFT == ABANDON)
 
 
 @inlined
 def _is_full(run: Run) -> bool:
-    """Whether the next event or move could need more rows than some table has. `with_room` then adds them."""
+    """Return whether the next event or move could overflow a table. `_with_room` then adds rows."""
     clock = run.clock[0]
     more = (clock.rows + 1) * clock.server_rows + clock.move_rows + 1
     wanted = ENTRIES_A_ROW * (clock.rows + more) + len(run.sources) + SPARE
@@ -167,7 +167,7 @@ def _begin(run: Run) -> None:
 
 @uncounted
 def advance(run: Run) -> int:
-    """Go on until the run is OVER or PAUSED, a table is FULL, or some data has run DRY."""
+    """Simulate until the run is OVER or PAUSED, a table is FULL, or some data has run DRY."""
     return _advance(as_general(run))
 
 

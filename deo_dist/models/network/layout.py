@@ -16,9 +16,11 @@ _TABLES = (Network, JobSource, Rates, Step, Crew, Shift, Break, Breakdown, Batch
 
 
 def keys_in_use(table: Section) -> list[str]:
-    """Those that do not have their default."""
+    """Return the keys that do not have their default, except those that only say how much data there was."""
     used = []
     for key, field in type(table).model_fields.items():
+        if key.endswith("estimated_from"):
+            continue
         value, default = getattr(table, key), field.get_default(call_default_factory=True)
         if type(value) is not type(default) or value != default:
             used.append(
@@ -30,7 +32,7 @@ def keys_in_use(table: Section) -> list[str]:
 
 
 def unlisted(table: Section, allowed: Keys) -> Iterator[str]:
-    """The keys in use, in `table` and the tables inside it, that are not `allowed`."""
+    """Yield the keys that are in use but not `allowed`, in `table` and in the tables inside it."""
     for key in keys_in_use(table):
         if key not in allowed.get(type(table), ()):
             yield key
@@ -44,16 +46,18 @@ def unlisted(table: Section, allowed: Keys) -> Iterator[str]:
 class Layout:
     def __init__(self, network: Network, *, is_line: bool = False) -> None:
         self.is_line = is_line
-        """Whether it stands for a `[line]`, which turns no job away."""
+        """Whether the network represents a `[line]`, which never turns a job away."""
         self.network, self.stations = network, network.stations
         self.routes = {source.name: network.route_of(source) for source in network.source}
         self.visitors: dict[str, dict[str, JobSource]] = {}
-        """For each station that a job can reach, the classes that can."""
+        """For each reachable station, the classes that can reach it."""
         self.feeders: dict[str, set[str | None]] = defaultdict(set)
         """For each station, where its jobs come from. None is the outside."""
         self.treatments: dict[str, set[object]] = defaultdict(set)
-        """For each station, the different pairs of a service and a way on that its jobs get. That holds only
-        where routes are simple."""
+        """For each station, the distinct (service, onward route) pairs of its jobs.
+
+        Valid for simple routes.
+        """
         ways_on = {name: tuple(station.onward.items()) for name, station in self.stations.items()}
         for source in network.source:
             steps, reached = self.routes[source.name]
@@ -81,7 +85,7 @@ class Layout:
         return any(s.queue is not None and name in self.feeders[n] for n, s in self.stations.items())
 
     def upstream(self, name: str) -> set[str]:
-        """The stations from which a job can come to this one, directly or not."""
+        """Return the stations from which a job can reach `name`, directly or indirectly."""
         found, waiting = set[str](), [name]
         while waiting:
             new = {feeder for feeder in self.feeders[waiting.pop()] if feeder} - found

@@ -30,9 +30,9 @@ from deo_dist.study.schema import Study
 
 class Ratio(NamedTuple):
     column: int
-    """Of a cell: the sum."""
+    """The column of a cell that holds the numerator."""
     over: int
-    """The count is of the jobs with this outcome or an earlier one."""
+    """The denominator counts the jobs with this outcome or an earlier one."""
     for_none: float
 
     @property
@@ -59,17 +59,20 @@ class Probe(NamedTuple):
     within: float = math.inf
     windows: int = 1
     keeps: int = 0
-    """For a percentile, STAY or WAIT."""
+    """The time that is kept for a percentile: STAY or WAIT."""
 
 
 class Probes:
-    """Every scope has the plain probe, whose cell has the scope's own number. `table` has the others."""
+    """The probes of a run.
+
+    Each scope has a plain probe, whose cell is its own index; `table` has the rest.
+    """
 
     def __init__(self, scopes: int, cycle: float, wanted: Iterable[Probe]) -> None:
         listed = list(dict.fromkeys([*map(Probe, range(scopes)), *wanted]))
         starts = np.cumsum([0, *(probe.windows for probe in listed)]).tolist()
         self.cell = dict(zip(listed, starts, strict=False))
-        """Each probe's first."""
+        """The first cell of each probe."""
         self.cell_count, self.samplers = starts[-1], sum(bool(probe.keeps) for probe in listed)
         listed = sorted(listed[scopes:])
         self.first = np.searchsorted([probe.scope for probe in listed], np.arange(scopes + 1)).astype(
@@ -88,14 +91,14 @@ class Probes:
 
 
 def count_of(cells: Floats, kind: str) -> Floats:
-    """The jobs that a ratio is over, in one or more cells."""
+    """Return the denominator of a ratio, for one or more cells."""
     return np.asarray(cells[..., : RATIOS[kind].over + 1].sum(axis=-1))
 
 
 def ratio(cells: Floats, kind: str) -> Floats:
-    """Of one or more cells."""
+    """Return the value of a ratio, for one or more cells."""
     count, turned_away = count_of(cells, kind), cells[..., LOST] + cells[..., ABANDONED]
-    # If all who came were turned away, no mean time can be said to be met.
+    # If every arrival was turned away, no target on a mean time counts as met.
     empty = np.where(turned_away > 0, np.inf, RATIOS[kind].for_none)
     return np.asarray(
         np.divide(cells[..., RATIOS[kind].column], count, out=np.asarray(empty), where=count > 0)
@@ -106,7 +109,7 @@ def ratio(cells: Floats, kind: str) -> Floats:
 class Metric:
     kind: str
     probe: Probe
-    """For the utilisation of a resource, the scope is its place among the crews."""
+    """For the utilisation of a resource, the probe's scope is the resource's index among the crews."""
     window: int = 0
 
 
@@ -118,7 +121,10 @@ class Metrics:
     def __init__(
         self, network: Network, study: Study, staffing: Staffing, slots: int, *, by_rank: bool
     ) -> None:
-        """`by_rank` leaves out the first departures, and not the departures of the first arrivals."""
+        """Define the metrics.
+
+        With `by_rank`, the warm-up drops the first departures, whichever jobs they are.
+        """
         self._staffing, self._sample, self._by_rank = staffing, study.sample, by_rank
         self.stations = len(network.station)
         self.system = self.stations + len(network.source)
@@ -152,7 +158,7 @@ class Metrics:
             for name, m in self.named.items()
             if study.line and m.probe.scope == self.system and m.kind in _WAITS
         ]
-        """A line's wait is that for its first stage."""
+        """The system-wide wait metrics of a line, which measure only the wait for its first stage."""
         for wait in self.at_entry:
             self.named[wait] = replace(self.named[wait], probe=self.named[wait].probe._replace(scope=0))
         for k, target in enumerate(study.targets[: len(study.constraint)]):
@@ -160,7 +166,7 @@ class Metrics:
                 probe = whole.probe._replace(windows=len(windows))
                 self.named |= {name: Metric(whole.kind, probe, w) for w, name in enumerate(windows)}
         self.probed = [m for m in self.named.values() if m.probe != Probe(m.probe.scope) and not m.window]
-        """Those that the targets add: levels, and the first of each constraint's windows."""
+        """The metrics that need extra probes: levels, and the first window of each constraint."""
         wanted = [metric.probe for metric in self.named.values() if metric.kind in (*RATIOS, *PERCENTILES)]
         self.probes = Probes(self.scopes, staffing.edges[-1], wanted)
         self.targets = [target for target in study.targets if target in self.named]
@@ -193,17 +199,20 @@ class Metrics:
         return self.probes.cell[metric.probe] + metric.window if metric.kind in RATIOS else metric.probe.scope
 
     def end(self, run: Run) -> float:
-        """Of the time over which the system's rates are taken."""
+        """Return the end of the interval over which the system's rates are measured."""
         return min(self._sample.horizon or float(run.clock["last_exit"][0]), _cut_short_at(run))
 
     def ends(self, run: Run) -> Floats:
-        """Likewise for each crew. Without a horizon, one may work on parts after the last job has left."""
+        """Return `end` for each crew.
+
+        Without a horizon, a crew may work on parts after the last job has left.
+        """
         if self._sample.horizon:
             return np.full(len(run.stations), self.end(run))
         return np.asarray(np.maximum(run.stations["last_used"], self.end(run)))
 
     def throughputs(self, run: Run) -> Floats:
-        """By scope."""
+        """Return the throughput of each scope."""
         tables = run.stations[: self.stations], run.sources, run.clock
         passed = np.concatenate([table["passed"] - table["passed_early"] for table in tables])
         ends = np.append(self.ends(run)[: self.stations], [self.end(run)] * (len(run.sources) + 1))
@@ -211,7 +220,7 @@ class Metrics:
         return np.asarray(np.divide(passed, spans, out=np.where(passed > 0, np.inf, 0.0), where=spans > 0))
 
     def time_shares(self, run: Run, times: Floats) -> Floats:
-        """For each crew, its `times` as a share of its time on duty."""
+        """Return each crew's `times` as a share of its time on duty."""
         ends, on_duty = self.ends(run), np.zeros(len(times))
         for end in set(ends.tolist()):
             since = min(run.clock["counted_since"][0], end)
@@ -226,12 +235,12 @@ class Metrics:
         )
 
     def overtimes(self, run: Run) -> Floats:
-        """For each crew, the server time beyond the number on duty, in a cycle or in a shorter run."""
+        """Return each crew's server time beyond the number on duty, per cycle or for a shorter run."""
         cycles = (self.ends(run) - run.clock["counted_since"][0]) / self._staffing.edges[-1]
         return np.asarray(run.stations["overtime"] / np.maximum(cycles, 1))
 
     def sketches(self, run: Run) -> list[Floats]:
-        """For each percentile. A job that was lost or abandoned has an infinite time."""
+        """Return the sketch of each percentile. A job that was lost or abandoned has an infinite time."""
         samples, sketches = run.samples[: run.clock["sampled"][0]], []
         for name, percentile in self.percentiles.items():
             cell = self.probes.cell[self.named[name].probe]
@@ -240,7 +249,7 @@ class Metrics:
         return sketches
 
     def numbers(self, run: Run) -> Floats:
-        """[scope, PRESENT or WAITING]: averages over time."""
+        """Return the time-average numbers of jobs, as [scope, PRESENT or WAITING]."""
         areas, crews = run.areas.copy(), self.ends(run)
         areas[self.system] = areas[self.stations : self.system].sum(axis=0)
         ends = np.concatenate(
@@ -253,7 +262,7 @@ class Metrics:
         return np.asarray(run.cells[:, : JOINED + 1].cumsum(axis=1)[self._count_cells, self._count_outcomes])
 
     def ranked_time(self, run: Run) -> float | None:
-        """The mean time in the system, if it is taken by rank."""
+        """Return the mean time in the system if the warm-up is taken by rank, or else None."""
         clock = run.clock[0]
         if not (self._by_rank and 0 < clock["warm_jobs"] < clock["exits"]):
             return None
@@ -286,7 +295,7 @@ class Metrics:
     def tallies(self, run: Run | None) -> Floats:
         """Return [target, slot, sum or count] of a run with `slot_probes`, or NaN if the run failed.
 
-        A target that is no ratio over jobs, such as a utilisation, is spread evenly over the slots.
+        A target that is not a ratio over jobs, such as a utilisation, is spread evenly over the slots.
         """
         tallies = np.full((len(self.targets), self._slots, 2), np.nan)
         if run is None:

@@ -35,16 +35,18 @@ from deo_dist.study.metric_names import NUMBERS, TIMES
 from deo_dist.study.network import Network
 from deo_dist.study.parts import Range
 from deo_dist.study.routes import every_step
-from deo_dist.study.sampling import Source, source_notes
+from deo_dist.study.sampling import Source, routing_estimate, source_notes, with_drawn_shares
 from deo_dist.study.schema import Study
 
 _BOUNDING = ("_passed", "_passed_early", "_end", "_warm_until")
 _HIGH_IS_GOOD = ("throughput", "wait_level", "service_level")
-_NOTABLE_LOSS = 0.05  # of the arrivals
+_NOTABLE_LOSS = 0.05  # share of the arrivals
 
 
 class NetworkModel(Model):
     def __init__(self, network: Network, study: Study) -> None:
+        self._routings = {f"{station.name}.to": routing_estimate(station) for station in network.station}
+        network = with_drawn_shares(network, study)
         self._network, self._study, self._layout = network, study, Layout(network, is_line=bool(study.line))
         self._staffing = staffing = Staffing(network)
         self.decisions, self.coverage = staffing.decisions, staffing.coverage
@@ -78,7 +80,7 @@ class NetworkModel(Model):
         shifts = any(isinstance(shift.servers, Range) for crew in network.crews for shift in crew.shift)
         holds = {Differentiable: has_gradient(network, study, self._metrics), Staffed: shifts}
         holds[Skilled] = any(step.is_shared for each in network.source for step in every_step(each.route))
-        if study.line:  # its places go by the name of the stage before them
+        if study.line:  # a line names each buffer after the stage before it
             stages = itertools.pairwise(study.line.stages)
             names = {f"{after}.queue": f"{before}.buffer_after" for before, after in stages}
             self.decisions = tuple(replace(d, name=names.get(d.name, d.name)) for d in self.decisions)
@@ -88,20 +90,23 @@ class NetworkModel(Model):
         return self._staffing.sizes(self._staffing.of(np.array(design, np.float64)))[0]
 
     def _chances(self) -> list[Source]:
-        """Random choices, which make replicates differ as a random time does."""
+        """Return a source for each random choice, since these also make replicates differ."""
         stations = self._layout.visited
         names = [f"{s.name}.to" for s in stations if len(s.onward) + s.lets_out > 1]
         names += [f"{s.name}.balk" for s in stations if any(0 < chance < 1 for chance in s.balk or ())]
         names += [f"{s.name}.scrap" for s in stations if 0 < (s.scrap or 0) < 1]
         names += [f"{s.name}.retry" for s in self._network.source if s.retry and s.retry.share]
-        return [Source(name, np.array([0.0, 1.0]), resample=True) for name in names]
+        return [Source(n, np.array([0.0, 1.0]), resample=True, estimate=self._routings.get(n)) for n in names]
 
     def _shared_clocks(self) -> list[str]:
-        """With exponential uptimes it makes no difference which server has worked how long."""
+        """Return notes on failure clocks that servers share.
+
+        With exponential uptimes, sharing has no effect.
+        """
         most = self._duties([decision.high for decision in self.decisions]).max(axis=1)
         return [
-            f"The servers of {station.name} share one clock for {failure.name}, which runs on the work of "
-            "them all. For a clock of its own, set per_server = true."
+            f"The servers of {station.name} share one clock for {failure.name}, which runs on their "
+            "combined work. To give each server its own clock, set per_server = true."
             for station, servers in zip(self._network.station, most, strict=False)
             for failure in station.failure
             if servers > 1
@@ -123,12 +128,12 @@ class NetworkModel(Model):
         )
 
     def _limited(self, constraint: int) -> list[str]:
-        """The metrics that a constraint is on."""
+        """Return the metrics that a constraint limits, including those of its windows."""
         names = [self._study.targets[constraint], *self._study.windows(constraint)]
         return [name for name in names if name in self._metrics.named]
 
     def _worst_values(self) -> Floats:
-        """The metrics of a design that fails in some replicate, which must miss every target."""
+        """Return the metrics for a design that fails in some replicate. They miss every target."""
         study = self._study
         worst = {name: 0.0 if m.kind in _HIGH_IS_GOOD else np.inf for name, m in self._metrics.named.items()}
         for k, limit in enumerate(study.constraint):
@@ -147,9 +152,9 @@ class NetworkModel(Model):
     def _run(
         self, staffing: Floats, replicate: int, *, arcs: int = 0, only: Probes | None = None
     ) -> Run | None:
-        """Return None if the run overflows, and has missed a target by then.
+        """Simulate one replicate. Return None if the run overflows and has already missed a target.
 
-        If `only` the cells of some probes are wanted, the run may take a faster path.
+        If `only` is given, just the cells of those probes are needed, and a faster simulator may be used.
         """
         try:
             if only:
@@ -221,7 +226,7 @@ class NetworkModel(Model):
         return sense == 1 and whole and not (monotonicity.obstacle or monotonicity.stuck_with_more)
 
     def best_case(self, metric: str, low: Floats, high: Floats) -> float:
-        """Throughput after a warm-up: the run ends as at the high corner, and the warm-up as at the low."""
+        """Bound the throughput, using the high corner's end of run and the low corner's end of warm-up."""
         columns = slice(len(self._metrics.named), len(self._metrics.named) + len(_BOUNDING))
         passed, _, end, _ = high[:, columns].T
         _, early, _, warm_until = low[:, columns].T
@@ -239,7 +244,7 @@ class NetworkModel(Model):
         return unstaffed_window(self._network, self._study, self._blueprint.gaps(), self._staffing, most)
 
     def cautions(self, metrics: dict[str, float]) -> list[str]:
-        """A mean time is over those served, so turning jobs away lowers it."""
+        """Return a note if a mean time looks good because many jobs are turned away and are not counted."""
         named, targets = self._metrics.named, list(filter(None, self._study.targets))
         loss_limited = {
             named[target].probe.scope
@@ -258,7 +263,8 @@ class NetworkModel(Model):
                         notes.append(
                             f"{target} counts only the jobs that were served, and this design turns "
                             f"{lost + abandoned:.0%} away: {whose}lost_share is {lost:.2g}, and "
-                            f"{whose}abandoned_share {abandoned:.2g}. Limit those too, or use a level."
+                            f"{whose}abandoned_share {abandoned:.2g}. Add constraints on those shares, or "
+                            "use wait_level or service_level."
                         )
                         break
         return notes
@@ -296,15 +302,14 @@ class NetworkModel(Model):
         plain = Simulator(network, self._study.sample, sizes, draws, jobs)
         run = self._blueprint.run(subject, replicate, self._metrics.probes, logged=True, jobs=jobs)
         values = None
-        if not is_stuck(run):  # the metrics are taken as a search takes them
+        if not is_stuck(run):  # compute the metrics by the same code as a search does
             measured = self._blueprint.measured(subject, replicate, self._metrics.probes, jobs=jobs)
             values = dict(zip(self._metrics.named, self._metrics.values(measured), strict=True))
         values = values and {name: v for name, v in values.items() if name not in self._metrics.at_entry}
         return compare(self._study, self._log(run), values, plain, events, by_rank=self._monotonicity.by_rank)
 
     def log(self, design: Floats, replicate: int) -> dict[str, Any]:
-        """A row for each visit to a station, and for each resource that is taken or freed, in order of
-        arrival."""
+        """Return a row for each station visit and each resource taken or freed, in order of arrival."""
         staffing = self._staffing.of(design)
         return self._log(self._blueprint.run(staffing, replicate, self._metrics.probes, logged=True))
 

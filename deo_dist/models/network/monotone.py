@@ -1,4 +1,4 @@
-"""Which of a network's metrics more resources can never worsen on a sample, and what stands in the way.
+"""Decide which metrics of a network are provably monotone on a sample, and explain why others are not.
 
 In a *plain* network a station cannot tell its jobs apart: all get the same service, go on by the same rule,
 and wait their turn. With the i-th service time for its i-th start and the k-th routing draw for its k-th
@@ -13,7 +13,7 @@ departure.
 
 Days, breaks and shrinkage only change the number on duty, which still never falls when a decision rises.
 
-Both arguments list the keys that they cover. A study with any other key proves nothing.
+Each argument lists the keys that it covers. Nothing is proven for a study that uses any other key.
 """
 
 from collections.abc import Collection, Iterator
@@ -37,11 +37,11 @@ _IN_TURN: Keys = {
     Breakdown: {"name", "uptime", "repair"},
     JobSource: {"name", "arrivals", "route", "batch", "cap"},
 }
-"""With only these, a station serves all who come, in order."""
+"""With only these keys, a station serves every job, in order of arrival."""
 _FOR_RIVALS = {"priority", "preempt"}
-"""These do nothing where all jobs have one priority."""
+"""The keys that have no effect where all jobs have the same priority."""
 _FOR_WAITING = {"patience", "balk", *_FOR_RIVALS}
-"""These do nothing where servers are unlimited."""
+"""The keys that have no effect where servers are unlimited."""
 _ELSEWHERE: Keys = {
     Network: {"cycle", "monotone", "cap", "source", "station", "resource"},
     JobSource: _IN_TURN[JobSource] | {"priority", "patience"},
@@ -53,7 +53,7 @@ _ELSEWHERE: Keys = {
     Shift: {"name", "start", "length", "servers", "days", "breaks"},
     Break: {"after", "length"},
 }
-"""These act on a front station only by blocking it or by a deadlock, wherever else they are used."""
+"""The keys that, if used elsewhere, can affect a front station only through blocking or a deadlock."""
 
 _EFFECTS = {
     "assemble": "{station} assembles",
@@ -71,7 +71,10 @@ _OVERTAKEN = "single jobs can be overtaken, so only the totals over all jobs are
 
 class Monotonicity:
     def __init__(self, layout: Layout, sample: Sample, unstaffed: Collection[str]) -> None:
-        """`unstaffed` are the stations at which the smallest design may never serve a job."""
+        """Analyse a network.
+
+        `unstaffed` names the stations that may never serve a job in the smallest design.
+        """
         self._layout, self._network, self._stations = layout, layout.network, layout.stations
         self._warmed = bool(sample.warmup or sample.warmup_time)
         unknown = (
@@ -80,12 +83,12 @@ class Monotonicity:
         )
         self._unknown = next(unknown, None)
         self.obstacle = self._unknown or next(self._obstacles(), None)
-        """Why the network is not plain, if it is not."""
+        """The reason why the network is not plain, if any."""
         self.stuck_with_more = self._why_stuck_with_more(unstaffed)
-        """Why a design could get stuck where a smaller one does not, if it could."""
+        """The reason why a design could get stuck although a smaller design does not, if any."""
 
     def _out_of_turn(self, station: Station) -> Iterator[str]:
-        """What keeps the station from simply serving all who come, in order."""
+        """Yield the reasons why the station does not simply serve every job in order of arrival."""
         visitors, idle = self._layout.visitors.get(station.name, {}).values(), set()
         if station.servers == "unlimited":
             idle = _FOR_WAITING
@@ -110,7 +113,10 @@ class Monotonicity:
             name = station.name
             yield from self._out_of_turn(station)
             if len(self._layout.treatments[name]) > 1:
-                yield f"{name} is shared by classes or steps that differ in their service or their way on"
+                yield (
+                    f"{name} is shared by classes or steps that differ in their service time or in where "
+                    "they go next"
+                )
             if station.queue is not None and len(self._layout.feeders[name]) > 1:
                 yield f"streams merge at {name}, which can block them"
             if station.queue is not None and station.shift:
@@ -119,7 +125,10 @@ class Monotonicity:
             yield "a cap holds back some classes and not others"
 
     def _why_stuck_with_more(self, unstaffed: Collection[str]) -> str | None:
-        """A station that nobody staffs is harmless only if jobs reach it in every design or in none."""
+        """Return the reason why a larger design could get stuck, if any.
+
+        An unstaffed station is harmless only if jobs reach it in every design or in none.
+        """
         layout, sources = self._layout, self._network.source
         if risk := deadlock_risk(layout):
             return f"a deadlock is possible: {risk}"
@@ -139,7 +148,7 @@ class Monotonicity:
         if reason := next(self._out_of_turn(self._stations[name]), None):
             return reason
         if self._layout.feeders[name] != {None} or self._layout.capped:
-            return f"jobs can reach {name} sooner, or in another order, when there is more of something else"
+            return f"jobs can reach {name} sooner, or in another order, when other decisions are raised"
         if self._layout.can_be_blocked(name) and (self.obstacle or kind not in ("mean_wait", "wait_level")):
             return f"{name} can be blocked"
         return None
@@ -154,7 +163,7 @@ class Monotonicity:
         return None
 
     def _not_total(self, metric: Metric) -> str | None:
-        """Why a metric of the whole system is not monotone as a total over all jobs."""
+        """Return the reason why a system-wide metric is not monotone as a total over all jobs, if any."""
         if self.obstacle:
             return self.obstacle
         if metric.kind == "throughput":
@@ -172,26 +181,29 @@ class Monotonicity:
         return None
 
     def _fed(self) -> list[Station]:
-        """The stations that get jobs from a station."""
+        """Return the stations that receive jobs from a station."""
         return [station for name, station in self._stations.items() if self._layout.feeders[name] - {None}]
 
     def is_whole(self, metric: Metric) -> bool:
-        """Whether it is about all jobs in the whole system."""
+        """Return whether the metric covers all jobs in the whole system."""
         first_source, sources = len(self._stations), len(self._network.source)
         return metric.probe.scope == first_source + sources or (
             metric.probe.scope == first_source and sources == 1
         )
 
     def why_not(self, metric: Metric) -> str | None:
-        """A level is monotone only where each job's own time is, and then a percentile is too."""
+        """Return the reason why the metric is not known to be monotone, if any.
+
+        A level is monotone only where each job's own time is, so a percentile is treated like its level.
+        """
         metric = replace(metric, kind=PERCENTILES.get(metric.kind, metric.kind))
         return self._unknown or self._why_not_while_moving(metric) or self.stuck_with_more
 
     def _why_not_while_moving(self, metric: Metric) -> str | None:
-        """As `why_not`, for runs that do not get stuck."""
+        """Return the same as `why_not`, assuming that no run gets stuck."""
         scope, stations = metric.probe.scope, list(self._stations)
         if metric.kind not in _BETTER:
-            return self.obstacle or f"{metric.kind} can go either way"
+            return self.obstacle or f"{metric.kind} can rise or fall with more resources"
         if metric.kind == "throughput":
             if scope < len(stations) or self.is_whole(metric):
                 return self._not_total(metric)

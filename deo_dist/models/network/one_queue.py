@@ -39,11 +39,11 @@ from deo_dist.study.schema import Sample
 from deo_dist.study.shifts import Break, Shift
 
 MOST_LOAD = 2000
-"""Each job costs a pass over the servers that are busy, so with more of those the kernel is faster."""
+"""The load above which the general kernel is faster, since here each job costs a pass over busy servers."""
 MOST_JOBS = 2**22
-"""They take 32 bytes each."""
-_RUN = 16  # jobs, between two looks at how many servers are idle
-_SCOPES = 3  # the station, the class and the system, which all see the same
+"""The maximum number of jobs, which take 32 bytes each."""
+_RUN = 16  # jobs between two counts of the idle servers
+_SCOPES = 3  # the station, the class and the system, whose tallies are identical
 
 _ALLOWED: Keys = {
     Network: {"cycle", "monotone", "source", "station"},
@@ -60,24 +60,27 @@ class Jobs(NamedTuple):
     arrivals: Floats
     services: Floats
     deadlines: Floats
-    """When each would abandon."""
+    """The time at which each job would abandon."""
     starts: Floats
-    """Room for when each could start, which every run writes over."""
+    """Scratch space for the time at which each job could start. Every run overwrites it."""
 
     def first(self, count: int) -> "Jobs":
         return Jobs(*(each[:count] for each in self))
 
 
 def is_one_queue(network: Network, sample: Sample) -> bool:
-    """A warm-up by count ends at a departure, which would need the departures in order."""
+    """Return whether this simulator applies.
+
+    A warm-up in jobs rules it out, as it needs sorted departures.
+    """
     is_single = len(network.source) == len(network.station) == len(network.source[0].route) == 1
     return is_single and not sample.warmup and not any(unlisted(network, _ALLOWED))
 
 
 def draw_jobs(run: Run) -> Jobs | None:
-    """Draw the times of all jobs, or return None if that is left to the kernel. This uses the run up."""
+    """Draw the times of all jobs, or return None if the general kernel must be used. This consumes `run`."""
     source = run.sources[0]
-    # Replayed services go to the jobs that start, and who does depends on the design.
+    # Replayed service times go to the jobs that start, and which jobs start depends on the design.
     if source["patience"] != NONE and run.times["kind"][run.steps["service"][source["first_step"]]] == REPLAY:
         return None
     # Only the pages that are used take memory. NumPy would ask for huge pages, which are slow to clear.
@@ -113,7 +116,10 @@ def _draw_into(run: Run, drawn: Floats) -> int:
 
 
 def serve(run: Run, jobs: Jobs) -> Run | None:
-    """Fill in all of a new run that its metrics need. Returns None if that is left to the kernel."""
+    """Fill in the parts of a new run that its metrics need.
+
+    Return None if the general kernel must be used.
+    """
     count, clock = len(jobs.arrivals), run.clock[0]
     duties = np.minimum(run.duties[0], count)
     if not duties.any():
@@ -135,7 +141,7 @@ def serve(run: Run, jobs: Jobs) -> Run | None:
 
 
 def compile_for(run: Run) -> None:
-    """`run` is one that may be spoilt."""
+    """Compile the functions of this module. This consumes `run`."""
     _draw(run, np.empty((3, 0)))
     serve(run._replace(duties=np.ones_like(run.duties), halt=np.zeros(1, np.int64)), Jobs(*np.zeros((4, 1))))
 
@@ -152,14 +158,14 @@ def _start_all(
     counted_since: float,
     halt: Ints,
 ) -> float:
-    """Fill in when each job could start, whether or not it waits that long. Returns the overtime.
+    """Fill in when each job could start, whether or not it waits that long, and return the overtime.
 
     `ends` has the latest ends of services in rising order, one for each server, and then infinity.
     """
     most, count, period, cycles, k, skipped, inserted = len(ends) - 1, len(arrivals), 0, 0, 0, 0, 0
     start, overtime, period_end = 0.0, 0.0, edges[0] if len(edges) > 1 else np.inf
     while True:
-        # After the last job, it goes through the periods in which services are still under way.
+        # After the last job, step through the periods in which services are still under way.
         start = max(start, arrivals[k]) if k < count else ends[most - 1]
         while True:
             ready = max(start, ends[most - duties[period]]) if k < count else start
@@ -201,7 +207,10 @@ def _work_between(ends: Floats, since: float, until: float) -> float:
 
 @inlined
 def insert_end(ends: Floats, end: float) -> None:
-    """In place of the earliest. It has no branch, so the compiler uses vectors."""
+    """Insert `end` into the sorted `ends`, dropping the earliest.
+
+    The loop is branch-free, so it vectorises.
+    """
     for j in range(np.uint64(len(ends) - 1)):
         here, following = ends[j], ends[j + np.uint64(1)]
         later = end if end > here else here
@@ -253,7 +262,7 @@ def _tally(
     cells: Floats,
     samples: Array,
 ) -> None:
-    """Fill in the cells. It takes together the jobs that are in the same window of every probe."""
+    """Fill in the cells, processing together the jobs that fall in the same window of every probe."""
     clock, first = clocks[0], 0
     while first < len(arrivals) and arrivals[first] < clock.warmup_time:
         first += 1

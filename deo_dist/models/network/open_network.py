@@ -1,7 +1,7 @@
 """A faster simulation of an open network with one class, fixed servers and no limit on any queue.
 
-Each station serves in order of coming, so a job's start and end are known as it comes (see one_queue.py).
-Its only event is then that end. The order of simultaneous events is left to the general kernel.
+Each station serves in order of arrival, so a job's start and end are known on arrival (see one_queue.py).
+The end is then the visit's only event. A run with simultaneous events is left to the general kernel.
 """
 
 from typing import Any
@@ -35,8 +35,8 @@ from deo_dist.study.routes import Step
 from deo_dist.study.schema import Sample
 
 MOST_SERVERS = 64
-"""Each visit costs a pass over the servers of the largest station."""
-_MOST_PRESENT = 2048  # a power of two; with more, it is left to the general kernel
+"""The limit on a station's servers, since each visit costs a pass over those of the largest station."""
+_MOST_PRESENT = 2048  # a power of two; with more jobs present, the general kernel is used
 _JOB = np.dtype([("came", "f8"), ("waited", "f8"), ("step", "u4"), ("next_free", "u4")])
 _NODE = np.dtype([("time", "i8"), ("slot", "u8")])
 """A time is held as the bits of its float, which are in the same order and quicker to compare."""
@@ -60,7 +60,10 @@ def is_open_network(network: Network, sample: Sample) -> bool:
 
 
 def serve(run: Run) -> bool:
-    """Fill in all of a new run that its metrics need. False if that is left to the general kernel."""
+    """Fill in the parts of a new run that its metrics need.
+
+    Return False if the general kernel must be used.
+    """
     servers = run.duties[:, 0]
     most = int(servers[servers < UNLIMITED].max(initial=1))
     if most > MOST_SERVERS or run.clock["samplers"][0]:
@@ -87,9 +90,10 @@ def _serve(run: Run, jobs: Array, ends: Floats, tree: Array, ahead: Array) -> bo
 
 @called
 def _serve_all(run: Run, jobs: Array, ends: Floats, tree: Array, ahead: Array) -> bool:
-    """`ends[0]` has each station's latest ends of services in rising order, and then infinity.
+    """Simulate the whole run, and return whether that succeeded.
 
-    For the gradient, `ends[1]` has the same by server.
+    `ends[0]` has each station's latest service ends in rising order, followed by infinity. For the gradient,
+    `ends[1]` has the same times by server.
     """
     clock, source = run.clock[0], run.sources[0]
     source.factor = 1.0 if source.busyness == NONE else draw(run, source.busyness, np.uint32(0))
@@ -170,7 +174,7 @@ def _arrive(run: Run, jobs: Array) -> Any:
 
 @inlined
 def _visit(run: Run, jobs: Array, slot: Any, step: Any, ends: Floats, ahead: Array) -> Any:
-    """Returns when it ends."""
+    """Simulate one visit, and return the time at which it ends."""
     clock, index = run.clock[0], run.steps[step].station
     station, now, job = run.stations[index], clock.now, jobs[slot]
     start = now if station.duty >= UNLIMITED else max(now, ends[0, index, 0])
@@ -189,7 +193,7 @@ def _visit(run: Run, jobs: Array, slot: Any, step: Any, ends: Floats, ahead: Arr
 def _follow_causes(
     run: Run, slot: Any, index: Any, waits: Any, counted: Any, ends: Floats, end: float
 ) -> None:
-    """The job takes the server that is free first. If it waits, its start is caused by that server's job."""
+    """Track the gradient's arcs. A job that waits inherits those of the first server to become free."""
     server = 0
     for k in range(ends.shape[2]):
         server = max(server, k * (ends[1, index, k] == ends[0, index, 0]))
@@ -207,7 +211,7 @@ def _follow_causes(
 
 @inlined
 def _book_visit(run: Run, index: Any, arrival: float, start: float, end: float, counted: Any) -> None:
-    """For the station and the one class. It leaves the clock at `end`."""
+    """Record a visit for its station and for the single class. This leaves the clock at `end`."""
     clock, station = run.clock[0], run.stations[index]
     clock.now = start
     waited = observed(run, arrival)

@@ -1,4 +1,4 @@
-"""What the kernel is built from: the calendar, rows and lists of jobs, random times and tallies."""
+"""The kernel's building blocks: the calendar, rows and lists of jobs, random times and tallies."""
 
 from typing import Any
 
@@ -45,7 +45,7 @@ _FIRST_SLICE = (1022 - OCTAVES) * SLICES  # in the bits of a float
 
 @inlined
 def schedule(run: Run, time: float, kind: int, order: Index, subject: Index) -> int:
-    """Returns the event's rank."""
+    """Add an event to the calendar, and return its rank."""
     clock, calendar = run.clock[0], run.calendar
     rank = kind << KIND_SHIFT | (np.int64(order) & _ORDERS) << _ORDER_SHIFT | np.int64(subject)
     clock.events += 1
@@ -55,7 +55,7 @@ def schedule(run: Run, time: float, kind: int, order: Index, subject: Index) -> 
 
 @inlined
 def _rise(calendar: Any, hole: Any, time: float, rank: Any) -> None:
-    """The calendar is a binary heap from row 1. Row 0 comes before everything."""
+    """Sift an event up from `hole`. The calendar is a binary heap from row 1, and row 0 is a sentinel."""
     while True:
         parent = calendar[hole >> np.uint64(1)]
         if parent.time < time or (parent.time == time and parent.rank < rank):
@@ -90,7 +90,7 @@ def next_event(run: Run) -> tuple[float, int]:
 
 @inlined
 def insert(run: Run, job: Index, ahead_of: Index) -> None:
-    """Ahead of a list's head is the end of that list."""
+    """Insert `job` before `ahead_of`. Inserting before a list's head appends to that list."""
     jobs = run.jobs
     before = jobs[ahead_of].before
     jobs[job].before, jobs[job].after = before, ahead_of
@@ -129,14 +129,14 @@ def drop_row(run: Run, slot: Index) -> None:
 
 @inlined
 def make_ready(run: Run, slot: Index) -> None:
-    """The job moves on at this instant, after those that are ready already."""
+    """Queue the job to move on at this instant, after the jobs that are already ready."""
     insert(run, slot, np.uint32(READY))
     run.clock[0].readied += 1
 
 
 @inlined
 def mark(run: Run, index: Index) -> None:
-    """Put the station on top of the stack of those to be looked at."""
+    """Put the station on top of the stack of stations to examine."""
     clock, marks = run.clock[0], run.marks
     if run.stations[index].marked:
         position = np.int64(clock.marked - 1)
@@ -152,7 +152,7 @@ def mark(run: Run, index: Index) -> None:
 
 @called
 def ask_release(run: Run) -> None:
-    """Have the caps let a job in at this instant, if they can."""
+    """Schedule an attempt to admit a job through the caps at this instant."""
     clock = run.clock[0]
     if not clock.releasing:
         clock.releasing = 1
@@ -185,7 +185,7 @@ def finish_after(run: Run, slot: Index, duration: float) -> None:
 
 @inlined
 def _bits(run: Run, time: int, job: Index) -> Any:
-    """64 random bits, by SplitMix64: of the time's next draw, or of this visit of `job` if it has its own."""
+    """Return 64 SplitMix64 bits for the time's next draw, or for this visit of `job` if `by_job` is set."""
     row = run.times[time]
     position = np.uint64(row.drawn)
     row.drawn += 1
@@ -207,7 +207,7 @@ def uniform(run: Run, time: int, job: Index) -> float:
 
 @inlined
 def draw(run: Run, time: int, job: Index) -> Any:
-    """The next value of a time. If its data has run out, the clock says so."""
+    """Return the next value of a time. If its data has run out, set `clock.dry`."""
     row, values = run.times[time], run.values
     if row.kind == TABLE:
         bits = _bits(run, time, job)
@@ -232,7 +232,7 @@ def draw(run: Run, time: int, job: Index) -> Any:
 
 @inlined
 def way_on(run: Run, step: Index, job: Index, follows_to: Any) -> Any:
-    """The step after a service: the route's next, or else one by the station's `to`, or NONE."""
+    """Return the step after a service: the route's next, else one drawn from `to`, else NONE."""
     station, following = run.stations[run.steps[step].station], run.steps[step].following
     if following == NONE and station.first_exit < station.end_exit and follows_to:
         chance = 0.0 if run.exits[station.first_exit].below > 1 else uniform(run, station.route_time, job)
@@ -245,14 +245,14 @@ def way_on(run: Run, step: Index, job: Index, follows_to: Any) -> Any:
 
 @inlined
 def observed(run: Run, since: float) -> Any:
-    """How much of the time from `since` until now is after the warm-up and before the horizon."""
+    """Return how much of the time from `since` until now lies after the warm-up and before the horizon."""
     clock = run.clock[0]
     return max(min(clock.now, clock.horizon) - max(since, clock.counted_since), 0.0)
 
 
 @inlined
 def end_wait(run: Run, job: Any, scope: Index) -> Any:
-    """The job has waited since `job.since`, at `scope` unless that is NONE. Returns for how long."""
+    """Record the wait since `job.since`, at `scope` unless that is NONE, and return its length."""
     clock = run.clock[0]
     if clock.now > job.since:
         measured = observed(run, job.since)
@@ -291,7 +291,7 @@ def _count(run: Run, cell: Any, outcome: int, is_scrap: Any, stay: float, waited
 
 @inlined
 def tally(run: Run, scope: int, outcome: int, came: float, waited: float) -> None:
-    """A job that came to `scope` is done with it."""
+    """Record the outcome and the times of a job that has finished at `scope`."""
     clock = run.clock[0]
     stay, is_scrap = clock.now - came, outcome == SCRAPPED
     if is_scrap:
@@ -303,7 +303,7 @@ def tally(run: Run, scope: int, outcome: int, came: float, waited: float) -> Non
         cell = probe.cell + window_of(came, probe.each, probe.windows)
         _count(run, cell, outcome, is_scrap, stay, waited)
         if outcome == SERVED:
-            # A time that equals `within` counts, even if adding it up has left it a rounding above.
+            # A time that equals `within` counts, even if rounding has left it slightly above.
             within = probe.within + SLACK * clock.now
             run.cells[cell, PROMPT_STAYS] += stay <= within
             run.cells[cell, PROMPT_WAITS] += waited <= within

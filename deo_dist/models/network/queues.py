@@ -12,7 +12,7 @@ from deo_dist.numerics.arrays import called, inlined
 
 @inlined
 def list_for(run: Run, job: Any) -> Any:
-    """The list in which the job waits at its station."""
+    """Return the list in which the job waits at its station."""
     station, shared = run.stations[job.station], run.steps[job.step].shared_list
     if shared != NONE:
         return shared
@@ -23,7 +23,7 @@ def list_for(run: Run, job: Any) -> Any:
 
 @called
 def _in_order(run: Run, station: Any, head: Index) -> tuple[Any, float]:
-    """The list's next job under the station's `order`, and its key. The lower key goes first."""
+    """Return the list's next job under the station's `order`, and its key. A lower key goes first."""
     slot = first_in(run, head)
     if station.order == LAST_FIRST:
         return run.jobs[head].before, -float(run.jobs[run.jobs[head].before].ticket)
@@ -38,8 +38,7 @@ def _in_order(run: Run, station: Any, head: Index) -> tuple[Any, float]:
 
 @inlined
 def next_job(run: Run, station: Any) -> Any:
-    """By its preference among classes, then by priority, then by its `order`, and then by the longest
-    wait."""
+    """Return the station's next job: by class preference, then priority, then `order`, then longest wait."""
     chosen, precedence, best = np.uint32(0), 0, (0.0, 0)
     for k in range(station.first_queue, station.end_queue):
         queue, key = run.queues[k], 0.0
@@ -56,8 +55,7 @@ def next_job(run: Run, station: Any) -> Any:
 
 @inlined
 def call(run: Run, index: Index, slot: Index) -> None:
-    """The job leaves its queue for a server of this station, which need not be the one where it had its
-    place."""
+    """Take a job out of its queue to be served at station `index`, even if it queued at another station."""
     job = run.jobs[slot]
     remove(run, slot)
     run.stations[job.station].waiting -= 1

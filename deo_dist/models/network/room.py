@@ -14,7 +14,10 @@ _WITHOUT_ROOM, _NOBODY_ON_DUTY = 2**43, 2**42  # each counts for more than any n
 
 @inlined
 def has_room(run: Run, inlet: Any) -> Any:
-    """Those that wait may fill the places, and what the idle servers will take."""
+    """Return whether an inlet has room.
+
+    Waiting jobs can fill its places, plus what idle servers will take.
+    """
     station = run.stations[inlet.station]
     idle = max(station.duty - station.busy, 0)
     return (
@@ -46,10 +49,10 @@ def admits(run: Run, step: Index, source: Index) -> Any:
 
 @inlined
 def choose(run: Run, step: Index, source: Index) -> Any:
-    """The row of the option that the job takes. Of those that tie, it is the first.
+    """Return the row of the station that the job chooses at this step. Ties go to the first.
 
-    For a shared queue, that has room, and if it can a free server. Otherwise it has room, somebody on duty,
-    and the fewest present.
+    With a shared queue, it prefers a station with room, and then one with a free server. Otherwise it prefers
+    room, then somebody on duty, and then the fewest jobs present.
     """
     chosen, least = np.uint32(step), 2 * _WITHOUT_ROOM
     for row in range(step, step + run.steps[step].options if run.steps[step].options > 1 else step):
@@ -67,5 +70,5 @@ def choose(run: Run, step: Index, source: Index) -> Any:
 
 @inlined
 def can_enter(run: Run, step: Index, source: Index) -> Any:
-    """Only a station can be full."""
+    """Return whether a job can enter the step. Only a visit to a station can be refused."""
     return run.steps[step].action != VISIT_STATION or admits(run, choose(run, step, source), source)

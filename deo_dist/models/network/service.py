@@ -44,7 +44,7 @@ _ENDS_NOW = 1 + 1e-12  # so that a rounding does not leave a sliver of work for 
 
 @inlined
 def _work_of(run: Run, slot: Index, station: Any) -> Any:
-    """The job takes one of the servers, if they differ. Its work is any set-up, and then its service."""
+    """Assign a specific server if they differ, and return the job's work: any set-up plus its service."""
     job = run.jobs[slot]
     work = job.work if station.order == SHORTEST_FIRST else draw(run, run.steps[job.step].service, slot)
     if station.first_unit < station.end_unit:
@@ -59,7 +59,7 @@ def _work_of(run: Run, slot: Index, station: Any) -> Any:
 
 @called
 def _fill_batch(run: Run, index: Index, lead: Index) -> None:
-    """Those that are served with `lead` follow it in a chain. One further row stands for their server."""
+    """Fill a batch by chaining waiting jobs to `lead`. An extra row represents their server."""
     station, last, server = run.stations[index], run.jobs[lead], new_row(run, HOLDING)
     run.jobs[server].station, run.jobs[server].pending, last.server = index, 1, server
     while run.jobs[server].pending < station.most and station.waiting:
@@ -72,7 +72,7 @@ def _fill_batch(run: Run, index: Index, lead: Index) -> None:
 
 @inlined
 def start(run: Run, index: Index, slot: Index) -> None:
-    """The job leaves its queue, and takes a server of this station."""
+    """Take a job out of its queue, and start its service at this station."""
     clock, station, job = run.clock[0], run.stations[index], run.jobs[slot]
     if run.arcs.shape[1] and clock.now > job.since:
         for arc in range(run.arcs.shape[1]):
@@ -87,7 +87,7 @@ def start(run: Run, index: Index, slot: Index) -> None:
 
 @inlined
 def occupy(run: Run, index: Index, slot: Index) -> None:
-    """The job, which is in no queue, takes a server of this station."""
+    """Start the service of a job that is in no queue."""
     clock, station, job = run.clock[0], run.stations[index], run.jobs[slot]
     seize(run, index)
     for use in range(station.first_use, station.end_use):
@@ -107,7 +107,7 @@ def occupy(run: Run, index: Index, slot: Index) -> None:
 
 @inlined
 def _book_service(run: Run, station: Any, job: Any, length: float) -> None:
-    """For a service that takes `length` with its repairs. Those are spread evenly over it."""
+    """Record a service that takes `length` including repairs, which are spread evenly over it."""
     book(run, station, job.since)
     run.clock[0].working -= 1
     if job.down + job.paused + job.awaiting_repair > 0 and length > 0:
@@ -119,7 +119,7 @@ def _book_service(run: Run, station: Any, job: Any, length: float) -> None:
 
 @inlined
 def victim_for(run: Run, station: Any, urgent: Index) -> Any:
-    """The job that one of rank `urgent` would pre-empt, if any: of the lowest priority, the last to begin."""
+    """Return the job that rank `urgent` would pre-empt, if any: the last to start of the lowest priority."""
     if station.preempt and station.busy == station.duty:
         ranks = np.int64(station.end_queue - station.first_queue)
         for rank in range(ranks - 1, np.int64(urgent), -1):
@@ -131,7 +131,7 @@ def victim_for(run: Run, station: Any, urgent: Index) -> Any:
 
 @called
 def interrupt(run: Run, slot: Index, resumes: Any) -> None:
-    """The job loses its server, and waits again ahead of all others of its priority."""
+    """Take the job off its server, and queue it ahead of all other jobs of its priority."""
     clock, job = run.clock[0], run.jobs[slot]
     station = run.stations[job.station]
     _book_service(run, station, job, job.work)
@@ -147,7 +147,7 @@ def interrupt(run: Run, slot: Index, resumes: Any) -> None:
 
 @called
 def pause_surplus(run: Run, station: Any) -> None:
-    """Interrupt the services for which nobody is on duty: of the lowest priority, the last to begin first.
+    """Interrupt the services for which nobody is on duty, lowest priority and latest start first.
 
     A service that ends at this instant is not interrupted, and needs no server.
     """
@@ -191,7 +191,7 @@ def _end_service(run: Run, slot: Index) -> None:
 
 @inlined
 def finish(run: Run, slot: Index) -> Any:
-    """The row's event has come. Returns it, if it is a job whose service is over."""
+    """Handle a row's FINISH event. Return the row if it is a job whose service is over, or else 0."""
     now, job = run.clock[0].now, run.jobs[slot]
     job.event = 0
     if job.phase == WORKING:
@@ -214,7 +214,7 @@ def finish(run: Run, slot: Index) -> Any:
 
 @inlined
 def leave_server(run: Run, slot: Index) -> None:
-    """The server is free once the last job of its batch has gone, and any after-work is done."""
+    """Take a job off its server, which is free once its whole batch has gone and any after-work is done."""
     clock, job = run.clock[0], run.jobs[slot]
     station, server = run.stations[job.station], job.server
     if not server and station.after_work == NONE:

@@ -10,11 +10,11 @@ from deo_dist.numerics.arrays import Floats
 from deo_dist.study.network import Network
 from deo_dist.study.sampling import Source
 
-_MOMENTS = 50  # in a period, at which a rate is read
+_MOMENTS = 50  # points in each period at which a rate is sampled
 
 
 def workload(network: Network, blueprint: Blueprint, staffing: Staffing) -> Workload:
-    """Each step of a route is one demand, as if no job were lost."""
+    """Return the workload, with one demand for each step of a route, assuming that no job is lost."""
     steps, times, rates, means = blueprint.steps, blueprint.times.sources, [], []
     stations = int(blueprint.tables.inlet_of.shape[0])
     for source, gap, rows in zip(
@@ -42,7 +42,7 @@ def workload(network: Network, blueprint: Blueprint, staffing: Staffing) -> Work
 
 
 def _rates(gap: Source, edges: Floats) -> Floats:
-    """By period: the highest that it has for any tenth of it, since a target may hold in every window."""
+    """Return the 90th percentile of the rate within each period, since a target may apply to every window."""
     if not isinstance(gap.time, Profile):
         return np.full(len(edges), 1 / (gap.moment(1) or np.inf))
     ends = np.cumsum(gap.time.lengths)

@@ -1,4 +1,4 @@
-"""From a network's decisions to what the kernel sees: who is on duty when, places, and caps."""
+"""Convert a network's decisions to the kernel's inputs: servers on duty by period, places and caps."""
 
 import itertools
 
@@ -15,9 +15,9 @@ from deo_dist.study.shifts import covering, period_ends
 
 
 class Staffing:
-    """The kernel's *sizes* are each crew's servers by period, each station's places, and the caps.
+    """Maps a design to the kernel's *sizes*: each crew's servers by period, each station's places, and caps.
 
-    Each is a fixed part plus one number of the staffing, which is a sum of decisions.
+    Each size is a fixed part plus one entry of the staffing, which is a sum of decisions.
     """
 
     def __init__(self, network: Network) -> None:
@@ -95,7 +95,7 @@ class Staffing:
     def sizes(self, staffing: Floats) -> tuple[Ints, Ints, Ints]:
         """Return the servers on duty as [crew, period], each station's places, and the caps.
 
-        Those are each source's cap, and then the network's.
+        The caps are those of the sources, followed by that of the network.
         """
         (servers, places, caps), (numerators, denominators) = self.scheduled(staffing), self._attending
         return np.where(servers < UNLIMITED, servers * numerators // denominators, servers), places, caps
@@ -112,7 +112,7 @@ class Staffing:
         return np.vstack([own, always]), self._fixed[:count].reshape(self._crews, -1)[:, periods]
 
     def speeds(self, staffing: Floats) -> Floats:
-        """By station. The staffing ends with the speeds that are decisions, and then the reductions."""
+        """Return each station's speed. The staffing ends with the decided speeds, and then the reductions."""
         speeds = self._speeds.copy()
         for station, row, decision in self._decided_speeds:
             speeds[station] = decision.shown(staffing[row])
@@ -123,7 +123,7 @@ class Staffing:
         return {mode: decision.shown(staffing[row]) for mode, row, decision in self._decided_repairs}
 
     def on_duty(self, duties: Ints, start: float, end: float) -> Floats:
-        """Each crew's server time between two moments."""
+        """Return each crew's server time on duty between `start` and `end`."""
         begins = np.append(0.0, self.edges[:-1])
 
         def until(moment: float) -> Floats:
@@ -133,9 +133,9 @@ class Staffing:
         return np.asarray(duties @ (until(end) - until(start)))
 
     def longest_closures(self, duties: Ints) -> Floats:
-        """For each station, the longest time for which a job may find nobody to serve or repair it.
+        """Return each station's longest time with nobody to serve a job or make a repair.
 
-        That is infinite if there is never anybody.
+        The time is infinite if nobody is ever on duty.
         """
         index, lengths = (
             {c.name: k for k, c in enumerate(self._network.crews)},

@@ -1,4 +1,4 @@
-"""The tables that the kernel works on. All of a run is in them, so it can stop, be given room, and go on."""
+"""The kernel's tables. They hold a run's whole state, so it can stop for larger tables and then resume."""
 
 from typing import NamedTuple
 
@@ -9,10 +9,10 @@ from deo_dist.numerics.arrays import Array, Floats, Ints
 Index = int | np.uint32
 UNLIMITED = 2**40
 NONE = 2**32 - 1
+"""A missing index. A missing job is 0 instead."""
 SLACK = 1e-14
-"""The rounding error that is allowed in a time, as a share of the clock's reading."""
+"""The rounding error that is allowed in a time, relative to the current time."""
 ROUNDING = 1 + SLACK
-"""No index. For a job, 0 is none."""
 
 # At one instant, events go in this order. Stations that choose among their jobs do so before any abandons.
 SHIFT, FINISH, RELEASE, ARRIVAL, RETRY, BATCH_DUE, ABANDON = range(7)
@@ -44,7 +44,7 @@ READY = 1
 
 
 def _record(indices: str = "", counts: str = "", times: str = "", keys: str = "") -> np.dtype[np.void]:
-    """Indices are unsigned, which spares numba the test for negative ones."""
+    """Return a record type with these fields. Indices are unsigned, so numba skips its test for negatives."""
     kinds = ((times, np.float64), (counts, np.int64), (keys, np.uint64), (indices, np.uint32))
     return np.dtype([(name, kind) for names, kind in kinds for name in names.split()], align=True)
 
@@ -62,7 +62,8 @@ CLOCK = _record(
         "rows spare_rows server_rows move_rows "
         # The times kept for percentiles, and the probes that keep them.
         "sampled samplers "
-        # The services under way and so far; the jobs that have joined a queue; and those in the list READY.
+        # The services under way, and started so far; the jobs that have joined a queue; and the jobs in the
+        # list READY.
         "working starts tickets readied "
         # Whether some station chooses among its jobs, and whether some source is a closed loop.
         "choosing closed"
@@ -95,7 +96,7 @@ Its own jobs wait in one list for each rank; or for each rank and class, if `cla
 UNIT = _record(indices="holder last_class down", times="idle_since down_since")
 """One server of a station whose servers differ: by their set-ups, or by failures of their own."""
 QUEUE = _record(indices="jobs precedence")
-"""A list of jobs that a station serves. It takes from the lowest precedence that has any."""
+"""A list of jobs that a station serves. The station takes from the non-empty list of lowest precedence."""
 INLET = _record(indices="station blocked_list kit_list", counts="kitted quantity")
 """A station has one inlet, or one for each part that it assembles."""
 SOURCE = _record(
@@ -111,10 +112,11 @@ STEP = _record(
     indices="action station service following rank number first options shared_list "
     "first_branch end_branch units may_block"
 )
-"""The first steps are the stations' own, for jobs that come by `to`. Their rank and number are NONE.
+"""A step of a route.
 
-A step with a choice has a row for each of its `options`, from `first`. For TAKE and FREE, `station` is the
-resource. It `may_block` if one of its options has a limited queue.
+The first rows are the stations' own steps, for jobs that arrive by `to`; their rank and number are NONE. A
+step with a choice has a row for each of its `options`, starting at `first`. For TAKE and FREE, `station` is
+the resource. `may_block` is set if one of the options has a limited queue.
 """
 EXIT = _record(indices="station", times="below")
 MODE = _record(indices="station uptime repair repairer per_server calendar first_clock")
@@ -137,11 +139,11 @@ JOB = _record(
         "awaiting_repair lag queued_at repair_began"
     ),
 )
-"""The first rows are the heads of circular lists. A row is in at most one list.
+"""A job, or the head of a circular list of jobs. The heads come first, and a row is in at most one list.
 
-`carries` chains the parts that go on with a job. A part's `lag` is how much later it came to the kit. A
-branch of a fork has a `parent`, which is `pending` so many of them. The jobs of a batch share a `server`,
-which is a row too.
+`carries` chains the parts that travel with a job. A part's `lag` is how much later it joined the kit. A
+branch of a fork has a `parent`, whose `pending` counts its unfinished branches. The jobs of a batch share a
+`server`, which is also a row.
 """
 EVENT = _record(times="time", counts="rank")
 VISIT = _record(indices="source station outcome", counts="number", times="arrival start end departure")
@@ -162,7 +164,7 @@ class Run(NamedTuple):
     """The resources that stations use, the first steps of branches, and the times of set-ups."""
     modes: Array
     uptimes: Floats
-    """The work until each clock that runs on work fails."""
+    """The work left until the next failure, for each clock that runs on working time."""
     times: Array
     values: Floats
     """The times' tables and data, arrival profiles, and chances of balking."""
@@ -187,10 +189,10 @@ class Run(NamedTuple):
     """For the gradient, [job, arc]: how often the chain of events up to the job's present one has waited for
     a server, and then for room, at each station. It has no columns if no gradient is wanted."""
     freed_by: Array
-    """Likewise for the last job to leave each station."""
+    """The `arcs` of the last job to leave each station."""
     arc_sums: Floats
-    """Likewise, added up over each station's waits, each source's exits, and lastly at the last exit."""
+    """The `arcs` summed over each station's waits and each source's exits, then those of the last exit."""
     log: Array
     samples: Array
     halt: Ints
-    """See halting.py."""
+    """The halt flag; see numerics/halting.py."""

@@ -1,4 +1,4 @@
-"""Taking a job along the steps of its route, as far as it gets at one instant."""
+"""Move a job along the steps of its route, as far as it can go at one instant."""
 
 from typing import Any
 
@@ -41,8 +41,10 @@ from deo_dist.numerics.arrays import called, inlined
 
 @inlined
 def _blocks(run: Run, slot: Index) -> bool:
-    """Whether the job's next step is a station without room. It then waits for that, on its server if it has
-    one."""
+    """Block the job if its next step is a full station, and return whether it is blocked.
+
+    A blocked job keeps its server, if it has one.
+    """
     job = run.jobs[slot]
     if job.target == NONE or can_enter(run, job.target, job.source):
         return False
@@ -53,7 +55,7 @@ def _blocks(run: Run, slot: Index) -> bool:
 
 @called
 def _ask_for(run: Run, slot: Index) -> None:
-    """The job waits to take a resource."""
+    """Queue the job to take a resource."""
     job = run.jobs[slot]
     begin_wait(run, slot, job.target)
     job.phase, run.clock[0].contested = TAKING, 1
@@ -93,7 +95,7 @@ def abandon(run: Run, slot: Index) -> None:
 
 @inlined
 def _lets_the_next_start(run: Run, job: Any) -> bool:
-    """Whether it comes straight back to the station that it has left, with the same priority."""
+    """Return whether the job goes straight back to the station that it left, with the same priority."""
     if job.target == NONE:
         return False
     step = run.steps[job.target]
@@ -103,7 +105,7 @@ def _lets_the_next_start(run: Run, job: Any) -> bool:
 
 @inlined
 def move(run: Run, slot: Any) -> None:
-    """The job leaves its server, if it has one, and goes to its next step or out of the network."""
+    """Take the job off its server, if it has one, and move it to its next step or out of the network."""
     job = run.jobs[slot]
     if job.phase == DONE:
         station = run.stations[job.station]
@@ -114,7 +116,7 @@ def move(run: Run, slot: Any) -> None:
         if _blocks(run, slot):
             return
     run.clock[0].idle_periods = 0
-    # Only a job from outside is lost for lack of room, and one from a server has been found a place.
+    # Only a job from outside is lost for lack of room. A job from a server already has a place.
     needs_room = job.station == NONE and job.target != run.sources[job.source].first_step
     if job.station != NONE:
         leave(run, slot)

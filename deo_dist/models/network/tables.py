@@ -14,7 +14,7 @@ from deo_dist.numerics.arrays import Array
 from deo_dist.study.network import FIRST_SETUP, Crew, JobSource, Network, Station
 from deo_dist.study.parts import Rates
 from deo_dist.study.routes import Step, every_step
-from deo_dist.study.sampling import Source, source
+from deo_dist.study.sampling import source
 from deo_dist.study.schema import Study
 from deo_dist.study.times import Time
 
@@ -32,19 +32,19 @@ def table_of(dtype: np.dtype[np.void], rows: list[Row]) -> Array:
 
 
 class Tables:
-    """What is the same for every design and replicate."""
+    """The tables that are the same for every design and replicate."""
 
     def __init__(self, network: Network, study: Study) -> None:
         self._network, self._study = network, study
         self.times = Times()
         self.lists = state.READY + 1
-        """The heads of lists that `jobs` begins with."""
+        """The number of list heads at the start of `jobs`."""
         self.server_rows = any(s.batch for s in network.station) + any(
             s.after_work is not None for s in network.station
         )
         self.move_rows = 0
         self.route_shares: list[dict[int, float]] = []
-        """For each source, the share of its jobs that takes each step to a station, were choices even."""
+        """For each source, the share of its jobs at each station step, if choices are split evenly."""
         self._stations = network.stations
         self._index = {crew.name: k for k, crew in enumerate(network.crews)}
         self._ranks = sorted(
@@ -81,7 +81,7 @@ class Tables:
         self.lists += count
         return self.lists - count
 
-    def _time(self, name: str, time: Time | None, **kind: bool) -> int:
+    def _time(self, name: str, time: Time | Rates | None, **kind: bool) -> int:
         return NONE if time is None else self.times.add(source(name, time, self._study, **kind))
 
     def _positive_time(self, name: str, time: Time | None, otherwise: str) -> int:
@@ -150,7 +150,10 @@ class Tables:
         return inlets
 
     def _exits(self, station: Station) -> list[Row]:
-        """The last way on takes every chance that is left. It may lead out of the network."""
+        """Return a station's exits.
+
+        The last takes all remaining probability, and may lead out of the network.
+        """
         if not station.onward:
             return []
         ways = [self._index[to] for to in station.onward] + [NONE] * station.lets_out
@@ -173,7 +176,7 @@ class Tables:
         ]
 
     def _setups(self, station: Station) -> list[int]:
-        """The times [from, to], row by row. The last row is for a server's first job."""
+        """Return the set-up times [from, to], row by row. The last row is for a server's first job."""
         classes, name = [each.name for each in self._network.source], f"{station.name}.setup"
         if not isinstance(station.setup, dict):
             time = self._time(name, station.setup)
@@ -186,7 +189,7 @@ class Tables:
         ]
 
     def _add_queues(self, crew: Crew, row: Row) -> None:
-        """The lists that a crew takes jobs from, the most preferred first."""
+        """Add the lists that a crew takes jobs from, the most preferred first."""
         classes = [each.name for each in self._network.source][: row["classes"]]
         queues = [
             (name, rank, row["waiting_lists"] + rank * len(classes) + k)
@@ -216,13 +219,9 @@ class Tables:
         routed = [step for step in every_step(given.route) if not step.stations]
         self.move_rows = max(self.move_rows, sum((step.units or 1) + len(step.fork or ()) for step in routed))
         name, arrivals, busyness = f"{given.name}.arrivals", given.arrivals, NONE
+        gap = self._time(name, arrivals, shared=True, arrivals=True)
         if isinstance(arrivals, Rates):
-            lengths = np.full(len(arrivals.rates), arrivals.period)
-            profile = Profile(lengths, lengths * arrivals.rates * (self._study.demand or 1))
-            gap = self.times.add(Source(name, profile, shared=self._study.sample.streams == "shared"))
             busyness = self._positive_time(f"{given.name}.busyness", arrivals.busyness, "nothing arrives")
-        else:
-            gap = self._time(name, arrivals, shared=True, arrivals=True)
         row: Row = {
             "gap": gap,
             "busyness": busyness,
@@ -245,7 +244,7 @@ class Tables:
         return row
 
     def _program(self, given: JobSource, steps: tuple[Step, ...]) -> int:
-        """Add the rows of a route or a branch, and return its first. Its last has no following step."""
+        """Add the rows of a route or a branch, and return the first. The last row has no following step."""
         table = self._rows["steps"]
         first, before = len(table), list[Row]()
         for step in steps:
@@ -263,7 +262,7 @@ class Tables:
             return [_step(first, action=state.FORK)]
         if step.free:
             return [_step(first, action=state.FREE, station=self._index[step.free], units=step.units or 1)]
-        self._waits += 1  # a job's random numbers go by how many steps it has waited at
+        self._waits += 1  # a job's random numbers depend on how many steps it has waited at
         rank = self._ranks.index(given.priority_at(step))
         common = {"rank": rank, "number": self._waits}
         if step.take:

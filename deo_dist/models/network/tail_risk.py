@@ -1,4 +1,4 @@
-"""What a few replicates of a network's design could miss."""
+"""Find the rare events and heavy tails that a few replicates of a network design could miss."""
 
 import math
 
@@ -121,7 +121,7 @@ class TailRiskFinder:
         found.draws |= {f"{station.name}.{name}": count for name, count in counts.items()}
 
     def _closure_for(self, metric: Metric, closures: Floats) -> float:
-        """The longest closure that can hold up one of the metric's jobs."""
+        """Return the longest closure that can delay one of the metric's jobs."""
         stations, scope = self._network.station, metric.probe.scope
         passed_on = self._layout.capped or any(s.queue is not None or s.assemble for s in stations)
         if passed_on or self._network.taken or scope >= self._metrics.system:
@@ -132,7 +132,7 @@ class TailRiskFinder:
         return float(closures[[source in self._layout.visitors.get(s.name, {}) for s in stations]].max())
 
     def _can_have_jobs(self, metric: Metric) -> bool:
-        """False if no job comes to the metric's scope, or none arrives in the network in its window."""
+        """Return False if no job reaches the metric's scope, or none enters the network in its window."""
         network, (scope, _, windows, _) = self._network, metric.probe
         names = [source.name for source in network.source]
         if scope < len(network.station):

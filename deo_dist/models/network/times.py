@@ -23,7 +23,7 @@ def _quantiles(distribution: Distribution) -> Floats:
 
 
 def shortened(times: Array, values: Floats, time: int, factor: float, less: float) -> Floats:
-    """Turn each draw r of a `time` into factor r - less. Changes `times`, and returns the new `values`."""
+    """Turn each draw r of `time` into factor * r - less. This modifies `times`, and returns new `values`."""
     first = times["first"][time]
     size = 2 * TAIL_POINTS if times["kind"][time] == TABLE else times["size"][time]
     times["first"][time], times["mean"][time] = len(values), factor * times["mean"][time] - less
@@ -37,20 +37,23 @@ def key_of(seed: int, replicate: int, name: str) -> int:
 class Times:
     def __init__(self) -> None:
         self.sources: list[Source] = []
-        """By the index that the kernel knows them by."""
+        """The sources, in the order of the kernel's indices."""
         self._rows: list[tuple[int, int, int]] = []
         self._values: list[Floats] = []
         self._size = 0
         self._tables: dict[Distribution, int] = {}
 
     def store(self, values: Floats) -> int:
-        """Where these values begin among all."""
+        """Append `values` to the shared array, and return the index at which they begin."""
         self._values.append(values)
         self._size += len(values)
         return self._size - len(values)
 
     def add(self, source: Source) -> int:
-        """A table of rates is drawn as gaps of mean 1, which the kernel stretches."""
+        """Add a source, and return its index.
+
+        Rates are drawn as unit-mean gaps, which the kernel stretches.
+        """
         time = _UNIT_EXPONENTIAL if isinstance(source.time, Profile) else source.time
         if isinstance(time, Distribution):
             if time not in self._tables:
@@ -74,7 +77,7 @@ class Times:
     def with_days(
         self, times: Array, values: Floats, sample: Sample, jobs: int, replicate: int
     ) -> tuple[Array, Floats]:
-        """The tables, with the arrivals of one replicate from each source that draws whole days."""
+        """Return the tables with one replicate's arrivals added, for each source that draws whole days."""
         for index, source in enumerate(self.sources):
             if isinstance(source.time, Days):
                 gaps = source.days(jobs, sample.seed, replicate, sample.horizon)
@@ -84,7 +87,10 @@ class Times:
         return times, values
 
     def keys(self, seed: int, replicate: int) -> Array:
-        """All classes draw their busyness from one stream, so that a busy day is busy for all."""
+        """Return each source's stream key.
+
+        All classes share one for busyness, so a busy day is busy for all.
+        """
         names = ["busyness" if source.name.endswith(".busyness") else source.name for source in self.sources]
         names = [
             "shared" if source.shared else name for source, name in zip(self.sources, names, strict=True)

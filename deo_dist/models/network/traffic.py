@@ -1,4 +1,4 @@
-"""What a network's distributions say without a run: visits, loads, and whether a run would ever end."""
+"""Visits, loads and run lengths, computed from a network's distributions without simulating."""
 
 import math
 from functools import cached_property
@@ -65,7 +65,7 @@ class Traffic:
         return visits
 
     def _work(self, jobs: Floats) -> Floats:
-        """For each station, the service that so many jobs of each class bring."""
+        """Return the total service time at each station, given the number of `jobs` of each class."""
         by_step = jobs @ self.visits * self._services
         to_station = self._blueprint.steps["action"] == VISIT_STATION
         return np.bincount(self._blueprint.steps["station"][to_station], by_step[to_station]).astype(
@@ -116,13 +116,16 @@ class Traffic:
         return loads
 
     def overloads(self, load: float, servers: float) -> bool:
-        """With anything random, a load that only equals the servers is too much already."""
+        """Return whether `load` makes a queue unstable.
+
+        If anything is random, a load equal to `servers` does.
+        """
         random = any(time.random for time in self._blueprint.times.sources)
         return load > servers * (1 - 1e-4 if random else 1 + 1e-9)
 
     def _jobs_by_horizon(self, k: int, gap: Source | None, horizon: float) -> float:
         source = self._network.source[k]
-        if gap is None:  # at least one job at a time goes round, unless it must wait for other parts
+        if gap is None:  # at least one job is always circulating, unless it must wait for other parts
             if any(s.assemble and source.name in self._layout.visitors[s.name] for s in self._layout.visited):
                 return 1.0
             each = float(self.visits[k] @ self._services)
@@ -142,7 +145,7 @@ class Traffic:
 
     @cached_property
     def _extent(self) -> tuple[Floats, float]:
-        """About how many jobs of each class a run has, and how long it lasts."""
+        """The approximate number of jobs of each class in a run, and the run's length."""
         gaps, longest_job = self._blueprint.gaps(), float((self.visits @ self._services).max())
         if horizon := self._sample.horizon:
             jobs = [self._jobs_by_horizon(k, gap, horizon) for k, gap in enumerate(gaps)]
@@ -160,13 +163,12 @@ class Traffic:
 
     @cached_property
     def events(self) -> dict[str, float]:
-        """About how many of each kind a run takes, by a sentence that says so."""
+        """The approximate number of events of each kind in a run, keyed by a phrase that describes them."""
         (jobs, length), network, blueprint = self._extent, self._network, self._blueprint
         found = {}
         for source, count, visits in zip(network.source, jobs, self.visits.sum(axis=1), strict=True):
-            found[f"{source.name} has about {count:.3g} arrivals, with {visits:.3g} visit(s) each"] = (
-                count * visits
-            )
+            each = "1 visit" if f"{visits:.3g}" == "1" else f"{visits:.3g} visits"
+            found[f"{source.name} has about {count:.3g} arrivals, with {each} each"] = count * visits
         for station, row, work in zip(network.station, blueprint.stations, self._work(jobs), strict=False):
             modes = blueprint.modes[row["first_mode"] : row["end_mode"]]
             for failure, mode in zip(station.failure, modes, strict=True):

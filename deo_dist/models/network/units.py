@@ -11,7 +11,7 @@ from deo_dist.numerics.arrays import called, inlined
 
 @inlined
 def setup_between(run: Run, station: Any, last_class: Index, source: Index) -> Any:
-    """The time for a change of class, or NONE. A server that has served nobody comes after the last class."""
+    """Return the set-up time's index for a change of class, or NONE. An unused server has an extra class."""
     if station.first_setup == NONE:
         return np.uint32(NONE)
     return run.indices[station.first_setup + last_class * len(run.sources) + source]
@@ -25,7 +25,10 @@ def mean_setup(run: Run, station: Any, unit: Index, source: Index) -> float:
 
 @called
 def free_unit(run: Run, station: Any, source: Index) -> Any:
-    """Of those on duty and up: the one with the shortest set-up for this class, and then the longest idle."""
+    """Return the free, working server with the shortest set-up for this class.
+
+    Ties go to the longest idle.
+    """
     chosen, best = np.uint32(NONE), (np.inf, np.inf)
     for k in range(station.first_unit, min(station.first_unit + station.duty, station.end_unit)):
         if not (run.units[k].holder or run.units[k].down):
@@ -49,7 +52,7 @@ def is_free(run: Run, crew: Any) -> bool:
 
 @inlined
 def seize(run: Run, index: Index) -> None:
-    """The schedule is read anew here, so that a wrong `duty` shows."""
+    """Take a server or a unit. This checks the schedule again, so that the audit catches a wrong `duty`."""
     clock, crew = run.clock[0], run.stations[index]
     crew.busy += 1
     if crew.shifted and (crew.busy > run.duties[index, clock.period] or clock.now > clock.period_end):
@@ -58,7 +61,7 @@ def seize(run: Run, index: Index) -> None:
 
 @inlined
 def book(run: Run, crew: Any, since: float) -> None:
-    """A server has been in use from `since` until now."""
+    """Record that a server has been in use from `since` until now."""
     crew.all_work += run.clock[0].now - since
     crew.worked += observed(run, since)
     crew.last_used = run.clock[0].now
@@ -66,7 +69,7 @@ def book(run: Run, crew: Any, since: float) -> None:
 
 @inlined
 def book_overtime(run: Run, crew: Any) -> None:
-    """Call this before the number busy falls or the number on duty changes. Work after the horizon counts."""
+    """Record overtime, even after the horizon. Call this before `busy` falls or `duty` changes."""
     clock = run.clock[0]
     if crew.busy > crew.duty:
         since = max(crew.overtime_until, clock.counted_since)
@@ -95,8 +98,7 @@ def release_server(run: Run, holder: Any) -> None:
 
 @inlined
 def hold(run: Run, root: Index, index: Index) -> None:
-    """The job takes a unit of a resource. `unhold` will book it as in use from time 0, so that much is taken
-    off."""
+    """Give a job one unit of a resource. `unhold` books it from time 0, so the time until now is deducted."""
     clock, resource = run.clock[0], run.stations[index]
     seize(run, index)
     run.held[root, index - clock.stations] += 1

@@ -67,7 +67,7 @@ def _end_visit(run: Run, slot: Any, outcome: int) -> None:
 
 @called
 def give_up(run: Run, slot: Any, outcome: int) -> None:
-    """A job that waits, for a server or for its kit, leaves the network."""
+    """Remove from the network a job that is waiting for a server or for its kit."""
     job = run.jobs[slot]
     remove(run, slot)
     job.waited_here += end_wait(run, job, job.station)
@@ -82,7 +82,7 @@ def give_up(run: Run, slot: Any, outcome: int) -> None:
 
 @inlined
 def unblocked(run: Run, index: Index) -> Any:
-    """The job that has been blocked longest at the first inlet of the station that now has room, if any."""
+    """Release and return the job that has been blocked longest at the first inlet with room, if any."""
     station = run.stations[index]
     for k in range(station.first_inlet, station.end_inlet):
         slot = first_in(run, run.inlets[k].blocked_list)
@@ -96,7 +96,7 @@ def unblocked(run: Run, index: Index) -> Any:
 
 @inlined
 def _balks(run: Run, slot: Index, station: Any) -> Any:
-    """In a closed loop nobody balks on coming in, since the next job would take its place at once."""
+    """Return whether the job balks. In a closed loop no new job does, as the next would just replace it."""
     job = run.jobs[slot]
     if station.first_balk == station.end_balk:
         return False
@@ -113,7 +113,7 @@ def _balks(run: Run, slot: Index, station: Any) -> Any:
 
 @inlined
 def _carry(run: Run, lead: Any, slot: Any) -> None:
-    """A part, and all that it carries, goes on with `lead` from now on."""
+    """Attach a part, and everything that it carries, to `lead`."""
     part, last = run.jobs[slot], slot
     part.phase, part.event, part.lag = KITTED, 0, part.entered - run.jobs[lead].entered
     while run.jobs[last].carries:
@@ -124,7 +124,7 @@ def _carry(run: Run, lead: Any, slot: Any) -> None:
 
 @called
 def _add_to_kit(run: Run, slot: Index, inlet: Any, station: Any) -> Any:
-    """If the part completes a kit, returns the job that this goes on as: the oldest of the first class."""
+    """Add a part to its kit. If that completes it, return its lead: the oldest part of the first class."""
     run.jobs[slot].phase = KITTING
     insert(run, slot, inlet.kit_list)
     inlet.kitted += 1
@@ -150,7 +150,7 @@ def _add_to_kit(run: Run, slot: Index, inlet: Any, station: Any) -> Any:
 
 @inlined
 def leave(run: Run, slot: Index) -> None:
-    """The job has been served, and gives up its server."""
+    """End the visit of a job that has been served, and take it off its server."""
     job = run.jobs[slot]
     station = run.stations[job.station]
     station.last_used = run.clock[0].now
@@ -165,7 +165,7 @@ def leave(run: Run, slot: Index) -> None:
 
 @inlined
 def begin_wait(run: Run, slot: Index, step: Index) -> None:
-    """For a station or a resource."""
+    """Start a job's wait for a station or a resource."""
     clock, job, number = run.clock[0], run.jobs[slot], run.steps[step].number
     job.step, job.rank, job.visits = (
         step,
@@ -195,9 +195,9 @@ def join_queue(run: Run, slot: Index, head: Index) -> None:
 
 @inlined
 def _starts_at_once(run: Run, step: Index) -> Any:
-    """Whether the next thing to happen would be the start of a job that comes to this step's station now.
+    """Return whether a job that comes to this step's station now would start before anything else happens.
 
-    It then need not pass through the queue.
+    Such a job can skip the queue.
     """
     clock, station = run.clock[0], run.stations[run.steps[step].station]
     if station.busy >= station.duty or station.waiting or clock.readied or not station.prompt:
@@ -208,7 +208,7 @@ def _starts_at_once(run: Run, step: Index) -> Any:
 
 @inlined
 def enter(run: Run, slot: Any, step: Index) -> bool:
-    """The job comes to the station of this step. Whether it stays."""
+    """Bring the job to this step's station, and return whether it stays."""
     job, index = run.jobs[slot], run.steps[step].station
     station, inlet = run.stations[index], inlet_at(run, step, job.source)
     begin_wait(run, slot, step)

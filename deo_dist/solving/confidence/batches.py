@@ -1,10 +1,11 @@
 """The bound from independent samples, for proofs that need plain means: downtime reductions and path cuts.
 
-If the noise is symmetric, the true optimum x* meets its target on a sample with a chance of at least 1/2.
-So it does on at least one of m samples, but for a chance of 2 ** -m, and the least of their optimal costs is
-a lower bound. For an objective, x* is as far ahead of the anchor on one of them as it is in truth.
+If the noise is symmetric, the true optimum x* meets its target on a sample with a chance of at least 1/2. It
+therefore meets it on at least one of m samples, except with a chance of 2 ** -m, so the least of their
+optimal costs is a lower bound. For an objective, x* leads the anchor on at least one of the samples by as
+much as it truly does.
 
-That holds for one target, so any others are left out, which only lowers the bound.
+The argument holds for one target. Any others are left out, which can only lower the bound.
 """
 
 import math
@@ -37,14 +38,14 @@ class Batches(Bounder):
         return monotone_in_words(self.problem)
 
     def replicates(self, look: int) -> int:
-        """In each batch."""
+        """Return the number of replicates in each batch."""
         return self.problem.replicates << (look - 1)
 
     def fewest_replicates(self, stage: Stage, evidence: dict[str, Any]) -> int:
         return stage.sample.replicates * len(evidence["certificates"])
 
     def _problems(self, stage: Stage) -> tuple[int, Iterator[tuple[Problem, float]]]:
-        """How many batches there are; and each one's problem, with the anchor's score on it."""
+        """Return the number of batches, and each batch's problem with the anchor's score on it."""
         anchor, size, tail = stage.anchor, stage.sample.replicates, stage.look.bound_tail
         if not (noise := stage.objective):
             limit = max(stage.limits, key=lambda each: each.excess(anchor.trial.outcome.metrics[each.metric]))

@@ -10,7 +10,7 @@ from deo_dist.methods.base import Method
 from deo_dist.methods.region import by_cost
 from deo_dist.methods.scoreboard import Bounds, Recommendation
 from deo_dist.models.decisions import Design
-from deo_dist.models.notes import EXHAUSTED, FreshError, Unproven
+from deo_dist.models.notes import EXHAUSTED, Detail, FreshError, Unproven, WithinFitError
 from deo_dist.problem import Problem, shown
 from deo_dist.runs.result import SENSES, Result
 from deo_dist.runs.storage import read_json
@@ -18,12 +18,10 @@ from deo_dist.runtime.budget import Amount, Reason, Stop
 from deo_dist.runtime.evaluator import Evaluator
 from deo_dist.runtime.host import host
 from deo_dist.solving import savings
-from deo_dist.solving.assessment import attach, describe, intervals
+from deo_dist.solving.assessment import attach, describe
 from deo_dist.solving.cautions import cautions
 from deo_dist.solving.children import Solved
-from deo_dist.solving.confidence.claim import claim_of, evidence_of
 from deo_dist.solving.confidence.goals import procedure_for
-from deo_dist.solving.confidence.procedure import MOST_LOOKS
 from deo_dist.solving.confidence.scope import start_up_notes
 from deo_dist.solving.confidence.searches import search_sample
 from deo_dist.solving.confidence.work import Work
@@ -31,12 +29,12 @@ from deo_dist.solving.fresh import replay_notes
 from deo_dist.solving.history import History, Records, Watch
 from deo_dist.solving.run import GRACE
 from deo_dist.solving.settings import Settings
-from deo_dist.solving.trial import MEETS, MISSES
+from deo_dist.solving.trial import MEETS
 from deo_dist.study.idle_keys import idle_keys
 
 _FIRST_SHARE = 0.25  # the share of the limits that the search on the study's own sample may use
 _FIRST_SHARE_ALONE = 0.7  # the same, if there is neither a target to test nor a quick bound
-_FOR_LOOKS = 0.97  # of the time; the rest is for the design's tables
+_FOR_LOOKS = 0.97  # the share of the time for the looks; the rest is for the design's tables
 
 
 class Confirming:
@@ -63,7 +61,7 @@ class Confirming:
         self.evidence: dict[str, dict[str, Any] | None] = {}
 
     def _standing(self) -> tuple[int, Bounds]:
-        """The bounds are on the true optimum."""
+        """Return the number of simulations so far, and the bounds on the true optimum."""
         procedure, done = self.procedure, self.work.ledger.done
         bound = procedure.bound if math.isfinite(procedure.bound or 0) else None
         found = -self._problem.sense * procedure.best.score if procedure.best else None
@@ -72,7 +70,7 @@ class Confirming:
 
     def solve(self, method: Method) -> Result:
         problem, ledger, errors = self._problem, self.work.ledger, list[str]()
-        # Room is kept for the confirmed design on the study's own sample.
+        # Reserve enough of the limits to simulate the confirmed design on the study's own sample.
         whole = ledger.limits
         kept = Amount(0.0, int(whole.simulations > 2), problem.replicates)
         ledger.limits = replace(whole - kept, seconds=whole.seconds * _FOR_LOOKS)
@@ -98,7 +96,7 @@ class Confirming:
         self.seconds = last.seconds
         if best := self.procedure.best:
             self.answers.append(Recommendation(best.design, ledger.charged + Amount(last.seconds)))
-        self.evidence = {"confirmation.json": evidence_of(self.procedure), "certificate.json": None}
+        self.evidence = {"confirmation.json": self.procedure.evidence(), "certificate.json": None}
         return self._result(errors)
 
     @property
@@ -107,14 +105,15 @@ class Confirming:
 
     def _solve_sample(self, method: Method) -> Design | None:
         problem, work, procedure = self._problem, self.work, self.procedure
-        if problem.study.monotone_in_mean and not problem.provable:  # that proves nothing about a sample
+        # A monotone mean proves nothing about a sample.
+        if problem.study.monotone_in_mean and not problem.provable:
             assumed = problem.varied(assumed_monotone=True)
             start = procedure.settings.start_in(problem)
             best = search_sample(work, assumed, method, _FIRST_SHARE, start=start, proving=False).incumbent
             return best.design if best else None
-        alone = not problem.limits and procedure.bounder.objection(math.inf) is not None
+        alone = procedure.needs_only_a_search
         share = work.share(_FIRST_SHARE_ALONE if alone else _FIRST_SHARE, problem.replicates)
-        # Where it cannot prove, the search would use up any limit that it is given.
+        # A search that cannot prove optimality would use up any limit that it is given.
         self.sample = self._solve_child(share, alone)
         work.designs = work.ledger.done["simulations"] + work.ledger.done["reused"]
         return problem.design_of(named) if (named := self.sample.result.design) else None
@@ -126,10 +125,8 @@ class Confirming:
             self.work.ledger,
             self.procedure.best,
         )
-        all_missed = (
-            all(test.verdict == MISSES for test in procedure.tests.values()) or procedure.bound == math.inf
-        )
-        hopeless = self.infeasible_sample and all_missed and not (best or self.stopped or errors)
+        hopeless = self.infeasible_sample and procedure.is_hopeless and not (best or self.stopped or errors)
+        claim = procedure.claim()
         sample_run = self.sample and self.sample.result.run_dir
         return Result(
             status="feasible" if best else "infeasible" if hopeless else "unknown",
@@ -144,14 +141,15 @@ class Confirming:
             metrics=shown(best.trial.outcome.metrics) if best else None,
             feasible=best is not None,
             closest_miss=self.sample.result.closest_miss if self.sample and not best else None,
+            binding_scenario=savings.binding_scenario(problem, best.trial.outcome.metrics) if best else None,
             verdict=MEETS if best and problem.limits else None,
             simulations=ledger.done["simulations"],
-            intervals=intervals(best.trial) if best else {},
-            interval_replicates=best.trial.replicates if best else 0,
+            intervals=procedure.intervals() if best else {},
+            interval_replicates=claim["replicates"],
             reused=ledger.done["reused"],
             replications=ledger.done["replications"],
             seconds={"search": ledger.elapsed, **ledger.timed, "processor": self._history.processor_seconds},
-            confirmation=claim_of(procedure) | {"sample_run": sample_run},
+            confirmation=claim | {"sample_run": sample_run},
             host=host(),
             notes=list(dict.fromkeys(errors + self._notes(hopeless))),
             stopped=self.stopped or procedure.short_of,
@@ -163,27 +161,18 @@ class Confirming:
         if self.sample and (hopeless or not self.infeasible_sample):
             about_the_sample = [*idle_keys(problem.study), EXHAUSTED]
             notes = [note for note in self.sample.result.notes if note not in about_the_sample] + notes
-        if procedure.bound is not None:  # that is about the sample, and would seem to deny the bound
+        if procedure.bound is not None:  # such a note is about the sample, and would seem to deny the bound
             notes = [note for note in notes if not isinstance(note, Unproven)]
         if best:
-            notes += cautions(problem, best.trial.outcome) + best.trial.caveats(best.tail)
-        elif close := procedure.too_close:
-            notes += close[0].trial.notes(close[0].tail)
-        elif failed := [test for test in procedure.tests.values() if test.trial.outcome.failed]:
-            notes.append(f"{len(failed)} of the {len(procedure.tests)} designs tested had a deadlock.")
+            covered = WithinFitError if problem.is_estimated else ()
+            notes += [note for note in cautions(problem, best.trial.outcome) if not isinstance(note, covered)]
+            notes += best.trial.caveats(best.tail)
+        notes += procedure.notes(stopped=bool(self.stopped))
         if not best and self.sample and self.sample.result.design:
             notes.append(f"The best design on the study's own sample is in {self.sample.result.run_dir}.")
         if best and procedure.bound is None:
             why = procedure.no_bound or f"the run ended first ({self.stopped or 'an error'})"
             notes.append(f"There is no bound on the true optimum: {why}.")
-        elif best and procedure.looks == MOST_LOOKS and not (procedure.settled or self.stopped):
-            notes.append(
-                f"The gap is still above the tolerance after {procedure.looks} looks, which is the most."
-            )
-        elif best and procedure.settings.tolerance is None and not (procedure.settled or self.stopped):
-            notes.append(
-                "To narrow the gap with more replicates, give the gap that you accept as --tolerance."
-            )
         return notes
 
     def assess(self, result: Result) -> None:
@@ -218,8 +207,11 @@ class Confirming:
             )
             if not problem.feasible(outcome):
                 result.notes.append(
-                    "The figures beside the design are from the study's own, smaller sample, on which it "
-                    f"misses the target. Its {best.trial.replicates:,} fresh replicates count for more."
+                    Detail(
+                        "The figures beside the design are from the study's own, smaller sample, on which it "
+                        f"misses the target. The verdict is from {best.trial.replicates:,} fresh replicates, "
+                        "which are more reliable."
+                    )
                 )
             elif sample and not self.infeasible_sample:
                 found, proven = result.value, sample.result.proven_side
@@ -237,3 +229,9 @@ class Confirming:
             self.evidence["certificate.json"] = read_json(path) | claim
         if best or problem.admits(problem.top):
             attach(result, describe(problem, pool, left, best.design if best else problem.top))
+        if best and problem.study.scenario and problem.limits:
+            try:
+                nearby = savings.one_less(Evaluator(problem, pool, left.aside(), known=[outcome]), outcome)
+                result.binding_scenario = savings.binding_scenario(problem, outcome.metrics, nearby)
+            except Stop:  # the result already names a scenario, which this would only refine
+                pool.abandon()

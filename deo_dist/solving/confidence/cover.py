@@ -1,10 +1,10 @@
-"""The bound from the user's word that the *mean* is monotone.
+"""The bound from the user's declaration that the *mean* is monotone.
 
-The look's sample is searched as if it were monotone itself. That proves nothing, but gives a cover of the
-cheaper designs by corners that miss clearly. The cover is then fixed, each corner gets one target, and all
-are tested on other replicates. They are taken in order, clearest first, up to the first that is not shown to
-miss. So a claim is wrong only if the first corner that truly meets its target is rejected, and each is tested
-at the full risk (fixed-sequence testing).
+The look's sample is searched as if it were monotone itself. That proves nothing, but it gives a set of
+corners that clearly miss and that cover the cheaper designs. The cover is then fixed, each corner is assigned
+one target, and all corners are tested on other replicates. They are taken in order, the clearest first, up to
+the first that is not shown to miss. A claim is then wrong only if the first corner that truly meets its
+target is rejected, so each corner can be tested at the full risk (fixed-sequence testing).
 
 For an objective, x* lies below some first corner, whose confidence limit then holds for it too.
 """
@@ -22,13 +22,21 @@ from deo_dist.proof.coverage import first_gap
 from deo_dist.proof.cut import Claim, FlawError, read_design, read_whole_numbers
 from deo_dist.proof.staffing import SIMULATE_STAFFING, Understaffed
 from deo_dist.requests import SIMULATE
-from deo_dist.solving.confidence.bound import SEARCH_SHARE, Bounder, NoBoundError, Stage, Step
+from deo_dist.solving.confidence.bound import (
+    SEARCH_SHARE,
+    Bounder,
+    NoBoundError,
+    Stage,
+    Step,
+    monotone_mean_in_words,
+)
 from deo_dist.solving.confidence.searches import search_sample
 from deo_dist.solving.confidence.sequential import Contest
 from deo_dist.solving.confidence.typical import bounding_problem, candidates_of
 
-_CHECKPOINTS = 1, 3, 9  # times the look's sample. Most corners miss by far, and need only the first.
-_IN_THE_DRIVER = 10**12  # simulations before subtasks, whose reports lack the corners' values
+# Multiples of the look's sample size; most corners miss by far, and need only the first.
+_CHECKPOINTS = 1, 3, 9
+_IN_THE_DRIVER = 10**12  # never hand over to subtasks, whose reports lack the corners' values
 
 
 class Cover(Bounder):
@@ -36,12 +44,7 @@ class Cover(Bounder):
 
     @property
     def assumes(self) -> str:
-        network = self.problem.study.network
-        more = "a decision, or of the staffing in a period," if network and network.cycle else "a decision"
-        return (
-            f'the study\'s word (`monotone = "mean"`) that more of {more} '
-            "never worsens a target's expected value"
-        )
+        return monotone_mean_in_words(self.problem)
 
     def take(self, stage: Stage, incumbent: float) -> Step:
         problem = bounding_problem(stage)[0].varied(assumed_monotone=True)
@@ -86,7 +89,7 @@ class Cover(Bounder):
         return _least_uncovered_cost(problem, corners[: contest.left.min(initial=len(corners))], staffing)
 
     def _test(self, stage: Stage, contest: Contest, named: Array) -> float:
-        """Leaves the corners that are not shown to miss. Returns the most that one can lead the anchor by."""
+        """Keep the corners that are not shown to miss. Return their largest possible lead on the anchor."""
         kinds = bool(stage.limits) + bool(stage.objective)
         tail, lead = stage.look.bound_tail / len(_CHECKPOINTS) / kinds, 0.0
         for factor in _CHECKPOINTS:
@@ -105,7 +108,7 @@ class Cover(Bounder):
 
 
 def _least_uncovered_cost(problem: Problem, corners: list[Design], staffing: bool) -> float:
-    """By bisection on the cost, with the certificates' own checks of coverage."""
+    """Return the least cost of a design that no corner covers, by bisection with the coverage checks."""
 
     def uncovered(below: float | None) -> Design | None:
         claim = Claim(problem, None, below)

@@ -1,11 +1,12 @@
 """The bound that assumes no structure: every design that could be better is run until it is decided.
 
-For least cost, a design goes once it is shown to miss a target, and the cheapest that is left is the bound.
+For least cost, a design is eliminated once it is shown to miss a target. The bound is the cost of the
+cheapest design that is left.
 
-For an objective it also goes once its lead over the anchor is shown to be small. The anchor then stands for
-it: each design has an *offset*, the most by which one that it stands for can be better. If a later look has
-another anchor, the old one is simply one more design, with its offset. So at each look x* is behind exactly
-one design, and changing the anchor costs no further risk.
+For an objective, a design is also eliminated once its lead over the anchor is shown to be small. The anchor
+then represents it. Each design has an *offset*: the most by which any design that it represents can be
+better. If a later look has another anchor, the old anchor becomes an ordinary design and keeps its offset. At
+each look, x* is therefore represented by exactly one design, and changing the anchor costs no further risk.
 """
 
 import math
@@ -25,7 +26,7 @@ from deo_dist.statistics.sizes import to_discard
 
 _USUAL_DESIGNS, _MOST_DESIGNS = 5000, 3_000_000  # without a tolerance, and with one
 _FEWEST = 4  # replicates; most designs are so poor that these are enough
-_MOST_AT_FIRST = 50  # times the fewest replicates, for all designs together, where skew calls for more
+_MOST_AT_FIRST = 50  # skew may raise the total replications to this multiple of the usual minimum
 _MOST_REPLICATES = 100_000
 _LIMIT_SHARE = 4  # the extra replicates for rare outcomes take at most a quarter of what the limits leave
 _CLEAR = 3  # standard errors by which a candidate should seem to meet each limit
@@ -39,7 +40,7 @@ class Elimination(Bounder):
         super().__init__(problem, method, tolerance)
         self._most = _USUAL_DESIGNS if tolerance is None else _MOST_DESIGNS
         self._designs: Ints | None = None
-        """Those that are left, once the first step has listed them."""
+        """The designs that are left, or None until the first step has listed them."""
         self._offsets: Floats = np.empty(0)
         self._ceiling, self._steps, self._usual_count, self._first_count = math.inf, 0, 0, 0
 
@@ -48,7 +49,7 @@ class Elimination(Bounder):
         return "no structure: every design that could be better was simulated"
 
     def replicates(self, look: int) -> int:
-        """The sample only steers here."""
+        """Return the size of the look's sample, which here only guides the search for candidates."""
         return self.problem.replicates << (look - 1)
 
     def _listed(self, incumbent: float) -> Ints | None:
@@ -59,7 +60,9 @@ class Elimination(Bounder):
 
     def objection(self, incumbent: float) -> str | None:
         if not self.problem.countable:
-            return "some decision is real or has no end, so the designs cannot all be tested"
+            return (
+                "some decision is real-valued or has no end to its range, so the designs cannot all be tested"
+            )
         if self._designs is not None or self._listed(incumbent) is not None:
             return None
         more = "" if self.tolerance is not None else f"With --tolerance, up to {_MOST_DESIGNS:,} are tested. "
@@ -69,7 +72,7 @@ class Elimination(Bounder):
         )
 
     def _checkpoints(self, stage: Stage, designs: int, fewest: int) -> list[int]:
-        """Return the replicates after which designs are judged. They double from look to look too."""
+        """Return the numbers of replicates at which designs are judged. These also double between looks."""
         noises = [stage.noise(limit.metric, limit.sense) for limit in stage.limits]
         needs = [(noise.alone, noise.doubt) for noise in noises]
         if objective := stage.objective:
@@ -86,14 +89,14 @@ class Elimination(Bounder):
         return self._first_count
 
     def take(self, stage: Stage, incumbent: float, stated: dict[str, Any] | None = None) -> Step:
-        """With the evidence that was `stated` for it, the step is taken again in the same way."""
+        """Take a step of the bound. Given its `stated` evidence, repeat a stored step exactly."""
         designs, offsets = self._designs, self._offsets
         if designs is None:
             if (designs := self._listed(incumbent)) is None:
                 raise NoBoundError(self.objection(incumbent) or "", 1)  # a cheaper incumbent leaves fewer
             offsets = np.zeros(len(designs))
         anchor = np.array(stage.anchor.design)
-        if stage.objective:  # it stands for itself, and for those that it stood for before
+        if stage.objective:  # the anchor represents itself and the designs that it represented before
             is_rival = (designs != anchor).any(axis=1)
             own = float(offsets[~is_rival].max(initial=0.0))
         else:
@@ -132,7 +135,7 @@ class Elimination(Bounder):
     def _run(
         self, stage: Stage, contest: Contest, checkpoints: list[int], offsets: Floats, own: float
     ) -> tuple[float, Floats, Floats]:
-        """Returns the anchor's offset; and for those left, how far each can lead it, and seems to."""
+        """Run the contest. Return the anchor's offset, and each survivor's greatest and estimated lead."""
         tail = stage.look.bound_tail / len(checkpoints) / len(stage.sample.senses)
         # Some of the tolerance is kept back, so that a later anchor which is no worse can take over.
         small = (self.tolerance or 0.0) * (1 - 0.5 ** (self._steps + 1))
@@ -160,7 +163,7 @@ class Elimination(Bounder):
     def _candidates(
         self, stage: Stage, contest: Contest, designs: Ints, seeming: Floats, count: int
     ) -> tuple[Design, ...]:
-        """The best that seems to meet the limits, and the best that clearly does."""
+        """Return the best design that seems to meet the limits, and the best that clearly does."""
         if not len(designs):
             return ()
         scores = -seeming if stage.objective else self.problem.costs(designs)
@@ -175,7 +178,7 @@ class Elimination(Bounder):
         return tuple(dict.fromkeys(map(tuple, designs[best].tolist())))
 
     def check(self, stage: Stage, evidence: dict[str, Any]) -> float:
-        """The steps follow from their replicates alone, so they are taken again."""
+        """Check a step by repeating it, since it depends only on its replicates."""
         below = math.inf if evidence["below"] is None else read_number(evidence["below"])
         value = self.take(stage, below, evidence).value
         assert self._designs is not None

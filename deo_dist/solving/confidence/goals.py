@@ -8,8 +8,11 @@ import numpy as np
 from deo_dist.methods.base import Method
 from deo_dist.models.decisions import Design
 from deo_dist.problem import Problem
-from deo_dist.solving.confidence.looks import CANDIDATES, Look
-from deo_dist.solving.confidence.procedure import MOST_LOOKS, Procedure, Taken
+from deo_dist.solving.confidence.claim import Claiming
+from deo_dist.solving.confidence.confirmation import Confirmation
+from deo_dist.solving.confidence.estimated import WithEstimates
+from deo_dist.solving.confidence.looks import CANDIDATES, MOST_LOOKS, Look
+from deo_dist.solving.confidence.procedure import Taken
 from deo_dist.solving.confidence.testing import Test
 from deo_dist.solving.confidence.work import Work
 from deo_dist.solving.settings import Settings
@@ -18,17 +21,19 @@ from deo_dist.statistics.constants import FOR_A_CLOSE_CALL, MILD_SKEW
 from deo_dist.statistics.intervals import skewness
 from deo_dist.statistics.sizes import for_skew
 
-_MOST_RETESTED = 2  # designs that were too close before; each takes a share of the risk
+_MOST_RETESTED = 2  # the most designs to retest after a close call; each takes a share of the risk
 _REFINEMENTS = 4  # looks without a bound, after the last one with a bound
 _HOPELESS = 0.3  # a design whose mean missed a limit by this share of it gets no long test
-_MOST_CALLS = 8000  # in a long test of a user's simulator, whose speed is unknown
+_MOST_CALLS = 8000  # the most calls in a long test of a user's simulator, whose speed is unknown
 
 
-def procedure_for(work: Work, problem: Problem, method: Method, settings: Settings) -> Procedure:
+def procedure_for(work: Work, problem: Problem, method: Method, settings: Settings) -> Confirmation:
+    if problem.is_estimated:
+        return WithEstimates(work, problem, method, settings)
     return (BestObjective if problem.optimised else LeastCost)(work, problem, method, settings)
 
 
-class LeastCost(Procedure):
+class LeastCost(Claiming):
     @property
     def best_step(self) -> Taken | None:
         return max(self.steps, key=lambda taken: taken.step.value, default=None)
@@ -49,7 +54,7 @@ class LeastCost(Procedure):
 
     @property
     def gap(self) -> float | None:
-        """It is rounded as costs are."""
+        """The incumbent's cost minus the bound, rounded like a cost."""
         if self.bound is None or not self.best:
             return None
         return float(f"{max(self.incumbent - self.bound, 0.0):.10g}")
@@ -74,7 +79,7 @@ class LeastCost(Procedure):
         )
         if failed_before or not worth_testing(
             designs[:1]
-        ):  # steering has missed its aim, or offers nothing new
+        ):  # the search's candidates have failed, or none is new
             designs = [*designs, *self._halfway()]
         again = [test.design for test in self.too_close[::-1] if test.look.number < look.number]
         if designs := worth_testing([*designs, *again[:_MOST_RETESTED]]):
@@ -126,8 +131,8 @@ class LeastCost(Procedure):
         )
 
 
-class BestObjective(Procedure):
-    """Objectives are comparable only within a look, or by their gaps."""
+class BestObjective(Claiming):
+    """The procedure for a simulated objective. Its values compare only within a look, or by their gaps."""
 
     @property
     def best_step(self) -> Taken | None:
@@ -142,7 +147,7 @@ class BestObjective(Procedure):
 
     @property
     def bound(self) -> float | None:
-        """No true objective is better than the good end of the anchor's interval by more than the gap."""
+        """The good end of the anchor's confidence interval, moved further by the gap."""
         if not (taken := self.best_step):
             return None
         assert self.problem.optimised

@@ -1,9 +1,8 @@
-"""Which bound a problem gets."""
+"""Choosing the kind of bound for a problem."""
 
 import math
 
 from deo_dist.errors import InputError
-from deo_dist.methods.base import Method
 from deo_dist.methods.deo.method import Deo
 from deo_dist.problem import Problem
 from deo_dist.solving.confidence.batches import Batches
@@ -16,12 +15,8 @@ from deo_dist.solving.fresh import require_randomness
 _MOST_REPLICATES = 12_500  # so that three doublings stay within a sample's limit
 
 
-def bounders_for(problem: Problem, method: Method | None, tolerance: float | None) -> list[Bounder]:
-    """Return the bounders that are valid for the problem, the best first.
-
-    Whatever `method` finds the designs, `deo` proves the bounds.
-    """
-    deo = method if isinstance(method, Deo) else Deo()
+def bounders_for(problem: Problem, deo: Deo, tolerance: float | None) -> list[Bounder]:
+    """Return the bounders that are valid for the problem, the best first."""
     plain = Elimination(problem, deo, tolerance)
     if problem.provable:
         needs_means = problem.reductions or not problem.monotone or deo.options_for(problem).by_paths
@@ -35,7 +30,7 @@ def bounders_for(problem: Problem, method: Method | None, tolerance: float | Non
 
 
 def _does_better_without_structure(bounder: Bounder) -> bool:
-    """Whether testing every design gives a narrower gap, so that declaring a structure would give less."""
+    """Return whether testing every design gives a narrower gap than this structured bound would."""
     problem = bounder.problem
     if not problem.optimised:
         return False
@@ -53,6 +48,8 @@ def check_confirmable(problem: Problem) -> None:
         )
     require_randomness(problem)
     study = problem.study
+    if study.sample.draw_estimates:
+        raise InputError("--confidence draws the estimated inputs itself, so remove sample.draw_estimates")
     if study.objective and any(map(study.is_percentile, study.named_metrics[len(study.constraint) :])):
         raise InputError(
             "--confidence cannot bound an objective that has a percentile. Put a limit on the percentile "

@@ -4,15 +4,17 @@ from dataclasses import dataclass
 
 from deo_dist.problem import Problem
 from deo_dist.statistics import risk
-from deo_dist.study.sampling import stream_key
+from deo_dist.study.sampling import derived_seed
 
-# Blocks of a look's replicates. Its sample is the start of block 0, and `fresh.py` has the others' numbers.
+USUAL_LOOKS, MOST_LOOKS = 3, 10  # after the study's own sample: without a tolerance, and with one
+
+# The blocks of a look's replicates. The look's sample is the start of block 0. See `fresh.py` for the rest.
 REFERENCE, CANDIDATES, BOUND = 2, 3, 4
 
 
 @dataclass(frozen=True)
 class Look:
-    """Look 0 is on the study's own sample, and gives no bound. Each later one has a seed of its own."""
+    """One round of sampling. Look 0 uses the study's own sample, and each later look has its own seed."""
 
     base: Problem
     confidence: float
@@ -27,9 +29,8 @@ class Look:
         return risk.design_tail(self.confidence, self.number, designs, **kind)
 
     def sample(self, replicates: int, batch: int = 0) -> Problem:
-        """The problem on so many of the look's replicates. Each `batch` has others."""
+        """Return the problem on `replicates` of the look's replicates. Each `batch` has different ones."""
         if not self.number:
             return self.base
-        key = stream_key(self.base.study.sample.seed, self.number, f"look {batch}")
-        seed = int.from_bytes(key[:8], "little") >> 1
+        seed = derived_seed(self.base.study.sample.seed, self.number, f"look {batch}")
         return Problem(self.base.study.with_sample(seed=seed, replicates=replicates))

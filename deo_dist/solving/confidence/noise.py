@@ -32,9 +32,9 @@ class Noise:
     is_chance: bool
     is_share: bool
     alone: float
-    """The replicates from which a design's own limit can be trusted."""
+    """The number of replicates needed to trust a design's own confidence limit."""
     paired: float
-    """Likewise for its difference from the reference."""
+    """The number of replicates needed to trust the limit on its difference from the reference."""
     doubt: str
     """The reason why extra replicates are needed, if any."""
 
@@ -63,14 +63,14 @@ class Noise:
         return cls(metric, sense, trial.spread(metric), is_chance, is_share, alone, paired, doubt)
 
     def unseen(self, tail: float, replicates: int, jobs: Floats | None) -> Floats | float:
-        """What outcomes that no run has had could add, by the rule of three. `jobs` are those of a ratio."""
+        """Return the rule-of-three margin for unseen outcomes. `jobs` counts the jobs behind a ratio."""
         margin: Floats | float = unseen_chance(replicates, tail) * constants.UNSEEN_DEVIATIONS * self.spread
         if self.is_share and jobs is not None:
             margin = np.maximum(margin, unseen_chance(np.maximum(jobs, 1), tail))
         return margin
 
     def chance_limit(self, means: Floats, replicates: int, tail: float) -> Floats:
-        """Clopper and Pearson's, on the good side, for a metric that is 0 or 1."""
+        """Return Clopper and Pearson's limit on the good side, for a metric that is 0 or 1."""
         good = np.clip(means if self.sense > 0 else 1 - means, 0, 1) * replicates
         most = most_chance(good, replicates, tail)
         return np.asarray(most if self.sense > 0 else 1 - most)
@@ -84,10 +84,11 @@ class Noise:
         *,
         for_skew: bool = False,
     ) -> Floats:
-        """For `values` [replicate, design], what each design's true value beats with chance `tail`.
+        """Return each design's confidence limit on the good side, given `values` [replicate, design].
 
-        `counts` are those of a ratio. With `less`, the reference's linearised values, it is the difference.
-        With `for_skew`, each limit is widened for the design's own skewness, if there are enough replicates.
+        The true value beats the limit with chance `tail`. `counts` are the denominators of a ratio. If `less`
+        holds the reference's linearised values, the limit is for the difference from the reference. With
+        `for_skew`, each limit is widened for the design's own skewness, if there are enough replicates.
         """
         count = len(values)
         if self.is_chance and less is None:
@@ -109,7 +110,10 @@ class Noise:
 
 
 def replicates_to_judge_noise(trial: Trial) -> int:
-    """A few runs of a heavy tail look mild, so any hint of skew is measured again on more."""
+    """Return the replicates on which to measure a hint of skew again, or 0 if there is no hint.
+
+    A few runs of a heavy tail can look mild.
+    """
     usable = [trial.values(metric) for metric in trial.problem.target_metrics]
     skews = [skewness(values) for values in usable if len(values) > 2 and np.isfinite(values).all()]
     # Among many windows, some look skewed by chance.

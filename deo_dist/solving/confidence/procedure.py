@@ -1,11 +1,11 @@
-"""The looks of `deo solve --confidence`, as docs/confidence.md gives them.
+"""The sequence of looks in `deo solve --confidence`, as described in docs/confidence.md.
 
 What differs between least cost and a simulated objective is in goals.py.
 """
 
 import math
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from abc import abstractmethod
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -14,10 +14,11 @@ from deo_dist.methods.base import Method
 from deo_dist.models.decisions import Design
 from deo_dist.problem import Problem
 from deo_dist.runs.result import Result
-from deo_dist.runtime.budget import Reason, Stop
+from deo_dist.runtime.budget import Stop
 from deo_dist.solving.confidence.bound import NoBoundError, Stage, Step
+from deo_dist.solving.confidence.confirmation import Confirmation
 from deo_dist.solving.confidence.grounds import bounders_for
-from deo_dist.solving.confidence.looks import REFERENCE, Look
+from deo_dist.solving.confidence.looks import MOST_LOOKS, REFERENCE, USUAL_LOOKS, Look
 from deo_dist.solving.confidence.searches import search_sample
 from deo_dist.solving.confidence.steering import AFTER_FAILURE, UNTIL_CONFIRMED, safe_limits
 from deo_dist.solving.confidence.testing import Test, run_tests
@@ -27,13 +28,12 @@ from deo_dist.solving.trial import MEETS, MISSES, TOO_CLOSE
 from deo_dist.statistics.constants import FEWEST_FOR_A_TEST
 from deo_dist.statistics.sizes import to_discard
 
-USUAL_LOOKS, MOST_LOOKS = 3, 10  # after the study's own sample: without a tolerance, and with one
-_CLOSE_ENOUGH = 0.01  # of a real-valued objective, without a tolerance; a gap of 0 cannot be had there
-_STEERING_SHARE = 0.25  # of what the limits leave
+_CLOSE_ENOUGH = 0.01  # the default relative gap for a real-valued objective, where a gap of 0 is out of reach
+_STEERING_SHARE = 0.25  # the share of the remaining limits for a search for candidates
 MOST_SAMPLE, _MOST_MEMORY = 100_000, 3e9  # replicates, and bytes on each worker
-_MOST_TESTED = 900_000  # replicates, which stay within their block
+_MOST_TESTED = 900_000  # the most replicates in a test, so that they stay within their block
 _TEST_RATIO = 2, 8
-"""A test has this many times the sample's replicates: more, the more designs a search takes."""
+"""The range of a test's size, as a multiple of the sample's. Longer searches get larger tests."""
 
 
 @dataclass(frozen=True)
@@ -44,25 +44,15 @@ class Taken:
     step: Step
 
 
-class Procedure(ABC):
+class Procedure(Confirmation):
     def __init__(self, work: Work, problem: Problem, method: Method, settings: Settings) -> None:
-        assert settings.confidence
-        self.work, self.problem, self.settings, self._method = work, problem, settings, method
-        self.confidence = settings.confidence
-        self.bounder, *self._others = bounders_for(problem, method, settings.tolerance)
-        self.tests: dict[Design, Test] = {}
-        """The last of each design, or else the one that confirmed it."""
+        super().__init__(work, problem, method, settings)
+        self.bounder, *self._others = bounders_for(problem, self.prover, settings.tolerance)
         self.refuted: set[Design] = set()
         """The designs whose last test showed that they miss, whatever an earlier one showed."""
         self.steps: list[Taken] = []
-        self.no_bound: NoBoundError | None = None
-        """Why the last look gave none."""
-        self.short_of: Reason | None = None
-        """A limit that had no room for a step of the bound. What was left went to the design."""
-        self.looks = 0
-        self.changed: Callable[[], None] = lambda: None
         self._searched = 1
-        """The most designs that a search has taken."""
+        """The most designs that any search has simulated."""
 
     # What is known
 
@@ -71,23 +61,13 @@ class Procedure(ABC):
     def best_step(self) -> Taken | None: ...
 
     @property
-    @abstractmethod
-    def best(self) -> Test | None:
-        """The confirmed design to return."""
-
-    @property
     def incumbent(self) -> float:
         """The least confirmed cost, if cost is the objective."""
         return math.inf
 
     @property
-    @abstractmethod
-    def bound(self) -> float | None:
-        """The bound on the true objective. It is infinite if no design meets the targets."""
-
-    @property
-    @abstractmethod
-    def gap(self) -> float | None: ...
+    def needs_only_a_search(self) -> bool:
+        return not self.problem.limits and self.bounder.objection(math.inf) is not None
 
     @property
     def confirmed(self) -> list[Test]:
@@ -111,7 +91,6 @@ class Procedure(ABC):
     # The looks
 
     def run(self, first: Design, journal: Sequence[dict[str, Any]], on_sample: Result | None) -> None:
-        """`first` is the best design found on the study's own sample, or the largest if there is none."""
         look, self._searched = Look(self.problem, self.confidence, 0), self.work.designs
         start = self.settings.start_in(self.problem)
         rivals = [start] if start and start != first and self.problem.admits(start) else []
@@ -131,7 +110,7 @@ class Procedure(ABC):
         self._refine()
 
     def _as_good_as_it_gets(self, first: Design, *, cut_short: bool) -> bool:
-        """Where there can be no bound, it is enough to confirm a design as good as the sample's optimum."""
+        """Return whether no bound is possible, and the confirmed design matches the sample's optimum."""
         if not self.best:
             return False
         if objection := self.bounder.objection(self.incumbent):
@@ -150,13 +129,13 @@ class Procedure(ABC):
 
     @abstractmethod
     def _next(self, look: Look, sample: Problem, reference: Test, designs: list[Design]) -> list[Design]:
-        """Act on the `designs` that a look has proposed. Returns the candidates for the next look."""
+        """Act on the `designs` that a look has proposed, and return the candidates for the next look."""
 
-    def _refine(self) -> None:  # noqa: B027 (optional)
+    def _refine(self) -> None:
         """Look for a better design after the last look at the bound."""
 
     def _look(self, look: Look, candidates: Sequence[Design]) -> list[Design]:
-        """Returns the candidates for the next."""
+        """Run one look, and return the candidates for the next."""
         sample = self._sample(look)
         [reference] = self._test(look, sample, REFERENCE, [self._reference(candidates)])
         anchor = reference if reference.verdict == MEETS or not self.problem.optimised else self.best
@@ -196,7 +175,7 @@ class Procedure(ABC):
         as_reference = block == REFERENCE and look.number > 0
         count = max(self._test_size(look, sample), fewest)
         if self.bounder.steers_itself and self.problem.limits and self.steps:
-            count = min(count << len(self.steps), _MOST_TESTED)  # to keep up with its checkpoints
+            count = min(count << len(self.steps), _MOST_TESTED)  # to keep up with the bound's checkpoints
         # An objective's anchor is returned with the test of its own look, so that test must be complete.
         earlier = None if self.problem.optimised else self.tests
         tests = run_tests(
@@ -221,7 +200,7 @@ class Procedure(ABC):
         )
 
     def _bound(self, look: Look, sample: Problem, anchor: Test | None) -> list[Design]:
-        """Returns the designs that stand in its way."""
+        """Take a step of the bound, and return the designs that prevent a better bound."""
         if anchor is None or self.settled:
             return []
         stage, before = Stage(self.work, look, sample, anchor), self.work.designs
@@ -231,20 +210,20 @@ class Procedure(ABC):
             self.no_bound = reason
             return []
         except Stop as stop:
-            if stop.reason not in (Reason.SIMULATIONS, Reason.REPLICATIONS):
-                raise
-            self.no_bound, self.short_of = NoBoundError(f"the {stop.reason} leaves too little"), stop.reason
+            self._without_room_for_a_bound(stop)
             return []
         self.no_bound, self._searched = None, max(self._searched, self.work.designs - before)
         if self.best and not self.problem.optimised and step.value > self.incumbent and not self._is_loose:
-            self.no_bound = NoBoundError(f"a confirmed design lies below it, against {self.bounder.assumes}")
+            self.no_bound = NoBoundError(
+                f"a confirmed design costs less than the bound, which contradicts {self.bounder.assumes}"
+            )
             return []
         self.steps.append(Taken(stage, step))
         self.changed()
         return list(step.candidates)
 
     def _take(self, stage: Stage) -> Step:
-        """Take a step of the bound. If its ground gives no first step in the usual looks, try the others."""
+        """Take a step of the bound. If it has no first step within the usual looks, try the other kinds."""
         try:
             return self.bounder.take(stage, self.incumbent)
         except NoBoundError as reason:
@@ -258,7 +237,7 @@ class Procedure(ABC):
 
     @property
     def _is_loose(self) -> bool:
-        """Whether the bound may pass over designs that do meet the targets."""
+        """Whether a tolerance lets the bound skip designs that do meet the targets."""
         return any(constraint.tolerance for constraint in self.problem.study.constraint)
 
     def _steer_and_test(
@@ -269,7 +248,7 @@ class Procedure(ABC):
         standing: list[Design],
         journal: Sequence[dict[str, Any]] = (),
     ) -> list[Design]:
-        """Test a design that is likely to pass, with those `standing`. Returns the next candidates."""
+        """Test a design that is likely to pass, and the designs in `standing`. Return the next candidates."""
         designs = list(standing)
         if not (self.bounder.steers_itself and self.best and self.steps):
             designs = [*self._steer(look, sample, reference, journal), *designs]

@@ -10,13 +10,15 @@ from deo_dist.runtime.tasks import Pool
 from deo_dist.solving.fresh import START_UP, Fresh
 from deo_dist.solving.trial import Trial
 from deo_dist.statistics.constants import VISIBLE_BIAS
+from deo_dist.study.metric_names import in_scenario
 from deo_dist.study.sampling import DEFAULT_JOBS, is_whole
+from deo_dist.study.scenarios import targets_by_scenario
 from deo_dist.study.schema import Study
 
 _TAIL = 0.025
-_DRAWS = 3e6  # for the check of the start-up; a longer run than a tenth of this is not checked
+_DRAWS = 3e6  # random draws for the check of the start-up; a run with over a tenth of these is not checked
 _FEWEST, _MOST = 10, 100  # replicates
-_MOST_CYCLES = 24  # that are tried in the search for a common multiple of the periods
+_MOST_CYCLES = 24  # the most multiples to try in the search for a common multiple of the periods
 
 
 def kind_of_run(study: Study) -> str:
@@ -34,14 +36,39 @@ def kind_of_run(study: Study) -> str:
     return f"The claim is about runs of {length} that start {start}, with {measured}."
 
 
+def _periods(problem: Problem) -> list[float]:
+    """Return the lengths of the cycles that the arrivals and the shifts follow."""
+    network = problem.study.network
+    cycles = [each.cycle for each in problem.model.sources or []] + [network and network.cycle]
+    return [cycle for cycle in cycles if cycle]
+
+
+def shortened(problem: Problem, share: float) -> Study | None:
+    """Return the study with about this share of its measured length, or None if it cannot be shortened.
+
+    A run that follows the clock keeps whole cycles.
+    """
+    study, sample, periods = problem.study, problem.study.sample, _periods(problem)
+    if study.events or any(each.rows for each in problem.model.sources or []):
+        return None
+    if not sample.horizon:
+        measured = (sample.jobs or DEFAULT_JOBS) - sample.warmup
+        jobs = sample.warmup + math.ceil(share * measured)
+        return None if periods or sample.warmup_time else study.with_sample(jobs=jobs)
+    span = sample.horizon - (sample.warmup_time or 0)
+    step = max(periods, default=share * span)
+    if periods and not all(is_whole(each) for each in (span / step, *(step / period for period in periods))):
+        return None
+    return study.with_sample(horizon=(sample.warmup_time or 0) + step * math.ceil(share * span / step - 1e-9))
+
+
 def _warmed_up(problem: Problem) -> tuple[Study, str] | None:
     """Return the study with a whole run added to its warm-up, and those keys as a user would write them.
 
-    The measured part must begin at the same point of every cycle as before, or the two would not compare.
+    The measured part must begin at the same point of every cycle as before, or the two runs would not be
+    comparable.
     """
-    study, sample = problem.study, problem.study.sample
-    cycles = [each.cycle for each in problem.model.sources or []] + [study.network and study.network.cycle]
-    periods = [cycle for cycle in cycles if cycle]
+    study, sample, periods = problem.study, problem.study.sample, _periods(problem)
     keys: dict[str, float]
     if sample.horizon:
         longest = max(periods, default=sample.horizon)
@@ -68,11 +95,14 @@ def start_up_notes(trial: Trial, original: Problem, pool: Pool, ledger: Ledger) 
         problem = Problem(found[0])
         pool.load(problem.model)
         later = Fresh(problem, pool, ledger, START_UP).trial(trial.outcome.design, count)
-    except (InputError, SimulationError, Stop):  # such as data that is too short; the claim needs no check
+    # For example, the data is too short; the claim does not need this check.
+    except (InputError, SimulationError, Stop):
         pool.abandon()
         return []
     biases = {}
-    for metric in filter(None, study.targets):
+    for metric in (
+        in_scenario(m, s) for s, own in targets_by_scenario(study).items() for m in own.targets if m
+    ):
         (low, high), (later_low, later_high) = trial.interval(metric, _TAIL), later.interval(metric, _TAIL)
         now, then = trial.outcome.metrics[metric], later.outcome.metrics[metric]
         if (later_low > high or later_high < low) and math.isfinite(then):

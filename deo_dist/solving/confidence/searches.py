@@ -25,7 +25,7 @@ def search_sample(
     proving: bool,
     earlier: Sequence[dict[str, Any]] = (),
 ) -> Search:
-    """The search when it has ended, or used up its `share` of what is left.
+    """Run a search until it ends or has used its `share` of the remaining limits, and return it.
 
     All searches of one sample share their simulations, and those in the records `earlier`.
     """
@@ -37,7 +37,7 @@ def search_sample(
         name := f"sample-{fingerprint(problem.study.sample.seed, problem.replicates)}"
     ) as journal:
         turn, stored = work.uses[name], journal.read() if journal else []
-        if work.charges_again:  # to take the same steps again, it must not see the results of later searches
+        if work.charges_again:  # to repeat its steps, the search must not see the results of later searches
             stored = [record for record in stored if record.get("turn", 1) <= turn]
         own = spent([record for record in stored if record.get("turn", 1) == turn], [])
         ledger = work.ledger.child(limits - work.recall(own))
@@ -52,20 +52,21 @@ def search_sample(
     work.designs += search.taken
     if stopped:
         work.pool.abandon()
+        work.was_cut_short = True
     if stopped == Reason.INTERRUPTED:
         raise Stop(stopped)
     return search
 
 
 def certified(search: Search) -> tuple[float, dict[str, Any]] | None:
-    """The score that its evidence shows no feasible design to be below, and that certificate."""
+    """Return the search's proven lower bound on the score and its certificate, or None if it has none."""
     if (certificate := search.board.certificate) is None:
         return None
     return proven_level(Claim(search.problem, search.incumbent, certificate.bound)), certificate.to_json()
 
 
 def proven_level(claim: Claim) -> float:
-    """A cost is rounded up to the next that a design can have."""
+    """Return the claim's lower bound on the score. A cost is rounded up to one that a design can have."""
     problem = claim.problem
     if problem.optimised or problem.reductions or math.isinf(claim.level):
         return claim.enough

@@ -15,7 +15,7 @@ from deo_dist.solving.fresh import replicates_in
 
 
 class Contest:
-    """The designs that are `left`, with their values so far on the replicates of a look's bound."""
+    """The designs that are still undecided (`left`), with their values on the replicates of a bound."""
 
     def __init__(
         self,
@@ -62,25 +62,25 @@ class Contest:
 
     @property
     def failed(self) -> Array:
-        """One deadlock shows for certain that a design meets no target."""
+        """Which designs had a deadlock. A single deadlock proves that a design meets no target."""
         if FAILED not in self._names:
             return np.zeros(len(self.left), np.bool_)
         return np.asarray(self._values[..., self._names.index(FAILED)].any(axis=0))
 
     def misses(self, limit: Limit, tail: float) -> Array:
-        """Which are shown to miss. One that truly meets the limit is, with chance `tail`."""
+        """Return which designs are shown to miss `limit`. Each is wrongly flagged with chance `tail`."""
         noise = self._stage.noise(limit.metric, limit.sense)
         at_best = noise.at_best(*self._of(self._values, limit.metric), tail, for_skew=self._for_skew)
         return np.asarray(self.failed | (limit.sense * (at_best - limit.value) < 0))
 
     def slack(self, limit: Limit) -> tuple[Floats, Floats]:
-        """By how much each seems to meet the limit, and the standard deviation of one replicate."""
+        """Return each design's estimated slack on `limit`, and the standard deviation of one replicate."""
         values = self._linearised(self._values, limit.metric)
         with np.errstate(invalid="ignore"):
             return limit.sense * (values.mean(axis=0) - limit.value), values.std(axis=0, ddof=1)
 
     def leads(self, tail: float) -> tuple[Floats, Floats]:
-        """How much better than the anchor each seems, and can be but for a chance of `tail`."""
+        """Return each design's estimated lead over the anchor, and its upper confidence limit at `tail`."""
         noise = self._stage.objective
         assert noise
         anchor = self._linearised(self._anchor, noise.metric)[:, 0]

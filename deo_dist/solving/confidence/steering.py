@@ -1,4 +1,7 @@
-"""Limits for a sample whose optimum is likely to pass the next test. Nothing here bears on the confidence."""
+"""Adjusting the limits so that a sample's optimum is likely to pass the next test.
+
+Nothing here affects the confidence.
+"""
 
 import math
 from dataclasses import replace
@@ -7,18 +10,21 @@ from deo_dist.problem import Limit, Outcome, Problem
 from deo_dist.solving.confidence.testing import Test
 from deo_dist.solving.trial import MEETS
 
-_SAMPLE_ERROR = 0.3  # standard errors of the sample, since its noise mostly cancels against the reference's
-_TEST_ERROR = 0.7  # likewise for the test that is to come
+_SAMPLE_ERROR = 0.3  # margin in the sample's standard errors; its noise mostly cancels with the reference's
+_TEST_ERROR = 0.7  # margin in the standard errors of the coming test
 UNTIL_CONFIRMED, AFTER_FAILURE = 2.5, 1.7
-"""Times both: while no design is confirmed, and when the reference has just failed its test."""
-_LEAST_STEP = 0.05  # of a limit, after a design has failed it by an unknown amount
-_WITHIN_REACH = 0.8  # of the way to the largest design's value
+"""Factors on both margins: while no design is confirmed, and after the reference fails its test."""
+_LEAST_STEP = 0.05  # the share by which a limit moves after a design has missed it by an unknown amount
+_WITHIN_REACH = 0.8  # a limit moves at most this share of the way to the largest design's value
 
 
 def safe_limits(
     sample: Problem, reference: Test, on_sample: Outcome, top: Outcome | None, count: int, caution: float
 ) -> list[Limit]:
-    """For a test of `count` replicates. `top` is the largest design on the sample, if none does better."""
+    """Return limits on the sample that a design should meet to pass a test of `count` replicates.
+
+    `top` is the outcome of the largest design on the sample, if no design does better than that one.
+    """
     trial, limits = reference.trial, []
     for limit, row in zip(sample.limits, reference.constraints, strict=True):
         # Each of these is in the metric's unit, and is positive on the good side of the limit.
@@ -29,23 +35,29 @@ def safe_limits(
         step = here - true + margin
         if not math.isfinite(step):
             step = here + _LEAST_STEP * limit.scale if math.isfinite(here) else 0.0
-        elif row["verdict"] != MEETS:  # shut out the design that has just failed
+        elif row["verdict"] != MEETS:  # exclude the design that has just failed
             step = max(step, here + 1e-9 * limit.scale)
         if top:
             reach = limit.slack(top.metrics[limit.metric])
             step = min(
                 step, here + _WITHIN_REACH * (reach - here) if math.isfinite(here) and reach > here else reach
             )
-        elif sample.study.is_share(limit.metric):
-            step = min(step, _WITHIN_REACH * limit.slack(1.0 if limit.sense > 0 else 0.0))
+        else:
+            step = min(step, room_for(sample, limit))
         limits.append(
             replace(limit, value=limit.value + limit.sense * (step if math.isfinite(step) else 0.0))
         )
-    return _within_ranges(limits, sample.limits)
+    return within_ranges(limits, sample.limits)
 
 
-def _within_ranges(moved: list[Limit], given: list[Limit]) -> list[Limit]:
-    """Where a metric has two limits that would cross, both stay as they are."""
+def room_for(problem: Problem, limit: Limit) -> float:
+    """Return the most by which a limit may be tightened. A share must stay between 0 and 1."""
+    is_share = problem.study.is_share(limit.metric)
+    return _WITHIN_REACH * limit.slack(1.0 if limit.sense > 0 else 0.0) if is_share else math.inf
+
+
+def within_ranges(moved: list[Limit], given: list[Limit]) -> list[Limit]:
+    """Return the `moved` limits, but keep the `given` ones for a metric whose two limits would cross."""
     floors = {limit.metric: limit.value for limit in moved if limit.sense > 0}
     crossed = {
         limit.metric

@@ -18,7 +18,7 @@ from deo_dist.solving.trial import MEETS, MISSES, Trial
 from deo_dist.statistics.constants import FEWEST_FOR_A_TEST
 from deo_dist.statistics.sizes import to_confirm
 
-_LONG = 1000  # replicates, after which a test ends if a mean misses its limit
+_LONG = 1000  # after this many replicates, a test ends if a mean misses its limit
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class Test:
     look: Look
     block: int
     rivals: int
-    """The designs that shared the round's risk, this one among them."""
+    """The number of designs that shared the round's risk, including this one."""
     trial: Trial
 
     @property
@@ -62,6 +62,14 @@ class Test:
         return {"design": named, "replicates": self.trial.replicates} | facts
 
 
+def fixed_test(
+    work: Work, look: Look, problem: Problem, block: int, design: Design, count: int, rivals: int = 1
+) -> Test:
+    """Run the design on exactly `count` replicates."""
+    values = work.values(problem, [design], replicates_in(block, 0, count), new=True)[:, 0]
+    return Test(look, block, rivals, work.trial(problem, design, values))
+
+
 def run_tests(
     work: Work,
     look: Look,
@@ -75,8 +83,8 @@ def run_tests(
 ) -> list[Test]:
     """Test the designs on `count` replicates, or on more where a verdict needs them and the limits allow.
 
-    A design that is shown to miss gets no more, unless it is the reference for a bound. Nor does a design
-    get extra replicates that one of its `earlier` tests has already had.
+    A design that is shown to miss gets no more replicates, unless it is the reference for a bound. A design
+    also gets no extra replicates if one of its `earlier` tests already had as many.
     """
     work.require(len(designs), FEWEST_FOR_A_TEST * len(designs))
     tests: dict[Design, Test] = {}
@@ -109,7 +117,7 @@ def run_tests(
 
 
 def _is_hopeless(test: Test) -> bool:
-    """Whether the test should end early. That can only withhold a confirmation, so it takes no risk."""
+    """Return whether to end the test early. That can only withhold a confirmation, so it adds no risk."""
     trial = test.trial
     return test.verdict == MISSES or (trial.replicates >= _LONG and trial.problem.excess(trial.outcome) > 0)
 
@@ -124,7 +132,7 @@ def _for_a_verdict(test: Test, spare: float) -> int:
 
 
 def _could_pass(test: Test, replicates: int) -> bool:
-    """Whether it would, if its means stayed and its intervals narrowed in proportion to the replicates."""
+    """Return whether the test would pass if its means held and its intervals shrank as 1 / `replicates`."""
     narrowing = test.trial.replicates / replicates
     for limit, row in zip(test.trial.problem.limits, test.constraints, strict=True):
         slack = limit.slack(row["mean"])

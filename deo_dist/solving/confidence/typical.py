@@ -1,7 +1,7 @@
 """The bound from a monotone sample, by typical values (statistics/halves.py).
 
-That limit is monotone in every replicate. So a corner whose limit misses the target speaks for all designs
-below it, and the searches and certificates for a sample apply as they are.
+The confidence limit from typical values is monotone in every replicate. A corner whose limit misses the
+target therefore rules out all the designs below it, and the usual searches and certificates apply unchanged.
 
 Nearby designs share most of their noise. So where that can be trusted, each half counts a design's difference
 from the anchor, plus a typical value of the anchor on its own, more numerous replicates: a control variate.
@@ -43,7 +43,7 @@ class TypicalLimits:
     """The column of each ratio's count."""
     tail: float
     offsets: Floats = field(init=False)
-    """[half, target], to be taken off."""
+    """The offsets to subtract, as [half, target]."""
 
     def __post_init__(self) -> None:
         self.offsets = np.zeros((1, len(self.noises)))
@@ -56,7 +56,7 @@ class TypicalLimits:
         return np.column_stack([np.ones(len(values)) if k is None else values[:, k] for k in self.counts])
 
     def on_halves(self, values: Floats, draw: int = 0) -> Floats:
-        """[half, target] for one design's [replicate, metric]. NaN where a half has no job."""
+        """Return [half, target] for one design's [replicate, metric], with NaN where a half has no job."""
         return means_of_halves(values[:, self.columns], self._weights(values), self.tail, draw)
 
     def __call__(self, values: Floats, pooled: Floats) -> Floats:
@@ -75,7 +75,7 @@ class TypicalLimits:
                 limits[k] = noise.chance_limit(means[k], len(values), self.tail)
             elif not math.isfinite(means[k]):
                 limits[k] = means[k]
-            else:  # however alike the replicates were
+            else:  # keep a margin for unseen outcomes, however alike the replicates were
                 least = noise.sense * centres[k] + UNSEEN_TYPICAL * noise.unseen(
                     self.tail, len(values), jobs[k]
                 )
@@ -84,9 +84,9 @@ class TypicalLimits:
 
 
 def bounding_problem(stage: Stage) -> tuple[Problem, float]:
-    """The look's sample, on which a design is infeasible only if it is shown to miss.
+    """Return the look's problem in which a design is infeasible only if it is shown to miss.
 
-    For an objective, also the anchor's score on it, from which the gap is counted.
+    Also return the anchor's score on that problem, from which an objective's gap is measured.
     """
     problem, anchor, count = stage.sample, stage.anchor, stage.sample.replicates
     senses = dict(problem.senses)
@@ -122,7 +122,7 @@ def bounding_problem(stage: Stage) -> tuple[Problem, float]:
 
 
 def value_of(problem: Problem, level: float, anchor_score: float) -> float:
-    """A step's value, if no design scores below `level` in a bounding problem."""
+    """Return a step's value, given that no design scores below `level` in the bounding problem."""
     return max(anchor_score - level, 0.0) if problem.optimised else level
 
 

@@ -1,6 +1,6 @@
 """The simulations and searches of a `--confidence` run, within its limits and into its journals.
 
-A resumed run takes the same steps again, and reads back whatever they have simulated before.
+A resumed run repeats the same steps, and reads their earlier simulations back from the journals.
 """
 
 import hashlib
@@ -29,7 +29,7 @@ from deo_dist.solving.trial import Trial
 
 @dataclass(frozen=True)
 class _Columns(Request[Floats]):
-    """Only some columns of a simulation."""
+    """A request for only some columns of a simulation's results."""
 
     key = "columns"
     request: Request[Any]
@@ -59,13 +59,15 @@ class Work:
         """With `charges_again`, work that is read from the journals counts against the limits."""
         self.pool, self.ledger, self._journals, self.charges_again = pool, ledger, journals, charges_again
         self.designs = 0
-        """How many designs have had their results used, whether those were simulated or read back."""
+        """The number of designs whose results were used, whether they were simulated or read back."""
+        self.was_cut_short = False
+        """Whether some search has used up its share of the limits."""
         self.uses: Counter[str] = Counter()
         """How often each journal has been opened since the run began or was resumed."""
         self._dispatcher = Dispatcher(pool, ledger)
 
     def recall(self, earlier: Amount) -> Amount:
-        """Account for work from before a resume. Returns how much of it was charged."""
+        """Account for work from before a resume, and return how much of it was charged."""
         charged = Amount(0.0, earlier.simulations, earlier.replications) if self.charges_again else Amount()
         self.ledger.charge(charged.simulations, charged.replications)
         return charged
@@ -104,7 +106,7 @@ class Work:
             yield journal
 
     def trial(self, problem: Problem, design: Design, values: Floats, like: Trial | None = None) -> Trial:
-        """`like` is an earlier trial of the design."""
+        """Return a trial with these `values`. The tail risk is reused from an earlier trial, `like`."""
         if like:
             return Trial(problem, problem.outcome(design, values), like.tail_risk)
         tail_risk = Evaluator(problem, self.pool, self.ledger.aside(), replicates=range(1)).answer(
@@ -122,7 +124,10 @@ class Work:
         columns: Sequence[int] | None = None,
         request: Request[Any] = SIMULATE,
     ) -> Floats:
-        """[replicate, design, column], with all workers at it. `new` designs count as simulations."""
+        """Simulate on all workers, and return [replicate, design, column].
+
+        If `new` is true, the designs count as simulations.
+        """
         rows, wanted = np.asarray(designs), tuple(columns or range(len(problem.model.metrics)))
         found = np.empty((len(replicates) * len(rows), len(wanted)))
         done = np.zeros(len(found), np.bool_)

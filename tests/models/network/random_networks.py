@@ -61,6 +61,7 @@ class Drawer:
                 "period": (1, lambda: 4),
                 "busyness": (0.6, lambda: time(1)),
                 "busyness_every": (0.7, lambda: 4),
+                "estimated_from": (0, None),  # it changes no simulation; test_estimates.py covers it
             },
             Step: {
                 "station": (1, self.some_stations),
@@ -80,6 +81,7 @@ class Drawer:
                 "service": (1, lambda: time(self.one_of(1, 2, 2, 2, 30))),
                 "queue": (0.35, lambda: size(0, 2)),
                 "to": (0.49, self.shares),
+                "to_estimated_from": (0, None),
                 "uses": (0.25, lambda: self.some(self.resources)),
                 "preempt": (0.3, lambda: self.one_of("resume", "restart")),
                 "balk": (0.12, lambda: self.one_of([0.3], [0, 0.5, 1], [1])),
@@ -118,6 +120,7 @@ class Drawer:
                 "warmup": (0.2, lambda: self.one_of(1, 7)),
                 "horizon": (0.49, lambda: self.one_of(2, 12, 50, 100)),
                 "warmup_time": (0.15, lambda: self.one_of(1, 10)),
+                "draw_estimates": (0, None),
                 "budget": (0.01, lambda: 10**6),
                 "seed": (1, lambda: seed),
                 "streams": (0.1, lambda: "shared"),

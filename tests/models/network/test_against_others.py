@@ -179,6 +179,7 @@ def test_the_gradient_is_the_lines():
     )
 
 
+@pytest.mark.slow
 def test_the_cafe_is_as_jackson_says():
     cafe = load_study(STUDIES / "networks/cafe.toml")
     found = measured(cafe.with_sample(replicates=5), servers=[1, 2, 2])

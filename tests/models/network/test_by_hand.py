@@ -132,7 +132,7 @@ def test_nobody_ever_on_duty_ends_the_run():
 @pytest.mark.parametrize(
     ("keys", "note"),
     [
-        ({"servers": 14}, "desk is unstable: it has a load of 15.9 on 14 server(s)"),
+        ({"servers": 14}, "desk is unstable: it has a load of 15.9 on 14 servers"),
         ({"servers": 20, "to": {"desk": 0.25}}, "a load of 21.2 on 20"),
         ({"servers": 18}, None),
         ({"servers": 14, "queue": 5}, None),

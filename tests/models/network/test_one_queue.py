@@ -58,6 +58,7 @@ def random_queue(rng):
     return changed(study, constraint=limits)
 
 
+@pytest.mark.slow
 def test_it_equals_both_other_simulators(monkeypatch):
     compared = 0
     for seed in range(COUNT or 300):

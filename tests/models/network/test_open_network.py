@@ -49,6 +49,7 @@ def random_network(rng):
     return changed(study, constraint=limits)
 
 
+@pytest.mark.slow
 def test_it_equals_both_other_simulators(monkeypatch):
     serve, served = open_network.serve, []
     monkeypatch.setattr(open_network, "serve", lambda run: served.append(serve(run)) or served[-1])

@@ -41,6 +41,7 @@ def on_the_sample(problem, simulate, rows):
     return problem.model.pooled(np.array([simulate(rows, r) for r in range(problem.replicates)]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("part", range(2))
 def test_what_is_called_monotone_is_over_all_pairs_of_designs(part):
     claims = Counter()
@@ -122,6 +123,7 @@ def by_plain_simulator(problem, design, metric):
     return None if deadlocked(run) else measure(run, study, by_rank=model._monotonicity.by_rank)[metric]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("part", range(2))
 def test_deo_equals_brute_force_by_the_plain_simulator(part):
     statuses = Counter()
@@ -231,6 +233,7 @@ def test_a_forged_schedule_is_refused(damage, message):
     assert message in verify("run", workers=0).reason
 
 
+@pytest.mark.slow
 def test_every_command_takes_a_schedule():
     study = small_centre(0).with_sample(horizon=4000)
     whole = solve(study, **QUIETLY)

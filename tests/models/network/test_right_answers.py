@@ -191,12 +191,14 @@ def test_an_event_models_mean_is_pooled_too():
 
 
 @pytest.mark.parametrize(
-    ("gap", "note"), [(1e6, "No job counts in mean_wait"), (4, "Few jobs count in mean_wait")]
+    ("gap", "note"),
+    [(1e6, "The sample has no jobs for mean_wait"), (4, "Only a few jobs count in mean_wait")],
 )
 def test_a_figure_on_few_jobs_says_so(gap, note):
     assert note in notes(queue(gap, 1, {"horizon": 40}, at_most("mean_wait", 1)))
 
 
+@pytest.mark.slow
 def test_a_stranded_job_is_not_overlooked():
     # With one server, the second job waits until 100 if the first takes over 5: a chance of e ** -5.
     # So the mean wait is (1 - 6 e ** -5 + 95 e ** -5) / 2 = 0.80, and 0.48 if nobody is stranded.

@@ -87,6 +87,7 @@ def test_days_need_a_week():
         week([{"name": "full", "start": 0, "length": 60, "days": ["mon"]}], cycle=DAY)
 
 
+@pytest.mark.slow
 def test_shrinkage_turns_the_fourteen_agents_of_erlang_c_into_twenty():
     target = [{"metric": "wait_level", "within": 1 / 3, "min": 0.85}]  # 13 reach 79.6%, and 14 reach 88.8%
     study = queue(
@@ -193,7 +194,7 @@ def test_a_sample_that_leaves_out_the_weekend_says_so_first():
     shifts = [WEEKDAY_SHIFT | {"servers": {"max": 3}}]
     arrivals, target = {"rates": [0, 0.1, 0], "period": "8 h"}, [{"metric": "mean_wait", "max": 500}]
     short = solve(week(shifts, arrivals, target, {"horizon": "5 days"}), **QUIETLY)
-    assert ": The sample ends at time 7200, before the cycle of 10080 does" in str(short)
+    assert ". The sample ends at time 7200, before the cycle of 10080 does" in str(short)
     whole = simulate(week(shifts, arrivals, target), {"desk.week": 2}, **QUIETLY)
     assert not any("before the cycle" in note for note in whole.notes)
 

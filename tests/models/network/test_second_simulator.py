@@ -40,6 +40,7 @@ def test_every_key_of_the_schema_is_drawn():
         assert set(keys) == set(table.model_fields), table
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("part", range(4))
 def test_they_agree_on_random_networks(part):
     seen = Counter()
@@ -56,6 +57,7 @@ def test_they_agree_on_random_networks(part):
         seen.update(set(problem.model.log(design, 0)["outcome"]))
         seen["deadlock"] += problem.outcome((), problem.model.simulate(design[None], 0)).failed
     optional = {key for table in tables_in(Network) for key in table.model_fields}
+    optional -= {"estimated_from", "to_estimated_from"}  # these describe the data, and change no simulation
     assert all(
         seen[key] >= 2
         for key in [
@@ -90,6 +92,7 @@ def test_they_agree_that_pre_emption_passes_over_a_blocked_job():
     assert model.compare(np.empty(0), 0, 1e6, staffing=False).difference is None
 
 
+@pytest.mark.slow
 def test_the_kernel_for_basic_networks_equals_the_general_one(monkeypatch):
     advance_basic, compared = kernel.advance_basic, 0
     for seed in range(COUNT or 350):

@@ -39,6 +39,7 @@ def test_the_n_design_loses_what_its_markov_chain_does():
     )
 
 
+@pytest.mark.slow
 def test_cutting_planes_find_the_n_designs_optimum():
     limits = [{"metric": f"{name}.abandoned_share", "max": 0.05} for name in "ab"]
     study = n_design({"min": 0, "max": 30}, {"min": 0, "max": 30, "cost": 1.2}, {"jobs": 300_000}, limits)
@@ -46,6 +47,7 @@ def test_cutting_planes_find_the_n_designs_optimum():
     assert result.design == {"specialists.servers": 7, "generalists.servers": 8}
 
 
+@pytest.mark.slow
 def test_three_types_on_two_groups_with_a_busy_day():
     """ContactCenters' SimpleMSK. A class for each type and period gives the times that go by period."""
     rates = [(4.2, 5.3, 3.2), (5.1, 4.3, 4.8), (6.3, 5.2, 4.8)]
@@ -78,6 +80,7 @@ def test_three_types_on_two_groups_with_a_busy_day():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("shape", "lost"), [(10, 0.0342), (400, 0.020)])
 def test_a_random_busyness_loses_more_calls(shape, lost):
     """SSJ's call centre, in seconds."""
@@ -199,6 +202,7 @@ def repair_shop(repairers):
     )
 
 
+@pytest.mark.slow
 def test_the_cost_of_waiting_is_weighed_against_servers():
     """KSLBook, example C.6."""
     study = repair_shop({"min": 1, "max": 5, "cost": 15})

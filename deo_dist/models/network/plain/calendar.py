@@ -20,7 +20,7 @@ class Calendar:
         self.to_look_at: list[Station] = []
 
     def plan(self, task: Task, delay: float, kind: int, action: Callable[[], None]) -> None:
-        """A task's new event cancels its last."""
+        """Schedule a task's next event, which cancels its previous event."""
         ticket = task.ticket = next(self.tickets)
         moment = task.due = self.now + delay
 

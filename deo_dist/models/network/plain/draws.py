@@ -25,7 +25,7 @@ def _splitmix64(key: int, position: int) -> int:
 
 @lru_cache(2**16)
 def _knots(distribution: Distribution, upper: bool, exponent: int) -> list[float]:
-    """The quantiles at 65 evenly spaced tail probabilities, from 2 ** (exponent - 1) to 2 ** exponent."""
+    """Return the quantiles at 65 evenly spaced tail probabilities, from 2**(exponent - 1) to 2**exponent."""
     tails = np.ldexp(np.linspace(0.5, 1, 65), exponent)
     return list(distribution.quantiles(1 - tails if upper else tails).tolist())
 
@@ -84,7 +84,10 @@ class Draws:
         return float(time[self._drawn[name] - 1])
 
     def arrivals(self, name: str, every: float | None = None) -> Iterator[float]:
-        """The moments at which a source's jobs, or batches, come. Any busyness is drawn `every` so often."""
+        """Yield the arrival times of a source's jobs or batches.
+
+        `every` is the time between busyness draws.
+        """
         source, now = self._times[name], 0.0
         if isinstance(source.time, Profile):
             yield from self._poisson(name, source.time.lengths.tolist(), source.time.expected.tolist(), every)
@@ -99,7 +102,7 @@ class Draws:
     def _poisson(
         self, name: str, lengths: list[float], usual: list[float], every: float | None
     ) -> Iterator[float]:
-        """A process of rate 1, stretched so that each period has its expected number of arrivals."""
+        """Yield a unit-rate Poisson process, stretched so that each period has its expected arrivals."""
         unit = Distribution(dist="exponential", mean=1)
         busyness = name.removesuffix("arrivals") + "busyness"
 

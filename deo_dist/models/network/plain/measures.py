@@ -16,7 +16,7 @@ _KINDS = ("mean_system_time", "mean_wait", "lost_share", "abandoned_share", "scr
 
 
 class _Stay(NamedTuple):
-    """Of a job in the system, or of a visit to a station."""
+    """A job's stay in the system, or one visit to a station."""
 
     outcome: str
     came: float
@@ -30,7 +30,7 @@ def deadlocked(run: Simulator) -> bool:
     network, stations = run.network, run.stations
     carried = {id(part) for job in run.jobs if not job.outcome for part in job.carried}
     if any(not job.outcome and not is_simple(job.source.route) for job in run.jobs):
-        return True  # it is no part of a kit
+        return True  # such a job cannot be a left-over part of a kit
     kitted = {id(job) for line in run.waiting.values() for job in line}
     kitted |= {id(job) for job in run.jobs if job.server and job.end is None}
     sources = {source.name: source for source in network.source}
@@ -59,7 +59,7 @@ def deadlocked(run: Simulator) -> bool:
     def ahead(
         source: JobSource, name: str | None, position: int, has_kit: bool, seen: set[object]
     ) -> Iterator[str | None]:
-        """The stations at which the job would need a kit or a server; and None if it can get out."""
+        """Yield the stations at which the job would need a kit or a server, and None if it can leave."""
         if (name, position, has_kit) in seen:
             return
         seen.add((name, position, has_kit))
@@ -110,7 +110,7 @@ def measure(run: Simulator, study: Study, *, by_rank: bool) -> dict[str, float]:
 
 
 def _stays(run: Simulator) -> dict[str, list[_Stay]]:
-    """By the prefix of their metrics."""
+    """Return the stays, keyed by the prefix of the metrics that they count in."""
     names = [*run.stations, *(source.name for source in run.network.source), *run.network.taken]
     stays: dict[str, list[_Stay]] = {prefix: [] for prefix in ("", *(f"{name}." for name in names))}
     for visit in run.visits:
@@ -147,7 +147,7 @@ def _ratio(kind: str, stays: list[_Stay], within: float = math.inf) -> float:
 
 
 def _rates(run: Simulator) -> dict[str, float]:
-    """Throughputs and utilisations."""
+    """Return the throughputs, utilisations, overtimes and time averages."""
     sample, warm_time = run.sample, run.sample.warmup_time or 0.0
     last_exit = max((job.left for job in run.jobs), default=0.0)
     ends: dict[str | None, float] = defaultdict(lambda: sample.horizon or last_exit)
@@ -195,7 +195,7 @@ def _rates(run: Simulator) -> dict[str, float]:
 
 
 def _numbers(run: Simulator, since: float, ends: dict[str | None, float]) -> dict[str, float]:
-    """The averages over time of the numbers present and waiting."""
+    """Return the time averages of the numbers present and waiting."""
     spells: dict[tuple[str | None, str], list[tuple[float, float]]] = defaultdict(list)
     for visit in run.visits:
         spells[visit.station, "mean_present"].append((visit.arrival, visit.departure))

@@ -11,10 +11,10 @@ from deo_dist.study.routes import Step
 
 @dataclass(eq=False)
 class Task:
-    """Whatever has an event to come."""
+    """Anything that can have a pending event."""
 
     ticket: int = field(default=0, kw_only=True)
-    """The number of its one event that still counts."""
+    """The number of the task's current event. Events with other numbers have been cancelled."""
     due: float = field(default=0.0, kw_only=True)
 
 
@@ -27,7 +27,7 @@ class Server:
     idle_since: float = 0.0
     in_use: bool = False
     stops: int = 0
-    """The calendar clocks that have it down."""
+    """The number of calendar clocks that currently hold the server down."""
     jobs: list["Job"] = field(default_factory=list)
     task: "Stretch | None" = None
 
@@ -40,7 +40,7 @@ class Stretch(Task):
     action: Callable[[], None] = lambda: None
     down: float = 0.0
     stopped: tuple[float, float] | None = None
-    """While a calendar clock has its server down: since when, and the time that it has left."""
+    """While a calendar clock holds the server down: when the work stopped, and the time left."""
 
 
 @dataclass(eq=False)
@@ -59,9 +59,9 @@ class Job(Task):
     is_blocked: bool = False
     parent: "Job | None" = None
     branches: int = 0
-    """Those of its fork that have not ended."""
+    """The number of branches of the job's fork that have not ended."""
     fate: str = "served"
-    """Unless one of them has given up, or the job is scrapped."""
+    """The job's eventual outcome: "served", unless a branch has given up or the job is scrapped."""
     held: Counter[str] = field(default_factory=Counter)
     visits: int = 0
     waited: float = 0.0
@@ -71,7 +71,7 @@ class Job(Task):
     # The present visit:
     at: str | None = None
     parts: list["Job"] = field(default_factory=list)
-    """Those of `carried` that joined it here."""
+    """The parts in `carried` that joined the job at this station."""
     entered: float = 0.0
     since: float = 0.0
     """When its present wait or service began."""
@@ -84,14 +84,14 @@ class Job(Task):
     queued_at: float = 0.0
     server: Server | None = None
     work: float = 0.0
-    """The service that is not yet set against the station's uptimes."""
+    """The service time that has not yet been counted against the station's uptimes."""
     length: float = 0.0
-    """Of its next stretch on a server, with the repairs in it."""
+    """The length of the job's next stretch on a server, including repairs."""
     down: float = 0.0
 
     @property
     def step(self) -> Step | None:
-        """The one that it is at or bound for. None once it is bound for the exit."""
+        """The step that the job is at or heading for. None once it is heading for the exit."""
         return self.steps[self.position] if self.position < len(self.steps) else None
 
     @property
@@ -125,6 +125,6 @@ class Use(NamedTuple):
 class Wait(NamedTuple):
     job: Job
     place: str | None
-    """A station or a resource, unless it waited outside a cap, or between two steps."""
+    """The station or resource, or None for a wait outside a cap or between two steps."""
     start: float
     end: float

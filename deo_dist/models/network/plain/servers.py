@@ -17,7 +17,7 @@ class Servers(Calendar):
         super().__init__(network, sizes)
         self.draws, self.stations = draws, network.stations
         self.busy: dict[str, list[Server]] = defaultdict(list)
-        """For each station, in order of their starts."""
+        """Each station's busy servers, in the order in which they started."""
         self.holders: dict[str, list[tuple[object, float]]] = defaultdict(list)
         """For each resource, who has a unit of it, and since when."""
         self.broken: dict[str, deque[Callable[[], None]]] = defaultdict(deque)
@@ -85,7 +85,7 @@ class Servers(Calendar):
         self.plan(server.task, length, FINISH, action)
 
     def end_stretch(self, server: Server, length: float) -> None:
-        """Its repairs are spread evenly over `length`."""
+        """Record a stretch of work. Its repairs are spread evenly over `length`."""
         assert server.task
         self.uses.append(
             Use(server.station, server.task.since, self.now, 1 - server.task.down / length if length else 1)
@@ -169,7 +169,7 @@ class Servers(Calendar):
                         self.uptimes[clock] = self.draw_of(station, failure, "uptime")
 
     def run_clock(self, station: Station, failure: Breakdown, servers: list[Server]) -> None:
-        """A calendar clock: up, down, up again, until the run is at its end."""
+        """Run a calendar clock, which alternates between up and down until the run ends."""
         task, failures_by_starts = Task(), defaultdict[int, int](int)
 
         def fail() -> None:
@@ -197,7 +197,7 @@ class Servers(Calendar):
             server.task.stopped, server.task.ticket = (self.now, server.task.due - self.now), 0
 
     def after_work(self, server: Server, job: Job) -> None:
-        """`job` was the last to leave the server."""
+        """Start any after-work, and then release the server. `job` is the last job that left it."""
         station = self.stations[server.station]
         if station.after_work is None:
             self.release(server)

@@ -49,18 +49,18 @@ class Simulator(Servers):
         self.outside: dict[str, deque[Job]] = defaultdict(deque)
         self.ready: deque[Job] = deque()
         self.waiting: dict[str, list[Job]] = defaultdict(list)
-        """By the station at which they have their places, or by the resource that they would take."""
+        """The waiting jobs, keyed by the station where they queue or by the resource that they want."""
         self.turns = itertools.count(1)
         self.blocked: dict[tuple[str, str | None], deque[Job]] = defaultdict(deque)
         self.loose_parts: dict[tuple[str, str], deque[Job]] = defaultdict(deque)
         self.visits: list[Visit] = []
         self.waits: list[Wait] = []
         self.passes: list[tuple[str | None, float, int]] = []
-        """Who got through a station, a class or (None) the system: when, and after how many exits."""
+        """Each pass through a station, a class or the system (None), its time, and the exits before it."""
         self.exits: list[Job] = []
 
     def run(self, most_steps: float) -> bool:
-        """False if it had to give up."""
+        """Simulate the run. Return False if it needs more than `most_steps` steps."""
         self.start_clocks()
         for order, source in enumerate(self.network.source):
             if source.arrivals is not None:
@@ -87,8 +87,7 @@ class Simulator(Servers):
         return False
 
     def settle(self) -> None:
-        """Do all that an event has made possible: moves first, then starts at the station that was touched
-        last."""
+        """Do all that an event has made possible: moves first, then starts at the last station touched."""
         while True:
             if self.ready:
                 self.move(self.ready.popleft())
@@ -211,7 +210,7 @@ class Simulator(Servers):
         )
 
     def victim(self, station: Station, priority: int) -> Job | None:
-        """The job that one of this priority would pre-empt."""
+        """Return the job that a job of this priority would pre-empt, if any."""
         busy = self.busy[station.name]
         if not station.preempt or len(busy) != self.on_duty(station.name):
             return None
@@ -491,7 +490,7 @@ class Simulator(Servers):
     # Service
 
     def call(self, station: Station, server: Server) -> Job:
-        """The next in line leaves its queue, which may be at another station."""
+        """Take the next job in line out of its queue, which may be at another station, and return it."""
         job = self.next_in_line(station)
         assert job and job.at
         self.waiting[job.at].remove(job)
@@ -569,12 +568,12 @@ class Simulator(Servers):
 
 
 def _units(job: Job) -> int:
-    """The number that the job waits to take."""
+    """Return the number of units that the job is waiting to take."""
     return (job.step and job.step.units) or 1
 
 
 def _chooses(station: Station) -> bool:
-    """Whether it waits until all jobs of an instant have come."""
+    """Return whether the station waits for all arrivals of an instant before it picks a job."""
     return bool(station.batch) or station.order not in (None, "arrival")
 
 

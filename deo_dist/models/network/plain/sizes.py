@@ -14,7 +14,7 @@ NO_LIMIT = 2**40
 
 
 def period_ends(network: Network) -> list[float]:
-    """Of the periods of the cycle in which no shift begins or ends."""
+    """Return the end of each period of the cycle in which no shift begins or ends."""
     cycle, ends = network.cycle or 1.0, [0.0]
     spans = [span for crew in network.crews for shift in crew.shift for span in shift.on_duty(cycle)]
     for moment in sorted([cycle, *(t % cycle for start, length in spans for t in (start, start + length))]):
@@ -26,13 +26,13 @@ def period_ends(network: Network) -> list[float]:
 @dataclass
 class Sizes:
     on_duty: dict[str, list[int]]
-    """For each station and resource, by period."""
+    """The servers on duty at each station and resource, by period."""
     places: dict[str, int]
     caps: dict[str | None, int]
-    """For each class, and under None for the network."""
+    """The cap of each class, and that of the network under None."""
     speeds: dict[str, float]
     reductions: dict[str, float] = field(default_factory=dict)
-    """By failure mode, such as `press.jam`."""
+    """The reduction of each failure mode, keyed by a name such as `press.jam`."""
 
     @classmethod
     def of(cls, network: Network, design: Mapping[str, Any]) -> "Sizes":

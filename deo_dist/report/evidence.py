@@ -1,0 +1,151 @@
+"""Choosing the strongest evidence in a run's folder about its design."""
+
+import math
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from deo_dist.legacy.results import with_limit
+from deo_dist.models.notes import CheaperMayDo, Detail, FreshError, Inconclusive, is_broken
+from deo_dist.problem import Limit
+from deo_dist.report.targets import limits_of
+from deo_dist.runs.records import Frontier, Validation
+from deo_dist.runs.result import Result
+from deo_dist.runs.storage import read_json, write_json
+from deo_dist.solving.trial import MEETS, MISSES, severity
+from deo_dist.statistics.constants import FEWEST_FOR_A_TEST
+from deo_dist.words import counted
+
+USUAL_CONFIDENCE = 0.95
+"""The confidence of the intervals that a solve computes itself."""
+_STRONGEST = "validation-strongest.json"
+_FORMERLY_INCONCLUSIVE = (
+    "This sample is too short to decide",
+    "The design is at the edge",
+    "The time limit left no",
+)
+"""How earlier releases began the notes that are now `Inconclusive`."""
+
+
+def limit_of(row: dict[str, Any]) -> Limit:
+    return Limit(row["metric"], 1 if row["side"] == "min" else -1, row["limit"])
+
+
+def _worst_first(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """JSON has null for a value that is not finite, which counts as the worst."""
+    return sorted(
+        rows,
+        key=lambda r: severity(
+            r["verdict"], math.inf if r["mean"] is None else limit_of(r).excess(r["mean"])
+        ),
+    )
+
+
+def _weight(validation: Validation) -> tuple[bool, int]:
+    return is_broken(validation.notes), validation.replicates
+
+
+def _read_validation(path: Path) -> Validation | None:
+    return Validation.from_dict(read_json(path)) if path.exists() else None
+
+
+def save_validation(validation: Validation, into: Path) -> None:
+    """Write validation.json. An earlier validation of the same design is kept if it is the stronger one."""
+    earlier = stored_validation(into, validation.design)
+    if earlier and _weight(earlier) > _weight(validation):
+        write_json(into / _STRONGEST, earlier.to_dict())
+        kept = f"An earlier test on {counted(earlier.replicates, 'replicate')} is kept in {_STRONGEST}."
+        validation.notes.append(Detail(kept))
+    write_json(into / "validation.json", validation.to_dict())
+
+
+def stored_validation(folder: Path | str, design: dict[str, Any] | None) -> Validation | None:
+    """Return the strongest validation of `design` in a run's folder."""
+    found = (_read_validation(Path(folder, name)) for name in ("validation.json", _STRONGEST) if folder)
+    return max((each for each in found if each and each.design == design), key=_weight, default=None)
+
+
+def _is_stronger(validation: Validation, result: Result) -> bool:
+    misses = validation.verdict == MISSES
+    if is_broken(validation.notes):  # one deadlock settles the question
+        return True
+    if is_broken(result.notes):
+        return False
+    if claim := result.confirmation:  # a confirmation is the stricter test, so only a clear miss overrules it
+        return (
+            misses
+            and validation.replicates >= FEWEST_FOR_A_TEST
+            and validation.confidence >= claim["confidence"]
+        )
+    return validation.replicates >= result.interval_replicates
+
+
+def with_strongest_evidence(result: Result, study: dict[str, Any]) -> tuple[Result, float]:
+    """Return the result with the verdict of its strongest test, and the confidence of that test."""
+    validation = stored_validation(result.run_dir, result.design)
+    if validation and _is_stronger(validation, result):
+        return _validated(result, validation), validation.confidence
+    result = _with_stored_miss(result, study)
+    if validation and validation.verdict == MISSES != result.verdict:
+        note = (
+            f"A weaker test, on {counted(validation.replicates, 'replicate')} at "
+            f"{100 * validation.confidence:g}% confidence, showed a miss. "
+            "Run `deo validate` with more replicates to settle it."
+        )
+        result = replace(result, notes=[Inconclusive(note), *result.notes])
+    return result, USUAL_CONFIDENCE
+
+
+def with_verdicts(frontier: Frontier) -> Frontier:
+    """Return the frontier with the verdict of each point's strongest test on fresh replicates."""
+    points = []
+    for number, point in enumerate(frontier.points, 1):
+        folder = Path(frontier.run_dir, "runs", Path(point["run_dir"]).name)  # the run may have been moved
+        verdict = None
+        # A design that comes from another point was not tested against this point's target.
+        if point["design"] and int(folder.name) == number and (path := folder / "result.json").exists():
+            result = Result.from_dict(read_json(path) | {"run_dir": str(folder)})
+            verdict = with_strongest_evidence(result, {})[0].verdict
+        points.append(point | {"verdict": verdict})
+    return replace(frontier, points=points)
+
+
+def _validated(result: Result, validation: Validation) -> Result:
+    """Return the result with the validation's verdict, intervals and notes in place of its own."""
+    outdated: tuple[type, ...] = (Inconclusive, FreshError)
+    if result.confirmation:
+        outdated += (Detail,)
+    if validation.verdict != MEETS:
+        outdated += (CheaperMayDo,)
+    notes = [n for n in result.notes if not (isinstance(n, outdated) or n.startswith(_FORMERLY_INCONCLUSIVE))]
+    if result.confirmation:
+        notes.append("`--confidence` had confirmed this design, but a later validation contradicts that.")
+    elif validation.verdict not in (MEETS, None):
+        notes.append(
+            Inconclusive("Use `deo solve --confidence 0.95` to find a design that meets its targets.")
+        )
+    return replace(
+        result,
+        verdict=validation.verdict,
+        by_limit=_worst_first(list(map(with_limit, validation.constraints))),
+        intervals={row["metric"]: [row["mean_low"], row["mean_high"]] for row in validation.metrics},
+        interval_replicates=validation.replicates,
+        confirmation=None,
+        notes=notes + validation.notes,
+    )
+
+
+def _with_stored_miss(result: Result, study: dict[str, Any]) -> Result:
+    """Format 1 stored intervals but no verdict. Give such a result the misses that its intervals show."""
+    if result.verdict or result.confirmation or not (result.interval_replicates and study):
+        return result
+    rows: list[dict[str, Any]] = [
+        {"metric": metric, "side": side, "limit": value, "verdict": MISSES}
+        | {"mean": sum(ends) / 2, "mean_low": ends[0], "mean_high": ends[1]}
+        for metric, side, value in limits_of(study)
+        if value is not None and None not in (ends := result.intervals.get(metric, [math.nan] * 2))
+    ]
+    missed = [
+        row for row in rows if all(limit_of(row).excess(row[end]) > 0 for end in ("mean_low", "mean_high"))
+    ]
+    return replace(result, verdict=MISSES, by_limit=_worst_first(missed)) if missed else result
