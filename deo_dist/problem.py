@@ -70,6 +70,10 @@ class Limit:
     def to_row(self) -> dict[str, Any]:
         return {"metric": self.metric, "side": "min" if self.sense > 0 else "max", "limit": self.value}
 
+    @classmethod
+    def from_row(cls, row: dict[str, Any]) -> "Limit":
+        return cls(row["metric"], 1 if row["side"] == "min" else -1, row["limit"])
+
     def __str__(self) -> str:
         return f"{self.metric} {'>=' if self.sense > 0 else '<='} {self.value:g}"
 

@@ -43,6 +43,22 @@ def norm(stages, jobs=2000, **sample):
     )
 
 
+def centre(**sample):
+    """A call centre with loads of 3.3 from 06:00 and 6.6 from 12:00, which is closed from 18:00."""
+    shifts = [
+        {"name": name, "start": start, "length": length, "servers": {"min": 1, "max": 15}}
+        for name, start, length in (("am", 360, 360), ("pm", 720, 420))
+    ]
+    source = {"route": "agents", "arrivals": {"rates": [0, 1, 2, 0], "period": 360}}
+    station = {"name": "agents", "service": exponential(3.3), "shift": shifts}
+    return {
+        "time_unit": "minutes",
+        "network": {"cycle": 1440, "source": [source], "station": [station]},
+        "sample": {"horizon": 2880} | sample,
+        "constraint": [{"metric": "agents.wait_level", "within": "20s", "min": 0.8, "each": 360}],
+    }
+
+
 def changed(study, **keys):
     return Study(**study.table() | keys)
 

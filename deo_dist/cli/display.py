@@ -17,19 +17,15 @@ from deo_dist.report.wording import (
     bottleneck_tables,
     bottleneck_verdict,
     cell,
-    confirmation_tables,
     figure,
     fit_tables,
+    fit_targets,
     fit_verdict,
     frontier_table,
     frontier_verdict,
     headline_metrics,
     interval_table,
     program_verdict,
-    simulation_verdict,
-    validation_verdict,
-    verdict_table,
-    whole_metrics,
     worst_windows,
 )
 from deo_dist.runtime.budget import Reason
@@ -165,8 +161,9 @@ def footer(record: "Record", notes: Sequence[str] | None = None) -> None:
 
 def simulation(result: "Simulation") -> None:
     from deo_dist.report.briefing import missed_on_sample, study_of
+    from deo_dist.report.validations import simulation_verdict
 
-    _headline(simulation_verdict(result))
+    _headline(simulation_verdict(result, _units(result)))
     for finding in missed_on_sample(result, study_of(result)):
         out.print(finding)
     design(result)
@@ -175,6 +172,7 @@ def simulation(result: "Simulation") -> None:
 
 def solution(result: "Result") -> None:
     from deo_dist.report.briefing import Briefing, study_of
+    from deo_dist.report.validations import confirmation_tables
 
     briefing = Briefing(result, study_of(result))
     result = briefing.result
@@ -188,7 +186,7 @@ def solution(result: "Result") -> None:
         ranges = [f"{row['metric']} {row['true value, at 95%']}" for row in others]
         basis = f"{result.interval_replicates} fresh replicates, at {100 * briefing.confidence:g}% confidence"
         out.print(f"Over the whole run, on {basis}: {', '.join(ranges)}")
-    tables(confirmation_tables(result, _units(result).metric))
+    tables(confirmation_tables(result, _units(result)))
     reused = f" and reused {result.reused:,}" if result.reused else ""
     count = counted(result.simulations, "simulation")
     out.print(f"The search took {count}{reused}, in {result.seconds['search']:.1f} s.")
@@ -349,8 +347,8 @@ def fitted(result: "Fit") -> None:
     if rows:
         out.print(f"{title}:")
         table(rows[:_MOST_ROWS])
-    for target in result.targets:
-        out.print(f"The target for {target}")
+    for sentence in fit_targets(result):
+        out.print(sentence)
     if rows:
         out.print(f"More comparisons and figures are in {result.run_dir}/report.html.")
     footer(result)
@@ -364,15 +362,14 @@ def program(result: "Representation") -> None:
 
 
 def validation(result: "Validation") -> None:
-    _headline(validation_verdict(result))
-    table(verdict_table(result.constraints, _units(result).metric))
-    table(
-        [
-            {key: figure(value) for key, value in row.items()}
-            for row in result.metrics
-            if whole_metrics({row["metric"]: 0})
-        ]
-    )
+    from deo_dist.report.validations import hidden_windows, metric_table, validation_verdict, verdict_table
+
+    units = _units(result)
+    _headline(validation_verdict(result, units))
+    table(verdict_table(result.constraints, units))
+    for sentence in hidden_windows(result.constraints):
+        out.print(sentence)
+    table(metric_table(result))
     if result.verdict not in ("meets", None):
         out.print("`deo solve --confidence 0.95` finds a design that fresh replicates confirm.")
     footer(result)

@@ -63,8 +63,9 @@ def verdict(
         sentences.append(f"Every run failed in {_listed(failed)}.")
     if not paired and len(grouped(runs, "method")) > 1:
         sentences.append("No two methods have runs that can be compared on the same case and seed.")
-    if cases and tested:
-        sentences += _against_rivals("On fresh replicates", first, cases, _TRULY)
+    fresh = _against_rivals(first, cases, _TRULY) if cases and tested else []
+    if fresh:
+        sentences += [f"On fresh replicates, {fresh[0]}", *fresh[1:]]
         for (group,), alike in grouped(runs, "group").items():
             named = {run["case"] for run in alike}
             if means := _mean_ranks([row for row in summary if row["case"] in named]):
@@ -73,10 +74,11 @@ def verdict(
                 sentences.append(kind(f"The mean ranks, over {where}, are: {means}."))
     by_case = grouped(runs, "case")
     if cases := {case: pairs for case, pairs in cases.items() if share_a_sample(by_case[case,])}:
-        on_samples = _against_rivals("On the search's own samples", first, cases, _ON_SAMPLE)
-        sentences += on_samples[
-            : 1 if tested else None
-        ]  # the cases are listed once, by the stronger evidence
+        standing, *lists = _against_rivals(first, cases, _ON_SAMPLE)
+        if not fresh:
+            sentences += [f"On the search's own samples, {standing}", *lists]
+        elif standing != fresh[0]:  # the cases are listed once, by the stronger evidence
+            sentences.append(f"On the search's own samples, {standing}")
         sentences += _quicker(first, cases, summary)
     sentences += across + _guarantees(runs)
     if tested:
@@ -130,19 +132,22 @@ def _mean_ranks(summary: list[Row]) -> str:
     return ", ".join(f"{method} {mean:.1f}" for mean, method in means)
 
 
-def _against_rivals(
-    basis: str, first: str, cases: dict[str, list[Row]], keys: tuple[str, str, str]
-) -> list[str]:
+def _against_rivals(first: str, cases: dict[str, list[Row]], keys: tuple[str, str, str]) -> list[str]:
+    """Return a sentence on how the method `first` stands, and then the cases that it loses or ties."""
     wins, losses, p = keys
-    behind, level = [], []
+    behind, level = {}, {}
     for case, pairs in cases.items():
         if better := [pair for pair in pairs if pair[losses] > pair[wins]]:
             best = max(better, key=lambda pair: pair[losses] - pair[wins])
             others = f"; {len(better)} rivals are ahead" if len(better) > 1 else ""
             score = f"better on {counted(best[losses], 'seed')} and worse on {best[wins]}, p = {best[p]:.2g}"
-            behind.append(f"{case} ({best['method']} is {score}{others})")
+            behind[case] = f"{best['method']} is {score}{others}"
         elif equal := [pair["method"] for pair in pairs if pair[losses] == pair[wins]]:
-            level.append(f"{case} (with {in_words(equal)})")
+            level[case] = f"with {in_words(equal)}"
+    if len(cases) == 1 and behind:
+        return [f"{first} is behind the best rival in the only case: {behind.popitem()[1]}."]
+    if len(cases) == 1 and level:
+        return [f"{first} is level {level.popitem()[1]} in the only case, and no rival is ahead."]
     counts = {
         "ahead of every rival": len(cases) - len(behind) - len(level),
         "level with the best rival": len(level),
@@ -150,8 +155,8 @@ def _against_rivals(
     }
     (standing, count), *rest = (pair for pair in counts.items() if pair[1])
     parts = [f"{standing} in {_share_of(count, len(cases))}", *(f"{each} in {n}" for each, n in rest)]
-    return [f"{basis}, {first} is {in_words(parts)}."] + [
-        f"{first} {verb} in {_listed(part)}."
+    return [f"{first} is {in_words(parts)}."] + [
+        f"{first} {verb} in {_listed([f'{case} ({detail})' for case, detail in part.items()])}."
         for verb, part in (("is behind", behind), ("ties", level))
         if part
     ]

@@ -8,7 +8,7 @@ import numpy as np
 from deo_dist.experiments.statistics import Row, grouped
 from deo_dist.report import networks
 from deo_dist.report.figures import COLOURS, Chart, Content, categories, legend, panels
-from deo_dist.report.wording import fit_tables, fit_verdict
+from deo_dist.report.wording import fit_tables, fit_targets, fit_verdict
 from deo_dist.runs.records import Fit
 from deo_dist.runs.result import Simulation
 from deo_dist.study.fitted import MOST_REASONS
@@ -83,7 +83,7 @@ def _charts(found: Fit) -> Iterator[Chart]:
 def agreement(found: Fit) -> Content:
     reasons = [f"{each[0].upper()}{each[1:]}." for each in found.disagreements + found.lacking]
     findings, others = reasons[:MOST_REASONS], [{"reason": each} for each in reasons[MOST_REASONS:]]
-    findings += [f"The target for {target}" for target in found.targets]
+    findings += fit_targets(found)
     return Content(
         fit_verdict(found),
         fit_tables(found) | {"Further reasons": others},

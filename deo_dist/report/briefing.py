@@ -1,25 +1,22 @@
 """The result of a solve, arranged for a reader who must decide and did not write the study."""
 
-from collections import Counter
 from pathlib import Path
 from typing import Any
 
 from deo_dist.errors import DeoError
 from deo_dist.models.notes import Detail, WithinFitError
-from deo_dist.report.evidence import limit_of, with_strongest_evidence
+from deo_dist.problem import Limit
+from deo_dist.report.evidence import with_strongest_evidence
 from deo_dist.report.rota import Rota
 from deo_dist.report.targets import limits_of
 from deo_dist.report.units import Units
+from deo_dist.report.validations import Table, worth_showing
 from deo_dist.report.verdict import MOST_VALUES, Verdict, values_in_words
 from deo_dist.report.wording import VERDICTS, cell, figure
 from deo_dist.runs.result import Record, Result, Simulation
-from deo_dist.solving.trial import MEETS, MISSES
+from deo_dist.solving.trial import MISSES
 from deo_dist.study.files import read_toml
-from deo_dist.study.metric_names import MetricName
 from deo_dist.words import counted
-
-Table = list[dict[str, Any]]
-_MOST_IN_DOUBT = 12  # windows of one target, in a table
 
 
 def study_of(record: Record) -> dict[str, Any]:
@@ -45,7 +42,7 @@ def missed_on_sample(result: Simulation, study: dict[str, Any]) -> list[str]:
         for metric, side, limit in (limits_of(study) if study and result.feasible is False else ())
         if limit is not None and metrics.get(metric) is not None
     ]
-    excess = [(limit_of(row).excess(metrics[row["metric"]]), row) for row in rows]
+    excess = [(Limit.from_row(row).excess(metrics[row["metric"]]), row) for row in rows]
     missed = [row for by, row in sorted(excess, key=lambda pair: -pair[0]) if by > 0]
     return [
         f"{units.metric(row['metric'])} is {units.amount(row['metric'], metrics[row['metric']])}, "
@@ -69,15 +66,9 @@ class Briefing:
         """Return a row for each target. Of a target's windows, only the worst ones have rows."""
         result, units, metrics = self.result, self._units, self.result.metrics or {}
         fresh = {(row["metric"], row["side"]): row for row in result.by_limit}
-        shown, seen = [], Counter[tuple[str, str]]()
-        for row in result.by_limit:
-            constraint = MetricName.parse(row["metric"]).whole, row["side"]
-            seen[constraint] += 1
-            if row["verdict"] == MISSES or seen[constraint] <= (
-                1 if row["verdict"] == MEETS else _MOST_IN_DOUBT
-            ):
-                shown.append(row)
-        limits = {(row["metric"], row["side"]): row for row in [*shown, *result.by_target]}
+        limits = {
+            (row["metric"], row["side"]): row for row in [*worth_showing(result.by_limit), *result.by_target]
+        }
         confirmed = {"verdict": result.verdict if result.confirmation else None}
         rows = [
             (key[0], units.limit(row), fresh.get(key, confirmed)["verdict"]) for key, row in limits.items()

@@ -5,14 +5,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from deo_dist.legacy.results import with_limit
 from deo_dist.models.notes import CheaperMayDo, Detail, FreshError, Inconclusive, is_broken
 from deo_dist.problem import Limit
 from deo_dist.report.targets import limits_of
+from deo_dist.report.validations import judged_limits
 from deo_dist.runs.records import Frontier, Validation
 from deo_dist.runs.result import Result
 from deo_dist.runs.storage import read_json, write_json
-from deo_dist.solving.trial import MEETS, MISSES, severity
+from deo_dist.solving.trial import MEETS, MISSES, worst_first
 from deo_dist.statistics.constants import FEWEST_FOR_A_TEST
 from deo_dist.words import counted
 
@@ -25,20 +25,6 @@ _FORMERLY_INCONCLUSIVE = (
     "The time limit left no",
 )
 """How earlier releases began the notes that are now `Inconclusive`."""
-
-
-def limit_of(row: dict[str, Any]) -> Limit:
-    return Limit(row["metric"], 1 if row["side"] == "min" else -1, row["limit"])
-
-
-def _worst_first(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
-    """JSON has null for a value that is not finite, which counts as the worst."""
-    return sorted(
-        rows,
-        key=lambda r: severity(
-            r["verdict"], math.inf if r["mean"] is None else limit_of(r).excess(r["mean"])
-        ),
-    )
 
 
 def _weight(validation: Validation) -> tuple[bool, int]:
@@ -127,7 +113,7 @@ def _validated(result: Result, validation: Validation) -> Result:
     return replace(
         result,
         verdict=validation.verdict,
-        by_limit=_worst_first(list(map(with_limit, validation.constraints))),
+        by_limit=judged_limits(validation.constraints),
         intervals={row["metric"]: [row["mean_low"], row["mean_high"]] for row in validation.metrics},
         interval_replicates=validation.replicates,
         confirmation=None,
@@ -146,6 +132,8 @@ def _with_stored_miss(result: Result, study: dict[str, Any]) -> Result:
         if value is not None and None not in (ends := result.intervals.get(metric, [math.nan] * 2))
     ]
     missed = [
-        row for row in rows if all(limit_of(row).excess(row[end]) > 0 for end in ("mean_low", "mean_high"))
+        row
+        for row in rows
+        if all(Limit.from_row(row).excess(row[end]) > 0 for end in ("mean_low", "mean_high"))
     ]
-    return replace(result, verdict=MISSES, by_limit=_worst_first(missed)) if missed else result
+    return replace(result, verdict=MISSES, by_limit=worst_first(missed)) if missed else result

@@ -83,6 +83,7 @@ def log_scale(axes: Axes, which: str) -> None:
     """Make an axis logarithmic after the data are drawn, unless its range is too narrow for labels."""
     axis = axes.xaxis if which == "x" else axes.yaxis
     if axis.get_data_interval()[1] < 30 * axis.get_minpos():
+        axes.locator_params(which, nbins=4)  # type: ignore[arg-type]
         return
     axes.set(**{f"{which}scale": "log"})
     axis.set_major_formatter("{x:g}")

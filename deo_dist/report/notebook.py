@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 from deo_dist.errors import InputError, suggest
 from deo_dist.report import wording
-from deo_dist.report.briefing import Briefing, Table, study_of, written_metrics
+from deo_dist.report.briefing import Briefing, study_of, written_metrics
 from deo_dist.report.evidence import stored_validation, with_verdicts
 from deo_dist.report.notices import SERIOUS, Notices, notices
 from deo_dist.report.side_by_side import SideBySide
 from deo_dist.report.units import Units
+from deo_dist.report.validations import Table, simulation_verdict, validation_verdict, verdict_table
 from deo_dist.runs.records import (
     Benchmark,
     Bottlenecks,
@@ -32,10 +33,9 @@ _MOST_ROWS = 12
 def _summary(record: Record) -> tuple[list[str], list[Table]]:
     """Return the sentences and tables for any record but a solve's, which has a `Briefing`."""
     if isinstance(record, Simulation):
-        metrics = wording.headline_metrics(record, written_metrics(study_of(record)))
-        return [wording.simulation_verdict(record, stored_validation(record.run_dir, record.design))], [
-            [metrics]
-        ]
+        study, validation = study_of(record), stored_validation(record.run_dir, record.design)
+        metrics = wording.headline_metrics(record, written_metrics(study))
+        return [simulation_verdict(record, Units(study), validation)], [[metrics]]
     if isinstance(record, Fit):
         reasons = record.disagreements + record.lacking
         return [wording.fit_verdict(record), *reasons], list(wording.fit_tables(record).values())[:1]
@@ -50,7 +50,8 @@ def _summary(record: Record) -> tuple[list[str], list[Table]]:
     if isinstance(record, Bottlenecks):
         return [wording.bottleneck_verdict(record)], list(wording.bottleneck_tables(record).values())[:1]
     if isinstance(record, Validation):
-        return [wording.validation_verdict(record)], [wording.verdict_table(record.constraints)]
+        units = Units(study_of(record))
+        return [validation_verdict(record, units)], [verdict_table(record.constraints, units)]
     if isinstance(record, Verification):
         return [f"{'Verified' if record.valid else 'Not verified'}: {record.reason}."], []
     assert isinstance(record, Representation)

@@ -18,7 +18,7 @@ import tomli_w
 from deo_dist.errors import InputError
 from deo_dist.legacy.faults import advice
 from deo_dist.legacy.results import notes_of
-from deo_dist.models.notes import Outdated
+from deo_dist.models.notes import Detail, Outdated
 from deo_dist.report import figures, networks
 from deo_dist.report.agreement import agreement
 from deo_dist.report.benchmarks import comparison
@@ -29,18 +29,16 @@ from deo_dist.report.notices import notices
 from deo_dist.report.rota import Rota
 from deo_dist.report.side_by_side import SideBySide
 from deo_dist.report.units import Units
+from deo_dist.report.validations import confirmation_tables, hidden_windows, simulation_verdict, verdict_table
 from deo_dist.report.wording import (
     bottleneck_tables,
     bottleneck_verdict,
     cell,
-    confirmation_tables,
     frontier_table,
     frontier_verdict,
     headline_metrics,
     interval_table,
     program_verdict,
-    simulation_verdict,
-    verdict_table,
 )
 from deo_dist.report.workbook import sheets, write_workbook
 from deo_dist.runs.folder import RunFolder
@@ -70,7 +68,7 @@ def _design(folder: RunFolder, stored: dict[str, Any]) -> Content:
     charts = [*networks.charts(result, study)]
     charts += figures.allocation(result, decisions=not tables["Rota"])
     return Content(
-        simulation_verdict(result),
+        simulation_verdict(result, units),
         tables,
         charts,
         missed_on_sample(result, study),
@@ -84,14 +82,15 @@ def _simulation(folder: RunFolder, stored: dict[str, Any]) -> Content:
     content, result = _design(folder, stored), Simulation.from_dict(stored)
     if not (validation := stored_validation(result.run_dir, result.design)):
         return content
-    tested = verdict_table(validation.constraints, Units(folder.table()).metric)
+    units = Units(folder.table())
+    tested = verdict_table(validation.constraints, units)
     return replace(
         content,
-        verdict=simulation_verdict(result, validation),
+        verdict=simulation_verdict(result, units, validation),
         findings=[] if validation.verdict else content.findings,
         tables={"On fresh replicates": tested} | content.tables,
         tables_first=content.tables_first and content.tables_first + 1,
-        notes=[*content.notes, *validation.notes],
+        notes=[*content.notes, *validation.notes, *map(Detail, hidden_windows(validation.constraints))],
     )
 
 
@@ -113,10 +112,7 @@ def _solve(folder: RunFolder, stored: dict[str, Any]) -> Content:
     # The first release stored no targets, so its intervals stand alone.
     intervals = {} if result.by_decision else {"Beyond the sample": interval_table(result)}
     tables = (
-        briefing.tables()
-        | confirmation_tables(result, Units(folder.table()).metric)
-        | design.tables
-        | intervals
+        briefing.tables() | confirmation_tables(result, Units(folder.table())) | design.tables | intervals
     )
     return Content(
         briefing.verdict,

@@ -1,6 +1,7 @@
 """The sentences, tables and figure of a comparison of designs."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
 
@@ -12,7 +13,7 @@ from deo_dist.report.units import Units
 from deo_dist.report.wording import VERDICTS, figure
 from deo_dist.runs.records import Comparison
 from deo_dist.solving.comparison import WIDEST_DEMAND
-from deo_dist.solving.trial import MEETS, MISSES, TOO_CLOSE
+from deo_dist.solving.trial import MEETS, MISSES, TOO_CLOSE, severity, worst_first
 from deo_dist.study.metric_names import BASE, MetricName, split_scenario
 
 _USUAL = ("mean_system_time", "mean_wait", "abandoned_share", "lost_share")
@@ -37,9 +38,14 @@ class SideBySide:
         self._scenarios = list(dict.fromkeys(row["scenario"] for row in result.rows))
         metrics = list(dict.fromkeys(row["metric"] for row in result.rows))
         named = written_metrics(study) | {split_scenario(name)[0] for name, _, _ in self._limits}
-        missed = {row["metric"] for row in result.rows if row["verdict"] == MISSES}
+        judged = [
+            row
+            for design, scenario, _ in self._cases(result.designs)
+            for row in self._worst(design, scenario)
+        ]
+        missed = [row["metric"] for row in worst_first(judged) if row["verdict"] == MISSES]
         whole = [name for name in metrics if not MetricName.parse(name).window]
-        chosen = [name for name in whole if name in named] + [name for name in metrics if name in missed]
+        chosen = [name for name in whole if name in named] + missed
         usual = [name for name in whole if name in _USUAL]
         chosen += [name for name in usual if any(row["mean"] for row in result.rows if row["metric"] == name)]
         chosen += [] if usual else whole
@@ -141,21 +147,20 @@ class SideBySide:
             "Decisions": values,
         }
 
-    def _targets(self, design: Row, scenario: str) -> Iterator[Row]:
-        worst: dict[tuple[str, str], tuple[tuple[int, float], Row]] = {}
+    def _worst(self, design: Row, scenario: str) -> list[Row]:
+        """Return the design's worst limit on each metric in a scenario, over both sides and all windows."""
+        by_target = defaultdict(list)
         for name, side, limit in self._limits:
             metric, own = split_scenario(name)
-            if (
-                limit is not None
-                and (own or BASE) == scenario
-                and (row := self._row(design, metric, scenario))
-            ):
-                excess = math.inf if row["mean"] is None else (row["mean"] - limit) * (-1) ** (side == "min")
-                rank = {MISSES: 2, TOO_CLOSE: 1}.get(row["verdict"], 0), excess
-                key = MetricName.parse(metric).whole, side
-                if key not in worst or rank > worst[key][0]:
-                    worst[key] = rank, row | {"side": side, "limit": limit, "name": name}
-        for _, row in worst.values():
+            row = self._row(design, metric, scenario)
+            if limit is not None and (own or BASE) == scenario and row.get("verdict"):
+                by_target[MetricName.parse(metric).whole].append(
+                    row | {"side": side, "limit": limit, "name": name}
+                )
+        return [min(rows, key=severity) for rows in by_target.values()]
+
+    def _targets(self, design: Row, scenario: str) -> Iterator[Row]:
+        for row in self._worst(design, scenario):
             yield {
                 "metric": self._units.metric(row["metric"]),
                 "target": self._units.limit(row | {"metric": row["name"]}),

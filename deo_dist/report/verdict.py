@@ -4,7 +4,8 @@ from typing import Any
 
 from deo_dist.models.notes import is_broken
 from deo_dist.report.units import Units
-from deo_dist.report.wording import cell, figure, lacks_replicates
+from deo_dist.report.validations import against_limit, lacks_replicates
+from deo_dist.report.wording import cell, figure
 from deo_dist.runs.result import Result
 from deo_dist.runtime.budget import Reason
 from deo_dist.solving.trial import MEETS, MISSES
@@ -53,11 +54,6 @@ class Verdict:
         value = f"{name} is {figure(result.value)}"
         return f"costs {figure(result.cost)}, and its {value}" if result.cost else f"is one whose {value}"
 
-    def _fact(self, row: dict[str, Any], link: str = "and should be") -> str:
-        metric, units = row["metric"], self._units
-        span = units.span(metric, row["mean_low"], row["mean_high"])
-        return f"{units.metric(metric)} is {span}, {link} {units.limit(row)}"
-
     def _deciding_limits(self) -> list[dict[str, Any]]:
         """Return the limits that share the result's verdict. A design that is broken has none."""
         result = self._result
@@ -79,7 +75,7 @@ class Verdict:
         if result.verdict == MEETS:
             return f", and it meets {self._targets}{self._where}"
         said = "MISSES" if result.verdict == MISSES else "may miss"
-        return f", but it {said} its target{self._where}: {self._fact(alike[0])}"
+        return f", but it {said} its target{self._where}: {against_limit(alike[0], self._units)}"
 
     def _confirmed(self) -> str:
         result, claim = self._result, self._claim
@@ -127,7 +123,7 @@ class Verdict:
         )
         if result.verdict == MEETS:
             closest = "The closest target" if len(alike) > 1 else "The target"
-            fact = self._fact(alike[0], "against a target of")
+            fact = against_limit(alike[0], self._units, "against a target of")
             return [f"{closest} was tested on {replicates}: with {level} confidence, {fact}."]
         found = f"The range for {self._units.metric(alike[0]['metric'])} is a {level} confidence interval "
         found += f"from {replicates}."

@@ -5,17 +5,15 @@ from collections import defaultdict
 from collections.abc import Callable, Collection
 from typing import TYPE_CHECKING, Any
 
-from deo_dist.legacy.results import with_limit
 from deo_dist.runtime.budget import Reason
 from deo_dist.study.metric_names import LOSSES, NUMBERS, TIMES, MetricName
 from deo_dist.words import counted, in_words
 
 if TYPE_CHECKING:
-    from deo_dist.runs.records import Benchmark, Bottlenecks, Fit, Frontier, Representation, Validation
+    from deo_dist.runs.records import Benchmark, Bottlenecks, Fit, Frontier, Representation
     from deo_dist.runs.result import Result, Simulation
 
 _TABLED = (*TIMES, *LOSSES, "throughput", "utilisation")
-_MOST_WINDOWS = 6  # that meet their limit, in a table
 VERDICTS: dict[str | None, str] = {"meets": "meets", "misses": "MISSES", "too close to call": "may miss"}
 _SHAPES = {
     "level": "service level",
@@ -76,7 +74,9 @@ def figure(value: Any, digits: int = 6) -> str:
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, float):
-        return f"{value:,.0f}" if 10**digits <= abs(value) < 1e15 else f"{value:.{digits}g}"
+        if 10**digits <= abs(value) < 1e15:
+            return f"{value:,.0f}"
+        return f"{value:,.{digits}g}" if abs(value) >= 10_000 else f"{value:.{digits}g}"
     return "-" if value is None else str(value)
 
 
@@ -182,7 +182,10 @@ def bottleneck_tables(result: "Bottlenecks") -> dict[str, list[dict[str, Any]]]:
     return {
         "Machines": with_margins(result.by_machine, {"machine": "machine"} | gain),
         "Failure modes": with_margins(result.by_mode * has_several_modes, {"mode": "mode"} | gain),
-        "The smallest reduction of the mean repair that gives the gain": result.by_gain,
+        "The smallest reduction of the mean repair time that gives the gain": [
+            {"mode": row["mode"], "reduction": row["repair_cut"], "as a share of the mean": row["share"]}
+            for row in result.by_gain
+        ],
         "Shares of time": [
             {k: row[k] for k in ("stage", "working", "down", "starved", "blocked")} for row in result.by_stage
         ],
@@ -199,6 +202,12 @@ def fit_verdict(result: "Fit") -> str:
             "too little data": "There is TOO LITTLE DATA to tell whether it is right:",
         }[result.verdict]
     )
+
+
+def fit_targets(result: "Fit") -> list[str]:
+    """Return a sentence for each target, which the result stores as "metric: explanation"."""
+    parts = (target.partition(": ") for target in result.targets)
+    return [f"The study has a target for {metric}. {why}" for metric, _, why in parts]
 
 
 def fit_tables(result: "Fit") -> dict[str, list[dict[str, Any]]]:
@@ -248,49 +257,6 @@ def program_verdict(result: "Representation") -> str:
     return f"The program's {result.event_times:,} event times {verdict} the simulation's. The program {gaps}."
 
 
-def validation_verdict(result: "Validation") -> str:
-    said = {
-        "meets": "The design meets every constraint",
-        "misses": "The design MISSES a constraint",
-        "too close to call": "The test is inconclusive",
-    }.get(result.verdict or "", "These are the design's metrics")
-    return f"{said}, on {result.replicates:,} fresh replicates at {100 * result.confidence:g}% confidence."
-
-
-def verdict_table(
-    constraints: list[dict[str, Any]], named: Callable[[str], str] = str
-) -> list[dict[str, Any]]:
-    """Return a row for each constraint. `named` turns a metric's name into the text to show.
-
-    Of many windows, only those that do not meet their limit are shown, and the closest that does.
-    """
-    met = [
-        row
-        for row in map(with_limit, constraints)
-        if row["verdict"] == "meets" and MetricName.parse(row["metric"]).window
-    ]
-    if len(met) > _MOST_WINDOWS:
-        kept = min(met, key=lambda row: abs(row["mean"] - row["limit"]))
-        constraints = [row for row in map(with_limit, constraints) if row == kept or row not in met]
-    return [
-        {
-            "constraint": row["constraint"].replace(row["metric"], named(row["metric"]), 1),
-            "fresh mean": figure(row["mean"]),
-            "interval": f"{figure(row['mean_low'])} to {figure(row['mean_high'])}",
-            "verdict": row["verdict"] + ": too few replicates" * lacks_replicates(row),
-        }
-        for row in map(with_limit, constraints)
-    ]
-
-
-def lacks_replicates(row: dict[str, Any]) -> bool:
-    """Return whether a limit is undecided although its whole interval is on the right side."""
-    worst = row["mean_high" if row["side"] == "max" else "mean_low"]
-    if row["verdict"] != "too close to call" or worst is None:
-        return False
-    return bool(worst <= row["limit"] if row["side"] == "max" else worst >= row["limit"])
-
-
 def whole_metrics(metrics: dict[str, Any] | None) -> dict[str, Any]:
     """Return the metrics without those of single windows, such as `wait_level@60-120`."""
     return {name: value for name, value in (metrics or {}).items() if not MetricName.parse(name).window}
@@ -310,12 +276,22 @@ def headline_metrics(result: "Simulation", named: Collection[str]) -> dict[str, 
     return {n: v for n, v in whole_metrics(result.metrics).items() if is_shown(MetricName.parse(n), v)}
 
 
+def _is_closed(name: MetricName, by_window: list[dict[str, Any]]) -> bool:
+    """Return whether no job arrived in a metric's window, so that its value says nothing."""
+    if not by_window or name.scenario or name.window.count("-") != 1:
+        return False
+    start, end = map(float, name.window.split("-"))
+    rows = [row for row in by_window if row["station"] == name.place] or by_window
+    rates = [row["arrival_rate"] for row in rows if row["start"] < end and start < row["end"]]
+    return bool(rates) and not any(rates)
+
+
 def worst_windows(result: "Simulation", named: Callable[[str], str]) -> list[dict[str, Any]]:
-    """Return the least and the greatest value of each metric that has windows."""
+    """Return the least and the greatest value of each metric, over the windows in which jobs arrive."""
     by_metric = defaultdict(list)
     for name in (result.metrics or {}).keys() - whole_metrics(result.metrics).keys():
         parts = MetricName.parse(name)
-        if (value := (result.metrics or {})[name]) is not None:
+        if (value := (result.metrics or {})[name]) is not None and not _is_closed(parts, result.by_window):
             by_metric[parts.whole].append((value, named(parts.window)))
     return [
         {
@@ -336,35 +312,8 @@ def interval_table(result: "Result") -> list[dict[str, Any]]:
     ]
 
 
-def confirmation_tables(result: "Result", named: Callable[[str], str]) -> dict[str, list[dict[str, Any]]]:
-    found = result.confirmation or {"constraints": [], "too_close": []}
-    close = [
-        {"cost": each["cost"], "design": _listed(each["design"])} | row
-        for each in found["too_close"]
-        for row in verdict_table(each["constraints"], named)
-    ]
-    tested = verdict_table(found["constraints"], named)
-    if "plausible_systems" in found:
-        headings = {"fresh mean": "median", "interval": "range"}
-        return {
-            "In the plausible systems": [{headings.get(k, k): v for k, v in row.items()} for row in tested]
-        }
-    return {
-        "The test that confirmed the design, whose intervals also allow for the search": tested,
-        "Cheaper, but too close to call": close,
-    }
-
-
-def _listed(design: dict[str, float] | None) -> str:
+def listed(design: dict[str, float] | None) -> str:
     return ",".join(map(cell, design.values())) if design else "-"
-
-
-def simulation_verdict(result: "Simulation", validation: "Validation | None" = None) -> str:
-    if validation and validation.verdict:
-        return f"{validation_verdict(validation)} The design costs {figure(result.cost)}."
-    said = {True: ", and it meets the study's constraints", False: ", but it MISSES the study's constraints"}
-    ending = "" if result.feasible is None else f"{said[result.feasible]} on this sample"
-    return f"The design costs {figure(result.cost)}{ending}."
 
 
 def frontier_verdict(found: "Frontier") -> str:
@@ -399,7 +348,7 @@ def frontier_table(found: "Frontier") -> list[dict[str, Any]]:
             "bound": figure(point["bound"]),
             **({"true bound": figure(point["true_bound"])} if "true_bound" in point else {}),
             "simulations": point["simulations"],
-            "design": _listed(point["design"]),
+            "design": listed(point["design"]),
         }
         for point in found.points
     ]

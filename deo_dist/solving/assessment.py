@@ -117,10 +117,7 @@ def _add_intervals(result: Result, fresh: Fresh, problem: Problem, best: Outcome
 def judged(trial: Trial) -> tuple[str | None, list[dict[str, Any]], list[Limit]]:
     """Return the verdict, a row for each limit, and the limits themselves. The worst limit comes first."""
     verdict, rows = trial.judge(TAIL)
-    ranked = sorted(
-        zip(trial.problem.limits, rows, strict=True),
-        key=lambda pair: severity(pair[1]["verdict"], pair[0].excess(pair[1]["mean"])),
-    )
+    ranked = sorted(zip(trial.problem.limits, rows, strict=True), key=lambda pair: severity(pair[1]))
     return verdict, [row for _, row in ranked], [limit for limit, _ in ranked]
 
 

@@ -8,7 +8,7 @@ A mean wait or a share is pooled over the replicates that have any of its jobs; 
 """
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -34,9 +34,17 @@ def worst_of(verdicts: Collection[str]) -> str | None:
     return next((verdict for verdict in (MISSES, TOO_CLOSE, MEETS) if verdict in verdicts), None)
 
 
-def severity(verdict: str, excess: float) -> tuple[int, float]:
-    """Return a key that sorts the worst limit first."""
-    return (MISSES, TOO_CLOSE, MEETS).index(verdict), 0.0 if math.isnan(excess) else -excess
+def severity(row: dict[str, Any]) -> tuple[int, float]:
+    """Return a key that sorts the rows of judged limits with the worst first.
+
+    A stored row has None for a mean that is not finite, which counts as the worst.
+    """
+    excess = math.inf if row["mean"] is None else Limit.from_row(row).excess(row["mean"])
+    return (MISSES, TOO_CLOSE, MEETS).index(row["verdict"]), 0.0 if math.isnan(excess) else -excess
+
+
+def worst_first(rows: Iterable[dict[str, Any]]) -> list[dict[str, Any]]:
+    return sorted(rows, key=severity)
 
 
 @dataclass(frozen=True)

@@ -4,9 +4,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from cases import QUIETLY, deo, exponential, mlflow_client, save
+from cases import QUIETLY, centre, deo, exponential, mlflow_client, save
 
 from deo_dist import InputError, Study, bench, compare, load, simulate, solve
+from deo_dist.report.side_by_side import SideBySide
 from deo_dist.runtime.budget import Ledger
 from deo_dist.solving.comparison import comparison_of
 from deo_dist.solving.designs import pin
@@ -149,3 +150,22 @@ def test_a_change_of_the_simulator_finds_its_own_module():
         'objective.minimize = "late"\n'
     )
     assert simulate("own.toml", change={"simulator.function": "later:run"}, **QUIETLY).metrics["late"] == 99
+
+
+def test_a_two_sided_target_shows_the_side_that_is_missed():
+    """One server gives a mean time of 2, which is above the range, and two give 16/15, which is below it."""
+    study = desk(jobs=3000).table() | {"constraint": [{"metric": "mean_system_time", "min": 1.3, "max": 1.5}]}
+    found = compare(study, **QUIETLY)
+    rows = SideBySide(found, study).tables()["Targets"]
+    assert [(row["target"], row["verdict"]) for row in rows] == [
+        ("at most 1.5", "MISSES"),
+        ("at least 1.3", "MISSES"),
+    ]
+
+
+def test_the_worst_window_is_compared_first():
+    """By Erlang's formula, 5 agents answer 73% in time in the morning, and 8 answer 55% in the afternoon."""
+    designs = [{"name": f"{am}", "values": {"agents.am": am, "agents.pm": 8}} for am in (5, 7)]
+    study = centre() | {"design": designs}
+    rows = SideBySide(compare(study, **QUIETLY), study).tables()["Differences from 5"]
+    assert next(row["metric"] for row in rows if ":00" in row["metric"]).endswith("12:00-18:00")

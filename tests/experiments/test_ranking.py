@@ -63,6 +63,14 @@ def test_a_simulated_objective_has_its_true_value():
     assert all(run["true_value_low"] < run["true_value"] < run["true_value_high"] for run in found.by_run)
 
 
+def test_a_tie_is_stated_once():
+    methods = [fixed(2), fixed(2) | {"label": "twin"}]
+    found = bench({"study": desk(2000), "seeds": 2, "method": methods, "validate": 10}, **QUIETLY)
+    assert [each for each in found.verdict if "level" in each or "ties" in each] == [
+        "On fresh replicates, 2 servers is level with twin in the only case, and no rival is ahead."
+    ]
+
+
 def small(**keys):
     return {"study": norm(3, jobs=300), "seeds": 2, "validate": 0} | keys
 

@@ -11,7 +11,7 @@ import nbformat
 import numpy as np
 import polars as pl
 import pytest
-from cases import QUIETLY, ROOT, STUDIES, deo, exponential
+from cases import QUIETLY, ROOT, STUDIES, centre, deo, exponential
 from nbclient import NotebookClient
 
 import deo_dist
@@ -71,24 +71,9 @@ def test_a_missed_hour_comes_first_everywhere_with_its_clock_time():
     assert len(repr(load("run"))) < 400 and len(load("run")._repr_html_()) < 3000
 
 
-def centre(**sample):
-    shifts = [
-        {"name": name, "start": start, "length": length, "servers": {"min": 1, "max": 15}}
-        for name, start, length in (("am", 360, 360), ("pm", 720, 420))
-    ]
-    source = {"route": "agents", "arrivals": {"rates": [0, 1, 2, 0], "period": 360}}
-    station = {"name": "agents", "service": exponential(3.3), "shift": shifts}
-    return {
-        "time_unit": "minutes",
-        "network": {"cycle": 1440, "source": [source], "station": [station]},
-        "sample": {"horizon": 2880} | sample,
-        "constraint": [{"metric": "agents.wait_level", "within": "20s", "min": 0.8, "each": 360}],
-    }
-
-
 @pytest.mark.slow
 def test_a_report_opens_with_the_verdict_of_its_largest_test():
-    """By Erlang's formula, 5 agents answer 70% in time in the morning, and 9 answer 76% in the afternoon."""
+    """By Erlang's formula, 5 agents answer 73% in time in the morning, and 9 answer 76% in the afternoon."""
     result = solve(centre(), **QUIETLY)
     assert result.verdict != "misses" and (result.design["agents.am"] < 6 or result.design["agents.pm"] < 10)
     assert validate(result, replicates=400, **QUIETLY).verdict == "misses"
