@@ -4,6 +4,8 @@ import shlex
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from rich import box
@@ -136,10 +138,10 @@ def design(simulation: "Simulation") -> None:
         )
 
 
-def show_notes(record: "Record", notes: Sequence[str] | None = None) -> None:
+def show_notes(record: "Record", notes: Sequence[str] | None = None, units: "Units | None" = None) -> None:
     from deo_dist.report.notices import notices
 
-    warnings, details = notices(record.notes if notes is None else notes, _units(record))
+    warnings, details = notices(record.notes if notes is None else notes, units or _units(record))
     for note in warnings:
         out.print(f"Warning: {note}", style="yellow")
     if details:
@@ -152,8 +154,8 @@ def _headline(verdict: str) -> None:
     out.print(verdict, style="bold red" if "MISSES" in verdict or "DISAGREES" in verdict else "bold")
 
 
-def footer(record: "Record", notes: Sequence[str] | None = None) -> None:
-    show_notes(record, notes)
+def footer(record: "Record", notes: Sequence[str] | None = None, units: "Units | None" = None) -> None:
+    show_notes(record, notes, units)
     out.print(
         f"Saved in {record.run_dir}" + ("; `deo ui` shows it in MLflow." if record.mlflow_run_id else ".")
     )
@@ -361,10 +363,11 @@ def program(result: "Representation") -> None:
     footer(result)
 
 
-def validation(result: "Validation") -> None:
+def validation(result: "Validation", run: Path) -> None:
+    """`run` is the folder with the study, which differs from the result's folder with `--out`."""
     from deo_dist.report.validations import hidden_windows, metric_table, validation_verdict, verdict_table
 
-    units = _units(result)
+    units = _units(replace(result, run_dir=str(run)))
     _headline(validation_verdict(result, units))
     table(verdict_table(result.constraints, units))
     for sentence in hidden_windows(result.constraints):
@@ -372,7 +375,7 @@ def validation(result: "Validation") -> None:
     table(metric_table(result))
     if result.verdict not in ("meets", None):
         out.print("`deo solve --confidence 0.95` finds a design that fresh replicates confirm.")
-    footer(result)
+    footer(result, units=units)
 
 
 def frontier(result: "Frontier") -> None:

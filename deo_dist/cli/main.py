@@ -284,7 +284,11 @@ def validate(
     """Test a run's design on fresh replicates."""
     keys: dict[str, Any] = {"workers": workers, "address": address, "seed": seed, "out": out}
     keys |= {"replicates": replicates, "confidence": confidence, "track": not no_track}
-    _report(lambda: deo.validate(folder, stored_code=stored_code, **keys), display.validation, json)
+    _report(
+        lambda: deo.validate(folder, stored_code=stored_code, **keys),
+        lambda result: display.validation(result, folder),
+        json,
+    )
 
 
 @app.command(rich_help_panel="Optimise")

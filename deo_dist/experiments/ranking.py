@@ -58,12 +58,12 @@ def verdict(
     cases = {
         case: pairs for (case,), pairs in grouped(paired, "case").items() if pairs[0]["reference"] == first
     }
-    sentences = []
-    if failed := [case for (case,) in grouped(runs, "case") if not any(case == each for each, _ in ran)]:
+    by_case, sentences = grouped(runs, "case"), []
+    if failed := [case for (case,) in by_case if not any(case == each for each, _ in ran)]:
         sentences.append(f"Every run failed in {_listed(failed)}.")
     if not paired and len(grouped(runs, "method")) > 1:
         sentences.append("No two methods have runs that can be compared on the same case and seed.")
-    fresh = _against_rivals(first, cases, _TRULY) if cases and tested else []
+    fresh = _against_rivals(first, cases, _TRULY, len(by_case)) if cases and tested else []
     if fresh:
         sentences += [f"On fresh replicates, {fresh[0]}", *fresh[1:]]
         for (group,), alike in grouped(runs, "group").items():
@@ -72,9 +72,8 @@ def verdict(
                 where = f"the {f'{group} ' if group else ''}cases that each entered"
                 kind = str if group else Tally  # the summary table does not separate the groups
                 sentences.append(kind(f"The mean ranks, over {where}, are: {means}."))
-    by_case = grouped(runs, "case")
     if cases := {case: pairs for case, pairs in cases.items() if share_a_sample(by_case[case,])}:
-        standing, *lists = _against_rivals(first, cases, _ON_SAMPLE)
+        standing, *lists = _against_rivals(first, cases, _ON_SAMPLE, len(by_case))
         if not fresh:
             sentences += [f"On the search's own samples, {standing}", *lists]
         elif standing != fresh[0]:  # the cases are listed once, by the stronger evidence
@@ -132,8 +131,13 @@ def _mean_ranks(summary: list[Row]) -> str:
     return ", ".join(f"{method} {mean:.1f}" for mean, method in means)
 
 
-def _against_rivals(first: str, cases: dict[str, list[Row]], keys: tuple[str, str, str]) -> list[str]:
-    """Return a sentence on how the method `first` stands, and then the cases that it loses or ties."""
+def _against_rivals(
+    first: str, cases: dict[str, list[Row]], keys: tuple[str, str, str], total: int
+) -> list[str]:
+    """Return a sentence on how the method `first` stands, and then the cases that it loses or ties.
+
+    Of the benchmark's `total` cases, `cases` has those in which the method has a rival.
+    """
     wins, losses, p = keys
     behind, level = {}, {}
     for case, pairs in cases.items():
@@ -144,10 +148,13 @@ def _against_rivals(first: str, cases: dict[str, list[Row]], keys: tuple[str, st
             behind[case] = f"{best['method']} is {score}{others}"
         elif equal := [pair["method"] for pair in pairs if pair[losses] == pair[wins]]:
             level[case] = f"with {in_words(equal)}"
-    if len(cases) == 1 and behind:
-        return [f"{first} is behind the best rival in the only case: {behind.popitem()[1]}."]
-    if len(cases) == 1 and level:
-        return [f"{first} is level {level.popitem()[1]} in the only case, and no rival is ahead."]
+    if len(cases) == 1:
+        where = "the only case" if total == 1 else f"{next(iter(cases))}, the only case that can be compared"
+        if behind:
+            return [f"{first} is behind the best rival in {where}: {behind.popitem()[1]}."]
+        if level:
+            return [f"{first} is level {level.popitem()[1]} in {where}, and no rival is ahead."]
+        return [f"{first} is ahead of every rival in {where}."]
     counts = {
         "ahead of every rival": len(cases) - len(behind) - len(level),
         "level with the best rival": len(level),
@@ -165,7 +172,7 @@ def _against_rivals(first: str, cases: dict[str, list[Row]], keys: tuple[str, st
 def _share_of(count: int, cases: int) -> str:
     if count < cases:
         return f"{count} of {cases} cases"
-    return {1: "the only case", 2: "both cases"}.get(cases, f"all {cases} cases")
+    return "both cases" if cases == 2 else f"all {cases} cases"
 
 
 def _quicker(first: str, cases: dict[str, list[Row]], summary: list[Row]) -> list[str]:

@@ -164,10 +164,8 @@ class LeftOut(Note):
     @classmethod
     def of(cls, problems: dict[str, int]) -> "LeftOut":
         """`problems` has, for each method, the number of problems that it does not fit."""
-        counts = ", ".join(f"{method} {count}" for method, count in problems.items())
-        return cls(
-            f"A method runs only on the problems that it fits. The numbers of problems skipped are: {counts}."
-        )
+        counts = ", ".join(f"{method} skipped {count}" for method, count in problems.items())
+        return cls(f"Each method skipped the problems that it does not fit: {counts}.")
 
 
 def is_broken(notes: list[str]) -> bool:

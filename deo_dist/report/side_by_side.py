@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from deo_dist.experiments.statistics import Row
+from deo_dist.problem import Limit
 from deo_dist.report.briefing import written_metrics
 from deo_dist.report.figures import COLOURS, Chart, Content, panels, title
 from deo_dist.report.targets import limits_of
@@ -28,6 +29,12 @@ def _demand(factor: float | None) -> str | None:
     return (
         f"{'at least ' * (factor >= WIDEST_DEMAND)}{percent}% more" if percent >= 0 else f"{-percent}% less"
     )
+
+
+def _possible_excess(row: Row) -> float:
+    """Return how far the worse end of a row's interval is beyond its limit."""
+    end = row["high" if row["side"] == "max" else "low"]
+    return math.inf if end is None else Limit.from_row(row).excess(end)
 
 
 class SideBySide:
@@ -149,15 +156,17 @@ class SideBySide:
 
     def _worst(self, design: Row, scenario: str) -> list[Row]:
         """Return the design's worst limit on each metric in a scenario, over both sides and all windows."""
-        by_target = defaultdict(list)
+        sides: dict[str, list[Row]] = defaultdict(list)
         for name, side, limit in self._limits:
             metric, own = split_scenario(name)
             row = self._row(design, metric, scenario)
             if limit is not None and (own or BASE) == scenario and row.get("verdict"):
-                by_target[MetricName.parse(metric).whole].append(
-                    row | {"side": side, "limit": limit, "name": name}
-                )
-        return [min(rows, key=severity) for rows in by_target.values()]
+                sides[metric].append(row | {"side": side, "limit": limit, "name": name})
+        # A metric has one verdict for all its limits. It belongs to the limit that is most at risk.
+        windows = defaultdict(list)
+        for metric, rows in sides.items():
+            windows[MetricName.parse(metric).whole].append(max(rows, key=_possible_excess))
+        return [min(rows, key=severity) for rows in windows.values()]
 
     def _targets(self, design: Row, scenario: str) -> Iterator[Row]:
         for row in self._worst(design, scenario):

@@ -67,7 +67,8 @@ class Units:
         if not (unit and self._time):
             return number
         if kind and MetricName(kind).is_time:
-            return f"{number} {self._time}"
+            is_singular = number == "1" and self._time in SECONDS
+            return f"{number} {self._time.removesuffix('s' * is_singular)}"
         return f"{number} per {self._time.removesuffix('s')}" if kind == "throughput" else number
 
     def span(self, metric: str, low: float | None, high: float | None) -> str:
@@ -76,7 +77,11 @@ class Units:
         return f"{self.amount(metric, low, unit=False)} to {self.amount(metric, high)}"
 
     def limit(self, row: dict[str, Any]) -> str:
-        """Write a limit in words. A percentile is judged as a level, so its limit includes a time."""
+        """Write a limit in words."""
         limit = f"at {'least' if row['side'] == 'min' else 'most'} {self.amount(row['metric'], row['limit'])}"
-        within = self._within.get(MetricName.parse(row["metric"]).whole)
-        return limit if within is None else f"{limit} within {self.amount('mean_wait', within)}"
+        return limit + self.within(row["metric"])
+
+    def within(self, metric: str) -> str:
+        """Return the words to add to a limit on a percentile, which is judged as a level within a time."""
+        within = self._within.get(MetricName.parse(metric).whole)
+        return "" if within is None else f" within {self.amount('mean_wait', within)}"

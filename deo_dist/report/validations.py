@@ -1,5 +1,6 @@
 """The sentences and tables for a test of one design on fresh replicates."""
 
+import math
 from collections import Counter
 from typing import Any
 
@@ -16,6 +17,8 @@ from deo_dist.words import counted, in_words
 
 Table = list[dict[str, Any]]
 _MOST_IN_DOUBT = 12  # windows of one target, in a table
+CANNOT_RUN = "it deadlocks, overflows, or breaks a sum or the budget"
+FEW_REPLICATES = "The interval is within the limit, but so few replicates may lack a rare bad run."
 
 
 def judged_limits(constraints: Table) -> Table:
@@ -38,6 +41,16 @@ def worth_showing(rows: Table) -> Table:
     return shown
 
 
+def deciding_limits(rows: Table, verdict: str | None, notes: list[str]) -> Table:
+    """Return the limits that share the design's verdict. A design that cannot finish a run has none."""
+    if is_broken(notes):
+        return []
+    alike = [row for row in rows if row["verdict"] == verdict]
+    return [
+        row for row in alike if verdict != MISSES or (row["mean"] is not None and math.isfinite(row["mean"]))
+    ]
+
+
 def lacks_replicates(row: dict[str, Any]) -> bool:
     """Return whether a limit is undecided although its whole interval is on the right side."""
     worst = row["mean_high" if row["side"] == "max" else "mean_low"]
@@ -52,17 +65,18 @@ def against_limit(row: dict[str, Any], units: Units, link: str = "and should be"
 
 def validation_verdict(result: Validation, units: Units) -> str:
     basis = f"on {counted(result.replicates, 'fresh replicate')} at {100 * result.confidence:g}% confidence"
+    deciding = deciding_limits(judged_limits(result.constraints), result.verdict, result.notes)
+    if result.breaks:
+        return f"The design MISSES a constraint: it breaks {in_words(result.breaks)}."
+    if is_broken(result.notes) or (result.verdict == MISSES and not deciding):
+        return f"The design MISSES its targets: {CANNOT_RUN}."
     if not result.verdict:
         return f"These are the design's metrics, {basis}."
     if result.verdict == MEETS:
         return f"The design meets every constraint, {basis}."
-    if result.breaks:
-        return f"The design MISSES a constraint: it breaks {in_words(result.breaks)}."
     said = f"The design {VERDICTS[result.verdict]} a constraint, {basis}"
-    worst = next(iter(judged_limits(result.constraints)), None)
-    if is_broken(result.notes) or not worst or worst["verdict"] != result.verdict or worst["mean"] is None:
-        return f"{said}."
-    return f"{said}: {against_limit(worst, units)}."
+    why = f" {FEW_REPLICATES}" * lacks_replicates(deciding[0])
+    return f"{said}: {against_limit(deciding[0], units)}.{why}"
 
 
 def hidden_windows(constraints: Table) -> list[str]:
@@ -71,16 +85,19 @@ def hidden_windows(constraints: Table) -> list[str]:
     hidden = Counter(row["verdict"] for row in rows) - Counter(row["verdict"] for row in worth_showing(rows))
     parts = [
         f"{counted(hidden[verdict], 'window')} {which}"
-        for verdict, which in ((TOO_CLOSE, "that may miss"), (MEETS, "in which no miss was found"))
+        for verdict, which in ((TOO_CLOSE, "that may miss"), (MEETS, "with a good enough value or no jobs"))
         if hidden[verdict]
     ]
-    return [f"The table of limits leaves out {in_words(parts)}."] if parts else []
+    return [f"The test's table leaves out {in_words(parts)}."] if parts else []
 
 
 def verdict_table(constraints: Table, units: Units) -> Table:
     """Return a row for each constraint and for its worst windows, with the worst first."""
     return [
-        {"constraint": row["constraint"].replace(row["metric"], units.metric(row["metric"]), 1)}
+        {
+            "constraint": row["constraint"].replace(row["metric"], units.metric(row["metric"]), 1)
+            + units.within(row["metric"])
+        }
         | _estimate(row)
         | {"verdict": VERDICTS[row["verdict"]] + ": too few replicates" * lacks_replicates(row)}
         for row in worth_showing(judged_limits(constraints))

@@ -4,7 +4,13 @@ from typing import Any
 
 from deo_dist.models.notes import is_broken
 from deo_dist.report.units import Units
-from deo_dist.report.validations import against_limit, lacks_replicates
+from deo_dist.report.validations import (
+    CANNOT_RUN,
+    FEW_REPLICATES,
+    against_limit,
+    deciding_limits,
+    lacks_replicates,
+)
 from deo_dist.report.wording import cell, figure
 from deo_dist.runs.result import Result
 from deo_dist.runtime.budget import Reason
@@ -55,20 +61,13 @@ class Verdict:
         return f"costs {figure(result.cost)}, and its {value}" if result.cost else f"is one whose {value}"
 
     def _deciding_limits(self) -> list[dict[str, Any]]:
-        """Return the limits that share the result's verdict. A design that is broken has none."""
-        result = self._result
-        rows = [row for row in result.by_limit if row["verdict"] == result.verdict]
-        if is_broken(result.notes):
-            return []
-        return [row for row in rows if row["verdict"] != MISSES or row["mean"] is not None]
+        return deciding_limits(self._result.by_limit, self._result.verdict, self._result.notes)
 
     def _against_targets(self) -> str:
         result = self._result
         if not (alike := self._deciding_limits()):
             if result.verdict == MISSES or is_broken(result.notes):
-                return (
-                    f", but it MISSES {self._targets}: it deadlocks, overflows, or breaks a sum or the budget"
-                )
+                return f", but it MISSES {self._targets}: {CANNOT_RUN}"
             return f", but it MISSES {self._targets} on the sample" * (result.feasible is False)
         if result.verdict == MEETS and result.feasible is False:
             return f". It misses {self._targets} on the sample, but not on fresh replicates"
@@ -128,7 +127,7 @@ class Verdict:
         found = f"The range for {self._units.metric(alike[0]['metric'])} is a {level} confidence interval "
         found += f"from {replicates}."
         if lacks_replicates(alike[0]):
-            found += " The interval is within the limit, but so few replicates may lack a rare bad run."
+            found += f" {FEW_REPLICATES}"
         if others := [MetricName.parse(row["metric"]) for row in alike[1:]]:
             verb = "also misses" if result.verdict == MISSES else "may also miss"
             names = [self._units.metric(str(name)) for name in others]

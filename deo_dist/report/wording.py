@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection
 from typing import TYPE_CHECKING, Any
 
 from deo_dist.runtime.budget import Reason
-from deo_dist.study.metric_names import LOSSES, NUMBERS, TIMES, MetricName
+from deo_dist.study.metric_names import LEVELS, LOSSES, NUMBERS, TIMES, MetricName
 from deo_dist.words import counted, in_words
 
 if TYPE_CHECKING:
@@ -207,7 +207,7 @@ def fit_verdict(result: "Fit") -> str:
 def fit_targets(result: "Fit") -> list[str]:
     """Return a sentence for each target, which the result stores as "metric: explanation"."""
     parts = (target.partition(": ") for target in result.targets)
-    return [f"The study has a target for {metric}. {why}" for metric, _, why in parts]
+    return [f"The log suggests a target for {metric}. {why}" for metric, _, why in parts]
 
 
 def fit_tables(result: "Fit") -> dict[str, list[dict[str, Any]]]:
@@ -276,32 +276,19 @@ def headline_metrics(result: "Simulation", named: Collection[str]) -> dict[str, 
     return {n: v for n, v in whole_metrics(result.metrics).items() if is_shown(MetricName.parse(n), v)}
 
 
-def _is_closed(name: MetricName, by_window: list[dict[str, Any]]) -> bool:
-    """Return whether no job arrived in a metric's window, so that its value says nothing."""
-    if not by_window or name.scenario or name.window.count("-") != 1:
-        return False
-    start, end = map(float, name.window.split("-"))
-    rows = [row for row in by_window if row["station"] == name.place] or by_window
-    rates = [row["arrival_rate"] for row in rows if row["start"] < end and start < row["end"]]
-    return bool(rates) and not any(rates)
-
-
 def worst_windows(result: "Simulation", named: Callable[[str], str]) -> list[dict[str, Any]]:
-    """Return the least and the greatest value of each metric, over the windows in which jobs arrive."""
-    by_metric = defaultdict(list)
-    for name in (result.metrics or {}).keys() - whole_metrics(result.metrics).keys():
-        parts = MetricName.parse(name)
-        if (value := (result.metrics or {})[name]) is not None and not _is_closed(parts, result.by_window):
-            by_metric[parts.whole].append((value, named(parts.window)))
+    """Return the worst window of each metric: the lowest for a level, and otherwise the highest.
+
+    The best window is not shown, because a window without jobs has a perfect value.
+    """
+    by_metric: dict[str, list[dict[str, Any]]] = defaultdict(list)
+    for name, value in (result.metrics or {}).items():
+        if (parts := MetricName.parse(name)).window and value is not None:
+            by_metric[parts.whole].append({"worst window": named(parts.window), "value": value})
     return [
-        {
-            "by window": metric,
-            "lowest": min(found)[0],
-            "lowest in": min(found)[1],
-            "highest": max(found)[0],
-            "highest in": max(found)[1],
-        }
-        for metric, found in sorted(by_metric.items())
+        {"metric": metric}
+        | (min if MetricName.parse(metric).kind in LEVELS else max)(rows, key=lambda row: row["value"])
+        for metric, rows in sorted(by_metric.items())
     ]
 
 

@@ -163,6 +163,15 @@ def test_a_two_sided_target_shows_the_side_that_is_missed():
     ]
 
 
+def test_a_two_sided_target_in_doubt_shows_the_side_that_the_interval_crosses():
+    limit = {"metric": "mean_wait", "min": 0.02, "max": 3}
+    study = desk(jobs=300).table() | {"constraint": [limit]}
+    found = compare(study, replicates=3, **QUIETLY)
+    [row] = (row for row in found.rows if (row["design"], row["metric"]) == ("<two>", "mean_wait"))
+    assert row["low"] < limit["min"] < row["mean"] < row["high"] < limit["max"]
+    assert SideBySide(found, study).tables()["Targets"][1]["target"] == "at least 0.02"
+
+
 def test_the_worst_window_is_compared_first():
     """By Erlang's formula, 5 agents answer 73% in time in the morning, and 8 answer 55% in the afternoon."""
     designs = [{"name": f"{am}", "values": {"agents.am": am, "agents.pm": 8}} for am in (5, 7)]

@@ -71,6 +71,15 @@ def test_a_tie_is_stated_once():
     ]
 
 
+def test_the_only_case_with_a_rival_is_named():
+    decisions = {"x0": {"min": 120, "max": 122}, "x1": {"min": 43, "max": 44}}
+    bowl = Study(simulator={"function": noisy_bowl}, decisions=decisions, objective={"minimize": "loss"})
+    problems = [{"name": "desk", "study": desk(400)}, {"name": "bowl", "study": bowl}]
+    methods = [{"name": "deo"}, {"name": "ocba"}]
+    found = bench({"problem": problems, "method": methods, "max_replications": 100, "validate": 5}, **QUIETLY)
+    assert "in bowl, the only case that can be compared" in found.verdict[0]
+
+
 def small(**keys):
     return {"study": norm(3, jobs=300), "seeds": 2, "validate": 0} | keys
 
