@@ -4,8 +4,6 @@ import shlex
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from rich import box
@@ -27,8 +25,8 @@ from deo_dist.report.wording import (
     frontier_verdict,
     headline_metrics,
     interval_table,
+    is_bad,
     program_verdict,
-    worst_windows,
 )
 from deo_dist.runtime.budget import Reason
 from deo_dist.words import counted
@@ -110,7 +108,7 @@ def _units(record: "Record") -> "Units":
 
 
 def design(simulation: "Simulation") -> None:
-    from deo_dist.report.briefing import study_of, written_metrics
+    from deo_dist.report.briefing import study_of, worst_windows, written_metrics
     from deo_dist.report.rota import Rota
 
     rows, study = simulation.by_stage, study_of(simulation)
@@ -128,7 +126,7 @@ def design(simulation: "Simulation") -> None:
         ]
     )
     table(simulation.by_class if len(simulation.by_class) > 1 else [])
-    table(worst_windows(simulation, _units(simulation).window))
+    table(worst_windows(simulation, study))
     if simulation.metrics:
         out.print(
             "  ".join(
@@ -138,10 +136,10 @@ def design(simulation: "Simulation") -> None:
         )
 
 
-def show_notes(record: "Record", notes: Sequence[str] | None = None, units: "Units | None" = None) -> None:
+def show_notes(record: "Record", notes: Sequence[str] | None = None) -> None:
     from deo_dist.report.notices import notices
 
-    warnings, details = notices(record.notes if notes is None else notes, units or _units(record))
+    warnings, details = notices(record.notes if notes is None else notes, _units(record))
     for note in warnings:
         out.print(f"Warning: {note}", style="yellow")
     if details:
@@ -151,11 +149,11 @@ def show_notes(record: "Record", notes: Sequence[str] | None = None, units: "Uni
 
 
 def _headline(verdict: str) -> None:
-    out.print(verdict, style="bold red" if "MISSES" in verdict or "DISAGREES" in verdict else "bold")
+    out.print(verdict, style="bold red" if is_bad(verdict) else "bold")
 
 
-def footer(record: "Record", notes: Sequence[str] | None = None, units: "Units | None" = None) -> None:
-    show_notes(record, notes, units)
+def footer(record: "Record", notes: Sequence[str] | None = None) -> None:
+    show_notes(record, notes)
     out.print(
         f"Saved in {record.run_dir}" + ("; `deo ui` shows it in MLflow." if record.mlflow_run_id else ".")
     )
@@ -165,7 +163,7 @@ def simulation(result: "Simulation") -> None:
     from deo_dist.report.briefing import missed_on_sample, study_of
     from deo_dist.report.validations import simulation_verdict
 
-    _headline(simulation_verdict(result, _units(result)))
+    _headline(simulation_verdict(result, study_of(result)))
     for finding in missed_on_sample(result, study_of(result)):
         out.print(finding)
     design(result)
@@ -363,19 +361,24 @@ def program(result: "Representation") -> None:
     footer(result)
 
 
-def validation(result: "Validation", run: Path) -> None:
-    """`run` is the folder with the study, which differs from the result's folder with `--out`."""
-    from deo_dist.report.validations import hidden_windows, metric_table, validation_verdict, verdict_table
+def validation(result: "Validation") -> None:
+    from deo_dist.report.validations import (
+        hidden_windows,
+        limits_to_show,
+        metric_table,
+        validation_verdict,
+        verdict_table,
+    )
 
-    units = _units(replace(result, run_dir=str(run)))
+    units, limits = _units(result), limits_to_show(result)
     _headline(validation_verdict(result, units))
-    table(verdict_table(result.constraints, units))
-    for sentence in hidden_windows(result.constraints):
+    table(verdict_table(limits, units))
+    for sentence in hidden_windows(limits):
         out.print(sentence)
     table(metric_table(result))
     if result.verdict not in ("meets", None):
         out.print("`deo solve --confidence 0.95` finds a design that fresh replicates confirm.")
-    footer(result, units=units)
+    footer(result)
 
 
 def frontier(result: "Frontier") -> None:

@@ -286,7 +286,7 @@ def validate(
     keys |= {"replicates": replicates, "confidence": confidence, "track": not no_track}
     _report(
         lambda: deo.validate(folder, stored_code=stored_code, **keys),
-        lambda result: display.validation(result, folder),
+        display.validation,
         json,
     )
 

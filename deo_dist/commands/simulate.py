@@ -7,7 +7,6 @@ from typing import Any
 from deo_dist.errors import InputError
 from deo_dist.inputs.loading import pinned
 from deo_dist.models.capabilities import Logging
-from deo_dist.models.notes import Broken
 from deo_dist.problem import shown
 from deo_dist.requests import Describe, LogEvents
 from deo_dist.runs.folder import RunFolder
@@ -16,7 +15,7 @@ from deo_dist.runs.storage import write_file
 from deo_dist.runs.tracking import Tracker
 from deo_dist.runtime.budget import Ledger
 from deo_dist.runtime.evaluator import Evaluator
-from deo_dist.solving.assessment import attach
+from deo_dist.solving.assessment import attach, broken_notes
 from deo_dist.solving.cautions import cautions
 from deo_dist.solving.designs import AnyDesign, given_values, pin, values_of
 from deo_dist.solving.session import AnyStudy, placement, read_study, session
@@ -94,9 +93,7 @@ def simulate(
             if defaults
             else []
         )
-        notes += [Broken(f"The design breaks {rule}.") for rule in problem.rules.broken(chosen)]
-        if problem.cost(chosen) > problem.budget:
-            notes.append(Broken(f"The design costs more than the budget of {problem.budget:g}."))
+        notes += broken_notes(problem, chosen)
         result = Simulation(
             cost=problem.cost(chosen),
             design=named,

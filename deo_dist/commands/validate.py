@@ -72,6 +72,7 @@ def validate(
             result = validation_of(problem, design, pool, ledger, replicates, confidence)
     into = folder.path if out is None else Path(out)
     result.run_dir, result.seconds["total"] = str(into), time.monotonic() - began
+    result.tested_run = str(folder.path)
     result.design = stored["design"]  # with any fixed numbers that `simulate` replaced
     with writing(into):
         into.mkdir(parents=True, exist_ok=True)

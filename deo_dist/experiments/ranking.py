@@ -149,7 +149,9 @@ def _against_rivals(
         elif equal := [pair["method"] for pair in pairs if pair[losses] == pair[wins]]:
             level[case] = f"with {in_words(equal)}"
     if len(cases) == 1:
-        where = "the only case" if total == 1 else f"{next(iter(cases))}, the only case that can be compared"
+        where = (
+            "the only case" if total == 1 else f"{next(iter(cases))}, the only case in which it has a rival"
+        )
         if behind:
             return [f"{first} is behind the best rival in {where}: {behind.popitem()[1]}."]
         if level:
@@ -161,7 +163,8 @@ def _against_rivals(
         "behind the best rival": len(behind),
     }
     (standing, count), *rest = (pair for pair in counts.items() if pair[1])
-    parts = [f"{standing} in {_share_of(count, len(cases))}", *(f"{each} in {n}" for each, n in rest)]
+    share = _share_of(count, len(cases)) + " in which it has a rival" * (len(cases) < total)
+    parts = [f"{standing} in {share}", *(f"{each} in {n}" for each, n in rest)]
     return [f"{first} is {in_words(parts)}."] + [
         f"{first} {verb} in {_listed([f'{case} ({detail})' for case, detail in part.items()])}."
         for verb, part in (("is behind", behind), ("ties", level))

@@ -25,6 +25,11 @@ class Broken(Note):
 
     kind = "broken"
 
+    @property
+    def is_about_decisions(self) -> bool:
+        """Whether the cause is a sum or the budget. Stored notes show the cause only in their text."""
+        return self.startswith(("The design breaks", "The design costs more"))
+
 
 class Inconclusive(Note):
     """There were too few replicates for a verdict. A later, larger test replaces this note."""
@@ -170,6 +175,11 @@ class LeftOut(Note):
 
 def is_broken(notes: list[str]) -> bool:
     return any(isinstance(note, Broken) for note in notes)
+
+
+def cannot_finish(notes: list[str]) -> bool:
+    """Return whether the notes say that a run deadlocks or overflows."""
+    return any(isinstance(note, Broken) and not note.is_about_decisions for note in notes)
 
 
 def kinds_of(notes: list[str]) -> list[str | None]:

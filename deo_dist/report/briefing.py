@@ -1,5 +1,6 @@
 """The result of a solve, arranged for a reader who must decide and did not write the study."""
 
+from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
@@ -10,19 +11,22 @@ from deo_dist.report.evidence import with_strongest_evidence
 from deo_dist.report.rota import Rota
 from deo_dist.report.targets import limits_of
 from deo_dist.report.units import Units
-from deo_dist.report.validations import Table, worth_showing
+from deo_dist.report.validations import Table, hidden_windows, worth_showing
 from deo_dist.report.verdict import MOST_VALUES, Verdict, values_in_words
 from deo_dist.report.wording import VERDICTS, cell, figure
+from deo_dist.runs.records import Validation
 from deo_dist.runs.result import Record, Result, Simulation
 from deo_dist.solving.trial import MISSES
 from deo_dist.study.files import read_toml
+from deo_dist.study.metric_names import LEVELS, MetricName
 from deo_dist.words import counted
 
 
 def study_of(record: Record) -> dict[str, Any]:
     """Return the study in the record's folder, or an empty table if the folder is gone."""
+    folder = (isinstance(record, Validation) and record.tested_run) or record.run_dir
     try:
-        return read_toml(Path(record.run_dir, "study.toml"))
+        return read_toml(Path(folder, "study.toml"))
     except DeoError:
         return {}
 
@@ -51,6 +55,28 @@ def missed_on_sample(result: Simulation, study: dict[str, Any]) -> list[str]:
     ] + [f"It misses {counted(len(missed) - 3, 'more target')}."] * (len(missed) > 3)
 
 
+def worst_windows(result: Simulation, study: dict[str, Any]) -> Table:
+    """Return the worst window of each metric, which is the lowest if the metric should be high.
+
+    The best window is not shown, because a window without jobs has a perfect value.
+    """
+    units, by_metric, sides = Units(study), defaultdict[str, Table](list), defaultdict[str, set[str]](set)
+    for name, value in (result.metrics or {}).items():
+        if (parts := MetricName.parse(name)).window and value is not None:
+            by_metric[parts.whole].append({"worst window": units.window(parts.window), "value": value})
+    for name, side, _ in limits_of(study) if study and by_metric else ():
+        if (parts := MetricName.parse(name)).window:
+            sides[parts.whole].add(side)
+
+    def should_be_high(metric: str) -> bool:
+        return "min" in sides[metric] if len(sides[metric]) == 1 else MetricName.parse(metric).kind in LEVELS
+
+    return [
+        {"metric": metric} | (min if should_be_high(metric) else max)(rows, key=lambda row: row["value"])
+        for metric, rows in sorted(by_metric.items())
+    ]
+
+
 class Briefing:
     def __init__(self, result: Result, study: dict[str, Any]) -> None:
         result, self.confidence = with_strongest_evidence(result, study)
@@ -60,7 +86,8 @@ class Briefing:
         self.assumptions = verdict.assumptions()
         # A design that misses has nothing to spare, whatever the error of its log.
         notes = [n for n in result.notes if not (result.verdict == MISSES and isinstance(n, WithinFitError))]
-        self.notes: list[str] = [*map(Detail, verdict.test() + self.assumptions), *notes]
+        hidden = hidden_windows((result.confirmation or {}).get("constraints", []))
+        self.notes: list[str] = [*map(Detail, verdict.test() + hidden + self.assumptions), *notes]
 
     def _targets(self) -> Table:
         """Return a row for each target. Of a target's windows, only the worst ones have rows."""

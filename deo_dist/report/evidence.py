@@ -8,7 +8,8 @@ from typing import Any
 from deo_dist.models.notes import CheaperMayDo, Detail, FreshError, Inconclusive, is_broken
 from deo_dist.problem import Limit
 from deo_dist.report.targets import limits_of
-from deo_dist.report.validations import judged_limits
+from deo_dist.report.units import Units
+from deo_dist.report.validations import certain_miss, judged_limits
 from deo_dist.runs.records import Frontier, Validation
 from deo_dist.runs.result import Result
 from deo_dist.runs.storage import read_json, write_json
@@ -28,7 +29,13 @@ _FORMERLY_INCONCLUSIVE = (
 
 
 def _weight(validation: Validation) -> tuple[bool, int]:
-    return is_broken(validation.notes), validation.replicates
+    return _is_certain(validation), validation.replicates
+
+
+def _is_certain(validation: Validation) -> bool:
+    """Return whether the validation shows a miss that further replicates cannot undo, such as a deadlock."""
+    rows = judged_limits(validation.constraints)
+    return certain_miss(rows, validation.verdict, validation.notes, Units({})) is not None
 
 
 def _read_validation(path: Path) -> Validation | None:
@@ -53,7 +60,7 @@ def stored_validation(folder: Path | str, design: dict[str, Any] | None) -> Vali
 
 def _is_stronger(validation: Validation, result: Result) -> bool:
     misses = validation.verdict == MISSES
-    if is_broken(validation.notes):  # one deadlock settles the question
+    if _is_certain(validation):
         return True
     if is_broken(result.notes):
         return False

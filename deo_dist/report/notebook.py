@@ -11,7 +11,14 @@ from deo_dist.report.evidence import stored_validation, with_verdicts
 from deo_dist.report.notices import SERIOUS, Notices, notices
 from deo_dist.report.side_by_side import SideBySide
 from deo_dist.report.units import Units
-from deo_dist.report.validations import Table, simulation_verdict, validation_verdict, verdict_table
+from deo_dist.report.validations import (
+    Table,
+    hidden_windows,
+    limits_to_show,
+    simulation_verdict,
+    validation_verdict,
+    verdict_table,
+)
 from deo_dist.runs.records import (
     Benchmark,
     Bottlenecks,
@@ -35,7 +42,7 @@ def _summary(record: Record) -> tuple[list[str], list[Table]]:
     if isinstance(record, Simulation):
         study, validation = study_of(record), stored_validation(record.run_dir, record.design)
         metrics = wording.headline_metrics(record, written_metrics(study))
-        return [simulation_verdict(record, Units(study), validation)], [[metrics]]
+        return [simulation_verdict(record, study, validation)], [[metrics]]
     if isinstance(record, Fit):
         reasons = record.disagreements + record.lacking
         return [wording.fit_verdict(record), *reasons], list(wording.fit_tables(record).values())[:1]
@@ -50,8 +57,8 @@ def _summary(record: Record) -> tuple[list[str], list[Table]]:
     if isinstance(record, Bottlenecks):
         return [wording.bottleneck_verdict(record)], list(wording.bottleneck_tables(record).values())[:1]
     if isinstance(record, Validation):
-        units = Units(study_of(record))
-        return [validation_verdict(record, units)], [verdict_table(record.constraints, units)]
+        units, limits = Units(study_of(record)), limits_to_show(record)
+        return [validation_verdict(record, units), *hidden_windows(limits)], [verdict_table(limits, units)]
     if isinstance(record, Verification):
         return [f"{'Verified' if record.valid else 'Not verified'}: {record.reason}."], []
     assert isinstance(record, Representation)

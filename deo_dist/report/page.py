@@ -29,7 +29,14 @@ from deo_dist.report.notices import notices
 from deo_dist.report.rota import Rota
 from deo_dist.report.side_by_side import SideBySide
 from deo_dist.report.units import Units
-from deo_dist.report.validations import confirmation_tables, hidden_windows, simulation_verdict, verdict_table
+from deo_dist.report.validations import (
+    confirmation_tables,
+    hidden_windows,
+    limits_to_show,
+    overrules_sample,
+    simulation_verdict,
+    verdict_table,
+)
 from deo_dist.report.wording import (
     bottleneck_tables,
     bottleneck_verdict,
@@ -38,6 +45,7 @@ from deo_dist.report.wording import (
     frontier_verdict,
     headline_metrics,
     interval_table,
+    is_bad,
     program_verdict,
 )
 from deo_dist.report.workbook import sheets, write_workbook
@@ -68,7 +76,7 @@ def _design(folder: RunFolder, stored: dict[str, Any]) -> Content:
     charts = [*networks.charts(result, study)]
     charts += figures.allocation(result, decisions=not tables["Rota"])
     return Content(
-        simulation_verdict(result, units),
+        simulation_verdict(result, study),
         tables,
         charts,
         missed_on_sample(result, study),
@@ -82,15 +90,14 @@ def _simulation(folder: RunFolder, stored: dict[str, Any]) -> Content:
     content, result = _design(folder, stored), Simulation.from_dict(stored)
     if not (validation := stored_validation(result.run_dir, result.design)):
         return content
-    units = Units(folder.table())
-    tested = verdict_table(validation.constraints, units)
+    study, limits = folder.table(), limits_to_show(validation)
     return replace(
         content,
-        verdict=simulation_verdict(result, units, validation),
-        findings=[] if validation.verdict else content.findings,
-        tables={"On fresh replicates": tested} | content.tables,
+        verdict=simulation_verdict(result, study, validation),
+        findings=[] if overrules_sample(validation, study) else content.findings,
+        tables={"On fresh replicates": verdict_table(limits, Units(study))} | content.tables,
         tables_first=content.tables_first and content.tables_first + 1,
-        notes=[*content.notes, *validation.notes, *map(Detail, hidden_windows(validation.constraints))],
+        notes=[*content.notes, *validation.notes, *map(Detail, hidden_windows(limits))],
     )
 
 
@@ -205,6 +212,7 @@ def write_page(*folders: RunFolder, into: Path | None = None) -> Path:
         sources=[tomli_w.dumps(folder.table()) for folder in folders],
         versions=folders[0].info["versions"],
         cell=cell,
+        is_bad=is_bad,
         split_at_code=_CODE.split,
     )
     write_file(into / "report.html", page)

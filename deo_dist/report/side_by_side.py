@@ -6,11 +6,11 @@ from collections.abc import Iterator
 from typing import Any
 
 from deo_dist.experiments.statistics import Row
-from deo_dist.problem import Limit
 from deo_dist.report.briefing import written_metrics
 from deo_dist.report.figures import COLOURS, Chart, Content, panels, title
 from deo_dist.report.targets import limits_of
 from deo_dist.report.units import Units
+from deo_dist.report.validations import possible_excess
 from deo_dist.report.wording import VERDICTS, figure
 from deo_dist.runs.records import Comparison
 from deo_dist.solving.comparison import WIDEST_DEMAND
@@ -29,12 +29,6 @@ def _demand(factor: float | None) -> str | None:
     return (
         f"{'at least ' * (factor >= WIDEST_DEMAND)}{percent}% more" if percent >= 0 else f"{-percent}% less"
     )
-
-
-def _possible_excess(row: Row) -> float:
-    """Return how far the worse end of a row's interval is beyond its limit."""
-    end = row["high" if row["side"] == "max" else "low"]
-    return math.inf if end is None else Limit.from_row(row).excess(end)
 
 
 class SideBySide:
@@ -165,7 +159,9 @@ class SideBySide:
         # A metric has one verdict for all its limits. It belongs to the limit that is most at risk.
         windows = defaultdict(list)
         for metric, rows in sides.items():
-            windows[MetricName.parse(metric).whole].append(max(rows, key=_possible_excess))
+            windows[MetricName.parse(metric).whole].append(
+                max(rows, key=lambda row: possible_excess(row, row["low"], row["high"]))
+            )
         return [min(rows, key=severity) for rows in windows.values()]
 
     def _targets(self, design: Row, scenario: str) -> Iterator[Row]:

@@ -5,7 +5,7 @@ from collections import Counter
 from typing import Any
 
 from deo_dist.legacy.results import with_limit
-from deo_dist.models.notes import is_broken
+from deo_dist.models.notes import cannot_finish, is_broken
 from deo_dist.problem import Limit
 from deo_dist.report.units import Units
 from deo_dist.report.wording import VERDICTS, figure, listed
@@ -17,8 +17,9 @@ from deo_dist.words import counted, in_words
 
 Table = list[dict[str, Any]]
 _MOST_IN_DOUBT = 12  # windows of one target, in a table
-CANNOT_RUN = "it deadlocks, overflows, or breaks a sum or the budget"
-FEW_REPLICATES = "The interval is within the limit, but so few replicates may lack a rare bad run."
+FEW_REPLICATES = (
+    "The interval is within the limit, but there are too few replicates to rule out a rare bad run."
+)
 
 
 def judged_limits(constraints: Table) -> Table:
@@ -31,12 +32,13 @@ def worth_showing(rows: Table) -> Table:
 
     Every miss is kept. A window that meets its limit is kept only if it is the worst of its target.
     """
-    shown, seen = [], Counter[tuple[str, str]]()
+    shown, seen = [], Counter[tuple[str, bool, str, float]]()
     for row in rows:
-        target = MetricName.parse(row["metric"]).whole, row["side"]
+        name = MetricName.parse(row["metric"])
+        target = name.whole, bool(name.window), row["side"], row["limit"]
         seen[target] += 1
         most = {MISSES: len(rows), TOO_CLOSE: _MOST_IN_DOUBT, MEETS: 1}[row["verdict"]]
-        if seen[target] <= most or not MetricName.parse(row["metric"]).window:
+        if seen[target] <= most or not name.window:
             shown.append(row)
     return shown
 
@@ -46,15 +48,35 @@ def deciding_limits(rows: Table, verdict: str | None, notes: list[str]) -> Table
     if is_broken(notes):
         return []
     alike = [row for row in rows if row["verdict"] == verdict]
-    return [
-        row for row in alike if verdict != MISSES or (row["mean"] is not None and math.isfinite(row["mean"]))
-    ]
+    return [row for row in alike if verdict != MISSES or _is_finite(row)]
+
+
+def _is_finite(row: dict[str, Any]) -> bool:
+    return row["mean"] is not None and math.isfinite(row["mean"])
+
+
+def certain_miss(rows: Table, verdict: str | None, notes: list[str], units: Units) -> str | None:
+    """Return a clause with the cause of a miss that needs no confidence interval, if there is such a miss."""
+    if cannot_finish(notes):
+        return "it deadlocks or overflows"
+    if is_broken(notes):
+        return "it breaks the budget or a constraint on a sum of decisions"
+    if verdict != MISSES or deciding_limits(rows, verdict, notes):
+        return None
+    if name := next((row["metric"] for row in rows if row["verdict"] == MISSES), None):
+        return f"{units.metric(name)} is infinite in at least one replicate"
+    return "it deadlocks or overflows"  # earlier releases stored no note for this
 
 
 def lacks_replicates(row: dict[str, Any]) -> bool:
     """Return whether a limit is undecided although its whole interval is on the right side."""
-    worst = row["mean_high" if row["side"] == "max" else "mean_low"]
-    return row["verdict"] == TOO_CLOSE and worst is not None and Limit.from_row(row).excess(worst) <= 0
+    return row["verdict"] == TOO_CLOSE and possible_excess(row, row["mean_low"], row["mean_high"]) <= 0
+
+
+def possible_excess(row: dict[str, Any], low: float | None, high: float | None) -> float:
+    """Return how far the worse end of an interval is beyond the row's limit."""
+    end = high if row["side"] == "max" else low
+    return math.inf if end is None else Limit.from_row(row).excess(end)
 
 
 def against_limit(row: dict[str, Any], units: Units, link: str = "and should be") -> str:
@@ -65,18 +87,23 @@ def against_limit(row: dict[str, Any], units: Units, link: str = "and should be"
 
 def validation_verdict(result: Validation, units: Units) -> str:
     basis = f"on {counted(result.replicates, 'fresh replicate')} at {100 * result.confidence:g}% confidence"
-    deciding = deciding_limits(judged_limits(result.constraints), result.verdict, result.notes)
+    rows = judged_limits(result.constraints)
     if result.breaks:
         return f"The design MISSES a constraint: it breaks {in_words(result.breaks)}."
-    if is_broken(result.notes) or (result.verdict == MISSES and not deciding):
-        return f"The design MISSES its targets: {CANNOT_RUN}."
+    if cause := certain_miss(rows, result.verdict, result.notes, units):
+        return f"The design {'MISSES its targets' if rows else 'FAILS'}: {cause}."
     if not result.verdict:
         return f"These are the design's metrics, {basis}."
     if result.verdict == MEETS:
         return f"The design meets every constraint, {basis}."
     said = f"The design {VERDICTS[result.verdict]} a constraint, {basis}"
-    why = f" {FEW_REPLICATES}" * lacks_replicates(deciding[0])
-    return f"{said}: {against_limit(deciding[0], units)}.{why}"
+    worst = deciding_limits(rows, result.verdict, result.notes)[0]
+    return f"{said}: {against_limit(worst, units)}." + f" {FEW_REPLICATES}" * lacks_replicates(worst)
+
+
+def limits_to_show(result: Validation) -> Table:
+    """Return a validation's limits, unless a deadlock or an overflow has made their figures irrelevant."""
+    return [] if cannot_finish(result.notes) else result.constraints
 
 
 def hidden_windows(constraints: Table) -> list[str]:
@@ -84,8 +111,11 @@ def hidden_windows(constraints: Table) -> list[str]:
     rows = judged_limits(constraints)
     hidden = Counter(row["verdict"] for row in rows) - Counter(row["verdict"] for row in worth_showing(rows))
     parts = [
-        f"{counted(hidden[verdict], 'window')} {which}"
-        for verdict, which in ((TOO_CLOSE, "that may miss"), (MEETS, "with a good enough value or no jobs"))
+        f"{counted(hidden[verdict], 'window')} in which {which}"
+        for verdict, which in (
+            (TOO_CLOSE, "the limit may be missed"),
+            (MEETS, "the limit is met or no jobs arrive"),
+        )
         if hidden[verdict]
     ]
     return [f"The test's table leaves out {in_words(parts)}."] if parts else []
@@ -109,6 +139,8 @@ def metric_table(result: Validation) -> Table:
 
     A station's or class's metric is left out if it only repeats the value for the whole system.
     """
+    if cannot_finish(result.notes):
+        return []
     judged = {row["metric"] for row in map(with_limit, result.constraints)}
     means = {row["metric"]: row["mean"] for row in result.metrics}
 
@@ -147,9 +179,18 @@ def confirmation_tables(result: Result, units: Units) -> dict[str, Table]:
     }
 
 
-def simulation_verdict(result: Simulation, units: Units, validation: Validation | None = None) -> str:
-    if validation and validation.verdict:
-        return f"{validation_verdict(validation, units)} The design costs {figure(result.cost)}."
+def overrules_sample(validation: Validation, study: dict[str, Any]) -> bool:
+    """Return whether a validation is better evidence about a simulated design than the study's sample."""
+    if validation.verdict == TOO_CLOSE:
+        return bool(validation.replicates >= study.get("sample", {}).get("replicates", 1))
+    return validation.verdict is not None
+
+
+def simulation_verdict(
+    result: Simulation, study: dict[str, Any], validation: Validation | None = None
+) -> str:
+    if validation and overrules_sample(validation, study):
+        return f"{validation_verdict(validation, Units(study))} The design costs {figure(result.cost)}."
     said = {True: ", and it meets the study's constraints", False: ", but it MISSES the study's constraints"}
     ending = "" if result.feasible is None else f"{said[result.feasible]} on this sample"
     return f"The design costs {figure(result.cost)}{ending}."

@@ -2,12 +2,11 @@
 
 from typing import Any
 
-from deo_dist.models.notes import is_broken
 from deo_dist.report.units import Units
 from deo_dist.report.validations import (
-    CANNOT_RUN,
     FEW_REPLICATES,
     against_limit,
+    certain_miss,
     deciding_limits,
     lacks_replicates,
 )
@@ -66,8 +65,8 @@ class Verdict:
     def _against_targets(self) -> str:
         result = self._result
         if not (alike := self._deciding_limits()):
-            if result.verdict == MISSES or is_broken(result.notes):
-                return f", but it MISSES {self._targets}: {CANNOT_RUN}"
+            if cause := certain_miss(result.by_limit, result.verdict, result.notes, self._units):
+                return f", but it MISSES {self._targets}: {cause}"
             return f", but it MISSES {self._targets} on the sample" * (result.feasible is False)
         if result.verdict == MEETS and result.feasible is False:
             return f". It misses {self._targets} on the sample, but not on fresh replicates"

@@ -1,12 +1,11 @@
 """How numbers, tables and short verdicts are written, both in the terminal and in reports."""
 
 import math
-from collections import defaultdict
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from typing import TYPE_CHECKING, Any
 
 from deo_dist.runtime.budget import Reason
-from deo_dist.study.metric_names import LEVELS, LOSSES, NUMBERS, TIMES, MetricName
+from deo_dist.study.metric_names import LOSSES, NUMBERS, TIMES, MetricName
 from deo_dist.words import counted, in_words
 
 if TYPE_CHECKING:
@@ -244,6 +243,11 @@ def fit_tables(result: "Fit") -> dict[str, list[dict[str, Any]]]:
     }
 
 
+def is_bad(verdict: str) -> bool:
+    """Return whether a verdict should be shown in red."""
+    return verdict.startswith("ERROR") or any(word in verdict for word in ("MISSES", "FAILS", "DISAGREES"))
+
+
 def program_verdict(result: "Representation") -> str:
     if result.equal is None:
         return "The program was written to a file, and was not solved."
@@ -274,22 +278,6 @@ def headline_metrics(result: "Simulation", named: Collection[str]) -> dict[str, 
         return not is_minor and bool(value or name.kind not in (*LOSSES, "overtime"))
 
     return {n: v for n, v in whole_metrics(result.metrics).items() if is_shown(MetricName.parse(n), v)}
-
-
-def worst_windows(result: "Simulation", named: Callable[[str], str]) -> list[dict[str, Any]]:
-    """Return the worst window of each metric: the lowest for a level, and otherwise the highest.
-
-    The best window is not shown, because a window without jobs has a perfect value.
-    """
-    by_metric: dict[str, list[dict[str, Any]]] = defaultdict(list)
-    for name, value in (result.metrics or {}).items():
-        if (parts := MetricName.parse(name)).window and value is not None:
-            by_metric[parts.whole].append({"worst window": named(parts.window), "value": value})
-    return [
-        {"metric": metric}
-        | (min if MetricName.parse(metric).kind in LEVELS else max)(rows, key=lambda row: row["value"])
-        for metric, rows in sorted(by_metric.items())
-    ]
 
 
 def interval_table(result: "Result") -> list[dict[str, Any]]:

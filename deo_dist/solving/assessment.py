@@ -21,14 +21,29 @@ from deo_dist.solving.trial import MEETS, MISSES, Trial, severity
 from deo_dist.study.metric_names import MetricName
 
 TAIL = 0.025
+FAILS_AFRESH = Broken("On fresh replicates this design deadlocks or overflows, so it meets no target.")
 _FEWEST, _USUAL = 5, 20  # fresh replicates
 _MOMENT = 5e6  # draws
 _CONFIDENCE = "`deo solve --confidence 0.95`"
+_BUDGET = "the budget"
 _NEGLIGIBLE = 0.01  # noise, as a share of the limit
 
 
 def describe(problem: Problem, pool: Pool, ledger: Ledger, design: Design) -> Description:
     return Evaluator(problem, pool, ledger.aside()).answer(Describe(), design)
+
+
+def broken_by(problem: Problem, design: Design) -> list[str]:
+    """Return the limits that the design breaks without any simulation: sums, and the budget."""
+    return problem.rules.broken(design) + [_BUDGET] * (problem.cost(design) > problem.budget)
+
+
+def broken_notes(problem: Problem, design: Design) -> list[str]:
+    over = f"costs more than the budget of {problem.budget:g}"
+    return [
+        Broken(f"The design {over if rule == _BUDGET else f'breaks {rule}'}.")
+        for rule in broken_by(problem, design)
+    ]
 
 
 def attach(result: Simulation, description: Description) -> None:
@@ -135,7 +150,7 @@ def _warnings(trial: Trial, best: Outcome, limits: list[Limit]) -> list[str]:
     """Return advice on what to do if the design misses, or may miss, the first of `limits`."""
     problem = trial.problem
     if trial.outcome.failed:
-        return [Broken("On fresh replicates this design deadlocks or overflows, so it meets no target.")]
+        return [FAILS_AFRESH]
     if trial.tail_risk and trial.tail_risk.rare:
         name, each_run = min(trial.tail_risk.rare.items(), key=lambda pair: pair[1])
         if (seen := each_run * problem.replicates) < 10:

@@ -9,13 +9,15 @@ import numpy as np
 from deo_dist.errors import InputError
 from deo_dist.models.base import FAILED
 from deo_dist.models.decisions import Design
+from deo_dist.models.notes import is_broken
 from deo_dist.problem import Problem, shown
 from deo_dist.runs.records import Comparison
 from deo_dist.runtime.budget import Ledger
 from deo_dist.runtime.tasks import Pool
+from deo_dist.solving.assessment import broken_by, describe
 from deo_dist.solving.fresh import VALIDATING, Fresh
 from deo_dist.solving.trial import MISSES, Trial, worst_of
-from deo_dist.solving.validation import USUAL_REPLICATES, broken_by, design_notes, study_notes
+from deo_dist.solving.validation import USUAL_REPLICATES, design_notes, study_notes
 from deo_dist.statistics.intervals import skewed_limits
 from deo_dist.study.changes import changed
 from deo_dist.study.metric_names import BASE, in_scenario, split_scenario
@@ -51,21 +53,28 @@ def comparison_of(
         trial = fresh[name].trial(design, count)
         first = first or trial
         verdict, limits = trial.judge(tail)
-        breaks = broken_by(problem, design)
+        breaks, description = broken_by(problem, design), describe(problem, pool, ledger, design)
+        deadlocked = {
+            split_scenario(k)[1] or BASE for k, note in description.notes.items() if is_broken([note])
+        }
         notes += study_notes(trial, confidence)
-        notes += [type(note)(f"{name}: {note}") for note in design_notes(trial, pool, ledger, tail)]
+        notes += [type(note)(f"{name}: {note}") for note in design_notes(trial, description, tail)]
         try:
             most = most_demand(trial, design, pool, ledger)
         except InputError as error:
             most = None
             notes.append(f"The demand was not varied. {error}.")
         by_scenario = {
-            scenario: MISSES if breaks else _verdict_in(trial, limits, scenario)
+            scenario: MISSES if breaks or scenario in deadlocked else _verdict_in(trial, limits, scenario)
             for scenario in (BASE, *(each.name for each in problem.study.scenario))
         }
         summaries.append(
             {"design": name, "values": problem.named(design), "cost": problem.cost(design)}
-            | {"verdict": MISSES if breaks else verdict, "by_scenario": by_scenario, "most_demand": most}
+            | {
+                "verdict": MISSES if breaks or deadlocked else verdict,
+                "by_scenario": by_scenario,
+                "most_demand": most,
+            }
         )
         for metric in shown(trial.outcome.metrics):
             verdicts = {row["verdict"] for row in limits if row["metric"] == metric}

@@ -3,12 +3,12 @@
 import numpy as np
 
 from deo_dist.methods.search import Search
-from deo_dist.models.notes import Broken
 from deo_dist.problem import Outcome, shown
 from deo_dist.runs.result import Result
 from deo_dist.runtime.budget import Ledger, Reason, Stop
 from deo_dist.runtime.evaluator import Evaluator
 from deo_dist.solving import savings
+from deo_dist.solving.assessment import broken_notes
 
 
 def report_recommendation(
@@ -29,9 +29,7 @@ def report_recommendation(
     result.binding_scenario = savings.binding_scenario(problem, best.metrics) if best else None
     result.by_decision = savings.costs(problem, best) if best else []
     result.details["recommended_on"] = len(best.values) if best else 0
-    result.notes += [Broken(f"The design breaks {rule}.") for rule in problem.rules.broken(design)]
-    if result.cost > problem.budget:
-        result.notes.append(Broken(f"The design costs more than the budget of {problem.budget:g}."))
+    result.notes += broken_notes(problem, design)
     return best
 
 

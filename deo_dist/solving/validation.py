@@ -2,13 +2,14 @@
 
 import time
 
+from deo_dist.models.base import Description
 from deo_dist.models.decisions import Design
-from deo_dist.models.notes import Broken
+from deo_dist.models.notes import cannot_finish, is_broken
 from deo_dist.problem import Problem, shown
 from deo_dist.runs.records import Validation
 from deo_dist.runtime.budget import Ledger
 from deo_dist.runtime.tasks import Pool
-from deo_dist.solving.assessment import describe
+from deo_dist.solving.assessment import FAILS_AFRESH, broken_by, broken_notes, describe
 from deo_dist.solving.cautions import cautions
 from deo_dist.solving.fresh import VALIDATING, Fresh, replay_notes
 from deo_dist.solving.session import fit_notes
@@ -17,20 +18,13 @@ from deo_dist.solving.trial import MISSES, Trial
 USUAL_REPLICATES = 30
 
 
-def broken_by(problem: Problem, design: Design) -> list[str]:
-    """Return the limits that the design breaks without any simulation: sums, and the budget."""
-    return problem.rules.broken(design) + ["the budget"] * (problem.cost(design) > problem.budget)
-
-
-def design_notes(trial: Trial, pool: Pool, ledger: Ledger, tail: float) -> list[str]:
-    """Return the notes that are about the trial's design."""
+def design_notes(trial: Trial, description: Description, tail: float) -> list[str]:
+    """Return the notes that are about the trial's design. `description` is from the study's own sample."""
     problem, design = trial.problem, trial.outcome.design
-    return [
-        *describe(problem, pool, ledger, design).notes.values(),
-        *(Broken(f"The design breaks {rule}.") for rule in broken_by(problem, design)),
-        *cautions(problem, trial.outcome),
-        *trial.notes(tail),
-    ]
+    notes = [*description.notes.values(), *broken_notes(problem, design), *cautions(problem, trial.outcome)]
+    if cannot_finish(notes):  # no number of replicates could change the verdict
+        return notes
+    return notes + ([FAILS_AFRESH] if trial.outcome.failed else trial.notes(tail))
 
 
 def study_notes(trial: Trial, confidence: float) -> list[str]:
@@ -53,12 +47,11 @@ def validation_of(
     began, tail = time.monotonic(), (1 - confidence) / 2
     fresh = Fresh(problem, pool, ledger, VALIDATING)
     trial = fresh.trial(design, replicates) if replicates else fresh.enough(design, USUAL_REPLICATES, tail)
-    notes = design_notes(trial, pool, ledger, tail)
+    notes = design_notes(trial, describe(problem, pool, ledger, design), tail)
     verdict, rows = trial.judge(tail)
-    breaks = broken_by(problem, design)
     return Validation(
-        verdict=MISSES if breaks else verdict,
-        breaks=breaks,
+        verdict=MISSES if is_broken(notes) else verdict,
+        breaks=broken_by(problem, design),
         design=problem.named(design),
         confidence=confidence,
         replicates=trial.replicates,

@@ -77,7 +77,10 @@ def test_the_only_case_with_a_rival_is_named():
     problems = [{"name": "desk", "study": desk(400)}, {"name": "bowl", "study": bowl}]
     methods = [{"name": "deo"}, {"name": "ocba"}]
     found = bench({"problem": problems, "method": methods, "max_replications": 100, "validate": 5}, **QUIETLY)
-    assert "in bowl, the only case that can be compared" in found.verdict[0]
+    assert "in bowl, the only case in which it has a rival" in found.verdict[0]
+    problems.append({"name": "twin", "study": bowl})
+    found = bench({"problem": problems, "method": methods, "max_replications": 100, "validate": 5}, **QUIETLY)
+    assert " cases in which it has a rival" in found.verdict[0]
 
 
 def small(**keys):
@@ -140,7 +143,7 @@ def test_problems_leave_out_the_methods_that_do_not_fit():
         ("line", "simulation limit", 12),
         ("desk", None, None),
     ]
-    assert found.runs["cost"][1] > 2 and "benders-lp of 2" in found.notes[-1]
+    assert found.runs["cost"][1] > 2 and "benders-lp skipped 2" in found.notes[-1]
     with pytest.raises(InputError, match="either `study` or"):
         bench({"problem": problems, "study": desk(9)}, **QUIETLY)
 

@@ -52,7 +52,7 @@ def test_may_miss_is_explained_when_the_interval_is_within_the_limit():
     study["line"]["stage"][0]["failure"] = [{"name": "jam", "uptime": exponential(1e6), "repair": 2000}]
     result = solve(study, **QUIETLY)
     assert result.verdict == "too close to call" and result.intervals["mean_wait"][1] < 5
-    assert "so few replicates may lack a rare bad run" in repr(result)
+    assert "too few replicates to rule out a rare bad run" in repr(result)
 
 
 @pytest.mark.slow
