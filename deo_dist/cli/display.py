@@ -362,6 +362,7 @@ def program(result: "Representation") -> None:
 
 
 def validation(result: "Validation") -> None:
+    from deo_dist.report.briefing import tested_design
     from deo_dist.report.validations import (
         hidden_windows,
         limits_to_show,
@@ -372,6 +373,8 @@ def validation(result: "Validation") -> None:
 
     units, limits = _units(result), limits_to_show(result)
     _headline(validation_verdict(result, units))
+    for sentence in tested_design(result):
+        out.print(sentence)
     table(verdict_table(limits, units))
     for sentence in hidden_windows(limits):
         out.print(sentence)

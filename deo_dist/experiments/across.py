@@ -116,7 +116,7 @@ def across_in_words(overall: list[Row], pairs: list[Row]) -> list[str]:
     for (group,), tested in grouped(pairs, "group").items():
         rows = [row for row in overall if row["group"] == group]
         clear = [
-            "{} is ahead of {}".format(
+            "{} is significantly ahead of {}".format(
                 *(row["method"], row["rival"])[:: 1 if row["ahead"] == row["method"] else -1]
             )
             for row in tested

@@ -97,8 +97,10 @@ def verdict(
             sentences.append((str if "validated" in title else Tally)(f"{title}: {counts}."))
     seeds = len(grouped(runs, "seed"))
     sentences.append(f"These findings rest on {counted(len(runs), 'run')} and {counted(seeds, 'seed')}.")
+    if paired:
+        sentences[-1] += " Within a case, a method is ahead of another if it is better on more seeds."
     if paired and seeds < 6:
-        sentences[-1] += " A difference within one case needs at least 6 seeds to be significant."
+        sentences[-1] += " It takes at least 6 seeds for that to be significant."
     return sentences
 
 
@@ -127,8 +129,13 @@ def _listed(parts: list[str]) -> str:
 
 def _mean_ranks(summary: list[Row]) -> str:
     ranked = grouped((row for row in summary if row["rank"]), "method")
-    means = sorted((fmean(row["rank"] for row in rows), method) for (method,), rows in ranked.items())
-    return ", ".join(f"{method} {mean:.1f}" for mean, method in means)
+    means = sorted(
+        (fmean(row["rank"] for row in rows), method, len(rows)) for (method,), rows in ranked.items()
+    )
+    is_uneven = len({cases for _, _, cases in means}) > 1
+    return ", ".join(
+        f"{method} {mean:.1f}" + f" ({counted(cases, 'case')})" * is_uneven for mean, method, cases in means
+    )
 
 
 def _against_rivals(
@@ -167,7 +174,7 @@ def _against_rivals(
     parts = [f"{standing} in {share}", *(f"{each} in {n}" for each, n in rest)]
     return [f"{first} is {in_words(parts)}."] + [
         f"{first} {verb} in {_listed([f'{case} ({detail})' for case, detail in part.items()])}."
-        for verb, part in (("is behind", behind), ("ties", level))
+        for verb, part in (("is behind", behind), ("is level", level))
         if part
     ]
 

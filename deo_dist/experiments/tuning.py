@@ -105,9 +105,12 @@ def tuning_in_words(settings: list[Row]) -> list[str]:
     for (method, group), rows in grouped(settings, "method", "group").items():
         best, *others = rows
         tied = sum(round(row["mean_rank"] - best["mean_rank"], 9) == 0 for row in others)
-        tie = f" Of the {tied + 1} settings with that rank, it took the fewest replications." if tied else ""
-        sentences.append(
-            f"{method} was tuned on the group {group}, where {best['setting']} has the best mean rank of "
-            f"the {counted(len(rows), 'setting')}, {best['mean_rank']:.2f}.{tie}"
-        )
+        settings_tried = counted(len(rows), "setting")
+        found = f"{best['setting']} has the best mean rank of the {settings_tried}, {best['mean_rank']:.2f}"
+        if tied:
+            found = (
+                f"{tied + 1} of the {settings_tried} tie for the best mean rank. "
+                f"{best['setting']} was chosen, because none of the others took fewer replications"
+            )
+        sentences.append(f"{method} was tuned on the group {group}, where {found}.")
     return sentences

@@ -105,9 +105,10 @@ def targets(draft: Draft, metrics: dict[str, float], first_wait: float) -> list[
 
     def limit(metric: str, side: str, logged: float, margin: float, why: str = "") -> Guess:
         value = float(f"{logged * (1 + margin if side == 'max' else 1 - margin):.4g}")
+        value = min(value, 1.0) if metric.endswith("share") else value
         return Guess(
-            {"metric": metric, side: min(value, 1.0) if metric.endswith("share") else value},
-            f"The limit is the log's {logged:.4g}{why}, with a margin of {margin:.0%}. "
+            {"metric": metric, side: value},
+            f"The limit is {value:g}, which is the log's {logged:.4g}{why} with a margin of {margin:.0%}. "
             f"With the logged servers, the study gives {metrics[metric]:.4g}.",
         )
 

@@ -11,7 +11,7 @@ from deo_dist.report.evidence import with_strongest_evidence
 from deo_dist.report.rota import Rota
 from deo_dist.report.targets import limits_of
 from deo_dist.report.units import Units
-from deo_dist.report.validations import Table, hidden_windows, worth_showing
+from deo_dist.report.validations import Table, hidden_windows, row_verdict, worth_showing
 from deo_dist.report.verdict import MOST_VALUES, Verdict, values_in_words
 from deo_dist.report.wording import VERDICTS, cell, figure
 from deo_dist.runs.records import Validation
@@ -36,6 +36,20 @@ def written_metrics(study: dict[str, Any]) -> set[str]:
     goal = (objective := study.get("objective", {})).get("maximize") or objective.get("minimize", {})
     names = [limit.get("metric") for limit in study.get("constraint", [])]
     return {*filter(None, names), *([goal] if isinstance(goal, str) else goal)}
+
+
+def design_in_words(result: Simulation, study: dict[str, Any]) -> list[str]:
+    """Return the design in a sentence, unless it is too long for that or is a rota."""
+    design = result.design or {}
+    is_short = 0 < len(design) <= MOST_VALUES and not Rota(result, study).shifts()
+    return [f"The design is {values_in_words(design)}."] * is_short
+
+
+def tested_design(result: Validation) -> list[str]:
+    """Return a sentence with the cost of a validated design, and its values if they are few."""
+    parts = [f"costs {figure(result.cost)}"] * (result.cost is not None)
+    parts += [f"has {values_in_words(result.design)}"] * (0 < len(result.design) <= MOST_VALUES)
+    return [f"The design {' and '.join(parts)}."] * bool(parts)
 
 
 def missed_on_sample(result: Simulation, study: dict[str, Any]) -> list[str]:
@@ -96,9 +110,10 @@ class Briefing:
         limits = {
             (row["metric"], row["side"]): row for row in [*worth_showing(result.by_limit), *result.by_target]
         }
-        confirmed = {"verdict": result.verdict if result.confirmation else None}
+        confirmed = VERDICTS.get(result.verdict) if result.confirmation else None
         rows = [
-            (key[0], units.limit(row), fresh.get(key, confirmed)["verdict"]) for key, row in limits.items()
+            (key[0], units.limit(row), row_verdict(fresh[key]) if key in fresh else confirmed)
+            for key, row in limits.items()
         ]
         if result.objective in metrics:
             rows.append((result.objective, result.sense, None))
@@ -110,7 +125,7 @@ class Briefing:
                 f"true value, at {100 * self.confidence:g}%": units.span(
                     metric, *result.intervals.get(metric, (None, None))
                 ),
-                "verdict": VERDICTS.get(verdict),
+                "verdict": verdict,
             }
             for metric, target, verdict in rows
         ]
@@ -147,12 +162,6 @@ class Briefing:
             "With a unit less, on the sample": [headings | row for row in cheaper],
         }
 
-    def design(self) -> list[str]:
-        """Return the design in a sentence, unless it is too long for that or is a rota."""
-        design = self.result.design or {}
-        is_short = 0 < len(design) <= MOST_VALUES and not Rota(self.result, self._study).shifts()
-        return [f"The design is {values_in_words(design)}."] * is_short
-
     def further_findings(self) -> list[str]:
         """Return any targets that the findings lack, an early stop, and the closest cheaper design."""
         targets = (
@@ -178,11 +187,12 @@ class Briefing:
         ):
             return []
         if "design" in closest:
-            which = f"The cheaper design that comes closest has {values_in_words(closest['design'])}"
+            which = f"has {values_in_words(closest['design'])}"
         else:
-            which = f"Taking one unit off {closest['decision']} comes closest to meeting the target"
+            which = f"has one unit less of {closest['decision']}"
         amount = self._units.amount(closest["metric"], closest["misses_by"], difference=True)
         return [
-            f"{which}. It would save {cell(closest['saves'])}, and on the sample it misses by {amount} "
+            f"The closest cheaper design {which}. It would save {cell(closest['saves'])}, "
+            f"but on the sample it misses the target by {amount} "
             f"in {self._units.metric(closest['metric'])}."
         ]

@@ -48,7 +48,12 @@ def save_validation(validation: Validation, into: Path) -> None:
     if earlier and _weight(earlier) > _weight(validation):
         write_json(into / _STRONGEST, earlier.to_dict())
         kept = f"An earlier test on {counted(earlier.replicates, 'replicate')} is kept in {_STRONGEST}."
-        validation.notes.append(Detail(kept))
+        contradicts = earlier.verdict == MISSES != validation.verdict
+        validation.notes.append(
+            f"{kept} It showed that the design misses, and is the stronger evidence."
+            if contradicts
+            else Detail(kept)
+        )
     write_json(into / "validation.json", validation.to_dict())
 
 

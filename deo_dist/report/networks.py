@@ -39,7 +39,9 @@ def charts(result: Simulation, study: dict[str, Any]) -> Iterator[Chart]:
     rotas.sort(key=lambda rows: len({row["on_duty"] for row in rows}) == 1)
     for number, rows in enumerate(rotas[:_MOST_ROTAS], 1):
         station, service = rows[0]["station"], _service(rows, result, study)
-        caption = f"{station}: the servers on duty, the arriving load, and {service.metric} on the sample."
+        caption = (
+            f"{station}: the servers on duty, each window's mean load, and {service.metric} on the sample."
+        )
         yield Chart(f"staffing-{number}", caption, _rota(rows, Rota(result, study), service, Units(study)))
 
 
@@ -183,7 +185,9 @@ def _rota(rows: list[Row], rota: Rota, service: _Service, units: Units) -> Figur
 
     changes, on_duty = rota.on_duty(rows[0]["station"]) or (edges, column("on_duty"))
     handles: dict[str, Any] = {
-        "load": upper.stairs(column("load"), edges, fill=True, color=COLOURS[5], alpha=0.6),
+        "mean load in each window": upper.stairs(
+            column("load"), edges, fill=True, color=COLOURS[5], alpha=0.6
+        ),
         "on duty": upper.stairs(on_duty, changes, baseline=None, color=COLOURS[0], linewidth=1.2),
     }
     upper.set(ylabel="servers", ylim=(0, None))

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from deo_dist.errors import InputError, suggest
 from deo_dist.report import wording
-from deo_dist.report.briefing import Briefing, study_of, written_metrics
+from deo_dist.report.briefing import Briefing, study_of, tested_design, written_metrics
 from deo_dist.report.evidence import stored_validation, with_verdicts
 from deo_dist.report.notices import SERIOUS, Notices, notices
 from deo_dist.report.side_by_side import SideBySide
@@ -58,7 +58,8 @@ def _summary(record: Record) -> tuple[list[str], list[Table]]:
         return [wording.bottleneck_verdict(record)], list(wording.bottleneck_tables(record).values())[:1]
     if isinstance(record, Validation):
         units, limits = Units(study_of(record)), limits_to_show(record)
-        return [validation_verdict(record, units), *hidden_windows(limits)], [verdict_table(limits, units)]
+        sentences = [validation_verdict(record, units), *tested_design(record), *hidden_windows(limits)]
+        return sentences, [verdict_table(limits, units)]
     if isinstance(record, Verification):
         return [f"{'Verified' if record.valid else 'Not verified'}: {record.reason}."], []
     assert isinstance(record, Representation)

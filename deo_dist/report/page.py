@@ -22,7 +22,7 @@ from deo_dist.models.notes import Detail, Outdated
 from deo_dist.report import figures, networks
 from deo_dist.report.agreement import agreement
 from deo_dist.report.benchmarks import comparison
-from deo_dist.report.briefing import Briefing, missed_on_sample, written_metrics
+from deo_dist.report.briefing import Briefing, design_in_words, missed_on_sample, written_metrics
 from deo_dist.report.evidence import stored_validation, with_verdicts
 from deo_dist.report.figures import Chart, Content
 from deo_dist.report.notices import notices
@@ -79,7 +79,7 @@ def _design(folder: RunFolder, stored: dict[str, Any]) -> Content:
         simulation_verdict(result, study),
         tables,
         charts,
-        missed_on_sample(result, study),
+        [*design_in_words(result, study), *missed_on_sample(result, study)],
         notes=notes_of(stored),
         tables_first=1 + len(rota.tables()) if result.by_window else None,
         write_more=lambda into: write_workbook(into / "report.xlsx", sheets(stored, study)),
@@ -94,7 +94,7 @@ def _simulation(folder: RunFolder, stored: dict[str, Any]) -> Content:
     return replace(
         content,
         verdict=simulation_verdict(result, study, validation),
-        findings=[] if overrules_sample(validation, study) else content.findings,
+        findings=design_in_words(result, study) if overrules_sample(validation, study) else content.findings,
         tables={"On fresh replicates": verdict_table(limits, Units(study))} | content.tables,
         tables_first=content.tables_first and content.tables_first + 1,
         notes=[*content.notes, *validation.notes, *map(Detail, hidden_windows(limits))],
@@ -125,7 +125,7 @@ def _solve(folder: RunFolder, stored: dict[str, Any]) -> Content:
         briefing.verdict,
         tables | {"Search": [effort]},
         charts,
-        [*briefing.design(), *briefing.findings, *briefing.further_findings()],
+        [*design_in_words(result, folder.table()), *briefing.findings, *briefing.further_findings()],
         briefing.notes,
         tables_first=len(briefing.tables()),
         write_more=design.write_more,

@@ -24,7 +24,7 @@ _MOST_METRICS = 6
 def _demand(factor: float | None) -> str | None:
     """Round the factor down, so that the design can take what is stated."""
     if not factor:
-        return None if factor is None else "less does not help"
+        return None if factor is None else f"under {1 / WIDEST_DEMAND:.0%} of it, if any"
     percent = math.floor(100 * (factor - 1))
     return (
         f"{'at least ' * (factor >= WIDEST_DEMAND)}{percent}% more" if percent >= 0 else f"{-percent}% less"
@@ -136,15 +136,15 @@ class SideBySide:
             for name in dict.fromkeys(name for row in designs for name in row["values"])
             if any(row["values"].get(name) for row in designs)
         ]
+        targets = [
+            cells | row for d, scenario, cells in self._cases(designs) for row in self._targets(d, scenario)
+        ]
+        is_repeat = all(any(row.items() <= target.items() for target in targets) for row in means)
         return {
             "Designs": overview,
-            "Targets": [
-                cells | row
-                for d, scenario, cells in self._cases(designs)
-                for row in self._targets(d, scenario)
-            ],
+            "Targets": targets,
             f"Differences from {designs[0]['design']}": differences,
-            "Intervals of all metrics": means,
+            "Intervals of all metrics": [] if is_repeat else means,
             "Decisions": values,
         }
 
@@ -180,16 +180,16 @@ class SideBySide:
         metric, low, high = row["metric"], row["difference_low"], row["difference_high"]
         found = {"difference": self._units.amount(metric, row["difference"], difference=True)}
         if low is None:
-            return found | {"interval": "not known", "so it is": None}
+            return found | {"interval": "not known", "direction": None}
         ends = self._units.amount(metric, low, difference=True, unit=False).removesuffix(" percentage points")
         return found | {
             "interval": f"{ends} to {self._units.amount(metric, high, difference=True)}",
-            "so it is": "higher" if low > 0 else "lower" if high < 0 else "not clearly different",
+            "direction": "higher" if low > 0 else "lower" if high < 0 else "not clearly different",
         }
 
     def _charts(self) -> Iterator[Chart]:
         first, *others = self._result.designs
-        if not (others and self._metrics):
+        if not (self._metrics and any(row["difference_low"] is not None for row in self._result.rows)):
             return
         cases = self._cases(others)
         drawn, sides = panels(len(self._metrics), 1.2 + 0.3 * len(cases))

@@ -1,5 +1,6 @@
 """Writing a study's metrics and times with units, weekdays and clock times."""
 
+import math
 import re
 from typing import Any
 
@@ -59,7 +60,7 @@ class Units:
     def amount(self, metric: str, value: float | None, *, difference: bool = False, unit: bool = True) -> str:
         """Write a metric's value with its unit. A user's own metrics have no known unit."""
         kind = MetricName.parse(metric).kind if self._built_in else ""
-        if value is None:
+        if value is None or not math.isfinite(value):
             return "-"
         if kind in _PERCENTAGES:
             return figure(100 * value, 3 if difference else 4) + (" percentage points" if difference else "%")

@@ -73,6 +73,10 @@ def lacks_replicates(row: dict[str, Any]) -> bool:
     return row["verdict"] == TOO_CLOSE and possible_excess(row, row["mean_low"], row["mean_high"]) <= 0
 
 
+def row_verdict(row: dict[str, Any]) -> str:
+    return VERDICTS[row["verdict"]] + ": too few replicates" * lacks_replicates(row)
+
+
 def possible_excess(row: dict[str, Any], low: float | None, high: float | None) -> float:
     """Return how far the worse end of an interval is beyond the row's limit."""
     end = high if row["side"] == "max" else low
@@ -129,7 +133,7 @@ def verdict_table(constraints: Table, units: Units) -> Table:
             + units.within(row["metric"])
         }
         | _estimate(row)
-        | {"verdict": VERDICTS[row["verdict"]] + ": too few replicates" * lacks_replicates(row)}
+        | {"verdict": row_verdict(row)}
         for row in worth_showing(judged_limits(constraints))
     ]
 

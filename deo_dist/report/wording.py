@@ -150,6 +150,9 @@ def bench_summary(found: "Benchmark") -> list[dict[str, Any]]:
                 "with a design": sum(row["with_design"] for row in cases),
                 "proven": sum(run["status"] in ("optimal", "infeasible") for run in runs),
                 "miss their target": sum(map(_misses, runs)) if ranks else None,
+                "may miss it": sum(run.get("verdict") == "too close to call" for run in runs)
+                if ranks
+                else None,
                 "failed": sum(run["status"] == "failed" for run in runs),
             }
         )
@@ -303,6 +306,9 @@ def frontier_verdict(found: "Frontier") -> str:
     verdict = f"The frontier has {counted(len(points), 'point')}{so_far}, and {said} for {share} of them."
     if missed := [figure(point["target"]) for point in points if point.get("verdict") == "misses"]:
         verdict += f" On fresh replicates, the design MISSES its target at {in_words(missed, 5)}."
+    if close := [figure(point["target"]) for point in points if point.get("verdict") == "too close to call"]:
+        subject = "It" if missed else "On fresh replicates, the design"
+        verdict += f" {subject} may miss its target at {in_words(close, 5)}."
     return verdict
 
 

@@ -153,6 +153,8 @@ class Validation(Record):
     metrics: list[dict[str, Any]]
     breaks: list[str] = field(default_factory=list)
     """The constraints on sums, or the budget, that the design violates."""
+    cost: float | None = None
+    """The cost of the design. Earlier releases did not store it."""
     tested_run: str = ""
     """The folder of the run whose design was tested. With `out`, it differs from `run_dir`."""
 

@@ -60,7 +60,8 @@ def comparison_of(
         notes += study_notes(trial, confidence)
         notes += [type(note)(f"{name}: {note}") for note in design_notes(trial, description, tail)]
         try:
-            most = most_demand(trial, design, pool, ledger)
+            # Less demand makes a deadlock rarer, but does not rule it out.
+            most = None if deadlocked or trial.outcome.failed else most_demand(trial, design, pool, ledger)
         except InputError as error:
             most = None
             notes.append(f"The demand was not varied. {error}.")

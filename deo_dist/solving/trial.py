@@ -297,5 +297,6 @@ class Trial:
         chance = chance_limits(0, self.replicates, tail)[1]
         return [
             f"A deadlock cannot be ruled out: {self.tail_risk.deadlock}. None of {self.replicates:,} fresh "
-            f"replicates had one, so at most {chance:.2g} of runs do. The figures are for runs without one."
+            f"replicates had one, so its probability in a run is at most {chance:.2g}. "
+            "The figures are for runs without one."
         ]

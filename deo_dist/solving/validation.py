@@ -53,6 +53,7 @@ def validation_of(
         verdict=MISSES if is_broken(notes) else verdict,
         breaks=broken_by(problem, design),
         design=problem.named(design),
+        cost=problem.cost(design),
         confidence=confidence,
         replicates=trial.replicates,
         constraints=rows,

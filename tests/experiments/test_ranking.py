@@ -127,7 +127,7 @@ def test_a_report_on_several_benchmarks_and_on_one_that_runs():
     assert "first is unfinished" in pages[0] and "deo 1 of 1" in pages[0]
     bench(small(), methods=["greedy"], out="second", **QUIETLY)
     page = Path(deo("report", "first", "second").stdout.strip()).read_text()
-    assert "deo (first)" in page and "deo (second), greedy" in page and "unfinished" not in page
+    assert "deo (first)" in page and "deo (second) and greedy" in page and "unfinished" not in page
 
     bench(small(study=norm(4, jobs=300)), out="other", **QUIETLY)
     assert "base (other)" in write_report("first", "other", out="both").read_text()

@@ -55,7 +55,7 @@ def test_the_tests_across_problems_and_their_tables():
         (14, 0.00091188), rel=1e-4
     )
     assert [row["holm_p"] for row in found.pairwise] == pytest.approx([3 / 64] * 3)
-    assert "*_ (x=1) is ahead of *_ (x=2)" in str(found.verdict)
+    assert "*_ (x=1) is significantly ahead of *_ (x=2)" in str(found.verdict)
 
     write_report("b")
     row = Path("b/tables/true-objective.tex").read_text().splitlines()[5]

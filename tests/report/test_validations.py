@@ -19,6 +19,7 @@ def test_a_validation_opens_with_its_worst_window(capsys):
     found = validate(run, replicates=60, **QUIETLY)
     display.validation(found)
     verdict, *lines = capsys.readouterr().out.splitlines()
+    assert lines[0] == f"The design costs {run.cost:g} and has agents.am = 5, agents.pm = 8."
     assert "MISSES" in verdict and "agents.wait_level in 12:00-18:00 is " in verdict
     assert [line.split()[2] for line in lines if ">= 0.8" in line] == ["12:00-18:00", "06:00-12:00"]
     assert "The test's table leaves out 2 windows in which the limit is met or no jobs arrive." in lines
@@ -94,7 +95,8 @@ def seed_with(run, verdict, replicates):
 def test_one_fresh_deadlock_outweighs_larger_tests_without_one(command):
     run = command(looping(0.002, seed=1), **QUIETLY)
     validate(run, replicates=10, seed=seed_with(run, "misses", 10), **QUIETLY)
-    validate(run, replicates=15, seed=seed_with(run, "too close to call", 15), **QUIETLY)
+    later = validate(run, replicates=15, seed=seed_with(run, "too close to call", 15), **QUIETLY)
+    assert "It showed that the design misses" in later.notes[-1]
     page = write_report(run, track=False).read_text()
     assert ": it deadlocks or overflows" in page and "cannot be ruled out" not in page
 
@@ -109,6 +111,7 @@ def test_a_deadlock_on_the_sample_alone_is_a_miss_everywhere(capsys):
     assert "it deadlocks" in printed and "may miss" not in printed and "--replicates" not in printed
     (design,) = compare(study, run, replicates=2, **QUIETLY).designs
     assert design["verdict"] == "misses" and design["by_scenario"] == {"base": "misses"}
+    assert design["most_demand"] is None
 
 
 def test_a_deadlock_without_targets_shows_no_infinite_metrics(capsys):

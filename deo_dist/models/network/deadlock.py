@@ -34,7 +34,8 @@ def deadlock_risk(layout: Layout) -> str | None:
             {name: sorted(limited & layout.feeders[name]) for name in sorted(limited)}
         ).prepare()
     except CycleError as error:
-        return f"jobs can block each other round the limited queues of {', '.join(error.args[1][1:])}"
+        loop = ", ".join(error.args[1][1:])
+        return f"jobs can block each other in a loop through the limited queues of {loop}"
     if (assembling := [s.name for s in layout.visited if s.assemble]) and (limited or layout.capped):
         return f"parts for {assembling[0]} can take up the room that its other parts need"
     repaired = [s for s in layout.visited if any(failure.repairer for failure in s.failure)]

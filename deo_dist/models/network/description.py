@@ -236,11 +236,11 @@ class Describer:
             elif crew.name in self._network.taken and busy:
                 causes.append(f"{busy} of {crew.name} are taken, and never freed")
             elif busy or waiting:
-                causes.append(f"{crew.name} has {busy} held up on its servers and {waiting} waiting")
+                blocked = counted(int(busy), "blocked job")
+                causes.append(f"{crew.name} has {blocked} on its servers and {waiting} waiting")
         return Broken(
             "This design ends in a deadlock, so it meets no target: "
-            f"{'; '.join(causes) or 'a cap keeps out the parts that a kit needs'}. The last job left at time "
-            f"{run.clock['last_exit'][0]:.6g}."
+            f"{'; '.join(causes) or 'a cap keeps out the parts that a kit needs'}."
         )
 
     def _left_over(self, run: Run) -> dict[str, str]:

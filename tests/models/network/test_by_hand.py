@@ -116,7 +116,7 @@ def test_a_deadlock_is_reported_and_the_search_goes_on():
     assert (
         not tight.feasible
         and "ends in a deadlock" in " ".join(tight.notes)
-        and "a has 1 held up" in " ".join(tight.notes)
+        and "a has 1 blocked job" in " ".join(tight.notes)
     )
     result = solve(study, **QUIETLY)
     assert result.metrics["lost_share"] <= 0.01 and "ends in a deadlock" not in " ".join(result.notes)

@@ -120,7 +120,8 @@ def test_validation_gives_theorys_verdict(factor, verdict):
     assert (result.verdict, row["verdict"]) == (verdict, verdict)
     assert row["mean_low"] < true_wait(4, 2) < row["mean_high"]
     assert json.loads(Path(run.run_dir, "validation.json").read_text())["verdict"] == verdict
-    assert verdict in write_report(run.run_dir).read_text()
+    in_words = {"meets": "meets every", "too close to call": "may miss a", "misses": "MISSES a"}[verdict]
+    assert f"The design {in_words} constraint" in write_report(run.run_dir).read_text()
 
 
 def test_validation_and_confirmation_use_seeds_of_their_own():
