@@ -1,6 +1,7 @@
 """What a benchmark says of its designs on fresh replicates, and how it grows."""
 
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -81,6 +82,8 @@ def test_the_only_case_with_a_rival_is_named():
     problems.append({"name": "twin", "study": bowl})
     found = bench({"problem": problems, "method": methods, "max_replications": 100, "validate": 5}, **QUIETLY)
     assert " cases in which it has a rival" in found.verdict[0]
+    (ranks,) = [sentence for sentence in found.verdict if sentence.startswith("The mean ranks")]
+    assert re.search(r"deo \S+ \(3 cases\)", ranks) and re.search(r"ocba \S+ \(2 cases\)", ranks)
 
 
 def small(**keys):
