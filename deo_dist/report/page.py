@@ -67,7 +67,9 @@ def _design(folder: RunFolder, stored: dict[str, Any]) -> Content:
         if row["arrival_rate"] or row["on_duty"]
     ]
     tables = {
-        "Metrics": [headline_metrics(result, written_metrics(study))] if result.metrics else [],
+        "Metrics, on the sample": [headline_metrics(result, written_metrics(study))]
+        if result.metrics
+        else [],
         **rota.tables(),
         "By station" if result.by_class else "By stage": _without_zeros(result.by_stage),
         "By class": _without_zeros(result.by_class) if len(result.by_class) > 1 else [],
