@@ -112,7 +112,8 @@ def _without_zeros(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
 def _solve(folder: RunFolder, stored: dict[str, Any]) -> Content:
     if stored.get("error"):
         return Content(f"The run failed: {stored['error']}", {}, [])
-    briefing = Briefing(replace(Result.from_dict(stored), notes=notes_of(stored)), folder.table())
+    study = folder.table()
+    briefing = Briefing(replace(Result.from_dict(stored), notes=notes_of(stored)), study)
     result = briefing.result
     design = _design(folder, stored | {"by_limit": result.by_limit, "intervals": result.intervals})
     effort = {"method": result.method, "simulations": result.simulations + result.reused}
@@ -120,14 +121,12 @@ def _solve(folder: RunFolder, stored: dict[str, Any]) -> Content:
     charts = [*design.charts, *figures.bounds(folder.progress.read(), result.objective)]
     # The first release stored no targets, so its intervals stand alone.
     intervals = {} if result.by_decision else {"Beyond the sample": interval_table(result)}
-    tables = (
-        briefing.tables() | confirmation_tables(result, Units(folder.table())) | design.tables | intervals
-    )
+    tables = briefing.tables() | confirmation_tables(result, Units(study)) | design.tables | intervals
     return Content(
         briefing.verdict,
         tables | {"Search": [effort]},
         charts,
-        [*design_in_words(result, folder.table()), *briefing.findings, *briefing.further_findings()],
+        [*design_in_words(result, study), *briefing.findings, *briefing.further_findings()],
         briefing.notes,
         tables_first=len(briefing.tables()),
         write_more=design.write_more,

@@ -60,8 +60,7 @@ def comparison_of(
         notes += study_notes(trial, confidence)
         notes += [type(note)(f"{name}: {note}") for note in design_notes(trial, description, tail)]
         try:
-            # Less demand makes a deadlock rarer, but does not rule it out.
-            most = None if deadlocked or trial.outcome.failed else most_demand(trial, design, pool, ledger)
+            most = None if deadlocked else most_demand(trial, design, pool, ledger)
         except InputError as error:
             most = None
             notes.append(f"The demand was not varied. {error}.")
@@ -127,10 +126,11 @@ def most_demand(trial: Trial, design: Design, pool: Pool, ledger: Ledger) -> flo
     """Return the factor on the study's demand up to which the design meets its base targets, on average.
 
     The factor is below 1 if the design misses a target now, and 0 if less demand does not help. It is None if
-    the study has no arrivals or no targets.
+    the study has no arrivals or no targets. It is also None if a run of the trial cannot finish, because less
+    demand makes a deadlock rarer but does not rule it out.
     """
     problem, study = trial.problem, base_of(trial.problem.study)
-    if not (study.has_arrivals and problem.limits):
+    if trial.outcome.failed or not (study.has_arrivals and problem.limits):
         return None
 
     replicates = min(trial.replicates, max(_FEWEST_FOR_DEMAND, int(_DRAWS_FOR_DEMAND / (trial.draws or 1))))
@@ -146,9 +146,7 @@ def most_demand(trial: Trial, design: Design, pool: Pool, ledger: Ledger) -> flo
         outcome = Fresh(scaled, pool, ledger, VALIDATING).trial(design, replicates).outcome
         return not (outcome.failed or scaled.missed(outcome))
 
-    met_now = (
-        meets(1.0) if problem.study.scenario else not (trial.outcome.failed or problem.missed(trial.outcome))
-    )
+    met_now = meets(1.0) if problem.study.scenario else not problem.missed(trial.outcome)
     near = 1.0
     while True:
         far = near * _DEMAND_STEP if met_now else near / _DEMAND_STEP
