@@ -40,6 +40,11 @@ class Outcome:
         """Whether some replicate could not finish, as in a deadlock."""
         return bool(self.metrics.get(FAILED))
 
+    def failed_in(self, scenario: str) -> bool:
+        """Return whether some replicate of one scenario could not finish."""
+        own = self.metrics.get(in_scenario(FAILED, scenario or BASE))
+        return self.failed if own is None else bool(own)
+
 
 @dataclass(frozen=True)
 class Limit:

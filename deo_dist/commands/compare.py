@@ -8,6 +8,7 @@ from deo_dist.commands.validate import FreshOptions
 from deo_dist.errors import InputError
 from deo_dist.inputs.loading import pinned
 from deo_dist.inputs.section import parse
+from deo_dist.report.evidence import notes_on
 from deo_dist.report.page import write_page
 from deo_dist.runs.folder import RunFolder
 from deo_dist.runs.records import Comparison
@@ -17,6 +18,12 @@ from deo_dist.solving.comparison import comparison_of
 from deo_dist.solving.designs import pin, values_of
 from deo_dist.solving.session import AnyStudy, placement, read_study, session
 from deo_dist.study.files import AnyPath
+
+
+def _system(folder: RunFolder) -> dict[str, Any]:
+    """Return the part of a folder's study that decides whether a design can deadlock."""
+    ignored = ("name", "sample", "constraint", "objective", "design")
+    return {key: value for key, value in folder.table().items() if key not in ignored}
 
 
 @pinned()
@@ -52,9 +59,10 @@ def compare(
     where = placement(workers, address)
     study, source = read_study(study, seed, change=change)
     values = {each.name: values_of(study, each.name) for each in study.design}
+    origins = {}
     for run in map(Path, runs):
         name = next((n for n in (run.resolve().name, str(run)) if n not in values), f"{run} (the run)")
-        values[name] = values_of(study, run)
+        values[name], origins[name] = values_of(study, run), RunFolder(run)
     if not values:
         raise InputError("there is nothing to compare; give the study a [[design]], or name a run's folder")
     designs = {}
@@ -68,7 +76,10 @@ def compare(
     with session(folder, where, Tracker(track)) as current:
         with current.pool() as pool:
             ledger = Ledger(interrupted=current.interruption.is_requested)
-            result = comparison_of(designs, pool, ledger, replicates, confidence)
+            earlier = {
+                name: notes_on(run) for name, run in origins.items() if _system(run) == _system(folder)
+            }
+            result = comparison_of(designs, pool, ledger, replicates, confidence, earlier)
         for row in result.designs:
             if fixed := [name for name in values[row["design"]] if name not in row["values"]]:
                 result.notes.append(

@@ -15,7 +15,7 @@ from deo_dist.runs.storage import write_file
 from deo_dist.runs.tracking import Tracker
 from deo_dist.runtime.budget import Ledger
 from deo_dist.runtime.evaluator import Evaluator
-from deo_dist.solving.assessment import attach, broken_notes
+from deo_dist.solving.assessment import attach, broken_notes, failure_notes
 from deo_dist.solving.cautions import cautions
 from deo_dist.solving.designs import AnyDesign, given_values, pin, values_of
 from deo_dist.solving.session import AnyStudy, placement, read_study, session
@@ -104,5 +104,6 @@ def simulate(
             notes=notes + problem.model.notes + cautions(problem, outcome),
         )
         attach(result, description)
+        result.notes += failure_notes(problem, outcome, "on the study's sample", result.notes)
         result.notes += idle_keys(study)
         return current.conclude(result)

@@ -9,7 +9,7 @@ from pydantic import Field
 from deo_dist.errors import InputError
 from deo_dist.inputs.section import Section, Whole, parse
 from deo_dist.legacy.studies import stored_study
-from deo_dist.report.evidence import save_validation
+from deo_dist.report.evidence import notes_on, save_validation
 from deo_dist.runs.folder import RunFolder, opened
 from deo_dist.runs.records import Validation
 from deo_dist.runs.storage import writing
@@ -69,10 +69,10 @@ def validate(
         require_randomness(problem)
         with checking_pool(where) as (pool, ledger):
             pool.load(problem.model)
-            result = validation_of(problem, design, pool, ledger, replicates, confidence)
+            result = validation_of(problem, design, pool, ledger, replicates, confidence, notes_on(folder))
     into = folder.path if out is None else Path(out)
     result.run_dir, result.seconds["total"] = str(into), time.monotonic() - began
-    result.tested_run = str(folder.path)
+    result.tested_run = "" if out is None else str(folder.path)
     result.design = stored["design"]  # with any fixed numbers that `simulate` replaced
     with writing(into):
         into.mkdir(parents=True, exist_ok=True)

@@ -98,7 +98,9 @@ def verdict(
     seeds = len(grouped(runs, "seed"))
     sentences.append(f"These findings rest on {counted(len(runs), 'run')} and {counted(seeds, 'seed')}.")
     if paired:
-        sentences[-1] += " Within a case, a method is ahead of another if it is better on more seeds."
+        sentences[-1] += (
+            " Within a case, a method is ahead of another if it wins on more seeds than it loses."
+        )
     if paired and seeds < 6:
         sentences[-1] += " It takes at least 6 seeds for that to be significant."
     return sentences

@@ -1,18 +1,61 @@
-"""Converting values that format 1 stored as text, or under another name, to today's form."""
+"""Converting values that earlier formats stored as text, or under another name, to today's form."""
 
-from typing import Any
+from dataclasses import replace
+from typing import Any, TypeVar
 
-from deo_dist.models.notes import LeftOut, Reconstruction, Unstable, with_kinds
+from deo_dist.models.notes import (
+    Broken,
+    CannotFinish,
+    Inconclusive,
+    LeftOut,
+    MayDeadlock,
+    Reconstruction,
+    Unstable,
+    cannot_finish,
+    with_kinds,
+)
+from deo_dist.runs.result import Record
 
+AnyRecord = TypeVar("AnyRecord", bound=Record)
 _PHRASES = {"unstable": Unstable, "is a reconstruction": Reconstruction, "Methods are left out": LeftOut}
+_OPENINGS = {
+    "This design ends in a deadlock": CannotFinish,
+    "This design meets no target": CannotFinish,
+    "On fresh replicates this design deadlocks": CannotFinish,
+    "The design breaks": Broken,
+    "The design costs more than the budget": Broken,
+    "A deadlock cannot be ruled out": MayDeadlock,
+    "This sample is too short to decide": Inconclusive,
+    "The design is at the edge": Inconclusive,
+    "The time limit left no": Inconclusive,
+}
+"""How formats 1 and 2 began the notes that had no kind then."""
+_ALWAYS_FINITE = ("lost_share", "abandoned_share", "mean_present")
+"""A network reports these metrics as infinite only for a run that cannot finish."""
 
 
 def notes_of(stored: dict[str, Any]) -> list[str]:
-    """Return the notes of a result.json of any format."""
-    texts: list[str] = stored.get("notes", [])
-    if stored.get("format") != 1:
-        return with_kinds(texts, stored.get("note_kinds", []))
-    return [next((kind(text) for phrase, kind in _PHRASES.items() if phrase in text), text) for text in texts]
+    """Return the notes of a result.json or a validation.json of any format."""
+    notes = with_kinds(stored.get("notes", []), stored.get("note_kinds", []))
+    if stored.get("format") not in (1, 2):
+        return notes
+    if stored["format"] == 1:
+        notes = [next((kind(n) for phrase, kind in _PHRASES.items() if phrase in n), n) for n in notes]
+    notes = [next((kind(n) for start, kind in _OPENINGS.items() if n.startswith(start)), n) for n in notes]
+    if not cannot_finish(notes) and _has_unfinished_run(stored.get("metrics") or {}):
+        notes.append(CannotFinish.seen("in at least one replicate"))
+    return notes
+
+
+def record_of(kind: type[AnyRecord], stored: dict[str, Any]) -> AnyRecord:
+    """Return a stored result of any format, with today's kinds of note."""
+    return replace(kind.from_dict(stored), notes=notes_of(stored))
+
+
+def _has_unfinished_run(metrics: dict[str, Any] | list[dict[str, Any]]) -> bool:
+    """Return whether stored metrics show a deadlock or an overflow, for which there was not always a note."""
+    means = metrics if isinstance(metrics, dict) else {row.get("metric"): row.get("mean") for row in metrics}
+    return all(means.get(name, 0) is None for name in _ALWAYS_FINITE)
 
 
 def with_limit(row: dict[str, Any]) -> dict[str, Any]:

@@ -1,9 +1,11 @@
 """The notes that other code needs to recognise. Each is a string whose class says what it is about."""
 
 import re
+from collections.abc import Collection
 from typing import ClassVar
 
 from deo_dist.errors import in_one_line
+from deo_dist.study.metric_names import BASE
 
 _NOT_LONG_RUN = "Waiting grows with the length of the run, so these times are not long-run values."
 EXHAUSTED = "Every design that could be better was simulated, so the proof assumes nothing."
@@ -21,14 +23,29 @@ class Detail(Note):
 
 
 class Broken(Note):
-    """The design cannot be used: it deadlocks, or breaks a limit on its decisions."""
+    """The design breaks the budget or a constraint on a sum of decisions."""
 
     kind = "broken"
 
-    @property
-    def is_about_decisions(self) -> bool:
-        """Whether the cause is a sum or the budget. Stored notes show the cause only in their text."""
-        return self.startswith(("The design breaks", "The design costs more"))
+
+class CannotFinish(Note):
+    """A run of the design deadlocks or overflows. One such run is enough for the design to miss."""
+
+    kind = "cannot finish"
+
+    @classmethod
+    def seen(cls, where: str) -> "CannotFinish":
+        return cls(f"This design deadlocks or overflows {where}, so it meets no target.")
+
+
+class MayDeadlock(Note):
+    kind = "may deadlock"
+
+
+class WideGap(Note):
+    """Advice on the gap between a confirmed design and its bound."""
+
+    kind = "wide gap"
 
 
 class Inconclusive(Note):
@@ -174,12 +191,32 @@ class LeftOut(Note):
 
 
 def is_broken(notes: list[str]) -> bool:
-    return any(isinstance(note, Broken) for note in notes)
+    """Return whether the notes show that the design misses, whatever further replicates would give."""
+    return any(isinstance(note, Broken | CannotFinish) for note in notes)
 
 
 def cannot_finish(notes: list[str]) -> bool:
-    """Return whether the notes say that a run deadlocks or overflows."""
-    return any(isinstance(note, Broken) and not note.is_about_decisions for note in notes)
+    return any(isinstance(note, CannotFinish) for note in notes)
+
+
+def about_scenario(note: str, scenario: str) -> str:
+    """Return the note prefixed with its scenario, keeping its class. The base scenario has no prefix."""
+    return note if scenario in ("", BASE) else type(note)(f"In scenario {scenario}: {note}")
+
+
+def unfinished_scenarios(notes: list[str], scenarios: Collection[str]) -> set[str]:
+    """Return the scenarios in which a run cannot finish, according to the notes."""
+    return {
+        next((name for name in scenarios if name != BASE and note.startswith(about_scenario("", name))), BASE)
+        for note in notes
+        if isinstance(note, CannotFinish)
+    }
+
+
+def without_doubts(notes: list[str]) -> list[str]:
+    """Return the notes without the doubts that a deadlock or an overflow among them has settled."""
+    settled = (Inconclusive, MayDeadlock, CheaperMayDo) if cannot_finish(notes) else ()
+    return [note for note in notes if not isinstance(note, settled)]
 
 
 def kinds_of(notes: list[str]) -> list[str | None]:

@@ -24,6 +24,7 @@ from deo_dist.models.capabilities import (
     Timetable,
 )
 from deo_dist.models.decisions import Design, Reduction
+from deo_dist.models.notes import CannotFinish, about_scenario
 from deo_dist.models.pooling import Pooling
 from deo_dist.models.tail_risk import TailRisk
 from deo_dist.numerics.arrays import Floats
@@ -34,11 +35,6 @@ _OF_THE_BASE = (Logging, RunProgram, Skilled)
 """These capabilities show one run or steer a search, so the base scenario provides them."""
 _OF_ALL = (BoxBounding, Comparable, Declared, Differentiable, Explaining, HasTailRisk, Loaded, Staffed)
 """The model has each of these capabilities if all its scenarios have it."""
-
-
-def _told(note: str, scenario: str) -> str:
-    """Return the note prefixed with its scenario, keeping its class."""
-    return type(note)(f"In scenario {scenario}: {note}") if scenario else note
 
 
 class _ByScenario(Pooling):
@@ -88,7 +84,10 @@ class ScenarioModel(Model):
         )
         self._failures = [k for k, name in enumerate(self.metrics[:-1]) if split_scenario(name)[0] == FAILED]
         self.notes = base.notes + [
-            _told(note, name) for name, m in scenarios.items() for note in m.notes if note not in base.notes
+            about_scenario(note, name)
+            for name, m in scenarios.items()
+            for note in m.notes
+            if note not in base.notes
         ]
         if base.sources is not None:
             self.sources = [
@@ -168,7 +167,9 @@ class ScenarioModel(Model):
         return model.needs(Explaining).obstacle(name)
 
     def objection(self) -> str | None:
-        found = (_told(why, name) for name, model in self._each(Explaining) if (why := model.objection()))
+        found = (
+            about_scenario(why, name) for name, model in self._each(Explaining) if (why := model.objection())
+        )
         return next(found, None)
 
     def least_stable(self) -> Design:
@@ -204,7 +205,7 @@ class ScenarioModel(Model):
         for scenario, model in self._each(Comparable):
             found = model.compare(subject, replicate, events / len(self._models), staffing=staffing)
             if found.difference:
-                return Comparison(found.jobs, _told(found.difference, scenario))
+                return Comparison(found.jobs, about_scenario(found.difference, scenario))
             jobs += found.jobs or 0
         return Comparison(jobs, None)
 
@@ -218,7 +219,7 @@ class ScenarioModel(Model):
         notes = self._base.cautions(metrics)
         for scenario, model in list(self._models.items())[1:]:
             own = {name: metrics.get(in_scenario(name, scenario), 0.0) for name in model.metrics}
-            notes += [_told(note, scenario) for note in model.cautions(own)]
+            notes += [about_scenario(note, scenario) for note in model.cautions(own)]
         return notes
 
     def describe(self, design: Floats, replicate: int) -> Description:
@@ -228,7 +229,9 @@ class ScenarioModel(Model):
             own = model.describe(design, replicate)
             for kept, notes in ((whole.notes, own.notes), (whole.suspicions, own.suspicions)):
                 kept |= {
-                    in_scenario(k, scenario): _told(v, scenario) for k, v in notes.items() if k not in kept
+                    in_scenario(k, scenario): about_scenario(v, scenario)
+                    for k, v in notes.items()
+                    if k not in kept or isinstance(v, CannotFinish)
                 }
         return whole
 

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from deo_dist.errors import DeoError
-from deo_dist.models.notes import Detail, WithinFitError
+from deo_dist.models.notes import Detail, WithinFitError, cannot_finish
 from deo_dist.problem import Limit
 from deo_dist.report.evidence import with_strongest_evidence
 from deo_dist.report.rota import Rota
@@ -54,7 +54,7 @@ def tested_design(result: Validation) -> list[str]:
 
 def missed_on_sample(result: Simulation, study: dict[str, Any]) -> list[str]:
     """Return a sentence for each of the worst targets that a simulated design misses."""
-    units, metrics = Units(study), result.metrics or {}
+    units, metrics = Units(study), {} if cannot_finish(result.notes) else result.metrics or {}
     rows: Table = [
         {"metric": metric, "side": side, "limit": limit}
         for metric, side, limit in (limits_of(study) if study and result.feasible is False else ())
@@ -110,9 +110,9 @@ class Briefing:
         limits = {
             (row["metric"], row["side"]): row for row in [*worth_showing(result.by_limit), *result.by_target]
         }
-        confirmed = VERDICTS.get(result.verdict) if result.confirmation else None
+        shared = VERDICTS.get(result.verdict) if result.confirmation or cannot_finish(result.notes) else None
         rows = [
-            (key[0], units.limit(row), row_verdict(fresh[key]) if key in fresh else confirmed)
+            (key[0], units.limit(row), row_verdict(fresh[key]) if key in fresh else shared)
             for key, row in limits.items()
         ]
         if result.objective in metrics:
@@ -166,7 +166,7 @@ class Briefing:
         """Return any targets that the findings lack, an early stop, and the closest cheaper design."""
         targets = (
             []
-            if self.result.by_limit or self.result.confirmation
+            if self.result.by_limit or self.result.confirmation or cannot_finish(self.result.notes)
             else self._targets()[: min(len(self.result.by_target), 4)]
         )
         found = [
@@ -193,6 +193,6 @@ class Briefing:
         amount = self._units.amount(closest["metric"], closest["misses_by"], difference=True)
         return [
             f"The closest cheaper design {which}. It would save {cell(closest['saves'])}, "
-            f"but on the sample it misses the target by {amount} "
-            f"in {self._units.metric(closest['metric'])}."
+            f"but on the sample it misses the target for {self._units.metric(closest['metric'])} "
+            f"by {amount}."
         ]

@@ -5,11 +5,22 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from deo_dist.models.notes import CheaperMayDo, Detail, FreshError, Inconclusive, is_broken
+from deo_dist.legacy.results import notes_of, record_of
+from deo_dist.models.notes import (
+    CheaperMayDo,
+    Detail,
+    FreshError,
+    Inconclusive,
+    WideGap,
+    cannot_finish,
+    is_broken,
+    without_doubts,
+)
 from deo_dist.problem import Limit
 from deo_dist.report.targets import limits_of
 from deo_dist.report.units import Units
 from deo_dist.report.validations import certain_miss, judged_limits
+from deo_dist.runs.folder import RunFolder
 from deo_dist.runs.records import Frontier, Validation
 from deo_dist.runs.result import Result
 from deo_dist.runs.storage import read_json, write_json
@@ -20,12 +31,6 @@ from deo_dist.words import counted
 USUAL_CONFIDENCE = 0.95
 """The confidence of the intervals that a solve computes itself."""
 _STRONGEST = "validation-strongest.json"
-_FORMERLY_INCONCLUSIVE = (
-    "This sample is too short to decide",
-    "The design is at the edge",
-    "The time limit left no",
-)
-"""How earlier releases began the notes that are now `Inconclusive`."""
 
 
 def _weight(validation: Validation) -> tuple[bool, int]:
@@ -39,7 +44,18 @@ def _is_certain(validation: Validation) -> bool:
 
 
 def _read_validation(path: Path) -> Validation | None:
-    return Validation.from_dict(read_json(path)) if path.exists() else None
+    if not path.exists():
+        return None
+    validation = record_of(Validation, read_json(path))
+    notes = without_doubts(validation.notes)
+    return replace(validation, notes=notes, verdict=MISSES if is_broken(notes) else validation.verdict)
+
+
+def notes_on(folder: RunFolder) -> list[str]:
+    """Return the notes that a run's folder holds on its design, from the run and from its validations."""
+    stored = folder.result() or {}
+    validation = stored_validation(folder.path, stored.get("design"))
+    return notes_of(stored) + (validation.notes if validation else [])
 
 
 def save_validation(validation: Validation, into: Path) -> None:
@@ -80,6 +96,14 @@ def _is_stronger(validation: Validation, result: Result) -> bool:
 
 def with_strongest_evidence(result: Result, study: dict[str, Any]) -> tuple[Result, float]:
     """Return the result with the verdict of its strongest test, and the confidence of that test."""
+    result, confidence = _with_strongest_test(result, study)
+    if result.design and cannot_finish(result.notes):  # the intervals would be placeholders
+        notes = without_doubts(result.notes)
+        result = replace(result, verdict=MISSES, by_limit=[], intervals={}, confirmation=None, notes=notes)
+    return result, confidence
+
+
+def _with_strongest_test(result: Result, study: dict[str, Any]) -> tuple[Result, float]:
     validation = stored_validation(result.run_dir, result.design)
     if validation and _is_stronger(validation, result):
         return _validated(result, validation), validation.confidence
@@ -96,15 +120,20 @@ def with_strongest_evidence(result: Result, study: dict[str, Any]) -> tuple[Resu
 
 def with_verdicts(frontier: Frontier) -> Frontier:
     """Return the frontier with the verdict of each point's strongest test on fresh replicates."""
-    points = []
+    points, unfinished = [], []
     for number, point in enumerate(frontier.points, 1):
         folder = Path(frontier.run_dir, "runs", Path(point["run_dir"]).name)  # the run may have been moved
         verdict = None
         # A design that comes from another point was not tested against this point's target.
         if point["design"] and int(folder.name) == number and (path := folder / "result.json").exists():
-            result = Result.from_dict(read_json(path) | {"run_dir": str(folder)})
-            verdict = with_strongest_evidence(result, {})[0].verdict
+            stored = read_json(path) | {"run_dir": str(folder)}
+            result = with_strongest_evidence(record_of(Result, stored), {})[0]
+            verdict = result.verdict
+            unfinished += [point["design"]] * cannot_finish(result.notes)
         points.append(point | {"verdict": verdict})
+    for point in points:
+        if point["design"] in unfinished:  # a deadlock does not depend on the target
+            point |= {"verdict": MISSES, "cannot_finish": True}
     return replace(frontier, points=points)
 
 
@@ -112,12 +141,12 @@ def _validated(result: Result, validation: Validation) -> Result:
     """Return the result with the validation's verdict, intervals and notes in place of its own."""
     outdated: tuple[type, ...] = (Inconclusive, FreshError)
     if result.confirmation:
-        outdated += (Detail,)
+        outdated += (Detail, WideGap)
     if validation.verdict != MEETS:
         outdated += (CheaperMayDo,)
-    notes = [n for n in result.notes if not (isinstance(n, outdated) or n.startswith(_FORMERLY_INCONCLUSIVE))]
+    notes = [n for n in result.notes if not isinstance(n, outdated)]
     if result.confirmation:
-        notes.append("`--confidence` had confirmed this design, but a later validation contradicts that.")
+        notes.insert(0, "`--confidence` had confirmed this design, but a later validation contradicts that.")
     elif validation.verdict not in (MEETS, None):
         notes.append(
             Inconclusive("Use `deo solve --confidence 0.95` to find a design that meets its targets.")

@@ -8,6 +8,7 @@ from deo_dist.models.notes import (
     EXHAUSTED,
     BadFit,
     Broken,
+    CannotFinish,
     CheaperMayDo,
     Detail,
     FreshError,
@@ -27,7 +28,18 @@ from deo_dist.report.units import Units
 from deo_dist.words import counted
 
 MOST_WARNINGS = 3
-SERIOUS = (Outdated, BadFit, Broken, FreshError, PartOfCycle, Unstable, StartUp, Overtime, WithinFitError)
+SERIOUS = (
+    Outdated,
+    BadFit,
+    CannotFinish,
+    Broken,
+    FreshError,
+    PartOfCycle,
+    Unstable,
+    StartUp,
+    Overtime,
+    WithinFitError,
+)
 """The notes that can make an answer wrong, the most important first."""
 _ORDER = (*SERIOUS, Inconclusive, CheaperMayDo, str)
 _BACKGROUND = (Detail, Unproven, Reconstruction, LeftOut)

@@ -17,8 +17,8 @@ import tomli_w
 
 from deo_dist.errors import InputError
 from deo_dist.legacy.faults import advice
-from deo_dist.legacy.results import notes_of
-from deo_dist.models.notes import Detail, Outdated
+from deo_dist.legacy.results import notes_of, record_of
+from deo_dist.models.notes import Detail, Outdated, cannot_finish, without_doubts
 from deo_dist.report import figures, networks
 from deo_dist.report.agreement import agreement
 from deo_dist.report.benchmarks import comparison
@@ -32,7 +32,6 @@ from deo_dist.report.units import Units
 from deo_dist.report.validations import (
     confirmation_tables,
     hidden_windows,
-    limits_to_show,
     overrules_sample,
     simulation_verdict,
     verdict_table,
@@ -59,7 +58,7 @@ _CODE = re.compile(r"`([\w .=-]+)`")  # a command or a key in a sentence
 
 
 def _design(folder: RunFolder, stored: dict[str, Any]) -> Content:
-    result, study = Simulation.from_dict(stored), folder.table()
+    result, study = record_of(Simulation, stored), folder.table()
     units, rota = Units(study), Rota(result, study)
     windows = [
         row | {"start": units.clock(row["start"]), "end": units.clock(row["end"], is_end=True)}
@@ -82,24 +81,27 @@ def _design(folder: RunFolder, stored: dict[str, Any]) -> Content:
         tables,
         charts,
         [*design_in_words(result, study), *missed_on_sample(result, study)],
-        notes=notes_of(stored),
+        notes=result.notes,
         tables_first=1 + len(rota.tables()) if result.by_window else None,
         write_more=lambda into: write_workbook(into / "report.xlsx", sheets(stored, study)),
     )
 
 
 def _simulation(folder: RunFolder, stored: dict[str, Any]) -> Content:
-    content, result = _design(folder, stored), Simulation.from_dict(stored)
+    content, result = _design(folder, stored), record_of(Simulation, stored)
     if not (validation := stored_validation(result.run_dir, result.design)):
         return content
-    study, limits = folder.table(), limits_to_show(validation)
+    study, notes = folder.table(), without_doubts([*content.notes, *validation.notes])
+    limits = [] if cannot_finish(notes) else validation.constraints
     return replace(
         content,
         verdict=simulation_verdict(result, study, validation),
-        findings=design_in_words(result, study) if overrules_sample(validation, study) else content.findings,
+        findings=design_in_words(result, study)
+        if overrules_sample(validation, result, study)
+        else content.findings,
         tables={"On fresh replicates": verdict_table(limits, Units(study))} | content.tables,
         tables_first=content.tables_first and content.tables_first + 1,
-        notes=[*content.notes, *validation.notes, *map(Detail, hidden_windows(limits))],
+        notes=[*notes, *map(Detail, hidden_windows(limits))],
     )
 
 
@@ -113,7 +115,7 @@ def _solve(folder: RunFolder, stored: dict[str, Any]) -> Content:
     if stored.get("error"):
         return Content(f"The run failed: {stored['error']}", {}, [])
     study = folder.table()
-    briefing = Briefing(replace(Result.from_dict(stored), notes=notes_of(stored)), study)
+    briefing = Briefing(record_of(Result, stored), study)
     result = briefing.result
     design = _design(folder, stored | {"by_limit": result.by_limit, "intervals": result.intervals})
     effort = {"method": result.method, "simulations": result.simulations + result.reused}

@@ -24,7 +24,7 @@ _MOST_METRICS = 6
 def _demand(factor: float | None) -> str | None:
     """Round the factor down, so that the design can take what is stated."""
     if not factor:
-        return None if factor is None else f"under {1 / WIDEST_DEMAND:.0%} of it, if any"
+        return None if factor is None else f"misses even with {1 - 1 / WIDEST_DEMAND:.0%} less"
     percent = math.floor(100 * (factor - 1))
     return (
         f"{'at least ' * (factor >= WIDEST_DEMAND)}{percent}% more" if percent >= 0 else f"{-percent}% less"
@@ -118,7 +118,7 @@ class SideBySide:
             cells | {"metric": units.metric(metric)} | self._difference(row)
             for metric in self._metrics
             for design, scenario, cells in self._cases(designs[1:])
-            if (row := self._row(design, metric, scenario))
+            if (row := self._row(design, metric, scenario)).get("difference") is not None
         ]
         means = [
             cells

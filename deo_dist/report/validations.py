@@ -17,6 +17,7 @@ from deo_dist.words import counted, in_words
 
 Table = list[dict[str, Any]]
 _MOST_IN_DOUBT = 12  # windows of one target, in a table
+_CANNOT_FINISH = "it deadlocks or overflows"
 FEW_REPLICATES = (
     "The interval is within the limit, but there are too few replicates to rule out a rare bad run."
 )
@@ -58,14 +59,13 @@ def _is_finite(row: dict[str, Any]) -> bool:
 def certain_miss(rows: Table, verdict: str | None, notes: list[str], units: Units) -> str | None:
     """Return a clause with the cause of a miss that needs no confidence interval, if there is such a miss."""
     if cannot_finish(notes):
-        return "it deadlocks or overflows"
+        return _CANNOT_FINISH
     if is_broken(notes):
         return "it breaks the budget or a constraint on a sum of decisions"
     if verdict != MISSES or deciding_limits(rows, verdict, notes):
         return None
-    if name := next((row["metric"] for row in rows if row["verdict"] == MISSES), None):
-        return f"{units.metric(name)} is infinite in at least one replicate"
-    return "it deadlocks or overflows"  # earlier releases stored no note for this
+    name = next((row["metric"] for row in rows if row["verdict"] == MISSES), None)
+    return f"{units.metric(name)} is infinite in at least one replicate" if name else _CANNOT_FINISH
 
 
 def lacks_replicates(row: dict[str, Any]) -> bool:
@@ -183,9 +183,11 @@ def confirmation_tables(result: Result, units: Units) -> dict[str, Table]:
     }
 
 
-def overrules_sample(validation: Validation, study: dict[str, Any]) -> bool:
+def overrules_sample(validation: Validation, result: Simulation, study: dict[str, Any]) -> bool:
     """Return whether a validation is better evidence about a simulated design than the study's sample."""
-    if validation.verdict == TOO_CLOSE:
+    if cannot_finish(result.notes):
+        return cannot_finish(validation.notes)
+    if validation.verdict == TOO_CLOSE and result.feasible is False:
         return bool(validation.replicates >= study.get("sample", {}).get("replicates", 1))
     return validation.verdict is not None
 
@@ -193,8 +195,12 @@ def overrules_sample(validation: Validation, study: dict[str, Any]) -> bool:
 def simulation_verdict(
     result: Simulation, study: dict[str, Any], validation: Validation | None = None
 ) -> str:
-    if validation and overrules_sample(validation, study):
-        return f"{validation_verdict(validation, Units(study))} The design costs {figure(result.cost)}."
+    costs = f"The design costs {figure(result.cost)}"
+    if validation and overrules_sample(validation, result, study):
+        return validation_verdict(validation, Units(study)) + f" {costs}." * bool(result.design)
+    if cannot_finish(result.notes):
+        outcome = "MISSES its targets" if study.get("constraint") else "FAILS"
+        return f"{costs}, but it {outcome}: {_CANNOT_FINISH}."
     said = {True: ", and it meets the study's constraints", False: ", but it MISSES the study's constraints"}
     ending = "" if result.feasible is None else f"{said[result.feasible]} on this sample"
-    return f"The design costs {figure(result.cost)}{ending}."
+    return f"{costs}{ending}."

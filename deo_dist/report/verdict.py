@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from deo_dist.models.notes import cannot_finish
 from deo_dist.report.units import Units
 from deo_dist.report.validations import (
     FEW_REPLICATES,
@@ -66,7 +67,8 @@ class Verdict:
         result = self._result
         if not (alike := self._deciding_limits()):
             if cause := certain_miss(result.by_limit, result.verdict, result.notes, self._units):
-                return f", but it MISSES {self._targets}: {cause}"
+                has_targets = result.by_target or not cannot_finish(result.notes)
+                return f", but it {f'MISSES {self._targets}' if has_targets else 'FAILS'}: {cause}"
             return f", but it MISSES {self._targets} on the sample" * (result.feasible is False)
         if result.verdict == MEETS and result.feasible is False:
             return f". It misses {self._targets} on the sample, but not on fresh replicates"

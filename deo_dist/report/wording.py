@@ -306,6 +306,8 @@ def frontier_verdict(found: "Frontier") -> str:
     verdict = f"The frontier has {counted(len(points), 'point')}{so_far}, and {said} for {share} of them."
     if missed := [figure(point["target"]) for point in points if point.get("verdict") == "misses"]:
         verdict += f" On fresh replicates, the design MISSES its target at {in_words(missed, 5)}."
+    if stuck := [figure(point["target"]) for point in points if point.get("cannot_finish")]:
+        verdict += f" At {in_words(stuck, 5)} it deadlocks or overflows."
     if close := [figure(point["target"]) for point in points if point.get("verdict") == "too close to call"]:
         subject = "It" if missed else "On fresh replicates, the design"
         verdict += f" {subject} may miss its target at {in_words(close, 5)}."

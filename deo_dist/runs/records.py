@@ -156,7 +156,7 @@ class Validation(Record):
     cost: float | None = None
     """The cost of the design. Earlier releases did not store it."""
     tested_run: str = ""
-    """The folder of the run whose design was tested. With `out`, it differs from `run_dir`."""
+    """The folder of the run whose design was tested, if `out` named another folder. Otherwise it is empty."""
 
     @property
     def table(self) -> "pl.DataFrame":

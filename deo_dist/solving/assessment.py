@@ -6,7 +6,16 @@ from typing import Any
 from deo_dist.errors import DeoError, SimulationError
 from deo_dist.models.base import Description
 from deo_dist.models.decisions import Design
-from deo_dist.models.notes import EXHAUSTED, Broken, CheaperMayDo, FreshError, Inconclusive
+from deo_dist.models.notes import (
+    EXHAUSTED,
+    Broken,
+    CannotFinish,
+    CheaperMayDo,
+    FreshError,
+    Inconclusive,
+    about_scenario,
+    unfinished_scenarios,
+)
 from deo_dist.problem import Limit, Outcome, Problem
 from deo_dist.requests import Describe
 from deo_dist.runs.result import TABLES, Result, Simulation
@@ -19,9 +28,10 @@ from deo_dist.solving.fresh import INTERVALS, Fresh, replay_notes
 from deo_dist.solving.infeasible import binding_ranges
 from deo_dist.solving.trial import MEETS, MISSES, Trial, severity
 from deo_dist.study.metric_names import MetricName
+from deo_dist.study.scenarios import scenario_names
 
 TAIL = 0.025
-FAILS_AFRESH = Broken("On fresh replicates this design deadlocks or overflows, so it meets no target.")
+AFRESH = "on fresh replicates"
 _FEWEST, _USUAL = 5, 20  # fresh replicates
 _MOMENT = 5e6  # draws
 _CONFIDENCE = "`deo solve --confidence 0.95`"
@@ -44,6 +54,13 @@ def broken_notes(problem: Problem, design: Design) -> list[str]:
         Broken(f"The design {over if rule == _BUDGET else f'breaks {rule}'}.")
         for rule in broken_by(problem, design)
     ]
+
+
+def failure_notes(problem: Problem, outcome: Outcome, where: str, notes: list[str]) -> list[str]:
+    """Return a note for each scenario in which a run could not finish, unless `notes` already has one."""
+    told = unfinished_scenarios(notes, scenarios := scenario_names(problem.study))
+    failed = [name for name in scenarios if outcome.failed_in(name) and name not in told]
+    return [about_scenario(CannotFinish.seen(where), name) for name in failed]
 
 
 def attach(result: Simulation, description: Description) -> None:
@@ -150,7 +167,7 @@ def _warnings(trial: Trial, best: Outcome, limits: list[Limit]) -> list[str]:
     """Return advice on what to do if the design misses, or may miss, the first of `limits`."""
     problem = trial.problem
     if trial.outcome.failed:
-        return [FAILS_AFRESH]
+        return failure_notes(problem, trial.outcome, AFRESH, [])
     if trial.tail_risk and trial.tail_risk.rare:
         name, each_run = min(trial.tail_risk.rare.items(), key=lambda pair: pair[1])
         if (seen := each_run * problem.replicates) < 10:

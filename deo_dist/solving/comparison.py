@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 
 from deo_dist.errors import InputError
-from deo_dist.models.base import FAILED
 from deo_dist.models.decisions import Design
-from deo_dist.models.notes import is_broken
+from deo_dist.models.notes import is_broken, unfinished_scenarios
 from deo_dist.problem import Problem, shown
 from deo_dist.runs.records import Comparison
 from deo_dist.runtime.budget import Ledger
@@ -20,13 +19,14 @@ from deo_dist.solving.trial import MISSES, Trial, worst_of
 from deo_dist.solving.validation import USUAL_REPLICATES, design_notes, study_notes
 from deo_dist.statistics.intervals import skewed_limits
 from deo_dist.study.changes import changed
-from deo_dist.study.metric_names import BASE, in_scenario, split_scenario
+from deo_dist.study.metric_names import BASE, split_scenario
 from deo_dist.study.sampling import DEFAULT_JOBS
-from deo_dist.study.scenarios import base_of
+from deo_dist.study.scenarios import base_of, scenario_names
 from deo_dist.study.schema import WEIGHTED_SUM
 
 WIDEST_DEMAND = 4.0
 """The demand is varied up to this many times the study's, and down to its inverse."""
+_FIGURES = ("mean", "low", "high", "difference", "difference_low", "difference_high")
 _DEMAND_STEP, _DEMAND_PRECISION = 1.25, 1.005
 _FEWEST_FOR_DEMAND, _DRAWS_FOR_DEMAND = 10, 2e6  # replicates, and times drawn in them, at each factor
 
@@ -37,8 +37,12 @@ def comparison_of(
     ledger: Ledger,
     replicates: int | None,
     confidence: float,
+    earlier: Mapping[str, list[str]],
 ) -> Comparison:
-    """Compare the designs. Each has its own problem, since it may replace fixed numbers of the study."""
+    """Compare the designs. Each has its own problem, since it may replace fixed numbers of the study.
+
+    `earlier` has the notes of earlier tests of some designs, since a deadlock in any of them still counts.
+    """
     tail = (1 - confidence) / 2
     fresh = {name: Fresh(problem, pool, ledger, VALIDATING) for name, (problem, _) in designs.items()}
     if not any(problem.random for problem, _ in designs.values()):
@@ -47,45 +51,51 @@ def comparison_of(
     for name, (problem, design) in designs.items() if not replicates else ():
         pool.load(problem.model)
         count = max(count, fresh[name].enough(design, USUAL_REPLICATES, tail).replicates)
-    summaries, rows, notes, first = [], [], list[str](), None
+    summaries, rows, notes, first, first_unfinished = [], [], list[str](), None, set[str]()
     for name, (problem, design) in designs.items():
         pool.load(problem.model)
         trial = fresh[name].trial(design, count)
-        first = first or trial
         verdict, limits = trial.judge(tail)
-        breaks, description = broken_by(problem, design), describe(problem, pool, ledger, design)
-        deadlocked = {
-            split_scenario(k)[1] or BASE for k, note in description.notes.items() if is_broken([note])
-        }
-        notes += study_notes(trial, confidence)
-        notes += [type(note)(f"{name}: {note}") for note in design_notes(trial, description, tail)]
+        own_notes = design_notes(trial, describe(problem, pool, ledger, design), tail, earlier.get(name, []))
+        notes += study_notes(trial, confidence) + [type(note)(f"{name}: {note}") for note in own_notes]
+        unfinished = unfinished_scenarios(own_notes, scenario_names(problem.study))
+        if first is None:
+            first, first_unfinished = trial, unfinished
         try:
-            most = None if deadlocked else most_demand(trial, design, pool, ledger)
+            most = None if unfinished else most_demand(trial, design, pool, ledger)
         except InputError as error:
             most = None
             notes.append(f"The demand was not varied. {error}.")
+        breaks = broken_by(problem, design)
         by_scenario = {
-            scenario: MISSES if breaks or scenario in deadlocked else _verdict_in(trial, limits, scenario)
-            for scenario in (BASE, *(each.name for each in problem.study.scenario))
+            scenario: MISSES if breaks or scenario in unfinished else _verdict_in(problem, limits, scenario)
+            for scenario in scenario_names(problem.study)
         }
         summaries.append(
             {"design": name, "values": problem.named(design), "cost": problem.cost(design)}
             | {
-                "verdict": MISSES if breaks or deadlocked else verdict,
+                "verdict": MISSES if is_broken(own_notes) else verdict,
                 "by_scenario": by_scenario,
                 "most_demand": most,
             }
         )
         for metric in shown(trial.outcome.metrics):
             verdicts = {row["verdict"] for row in limits if row["metric"] == metric}
-            low, high = trial.interval(metric, tail)
             plain, scenario = split_scenario(metric)
-            rows.append(
-                {"design": name, "scenario": scenario or BASE, "metric": plain}
-                | {"mean": trial.outcome.metrics[metric], "low": low, "high": high}
-                | {"verdict": worst_of(verdicts)}
-                | _difference(trial, first, metric, tail)
+            scenario = scenario or BASE
+            row: dict[str, Any] = {"design": name, "scenario": scenario, "metric": plain} | dict.fromkeys(
+                _FIGURES
             )
+            if scenario in unfinished:  # the figures would describe only the runs that happened to finish
+                rows.append(row | {"verdict": MISSES if verdicts else None})
+                continue
+            row["mean"], (row["low"], row["high"]) = (
+                trial.outcome.metrics[metric],
+                trial.interval(metric, tail),
+            )
+            if trial is not first and scenario not in first_unfinished:
+                row |= _difference(trial, first, metric, tail)
+            rows.append(row | {"verdict": worst_of(verdicts)})
     return Comparison(
         designs=summaries,
         rows=rows,
@@ -97,18 +107,16 @@ def comparison_of(
     )
 
 
-def _verdict_in(trial: Trial, limits: list[dict[str, Any]], scenario: str) -> str | None:
-    """Return the worst verdict in one scenario. A run that cannot finish there is a miss."""
-    failed = trial.outcome.metrics.get(in_scenario(FAILED, scenario if trial.problem.study.scenario else ""))
-    pairs = zip(trial.problem.limits, limits, strict=True)
-    return MISSES if failed else worst_of({row["verdict"] for k, row in pairs if k.scenario == scenario})
+def _verdict_in(problem: Problem, limits: list[dict[str, Any]], scenario: str) -> str | None:
+    pairs = zip(problem.limits, limits, strict=True)
+    return worst_of({row["verdict"] for limit, row in pairs if limit.scenario == scenario})
 
 
 def _difference(trial: Trial, first: Trial, metric: str, tail: float) -> dict[str, Any]:
     """Return the metric less that of the `first` design, with an interval from the paired replicates."""
     means = trial.outcome.metrics[metric], first.outcome.metrics.get(metric, math.nan)
     difference = low = high = None
-    if trial is not first and np.isfinite(means).all() and not (trial.outcome.failed or first.outcome.failed):
+    if np.isfinite(means).all():
         difference = low = high = means[0] - means[1]
         own, other = trial.by_replicate(metric), first.by_replicate(metric)
         # The percentiles of single replicates vary much less than a pooled one does.
@@ -126,11 +134,11 @@ def most_demand(trial: Trial, design: Design, pool: Pool, ledger: Ledger) -> flo
     """Return the factor on the study's demand up to which the design meets its base targets, on average.
 
     The factor is below 1 if the design misses a target now, and 0 if less demand does not help. It is None if
-    the study has no arrivals or no targets. It is also None if a run of the trial cannot finish, because less
-    demand makes a deadlock rarer but does not rule it out.
+    the study has no arrivals or no targets. Every run of the trial must have finished: less demand makes a
+    deadlock rarer, but does not rule it out.
     """
     problem, study = trial.problem, base_of(trial.problem.study)
-    if trial.outcome.failed or not (study.has_arrivals and problem.limits):
+    if not (study.has_arrivals and problem.limits):
         return None
 
     replicates = min(trial.replicates, max(_FEWEST_FOR_DEMAND, int(_DRAWS_FOR_DEMAND / (trial.draws or 1))))

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from deo_dist.models.notes import Inconclusive
+from deo_dist.models.notes import Inconclusive, MayDeadlock
 from deo_dist.models.pooling import linearised
 from deo_dist.models.tail_risk import TailRisk
 from deo_dist.numerics.arrays import Floats
@@ -155,7 +155,7 @@ class Trial:
     def interval(self, metric: str, tail: float) -> tuple[float, float]:
         """Return limits for the true value, each of which is wrong with a chance of about `tail` or less."""
         values, mean = self.values(metric), self.outcome.metrics[metric]
-        if self.outcome.failed or not self.problem.random:
+        if self.outcome.failed_in(split_scenario(metric)[1]) or not self.problem.random:
             return mean, mean
         least, most = (self.tail_risk.ranges if self.tail_risk else {}).get(metric, (-math.inf, math.inf))
         if len(values) < 2:
@@ -208,12 +208,7 @@ class Trial:
 
     def _deadlock_doubt(self) -> tuple[int, str] | None:
         needed = min(constants.FOR_DEADLOCK, self.affordable)
-        if (
-            self.tail_risk
-            and self.tail_risk.deadlock
-            and self.replicates < needed
-            and not self.outcome.failed
-        ):
+        if self.tail_risk and self.tail_risk.deadlock and self.replicates < needed:
             return needed, f"a deadlock is possible, since {self.tail_risk.deadlock}"
         return None
 
@@ -232,7 +227,7 @@ class Trial:
     def doubt(self, limit: Limit, tail: float) -> tuple[int, str] | None:
         """Return the replicates that a verdict on `limit` needs and the reason, if there are fewer."""
         verdict, values = self.by_interval(limit, tail), self.values(limit.metric)
-        if verdict == MISSES or not np.isfinite(values).all():
+        if verdict == MISSES or self.outcome.failed_in(limit.scenario) or not np.isfinite(values).all():
             return None
         if self.tail_risk and limit.metric in self.tail_risk.empty:
             return None
@@ -257,7 +252,7 @@ class Trial:
     def needed(self, tail: float) -> int:
         """Return the number of replicates that would remove every present doubt."""
         doubts = [self.doubt(limit, tail) for limit in self.problem.limits]
-        doubts.append(None if self.problem.limits else self._deadlock_doubt())
+        doubts.append(None if self.problem.limits or self.outcome.failed else self._deadlock_doubt())
         return max((doubt[0] for doubt in doubts if doubt), default=self.replicates)
 
     def judge(self, tail: float) -> tuple[str | None, list[dict[str, Any]]]:
@@ -296,7 +291,9 @@ class Trial:
             return []
         chance = chance_limits(0, self.replicates, tail)[1]
         return [
-            f"A deadlock cannot be ruled out: {self.tail_risk.deadlock}. None of {self.replicates:,} fresh "
-            f"replicates had one, so its probability in a run is at most {chance:.2g}. "
-            "The figures are for runs without one."
+            MayDeadlock(
+                f"A deadlock cannot be ruled out: {self.tail_risk.deadlock}. None of {self.replicates:,} "
+                f"fresh replicates had one, so its probability in a run is at most {chance:.2g}. "
+                "The figures are for runs without one."
+            )
         ]

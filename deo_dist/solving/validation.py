@@ -1,30 +1,44 @@
 """Judging one design on replicates that no search has seen."""
 
 import time
+from collections.abc import Sequence
 
 from deo_dist.models.base import Description
 from deo_dist.models.decisions import Design
-from deo_dist.models.notes import cannot_finish, is_broken
+from deo_dist.models.notes import (
+    CannotFinish,
+    about_scenario,
+    is_broken,
+    unfinished_scenarios,
+    without_doubts,
+)
 from deo_dist.problem import Problem, shown
 from deo_dist.runs.records import Validation
 from deo_dist.runtime.budget import Ledger
 from deo_dist.runtime.tasks import Pool
-from deo_dist.solving.assessment import FAILS_AFRESH, broken_by, broken_notes, describe
+from deo_dist.solving.assessment import AFRESH, broken_by, broken_notes, describe, failure_notes
 from deo_dist.solving.cautions import cautions
 from deo_dist.solving.fresh import VALIDATING, Fresh, replay_notes
 from deo_dist.solving.session import fit_notes
 from deo_dist.solving.trial import MISSES, Trial
+from deo_dist.study.scenarios import scenario_names
 
 USUAL_REPLICATES = 30
+_FAILED_EARLIER = CannotFinish.seen("in an earlier test in its run's folder")
 
 
-def design_notes(trial: Trial, description: Description, tail: float) -> list[str]:
-    """Return the notes that are about the trial's design. `description` is from the study's own sample."""
-    problem, design = trial.problem, trial.outcome.design
-    notes = [*description.notes.values(), *broken_notes(problem, design), *cautions(problem, trial.outcome)]
-    if cannot_finish(notes):  # no number of replicates could change the verdict
-        return notes
-    return notes + ([FAILS_AFRESH] if trial.outcome.failed else trial.notes(tail))
+def design_notes(trial: Trial, description: Description, tail: float, earlier: Sequence[str]) -> list[str]:
+    """Return the notes that are about the trial's design.
+
+    `description` is from the study's own sample, and `earlier` has the notes of earlier tests of the design.
+    """
+    problem, outcome = trial.problem, trial.outcome
+    notes = [*description.notes.values(), *broken_notes(problem, outcome.design), *cautions(problem, outcome)]
+    notes += failure_notes(problem, outcome, AFRESH, notes)
+    scenarios = scenario_names(problem.study)
+    before = unfinished_scenarios([*earlier], scenarios) - unfinished_scenarios(notes, scenarios)
+    notes += [about_scenario(_FAILED_EARLIER, name) for name in scenarios if name in before]
+    return without_doubts(notes + trial.notes(tail))
 
 
 def study_notes(trial: Trial, confidence: float) -> list[str]:
@@ -39,15 +53,17 @@ def validation_of(
     ledger: Ledger,
     replicates: int | None,
     confidence: float = 0.95,
+    earlier: Sequence[str] = (),
 ) -> Validation:
     """Test a design on fresh replicates: the given number, or else as many as a verdict needs.
 
-    All designs of one study and seed get the same replicates.
+    All designs of one study and seed get the same replicates. `earlier` has the notes of earlier tests of the
+    design, since a deadlock in any of them still counts.
     """
     began, tail = time.monotonic(), (1 - confidence) / 2
     fresh = Fresh(problem, pool, ledger, VALIDATING)
     trial = fresh.trial(design, replicates) if replicates else fresh.enough(design, USUAL_REPLICATES, tail)
-    notes = design_notes(trial, describe(problem, pool, ledger, design), tail)
+    notes = design_notes(trial, describe(problem, pool, ledger, design), tail, earlier)
     verdict, rows = trial.judge(tail)
     return Validation(
         verdict=MISSES if is_broken(notes) else verdict,

@@ -2,13 +2,17 @@
 
 from deo_dist.errors import InputError
 from deo_dist.study.changes import assigned, changed, dotted
-from deo_dist.study.metric_names import in_scenario
+from deo_dist.study.metric_names import BASE, in_scenario
 from deo_dist.study.schema import Study
 
 
 def base_of(study: Study) -> Study:
     """Return the study without its scenarios."""
     return study.model_copy(update={"scenario": ()})
+
+
+def scenario_names(study: Study) -> list[str]:
+    return [BASE, *(each.name for each in study.scenario)]
 
 
 def scenarios_of(study: Study) -> dict[str, Study]:

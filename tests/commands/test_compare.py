@@ -49,7 +49,7 @@ def test_paired_intervals_cover_the_true_difference():
                 | {"constraint": [], "objective": {"minimize": "mean_system_time", "budget": 40}}
             ).with_sample(seed=seed)
             designs = {str(count): pin(study, {"desk.servers": count}) for count in (1, 2)}
-            rows = comparison_of(designs, pool, Ledger(), 10, 0.95).rows
+            rows = comparison_of(designs, pool, Ledger(), 10, 0.95, {}).rows
             [row] = (r for r in rows if (r["design"], r["metric"]) == ("2", "mean_system_time"))
             covered += row["difference_low"] < 16 / 15 - 2 < row["difference_high"]
     assert covered >= 35

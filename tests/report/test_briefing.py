@@ -20,7 +20,7 @@ def test_a_report_sets_the_target_beside_the_result_and_the_next_cheaper_design(
     assert (cheaper["saves"], cheaper["value"], cheaper["misses_by"]) == pytest.approx((7, 0.5, 0.3))
     page = write_report("run").read_text()
     assert "mean_wait is 0 minutes; the target is at most 0.2 minutes." in page
-    assert "It would save 7, but on the sample it misses the target by 0.3 minutes in mean_wait." in page
+    assert "It would save 7, but on the sample it misses the target for mean_wait by 0.3 minutes." in page
 
     assert {"by_target", "by_decision", "one_less", "closest_cheaper"} <= set(
         verify("run", workers=0).checked

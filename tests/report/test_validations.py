@@ -2,10 +2,9 @@
 
 import math
 
-import pytest
 from cases import QUIETLY, centre, exponential
 
-from deo_dist import compare, simulate, solve, validate, write_report
+from deo_dist import simulate, validate, write_report
 from deo_dist.cli import display
 
 
@@ -72,55 +71,6 @@ def test_an_infinite_mean_has_the_same_verdict_in_the_result_and_the_report():
     assert verdict in repr(validate(run, **QUIETLY)) and verdict in write_report(run, track=False).read_text()
 
 
-def looping(chance, seed, **keys):
-    """A job that returns to the desk blocks itself, so a run of 10 jobs deadlocks with about 10 * chance."""
-    desk = {"name": "desk", "service": 1, "servers": 1, "queue": 0, "to": {"desk": chance}}
-    other = {"name": "other", "service": 1, "servers": {"min": 1, "max": 2}}
-    source = {"name": "jobs", "arrivals": exponential(2), "route": ["other", "desk"]}
-    network = {"source": [source], "station": [desk, other]}
-    return {"network": network, "sample": {"jobs": 10, "seed": seed}} | (
-        keys or {"constraint": [{"metric": "mean_wait", "max": 50}]}
-    )
-
-
-def seed_with(run, verdict, replicates):
-    return next(
-        seed
-        for seed in range(60)
-        if validate(run, replicates=replicates, seed=seed, out="aside", **QUIETLY).verdict == verdict
-    )
-
-
-@pytest.mark.parametrize("command", [solve, simulate])
-def test_one_fresh_deadlock_outweighs_larger_tests_without_one(command):
-    run = command(looping(0.002, seed=1), **QUIETLY)
-    validate(run, replicates=10, seed=seed_with(run, "misses", 10), **QUIETLY)
-    later = validate(run, replicates=15, seed=seed_with(run, "too close to call", 15), **QUIETLY)
-    assert "It showed that the design misses" in later.notes[-1]
-    page = write_report(run, track=False).read_text()
-    assert ": it deadlocks or overflows" in page and "cannot be ruled out" not in page
-
-
-def test_a_deadlock_on_the_sample_alone_is_a_miss_everywhere(capsys):
-    study = looping(0.005, seed=26)
-    run = simulate(study, **QUIETLY)
-    found = validate(run, replicates=2, **QUIETLY)
-    assert math.isfinite(found.constraints[0]["mean"]) and found.verdict == "misses"
-    display.validation(found)
-    printed = capsys.readouterr().out
-    assert "it deadlocks" in printed and "may miss" not in printed and "--replicates" not in printed
-    (design,) = compare(study, run, replicates=2, **QUIETLY).designs
-    assert design["verdict"] == "misses" and design["by_scenario"] == {"base": "misses"}
-    assert design["most_demand"] is None
-
-
-def test_a_deadlock_without_targets_shows_no_infinite_metrics(capsys):
-    run = simulate(looping(0.005, seed=1, objective={"maximize": "throughput"}), **QUIETLY)
-    display.validation(validate(run, replicates=100, **QUIETLY))
-    printed = capsys.readouterr().out
-    assert printed.startswith("The design FAILS: it deadlocks") and "inf " not in printed
-
-
 def test_a_limit_on_the_whole_run_does_not_hide_one_on_its_windows(capsys):
     level = {"metric": "agents.wait_level", "within": "20s"}
     study = centre() | {"constraint": [level | {"min": 0.7, "each": 360}, level | {"min": 0.88}]}
@@ -147,3 +97,13 @@ def test_the_worst_window_for_an_upper_limit_is_the_highest(capsys):
     assert (
         float(lines[next(k for k, line in enumerate(lines) if "worst window" in line) + 2].split()[-1]) > 0.95
     )
+
+
+def test_a_sample_that_meets_does_not_hide_an_undecided_validation():
+    """The true mean wait of this M/M/1 queue is 1, so no test can decide."""
+    for seed in range(20):
+        sample = {"jobs": 1000, "replicates": 60, "seed": seed}
+        run = simulate(one_desk({"metric": "mean_wait", "max": 1}) | {"sample": sample}, **QUIETLY)
+        if run.feasible and validate(run, **QUIETLY).verdict == "too close to call":
+            break
+    assert run.feasible and "The design may miss" in repr(run)

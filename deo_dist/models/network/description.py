@@ -12,7 +12,7 @@ from deo_dist.models.network.metrics import RATIOS, Metrics, Probe, Probes, coun
 from deo_dist.models.network.staffing import Staffing
 from deo_dist.models.network.state import JOINED, NONE, SERVED, STAY, UNLIMITED, UNUSED, WAIT, Run
 from deo_dist.models.network.traffic import Traffic
-from deo_dist.models.notes import Broken, Overtime, PartOfCycle, StartUp, Unstable, warmup_gap
+from deo_dist.models.notes import CannotFinish, Overtime, PartOfCycle, StartUp, Unstable, warmup_gap
 from deo_dist.models.pooling import Quotient
 from deo_dist.numerics.arrays import Floats, Ints
 from deo_dist.study.parts import Rates
@@ -238,7 +238,7 @@ class Describer:
             elif busy or waiting:
                 blocked = counted(int(busy), "blocked job")
                 causes.append(f"{crew.name} has {blocked} on its servers and {waiting} waiting")
-        return Broken(
+        return CannotFinish(
             "This design ends in a deadlock, so it meets no target: "
             f"{'; '.join(causes) or 'a cap keeps out the parts that a kit needs'}."
         )

@@ -27,6 +27,7 @@ from deo_dist.models.network.state import OUTCOMES, Run
 from deo_dist.models.network.tail_risk import TailRiskFinder
 from deo_dist.models.network.timetable import count_slots, timetable
 from deo_dist.models.network.traffic import Traffic
+from deo_dist.models.notes import CannotFinish
 from deo_dist.models.percentiles import sketch_columns
 from deo_dist.models.pooling import Pooling
 from deo_dist.models.tail_risk import TailRisk
@@ -273,7 +274,7 @@ class NetworkModel(Model):
         try:
             run = self._blueprint.run(self._staffing.of(design), replicate, self._describer.probes)
         except OverflowingError as overflow:
-            return Description(notes={"overflow": f"This design meets no target: {overflow}."})
+            return Description(notes={"overflow": CannotFinish(f"This design meets no target: {overflow}.")})
         return self._describer.describe(run, self._staffing.scheduled(self._staffing.of(design))[0])
 
     def tail_risk(self, design: Floats) -> TailRisk:

@@ -3,6 +3,7 @@
 from typing import Any
 
 from deo_dist.methods.deo.method import Deo
+from deo_dist.models.notes import WideGap
 from deo_dist.proof.cut import FlawError, read_number
 from deo_dist.solving.assessment import intervals
 from deo_dist.solving.confidence.batches import Batches
@@ -72,12 +73,13 @@ class Claiming(Procedure):
         if self.bound is None or self.settled or stopped:
             return []
         if self.looks == MOST_LOOKS:
-            return [
-                f"The gap is still above the tolerance after {self.looks} looks, which is the most that a "
-                "run takes."
-            ]
-        advice = "To narrow the gap with more replicates, give the gap that you accept as --tolerance."
-        return [advice] if self.settings.tolerance is None else []
+            looks = f"{self.looks} looks, which is the most that a run takes"
+            return [WideGap(f"The gap is still above the tolerance after {looks}.")]
+        advice = (
+            "More replicates can bring the bound closer to the design. To use them, give the gap that you "
+            "accept as --tolerance."
+        )
+        return [WideGap(advice)] if self.settings.tolerance is None else []
 
     def evidence(self) -> dict[str, Any]:
         steps, best = self.steps, self.best_step

@@ -10,7 +10,7 @@ from deo_dist.methods.base import Method
 from deo_dist.methods.region import by_cost
 from deo_dist.methods.scoreboard import Bounds, Recommendation
 from deo_dist.models.decisions import Design
-from deo_dist.models.notes import EXHAUSTED, Detail, FreshError, Unproven, WithinFitError
+from deo_dist.models.notes import EXHAUSTED, CannotFinish, Detail, FreshError, Unproven, WithinFitError
 from deo_dist.problem import Problem, shown
 from deo_dist.runs.result import SENSES, Result
 from deo_dist.runs.storage import read_json
@@ -164,6 +164,7 @@ class Confirming:
         if procedure.bound is not None:  # such a note is about the sample, and would seem to deny the bound
             notes = [note for note in notes if not isinstance(note, Unproven)]
         if best:
+            notes = [note for note in notes if not isinstance(note, CannotFinish)]  # about another design
             covered = WithinFitError if problem.is_estimated else ()
             notes += [note for note in cautions(problem, best.trial.outcome) if not isinstance(note, covered)]
             notes += best.trial.caveats(best.tail)
