@@ -84,6 +84,11 @@ def bottleneck(
             notes.append("The study's warm-up is not used: the ranking is for the whole run.")
         if problem.replicates == 1:
             notes.append("With one replicate there are no intervals, and no test of ties.")
+        if tied or tied_modes:
+            notes.append(
+                "The test for a tie allows for all the comparisons with the leader, so it can find a tie "
+                "between intervals that do not overlap. Use more `--replicates` to settle it."
+            )
         return current.conclude(
             Bottlenecks(
                 bottleneck=by_machine[0]["machine"],

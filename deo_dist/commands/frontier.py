@@ -104,6 +104,11 @@ def frontier(
 
 
 def with_report(current: Session, found: Frontier) -> Frontier:
+    from deo_dist.report.evidence import with_verdicts
     from deo_dist.report.page import write_page
+    from deo_dist.runs.tables import write_table
 
+    if found.points:
+        found.run_dir = str(current.folder.path)
+        write_table(current.folder.path, "frontier", with_verdicts(found).rows)
     return current.conclude(found, write_page)

@@ -18,8 +18,18 @@ def build_model(study: Study) -> Model:
         study = study.with_levels()
         base = _model(base_of(study))
         with same_errors_as({each.name: each.estimate for each in base.sources or [] if each.estimate}):
-            scenarios = {name: _in_scenario(name, own) for name, own in scenarios_of(study).items()}
-        return ScenarioModel(base, scenarios) if scenarios else base
+            studies = scenarios_of(study)
+            scenarios = {name: _in_scenario(name, own) for name, own in studies.items()}
+        if not scenarios:
+            return base
+        model = ScenarioModel(base, scenarios)
+        model.notes += [
+            f"Scenario {name} has less demand than base, because its `demand` of {own.demand:g} replaces the "
+            f"study's {study.demand:g} and does not multiply it."
+            for name, own in studies.items()
+            if 1 < (own.demand or 1) < (study.demand or 1)
+        ]
+        return model
     finally:
         if reader := sys.modules.get("deo_dist.data.table"):
             reader.forget()

@@ -84,6 +84,11 @@ def agreement(found: Fit) -> Content:
     reasons = [f"{each[0].upper()}{each[1:]}." for each in found.disagreements + found.lacking]
     findings, others = reasons[:MOST_REASONS], [{"reason": each} for each in reasons[MOST_REASONS:]]
     findings += fit_targets(found)
+    if not all(row["agrees"] for row in found.by_hour):
+        findings.append(
+            "In the tables, ! marks a figure that differs from the log. A few hours of the day are expected "
+            "to differ by chance, and do not change the verdict."
+        )
     return Content(
         fit_verdict(found),
         fit_tables(found) | {"Further reasons": others},

@@ -17,6 +17,7 @@ from deo_dist.runs.result import Simulation
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
+_MOST_LABELS = 15  # bars or points with a name, in one figure
 _DASHES = ("-", "--", "-.", ":")
 STYLE: dict[Any, Any] = {
     "text.parse_math": False,  # a $ in a name is only a $
@@ -157,19 +158,26 @@ def frontier(points: list[Row], varied: str, metric: str, objective: str | None)
     style_of_steps = "steps-pre" if varied.endswith(">=") else "steps-post"
     line: dict[str, Any] = {"color": COLOURS[0], "linewidth": 0.8, "drawstyle": style_of_steps}
     axes.plot([p["target"] for p in found], [p[key] for p in found], **line)
-    for point, letter in zip(points, design_names(points), strict=True):
+    step = max(math.ceil(len(found) / _MOST_LABELS), 1)
+    for point, letter in list(zip(points, design_names(points), strict=True))[::step]:
         if letter and point[key] is not None:
             axes.annotate(letter, (point["target"], point[key]), (4, 4), textcoords="offset points")
     axes.margins(0.08)
-    handles = {}
-    for name, column, proven, style in (
-        ("proven", key, True, {"marker": "o"}),
-        ("best found", key, False, {"marker": "o", "markerfacecolor": "white"}),
-        ("bound", "bound", False, {"marker": "_"}),
-    ):
-        if chosen := [p for p in found if (p["status"] == "optimal") == proven and p[column] is not None]:
-            across, up = [p["target"] for p in chosen], [p[column] for p in chosen]
-            [handles[name]] = axes.plot(across, up, color=COLOURS[0], linestyle="", **style)  # type: ignore[arg-type]
+    handles: dict[str, Any] = {}
+    is_confirmed = any("true_bound" in point for point in found)
+    proven = [point for point in found if is_confirmed or point["status"] == "optimal"]
+    others = [point for point in found if point not in proven]
+    misses = [point for point in found if point.get("verdict") == "misses"]
+    marks: list[tuple[str, list[Row], str, dict[str, Any]]] = [
+        ("confirmed" if is_confirmed else "optimal for the sample", proven, key, {"marker": "o"}),
+        ("best found", others, key, {"marker": "o", "markerfacecolor": "white"}),
+        ("bound", *((found, "true_bound") if is_confirmed else (others, "bound")), {"marker": "_", "ms": 11}),
+        ("misses on fresh replicates", misses, key, {"marker": "x", "color": COLOURS[1], "ms": 8}),
+    ]
+    for name, some, column, style in marks:
+        if chosen := [(p["target"], p[column]) for p in some if p.get(column) is not None]:
+            look = {"color": COLOURS[0], "linestyle": ""} | style
+            [handles[name]] = axes.plot(*zip(*chosen, strict=True), **look)
     axes.set(xlabel=varied if varied == "budget" else f"target: {varied}", ylabel=label)
     legend(figure, handles)
     yield Chart(
@@ -194,7 +202,9 @@ def stacked(stages: list[Row], parts: tuple[str, ...], label: str) -> Figure:
 
 
 def bottlenecks(modes: list[Row], stages: list[Row]) -> Iterator[Chart]:
-    figure, [axes] = panels(1, 3)
+    figure, [axes] = panels(1, 3 if len(modes) < 8 else 4)
+    largest = f" These are the first {_MOST_LABELS} of {len(modes)} modes." * (len(modes) > _MOST_LABELS)
+    modes = modes[:_MOST_LABELS]
     margins = [(row["sensitivity_high"] or row["sensitivity"]) - row["sensitivity"] for row in modes]
     axes.bar(range(len(modes)), [row["sensitivity"] for row in modes], yerr=margins, color=COLOURS[0])
     categories(axes, [row["mode"] for row in modes])
@@ -203,6 +213,6 @@ def bottlenecks(modes: list[Row], stages: list[Row]) -> Iterator[Chart]:
         caption = (
             "The throughput gained by shortening each mean repair by one unit of time, with 95% intervals."
         )
-        yield Chart("bottlenecks", caption, figure)
+        yield Chart("bottlenecks", caption + largest, figure)
     figure = stacked(stages, ("working", "down", "starved", "blocked"), "share of time")
     yield Chart("machine-time", "How each machine spends its time.", figure)

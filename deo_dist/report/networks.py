@@ -1,39 +1,34 @@
 """The figures for a line or a network: its stations with their loads, and staffing through the cycle."""
 
-import itertools
-from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.figure import Figure
-from matplotlib.patches import FancyArrowPatch
 
 from deo_dist.experiments.statistics import Row, grouped
+from deo_dist.report.diagram import diagram, line_diagram
 from deo_dist.report.figures import COLOURS, Chart, legend
 from deo_dist.report.rota import Rota
 from deo_dist.report.targets import limits_of
 from deo_dist.report.units import Units
 from deo_dist.runs.result import Simulation
 from deo_dist.study.metric_names import MetricName
-from deo_dist.words import counted
 
 _MOST_STATIONS, _MOST_ROTAS = 40, 6
-_MOST_COLUMNS = 6  # a longer network turns, and runs back underneath
 
 
 def charts(result: Simulation, study: dict[str, Any]) -> Iterator[Chart]:
     if not result.by_class and 1 < len(result.by_stage) <= _MOST_STATIONS:
         caption = "Each stage's servers, utilisation and mean wait, and the waiting places between them."
-        yield Chart("line", caption, _line(result))
+        yield Chart("line", caption, line_diagram(result))
     if result.by_link and len(result.by_stage) <= _MOST_STATIONS:
         caption = (
             "Each station's servers, utilisation and mean wait, and the jobs per unit of time on each link."
         )
         stations = {row["stage"]: row for row in result.by_stage}
         yield Chart(
-            "network", caption, _diagram([row["class"] for row in result.by_class], stations, result.by_link)
+            "network", caption, diagram([row["class"] for row in result.by_class], stations, result.by_link)
         )
     rotas = [rows for rows in grouped(result.by_window, "station").values() if rows[0]["on_duty"] is not None]
     rotas.sort(key=lambda rows: len({row["on_duty"] for row in rows}) == 1)
@@ -75,102 +70,6 @@ def _service(rows: list[Row], result: Simulation, study: dict[str, Any]) -> _Ser
             return _Service(name.whole, edges, [row[name.kind] for row in rows], line)
     kind = "wait_level" if any(row["wait_level"] is not None for row in rows) else "mean_wait"
     return _Service(f"{station}.{kind}", edges, [row[kind] for row in rows], {})
-
-
-def _places(sources: list[str], links: list[Row]) -> dict[str, tuple[float, float]]:
-    """Place each node one column after the last node that leads to it. Links that loop back are ignored."""
-    onward = defaultdict(list)
-    for link in sorted(links, key=lambda link: -link["rate"]):
-        onward[link["from"]].append(link["to"])
-    finished: list[str] = []
-    entered: set[str] = set()
-
-    def visit(name: str) -> None:
-        if name not in entered:
-            entered.add(name)
-            for following in onward[name]:
-                visit(following)
-            finished.append(name)
-
-    for source in sources:
-        visit(source)
-    depth = dict.fromkeys(reversed(finished), 0)
-    for position, name in enumerate(order := list(depth)):
-        for following in onward[name]:
-            if following in order[position + 1 :]:
-                depth[following] = max(depth[following], depth[name] + 1)
-    columns = [[name for name in depth if depth[name] == d] for d in range(max(depth.values()) + 1)]
-    tallest, places = max(map(len, columns)), {}
-    for d, column in enumerate(columns):
-        band, across = divmod(d, _MOST_COLUMNS)
-        for k, name in enumerate(column):
-            down = band * (tallest + 0.3) + k - (len(column) - 1) / 2
-            places[name] = float(_MOST_COLUMNS - 1 - across if band % 2 else across), -down
-    return places
-
-
-def _line(result: Simulation) -> Figure:
-    stages = {
-        row["stage"]: {"servers": 1, "utilisation": row.get("working")} | row for row in result.by_stage
-    }
-    links = [
-        {"from": row["stage"], "to": following["stage"], "rate": 0, "label": str(row.get("buffer_after", ""))}
-        for row, following in itertools.pairwise(result.by_stage)
-    ]
-    links = [link | {"label": "no limit"} if link["label"] == "None" else link for link in links]
-    return _diagram(list(stages)[:1], stages, links)
-
-
-def _diagram(sources: list[str], stations: dict[str, Row], links: list[Row]) -> Figure:
-    places = _places(sources, links)
-    (left, bottom), (right, top) = (
-        np.min(list(places.values()), axis=0),
-        np.max(list(places.values()), axis=0),
-    )
-    figure = Figure((1.55 * (right - left + 1), 1.15 * (top - bottom + 1.4)))
-    axes = figure.add_axes((0, 0, 1, 1), xlim=(left - 0.5, right + 0.5), ylim=(bottom - 0.7, top + 0.7))
-    axes.set_axis_off()
-    boxes = {}
-    for name, place in places.items():
-        label, style = name[:18], {"boxstyle": "round4", "facecolor": "white", "edgecolor": "#999999"}
-        if row := stations.get(name):
-            busy = row["utilisation"]
-            servers = counted(row["servers"], "server") if row["servers"] else "shifts"
-            label += "\nunlimited" if busy is None else f"\n{servers}\n{busy:.0%} busy"
-            label += f"\nwait {row['waiting']:.3g}" if row["waiting"] is not None else ""
-            colour: Any = colormaps["YlOrRd"](0.6 * min(busy or 0, 1) ** 2)
-            style = {"boxstyle": "square,pad=0.5", "facecolor": colour, "edgecolor": "black"}
-        boxes[name] = axes.text(*place, label, ha="center", va="center", fontsize=8, bbox=style)
-    figure.draw_without_rendering()  # so that arrows can stop at the boxes' edges
-    pairs = {(link["from"], link["to"]) for link in links}
-    for link in links:
-        start, end = np.array(places[link["from"]]), np.array(places[link["to"]])
-        if link["from"] == link["to"]:
-            axes.text(start[0], start[1] + 0.36, f"again: {link['rate']:.3g}", ha="center", fontsize=7)
-            continue
-        straight = (link["to"], link["from"]) not in pairs and np.abs(end - start).max() <= 1.5
-        bend = 0.0 if straight else 0.45 / float(np.hypot(*(end - start))) ** 0.7
-        ends: dict[str, Any] = {
-            "patchA": boxes[link["from"]].get_bbox_patch(),
-            "patchB": boxes[link["to"]].get_bbox_patch(),
-        }
-        look: dict[str, Any] = {"arrowstyle": "-|>", "mutation_scale": 9, "color": "#555555", "zorder": 4}
-        axes.add_patch(
-            FancyArrowPatch(tuple(start), tuple(end), connectionstyle=f"arc3,rad={bend}", **ends, **look)
-        )
-        x, y = (start + end) / 2 + 0.65 * bend * np.array([end[1] - start[1], start[0] - end[0]])
-        backing = {"facecolor": "white", "edgecolor": "none", "pad": 0.5}
-        axes.text(
-            x,
-            y + 0.1 * straight,
-            link.get("label", f"{link['rate']:.3g}"),
-            ha="center",
-            va="center",
-            fontsize=7,
-            bbox=backing,
-            zorder=5,
-        )
-    return figure
 
 
 def _rota(rows: list[Row], rota: Rota, service: _Service, units: Units) -> Figure:

@@ -65,16 +65,18 @@ def _design(folder: RunFolder, stored: dict[str, Any]) -> Content:
         for row in result.by_window
         if row["arrival_rate"] or row["on_duty"]
     ]
+    in_base = ", in the base scenario" * bool(study.get("scenario"))
     tables = {
         "Metrics, on the sample": [headline_metrics(result, written_metrics(study))]
         if result.metrics
         else [],
         **rota.tables(),
-        "By station" if result.by_class else "By stage": _without_zeros(result.by_stage),
-        "By class": _without_zeros(result.by_class) if len(result.by_class) > 1 else [],
-        "By window, on the sample": _without_zeros(windows),
+        ("By station" if result.by_class else "By stage") + in_base: _without_zeros(result.by_stage),
+        "By class" + in_base: _without_zeros(result.by_class) if len(result.by_class) > 1 else [],
+        "By window, on the sample" + in_base: _without_zeros(windows),
     }
-    charts = [*networks.charts(result, study)]
+    of_base = " This is the base scenario." * bool(in_base)
+    charts = [replace(chart, caption=chart.caption + of_base) for chart in networks.charts(result, study)]
     charts += figures.allocation(result, decisions=not tables["Rota"])
     return Content(
         simulation_verdict(result, study),
@@ -117,7 +119,11 @@ def _solve(folder: RunFolder, stored: dict[str, Any]) -> Content:
     study = folder.table()
     briefing = Briefing(record_of(Result, stored), study)
     result = briefing.result
-    design = _design(folder, stored | {"by_limit": result.by_limit, "intervals": result.intervals})
+    design = _design(
+        folder,
+        stored
+        | {name: getattr(result, name) for name in ("verdict", "by_limit", "intervals", "confirmation")},
+    )
     effort = {"method": result.method, "simulations": result.simulations + result.reused}
     effort |= {f"{name} seconds": value for name, value in result.seconds.items()}
     charts = [*design.charts, *figures.bounds(folder.progress.read(), result.objective)]
@@ -154,7 +160,9 @@ def _frontier(folder: RunFolder, stored: dict[str, Any]) -> Content:
         for name, point in zip(names, found.points, strict=True)
         if name
     }
-    return Content(frontier_verdict(found), {"Points": points, "Designs": list(designs.values())}, charts)
+    stopped = [f"The run stopped early ({found.stopped}). `deo resume` continues it."] * bool(found.stopped)
+    tables = {"Points": points, "Designs": list(designs.values())}
+    return Content(frontier_verdict(found), tables, charts, stopped)
 
 
 def _mpr(folder: RunFolder, stored: dict[str, Any]) -> Content:

@@ -1,9 +1,13 @@
 """The sentences, tables and figure of a comparison of designs."""
 
 import math
+import statistics
+import textwrap
 from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
+
+from matplotlib.axes import Axes
 
 from deo_dist.experiments.statistics import Row
 from deo_dist.report.briefing import written_metrics
@@ -16,9 +20,12 @@ from deo_dist.runs.records import Comparison
 from deo_dist.solving.comparison import WIDEST_DEMAND
 from deo_dist.solving.trial import MEETS, MISSES, TOO_CLOSE, severity, worst_first
 from deo_dist.study.metric_names import BASE, MetricName, split_scenario
+from deo_dist.words import in_words
 
 _USUAL = ("mean_system_time", "mean_wait", "abandoned_share", "lost_share")
 _MOST_METRICS = 6
+_LONG_LABEL = 20  # characters
+_FAR_OUT = 30  # times the median difference, beyond which a linear axis would hide the others
 
 
 def _demand(factor: float | None) -> str | None:
@@ -48,6 +55,8 @@ class SideBySide:
         whole = [name for name in metrics if not MetricName.parse(name).window]
         chosen = [name for name in whole if name in named] + missed
         usual = [name for name in whole if name in _USUAL]
+        if len(study.get("line", {}).get("stage", ())) > 1:  # there, mean_wait is only the first stage's wait
+            usual = [name for name in usual if name != "mean_wait"]
         chosen += [name for name in usual if any(row["mean"] for row in result.rows if row["metric"] == name)]
         chosen += [] if usual else whole
         self._metrics = list(dict.fromkeys(chosen))[:_MOST_METRICS]
@@ -82,19 +91,21 @@ class SideBySide:
             (row for row in result.designs if row["verdict"] in (MEETS, None)), key=score, default=None
         )
         targets = "the targets in every scenario" if self._has_scenarios else "the targets"
-        found = [f"No design is shown to meet {targets} ({evidence})."]
-        if good:
-            name, cost = good["design"], figure(good["cost"])
-            which = f"The cheapest design that meets {targets}"
-            if self._row(good, metric):
-                which = f"Of the designs that keep the limits, the one with the best mean of {metric}"
-            found = [f"{which} is {name}, at a cost of {cost} ({evidence})."]
         close = [
             row["design"]
             for row in result.designs
             if row["verdict"] == TOO_CLOSE and not (good and score(row) >= score(good))
         ]
-        return found + [f"More replicates are needed to judge {', '.join(close)}."] * bool(close)
+        found = [f"No design is shown to meet {targets} ({evidence})."]
+        if good:
+            name, cost = good["design"], figure(good["cost"])
+            which = f"The cheapest design that {'is shown to meet' if close else 'meets'} {targets}"
+            if self._row(good, metric):
+                which = f"Of the designs that keep the limits, the one with the best mean of {metric}"
+            found = [f"{which} is {name}, at a cost of {cost} ({evidence})."]
+        gain = "better" if good and self._row(good, metric) else "cheaper"
+        why = f", which would be {gain}" * bool(good)
+        return found + [f"More replicates are needed to judge {in_words(close)}{why}."] * bool(close)
 
     def tables(self) -> dict[str, list[Row]]:
         designs, units = self._result.designs, self._units
@@ -139,12 +150,12 @@ class SideBySide:
         targets = [
             cells | row for d, scenario, cells in self._cases(designs) for row in self._targets(d, scenario)
         ]
-        is_repeat = all(any(row.items() <= target.items() for target in targets) for row in means)
+        others = [row for row in means if not any(row.items() <= target.items() for target in targets)]
         return {
             "Designs": overview,
             "Targets": targets,
             f"Differences from {designs[0]['design']}": differences,
-            "Intervals of all metrics": [] if is_repeat else means,
+            "Other intervals": others,
             "Decisions": values,
         }
 
@@ -181,6 +192,8 @@ class SideBySide:
         found = {"difference": self._units.amount(metric, row["difference"], difference=True)}
         if low is None:
             return found | {"interval": "not known", "direction": None}
+        if low == high == 0:
+            return found | {"interval": None, "direction": "the same in every replicate"}
         ends = self._units.amount(metric, low, difference=True, unit=False).removesuffix(" percentage points")
         return found | {
             "interval": f"{ends} to {self._units.amount(metric, high, difference=True)}",
@@ -191,26 +204,37 @@ class SideBySide:
         first, *others = self._result.designs
         if not (self._metrics and any(row["difference_low"] is not None for row in self._result.rows)):
             return
-        cases = self._cases(others)
-        drawn, sides = panels(len(self._metrics), 1.2 + 0.3 * len(cases))
-        for axes, metric in zip(sides, self._metrics, strict=True):
-            for k, (design, scenario, _) in enumerate(cases):
-                row, colour = (
-                    self._row(design, metric, scenario),
-                    COLOURS[others.index(design) % len(COLOURS)],
-                )
-                if row.get("difference_low") is not None:
-                    axes.plot([row["difference_low"], row["difference_high"]], [k, k], color=colour)
-                    axes.plot(row["difference"], k, "o", color=colour, markersize=3)
-            axes.axvline(0, color=COLOURS[-1], linewidth=0.8)
-            axes.set_yticks(range(len(cases)), [", ".join(n[:24] for n in c.values()) for _, _, c in cases])
-            axes.set_ylim(len(cases) - 0.5, -0.5)
+        cases, percent = self._cases(others), 100 * self._result.confidence
+        labels = ["\n".join(textwrap.wrap(", ".join(cells.values()), 48)) for _, _, cells in cases]
+        # Long names leave room for only one panel in a figure.
+        is_crowded = max(map(len, labels)) > _LONG_LABEL
+        for number, metrics in enumerate([[m] for m in self._metrics] if is_crowded else [self._metrics], 1):
+            drawn, sides = panels(len(metrics), 1.2 + 0.3 * len(cases))
+            drawn.set_figwidth(7.5 if is_crowded else drawn.get_figwidth())
+            for axes, metric in zip(sides, metrics, strict=True):
+                self._draw(axes, metric, others)
+                axes.set_yticks(range(len(cases)), labels)
+                axes.set_ylim(len(cases) - 0.5, -0.5)
+            caption = f"The differences from {first['design']}, with {percent:g}% intervals."
+            yield Chart("differences" + f"-{number}" * (number > 1), caption, drawn)
+
+    def _draw(self, axes: Axes, metric: str, designs: list[Row]) -> None:
+        sizes = []
+        for k, (design, scenario, _) in enumerate(self._cases(designs)):
+            row, colour = self._row(design, metric, scenario), COLOURS[designs.index(design) % len(COLOURS)]
+            if row.get("difference_low") is not None:
+                axes.plot([row["difference_low"], row["difference_high"]], [k, k], color=colour)
+                axes.plot(row["difference"], k, "o", color=colour, markersize=3)
+                sizes += [abs(row["difference"])] * bool(row["difference"])
+        axes.axvline(0, color=COLOURS[-1], linewidth=0.8)
+        title(axes, self._units.metric(metric))
+        if sizes and max(sizes) > _FAR_OUT * (typical := statistics.median(sizes)):
+            linear = 10 ** math.floor(math.log10(typical))
+            axes.set_xscale("symlog", linthresh=linear)
+            axes.xaxis.set_major_formatter("{x:g}")
+            axes.set_xlabel(f"logarithmic beyond {linear:g}")
+        else:
             axes.locator_params("x", nbins=4)
-            title(axes, self._units.metric(metric))
-        caption = (
-            f"The differences from {first['design']}, with {100 * self._result.confidence:g}% intervals."
-        )
-        yield Chart("differences", caption, drawn)
 
     def content(self) -> Content:
         verdict, *findings = self.verdict()

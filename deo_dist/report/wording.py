@@ -161,12 +161,12 @@ def bench_summary(found: "Benchmark") -> list[dict[str, Any]]:
 
 def bottleneck_verdict(result: "Bottlenecks") -> str:
     def leader(name: str, tied: list[str]) -> str:
-        return f"{name}, although {in_words(tied)} may be just as important" if tied else name
+        return f"{name}, although these replicates cannot rule out {in_words(tied, 4)}" if tied else name
 
     verdict = (
         f"The bottleneck is {leader(result.bottleneck, result.tied)}. "
         f"The most important failure mode is {leader(result.bottleneck_mode, result.tied_modes)}. "
-        f"The arrow method, which compares blocking with starvation, "
+        "For comparison, the arrow method, a rule of thumb based on blocking and starvation, "
         f"picks {in_words(result.arrow_method)}."
     )
     if result.gain is None:
@@ -187,6 +187,7 @@ def bottleneck_tables(result: "Bottlenecks") -> dict[str, list[dict[str, Any]]]:
         "The smallest reduction of the mean repair time that gives the gain": [
             {"mode": row["mode"], "reduction": row["repair_cut"], "as a share of the mean": row["share"]}
             for row in result.by_gain
+            if row["repair_cut"] is not None
         ],
         "Shares of time": [
             {k: row[k] for k in ("stage", "working", "down", "starved", "blocked")} for row in result.by_stage
@@ -304,6 +305,8 @@ def frontier_verdict(found: "Frontier") -> str:
     share = "all" if count == len(points) else count or "none"
     so_far = " so far" * (found.stopped == Reason.INTERRUPTED)
     verdict = f"The frontier has {counted(len(points), 'point')}{so_far}, and {said} for {share} of them."
+    if none := [figure(point["target"]) for point in points if point["status"] == "infeasible"]:
+        verdict += f" No design is feasible at {in_words(none, 5)}."
     if missed := [figure(point["target"]) for point in points if point.get("verdict") == "misses"]:
         verdict += f" On fresh replicates, the design MISSES its target at {in_words(missed, 5)}."
     if stuck := [figure(point["target"]) for point in points if point.get("cannot_finish")]:
@@ -315,11 +318,12 @@ def frontier_verdict(found: "Frontier") -> str:
 
 
 def frontier_table(found: "Frontier") -> list[dict[str, Any]]:
+    is_confirmed = any("true_bound" in point for point in found.points)
     is_tested = any(point.get("verdict") for point in found.points)
     return [
         {
             found.varied: figure(point["target"]),
-            "status": point["status"],
+            "status": "confirmed" if "true_bound" in point and point["design"] else point["status"],
             "cost": figure(point["cost"]),
             **(
                 {}
@@ -328,8 +332,7 @@ def frontier_table(found: "Frontier") -> list[dict[str, Any]]:
             ),
             "reached": figure(point["reached"]),
             **({"on fresh replicates": VERDICTS.get(point["verdict"])} if is_tested else {}),
-            "bound": figure(point["bound"]),
-            **({"true bound": figure(point["true_bound"])} if "true_bound" in point else {}),
+            "bound": figure(point.get("true_bound") if is_confirmed else point["bound"]),
             "simulations": point["simulations"],
             "design": listed(point["design"]),
         }

@@ -163,8 +163,6 @@ def frontier_in(
     current: Session, spec: RunSpec, sweep: Sweep, progress: Watch | None, more: Amount | None = None
 ) -> Frontier:
     """Solve the points that are unfinished. With `more`, each of them may do that much new work."""
-    from deo_dist.runs.tables import write_table
-
     problem, hints = spec.problem, Hints()
     metric, side, _ = _side(problem, sweep)
     varied = {"budget": "budget", "min": f"{metric} >=", "max": f"{metric} <="}[side]
@@ -206,7 +204,7 @@ def frontier_in(
         for each in problem.study.scenario
         if own_limit in dict(leaves(each.change))
     ]
-    found = Frontier(
+    return Frontier(
         varied=varied,
         metric=metric,
         objective=problem.optimised or "cost",
@@ -221,6 +219,3 @@ def frontier_in(
         + replaced,
         stopped=stopped,
     )
-    if points:
-        write_table(current.folder.path, "frontier", found.rows)
-    return found

@@ -24,6 +24,10 @@ from deo_dist.solving.trial import MISSES, Trial
 from deo_dist.study.scenarios import scenario_names
 
 USUAL_REPLICATES = 30
+_TAKEN_AS_EXACT = (
+    "These intervals treat the estimated inputs as exact. `deo solve --confidence 0.95` also allows for the "
+    "error in those estimates."
+)
 _FAILED_EARLIER = CannotFinish.seen("in an earlier test in its run's folder")
 
 
@@ -43,7 +47,9 @@ def design_notes(trial: Trial, description: Description, tail: float, earlier: S
 
 def study_notes(trial: Trial, confidence: float) -> list[str]:
     """Return the notes that hold for any design of the trial's study."""
-    return [*trial.problem.model.notes, *trial.unseen_note(1 - confidence), *replay_notes(trial.problem)]
+    problem = trial.problem
+    exact = [_TAKEN_AS_EXACT] * problem.is_estimated
+    return [*problem.model.notes, *exact, *trial.unseen_note(1 - confidence), *replay_notes(problem)]
 
 
 def validation_of(

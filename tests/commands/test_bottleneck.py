@@ -45,6 +45,7 @@ def test_twins_cannot_be_told_apart():
     }
     ranked = bottleneck(Study(line={"stage": [stage]}, sample={"jobs": 5000}), **QUIETLY)
     assert {ranked.bottleneck, *ranked.tied} == {"s1", "s2"}
+    assert "Use more `--replicates`" in ranked.notes[-1]
 
 
 def test_the_arrow_method_by_hand():

@@ -178,3 +178,27 @@ def test_the_worst_window_is_compared_first():
     study = centre() | {"design": designs}
     rows = SideBySide(compare(study, **QUIETLY), study).tables()["Differences from 5"]
     assert next(row["metric"] for row in rows if ":00" in row["metric"]).endswith("12:00-18:00")
+
+
+def test_an_undecided_cheaper_design_qualifies_the_verdict():
+    on_the_limit = {"constraint.1.max": 2}
+    said = repr(compare(desk(jobs=2000), change=on_the_limit, **QUIETLY))
+    assert "that is shown to meet the targets is <two>" in said and "today, which would be cheaper" in said
+
+
+def test_notes_name_estimated_inputs_and_a_scenario_that_became_lighter_than_base():
+    growth = [{"name": "growth", "change": {"demand": 1.1}}]
+    study = desk(exponential(2) | {"estimated_from": 500}, jobs=500, scenario=growth)
+    usual, busier = (" ".join(compare(study, change={"demand": d}, **QUIETLY).notes) for d in (1.05, 1.2))
+    assert "growth has less demand than base" in busier and "less demand" not in usual
+    assert "estimated inputs as exact" in usual
+    assert "as exact" not in " ".join(compare(desk(jobs=500), **QUIETLY).notes)
+
+
+def test_the_figure_keeps_long_names_apart_and_survives_an_unstable_design():
+    names = {f"the consultant's proposal (phase {k})": k for k in (2, 3, 4, 5, 1)}
+    designs = [{"name": name, "values": {"desk.servers": servers}} for name, servers in names.items()]
+    change = {"design": designs, "line.stage.1.servers.max": 5}
+    found = compare(desk(exponential(0.8), jobs=5000), change=change, **QUIETLY)
+    figure = Path(found, "figures", "differences.svg").read_text()
+    assert "(phase 3)" in figure and "(phase 4)" in figure and "logarithmic beyond" in figure

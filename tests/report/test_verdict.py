@@ -250,3 +250,23 @@ def test_a_frontier_shows_a_miss_that_a_validation_of_its_point_found():
     lucky = next(each for each in found if each.points[0]["design"] == {"desk.servers": 3})
     validate(lucky.points[0]["run_dir"], replicates=400, **QUIETLY)
     assert "the design MISSES its target at 0.8." in write_report(lucky.run_dir, track=False).read_text()
+    assert "misses on fresh replicates" in Path(lucky, "figures", "frontier.svg").read_text()
+
+
+def test_a_frontier_stores_its_verdicts_and_names_the_targets_that_no_design_meets():
+    found = deo_dist.frontier(desk(1), targets=[2, 0.001], **QUIETLY)  # six servers give a wait of 0.009
+    assert pl.read_csv(Path(found, "frontier.csv"))["verdict"].to_list() == ["meets", None]
+    assert "No design is feasible at 0.001." in Path(found, "report.html").read_text()
+
+
+def test_the_report_of_a_frontier_says_that_it_stopped_early():
+    found = deo_dist.frontier(desk(1), targets=[0.5], max_simulations=1, **QUIETLY)
+    assert f"The run stopped early ({found.stopped})" in Path(found, "report.html").read_text()
+
+
+def test_a_confirmed_frontier_shows_the_true_bound_and_its_workbook_the_verdict():
+    found = deo_dist.frontier(desk(1, jobs=5000), targets=[0.5], confidence=0.95, **QUIETLY)
+    figure = Path(found, "figures", "frontier.svg").read_text()
+    assert ">confirmed<" in figure and ">bound<" in figure and "optimal" not in figure
+    write_report(point := found.points[0]["run_dir"], track=False)
+    assert pl.read_excel(Path(point, "report.xlsx"), sheet_name="Targets")["verdict"].to_list() == ["meets"]
