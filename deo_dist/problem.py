@@ -17,7 +17,7 @@ from deo_dist.models.capabilities import BoxBounding, Declared, Differentiable, 
 from deo_dist.models.decisions import Continuous, Decision, Design, Listed, Named, Reduction
 from deo_dist.models.rules import rules_of
 from deo_dist.numerics.arrays import Array, Floats
-from deo_dist.study.metric_names import BASE, NUMBERS, in_scenario, split_scenario
+from deo_dist.study.metric_names import NUMBERS, in_scenario, scenario_of, split_scenario
 from deo_dist.study.reduction import WITH_A_STEP
 from deo_dist.study.scenarios import targets_by_scenario
 from deo_dist.study.schema import WEIGHTED_SUM, Study
@@ -42,7 +42,7 @@ class Outcome:
 
     def failed_in(self, scenario: str) -> bool:
         """Return whether some replicate of one scenario could not finish."""
-        own = self.metrics.get(in_scenario(FAILED, scenario or BASE))
+        own = self.metrics.get(in_scenario(FAILED, scenario))
         return self.failed if own is None else bool(own)
 
 
@@ -70,7 +70,7 @@ class Limit:
 
     @property
     def scenario(self) -> str:
-        return split_scenario(self.metric)[1] or BASE
+        return scenario_of(self.metric)
 
     def to_row(self) -> dict[str, Any]:
         return {"metric": self.metric, "side": "min" if self.sense > 0 else "max", "limit": self.value}

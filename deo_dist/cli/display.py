@@ -379,7 +379,7 @@ def validation(result: "Validation") -> None:
     for sentence in hidden_windows(limits):
         out.print(sentence)
     table(metric_table(result))
-    if result.verdict not in ("meets", None):
+    if result.verdict not in ("meets", None) and limits:
         out.print("`deo solve --confidence 0.95` finds a design that fresh replicates confirm.")
     footer(result)
 

@@ -8,6 +8,9 @@ from deo_dist.commands.validate import FreshOptions
 from deo_dist.errors import InputError
 from deo_dist.inputs.loading import pinned
 from deo_dist.inputs.section import parse
+from deo_dist.models.decisions import Design
+from deo_dist.models.notes import Inconclusive, cannot_finish
+from deo_dist.problem import Problem
 from deo_dist.report.evidence import notes_on
 from deo_dist.report.page import write_page
 from deo_dist.runs.folder import RunFolder
@@ -22,8 +25,31 @@ from deo_dist.study.files import AnyPath
 
 def _system(folder: RunFolder) -> dict[str, Any]:
     """Return the part of a folder's study that decides whether a design can deadlock."""
-    ignored = ("name", "sample", "constraint", "objective", "design")
-    return {key: value for key, value in folder.table().items() if key not in ignored}
+    table, ignored = folder.table(), ("name", "constraint", "objective", "design")
+    length = {
+        key: value for key, value in table.get("sample", {}).items() if key not in ("seed", "replicates")
+    }
+    return {key: value for key, value in table.items() if key not in ignored} | {"sample": length}
+
+
+def _earlier_notes(
+    designs: Mapping[str, tuple[Problem, Design]], origins: Mapping[str, RunFolder], folder: RunFolder
+) -> tuple[dict[str, list[str]], list[str]]:
+    """Return what the runs' folders say about each design, and warnings that may not apply here."""
+    earlier, warnings = {name: list[str]() for name in designs}, list[str]()
+    for origin, run in origins.items():
+        notes, (problem, design) = notes_on(run), designs[origin]
+        if _system(run) == _system(folder):
+            for name, (other, own) in designs.items():
+                earlier[name] += notes * (own == design and other.study == problem.study)
+        elif cannot_finish(notes):
+            warnings.append(
+                Inconclusive(
+                    f"{origin} deadlocked or overflowed in its own run, whose study differs from this one. "
+                    "Unless the difference removes the cause, it meets no target, whatever the tables show."
+                )
+            )
+    return earlier, warnings
 
 
 @pinned()
@@ -76,10 +102,9 @@ def compare(
     with session(folder, where, Tracker(track)) as current:
         with current.pool() as pool:
             ledger = Ledger(interrupted=current.interruption.is_requested)
-            earlier = {
-                name: notes_on(run) for name, run in origins.items() if _system(run) == _system(folder)
-            }
+            earlier, warnings = _earlier_notes(designs, origins, folder)
             result = comparison_of(designs, pool, ledger, replicates, confidence, earlier)
+        result.notes = warnings + result.notes
         for row in result.designs:
             if fixed := [name for name in values[row["design"]] if name not in row["values"]]:
                 result.notes.append(

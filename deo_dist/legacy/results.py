@@ -41,10 +41,15 @@ def notes_of(stored: dict[str, Any]) -> list[str]:
         return notes
     if stored["format"] == 1:
         notes = [next((kind(n) for phrase, kind in _PHRASES.items() if phrase in n), n) for n in notes]
-    notes = [next((kind(n) for start, kind in _OPENINGS.items() if n.startswith(start)), n) for n in notes]
+    notes = with_former_kinds(notes)
     if not cannot_finish(notes) and _has_unfinished_run(stored.get("metrics") or {}):
         notes.append(CannotFinish.seen("in at least one replicate"))
     return notes
+
+
+def with_former_kinds(notes: list[str]) -> list[str]:
+    """Return the notes with today's class for each one that formats 1 and 2 stored without a kind."""
+    return [next((kind(n) for start, kind in _OPENINGS.items() if n.startswith(start)), n) for n in notes]
 
 
 def record_of(kind: type[AnyRecord], stored: dict[str, Any]) -> AnyRecord:

@@ -215,7 +215,7 @@ def unfinished_scenarios(notes: list[str], scenarios: Collection[str]) -> set[st
 
 def without_doubts(notes: list[str]) -> list[str]:
     """Return the notes without the doubts that a deadlock or an overflow among them has settled."""
-    settled = (Inconclusive, MayDeadlock, CheaperMayDo) if cannot_finish(notes) else ()
+    settled = (Inconclusive, MayDeadlock, CheaperMayDo, WideGap) if cannot_finish(notes) else ()
     return [note for note in notes if not isinstance(note, settled)]
 
 

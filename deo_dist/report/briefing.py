@@ -7,7 +7,7 @@ from typing import Any
 from deo_dist.errors import DeoError
 from deo_dist.models.notes import Detail, WithinFitError, cannot_finish
 from deo_dist.problem import Limit
-from deo_dist.report.evidence import with_strongest_evidence
+from deo_dist.report.evidence import limit_verdicts, with_strongest_evidence
 from deo_dist.report.rota import Rota
 from deo_dist.report.targets import limits_of
 from deo_dist.report.units import Units
@@ -97,6 +97,8 @@ class Briefing:
         self.result, self._study, self._units = result, study, Units(study)
         verdict = Verdict(result, study, self.confidence)
         self.verdict, self.findings = verdict.sentence(), verdict.findings()
+        is_confirmed = bool(result.confirmation and result.design)
+        self.limit_verdicts = limit_verdicts(result.by_limit, result.notes, study, confirmed=is_confirmed)
         self.assumptions = verdict.assumptions()
         # A design that misses has nothing to spare, whatever the error of its log.
         notes = [n for n in result.notes if not (result.verdict == MISSES and isinstance(n, WithinFitError))]
@@ -110,9 +112,12 @@ class Briefing:
         limits = {
             (row["metric"], row["side"]): row for row in [*worth_showing(result.by_limit), *result.by_target]
         }
-        shared = VERDICTS.get(result.verdict) if result.confirmation or cannot_finish(result.notes) else None
         rows = [
-            (key[0], units.limit(row), row_verdict(fresh[key]) if key in fresh else shared)
+            (
+                key[0],
+                units.limit(row),
+                row_verdict(fresh[key]) if key in fresh else VERDICTS.get(self.limit_verdicts.get(key)),
+            )
             for key, row in limits.items()
         ]
         if result.objective in metrics:

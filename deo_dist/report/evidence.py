@@ -5,15 +5,17 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from deo_dist.legacy.results import notes_of, record_of
+from deo_dist.legacy.results import notes_of, record_of, with_former_kinds
 from deo_dist.models.notes import (
     CheaperMayDo,
     Detail,
     FreshError,
     Inconclusive,
+    MayDeadlock,
     WideGap,
     cannot_finish,
     is_broken,
+    unfinished_scenarios,
     without_doubts,
 )
 from deo_dist.problem import Limit
@@ -26,6 +28,7 @@ from deo_dist.runs.result import Result
 from deo_dist.runs.storage import read_json, write_json
 from deo_dist.solving.trial import MEETS, MISSES, worst_first
 from deo_dist.statistics.constants import FEWEST_FOR_A_TEST
+from deo_dist.study.metric_names import scenario_of
 from deo_dist.words import counted
 
 USUAL_CONFIDENCE = 0.95
@@ -96,11 +99,35 @@ def _is_stronger(validation: Validation, result: Result) -> bool:
 
 def with_strongest_evidence(result: Result, study: dict[str, Any]) -> tuple[Result, float]:
     """Return the result with the verdict of its strongest test, and the confidence of that test."""
+    result = replace(result, notes=with_former_kinds(result.notes))  # `load` returns the notes as stored
     result, confidence = _with_strongest_test(result, study)
-    if result.design and cannot_finish(result.notes):  # the intervals would be placeholders
-        notes = without_doubts(result.notes)
-        result = replace(result, verdict=MISSES, by_limit=[], intervals={}, confirmation=None, notes=notes)
+    if result.design and (unfinished := _unfinished(result.notes, study)):
+        result = replace(
+            result,
+            verdict=MISSES,
+            by_limit=[row for row in result.by_limit if scenario_of(row["metric"]) not in unfinished],
+            intervals={m: ends for m, ends in result.intervals.items() if scenario_of(m) not in unfinished},
+            confirmation=None,
+            notes=without_doubts(result.notes),
+        )
     return result, confidence
+
+
+def _unfinished(notes: list[str], study: dict[str, Any]) -> set[str]:
+    return unfinished_scenarios(notes, [each["name"] for each in study.get("scenario", ())])
+
+
+def limit_verdicts(
+    rows: list[dict[str, Any]], notes: list[str], study: dict[str, Any], *, confirmed: bool = False
+) -> dict[tuple[str, str], str]:
+    """Return the verdict on each limit that has one, by its metric and side. `rows` are the judged limits."""
+    limits = [(name, side) for name, side, limit in (limits_of(study) if study else ()) if limit is not None]
+    unfinished = _unfinished(notes, study)
+    return (
+        dict.fromkeys(limits * confirmed, MEETS)
+        | {(row["metric"], row["side"]): row["verdict"] for row in rows}
+        | {(name, side): MISSES for name, side in limits if scenario_of(name) in unfinished}
+    )
 
 
 def _with_strongest_test(result: Result, study: dict[str, Any]) -> tuple[Result, float]:
@@ -134,7 +161,9 @@ def with_verdicts(frontier: Frontier) -> Frontier:
     for point in points:
         if point["design"] in unfinished:  # a deadlock does not depend on the target
             point |= {"verdict": MISSES, "cannot_finish": True}
-    return replace(frontier, points=points)
+    settled = (MayDeadlock, WideGap) if all(p.get("cannot_finish") for p in points if p["design"]) else ()
+    notes = [note for note in frontier.notes if not (unfinished and isinstance(note, settled))]
+    return replace(frontier, points=points, notes=notes)
 
 
 def _validated(result: Result, validation: Validation) -> Result:

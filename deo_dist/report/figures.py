@@ -158,10 +158,12 @@ def frontier(points: list[Row], varied: str, metric: str, objective: str | None)
     style_of_steps = "steps-pre" if varied.endswith(">=") else "steps-post"
     line: dict[str, Any] = {"color": COLOURS[0], "linewidth": 0.8, "drawstyle": style_of_steps}
     axes.plot([p["target"] for p in found], [p[key] for p in found], **line)
-    step = max(math.ceil(len(found) / _MOST_LABELS), 1)
-    for point, letter in list(zip(points, design_names(points), strict=True))[::step]:
-        if letter and point[key] is not None:
-            axes.annotate(letter, (point["target"], point[key]), (4, 4), textcoords="offset points")
+    named = zip(design_names(points), points, strict=True)
+    by_letter = {
+        letter: point for letter, point in named if point[key] is not None
+    }  # one point for each design
+    for letter, point in list(by_letter.items())[:: math.ceil(len(by_letter) / _MOST_LABELS)]:
+        axes.annotate(letter or "", (point["target"], point[key]), (4, 4), textcoords="offset points")
     axes.margins(0.08)
     handles: dict[str, Any] = {}
     is_confirmed = any("true_bound" in point for point in found)

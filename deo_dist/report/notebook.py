@@ -1,10 +1,12 @@
 """A result as a notebook shows it: a few lines and short tables, and its figures on request."""
 
 import io
+from dataclasses import replace
 from html import escape
 from typing import TYPE_CHECKING, Any
 
 from deo_dist.errors import InputError, suggest
+from deo_dist.legacy.results import with_former_kinds
 from deo_dist.report import wording
 from deo_dist.report.briefing import Briefing, study_of, tested_design, written_metrics
 from deo_dist.report.evidence import stored_validation, with_verdicts
@@ -40,6 +42,7 @@ _MOST_ROWS = 12
 def _summary(record: Record) -> tuple[list[str], list[Table]]:
     """Return the sentences and tables for any record but a solve's, which has a `Briefing`."""
     if isinstance(record, Simulation):
+        record = replace(record, notes=with_former_kinds(record.notes))
         study, validation = study_of(record), stored_validation(record.run_dir, record.design)
         metrics = wording.headline_metrics(record, written_metrics(study))
         return [simulation_verdict(record, study, validation)], [[metrics]]

@@ -23,7 +23,7 @@ from deo_dist.report import figures, networks
 from deo_dist.report.agreement import agreement
 from deo_dist.report.benchmarks import comparison
 from deo_dist.report.briefing import Briefing, design_in_words, missed_on_sample, written_metrics
-from deo_dist.report.evidence import stored_validation, with_verdicts
+from deo_dist.report.evidence import limit_verdicts, stored_validation, with_verdicts
 from deo_dist.report.figures import Chart, Content
 from deo_dist.report.notices import notices
 from deo_dist.report.rota import Rota
@@ -32,6 +32,7 @@ from deo_dist.report.units import Units
 from deo_dist.report.validations import (
     confirmation_tables,
     hidden_windows,
+    judged_limits,
     overrules_sample,
     simulation_verdict,
     verdict_table,
@@ -57,7 +58,7 @@ from deo_dist.runs.tables import csv_text
 _CODE = re.compile(r"`([\w .=-]+)`")  # a command or a key in a sentence
 
 
-def _design(folder: RunFolder, stored: dict[str, Any]) -> Content:
+def _design(folder: RunFolder, stored: dict[str, Any], verdicts: dict[tuple[str, str], str]) -> Content:
     result, study = record_of(Simulation, stored), folder.table()
     units, rota = Units(study), Rota(result, study)
     windows = [
@@ -85,16 +86,18 @@ def _design(folder: RunFolder, stored: dict[str, Any]) -> Content:
         [*design_in_words(result, study), *missed_on_sample(result, study)],
         notes=result.notes,
         tables_first=1 + len(rota.tables()) if result.by_window else None,
-        write_more=lambda into: write_workbook(into / "report.xlsx", sheets(stored, study)),
+        write_more=lambda into: write_workbook(into / "report.xlsx", sheets(stored, study, verdicts)),
     )
 
 
 def _simulation(folder: RunFolder, stored: dict[str, Any]) -> Content:
-    content, result = _design(folder, stored), record_of(Simulation, stored)
+    result, study = record_of(Simulation, stored), folder.table()
     if not (validation := stored_validation(result.run_dir, result.design)):
-        return content
-    study, notes = folder.table(), without_doubts([*content.notes, *validation.notes])
-    limits = [] if cannot_finish(notes) else validation.constraints
+        return _design(folder, stored, limit_verdicts([], result.notes, study))
+    notes = without_doubts([*result.notes, *validation.notes])
+    limits = [] if cannot_finish(notes) else judged_limits(validation.constraints)
+    intervals = {row["metric"]: [row["mean_low"], row["mean_high"]] for row in limits}
+    content = _design(folder, stored | {"intervals": intervals}, limit_verdicts(limits, notes, study))
     return replace(
         content,
         verdict=simulation_verdict(result, study, validation),
@@ -120,9 +123,7 @@ def _solve(folder: RunFolder, stored: dict[str, Any]) -> Content:
     briefing = Briefing(record_of(Result, stored), study)
     result = briefing.result
     design = _design(
-        folder,
-        stored
-        | {name: getattr(result, name) for name in ("verdict", "by_limit", "intervals", "confirmation")},
+        folder, stored | {"by_limit": result.by_limit, "intervals": result.intervals}, briefing.limit_verdicts
     )
     effort = {"method": result.method, "simulations": result.simulations + result.reused}
     effort |= {f"{name} seconds": value for name, value in result.seconds.items()}
@@ -151,7 +152,7 @@ def _bottleneck(folder: RunFolder, stored: dict[str, Any]) -> Content:
 
 
 def _frontier(folder: RunFolder, stored: dict[str, Any]) -> Content:
-    found = with_verdicts(Frontier.from_dict(stored))
+    found = with_verdicts(record_of(Frontier, stored))
     charts = figures.frontier(found.points, found.varied, found.metric, found.objective)
     names = figures.design_names(found.points)
     points = [row | {"design": name} for row, name in zip(frontier_table(found), names, strict=True)]
@@ -162,7 +163,7 @@ def _frontier(folder: RunFolder, stored: dict[str, Any]) -> Content:
     }
     stopped = [f"The run stopped early ({found.stopped}). `deo resume` continues it."] * bool(found.stopped)
     tables = {"Points": points, "Designs": list(designs.values())}
-    return Content(frontier_verdict(found), tables, charts, stopped)
+    return Content(frontier_verdict(found), tables, charts, stopped, found.notes)
 
 
 def _mpr(folder: RunFolder, stored: dict[str, Any]) -> Content:
@@ -188,7 +189,7 @@ def content_of(folders: list[RunFolder]) -> Content:
     if (stored := folder.result()) is None:
         raise InputError(f"{folder.path} has no result yet; finish the run with `deo resume`")
     content = _CONTENTS[folder.info["command"]](folder, stored | {"run_dir": str(folder.path)})
-    own = content.notes if folder.info["command"] in ("solve", "simulate") else notes_of(stored)
+    own = content.notes if folder.info["command"] in ("solve", "simulate", "frontier") else notes_of(stored)
     return replace(content, notes=[*map(Outdated, advice(folder)), *own])
 
 

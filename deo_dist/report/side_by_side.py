@@ -14,7 +14,7 @@ from deo_dist.report.briefing import written_metrics
 from deo_dist.report.figures import COLOURS, Chart, Content, panels, title
 from deo_dist.report.targets import limits_of
 from deo_dist.report.units import Units
-from deo_dist.report.validations import possible_excess
+from deo_dist.report.validations import possible_excess, row_verdict
 from deo_dist.report.wording import VERDICTS, figure
 from deo_dist.runs.records import Comparison
 from deo_dist.solving.comparison import WIDEST_DEMAND
@@ -150,7 +150,8 @@ class SideBySide:
         targets = [
             cells | row for d, scenario, cells in self._cases(designs) for row in self._targets(d, scenario)
         ]
-        others = [row for row in means if not any(row.items() <= target.items() for target in targets)]
+        judged = {(row["design"], row.get("scenario"), row["metric"]) for row in targets}
+        others = [row for row in means if (row["design"], row.get("scenario"), row["metric"]) not in judged]
         return {
             "Designs": overview,
             "Targets": targets,
@@ -181,7 +182,7 @@ class SideBySide:
                 "metric": self._units.metric(row["metric"]),
                 "target": self._units.limit(row | {"metric": row["name"]}),
                 "true value": self._units.span(row["metric"], row["low"], row["high"]),
-                "verdict": VERDICTS.get(row["verdict"]),
+                "verdict": row_verdict(row | {"mean_low": row["low"], "mean_high": row["high"]}),
             }
 
     def _row(self, design: Row, metric: str, scenario: str = BASE) -> Row:

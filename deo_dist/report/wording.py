@@ -295,22 +295,28 @@ def listed(design: dict[str, float] | None) -> str:
     return ",".join(map(cell, design.values())) if design else "-"
 
 
+def _is_confirmed(point: dict[str, Any]) -> bool:
+    return "true_bound" in point and point["design"] is not None and point.get("verdict") != "misses"
+
+
 def frontier_verdict(found: "Frontier") -> str:
     if not (points := found.points):
         return "The run stopped before the frontier had any point."
     said = "the answer is proven on this sample"
     count = sum(point["status"] in ("optimal", "infeasible") for point in points)
     if any("true_bound" in point for point in points):
-        said, count = "a design was confirmed", sum(point["design"] is not None for point in points)
-    share = "all" if count == len(points) else count or "none"
+        said, count = "a design was confirmed", sum(map(_is_confirmed, points))
+    share = f"{'all' if count == len(points) else count or 'none'} of them"
+    share = "it" if count == len(points) == 1 else share
     so_far = " so far" * (found.stopped == Reason.INTERRUPTED)
-    verdict = f"The frontier has {counted(len(points), 'point')}{so_far}, and {said} for {share} of them."
+    verdict = f"The frontier has {counted(len(points), 'point')}{so_far}, and {said} for {share}."
     if none := [figure(point["target"]) for point in points if point["status"] == "infeasible"]:
         verdict += f" No design is feasible at {in_words(none, 5)}."
+    if stuck := [figure(point["target"]) for point in points if point.get("cannot_finish")]:
+        verdict += f" The design FAILS at {in_words(stuck, 5)}: it deadlocks or overflows."
+    points = [point for point in points if not point.get("cannot_finish")]
     if missed := [figure(point["target"]) for point in points if point.get("verdict") == "misses"]:
         verdict += f" On fresh replicates, the design MISSES its target at {in_words(missed, 5)}."
-    if stuck := [figure(point["target"]) for point in points if point.get("cannot_finish")]:
-        verdict += f" At {in_words(stuck, 5)} it deadlocks or overflows."
     if close := [figure(point["target"]) for point in points if point.get("verdict") == "too close to call"]:
         subject = "It" if missed else "On fresh replicates, the design"
         verdict += f" {subject} may miss its target at {in_words(close, 5)}."
@@ -323,7 +329,7 @@ def frontier_table(found: "Frontier") -> list[dict[str, Any]]:
     return [
         {
             found.varied: figure(point["target"]),
-            "status": "confirmed" if "true_bound" in point and point["design"] else point["status"],
+            "status": "confirmed" if _is_confirmed(point) else point["status"],
             "cost": figure(point["cost"]),
             **(
                 {}

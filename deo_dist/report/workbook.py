@@ -16,15 +16,14 @@ from deo_dist.runs.storage import write_file
 from deo_dist.study.metric_names import MetricName
 
 
-def sheets(stored: dict[str, Any], study: dict[str, Any]) -> dict[str, list[Row]]:
+def sheets(
+    stored: dict[str, Any], study: dict[str, Any], verdicts: dict[tuple[str, str], str]
+) -> dict[str, list[Row]]:
     """Return the tables of a solve's or a simulation's `stored` result, with their numbers unrounded."""
     result, units = Simulation.from_dict(stored), Units(study)
     rota, metrics = Rota(result, study), result.metrics or {}
     values = [{"decision": name, "value": value} for name, value in (result.design or {}).items()]
     total = [{"decision": "total", "cost": result.cost}] if result.design else []
-    verdicts = {(row["metric"], row["side"]): row["verdict"] for row in stored.get("by_limit", [])}
-    # A confirmation gives one verdict for all the limits. So does a deadlock, which leaves no intervals.
-    shared = stored.get("verdict") if stored.get("confirmation") or not stored.get("intervals") else None
     targets, times = [], times_of_levels(study)
     for name, side, limit in limits_of(study):
         low, high = stored.get("intervals", {}).get(name, (None, None))
@@ -38,7 +37,7 @@ def sheets(stored: dict[str, Any], study: dict[str, Any]) -> dict[str, list[Row]
                 "within": times.get(parts.whole),
             }
             | {"on the sample": metrics.get(name), "true value, low": low, "true value, high": high}
-            | {"verdict": None if limit is None else verdicts.get((name, side), shared)}
+            | {"verdict": verdicts.get((name, side))}
         )
     unit = {"time unit": study["time_unit"]} if "time_unit" in study else {}
     return {

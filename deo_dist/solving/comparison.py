@@ -19,7 +19,7 @@ from deo_dist.solving.trial import MISSES, Trial, worst_of
 from deo_dist.solving.validation import USUAL_REPLICATES, design_notes, study_notes
 from deo_dist.statistics.intervals import skewed_limits
 from deo_dist.study.changes import changed
-from deo_dist.study.metric_names import BASE, split_scenario
+from deo_dist.study.metric_names import scenario_of, split_scenario
 from deo_dist.study.sampling import DEFAULT_JOBS
 from deo_dist.study.scenarios import base_of, scenario_names
 from deo_dist.study.schema import WEIGHTED_SUM
@@ -81,8 +81,7 @@ def comparison_of(
         )
         for metric in shown(trial.outcome.metrics):
             verdicts = {row["verdict"] for row in limits if row["metric"] == metric}
-            plain, scenario = split_scenario(metric)
-            scenario = scenario or BASE
+            plain, scenario = split_scenario(metric)[0], scenario_of(metric)
             row: dict[str, Any] = {"design": name, "scenario": scenario, "metric": plain} | dict.fromkeys(
                 _FIGURES
             )

@@ -22,7 +22,7 @@ from deo_dist.numerics.arrays import Floats
 from deo_dist.problem import Limit, Outcome, Problem
 from deo_dist.statistics import constants, sizes
 from deo_dist.statistics.intervals import chance_limits, skewed_limits, skewness, unseen_chance
-from deo_dist.study.metric_names import split_scenario
+from deo_dist.study.metric_names import scenario_of, split_scenario
 from deo_dist.study.schema import WEIGHTED_SUM
 
 MEETS, MISSES, TOO_CLOSE = "meets", "misses", "too close to call"
@@ -45,6 +45,11 @@ def severity(row: dict[str, Any]) -> tuple[int, float]:
 
 def worst_first(rows: Iterable[dict[str, Any]]) -> list[dict[str, Any]]:
     return sorted(rows, key=severity)
+
+
+def with_failures(rows: list[dict[str, Any]], unfinished: Collection[str]) -> list[dict[str, Any]]:
+    """Return judged limits, with a miss for each limit of a scenario in which a run cannot finish."""
+    return [row | {"verdict": MISSES} if scenario_of(row["metric"]) in unfinished else row for row in rows]
 
 
 @dataclass(frozen=True)
@@ -155,7 +160,7 @@ class Trial:
     def interval(self, metric: str, tail: float) -> tuple[float, float]:
         """Return limits for the true value, each of which is wrong with a chance of about `tail` or less."""
         values, mean = self.values(metric), self.outcome.metrics[metric]
-        if self.outcome.failed_in(split_scenario(metric)[1]) or not self.problem.random:
+        if self.outcome.failed_in(scenario_of(metric)) or not self.problem.random:
             return mean, mean
         least, most = (self.tail_risk.ranges if self.tail_risk else {}).get(metric, (-math.inf, math.inf))
         if len(values) < 2:

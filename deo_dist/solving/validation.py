@@ -20,7 +20,7 @@ from deo_dist.solving.assessment import AFRESH, broken_by, broken_notes, describ
 from deo_dist.solving.cautions import cautions
 from deo_dist.solving.fresh import VALIDATING, Fresh, replay_notes
 from deo_dist.solving.session import fit_notes
-from deo_dist.solving.trial import MISSES, Trial
+from deo_dist.solving.trial import MISSES, Trial, with_failures
 from deo_dist.study.scenarios import scenario_names
 
 USUAL_REPLICATES = 30
@@ -28,7 +28,9 @@ _TAKEN_AS_EXACT = (
     "These intervals treat the estimated inputs as exact. `deo solve --confidence 0.95` also allows for the "
     "error in those estimates."
 )
-_FAILED_EARLIER = CannotFinish.seen("in an earlier test in its run's folder")
+_FAILED_EARLIER = CannotFinish(
+    "An earlier test of this design deadlocked or overflowed, so it meets no target."
+)
 
 
 def design_notes(trial: Trial, description: Description, tail: float, earlier: Sequence[str]) -> list[str]:
@@ -78,7 +80,7 @@ def validation_of(
         cost=problem.cost(design),
         confidence=confidence,
         replicates=trial.replicates,
-        constraints=rows,
+        constraints=with_failures(rows, unfinished_scenarios(notes, scenario_names(problem.study))),
         metrics=[{"metric": name} | trial.row(name, tail) for name in shown(trial.outcome.metrics)],
         simulations=1,
         seconds={"total": time.monotonic() - began, "simulation": fresh.seconds},

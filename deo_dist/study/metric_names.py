@@ -20,6 +20,10 @@ _WINDOW = re.compile(r"(.*)@([\d.e+]+-[\d.e+-]+)", re.DOTALL)
 _WITHIN = re.compile(rf"(.*(?:{'|'.join((*LEVELS, *PERCENTILES))}))_([\d.e+-]+)", re.DOTALL)
 
 
+def scenario_of(metric: str) -> str:
+    return split_scenario(metric)[1] or BASE
+
+
 def in_scenario(name: str, scenario: str) -> str:
     """Return the name of a metric or an input in a scenario. An empty `scenario` stands for the base."""
     return f"{name}{_SCENARIO}{scenario}" if scenario else name

@@ -4,10 +4,11 @@ import json
 import math
 from pathlib import Path
 
+import polars as pl
 import pytest
 from cases import QUIETLY, exponential
 
-from deo_dist import compare, frontier, simulate, solve, validate, write_report
+from deo_dist import compare, frontier, load, simulate, solve, validate, write_report
 from deo_dist.cli import display
 from deo_dist.models.network import blueprint
 
@@ -37,6 +38,10 @@ def page_of(run):
     return write_report(run, track=False).read_text()
 
 
+def verdicts_in_workbook(run):
+    return pl.read_excel(Path(run, "report.xlsx"), sheet_name="Targets")["verdict"].to_list()
+
+
 def as_format_2(path):
     """Rewrite a file as format 2 had it, without these kinds of note or a note for a fresh deadlock."""
     stored = json.loads(path.read_text())
@@ -57,8 +62,10 @@ def test_one_fresh_deadlock_outweighs_larger_tests_without_one(command, is_old):
     for _ in range(2):  # the second test finds the deadlock only in the notes of the first
         later = validate(run, replicates=15, seed=clean, **QUIETLY)
         assert later.constraints[0]["mean"] > 0.1 and later.verdict == "misses"
+        assert later.table["verdict"].to_list() == ["misses"]
         assert CAUSE in repr(later) and "cannot be ruled out" not in repr(later)
     assert CAUSE in page_of(run) and "cannot be ruled out" not in page_of(run)
+    assert verdicts_in_workbook(run) == ["misses"]
 
 
 def test_a_comparison_counts_a_stored_deadlock_only_in_the_same_system():
@@ -67,8 +74,11 @@ def test_a_comparison_counts_a_stored_deadlock_only_in_the_same_system():
     options = {"replicates": 15, "seed": seed_with(run, "too close to call", 15)} | QUIETLY
     assert compare(study, run, **options).designs[0]["verdict"] == "too close to call"
     validate(run, replicates=10, seed=seed_with(run, "misses", 10), **QUIETLY)
-    assert compare(study, run, **options).designs[0]["verdict"] == "misses"
-    assert compare(looping(1e-9, seed=1), run, **options).designs[0]["verdict"] == "too close to call"
+    named = [{"name": "same", "values": run.design}, {"name": "other", "values": {"other.servers": 2}}]
+    found = compare(study | {"design": named}, run, **options)
+    assert [row["verdict"] == "misses" for row in found.designs] == [True, False, True]
+    changed = compare(looping(1e-9, seed=1), run, **options)
+    assert changed.designs[0]["verdict"] == "too close to call" and "in its own run" in changed.notes[0]
 
 
 def test_a_deadlock_on_the_sample_alone_is_a_miss_everywhere(capsys):
@@ -93,7 +103,7 @@ def test_an_old_deadlock_on_the_sample_outweighs_an_old_validation_without_one()
     for path in (Path(run, "result.json"), Path(run, "validation.json")):
         as_format_2(path)
     path.write_text(json.dumps(json.loads(path.read_text()) | {"verdict": "too close to call"}))
-    assert CAUSE in page_of(run) and "may miss" not in page_of(run)
+    assert CAUSE in page_of(run) and "may miss" not in page_of(run) and CAUSE in repr(load(run))
 
 
 def test_a_deadlock_in_a_later_replicate_of_the_sample_is_named():
@@ -149,3 +159,25 @@ def test_an_overflow_on_the_sample_alone_is_a_miss(monkeypatch):
     found = validate(run, replicates=3, **QUIETLY)
     assert found.constraints[0]["mean"] < 50 and found.verdict == "misses"
     assert compare(study, run, replicates=3, **QUIETLY).designs[0]["most_demand"] is None
+
+
+def test_a_solve_keeps_the_verdict_of_a_scenario_that_does_not_deadlock():
+    study = looping(0.02, seed=1)
+    study["network"]["station"][0].pop("queue")
+    study["scenario"] = [{"name": "tight", "change": {"network.station.1.queue": 0}}]
+    run = solve(study, **QUIETLY)
+    assert CAUSE in page_of(run)
+    base, tight = verdicts_in_workbook(run)
+    assert base != "misses" and tight == "misses"
+
+
+def test_a_design_that_deadlocks_on_the_sample_is_not_confirmed():
+    """A full queue at the desk can block it for good. That is rare, but it happens in this sample."""
+    desk = {"name": "desk", "service": exponential(1), "servers": 1, "queue": 11, "to": {"desk": 0.3}}
+    other = {"name": "other", "service": exponential(0.5), "servers": {"min": 1, "max": 2}}
+    source = {"name": "jobs", "arrivals": exponential(4), "route": ["other", "desk"]}
+    study = looping(0, seed=36) | {"network": {"source": [source], "station": [desk, other]}}
+    study["sample"] |= {"jobs": 50, "replicates": 400}
+    assert all(CAUSE in repr(simulate(study, {"other.servers": k}, **QUIETLY)) for k in (1, 2))
+    found = solve(study, confidence=0.95, **QUIETLY)
+    assert found.design is None and not found.confirmation["confirmed"]

@@ -93,7 +93,7 @@ def test_a_limit_on_a_percentile_is_shown_with_its_time():
     row = {"metric": "wait_level", "side": "min", "limit": 0.9}
     study = study_of(run)
     assert Units(study).limit(row) == "at least 90% within 15 minutes"
-    assert sheets_of(run.to_dict(), study)["Targets"][0]["within"] == 15
+    assert sheets_of(run.to_dict(), study, {})["Targets"][0]["within"] == 15
 
 
 def test_shifts_that_meet_leave_no_empty_stretch_on_duty():
@@ -104,7 +104,7 @@ def test_shifts_that_meet_leave_no_empty_stretch_on_duty():
     desk = {"name": "desk", "service": 0.1, "shift": shifts}
     network = {"cycle": 24, "source": [{"arrivals": 1, "route": "desk"}], "station": [desk]}
     study = Study(time_unit="hours", network=network, sample={"horizon": 24})
-    rows = sheets_of(simulate(study, **QUIETLY).to_dict(), study.table())["On duty"]
+    rows = sheets_of(simulate(study, **QUIETLY).to_dict(), study.table(), {})["On duty"]
     assert [(row["from"], row["on duty"]) for row in rows] == [
         ("00:00", 0),
         ("08:10", 1),

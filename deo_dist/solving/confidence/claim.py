@@ -66,7 +66,7 @@ class Claiming(Procedure):
         if not self.best:
             if close := self.too_close:
                 return close[0].trial.notes(close[0].tail)
-            failed = sum(test.trial.outcome.failed for test in self.tests.values())
+            failed = sum(test.fails_on_sample or test.trial.outcome.failed for test in self.tests.values())
             return [f"{failed} of the {counted(len(self.tests), 'design')} tested had a deadlock."] * bool(
                 failed
             )

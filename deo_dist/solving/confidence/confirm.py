@@ -10,7 +10,14 @@ from deo_dist.methods.base import Method
 from deo_dist.methods.region import by_cost
 from deo_dist.methods.scoreboard import Bounds, Recommendation
 from deo_dist.models.decisions import Design
-from deo_dist.models.notes import EXHAUSTED, CannotFinish, Detail, FreshError, Unproven, WithinFitError
+from deo_dist.models.notes import (
+    EXHAUSTED,
+    Detail,
+    FreshError,
+    Unproven,
+    WithinFitError,
+    without_doubts,
+)
 from deo_dist.problem import Problem, shown
 from deo_dist.runs.result import SENSES, Result
 from deo_dist.runs.storage import read_json
@@ -18,7 +25,7 @@ from deo_dist.runtime.budget import Amount, Reason, Stop
 from deo_dist.runtime.evaluator import Evaluator
 from deo_dist.runtime.host import host
 from deo_dist.solving import savings
-from deo_dist.solving.assessment import attach, describe
+from deo_dist.solving.assessment import attach, describe, failure_notes
 from deo_dist.solving.cautions import cautions
 from deo_dist.solving.children import Solved
 from deo_dist.solving.confidence.goals import procedure_for
@@ -29,7 +36,7 @@ from deo_dist.solving.fresh import replay_notes
 from deo_dist.solving.history import History, Records, Watch
 from deo_dist.solving.run import GRACE
 from deo_dist.solving.settings import Settings
-from deo_dist.solving.trial import MEETS
+from deo_dist.solving.trial import MEETS, MISSES
 from deo_dist.study.idle_keys import idle_keys
 
 _FIRST_SHARE = 0.25  # the share of the limits that the search on the study's own sample may use
@@ -164,7 +171,6 @@ class Confirming:
         if procedure.bound is not None:  # such a note is about the sample, and would seem to deny the bound
             notes = [note for note in notes if not isinstance(note, Unproven)]
         if best:
-            notes = [note for note in notes if not isinstance(note, CannotFinish)]  # about another design
             covered = WithinFitError if problem.is_estimated else ()
             notes += [note for note in cautions(problem, best.trial.outcome) if not isinstance(note, covered)]
             notes += best.trial.caveats(best.tail)
@@ -206,7 +212,11 @@ class Confirming:
                 savings.targets(problem, outcome),
                 savings.costs(problem, outcome),
             )
-            if not problem.feasible(outcome):
+            if outcome.failed:
+                failures = failure_notes(problem, outcome, "on the study's sample", [])
+                result.verdict, result.feasible = MISSES, False
+                result.notes = without_doubts(result.notes + failures)
+            elif not problem.feasible(outcome):
                 result.notes.append(
                     Detail(
                         "The figures beside the design are from the study's own, smaller sample, on which it "

@@ -21,7 +21,7 @@ from deo_dist.solving.confidence.grounds import bounders_for
 from deo_dist.solving.confidence.looks import MOST_LOOKS, REFERENCE, USUAL_LOOKS, Look
 from deo_dist.solving.confidence.searches import search_sample
 from deo_dist.solving.confidence.steering import AFTER_FAILURE, UNTIL_CONFIRMED, safe_limits
-from deo_dist.solving.confidence.testing import Test, run_tests
+from deo_dist.solving.confidence.testing import Test, checked_on_sample, run_tests
 from deo_dist.solving.confidence.work import Work
 from deo_dist.solving.settings import Settings
 from deo_dist.solving.trial import MEETS, MISSES, TOO_CLOSE
@@ -181,6 +181,7 @@ class Procedure(Confirmation):
         tests = run_tests(
             self.work, look, sample, block, designs, count, as_reference=as_reference, earlier=earlier
         )
+        tests = [checked_on_sample(self.work, self.problem, test) for test in tests]
         for test in tests:
             if self._replaces(test, self.tests.get(test.design)):
                 self.tests[test.design] = test

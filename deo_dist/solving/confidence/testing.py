@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 
 from deo_dist.models.decisions import Design
 from deo_dist.problem import Problem
+from deo_dist.runtime.evaluator import Evaluator
 from deo_dist.solving.confidence.looks import Look
 from deo_dist.solving.confidence.noise import replicates_to_judge_noise
 from deo_dist.solving.confidence.work import Work
@@ -28,6 +29,8 @@ class Test:
     rivals: int
     """The number of designs that shared the round's risk, including this one."""
     trial: Trial
+    fails_on_sample: bool = False
+    """Whether the design deadlocks on the study's own sample, although none of these replicates did."""
 
     @property
     def design(self) -> Design:
@@ -43,7 +46,7 @@ class Test:
 
     @property
     def verdict(self) -> str:
-        if math.isinf(self.score):
+        if self.fails_on_sample or math.isinf(self.score):
             return MISSES
         return self._judged[0] or MEETS
 
@@ -114,6 +117,15 @@ def run_tests(
             if not work.affords(len(going), upto - done):
                 break
     return [tests[design] for design in designs]
+
+
+def checked_on_sample(work: Work, problem: Problem, test: Test) -> Test:
+    """Return the test as a miss if it has passed, but its design deadlocks on the study's own sample."""
+    trial = test.trial
+    if test.verdict != MEETS or not (trial.tail_risk and trial.tail_risk.deadlock):
+        return test
+    outcome = Evaluator(problem, work.pool, work.ledger.aside()).result(test.design)
+    return replace(test, fails_on_sample=outcome.failed)
 
 
 def _is_hopeless(test: Test) -> bool:
