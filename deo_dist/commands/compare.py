@@ -35,11 +35,12 @@ def _system(folder: RunFolder) -> dict[str, Any]:
 def _earlier_notes(
     designs: Mapping[str, tuple[Problem, Design]], origins: Mapping[str, RunFolder], folder: RunFolder
 ) -> tuple[dict[str, list[str]], list[str]]:
-    """Return what the runs' folders say about each design, and warnings that may not apply here."""
+    """Return the stored notes on each design, and a warning for each deadlock in a different study."""
     earlier, warnings = {name: list[str]() for name in designs}, list[str]()
+    system = _system(folder)
     for origin, run in origins.items():
         notes, (problem, design) = notes_on(run), designs[origin]
-        if _system(run) == _system(folder):
+        if _system(run) == system:
             for name, (other, own) in designs.items():
                 earlier[name] += notes * (own == design and other.study == problem.study)
         elif cannot_finish(notes):

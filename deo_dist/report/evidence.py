@@ -121,8 +121,9 @@ def limit_verdicts(
     rows: list[dict[str, Any]], notes: list[str], study: dict[str, Any], *, confirmed: bool = False
 ) -> dict[tuple[str, str], str]:
     """Return the verdict on each limit that has one, by its metric and side. `rows` are the judged limits."""
-    limits = [(name, side) for name, side, limit in (limits_of(study) if study else ()) if limit is not None]
     unfinished = _unfinished(notes, study)
+    stated = limits_of(study) if study and (confirmed or unfinished) else ()  # this parses the whole study
+    limits = [(name, side) for name, side, limit in stated if limit is not None]
     return (
         dict.fromkeys(limits * confirmed, MEETS)
         | {(row["metric"], row["side"]): row["verdict"] for row in rows}

@@ -159,9 +159,7 @@ def frontier(points: list[Row], varied: str, metric: str, objective: str | None)
     line: dict[str, Any] = {"color": COLOURS[0], "linewidth": 0.8, "drawstyle": style_of_steps}
     axes.plot([p["target"] for p in found], [p[key] for p in found], **line)
     named = zip(design_names(points), points, strict=True)
-    by_letter = {
-        letter: point for letter, point in named if point[key] is not None
-    }  # one point for each design
+    by_letter = {letter: point for letter, point in named if point[key] is not None}
     for letter, point in list(by_letter.items())[:: math.ceil(len(by_letter) / _MOST_LABELS)]:
         axes.annotate(letter or "", (point["target"], point[key]), (4, 4), textcoords="offset points")
     axes.margins(0.08)

@@ -1,7 +1,7 @@
 """Several designs on common fresh replicates: their differences, and the demand that each can take."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from deo_dist.runtime.budget import Ledger
 from deo_dist.runtime.tasks import Pool
 from deo_dist.solving.assessment import broken_by, describe
 from deo_dist.solving.fresh import VALIDATING, Fresh
-from deo_dist.solving.trial import MISSES, Trial, worst_of
+from deo_dist.solving.trial import MISSES, Trial, with_failures, worst_of
 from deo_dist.solving.validation import USUAL_REPLICATES, design_notes, study_notes
 from deo_dist.statistics.intervals import skewed_limits
 from deo_dist.study.changes import changed
@@ -24,6 +24,7 @@ from deo_dist.study.sampling import DEFAULT_JOBS
 from deo_dist.study.scenarios import base_of, scenario_names
 from deo_dist.study.schema import WEIGHTED_SUM
 
+Row = dict[str, Any]
 WIDEST_DEMAND = 4.0
 """The demand is varied up to this many times the study's, and down to its inverse."""
 _FIGURES = ("mean", "low", "high", "difference", "difference_low", "difference_high")
@@ -51,7 +52,7 @@ def comparison_of(
     for name, (problem, design) in designs.items() if not replicates else ():
         pool.load(problem.model)
         count = max(count, fresh[name].enough(design, USUAL_REPLICATES, tail).replicates)
-    summaries, rows, notes, first, first_unfinished = [], [], list[str](), None, set[str]()
+    summaries, rows, notes, first = [], [], list[str](), None
     for name, (problem, design) in designs.items():
         pool.load(problem.model)
         trial = fresh[name].trial(design, count)
@@ -59,8 +60,9 @@ def comparison_of(
         own_notes = design_notes(trial, describe(problem, pool, ledger, design), tail, earlier.get(name, []))
         notes += study_notes(trial, confidence) + [type(note)(f"{name}: {note}") for note in own_notes]
         unfinished = unfinished_scenarios(own_notes, scenario_names(problem.study))
-        if first is None:
-            first, first_unfinished = trial, unfinished
+        limits = with_failures(limits, unfinished)
+        rows += [{"design": name} | row for row in _rows(trial, unfinished, limits, first, tail)]
+        first = first or (trial, unfinished)
         try:
             most = None if unfinished else most_demand(trial, design, pool, ledger)
         except InputError as error:
@@ -68,7 +70,7 @@ def comparison_of(
             notes.append(f"The demand was not varied. {error}.")
         breaks = broken_by(problem, design)
         by_scenario = {
-            scenario: MISSES if breaks or scenario in unfinished else _verdict_in(problem, limits, scenario)
+            scenario: MISSES if breaks or scenario in unfinished else _verdict_in(limits, scenario)
             for scenario in scenario_names(problem.study)
         }
         summaries.append(
@@ -79,22 +81,6 @@ def comparison_of(
                 "most_demand": most,
             }
         )
-        for metric in shown(trial.outcome.metrics):
-            verdicts = {row["verdict"] for row in limits if row["metric"] == metric}
-            plain, scenario = split_scenario(metric)[0], scenario_of(metric)
-            row: dict[str, Any] = {"design": name, "scenario": scenario, "metric": plain} | dict.fromkeys(
-                _FIGURES
-            )
-            if scenario in unfinished:  # the figures would describe only the runs that happened to finish
-                rows.append(row | {"verdict": MISSES if verdicts else None})
-                continue
-            row["mean"], (row["low"], row["high"]) = (
-                trial.outcome.metrics[metric],
-                trial.interval(metric, tail),
-            )
-            if trial is not first and scenario not in first_unfinished:
-                row |= _difference(trial, first, metric, tail)
-            rows.append(row | {"verdict": worst_of(verdicts)})
     return Comparison(
         designs=summaries,
         rows=rows,
@@ -106,9 +92,26 @@ def comparison_of(
     )
 
 
-def _verdict_in(problem: Problem, limits: list[dict[str, Any]], scenario: str) -> str | None:
-    pairs = zip(problem.limits, limits, strict=True)
-    return worst_of({row["verdict"] for limit, row in pairs if limit.scenario == scenario})
+def _verdict_in(limits: list[Row], scenario: str) -> str | None:
+    return worst_of({row["verdict"] for row in limits if scenario_of(row["metric"]) == scenario})
+
+
+def _rows(
+    trial: Trial, unfinished: set[str], limits: list[Row], first: tuple[Trial, set[str]] | None, tail: float
+) -> Iterator[Row]:
+    """Yield a row for each metric. `first` is the first design's trial, with its unfinished scenarios.
+
+    An unfinished scenario gets no figures, because they would describe only the runs that happened to finish.
+    """
+    for metric in shown(trial.outcome.metrics):
+        scenario = scenario_of(metric)
+        row: Row = {"scenario": scenario, "metric": split_scenario(metric)[0]} | dict.fromkeys(_FIGURES)
+        if scenario not in unfinished:
+            row["mean"] = trial.outcome.metrics[metric]
+            row["low"], row["high"] = trial.interval(metric, tail)
+            if first and scenario not in first[1]:
+                row |= _difference(trial, first[0], metric, tail)
+        yield row | {"verdict": worst_of({each["verdict"] for each in limits if each["metric"] == metric})}
 
 
 def _difference(trial: Trial, first: Trial, metric: str, tail: float) -> dict[str, Any]:

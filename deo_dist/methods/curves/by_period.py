@@ -16,8 +16,7 @@ from deo_dist.models.decisions import Design
 from deo_dist.numerics.arrays import Floats, Ints
 from deo_dist.problem import Limit, Outcome, Problem
 from deo_dist.requests import Request
-from deo_dist.study.metric_names import BASE
-from deo_dist.study.scenarios import windows_of
+from deo_dist.study.scenarios import scenario_names, windows_of
 
 _SWEEP = (-2, -1, 0, 1, 2, 3, 5, 8, 14)  # steps above each period's load
 _STEP = 0.3  # times the square root of the load, and at least one server
@@ -186,7 +185,7 @@ class _Terms:
         moments = middles * study.network.cycle
         names, weights = study.named_metrics, study.objective.weights if study.objective else None
         tallied = [name for name in names if name and not (weights and name == "cost")]
-        windows, scenarios = windows_of(study), [BASE, *(scenario.name for scenario in study.scenario)]
+        windows, scenarios = windows_of(study), scenario_names(study)
         terms = []
         for goal, limit in enumerate(limits):
             slots = range(*np.searchsorted(moments, windows.get(limit.metric, (0, np.inf))))
