@@ -85,9 +85,10 @@ def agreement(found: Fit) -> Content:
     findings, others = reasons[:MOST_REASONS], [{"reason": each} for each in reasons[MOST_REASONS:]]
     findings += fit_targets(found)
     if not all(row["agrees"] for row in found.by_hour):
+        chance = " A few hours of the day are expected to differ by chance, and do not change the verdict."
         findings.append(
-            "In the tables, ! marks a figure that differs from the log. A few hours of the day are expected "
-            "to differ by chance, and do not change the verdict."
+            "In the tables, ! marks a figure that differs from the log."
+            + chance * (found.verdict == "agrees")
         )
     return Content(
         fit_verdict(found),

@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from deo_dist.experiments.statistics import Row
+from deo_dist.report.wording import is_confirmed
 from deo_dist.runs.result import Simulation
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
@@ -164,14 +165,18 @@ def frontier(points: list[Row], varied: str, metric: str, objective: str | None)
         axes.annotate(letter or "", (point["target"], point[key]), (4, 4), textcoords="offset points")
     axes.margins(0.08)
     handles: dict[str, Any] = {}
-    is_confirmed = any("true_bound" in point for point in found)
-    proven = [point for point in found if is_confirmed or point["status"] == "optimal"]
+    has_confidence = any("true_bound" in point for point in found)
+    proven = [p for p in found if (is_confirmed(p) if has_confidence else p["status"] == "optimal")]
     others = [point for point in found if point not in proven]
     misses = [point for point in found if point.get("verdict") == "misses"]
     marks: list[tuple[str, list[Row], str, dict[str, Any]]] = [
-        ("confirmed" if is_confirmed else "optimal for the sample", proven, key, {"marker": "o"}),
+        ("confirmed" if has_confidence else "optimal for the sample", proven, key, {"marker": "o"}),
         ("best found", others, key, {"marker": "o", "markerfacecolor": "white"}),
-        ("bound", *((found, "true_bound") if is_confirmed else (others, "bound")), {"marker": "_", "ms": 11}),
+        (
+            "bound",
+            *((found, "true_bound") if has_confidence else (others, "bound")),
+            {"marker": "_", "ms": 11},
+        ),
         ("misses on fresh replicates", misses, key, {"marker": "x", "color": COLOURS[1], "ms": 8}),
     ]
     for name, some, column, style in marks:

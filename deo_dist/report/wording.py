@@ -295,7 +295,8 @@ def listed(design: dict[str, float] | None) -> str:
     return ",".join(map(cell, design.values())) if design else "-"
 
 
-def _is_confirmed(point: dict[str, Any]) -> bool:
+def is_confirmed(point: dict[str, Any]) -> bool:
+    """Return whether a frontier's point has a confirmed design that no later test has overruled."""
     return "true_bound" in point and point["design"] is not None and point.get("verdict") != "misses"
 
 
@@ -305,7 +306,7 @@ def frontier_verdict(found: "Frontier") -> str:
     said = "the answer is proven on this sample"
     count = sum(point["status"] in ("optimal", "infeasible") for point in points)
     if any("true_bound" in point for point in points):
-        said, count = "a design was confirmed", sum(map(_is_confirmed, points))
+        said, count = "a design was confirmed", sum(map(is_confirmed, points))
     share = f"{'all' if count == len(points) else count or 'none'} of them"
     share = "it" if count == len(points) == 1 else share
     so_far = " so far" * (found.stopped == Reason.INTERRUPTED)
@@ -324,12 +325,12 @@ def frontier_verdict(found: "Frontier") -> str:
 
 
 def frontier_table(found: "Frontier") -> list[dict[str, Any]]:
-    is_confirmed = any("true_bound" in point for point in found.points)
+    has_confidence = any("true_bound" in point for point in found.points)
     is_tested = any(point.get("verdict") for point in found.points)
     return [
         {
             found.varied: figure(point["target"]),
-            "status": "confirmed" if _is_confirmed(point) else point["status"],
+            "status": "confirmed" if is_confirmed(point) else point["status"],
             "cost": figure(point["cost"]),
             **(
                 {}
@@ -338,7 +339,7 @@ def frontier_table(found: "Frontier") -> list[dict[str, Any]]:
             ),
             "reached": figure(point["reached"]),
             **({"on fresh replicates": VERDICTS.get(point["verdict"])} if is_tested else {}),
-            "bound": figure(point.get("true_bound") if is_confirmed else point["bound"]),
+            "bound": figure(point.get("true_bound") if has_confidence else point["bound"]),
             "simulations": point["simulations"],
             "design": listed(point["design"]),
         }

@@ -17,8 +17,11 @@ from nbclient import NotebookClient
 import deo_dist
 from deo_dist import load, simulate, solve, validate, verify, write_report
 from deo_dist.models.notes import BadFit, Detail
+from deo_dist.report import figures
+from deo_dist.report.agreement import agreement
 from deo_dist.report.notices import notices
 from deo_dist.report.units import Units
+from deo_dist.runs.records import Fit
 
 
 def desk(most, jobs=20_000, **more):
@@ -270,3 +273,24 @@ def test_a_confirmed_frontier_shows_the_true_bound_and_its_workbook_the_verdict(
     assert ">confirmed<" in figure and ">bound<" in figure and "optimal" not in figure
     write_report(point := found.points[0]["run_dir"], track=False)
     assert pl.read_excel(Path(point, "report.xlsx"), sheet_name="Targets")["verdict"].to_list() == ["meets"]
+
+
+def test_the_plot_does_not_call_an_overruled_point_confirmed():
+    point = {"target": 1, "status": "optimal", "cost": 3, "value": 3, "design": {"x": 3}, "true_bound": 3}
+
+    def legend(verdict):
+        (chart,) = figures.frontier([point | {"verdict": verdict}], "mean_wait <=", "mean_wait", "cost")
+        return [text.get_text() for text in chart.figure.legends[0].get_texts()]
+
+    assert "confirmed" in legend("meets") and "confirmed" not in legend("misses")
+
+
+@pytest.mark.parametrize("disagreements", [[], ["the wait is right overall, but not at 09:00, 10:00, 11:00"]])
+def test_hours_that_differ_are_put_down_to_chance_only_if_the_fit_agrees(disagreements):
+    hour = {"station": "desk", "hour": "09:00", "measure": "wait", "log": 1, "simulated": 2, "agrees": False}
+    facts = {"study": "s.toml", "kind": "line", "time_unit": "minutes", "cases": 900, "replicates": 20}
+    found = Fit(
+        **facts, disagreements=disagreements, by_station=[], by_hour=[hour], simulations=1, seconds={}
+    )
+    said = " ".join(agreement(found).findings)
+    assert "! marks a figure" in said and ("by chance" in said) == (not disagreements)
